@@ -1,0 +1,57 @@
+//! Reading a command's arguments, with Redis's errors.
+
+use bytes::Bytes;
+use roost_redis::{float, integer};
+
+use crate::error::{Error, Result};
+
+/// The arguments that a handler has not read yet. The name, and a subcommand's, are already gone.
+#[derive(Clone, Copy, Debug)]
+pub struct Args<'a>(pub &'a [Bytes]);
+
+impl<'a> Args<'a> {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn optional(&mut self) -> Option<&'a Bytes> {
+        self.0.split_off_first()
+    }
+
+    pub fn bytes(&mut self) -> Result<&'a Bytes> {
+        self.optional().ok_or(Error::SYNTAX)
+    }
+
+    pub fn integer(&mut self) -> Result<i64> {
+        to_integer(self.bytes()?)
+    }
+
+    pub fn double(&mut self) -> Result<f64> {
+        float::parse(self.bytes()?).ok_or(Error::NOT_A_FLOAT)
+    }
+
+    /// Takes the next argument if it is `word`, in any case.
+    pub fn keyword(&mut self, word: &str) -> bool {
+        self.0.first().is_some_and(|arg| is_keyword(arg, word)) && self.optional().is_some()
+    }
+
+    pub fn rest(self) -> &'a [Bytes] {
+        self.0
+    }
+
+    pub fn finish(self) -> Result<()> {
+        if self.is_empty() { Ok(()) } else { Err(Error::SYNTAX) }
+    }
+}
+
+pub fn to_integer(text: &[u8]) -> Result<i64> {
+    integer::parse(text).ok_or(Error::NOT_AN_INTEGER)
+}
+
+pub fn is_keyword(arg: &[u8], word: &str) -> bool {
+    arg.eq_ignore_ascii_case(word.as_bytes())
+}

@@ -1,0 +1,86 @@
+//! The records of a value that is too large for one.
+//!
+//! A body is an ordered map from suffixes, which its type chooses, to bytes. It lives under a
+//! generation that never repeats, so deleting its key only retires it; the records go later.
+//!
+//! Invariant: `records` and `bytes` are exact. Writes update them, so a changed body must be
+//! stored back in its [`Value`](crate::value::Value).
+
+use bytes::Bytes;
+use roost_redis::slot::Slot;
+
+use crate::layout::{Area, Keyspace, NUMBERED_PREFIX_BYTES};
+use crate::txn::Txn;
+use crate::{Direction, KeyRange};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Body {
+    pub(crate) keyspace: Keyspace,
+    /// The slot of the key that created it. RENAME leaves a body in place, so in a single
+    /// tenant this may not be the slot of the key that owns it now.
+    pub(crate) slot: Slot,
+    pub(crate) generation: u64,
+    pub(crate) records: u64,
+    pub(crate) bytes: u64,
+}
+
+impl Body {
+    pub fn records(&self) -> u64 {
+        self.records
+    }
+
+    pub fn get(&self, txn: &Txn, suffix: &[u8]) -> Option<Bytes> {
+        txn.read_record(&self.key(suffix))
+    }
+
+    /// Suffixes in `start..end` with their values; no `end` means all the rest.
+    ///
+    /// The store steps over deleted records one by one, so a type that is used as a queue must
+    /// remember where its live records begin and end, and pass those bounds.
+    pub fn range<'t>(
+        &self,
+        txn: &'t Txn,
+        start: &[u8],
+        end: Option<&[u8]>,
+        direction: Direction,
+    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
+        let end = end.map_or_else(|| self.key_range().end, |end| self.key(end));
+        txn.read_records(&KeyRange { start: self.key(start), end }, direction)
+            .map(|(key, value)| (key.slice(NUMBERED_PREFIX_BYTES..), value))
+    }
+
+    /// Returns the value that it replaced.
+    pub fn put(&mut self, txn: &mut Txn, suffix: &[u8], value: Bytes) -> Option<Bytes> {
+        let old = self.get(txn, suffix);
+        self.write(txn, suffix, old.as_ref().map(Bytes::len), Some(value));
+        old
+    }
+
+    /// Returns the value that it deleted.
+    pub fn delete(&mut self, txn: &mut Txn, suffix: &[u8]) -> Option<Bytes> {
+        let old = self.get(txn, suffix)?;
+        self.write(txn, suffix, Some(old.len()), None);
+        Some(old)
+    }
+
+    /// Puts or deletes without a read, for a caller that knows the length of what is there.
+    pub fn write(&mut self, txn: &mut Txn, suffix: &[u8], old: Option<usize>, new: Option<Bytes>) {
+        let size = |length: usize| (NUMBERED_PREFIX_BYTES + suffix.len() + length) as u64;
+        self.records = self.records + u64::from(new.is_some()) - u64::from(old.is_some());
+        self.bytes =
+            self.bytes + new.as_ref().map_or(0, |new| size(new.len())) - old.map_or(0, size);
+        txn.write_record(self.key(suffix).into(), new);
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        (self.keyspace, self.generation) == (other.keyspace, other.generation)
+    }
+
+    pub(crate) fn key_range(&self) -> KeyRange {
+        KeyRange::with_prefix(&self.key(&[]))
+    }
+
+    fn key(&self, suffix: &[u8]) -> Vec<u8> {
+        self.keyspace.numbered_key(Area::Bodies, self.slot, self.generation, suffix)
+    }
+}

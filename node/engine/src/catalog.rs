@@ -1,0 +1,108 @@
+//! A partition's table map and counts. The node stores it with the writes that changed it.
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use crate::codec::{Reader, put_varint};
+use crate::layout::Keyspace;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Catalog {
+    /// Only tables that were written since their last flush.
+    tables: SmallVec<[Table; 2]>,
+    /// Neither counter ever goes back, so a dropped range is never written again.
+    next_keyspace: u32,
+    next_generation: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Table {
+    /// The number that SELECT takes.
+    pub index: u8,
+    pub keyspace: Keyspace,
+    pub keys: u64,
+    pub expiring_keys: u64,
+    /// Names, values and bodies of live keys, before compression.
+    pub bytes: u64,
+}
+
+impl Catalog {
+    pub fn tables(&self) -> &[Table] {
+        &self.tables
+    }
+
+    pub fn table(&self, index: u8) -> Option<&Table> {
+        self.tables.iter().find(|table| table.index == index)
+    }
+
+    /// Whether every table is in the same place in both.
+    pub fn same_map(&self, other: &Self) -> bool {
+        let place = |table: &Table| (table.index, table.keyspace);
+        self.tables.iter().map(place).eq(other.tables.iter().map(place))
+    }
+
+    pub(crate) fn table_or_create(&mut self, index: u8) -> &mut Table {
+        let position = self.tables.iter().position(|table| table.index == index);
+        let position = position.unwrap_or_else(|| {
+            let keyspace = Keyspace(self.next_keyspace);
+            self.next_keyspace += 1;
+            self.tables.push(Table { index, keyspace, keys: 0, expiring_keys: 0, bytes: 0 });
+            self.tables.len() - 1
+        });
+        &mut self.tables[position]
+    }
+
+    /// Only four billion flushes get here.
+    pub(crate) fn is_out_of_keyspaces(&self) -> bool {
+        self.next_keyspace >= u32::MAX - 256
+    }
+
+    pub(crate) fn remove(&mut self, index: u8) -> Option<Table> {
+        let position = self.tables.iter().position(|table| table.index == index)?;
+        Some(self.tables.remove(position))
+    }
+
+    pub(crate) fn swap(&mut self, first: u8, second: u8) {
+        for table in &mut self.tables {
+            if table.index == first {
+                table.index = second;
+            } else if table.index == second {
+                table.index = first;
+            }
+        }
+    }
+
+    pub(crate) fn new_generation(&mut self) -> u64 {
+        self.next_generation += 1;
+        self.next_generation
+    }
+
+    pub fn encode(&self) -> Bytes {
+        let mut out = Vec::with_capacity(32);
+        put_varint(&mut out, self.next_keyspace.into());
+        put_varint(&mut out, self.next_generation);
+        for table in &self.tables {
+            out.push(table.index);
+            for number in [table.keyspace.0.into(), table.keys, table.expiring_keys, table.bytes] {
+                put_varint(&mut out, number);
+            }
+        }
+        out.into()
+    }
+
+    pub fn decode(record: Bytes) -> Self {
+        let mut reader = Reader(record);
+        let (next_keyspace, next_generation) = (reader.varint() as u32, reader.varint());
+        let mut tables = SmallVec::new();
+        while !reader.is_empty() {
+            tables.push(Table {
+                index: reader.byte(),
+                keyspace: Keyspace(reader.varint() as u32),
+                keys: reader.varint(),
+                expiring_keys: reader.varint(),
+                bytes: reader.varint(),
+            });
+        }
+        Self { tables, next_keyspace, next_generation }
+    }
+}

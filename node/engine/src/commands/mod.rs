@@ -1,0 +1,67 @@
+//! Handlers parse arguments and build replies; `types` owns how values are stored.
+
+mod bitmaps;
+mod geo;
+mod hashes;
+mod hyperloglog;
+mod keys;
+mod lists;
+mod sets;
+mod sort;
+mod sorted_sets;
+mod streams;
+mod strings;
+
+use std::sync::LazyLock;
+
+use roost_redis::Reply;
+use roost_redis::table::{self, Command};
+
+use crate::args::Args;
+use crate::error::{Error, Result};
+use crate::txn::Txn;
+
+/// The command table has already checked the arity.
+type Handler = fn(&mut Txn, Args) -> Result<Reply>;
+
+const FAMILIES: &[&[(&str, Handler)]] = &[
+    bitmaps::HANDLERS,
+    geo::HANDLERS,
+    hashes::HANDLERS,
+    hyperloglog::HANDLERS,
+    keys::HANDLERS,
+    lists::HANDLERS,
+    sets::HANDLERS,
+    sort::HANDLERS,
+    sorted_sets::HANDLERS,
+    streams::HANDLERS,
+    strings::HANDLERS,
+];
+
+/// For each row of the command table, its handler and the number of words in its name.
+static BY_ROW: LazyLock<Vec<Option<(Handler, usize)>>> = LazyLock::new(|| {
+    let find = |name: &str| FAMILIES.iter().copied().flatten().find(|handler| handler.0 == name);
+    table::all().map(|spec| Some((find(spec.name)?.1, spec.name.split('|').count()))).collect()
+});
+
+pub fn run(txn: &mut Txn, command: &Command) -> Result<Reply> {
+    let (handler, name_words) =
+        BY_ROW[command.row].ok_or(Error::new("ERR this command does not run on a partition"))?;
+    handler(txn, Args(&command.args[name_words..]))
+}
+
+#[cfg(test)]
+mod tests {
+    use roost_redis::table::Access;
+
+    use super::*;
+
+    #[test]
+    fn handlers_and_the_command_table_agree() {
+        for (spec, handler) in table::all().zip(BY_ROW.iter()) {
+            let runs_here = matches!(spec.access, Access::Read | Access::Write);
+            assert_eq!(handler.is_some(), runs_here, "{}", spec.name);
+        }
+        assert_eq!(BY_ROW.iter().flatten().count(), FAMILIES.iter().copied().flatten().count());
+    }
+}

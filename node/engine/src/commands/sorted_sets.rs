@@ -1,0 +1,3 @@
+use super::Handler;
+
+pub const HANDLERS: &[(&str, Handler)] = &[];

@@ -1,0 +1,47 @@
+//! Why a command failed, in Redis's words wherever Redis has them.
+
+use bytes::Bytes;
+use roost_redis::Reply;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// The whole text of an error reply, starting with its code.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(Bytes);
+
+impl Error {
+    pub const WRONG_TYPE: Self =
+        Self::new("WRONGTYPE Operation against a key holding the wrong kind of value");
+    pub const SYNTAX: Self = Self::new("ERR syntax error");
+    pub const NOT_AN_INTEGER: Self = Self::new("ERR value is not an integer or out of range");
+    pub const NOT_A_FLOAT: Self = Self::new("ERR value is not a valid float");
+    pub const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");
+    pub const NO_SUCH_KEY: Self = Self::new("ERR no such key");
+    pub const READS_TOO_MUCH: Self = Self::new(
+        "ERR the command would read or return too much at once; nothing was changed. \
+         Ask for a smaller range, or scan",
+    );
+    pub const WRITES_TOO_MUCH: Self = Self::new(
+        "ERR the command would write too much at once; nothing was changed. \
+         Split it into smaller commands",
+    );
+
+    pub const fn new(message: &'static str) -> Self {
+        Self(Bytes::from_static(message.as_bytes()))
+    }
+
+    /// For a message that is put together at run time.
+    pub fn built(message: impl Into<Bytes>) -> Self {
+        Self(message.into())
+    }
+
+    pub fn wrong_arity(command: &str) -> Self {
+        Self::built(roost_redis::table::wrong_arity(command))
+    }
+}
+
+impl From<Error> for Reply {
+    fn from(error: Error) -> Self {
+        Self::Error(error.0)
+    }
+}

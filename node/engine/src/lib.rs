@@ -1,0 +1,43 @@
+//! The Redis data types over ordered records.
+//!
+//! A command is a function from a [`View`], a [`Catalog`] and a time to a reply and [`Changes`].
+//! Nothing here knows of RocksDB, Raft or the network. Record keys are relative to a tenant.
+
+pub mod args;
+pub mod body;
+mod catalog;
+pub mod codec;
+mod commands;
+pub mod error;
+pub mod layout;
+mod reclaim;
+#[cfg(test)]
+mod testing;
+pub mod txn;
+mod types;
+pub mod value;
+mod view;
+
+pub use catalog::{Catalog, Table};
+pub use reclaim::Reclaimer;
+pub use txn::{Context, Effects};
+pub use view::{Changes, Direction, KeyRange, Layered, Records, View};
+
+use roost_redis::Reply;
+use roost_redis::table::Command;
+
+/// Runs one command. One that fails changes nothing, except that keys it found expired are gone.
+pub fn execute(
+    view: &dyn View,
+    catalog: &mut Catalog,
+    context: Context,
+    command: &Command,
+) -> (Reply, Effects) {
+    let mut txn = txn::Txn::new(view, catalog, context);
+    let result = commands::run(&mut txn, command);
+    let reply = txn.check_limits().and(result).unwrap_or_else(|error| {
+        txn.roll_back();
+        error.into()
+    });
+    (reply, txn.finish())
+}

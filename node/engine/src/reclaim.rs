@@ -1,0 +1,185 @@
+//! Frees what nobody will read again: expired keys and retired bodies.
+//!
+//! The leader runs this in bounded steps, and the deletes go through the log like any write. So
+//! replicas stay equal byte for byte, and no compaction filter has to guess what is safe to drop.
+
+use std::collections::BTreeMap;
+
+use roost_redis::slot::{STRIPE, Slot, SlotRange};
+
+use crate::body::Body;
+use crate::codec::Reader;
+use crate::layout::{self, Area, Keyspace};
+use crate::txn::Txn;
+use crate::{Catalog, Context, Direction, Effects, Table, View};
+
+/// Bounds one step, so that clients wait little behind it.
+const STEP_RECORDS: usize = 512;
+const STEP_BYTES: usize = 256 << 10;
+
+/// A larger body goes with one range tombstone. Those slow every read while they last, so small
+/// bodies, which may be many, go record by record.
+const MAX_POINT_DELETED_RECORDS: u64 = 1024;
+const MAX_POINT_DELETED_BYTES: u64 = 256 << 10;
+
+/// A leader's memory of where there is work. A new one assumes that there is some everywhere.
+#[derive(Debug)]
+pub struct Reclaimer {
+    /// No indexed deadline of a stripe is below its bound, and a stripe without a bound has none.
+    /// Scans start at the bound, so they never cross the tombstones of earlier steps.
+    bounds: BTreeMap<(Keyspace, Slot), u64>,
+    /// At most the least of `bounds`.
+    earliest_ms: u64,
+    /// Where the pass over retired bodies goes on, if one is under way.
+    garbage_from: Option<Vec<u8>>,
+    another_garbage_pass: bool,
+}
+
+impl Reclaimer {
+    pub fn new(catalog: &Catalog, slots: SlotRange) -> Self {
+        let expiring = catalog.tables().iter().filter(|table| table.expiring_keys > 0);
+        let stripes = (slots.start..slots.end).step_by(STRIPE.into());
+        let bounds = expiring
+            .flat_map(|table| stripes.clone().map(|stripe| ((table.keyspace, Slot(stripe)), 0)))
+            .collect();
+        Self { bounds, earliest_ms: 0, garbage_from: None, another_garbage_pass: true }
+    }
+
+    /// Must see the effects of every command.
+    pub fn observe(&mut self, effects: &Effects) {
+        for &(keyspace, stripe, deadline) in &effects.deadlines {
+            let bound = self.bounds.entry((keyspace, stripe)).or_insert(deadline);
+            *bound = deadline.min(*bound);
+            self.earliest_ms = self.earliest_ms.min(deadline);
+        }
+        self.another_garbage_pass |= effects.retired_body;
+    }
+
+    pub fn has_work(&self, now_ms: u64) -> bool {
+        self.earliest_ms < now_ms || self.garbage_from.is_some() || self.another_garbage_pass
+    }
+
+    pub fn step(&mut self, view: &dyn View, catalog: &mut Catalog, context: Context) -> Effects {
+        let mut tables = catalog.tables().to_vec();
+        tables.sort_by_key(|table| table.keyspace);
+        let mut txn = Txn::new(view, catalog, context);
+        self.collect_bodies(&mut txn, &tables);
+        self.expire_keys(&mut txn, &tables);
+        let effects = txn.finish();
+        self.observe(&effects);
+        effects
+    }
+
+    fn expire_keys(&mut self, txn: &mut Txn, tables: &[Table]) {
+        let now_ms = txn.now_ms();
+        let mut budget = STEP_RECORDS;
+        self.bounds.retain(|&(keyspace, stripe), bound| {
+            let Some(table) = tables.iter().find(|table| table.keyspace == keyspace) else {
+                return false;
+            };
+            if *bound >= now_ms || budget == 0 {
+                return true;
+            }
+            let slots = SlotRange { start: stripe.0, end: stripe.0 + STRIPE };
+            let mut range = keyspace.area(Area::Deadlines, slots);
+            range.start = keyspace.numbered_key(Area::Deadlines, stripe, *bound, &[]);
+            let mut due = Vec::new();
+            let mut next = None;
+            budget -= 1;
+            for (key, _) in txn.read_records(&range, Direction::Forward) {
+                let (_, deadline, name) = layout::split_numbered_key(&key);
+                if deadline >= now_ms || (budget == 0 && !due.is_empty()) {
+                    next = Some(deadline);
+                    break;
+                }
+                // A long name uses up more of the step.
+                budget = budget.saturating_sub(1 + name.len() * STEP_RECORDS / STEP_BYTES);
+                due.push(name);
+            }
+            for name in due {
+                txn.in_table(table.index, |txn| txn.get(&name));
+            }
+            next.inspect(|next| *bound = *next).is_some()
+        });
+        self.earliest_ms = self.bounds.values().copied().min().unwrap_or(u64::MAX);
+    }
+
+    fn collect_bodies(&mut self, txn: &mut Txn, tables: &[Table]) {
+        let start_over = || std::mem::take(&mut self.another_garbage_pass).then(Vec::new);
+        let Some(from) = self.garbage_from.take().or_else(start_over) else { return };
+        for &Table { keyspace, .. } in tables {
+            let mut range = keyspace.area(Area::Garbage, txn.context.slots);
+            range.start = range.start.max(from.clone());
+            let retired: Vec<_> =
+                txn.read_records(&range, Direction::Forward).take(STEP_RECORDS + 1).collect();
+            for (done, (key, size)) in retired.into_iter().enumerate() {
+                if done == STEP_RECORDS || txn.written_bytes() > STEP_BYTES {
+                    self.garbage_from = Some(key.to_vec());
+                    return;
+                }
+                let (slot, generation, _) = layout::split_numbered_key(&key);
+                let mut size = Reader(size);
+                let (records, bytes) = (size.varint(), size.varint());
+                delete_records(txn, Body { keyspace, slot, generation, records, bytes });
+                txn.write_record(key, None);
+            }
+        }
+    }
+}
+
+fn delete_records(txn: &mut Txn, body: Body) {
+    if body.records > MAX_POINT_DELETED_RECORDS || body.bytes > MAX_POINT_DELETED_BYTES {
+        return txn.drop_range(body.key_range());
+    }
+    let records: Vec<_> = txn.read_records(&body.key_range(), Direction::Forward).collect();
+    for (key, _) in records {
+        txn.write_record(key, None);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::Partition;
+    use crate::value::{Kind, Value};
+
+    fn put(partition: &mut Partition, name: &str, records: u32, deadline_ms: Option<u64>) {
+        partition.with_txn(|txn| {
+            let mut body = txn.new_body(name.as_bytes());
+            for record in 0..records {
+                body.put(txn, &record.to_be_bytes(), "element".into());
+            }
+            let value = Value { deadline_ms, body: Some(body), ..Value::new(Kind::Set, "") };
+            txn.put(name.as_bytes(), value);
+        });
+    }
+
+    #[test]
+    fn expired_keys_and_their_bodies_go_without_being_read() {
+        let mut partition = Partition::new();
+        let deadline = partition.context.now_ms + 10;
+        for key in 0..2000 {
+            put(&mut partition, &format!("key{key}"), 3, Some(deadline));
+        }
+        put(&mut partition, "large", 5000, Some(deadline));
+        put(&mut partition, "later", 0, Some(deadline + 1));
+
+        partition.context.now_ms = deadline + 1;
+        partition.audit();
+        assert_eq!(partition.catalog.tables()[0].keys, 1);
+        assert_eq!(partition.memory.records.len(), 2, "the later key and its deadline");
+    }
+
+    #[test]
+    fn a_new_leader_finds_the_work_that_the_old_one_left() {
+        let mut partition = Partition::new();
+        let deadline = partition.context.now_ms + 10;
+        put(&mut partition, "expiring", 3, Some(deadline));
+        put(&mut partition, "deleted", 3, None);
+        partition.with_txn(|txn| txn.remove(b"deleted"));
+
+        partition.change_leader();
+        partition.context.now_ms = deadline + 1;
+        partition.audit();
+        assert!(partition.memory.records.is_empty());
+    }
+}

@@ -1,0 +1,139 @@
+//! A partition in memory, for this crate's tests.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use roost_redis::slot::SlotRange;
+use roost_redis::table::Command;
+use roost_redis::{Protocol, Reply};
+
+use crate::txn::Txn;
+use crate::{Catalog, Changes, Context, Direction, Effects, KeyRange, Reclaimer, Records, View};
+
+#[derive(Clone, Default)]
+pub struct Memory {
+    pub records: BTreeMap<Bytes, Bytes>,
+}
+
+impl Memory {
+    pub fn apply(&mut self, changes: Changes) {
+        for (key, value) in changes.records {
+            match value {
+                Some(value) => self.records.insert(key, value),
+                None => self.records.remove(&key),
+            };
+        }
+        for range in changes.dropped {
+            self.records.retain(|key, _| !(&range.start[..]..&range.end[..]).contains(&&key[..]));
+        }
+    }
+}
+
+impl View for Memory {
+    fn get(&self, key: &[u8]) -> Option<Bytes> {
+        self.records.get(key).cloned()
+    }
+
+    fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
+        let (start, end) = (range.start.clone(), range.end.clone().max(range.start.clone()));
+        let records = self.records.range(Bytes::from(start)..Bytes::from(end));
+        let records = records.map(|(key, value)| (key.clone(), value.clone()));
+        match direction {
+            Direction::Forward => Box::new(records),
+            Direction::Backward => Box::new(records.rev()),
+        }
+    }
+}
+
+pub struct Partition {
+    pub memory: Memory,
+    pub catalog: Catalog,
+    pub context: Context,
+    /// What the latest command would have replicated.
+    pub written_bytes: usize,
+    reclaimer: Reclaimer,
+}
+
+impl Partition {
+    pub fn new() -> Self {
+        let context = Context {
+            now_ms: 1_700_000_000_000,
+            table: 0,
+            protocol: Protocol::Resp2,
+            slots: SlotRange::ALL,
+            sharded: false,
+            default_ttl_ms: None,
+        };
+        let catalog = Catalog::default();
+        let reclaimer = Reclaimer::new(&catalog, context.slots);
+        Self { memory: Memory::default(), catalog, context, written_bytes: 0, reclaimer }
+    }
+
+    /// Runs a command whose arguments are separated by single spaces.
+    pub fn run(&mut self, line: &str) -> Reply {
+        self.run_args(line.split(' ').map(|arg| Bytes::copy_from_slice(arg.as_bytes())).collect())
+    }
+
+    pub fn run_args(&mut self, args: Vec<Bytes>) -> Reply {
+        let command = match Command::resolve(args) {
+            Ok(command) => command,
+            Err(error) => return error,
+        };
+        let (reply, effects) =
+            crate::execute(&self.memory, &mut self.catalog, self.context, &command);
+        self.commit(effects);
+        reply
+    }
+
+    pub fn with_txn<T>(&mut self, work: impl FnOnce(&mut Txn) -> T) -> T {
+        let mut txn = Txn::new(&self.memory, &mut self.catalog, self.context);
+        let result = work(&mut txn);
+        let effects = txn.finish();
+        self.commit(effects);
+        result
+    }
+
+    /// Forgets all that is not stored.
+    pub fn change_leader(&mut self) {
+        self.catalog = Catalog::decode(self.catalog.encode());
+        self.reclaimer = Reclaimer::new(&self.catalog, self.context.slots);
+    }
+
+    /// Reclaims all that is due, then asserts that every count is exact and no record has leaked.
+    pub fn audit(&mut self) {
+        while self.reclaimer.has_work(self.context.now_ms) {
+            let effects = self.reclaimer.step(&self.memory, &mut self.catalog, self.context);
+            self.memory.apply(effects.changes);
+        }
+        let mut records = 0;
+        for table in self.catalog.tables().to_vec() {
+            let context = Context { table: table.index, ..self.context };
+            let txn = Txn::new(&self.memory, &mut self.catalog, context);
+            let (mut keys, mut expiring_keys, mut bytes) = (0, 0, 0);
+            for (_, name, value) in txn.keys_from(0) {
+                keys += 1;
+                expiring_keys += u64::from(value.deadline_ms.is_some());
+                bytes += value.size_bytes(&name);
+                if let Some(body) = value.body {
+                    let stored = self.memory.range(&body.key_range(), Direction::Forward);
+                    let sizes: Vec<_> = stored.map(|(k, v)| (k.len() + v.len()) as u64).collect();
+                    let actual = (sizes.len() as u64, sizes.iter().sum());
+                    assert_eq!((body.records, body.bytes), actual, "the body of {name:?}");
+                    records += body.records;
+                }
+            }
+            assert_eq!(
+                (table.keys, table.expiring_keys, table.bytes),
+                (keys, expiring_keys, bytes)
+            );
+            records += keys + expiring_keys;
+        }
+        assert_eq!(self.memory.records.len() as u64, records, "records that no key owns");
+    }
+
+    fn commit(&mut self, effects: Effects) {
+        self.reclaimer.observe(&effects);
+        self.written_bytes = effects.changes.written_bytes;
+        self.memory.apply(effects.changes);
+    }
+}

@@ -1,0 +1,307 @@
+//! One command's access to a partition.
+//!
+//! Invariant: every key is written through [`Txn::put`] or its siblings, which keep the counts,
+//! the expiry index and the list of retired bodies in step with it.
+//!
+//! Invariant: a key that is found expired is deleted, even by a read or by a command that fails.
+//! The reply then waits for the log, so a later leader with a slower clock cannot bring it back.
+
+use std::cell::Cell;
+
+use bytes::Bytes;
+use roost_redis::Protocol;
+use roost_redis::limits::{MAX_READ_BYTES, MAX_WRITE_BYTES};
+use roost_redis::slot::{Slot, SlotRange};
+
+use crate::body::Body;
+use crate::codec::put_varint;
+use crate::error::{Error, Result};
+use crate::layout::{self, Area, Keyspace};
+use crate::value::{Kind, Value};
+use crate::{Catalog, Changes, Direction, KeyRange, Layered, Table, View};
+
+/// What a command depends on besides the data and its arguments.
+#[derive(Clone, Copy, Debug)]
+pub struct Context {
+    pub now_ms: u64,
+    pub table: u8,
+    pub protocol: Protocol,
+    pub slots: SlotRange,
+    /// Redis Cluster's rules apply.
+    pub sharded: bool,
+    /// Given to every value that is written to `table` without a deadline.
+    pub default_ttl_ms: Option<u64>,
+}
+
+#[derive(Debug, Default)]
+pub struct Effects {
+    pub changes: Changes,
+    /// The deadlines that were indexed, by stripe, for the [`Reclaimer`](crate::Reclaimer).
+    pub(crate) deadlines: Vec<(Keyspace, Slot, u64)>,
+    pub(crate) retired_body: bool,
+}
+
+pub struct Txn<'a> {
+    view: &'a dyn View,
+    catalog: &'a mut Catalog,
+    catalog_before: Catalog,
+    pub context: Context,
+    /// The table that keys are looked up in: the context's, except inside [`Txn::in_table`].
+    table: u8,
+    effects: Effects,
+    expired: Vec<(u8, Bytes)>,
+    /// The latest key read or written, so that a read and then a write cost one lookup.
+    latest: Option<(Bytes, Option<Value>)>,
+    read_bytes: Cell<usize>,
+}
+
+impl<'a> Txn<'a> {
+    pub(crate) fn new(view: &'a dyn View, catalog: &'a mut Catalog, context: Context) -> Self {
+        Self {
+            view,
+            catalog_before: catalog.clone(),
+            catalog,
+            context,
+            table: context.table,
+            effects: Effects::default(),
+            expired: Vec::new(),
+            latest: None,
+            read_bytes: Cell::new(0),
+        }
+    }
+
+    pub fn now_ms(&self) -> u64 {
+        self.context.now_ms
+    }
+
+    /// The current table's place and counts, unless it was never written.
+    pub fn table(&self) -> Option<&Table> {
+        self.catalog.table(self.table)
+    }
+
+    pub fn in_table<T>(&mut self, table: u8, work: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = std::mem::replace(&mut self.table, table);
+        let result = work(self);
+        self.table = outer;
+        result
+    }
+
+    pub fn get(&mut self, name: &[u8]) -> Option<Value> {
+        let keyspace = self.table()?.keyspace;
+        let (key, value) = self.stored(keyspace, name);
+        if value.as_ref()?.is_expired(self.now_ms()) {
+            self.expired.push((self.table, Bytes::copy_from_slice(name)));
+            self.replace(key, name, value, None, true);
+            return None;
+        }
+        value
+    }
+
+    pub fn get_as(&mut self, name: &[u8], kind: Kind) -> Result<Option<Value>> {
+        match self.get(name) {
+            Some(value) if value.kind != kind => Err(Error::WRONG_TYPE),
+            value => Ok(value),
+        }
+    }
+
+    /// Stores `value`, with the table's default TTL if it has no deadline. The old value's body
+    /// is retired, unless it is `value`'s too.
+    pub fn put(&mut self, name: &[u8], mut value: Value) {
+        if value.deadline_ms.is_none() && self.table == self.context.table {
+            value.deadline_ms = self.context.default_ttl_ms.map(|ttl| self.now_ms() + ttl);
+        }
+        self.put_exact(name, value);
+    }
+
+    /// [`Txn::put`] without the default TTL.
+    pub fn put_exact(&mut self, name: &[u8], value: Value) {
+        let keyspace = self.catalog.table_or_create(self.table).keyspace;
+        assert!(value.body.is_none_or(|body| body.keyspace == keyspace), "a body changed tables");
+        let (key, old) = self.stored(keyspace, name);
+        self.replace(key, name, old, Some(value), true);
+    }
+
+    /// Deletes a key in constant time, and says whether it was there.
+    pub fn remove(&mut self, name: &[u8]) -> bool {
+        self.unlink(name, true).is_some()
+    }
+
+    /// Deletes a key but keeps its body, which the caller must put under another key.
+    pub fn take(&mut self, name: &[u8]) -> Option<Value> {
+        self.unlink(name, false)
+    }
+
+    /// An empty body for the key `name`. Once written to, it must end up in a stored value.
+    pub fn new_body(&mut self, name: &[u8]) -> Body {
+        let keyspace = self.catalog.table_or_create(self.table).keyspace;
+        let generation = self.catalog.new_generation();
+        Body { keyspace, slot: Slot::of(name), generation, records: 0, bytes: 0 }
+    }
+
+    /// The current table's keys from a SCAN position on, each with its position. Expired keys
+    /// are among them: pass those to [`Txn::get`], which deletes them.
+    pub fn keys_from(&self, position: u64) -> impl Iterator<Item = (u64, Bytes, Value)> {
+        self.table().into_iter().flat_map(move |&Table { keyspace, .. }| {
+            let mut range = keyspace.area(Area::Keys, self.context.slots);
+            range.start = range.start.max(keyspace.position_key(position));
+            self.layered().into_range(&range, Direction::Forward).map(move |(key, record)| {
+                let (position, name) = layout::split_value_key(&key);
+                (position, name, Value::decode(keyspace, record))
+            })
+        })
+    }
+
+    /// Empties a table in constant time.
+    pub fn flush_table(&mut self, index: u8) -> Result<()> {
+        if self.catalog.is_out_of_keyspaces() {
+            return Err(Error::new("ERR this tenant has been flushed too many times"));
+        }
+        if let Some(table) = self.catalog.remove(index) {
+            self.effects.changes.dropped.extend(table.keyspace.ranges(self.context.slots));
+        }
+        Ok(())
+    }
+
+    pub fn swap_tables(&mut self, first: u8, second: u8) {
+        self.catalog.swap(first, second);
+    }
+
+    /// Claims room for memory that no read accounts for, before it is allocated.
+    pub fn reserve(&self, bytes: usize) -> Result<()> {
+        self.count_read(bytes);
+        self.check_limits()
+    }
+
+    /// Fails once the command has read or written too much. A loop whose length depends on the
+    /// data must call this as it goes: the check at the end of a command bounds no memory.
+    pub fn check_limits(&self) -> Result<()> {
+        if self.read_bytes.get() > MAX_READ_BYTES {
+            return Err(Error::READS_TOO_MUCH);
+        }
+        if self.effects.changes.written_bytes > MAX_WRITE_BYTES {
+            return Err(Error::WRITES_TOO_MUCH);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn read_record(&self, key: &[u8]) -> Option<Bytes> {
+        self.layered().get(key).inspect(|value| self.count_read(value.len()))
+    }
+
+    pub(crate) fn read_records<'t>(
+        &'t self,
+        range: &KeyRange,
+        direction: Direction,
+    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
+        let read_bytes = &self.read_bytes;
+        self.layered().into_range(range, direction).inspect(move |(key, value)| {
+            let size = key.len() + value.len() + Changes::RECORD_OVERHEAD_BYTES;
+            read_bytes.set(read_bytes.get().saturating_add(size));
+        })
+    }
+
+    pub(crate) fn write_record(&mut self, key: Bytes, value: Option<Bytes>) {
+        self.effects.changes.set(key, value);
+    }
+
+    pub(crate) fn drop_range(&mut self, range: KeyRange) {
+        self.effects.changes.dropped.push(range);
+    }
+
+    pub(crate) fn written_bytes(&self) -> usize {
+        self.effects.changes.written_bytes
+    }
+
+    /// Undoes everything but expiry.
+    pub(crate) fn roll_back(&mut self) {
+        *self.catalog = self.catalog_before.clone();
+        self.effects = Effects::default();
+        self.latest = None;
+        for (table, name) in std::mem::take(&mut self.expired) {
+            self.in_table(table, |txn| txn.get(&name));
+        }
+    }
+
+    pub(crate) fn finish(self) -> Effects {
+        self.effects
+    }
+
+    fn layered(&self) -> Layered<'_> {
+        Layered { changes: &self.effects.changes, below: self.view }
+    }
+
+    fn count_read(&self, bytes: usize) {
+        self.read_bytes.set(self.read_bytes.get().saturating_add(bytes));
+    }
+
+    /// A key's record key and its value, expired or not.
+    fn stored(&mut self, keyspace: Keyspace, name: &[u8]) -> (Bytes, Option<Value>) {
+        let key = keyspace.value_key(name);
+        if let Some(latest) = self.latest.as_ref().filter(|latest| latest.0 == key) {
+            self.count_read(latest.1.as_ref().map_or(0, |value| value.head.len()));
+            return latest.clone();
+        }
+        let value = self.read_record(&key).map(|record| Value::decode(keyspace, record));
+        self.latest.insert((key.into(), value)).clone()
+    }
+
+    fn unlink(&mut self, name: &[u8], retire_body: bool) -> Option<Value> {
+        // A delete keeps nothing of what it reads, so it must not run into the limit on reads.
+        let read_before = self.read_bytes.get();
+        let value = self.get(name);
+        if value.is_some() {
+            let (key, old) = self.stored(self.table()?.keyspace, name);
+            self.replace(key, name, old, None, retire_body);
+        }
+        self.read_bytes.set(read_before);
+        value
+    }
+
+    fn replace(
+        &mut self,
+        key: Bytes,
+        name: &[u8],
+        old: Option<Value>,
+        new: Option<Value>,
+        retire_body: bool,
+    ) {
+        let deadline = |value: &Option<Value>| value.as_ref().and_then(|value| value.deadline_ms);
+        let body = |value: &Option<Value>| value.as_ref().and_then(|value| value.body);
+        let size = |value: &Option<Value>| value.as_ref().map_or(0, |value| value.size_bytes(name));
+        let (old_deadline, new_deadline) = (deadline(&old), deadline(&new));
+
+        let table = self.catalog.table_or_create(self.table);
+        table.keys = table.keys + u64::from(new.is_some()) - u64::from(old.is_some());
+        table.expiring_keys += u64::from(new_deadline.is_some());
+        table.expiring_keys -= u64::from(old_deadline.is_some());
+        table.bytes = table.bytes + size(&new) - size(&old);
+        let keyspace = table.keyspace;
+
+        if old_deadline != new_deadline {
+            let stripe = layout::stripe_of(name);
+            let indexed = |deadline| keyspace.numbered_key(Area::Deadlines, stripe, deadline, name);
+            if let Some(deadline) = old_deadline {
+                self.write_record(indexed(deadline).into(), None);
+            }
+            if let Some(deadline) = new_deadline {
+                self.write_record(indexed(deadline).into(), Some(Bytes::new()));
+                self.effects.deadlines.push((keyspace, stripe, deadline));
+            }
+        }
+        let abandoned = body(&old).filter(|old| !body(&new).is_some_and(|new| new.is_same(old)));
+        if let Some(body) = abandoned.filter(|_| retire_body) {
+            self.retire(body);
+        }
+        self.write_record(key.clone(), new.as_ref().map(Value::encode));
+        self.latest = Some((key, new));
+    }
+
+    fn retire(&mut self, body: Body) {
+        let mut size = Vec::new();
+        put_varint(&mut size, body.records);
+        put_varint(&mut size, body.bytes);
+        let key = body.keyspace.numbered_key(Area::Garbage, body.slot, body.generation, &[]);
+        self.write_record(key.into(), Some(size.into()));
+        self.effects.retired_body = true;
+    }
+}

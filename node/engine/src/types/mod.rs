@@ -1,0 +1,1 @@
+//! How each Redis type is stored.

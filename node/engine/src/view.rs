@@ -1,0 +1,172 @@
+//! Ordered records, and unapplied writes laid over them.
+
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use bytes::Bytes;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Forward,
+    Backward,
+}
+
+/// The keys `start..end`. It is empty unless `start < end`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyRange {
+    pub start: Vec<u8>,
+    pub end: Vec<u8>,
+}
+
+impl KeyRange {
+    /// Every key that starts with `prefix`, which must hold a byte other than 0xff.
+    pub fn with_prefix(prefix: &[u8]) -> Self {
+        let last = prefix.iter().rposition(|&byte| byte != 0xff).expect("a bounded prefix");
+        let mut end = prefix[..=last].to_vec();
+        end[last] += 1;
+        Self { start: prefix.to_vec(), end }
+    }
+}
+
+/// Keys with their values, fetched as they are asked for.
+pub type Records<'a> = Box<dyn Iterator<Item = (Bytes, Bytes)> + 'a>;
+
+/// Reads cannot fail: a store that cannot be read stops the process.
+pub trait View {
+    fn get(&self, key: &[u8]) -> Option<Bytes>;
+
+    fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_>;
+}
+
+#[derive(Debug, Default)]
+pub struct Changes {
+    /// `None` deletes.
+    pub records: BTreeMap<Bytes, Option<Bytes>>,
+    /// Deleted after `records` are written. Nothing refers to these ranges or ever will again,
+    /// so views need not hide them.
+    pub dropped: Vec<KeyRange>,
+    /// Counts a record again each time it is overwritten.
+    pub written_bytes: usize,
+}
+
+impl Changes {
+    /// What a record costs in memory beyond its bytes.
+    pub const RECORD_OVERHEAD_BYTES: usize = 64;
+
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.dropped.is_empty()
+    }
+
+    pub fn set(&mut self, key: Bytes, value: Option<Bytes>) {
+        let value_bytes = value.as_ref().map_or(0, Bytes::len);
+        self.written_bytes += key.len() + value_bytes + Self::RECORD_OVERHEAD_BYTES;
+        self.records.insert(key, value);
+    }
+
+    pub fn absorb(&mut self, later: Self) {
+        self.records.extend(later.records);
+        self.dropped.extend(later.dropped);
+        self.written_bytes += later.written_bytes;
+    }
+
+    pub fn within<'a>(
+        &'a self,
+        range: &KeyRange,
+    ) -> impl DoubleEndedIterator<Item = (&'a Bytes, &'a Option<Bytes>)> + use<'a> {
+        let end = range.end.as_slice().max(&range.start);
+        self.records.range::<[u8], _>((Bound::Included(&range.start[..]), Bound::Excluded(end)))
+    }
+}
+
+/// `below` as it will be once `changes` are applied.
+#[derive(Clone, Copy)]
+pub struct Layered<'a> {
+    pub changes: &'a Changes,
+    pub below: &'a dyn View,
+}
+
+impl<'a> Layered<'a> {
+    /// [`View::range`], for a layer that is only a temporary.
+    pub fn into_range(self, range: &KeyRange, direction: Direction) -> Records<'a> {
+        let below = self.below.range(range, direction);
+        let changed = self.changes.within(range);
+        match direction {
+            Direction::Forward => merge(changed, below, Ord::cmp),
+            Direction::Backward => merge(changed.rev(), below, |a, b| b.cmp(a)),
+        }
+    }
+}
+
+impl View for Layered<'_> {
+    fn get(&self, key: &[u8]) -> Option<Bytes> {
+        self.changes.records.get(key).map_or_else(|| self.below.get(key), Clone::clone)
+    }
+
+    fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
+        self.into_range(range, direction)
+    }
+}
+
+fn merge<'a>(
+    changed: impl Iterator<Item = (&'a Bytes, &'a Option<Bytes>)> + 'a,
+    below: Records<'a>,
+    order: fn(&Bytes, &Bytes) -> Ordering,
+) -> Records<'a> {
+    let mut changed = changed.peekable();
+    if changed.peek().is_none() {
+        return below;
+    }
+    let mut below = below.peekable();
+    Box::new(std::iter::from_fn(move || {
+        loop {
+            let Some((changed_key, _)) = changed.peek() else { return below.next() };
+            match below.peek().map(|(key, _)| order(key, changed_key)) {
+                Some(Ordering::Less) => return below.next(),
+                Some(Ordering::Equal) => drop(below.next()),
+                Some(Ordering::Greater) | None => {}
+            }
+            if let (key, Some(value)) = changed.next()? {
+                return Some((key.clone(), value.clone()));
+            }
+        }
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::btree_map;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::Memory;
+
+    fn changes(records: BTreeMap<u8, Option<u8>>) -> Changes {
+        let mut changes = Changes::default();
+        for (key, value) in records {
+            changes.set(vec![key].into(), value.map(|value| vec![value].into()));
+        }
+        changes
+    }
+
+    proptest! {
+        #[test]
+        fn a_layer_reads_as_if_it_were_applied(
+            stored in btree_map(0..20u8, any::<Option<u8>>(), 0..20),
+            pending in btree_map(0..20u8, any::<Option<u8>>(), 0..20),
+            (start, end) in (0..21u8, 0..21u8),
+        ) {
+            let mut below = Memory::default();
+            below.apply(changes(stored));
+            let mut applied = below.clone();
+            applied.apply(changes(pending.clone()));
+            let layered = Layered { changes: &changes(pending), below: &below };
+
+            prop_assert_eq!(layered.get(&[start]), applied.get(&[start]));
+            let range = KeyRange { start: vec![start], end: vec![end] };
+            for direction in [Direction::Forward, Direction::Backward] {
+                prop_assert!(layered.range(&range, direction).eq(applied.range(&range, direction)));
+            }
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The Redis protocol as every role sees it: RESP, the command table and hash slots.
+
+pub mod float;
+pub mod glob;
+pub mod integer;
+pub mod limits;
+mod reply;
+pub mod slot;
+pub mod table;
+
+pub use reply::{Protocol, Reply};

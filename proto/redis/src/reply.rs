@@ -1,0 +1,162 @@
+//! Replies, and their encoding in RESP2 and RESP3.
+
+use bytes::Bytes;
+
+use crate::float;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+/// A reply with its RESP3 type. RESP2 gets the form that Redis falls back to.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Reply {
+    Status(&'static str),
+    /// Starts with its code, such as `ERR`.
+    Error(Bytes),
+    Integer(i64),
+    Bulk(Bytes),
+    /// Plain text for people.
+    Verbatim(Bytes),
+    Double(f64),
+    /// A double that the command printed itself, as GEOPOS does.
+    PrintedDouble(String),
+    Null,
+    NullArray,
+    Array(Vec<Reply>),
+    Set(Vec<Reply>),
+    Map(Vec<(Reply, Reply)>),
+    /// An array of two-item arrays in RESP3, one flat array in RESP2.
+    Pairs(Vec<(Reply, Reply)>),
+}
+
+impl Reply {
+    pub const OK: Self = Self::Status("OK");
+
+    pub fn error(message: impl Into<Bytes>) -> Self {
+        Self::Error(message.into())
+    }
+
+    pub fn bulk(value: impl Into<Bytes>) -> Self {
+        Self::Bulk(value.into())
+    }
+
+    pub fn bulk_or_null(value: Option<Bytes>) -> Self {
+        value.map_or(Self::Null, Self::Bulk)
+    }
+
+    pub fn bulks(values: impl IntoIterator<Item = Bytes>) -> Self {
+        Self::Array(values.into_iter().map(Self::Bulk).collect())
+    }
+
+    /// A length or a count.
+    pub fn count(count: impl TryInto<i64>) -> Self {
+        Self::Integer(count.try_into().unwrap_or(i64::MAX))
+    }
+
+    /// Redis's 1 or 0.
+    pub fn flag(flag: bool) -> Self {
+        Self::Integer(flag.into())
+    }
+
+    pub fn to_bytes(&self, protocol: Protocol) -> Bytes {
+        let mut out = Vec::new();
+        self.encode(protocol, &mut out);
+        out.into()
+    }
+
+    pub fn encode(&self, protocol: Protocol, out: &mut Vec<u8>) {
+        let resp3 = protocol == Protocol::Resp3;
+        match self {
+            Self::Status(text) => line(out, b'+', text.as_bytes()),
+            Self::Error(message) => {
+                // Errors quote client input, which must not be able to end the line.
+                out.push(b'-');
+                out.extend(message.iter().map(|&b| if b"\r\n".contains(&b) { b' ' } else { b }));
+                out.extend_from_slice(b"\r\n");
+            }
+            Self::Integer(number) => header(out, b':', *number),
+            Self::Verbatim(text) if resp3 => blob(out, b'=', &[b"txt:", &text[..]].concat()),
+            Self::Bulk(value) | Self::Verbatim(value) => blob(out, b'$', value),
+            Self::Double(number) => double(out, resp3, &float::format(*number)),
+            Self::PrintedDouble(text) => double(out, resp3, text),
+            Self::Null | Self::NullArray if resp3 => out.extend_from_slice(b"_\r\n"),
+            Self::Null => out.extend_from_slice(b"$-1\r\n"),
+            Self::NullArray => out.extend_from_slice(b"*-1\r\n"),
+            Self::Array(items) | Self::Set(items) => {
+                let is_set = resp3 && matches!(self, Self::Set(_));
+                header(out, if is_set { b'~' } else { b'*' }, items.len());
+                items.iter().for_each(|item| item.encode(protocol, out));
+            }
+            Self::Map(pairs) | Self::Pairs(pairs) => {
+                let nested = resp3 && matches!(self, Self::Pairs(_));
+                match (resp3, nested) {
+                    (false, _) => header(out, b'*', pairs.len() * 2),
+                    (true, true) => header(out, b'*', pairs.len()),
+                    (true, false) => header(out, b'%', pairs.len()),
+                }
+                for (first, second) in pairs {
+                    if nested {
+                        header(out, b'*', 2);
+                    }
+                    first.encode(protocol, out);
+                    second.encode(protocol, out);
+                }
+            }
+        }
+    }
+}
+
+fn line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
+    out.push(kind);
+    out.extend_from_slice(text);
+    out.extend_from_slice(b"\r\n");
+}
+
+fn header(out: &mut Vec<u8>, kind: u8, number: impl itoa::Integer) {
+    line(out, kind, itoa::Buffer::new().format(number).as_bytes());
+}
+
+fn blob(out: &mut Vec<u8>, kind: u8, value: &[u8]) {
+    out.reserve(value.len() + 16);
+    header(out, kind, value.len());
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
+}
+
+fn double(out: &mut Vec<u8>, resp3: bool, text: &str) {
+    if resp3 { line(out, b',', text.as_bytes()) } else { blob(out, b'$', text.as_bytes()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn resp2_gets_the_fallback_of_each_resp3_type() {
+        let pair = || vec![(Reply::bulk("a"), Reply::Double(1.5))];
+        for (reply, resp2, resp3) in [
+            (Reply::Null, "$-1\r\n", "_\r\n"),
+            (Reply::NullArray, "*-1\r\n", "_\r\n"),
+            (Reply::Set(vec![Reply::Integer(-1)]), "*1\r\n:-1\r\n", "~1\r\n:-1\r\n"),
+            (Reply::Verbatim("hi".into()), "$2\r\nhi\r\n", "=6\r\ntxt:hi\r\n"),
+            (Reply::Map(pair()), "*2\r\n$1\r\na\r\n$3\r\n1.5\r\n", "%1\r\n$1\r\na\r\n,1.5\r\n"),
+            (
+                Reply::Pairs(pair()),
+                "*2\r\n$1\r\na\r\n$3\r\n1.5\r\n",
+                "*1\r\n*2\r\n$1\r\na\r\n,1.5\r\n",
+            ),
+        ] {
+            assert_eq!(reply.to_bytes(Protocol::Resp2), resp2);
+            assert_eq!(reply.to_bytes(Protocol::Resp3), resp3);
+        }
+    }
+
+    #[test]
+    fn an_error_cannot_smuggle_a_second_reply() {
+        assert_eq!(Reply::error("ERR a\r\n+OK").to_bytes(Protocol::Resp2), "-ERR a  +OK\r\n");
+    }
+}

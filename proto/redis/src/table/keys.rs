@@ -1,0 +1,3 @@
+use super::Spec;
+
+pub const COMMANDS: &[Spec] = &[];

@@ -1,0 +1,161 @@
+//! The command table: the one source of names, arities and key positions.
+
+mod bitmaps;
+mod connection;
+mod geo;
+mod hashes;
+mod hyperloglog;
+mod keys;
+mod lists;
+mod sets;
+mod sort;
+mod sorted_sets;
+mod spec;
+mod streams;
+mod strings;
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+
+use crate::Reply;
+pub use spec::{Access, Keys, Merge, Spec, Spread};
+
+/// Every command, under the heading that the docs give it.
+pub const FAMILIES: &[(&str, &[Spec])] = &[
+    ("Connection", connection::COMMANDS),
+    ("Keys", keys::COMMANDS),
+    ("Strings", strings::COMMANDS),
+    ("Bitmaps", bitmaps::COMMANDS),
+    ("HyperLogLog", hyperloglog::COMMANDS),
+    ("Hashes", hashes::COMMANDS),
+    ("Lists", lists::COMMANDS),
+    ("Sets", sets::COMMANDS),
+    ("Sorted sets", sorted_sets::COMMANDS),
+    ("Geo", geo::COMMANDS),
+    ("Streams", streams::COMMANDS),
+    ("Sorting", sort::COMMANDS),
+];
+
+const MAX_NAME_BYTES: usize = 48;
+
+/// Redis quotes at most this much of a client's input in an error.
+const MAX_QUOTED_BYTES: usize = 128;
+
+static BY_NAME: LazyLock<HashMap<&[u8], (usize, &Spec)>> =
+    LazyLock::new(|| all().enumerate().map(|row| (row.1.name.as_bytes(), row)).collect());
+
+pub fn all() -> impl Iterator<Item = &'static Spec> {
+    FAMILIES.iter().flat_map(|(_, commands)| commands.iter())
+}
+
+/// A known command with a valid number of arguments.
+#[derive(Clone, Debug)]
+pub struct Command {
+    /// The spec's position in [`all`]. It differs between versions, so it is never sent or stored.
+    pub row: usize,
+    pub spec: &'static Spec,
+    /// Starts with the name as the client spelled it.
+    pub args: Vec<Bytes>,
+}
+
+impl Command {
+    /// Fails with Redis's reply to an unknown command or a wrong arity.
+    pub fn resolve(args: Vec<Bytes>) -> Result<Self, Reply> {
+        let name = args.first().map_or(&[][..], |name| name);
+        let (mut row, mut spec) = find(&[name])
+            .filter(|_| !name.contains(&b'|'))
+            .ok_or_else(|| unknown_command(name, args.get(1..).unwrap_or_default()))?;
+        if let (Access::Container, Some(subcommand)) = (spec.access, args.get(1)) {
+            (row, spec) = find(&[name, b"|", subcommand])
+                .ok_or_else(|| unknown_subcommand(spec, subcommand))?;
+        }
+        if !spec.accepts_arity(args.len()) {
+            return Err(Reply::error(wrong_arity(spec.name)));
+        }
+        Ok(Self { row, spec, args })
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &Bytes> {
+        self.spec.key_positions(&self.args).filter_map(|position| self.args.get(position))
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.args.iter().map(|arg| arg.len() + size_of::<Bytes>()).sum()
+    }
+}
+
+fn find(parts: &[&[u8]]) -> Option<(usize, &'static Spec)> {
+    let mut name = [0; MAX_NAME_BYTES];
+    let mut length = 0;
+    for byte in parts.iter().copied().flatten() {
+        *name.get_mut(length)? = byte.to_ascii_lowercase();
+        length += 1;
+    }
+    BY_NAME.get(&name[..length]).copied()
+}
+
+pub fn wrong_arity(name: &str) -> String {
+    format!("ERR wrong number of arguments for '{name}' command")
+}
+
+/// What C's `%.*s` prints of `text`.
+pub fn quotable(text: &[u8], limit: usize) -> &[u8] {
+    &text[..memchr::memchr(0, text).unwrap_or(text.len()).min(limit)]
+}
+
+fn unknown_command(name: &[u8], args: &[Bytes]) -> Reply {
+    let mut quoted = Vec::new();
+    for arg in args {
+        if quoted.len() >= MAX_QUOTED_BYTES {
+            break;
+        }
+        quoted.extend([b"'", quotable(arg, MAX_QUOTED_BYTES - quoted.len()), b"' "].concat());
+    }
+    let name = quotable(name, MAX_QUOTED_BYTES);
+    Reply::error(
+        [b"ERR unknown command '", name, b"', with args beginning with: ", &quoted].concat(),
+    )
+}
+
+fn unknown_subcommand(container: &Spec, subcommand: &[u8]) -> Reply {
+    let advice = format!("'. Try {} HELP.", container.name.to_uppercase());
+    let subcommand = quotable(subcommand, MAX_QUOTED_BYTES);
+    Reply::error([b"ERR unknown subcommand '", subcommand, advice.as_bytes()].concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn resolve(line: &'static str) -> Result<Command, Reply> {
+        Command::resolve(line.split(' ').map(Bytes::from).collect())
+    }
+
+    #[test]
+    fn every_name_is_unique_and_can_be_found() {
+        for (row, spec) in all().enumerate() {
+            assert_eq!(find(&[spec.name.as_bytes()]).map(|found| found.0), Some(row), "{spec:?}");
+        }
+    }
+
+    #[test]
+    fn names_ignore_case_and_reach_subcommands() {
+        assert_eq!(resolve("Client GETname").unwrap().spec.name, "client|getname");
+    }
+
+    #[test]
+    fn errors_are_worded_as_in_redis() {
+        for (line, error) in [
+            ("nope a b", "ERR unknown command 'nope', with args beginning with: 'a' 'b' "),
+            ("client|id", "ERR unknown command 'client|id', with args beginning with: "),
+            ("ECHO", "ERR wrong number of arguments for 'echo' command"),
+            ("client", "ERR wrong number of arguments for 'client' command"),
+            ("client id 1", "ERR wrong number of arguments for 'client|id' command"),
+            ("client nope", "ERR unknown subcommand 'nope'. Try CLIENT HELP."),
+        ] {
+            assert_eq!(resolve(line).unwrap_err(), Reply::error(error));
+        }
+    }
+}
