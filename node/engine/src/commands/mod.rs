@@ -6,6 +6,8 @@ mod hashes;
 mod hyperloglog;
 mod keys;
 mod lists;
+#[allow(dead_code, reason = "the commands that scan come next")]
+mod scan;
 mod sets;
 mod sort;
 mod sorted_sets;
