@@ -137,3 +137,14 @@ impl Partition {
         self.memory.apply(effects.changes);
     }
 }
+
+/// The strings in a reply, however they are nested. A null is `nil`.
+pub fn strings(reply: Reply) -> Vec<String> {
+    match reply {
+        Reply::Bulk(text) => vec![String::from_utf8_lossy(&text).into_owned()],
+        Reply::PrintedDouble(text) => vec![text],
+        Reply::Null | Reply::NullArray => vec!["nil".to_owned()],
+        Reply::Array(items) | Reply::Set(items) => items.into_iter().flat_map(strings).collect(),
+        other => panic!("{other:?} holds no strings"),
+    }
+}

@@ -6,6 +6,8 @@ mod hashes;
 mod hyperloglog;
 mod keys;
 mod lists;
+mod members;
+mod random;
 #[allow(dead_code, reason = "the commands that scan come next")]
 mod scan;
 mod sets;

@@ -1,1 +1,3 @@
 //! How each Redis type is stored.
+
+pub mod members;

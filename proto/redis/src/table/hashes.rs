@@ -1,3 +1,22 @@
 use super::Spec;
 
-pub const COMMANDS: &[Spec] = &[];
+const ORDER: &str = "Fields keep their order of insertion while the hash fits in 1 KiB and 128 \
+    fields. Beyond that, HDEL moves the last field into the gap, so that it writes little.";
+
+pub const COMMANDS: &[Spec] = &[
+    Spec::write("hdel", -3),
+    Spec::read("hexists", 3),
+    Spec::read("hget", 3),
+    Spec::read("hgetall", 2).differs(ORDER),
+    Spec::write("hincrby", 4),
+    Spec::read("hkeys", 2).differs(ORDER),
+    Spec::read("hlen", 2),
+    Spec::read("hmget", -3),
+    Spec::write("hmset", -4),
+    Spec::read("hrandfield", -2),
+    Spec::read("hscan", -3),
+    Spec::write("hset", -4),
+    Spec::write("hsetnx", 4),
+    Spec::read("hstrlen", 3),
+    Spec::read("hvals", 2).differs(ORDER),
+];

@@ -1,0 +1,88 @@
+//! The commands that hashes and sets have in common.
+
+use roost_redis::Reply;
+
+use super::random::Count;
+use super::scan;
+use crate::args::Args;
+use crate::error::Result;
+use crate::txn::Txn;
+use crate::types::members::{Entry, Members, Values};
+use crate::value::Kind;
+
+/// Redis scans a small collection in one page whatever the COUNT, and clients come to rely on it.
+/// These bounds take in all that it calls small.
+const MAX_SINGLE_PAGE_MEMBERS: u64 = 512;
+const MAX_SINGLE_PAGE_BYTES: u64 = 64 << 10;
+
+/// HLEN key, SCARD key
+pub fn len(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<Reply> {
+    Ok(Reply::count(Members::open(txn, args.bytes()?, kind)?.len()))
+}
+
+/// HEXISTS key field, SISMEMBER key member
+pub fn contains(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<Reply> {
+    let members = Members::open(txn, args.bytes()?, kind)?;
+    Ok(Reply::flag(members.contains(txn, args.bytes()?)))
+}
+
+/// HDEL key field..., SREM key member...
+pub fn remove(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<Reply> {
+    let mut members = Members::open(txn, args.bytes()?, kind)?;
+    let mut removed = 0;
+    for member in args.rest() {
+        removed += i64::from(members.remove(txn, member)?);
+    }
+    members.save(txn);
+    Ok(Reply::Integer(removed))
+}
+
+/// HRANDFIELD key [count [WITHVALUES]], SRANDMEMBER key [count]
+pub fn random(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<Reply> {
+    let name = args.bytes()?;
+    let count = Count::parse(args, (kind == Kind::Hash).then_some("withvalues"))?;
+    let members = Members::open(txn, name, kind)?;
+    let Some(count) = count else {
+        if members.is_empty() {
+            return Ok(Reply::Null);
+        }
+        return Ok(Reply::Bulk(members.at(txn, fastrand::u64(..members.len()), Values::Skip)?.0));
+    };
+    let values = if count.paired { Values::Read } else { Values::Skip };
+    let picks = count.pick(
+        txn,
+        members.len(),
+        |position| members.at(txn, position, values),
+        || members.entries(txn, values),
+        |(member, value)| member.len() + value.len(),
+    )?;
+    Ok(match values {
+        Values::Read => Reply::Pairs(pairs(picks)),
+        Values::Skip => Reply::bulks(picks.into_iter().map(|(member, _)| member)),
+    })
+}
+
+/// HSCAN or SSCAN key cursor [MATCH pattern] [COUNT count]: the next cursor, and a page.
+///
+/// The cursor is the number of positions left to visit, from the highest down.
+pub fn scan(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<(u64, Vec<Entry>)> {
+    let name = args.bytes()?;
+    let cursor = scan::parse_cursor(args.bytes()?)?;
+    let members = Members::open(txn, name, kind)?;
+    if members.is_empty() {
+        return Ok((0, Vec::new()));
+    }
+    let options = scan::Options::for_members(args)?;
+    let is_small =
+        members.len() <= MAX_SINGLE_PAGE_MEMBERS && members.body_bytes() <= MAX_SINGLE_PAGE_BYTES;
+    let from_top = cursor == 0 || members.body_bytes() == 0;
+    let end = if from_top { members.len() } else { cursor.min(members.len()) };
+    let start = if is_small { 0 } else { end.saturating_sub(options.count as u64) };
+    let mut page = members.range(txn, start..end, Values::Read).collect::<Result<Vec<_>>>()?;
+    page.retain(|(member, _)| options.matches(member));
+    Ok((start, page))
+}
+
+pub fn pairs(entries: Vec<Entry>) -> Vec<(Reply, Reply)> {
+    entries.into_iter().map(|(member, value)| (Reply::Bulk(member), Reply::Bulk(value))).collect()
+}

@@ -1,0 +1,180 @@
+//! The set commands.
+
+mod algebra;
+
+use bytes::Bytes;
+use roost_redis::{Reply, integer};
+
+use super::{Handler, members, scan};
+use crate::args::Args;
+use crate::error::{Error, Result};
+use crate::txn::Txn;
+use crate::types::members::Members;
+use crate::value::Kind;
+use algebra::{difference, intersection, list, store, union};
+
+pub const HANDLERS: &[(&str, Handler)] = &[
+    ("sadd", sadd),
+    ("scard", |txn, args| members::len(txn, args, Kind::Set)),
+    ("sdiff", |txn, args| list(txn, args, difference)),
+    ("sdiffstore", |txn, args| store(txn, args, difference)),
+    ("sinter", |txn, args| list(txn, args, intersection)),
+    ("sintercard", algebra::sintercard),
+    ("sinterstore", |txn, args| store(txn, args, intersection)),
+    ("sismember", |txn, args| members::contains(txn, args, Kind::Set)),
+    ("smembers", |txn, args| list(txn, args, intersection)),
+    ("smismember", smismember),
+    ("smove", smove),
+    ("spop", spop),
+    ("srandmember", |txn, args| members::random(txn, args, Kind::Set)),
+    ("srem", |txn, args| members::remove(txn, args, Kind::Set)),
+    ("sscan", sscan),
+    ("sunion", |txn, args| list(txn, args, union)),
+    ("sunionstore", |txn, args| store(txn, args, union)),
+];
+
+/// The default of Redis's `set-max-intset-entries`.
+const MAX_INTSET_MEMBERS: usize = 512;
+
+fn open(txn: &mut Txn, name: &Bytes) -> Result<Members> {
+    Members::open(txn, name, Kind::Set)
+}
+
+/// Redis lists a small set of integers in numeric order, and clients come to rely on it.
+pub fn in_redis_order(mut members: Vec<Bytes>) -> Vec<Bytes> {
+    if members.len() <= MAX_INTSET_MEMBERS
+        && members.iter().all(|member| integer::parse(member).is_some())
+    {
+        members.sort_by_cached_key(|member| integer::parse(member));
+    }
+    members
+}
+
+fn set_reply(members: Vec<Bytes>) -> Reply {
+    Reply::Set(in_redis_order(members).into_iter().map(Reply::Bulk).collect())
+}
+
+/// Adds `members`, saves the set, and says how many were new.
+fn add_all(txn: &mut Txn, mut set: Members, members: &[Bytes]) -> Result<Reply> {
+    let mut added = 0;
+    for member in members {
+        added += i64::from(set.add(txn, member, Bytes::new())?);
+    }
+    set.save(txn);
+    Ok(Reply::Integer(added))
+}
+
+/// SADD key member...
+fn sadd(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let set = open(txn, args.bytes()?)?;
+    add_all(txn, set, args.rest())
+}
+
+/// SMISMEMBER key member...
+fn smismember(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let set = open(txn, args.bytes()?)?;
+    let flags = args.rest().iter().map(|member| Reply::flag(set.contains(txn, member)));
+    Ok(Reply::Array(flags.collect()))
+}
+
+/// SMOVE source destination member
+fn smove(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let (from, to, member) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let mut source = open(txn, from)?;
+    if source.is_empty() {
+        return Ok(Reply::flag(false));
+    }
+    let mut destination = open(txn, to)?;
+    if from == to {
+        return Ok(Reply::flag(source.contains(txn, member)));
+    }
+    let moved = source.remove(txn, member)?;
+    if moved {
+        destination.add(txn, member, Bytes::new())?;
+    }
+    source.save(txn);
+    destination.save(txn);
+    Ok(Reply::flag(moved))
+}
+
+/// SPOP key [count]
+fn spop(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let name = args.bytes()?;
+    let count = args.optional();
+    args.finish()?;
+    let Some(count) = count else { return Ok(Reply::bulk_or_null(pop(txn, name, 1)?.pop())) };
+    pop(txn, name, at_least(0, count, Error::NOT_POSITIVE)?).map(set_reply)
+}
+
+fn pop(txn: &mut Txn, name: &Bytes, count: u64) -> Result<Vec<Bytes>> {
+    let mut set = open(txn, name)?;
+    if count >= set.len() {
+        let members = set.members(txn).collect();
+        txn.remove(name);
+        return members;
+    }
+    let popped = (0..count).map(|_| set.remove_at(txn, fastrand::u64(..set.len())));
+    let popped = popped.collect::<Result<_>>()?;
+    set.save(txn);
+    Ok(popped)
+}
+
+/// SSCAN key cursor [MATCH pattern] [COUNT count]
+fn sscan(txn: &mut Txn, args: Args) -> Result<Reply> {
+    let (cursor, page) = members::scan(txn, args, Kind::Set)?;
+    Ok(scan::reply(cursor, in_redis_order(page.into_iter().map(|(member, _)| member).collect())))
+}
+
+/// Gives `error` for what is not an integer too.
+fn at_least(least: u64, text: &[u8], error: Error) -> Result<u64> {
+    let number = integer::parse(text).and_then(|number| u64::try_from(number).ok());
+    number.filter(|&number| number >= least).ok_or(error)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::testing::{Partition, strings};
+
+    #[test]
+    fn a_small_set_of_integers_lists_in_numeric_order() {
+        let mut partition = Partition::new();
+        let sorted: Vec<_> = (-200..200).map(|number: i32| number.to_string()).collect();
+        for member in sorted.iter().rev() {
+            partition.run(&format!("SADD s {member}"));
+        }
+        assert_eq!(strings(partition.run("SMEMBERS s")), sorted);
+        assert_eq!(strings(partition.run("SSCAN s 0 COUNT 1"))[1..], sorted);
+    }
+
+    #[test]
+    fn pops_drain_a_large_set_of_each_member_once() {
+        let mut partition = Partition::new();
+        let members: BTreeSet<_> = (0..500).map(|number| format!("m{number}")).collect();
+        partition.run(&format!("SADD s {}", Vec::from_iter(members.clone()).join(" ")));
+        let mut popped = strings(partition.run("SPOP s"));
+        assert!(partition.written_bytes < 600, "{}", partition.written_bytes);
+        for _ in 0..10 {
+            popped.extend(strings(partition.run("SPOP s 51")));
+        }
+        popped.sort();
+        assert_eq!(popped, Vec::from_iter(members));
+        partition.audit();
+        assert!(partition.memory.records.is_empty());
+    }
+
+    #[test]
+    fn a_move_to_the_wrong_type_leaves_the_source_whole() {
+        let mut partition = Partition::new();
+        partition.run("SADD s a");
+        partition.run("HSET h f v");
+        assert_eq!(partition.run("SMOVE s h a"), Error::WRONG_TYPE.into());
+        assert_eq!(partition.run("SMOVE none h a"), Reply::Integer(0));
+        assert_eq!(partition.run("SMOVE s s a"), Reply::Integer(1));
+        assert_eq!(partition.run("SMOVE s t a"), Reply::Integer(1));
+        assert_eq!(strings(partition.run("SDIFF t s")), ["a"]);
+        partition.audit();
+    }
+}
