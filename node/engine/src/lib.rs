@@ -10,6 +10,7 @@ pub mod codec;
 mod commands;
 pub mod error;
 pub mod layout;
+mod long_double;
 mod reclaim;
 #[cfg(test)]
 mod testing;

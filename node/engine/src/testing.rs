@@ -85,6 +85,17 @@ impl Partition {
         reply
     }
 
+    /// Runs each command and compares its reply, in RESP with spaces for line ends. Then audits.
+    #[track_caller]
+    pub fn check(&mut self, script: &[(&str, &str)]) {
+        for (command, expected) in script {
+            let reply = self.run(command).to_bytes(self.context.protocol);
+            let reply = String::from_utf8_lossy(&reply[..reply.len() - 2]).replace("\r\n", " ");
+            assert_eq!(reply, *expected, "{command}");
+        }
+        self.audit();
+    }
+
     pub fn with_txn<T>(&mut self, work: impl FnOnce(&mut Txn) -> T) -> T {
         let mut txn = Txn::new(&self.memory, &mut self.catalog, self.context);
         let result = work(&mut txn);

@@ -1,6 +1,7 @@
 //! Handlers parse arguments and build replies; `types` owns how values are stored.
 
 mod bitmaps;
+mod deadline;
 mod geo;
 mod hashes;
 mod hyperloglog;

@@ -1,3 +1,4 @@
 //! How each Redis type is stored.
 
 pub mod members;
+pub mod string;

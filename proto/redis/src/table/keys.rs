@@ -1,3 +1,70 @@
-use super::Spec;
+use super::{Keys, Merge, Spec, Spread};
 
-pub const COMMANDS: &[Spec] = &[];
+const COPIES_IN_ONE_WRITE: &str =
+    "Refuses a value that is larger than one command may write, as the copy is one log entry.";
+
+const FLUSHES_AT_ONCE: &str =
+    "SYNC and ASYNC do the same: the keys are gone at once, and their space comes back later.";
+
+pub const COMMANDS: &[Spec] = &[
+    Spec::write("copy", -3).key_range(1, 2, 1).differs(COPIES_IN_ONE_WRITE),
+    everywhere(Spec::read("dbsize", 1), Merge::Sum),
+    summed(Spec::write("del", -2)),
+    summed(Spec::read("exists", -2)),
+    Spec::write("expire", -3),
+    Spec::write("expireat", -3),
+    Spec::read("expiretime", 2),
+    everywhere(Spec::write("flushall", -1), Merge::AllOk).differs(FLUSHES_AT_ONCE),
+    everywhere(Spec::write("flushdb", -1), Merge::AllOk).differs(FLUSHES_AT_ONCE),
+    everywhere(Spec::read("keys", 2), Merge::Concatenate),
+    Spec::container("memory")
+        .differs("Has only USAGE and HELP. The rest describe a process, which tenants share."),
+    Spec::read("memory|help", 2).keys(Keys::None),
+    subcommand("memory|usage", -3).differs(
+        "Gives the exact bytes that the key counts against the storage quota, so SAMPLES has no \
+         effect.",
+    ),
+    Spec::write("move", 3).differs(COPIES_IN_ONE_WRITE),
+    Spec::container("object"),
+    subcommand("object|encoding", 3).differs(
+        "Gives Redis's name for the nearest of Roost's own encodings. A string's depends only on \
+         its contents, not on the commands that built it.",
+    ),
+    subcommand("object|freq", 3),
+    Spec::read("object|help", 2).keys(Keys::None),
+    subcommand("object|idletime", 3)
+        .differs("Always 0: recording accesses would turn every read into a write."),
+    subcommand("object|refcount", 3).differs("Always 1: keys never share a value."),
+    Spec::write("persist", 2),
+    Spec::write("pexpire", -3),
+    Spec::write("pexpireat", -3),
+    Spec::read("pexpiretime", 2),
+    Spec::read("pttl", 2),
+    everywhere(Spec::read("randomkey", 1), Merge::AnyOne).differs(
+        "Takes the key after a random position, to avoid a scan, so some keys come up more often.",
+    ),
+    Spec::write("rename", 3).key_range(1, 2, 1),
+    Spec::write("renamenx", 3).key_range(1, 2, 1),
+    Spec::read("scan", -2).keys(Keys::None).spread(Spread::ByCursor),
+    Spec::write("swapdb", 3)
+        .keys(Keys::None)
+        .spread(Spread::Refused("ERR SWAPDB is not allowed in cluster mode")),
+    summed(Spec::read("touch", -2)),
+    Spec::read("ttl", 2),
+    Spec::read("type", 2),
+    summed(Spec::write("unlink", -2)),
+];
+
+/// Takes any number of keys and counts some of them.
+const fn summed(spec: Spec) -> Spec {
+    spec.key_range(1, -1, 1).spread(Spread::ByKey(Merge::Sum))
+}
+
+const fn everywhere(spec: Spec, merge: Merge) -> Spec {
+    spec.keys(Keys::None).spread(Spread::Everywhere(merge))
+}
+
+/// Reads the key that follows its name.
+const fn subcommand(name: &'static str, arity: i16) -> Spec {
+    Spec::read(name, arity).key_range(2, 2, 1)
+}

@@ -1,0 +1,83 @@
+//! Setting and reading deadlines.
+
+use roost_redis::Reply;
+use roost_redis::table::quotable;
+
+use crate::args::{Args, is_keyword, to_integer};
+use crate::commands::deadline::{self, Spelling};
+use crate::error::{Error, Result};
+use crate::txn::Txn;
+
+/// EXPIRE key time [NX | XX | GT | LT], and its siblings
+pub fn expire(txn: &mut Txn, mut args: Args, spelling: Spelling, command: &str) -> Result<Reply> {
+    let (key, time) = (args.bytes()?, args.bytes()?);
+    let conditions = Conditions::parse(args)?;
+    let deadline = spelling.to_deadline(to_integer(time)?, txn.now_ms(), command)?;
+    let deadline = u64::try_from(deadline).unwrap_or(0);
+    let value = txn.get(key).filter(|value| conditions.allow(value.deadline_ms, deadline));
+    let Some(value) = value else { return Ok(Reply::flag(false)) };
+    deadline::change(txn, key, value, Some(deadline));
+    Ok(Reply::flag(true))
+}
+
+/// PERSIST key
+pub fn persist(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let key = args.bytes()?;
+    let value = txn.get(key).filter(|value| value.deadline_ms.is_some());
+    let Some(value) = value else { return Ok(Reply::flag(false)) };
+    deadline::change(txn, key, value, None);
+    Ok(Reply::flag(true))
+}
+
+/// TTL key, and its siblings
+pub fn ttl(txn: &mut Txn, mut args: Args, spelling: Spelling) -> Result<Reply> {
+    Ok(match txn.get(args.bytes()?).map(|value| value.deadline_ms) {
+        None => Reply::Integer(-2),
+        Some(None) => Reply::Integer(-1),
+        Some(Some(deadline)) => Reply::count(spelling.spell(deadline, txn.now_ms())),
+    })
+}
+
+#[derive(Default)]
+struct Conditions {
+    without_deadline: bool,
+    with_deadline: bool,
+    later: bool,
+    earlier: bool,
+}
+
+impl Conditions {
+    fn parse(args: Args) -> Result<Self> {
+        let mut wanted = Self::default();
+        for option in args.rest() {
+            match option {
+                _ if is_keyword(option, "NX") => wanted.without_deadline = true,
+                _ if is_keyword(option, "XX") => wanted.with_deadline = true,
+                _ if is_keyword(option, "GT") => wanted.later = true,
+                _ if is_keyword(option, "LT") => wanted.earlier = true,
+                _ => {
+                    let option = quotable(option, usize::MAX);
+                    return Err(Error::built([b"ERR Unsupported option ", option].concat()));
+                }
+            }
+        }
+        if wanted.without_deadline && (wanted.with_deadline || wanted.later || wanted.earlier) {
+            return Err(Error::new(
+                "ERR NX and XX, GT or LT options at the same time are not compatible",
+            ));
+        }
+        if wanted.later && wanted.earlier {
+            return Err(Error::new("ERR GT and LT options at the same time are not compatible"));
+        }
+        Ok(wanted)
+    }
+
+    /// No deadline counts as later than any.
+    fn allow(&self, current: Option<u64>, new: u64) -> bool {
+        match current {
+            None => !self.with_deadline && !self.later,
+            Some(_) if self.without_deadline => false,
+            Some(current) => (!self.later || new > current) && (!self.earlier || new < current),
+        }
+    }
+}

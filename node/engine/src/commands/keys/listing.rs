@@ -1,0 +1,99 @@
+//! Finding keys without knowing their names.
+
+use bytes::Bytes;
+use roost_redis::slot::SLOT_COUNT;
+use roost_redis::{Reply, glob};
+
+use crate::Changes;
+use crate::args::{Args, is_keyword};
+use crate::commands::scan::{self, Options};
+use crate::error::Result;
+use crate::txn::Txn;
+use crate::value::{Kind, Value};
+
+/// A position is a slot followed by this many bits of hash.
+const HASH_BITS: u32 = 32;
+
+/// A key that may go in a reply. Its value is not kept, as many are held at once.
+struct Found {
+    name: Bytes,
+    kind: Kind,
+    is_expired: bool,
+}
+
+impl Found {
+    fn new(txn: &Txn, name: Bytes, value: &Value) -> Result<Self> {
+        txn.reserve(name.len() + Changes::RECORD_OVERHEAD_BYTES)?;
+        Ok(Self { name, kind: value.kind, is_expired: value.is_expired(txn.now_ms()) })
+    }
+}
+
+/// KEYS pattern
+pub fn keys(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let pattern = args.bytes()?;
+    let found = txn
+        .keys_from(0)
+        .filter(|(_, name, _)| pattern == "*" || glob::matches(pattern, name))
+        .map(|(_, name, value)| Found::new(txn, name, &value))
+        .collect::<Result<Vec<_>>>()?;
+    live_names(txn, found).map(Reply::bulks)
+}
+
+/// SCAN cursor [MATCH pattern] [COUNT count] [TYPE type]
+pub fn scan(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let cursor = scan::parse_cursor(args.bytes()?)?;
+    let options = Options::for_keys(args)?;
+    let keys = txn.keys_from(cursor);
+    let (next, page) =
+        options.page(txn, keys.map(|(at, name, value)| (at, Found::new(txn, name, &value))))?;
+    let mut page = page.into_iter().collect::<Result<Vec<_>>>()?;
+    page.retain(|found| {
+        let has_type = |name: &Bytes| is_keyword(name, found.kind.name());
+        options.matches(&found.name) && options.type_name.is_none_or(has_type)
+    });
+    // At the end of this partition, the scan goes on in the next one.
+    let next_partition = first_position(txn.context.slots.end % SLOT_COUNT);
+    Ok(scan::reply(if next == 0 { next_partition } else { next }, live_names(txn, page)?))
+}
+
+/// Deletes the keys that have expired, and names the rest.
+fn live_names(txn: &mut Txn, found: Vec<Found>) -> Result<Vec<Bytes>> {
+    let mut names = Vec::with_capacity(found.len());
+    for Found { name, is_expired, .. } in found {
+        if is_expired {
+            txn.remove(&name);
+            txn.check_limits()?;
+        } else {
+            names.push(name);
+        }
+    }
+    Ok(names)
+}
+
+/// RANDOMKEY
+pub fn randomkey(txn: &mut Txn, _: Args) -> Result<Reply> {
+    // A pick that has expired is deleted, so this ends.
+    while let Some(name) = pick(txn) {
+        if txn.get(&name).is_some() {
+            return Ok(Reply::Bulk(name));
+        }
+        txn.check_limits()?;
+    }
+    Ok(Reply::Null)
+}
+
+/// Draws a slot that has keys, then a key within it. One draw over all positions would nearly
+/// always give the same key of those that share a hash tag.
+fn pick(txn: &Txn) -> Option<Bytes> {
+    let key_from = |position| txn.keys_from(position).next().map(|(at, name, _)| (at, name));
+    let slots = txn.context.slots;
+    let start = first_position(fastrand::u16(slots.start..slots.end));
+    let (position, first_in_slot) = key_from(start).or_else(|| key_from(0))?;
+    let slot = position >> HASH_BITS;
+    let drawn = key_from(slot << HASH_BITS | u64::from(fastrand::u32(..)));
+    Some(drawn.filter(|drawn| drawn.0 >> HASH_BITS == slot).map_or(first_in_slot, |drawn| drawn.1))
+}
+
+fn first_position(slot: u16) -> u64 {
+    u64::from(slot) << HASH_BITS
+}

@@ -1,0 +1,71 @@
+//! Commands on keys of any type, and on whole tables.
+
+mod expiry;
+mod inspect;
+mod listing;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod transfer;
+
+use roost_redis::Reply;
+
+use super::Handler;
+use super::deadline::Spelling::{AtMillis, AtSeconds, InMillis, InSeconds};
+use crate::args::Args;
+use crate::error::Result;
+use crate::txn::Txn;
+
+pub const HANDLERS: &[(&str, Handler)] = &[
+    ("copy", transfer::copy),
+    ("dbsize", tables::dbsize),
+    ("del", del),
+    ("exists", exists),
+    ("expire", |txn, args| expiry::expire(txn, args, InSeconds, "expire")),
+    ("expireat", |txn, args| expiry::expire(txn, args, AtSeconds, "expireat")),
+    ("expiretime", |txn, args| expiry::ttl(txn, args, AtSeconds)),
+    ("flushall", tables::flushall),
+    ("flushdb", tables::flushdb),
+    ("keys", listing::keys),
+    ("memory|help", inspect::memory_help),
+    ("memory|usage", inspect::memory_usage),
+    ("move", transfer::move_key),
+    ("object|encoding", inspect::object_encoding),
+    ("object|freq", inspect::object_freq),
+    ("object|help", inspect::object_help),
+    ("object|idletime", inspect::object_idletime),
+    ("object|refcount", inspect::object_refcount),
+    ("persist", expiry::persist),
+    ("pexpire", |txn, args| expiry::expire(txn, args, InMillis, "pexpire")),
+    ("pexpireat", |txn, args| expiry::expire(txn, args, AtMillis, "pexpireat")),
+    ("pexpiretime", |txn, args| expiry::ttl(txn, args, AtMillis)),
+    ("pttl", |txn, args| expiry::ttl(txn, args, InMillis)),
+    ("randomkey", listing::randomkey),
+    ("rename", transfer::rename),
+    ("renamenx", transfer::renamenx),
+    ("scan", listing::scan),
+    ("swapdb", tables::swapdb),
+    ("touch", exists),
+    ("ttl", |txn, args| expiry::ttl(txn, args, InSeconds)),
+    ("type", inspect::type_of),
+    ("unlink", del),
+];
+
+/// DEL key [key ...]
+fn del(txn: &mut Txn, args: Args) -> Result<Reply> {
+    count_keys(txn, args, |txn, key| txn.remove(key))
+}
+
+/// EXISTS key [key ...]
+fn exists(txn: &mut Txn, args: Args) -> Result<Reply> {
+    count_keys(txn, args, |txn, key| txn.get(key).is_some())
+}
+
+fn count_keys(txn: &mut Txn, keys: Args, counts: fn(&mut Txn, &[u8]) -> bool) -> Result<Reply> {
+    let mut count = 0;
+    for key in keys.rest() {
+        count += i64::from(counts(txn, key));
+        txn.check_limits()?;
+    }
+    Ok(Reply::Integer(count))
+}

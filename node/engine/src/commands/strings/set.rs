@@ -1,0 +1,154 @@
+//! The commands that replace a string, and GETEX, which shares SET's options.
+
+use bytes::Bytes;
+use roost_redis::Reply;
+
+use crate::args::{Args, to_integer};
+use crate::commands::deadline::{self, Spelling};
+use crate::error::{Error, Result};
+use crate::txn::Txn;
+use crate::types::string;
+
+const TIME_OPTIONS: [(&str, Spelling); 4] = [
+    ("EX", Spelling::InSeconds),
+    ("PX", Spelling::InMillis),
+    ("EXAT", Spelling::AtSeconds),
+    ("PXAT", Spelling::AtMillis),
+];
+
+/// The options about a deadline. One may be repeated, but no two may be mixed.
+#[derive(Default)]
+struct Expiry<'a> {
+    /// Only the last time counts, so it is checked after all options are read.
+    time: Option<(Spelling, &'a Bytes)>,
+    /// KEEPTTL for SET, PERSIST for GETEX.
+    flagged: bool,
+}
+
+impl<'a> Expiry<'a> {
+    fn parse_option(&mut self, args: &mut Args<'a>, flag: &str) -> Result<()> {
+        if self.time.is_none() && args.keyword(flag) {
+            self.flagged = true;
+            return Ok(());
+        }
+        let (_, spelling) =
+            TIME_OPTIONS.into_iter().find(|option| args.keyword(option.0)).ok_or(Error::SYNTAX)?;
+        if self.flagged || self.time.is_some_and(|earlier| earlier.0 != spelling) {
+            return Err(Error::SYNTAX);
+        }
+        self.time = Some((spelling, args.bytes()?));
+        Ok(())
+    }
+
+    fn deadline_ms(&self, txn: &Txn, command: &str) -> Result<Option<u64>> {
+        self.time.map(|(spelling, time)| to_deadline(txn, spelling, time, command)).transpose()
+    }
+}
+
+fn to_deadline(txn: &Txn, spelling: Spelling, time: &[u8], command: &str) -> Result<u64> {
+    match to_integer(time)? {
+        ..=0 => Err(deadline::invalid_time(command)),
+        time => Ok(spelling.to_deadline(time, txn.now_ms(), command)? as u64),
+    }
+}
+
+/// SET key value [NX | XX] [GET] [EX s | PX ms | EXAT s | PXAT ms | KEEPTTL]
+pub fn set(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let (key, contents) = (args.bytes()?, args.bytes()?);
+    let (mut must_exist, mut returns_old, mut expiry) = (None, false, Expiry::default());
+    while !args.is_empty() {
+        if must_exist != Some(true) && args.keyword("NX") {
+            must_exist = Some(false);
+        } else if must_exist != Some(false) && args.keyword("XX") {
+            must_exist = Some(true);
+        } else if args.keyword("GET") {
+            returns_old = true;
+        } else {
+            expiry.parse_option(&mut args, "KEEPTTL")?;
+        }
+    }
+    let mut deadline_ms = expiry.deadline_ms(txn, "set")?;
+    let old = if returns_old { Some(Reply::bulk_or_null(string::get(txn, key)?)) } else { None };
+    if must_exist.is_some_and(|must_exist| must_exist != txn.get(key).is_some()) {
+        return Ok(old.unwrap_or(Reply::Null));
+    }
+    if expiry.flagged {
+        deadline_ms = txn.get(key).and_then(|value| value.deadline_ms);
+    }
+    if deadline_ms.is_some_and(|deadline| deadline < txn.now_ms()) {
+        txn.remove(key);
+    } else {
+        string::set(txn, key, contents.clone(), deadline_ms)?;
+    }
+    Ok(old.unwrap_or(Reply::OK))
+}
+
+/// SETEX key seconds value
+pub fn setex(txn: &mut Txn, args: Args) -> Result<Reply> {
+    set_expiring(txn, args, Spelling::InSeconds, "setex")
+}
+
+/// PSETEX key milliseconds value
+pub fn psetex(txn: &mut Txn, args: Args) -> Result<Reply> {
+    set_expiring(txn, args, Spelling::InMillis, "psetex")
+}
+
+fn set_expiring(txn: &mut Txn, mut args: Args, spelling: Spelling, command: &str) -> Result<Reply> {
+    let key = args.bytes()?;
+    let deadline_ms = to_deadline(txn, spelling, args.bytes()?, command)?;
+    string::set(txn, key, args.bytes()?.clone(), Some(deadline_ms))?;
+    Ok(Reply::OK)
+}
+
+/// GETSET key value
+pub fn getset(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let key = args.bytes()?;
+    let old = string::get(txn, key)?;
+    string::set(txn, key, args.bytes()?.clone(), None)?;
+    Ok(Reply::bulk_or_null(old))
+}
+
+/// GETEX key [EX s | PX ms | EXAT s | PXAT ms | PERSIST]
+pub fn getex(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let (key, mut expiry) = (args.bytes()?, Expiry::default());
+    while !args.is_empty() {
+        expiry.parse_option(&mut args, "PERSIST")?;
+    }
+    let Some(value) = txn.get(key) else { return Ok(Reply::Null) };
+    let contents = string::get(txn, key)?;
+    let deadline_ms = expiry.deadline_ms(txn, "getex")?;
+    if deadline_ms.is_some() || expiry.flagged {
+        deadline::change(txn, key, value, deadline_ms);
+    }
+    Ok(Reply::bulk_or_null(contents))
+}
+
+/// MSET key value [key value ...]
+pub fn mset(txn: &mut Txn, args: Args) -> Result<Reply> {
+    set_all(txn, pairs(args, "mset")?)?;
+    Ok(Reply::OK)
+}
+
+/// MSETNX key value [key value ...], and SETNX key value
+pub fn msetnx(txn: &mut Txn, args: Args) -> Result<Reply> {
+    let pairs = pairs(args, "msetnx")?;
+    let all_missing = pairs.iter().all(|[key, _]| txn.get(key).is_none());
+    if all_missing {
+        set_all(txn, pairs)?;
+    }
+    Ok(Reply::flag(all_missing))
+}
+
+fn pairs<'a>(args: Args<'a>, command: &str) -> Result<&'a [[Bytes; 2]]> {
+    match args.rest().as_chunks() {
+        (pairs, []) => Ok(pairs),
+        _ => Err(Error::wrong_arity(command)),
+    }
+}
+
+fn set_all(txn: &mut Txn, pairs: &[[Bytes; 2]]) -> Result<()> {
+    pairs.iter().try_for_each(|[key, contents]| {
+        string::set(txn, key, contents.clone(), None)?;
+        txn.check_limits()
+    })
+}

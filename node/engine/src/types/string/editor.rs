@@ -1,0 +1,138 @@
+//! Edits a string in place. However many edits touch a chunk, it is read once and written once.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+use roost_redis::limits::MAX_STRING_BYTES;
+
+use super::{CHUNK_BYTES, StoredString, chunked_head, clip, suffix};
+use crate::error::{Error, Result};
+use crate::txn::Txn;
+use crate::value::{Kind, Value};
+
+pub struct Editor<'k> {
+    key: &'k [u8],
+    /// As it was opened; an empty string if the key was missing.
+    value: Value,
+    existed: bool,
+    length: usize,
+    changed: bool,
+    chunks: BTreeMap<usize, Chunk>,
+}
+
+struct Chunk {
+    bytes: Vec<u8>,
+    /// The length of its record, if it has one.
+    stored_bytes: Option<usize>,
+    changed: bool,
+}
+
+#[allow(dead_code, reason = "bitmaps come next")]
+impl<'k> Editor<'k> {
+    pub fn open(txn: &mut Txn, key: &'k [u8]) -> Result<Self> {
+        let string = StoredString::open(txn, key)?;
+        let (existed, length) = (string.is_some(), string.as_ref().map_or(0, StoredString::len));
+        let value = string.map_or_else(|| Value::new(Kind::String, ""), |string| string.0);
+        Ok(Self { key, value, existed, length, changed: false, chunks: BTreeMap::new() })
+    }
+
+    pub fn existed(&self) -> bool {
+        self.existed
+    }
+
+    pub fn len(&self) -> usize {
+        self.length
+    }
+
+    /// Whether any edit so far made a difference.
+    pub fn is_changed(&self) -> bool {
+        self.changed
+    }
+
+    /// The `N` bytes at `offset`, with zeros past the end.
+    pub fn read<const N: usize>(&mut self, txn: &Txn, offset: usize) -> [u8; N] {
+        let mut out = [0; N];
+        for (index, within, part) in spans(offset, N) {
+            let bytes = &self.chunk(txn, index).bytes;
+            let stored = &bytes[clip(within, bytes.len())];
+            out[part][..stored.len()].copy_from_slice(stored);
+        }
+        out
+    }
+
+    /// Pads the string with zeros to at least `length`.
+    pub fn grow(&mut self, length: usize) -> Result<()> {
+        if length > MAX_STRING_BYTES {
+            return Err(Error::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
+        }
+        self.changed |= length > self.length;
+        self.length = self.length.max(length);
+        Ok(())
+    }
+
+    /// Overwrites the bytes at `offset`, and grows the string to hold them.
+    pub fn write(&mut self, txn: &Txn, offset: usize, bytes: &[u8]) -> Result<()> {
+        self.grow(offset.saturating_add(bytes.len()))?;
+        for (index, within, part) in spans(offset, bytes.len()) {
+            let chunk = self.chunk(txn, index);
+            chunk.bytes.resize(chunk.bytes.len().max(within.end), 0);
+            if chunk.bytes[within.clone()] != bytes[part.clone()] {
+                chunk.bytes[within].copy_from_slice(&bytes[part]);
+                chunk.changed = true;
+                self.changed = true;
+            }
+        }
+        Ok(())
+    }
+
+    /// Stores the string, with the deadline that it had.
+    pub fn save(mut self, txn: &mut Txn) -> Result<()> {
+        if self.value.body.is_none() && self.length <= CHUNK_BYTES {
+            let mut whole = std::mem::take(&mut self.chunk(txn, 0).bytes);
+            whole.resize(self.length, 0);
+            txn.put(self.key, Value { head: whole.into(), ..self.value });
+            return Ok(());
+        }
+        let mut body = self.value.body.unwrap_or_else(|| {
+            for index in 0..self.value.head.len().div_ceil(CHUNK_BYTES) {
+                self.chunk(txn, index).changed = true;
+            }
+            txn.new_body(self.key)
+        });
+        for (index, chunk) in self.chunks.into_iter().filter(|(_, chunk)| chunk.changed) {
+            body.write(txn, &suffix(index), chunk.stored_bytes, Some(chunk.bytes.into()));
+            txn.check_limits()?;
+        }
+        let head = chunked_head(self.length);
+        txn.put(self.key, Value { head, body: Some(body), ..self.value });
+        Ok(())
+    }
+
+    fn chunk(&mut self, txn: &Txn, index: usize) -> &mut Chunk {
+        self.chunks.entry(index).or_insert_with(|| {
+            let (Value { body, head, .. }, start) = (&self.value, index * CHUNK_BYTES);
+            let stored = body.and_then(|body| body.get(txn, &suffix(index)));
+            let bytes = match body {
+                Some(_) => stored.as_deref().unwrap_or_default(),
+                None => &head[clip(start..start + CHUNK_BYTES, head.len())],
+            };
+            let stored_bytes = stored.as_ref().map(Bytes::len);
+            Chunk { bytes: bytes.to_vec(), stored_bytes, changed: false }
+        })
+    }
+}
+
+/// Cuts `length` bytes at `offset` along chunks: each chunk's index, the range within that chunk,
+/// and the same bytes as a range of `0..length`.
+fn spans(
+    offset: usize,
+    length: usize,
+) -> impl Iterator<Item = (usize, Range<usize>, Range<usize>)> {
+    let end = offset + length;
+    (offset / CHUNK_BYTES..end.div_ceil(CHUNK_BYTES)).map(move |index| {
+        let base = index * CHUNK_BYTES;
+        let (from, to) = (offset.max(base), end.min(base + CHUNK_BYTES));
+        (index, from - base..to - base, from - offset..to - offset)
+    })
+}
