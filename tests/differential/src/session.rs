@@ -1,0 +1,167 @@
+//! Plays steps on both servers.
+//!
+//! The subject plays them all before the oracle starts, so that the oracle can follow the
+//! subject's random choices without breaking either pipeline.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use roost_redis::Protocol;
+use roost_redis::limits::TABLES;
+
+use crate::Servers;
+use crate::check::{Check, Exchange};
+use crate::generate::Step;
+use crate::wire::{Connection, Frame, command};
+
+/// Longer than any `<short-ms>`.
+const WAIT: Duration = Duration::from_millis(5);
+
+const MAX_SCAN_PAGES: usize = 100_000;
+
+/// A key that no family uses.
+const SPARE_KEY: &[u8] = b"differential:spare";
+
+#[derive(Debug)]
+pub(crate) struct Mismatch {
+    pub position: usize,
+    pub subject: Frame,
+    pub oracle: Frame,
+}
+
+pub(crate) struct Session {
+    subject: Connection,
+    oracle: Connection,
+    opened: Instant,
+}
+
+impl Session {
+    /// Erases both servers.
+    pub fn open(servers: Servers, protocol: Protocol) -> io::Result<Self> {
+        let version = if protocol == Protocol::Resp3 { b"3" } else { b"2" };
+        let open = |address| {
+            let mut connection = Connection::open(address)?;
+            let setup = [command(&[b"HELLO", version]), command(&[b"FLUSHALL"])];
+            let replies = connection.pipeline(setup.iter().map(Vec::as_slice))?;
+            match replies.iter().find(|reply| reply.is_error()) {
+                Some(error) => Err(io::Error::other(format!("{address}: {error}"))),
+                None => Ok(connection),
+            }
+        };
+        let (subject, oracle) = (open(servers.subject)?, open(servers.oracle)?);
+        Ok(Self { subject, oracle, opened: Instant::now() })
+    }
+
+    /// The replies if they all agree, or else the first that does not.
+    pub fn compare(&mut self, steps: &[Step]) -> io::Result<Result<Vec<Frame>, Mismatch>> {
+        let replies = play(&mut self.subject, steps)?;
+        let scripts = steps.iter().zip(&replies).map(|(step, reply)| oracle_script(step, reply));
+        let scripts: Vec<_> = scripts.collect();
+        let mut oracle_replies = &play(&mut self.oracle, &scripts.concat())?[..];
+        // Each clock is read to the millisecond, and a TTL takes two readings.
+        let slack_ms = self.opened.elapsed().as_millis() as u64 + 3;
+
+        for (position, (step, subject)) in steps.iter().zip(&replies).enumerate() {
+            let (population, oracle) = match oracle_replies.split_off(..scripts[position].len()) {
+                Some([oracle]) => (None, oracle),
+                Some([population, .., oracle, _]) => (Some(population), oracle),
+                _ => unreachable!("a reply for each command of the script"),
+            };
+            let exchange = Exchange { args: &step.args, subject, oracle, slack_ms, population };
+            if !exchange.passes(step.check) {
+                let (subject, oracle) = (subject.clone(), oracle.clone());
+                return Ok(Err(Mismatch { position, subject, oracle }));
+            }
+        }
+        Ok(Ok(replies))
+    }
+
+    /// Steps that list every table, and read the type, value and deadline of the oracle's keys.
+    pub fn reads_of_all_contents(&mut self) -> io::Result<Vec<Step>> {
+        let mut reads = Vec::new();
+        for table in 0..TABLES {
+            let listing =
+                [command(&[b"SELECT", table.to_string().as_bytes()]), command(&[b"KEYS", b"*"])];
+            let listed = self.oracle.pipeline(listing.iter().map(Vec::as_slice))?;
+            reads.extend(listing);
+            let keys: BTreeSet<_> = listed[1].items().iter().filter_map(Frame::text).collect();
+            for key in keys {
+                let read_type = command(&[b"TYPE", key]);
+                let read_value = match self.oracle.call(&read_type)?.text().map(|name| &name[..]) {
+                    Some(b"list") => command(&[b"LRANGE", key, b"0", b"-1"]),
+                    Some(b"set") => command(&[b"SMEMBERS", key]),
+                    Some(b"zset") => command(&[b"ZRANGE", key, b"0", b"-1", b"WITHSCORES"]),
+                    Some(b"hash") => command(&[b"HGETALL", key]),
+                    Some(b"stream") => {
+                        command(&[b"XINFO", b"STREAM", key, b"FULL", b"COUNT", b"0"])
+                    }
+                    _ => command(&[b"GET", key]),
+                };
+                reads.extend([read_type, read_value, command(&[b"PEXPIRETIME", key])]);
+            }
+        }
+        Ok(reads.into_iter().map(Step::new).collect())
+    }
+}
+
+/// What the oracle runs for `step`: only that, or for a random one a script that starts by reading
+/// the population and has the draw second to last.
+fn oracle_script(step: &Step, subject_reply: &Frame) -> Vec<Step> {
+    let (Check::Random, Some(name)) = (step.check, step.name) else { return vec![step.clone()] };
+    let key = step.args.get(1).map_or(&[][..], |key| key);
+    let population = match name {
+        "randomkey" => command(&[b"KEYS", b"*"]),
+        "hrandfield" => command(&[b"HGETALL", key]),
+        "zrandmember" => command(&[b"ZRANGE", key, b"0", b"-1", b"WITHSCORES"]),
+        _ => command(&[b"SMEMBERS", key]),
+    };
+    let mut script = vec![population];
+    let mut draw = step.args.clone();
+    if name == "spop" {
+        let popped = subject_reply.leaves().into_iter().filter(|it| matches!(it, Frame::Blob(..)));
+        let mut remove = command(&[b"SREM", key]);
+        remove.extend(popped.filter_map(Frame::text).cloned());
+        script.extend([command(&[b"COPY", key, SPARE_KEY]), remove]);
+        draw[1] = Bytes::from_static(SPARE_KEY);
+    }
+    script.extend([draw, command(&[b"DEL", SPARE_KEY])]);
+    script.into_iter().map(Step::new).collect()
+}
+
+/// One reply for each step. Only a wait or a scan ends a pipeline.
+fn play(connection: &mut Connection, steps: &[Step]) -> io::Result<Vec<Frame>> {
+    let is_scan = |step: &Step| matches!(step.check, Check::Scan);
+    let mut replies = Vec::with_capacity(steps.len());
+    for batch in steps.split_inclusive(|step| step.waits || is_scan(step)) {
+        replies.extend(connection.pipeline(batch.iter().map(|step| &step.args[..]))?);
+        let (Some(step), Some(reply)) = (batch.last(), replies.last_mut()) else { continue };
+        if is_scan(step) {
+            *reply = finish_scan(connection, step, reply.clone())?;
+        }
+        if step.waits {
+            std::thread::sleep(WAIT);
+        }
+    }
+    Ok(replies)
+}
+
+/// The reply that one page would be if it held all the distinct items, sorted.
+fn finish_scan(connection: &mut Connection, step: &Step, mut page: Frame) -> io::Result<Frame> {
+    let cursor_position = if step.name == Some("scan") { 1 } else { 2 };
+    let width = if matches!(step.name, Some("hscan" | "zscan")) { 2 } else { 1 };
+    let mut args = step.args.clone();
+    let mut found = BTreeSet::new();
+    for _ in 0..MAX_SCAN_PAGES {
+        let [end @ Frame::Blob(_, cursor), Frame::List(kind, items)] = page.items() else { break };
+        found.extend(items.chunks(width).map(<[Frame]>::to_vec));
+        if cursor == "0" {
+            let items = Frame::List(*kind, found.into_iter().flatten().collect());
+            return Ok(Frame::List(b'*', vec![end.clone(), items]));
+        }
+        args[cursor_position] = cursor.clone();
+        page = connection.call(&args)?;
+    }
+    Ok(page)
+}
