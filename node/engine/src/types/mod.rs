@@ -1,4 +1,5 @@
 //! How each Redis type is stored.
 
+pub mod hyperloglog;
 pub mod members;
 pub mod string;

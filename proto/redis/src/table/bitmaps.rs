@@ -1,3 +1,11 @@
 use super::Spec;
 
-pub const COMMANDS: &[Spec] = &[];
+pub const COMMANDS: &[Spec] = &[
+    Spec::read("bitcount", -2),
+    Spec::write("bitfield", -2),
+    Spec::read("bitfield_ro", -2),
+    Spec::write("bitop", -4).key_range(2, -1, 1),
+    Spec::read("bitpos", -3),
+    Spec::read("getbit", 3),
+    Spec::write("setbit", 4),
+];

@@ -13,7 +13,7 @@ use crate::value::{Kind, Value};
 
 pub struct Editor<'k> {
     key: &'k [u8],
-    /// As it was opened; an empty string if the key was missing.
+    /// What `chunks` are loaded from; an empty string if the key was missing.
     value: Value,
     existed: bool,
     length: usize,
@@ -28,7 +28,6 @@ struct Chunk {
     changed: bool,
 }
 
-#[allow(dead_code, reason = "bitmaps come next")]
 impl<'k> Editor<'k> {
     pub fn open(txn: &mut Txn, key: &'k [u8]) -> Result<Self> {
         let string = StoredString::open(txn, key)?;
@@ -45,20 +44,25 @@ impl<'k> Editor<'k> {
         self.length
     }
 
-    /// Whether any edit so far made a difference.
-    pub fn is_changed(&self) -> bool {
-        self.changed
-    }
-
     /// The `N` bytes at `offset`, with zeros past the end.
     pub fn read<const N: usize>(&mut self, txn: &Txn, offset: usize) -> [u8; N] {
         let mut out = [0; N];
-        for (index, within, part) in spans(offset, N) {
-            let bytes = &self.chunk(txn, index).bytes;
-            let stored = &bytes[clip(within, bytes.len())];
-            out[part][..stored.len()].copy_from_slice(stored);
-        }
+        self.read_over_zeros(txn, offset, &mut out);
         out
+    }
+
+    /// All from `offset` on, which must not be past the end.
+    pub fn read_to_end(&mut self, txn: &Txn, offset: usize) -> Vec<u8> {
+        let mut out = vec![0; self.length - offset];
+        self.read_over_zeros(txn, offset, &mut out);
+        out
+    }
+
+    /// Starts over from `contents`. The deadline stays.
+    pub fn replace(&mut self, contents: Bytes) {
+        (self.length, self.changed) = (contents.len(), true);
+        (self.value.head, self.value.body) = (contents, None);
+        self.chunks.clear();
     }
 
     /// Pads the string with zeros to at least `length`.
@@ -86,6 +90,11 @@ impl<'k> Editor<'k> {
         Ok(())
     }
 
+    /// Stores the string unless the edits made no difference, and says whether they did.
+    pub fn save_if_changed(self, txn: &mut Txn) -> Result<bool> {
+        if self.changed { self.save(txn).map(|()| true) } else { Ok(false) }
+    }
+
     /// Stores the string, with the deadline that it had.
     pub fn save(mut self, txn: &mut Txn) -> Result<()> {
         if self.value.body.is_none() && self.length <= CHUNK_BYTES {
@@ -107,6 +116,14 @@ impl<'k> Editor<'k> {
         let head = chunked_head(self.length);
         txn.put(self.key, Value { head, body: Some(body), ..self.value });
         Ok(())
+    }
+
+    fn read_over_zeros(&mut self, txn: &Txn, offset: usize, out: &mut [u8]) {
+        for (index, within, part) in spans(offset, out.len()) {
+            let bytes = &self.chunk(txn, index).bytes;
+            let stored = &bytes[clip(within, bytes.len())];
+            out[part][..stored.len()].copy_from_slice(stored);
+        }
     }
 
     fn chunk(&mut self, txn: &Txn, index: usize) -> &mut Chunk {
