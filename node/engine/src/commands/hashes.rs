@@ -6,6 +6,7 @@ use roost_redis::{Reply, integer};
 use super::{Handler, members, scan};
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::long_double::{self, LongDouble};
 use crate::txn::Txn;
 use crate::types::members::{Members, Values};
 use crate::value::Kind;
@@ -16,6 +17,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("hget", hget),
     ("hgetall", hgetall),
     ("hincrby", hincrby),
+    ("hincrbyfloat", hincrbyfloat),
     ("hkeys", hkeys),
     ("hlen", |txn, args| members::len(txn, args, Kind::Hash)),
     ("hmget", hmget),
@@ -109,6 +111,24 @@ fn hincrby(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     Ok(Reply::Integer(sum))
 }
 
+/// HINCRBYFLOAT key field increment
+fn hincrbyfloat(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let (name, field) = (args.bytes()?, args.bytes()?);
+    let increment = long_double::parse(args.bytes()?).ok_or(Error::NOT_A_FLOAT)?;
+    if !increment.is_finite() {
+        return Err(Error::new("ERR value is NaN or Infinity"));
+    }
+    let mut hash = open(txn, name)?;
+    let old = hash
+        .get(txn, field)?
+        .map_or(Some(LongDouble::ZERO), |text| long_double::parse(&text))
+        .ok_or(Error::new("ERR hash value is not a float"))?;
+    let sum = Bytes::from(old.add(increment)?.format());
+    hash.put(txn, field, sum.clone())?;
+    hash.save(txn);
+    Ok(Reply::Bulk(sum))
+}
+
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
@@ -145,9 +165,13 @@ mod tests {
         for (line, error) in [
             ("HINCRBY h text 1", "ERR hash value is not an integer"),
             ("HINCRBY h max 1", "ERR increment or decrement would overflow"),
+            ("HINCRBYFLOAT h text 1", "ERR hash value is not a float"),
+            ("HINCRBYFLOAT h new inf", "ERR value is NaN or Infinity"),
         ] {
             assert_eq!(partition.run(line), Reply::error(error));
         }
+        partition.run("HINCRBYFLOAT h new 0.1");
+        assert_eq!(partition.run("HINCRBYFLOAT h new 0.2"), Reply::bulk("0.3"));
     }
 
     #[test]

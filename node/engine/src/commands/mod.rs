@@ -9,7 +9,6 @@ mod keys;
 mod lists;
 mod members;
 mod random;
-#[allow(dead_code, reason = "the commands that scan come next")]
 mod scan;
 mod sets;
 mod sort;

@@ -9,6 +9,7 @@ pub const COMMANDS: &[Spec] = &[
     Spec::read("hget", 3),
     Spec::read("hgetall", 2).differs(ORDER),
     Spec::write("hincrby", 4),
+    Spec::write("hincrbyfloat", 4),
     Spec::read("hkeys", 2).differs(ORDER),
     Spec::read("hlen", 2),
     Spec::read("hmget", -3),
