@@ -52,6 +52,21 @@ pub fn to_integer(text: &[u8]) -> Result<i64> {
     integer::parse(text).ok_or(Error::NOT_AN_INTEGER)
 }
 
+/// Gives `error` for what is not an integer too.
+pub fn at_least(least: u64, text: &[u8], error: Error) -> Result<u64> {
+    let number = integer::parse(text).and_then(|number| u64::try_from(number).ok());
+    number.filter(|&number| number >= least).ok_or(error)
+}
+
+/// An integer whose sign is a direction or a mode, and whose magnitude must fit too.
+pub fn to_negatable(text: &[u8]) -> Result<i64> {
+    const TOO_LOW: Error = Error::new(
+        "ERR value is out of range, value must between \
+         -9223372036854775807 and 9223372036854775807",
+    );
+    Some(to_integer(text)?).filter(|&number| number != i64::MIN).ok_or(TOO_LOW)
+}
+
 pub fn is_keyword(arg: &[u8], word: &str) -> bool {
     arg.eq_ignore_ascii_case(word.as_bytes())
 }

@@ -230,7 +230,8 @@ impl<'a> Txn<'a> {
         Layered { changes: &self.effects.changes, below: self.view }
     }
 
-    fn count_read(&self, bytes: usize) {
+    /// [`Txn::reserve`] for a caller that checks the limits later.
+    pub(crate) fn count_read(&self, bytes: usize) {
         self.read_bytes.set(self.read_bytes.get().saturating_add(bytes));
     }
 

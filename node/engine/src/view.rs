@@ -12,6 +12,16 @@ pub enum Direction {
     Backward,
 }
 
+impl Direction {
+    /// Takes from the end of `items` that this direction starts at.
+    pub fn next<T>(self, items: &mut impl DoubleEndedIterator<Item = T>) -> Option<T> {
+        match self {
+            Self::Forward => items.next(),
+            Self::Backward => items.next_back(),
+        }
+    }
+}
+
 /// The keys `start..end`. It is empty unless `start < end`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KeyRange {

@@ -10,11 +10,6 @@ use crate::txn::Txn;
 use crate::types::members::{Entry, Members, Values};
 use crate::value::Kind;
 
-/// Redis scans a small collection in one page whatever the COUNT, and clients come to rely on it.
-/// These bounds take in all that it calls small.
-const MAX_SINGLE_PAGE_MEMBERS: u64 = 512;
-const MAX_SINGLE_PAGE_BYTES: u64 = 64 << 10;
-
 /// HLEN key, SCARD key
 pub fn len(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<Reply> {
     Ok(Reply::count(Members::open(txn, args.bytes()?, kind)?.len()))
@@ -73,8 +68,7 @@ pub fn scan(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<(u64, Vec<Entry
         return Ok((0, Vec::new()));
     }
     let options = scan::Options::for_members(args)?;
-    let is_small =
-        members.len() <= MAX_SINGLE_PAGE_MEMBERS && members.body_bytes() <= MAX_SINGLE_PAGE_BYTES;
+    let is_small = scan::fits_one_page(members.len(), members.body_bytes());
     let from_top = cursor == 0 || members.body_bytes() == 0;
     let end = if from_top { members.len() } else { cursor.min(members.len()) };
     let start = if is_small { 0 } else { end.saturating_sub(options.count as u64) };

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use roost_redis::Reply;
 
-use crate::args::Args;
+use crate::args::{Args, to_negatable};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 
@@ -28,13 +28,7 @@ impl Count {
         if pair_keyword.is_none() && args.len() > 1 {
             return Err(Error::SYNTAX);
         }
-        let signed = args.integer()?;
-        if signed == i64::MIN {
-            return Err(Error::new(
-                "ERR value is out of range, value must between \
-                 -9223372036854775807 and 9223372036854775807",
-            ));
-        }
+        let signed = to_negatable(args.bytes()?)?;
         let paired = pair_keyword.is_some_and(|keyword| args.keyword(keyword));
         args.finish()?;
         if paired && signed.abs() > i64::MAX / 2 {

@@ -14,6 +14,15 @@ pub const CURSOR_LIMIT: u64 = 1 << 53;
 
 const DEFAULT_COUNT: usize = 10;
 
+/// Redis scans a small collection in one page whatever the COUNT, and clients come to rely on it.
+/// These bounds take in all that it calls small.
+const MAX_SINGLE_PAGE_MEMBERS: u64 = 512;
+const MAX_SINGLE_PAGE_BYTES: u64 = 64 << 10;
+
+pub fn fits_one_page(members: u64, body_bytes: u64) -> bool {
+    members <= MAX_SINGLE_PAGE_MEMBERS && body_bytes <= MAX_SINGLE_PAGE_BYTES
+}
+
 /// Accepts what C's `strtoul` does, less leading spaces: a sign, which wraps, and the empty text.
 pub fn parse_cursor(text: &[u8]) -> Result<u64> {
     let number = |digits| std::str::from_utf8(digits).ok()?.parse::<u64>().ok();

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use bytes::Bytes;
 use roost_redis::Reply;
 
-use super::{add_all, at_least, open, set_reply};
-use crate::args::Args;
+use super::{add_all, open, set_reply};
+use crate::args::{Args, at_least};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::types::members::Members;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use roost_redis::{Reply, integer};
 
 use super::{Handler, members, scan};
-use crate::args::Args;
+use crate::args::{Args, at_least};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::types::members::Members;
@@ -123,12 +123,6 @@ fn pop(txn: &mut Txn, name: &Bytes, count: u64) -> Result<Vec<Bytes>> {
 fn sscan(txn: &mut Txn, args: Args) -> Result<Reply> {
     let (cursor, page) = members::scan(txn, args, Kind::Set)?;
     Ok(scan::reply(cursor, in_redis_order(page.into_iter().map(|(member, _)| member).collect())))
-}
-
-/// Gives `error` for what is not an integer too.
-fn at_least(least: u64, text: &[u8], error: Error) -> Result<u64> {
-    let number = integer::parse(text).and_then(|number| u64::try_from(number).ok());
-    number.filter(|&number| number >= least).ok_or(error)
 }
 
 #[cfg(test)]
