@@ -2,6 +2,7 @@
 
 mod bitmaps;
 mod deadline;
+mod ends;
 mod geo;
 mod hashes;
 mod hyperloglog;

@@ -1,5 +1,8 @@
 //! How each Redis type is stored.
 
 pub mod hyperloglog;
+pub mod list;
 pub mod members;
+pub mod sorted_set;
 pub mod string;
+pub mod tree;

@@ -1,3 +1,49 @@
-use super::Spec;
+use super::{Keys, Spec};
 
-pub const COMMANDS: &[Spec] = &[];
+const SOURCES: Keys = Keys::Counted { count_at: 1, destination: false };
+const DESTINATION_AND_SOURCES: Keys = Keys::Counted { count_at: 2, destination: true };
+
+pub const COMMANDS: &[Spec] = &[
+    Spec::write("zadd", -4).differs(
+        "A score of -0 is always stored as 0, by every command. Redis does so in small sorted \
+         sets but keeps the sign in large ones; the two zeros sort and compare as equal in both.",
+    ),
+    Spec::read("zcard", 2),
+    Spec::read("zcount", 4),
+    Spec::read("zdiff", -3).keys(SOURCES),
+    Spec::write("zdiffstore", -4).keys(DESTINATION_AND_SOURCES),
+    Spec::write("zincrby", 4),
+    Spec::read("zinter", -3).keys(SOURCES),
+    Spec::read("zintercard", -3).keys(SOURCES),
+    Spec::write("zinterstore", -4).keys(DESTINATION_AND_SOURCES),
+    Spec::read("zlexcount", 4),
+    Spec::write("zmpop", -4).keys(SOURCES),
+    Spec::read("zmscore", -3),
+    Spec::write("zpopmax", -2),
+    Spec::write("zpopmin", -2),
+    Spec::read("zrandmember", -2),
+    Spec::read("zrange", -4),
+    Spec::read("zrangebylex", -4).differs(
+        "Where scores differ and members are out of order, Redis leaves every range by member \
+         unspecified. Roost gives its answer for small sets, but not for large ones, where it is \
+         random.",
+    ),
+    Spec::read("zrangebyscore", -4),
+    Spec::write("zrangestore", -5).key_range(1, 2, 1),
+    Spec::read("zrank", -3),
+    Spec::write("zrem", -3),
+    Spec::write("zremrangebylex", 4),
+    Spec::write("zremrangebyrank", 4),
+    Spec::write("zremrangebyscore", 4),
+    Spec::read("zrevrange", -4),
+    Spec::read("zrevrangebylex", -4),
+    Spec::read("zrevrangebyscore", -4),
+    Spec::read("zrevrank", -3),
+    Spec::read("zscan", -3).differs(
+        "Scores always print as ZSCORE prints them. Redis 7.2 prints those of a large sorted set \
+         with 17 digits here; both read back as the same number.",
+    ),
+    Spec::read("zscore", 3),
+    Spec::read("zunion", -3).keys(SOURCES),
+    Spec::write("zunionstore", -4).keys(DESTINATION_AND_SOURCES),
+];

@@ -1,0 +1,84 @@
+//! What lists and sorted sets share: indexes that count from either end, and popping from one.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use roost_redis::Reply;
+
+use crate::args::{Args, at_least};
+use crate::error::{Error, Result};
+use crate::txn::Txn;
+use crate::types::tree::End;
+
+/// A first and a last index. Negative ones count from the end.
+#[derive(Clone, Copy, Debug)]
+pub struct Indexes(pub i64, pub i64);
+
+impl Indexes {
+    pub fn parse(args: &mut Args) -> Result<Self> {
+        Ok(Self(args.integer()?, args.integer()?))
+    }
+
+    /// Those of `0..len` that they take in.
+    pub fn ranks(self, len: u64) -> Range<u64> {
+        let len = i128::from(len);
+        let absolute = |index: i64| i128::from(index) + if index < 0 { len } else { 0 };
+        let start = absolute(self.0).clamp(0, len);
+        start as u64..(absolute(self.1) + 1).clamp(start, len) as u64
+    }
+}
+
+/// Reads one of `words`, which name the front and the back.
+pub fn parse_end(args: &mut Args, words: [&str; 2]) -> Result<End> {
+    let mut ends = words.into_iter().zip([End::Front, End::Back]);
+    ends.find(|(word, _)| args.keyword(word)).map(|(_, end)| end).ok_or(Error::SYNTAX)
+}
+
+/// The optional count of LPOP, ZPOPMIN and their like.
+pub fn parse_count(args: &mut Args) -> Result<Option<u64>> {
+    args.optional().map(|count| at_least(0, count, Error::NOT_POSITIVE)).transpose()
+}
+
+/// LMPOP or ZMPOP numkeys key... end [COUNT count]
+///
+/// `pop` gives a reply for each element that it took; the first key that yields any is the last.
+pub fn pop_first(
+    txn: &mut Txn,
+    mut args: Args,
+    end_words: [&str; 2],
+    pop: impl Fn(&mut Txn, &Bytes, End, u64) -> Result<Vec<Reply>>,
+) -> Result<Reply> {
+    let keys = at_least(1, args.bytes()?, Error::new("ERR numkeys should be greater than 0"))?;
+    let names = args.0.split_off(..keys as usize).ok_or(Error::SYNTAX)?;
+    let end = parse_end(&mut args, end_words)?;
+    let mut count = 1;
+    if args.keyword("count") {
+        count = at_least(1, args.bytes()?, Error::new("ERR count should be greater than 0"))?;
+    }
+    args.finish()?;
+    for name in names {
+        let popped = pop(txn, name, end, count)?;
+        if !popped.is_empty() {
+            return Ok(Reply::Array(vec![Reply::Bulk(name.clone()), Reply::Array(popped)]));
+        }
+    }
+    Ok(Reply::NullArray)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn indexes_are_clamped() {
+        for (first, last, ranks) in [
+            (1, -2, 1..4),
+            (i64::MIN, i64::MAX, 0..5),
+            (0, -6, 0..0),
+            (3, 1, 3..3),
+            (i64::MAX, -1, 5..5),
+        ] {
+            assert_eq!(Indexes(first, last).ranks(5), ranks);
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! The list commands.
+
+mod search;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use roost_redis::Reply;
+
+use super::Handler;
+use super::ends::{self, Indexes};
+use crate::Direction;
+use crate::args::Args;
+use crate::error::{Error, Result};
+use crate::txn::Txn;
+use crate::types::list::List;
+use crate::types::tree::End;
+
+pub const HANDLERS: &[(&str, Handler)] = &[
+    ("lindex", lindex),
+    ("linsert", search::linsert),
+    ("llen", llen),
+    ("lmove", lmove),
+    ("lmpop", lmpop),
+    ("lpop", |txn, args| pop_one_or_many(txn, args, End::Front, "lpop")),
+    ("lpos", search::lpos),
+    ("lpush", |txn, args| push(txn, args, End::Front, Missing::Create)),
+    ("lpushx", |txn, args| push(txn, args, End::Front, Missing::Skip)),
+    ("lrange", lrange),
+    ("lrem", search::lrem),
+    ("lset", lset),
+    ("ltrim", ltrim),
+    ("rpop", |txn, args| pop_one_or_many(txn, args, End::Back, "rpop")),
+    ("rpoplpush", rpoplpush),
+    ("rpush", |txn, args| push(txn, args, End::Back, Missing::Create)),
+    ("rpushx", |txn, args| push(txn, args, End::Back, Missing::Skip)),
+];
+
+const END_WORDS: [&str; 2] = ["left", "right"];
+
+/// What a push does about a key that does not exist.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Missing {
+    Create,
+    Skip,
+}
+
+/// LPUSH, RPUSH, LPUSHX or RPUSHX key element...
+fn push(txn: &mut Txn, mut args: Args, end: End, missing: Missing) -> Result<Reply> {
+    let mut list = List::open(txn, args.bytes()?)?;
+    if missing == Missing::Create || !list.is_empty() {
+        args.rest().iter().for_each(|element| list.push(txn, end, element.clone()));
+    }
+    save_and_count(txn, list)
+}
+
+fn save_and_count(txn: &mut Txn, list: List) -> Result<Reply> {
+    let len = list.len();
+    list.save(txn).map(|()| Reply::count(len))
+}
+
+/// LPOP or RPOP key [count]
+fn pop_one_or_many(txn: &mut Txn, mut args: Args, end: End, command: &str) -> Result<Reply> {
+    if args.len() > 2 {
+        return Err(Error::wrong_arity(command));
+    }
+    let name = args.bytes()?;
+    Ok(match ends::parse_count(&mut args)? {
+        Some(count) => pop(txn, name, end, count)?.map_or(Reply::NullArray, Reply::bulks),
+        None => Reply::bulk_or_null(pop(txn, name, end, 1)?.and_then(|mut popped| popped.pop())),
+    })
+}
+
+/// Gives nothing if the key does not exist.
+fn pop(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Option<Vec<Bytes>>> {
+    let mut list = List::open(txn, name)?;
+    if list.is_empty() {
+        return Ok(None);
+    }
+    let popped = list.pop(txn, end, count)?;
+    list.save(txn).map(|()| Some(popped))
+}
+
+/// LMPOP numkeys key... LEFT|RIGHT [COUNT count]
+fn lmpop(txn: &mut Txn, args: Args) -> Result<Reply> {
+    ends::pop_first(txn, args, END_WORDS, |txn, name, end, count| {
+        Ok(pop(txn, name, end, count)?.into_iter().flatten().map(Reply::Bulk).collect())
+    })
+}
+
+/// LMOVE source destination LEFT|RIGHT LEFT|RIGHT
+fn lmove(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let (source, destination) = (args.bytes()?, args.bytes()?);
+    let from = ends::parse_end(&mut args, END_WORDS)?;
+    transfer(txn, (source, from), (destination, ends::parse_end(&mut args, END_WORDS)?))
+}
+
+/// RPOPLPUSH source destination
+fn rpoplpush(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    transfer(txn, (args.bytes()?, End::Back), (args.bytes()?, End::Front))
+}
+
+fn transfer(
+    txn: &mut Txn,
+    (source, from): (&Bytes, End),
+    (destination, to): (&Bytes, End),
+) -> Result<Reply> {
+    let mut list = List::open(txn, source)?;
+    let Some(element) = list.pop(txn, from, 1)?.pop() else { return Ok(Reply::Null) };
+    // A list that turns on itself is never stored empty, so it keeps its deadline.
+    if source != destination {
+        list.save(txn)?;
+        list = List::open(txn, destination)?;
+    }
+    list.push(txn, to, element.clone());
+    list.save(txn).map(|()| Reply::Bulk(element))
+}
+
+/// LLEN key
+fn llen(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    Ok(Reply::count(List::open(txn, args.bytes()?)?.len()))
+}
+
+/// LINDEX key index
+fn lindex(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let list = List::open(txn, args.bytes()?)?;
+    if list.is_empty() {
+        return Ok(Reply::Null);
+    }
+    let ranks = one_rank(args.integer()?, &list);
+    Ok(Reply::bulk_or_null(list.range(txn, ranks, Direction::Forward).next().transpose()?))
+}
+
+/// LSET key index element
+fn lset(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let mut list = List::open(txn, args.bytes()?)?;
+    if list.is_empty() {
+        return Err(Error::NO_SUCH_KEY);
+    }
+    let ranks = one_rank(args.integer()?, &list);
+    if ranks.is_empty() {
+        return Err(Error::new("ERR index out of range"));
+    }
+    list.remove(txn, ranks.clone())?;
+    list.insert(txn, ranks.start, args.bytes()?.clone());
+    list.save(txn).map(|()| Reply::OK)
+}
+
+/// Empty if the index is out of range.
+fn one_rank(index: i64, list: &List) -> Range<u64> {
+    Indexes(index, index).ranks(list.len())
+}
+
+/// LRANGE key start stop
+fn lrange(txn: &mut Txn, args: Args) -> Result<Reply> {
+    let (list, ranks) = open_range(txn, args)?;
+    let elements = list.range(txn, ranks, Direction::Forward);
+    elements.map(|element| element.map(Reply::Bulk)).collect::<Result<_>>().map(Reply::Array)
+}
+
+/// LTRIM key start stop
+fn ltrim(txn: &mut Txn, args: Args) -> Result<Reply> {
+    let (mut list, ranks) = open_range(txn, args)?;
+    list.trim(txn, ranks)?;
+    list.save(txn).map(|()| Reply::OK)
+}
+
+fn open_range(txn: &mut Txn, mut args: Args) -> Result<(List, Range<u64>)> {
+    let (name, indexes) = (args.bytes()?, Indexes::parse(&mut args)?);
+    let list = List::open(txn, name)?;
+    let ranks = indexes.ranks(list.len());
+    Ok((list, ranks))
+}

@@ -1,0 +1,104 @@
+//! ZADD and ZINCRBY.
+
+use bytes::Bytes;
+use roost_redis::Reply;
+
+use super::score_reply;
+use crate::args::Args;
+use crate::error::{Error, Result};
+use crate::txn::Txn;
+use crate::types::sorted_set::{Element, SortedSet};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Flags {
+    /// NX
+    pub only_new: bool,
+    /// XX
+    pub only_existing: bool,
+    /// GT
+    pub only_greater: bool,
+    /// LT
+    pub only_less: bool,
+    /// CH
+    pub count_changes: bool,
+    /// INCR
+    pub increment: bool,
+}
+
+impl Flags {
+    fn read(&mut self, args: &mut Args) -> bool {
+        let flags = [
+            ("nx", &mut self.only_new),
+            ("xx", &mut self.only_existing),
+            ("gt", &mut self.only_greater),
+            ("lt", &mut self.only_less),
+            ("ch", &mut self.count_changes),
+            ("incr", &mut self.increment),
+        ];
+        let found = flags.into_iter().find(|(word, _)| args.keyword(word));
+        found.map(|(_, flag)| *flag = true).is_some()
+    }
+
+    fn check(self, pairs: usize) -> Result<()> {
+        let conditions = [self.only_new, self.only_greater, self.only_less];
+        Err(Error::new(if self.only_new && self.only_existing {
+            "ERR XX and NX options at the same time are not compatible"
+        } else if conditions.into_iter().filter(|&given| given).count() > 1 {
+            "ERR GT, LT, and/or NX options at the same time are not compatible"
+        } else if self.increment && pairs > 1 {
+            "ERR INCR option supports a single increment-element pair"
+        } else {
+            return Ok(());
+        }))
+    }
+
+    /// The score that a member gets, unless a condition leaves it alone.
+    fn decide(self, old: Option<f64>, given: f64) -> Result<Option<f64>> {
+        let Some(old) = old else { return Ok((!self.only_existing).then_some(given)) };
+        if self.only_new {
+            return Ok(None);
+        }
+        let new = if self.increment { old + given } else { given };
+        if new.is_nan() {
+            return Err(Error::new("ERR resulting score is not a number (NaN)"));
+        }
+        let refused = (self.only_greater && new <= old) || (self.only_less && new >= old);
+        Ok((!refused).then_some(new))
+    }
+}
+
+/// ZADD key [NX|XX] [GT|LT] [CH] [INCR] (score member)...
+pub fn zadd(txn: &mut Txn, args: Args) -> Result<Reply> {
+    parse_and_add(txn, args, Flags::default())
+}
+
+/// ZINCRBY key increment member. Redis looks for flags here too, which decides the error.
+pub fn zincrby(txn: &mut Txn, args: Args) -> Result<Reply> {
+    parse_and_add(txn, args, Flags { increment: true, ..Flags::default() })
+}
+
+fn parse_and_add(txn: &mut Txn, mut args: Args, mut flags: Flags) -> Result<Reply> {
+    let name = args.bytes()?;
+    while flags.read(&mut args) {}
+    if args.is_empty() || args.len() % 2 == 1 {
+        return Err(Error::SYNTAX);
+    }
+    let pairs = args.len() / 2;
+    flags.check(pairs)?;
+    let element = |_| Ok(Element { score: args.double()?, member: args.bytes()?.clone() });
+    add(txn, name, flags, &(0..pairs).map(element).collect::<Result<Vec<_>>>()?)
+}
+
+/// Does ZADD's work, and gives its reply.
+pub fn add(txn: &mut Txn, name: &Bytes, flags: Flags, elements: &[Element]) -> Result<Reply> {
+    let mut set = SortedSet::open(txn, name)?;
+    let (mut count, mut score) = (0, None);
+    for element in elements {
+        let update = set.update(txn, &element.member, |old| flags.decide(old, element.score))?;
+        count +=
+            i64::from(if flags.count_changes { update.is_change() } else { update.is_addition() });
+        score = update.new;
+    }
+    set.save(txn)?;
+    Ok(if flags.increment { score_reply(score) } else { Reply::Integer(count) })
+}

@@ -1,0 +1,114 @@
+//! The commands that read, count, copy or remove a range.
+
+use std::ops::Range;
+
+use roost_redis::Reply;
+
+use super::span::{By, Span};
+use super::{elements_reply, store};
+use crate::Direction;
+use crate::args::Args;
+use crate::error::{Error, Result};
+use crate::txn::Txn;
+use crate::types::sorted_set::{Element, SortedSet};
+
+/// What the names of ZRANGE's older forms settle, and it leaves to options.
+type Fixed = Option<(By, Direction)>;
+
+/// Redis tells that there was no LIMIT only by this count.
+const NO_LIMIT: i64 = -1;
+
+struct Options {
+    by: By,
+    direction: Direction,
+    offset: i64,
+    limit: i64,
+    with_scores: bool,
+}
+
+impl Options {
+    /// `[BYSCORE|BYLEX] [REV] [LIMIT offset count] [WITHSCORES]`
+    fn parse(mut args: Args, fixed: Fixed, allows_scores: bool) -> Result<Self> {
+        let (mut by, mut direction) = fixed.unzip();
+        let (mut offset, mut limit, mut with_scores) = (0, NO_LIMIT, false);
+        while !args.is_empty() {
+            if allows_scores && args.keyword("withscores") {
+                with_scores = true;
+            } else if args.len() >= 3 && args.keyword("limit") {
+                (offset, limit) = (args.integer()?, args.integer()?);
+            } else if direction.is_none() && args.keyword("rev") {
+                direction = Some(Direction::Backward);
+            } else if by.is_none() && args.keyword("bylex") {
+                by = Some(By::Member);
+            } else if by.is_none() && args.keyword("byscore") {
+                by = Some(By::Score);
+            } else {
+                return Err(Error::SYNTAX);
+            }
+        }
+        let (by, direction) = (by.unwrap_or(By::Rank), direction.unwrap_or(Direction::Forward));
+        match by {
+            By::Rank if limit != NO_LIMIT => Err(Error::new(
+                "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or \
+                 BYLEX",
+            )),
+            By::Member if with_scores => Err(Error::new(
+                "ERR syntax error, WITHSCORES not supported in combination with BYLEX",
+            )),
+            By::Rank => Ok(Self { by, direction, offset: 0, limit, with_scores }),
+            _ => Ok(Self { by, direction, offset, limit, with_scores }),
+        }
+    }
+}
+
+/// ZRANGE, or one of its older forms, key start stop option...
+pub fn list(txn: &mut Txn, args: Args, fixed: Fixed) -> Result<Reply> {
+    let (elements, options) = select(txn, args, fixed, true)?;
+    Ok(elements_reply(elements, options.with_scores))
+}
+
+/// ZRANGESTORE destination source start stop option...
+pub fn zrangestore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let destination = args.bytes()?;
+    let (elements, _) = select(txn, args, None, false)?;
+    store(txn, destination, elements)
+}
+
+fn select(
+    txn: &mut Txn,
+    mut args: Args,
+    fixed: Fixed,
+    allows_scores: bool,
+) -> Result<(Vec<Element>, Options)> {
+    let (name, start, stop) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let options = Options::parse(args, fixed, allows_scores)?;
+    let Options { by, direction, offset, limit, .. } = options;
+    let starts_high = by != By::Rank && direction == Direction::Backward;
+    let span =
+        if starts_high { Span::parse(by, stop, start) } else { Span::parse(by, start, stop) }?;
+    let set = SortedSet::open(txn, name)?;
+    // A negative offset skips everything, and a negative limit is none.
+    let ranks = span.ranks(txn, &set, direction, offset.try_into().unwrap_or(u64::MAX))?;
+    let elements = set.range(txn, ranks, direction).take(limit.try_into().unwrap_or(usize::MAX));
+    Ok((elements.collect::<Result<_>>()?, options))
+}
+
+/// ZCOUNT or ZLEXCOUNT key min max
+pub fn count(txn: &mut Txn, args: Args, by: By) -> Result<Reply> {
+    let (_, ranks) = open_span(txn, args, by)?;
+    Ok(Reply::count(ranks.end - ranks.start))
+}
+
+/// ZREMRANGEBYRANK, ZREMRANGEBYSCORE or ZREMRANGEBYLEX key min max
+pub fn remove(txn: &mut Txn, args: Args, by: By) -> Result<Reply> {
+    let (mut set, ranks) = open_span(txn, args, by)?;
+    set.remove_ranks(txn, ranks.clone())?;
+    set.save(txn).map(|()| Reply::count(ranks.end - ranks.start))
+}
+
+fn open_span(txn: &mut Txn, mut args: Args, by: By) -> Result<(SortedSet, Range<u64>)> {
+    let (name, span) = (args.bytes()?, Span::parse(by, args.bytes()?, args.bytes()?)?);
+    let set = SortedSet::open(txn, name)?;
+    let ranks = span.ranks(txn, &set, Direction::Forward, 0)?;
+    Ok((set, ranks))
+}

@@ -1,0 +1,89 @@
+//! A large sorted set's scores by member.
+//!
+//! ```text
+//! 's' position:6   (length item)*      lengths are varints
+//! ```
+//! The position is the start of the member's hash, and a cursor for ZSCAN. A record holds the
+//! items of all the members with that position: nearly always one. So keys stay short however long
+//! members are.
+
+use bytes::Bytes;
+
+use super::{Element, member_of};
+use crate::body::Body;
+use crate::codec::{Reader, put_bytes};
+use crate::txn::Txn;
+use crate::{Direction, layout};
+
+const TAG: u8 = b's';
+const POSITION_BITS: u32 = 48;
+
+/// The record that holds a member, or would.
+pub struct Bucket {
+    suffix: [u8; 7],
+    stored_bytes: Option<usize>,
+    others: Vec<Bytes>,
+    pub item: Option<Bytes>,
+}
+
+impl Bucket {
+    pub fn read(txn: &Txn, body: &Body, member: &[u8]) -> Self {
+        let suffix = suffix(position(member));
+        let record = body.get(txn, &suffix);
+        let mut bucket = Self {
+            suffix,
+            stored_bytes: record.as_ref().map(Bytes::len),
+            others: vec![],
+            item: None,
+        };
+        for item in record.into_iter().flat_map(items) {
+            if member_of(&item) == member {
+                bucket.item = Some(item);
+            } else {
+                bucket.others.push(item);
+            }
+        }
+        bucket
+    }
+
+    /// Stores the member's new item, or removes the member.
+    pub fn write(self, txn: &mut Txn, body: &mut Body, item: Option<&Bytes>) {
+        let mut record = Vec::new();
+        self.others.iter().chain(item).for_each(|item| put_bytes(&mut record, item));
+        body.write(
+            txn,
+            &self.suffix,
+            self.stored_bytes,
+            (!record.is_empty()).then(|| record.into()),
+        );
+    }
+}
+
+/// The elements from `start` on, in order of position.
+pub fn from_position<'a>(
+    txn: &'a Txn,
+    body: &Body,
+    start: u64,
+) -> impl Iterator<Item = (u64, Element)> + use<'a> {
+    let end = [TAG + 1];
+    let start = if start >> POSITION_BITS == 0 { &suffix(start)[..] } else { &end[..] };
+    body.range(txn, start, Some(&end), Direction::Forward).flat_map(|(suffix, record)| {
+        let position = suffix[1..].iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
+        items(record).map(move |item| (position, Element::decode(item)))
+    })
+}
+
+pub(super) fn position(member: &[u8]) -> u64 {
+    layout::hash(member) >> (u64::BITS - POSITION_BITS)
+}
+
+fn suffix(position: u64) -> [u8; 7] {
+    let [_, mut suffix @ ..] = position.to_be_bytes();
+    suffix[0] = TAG;
+    suffix
+}
+
+fn items(record: Bytes) -> impl Iterator<Item = Bytes> {
+    let mut reader = Reader(record);
+    std::iter::from_fn(move || (!reader.is_empty()).then(|| reader.bytes()))
+}
