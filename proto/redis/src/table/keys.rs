@@ -27,8 +27,8 @@ pub const COMMANDS: &[Spec] = &[
     Spec::write("move", 3).differs(COPIES_IN_ONE_WRITE),
     Spec::container("object"),
     subcommand("object|encoding", 3).differs(
-        "Gives Redis's name for the nearest of Roost's own encodings. A string's depends only on \
-         its contents, not on the commands that built it.",
+        "Gives Redis's name for the nearest of Roost's own encodings, whose size limits differ. \
+         `int`, `embstr` and `intset` depend only on the contents, not on how they came about.",
     ),
     subcommand("object|freq", 3),
     Spec::read("object|help", 2).keys(Keys::None),

@@ -44,6 +44,7 @@ pub const FAMILY: Family = Family {
         rule(3, "PERSIST <key>"),
         // Other encodings depend on a value's past.
         rule(2, "SET <key> <value>; OBJECT ENCODING <=key>").undamaged(),
+        rule(1, "DEL <set>; SADD <=set> ({<-9..9>|x}|{<i>}510..515); OBJECT ENCODING <=set>"),
         rule(2, "OBJECT (REFCOUNT|IDLETIME|FREQ) <key>"),
         rule(2, "MEMORY USAGE <key> [SAMPLES <integer>]"),
     ],

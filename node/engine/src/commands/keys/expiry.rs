@@ -55,10 +55,7 @@ impl Conditions {
                 _ if is_keyword(option, "XX") => wanted.with_deadline = true,
                 _ if is_keyword(option, "GT") => wanted.later = true,
                 _ if is_keyword(option, "LT") => wanted.earlier = true,
-                _ => {
-                    let option = quotable(option, usize::MAX);
-                    return Err(Error::built([b"ERR Unsupported option ", option].concat()));
-                }
+                _ => return Err(unsupported(option)),
             }
         }
         if wanted.without_deadline && (wanted.with_deadline || wanted.later || wanted.earlier) {
@@ -80,4 +77,12 @@ impl Conditions {
             Some(current) => (!self.later || new > current) && (!self.earlier || new < current),
         }
     }
+}
+
+fn unsupported(option: &[u8]) -> Error {
+    let mut option = quotable(option, usize::MAX);
+    while let [rest @ .., b'\r' | b'\n'] = option {
+        option = rest;
+    }
+    Error::built([b"ERR Unsupported option ", option].concat())
 }

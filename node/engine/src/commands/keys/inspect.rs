@@ -3,8 +3,10 @@
 use roost_redis::{Reply, integer};
 
 use crate::args::Args;
+use crate::commands::sets::is_intset;
 use crate::error::{Error, Result};
 use crate::txn::Txn;
+use crate::types::members::Members;
 use crate::value::{Kind, Value};
 
 /// The longest string that Redis calls `embstr`.
@@ -17,7 +19,16 @@ pub fn type_of(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// OBJECT ENCODING key
 pub fn object_encoding(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    Ok(txn.get(args.bytes()?).map_or(Reply::Null, |value| Reply::bulk(encoding(&value))))
+    let key = args.bytes()?;
+    let Some(value) = txn.get(key) else { return Ok(Reply::Null) };
+    if value.kind == Kind::Set {
+        let set = Members::of(key, value.clone());
+        // A read that hits the limit ends the members early, and then fails the command.
+        if is_intset(set.len(), set.members(txn).map_while(Result::ok)) {
+            return Ok(Reply::bulk("intset"));
+        }
+    }
+    Ok(Reply::bulk(encoding(&value)))
 }
 
 fn encoding(value: &Value) -> &'static str {

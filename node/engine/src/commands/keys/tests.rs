@@ -1,23 +1,14 @@
 use std::collections::BTreeSet;
 
-use bytes::Bytes;
 use roost_redis::Reply;
 use roost_redis::slot::{Slot, SlotRange};
 
-use crate::testing::Partition;
-
-fn names(reply: &Reply) -> Vec<Bytes> {
-    match reply {
-        Reply::Bulk(name) => vec![name.clone()],
-        Reply::Array(items) => items.iter().flat_map(names).collect(),
-        other => panic!("not names: {other:?}"),
-    }
-}
+use crate::testing::{Partition, strings};
 
 /// The next cursor, and the page.
-fn scan(partition: &mut Partition, cursor: u64, options: &str) -> (u64, Vec<Bytes>) {
-    let mut page = names(&partition.run(&format!("SCAN {cursor} {options}")));
-    (str::from_utf8(&page.remove(0)).unwrap().parse().unwrap(), page)
+fn scan(partition: &mut Partition, cursor: u64, options: &str) -> (u64, Vec<String>) {
+    let mut page = strings(partition.run(&format!("SCAN {cursor} {options}")));
+    (page.remove(0).parse().unwrap(), page)
 }
 
 #[test]
@@ -31,7 +22,7 @@ fn expire_conditions_treat_no_deadline_as_infinite() {
         ("PEXPIRE k 500500 GT", ":1"),
         ("TTL k", ":501"),
         ("PEXPIRETIME k", ":1700000500500"),
-        ("EXPIRE k x NO", "-ERR Unsupported option NO"),
+        ("EXPIRE k x NO\r\n", "-ERR Unsupported option NO"),
         ("EXPIRE k 9223372036854775807", "-ERR invalid expire time in 'expire' command"),
         ("EXPIRE k -5 GT", ":0"),
         ("EXPIRE k 0", ":1"),
@@ -133,18 +124,22 @@ fn randomkey_reaches_keys_that_share_a_slot() {
     fastrand::seed(1);
     let mut partition = Partition::new();
     partition.run("MSET {t}a v {t}b v {t}c v other v");
-    let drawn: BTreeSet<_> = (0..2000).flat_map(|_| names(&partition.run("RANDOMKEY"))).collect();
+    let drawn: BTreeSet<_> = (0..2000).flat_map(|_| strings(partition.run("RANDOMKEY"))).collect();
     assert_eq!(drawn.len(), 4);
 }
 
 #[test]
-fn strings_have_the_encodings_of_redis() {
+fn values_have_the_encodings_of_redis() {
     let mut partition = Partition::new();
     partition.run(&format!("MSET number -12 short 012 long {}", "x".repeat(45)));
     partition.check(&[
         ("OBJECT ENCODING number", "$3 int"),
         ("OBJECT ENCODING short", "$6 embstr"),
         ("OBJECT ENCODING long", "$3 raw"),
+        ("SADD set 1 2", ":2"),
+        ("OBJECT ENCODING set", "$6 intset"),
+        ("SADD set x", ":1"),
+        ("OBJECT ENCODING set", "$8 listpack"),
         ("OBJECT ENCODING none", "$-1"),
         ("MEMORY USAGE long SAMPLES 0", ":65"),
     ]);

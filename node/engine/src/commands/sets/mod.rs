@@ -34,7 +34,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
 ];
 
 /// The default of Redis's `set-max-intset-entries`.
-const MAX_INTSET_MEMBERS: usize = 512;
+const MAX_INTSET_MEMBERS: u64 = 512;
 
 fn open(txn: &mut Txn, name: &Bytes) -> Result<Members> {
     Members::open(txn, name, Kind::Set)
@@ -42,12 +42,15 @@ fn open(txn: &mut Txn, name: &Bytes) -> Result<Members> {
 
 /// Redis lists a small set of integers in numeric order, and clients come to rely on it.
 pub fn in_redis_order(mut members: Vec<Bytes>) -> Vec<Bytes> {
-    if members.len() <= MAX_INTSET_MEMBERS
-        && members.iter().all(|member| integer::parse(member).is_some())
-    {
+    if is_intset(members.len() as u64, members.iter()) {
         members.sort_by_cached_key(|member| integer::parse(member));
     }
     members
+}
+
+/// Whether Redis would keep a new set of these members as an `intset`.
+pub fn is_intset(len: u64, mut members: impl Iterator<Item = impl AsRef<[u8]>>) -> bool {
+    len <= MAX_INTSET_MEMBERS && members.all(|member| integer::parse(member.as_ref()).is_some())
 }
 
 fn set_reply(members: Vec<Bytes>) -> Reply {
