@@ -1,3 +1,4 @@
+use super::hashes::SCAN_REPEATS;
 use super::{Keys, Spec};
 
 pub const COMMANDS: &[Spec] = &[
@@ -18,7 +19,7 @@ pub const COMMANDS: &[Spec] = &[
     Spec::write("spop", -2),
     Spec::read("srandmember", -2),
     Spec::write("srem", -3),
-    Spec::read("sscan", -3),
+    Spec::read("sscan", -3).differs(SCAN_REPEATS),
     Spec::read("sunion", -2).key_range(1, -1, 1),
     Spec::write("sunionstore", -3).key_range(1, -1, 1),
 ];
