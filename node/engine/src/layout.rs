@@ -33,7 +33,7 @@ const PREFIX_BYTES: usize = 7;
 /// The length of everything before a body record's suffix or an indexed deadline's name.
 pub const NUMBERED_PREFIX_BYTES: usize = PREFIX_BYTES + 8;
 
-/// Orders the keys of a slot, and the members of a large hash or set. Stored data depends on it.
+/// Orders the keys of a slot, and the members of a large sorted set. Stored data depends on it.
 pub fn hash(name: &[u8]) -> u64 {
     xxhash_rust::xxh3::xxh3_64(name)
 }
