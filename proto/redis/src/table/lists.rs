@@ -12,7 +12,10 @@ pub const COMMANDS: &[Spec] = &[
     Spec::write("lpushx", -3),
     Spec::read("lrange", 4),
     Spec::write("lrem", 4),
-    Spec::write("lset", 4),
+    Spec::write("lset", 4).differs(
+        "An index beyond 32 bits is out of range. Redis 7.2 cuts it to 32 bits, and so may \
+         overwrite another element.",
+    ),
     Spec::write("ltrim", 4),
     Spec::write("rpop", -2),
     Spec::write("rpoplpush", 3).key_range(1, 2, 1),

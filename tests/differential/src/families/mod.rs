@@ -107,6 +107,8 @@ pub const TERMS: &[(&str, Term)] = &[
     ("odd-key", Term::Pattern(r#"""|k|k\x00|k\x00k|\xff\xff"#)),
     ("member", Term::Pattern(r#"8#(a|b|c|d|e)|3#m<0..150>|3#<-2..9>|""|a\x00|\xff|<text:60..70>"#)),
     ("value", Term::Pattern(r"12#<member>|2#<integer>|<float>|a\x0d\x0a\x20b|<text:0..300>")),
+    // Too long for a node of a list or a sorted set, which holds only its start.
+    ("padding", Term::Code(|_| vec![b'x'; 400])),
     ("index", Term::Pattern("12#<-6..6>|4#<-300..300>|<extreme>|<not-integer>")),
     // Never so far below zero that a command which may repeat members would give a huge reply.
     ("count", Term::Pattern("12#<0..5>|3#<6..300>|2#<-5..-1>|9223372036854775807|<not-integer>")),

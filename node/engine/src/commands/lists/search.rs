@@ -28,7 +28,7 @@ pub fn linsert(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// LREM key count element
 pub fn lrem(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (name, count) = (args.bytes()?, to_negatable(args.bytes()?)?);
+    let (name, count) = (args.bytes()?, args.integer()?);
     let mut list = List::open(txn, name)?;
     let found = list.find(txn, args.bytes()?, start_of(count), u64::MAX);
     let found = found.take(unless_zero(count.unsigned_abs()) as usize);

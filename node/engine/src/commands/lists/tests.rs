@@ -45,6 +45,7 @@ fn searches_run_from_either_end() {
         ("LINSERT l AFTER c d", ":4"),
         ("LINSERT l BEFORE none d", ":-1"),
         ("LRANGE l 0 -1", "*4 $1 a $1 b $1 c $1 d"),
+        ("LREM l -9223372036854775808 a", ":1"),
     ]);
 }
 
@@ -56,6 +57,7 @@ fn an_index_is_read_only_once_the_key_is_found() {
         ("RPUSH l a b", ":2"),
         ("LINDEX l -3", "$-1"),
         ("LSET l -3 v", "-ERR index out of range"),
+        ("LSET l 4294967296 v", "-ERR index out of range"),
         ("LSET l -2 v", "+OK"),
         ("LINDEX l 0", "$1 v"),
         ("LTRIM l 1 0", "+OK"),
