@@ -12,6 +12,8 @@
 //! Nodes are decoded when first needed and edited in memory. [`Tree::save`] writes each changed
 //! one once, however many edits a command made.
 
+#[cfg(test)]
+mod costs;
 mod edit;
 mod node;
 mod store;
