@@ -45,7 +45,7 @@ pub fn decimal(number: f64) -> (u64, i32) {
     (digits, last_place - power)
 }
 
-/// Where two powers would do, the choice shows in the digits, so the search starts where Redis's does.
+/// Where two powers would do, the choice shows in the digits, so this starts where Redis does.
 fn scale_for(exponent: i32) -> (i32, Binary) {
     let estimate = (f64::from(-exponent - 87) * LOG10_2) as i32;
     let mut index = (estimate - LEAST_POWER) / POWER_STEP;

@@ -25,7 +25,7 @@ pub fn read(text: &[u8]) -> Option<(f64, Range)> {
             (if negative { -magnitude } else { magnitude }, exact)
         }
         bytes => {
-            // Exactness only matters at the extremes, where only zero and infinity spell themselves.
+            // Exactness matters only at the extremes, and there just zero and infinity are exact.
             let mut mantissa = bytes.iter().take_while(|byte| !b"eE".contains(byte));
             let exact = !mantissa.any(|byte| matches!(byte, b'1'..=b'9'));
             (text.parse().ok().filter(|number: &f64| !number.is_nan())?, exact)

@@ -54,7 +54,6 @@ impl List {
     }
 
     /// Replaces whatever the key holds, deadline included. No elements delete it.
-    #[allow(dead_code, reason = "SORT comes next")]
     pub fn store(txn: &mut Txn, name: &Bytes, elements: Vec<Bytes>) -> Result<()> {
         let mut list = Self { changed: true, ..Self::empty(name) };
         list.tree.insert(txn, 0, elements);
@@ -99,11 +98,6 @@ impl List {
         direction: Direction,
     ) -> impl Iterator<Item = Result<Bytes>> + use<'a> {
         self.items(txn, ranks, direction).map(|item| self.tree.load(txn, item))
-    }
-
-    #[allow(dead_code, reason = "SORT comes next")]
-    pub fn elements(&self, txn: &Txn) -> Result<Vec<Bytes>> {
-        self.range(txn, 0..self.len(), Direction::Forward).collect()
     }
 
     /// The ranks that hold `element` among the `within` nearest to `end`, nearest first.

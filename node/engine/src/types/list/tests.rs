@@ -19,6 +19,10 @@ fn element(bytes: usize, number: usize) -> Bytes {
     format!("{number:.>bytes$}").into()
 }
 
+fn elements(list: &List, txn: &Txn) -> Vec<Bytes> {
+    list.range(txn, 0..list.len(), Direction::Forward).map(Result::unwrap).collect()
+}
+
 fn filled(count: usize, bytes: usize) -> Partition {
     let mut partition = Partition::new();
     let elements = (0..count).map(|number| element(bytes, number)).collect();
@@ -88,9 +92,10 @@ proptest! {
         for (edit, bytes) in edits {
             with_list(&mut partition, |list, txn| apply(list, txn, &mut model, edit, bytes));
             with_list(&mut partition, |list, txn| {
-                assert_eq!(list.elements(txn).unwrap(), model);
+                assert_eq!(elements(list, txn), model);
                 let wanted = element(bytes, 0);
-                let expected = (0..model.len() as u64).rev().filter(|&at| model[at as usize] == wanted);
+                let ranks = (0..model.len() as u64).rev();
+                let expected = ranks.filter(|&at| model[at as usize] == wanted);
                 assert!(list.find(txn, &wanted, End::Back, u64::MAX).eq(expected.map(Ok)));
             });
         }
@@ -126,7 +131,7 @@ fn edits_do_not_rewrite_long_neighbours() {
     let mut partition = filled(40, 60_000);
     for edit in [Edit::Insert(20), Edit::Pop(End::Front, 1), Edit::Remove(5, 9), Edit::Trim(3, 2)] {
         with_list(&mut partition, |list, txn| {
-            apply(list, txn, &mut list.elements(txn).unwrap(), edit, 1);
+            apply(list, txn, &mut elements(list, txn), edit, 1);
         });
         assert!(partition.written_bytes < 4000, "{}", partition.written_bytes);
     }
