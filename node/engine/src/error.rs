@@ -13,6 +13,9 @@ impl Error {
     pub const WRONG_TYPE: Self =
         Self::new("WRONGTYPE Operation against a key holding the wrong kind of value");
     pub const SYNTAX: Self = Self::new("ERR syntax error");
+    /// Reaches the client in full, with the subcommand as the client spelled it.
+    pub const SUBCOMMAND_SYNTAX: Self =
+        Self::new("ERR unknown subcommand or wrong number of arguments");
     pub const NOT_AN_INTEGER: Self = Self::new("ERR value is not an integer or out of range");
     pub const NOT_A_FLOAT: Self = Self::new("ERR value is not a valid float");
     pub const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");

@@ -52,7 +52,16 @@ static BY_ROW: LazyLock<Vec<Option<(Handler, usize)>>> = LazyLock::new(|| {
 pub fn run(txn: &mut Txn, command: &Command) -> Result<Reply> {
     let (handler, name_words) =
         BY_ROW[command.row].ok_or(Error::new("ERR this command does not run on a partition"))?;
-    handler(txn, Args(&command.args[name_words..]))
+    handler(txn, Args(&command.args[name_words..])).map_err(|error| match error {
+        error if error == Error::SUBCOMMAND_SYNTAX => Error::built(command.subcommand_misuse()),
+        error => error,
+    })
+}
+
+/// The reply to a container's HELP.
+fn help(lines: &[&'static str]) -> Reply {
+    let lines = lines.iter().chain(&["HELP", "    Show this text."]);
+    Reply::Array(lines.copied().map(Reply::Status).collect())
 }
 
 #[cfg(test)]

@@ -81,6 +81,13 @@ impl Command {
         self.spec.key_positions(&self.args).filter_map(|position| self.args.get(position))
     }
 
+    /// Redis's error for a known subcommand with options that it does not take.
+    pub fn subcommand_misuse(&self) -> Vec<u8> {
+        let container = self.spec.name.split('|').next().unwrap_or_default();
+        let subcommand = self.args.get(1).map_or(&[][..], |subcommand| subcommand);
+        bad_subcommand("unknown subcommand or wrong number of arguments for", container, subcommand)
+    }
+
     pub fn size_bytes(&self) -> usize {
         self.args.iter().map(|arg| arg.len() + size_of::<Bytes>()).sum()
     }
@@ -120,9 +127,13 @@ fn unknown_command(name: &[u8], args: &[Bytes]) -> Reply {
 }
 
 fn unknown_subcommand(container: &Spec, subcommand: &[u8]) -> Reply {
-    let advice = format!("'. Try {} HELP.", container.name.to_uppercase());
+    Reply::error(bad_subcommand("unknown subcommand", container.name, subcommand))
+}
+
+fn bad_subcommand(fault: &str, container: &str, subcommand: &[u8]) -> Vec<u8> {
+    let advice = format!("'. Try {} HELP.", container.to_uppercase());
     let subcommand = quotable(subcommand, MAX_QUOTED_BYTES);
-    Reply::error([b"ERR unknown subcommand '", subcommand, advice.as_bytes()].concat())
+    [b"ERR ", fault.as_bytes(), b" '", subcommand, advice.as_bytes()].concat()
 }
 
 #[cfg(test)]

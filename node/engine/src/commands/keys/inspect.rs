@@ -3,6 +3,7 @@
 use roost_redis::{Reply, integer};
 
 use crate::args::Args;
+use crate::commands::help;
 use crate::commands::sets::is_intset;
 use crate::error::{Error, Result};
 use crate::txn::Txn;
@@ -97,9 +98,4 @@ pub fn memory_help(_: &mut Txn, _: Args) -> Result<Reply> {
         "USAGE <key> [SAMPLES <count>]",
         "    Give the bytes that the key counts against the storage quota. SAMPLES is ignored.",
     ]))
-}
-
-fn help(lines: &[&'static str]) -> Reply {
-    let lines = lines.iter().chain(&["HELP", "    Show this text."]);
-    Reply::Array(lines.copied().map(Reply::Status).collect())
 }
