@@ -27,6 +27,8 @@ pub enum Check {
     /// RANDOMKEY, SRANDMEMBER, HRANDFIELD, ZRANDMEMBER or SPOP: the reply must have the oracle's
     /// shape and be a draw from the oracle's contents. The oracle then loses what SPOP took.
     Random,
+    /// Lines of help, which Roost words itself.
+    Help,
     Custom(fn(&Exchange) -> bool),
 }
 
@@ -56,6 +58,7 @@ impl Exchange<'_> {
             Check::Milliseconds => self.is_same_time(1),
             Check::Seconds => self.is_same_time(1000),
             Check::Random => subject == oracle || self.is_valid_draw(),
+            Check::Help => subject == oracle || (is_help(subject) && is_help(oracle)),
             Check::Custom(passes) => passes(self),
         }
     }
@@ -92,6 +95,11 @@ impl Exchange<'_> {
             && distinct.is_subset(&population)
             && (may_repeat || distinct.len() * width == drawn.len())
     }
+}
+
+fn is_help(frame: &Frame) -> bool {
+    let is_status = |line: &Frame| matches!(line, Frame::Line(b'+', _));
+    matches!(frame, Frame::List(b'*', lines) if !lines.is_empty() && lines.iter().all(is_status))
 }
 
 /// Sorts a list's items in groups of `width`.

@@ -4,5 +4,6 @@ pub mod hyperloglog;
 pub mod list;
 pub mod members;
 pub mod sorted_set;
+pub mod stream;
 pub mod string;
 pub mod tree;

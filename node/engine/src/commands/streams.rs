@@ -1,3 +1,0 @@
-use super::Handler;
-
-pub const HANDLERS: &[(&str, Handler)] = &[];
