@@ -4,6 +4,7 @@ pub mod float;
 pub mod glob;
 pub mod integer;
 pub mod limits;
+pub mod reference;
 mod reply;
 pub mod slot;
 pub mod table;

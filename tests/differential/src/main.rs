@@ -21,6 +21,10 @@ fn main() -> ExitCode {
     match roost_differential::run(servers, &plan) {
         Ok(report) => {
             println!("{report}");
+            let unexercised = report.unexercised();
+            if plan.families.is_empty() && !unexercised.is_empty() {
+                println!("never succeeded: {}", unexercised.join(" "));
+            }
             ExitCode::SUCCESS
         }
         Err(error) => {

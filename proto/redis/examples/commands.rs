@@ -1,0 +1,5 @@
+//! Prints `docs/commands.md`.
+
+fn main() {
+    print!("{}", roost_redis::reference::markdown());
+}
