@@ -16,7 +16,9 @@ pub const FAMILY: Family = Family {
         ("pttl", Check::Milliseconds),
         ("randomkey", Check::Random),
         ("scan", Check::Scan),
+        ("memory|help", Check::Help),
         ("memory|usage", Check::Custom(are_both_numbers)),
+        ("object|help", Check::Help),
         ("object|idletime", Check::Custom(are_both_numbers)),
         ("object|refcount", Check::Custom(are_both_numbers)),
     ],
@@ -47,6 +49,7 @@ pub const FAMILY: Family = Family {
         rule(1, "DEL <set>; SADD <=set> ({<-9..9>|x}|{<i>}510..515); OBJECT ENCODING <=set>"),
         rule(2, "OBJECT (REFCOUNT|IDLETIME|FREQ) <key>"),
         rule(2, "MEMORY USAGE <key> [SAMPLES <integer>]"),
+        rule(1, "(OBJECT|MEMORY) HELP"),
     ],
 };
 
