@@ -48,7 +48,8 @@ pub const FAMILY: Family = Family {
         rule(2, "SET <key> <value>; OBJECT ENCODING <=key>").undamaged(),
         rule(1, "DEL <set>; SADD <=set> ({<-9..9>|x}|{<i>}510..515); OBJECT ENCODING <=set>"),
         rule(2, "OBJECT (REFCOUNT|IDLETIME|FREQ) <key>"),
-        rule(2, "MEMORY USAGE <key> [SAMPLES <integer>]"),
+        // Redis measures an expired key too, until something else has looked it up.
+        rule(2, "EXISTS <key>; MEMORY USAGE <=key> [SAMPLES <integer>|junk]").undamaged(),
         rule(1, "(OBJECT|MEMORY) HELP"),
     ],
 };
