@@ -84,7 +84,7 @@ pub const FAMILY: Family = Family {
         rule(20, "XINFO STREAM <stream> [FULL [COUNT <count>]]"),
         rule(24, "XINFO GROUPS <stream>"),
         rule(10, "XINFO CONSUMERS <in-group>"),
-        rule(1, "(XINFO|XGROUP) (HELP|nope)"),
+        rule(3, "XINFO HELP; XGROUP HELP; (XINFO|XGROUP) (HELP|nope)"),
     ],
 };
 
