@@ -6,6 +6,7 @@ pub mod integer;
 pub mod limits;
 pub mod reference;
 mod reply;
+pub mod request;
 pub mod slot;
 pub mod table;
 

@@ -1,0 +1,234 @@
+//! The JSON of the admin API, which is also what `--json` prints. Fields are only ever added.
+
+mod client;
+
+pub use client::{Client, percent_encode};
+use serde::{Deserialize, Deserializer, Serialize};
+
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{error}")]
+pub struct AdminError {
+    pub kind: ErrorKind,
+    pub error: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ErrorKind {
+    Invalid,
+    NotFound,
+    Conflict,
+    /// Nothing was changed.
+    Unavailable,
+    /// The change may have been made.
+    Undecided,
+}
+
+impl AdminError {
+    pub fn new(kind: ErrorKind, error: impl Into<String>) -> Self {
+        Self { kind, error: error.into() }
+    }
+
+    pub fn invalid(error: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Invalid, error)
+    }
+
+    pub fn not_found(error: impl Into<String>) -> Self {
+        Self::new(ErrorKind::NotFound, error)
+    }
+
+    pub fn conflict(error: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Conflict, error)
+    }
+}
+
+/// Absent leaves a setting as it is, and `null` removes it.
+pub type Update<T> = Option<Option<T>>;
+
+fn update<'de, T: Deserialize<'de>, D: Deserializer<'de>>(json: D) -> Result<Update<T>, D::Error> {
+    Option::deserialize(json).map(Some)
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SettingsChange {
+    /// Request units per second.
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub quota: Update<u64>,
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub storage_bytes: Update<u64>,
+    pub max_wait_ms: Option<u64>,
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub cache_ttl_ms: Update<u64>,
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub proxy_groups: Update<u32>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewTenant {
+    pub name: String,
+    pub password: String,
+    pub pool: Option<String>,
+    /// Makes the tenant sharded.
+    pub partitions: Option<u32>,
+    #[serde(default)]
+    pub settings: SettingsChange,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct TenantChange {
+    pub password: Option<String>,
+    pub partitions: Option<u32>,
+    pub sharded: Option<bool>,
+    pub settings: SettingsChange,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct TableChange {
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub name: Update<String>,
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub default_ttl_ms: Update<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub cluster: String,
+    /// The version of the cluster map.
+    pub version: u64,
+    /// Absent if no leader answered; the rest is then one member's last knowledge.
+    pub meta_leader: Option<String>,
+    pub metas: Vec<MemberStatus>,
+    pub nodes: Vec<MemberStatus>,
+    pub proxies: Vec<MemberStatus>,
+    pub tenants: Vec<TenantStatus>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    Live,
+    Suspect,
+    Dead,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MemberStatus {
+    pub id: String,
+    pub name: String,
+    pub zone: String,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub pool: String,
+    pub address: String,
+    pub state: State,
+    /// The version of the map that it acts on.
+    pub version: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TenantKind {
+    Single,
+    Sharded,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TenantStatus {
+    pub name: String,
+    pub kind: TenantKind,
+    pub pool: String,
+    pub has_password: bool,
+    /// The addresses of live proxies.
+    pub endpoints: Vec<String>,
+    pub settings: TenantSettings,
+    pub keys: u64,
+    pub bytes: u64,
+    pub tables: Vec<TableStatus>,
+    pub partitions: Vec<PartitionStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TenantSettings {
+    pub quota: Option<u64>,
+    pub storage_bytes: Option<u64>,
+    pub max_wait_ms: u64,
+    pub cache_ttl_ms: Option<u64>,
+    pub proxy_groups: Option<u32>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TableStatus {
+    pub index: u32,
+    pub name: Option<String>,
+    pub default_ttl_ms: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PartitionStatus {
+    pub id: u64,
+    /// The first and the last.
+    pub slots: [u32; 2],
+    pub leader: Option<String>,
+    pub term: u64,
+    pub replicas: Vec<String>,
+    /// Fully replicated and caught up.
+    pub healthy: bool,
+    pub keys: u64,
+    pub bytes: u64,
+    /// For the replicas that have reported.
+    pub logs: Vec<LogStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LogStatus {
+    pub node: String,
+    pub applied: u64,
+    /// A replica that is behind this on the leader needs a snapshot.
+    pub purged: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CheckReport {
+    pub tenant: String,
+    /// Every replica of every partition answered, and they agree.
+    pub consistent: bool,
+    pub partitions: Vec<PartitionCheck>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PartitionCheck {
+    pub id: u64,
+    pub verdict: Verdict,
+    pub replicas: Vec<ReplicaCheck>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Equal,
+    Different,
+    /// Those that answered agree, but some did not answer.
+    Incomplete,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ReplicaCheck {
+    pub node: String,
+    pub index: Option<u64>,
+    pub records: Option<u64>,
+    pub checksum: Option<String>,
+    pub error: Option<String>,
+}
+
+impl Status {
+    /// Every member is live and acts on the newest map, and every partition is healthy.
+    pub fn is_settled(&self) -> bool {
+        let mut members = self.metas.iter().chain(&self.nodes).chain(&self.proxies);
+        self.meta_leader.is_some()
+            && members.all(|member| member.state == State::Live && member.version >= self.version)
+            && self.tenants.iter().flat_map(|tenant| &tenant.partitions).all(|p| p.healthy)
+    }
+}

@@ -1,0 +1,57 @@
+//! Compares a tenant's replicas, each summed at the same log index.
+
+use futures_util::future::join_all;
+use roost_proto::cluster::{ClusterMap, Partition, Tenant};
+use roost_proto::node::{CheckRequest, Checksum};
+
+use super::status::name_of;
+use crate::Meta;
+use roost_admin::{CheckReport, PartitionCheck, ReplicaCheck, Verdict};
+
+/// A change of leader loses a check.
+const ATTEMPTS: usize = 2;
+
+impl Meta {
+    /// One partition at a time, since a sum reads all of a replica.
+    pub(super) async fn check(&self, map: &ClusterMap, tenant: &Tenant) -> CheckReport {
+        let mut partitions = Vec::new();
+        for partition in &tenant.partitions {
+            let mut check = self.check_partition(map, partition).await;
+            for _ in 1..ATTEMPTS {
+                if check.verdict == Verdict::Incomplete {
+                    check = self.check_partition(map, partition).await;
+                }
+            }
+            partitions.push(check);
+        }
+        let consistent = partitions.iter().all(|check| check.verdict == Verdict::Equal);
+        CheckReport { tenant: tenant.name.clone(), consistent, partitions }
+    }
+
+    async fn check_partition(&self, map: &ClusterMap, partition: &Partition) -> PartitionCheck {
+        let request = CheckRequest { partition: partition.id, id: fastrand::u64(..) };
+        let sums =
+            join_all(partition.replicas.iter().map(|&node| self.nodes().check(node, request)))
+                .await;
+        let verdict = judge(&sums.iter().map(|sum| sum.as_ref().ok().copied()).collect::<Vec<_>>());
+        let replicas = partition.replicas.iter().zip(sums).map(|(&node, sum)| ReplicaCheck {
+            node: name_of(map, node),
+            index: sum.as_ref().ok().map(|sum| sum.index),
+            records: sum.as_ref().ok().map(|sum| sum.records),
+            checksum: sum.as_ref().ok().map(|sum| format!("{:016x}", sum.digest)),
+            error: sum.err().map(|status| status.message().into()),
+        });
+        PartitionCheck { id: partition.id.0, verdict, replicas: replicas.collect() }
+    }
+}
+
+fn judge(sums: &[Option<Checksum>]) -> Verdict {
+    let answered: Vec<_> = sums.iter().flatten().collect();
+    if answered.array_windows().any(|[a, b]| a != b) {
+        Verdict::Different
+    } else if answered.len() < sums.len() {
+        Verdict::Incomplete
+    } else {
+        Verdict::Equal
+    }
+}

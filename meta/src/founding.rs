@@ -1,0 +1,107 @@
+//! How empty meta members become a cluster.
+//!
+//! Every member is given the same `--join` list. Only when all of them answer, and none belongs to
+//! a cluster, does the one with the lowest id found one; the others copy its first map. A member
+//! that lost its disk therefore never founds a second cluster beside the first: it finds a peer
+//! that has one, and joins that as a newcomer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use roost_proto::agent::{HEARTBEAT_INTERVAL, RemoteMeta};
+use roost_proto::cluster::{ClusterMap, Member, Pool};
+use roost_proto::dir::DataDir;
+use roost_proto::meta::{IdentifyRequest, Identity};
+use roost_proto::{ClusterId, DEFAULT_POOL, MemberId, blocking};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::StartError;
+
+const FOUNDING_FILE: &str = "founding";
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const REMINDER_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Choices that count only when a cluster is first made.
+#[derive(Clone, Copy)]
+pub struct Founding {
+    pub replicas: u32,
+    pub default_tenant: bool,
+}
+
+pub async fn identify(peer: &RemoteMeta) -> Option<Identity> {
+    let answer = timeout(HEARTBEAT_INTERVAL * 2, peer.0.clone().identify(IdentifyRequest {})).await;
+    Some(answer.ok()?.ok()?.into_inner())
+}
+
+/// The cluster's first map: from the directory, from a peer, or newly made. With no peers, `me`
+/// is the only founder.
+pub async fn first_map(
+    dir: &Arc<DataDir>,
+    me: &Member,
+    peers: &[RemoteMeta],
+    founding: Founding,
+) -> Result<ClusterMap, StartError> {
+    let reader = dir.clone();
+    let stored = blocking(move || reader.load(FOUNDING_FILE)).await?;
+    let is_new = stored.is_none();
+    let map = match stored {
+        Some(map) => map,
+        None if peers.is_empty() => new_map(vec![me.clone()], founding),
+        None => agree(me.id, peers, founding).await?,
+    };
+    let dir = dir.clone();
+    blocking(move || {
+        if is_new {
+            dir.save(FOUNDING_FILE, &map)?;
+        }
+        dir.bind(map.cluster)?;
+        Ok(map)
+    })
+    .await
+}
+
+async fn agree(
+    me: MemberId,
+    peers: &[RemoteMeta],
+    founding: Founding,
+) -> Result<ClusterMap, StartError> {
+    let mut next_reminder = Instant::now() + REMINDER_INTERVAL;
+    loop {
+        let answers = join_all(peers.iter().map(identify)).await;
+        if let Some(map) = answers.iter().flatten().find_map(|identity| identity.founding.clone()) {
+            return Ok(map);
+        }
+        let mut members: Vec<_> =
+            answers.into_iter().flatten().map(|identity| identity.member).collect();
+        if members.len() == peers.len() {
+            members.sort_by_key(|member| member.id);
+            members.dedup_by_key(|member| member.id);
+            match members.iter().position(|member| member.id == me) {
+                Some(0) => return Ok(new_map(members, founding)),
+                Some(_) => {}
+                None => return Err(StartError::NotListed),
+            }
+        } else if Instant::now() >= next_reminder {
+            tracing::warn!(
+                "waiting for every --join address; {} of {} answer",
+                members.len(),
+                peers.len()
+            );
+            next_reminder += REMINDER_INTERVAL;
+        }
+        sleep(RETRY_PAUSE).await;
+    }
+}
+
+fn new_map(members: Vec<Member>, founding: Founding) -> ClusterMap {
+    ClusterMap {
+        cluster: ClusterId(fastrand::u64(1..)),
+        version: 1,
+        next_id: 1,
+        members,
+        pools: vec![Pool { name: DEFAULT_POOL.into(), replicas: founding.replicas }],
+        wants_default_tenant: founding.default_tenant,
+        ..ClusterMap::default()
+    }
+}

@@ -1,0 +1,9 @@
+//! The data node: replicas of many partitions, on one RocksDB and one Raft log.
+
+mod node;
+mod partition;
+mod service;
+mod store;
+mod workers;
+
+pub use node::{Config, Node, StartError};

@@ -1,0 +1,43 @@
+//! A partition as Raft sees it.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use roost_proto::blocking;
+use roost_proto::raft::Applied;
+use roost_raft::{Committed, SnapshotSink, StateMachine};
+use tempfile::TempPath;
+
+use super::{Event, Partition};
+
+pub struct Machine(pub Arc<Partition>);
+
+#[async_trait::async_trait]
+impl StateMachine for Machine {
+    async fn apply(&self, entries: Vec<Committed>, applied: Applied) {
+        self.0.ask(|done| Event::Apply { entries, applied, done }).await;
+    }
+
+    async fn persist(&self, index: u64) {
+        let store = self.0.store.clone();
+        blocking(move || store.persist(index)).await;
+    }
+
+    fn export(&self, sink: &mut dyn SnapshotSink) -> io::Result<()> {
+        self.0.store.export(sink)
+    }
+
+    /// The chunks hold the replica's progress as one of their records.
+    fn stage(
+        &self,
+        _: &Applied,
+        chunks: &mut dyn Iterator<Item = io::Result<Bytes>>,
+    ) -> io::Result<TempPath> {
+        self.0.store.stage(chunks)
+    }
+
+    async fn install(&self, staged: TempPath) {
+        self.0.ask(|done| Event::Install { staged, done }).await;
+    }
+}

@@ -1,0 +1,73 @@
+//! Writes that are not committed yet, and who has seen them.
+
+use std::cell::Cell;
+
+use bytes::Bytes;
+use roost_engine::{Changes, Direction, KeyRange, Layered, Records, View};
+use roost_proto::node::Replies;
+use roost_proto::node::response::Outcome;
+use tokio::sync::oneshot;
+
+/// The writes of one log entry, and the replies that wait for it.
+#[derive(Default)]
+pub struct PendingRound {
+    pub data: Changes,
+    pub state: Changes,
+    pub checks: Vec<u64>,
+    pub waiting: Vec<(oneshot::Sender<Outcome>, Replies)>,
+    pub waiting_bytes: usize,
+}
+
+impl PendingRound {
+    pub fn is_empty(&self) -> bool {
+        self.data.is_empty()
+            && self.state.is_empty()
+            && self.checks.is_empty()
+            && self.waiting.is_empty()
+    }
+
+    pub fn hold(&mut self, answer: oneshot::Sender<Outcome>, replies: Replies) {
+        self.waiting_bytes += replies.encoded.len();
+        self.waiting.push((answer, replies));
+    }
+}
+
+/// The newest thing that a reply rests on. It may be sent once that is committed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Basis {
+    Committed,
+    InFlight,
+    Open,
+}
+
+/// A layer of pending writes that notes when a read touches it.
+pub struct Watched<'a> {
+    pub layer: Layered<'a>,
+    pub basis: Basis,
+    pub seen: &'a Cell<Basis>,
+}
+
+impl Watched<'_> {
+    fn note(&self) {
+        self.seen.set(self.seen.get().max(self.basis));
+    }
+}
+
+impl View for Watched<'_> {
+    fn get(&self, key: &[u8]) -> Option<Bytes> {
+        match self.layer.changes.records.get(key) {
+            Some(value) => {
+                self.note();
+                value.clone()
+            }
+            None => self.layer.below.get(key),
+        }
+    }
+
+    fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
+        if self.layer.changes.within(range).next().is_some() {
+            self.note();
+        }
+        self.layer.into_range(range, direction)
+    }
+}

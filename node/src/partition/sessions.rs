@@ -1,0 +1,204 @@
+//! What makes a retry safe: the replies that each proxy has not yet confirmed.
+//!
+//! They are replicated in the same round as the writes, as part of the partition's state:
+//!
+//! ```text
+//! 's' session:8              the session's floor
+//! 's' session:8 sequence:8   one round's receipts, under the highest of their sequences
+//! ```
+//!
+//! Invariant: a batch runs only if its sequence is at or above the floor and has no receipt, and a
+//! receipt goes only once it is below the floor. So no sequence runs twice.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, Bytes};
+use prost::Message;
+use roost_engine::{Changes, Direction, KeyRange, View};
+use roost_proto::node::{Receipt, Receipts, Replies, Ticket};
+use roost_proto::{SessionId, failpoint};
+
+const PREFIX: &[u8] = b"s";
+
+/// Far longer than a proxy retries. Counted on the leader's monotonic clock, from its election at
+/// the earliest, so no clock jump shortens it.
+const IDLE_LIFETIME: Duration = Duration::from_secs(30 * 60);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Debug, PartialEq)]
+pub enum Admission {
+    First,
+    Repeat(Replies),
+    /// The proxy has its answer or has given up. Running it now could also break the order.
+    TooLate,
+}
+
+struct Session {
+    floor: u64,
+    replies: BTreeMap<u64, Replies>,
+    /// The sequences that its stored records are under.
+    stored: BTreeSet<u64>,
+    unwritten: Vec<Receipt>,
+    last_used: Instant,
+}
+
+impl Session {
+    fn new(now: Instant) -> Self {
+        Self {
+            floor: 0,
+            replies: BTreeMap::new(),
+            stored: BTreeSet::new(),
+            unwritten: Vec::new(),
+            last_used: now,
+        }
+    }
+}
+
+pub struct Sessions {
+    sessions: HashMap<SessionId, Session>,
+    /// Those with receipts that are in no round yet.
+    changed: Vec<SessionId>,
+    last_sweep: Instant,
+}
+
+fn key(session: SessionId, sequence: Option<u64>) -> Bytes {
+    let mut key = [PREFIX, &session.0.to_be_bytes()].concat();
+    key.extend(sequence.into_iter().flat_map(u64::to_be_bytes));
+    key.into()
+}
+
+impl Sessions {
+    pub fn load(state: &dyn View, now: Instant) -> Self {
+        let mut sessions = HashMap::new();
+        for (key, mut value) in state.range(&KeyRange::with_prefix(PREFIX), Direction::Forward) {
+            let mut key = &key[PREFIX.len()..];
+            let session =
+                sessions.entry(SessionId(key.get_u64())).or_insert_with(|| Session::new(now));
+            if key.is_empty() {
+                session.floor = value.get_u64();
+            } else {
+                session.stored.insert(key.get_u64());
+                let receipts = Receipts::decode(value).expect("stored receipts are whole").receipts;
+                session.replies.extend(receipts.into_iter().map(|r| (r.sequence, r.replies)));
+            }
+        }
+        Self { sessions, changed: Vec::new(), last_sweep: now }
+    }
+
+    pub fn admit(&mut self, ticket: &Ticket, now: Instant) -> Admission {
+        let session = self.sessions.entry(ticket.session).or_insert_with(|| Session::new(now));
+        session.last_used = now;
+        session.floor = session.floor.max(ticket.floor);
+        match session.replies.get(&ticket.sequence) {
+            _ if ticket.sequence < session.floor => Admission::TooLate,
+            Some(_) if failpoint::is_planted("run-retry-twice") => Admission::First,
+            Some(replies) => Admission::Repeat(replies.clone()),
+            None => Admission::First,
+        }
+    }
+
+    pub fn record(&mut self, ticket: &Ticket, replies: Replies) {
+        let session = self.sessions.get_mut(&ticket.session).expect("it was admitted");
+        if session.unwritten.is_empty() {
+            self.changed.push(ticket.session);
+        }
+        session.replies.insert(ticket.sequence, replies.clone());
+        session.unwritten.push(Receipt { sequence: ticket.sequence, replies });
+    }
+
+    /// Puts the new receipts and floors in a round, and deletes the receipts that are confirmed.
+    pub fn write_out(&mut self, state: &mut Changes) {
+        for id in self.changed.drain(..) {
+            let Some(session) = self.sessions.get_mut(&id) else { continue };
+            state.set(key(id, None), Some(Bytes::copy_from_slice(&session.floor.to_be_bytes())));
+            session.replies = session.replies.split_off(&session.floor);
+            let kept = session.stored.split_off(&session.floor);
+            for confirmed in std::mem::replace(&mut session.stored, kept) {
+                state.set(key(id, Some(confirmed)), None);
+            }
+            let receipts = std::mem::take(&mut session.unwritten);
+            let highest = receipts.iter().map(|receipt| receipt.sequence).max();
+            session.stored.extend(highest);
+            state.set(key(id, highest), Some(Receipts { receipts }.encode_to_vec().into()));
+        }
+    }
+
+    /// Forgets proxies that are long gone.
+    pub fn expire(&mut self, now: Instant, state: &mut Changes) {
+        if now - self.last_sweep < SWEEP_INTERVAL {
+            return;
+        }
+        self.last_sweep = now;
+        let is_gone = |_: &SessionId, session: &mut Session| {
+            now - session.last_used > IDLE_LIFETIME && session.unwritten.is_empty()
+        };
+        for (id, session) in self.sessions.extract_if(is_gone) {
+            for sequence in session.stored.into_iter().map(Some).chain([None]) {
+                state.set(key(id, sequence), None);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use roost_engine::Layered;
+
+    use super::*;
+    use crate::store::Scratch;
+
+    fn ticket(sequence: u64, floor: u64) -> Ticket {
+        Ticket { session: SessionId(9), sequence, floor }
+    }
+
+    fn replies(text: &'static str) -> Replies {
+        Replies { encoded: text.into(), lengths: vec![text.len() as u32] }
+    }
+
+    fn run(sessions: &mut Sessions, state: &mut Changes, ticket: Ticket, reply: &'static str) {
+        assert_eq!(sessions.admit(&ticket, Instant::now()), Admission::First);
+        sessions.record(&ticket, replies(reply));
+        sessions.write_out(state);
+    }
+
+    fn new_leader(state: &Changes) -> Sessions {
+        let scratch = Scratch::new();
+        Sessions::load(&Layered { changes: state, below: &scratch.replica.state() }, Instant::now())
+    }
+
+    fn live_records(state: &Changes) -> usize {
+        state.records.values().flatten().count()
+    }
+
+    #[test]
+    fn a_retry_gets_the_first_reply_from_any_later_leader() {
+        let mut state = Changes::default();
+        run(&mut new_leader(&state), &mut state, ticket(1, 1), ":1\r\n");
+        let admission = new_leader(&state).admit(&ticket(1, 1), Instant::now());
+        assert_eq!(admission, Admission::Repeat(replies(":1\r\n")));
+    }
+
+    #[test]
+    fn late_copies_are_refused_whether_they_ran_or_were_abandoned() {
+        let mut state = Changes::default();
+        let mut sessions = new_leader(&state);
+        run(&mut sessions, &mut state, ticket(1, 1), ":1\r\n");
+        run(&mut sessions, &mut state, ticket(3, 3), ":2\r\n");
+        assert_eq!(live_records(&state), 2, "the floor, and the one unconfirmed receipt");
+        for late in [ticket(1, 1), ticket(2, 1)] {
+            assert_eq!(new_leader(&state).admit(&late, Instant::now()), Admission::TooLate);
+        }
+    }
+
+    #[test]
+    fn a_session_expires_through_the_log_and_only_after_long_silence() {
+        let mut state = Changes::default();
+        let mut sessions = new_leader(&state);
+        run(&mut sessions, &mut state, ticket(1, 1), ":1\r\n");
+        sessions.expire(Instant::now() + IDLE_LIFETIME / 2, &mut state);
+        assert_eq!(live_records(&state), 2);
+        sessions.expire(Instant::now() + IDLE_LIFETIME * 2, &mut state);
+        assert_eq!(live_records(&state), 0);
+    }
+}

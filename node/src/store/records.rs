@@ -1,0 +1,46 @@
+//! A list of writes, as log entries and snapshots carry it.
+//!
+//! ```text
+//! (key_length key value_length+1 value)...
+//! ```
+//! Lengths are varints, and a value length of 0 stands for a delete.
+
+use std::io;
+
+use bytes::Bytes;
+use prost::encoding::{decode_varint, encode_varint};
+use roost_engine::Changes;
+
+pub fn push(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
+    encode_varint(key.len() as u64, out);
+    out.extend_from_slice(key);
+    encode_varint(value.map_or(0, |value| value.len() as u64 + 1), out);
+    out.extend_from_slice(value.unwrap_or_default());
+}
+
+pub fn encode(changes: &Changes) -> Bytes {
+    let mut out = Vec::with_capacity(changes.written_bytes);
+    for (key, value) in &changes.records {
+        push(&mut out, key, value.as_deref());
+    }
+    out.into()
+}
+
+pub fn decode(mut list: &[u8]) -> impl Iterator<Item = io::Result<(&[u8], Option<&[u8]>)>> {
+    std::iter::from_fn(move || {
+        let record = (!list.is_empty()).then(|| next(&mut list))?;
+        Some(record.ok_or_else(|| {
+            list = &[];
+            io::Error::other("a list of records is malformed")
+        }))
+    })
+}
+
+fn next<'a>(list: &mut &'a [u8]) -> Option<(&'a [u8], Option<&'a [u8]>)> {
+    let length = decode_varint(list).ok()? as usize;
+    let key = list.split_off(..length)?;
+    match decode_varint(list).ok()? as usize {
+        0 => Some((key, None)),
+        length => Some((key, Some(list.split_off(..length - 1)?))),
+    }
+}

@@ -1,0 +1,152 @@
+//! One replica's share of the store.
+
+use std::io;
+use std::sync::Arc;
+
+use prost::Message;
+use rocksdb::{DB, ReadOptions, ReadTier, Snapshot, WriteBatch};
+use roost_engine::KeyRange;
+use roost_engine::layout::Keyspace;
+use roost_proto::node::{ReplicaState, Round};
+use roost_proto::{GroupId, TenantId};
+use roost_redis::slot::SlotRange;
+
+use super::view::{SCOPE_BYTES, bounded};
+use super::{Scope, ScopedView, Store, records};
+
+/// The state key of the [`ReplicaState`]. Rounds write the others.
+const PROGRESS: &[u8] = b"applied";
+
+#[derive(Clone, Copy, Debug)]
+pub struct Footprint {
+    pub partition: GroupId,
+    pub tenant: TenantId,
+    pub slots: SlotRange,
+}
+
+/// Every method blocks.
+#[derive(Clone)]
+pub struct ReplicaStore {
+    pub(super) store: Arc<Store>,
+    pub footprint: Footprint,
+}
+
+impl ReplicaStore {
+    pub fn new(store: Arc<Store>, footprint: Footprint) -> Self {
+        Self { store, footprint }
+    }
+
+    pub fn data(&self) -> ScopedView<'_> {
+        ScopedView { store: &self.store, scope: Scope::data(self.footprint.tenant) }
+    }
+
+    pub fn state(&self) -> ScopedView<'_> {
+        ScopedView { store: &self.store, scope: Scope::state(self.footprint.partition) }
+    }
+
+    pub fn progress(&self) -> Option<ReplicaState> {
+        self.read_progress(&ReadOptions::default())
+    }
+
+    fn read_progress(&self, options: &ReadOptions) -> Option<ReplicaState> {
+        let record = self.store.db.get_pinned_opt(self.state().scope.key(PROGRESS), options);
+        Some(self.store.expect(ReplicaState::decode(&self.store.expect(record)?[..])))
+    }
+
+    /// Writes the rounds and the progress that they lead to, atomically.
+    pub fn apply(&self, rounds: &[Round], progress: &ReplicaState) {
+        let (data, state) = (self.data().scope, self.state().scope);
+        let size: usize = rounds.iter().map(|round| round.data.len() + round.state.len()).sum();
+        let mut batch = WriteBatch::with_capacity_bytes(size + size / 4 + 256);
+        let mut dropped = Vec::new();
+        for round in rounds {
+            for (scope, list) in [(state, &round.state), (data, &round.data)] {
+                for record in records::decode(list) {
+                    match self.store.expect(record) {
+                        (key, Some(value)) => batch.put(scope.key(key), value),
+                        (key, None) => batch.delete(scope.key(key)),
+                    }
+                }
+            }
+            dropped.extend(round.dropped.iter().map(|range| {
+                data.range(&KeyRange { start: range.start.to_vec(), end: range.end.to_vec() })
+            }));
+        }
+        batch.put(state.key(PROGRESS), progress.encode_to_vec());
+        self.write_and_drop(batch, dropped);
+    }
+
+    /// Flushes, unless the files on disk already hold the entry at `index`.
+    pub fn persist(&self, index: u64) {
+        let mut on_disk = ReadOptions::default();
+        on_disk.set_read_tier(ReadTier::Persisted);
+        let durable = self.read_progress(&on_disk).and_then(|progress| progress.applied.position);
+        if durable.is_none_or(|durable| durable.index < index) {
+            self.store.flush();
+        }
+    }
+
+    /// Deletes all of the replica, durably.
+    pub(super) fn clear(&self) {
+        self.write_and_drop(WriteBatch::default(), self.freeze().ranges());
+        self.store.flush();
+    }
+
+    fn write_and_drop(&self, mut batch: WriteBatch, ranges: Vec<KeyRange>) {
+        for range in &ranges {
+            batch.delete_range(&range.start, &range.end);
+        }
+        self.store.write(batch);
+        ranges.into_iter().for_each(|range| self.store.compactor.range_was_dropped(range));
+    }
+
+    pub fn freeze(&self) -> Frozen<'_> {
+        Frozen { replica: self, snapshot: DB::snapshot(&self.store.db) }
+    }
+}
+
+/// A replica as it was at one moment.
+pub struct Frozen<'a> {
+    replica: &'a ReplicaStore,
+    snapshot: Snapshot<'a>,
+}
+
+impl Frozen<'_> {
+    pub fn progress(&self) -> Option<ReplicaState> {
+        let mut options = ReadOptions::default();
+        options.set_snapshot(&self.snapshot);
+        self.replica.read_progress(&options)
+    }
+
+    /// Visits every record, with its whole key, in key order.
+    pub fn walk(&self, mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
+        for range in self.ranges() {
+            let mut options = bounded(range);
+            options.fill_cache(false);
+            let mut cursor = self.snapshot.raw_iterator_opt(options);
+            cursor.seek_to_first();
+            while let Some((key, value)) = cursor.item() {
+                visit(key, value)?;
+                cursor.next();
+            }
+            self.replica.store.expect(cursor.status());
+        }
+        Ok(())
+    }
+
+    /// Looks for the keyspaces that are there rather than trusting the catalog, so that it also
+    /// works on a replica that is half installed.
+    fn ranges(&self) -> Vec<KeyRange> {
+        let data = self.replica.data().scope;
+        let mut ranges = vec![self.replica.state().scope.everything()];
+        let mut cursor = self.snapshot.raw_iterator_opt(bounded(data.everything()));
+        cursor.seek_to_first();
+        while let Some(keyspace) = cursor.key().map(|key| Keyspace::of(&key[SCOPE_BYTES..])) {
+            let owned = keyspace.ranges(self.replica.footprint.slots);
+            ranges.extend(owned.iter().map(|range| data.range(range)));
+            cursor.seek(data.key(&Keyspace(keyspace.0 + 1).first_key()));
+        }
+        self.replica.store.expect(cursor.status());
+        ranges
+    }
+}

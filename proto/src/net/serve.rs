@@ -1,0 +1,44 @@
+//! The answering side of a stream that carries many calls at once.
+
+use std::task::Poll;
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, FuturesUnordered};
+use futures_util::{FutureExt, StreamExt};
+use tonic::{Status, Streaming};
+
+use super::FULL_MESSAGE_BYTES;
+use crate::common::{Frame, Frames};
+
+pub type Answers = BoxStream<'static, Result<Frames, Status>>;
+
+/// Answers calls as they finish, in any order, with no task for any of them.
+///
+/// Reading never waits for a call, so one slow group holds up no other. `handle` must therefore
+/// bound its own work, by refusing at once what it has no room for.
+pub fn answer_calls<F>(
+    mut incoming: Streaming<Frames>,
+    mut handle: impl FnMut(Bytes) -> F + Send + 'static,
+) -> Answers
+where
+    F: Future<Output = Bytes> + Send + 'static,
+{
+    let mut running = FuturesUnordered::new();
+    let answers = stream::poll_fn(move |context| {
+        while let Poll::Ready(message) = incoming.poll_next_unpin(context) {
+            let Some(Ok(Frames { frames })) = message else { return Poll::Ready(None) };
+            for Frame { id, body } in frames {
+                running.push(handle(body).map(move |body| Frame { id, body }));
+            }
+        }
+        let (mut frames, mut size) = (Vec::new(), 0);
+        while size < FULL_MESSAGE_BYTES
+            && let Poll::Ready(Some(frame)) = running.poll_next_unpin(context)
+        {
+            size += frame.body.len();
+            frames.push(frame);
+        }
+        if frames.is_empty() { Poll::Pending } else { Poll::Ready(Some(Ok(Frames { frames }))) }
+    });
+    answers.boxed()
+}

@@ -1,0 +1,64 @@
+//! How proxies and the meta group reach data nodes.
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use prost::Message;
+
+use crate::net::{Directory, LinkError, Links, MAX_MESSAGE_BYTES};
+use crate::node::node_client::NodeClient;
+use crate::node::response::Outcome;
+use crate::node::{CheckRequest, Checksum, Response};
+use crate::{Batch, MemberId};
+
+pub trait Nodes: Send + Sync + 'static {
+    /// Has no time limit of its own. If the future is dropped, the batch may still run.
+    fn execute(&self, node: MemberId, batch: Batch) -> BoxFuture<'_, Outcome>;
+
+    fn check(
+        &self,
+        node: MemberId,
+        request: CheckRequest,
+    ) -> BoxFuture<'_, Result<Checksum, tonic::Status>>;
+}
+
+/// Nodes in other processes, with one stream to each.
+pub struct RemoteNodes {
+    directory: Directory,
+    links: Links,
+}
+
+impl RemoteNodes {
+    pub fn new(directory: Directory) -> Self {
+        let links = Links::new(directory.clone(), |channel, calls| {
+            let mut client = NodeClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
+            async move { client.execute(calls).await }.boxed()
+        });
+        Self { directory, links }
+    }
+}
+
+impl Nodes for RemoteNodes {
+    fn execute(&self, node: MemberId, batch: Batch) -> BoxFuture<'_, Outcome> {
+        Box::pin(async move {
+            match self.links.call(node, batch.to_request().encode_to_vec().into()).await {
+                Ok(answer) => Response::decode(answer)
+                    .ok()
+                    .and_then(|response| response.outcome)
+                    .unwrap_or(Outcome::undecided(None)),
+                Err(LinkError::NotSent) => Outcome::refused(None),
+                Err(LinkError::Lost) => Outcome::undecided(None),
+            }
+        })
+    }
+
+    fn check(
+        &self,
+        node: MemberId,
+        request: CheckRequest,
+    ) -> BoxFuture<'_, Result<Checksum, tonic::Status>> {
+        Box::pin(async move {
+            let mut client = NodeClient::new(self.directory.connect(node).await?);
+            Ok(client.check(self.directory.addressed(node, request)).await?.into_inner())
+        })
+    }
+}

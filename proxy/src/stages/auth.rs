@@ -1,0 +1,27 @@
+//! Finds the tenant that a batch is for. Later stages reach partitions only through that tenant.
+
+use roost_proto::TenantId;
+use roost_redis::Reply;
+
+use super::{Batch, Item};
+use crate::routing::Routing;
+
+pub fn authorize(routing: &Routing, mut batch: Batch) -> Batch {
+    // A batch that comes through again keeps the partitions that it was routed by.
+    batch.tenant = batch.tenant.or_else(|| routing.tenant(batch.login?));
+    if batch.tenant.is_none() {
+        let error = logged_out(batch.login);
+        for item in batch.items.iter_mut().filter(|item| !item.is_answered()) {
+            *item = Item::error(&error);
+        }
+    }
+    batch
+}
+
+/// The error for a connection that has no tenant, or whose tenant is gone.
+pub fn logged_out(login: Option<TenantId>) -> Reply {
+    Reply::error(match login {
+        None => "NOAUTH Authentication required.",
+        Some(_) => "NOAUTH this connection's tenant has been deleted; nothing was executed",
+    })
+}

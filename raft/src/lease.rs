@@ -1,0 +1,48 @@
+//! When a leader may answer reads without asking its followers.
+//!
+//! A follower that hears from its leader votes for nobody else for one [`LEASE`], so until then no
+//! other leader can exist. Two things would break that promise, and each is guarded here: a
+//! restart forgets it, and a handover waives it.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use openraft::Instant as _;
+use tokio::time::Instant;
+
+use crate::timing::{LEASE, TRUSTED_LEASE};
+use crate::types::Metrics;
+
+pub struct Lease {
+    /// No lease is held in a term below this.
+    lowest_term: AtomicU64,
+    /// Until then, this replica votes for nobody.
+    bound_until: Instant,
+}
+
+impl Lease {
+    /// A replica that has followed a leader before may have promised it a lease just before it died.
+    pub fn new(may_have_promised: bool) -> Self {
+        let bound_until = Instant::now() + LEASE * u32::from(may_have_promised);
+        Self { lowest_term: AtomicU64::new(0), bound_until }
+    }
+
+    pub fn may_vote(&self) -> bool {
+        Instant::now() >= self.bound_until
+    }
+
+    /// Called before anything leaves this process that could help elect a leader in `term`.
+    pub fn give_up_before(&self, term: u64) {
+        self.lowest_term.fetch_max(term, Ordering::SeqCst);
+    }
+
+    pub fn is_held(&self, term: u64, metrics: &Metrics) -> bool {
+        let is_only_voter = || metrics.membership_config.voter_ids().eq([metrics.id]);
+        // Counted from when the acknowledged message was sent, on the monotonic clock.
+        let is_fresh =
+            || metrics.last_quorum_acked.is_some_and(|sent| sent.elapsed() < TRUSTED_LEASE);
+        metrics.state.is_leader()
+            && metrics.current_term == term
+            && (is_fresh() || is_only_voter())
+            && term >= self.lowest_term.load(Ordering::SeqCst)
+    }
+}

@@ -1,0 +1,23 @@
+//! Many Raft groups in one process, over one fsynced log and one transport.
+//!
+//! openraft's types stay inside this crate. Entries are opaque bytes here, and what is stored or
+//! sent is defined in `proto/schema/raft.proto`.
+
+mod group;
+mod host;
+mod lease;
+mod log;
+mod machine;
+mod members;
+mod retention;
+#[cfg(test)]
+mod tests;
+mod timing;
+mod transport;
+mod types;
+
+pub use group::{Group, NotLeader, Progress};
+pub use host::Host;
+pub use log::LogError;
+pub use machine::{Committed, SnapshotSink, StateMachine, founding_state};
+pub use timing::LEASE;

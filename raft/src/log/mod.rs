@@ -1,0 +1,212 @@
+//! The log that all of a process's groups share.
+//!
+//! One thread writes it. What gathers during one fsync goes into the next write, so any number of
+//! groups cost one fsync. Invariant: every write is fsynced before the next begins, which lets
+//! [`recovery`] tell a torn last write from damage.
+
+mod group;
+mod recovery;
+mod tail;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+pub use group::GroupLog;
+use prost::Message;
+use protobuf::well_known_types::BytesValue;
+use raft_engine::{Command, Engine, LogBatch, MessageExt, ReadableSize, RecoveryMode};
+use roost_proto::{GroupId, blocking, failpoint, fatal, raft as wire};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::types::{Entry, Wired};
+
+const QUEUED_WRITES: usize = 4096;
+const FULL_WRITE_BYTES: usize = 8 << 20;
+const FILE_BYTES: u64 = 32 << 20;
+
+/// Past this size, groups that hold on to the oldest files must purge all that they have applied.
+const MIN_CROWDED_BYTES: u64 = 256 << 20;
+
+/// A place for the seal that no group has.
+const SEAL_GROUP: u64 = u64::MAX;
+
+#[derive(Debug, thiserror::Error)]
+pub enum LogError {
+    #[error(
+        "the Raft log file {} is damaged at byte {offset}; \
+         start with an empty --dir to rejoin as a new member", path.display()
+    )]
+    Damaged { path: PathBuf, offset: usize },
+    #[error("cannot use the Raft log at {}: {cause}", path.display())]
+    Unusable { path: PathBuf, cause: String },
+}
+
+impl LogError {
+    fn unusable(path: &Path, cause: impl ToString) -> Self {
+        Self::Unusable { path: path.into(), cause: cause.to_string() }
+    }
+}
+
+struct Write {
+    fill: Box<dyn FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send>,
+    durable: Box<dyn FnOnce() + Send>,
+}
+
+pub struct SharedLog {
+    path: PathBuf,
+    engine: Arc<Engine>,
+    writes: mpsc::Sender<Write>,
+    unsealed: AtomicBool,
+}
+
+impl SharedLog {
+    /// Blocks.
+    pub fn open(path: &Path, retention_bytes: u64) -> Result<Self, LogError> {
+        recovery::prepare(path)?;
+        let config = raft_engine::Config {
+            dir: path
+                .to_str()
+                .ok_or_else(|| LogError::unusable(path, "its name is not UTF-8"))?
+                .into(),
+            recovery_mode: RecoveryMode::AbsoluteConsistency,
+            recovery_threads: 1,
+            target_file_size: ReadableSize(FILE_BYTES),
+            purge_threshold: ReadableSize(MIN_CROWDED_BYTES.max(retention_bytes.saturating_mul(8))),
+            // A recycled file ends in old records, which recovery could not tell from damage.
+            enable_log_recycle: false,
+            ..Default::default()
+        };
+        let engine = Arc::new(Engine::open(config).map_err(|e| LogError::unusable(path, e))?);
+        let (writes, queue) = mpsc::channel(QUEUED_WRITES);
+        let (writer, writer_path) = (engine.clone(), path.to_owned());
+        std::thread::Builder::new()
+            .name("raft-log".into())
+            .spawn(move || write_until_closed(&writer, &writer_path, queue))
+            .map_err(|error| LogError::unusable(path, error))?;
+        Ok(Self { path: path.into(), engine, writes, unsealed: AtomicBool::new(true) })
+    }
+
+    /// Queues a write. Writes are durable in the order that they were queued.
+    async fn submit(
+        &self,
+        fill: impl FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send + 'static,
+        durable: impl FnOnce() + Send + 'static,
+    ) {
+        self.unsealed.store(true, Ordering::Relaxed);
+        let write = Write { fill: Box::new(fill), durable: Box::new(durable) };
+        assert!(self.writes.send(write).await.is_ok(), "the log's writer outlives the log");
+    }
+
+    async fn write(
+        &self,
+        fill: impl FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send + 'static,
+    ) {
+        let (done, durable) = oneshot::channel();
+        self.submit(fill, move || done.send(()).unwrap_or_default()).await;
+        durable.await.expect("the log's writer finishes what it takes");
+    }
+
+    /// Ends the log with a record that nobody needs. Damage to the last real write is then
+    /// followed by something, and so is not mistaken for a torn write.
+    pub async fn seal(&self) {
+        if self.unsealed.load(Ordering::Relaxed) {
+            self.write(|batch| batch.put(SEAL_GROUP, b"seal".into(), Vec::new())).await;
+            self.unsealed.store(false, Ordering::Relaxed);
+        }
+    }
+
+    pub async fn erase(&self, group: GroupId) {
+        self.write(move |batch| {
+            batch.add_command(group.0, Command::Clean);
+            Ok(())
+        })
+        .await;
+    }
+
+    /// Deletes the files that no group needs, and names the groups that crowd the log.
+    pub async fn delete_unused_files(&self) -> Vec<GroupId> {
+        let engine = self.engine.clone();
+        let crowding = blocking(move || engine.purge_expired_files()).await;
+        crowding.unwrap_or_else(|error| self.stop(&error)).into_iter().map(GroupId).collect()
+    }
+
+    fn get<M: Message + Default>(&self, group: GroupId, key: &[u8]) -> Option<M> {
+        let record = self.engine.get(group.0, key)?;
+        Some(M::decode(&record[..]).unwrap_or_else(|error| self.stop(&error)))
+    }
+
+    /// Reads at least one of the entries `start..end`, unless they were just removed. Blocks.
+    fn read(&self, group: GroupId, start: u64, end: u64, max_bytes: usize) -> Vec<Entry> {
+        let mut records = Vec::new();
+        let fetched = self.engine.fetch_entries_to::<Record>(
+            group.0,
+            start,
+            end,
+            Some(max_bytes),
+            &mut records,
+        );
+        match fetched {
+            Ok(_) => {}
+            Err(raft_engine::Error::EntryCompacted | raft_engine::Error::EntryNotFound) => {}
+            Err(error) => self.stop(&error),
+        }
+        let decode = |record: BytesValue| {
+            let entry = wire::Entry::decode(bytes::Bytes::from(record.value).slice(8..));
+            Entry::from_wire(entry.unwrap_or_else(|error| self.stop(&error)))
+        };
+        records.into_iter().map(decode).collect()
+    }
+
+    /// raft-engine does not say which file is damaged, so look for it.
+    fn stop(&self, cause: &dyn std::error::Error) -> ! {
+        let damage = recovery::find_damage(&self.path);
+        fatal::stop(damage.unwrap_or_else(|| LogError::unusable(&self.path, cause)))
+    }
+}
+
+fn write_until_closed(engine: &Engine, path: &Path, mut queue: mpsc::Receiver<Write>) {
+    fatal::explain_panics_on_this_thread(format!(
+        "cannot fsync the Raft log at {}",
+        path.display()
+    ));
+    let mut batch = LogBatch::default();
+    let mut waiting = Vec::new();
+    while let Some(first) = queue.blocking_recv() {
+        let mut next = Some(first);
+        let mut result = Ok(());
+        while let Some(write) = next.take() {
+            result = result.and_then(|()| (write.fill)(&mut batch));
+            waiting.push(write.durable);
+            if batch.approximate_size() < FULL_WRITE_BYTES {
+                next = queue.try_recv().ok();
+            }
+        }
+        let sync = !failpoint::is_planted("acknowledge-before-fsync");
+        if let Err(error) = result.and_then(|()| engine.write(&mut batch, sync)) {
+            fatal::stop(LogError::unusable(path, error));
+        }
+        waiting.drain(..).for_each(|durable| durable());
+    }
+}
+
+/// raft-engine takes only `protobuf` 2 messages, so an entry is wrapped: its index, then its bytes.
+struct Record;
+
+impl Record {
+    fn wrap(entry: &Entry) -> BytesValue {
+        let wire = entry.to_wire();
+        let mut value = Vec::with_capacity(8 + wire.encoded_len());
+        value.extend(wire.position.index.to_be_bytes());
+        wire.encode(&mut value).expect("a vector grows");
+        BytesValue { value, ..Default::default() }
+    }
+}
+
+impl MessageExt for Record {
+    type Entry = BytesValue;
+
+    fn index(record: &BytesValue) -> u64 {
+        u64::from_be_bytes(*record.value.first_chunk().expect("a record starts with its index"))
+    }
+}

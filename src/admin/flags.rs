@@ -1,0 +1,138 @@
+//! The command line of the admin commands.
+
+use clap::{Args, Subcommand};
+use roost_admin::SettingsChange;
+
+use crate::cli::address;
+use crate::units::{self, OrNone, or_none};
+
+#[derive(Subcommand)]
+pub enum AdminCommand {
+    /// Show the members, and the health of every tenant
+    Status(Connection),
+    /// Create, change, show and delete tenants
+    Tenant {
+        #[command(subcommand)]
+        command: TenantCommand,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Name a tenant's numbered databases, and give them default TTLs
+    Table {
+        #[command(subcommand)]
+        command: TableCommand,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Compare the checksums of a tenant's replicas, while it serves
+    Check {
+        tenant: String,
+        #[command(flatten)]
+        connection: Connection,
+    },
+}
+
+#[derive(Args)]
+pub struct Connection {
+    /// The admin address of any meta member
+    #[arg(long, global = true, default_value = "127.0.0.1:7379", value_name = "HOST:PORT")]
+    #[arg(value_parser = address, help_heading = "General")]
+    pub admin: String,
+    /// Print JSON instead of tables
+    #[arg(long, global = true, help_heading = "General")]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum TenantCommand {
+    /// Create a tenant, and print its URL
+    Create {
+        name: String,
+        #[arg(long)]
+        password: String,
+        /// The pool whose nodes hold it [default: default]
+        #[arg(long)]
+        pool: Option<String>,
+        /// Make it sharded, with Redis Cluster's rules, over this many partitions
+        #[arg(long)]
+        partitions: Option<u32>,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Change a tenant's password or settings
+    Set {
+        name: String,
+        #[arg(long)]
+        password: Option<String>,
+        /// Must be the present number: this version does not split
+        #[arg(long)]
+        partitions: Option<u32>,
+        /// Must be sharded already: this version does not convert
+        #[arg(long)]
+        sharded: bool,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// List the tenants
+    List,
+    /// Show a tenant's settings and partitions
+    Show { name: String },
+    /// Delete a tenant and all of its data
+    Delete {
+        name: String,
+        /// Do not ask first, even on a terminal
+        #[arg(long)]
+        yes: bool,
+    },
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Settings that are stored but not yet enforced (`none` removes one)")]
+pub struct Settings {
+    /// Request units per second
+    #[arg(long, value_name = "RU", value_parser = or_none(units::number::<u64>))]
+    quota: Option<OrNone<u64>>,
+    /// The most data that it may hold
+    #[arg(long, value_name = "SIZE", value_parser = or_none(units::size))]
+    storage: Option<OrNone<u64>>,
+    /// How long a command over quota is held before it is refused [default: 500ms]
+    #[arg(long, value_name = "DURATION", value_parser = units::milliseconds)]
+    max_wait: Option<u64>,
+    /// How stale a reply from a proxy's cache may be
+    #[arg(long, value_name = "DURATION", value_parser = or_none(units::milliseconds))]
+    cache_ttl: Option<OrNone<u64>>,
+    /// How many groups its proxies are divided into
+    #[arg(long, value_name = "N", value_parser = or_none(units::number::<u32>))]
+    proxy_groups: Option<OrNone<u32>>,
+}
+
+impl From<Settings> for SettingsChange {
+    fn from(flags: Settings) -> Self {
+        Self {
+            quota: flags.quota.map(|quota| quota.0),
+            storage_bytes: flags.storage.map(|storage| storage.0),
+            max_wait_ms: flags.max_wait,
+            cache_ttl_ms: flags.cache_ttl.map(|ttl| ttl.0),
+            proxy_groups: flags.proxy_groups.map(|groups| groups.0),
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub enum TableCommand {
+    /// List the tables that have a name or a default TTL
+    List { tenant: String },
+    /// Set or remove a table's name or default TTL. Its keys stay as they are
+    #[command(visible_alias = "create")]
+    Set {
+        tenant: String,
+        /// Its number, 0 to 15, or its present name
+        table: String,
+        /// A name that SELECT accepts, or `none`
+        #[arg(long, value_parser = or_none(|name| Ok(name.to_owned())))]
+        name: Option<OrNone<String>>,
+        /// The TTL of keys that are written without one, or `none`
+        #[arg(long, value_name = "DURATION", value_parser = or_none(units::milliseconds))]
+        default_ttl: Option<OrNone<u64>>,
+    },
+}

@@ -1,0 +1,122 @@
+//! The admin API's answers, as tables for people.
+
+use comfy_table::{Table, presets};
+use roost_admin::{CheckReport, Status, TableStatus, TenantStatus};
+
+use crate::units::{show_milliseconds, show_size};
+
+fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table.trim_fmt()
+}
+
+/// An enum's variant, as the JSON spells it.
+fn word(value: impl std::fmt::Debug) -> String {
+    format!("{value:?}").to_lowercase()
+}
+
+fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+pub fn status(status: &Status) -> String {
+    let roles = [("meta", &status.metas), ("node", &status.nodes), ("proxy", &status.proxies)];
+    let members = roles.into_iter().flat_map(|(role, members)| {
+        members.iter().map(move |member| {
+            let leads = role == "meta" && status.meta_leader.as_ref() == Some(&member.name);
+            let role = if leads { "meta (leader)" } else { role };
+            [
+                member.name.clone(),
+                role.into(),
+                member.zone.clone(),
+                word(member.state),
+                member.address.clone(),
+            ]
+        })
+    });
+    let warning = match status.meta_leader {
+        Some(_) => "",
+        None => {
+            "The meta group has no leader. Clients are served, but this may be out of date.\n\n"
+        }
+    };
+    let members = table(["MEMBER", "ROLE", "ZONE", "STATE", "ADDRESS"], members);
+    format!("{warning}{members}\n\n{}", tenants(&status.tenants))
+}
+
+pub fn tenants(tenants: &[TenantStatus]) -> String {
+    let rows = tenants.iter().map(|tenant| {
+        let healthy = tenant.partitions.iter().filter(|partition| partition.healthy).count();
+        [
+            tenant.name.clone(),
+            word(tenant.kind),
+            tenant.pool.clone(),
+            format!("{healthy} of {}", tenant.partitions.len()),
+            tenant.keys.to_string(),
+            show_size(tenant.bytes),
+        ]
+    });
+    table(["TENANT", "KIND", "POOL", "HEALTHY PARTITIONS", "KEYS", "SIZE"], rows)
+}
+
+pub fn tenant(tenant: &TenantStatus) -> String {
+    let settings = &tenant.settings;
+    let facts = [
+        ("kind", word(tenant.kind)),
+        ("pool", tenant.pool.clone()),
+        ("password", if tenant.has_password { "set" } else { "none; loopback only" }.into()),
+        ("proxies", tenant.endpoints.join(", ")),
+        ("quota", or_dash(settings.quota.map(|quota| format!("{quota} RU/s")))),
+        ("storage", or_dash(settings.storage_bytes.map(show_size))),
+        ("max wait", show_milliseconds(settings.max_wait_ms)),
+        ("cache TTL", or_dash(settings.cache_ttl_ms.map(show_milliseconds))),
+        ("proxy groups", or_dash(settings.proxy_groups)),
+    ];
+    let partitions = tenant.partitions.iter().map(|partition| {
+        [
+            partition.id.to_string(),
+            format!("{}-{}", partition.slots[0], partition.slots[1]),
+            or_dash(partition.leader.as_ref()),
+            partition.replicas.join(", "),
+            if partition.healthy { "yes" } else { "no" }.into(),
+            partition.keys.to_string(),
+            show_size(partition.bytes),
+        ]
+    });
+    format!(
+        "{}\n\n{}",
+        table(["TENANT", &tenant.name], facts.map(|(name, value)| [name.into(), value])),
+        table(["PARTITION", "SLOTS", "LEADER", "REPLICAS", "HEALTHY", "KEYS", "SIZE"], partitions)
+    )
+}
+
+pub fn tables(tables: &[TableStatus]) -> String {
+    let rows = tables.iter().map(|table| {
+        [
+            table.index.to_string(),
+            or_dash(table.name.as_ref()),
+            or_dash(table.default_ttl_ms.map(show_milliseconds)),
+        ]
+    });
+    table(["TABLE", "NAME", "DEFAULT TTL"], rows)
+}
+
+pub fn check(report: &CheckReport) -> String {
+    let rows = report.partitions.iter().flat_map(|partition| {
+        partition.replicas.iter().map(|replica| {
+            [
+                partition.id.to_string(),
+                word(partition.verdict),
+                replica.node.clone(),
+                or_dash(replica.index),
+                or_dash(replica.records),
+                or_dash(replica.checksum.as_ref().or(replica.error.as_ref())),
+            ]
+        })
+    });
+    table(["PARTITION", "VERDICT", "NODE", "INDEX", "RECORDS", "CHECKSUM"], rows)
+}

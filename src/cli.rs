@@ -1,0 +1,196 @@
+//! The command line of the roles.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand, value_parser};
+
+use crate::admin::AdminCommand;
+use crate::units;
+
+/// Retries must end long before a partition forgets the proxy that makes them.
+const MAX_COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// One durable, shared cluster that gives every application its own Redis
+#[derive(Parser)]
+#[command(name = "roost", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    /// A TOML file whose keys are the names of flags
+    #[arg(long, global = true, value_name = "FILE", help_heading = "General")]
+    config: Option<PathBuf>,
+    /// What to log, as levels by module
+    #[arg(long, global = true, value_name = "FILTER", help_heading = "General")]
+    #[arg(default_value = "info,openraft=off,raft_engine=warn")]
+    pub log: String,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run every role in one process, with one replica
+    Serve(ServeFlags),
+    /// Run a real cluster on this machine, a process for each member
+    Playground(PlaygroundFlags),
+    /// Run a member of the meta group, which holds tenants and routing
+    Meta(MetaFlags),
+    /// Run a data node
+    Node(NodeFlags),
+    /// Run a proxy, which Redis clients connect to
+    Proxy(ProxyFlags),
+    #[command(flatten)]
+    Admin(AdminCommand),
+}
+
+#[derive(Args)]
+pub struct ServeFlags {
+    /// Where the data is kept
+    #[arg(long, default_value = "roost-data")]
+    pub dir: PathBuf,
+    #[command(flatten)]
+    pub listen: Listen,
+    #[command(flatten)]
+    pub clients: ClientSettings,
+    /// The port of the admin API
+    #[arg(long, default_value_t = 7379)]
+    pub admin_port: u16,
+    #[command(flatten)]
+    pub storage: StorageSettings,
+}
+
+#[derive(Args)]
+pub struct PlaygroundFlags {
+    /// Where the data and the logs are kept
+    #[arg(long, default_value = "roost-playground")]
+    pub dir: PathBuf,
+    #[command(flatten)]
+    pub clients: ClientSettings,
+    /// The admin port of the first meta member; the others follow it
+    #[arg(long, default_value_t = 7379)]
+    pub admin_port: u16,
+    /// Each zone has a meta member and a replica of every partition [default: as before, or 3]
+    #[arg(long, value_parser = value_parser!(u8).range(1..=9))]
+    pub zones: Option<u8>,
+    /// Data nodes, dealt over the zones [default: as before, or one per zone]
+    #[arg(long, value_parser = value_parser!(u8).range(1..))]
+    pub nodes: Option<u8>,
+    /// Proxies, on --port and up [default: as before, or 1]
+    #[arg(long, value_parser = value_parser!(u8).range(1..))]
+    pub proxies: Option<u8>,
+    /// How long a member is silent before it counts as dead
+    #[arg(long, default_value = "5m", value_parser = units::duration)]
+    pub dead_after: Duration,
+    #[command(flatten)]
+    pub storage: StorageSettings,
+}
+
+#[derive(Args)]
+pub struct MetaFlags {
+    #[command(flatten)]
+    pub member: MemberFlags,
+    /// The port for other members
+    #[arg(long, default_value_t = 7380)]
+    pub peer_port: u16,
+    /// The port of the admin API
+    #[arg(long, default_value_t = 7379)]
+    pub admin_port: u16,
+    /// How long a member is silent before it counts as dead
+    #[arg(long, default_value = "5m", value_parser = units::duration)]
+    pub dead_after: Duration,
+    /// For a new cluster: replicas of each partition, every one in a zone of its own
+    #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..=9))]
+    pub replicas: u32,
+    /// For a new cluster: make the tenant `default`, open to loopback clients
+    #[arg(long)]
+    pub default_tenant: bool,
+}
+
+#[derive(Args)]
+pub struct NodeFlags {
+    #[command(flatten)]
+    pub member: MemberFlags,
+    /// The port for other members
+    #[arg(long, default_value_t = 7381)]
+    pub peer_port: u16,
+    /// The pool that it belongs to
+    #[arg(long, default_value = roost_proto::DEFAULT_POOL)]
+    pub pool: String,
+    #[command(flatten)]
+    pub storage: StorageSettings,
+}
+
+#[derive(Args)]
+pub struct ProxyFlags {
+    #[command(flatten)]
+    pub member: MemberFlags,
+    #[command(flatten)]
+    pub clients: ClientSettings,
+}
+
+#[derive(Args)]
+pub struct MemberFlags {
+    /// Where its data is kept
+    #[arg(long)]
+    pub dir: PathBuf,
+    /// The availability zone that it runs in
+    #[arg(long)]
+    pub zone: String,
+    /// The peer addresses of all meta members
+    #[arg(long, required = true, num_args = 1.., value_delimiter = ',', value_name = "HOST:PORT")]
+    #[arg(value_parser = address)]
+    pub join: Vec<String>,
+    /// An empty --dir under the name of a silent member replaces it [default: its address]
+    #[arg(long)]
+    pub name: Option<String>,
+    #[command(flatten)]
+    pub listen: Listen,
+    /// Where others reach it [default: where it listens]
+    #[arg(long, value_name = "HOST:PORT", value_parser = address)]
+    pub advertise: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Listen {
+    /// The address to listen on. Admin and peer ports have no login: keep them on a private network
+    #[arg(long, default_value = "127.0.0.1", value_name = "IP")]
+    pub bind: IpAddr,
+}
+
+#[derive(Args)]
+pub struct ClientSettings {
+    /// The port for Redis clients
+    #[arg(long, default_value_t = 6379)]
+    pub port: u16,
+    /// How long a command is retried before it gets TRYAGAIN or TIMEOUT
+    #[arg(long, default_value = "15s", value_parser = command_timeout)]
+    pub command_timeout: Duration,
+    /// Connections that a proxy takes at once
+    #[arg(long, default_value_t = 10_000)]
+    pub max_clients: u32,
+}
+
+#[derive(Args)]
+pub struct StorageSettings {
+    /// A node's memory for caching what is on disk
+    #[arg(long, default_value = "256MiB", value_parser = units::size)]
+    pub cache_size: u64,
+    /// Log kept per partition; a replica that is further behind gets a snapshot
+    #[arg(long, default_value = "64MiB", value_parser = units::size)]
+    pub log_retention: u64,
+}
+
+pub fn address(text: &str) -> Result<String, String> {
+    let is_valid = text.rsplit_once(':').is_some_and(|(host, port)| {
+        !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok()
+    });
+    is_valid.then(|| text.into()).ok_or_else(|| "expected HOST:PORT".into())
+}
+
+fn command_timeout(text: &str) -> Result<Duration, String> {
+    let timeout =
+        Some(units::duration(text)?).filter(|t| !t.is_zero() && *t <= MAX_COMMAND_TIMEOUT);
+    timeout.ok_or_else(|| {
+        format!("expected more than 0s and at most {}s", MAX_COMMAND_TIMEOUT.as_secs())
+    })
+}

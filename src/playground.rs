@@ -1,0 +1,210 @@
+//! A real cluster on one machine.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, TcpListener};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use roost_admin::{Client, State, Status};
+use roost_launcher::{Addresses, Layout, Process, Role, Seat, free_ports};
+use roost_proto::{blocking, dir};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use tokio::time::sleep;
+
+use crate::cli::PlaygroundFlags;
+use crate::roles::{listen, stop_signal, welcome};
+
+const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+const SHAPE_FILE: &str = "playground.json";
+const PROCESSES_FILE: &str = "processes.json";
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+const START_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// What a playground needs to resume.
+#[derive(Serialize, Deserialize)]
+struct Shape {
+    zones: u8,
+    nodes: u8,
+    proxies: u8,
+    peer_ports: BTreeMap<String, u16>,
+}
+
+pub fn run(flags: &PlaygroundFlags) -> Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+        let stop = stop_signal()?;
+        let dir = std::path::absolute(&flags.dir)?;
+        if !dir.join(SHAPE_FILE).exists() {
+            dir::expect_only(&dir, &[])?;
+        }
+        let _lock = dir::lock(&dir)?;
+        let mut processes = plan(flags, &dir)?;
+        let result = tokio::select! {
+            result = start_and_watch(&mut processes, &dir) => result,
+            () = stop => Ok(()),
+        };
+        for role in [Role::Proxy, Role::Node, Role::Meta] {
+            processes
+                .iter()
+                .filter(|process| process.seat.role == role)
+                .for_each(Process::terminate);
+            for process in processes.iter_mut().filter(|process| process.seat.role == role) {
+                process.wait_for_exit();
+            }
+        }
+        result
+    })
+}
+
+fn shape(flags: &PlaygroundFlags, path: &Path) -> Result<Shape> {
+    let zones = flags.zones.unwrap_or(3);
+    let old = match std::fs::read(path) {
+        Ok(text) => serde_json::from_slice(&text)
+            .with_context(|| format!("{} is damaged", path.display()))?,
+        Err(_) => Shape { zones, nodes: zones, proxies: 1, peer_ports: BTreeMap::new() },
+    };
+    let (nodes, proxies) = (flags.nodes.unwrap_or(old.nodes), flags.proxies.unwrap_or(old.proxies));
+    ensure!(
+        flags.zones.is_none_or(|zones| zones == old.zones) && nodes >= old.nodes,
+        "this playground needs --zones {} and at least --nodes {}",
+        old.zones,
+        old.nodes
+    );
+    Ok(Shape { nodes, proxies, ..old })
+}
+
+fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
+    let mut shape = shape(flags, &dir.join(SHAPE_FILE))?;
+    let duration = humantime::format_duration;
+    let layout = Layout {
+        binary: std::env::current_exe()?,
+        dir: dir.into(),
+        zones: shape.zones.into(),
+        nodes: shape.nodes.into(),
+        proxies: shape.proxies.into(),
+        flags: vec![
+            (Role::Meta, "--default-tenant".into()),
+            (Role::Meta, format!("--dead-after={}", duration(flags.dead_after))),
+            (Role::Node, format!("--cache-size={}", flags.storage.cache_size)),
+            (Role::Node, format!("--log-retention={}", flags.storage.log_retention)),
+            (Role::Proxy, format!("--command-timeout={}", duration(flags.clients.command_timeout))),
+            (Role::Proxy, format!("--max-clients={}", flags.clients.max_clients)),
+        ],
+    };
+    // Each port is held until all are chosen, so that none is chosen twice.
+    let (mut held, mut held_for_peers) = (Vec::new(), Vec::new());
+    let mut public_port = |seat: &Seat| {
+        let (first, flag) = match seat.role {
+            Role::Meta => (flags.admin_port, "--admin-port"),
+            Role::Proxy => (flags.clients.port, "--port"),
+            Role::Node => return Ok(0),
+        };
+        let port = first.checked_add(seat.ordinal as u16).filter(|_| first != 0);
+        let port =
+            port.with_context(|| format!("{flag} {first} leaves no room for the ports after it"))?;
+        held.push(listen(LOOPBACK, port, flag)?);
+        anyhow::Ok(port)
+    };
+    let seats = layout.seats();
+    let ports = seats.iter().map(&mut public_port).collect::<Result<Vec<_>>>()?;
+    let mut addresses = Vec::new();
+    for (seat, port) in seats.iter().zip(ports) {
+        let mut peer_port = 0;
+        if seat.role != Role::Proxy {
+            let old = shape
+                .peer_ports
+                .get(&seat.name())
+                .and_then(|&old| TcpListener::bind((LOOPBACK, old)).ok());
+            let listener =
+                old.map_or_else(|| TcpListener::bind((LOOPBACK, free_ports(LOOPBACK, 1)?)), Ok)?;
+            peer_port = listener.local_addr()?.port();
+            shape.peer_ports.insert(seat.name(), peer_port);
+            held_for_peers.push(listener);
+        }
+        addresses.push(Addresses { ip: LOOPBACK, port, peer_port, advertised_port: peer_port });
+    }
+    dir::write_atomically(&dir.join(SHAPE_FILE), &serde_json::to_vec_pretty(&shape)?)?;
+    Ok(layout.processes(&addresses))
+}
+
+async fn start_and_watch(processes: &mut [Process], dir: &Path) -> Result<()> {
+    let count =
+        |processes: &[Process], role| processes.iter().filter(|p| p.seat.role == role).count();
+    let [zones, nodes, proxies] =
+        [Role::Meta, Role::Node, Role::Proxy].map(|role| count(processes, role));
+    let live = |members: &[roost_admin::MemberStatus]| {
+        members.iter().filter(|m| m.state == State::Live).count()
+    };
+    let is_healthy =
+        |status: &Status| status.tenants.iter().flat_map(|t| &t.partitions).all(|p| p.healthy);
+
+    // Proxies come last, so that a client which can connect finds the whole cluster there.
+    processes[..zones + nodes].iter_mut().try_for_each(Process::start)?;
+    wait_until(processes, |status| live(&status.nodes) == nodes && is_healthy(status)).await?;
+    processes[zones + nodes..].iter_mut().try_for_each(Process::start)?;
+    write_process_list(processes, dir)?;
+    wait_until(processes, |status| {
+        let serving = status.proxies.iter().filter(|proxy| proxy.version >= status.version);
+        serving.count() >= proxies && is_healthy(status)
+    })
+    .await?;
+
+    let summary =
+        format!("{nodes} nodes in {zones} zones, listed in {}", dir.join(PROCESSES_FILE).display());
+    welcome(&summary, processes[zones + nodes].addresses.public(), processes[0].addresses.public());
+    loop {
+        sleep(POLL_INTERVAL).await;
+        for process in processes.iter_mut() {
+            if let Some(status) = process.poll_exit() {
+                tracing::warn!(
+                    "{} has stopped ({status}); see {}",
+                    process.seat.name(),
+                    process.log.display()
+                );
+            }
+        }
+    }
+}
+
+async fn wait_until(processes: &mut [Process], is_ready: impl Fn(&Status) -> bool) -> Result<()> {
+    let (admin, deadline) = (processes[0].addresses.public(), Instant::now() + START_TIMEOUT);
+    loop {
+        // One that was killed from outside is part of an experiment, not a failure to start.
+        for process in processes.iter_mut() {
+            match process.poll_exit().map(|status| status.code()) {
+                Some(Some(1..)) => {
+                    bail!(
+                        "{}: {}",
+                        process.seat.name(),
+                        process.last_words().trim_start_matches("roost: ")
+                    )
+                }
+                Some(_) => return Ok(()),
+                None => {}
+            }
+        }
+        let status = blocking(move || {
+            Client::new(admin).with_timeout(Some(Duration::from_secs(2))).status()
+        })
+        .await;
+        if status.is_ok_and(|status| status.meta_leader.is_some() && is_ready(&status)) {
+            return Ok(());
+        }
+        let logs = processes[0].log.parent().unwrap_or(Path::new("")).display();
+        ensure!(
+            Instant::now() < deadline,
+            "the cluster did not become ready; see the logs in {logs}"
+        );
+        sleep(POLL_INTERVAL).await;
+    }
+}
+
+fn write_process_list(processes: &[Process], dir: &Path) -> Result<()> {
+    let describe = |process: &Process| {
+        let (role, name, zone) = (process.seat.role, process.seat.name(), process.seat.zone_name());
+        json!({ "role": role, "name": name, "zone": zone, "pid": process.pid(), "argv": process.argv })
+    };
+    let list: Vec<_> = processes.iter().map(describe).collect();
+    Ok(dir::write_atomically(&dir.join(PROCESSES_FILE), &serde_json::to_vec_pretty(&list)?)?)
+}

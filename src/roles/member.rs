@@ -1,0 +1,101 @@
+//! One role in a process of its own.
+
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use roost_meta::{Founding, Meta, Reception};
+use roost_node::Node;
+use roost_proto::RemoteNodes;
+use roost_proto::agent::{Agent, MetaLink, RemoteMeta};
+use roost_proto::cluster::{Member, Role};
+use roost_proto::dir::DataDir;
+use roost_proto::net::{Directory, serve_peers};
+use roost_proxy::Proxy;
+use tokio::net::TcpListener;
+
+use super::{Shutdown, listen, open_meta};
+use crate::cli::{MemberFlags, MetaFlags, NodeFlags, ProxyFlags};
+
+struct Seat {
+    dir: Arc<DataDir>,
+    listener: TcpListener,
+    me: Member,
+    metas: Vec<RemoteMeta>,
+}
+
+impl Seat {
+    fn take(
+        flags: &MemberFlags,
+        role: Role,
+        pool: &str,
+        port: u16,
+        port_flag: &str,
+    ) -> Result<Self> {
+        ensure!(
+            flags.advertise.is_some() || !flags.listen.bind.is_unspecified(),
+            "--bind {} is no address for others to connect to; add --advertise HOST:PORT",
+            flags.listen.bind
+        );
+        let dir = Arc::new(DataDir::open(&flags.dir, role)?);
+        let listener = listen(flags.listen.bind, port, port_flag)?;
+        let address = flags.advertise.clone().unwrap_or(listener.local_addr()?.to_string());
+        let me = Member {
+            id: dir.member(),
+            role: role.into(),
+            name: flags.name.clone().unwrap_or(address.clone()),
+            zone: flags.zone.clone(),
+            pool: pool.into(),
+            address,
+        };
+        tracing::info!(id = %me.id, "{} {} at {} is joining {}", role.name(), me.name, me.address, flags.join.join(", "));
+        let metas =
+            flags.join.iter().map(|address| RemoteMeta::new(address)).collect::<Result<_, _>>()?;
+        Ok(Self { dir, listener, me, metas })
+    }
+}
+
+fn links(metas: &[RemoteMeta]) -> Vec<Arc<dyn MetaLink>> {
+    metas.iter().map(|meta| Arc::new(meta.clone()) as _).collect()
+}
+
+pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
+    let Seat { dir, listener, me, metas } =
+        Seat::take(&flags.member, Role::Meta, "", flags.peer_port, "--peer-port")?;
+    let admin = listen(flags.member.listen.bind, flags.admin_port, "--admin-port")?;
+    let reception = Reception::new(me.clone());
+    serve_peers(listener, reception.routes());
+    let founding = Founding { replicas: flags.replicas, default_tenant: flags.default_tenant };
+    let config = roost_meta::Config {
+        me: me.clone(),
+        peers: metas.clone(),
+        founding,
+        dead_after: flags.dead_after,
+    };
+    let meta = Meta::start(dir.clone(), config).await?;
+    reception.open(meta.clone());
+    tracing::info!("ready; try `roost status --admin {}`", admin.local_addr()?);
+    open_meta(&meta, dir, me, links(&metas), admin);
+    Ok(Box::pin(async move { meta.shut_down().await }))
+}
+
+pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
+    let Seat { dir, listener, me, metas } =
+        Seat::take(&flags.member, Role::Node, &flags.pool, flags.peer_port, "--peer-port")?;
+    let agent = Agent::join(dir.clone(), me, links(&metas)).await?;
+    let node = Node::start(dir, agent, (&flags.storage).into()).await?;
+    serve_peers(listener, node.routes());
+    tracing::info!("ready");
+    Ok(Box::pin(async move { node.shut_down().await }))
+}
+
+pub async fn proxy(flags: ProxyFlags) -> Result<Shutdown> {
+    let Seat { dir, listener, me, metas } =
+        Seat::take(&flags.member, Role::Proxy, "", flags.clients.port, "--port")?;
+    let address = me.address.clone();
+    let agent = Agent::join(dir, me, links(&metas)).await?;
+    let directory = Directory::new(agent.map().cluster);
+    let nodes = Arc::new(RemoteNodes::new(directory.clone()));
+    let proxy = Proxy::start(listener, agent, directory, nodes, (&flags.clients).into()).await;
+    tracing::info!("ready; try `redis-cli -u redis://TENANT:PASSWORD@{address} PING`");
+    Ok(Box::pin(async move { proxy.shut_down().await }))
+}

@@ -1,0 +1,121 @@
+//! Starts the roles, in processes of their own or all in one, and stops them on a signal.
+
+mod member;
+mod serve;
+
+use std::net::{IpAddr, SocketAddr};
+use std::pin::Pin;
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+pub use member::{meta, node, proxy};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use roost_meta::Meta;
+use roost_proto::agent::{Agent, MetaLink};
+use roost_proto::cluster::Member;
+use roost_proto::dir::DataDir;
+use roost_proto::fatal;
+pub use serve::serve;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::cli::{ClientSettings, StorageSettings};
+
+/// Clients reconnect in storms.
+const BACKLOG: u32 = 4096;
+
+/// Run to stop a started role cleanly.
+pub type Shutdown = Pin<Box<dyn Future<Output = ()>>>;
+
+pub fn run(start: impl Future<Output = Result<Shutdown>>) -> Result<()> {
+    fatal::stop_on_panic();
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(async {
+        let mut stop = std::pin::pin!(stop_signal()?);
+        let shutdown = tokio::select! {
+            started = start => started?,
+            () = &mut stop => return Ok(()),
+        };
+        stop.await;
+        tracing::info!("stopping");
+        shutdown.await;
+        anyhow::Ok(())
+    });
+    // Dropping the runtime would wait for threads that never end.
+    match result {
+        Ok(()) => fatal::exit(0),
+        Err(error) => fatal::stop(format_args!("{error:#}")),
+    }
+}
+
+/// Listens from the moment that it is called.
+pub fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+/// `flag` is what the user would change.
+pub fn listen(ip: IpAddr, port: u16, flag: &str) -> Result<TcpListener> {
+    let address = SocketAddr::new(ip, port);
+    let bind = || {
+        let socket = if ip.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    bind().map_err(|error| match error.kind() {
+        std::io::ErrorKind::AddrInUse => {
+            anyhow!("{address} is in use; stop what is listening there, or choose another {flag}")
+        }
+        _ => anyhow!("cannot listen on {address}: {error}; check --bind and {flag}"),
+    })
+}
+
+/// A meta member reports to the group like any other, which is also how a newcomer is admitted.
+fn open_meta(
+    meta: &Arc<Meta>,
+    dir: Arc<DataDir>,
+    me: Member,
+    links: Vec<Arc<dyn MetaLink>>,
+    admin: TcpListener,
+) {
+    tokio::spawn(async {
+        let agent = Agent::join(dir, me, links).await.unwrap_or_else(|error| fatal::stop(error));
+        agent.follow(|_| async {}).await;
+    });
+    tokio::spawn(axum::serve(admin, roost_meta::admin::router(meta.clone())).into_future());
+}
+
+impl From<&StorageSettings> for roost_node::Config {
+    fn from(flags: &StorageSettings) -> Self {
+        Self { cache_bytes: flags.cache_size as usize, log_retention_bytes: flags.log_retention }
+    }
+}
+
+impl From<&ClientSettings> for roost_proxy::Config {
+    fn from(flags: &ClientSettings) -> Self {
+        Self { command_timeout: flags.command_timeout, max_clients: flags.max_clients as usize }
+    }
+}
+
+/// Tells the user where to connect.
+pub fn welcome(summary: &str, clients: SocketAddr, admin: SocketAddr) {
+    let host = if clients.ip().is_unspecified() { [127, 0, 0, 1].into() } else { clients.ip() };
+    let (clients, admin) =
+        (SocketAddr::new(host, clients.port()), SocketAddr::new(host, admin.port()));
+    crate::admin::print(format_args!(
+        "Roost is ready: {summary}\n\n  \
+         URL     redis://{clients}/0\n  \
+         Try     redis-cli -u redis://{clients} SET greeting hello\n  \
+         Status  roost status --admin {admin}\n"
+    ));
+}

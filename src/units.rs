@@ -1,0 +1,42 @@
+//! Sizes and durations, as people write and read them.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+/// A setting that `none` removes.
+#[derive(Clone, Debug)]
+pub struct OrNone<T>(pub Option<T>);
+
+pub fn or_none<T>(
+    parse: fn(&str) -> Result<T, String>,
+) -> impl Fn(&str) -> Result<OrNone<T>, String> + Clone {
+    move |text| (text != "none").then(|| parse(text)).transpose().map(OrNone)
+}
+
+pub fn size(text: &str) -> Result<u64, String> {
+    text.parse()
+        .map(|size: ByteSize| size.as_u64())
+        .map_err(|_| "expected a size such as 256MiB".into())
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text)
+        .map_err(|_| "expected a duration such as 500ms, 30s or 5m".into())
+}
+
+pub fn milliseconds(text: &str) -> Result<u64, String> {
+    duration(text)?.as_millis().try_into().map_err(|_| "that is too long".into())
+}
+
+pub fn number<T: std::str::FromStr>(text: &str) -> Result<T, String> {
+    text.parse().map_err(|_| "expected a whole number".into())
+}
+
+pub fn show_size(bytes: u64) -> String {
+    ByteSize(bytes).display().iec().to_string()
+}
+
+pub fn show_milliseconds(milliseconds: u64) -> String {
+    humantime::format_duration(Duration::from_millis(milliseconds)).to_string()
+}
