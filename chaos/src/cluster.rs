@@ -1,0 +1,329 @@
+//! A three-zone cluster of real processes, and everything that can be done to it.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use parking_lot::{Mutex, MutexGuard};
+use roost_admin::{NewTenant, Status};
+pub use roost_launcher::Role;
+use roost_launcher::{Layout, Process, Seat, Signal};
+
+use crate::eventually;
+use crate::machine::{Disk, Machine};
+use crate::network::{BadLink, Network, Trouble};
+
+pub const ZONES: usize = 3;
+
+/// Every tenant that the harness makes has this one.
+pub const PASSWORD: &str = "chaos";
+
+/// A position among the cluster's processes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Member(usize);
+
+impl Member {
+    /// There is one of each role in each zone.
+    pub fn new(role: Role, zone: usize) -> Self {
+        Self(role as usize * ZONES + zone)
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> + Clone {
+        (0..3 * ZONES).map(Self)
+    }
+
+    pub fn of_role(role: Role) -> Vec<Self> {
+        Self::all().filter(|member| member.role() == role).collect()
+    }
+
+    pub fn in_zone(zone: usize) -> Vec<Self> {
+        Self::all().filter(|member| member.zone() == zone).collect()
+    }
+
+    pub fn role(self) -> Role {
+        [Role::Meta, Role::Node, Role::Proxy][self.0 / ZONES]
+    }
+
+    pub fn zone(self) -> usize {
+        self.0 % ZONES
+    }
+
+    /// The member of the same role `steps` zones on.
+    pub fn next(self, steps: usize) -> Self {
+        Self::new(self.role(), (self.zone() + steps) % ZONES)
+    }
+
+    pub fn name(self) -> String {
+        Seat { role: self.role(), ordinal: self.zone(), zone: self.zone() }.name()
+    }
+}
+
+impl std::fmt::Debug for Member {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.name())
+    }
+}
+
+/// Links, each from one member to another.
+pub type Links = Vec<(Member, Member)>;
+
+/// Both directions between `side` and everyone else.
+pub fn around(side: &[Member]) -> Links {
+    let others = Member::all().filter(|member| !side.contains(member));
+    others
+        .flat_map(|other| side.iter().flat_map(move |&inside| [(inside, other), (other, inside)]))
+        .collect()
+}
+
+/// Lasts until it is given to [`Cluster::heal`].
+#[must_use]
+pub struct Cut(u64);
+
+pub struct Cluster {
+    // Dropped in this order: the processes are gone before their network is.
+    processes: Vec<Mutex<Process>>,
+    machines: Vec<Machine>,
+    addresses: Vec<SocketAddr>,
+    network: Box<dyn Network>,
+    cuts: Mutex<BTreeMap<u64, Vec<BadLink>>>,
+}
+
+impl Cluster {
+    /// Returns once every member has joined. The shim must lie beside `binary`.
+    pub fn start(
+        binary: &Path,
+        dir: &Path,
+        network: Box<dyn Network>,
+        flags: &[(Role, &str)],
+    ) -> Result<Self> {
+        let shim = binary.with_file_name("libroost_shim.so");
+        ensure!(
+            shim.exists(),
+            "{} is missing; build the whole workspace, as `make test` does",
+            shim.display()
+        );
+        let flags = flags.iter().map(|&(role, flag)| (role, flag.into())).collect();
+        let layout = Layout {
+            binary: binary.into(),
+            dir: dir.into(),
+            zones: ZONES,
+            nodes: ZONES,
+            proxies: ZONES,
+            flags,
+        };
+        let addresses = layout
+            .seats()
+            .into_iter()
+            .map(|seat| network.connect(seat))
+            .collect::<Result<Vec<_>>>()?;
+        let (mut processes, mut machines) = (Vec::new(), Vec::new());
+        for mut process in layout.processes(&addresses) {
+            let machine = Machine::create(
+                dir.join("machines").join(process.seat.name()),
+                ipv4(process.addresses.ip),
+            )?;
+            process.env = machine.environment(&shim);
+            process.argv.splice(..0, network.launcher(process.seat));
+            process.start()?;
+            processes.push(Mutex::new(process));
+            machines.push(machine);
+        }
+        let addresses = addresses.iter().map(|addresses| addresses.public()).collect();
+        let cluster = Self { processes, machines, addresses, network, cuts: Mutex::default() };
+        cluster.settle()?;
+        Ok(cluster)
+    }
+
+    pub fn process(&self, member: Member) -> MutexGuard<'_, Process> {
+        self.processes[member.0].lock()
+    }
+
+    pub fn proxy(&self, zone: usize) -> SocketAddr {
+        self.addresses[Member::new(Role::Proxy, zone).0]
+    }
+
+    pub fn admin(&self, zone: usize) -> roost_admin::Client {
+        roost_admin::Client::new(self.addresses[Member::new(Role::Meta, zone).0])
+    }
+
+    pub fn dir(&self, member: Member) -> PathBuf {
+        self.process(member).dir.clone()
+    }
+
+    pub fn create_tenant(&self, name: &str, partitions: Option<u32>) -> Result<()> {
+        let tenant = NewTenant {
+            name: name.into(),
+            password: PASSWORD.into(),
+            partitions,
+            ..NewTenant::default()
+        };
+        Ok(self.admin(0).create_tenant(&tenant).map(drop)?)
+    }
+
+    /// From the first meta member that answers.
+    pub fn status(&self) -> Result<Status> {
+        let ask =
+            |zone| self.admin(zone).with_timeout(Some(Duration::from_millis(1500))).status().ok();
+        (0..ZONES).find_map(ask).context("no meta member answers")
+    }
+
+    /// The node that is reported to lead the tenant's first partition.
+    pub fn leader(&self, tenant: &str) -> Result<Member> {
+        let status = self.status()?;
+        let tenant =
+            status.tenants.iter().find(|known| known.name == tenant).context("no such tenant")?;
+        let leader = tenant.partitions[0].leader.as_ref().context("the partition has no leader")?;
+        Member::all().find(|member| member.name() == *leader).context("an unknown leader")
+    }
+
+    /// Waits until all members are live and all partitions healthy.
+    pub fn settle(&self) -> Result<Status> {
+        eventually("the cluster has settled", || {
+            if let Err(crash) = Member::all().try_for_each(|member| self.expect_running(member)) {
+                return Ok(Err(crash));
+            }
+            let status = self.status()?;
+            let has_everyone = [&status.metas, &status.nodes, &status.proxies]
+                .iter()
+                .all(|all| all.len() == ZONES);
+            ensure!(has_everyone && status.is_settled(), "{status:?}");
+            Ok(Ok(status))
+        })?
+    }
+
+    /// Fails if the member has stopped by itself.
+    pub fn expect_running(&self, member: Member) -> Result<()> {
+        let mut process = self.process(member);
+        match process.poll_exit() {
+            Some(status) => {
+                bail!("{member:?} stopped by itself ({status}): {}", process.last_words())
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Waits until the member stops by itself, and returns its last message.
+    pub fn expect_stop(&self, member: Member) -> Result<String> {
+        let exited = || self.process(member).poll_exit().context("it is still running");
+        let status = eventually(&format!("{member:?} has stopped"), exited)?;
+        ensure!(status.code() == Some(1), "{member:?} stopped with {status}");
+        Ok(self.process(member).last_words())
+    }
+
+    pub fn restart(&self, member: Member) -> Result<()> {
+        Ok(self.process(member).start()?)
+    }
+
+    /// The failpoints last for this one run.
+    pub fn restart_with(&self, member: Member, failpoints: &str) -> Result<()> {
+        let mut process = self.process(member);
+        process.env.push(("ROOST_FAILPOINTS".into(), failpoints.into()));
+        let started = process.start();
+        process.env.pop();
+        Ok(started?)
+    }
+
+    /// Restarts every node with a bug that stays.
+    pub fn plant(&self, bug: &str) -> Result<()> {
+        for node in Member::of_role(Role::Node) {
+            self.terminate(node)?;
+            self.process(node).env.push(("ROOST_FAILPOINTS".into(), bug.into()));
+            self.restart(node)?;
+        }
+        Ok(())
+    }
+
+    pub fn kill(&self, member: Member) -> Result<()> {
+        self.expect_running(member)?;
+        self.process(member).kill();
+        Ok(())
+    }
+
+    pub fn terminate(&self, member: Member) -> Result<()> {
+        self.expect_running(member)?;
+        let mut process = self.process(member);
+        process.terminate();
+        // One that has only just started has no handler for the signal yet, and no exit code.
+        let is_clean =
+            process.wait_for_exit().is_some_and(|status| status.code().unwrap_or(0) == 0);
+        ensure!(is_clean, "{member:?} did not stop cleanly: {}", process.last_words());
+        Ok(())
+    }
+
+    pub fn pause(&self, member: Member) {
+        self.process(member).signal(Signal::SIGSTOP);
+    }
+
+    pub fn resume(&self, member: Member) {
+        self.process(member).signal(Signal::SIGCONT);
+    }
+
+    /// Kills the members at one moment, whether or not they still run, and takes back all that
+    /// they had not fsynced.
+    pub fn cut_power(&self, members: &[Member], rng: &mut fastrand::Rng) -> Result<()> {
+        members.iter().for_each(|&member| self.process(member).signal(Signal::SIGKILL));
+        for &member in members {
+            self.process(member).kill();
+            self.machines[member.0].lose_unsynced(&self.dir(member), rng)?;
+        }
+        Ok(())
+    }
+
+    pub fn wipe(&self, member: Member) -> Result<()> {
+        self.kill(member)?;
+        Ok(std::fs::remove_dir_all(self.dir(member))?)
+    }
+
+    pub fn set_disk(&self, member: Member, disk: Disk) -> Result<()> {
+        Ok(self.machines[member.0].set_disk(disk)?)
+    }
+
+    pub fn set_clock(&self, member: Member, offset_ms: i64) -> Result<()> {
+        Ok(self.machines[member.0].set_clock(offset_ms)?)
+    }
+
+    pub fn cut(&self, links: &[(Member, Member)]) -> Result<Cut> {
+        self.disturb(links, Trouble::Blocked)
+    }
+
+    /// Adds to the trouble that there already is.
+    pub fn disturb(&self, links: &[(Member, Member)], trouble: Trouble) -> Result<Cut> {
+        let ip = |member: Member| ipv4(self.addresses[member.0].ip());
+        let links = links.iter().map(|&(from, to)| BadLink { from: ip(from), to: ip(to), trouble });
+        let id = fastrand::u64(..);
+        self.change_cuts(|cuts| drop(cuts.insert(id, links.collect())))?;
+        Ok(Cut(id))
+    }
+
+    pub fn heal(&self, cut: Cut) -> Result<()> {
+        self.change_cuts(|cuts| drop(cuts.remove(&cut.0)))
+    }
+
+    fn change_cuts(&self, change: impl FnOnce(&mut BTreeMap<u64, Vec<BadLink>>)) -> Result<()> {
+        let mut cuts = self.cuts.lock();
+        change(&mut cuts);
+        self.network.set_trouble(&cuts.values().flatten().copied().collect::<Vec<_>>())
+    }
+
+    /// Fails unless all replicas of the tenant hold the same bytes.
+    pub fn expect_equal_replicas(&self, tenant: &str) -> Result<()> {
+        let report = eventually("every replica has been summed", || {
+            let report = self.admin(0).check(tenant)?;
+            let is_incomplete =
+                report.partitions.iter().any(|p| p.verdict == roost_admin::Verdict::Incomplete);
+            ensure!(!is_incomplete, "{report:?}");
+            Ok(report)
+        })?;
+        ensure!(report.consistent, "replicas differ: {report:?}");
+        Ok(())
+    }
+}
+
+fn ipv4(ip: IpAddr) -> Ipv4Addr {
+    match ip {
+        IpAddr::V4(ip) => ip,
+        IpAddr::V6(_) => unreachable!("test networks use IPv4"),
+    }
+}

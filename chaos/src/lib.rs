@@ -1,0 +1,38 @@
+//! Runs workloads against the real binary while faults overlap, then checks what clients saw.
+//!
+//! A seed fixes the commands that each client draws and the schedule of faults. It cannot fix how
+//! real processes interleave, so a failure may take several runs of its seed to repeat.
+
+mod checks;
+pub mod client;
+pub mod cluster;
+mod faults;
+mod journal;
+mod machine;
+pub mod network;
+mod run;
+mod scenario;
+mod workloads;
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+pub use faults::SNAPSHOT_STEPS;
+pub use journal::Journal;
+pub use machine::Disk;
+pub use run::{Run, Summary};
+pub use scenario::Scenario;
+
+/// Generous, since it only bounds how long a failure takes to show.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Repeats `attempt` until it succeeds.
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match attempt() {
+            Err(_) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(25)),
+            result => return result.with_context(|| format!("gave up waiting until {what}")),
+        }
+    }
+}

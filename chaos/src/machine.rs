@@ -1,0 +1,85 @@
+//! The disk and the clock under one process, through the shim that is preloaded into it.
+
+use std::fs::{self, File};
+use std::io;
+use std::net::Ipv4Addr;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+/// At most this much of a file's unsynced end survives power loss, as a torn write.
+const MAX_TORN_BYTES: u64 = 300;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Disk {
+    Working,
+    Full,
+    FsyncFails,
+}
+
+/// The fields of the shim's control file.
+#[derive(Clone, Copy)]
+enum Field {
+    ClockOffsetMs,
+    DiskIsFull,
+    FsyncFails,
+    SourceIp,
+}
+
+pub struct Machine {
+    dir: PathBuf,
+    control: File,
+}
+
+impl Machine {
+    pub fn create(dir: PathBuf, ip: Ipv4Addr) -> io::Result<Self> {
+        fs::create_dir_all(dir.join("unsynced"))?;
+        let machine = Self { control: File::create(dir.join("control"))?, dir };
+        machine.set(Field::SourceIp, ip.to_bits().into())?;
+        Ok(machine)
+    }
+
+    pub fn environment(&self, shim: &Path) -> Vec<(String, String)> {
+        let path = |path: &Path| path.display().to_string();
+        vec![("LD_PRELOAD".into(), path(shim)), ("ROOST_SHIM_DIR".into(), path(&self.dir))]
+    }
+
+    pub fn set_clock(&self, offset_ms: i64) -> io::Result<()> {
+        self.set(Field::ClockOffsetMs, offset_ms)
+    }
+
+    pub fn set_disk(&self, disk: Disk) -> io::Result<()> {
+        self.set(Field::DiskIsFull, (disk == Disk::Full).into())?;
+        self.set(Field::FsyncFails, (disk == Disk::FsyncFails).into())
+    }
+
+    fn set(&self, field: Field, value: i64) -> io::Result<()> {
+        self.control.write_all_at(&value.to_ne_bytes(), field as u64 * 8)
+    }
+
+    /// Takes back what was written under `data` but never fsynced. The process must be dead.
+    pub fn lose_unsynced(&self, data: &Path, rng: &mut fastrand::Rng) -> io::Result<()> {
+        let unsynced = self.dir.join("unsynced");
+        for path in files_under(data)? {
+            let file = File::options().write(true).open(&path)?;
+            let metadata = file.metadata()?;
+            let mark = fs::read_link(unsynced.join(metadata.ino().to_string())).ok();
+            let Some(synced) = mark.and_then(|text| text.to_str()?.parse::<u64>().ok()) else {
+                continue;
+            };
+            let torn = if rng.bool() { rng.u64(..MAX_TORN_BYTES) } else { 0 };
+            file.set_len(metadata.len().min(synced + torn))?;
+        }
+        fs::remove_dir_all(&unsynced).and_then(|()| fs::create_dir(&unsynced))
+    }
+}
+
+fn files_under(dir: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    // A process that was killed as it started may have made nothing yet.
+    for entry in fs::read_dir(dir).into_iter().flatten() {
+        let path = entry?.path();
+        if path.is_dir() { files.extend(files_under(&path)?) } else { files.push(path) }
+    }
+    files.sort();
+    Ok(files)
+}

@@ -1,0 +1,224 @@
+//! One run: start a cluster, work it under faults, heal it, and check everything.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::thread::{ScopedJoinHandle, scope, sleep};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow};
+use clap::ValueEnum;
+use fastrand::Rng;
+
+use crate::client::Client;
+use crate::cluster::{Cluster, PASSWORD, Role, ZONES};
+use crate::faults::Strike;
+use crate::network::{Namespaces, Network, Relay};
+use crate::scenario::Step;
+use crate::workloads::{self, Workload};
+use crate::{Journal, Scenario};
+
+pub(crate) const SINGLE_TENANT: &str = "single";
+const SHARDED_TENANT: &str = "sharded";
+
+/// Between a client's pipelines, so that nine processes and their clients fit on a core.
+const MAX_THINK_MS: u64 = 120;
+
+#[derive(Clone)]
+pub struct Run {
+    /// Built with the `failpoints` feature.
+    pub binary: PathBuf,
+    /// Holds a directory for each run that failed.
+    pub out: PathBuf,
+    pub scenario: Scenario,
+    pub seed: u64,
+    pub duration: Duration,
+    pub in_namespaces: bool,
+    /// A failpoint that makes every node misbehave.
+    pub planted_bug: Option<String>,
+}
+
+#[derive(Debug)]
+pub struct Summary {
+    pub faults: usize,
+    pub pipelines: usize,
+}
+
+/// What the threads of a run share.
+struct Stage<'a> {
+    cluster: &'a Cluster,
+    history: &'a Journal,
+    timeline: &'a Journal,
+    is_over: AtomicBool,
+    faults: AtomicUsize,
+    pipelines: AtomicUsize,
+}
+
+impl Run {
+    /// On failure, keeps the history, the timeline and the logs, and says how to repeat the run.
+    pub fn execute(&self) -> Result<Summary> {
+        let scenario =
+            self.scenario.to_possible_value().context("a scenario")?.get_name().to_owned();
+        let dir = std::path::absolute(self.out.join(format!(
+            "{scenario}-{}-{:04x}",
+            self.seed,
+            fastrand::u16(..)
+        )))?;
+        std::fs::create_dir_all(&dir)?;
+        // A thread of its own, since it may move to another network namespace.
+        let summary =
+            scope(|scope| join(scope.spawn(|| self.execute_in(&dir)))).map_err(|failure| {
+                let mut flags = format!(
+                    "--scenario {scenario} --seeds {} --duration {:?}",
+                    self.seed, self.duration
+                );
+                flags.extend(self.in_namespaces.then_some(" --namespaces"));
+                flags.extend(self.planted_bug.iter().flat_map(|bug| [" --plant ", bug]));
+                anyhow!(
+                    "{failure:#}\n  kept in {}\n  repeat with: make chaos CHAOS='{flags}'",
+                    dir.display()
+                )
+            })?;
+        std::fs::remove_dir_all(&dir)?;
+        Ok(summary)
+    }
+
+    fn execute_in(&self, dir: &Path) -> Result<Summary> {
+        let mut rng = Rng::with_seed(self.seed);
+        let started = Instant::now();
+        let history = Journal::create(&dir.join("history.txt"), started)?;
+        let timeline = Journal::create(&dir.join("timeline.txt"), started)?;
+        let cluster = self.start_cluster(dir, &mut rng)?;
+        let lanes = self.scenario.schedule(&mut rng, self.duration);
+        let tenant = |rng: &mut Rng| if rng.bool() { SINGLE_TENANT } else { SHARDED_TENANT };
+        let workloads: Vec<_> =
+            workloads::all(&cluster, &history).into_iter().map(|w| (w, tenant(&mut rng))).collect();
+        let (is_over, faults, pipelines) = Default::default();
+        let stage = Stage {
+            cluster: &cluster,
+            history: &history,
+            timeline: &timeline,
+            is_over,
+            faults,
+            pipelines,
+        };
+        for (workload, tenant) in &workloads {
+            workload.prepare(&mut stage.client("prepare", tenant, 0))?;
+        }
+
+        scope(|scope| {
+            let stage = &stage;
+            let mut clients = Vec::new();
+            for (workload, tenant) in &workloads {
+                for index in 0..workload.clients() {
+                    let rng = rng.fork();
+                    clients.push(scope.spawn(move || stage.work(&**workload, tenant, index, rng)));
+                }
+            }
+            let strike = |steps, rng| scope.spawn(move || stage.strike(steps, rng));
+            let lanes: Vec<_> = lanes.iter().map(|steps| strike(steps, rng.fork())).collect();
+            let struck = join_all(lanes);
+            // Clients go on until the cluster has healed, so it must heal under load.
+            let healed = struck.and_then(|()| cluster.settle().map(drop));
+            stage.is_over.store(true, Ordering::Relaxed);
+            join_all(clients).and(healed)
+        })?;
+
+        timeline.note("healed; checking");
+        cluster.settle()?;
+        for tenant in [SINGLE_TENANT, SHARDED_TENANT] {
+            stage.expect_progress(tenant)?;
+        }
+        for (workload, tenant) in &workloads {
+            workload
+                .verify(&mut stage.client("verify", tenant, 0))
+                .with_context(|| workload.name())?;
+        }
+        for tenant in cluster.settle()?.tenants {
+            cluster.expect_equal_replicas(&tenant.name)?;
+        }
+        Ok(Summary { faults: stage.faults.into_inner(), pipelines: stage.pipelines.into_inner() })
+    }
+
+    fn start_cluster(&self, dir: &Path, rng: &mut Rng) -> Result<Cluster> {
+        let network: Box<dyn Network> = if self.in_namespaces {
+            Box::new(Namespaces::enter()?)
+        } else {
+            Box::new(Relay::new()?)
+        };
+        // A short log makes flushes and snapshots common; a long one makes replay long.
+        let retention =
+            if rng.u8(..3) > 0 { "--log-retention=16KiB" } else { "--log-retention=64MiB" };
+        // Shorter than many faults, so that clients also meet TRYAGAIN and TIMEOUT.
+        let flags = [(Role::Node, retention), (Role::Proxy, "--command-timeout=1500ms")];
+        let cluster = Cluster::start(&self.binary, dir, network, &flags)?;
+        if let Some(bug) = &self.planted_bug {
+            cluster.plant(bug)?;
+            cluster.settle()?;
+        }
+        cluster.create_tenant(SINGLE_TENANT, None)?;
+        cluster.create_tenant(SHARDED_TENANT, Some(3))?;
+        Ok(cluster)
+    }
+}
+
+impl Stage<'_> {
+    fn client(&self, name: &str, tenant: &str, index: usize) -> Client<'_> {
+        Client::new(
+            format!("{name}-{index}"),
+            self.cluster.proxy(index % ZONES),
+            tenant,
+            PASSWORD,
+            self.history,
+        )
+    }
+
+    fn work(
+        &self,
+        workload: &dyn Workload,
+        tenant: &str,
+        index: usize,
+        mut rng: Rng,
+    ) -> Result<()> {
+        let mut client = self.client(workload.name(), tenant, index);
+        while !self.is_over.load(Ordering::Relaxed) {
+            workload.step(index, &mut client, &mut rng).with_context(|| workload.name())?;
+            self.pipelines.fetch_add(1, Ordering::Relaxed);
+            sleep(Duration::from_millis(rng.u64(..MAX_THINK_MS)));
+        }
+        Ok(())
+    }
+
+    fn strike(&self, steps: &[Step], mut rng: Rng) -> Result<()> {
+        for Step { calm_before, fault, duration } in steps {
+            sleep(*calm_before);
+            self.timeline.note(format_args!("begin, for {duration:?}: {fault:?}"));
+            Strike {
+                cluster: self.cluster,
+                timeline: self.timeline,
+                duration: *duration,
+                rng: rng.fork(),
+            }
+            .perform(fault)?;
+            self.timeline.note(format_args!("end: {fault:?}"));
+            self.faults.fetch_add(1, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Writes to every partition through every proxy. That also ends the chance of any write that
+    /// timed out there, so the final reads see a state that no longer changes.
+    fn expect_progress(&self, tenant: &str) -> Result<()> {
+        let writes: Vec<_> = (0..30).map(|key| format!("SET progress:{key} made")).collect();
+        (0..ZONES)
+            .try_for_each(|zone| self.client("progress", tenant, zone).insist(&writes).map(drop))
+    }
+}
+
+fn join<T>(thread: ScopedJoinHandle<Result<T>>) -> Result<T> {
+    thread.join().unwrap_or_else(|_| Err(anyhow!("the harness panicked")))
+}
+
+/// Waits for all, and returns the first failure.
+fn join_all(threads: Vec<ScopedJoinHandle<Result<()>>>) -> Result<()> {
+    threads.into_iter().map(join).collect::<Vec<_>>().into_iter().collect()
+}

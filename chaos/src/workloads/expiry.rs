@@ -1,0 +1,74 @@
+//! Keys with deadlines, under leaders whose clocks disagree.
+//!
+//! A key that was once seen to be gone must stay gone, and one with a distant deadline must stay.
+
+use anyhow::{Result, ensure};
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::Workload;
+use crate::client::{Call, Client, Outcome};
+
+/// Further off than any clock jumps.
+const DISTANT_MS: u64 = 3_600_000;
+
+struct Key {
+    name: String,
+    is_lasting: bool,
+    seen_gone_ns: Option<i64>,
+}
+
+/// Holds the keys whose writes were acknowledged.
+#[derive(Default)]
+pub struct Expiry(Mutex<Vec<Key>>);
+
+impl Expiry {
+    fn probes(&self, positions: &[usize]) -> Vec<String> {
+        let keys = self.0.lock();
+        positions.iter().map(|&position| format!("EXISTS {}", keys[position].name)).collect()
+    }
+
+    fn judge(&self, positions: &[usize], calls: &[Call]) -> Result<()> {
+        let mut keys = self.0.lock();
+        for (&position, call) in positions.iter().zip(calls) {
+            let key = &mut keys[position];
+            match call.reply()? {
+                Some(true) => {
+                    let came_back = key.seen_gone_ns.is_some_and(|gone| gone < call.sent_ns);
+                    ensure!(!came_back, "{} had expired, and came back", key.name);
+                }
+                Some(false) => {
+                    ensure!(!key.is_lasting, "{} is gone long before its deadline", key.name);
+                    key.seen_gone_ns.get_or_insert(call.answered_ns);
+                }
+                None => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Workload for Expiry {
+    fn name(&self) -> &'static str {
+        "expiry"
+    }
+
+    fn step(&self, _: usize, client: &mut Client, rng: &mut Rng) -> Result<()> {
+        let known = self.0.lock().len();
+        if known > 0 && rng.u8(..3) > 0 {
+            let positions = [(); 4].map(|()| known - 1 - rng.usize(..100) % known);
+            return self.judge(&positions, &client.run(&self.probes(&positions))?);
+        }
+        let (name, is_lasting) = (format!("expiry:{}", client.token()), rng.u8(..5) == 0);
+        let ttl_ms = if is_lasting { DISTANT_MS } else { rng.u64(1..3000) };
+        if let Outcome::Done(_) = client.run_one(format!("SET {name} value PX {ttl_ms}"))?.outcome {
+            self.0.lock().push(Key { name, is_lasting, seen_gone_ns: None });
+        }
+        Ok(())
+    }
+
+    fn verify(&self, client: &mut Client) -> Result<()> {
+        let positions: Vec<_> = (0..self.0.lock().len()).collect();
+        self.judge(&positions, &client.insist(&self.probes(&positions))?)
+    }
+}

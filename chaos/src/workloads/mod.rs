@@ -1,0 +1,64 @@
+//! What clients do during a run, and what must hold of it afterwards.
+
+mod append;
+mod expiry;
+mod fan_out;
+mod pool;
+mod registers;
+mod stream;
+mod tenants;
+
+use anyhow::Result;
+use fastrand::Rng;
+
+use crate::Journal;
+use crate::checks::tokens::Tokens;
+use crate::client::{Call, Client};
+use crate::cluster::{Cluster, ZONES};
+
+pub trait Workload: Sync {
+    fn name(&self) -> &'static str;
+
+    /// They are dealt over the proxies.
+    fn clients(&self) -> usize {
+        ZONES
+    }
+
+    fn prepare(&self, _client: &mut Client) -> Result<()> {
+        Ok(())
+    }
+
+    /// Sends one pipeline for the client numbered `index`.
+    fn step(&self, index: usize, client: &mut Client, rng: &mut Rng) -> Result<()>;
+
+    /// Runs once the cluster has healed and all clients have stopped.
+    fn verify(&self, client: &mut Client) -> Result<()>;
+}
+
+pub fn all<'a>(cluster: &'a Cluster, history: &'a Journal) -> Vec<Box<dyn Workload + 'a>> {
+    vec![
+        Box::new(registers::Registers::with_compare_and_set()),
+        Box::new(registers::Registers::counters()),
+        Box::new(append::Append::default()),
+        Box::new(expiry::Expiry::default()),
+        Box::new(fan_out::FanOut::default()),
+        Box::new(pool::Pool::new(&pool::QUEUE)),
+        Box::new(pool::Pool::new(&pool::SET)),
+        Box::new(pool::Pool::new(&pool::SORTED_SET)),
+        Box::new(stream::StreamGroup::default()),
+        Box::new(tenants::Tenants::new(cluster, history)),
+    ]
+}
+
+/// One to four new tokens, each written by the command that `write` makes of it.
+fn write_tokens(
+    client: &mut Client,
+    rng: &mut Rng,
+    tokens: &Tokens,
+    write: impl Fn(&str) -> String,
+) -> Result<Vec<Call>> {
+    let new: Vec<_> = (0..rng.usize(1..=4)).map(|_| client.token()).collect();
+    let calls = client.run(&new.iter().map(|token| write(token)).collect::<Vec<_>>())?;
+    new.into_iter().zip(&calls).for_each(|(token, call)| tokens.record(token, call));
+    Ok(calls)
+}

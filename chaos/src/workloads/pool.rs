@@ -1,0 +1,107 @@
+//! A collection that clients add to and take from. Every element comes out exactly once.
+//!
+//! Adds outpace takes, so it grows from the inline form into the large one.
+
+use std::collections::HashMap;
+
+use anyhow::{Result, ensure};
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::{Workload, write_tokens};
+use crate::checks::tokens::{Tokens, check_order};
+use crate::client::{Client, Outcome};
+
+pub struct Kind {
+    name: &'static str,
+    add: &'static str,
+    /// Replies with an array that starts with the element, if there was one.
+    take: &'static str,
+    list: &'static str,
+    count: &'static str,
+    is_ordered: bool,
+}
+
+pub const QUEUE: Kind = Kind {
+    name: "queue",
+    add: "RPUSH queue",
+    take: "LPOP queue 1",
+    list: "LRANGE queue 0 -1",
+    count: "LLEN queue",
+    is_ordered: true,
+};
+
+/// SPOP draws at random, so replicas agree only because effects are what is replicated.
+pub const SET: Kind = Kind {
+    name: "set",
+    add: "SADD set",
+    take: "SPOP set 1",
+    list: "SMEMBERS set",
+    count: "SCARD set",
+    is_ordered: false,
+};
+
+pub const SORTED_SET: Kind = Kind {
+    name: "sorted-set",
+    add: "ZADD sorted 0",
+    take: "ZPOPMIN sorted",
+    list: "ZRANGE sorted 0 -1",
+    count: "ZCARD sorted",
+    is_ordered: false,
+};
+
+pub struct Pool {
+    kind: &'static Kind,
+    tokens: Tokens,
+    /// By client.
+    taken: Mutex<HashMap<usize, Vec<String>>>,
+    unanswered_takes: Mutex<usize>,
+}
+
+impl Pool {
+    pub fn new(kind: &'static Kind) -> Self {
+        Self {
+            kind,
+            tokens: Tokens::default(),
+            taken: Mutex::default(),
+            unanswered_takes: Mutex::default(),
+        }
+    }
+}
+
+impl Workload for Pool {
+    fn name(&self) -> &'static str {
+        self.kind.name
+    }
+
+    fn step(&self, index: usize, client: &mut Client, rng: &mut Rng) -> Result<()> {
+        if rng.bool() {
+            for call in write_tokens(client, rng, &self.tokens, |token| {
+                format!("{} {token}", self.kind.add)
+            })? {
+                ensure!(call.reply()? != Some(0), "a new element was reported to be there already");
+            }
+            return Ok(());
+        }
+        for call in client.run(&vec![self.kind.take.into(); rng.usize(1..=2)])? {
+            *self.unanswered_takes.lock() += usize::from(call.outcome == Outcome::MayHaveRun);
+            let element = call.reply::<Vec<String>>()?.into_iter().flatten().next();
+            self.taken.lock().entry(index).or_default().extend(element);
+        }
+        Ok(())
+    }
+
+    fn verify(&self, client: &mut Client) -> Result<()> {
+        let left: Vec<String> = client.read(self.kind.list.into())?;
+        ensure!(
+            client.read::<usize>(self.kind.count.into())? == left.len(),
+            "{} is wrong",
+            self.kind.count
+        );
+        let taken = self.taken.lock();
+        let found: Vec<_> = taken.values().flatten().chain(&left).cloned().collect();
+        self.tokens.check(&found, *self.unanswered_takes.lock())?;
+        let mut orders = taken.values().filter(|_| self.kind.is_ordered);
+        orders.try_for_each(|taken| check_order(&[&taken[..], &left].concat()))
+    }
+}

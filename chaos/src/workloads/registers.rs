@@ -1,0 +1,95 @@
+//! Keys that hold numbers, which must be linearizable.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::Workload;
+use crate::checks::register::{self, Action};
+use crate::client::{Call, Client, Outcome};
+use crate::cluster::ZONES;
+
+const KEYS_IN_USE: usize = 4;
+
+/// The search is exponential in the writes that never return, so a key is retired after one of
+/// those, and in any case after this many calls.
+const CALLS_PER_KEY: usize = 400;
+
+pub struct Registers {
+    name: &'static str,
+    draw_write: fn(&mut Rng) -> Action,
+    generations: Mutex<[u32; KEYS_IN_USE]>,
+    histories: Mutex<BTreeMap<String, Vec<(Action, Call)>>>,
+}
+
+impl Registers {
+    pub fn with_compare_and_set() -> Self {
+        Self::new("register", |rng| {
+            let value = rng.i64(1..1_000_000_000);
+            let actions = [
+                Action::Set(value),
+                Action::SetIfAbsent(value),
+                Action::SwapIfPresent(value),
+                Action::Take,
+            ];
+            actions[rng.usize(..actions.len())]
+        })
+    }
+
+    pub fn counters() -> Self {
+        Self::new("counter", |rng| Action::Add(rng.i64(1..1000)))
+    }
+
+    fn new(name: &'static str, draw_write: fn(&mut Rng) -> Action) -> Self {
+        Self { name, draw_write, generations: Mutex::default(), histories: Mutex::default() }
+    }
+
+    fn key(&self, lane: usize) -> String {
+        format!("{}:{lane}:{}", self.name, self.generations.lock()[lane])
+    }
+}
+
+impl Workload for Registers {
+    fn name(&self) -> &'static str {
+        self.name
+    }
+
+    /// Each proxy has a writer and a reader. The reader goes on when a cut-off leader holds the
+    /// writer up, which is just when a stale read could be served.
+    fn clients(&self) -> usize {
+        2 * ZONES
+    }
+
+    fn step(&self, index: usize, client: &mut Client, rng: &mut Rng) -> Result<()> {
+        let mut lanes: Vec<_> = (0..KEYS_IN_USE).collect();
+        rng.shuffle(&mut lanes);
+        lanes.truncate(rng.usize(1..KEYS_IN_USE));
+        let mut draw =
+            || if index < ZONES && rng.u8(..4) > 0 { (self.draw_write)(rng) } else { Action::Get };
+        let steps: Vec<_> = lanes.into_iter().map(|lane| (lane, self.key(lane), draw())).collect();
+        let calls = client
+            .run(&steps.iter().map(|(_, key, action)| action.command(key)).collect::<Vec<_>>())?;
+
+        let mut histories = self.histories.lock();
+        for ((lane, key, action), call) in steps.into_iter().zip(calls) {
+            let is_current = key == self.key(lane);
+            let history = histories.entry(key).or_default();
+            if is_current && (call.outcome == Outcome::MayHaveRun || history.len() >= CALLS_PER_KEY)
+            {
+                self.generations.lock()[lane] += 1;
+            }
+            history.push((action, call));
+        }
+        Ok(())
+    }
+
+    fn verify(&self, client: &mut Client) -> Result<()> {
+        for (key, history) in self.histories.lock().iter_mut() {
+            history.push((Action::Get, client.insist(&[Action::Get.command(key)])?.remove(0)));
+            register::check(key, history)?;
+        }
+        Ok(())
+    }
+}
