@@ -123,7 +123,7 @@ impl<S: Stage> Connection<S> {
             if [&b"post"[..], b"host:"].iter().any(|word| args[0].eq_ignore_ascii_case(word)) {
                 break Boundary::Close;
             }
-            items.push(match Command::resolve(args) {
+            items.push(match Command::resolve_public(args) {
                 Ok(command) if Session::handles(&command) => break Boundary::Session(command),
                 Ok(command) => Item::New(command),
                 Err(error) => Item::Answered(error.to_bytes(protocol)),

@@ -44,6 +44,10 @@ pub fn stripe_of(name: &[u8]) -> Slot {
 }
 
 impl Keyspace {
+    /// No table ever gets this one. Its records, such as scripts, are the partition's own: the node
+    /// keeps them with the partition's state, and they have no area or slot.
+    pub const PARTITION: Self = Self(u32::MAX);
+
     /// The keyspace of any record key.
     pub fn of(key: &[u8]) -> Self {
         Self(u32::from_be_bytes(field(key, 0)))

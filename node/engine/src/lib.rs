@@ -8,6 +8,8 @@ pub mod body;
 mod catalog;
 pub mod codec;
 mod commands;
+mod context;
+mod effects;
 pub mod error;
 pub mod layout;
 mod long_double;
@@ -20,8 +22,9 @@ pub mod value;
 mod view;
 
 pub use catalog::{Catalog, Table};
+pub use context::{Audience, Context};
+pub use effects::{Blocked, Effects, Message, TableKey};
 pub use reclaim::Reclaimer;
-pub use txn::{Context, Effects};
 pub use view::{Changes, Direction, KeyRange, Layered, Records, View};
 
 use roost_redis::Reply;
@@ -35,10 +38,6 @@ pub fn execute(
     command: &Command,
 ) -> (Reply, Effects) {
     let mut txn = txn::Txn::new(view, catalog, context);
-    let result = commands::run(&mut txn, command);
-    let reply = txn.check_limits().and(result).unwrap_or_else(|error| {
-        txn.roll_back();
-        error.into()
-    });
+    let reply = txn.run(command);
     (reply, txn.finish())
 }

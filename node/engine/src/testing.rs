@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use roost_redis::slot::SlotRange;
+use roost_redis::Reply;
 use roost_redis::table::Command;
-use roost_redis::{Protocol, Reply};
 
 use crate::txn::Txn;
 use crate::{Catalog, Changes, Context, Direction, Effects, KeyRange, Reclaimer, Records, View};
@@ -48,7 +47,7 @@ impl View for Memory {
 pub struct Partition {
     pub memory: Memory,
     pub catalog: Catalog,
-    pub context: Context,
+    pub context: Context<'static>,
     /// What the latest command would have replicated.
     pub written_bytes: usize,
     reclaimer: Reclaimer,
@@ -56,14 +55,7 @@ pub struct Partition {
 
 impl Partition {
     pub fn new() -> Self {
-        let context = Context {
-            now_ms: 1_700_000_000_000,
-            table: 0,
-            protocol: Protocol::Resp2,
-            slots: SlotRange::ALL,
-            sharded: false,
-            default_ttl_ms: None,
-        };
+        let context = Context::plain(1_700_000_000_000);
         let catalog = Catalog::default();
         let reclaimer = Reclaimer::new(&catalog, context.slots);
         Self { memory: Memory::default(), catalog, context, written_bytes: 0, reclaimer }

@@ -9,46 +9,26 @@
 use std::cell::Cell;
 
 use bytes::Bytes;
-use roost_redis::Protocol;
+use roost_redis::Reply;
 use roost_redis::limits::{MAX_READ_BYTES, MAX_WRITE_BYTES};
-use roost_redis::slot::{Slot, SlotRange};
+use roost_redis::slot::Slot;
+use roost_redis::table::Command;
 
 use crate::body::Body;
 use crate::codec::put_varint;
 use crate::error::{Error, Result};
 use crate::layout::{self, Area, Keyspace};
 use crate::value::{Kind, Value};
-use crate::{Catalog, Changes, Direction, KeyRange, Layered, Table, View};
-
-/// What a command depends on besides the data and its arguments.
-#[derive(Clone, Copy, Debug)]
-pub struct Context {
-    pub now_ms: u64,
-    pub table: u8,
-    pub protocol: Protocol,
-    pub slots: SlotRange,
-    /// Redis Cluster's rules apply.
-    pub sharded: bool,
-    /// Given to every value that is written to `table` without a deadline.
-    pub default_ttl_ms: Option<u64>,
-}
-
-#[derive(Debug, Default)]
-pub struct Effects {
-    pub changes: Changes,
-    /// The deadlines that were indexed, by stripe, for the [`Reclaimer`](crate::Reclaimer).
-    pub(crate) deadlines: Vec<(Keyspace, Slot, u64)>,
-    pub(crate) retired_body: bool,
-}
+use crate::{Catalog, Changes, Context, Direction, Effects, KeyRange, Layered, Table, View};
 
 pub struct Txn<'a> {
     view: &'a dyn View,
     catalog: &'a mut Catalog,
     catalog_before: Catalog,
-    pub context: Context,
+    pub context: Context<'a>,
     /// The table that keys are looked up in: the context's, except inside [`Txn::in_table`].
     table: u8,
-    effects: Effects,
+    pub(crate) effects: Effects,
     expired: Vec<(u8, Bytes)>,
     /// The latest key read or written, so that a read and then a write cost one lookup.
     latest: Option<(Bytes, Option<Value>)>,
@@ -56,7 +36,7 @@ pub struct Txn<'a> {
 }
 
 impl<'a> Txn<'a> {
-    pub(crate) fn new(view: &'a dyn View, catalog: &'a mut Catalog, context: Context) -> Self {
+    pub(crate) fn new(view: &'a dyn View, catalog: &'a mut Catalog, context: Context<'a>) -> Self {
         Self {
             view,
             catalog_before: catalog.clone(),
@@ -79,11 +59,36 @@ impl<'a> Txn<'a> {
         self.catalog.table(self.table)
     }
 
+    pub fn tables(&self) -> &[Table] {
+        self.catalog.tables()
+    }
+
     pub fn in_table<T>(&mut self, table: u8, work: impl FnOnce(&mut Self) -> T) -> T {
         let outer = std::mem::replace(&mut self.table, table);
         let result = work(self);
         self.table = outer;
         result
+    }
+
+    /// Runs a command as a part of this one, for a transaction or a script. One that fails is
+    /// undone alone, and gives an error reply; `Err` means that together they passed a limit.
+    pub fn call(&mut self, command: &Command, context: Context) -> Result<Reply> {
+        let below = Layered { changes: &self.effects.changes, below: self.view };
+        let mut nested = Txn::new(&below, self.catalog, Context { has_waited: false, ..context });
+        let reply = nested.run(command);
+        let Txn { effects, expired, read_bytes, .. } = nested;
+        self.effects.absorb(effects);
+        self.expired.extend(expired);
+        self.latest = None;
+        self.reserve(read_bytes.get()).map(|()| reply)
+    }
+
+    pub(crate) fn run(&mut self, command: &Command) -> Reply {
+        let result = crate::commands::run(self, command);
+        self.check_limits().and(result).unwrap_or_else(|error| {
+            self.roll_back();
+            error.into()
+        })
     }
 
     pub fn get(&mut self, name: &[u8]) -> Option<Value> {
@@ -107,9 +112,8 @@ impl<'a> Txn<'a> {
     /// Stores `value`, with the table's default TTL if it has no deadline. The old value's body
     /// is retired, unless it is `value`'s too.
     pub fn put(&mut self, name: &[u8], mut value: Value) {
-        if value.deadline_ms.is_none() && self.table == self.context.table {
-            value.deadline_ms = self.context.default_ttl_ms.map(|ttl| self.now_ms() + ttl);
-        }
+        let default_ttl_ms = self.context.default_ttls_ms[usize::from(self.table)];
+        value.deadline_ms = value.deadline_ms.or(default_ttl_ms.map(|ttl| self.now_ms() + ttl));
         self.put_exact(name, value);
     }
 
@@ -157,12 +161,14 @@ impl<'a> Txn<'a> {
             return Err(Error::new("ERR this tenant has been flushed too many times"));
         }
         if let Some(table) = self.catalog.remove(index) {
+            self.effects.touched_tables.push(index);
             self.effects.changes.dropped.extend(table.keyspace.ranges(self.context.slots));
         }
         Ok(())
     }
 
     pub fn swap_tables(&mut self, first: u8, second: u8) {
+        self.effects.touched_tables.extend([first, second]);
         self.catalog.swap(first, second);
     }
 
@@ -213,7 +219,7 @@ impl<'a> Txn<'a> {
     }
 
     /// Undoes everything but expiry.
-    pub(crate) fn roll_back(&mut self) {
+    fn roll_back(&mut self) {
         *self.catalog = self.catalog_before.clone();
         self.effects = Effects::default();
         self.latest = None;
@@ -292,6 +298,9 @@ impl<'a> Txn<'a> {
         let abandoned = body(&old).filter(|old| !body(&new).is_some_and(|new| new.is_same(old)));
         if let Some(body) = abandoned.filter(|_| retire_body) {
             self.retire(body);
+        }
+        if self.context.tracks_keys {
+            self.effects.touched.push((self.table, key.slice(key.len() - name.len()..)));
         }
         self.write_record(key.clone(), new.as_ref().map(Value::encode));
         self.latest = Some((key, new));

@@ -12,13 +12,12 @@ use roost_engine::{Catalog, Context, Layered, Reclaimer, View};
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{DroppedRange, Replies, Round};
 use roost_proto::{Batch, MemberId, RepliesBuilder};
-use roost_redis::Protocol;
 use roost_redis::table::Keys;
 
-use super::Partition;
 use super::inbox::Request;
 use super::pending::{Basis, PendingRound, Watched};
 use super::sessions::{Admission, Sessions};
+use super::{Partition, Settings};
 use crate::store::{ReplicaStore, records};
 
 /// A round takes no more commands once its writes and replies are this large.
@@ -112,7 +111,12 @@ impl Leader {
     }
 
     fn run(&mut self, partition: &Partition, batch: &Batch) -> (Replies, Basis) {
-        let context = context(partition, batch.table, batch.protocol);
+        let settings = *partition.settings.read();
+        let context = Context {
+            table: batch.table,
+            protocol: batch.protocol,
+            ..context(partition, &settings)
+        };
         let seen = Cell::new(Basis::Committed);
         let mut replies = RepliesBuilder::default();
         for command in batch.commands.iter() {
@@ -143,7 +147,7 @@ impl Leader {
         seen: &Cell<Basis>,
         work: impl FnOnce(&dyn View, &mut Catalog, &mut Reclaimer) -> T,
     ) -> T {
-        let stored = partition.store.data();
+        let stored = partition.store.engine_view();
         let layer = Layered { changes: &self.in_flight.data, below: &stored };
         let in_flight = Watched { layer, basis: Basis::InFlight, seen };
         let layer = Layered { changes: &self.open.data, below: &in_flight };
@@ -171,7 +175,8 @@ impl Leader {
         if self.has_reclaimed {
             return false;
         }
-        let context = context(partition, 0, Protocol::Resp2);
+        let settings = *partition.settings.read();
+        let context = context(partition, &settings);
         let written = self.open.data.records.len() + self.in_flight.data.records.len();
         for _ in 0..=written / RECORDS_PER_RECLAIM_STEP {
             if !self.reclaimer.has_work(context.now_ms)
@@ -232,14 +237,12 @@ impl Leader {
     }
 }
 
-fn context(partition: &Partition, table: u8, protocol: Protocol) -> Context {
-    let settings = partition.settings.read();
+fn context<'a>(partition: &Partition, settings: &'a Settings) -> Context<'a> {
+    let now_ms = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64);
     Context {
-        now_ms: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64),
-        table,
-        protocol,
         slots: partition.store.footprint.slots,
         sharded: settings.sharded,
-        default_ttl_ms: settings.default_ttl_ms[usize::from(table)],
+        default_ttls_ms: &settings.default_ttl_ms,
+        ..Context::plain(now_ms)
     }
 }

@@ -11,7 +11,7 @@ use roost_proto::node::{ReplicaState, Round};
 use roost_proto::{GroupId, TenantId};
 use roost_redis::slot::SlotRange;
 
-use super::view::{SCOPE_BYTES, bounded};
+use super::view::{EngineView, SCOPE_BYTES, bounded};
 use super::{Scope, ScopedView, Store, records};
 
 /// The state key of the [`ReplicaState`]. Rounds write the others.
@@ -36,7 +36,11 @@ impl ReplicaStore {
         Self { store, footprint }
     }
 
-    pub fn data(&self) -> ScopedView<'_> {
+    pub fn engine_view(&self) -> EngineView<'_> {
+        EngineView { data: self.data(), state: self.state() }
+    }
+
+    pub(super) fn data(&self) -> ScopedView<'_> {
         ScopedView { store: &self.store, scope: Scope::data(self.footprint.tenant) }
     }
 
@@ -55,21 +59,24 @@ impl ReplicaStore {
 
     /// Writes the rounds and the progress that they lead to, atomically.
     pub fn apply(&self, rounds: &[Round], progress: &ReplicaState) {
-        let (data, state) = (self.data().scope, self.state().scope);
+        let (view, state) = (self.engine_view(), self.state().scope);
         let size: usize = rounds.iter().map(|round| round.data.len() + round.state.len()).sum();
         let mut batch = WriteBatch::with_capacity_bytes(size + size / 4 + 256);
         let mut dropped = Vec::new();
         for round in rounds {
-            for (scope, list) in [(state, &round.state), (data, &round.data)] {
-                for record in records::decode(list) {
-                    match self.store.expect(record) {
-                        (key, Some(value)) => batch.put(scope.key(key), value),
-                        (key, None) => batch.delete(scope.key(key)),
-                    }
+            let state_records = records::decode(&round.state).map(|record| (record, true));
+            let engine_records = records::decode(&round.data).map(|record| (record, false));
+            for (record, is_state) in state_records.chain(engine_records) {
+                let (key, value) = self.store.expect(record);
+                let scope = if is_state { state } else { view.home_of(key).scope };
+                match value {
+                    Some(value) => batch.put(scope.key(key), value),
+                    None => batch.delete(scope.key(key)),
                 }
             }
             dropped.extend(round.dropped.iter().map(|range| {
-                data.range(&KeyRange { start: range.start.to_vec(), end: range.end.to_vec() })
+                let range = KeyRange { start: range.start.to_vec(), end: range.end.to_vec() };
+                view.home_of(&range.start).scope.range(&range)
             }));
         }
         batch.put(state.key(PROGRESS), progress.encode_to_vec());

@@ -8,6 +8,7 @@
 
 use bytes::Bytes;
 use rocksdb::ReadOptions;
+use roost_engine::layout::Keyspace;
 use roost_engine::{Direction, KeyRange, Records, View};
 use roost_proto::{GroupId, TenantId};
 use smallvec::SmallVec;
@@ -99,5 +100,27 @@ impl View for ScopedView<'_> {
             let mut record = Bytes::from([&key[SCOPE_BYTES..], value].concat());
             Some((record.split_to(key.len() - SCOPE_BYTES), record))
         }))
+    }
+}
+
+/// A partition's records as the engine sees them: its tenant's data, and its own keyspace.
+pub struct EngineView<'a> {
+    pub(super) data: ScopedView<'a>,
+    pub(super) state: ScopedView<'a>,
+}
+
+impl<'a> EngineView<'a> {
+    pub(super) fn home_of(&self, key: &[u8]) -> &ScopedView<'a> {
+        if Keyspace::of(key) == Keyspace::PARTITION { &self.state } else { &self.data }
+    }
+}
+
+impl View for EngineView<'_> {
+    fn get(&self, key: &[u8]) -> Option<Bytes> {
+        self.home_of(key).get(key)
+    }
+
+    fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
+        self.home_of(&range.start).range(range, direction)
     }
 }

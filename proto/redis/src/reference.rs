@@ -46,7 +46,7 @@ fn sharding() -> String {
          must share a hash slot, as in Redis Cluster, or it fails with `CROSSSLOT`. A hash tag puts \
          keys in one slot: `{{cart7}}:items` and `{{cart7}}:total`. These commands are exceptions:\
          \n\n{}",
-        two_columns(["Commands", "In a sharded tenant"], grouped(table::all(), spreading))
+        two_columns(["Commands", "In a sharded tenant"], grouped(table::public(), spreading))
     )
 }
 

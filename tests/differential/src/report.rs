@@ -38,7 +38,8 @@ impl Report {
     pub fn unexercised(&self) -> Vec<&'static str> {
         let succeeded =
             |name: &str| self.commands.get(name).is_some_and(|it| it.compared > it.errors);
-        let rows = table::all().filter(|spec| matches!(spec.access, Access::Read | Access::Write));
+        let rows =
+            table::public().filter(|spec| matches!(spec.access, Access::Read | Access::Write));
         rows.map(|spec| spec.name).filter(|name| !succeeded(name)).collect()
     }
 

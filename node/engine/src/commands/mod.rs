@@ -16,6 +16,7 @@ mod sort;
 mod sorted_sets;
 mod streams;
 mod strings;
+mod transactions;
 
 use std::sync::LazyLock;
 
@@ -41,6 +42,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     sorted_sets::HANDLERS,
     streams::HANDLERS,
     strings::HANDLERS,
+    transactions::HANDLERS,
 ];
 
 /// For each row of the command table, its handler and the number of words in its name.

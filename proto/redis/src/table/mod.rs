@@ -5,6 +5,7 @@ mod connection;
 mod geo;
 mod hashes;
 mod hyperloglog;
+mod internal;
 mod keys;
 mod lists;
 mod sets;
@@ -38,6 +39,9 @@ pub const FAMILIES: &[(&str, &[Spec])] = &[
     ("Sorting", sort::COMMANDS),
 ];
 
+/// The container of the commands that only proxies send.
+const INTERNAL: &str = "roost";
+
 const MAX_NAME_BYTES: usize = 48;
 
 /// Redis quotes at most this much of a client's input in an error.
@@ -47,6 +51,11 @@ static BY_NAME: LazyLock<HashMap<&[u8], (usize, &Spec)>> =
     LazyLock::new(|| all().enumerate().map(|row| (row.1.name.as_bytes(), row)).collect());
 
 pub fn all() -> impl Iterator<Item = &'static Spec> {
+    public().chain(internal::COMMANDS)
+}
+
+/// The commands that clients may send.
+pub fn public() -> impl Iterator<Item = &'static Spec> {
     FAMILIES.iter().flat_map(|(_, commands)| commands.iter())
 }
 
@@ -75,6 +84,21 @@ impl Command {
             return Err(Reply::error(wrong_arity(spec.name)));
         }
         Ok(Self { row, spec, args })
+    }
+
+    /// [`Command::resolve`] for what a client or a script sent.
+    pub fn resolve_public(args: Vec<Bytes>) -> Result<Self, Reply> {
+        match args.split_first() {
+            Some((name, rest)) if name.eq_ignore_ascii_case(INTERNAL.as_bytes()) => {
+                Err(unknown_command(name, rest))
+            }
+            _ => Self::resolve(args),
+        }
+    }
+
+    pub fn internal(subcommand: &'static str, args: impl IntoIterator<Item = Bytes>) -> Self {
+        let args = [INTERNAL.into(), subcommand.into()].into_iter().chain(args).collect();
+        Self::resolve(args).expect("an internal command is well formed")
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &Bytes> {

@@ -43,6 +43,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("randomkey", listing::randomkey),
     ("rename", transfer::rename),
     ("renamenx", transfer::renamenx),
+    ("roost|tables", tables::counts),
     ("scan", listing::scan),
     ("swapdb", tables::swapdb),
     ("touch", exists),

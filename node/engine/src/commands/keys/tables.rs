@@ -53,3 +53,10 @@ fn existing(index: i32) -> Result<u8> {
     let index = u8::try_from(index).ok().filter(|&index| index < TABLES);
     index.ok_or(Error::new("ERR DB index is out of range"))
 }
+
+/// ROOST TABLES gives four numbers for each table: its index, keys, expiring keys and bytes.
+pub fn counts(txn: &mut Txn, _: Args) -> Result<Reply> {
+    let numbers =
+        txn.tables().iter().flat_map(|t| [t.index.into(), t.keys, t.expiring_keys, t.bytes]);
+    Ok(Reply::Array(numbers.map(Reply::count).collect()))
+}

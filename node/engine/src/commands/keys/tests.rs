@@ -33,7 +33,7 @@ fn expire_conditions_treat_no_deadline_as_infinite() {
 #[test]
 fn persist_overrides_the_default_ttl() {
     let mut partition = Partition::new();
-    partition.context.default_ttl_ms = Some(9000);
+    partition.context.default_ttls_ms = &[Some(9000); 16];
     partition.check(&[("SET k v", "+OK"), ("TTL k", ":9"), ("PERSIST k", ":1"), ("TTL k", ":-1")]);
 }
 

@@ -1,0 +1,76 @@
+//! The partition's half of WATCH and EXEC. The proxy queues the commands.
+
+use std::collections::HashMap;
+
+use bytes::Bytes;
+use roost_redis::Reply;
+use roost_redis::transaction::Transaction;
+
+use super::Handler;
+use crate::Context;
+use crate::args::Args;
+use crate::error::{Error, Result};
+use crate::txn::Txn;
+
+pub const HANDLERS: &[(&str, Handler)] = &[("roost|exec", exec), ("roost|watch", watch)];
+
+/// The key's token, unless it has been written since. Expiring counts as being written.
+fn current_token(txn: &mut Txn, table: u8, key: &[u8]) -> Option<u64> {
+    let touched_before = txn.effects.touched.len();
+    txn.in_table(table, |txn| txn.get(key));
+    txn.context
+        .audience
+        .watch_token(table, key)
+        .filter(|_| txn.effects.touched.len() == touched_before)
+}
+
+/// ROOST WATCH key... gives a token for each key. A new leader knows none, so a failover aborts a
+/// transaction rather than hide a change from it.
+fn watch(txn: &mut Txn, args: Args) -> Result<Reply> {
+    let table = txn.context.table;
+    let fresh = fastrand::u64(..i64::MAX as u64);
+    let mut tokens = HashMap::new();
+    for key in args.rest() {
+        if !tokens.contains_key(key) {
+            let token = current_token(txn, table, key).unwrap_or(fresh);
+            tokens.insert(key, token);
+            txn.effects.watched.push(((table, Bytes::copy_from_slice(key)), token));
+        }
+    }
+    Ok(Reply::Array(args.rest().iter().map(|key| Reply::count(tokens[key])).collect()))
+}
+
+fn exec(txn: &mut Txn, args: Args) -> Result<Reply> {
+    let transaction = Transaction::parse(args.rest()).ok_or(Error::SYNTAX)?;
+    for watch in &transaction.watches {
+        if current_token(txn, watch.table, &watch.key) != Some(watch.token as u64) {
+            return Ok(Reply::NullArray);
+        }
+    }
+    let run = |(table, command): &_| txn.call(command, Context { table: *table, ..txn.context });
+    transaction.commands.iter().map(run).collect::<Result<_>>().map(Reply::Array)
+}
+
+#[cfg(test)]
+mod tests {
+    use roost_redis::table::Command;
+
+    use super::*;
+    use crate::testing::Partition;
+
+    #[test]
+    fn a_failing_command_is_undone_alone() {
+        let command = |line: &'static str| {
+            (0, Command::resolve(line.split(' ').map(Bytes::from).collect()).unwrap())
+        };
+        let commands = ["SET a text", "INCR a", "APPEND a !"].map(command).into();
+        let mut partition = Partition::new();
+        let reply =
+            partition.run_args(Transaction { commands, watches: Vec::new() }.into_command().args);
+        assert_eq!(
+            reply,
+            Reply::Array(vec![Reply::OK, Error::NOT_AN_INTEGER.into(), Reply::Integer(5)])
+        );
+        partition.check(&[("GET a", "$5 text!")]);
+    }
+}

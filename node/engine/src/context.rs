@@ -1,0 +1,68 @@
+//! What a command depends on besides the data and its arguments.
+
+use bytes::Bytes;
+use roost_redis::limits::TABLES;
+use roost_redis::slot::SlotRange;
+use roost_redis::{Protocol, Subscription};
+
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub now_ms: u64,
+    pub table: u8,
+    pub protocol: Protocol,
+    pub slots: SlotRange,
+    /// Redis Cluster's rules apply.
+    pub sharded: bool,
+    /// By table: given to every value that is written without a deadline.
+    pub default_ttls_ms: &'a [Option<u64>; TABLES as usize],
+    /// Somebody is watching or waiting for keys.
+    pub tracks_keys: bool,
+    /// The command blocked earlier, and is being tried again.
+    pub has_waited: bool,
+    pub audience: &'a dyn Audience,
+}
+
+/// What the leader knows, in memory only, of the tenant's connections.
+pub trait Audience {
+    /// Stays the same from a WATCH of the key until the key is next written.
+    fn watch_token(&self, table: u8, key: &[u8]) -> Option<u64>;
+
+    /// Visits each channel that has subscribers, or each pattern, with their number. One may be
+    /// visited several times, and the numbers then add up.
+    fn subscriptions(&self, kind: Subscription, visit: &mut dyn FnMut(&Bytes, u64));
+
+    /// The subscribers to exactly this channel or pattern.
+    fn subscribers(&self, kind: Subscription, name: &[u8]) -> u64;
+}
+
+/// No watchers and no subscribers.
+pub struct Nobody;
+
+impl Audience for Nobody {
+    fn watch_token(&self, _: u8, _: &[u8]) -> Option<u64> {
+        None
+    }
+
+    fn subscriptions(&self, _: Subscription, _: &mut dyn FnMut(&Bytes, u64)) {}
+
+    fn subscribers(&self, _: Subscription, _: &[u8]) -> u64 {
+        0
+    }
+}
+
+impl Context<'static> {
+    /// Table 0 of a single tenant that has no settings and no other clients.
+    pub fn plain(now_ms: u64) -> Self {
+        Self {
+            now_ms,
+            table: 0,
+            protocol: Protocol::Resp2,
+            slots: SlotRange::ALL,
+            sharded: false,
+            default_ttls_ms: &[None; TABLES as usize],
+            tracks_keys: false,
+            has_waited: false,
+            audience: &Nobody,
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! What proxies send to partitions on a client's behalf. Clients and scripts cannot send these.
+
+use super::{Keys, Merge, Spec, Spread};
+
+pub const COMMANDS: &[Spec] = &[
+    Spec::container("roost"),
+    Spec::write("roost|exec", -3).keys(Keys::None),
+    Spec::read("roost|watch", -3).key_range(2, -1, 1),
+    Spec::read("roost|tables", 2).keys(Keys::None).spread(Spread::Everywhere(Merge::Concatenate)),
+];
