@@ -15,12 +15,19 @@ pub enum Protocol {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reply {
     Status(&'static str),
+    /// A status that is put together at run time.
+    BuiltStatus(Bytes),
     /// Starts with its code, such as `ERR`.
     Error(Bytes),
     Integer(i64),
+    Boolean(bool),
+    /// The digits of an integer of any size.
+    BigNumber(Bytes),
     Bulk(Bytes),
     /// Plain text for people.
     Verbatim(Bytes),
+    /// Text in a format that three letters name, such as `mkd`.
+    Formatted([u8; 3], Bytes),
     Double(f64),
     /// A double that the command printed itself, as GEOPOS does.
     PrintedDouble(String),
@@ -72,15 +79,20 @@ impl Reply {
         let resp3 = protocol == Protocol::Resp3;
         match self {
             Self::Status(text) => line(out, b'+', text.as_bytes()),
-            Self::Error(message) => {
-                // Errors quote client input, which must not be able to end the line.
-                out.push(b'-');
-                out.extend(message.iter().map(|&b| if b"\r\n".contains(&b) { b' ' } else { b }));
-                out.extend_from_slice(b"\r\n");
-            }
+            Self::BuiltStatus(text) => line(out, b'+', &on_one_line(text)),
+            Self::Error(message) => line(out, b'-', &on_one_line(message)),
             Self::Integer(number) => header(out, b':', *number),
+            Self::Boolean(flag) if resp3 => line(out, b'#', if *flag { b"t" } else { b"f" }),
+            Self::Boolean(flag) => header(out, b':', u8::from(*flag)),
+            Self::BigNumber(digits) if resp3 => line(out, b'(', &on_one_line(digits)),
+            Self::BigNumber(digits) => blob(out, b'$', &on_one_line(digits)),
             Self::Verbatim(text) if resp3 => blob(out, b'=', &[b"txt:", &text[..]].concat()),
-            Self::Bulk(value) | Self::Verbatim(value) => blob(out, b'$', value),
+            Self::Formatted(format, text) if resp3 => {
+                blob(out, b'=', &[&format[..], b":", text].concat());
+            }
+            Self::Bulk(value) | Self::Verbatim(value) | Self::Formatted(_, value) => {
+                blob(out, b'$', value);
+            }
             Self::Double(number) => double(out, resp3, &float::format(*number)),
             Self::PrintedDouble(text) => double(out, resp3, text),
             Self::Null | Self::NullArray if resp3 => out.extend_from_slice(b"_\r\n"),
@@ -108,6 +120,11 @@ impl Reply {
             }
         }
     }
+}
+
+/// For text that holds client input, which must not be able to end the line.
+fn on_one_line(text: &[u8]) -> Vec<u8> {
+    text.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte }).collect()
 }
 
 fn line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
@@ -140,6 +157,10 @@ mod tests {
         let pair = || vec![(Reply::bulk("a"), Reply::Double(1.5))];
         for (reply, resp2, resp3) in [
             (Reply::Null, "$-1\r\n", "_\r\n"),
+            (Reply::Boolean(false), ":0\r\n", "#f\r\n"),
+            (Reply::BigNumber("12".into()), "$2\r\n12\r\n", "(12\r\n"),
+            (Reply::Formatted(*b"mkd", "hi".into()), "$2\r\nhi\r\n", "=6\r\nmkd:hi\r\n"),
+            (Reply::BuiltStatus("a\nb".into()), "+a b\r\n", "+a b\r\n"),
             (Reply::NullArray, "*-1\r\n", "_\r\n"),
             (Reply::Set(vec![Reply::Integer(-1)]), "*1\r\n:-1\r\n", "~1\r\n:-1\r\n"),
             (Reply::Verbatim("hi".into()), "$2\r\nhi\r\n", "=6\r\ntxt:hi\r\n"),
