@@ -7,6 +7,8 @@ use roost_redis::{Protocol, Subscription};
 
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
+    /// Tells partitions apart. What is cached for one owner is never used for another.
+    pub owner: u64,
     pub now_ms: u64,
     pub table: u8,
     pub protocol: Protocol,
@@ -54,6 +56,7 @@ impl Context<'static> {
     /// Table 0 of a single tenant that has no settings and no other clients.
     pub fn plain(now_ms: u64) -> Self {
         Self {
+            owner: 0,
             now_ms,
             table: 0,
             protocol: Protocol::Resp2,

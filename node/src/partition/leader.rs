@@ -240,6 +240,7 @@ impl Leader {
 fn context<'a>(partition: &Partition, settings: &'a Settings) -> Context<'a> {
     let now_ms = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64);
     Context {
+        owner: partition.store.footprint.partition.0,
         slots: partition.store.footprint.slots,
         sharded: settings.sharded,
         default_ttls_ms: &settings.default_ttl_ms,
