@@ -1,0 +1,60 @@
+//! The footer of a DUMP or FUNCTION DUMP payload.
+//!
+//! ```text
+//! contents  version:2  checksum:8
+//! ```
+//! Both are little-endian, and the checksum covers the version.
+
+use bytes::Bytes;
+use crc::{CRC_64_REDIS, Crc, Table};
+use roost_redis::limits::MAX_STRING_BYTES;
+
+use super::{Decoder, Encoder};
+
+/// Redis 7.2's.
+const WRITTEN_VERSION: u16 = 11;
+
+static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
+
+pub fn seal(mut contents: Encoder) -> Bytes {
+    contents.raw(&WRITTEN_VERSION.to_le_bytes());
+    contents.raw(&CHECKSUM.checksum(&contents.0).to_le_bytes());
+    contents.0.into()
+}
+
+/// The contents, unless the version or the checksum is wrong.
+pub fn open(payload: &[u8]) -> Option<Decoder<&[u8]>> {
+    let (covered, checksum) = payload.split_last_chunk()?;
+    let (contents, version) = covered.split_last_chunk()?;
+    let is_sound = is_known_version(u16::from_le_bytes(*version))
+        && CHECKSUM.checksum(covered) == u64::from_le_bytes(*checksum);
+    is_sound.then(|| Decoder::new(contents, MAX_STRING_BYTES as u64))
+}
+
+/// Redis 8 has reached 14. Valkey 9 jumped to 80, to stay clear of it.
+fn is_known_version(version: u16) -> bool {
+    matches!(version, 0..=14 | 80)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn opens_what_redis_sealed() {
+        let mut contents = open(b"\x00\xc0\n\n\x00n\x9fWE\x0e\xaec\xbb").unwrap();
+        assert_eq!((contents.byte().unwrap(), contents.string().unwrap()), (0, "10".into()));
+        assert!(contents.is_empty());
+    }
+
+    #[test]
+    fn any_damage_is_noticed() {
+        let payload = seal(Encoder(b"contents".to_vec()));
+        assert!(open(&payload).is_some());
+        for index in 0..payload.len() {
+            let mut damaged = payload.to_vec();
+            damaged[index] ^= 1;
+            assert!(open(&damaged).is_none() && open(&payload[..index]).is_none(), "{index}");
+        }
+    }
+}
