@@ -68,6 +68,12 @@ impl LongDouble {
         if sum.is_finite() { Ok(sum) } else { Err(not_finite) }
     }
 
+    /// Saturates.
+    pub fn thousandths_rounded_up(self) -> i64 {
+        let thousandths = (self.0 * X87DoubleExtended::from_u128(1000).value).value;
+        thousandths.to_i128_r(64, Round::TowardPositive, &mut false).value as i64
+    }
+
     /// C's `%.17Lf` of a finite number, without trailing zeros or the sign of a zero.
     pub fn format(self) -> String {
         // The magnitude is `significand / 2^shift`.

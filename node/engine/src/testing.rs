@@ -50,6 +50,8 @@ pub struct Partition {
     pub context: Context<'static>,
     /// What the latest command would have replicated.
     pub written_bytes: usize,
+    /// Those of the latest command, but for its changes.
+    pub effects: Effects,
     reclaimer: Reclaimer,
 }
 
@@ -58,7 +60,8 @@ impl Partition {
         let context = Context::plain(1_700_000_000_000);
         let catalog = Catalog::default();
         let reclaimer = Reclaimer::new(&catalog, context.slots);
-        Self { memory: Memory::default(), catalog, context, written_bytes: 0, reclaimer }
+        let (memory, effects) = Default::default();
+        Self { memory, catalog, context, written_bytes: 0, effects, reclaimer }
     }
 
     /// Runs a command whose arguments are separated by single spaces.
@@ -134,11 +137,17 @@ impl Partition {
         assert_eq!(self.memory.records.len() as u64, records, "records that no key owns");
     }
 
-    fn commit(&mut self, effects: Effects) {
+    fn commit(&mut self, mut effects: Effects) {
         self.reclaimer.observe(&effects);
         self.written_bytes = effects.changes.written_bytes;
-        self.memory.apply(effects.changes);
+        self.memory.apply(std::mem::take(&mut effects.changes));
+        self.effects = effects;
     }
+}
+
+/// A valid command whose arguments are separated by single spaces.
+pub fn command(line: &'static str) -> Command {
+    Command::resolve(line.split(' ').map(Bytes::from).collect()).unwrap()
 }
 
 /// The strings in a reply, however they are nested. A null is `nil`.

@@ -28,6 +28,8 @@ pub struct Txn<'a> {
     pub context: Context<'a>,
     /// The table that keys are looked up in: the context's, except inside [`Txn::in_table`].
     table: u8,
+    /// It is a part of a transaction or a script, and so cannot wait.
+    pub(crate) is_nested: bool,
     pub(crate) effects: Effects,
     expired: Vec<(u8, Bytes)>,
     /// The latest key read or written, so that a read and then a write cost one lookup.
@@ -43,6 +45,7 @@ impl<'a> Txn<'a> {
             catalog,
             context,
             table: context.table,
+            is_nested: false,
             effects: Effects::default(),
             expired: Vec::new(),
             latest: None,
@@ -75,6 +78,7 @@ impl<'a> Txn<'a> {
     pub fn call(&mut self, command: &Command, context: Context) -> Result<Reply> {
         let below = Layered { changes: &self.effects.changes, below: self.view };
         let mut nested = Txn::new(&below, self.catalog, Context { has_waited: false, ..context });
+        nested.is_nested = true;
         let reply = nested.run(command);
         let Txn { effects, expired, read_bytes, .. } = nested;
         self.effects.absorb(effects);

@@ -5,6 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use roost_redis::Reply;
 
+use super::blocking::{Timeout, empty_if_retyped};
 use crate::args::{Args, at_least};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
@@ -39,12 +40,13 @@ pub fn parse_count(args: &mut Args) -> Result<Option<u64>> {
     args.optional().map(|count| at_least(0, count, Error::NOT_POSITIVE)).transpose()
 }
 
-/// LMPOP or ZMPOP numkeys key... end [COUNT count]
+/// LMPOP or ZMPOP numkeys key... end [COUNT count], or with a `timeout` BLMPOP or BZMPOP.
 ///
-/// `pop` gives a reply for each element that it took; the first key that yields any is the last.
+/// `pop` gives a reply for each element that it took.
 pub fn pop_first(
     txn: &mut Txn,
     mut args: Args,
+    timeout: Option<&Bytes>,
     end_words: [&str; 2],
     pop: impl Fn(&mut Txn, &Bytes, End, u64) -> Result<Vec<Reply>>,
 ) -> Result<Reply> {
@@ -56,13 +58,27 @@ pub fn pop_first(
         count = at_least(1, args.bytes()?, Error::new("ERR count should be greater than 0"))?;
     }
     args.finish()?;
+    let timeout = timeout.map(|seconds| Timeout::from_seconds(txn, seconds)).transpose()?;
+    Ok(match first_popped(txn, names, |txn, name| pop(txn, name, end, count))? {
+        Some((name, popped)) => Reply::Array(vec![name, Reply::Array(popped)]),
+        None => timeout.map_or(Reply::NullArray, |timeout| timeout.block_pop(txn, names)),
+    })
+}
+
+/// The first key that `pop` takes anything from, and what it took.
+pub fn first_popped(
+    txn: &mut Txn,
+    names: &[Bytes],
+    pop: impl Fn(&mut Txn, &Bytes) -> Result<Vec<Reply>>,
+) -> Result<Option<(Reply, Vec<Reply>)>> {
     for name in names {
-        let popped = pop(txn, name, end, count)?;
+        let popped = pop(txn, name);
+        let popped = empty_if_retyped(txn, popped)?;
         if !popped.is_empty() {
-            return Ok(Reply::Array(vec![Reply::Bulk(name.clone()), Reply::Array(popped)]));
+            return Ok(Some((Reply::Bulk(name.clone()), popped)));
         }
     }
-    Ok(Reply::NullArray)
+    Ok(None)
 }
 
 #[cfg(test)]

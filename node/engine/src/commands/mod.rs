@@ -1,6 +1,7 @@
 //! Handlers parse arguments and build replies; `types` owns how values are stored.
 
 mod bitmaps;
+mod blocking;
 mod deadline;
 mod ends;
 mod geo;

@@ -53,17 +53,12 @@ fn exec(txn: &mut Txn, args: Args) -> Result<Reply> {
 
 #[cfg(test)]
 mod tests {
-    use roost_redis::table::Command;
-
     use super::*;
-    use crate::testing::Partition;
+    use crate::testing::{Partition, command};
 
     #[test]
     fn a_failing_command_is_undone_alone() {
-        let command = |line: &'static str| {
-            (0, Command::resolve(line.split(' ').map(Bytes::from).collect()).unwrap())
-        };
-        let commands = ["SET a text", "INCR a", "APPEND a !"].map(command).into();
+        let commands = ["SET a text", "INCR a", "APPEND a !"].map(|line| (0, command(line))).into();
         let mut partition = Partition::new();
         let reply =
             partition.run_args(Transaction { commands, watches: Vec::new() }.into_command().args);

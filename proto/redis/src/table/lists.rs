@@ -1,6 +1,11 @@
 use super::{Keys, Spec};
 
 pub const COMMANDS: &[Spec] = &[
+    Spec::write("blmove", 6).key_range(1, 2, 1).blocking(),
+    Spec::write("blmpop", -5).keys(Keys::Counted { count_at: 2, destination: false }).blocking(),
+    Spec::write("blpop", -3).key_range(1, -2, 1).blocking(),
+    Spec::write("brpop", -3).key_range(1, -2, 1).blocking(),
+    Spec::write("brpoplpush", 4).key_range(1, 2, 1).blocking(),
     Spec::read("lindex", 3),
     Spec::write("linsert", 5),
     Spec::read("llen", 2),

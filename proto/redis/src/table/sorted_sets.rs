@@ -4,6 +4,9 @@ const SOURCES: Keys = Keys::Counted { count_at: 1, destination: false };
 const DESTINATION_AND_SOURCES: Keys = Keys::Counted { count_at: 2, destination: true };
 
 pub const COMMANDS: &[Spec] = &[
+    Spec::write("bzmpop", -5).keys(Keys::Counted { count_at: 2, destination: false }).blocking(),
+    Spec::write("bzpopmax", -3).key_range(1, -2, 1).blocking(),
+    Spec::write("bzpopmin", -3).key_range(1, -2, 1).blocking(),
     Spec::write("zadd", -4).differs(
         "A score of -0 is always stored as 0, by every command. Redis does so in small sorted \
          sets but keeps the sign in large ones; the two zeros sort and compare as equal in both.",

@@ -13,6 +13,8 @@ pub struct Spec {
     pub access: Access,
     pub keys: Keys,
     pub spread: Spread,
+    /// It may wait for a write to one of its keys.
+    pub is_blocking: bool,
     /// How Roost differs from Redis 7.2 here, and why. Empty if it does not.
     pub difference: &'static str,
 }
@@ -77,7 +79,15 @@ pub enum Merge {
 
 impl Spec {
     const fn new(name: &'static str, arity: i16, access: Access, keys: Keys) -> Self {
-        Self { name, arity, access, keys, spread: Spread::OneSlot, difference: "" }
+        Self {
+            name,
+            arity,
+            access,
+            keys,
+            spread: Spread::OneSlot,
+            is_blocking: false,
+            difference: "",
+        }
     }
 
     /// A read of the key at position 1.
@@ -108,6 +118,10 @@ impl Spec {
 
     pub const fn spread(self, spread: Spread) -> Self {
         Self { spread, ..self }
+    }
+
+    pub const fn blocking(self) -> Self {
+        Self { is_blocking: true, ..self }
     }
 
     pub const fn differs(self, difference: &'static str) -> Self {

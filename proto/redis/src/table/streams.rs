@@ -2,9 +2,6 @@ use bytes::Bytes;
 
 use super::{Keys, Spec};
 
-const CANNOT_WAIT: &str = "With BLOCK, a call that would have to wait fails instead: Roost has no \
-                           blocking commands yet.";
-
 const TRIMS_IN_ONE_WRITE: &str = "A trim is one log entry, so one that would delete more than \
     about 2.7 million entries, or more bytes than a command may read, is refused. Trim in steps, \
     as `~` does by default.";
@@ -32,8 +29,8 @@ pub const COMMANDS: &[Spec] = &[
     Spec::read("xlen", 2),
     Spec::read("xpending", -3),
     Spec::read("xrange", -4),
-    Spec::read("xread", -4).keys(Keys::Found(read_keys)).differs(CANNOT_WAIT),
-    Spec::write("xreadgroup", -7).keys(Keys::Found(read_keys)).differs(CANNOT_WAIT),
+    Spec::read("xread", -4).keys(Keys::Found(read_keys)).blocking(),
+    Spec::write("xreadgroup", -7).keys(Keys::Found(read_keys)).blocking(),
     Spec::read("xrevrange", -4),
     Spec::write("xsetid", -3),
     Spec::write("xtrim", -4).differs(TRIMS_IN_ONE_WRITE),

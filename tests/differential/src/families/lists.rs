@@ -31,6 +31,11 @@ pub const FAMILY: Family = Family {
         rule(1, "LMPOP <lists> <end> COUNT 1 COUNT 1"),
         rule(15, "LMOVE <list> (2#<list>|<=list>) <end> <end>"),
         rule(6, "RPOPLPUSH <list> <list>"),
+        // Damage could make a timeout endless.
+        rule(2, "(BLPOP|BRPOP) {<list>}1..3 <timeout>").undamaged(),
+        rule(1, "BLMPOP <timeout> <lists> (9#<end>|UP) [COUNT <count>]").undamaged(),
+        rule(1, "BLMOVE <list> <list> <end> (9#<end>|UP) <timeout>").undamaged(),
+        rule(1, "BRPOPLPUSH <list> <list> <timeout>").undamaged(),
         rule(5, "LLEN <list>"),
         rule(15, "LINDEX <list> <far-index>"),
         rule(15, "LSET <list> (12#<-6..6>|4#<-300..300>|<-3000..3000>|<not-integer>) <element>"),

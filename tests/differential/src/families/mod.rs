@@ -128,6 +128,7 @@ pub const TERMS: &[(&str, Term)] = &[
     ("past", Term::Pattern("0|-1|-1000")),
     ("past-unix", Term::Pattern("1|1000000000")),
     ("short-ms", Term::Pattern("<1..3>")),
+    ("timeout", Term::Pattern("6#0.001|.0001|0x1p-10|-1|-0.5|inf|9223372036854775|x|nan")),
 ];
 
 /// Mixed into every sequence. Its checks are those that reading the final contents needs.

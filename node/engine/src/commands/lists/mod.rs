@@ -10,6 +10,7 @@ use bytes::Bytes;
 use roost_redis::Reply;
 
 use super::Handler;
+use super::blocking::{self, Timeout, empty_if_retyped};
 use super::ends::{self, Indexes};
 use crate::Direction;
 use crate::args::Args;
@@ -19,6 +20,11 @@ use crate::types::list::List;
 use crate::types::tree::End;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
+    ("blmove", lmove),
+    ("blmpop", blmpop),
+    ("blpop", |txn, args| pop_or_block(txn, args, End::Front)),
+    ("brpop", |txn, args| pop_or_block(txn, args, End::Back)),
+    ("brpoplpush", rpoplpush),
     ("lindex", lindex),
     ("linsert", search::linsert),
     ("llen", llen),
@@ -85,30 +91,53 @@ fn pop(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Option<Vec<B
 
 /// LMPOP numkeys key... LEFT|RIGHT [COUNT count]
 fn lmpop(txn: &mut Txn, args: Args) -> Result<Reply> {
-    ends::pop_first(txn, args, END_WORDS, |txn, name, end, count| {
-        Ok(pop(txn, name, end, count)?.into_iter().flatten().map(Reply::Bulk).collect())
-    })
+    ends::pop_first(txn, args, None, END_WORDS, pop_replies)
 }
 
-/// LMOVE source destination LEFT|RIGHT LEFT|RIGHT
+/// BLMPOP timeout numkeys key... LEFT|RIGHT [COUNT count]
+fn blmpop(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let timeout = args.optional();
+    ends::pop_first(txn, args, timeout, END_WORDS, pop_replies)
+}
+
+/// BLPOP or BRPOP key... timeout
+fn pop_or_block(txn: &mut Txn, args: Args, end: End) -> Result<Reply> {
+    blocking::pop_one(txn, args, |txn, name| pop_replies(txn, name, end, 1))
+}
+
+fn pop_replies(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Vec<Reply>> {
+    Ok(pop(txn, name, end, count)?.into_iter().flatten().map(Reply::Bulk).collect())
+}
+
+/// LMOVE source destination LEFT|RIGHT LEFT|RIGHT, and BLMOVE, which adds a timeout.
 fn lmove(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (source, destination) = (args.bytes()?, args.bytes()?);
     let from = ends::parse_end(&mut args, END_WORDS)?;
-    transfer(txn, (source, from), (destination, ends::parse_end(&mut args, END_WORDS)?))
+    let to = ends::parse_end(&mut args, END_WORDS)?;
+    transfer(txn, (source, from), (destination, to), args.optional())
 }
 
-/// RPOPLPUSH source destination
+/// RPOPLPUSH source destination, and BRPOPLPUSH, which adds a timeout.
 fn rpoplpush(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    transfer(txn, (args.bytes()?, End::Back), (args.bytes()?, End::Front))
+    transfer(txn, (args.bytes()?, End::Back), (args.bytes()?, End::Front), args.optional())
 }
 
 fn transfer(
     txn: &mut Txn,
     (source, from): (&Bytes, End),
     (destination, to): (&Bytes, End),
+    timeout: Option<&Bytes>,
 ) -> Result<Reply> {
-    let mut list = List::open(txn, source)?;
-    let Some(element) = list.pop(txn, from, 1)?.pop() else { return Ok(Reply::Null) };
+    let timeout = timeout.map(|seconds| Timeout::from_seconds(txn, seconds)).transpose()?;
+    let list = List::open(txn, source).map(|list| Some(list).filter(|list| !list.is_empty()));
+    let Some(mut list) = empty_if_retyped(txn, list)? else {
+        // Of the blocking commands, only these give another null where they may not wait.
+        return Ok(match timeout.filter(|_| !txn.is_nested) {
+            Some(timeout) => timeout.block_pop(txn, std::slice::from_ref(source)),
+            None => Reply::Null,
+        });
+    };
+    let element = list.pop(txn, from, 1)?.pop().expect("an element in a list that is not empty");
     // A list that turns on itself is never stored empty, so it keeps its deadline.
     if source != destination {
         list.save(txn)?;

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use roost_redis::{Reply, float};
 
 use super::random::Count;
-use super::{Handler, ends, scan};
+use super::{Handler, blocking, ends, scan};
 use crate::Direction::{self, Backward, Forward};
 use crate::args::Args;
 use crate::error::{Error, Result};
@@ -22,6 +22,9 @@ use algebra::Operation::{Difference, Intersection, Union};
 use span::By;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
+    ("bzmpop", bzmpop),
+    ("bzpopmax", |txn, args| pop_or_block(txn, args, End::Back)),
+    ("bzpopmin", |txn, args| pop_or_block(txn, args, End::Front)),
     ("zadd", add::zadd),
     ("zcard", zcard),
     ("zcount", |txn, args| ranges::count(txn, args, By::Score)),
@@ -55,6 +58,8 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("zunion", |txn, args| algebra::list(txn, args, Union, "zunion")),
     ("zunionstore", |txn, args| algebra::store(txn, args, Union, "zunionstore")),
 ];
+
+const END_WORDS: [&str; 2] = ["min", "max"];
 
 /// ZCARD key
 fn zcard(txn: &mut Txn, mut args: Args) -> Result<Reply> {
@@ -110,9 +115,25 @@ fn pop_one_or_many(txn: &mut Txn, mut args: Args, end: End) -> Result<Reply> {
 
 /// ZMPOP numkeys key... MIN|MAX [COUNT count]
 fn zmpop(txn: &mut Txn, args: Args) -> Result<Reply> {
-    ends::pop_first(txn, args, ["min", "max"], |txn, name, end, count| {
-        Ok(pop(txn, name, end, count)?.into_iter().map(element_reply).collect())
+    ends::pop_first(txn, args, None, END_WORDS, pop_replies)
+}
+
+/// BZMPOP timeout numkeys key... MIN|MAX [COUNT count]
+fn bzmpop(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let timeout = args.optional();
+    ends::pop_first(txn, args, timeout, END_WORDS, pop_replies)
+}
+
+/// BZPOPMIN or BZPOPMAX key... timeout
+fn pop_or_block(txn: &mut Txn, args: Args, end: End) -> Result<Reply> {
+    blocking::pop_one(txn, args, |txn, name| {
+        let popped = pop(txn, name, end, 1)?.into_iter();
+        Ok(popped.flat_map(|it| [Reply::Bulk(it.member), Reply::Double(it.score)]).collect())
     })
+}
+
+fn pop_replies(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Vec<Reply>> {
+    Ok(pop(txn, name, end, count)?.into_iter().map(element_reply).collect())
 }
 
 fn pop(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Vec<Element>> {

@@ -1,19 +1,15 @@
 //! Reading entries, alone or as a consumer of a group.
 
 use bytes::Bytes;
-use roost_redis::{Protocol, Reply, integer};
+use roost_redis::{Protocol, Reply};
 
 use super::{count_or_all, entry_replies, entry_reply, id_reply, ids, naming, option};
 use crate::Direction;
 use crate::args::Args;
+use crate::commands::blocking::{Timeout, empty_if_retyped};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::types::stream::{Delivery, Group, Id, Stream};
-
-const WOULD_BLOCK: Error = Error::new(
-    "ERR there is nothing to read yet, and Roost cannot wait for it; nothing was changed. \
-     Call again without BLOCK",
-);
 
 /// XLEN key
 pub fn xlen(txn: &mut Txn, mut args: Args) -> Result<Reply> {
@@ -50,7 +46,7 @@ fn range(txn: &mut Txn, mut args: Args, direction: Direction) -> Result<Reply> {
 /// The arguments of XREAD or XREADGROUP.
 struct Request<'a> {
     count: usize,
-    blocks: bool,
+    timeout: Option<Timeout>,
     /// A group and a consumer.
     reader: Option<(&'a Bytes, &'a Bytes)>,
     needs_ack: bool,
@@ -59,18 +55,17 @@ struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    fn parse(mut args: Args<'a>, in_group: bool, now_ms: u64) -> Result<Self> {
+    fn parse(txn: &Txn, mut args: Args<'a>, in_group: bool) -> Result<Self> {
         let only_in_group = |option| {
             let message = format!(
                 "ERR The {option} option is only supported by XREADGROUP. You called XREAD instead."
             );
             if in_group { Ok(()) } else { Err(Error::built(message)) }
         };
-        let (mut count, mut blocks, mut reader, mut needs_ack) = (0, false, None, true);
+        let (mut count, mut timeout, mut reader, mut needs_ack) = (0, None, None, true);
         while !option(&mut args, "streams") {
             if option(&mut args, "block") {
-                check_timeout(args.bytes()?, now_ms)?;
-                blocks = true;
+                timeout = Some(Timeout::from_ms(txn, args.bytes()?)?);
             } else if option(&mut args, "count") {
                 count = args.integer()?;
             } else if args.len() > 2 && args.keyword("group") {
@@ -91,7 +86,7 @@ impl<'a> Request<'a> {
             )));
         }
         let (keys, ids) = args.rest().split_at(args.len() / 2);
-        Ok(Self { count: count_or_all(count), blocks, reader, needs_ack, keys, ids })
+        Ok(Self { count: count_or_all(count), timeout, reader, needs_ack, keys, ids })
     }
 
     fn entries_after(&self, txn: &Txn, stream: &Stream, id: Id) -> Result<Vec<(Id, Reply)>> {
@@ -100,38 +95,42 @@ impl<'a> Request<'a> {
         entries.map(|entry| Ok((entry.id, entry_reply(txn, &entry)?))).collect()
     }
 
-    fn reply(&self, txn: &Txn, served: Vec<(&Bytes, Vec<Reply>)>) -> Result<Reply> {
+    fn reply(
+        &self,
+        txn: &mut Txn,
+        served: Vec<(&Bytes, Vec<Reply>)>,
+        retry_args: Option<Vec<Bytes>>,
+    ) -> Reply {
         if served.is_empty() {
-            return if self.blocks { Err(WOULD_BLOCK) } else { Ok(Reply::NullArray) };
+            let block = |timeout: Timeout| timeout.block_read(txn, self.keys, retry_args);
+            return self.timeout.map_or(Reply::NullArray, block);
         }
         let served =
             served.into_iter().map(|(key, it)| (Reply::Bulk(key.clone()), Reply::Array(it)));
-        Ok(match txn.context.protocol {
+        match txn.context.protocol {
             Protocol::Resp2 => {
                 Reply::Array(served.map(|it| Reply::Array(vec![it.0, it.1])).collect())
             }
             Protocol::Resp3 => Reply::Map(served.collect()),
-        })
+        }
     }
-}
-
-fn check_timeout(text: &[u8], now_ms: u64) -> Result<()> {
-    Err(Error::new(match integer::parse(text) {
-        None => "ERR timeout is not an integer or out of range",
-        Some(..0) => "ERR timeout is negative",
-        Some(ms) if ms.checked_add_unsigned(now_ms).is_none() => "ERR timeout is out of range",
-        Some(_) => return Ok(()),
-    }))
 }
 
 /// XREAD [COUNT count] [BLOCK ms] STREAMS key... id...
 pub fn xread(txn: &mut Txn, args: Args) -> Result<Reply> {
-    let request = Request::parse(args, false, txn.now_ms())?;
-    let mut served = Vec::new();
-    for (key, id) in request.keys.iter().zip(request.ids) {
-        let stream = Stream::open(txn, key)?;
+    let request = Request::parse(txn, args, false)?;
+    let (mut served, mut retry_args) = (Vec::new(), None);
+    let first_id_at = 1 + args.len() - request.ids.len();
+    for ((key, id), id_at) in request.keys.iter().zip(request.ids).zip(first_id_at..) {
+        let stream = Stream::open(txn, key);
+        let stream = empty_if_retyped(txn, stream)?;
         let after = match &id[..] {
-            b"$" => continue,
+            b"$" => {
+                let newest = stream.map_or(Id::MIN, |stream| stream.last_id);
+                let command = || [&["XREAD".into()], args.rest()].concat();
+                retry_args.get_or_insert_with(command)[id_at] = Bytes::from(newest.to_string());
+                continue;
+            }
             b">" => Err(Error::new(
                 "ERR The > ID can be specified only when calling XREADGROUP using the GROUP \
                  <group> <consumer> option.",
@@ -144,14 +143,14 @@ pub fn xread(txn: &mut Txn, args: Args) -> Result<Reply> {
             served.push((key, entries.into_iter().map(|entry| entry.1).collect()));
         }
     }
-    request.reply(txn, served)
+    Ok(request.reply(txn, served, retry_args))
 }
 
 /// XREADGROUP GROUP group consumer [COUNT count] [BLOCK ms] [NOACK] STREAMS key... id...
 pub fn xreadgroup(txn: &mut Txn, args: Args) -> Result<Reply> {
     const NO_GROUP: &str =
         "NOGROUP No such key '{}' or consumer group '{}' in XREADGROUP with GROUP option";
-    let request = Request::parse(args, true, txn.now_ms())?;
+    let request = Request::parse(txn, args, true)?;
     let (group_name, consumer_name) =
         request.reader.ok_or(Error::new("ERR Missing GROUP option for XREADGROUP"))?;
     let mut served = Vec::new();
@@ -180,7 +179,7 @@ pub fn xreadgroup(txn: &mut Txn, args: Args) -> Result<Reply> {
         stream.save_group(txn, key, group);
         txn.check_limits()?;
     }
-    request.reply(txn, served)
+    Ok(request.reply(txn, served, None))
 }
 
 fn deliver_new(

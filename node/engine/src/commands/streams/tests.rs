@@ -115,7 +115,7 @@ fn claims_go_by_idle_time_and_drop_deleted_entries() {
 }
 
 #[test]
-fn a_read_that_would_wait_fails_and_changes_nothing() {
+fn a_read_that_has_to_wait_still_creates_its_consumer() {
     let mut partition = filled(1);
     partition.context.protocol = Protocol::Resp3;
     partition.check(&[
@@ -123,8 +123,8 @@ fn a_read_that_would_wait_fails_and_changes_nothing() {
         ("XREAD BLOCK 0 STREAMS s 0", "%1 $1 s *1 *2 $3 1-0 *2 $1 f $1 v"),
         ("XREAD STREAMS s $", "_"),
     ]);
-    assert!(matches!(partition.run("XREADGROUP GROUP g c BLOCK 0 STREAMS s >"), Reply::Error(_)));
-    partition.check(&[("XINFO CONSUMERS s g", "*0")]);
+    assert_eq!(partition.run("XREADGROUP GROUP g c BLOCK 0 STREAMS s >"), Reply::NullArray);
+    partition.check(&[("XGROUP CREATECONSUMER s g c", ":0")]);
 }
 
 #[test]
