@@ -27,7 +27,7 @@ pub enum Scenario {
     PowerLoss,
     /// The leader's zone is cut off
     ZoneCut,
-    /// Proxies' requests arrive, but the leader's replies do not
+    /// Leaders die while their replies are on the way
     LostReplies,
     /// A deposed leader meets a follower that has just restarted
     StaleLeader,
@@ -86,7 +86,7 @@ impl Scenario {
             Self::ZoneCut => vec![vec![|_| Fault::IsolateLeadersZone]],
             Self::LostReplies => vec![
                 vec![|_| Fault::KillLeader],
-                vec![|_| Fault::Delay(replies(), Duration::from_millis(150))],
+                vec![|_| Fault::Flap(replies(), Duration::from_millis(400))],
             ],
             Self::StaleLeader => vec![vec![|_| Fault::StaleLeaderMeetsRestartedFollower]],
         };

@@ -19,7 +19,7 @@ use crate::meta::guidance::Advice;
 use crate::meta::meta_client::MetaClient;
 use crate::meta::{Guidance, ReplicaReport, Report};
 use crate::net::{self, MAX_MESSAGE_BYTES};
-use crate::{FORMAT, blocking, fatal};
+use crate::{blocking, fatal};
 
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -142,7 +142,6 @@ impl Agent {
             known_version: self.map.borrow().version,
             version_in_force: self.version_in_force.load(Ordering::Relaxed),
             replicas: self.observer.get().map_or_else(Vec::new, |observe| observe()),
-            format: FORMAT,
         }
     }
 

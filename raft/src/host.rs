@@ -98,7 +98,13 @@ impl Host {
     pub async fn shut_down(&self) {
         self.is_stopping.store(true, Ordering::Relaxed);
         let groups = self.all_groups();
-        join_all(groups.iter().map(|(_, group)| group.hand_over())).await;
+        let led = groups.iter().filter(|(_, group)| group.leading_term().is_some());
+        let handed = join_all(led.map(|(_, group)| group.hand_over())).await;
+        tracing::info!(
+            "handed over {} of {} leaderships",
+            handed.iter().filter(|&&done| done).count(),
+            handed.len()
+        );
         join_all(groups.iter().map(|(_, group)| group.raft.shutdown())).await;
         self.log.seal().await;
     }

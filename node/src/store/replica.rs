@@ -8,7 +8,7 @@ use rocksdb::{DB, ReadOptions, ReadTier, Snapshot, WriteBatch};
 use roost_engine::KeyRange;
 use roost_engine::layout::Keyspace;
 use roost_proto::node::{ReplicaState, Round};
-use roost_proto::{GroupId, TenantId};
+use roost_proto::{GroupId, TenantId, failpoint};
 use roost_redis::slot::SlotRange;
 
 use super::view::{EngineView, SCOPE_BYTES, bounded};
@@ -71,6 +71,7 @@ impl ReplicaStore {
                 let scope = if is_state { state } else { view.home_of(key).scope };
                 match value {
                     Some(value) => batch.put(scope.key(key), value),
+                    None if failpoint::is_planted("drop-deletes") => {}
                     None => batch.delete(scope.key(key)),
                 }
             }

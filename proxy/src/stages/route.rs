@@ -2,7 +2,7 @@
 
 use roost_redis::Reply;
 use roost_redis::slot::Slot;
-use roost_redis::table::{Command, Keys, Spread};
+use roost_redis::table::{Command, Keys, Spread, wrong_arity};
 
 use super::{Batch, Item};
 use crate::routing::Tenant;
@@ -32,9 +32,8 @@ fn route_sharded(tenant: &Tenant, command: Command) -> Item {
                 ));
             }
         },
-        // Any partition can report the arity.
         Spread::ByKey(_) if !(command.args.len() - 1).is_multiple_of(args_per_key(&command)) => {
-            Some(0)
+            return Item::error(&Reply::error(wrong_arity(command.spec.name)));
         }
         Spread::ByKey(_) => common(command.keys().map(|key| tenant.partition_of(Slot::of(key))), 0),
         Spread::Everywhere(_) => (tenant.routes.len() == 1).then_some(0),

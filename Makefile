@@ -1,0 +1,49 @@
+# Tools and build products live outside the checkout, so that every clone shares them.
+export ROOST_CACHE ?= $(HOME)/.cache/roost
+export CARGO_TARGET_DIR ?= $(ROOST_CACHE)/target
+export ROCKSDB_LIB_DIR := $(ROOST_CACHE)/rocksdb/lib
+export PATH := $(ROOST_CACHE)/redis/bin:$(PATH):$(HOME)/.cargo/bin
+
+TESTABLE := --locked --workspace --features failpoints
+
+.PHONY: run build test lint bench chaos differential setup-build setup-test
+
+run: build
+	target/release/roost serve
+
+build: setup-build
+	cargo build --locked --release
+	mkdir -p target/release
+	install $(CARGO_TARGET_DIR)/release/roost target/release/roost.new
+	mv target/release/roost.new target/release/roost
+
+# The first step also builds the library that fault tests preload.
+test: setup-test
+	cargo build $(TESTABLE)
+	cargo test $(TESTABLE)
+
+lint: setup-build
+	scripts/setup shellcheck
+	cargo fmt --all --check
+	cargo clippy $(TESTABLE) --all-targets -- -D warnings
+	$(ROOST_CACHE)/shellcheck/bin/shellcheck .ci/run deploy/zones scripts/*
+
+# BENCH names the benchmarks to run; `make bench BENCH=--help` lists them.
+bench: setup-test
+	scripts/setup peers
+	cargo build --locked --release --workspace
+	$(CARGO_TARGET_DIR)/release/roost-bench --peers $(ROOST_CACHE)/peers/bin $(BENCH)
+
+# CHAOS holds the runner's flags; `make chaos CHAOS=--help` lists them.
+chaos: setup-build
+	cargo build $(TESTABLE) --release
+	$(CARGO_TARGET_DIR)/release/roost-chaos $(CHAOS)
+
+differential: setup-test
+	DIFFERENTIAL_SEEDS=2000 cargo test $(TESTABLE) --test end_to_end differential -- --nocapture
+
+setup-build:
+	scripts/setup compilers rocksdb
+
+setup-test: setup-build
+	scripts/setup redis

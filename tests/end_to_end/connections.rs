@@ -1,0 +1,96 @@
+//! What a connection does with good and bad input.
+
+use std::io::Read;
+
+use crate::support::{Raw, Server, run};
+
+#[test]
+fn a_bad_command_gets_an_error_and_the_connection_goes_on() {
+    let server = Server::serve();
+    let mut client = Raw::connect(server.address());
+    client.send("SET a 1\r\nNOPE x\r\nGET\r\nHGET a f\r\nROOST TABLES\r\nSELECT 16\r\nINCR a\r\n");
+    client.expect(
+        "+OK\r\n\
+         -ERR unknown command 'NOPE', with args beginning with: 'x' \r\n\
+         -ERR wrong number of arguments for 'get' command\r\n\
+         -WRONGTYPE Operation against a key holding the wrong kind of value\r\n\
+         -ERR unknown command 'ROOST', with args beginning with: 'TABLES' \r\n\
+         -ERR DB index is out of range\r\n\
+         :2\r\n",
+    );
+}
+
+#[test]
+fn a_broken_frame_closes_only_its_connection_after_the_replies_before_it() {
+    let server = Server::serve();
+    let (mut bystander, mut client) =
+        (Raw::connect(server.address()), Raw::connect(server.address()));
+    client.send("SET a 1\r\n*1\r\n$x\r\nSET a 2\r\n");
+    assert_eq!(client.rest(), "+OK\r\n-ERR Protocol error: invalid bulk length\r\n");
+
+    let mut browser = Raw::connect(server.address());
+    browser.send("POST / HTTP/1.1\r\nHost: localhost\r\n\r\nFLUSHALL\r\n");
+    assert_eq!(browser.rest(), "");
+    bystander.check(&[("GET a", "$1\r\n1")]);
+}
+
+#[test]
+fn logins_take_every_form_and_the_default_tenant_can_be_locked() {
+    let server = Server::serve();
+    let _: () = run(&mut server.create_tenant("shop", ""), "SET whose shop");
+    let wrong = "-WRONGPASS invalid username-password pair or user is disabled.";
+    Raw::connect(server.address()).check(&[
+        ("AUTH shop:wrong", wrong),
+        ("AUTH nobody secret", wrong),
+        ("GET whose", "$-1"),
+        ("AUTH shop:secret", "+OK"),
+        ("GET whose", "$4\r\nshop"),
+        ("RESET", "+RESET"),
+        ("GET whose", "$-1"),
+    ]);
+    let resp3 = redis::Client::open(server.url("shop") + "?protocol=resp3").unwrap();
+    assert_eq!(run::<String>(&mut resp3.get_connection().unwrap(), "GET whose"), "shop");
+
+    server.admin("tenant set default --password locked");
+    let no_login = "-NOAUTH Authentication required.";
+    Raw::connect(server.address()).check(&[
+        ("PING", no_login),
+        ("GET a", no_login),
+        ("AUTH locked", "+OK"),
+        ("PING", "+PONG"),
+    ]);
+}
+
+#[test]
+fn a_client_may_send_a_whole_pipeline_before_it_reads() {
+    let server = Server::serve();
+    let value = "v".repeat(10_000);
+    let mut client = Raw::connect(server.address());
+    // Both directions hold far more than the sockets buffer.
+    client.send(&format!("SET key {value} GET\r\n").repeat(2000));
+    client.send("QUIT\r\n");
+    let expected = format!("$-1\r\n{}+OK\r\n", format!("$10000\r\n{value}\r\n").repeat(1999));
+    assert!(client.rest() == expected);
+}
+
+#[test]
+fn a_client_that_does_not_read_is_held_back_and_nobody_else_is() {
+    let server = Server::serve();
+    let mut other = server.connect("default");
+    let _: () = run(&mut other, "SETRANGE big 9999999 x");
+    let mut hoarder = Raw::connect(server.address());
+    hoarder.send(&"GET big\r\nINCR done\r\n".repeat(1000));
+    hoarder.0.read_exact(&mut [0]).unwrap();
+    for _ in 0..200 {
+        let done: Option<usize> = run(&mut other, "GET done");
+        assert!(done < Some(20), "ten gigabytes of replies are piling up");
+    }
+}
+
+#[test]
+fn clients_beyond_the_limit_are_told_so() {
+    let server = Server::start(&["serve", "--max-clients", "1"]);
+    let mut first = Raw::connect(server.address());
+    first.check(&[("PING", "+PONG")]);
+    assert_eq!(Raw::connect(server.address()).rest(), "-ERR max number of clients reached\r\n");
+}

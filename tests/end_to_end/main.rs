@@ -1,0 +1,8 @@
+//! The real binary, through real clients.
+
+mod admin;
+mod connections;
+mod data;
+mod differential;
+mod playground;
+mod support;

@@ -1,0 +1,179 @@
+//! Disks that lose power, fill up, fail, rot or are replaced.
+
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use roost_chaos::cluster::{Member, Role};
+use roost_chaos::{Disk, SNAPSHOT_STEPS, eventually};
+
+use crate::support::{Fixture, SHORT_LOG, TENANT, run};
+
+#[test]
+fn power_loss_after_a_purge_loses_nothing() -> Result<()> {
+    let cluster = Fixture::start(&[SHORT_LOG])?;
+    let mut client = cluster.connect(0)?;
+    run::<()>(&mut client, "SET early 1")?;
+    cluster.outrun_the_log(&mut client)?;
+    run::<()>(&mut client, "SET late 2")?;
+
+    let everyone: Vec<_> = Member::all().collect();
+    cluster.cut_power(&everyone, &mut fastrand::Rng::with_seed(1))?;
+    everyone.iter().try_for_each(|&member| cluster.restart(member))?;
+    assert_eq!(run::<(i64, i64)>(&mut cluster.connect(0)?, "MGET early late")?, (1, 2));
+    Ok(())
+}
+
+#[test]
+fn a_crash_at_any_step_of_a_snapshot_install_is_survived() -> Result<()> {
+    let cluster = Fixture::start(&[SHORT_LOG])?;
+    let node = cluster.settled_leader()?.next(1);
+    let mut client = cluster.connect(0)?;
+    for step in SNAPSHOT_STEPS {
+        // The snapshot must also take away what the replica has and should not, and move tables.
+        run::<()>(&mut client, "SET stale 1")?;
+        cluster.expect_equal_replicas(TENANT)?;
+        cluster.terminate(node)?;
+        for line in ["FLUSHDB", &format!("SET {step} 1"), "SWAPDB 0 1"] {
+            run::<()>(&mut client, line)?;
+        }
+        cluster.outrun_the_log(&mut client)?;
+
+        cluster.restart_with(node, step)?;
+        assert!(cluster.expect_stop(node)?.contains(step));
+        cluster.cut_power(&[node], &mut fastrand::Rng::with_seed(1))?;
+        cluster.restart(node)?;
+        cluster.expect_equal_replicas(TENANT)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_full_disk_or_a_failed_fsync_stops_the_node_and_acknowledges_nothing() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let mut client = cluster.connect(0)?;
+    for (count, (disk, words)) in
+        (1..).zip([(Disk::Full, "space"), (Disk::FsyncFails, "cannot fsync the Raft log")])
+    {
+        let leader = cluster.settled_leader()?;
+        cluster.set_disk(leader, disk)?;
+        assert_eq!(run::<i64>(&mut client, "INCR count")?, count);
+        let message = cluster.expect_stop(leader)?;
+        assert!(
+            message.contains(words) && message.contains(&*cluster.dir(leader).to_string_lossy()),
+            "{message}"
+        );
+
+        cluster.cut_power(&[leader], &mut fastrand::Rng::with_seed(1))?;
+        cluster.set_disk(leader, Disk::Working)?;
+        cluster.restart(leader)?;
+    }
+    cluster.expect_equal_replicas(TENANT)
+}
+
+#[test]
+fn members_that_lost_their_disks_rejoin_under_new_ids() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let leader = cluster.settled_leader()?;
+    run::<()>(&mut cluster.connect(0)?, "SET key value")?;
+    let before = cluster.settle()?;
+    for member in Member::in_zone(leader.zone()) {
+        cluster.wipe(member)?;
+        cluster.restart(member)?;
+    }
+    let zone = leader.zone();
+    eventually("they have taken their old places", || {
+        let now = cluster.settle()?;
+        let pairs = [
+            (&now.metas, &before.metas),
+            (&now.nodes, &before.nodes),
+            (&now.proxies, &before.proxies),
+        ];
+        Ok(anyhow::ensure!(pairs.iter().all(|(now, before)| now[zone].id != before[zone].id)))
+    })?;
+    cluster.expect_equal_replicas(TENANT)?;
+
+    // Only if the newcomers are voters does a majority survive this.
+    cluster.kill(leader.next(1))?;
+    assert_eq!(run::<String>(&mut cluster.connect(zone)?, "GETDEL key")?, "value");
+    Ok(())
+}
+
+fn largest(dir: &Path, is_wanted: impl Fn(&str) -> bool) -> Result<PathBuf> {
+    let files = std::fs::read_dir(dir)?
+        .flatten()
+        .filter(|file| is_wanted(&file.file_name().to_string_lossy()));
+    Ok(files
+        .max_by_key(|file| file.metadata().map_or(0, |m| m.len()))
+        .context("no such file")?
+        .path())
+}
+
+/// Flips a bit in the middle of what the file holds.
+fn rot(path: &Path) -> Result<()> {
+    let bytes = std::fs::read(path)?;
+    let at = bytes.iter().rposition(|&byte| byte != 0).unwrap_or(0) / 2;
+    Ok(std::fs::File::options()
+        .write(true)
+        .open(path)?
+        .write_all_at(&[bytes[at] ^ 0x10], at as u64)?)
+}
+
+#[test]
+fn a_damaged_file_stops_its_node_and_is_named() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let mut client = cluster.connect(0)?;
+    let noise =
+        |length| std::iter::repeat_with(fastrand::alphanumeric).take(length).collect::<String>();
+    let mut values: Vec<_> = (0..200).map(|_| noise(1000)).collect();
+    // Long enough for a blob file.
+    values.push(noise(100_000));
+    for (key, value) in values.iter().enumerate() {
+        run::<()>(&mut client, &format!("HSET {key} field {value}"))?;
+    }
+
+    let node = Member::new(Role::Node, 1);
+    for (dir, kind) in [
+        ("log", ".raftlog"),
+        ("data", ".sst"),
+        ("data", ".blob"),
+        ("data", "MANIFEST"),
+        (".", "map"),
+    ] {
+        cluster.expect_equal_replicas(TENANT)?;
+        cluster.terminate(node)?;
+        let file = largest(&cluster.dir(node).join(dir), |name| name.contains(kind))?;
+        let original = std::fs::read(&file)?;
+        rot(&file)?;
+        cluster.restart(node)?;
+
+        // A check reads all of it, in case starting did not.
+        let stopped = eventually("it has met the damage", || {
+            let _ = cluster.admin(0).check(TENANT);
+            cluster.expect_running(node).err().context("it is still running")
+        })?;
+        let name = file.file_name().context("a name")?.to_string_lossy();
+        assert!(stopped.to_string().contains(&*name), "{name}: {stopped}");
+        for (key, value) in values.iter().enumerate() {
+            assert!(run::<String>(&mut client, &format!("HGET {key} field"))? == *value);
+        }
+        std::fs::write(&file, original)?;
+        cluster.restart(node)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_check_finds_a_replica_that_differs() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let node = cluster.settled_leader()?.next(1);
+    cluster.terminate(node)?;
+    cluster.restart_with(node, "drop-deletes")?;
+    let mut client = cluster.connect(0)?;
+    run::<()>(&mut client, "SET key value")?;
+    run::<()>(&mut client, "DEL key")?;
+    assert!(
+        cluster.expect_equal_replicas(TENANT).unwrap_err().to_string().contains("replicas differ")
+    );
+    Ok(())
+}

@@ -1,0 +1,146 @@
+//! Leaders that die, freeze, are cut off, or keep the wrong time.
+
+use anyhow::{Result, ensure};
+use roost_chaos::cluster::{Member, Role, around};
+use roost_chaos::eventually;
+
+use crate::support::{Fixture, IMPATIENT, TENANT, error_code, run};
+
+#[test]
+fn a_frozen_leader_costs_no_error_and_serves_nothing_stale_when_it_thaws() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let leader = cluster.settled_leader()?;
+    let (mut writer, mut reader) = (cluster.connect(0)?, cluster.connect(1)?);
+    run::<()>(&mut writer, "SET key 1")?;
+    assert_eq!(run::<i64>(&mut reader, "GET key")?, 1);
+
+    cluster.pause(leader);
+    assert_eq!(run::<i64>(&mut writer, "INCR key")?, 2);
+    // The reader's proxy still believes in the old leader, which now can reach only that proxy.
+    let cut = cluster.cut(&around(&[leader, Member::new(Role::Proxy, 1)]))?;
+    cluster.resume(leader);
+    reader.send_packed_command(&redis::cmd("GET").arg("key").get_packed_command())?;
+    assert_eq!(run::<i64>(&mut writer, "GET key")?, 2);
+    cluster.heal(cut)?;
+    assert_eq!(redis::from_redis_value::<i64>(reader.recv_response()?)?, 2);
+    Ok(())
+}
+
+#[test]
+fn writes_in_flight_on_a_deposed_leader_are_never_seen() -> Result<()> {
+    let cluster = Fixture::start(&[IMPATIENT])?;
+    let leader = cluster.settled_leader()?;
+    let (mut inside, mut outside) =
+        (cluster.connect(leader.zone())?, cluster.connect(leader.next(1).zone())?);
+    eventually("the first write", || Ok(run::<()>(&mut inside, "SET key committed")?))?;
+
+    let cut = cluster.cut(&around(&Member::in_zone(leader.zone())))?;
+    // It is refused outright if the lease has lapsed already.
+    assert!(["TIMEOUT", "TRYAGAIN"].contains(&&*error_code(&mut inside, "SET key in-flight")));
+    assert_eq!(error_code(&mut inside, "GET key"), "TRYAGAIN");
+    eventually("a new leader commits", || Ok(run::<()>(&mut outside, "SET other 1")?))?;
+    cluster.heal(cut)?;
+
+    assert_eq!(
+        eventually("it is healed", || Ok(run::<String>(&mut inside, "GET key")?))?,
+        "committed"
+    );
+    cluster.expect_equal_replicas(TENANT)
+}
+
+#[test]
+fn an_error_says_whether_the_command_may_have_run() -> Result<()> {
+    let cluster = Fixture::start(&[IMPATIENT])?;
+    let (mut client, proxy) = (cluster.connect(0)?, Member::new(Role::Proxy, 0));
+    eventually("the first write", || Ok(run::<()>(&mut client, "SET count 0")?))?;
+
+    let nodes = Member::of_role(Role::Node);
+    let replies = cluster.cut(&nodes.iter().map(|&node| (node, proxy)).collect::<Vec<_>>())?;
+    assert_eq!(error_code(&mut client, "INCR count"), "TIMEOUT");
+    cluster.heal(replies)?;
+    let count = eventually("it is healed", || Ok(run::<i64>(&mut client, "GET count")?))?;
+    assert!(count <= 1);
+
+    nodes.iter().try_for_each(|&node| cluster.kill(node))?;
+    // The first attempt may go out before the proxy has noticed that its stream is broken.
+    assert_eq!(error_code(&mut client, "GET count"), "TRYAGAIN");
+    assert_eq!(error_code(&mut client, "INCRBY count 100"), "TRYAGAIN");
+    nodes.iter().try_for_each(|&node| cluster.restart(node))?;
+    assert_eq!(eventually("they are back", || Ok(run::<i64>(&mut client, "GET count")?))?, count);
+    Ok(())
+}
+
+#[test]
+fn a_retry_after_a_lost_reply_and_a_failover_gets_the_first_reply() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let leader = cluster.settled_leader()?;
+    let (mut client, mut witness) = (cluster.connect(0)?, cluster.connect(1)?);
+    run::<()>(&mut client, "SET count 0")?;
+
+    let _lasting = cluster.cut(&[(leader, Member::new(Role::Proxy, 0))])?;
+    client.send_packed_command(&redis::cmd("INCR").arg("count").get_packed_command())?;
+    eventually("it has committed", || Ok(ensure!(run::<i64>(&mut witness, "GET count")? == 1)))?;
+    run::<()>(&mut witness, "INCRBY count 10")?;
+    cluster.kill(leader)?;
+
+    assert_eq!(client.recv_response()?, redis::Value::Int(1));
+    assert_eq!(run::<i64>(&mut client, "GET count")?, 11);
+    Ok(())
+}
+
+#[test]
+fn a_leader_that_can_send_but_not_hear_is_replaced() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let leader = cluster.settled_leader()?;
+    let _lasting = cluster.cut(&[(leader.next(1), leader), (leader.next(2), leader)])?;
+    assert_eq!(run::<i64>(&mut cluster.connect(0)?, "INCR count")?, 1);
+    Ok(())
+}
+
+#[test]
+fn a_zone_that_returns_has_lost_nothing_and_forces_no_election() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let leader = cluster.settled_leader()?;
+    let (zone, mut client) = (leader.zone(), cluster.connect(leader.next(1).zone())?);
+    run::<()>(&mut client, "SET count 0")?;
+    let cut = cluster.cut(&around(&Member::in_zone(zone)))?;
+
+    // By the time that it is suspected, its replicas have had several election timeouts.
+    let mut count = 0;
+    let before = eventually("the others have moved on", || {
+        count = run(&mut client, "INCR count")?;
+        let status = cluster.admin(leader.next(1).zone()).status()?;
+        ensure!(
+            status.nodes[zone].state != roost_admin::State::Live && status.meta_leader.is_some()
+        );
+        ensure!(status.tenants[0].partitions[0].leader.is_some());
+        Ok(status)
+    })?;
+    cluster.heal(cut)?;
+    let after = cluster.settle()?;
+
+    let leadership = |status: &roost_admin::Status| {
+        let partition = &status.tenants[0].partitions[0];
+        (status.meta_leader.clone(), partition.leader.clone(), partition.term)
+    };
+    assert_eq!(leadership(&after), leadership(&before));
+    assert_eq!(run::<i64>(&mut cluster.connect(zone)?, "GET count")?, count);
+    cluster.expect_equal_replicas(TENANT)
+}
+
+#[test]
+fn a_key_that_was_seen_expired_stays_gone_under_a_slower_clock() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let leader = cluster.settled_leader()?;
+    let mut client = cluster.connect(0)?;
+    run::<()>(&mut client, "SET key value EX 1000")?;
+
+    let nodes = Member::of_role(Role::Node);
+    nodes.iter().try_for_each(|&node| cluster.set_clock(node, 2_000_000))?;
+    // A command that fails, so that nothing but the expiry itself is written.
+    assert_eq!(error_code(&mut client, "RENAME key other"), "ERR");
+    cluster.kill(leader)?;
+    nodes.iter().try_for_each(|&node| cluster.set_clock(node, 0))?;
+    assert!(!run::<bool>(&mut client, "EXISTS key")?);
+    Ok(())
+}

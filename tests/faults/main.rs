@@ -1,0 +1,7 @@
+//! Real clusters under faults: each trap of the design by itself, then whole chaos runs.
+
+mod disks;
+mod leaders;
+mod meta;
+mod seeds;
+mod support;

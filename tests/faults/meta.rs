@@ -1,0 +1,71 @@
+//! Life without the meta group, and what nodes do on its word.
+
+use anyhow::{Context, Result, ensure};
+use roost_chaos::cluster::{Member, Role};
+use roost_chaos::eventually;
+use roost_proto::cluster::{self, ClusterMap};
+use roost_proto::dir::DataDir;
+
+use crate::support::{Fixture, TENANT, run};
+
+#[test]
+fn with_every_meta_member_dead_partitions_fail_over_and_members_restart() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let leader = cluster.settled_leader()?;
+    let mut client = cluster.connect(0)?;
+    assert_eq!(run::<i64>(&mut client, "INCR count")?, 1);
+    Member::of_role(Role::Meta).into_iter().try_for_each(|meta| cluster.kill(meta))?;
+
+    cluster.kill(leader)?;
+    assert_eq!(run::<i64>(&mut client, "INCR count")?, 2);
+    let others = [leader.next(1), leader.next(2), Member::new(Role::Proxy, 0)];
+    others.iter().try_for_each(|&member| cluster.kill(member))?;
+    others.iter().chain([&leader]).try_for_each(|&member| cluster.restart(member))?;
+    assert_eq!(run::<i64>(&mut cluster.connect(0)?, "INCR count")?, 3);
+    Ok(())
+}
+
+#[test]
+fn a_node_keeps_a_replica_that_its_map_merely_lacks() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    run::<()>(&mut cluster.connect(0)?, "SET key value")?;
+    let version = cluster.settle()?.version;
+    let nodes = Member::of_role(Role::Node);
+    let swap_maps = |change: &dyn Fn(ClusterMap) -> ClusterMap| {
+        nodes.iter().try_for_each(|&node| {
+            cluster.terminate(node)?;
+            let dir = DataDir::open(&cluster.dir(node), cluster::Role::Node)?;
+            dir.save("map", &change(dir.load("map")?.context("a stored map")?))?;
+            drop(dir);
+            cluster.restart(node)
+        })
+    };
+
+    swap_maps(&|map| ClusterMap { tenants: Vec::new(), ..map })?;
+    eventually("all nodes act on the map without it", || {
+        let status = cluster.status()?;
+        Ok(ensure!(
+            status.tenants[0].partitions[0].logs.is_empty()
+                && status.nodes.iter().all(|n| n.version == version)
+        ))
+    })?;
+    // An old version, so that they fetch the true map again.
+    swap_maps(&|map| ClusterMap { version: 1, ..map })?;
+    assert_eq!(run::<String>(&mut cluster.connect(0)?, "GET key")?, "value");
+    Ok(())
+}
+
+#[test]
+fn a_node_that_missed_a_deletion_carries_it_out_when_it_returns() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let node = Member::new(Role::Node, 2);
+    cluster.kill(node)?;
+    cluster.admin(0).delete_tenant(TENANT)?;
+    let pending_removals = |zone| {
+        let file = std::fs::read(cluster.dir(Member::new(Role::Proxy, zone)).join("map"))?;
+        anyhow::Ok(<ClusterMap as prost::Message>::decode(&file[..file.len() - 4])?.removals.len())
+    };
+    eventually("only its removal is left", || Ok(ensure!(pending_removals(0)? == 1)))?;
+    cluster.restart(node)?;
+    eventually("none is left", || Ok(ensure!(pending_removals(0)? == 0)))
+}
