@@ -1,10 +1,11 @@
-//! A partition's table map and counts. The node stores it with the writes that changed it.
+//! A partition's table map, counts and settings. The node stores it with the writes that changed it.
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 
 use crate::codec::{Reader, put_varint};
 use crate::layout::Keyspace;
+use crate::notifications::Notifications;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Catalog {
@@ -13,6 +14,7 @@ pub struct Catalog {
     /// Neither counter ever goes back, so a dropped range is never written again.
     next_keyspace: u32,
     next_generation: u64,
+    pub(crate) notifications: Notifications,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +83,7 @@ impl Catalog {
         let mut out = Vec::with_capacity(32);
         put_varint(&mut out, self.next_keyspace.into());
         put_varint(&mut out, self.next_generation);
+        put_varint(&mut out, self.notifications.0.into());
         for table in &self.tables {
             out.push(table.index);
             for number in [table.keyspace.0.into(), table.keys, table.expiring_keys, table.bytes] {
@@ -93,6 +96,7 @@ impl Catalog {
     pub fn decode(record: Bytes) -> Self {
         let mut reader = Reader(record);
         let (next_keyspace, next_generation) = (reader.varint() as u32, reader.varint());
+        let notifications = Notifications(reader.varint() as u16);
         let mut tables = SmallVec::new();
         while !reader.is_empty() {
             tables.push(Table {
@@ -103,6 +107,6 @@ impl Catalog {
                 bytes: reader.varint(),
             });
         }
-        Self { tables, next_keyspace, next_generation }
+        Self { tables, next_keyspace, next_generation, notifications }
     }
 }

@@ -109,7 +109,7 @@ impl Partition {
     pub fn audit(&mut self) {
         while self.reclaimer.has_work(self.context.now_ms) {
             let effects = self.reclaimer.step(&self.memory, &mut self.catalog, self.context);
-            self.memory.apply(effects.changes);
+            self.commit(effects);
         }
         let mut records = 0;
         for table in self.catalog.tables().to_vec() {

@@ -5,6 +5,8 @@
 //!
 //! Invariant: a key that is found expired is deleted, even by a read or by a command that fails.
 //! The reply then waits for the log, so a later leader with a slower clock cannot bring it back.
+//!
+//! The events `new`, `del` and `expired` are sent from here. Handlers send the others.
 
 use std::cell::Cell;
 
@@ -18,6 +20,7 @@ use crate::body::Body;
 use crate::codec::put_varint;
 use crate::error::{Error, Result};
 use crate::layout::{self, Area, Keyspace};
+use crate::notifications::{Class, Notifications};
 use crate::value::{Kind, Value};
 use crate::{Catalog, Changes, Context, Direction, Effects, KeyRange, Layered, Table, View};
 
@@ -101,6 +104,7 @@ impl<'a> Txn<'a> {
         if value.as_ref()?.is_expired(self.now_ms()) {
             self.expired.push((self.table, Bytes::copy_from_slice(name)));
             self.replace(key, name, value, None, true);
+            self.notify(Class::Expired, "expired", name);
             return None;
         }
         value
@@ -126,11 +130,27 @@ impl<'a> Txn<'a> {
         let keyspace = self.catalog.table_or_create(self.table).keyspace;
         assert!(value.body.is_none_or(|body| body.keyspace == keyspace), "a body changed tables");
         let (key, old) = self.stored(keyspace, name);
+        let is_expired = |old: &Value| old.is_expired(self.now_ms());
+        if old.as_ref().is_none_or(is_expired) {
+            if old.is_some() {
+                self.notify(Class::Expired, "expired", name);
+            }
+            self.notify(Class::New, "new", name);
+        }
         self.replace(key, name, old, Some(value), true);
     }
 
     /// Deletes a key in constant time, and says whether it was there.
     pub fn remove(&mut self, name: &[u8]) -> bool {
+        let existed = self.remove_quietly(name);
+        if existed {
+            self.notify(Class::Generic, "del", name);
+        }
+        existed
+    }
+
+    /// [`Txn::remove`] without the event `del`.
+    pub fn remove_quietly(&mut self, name: &[u8]) -> bool {
         self.unlink(name, true).is_some()
     }
 
@@ -174,6 +194,52 @@ impl<'a> Txn<'a> {
     pub fn swap_tables(&mut self, first: u8, second: u8) {
         self.effects.touched_tables.extend([first, second]);
         self.catalog.swap(first, second);
+    }
+
+    /// Tells subscribers of an event in the current table, if the tenant has asked for its class.
+    #[inline]
+    pub(crate) fn notify(&mut self, class: Class, event: &'static str, name: &[u8]) {
+        if self.catalog.notifications.has(class) {
+            self.publish(event, name);
+        }
+    }
+
+    /// Sends a collection's event after the `new` that `save` may send, or before its `del`.
+    pub(crate) fn save_with_event<T>(
+        &mut self,
+        (class, event, name): (Class, &'static str, &[u8]),
+        is_emptied: bool,
+        save: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        if is_emptied {
+            self.notify(class, event, name);
+            return save(self);
+        }
+        let saved = save(self);
+        self.notify(class, event, name);
+        saved
+    }
+
+    pub(crate) fn notifications(&self) -> Notifications {
+        self.catalog.notifications
+    }
+
+    pub(crate) fn set_notifications(&mut self, notifications: Notifications) {
+        self.catalog.notifications = notifications;
+    }
+
+    /// Makes a key count as written, for those who watch it or wait for it.
+    pub fn touch(&mut self, name: &[u8]) {
+        if self.context.tracks_keys {
+            self.effects.touched.push((self.table, Bytes::copy_from_slice(name)));
+        }
+    }
+
+    /// Hides the writes of `work` from those who watch or wait.
+    pub fn without_touching(&mut self, work: impl FnOnce(&mut Self)) {
+        let touched = self.effects.touched.len();
+        work(self);
+        self.effects.touched.truncate(touched);
     }
 
     /// Claims room for memory that no read accounts for, before it is allocated.
@@ -234,6 +300,14 @@ impl<'a> Txn<'a> {
 
     pub(crate) fn finish(self) -> Effects {
         self.effects
+    }
+
+    #[cold]
+    fn publish(&mut self, event: &'static str, name: &[u8]) {
+        for message in self.catalog.notifications.messages(self.table, event, name) {
+            self.count_read(message.channel.len() + message.payload.len());
+            self.effects.messages.push(message);
+        }
     }
 
     fn layered(&self) -> Layered<'_> {

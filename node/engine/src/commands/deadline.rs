@@ -1,6 +1,7 @@
 //! The four ways in which commands spell a deadline.
 
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::value::Value;
 
@@ -42,7 +43,8 @@ pub fn invalid_time(command: &str) -> Error {
 pub fn change(txn: &mut Txn, key: &[u8], value: Value, deadline_ms: Option<u64>) {
     if deadline_ms.is_some_and(|deadline| deadline <= txn.now_ms()) {
         txn.remove(key);
-    } else if deadline_ms != value.deadline_ms {
+    } else if deadline_ms.or(value.deadline_ms).is_some() {
         txn.put_exact(key, Value { deadline_ms, ..value });
+        txn.notify(Class::Generic, if deadline_ms.is_some() { "expire" } else { "persist" }, key);
     }
 }

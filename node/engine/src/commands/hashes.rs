@@ -43,7 +43,7 @@ fn set_fields(txn: &mut Txn, mut args: Args, command: &str) -> Result<i64> {
     for [field, value] in pairs {
         added += i64::from(hash.put(txn, field, value.clone())?);
     }
-    hash.save(txn);
+    hash.save_as(txn, "hset");
     Ok(added)
 }
 
@@ -51,7 +51,7 @@ fn set_fields(txn: &mut Txn, mut args: Args, command: &str) -> Result<i64> {
 fn hsetnx(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let mut hash = open(txn, args.bytes()?)?;
     let added = hash.add(txn, args.bytes()?, args.bytes()?.clone())?;
-    hash.save(txn);
+    hash.save_as(txn, "hset");
     Ok(Reply::flag(added))
 }
 
@@ -107,7 +107,7 @@ fn hincrby(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         .checked_add(increment)
         .ok_or(Error::new("ERR increment or decrement would overflow"))?;
     hash.put(txn, field, sum.to_string().into())?;
-    hash.save(txn);
+    hash.save_as(txn, "hincrby");
     Ok(Reply::Integer(sum))
 }
 
@@ -125,7 +125,7 @@ fn hincrbyfloat(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         .ok_or(Error::new("ERR hash value is not a float"))?;
     let sum = Bytes::from(old.add(increment)?.format());
     hash.put(txn, field, sum.clone())?;
-    hash.save(txn);
+    hash.save_as(txn, "hincrbyfloat");
     Ok(Reply::Bulk(sum))
 }
 

@@ -6,6 +6,7 @@ use roost_redis::Reply;
 use super::Handler;
 use crate::args::Args;
 use crate::error::Result;
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::hyperloglog::{HyperLogLog, Registers};
 
@@ -17,12 +18,17 @@ const UNPACKED_BYTES: usize = 16 << 10;
 
 /// PFADD key [element ...]
 fn pfadd(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let mut sketch = HyperLogLog::open(txn, args.bytes()?)?;
+    let key = args.bytes()?;
+    let mut sketch = HyperLogLog::open(txn, key)?;
     if !sketch.existed() {
         sketch.mark_stale();
     }
     args.rest().iter().try_for_each(|element| sketch.add(txn, element))?;
-    sketch.save(txn).map(Reply::flag)
+    let changed = sketch.save(txn)?;
+    if changed {
+        txn.notify(Class::String, "pfadd", key);
+    }
+    Ok(Reply::flag(changed))
 }
 
 /// PFCOUNT key [key ...]
@@ -39,9 +45,13 @@ fn pfcount(txn: &mut Txn, args: Args) -> Result<Reply> {
 /// PFMERGE destination [source ...]
 fn pfmerge(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (union, any_dense) = unite(txn, args.rest())?;
-    let mut sketch = HyperLogLog::open(txn, args.bytes()?)?;
+    let key = args.bytes()?;
+    let mut sketch = HyperLogLog::open(txn, key)?;
     sketch.merge(txn, &union, any_dense)?;
-    sketch.save(txn)?;
+    if !sketch.save(txn)? {
+        txn.touch(key);
+    }
+    txn.notify(Class::String, "pfadd", key);
     Ok(Reply::OK)
 }
 

@@ -28,7 +28,7 @@ pub fn remove(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<Reply> {
     for member in args.rest() {
         removed += i64::from(members.remove(txn, member)?);
     }
-    members.save(txn);
+    members.save_as(txn, if kind == Kind::Hash { "hdel" } else { "srem" });
     Ok(Reply::Integer(removed))
 }
 

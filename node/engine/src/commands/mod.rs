@@ -10,6 +10,7 @@ mod hyperloglog;
 mod keys;
 mod lists;
 mod members;
+mod notifications;
 mod random;
 mod scan;
 mod sets;
@@ -26,6 +27,7 @@ use roost_redis::table::{self, Command};
 
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 
 /// The command table has already checked the arity.
@@ -38,6 +40,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     hyperloglog::HANDLERS,
     keys::HANDLERS,
     lists::HANDLERS,
+    notifications::HANDLERS,
     sets::HANDLERS,
     sort::HANDLERS,
     sorted_sets::HANDLERS,
@@ -55,10 +58,14 @@ static BY_ROW: LazyLock<Vec<Option<(Handler, usize)>>> = LazyLock::new(|| {
 pub fn run(txn: &mut Txn, command: &Command) -> Result<Reply> {
     let (handler, name_words) =
         BY_ROW[command.row].ok_or(Error::new("ERR this command does not run on a partition"))?;
-    handler(txn, Args(&command.args[name_words..])).map_err(|error| match error {
+    let reply = handler(txn, Args(&command.args[name_words..])).map_err(|error| match error {
         error if error == Error::SUBCOMMAND_SYNTAX => Error::built(command.subcommand_misuse()),
         error => error,
-    })
+    })?;
+    if txn.notifications().has(Class::KeyMiss) {
+        notifications::report_misses(txn, command);
+    }
+    Ok(reply)
 }
 
 /// The reply to a container's HELP.

@@ -5,6 +5,10 @@ use super::{Keys, Merge, Spec, Spread};
 pub const COMMANDS: &[Spec] = &[
     Spec::container("roost"),
     Spec::write("roost|exec", -3).keys(Keys::None),
+    Spec::read("roost|notifications", 2).keys(Keys::None),
+    Spec::write("roost|set-notifications", 3)
+        .keys(Keys::None)
+        .spread(Spread::Everywhere(Merge::AllOk)),
     Spec::read("roost|watch", -3).key_range(2, -1, 1),
     Spec::read("roost|tables", 2).keys(Keys::None).spread(Spread::Everywhere(Merge::Concatenate)),
 ];

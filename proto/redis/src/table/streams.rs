@@ -2,6 +2,9 @@ use bytes::Bytes;
 
 use super::{Keys, Spec};
 
+const ABORTS_WATCH: &str = "It aborts a transaction that watches the stream, because it wakes \
+    the consumers that wait for it. XREADGROUP does so only when it delivers new entries.";
+
 const TRIMS_IN_ONE_WRITE: &str = "A trim is one log entry, so one that would delete more than \
     about 2.7 million entries, or more bytes than a command may read, is refused. Trim in steps, \
     as `~` does by default.";
@@ -16,9 +19,9 @@ pub const COMMANDS: &[Spec] = &[
     Spec::write("xgroup|create", -5).key_range(2, 2, 1),
     Spec::write("xgroup|createconsumer", 5).key_range(2, 2, 1),
     Spec::write("xgroup|delconsumer", 5).key_range(2, 2, 1),
-    Spec::write("xgroup|destroy", 4).key_range(2, 2, 1),
+    Spec::write("xgroup|destroy", 4).key_range(2, 2, 1).differs(ABORTS_WATCH),
     Spec::read("xgroup|help", 2).keys(Keys::None),
-    Spec::write("xgroup|setid", -5).key_range(2, 2, 1),
+    Spec::write("xgroup|setid", -5).key_range(2, 2, 1).differs(ABORTS_WATCH),
     Spec::container("xinfo"),
     Spec::read("xinfo|consumers", 4).key_range(2, 2, 1),
     Spec::read("xinfo|groups", 3).key_range(2, 2, 1),
@@ -30,7 +33,7 @@ pub const COMMANDS: &[Spec] = &[
     Spec::read("xpending", -3),
     Spec::read("xrange", -4),
     Spec::read("xread", -4).keys(Keys::Found(read_keys)).blocking(),
-    Spec::write("xreadgroup", -7).keys(Keys::Found(read_keys)).blocking(),
+    Spec::write("xreadgroup", -7).keys(Keys::Found(read_keys)).blocking().differs(ABORTS_WATCH),
     Spec::read("xrevrange", -4),
     Spec::write("xsetid", -3),
     Spec::write("xtrim", -4).differs(TRIMS_IN_ONE_WRITE),

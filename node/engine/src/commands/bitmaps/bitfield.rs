@@ -8,6 +8,7 @@ use roost_redis::{Reply, integer};
 use super::parse_offset;
 use crate::args::{Args, is_keyword};
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::string::Editor;
 
@@ -60,8 +61,13 @@ fn run(txn: &mut Txn, key: &[u8], steps: &[Step]) -> Result<Reply> {
         txn.check_limits()?;
         Ok(step.run(txn, &mut editor)?.map_or(Reply::Null, Reply::Integer))
     });
-    let replies = replies.collect::<Result<_>>()?;
-    editor.save_if_changed(txn)?;
+    let replies: Vec<_> = replies.collect::<Result<_>>()?;
+    // A write that fails on overflow may still grow the string, but is no event.
+    let wrote =
+        |(step, reply): (&Step, &Reply)| step.action != Action::Get && *reply != Reply::Null;
+    if editor.save_if_changed(txn)? && steps.iter().zip(&replies).any(wrote) {
+        txn.notify(Class::String, "setbit", key);
+    }
     Ok(Reply::Array(replies))
 }
 

@@ -11,6 +11,7 @@ use roost_redis::{Reply, integer};
 use super::Handler;
 use crate::args::{Args, is_keyword};
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::string::{self, Editor, StoredString};
 
@@ -55,7 +56,9 @@ fn setbit(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let mut editor = Editor::open(txn, key)?;
     let [byte] = editor.read(txn, offset / 8);
     editor.write(txn, offset / 8, &[byte & !mask | bit])?;
-    editor.save_if_changed(txn)?;
+    if editor.save_if_changed(txn)? {
+        txn.notify(Class::String, "setbit", key);
+    }
     Ok(Reply::flag(byte & mask != 0))
 }
 
@@ -112,5 +115,6 @@ fn bitop(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         operation.apply(&mut result, &source.contents(txn)?);
     }
     string::set(txn, destination, result.into(), None)?;
+    txn.notify(Class::String, "set", destination);
     Ok(Reply::count(longest))
 }

@@ -8,10 +8,11 @@ mod search;
 use roost_redis::Reply;
 
 use super::Handler;
+use super::sorted_sets::add::{Flags, add};
 use crate::args::{Args, is_keyword};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
-use crate::types::sorted_set::SortedSet;
+use crate::types::sorted_set::{Element, SortedSet};
 use grid::Point;
 use query::Form::{Radius, Search, SearchStore};
 use search::search;
@@ -39,35 +40,27 @@ const DETAILED_REPLY_BYTES: usize = 256;
 /// GEOADD key [NX | XX] [CH] (longitude latitude member)...
 fn geoadd(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let name = args.bytes()?;
-    let (mut only_new, mut only_old, mut counts_changes) = (false, false, false);
+    let mut flags = Flags::default();
     loop {
         if args.keyword("nx") {
-            only_new = true;
+            flags.only_new = true;
         } else if args.keyword("xx") {
-            only_old = true;
+            flags.only_existing = true;
         } else if args.keyword("ch") {
-            counts_changes = true;
+            flags.count_changes = true;
         } else {
             break;
         }
     }
-    if args.is_empty() || !args.len().is_multiple_of(3) || (only_new && only_old) {
+    if args.is_empty() || !args.len().is_multiple_of(3) || (flags.only_new && flags.only_existing) {
         return Err(Error::SYNTAX);
     }
     let mut places = Vec::new();
     while !args.is_empty() {
-        places.push((read_point(&mut args)?.score(), args.bytes()?));
+        places
+            .push(Element { score: read_point(&mut args)?.score(), member: args.bytes()?.clone() });
     }
-
-    let mut set = SortedSet::open(txn, name)?;
-    let mut count = 0;
-    for (score, member) in places {
-        let is_allowed = |old: Option<f64>| if old.is_some() { !only_new } else { !only_old };
-        let update = set.update(txn, member, |old| Ok(is_allowed(old).then_some(score)))?;
-        count += i64::from(if counts_changes { update.is_change() } else { update.is_addition() });
-    }
-    set.save(txn)?;
-    Ok(Reply::Integer(count))
+    add(txn, name, flags, &places)
 }
 
 /// GEODIST key member member [unit]

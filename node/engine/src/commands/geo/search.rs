@@ -11,6 +11,7 @@ use super::query::{self, Form, Locate, Options};
 use super::{DETAILED_REPLY_BYTES, distance_reply, locate, point_reply};
 use crate::Direction;
 use crate::args::Args;
+use crate::commands::sorted_sets;
 use crate::error::Result;
 use crate::txn::Txn;
 use crate::types::sorted_set::{Element, SortedSet};
@@ -48,8 +49,8 @@ pub fn search(txn: &mut Txn, mut args: Args, form: Form) -> Result<Reply> {
         score: if options.store_distance { distance } else { element.score },
         ..element
     });
-    SortedSet::store(txn, destination, elements.collect())?;
-    Ok(Reply::count(count))
+    let event = if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" };
+    sorted_sets::store(txn, destination, elements.collect(), event)
 }
 
 fn find(txn: &Txn, set: &SortedSet, area: &Area, limit: usize) -> Result<Vec<Found>> {

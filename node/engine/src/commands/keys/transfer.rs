@@ -8,6 +8,7 @@ use crate::Direction;
 use crate::args::Args;
 use crate::body::Body;
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::value::Value;
 
@@ -19,7 +20,10 @@ pub fn rename(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     txn.get(source).ok_or(Error::NO_SUCH_KEY)?;
     if source != target {
         let value = txn.take(source).ok_or(Error::NO_SUCH_KEY)?;
+        txn.remove_quietly(target);
         txn.put(target, value);
+        txn.notify(Class::Generic, "rename_from", source);
+        txn.notify(Class::Generic, "rename_to", target);
     }
     Ok(Reply::OK)
 }
@@ -48,13 +52,22 @@ pub fn copy(txn: &mut Txn, mut args: Args) -> Result<Reply> {
             return Err(Error::SYNTAX);
         }
     }
-    copy_key(txn, source, table, target, replace).map(Reply::flag)
+    let copied = copy_key(txn, source, table, target, replace)?;
+    if copied {
+        txn.in_table(table, |txn| txn.notify(Class::Generic, "copy_to", target));
+    }
+    Ok(Reply::flag(copied))
 }
 
 /// MOVE key index
 pub fn move_key(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (key, table) = (args.bytes()?, parse_table(args.bytes()?)?);
-    Ok(Reply::flag(copy_key(txn, key, table, key, false)? && txn.remove(key)))
+    let moved = copy_key(txn, key, table, key, false)? && txn.remove_quietly(key);
+    if moved {
+        txn.notify(Class::Generic, "move_from", key);
+        txn.in_table(table, |txn| txn.notify(Class::Generic, "move_to", key));
+    }
+    Ok(Reply::flag(moved))
 }
 
 /// Says whether it copied.
@@ -68,6 +81,7 @@ fn copy_key(txn: &mut Txn, source: &[u8], table: u8, target: &[u8], replace: boo
             return Ok(false);
         }
         let body = value.body.map(|body| copy_body(txn, body, target)).transpose()?;
+        txn.remove_quietly(target);
         txn.put(target, Value { body, ..value });
         Ok(true)
     })

@@ -15,6 +15,7 @@ use super::ends::{self, Indexes};
 use crate::Direction;
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::list::List;
 use crate::types::tree::End;
@@ -59,12 +60,20 @@ fn push(txn: &mut Txn, mut args: Args, end: End, missing: Missing) -> Result<Rep
     if missing == Missing::Create || !list.is_empty() {
         args.rest().iter().for_each(|element| list.push(txn, end, element.clone()));
     }
-    save_and_count(txn, list)
+    save_and_count(txn, list, push_event(end))
 }
 
-fn save_and_count(txn: &mut Txn, list: List) -> Result<Reply> {
+fn push_event(end: End) -> &'static str {
+    if end == End::Front { "lpush" } else { "rpush" }
+}
+
+fn pop_event(end: End) -> &'static str {
+    if end == End::Front { "lpop" } else { "rpop" }
+}
+
+fn save_and_count(txn: &mut Txn, list: List, event: &'static str) -> Result<Reply> {
     let len = list.len();
-    list.save(txn).map(|()| Reply::count(len))
+    list.save_as(txn, event).map(|()| Reply::count(len))
 }
 
 /// LPOP or RPOP key [count]
@@ -86,7 +95,7 @@ fn pop(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Option<Vec<B
         return Ok(None);
     }
     let popped = list.pop(txn, end, count)?;
-    list.save(txn).map(|()| Some(popped))
+    list.save_as(txn, pop_event(end)).map(|()| Some(popped))
 }
 
 /// LMPOP numkeys key... LEFT|RIGHT [COUNT count]
@@ -139,12 +148,17 @@ fn transfer(
     };
     let element = list.pop(txn, from, 1)?.pop().expect("an element in a list that is not empty");
     // A list that turns on itself is never stored empty, so it keeps its deadline.
-    if source != destination {
-        list.save(txn)?;
-        list = List::open(txn, destination)?;
+    if source == destination {
+        list.push(txn, to, element.clone());
+        list.save_as(txn, push_event(to))?;
+        txn.notify(Class::List, pop_event(from), source);
+    } else {
+        let mut target = List::open(txn, destination)?;
+        target.push(txn, to, element.clone());
+        target.save_as(txn, push_event(to))?;
+        list.save_as(txn, pop_event(from))?;
     }
-    list.push(txn, to, element.clone());
-    list.save(txn).map(|()| Reply::Bulk(element))
+    Ok(Reply::Bulk(element))
 }
 
 /// LLEN key
@@ -174,7 +188,7 @@ fn lset(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     }
     list.remove(txn, ranks.clone())?;
     list.insert(txn, ranks.start, args.bytes()?.clone());
-    list.save(txn).map(|()| Reply::OK)
+    list.save_as(txn, "lset").map(|()| Reply::OK)
 }
 
 /// Empty if the index is out of range.
@@ -192,6 +206,12 @@ fn lrange(txn: &mut Txn, args: Args) -> Result<Reply> {
 /// LTRIM key start stop
 fn ltrim(txn: &mut Txn, args: Args) -> Result<Reply> {
     let (mut list, ranks) = open_range(txn, args)?;
+    if !list.is_empty() {
+        // Even a trim that keeps everything is a write in Redis.
+        let name = &args.rest()[0];
+        txn.touch(name);
+        txn.notify(Class::List, "ltrim", name);
+    }
     list.trim(txn, ranks)?;
     list.save(txn).map(|()| Reply::OK)
 }

@@ -23,7 +23,7 @@ pub fn linsert(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         return Ok(Reply::Integer(if list.is_empty() { 0 } else { -1 }));
     };
     list.insert(txn, pivot? + u64::from(side == End::Back), args.bytes()?.clone());
-    save_and_count(txn, list)
+    save_and_count(txn, list, "linsert")
 }
 
 /// LREM key count element
@@ -38,7 +38,7 @@ pub fn lrem(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     for run in ranks.chunk_by(|rank, next| rank + 1 == *next).rev() {
         list.remove(txn, run[0]..run[0] + run.len() as u64)?;
     }
-    list.save(txn).map(|()| Reply::count(ranks.len()))
+    list.save_as(txn, "lrem").map(|()| Reply::count(ranks.len()))
 }
 
 /// LPOS key element [RANK rank] [COUNT count] [MAXLEN length]

@@ -21,10 +21,19 @@ pub fn list(txn: &mut Txn, args: Args, operation: Operation) -> Result<Reply> {
 }
 
 /// SINTERSTORE, SUNIONSTORE or SDIFFSTORE destination key...
-pub fn store(txn: &mut Txn, mut args: Args, operation: Operation) -> Result<Reply> {
-    let destination = Members::replacing(args.bytes()?, Kind::Set);
+pub fn store(
+    txn: &mut Txn,
+    mut args: Args,
+    operation: Operation,
+    event: &'static str,
+) -> Result<Reply> {
+    let destination = args.bytes()?;
     let members = operation(txn, args.rest())?;
-    add_all(txn, destination, &members)
+    if members.is_empty() {
+        txn.remove(destination);
+        return Ok(Reply::Integer(0));
+    }
+    add_all(txn, Members::replacing(destination, Kind::Set), &members, event)
 }
 
 /// SINTERCARD numkeys key... [LIMIT limit]

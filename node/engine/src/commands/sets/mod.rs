@@ -8,6 +8,7 @@ use roost_redis::{Reply, integer};
 use super::{Handler, members, scan};
 use crate::args::{Args, at_least};
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::members::Members;
 use crate::value::Kind;
@@ -17,10 +18,10 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("sadd", sadd),
     ("scard", |txn, args| members::len(txn, args, Kind::Set)),
     ("sdiff", |txn, args| list(txn, args, difference)),
-    ("sdiffstore", |txn, args| store(txn, args, difference)),
+    ("sdiffstore", |txn, args| store(txn, args, difference, "sdiffstore")),
     ("sinter", |txn, args| list(txn, args, intersection)),
     ("sintercard", algebra::sintercard),
-    ("sinterstore", |txn, args| store(txn, args, intersection)),
+    ("sinterstore", |txn, args| store(txn, args, intersection, "sinterstore")),
     ("sismember", |txn, args| members::contains(txn, args, Kind::Set)),
     ("smembers", |txn, args| list(txn, args, intersection)),
     ("smismember", smismember),
@@ -30,7 +31,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("srem", |txn, args| members::remove(txn, args, Kind::Set)),
     ("sscan", sscan),
     ("sunion", |txn, args| list(txn, args, union)),
-    ("sunionstore", |txn, args| store(txn, args, union)),
+    ("sunionstore", |txn, args| store(txn, args, union, "sunionstore")),
 ];
 
 /// The default of Redis's `set-max-intset-entries`.
@@ -58,19 +59,24 @@ fn set_reply(members: Vec<Bytes>) -> Reply {
 }
 
 /// Adds `members`, saves the set, and says how many were new.
-fn add_all(txn: &mut Txn, mut set: Members, members: &[Bytes]) -> Result<Reply> {
+fn add_all(
+    txn: &mut Txn,
+    mut set: Members,
+    members: &[Bytes],
+    event: &'static str,
+) -> Result<Reply> {
     let mut added = 0;
     for member in members {
         added += i64::from(set.add(txn, member, Bytes::new())?);
     }
-    set.save(txn);
+    set.save_as(txn, event);
     Ok(Reply::Integer(added))
 }
 
 /// SADD key member...
 fn sadd(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let set = open(txn, args.bytes()?)?;
-    add_all(txn, set, args.rest())
+    add_all(txn, set, args.rest(), "sadd")
 }
 
 /// SMISMEMBER key member...
@@ -95,8 +101,8 @@ fn smove(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     if moved {
         destination.add(txn, member, Bytes::new())?;
     }
-    source.save(txn);
-    destination.save(txn);
+    source.save_as(txn, "srem");
+    destination.save_as(txn, "sadd");
     Ok(Reply::flag(moved))
 }
 
@@ -111,14 +117,15 @@ fn spop(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 fn pop(txn: &mut Txn, name: &Bytes, count: u64) -> Result<Vec<Bytes>> {
     let mut set = open(txn, name)?;
-    if count >= set.len() {
+    if (1..=count).contains(&set.len()) {
         let members = set.members(txn).collect();
+        txn.notify(Class::Set, "spop", name);
         txn.remove(name);
         return members;
     }
-    let popped = (0..count).map(|_| set.remove_at(txn, fastrand::u64(..set.len())));
+    let popped = (0..count.min(set.len())).map(|_| set.remove_at(txn, fastrand::u64(..set.len())));
     let popped = popped.collect::<Result<_>>()?;
-    set.save(txn);
+    set.save_as(txn, "spop");
     Ok(popped)
 }
 

@@ -13,6 +13,7 @@ use super::sets::in_redis_order;
 use crate::Direction;
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::list::List;
 use crate::types::members::Members;
@@ -124,6 +125,9 @@ fn sort(txn: &mut Txn, mut args: Args, may_store: bool) -> Result<Reply> {
     };
     let count = results.len();
     List::store(txn, destination, results.into_iter().map(Option::unwrap_or_default).collect())?;
+    if count > 0 {
+        txn.notify(Class::List, "sortstore", destination);
+    }
     Ok(Reply::count(count))
 }
 

@@ -99,6 +99,6 @@ pub fn add(txn: &mut Txn, name: &Bytes, flags: Flags, elements: &[Element]) -> R
             i64::from(if flags.count_changes { update.is_change() } else { update.is_addition() });
         score = update.new;
     }
-    set.save(txn)?;
+    set.save_as(txn, if flags.increment { "zincr" } else { "zadd" })?;
     Ok(if flags.increment { score_reply(score) } else { Reply::Integer(count) })
 }

@@ -69,10 +69,15 @@ pub fn list(txn: &mut Txn, args: Args, operation: Operation, command: &str) -> R
 }
 
 /// ZUNIONSTORE, ZINTERSTORE or ZDIFFSTORE destination numkeys key... option...
-pub fn store(txn: &mut Txn, mut args: Args, operation: Operation, command: &str) -> Result<Reply> {
+pub fn store(
+    txn: &mut Txn,
+    mut args: Args,
+    operation: Operation,
+    command: &'static str,
+) -> Result<Reply> {
     let destination = args.bytes()?;
     let elements = Query::parse(txn, args, operation, Output::Store, command)?.run(txn)?;
-    super::store(txn, destination, elements)
+    super::store(txn, destination, elements, command)
 }
 
 /// ZINTERCARD numkeys key... [LIMIT limit]

@@ -15,6 +15,7 @@ use super::{Handler, blocking, ends, scan};
 use crate::Direction::{self, Backward, Forward};
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::sorted_set::{Element, SortedSet};
 use crate::types::tree::End;
@@ -98,7 +99,7 @@ fn zrem(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let mut set = SortedSet::open(txn, args.bytes()?)?;
     let removed = args.rest().iter().map(|member| set.remove(txn, member).map(i64::from));
     let removed = removed.sum::<Result<_>>()?;
-    set.save(txn).map(|()| Reply::Integer(removed))
+    set.save_as(txn, "zrem").map(|()| Reply::Integer(removed))
 }
 
 /// ZPOPMIN or ZPOPMAX key [count]
@@ -141,7 +142,7 @@ fn pop(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Vec<Element>
     let ranks = end.ranks(count, set.len());
     let popped = set.range(txn, ranks.clone(), end.inwards()).collect::<Result<_>>()?;
     set.remove_ranks(txn, ranks)?;
-    set.save(txn).map(|()| popped)
+    set.save_as(txn, if end == End::Front { "zpopmin" } else { "zpopmax" }).map(|()| popped)
 }
 
 /// ZRANDMEMBER key [count [WITHSCORES]]
@@ -179,9 +180,18 @@ fn zscan(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 }
 
 /// Replaces the key, and replies with the number of elements.
-pub fn store(txn: &mut Txn, name: &Bytes, elements: Vec<Element>) -> Result<Reply> {
-    let count = Reply::count(elements.len());
-    SortedSet::store(txn, name, elements).map(|()| count)
+pub fn store(
+    txn: &mut Txn,
+    name: &Bytes,
+    elements: Vec<Element>,
+    event: &'static str,
+) -> Result<Reply> {
+    let count = elements.len();
+    SortedSet::store(txn, name, elements)?;
+    if count > 0 {
+        txn.notify(Class::SortedSet, event, name);
+    }
+    Ok(Reply::count(count))
 }
 
 fn score_reply(score: Option<f64>) -> Reply {

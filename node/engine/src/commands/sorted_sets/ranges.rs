@@ -71,7 +71,7 @@ pub fn list(txn: &mut Txn, args: Args, fixed: Fixed) -> Result<Reply> {
 pub fn zrangestore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let destination = args.bytes()?;
     let (elements, _) = select(txn, args, None, false)?;
-    store(txn, destination, elements)
+    store(txn, destination, elements, "zrangestore")
 }
 
 fn select(
@@ -103,7 +103,12 @@ pub fn count(txn: &mut Txn, args: Args, by: By) -> Result<Reply> {
 pub fn remove(txn: &mut Txn, args: Args, by: By) -> Result<Reply> {
     let (mut set, ranks) = open_span(txn, args, by)?;
     set.remove_ranks(txn, ranks.clone())?;
-    set.save(txn).map(|()| Reply::count(ranks.end - ranks.start))
+    let event = match by {
+        By::Rank => "zremrangebyrank",
+        By::Score => "zremrangebyscore",
+        By::Member => "zremrangebylex",
+    };
+    set.save_as(txn, event).map(|()| Reply::count(ranks.end - ranks.start))
 }
 
 fn open_span(txn: &mut Txn, mut args: Args, by: By) -> Result<(SortedSet, Range<u64>)> {

@@ -7,6 +7,7 @@ use super::{id_reply, option};
 use crate::Direction;
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::stream::{Id, Stream, Threshold, Trim};
 
@@ -99,8 +100,12 @@ pub fn xadd(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         "ERR The ID specified in XADD is equal or smaller than the target stream top item",
     ))?;
     stream.append(txn, id, pairs);
-    trim.map(|trim| stream.trim(txn, trim)).transpose()?;
+    let trimmed = trim.map_or(Ok(0), |trim| stream.trim(txn, trim))?;
     stream.save(txn, key);
+    txn.notify(Class::Stream, "xadd", key);
+    if trimmed > 0 {
+        txn.notify(Class::Stream, "xtrim", key);
+    }
     Ok(id_reply(id))
 }
 
@@ -115,6 +120,9 @@ pub fn xtrim(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     };
     let deleted = stream.trim(txn, trim)?;
     stream.save(txn, key);
+    if deleted > 0 {
+        txn.notify(Class::Stream, "xtrim", key);
+    }
     Ok(Reply::count(deleted))
 }
 
@@ -128,6 +136,9 @@ pub fn xdel(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         txn.check_limits()?;
     }
     stream.save(txn, key);
+    if deleted > 0 {
+        txn.notify(Class::Stream, "xdel", key);
+    }
     Ok(Reply::Integer(deleted))
 }
 
@@ -167,6 +178,7 @@ pub fn xsetid(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     if max_deleted_id != Id::MIN {
         stream.max_deleted_id = max_deleted_id;
     }
-    stream.save(txn, key);
+    txn.without_touching(|txn| stream.save(txn, key));
+    txn.notify(Class::Stream, "xsetid", key);
     Ok(Reply::OK)
 }

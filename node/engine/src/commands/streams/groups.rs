@@ -7,6 +7,7 @@ use super::{ids, no_group, option};
 use crate::args::Args;
 use crate::commands::help;
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::stream::{Group, Stream};
 
@@ -27,7 +28,10 @@ pub fn create(txn: &mut Txn, mut args: Args) -> Result<Reply> {
             entries_read = parse_entries_read(&mut args)?;
         }
     }
-    let stream = Stream::open(txn, key)?.or_else(|| may_create.then(|| Stream::create(txn, key)));
+    let stream = Stream::open(txn, key)?.or_else(|| {
+        txn.touch(key);
+        may_create.then(|| Stream::create(txn, key))
+    });
     let mut stream = stream.ok_or(NO_KEY)?;
     if repeats_options {
         return Err(Error::SUBCOMMAND_SYNTAX);
@@ -39,6 +43,7 @@ pub fn create(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let mut group = stream.new_group(name);
     (group.last_delivered, group.entries_read) = (last_delivered, entries_read);
     stream.save_group(txn, key, group);
+    txn.notify(Class::Stream, "xgroup-create", key);
     Ok(Reply::OK)
 }
 
@@ -57,6 +62,9 @@ pub fn set_id(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     group.last_delivered = if id == "$" { stream.last_id } else { ids::exact_or_extreme(id)? };
     group.entries_read = entries_read;
     stream.save_group(txn, key, group);
+    // The group's waiting consumers may now have entries to read.
+    txn.touch(key);
+    txn.notify(Class::Stream, "xgroup-setid", key);
     Ok(Reply::OK)
 }
 
@@ -67,6 +75,7 @@ pub fn destroy(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let Some(group) = stream.group(txn, args.bytes()?) else { return Ok(Reply::flag(false)) };
     stream.destroy_group(txn, group)?;
     stream.save(txn, key);
+    txn.notify(Class::Stream, "xgroup-destroy", key);
     Ok(Reply::flag(true))
 }
 
@@ -76,7 +85,7 @@ pub fn create_consumer(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (mut stream, mut group) = open(txn, key, group_name)?;
     let is_new = group.find_consumer(txn, name).is_none();
     if is_new {
-        stream.meet_consumer(txn, &mut group, name);
+        stream.meet_consumer(txn, key, &mut group, name);
         stream.save_group(txn, key, group);
     }
     Ok(Reply::flag(is_new))
@@ -89,6 +98,7 @@ pub fn delete_consumer(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let Some(consumer) = group.find_consumer(txn, name) else { return Ok(Reply::Integer(0)) };
     let pending = stream.delete_consumer(txn, &mut group, consumer)?;
     stream.save_group(txn, key, group);
+    txn.notify(Class::Stream, "xgroup-delconsumer", key);
     Ok(Reply::count(pending))
 }
 

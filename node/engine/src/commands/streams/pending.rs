@@ -103,7 +103,7 @@ impl Claim {
 pub fn xclaim(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let key = args.bytes()?;
     let (mut stream, mut group) = open(txn, key, args.bytes()?)?;
-    let consumer = stream.meet_consumer(txn, &mut group, args.bytes()?);
+    let consumer = stream.meet_consumer(txn, key, &mut group, args.bytes()?);
     let min_idle_ms = clamped(number(&mut args, "min-idle-time", "XCLAIM")?);
     let wanted: Vec<_> = args.rest().iter().map_while(|id| ids::exact(id).ok()).collect();
 
@@ -173,7 +173,7 @@ pub fn xautoclaim(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     }
 
     let (mut stream, mut group) = open(txn, key, group_name)?;
-    let consumer = stream.meet_consumer(txn, &mut group, consumer_name);
+    let consumer = stream.meet_consumer(txn, key, &mut group, consumer_name);
     let claim = Claim { consumer, time_ms: txn.now_ms(), retry_count: None, ids_only };
     let (mut claimed, mut deleted) = (Vec::new(), Vec::new());
     let mut next = group.seek_pending(txn, start, Direction::Forward);

@@ -167,12 +167,16 @@ pub fn xreadgroup(txn: &mut Txn, args: Args) -> Result<Reply> {
             )),
             id => ids::exact(id).map(Id::next),
         }?;
-        let consumer = stream.meet_consumer(txn, &mut group, consumer_name);
+        let consumer = stream.meet_consumer(txn, key, &mut group, consumer_name);
         let delivery = Delivery { consumer, time_ms: txn.now_ms(), count: 1 };
         let entries = match history_start {
             Some(start) => deliver_again(txn, &request, &stream, &mut group, delivery, start)?,
             None => deliver_new(txn, &request, &stream, &mut group, delivery)?,
         };
+        if history_start.is_none() && !entries.is_empty() {
+            // It is the next waiting consumer's turn.
+            txn.touch(key);
+        }
         if history_start.is_some() || !entries.is_empty() {
             served.push((key, entries));
         }

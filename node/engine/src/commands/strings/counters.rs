@@ -6,6 +6,7 @@ use roost_redis::{Reply, integer};
 use crate::args::Args;
 use crate::error::{Error, Result};
 use crate::long_double::{self, LongDouble};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::string::{self, StoredString};
 
@@ -36,6 +37,7 @@ fn add(txn: &mut Txn, key: &[u8], increment: i64) -> Result<Reply> {
     let sum = sum.ok_or(Error::new("ERR increment or decrement would overflow"))?;
     let text = Bytes::copy_from_slice(itoa::Buffer::new().format(sum).as_bytes());
     string::set(txn, key, text, deadline_ms)?;
+    txn.notify(Class::String, "incrby", key);
     Ok(Reply::Integer(sum))
 }
 
@@ -46,6 +48,7 @@ pub fn incrbyfloat(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (old, increment) = old.zip(long_double::parse(args.bytes()?)).ok_or(Error::NOT_A_FLOAT)?;
     let text = Bytes::from(old.add(increment)?.format());
     string::set(txn, key, text.clone(), deadline_ms)?;
+    txn.notify(Class::String, "incrbyfloat", key);
     Ok(Reply::Bulk(text))
 }
 

@@ -14,6 +14,7 @@ use roost_redis::Reply;
 use super::Handler;
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::string::{self, Editor, StoredString};
 
@@ -98,9 +99,12 @@ pub(super) fn is_reversed_from_end(start: i64, end: i64) -> bool {
 
 /// APPEND key value
 fn append(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let editor = Editor::open(txn, args.bytes()?)?;
+    let key = args.bytes()?;
+    let editor = Editor::open(txn, key)?;
     let end = editor.len();
-    write_and_save(txn, editor, end, args.bytes()?)
+    let length = write_and_save(txn, editor, end, args.bytes()?)?;
+    txn.notify(Class::String, "append", key);
+    Ok(length)
 }
 
 /// SETRANGE key offset value
@@ -111,7 +115,9 @@ fn setrange(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     if bytes.is_empty() {
         return Ok(Reply::count(editor.len()));
     }
-    write_and_save(txn, editor, offset, bytes)
+    let length = write_and_save(txn, editor, offset, bytes)?;
+    txn.notify(Class::String, "setrange", key);
+    Ok(length)
 }
 
 fn write_and_save(txn: &mut Txn, mut editor: Editor, offset: usize, bytes: &[u8]) -> Result<Reply> {

@@ -6,6 +6,7 @@ use roost_redis::Reply;
 use crate::args::{Args, to_integer};
 use crate::commands::deadline::{self, Spelling};
 use crate::error::{Error, Result};
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::string;
 
@@ -67,20 +68,41 @@ pub fn set(txn: &mut Txn, mut args: Args) -> Result<Reply> {
             expiry.parse_option(&mut args, "KEEPTTL")?;
         }
     }
-    let mut deadline_ms = expiry.deadline_ms(txn, "set")?;
+    let deadline_ms = expiry.deadline_ms(txn, "set")?;
     let old = if returns_old { Some(Reply::bulk_or_null(string::get(txn, key)?)) } else { None };
     if must_exist.is_some_and(|must_exist| must_exist != txn.get(key).is_some()) {
         return Ok(old.unwrap_or(Reply::Null));
     }
     if expiry.flagged {
-        deadline_ms = txn.get(key).and_then(|value| value.deadline_ms);
-    }
-    if deadline_ms.is_some_and(|deadline| deadline < txn.now_ms()) {
-        txn.remove(key);
+        let kept_ms = txn.get(key).and_then(|value| value.deadline_ms);
+        store(txn, key, contents, kept_ms)?;
     } else {
-        string::set(txn, key, contents.clone(), deadline_ms)?;
+        store_expiring(txn, key, contents, deadline_ms)?;
     }
     Ok(old.unwrap_or(Reply::OK))
+}
+
+fn store(txn: &mut Txn, key: &[u8], contents: &Bytes, deadline_ms: Option<u64>) -> Result<()> {
+    string::set(txn, key, contents.clone(), deadline_ms)?;
+    txn.notify(Class::String, "set", key);
+    Ok(())
+}
+
+/// [`store`] with a deadline that the client gave, if any.
+fn store_expiring(
+    txn: &mut Txn,
+    key: &[u8],
+    contents: &Bytes,
+    deadline_ms: Option<u64>,
+) -> Result<()> {
+    store(txn, key, contents, deadline_ms)?;
+    let Some(deadline_ms) = deadline_ms else { return Ok(()) };
+    txn.notify(Class::Generic, "expire", key);
+    if deadline_ms < txn.now_ms() {
+        // This finds it expired.
+        txn.get(key);
+    }
+    Ok(())
 }
 
 /// SETEX key seconds value
@@ -96,7 +118,7 @@ pub fn psetex(txn: &mut Txn, args: Args) -> Result<Reply> {
 fn set_expiring(txn: &mut Txn, mut args: Args, spelling: Spelling, command: &str) -> Result<Reply> {
     let key = args.bytes()?;
     let deadline_ms = to_deadline(txn, spelling, args.bytes()?, command)?;
-    string::set(txn, key, args.bytes()?.clone(), Some(deadline_ms))?;
+    store_expiring(txn, key, args.bytes()?, Some(deadline_ms))?;
     Ok(Reply::OK)
 }
 
@@ -104,7 +126,7 @@ fn set_expiring(txn: &mut Txn, mut args: Args, spelling: Spelling, command: &str
 pub fn getset(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let key = args.bytes()?;
     let old = string::get(txn, key)?;
-    string::set(txn, key, args.bytes()?.clone(), None)?;
+    store(txn, key, args.bytes()?, None)?;
     Ok(Reply::bulk_or_null(old))
 }
 
@@ -148,7 +170,7 @@ fn pairs<'a>(args: Args<'a>, command: &str) -> Result<&'a [[Bytes; 2]]> {
 
 fn set_all(txn: &mut Txn, pairs: &[[Bytes; 2]]) -> Result<()> {
     pairs.iter().try_for_each(|[key, contents]| {
-        string::set(txn, key, contents.clone(), None)?;
+        store(txn, key, contents, None)?;
         txn.check_limits()
     })
 }

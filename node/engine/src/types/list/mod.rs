@@ -18,6 +18,7 @@ use super::tree::{End, Item, Order, Tree};
 use crate::Direction;
 use crate::codec::{Reader, put_bytes, put_varint};
 use crate::error::Result;
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
 
@@ -63,6 +64,15 @@ impl List {
     fn empty(name: &Bytes) -> Self {
         let (front, tree, back) = (Vec::new(), Tree::new(Order::Arbitrary), Vec::new());
         Self { name: name.clone(), deadline_ms: None, front, tree, back, changed: false }
+    }
+
+    /// [`List::save`], and `event` if there were edits.
+    pub fn save_as(self, txn: &mut Txn, event: &'static str) -> Result<()> {
+        if !self.changed {
+            return Ok(());
+        }
+        let (name, is_empty) = (self.name.clone(), self.is_empty());
+        txn.save_with_event((Class::List, event, &name), is_empty, |txn| self.save(txn))
     }
 
     /// Stores the edits, if there were any. An empty list deletes its key.

@@ -22,6 +22,7 @@ use bytes::Bytes;
 
 use crate::codec::{Reader, put_bytes, put_varint};
 use crate::error::Result;
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
 use dense::Dense;
@@ -80,6 +81,15 @@ impl Members {
             None => Store::Inline(decode_inline(kind, head)),
         };
         Self { name: name.clone(), kind, deadline_ms, store, changed: false }
+    }
+
+    /// [`Members::save`], and `event` if there were edits.
+    pub fn save_as(self, txn: &mut Txn, event: &'static str) {
+        let class = if self.kind == Kind::Hash { Class::Hash } else { Class::Set };
+        let (name, changed, is_empty) = (self.name.clone(), self.changed, self.is_empty());
+        if changed {
+            txn.save_with_event((class, event, &name), is_empty, |txn| self.save(txn));
+        }
     }
 
     /// Stores the edits, if there were any. An empty collection deletes its key.

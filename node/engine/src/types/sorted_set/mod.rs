@@ -22,6 +22,7 @@ use super::tree::{Order, Tree};
 use crate::Direction;
 use crate::codec::Reader;
 use crate::error::Result;
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
 use scores::Bucket;
@@ -88,6 +89,15 @@ impl SortedSet {
             tree: Tree::new(Order::Sorted),
             changed: false,
         }
+    }
+
+    /// [`SortedSet::save`], and `event` if there were edits.
+    pub fn save_as(self, txn: &mut Txn, event: &'static str) -> Result<()> {
+        if !self.changed {
+            return Ok(());
+        }
+        let (name, is_empty) = (self.name.clone(), self.is_empty());
+        txn.save_with_event((Class::SortedSet, event, &name), is_empty, |txn| self.save(txn))
     }
 
     /// Stores the edits, if there were any. An empty set deletes its key.

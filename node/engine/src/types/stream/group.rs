@@ -17,6 +17,7 @@ use super::{Id, Stream};
 use crate::body::Body;
 use crate::codec::{Reader, put_bytes};
 use crate::error::Result;
+use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::{Direction, KeyRange};
 
@@ -224,6 +225,7 @@ impl Stream {
     }
 
     /// Saves the group, and then the stream under `key`.
+    /// As in Redis, a change to a group alone does not abort a WATCH of the key.
     pub fn save_group(mut self, txn: &mut Txn, key: &[u8], group: Group) {
         for (number, consumer) in group.loaded_consumers {
             let mut record = Vec::new();
@@ -240,7 +242,7 @@ impl Stream {
         group.consumer_count.write(&mut record);
         group.pending.save(txn, &mut self.store, &mut record);
         self.store.set(txn, &group_key(&group.name), Some(record));
-        self.save(txn, key);
+        txn.without_touching(|txn| self.save(txn, key));
     }
 
     pub fn destroy_group(&mut self, txn: &mut Txn, mut group: Group) -> Result<()> {
@@ -258,6 +260,7 @@ impl Stream {
     pub fn meet_consumer(
         &mut self,
         txn: &mut Txn,
+        key: &[u8],
         group: &mut Group,
         name: &Bytes,
     ) -> ConsumerNumber {
@@ -274,6 +277,7 @@ impl Stream {
         let consumer = Consumer { name: name.clone(), seen_ms, active_ms: None, pending };
         group.loaded_consumers.insert(number, consumer);
         group.consumer_count += 1;
+        txn.notify(Class::Stream, "xgroup-createconsumer", key);
         number
     }
 

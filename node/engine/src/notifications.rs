@@ -1,0 +1,96 @@
+//! Keyspace notifications: which of them a tenant wants, and the messages that they make.
+
+use std::fmt;
+
+use bytes::Bytes;
+
+use crate::Message;
+
+/// What one character of `notify-keyspace-events` turns on. The numbers are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Generic = 0,
+    String = 1,
+    List = 2,
+    Set = 3,
+    Hash = 4,
+    SortedSet = 5,
+    Expired = 6,
+    /// Nothing is ever evicted.
+    Evicted = 7,
+    Stream = 8,
+    /// There are no modules.
+    Module = 9,
+    New = 10,
+    KeyspaceChannels = 11,
+    KeyeventChannels = 12,
+    KeyMiss = 13,
+}
+
+/// In the order that CONFIG GET prints them.
+const CHARACTERS: [(u8, Class); 14] = [
+    (b'g', Class::Generic),
+    (b'$', Class::String),
+    (b'l', Class::List),
+    (b's', Class::Set),
+    (b'h', Class::Hash),
+    (b'z', Class::SortedSet),
+    (b'x', Class::Expired),
+    (b'e', Class::Evicted),
+    (b't', Class::Stream),
+    (b'd', Class::Module),
+    (b'n', Class::New),
+    (b'K', Class::KeyspaceChannels),
+    (b'E', Class::KeyeventChannels),
+    (b'm', Class::KeyMiss),
+];
+
+/// A set of classes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Notifications(pub u16);
+
+impl Notifications {
+    /// What `A` stands for: every class before [`Class::New`].
+    const ALIAS: u16 = (1 << Class::New as u16) - 1;
+
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let bits = |character: &u8| match character {
+            b'A' => Some(Self::ALIAS),
+            _ => CHARACTERS.iter().find(|it| it.0 == *character).map(|it| 1 << it.1 as u16),
+        };
+        text.iter().try_fold(0, |all, character| Some(all | bits(character)?)).map(Self)
+    }
+
+    #[inline]
+    pub fn has(self, class: Class) -> bool {
+        self.0 & 1 << class as u16 != 0
+    }
+
+    pub fn messages(self, table: u8, event: &'static str, key: &[u8]) -> Vec<Message> {
+        let (event, key) = (Bytes::from(event), Bytes::copy_from_slice(key));
+        let channels = [
+            (Class::KeyspaceChannels, "keyspace", &key, &event),
+            (Class::KeyeventChannels, "keyevent", &event, &key),
+        ];
+        let wanted = channels.into_iter().filter(|channel| self.has(channel.0));
+        let message = |(_, space, name, payload): (_, _, &Bytes, &Bytes)| Message {
+            channel: [format!("__{space}@{table}__:").as_bytes(), name].concat().into(),
+            payload: payload.clone(),
+            is_sharded: false,
+        };
+        wanted.map(message).collect()
+    }
+}
+
+/// As in Redis 7.2, `A` hides `n` although it does not imply it.
+impl fmt::Display for Notifications {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let mut characters = &CHARACTERS[..];
+        if self.0 & Self::ALIAS == Self::ALIAS {
+            out.write_str("A")?;
+            characters = &characters[Class::KeyspaceChannels as usize..];
+        }
+        let mut given = characters.iter().filter(|it| self.has(it.1));
+        given.try_for_each(|it| write!(out, "{}", char::from(it.0)))
+    }
+}
