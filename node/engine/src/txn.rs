@@ -242,6 +242,14 @@ impl<'a> Txn<'a> {
         self.effects.touched.truncate(touched);
     }
 
+    /// Discards the events that `work` sends.
+    pub(crate) fn without_events<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let messages = self.effects.messages.len();
+        let result = work(self);
+        self.effects.messages.truncate(messages);
+        result
+    }
+
     /// Claims room for memory that no read accounts for, before it is allocated.
     pub fn reserve(&self, bytes: usize) -> Result<()> {
         self.count_read(bytes);

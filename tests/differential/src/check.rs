@@ -29,7 +29,15 @@ pub enum Check {
     Random,
     /// Lines of help, which Roost words itself.
     Help,
+    /// DUMP: the payload from the other server must then replace the key on this one.
+    RestoreOn(Side),
     Custom(fn(&Exchange) -> bool),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Side {
+    Subject,
+    Oracle,
 }
 
 /// One command with both of its replies.
@@ -59,6 +67,7 @@ impl Exchange<'_> {
             Check::Seconds => self.is_same_time(1000),
             Check::Random => subject == oracle || self.is_valid_draw(),
             Check::Help => subject == oracle || (is_help(subject) && is_help(oracle)),
+            Check::RestoreOn(_) => is_same_shape(subject, oracle),
             Check::Custom(passes) => passes(self),
         }
     }
@@ -121,7 +130,7 @@ pub fn is_alike(subject: &Frame, oracle: &Frame, leaves: &dyn Fn(&Frame, &Frame)
     }
 }
 
-fn is_same_shape(subject: &Frame, oracle: &Frame) -> bool {
+pub fn is_same_shape(subject: &Frame, oracle: &Frame) -> bool {
     is_alike(subject, oracle, &|subject, oracle| {
         matches!(
             (subject, oracle),

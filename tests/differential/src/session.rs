@@ -12,7 +12,8 @@ use roost_redis::Protocol;
 use roost_redis::limits::TABLES;
 
 use crate::Servers;
-use crate::check::{Check, Exchange};
+use crate::check::{Check, Exchange, Side};
+use crate::families::is_same_restored_stream;
 use crate::generate::Step;
 use crate::wire::{Connection, Frame, command};
 
@@ -56,6 +57,42 @@ impl Session {
 
     /// The replies if they all agree, or else the first that does not.
     pub fn compare(&mut self, steps: &[Step]) -> io::Result<Result<Vec<Frame>, Mismatch>> {
+        let mut replies = Vec::new();
+        for batch in steps.split_inclusive(|step| matches!(step.check, Check::RestoreOn(_))) {
+            match self.compare_batch(batch)? {
+                Ok(batch_replies) => replies.extend(batch_replies),
+                Err(it) => {
+                    return Ok(Err(Mismatch { position: replies.len() + it.position, ..it }));
+                }
+            }
+            if let Some(Step { args, check: Check::RestoreOn(side), .. }) = batch.last()
+                && let Some((subject, oracle)) = self.transfer(&args[1], *side)?
+            {
+                return Ok(Err(Mismatch { position: replies.len() - 1, subject, oracle }));
+            }
+        }
+        Ok(Ok(replies))
+    }
+
+    /// If the key is refused, gives each server's part in that: the payload, or the error.
+    fn transfer(&mut self, key: &[u8], to: Side) -> io::Result<Option<(Frame, Frame)>> {
+        let (source, target) = match to {
+            Side::Subject => (&mut self.oracle, &mut self.subject),
+            Side::Oracle => (&mut self.subject, &mut self.oracle),
+        };
+        let dump = source.call(&command(&[b"DUMP", key]))?;
+        let Frame::Blob(_, payload) = &dump else { return Ok(None) };
+        let deadline = source.call(&command(&[b"PEXPIRETIME", key]))?.integer();
+        let deadline = deadline.unwrap_or(0).max(0).to_string();
+        let restore = [b"RESTORE", key, deadline.as_bytes(), payload, b"REPLACE", b"ABSTTL"];
+        let reply = target.call(&command(&restore))?;
+        Ok(reply.is_error().then_some(match to {
+            Side::Subject => (reply, dump),
+            Side::Oracle => (dump, reply),
+        }))
+    }
+
+    fn compare_batch(&mut self, steps: &[Step]) -> io::Result<Result<Vec<Frame>, Mismatch>> {
         let replies = play(&mut self.subject, steps)?;
         let scripts = steps.iter().zip(&replies).map(|(step, reply)| oracle_script(step, reply));
         let scripts: Vec<_> = scripts.collect();
@@ -79,13 +116,14 @@ impl Session {
     }
 
     /// Steps that list every table, and read the type, value and deadline of the oracle's keys.
+    /// Each key is read again after it has gone by DUMP and RESTORE to one server, then the other.
     pub fn reads_of_all_contents(&mut self) -> io::Result<Vec<Step>> {
         let mut reads = Vec::new();
         for table in 0..TABLES {
             let listing =
                 [command(&[b"SELECT", table.to_string().as_bytes()]), command(&[b"KEYS", b"*"])];
             let listed = self.oracle.pipeline(listing.iter().map(Vec::as_slice))?;
-            reads.extend(listing);
+            reads.extend(listing.map(Step::new));
             let keys: BTreeSet<_> = listed[1].items().iter().filter_map(Frame::text).collect();
             for key in keys {
                 let read_type = command(&[b"TYPE", key]);
@@ -99,10 +137,20 @@ impl Session {
                     }
                     _ => command(&[b"GET", key]),
                 };
-                reads.extend([read_type, read_value, command(&[b"PEXPIRETIME", key])]);
+                let mut of_key =
+                    [read_type, read_value, command(&[b"PEXPIRETIME", key])].map(Step::new);
+                reads.extend(of_key.clone());
+                if of_key[1].name == Some("xinfo|stream") {
+                    of_key[1].check = Check::Custom(is_same_restored_stream);
+                }
+                for side in [Side::Subject, Side::Oracle] {
+                    let dump = Step::new(command(&[b"DUMP", key]));
+                    reads.push(Step { check: Check::RestoreOn(side), ..dump });
+                    reads.extend(of_key.clone());
+                }
             }
         }
-        Ok(reads.into_iter().map(Step::new).collect())
+        Ok(reads)
     }
 }
 

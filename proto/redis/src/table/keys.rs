@@ -10,6 +10,10 @@ pub const COMMANDS: &[Spec] = &[
     Spec::write("copy", -3).key_range(1, 2, 1).differs(COPIES_IN_ONE_WRITE),
     everywhere(Spec::read("dbsize", 1), Merge::Sum),
     summed(Spec::write("del", -2)),
+    Spec::read("dump", 2).differs(
+        "Neither compresses nor packs, so the bytes differ from Redis's. Redis 7.2 and later, and \
+         Valkey, restore them.",
+    ),
     summed(Spec::read("exists", -2)),
     Spec::write("expire", -3),
     Spec::write("expireat", -3),
@@ -45,6 +49,12 @@ pub const COMMANDS: &[Spec] = &[
     ),
     Spec::write("rename", 3).key_range(1, 2, 1),
     Spec::write("renamenx", 3).key_range(1, 2, 1),
+    Spec::write("restore", -4).differs(
+        "Takes payloads of Redis up to 8.8 and Valkey up to 9.1, and always checks them in full. \
+         Refuses module types, arrays, hash field TTLs, stream state from XNACK or IDMP, a TTL \
+         that overflows, and a value that is larger than one command may write. IDLETIME and FREQ \
+         have no effect. A stream's nodes are filled anew, which moves where `~` trims.",
+    ),
     Spec::read("scan", -2).keys(Keys::None).spread(Spread::ByCursor),
     Spec::write("swapdb", 3)
         .keys(Keys::None)

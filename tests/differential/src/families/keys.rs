@@ -1,5 +1,5 @@
 use super::{Family, rule};
-use crate::check::{Check, Exchange, is_alike};
+use crate::check::{Check, Exchange, is_alike, is_same_shape};
 use crate::pattern::Term;
 
 pub const FAMILY: Family = Family {
@@ -9,8 +9,16 @@ pub const FAMILY: Family = Family {
         ("conditions", Term::Pattern("6#[NX|XX|GT|LT|XX GT|XX LT]|{NX|XX|GT|LT}")),
         ("bad-time", Term::Pattern("<not-integer>|<least>")),
         ("type", Term::Pattern("string|STRING|list|set|zset|hash|stream|other")),
+        ("payload", Term::Pattern("4#<dumped-string>|4#<dumped-set>|<dumped-set>x|<value>")),
+        ("dumped-string", Term::Pattern(r"\x00\x01v\x06\x00\x07\xe5\xa62\xecm\xb6\x5d")),
+        (
+            "dumped-set",
+            Term::Pattern(r"\x02\x02\xc0\x05\x01a\x09\x00\x18\xe2\x29q\x16\xa0\x0e\xd3"),
+        ),
+        ("restore-option", Term::Pattern("4#REPLACE|IDLETIME <integer>|FREQ (<-1..1>|25<5..6>)")),
     ],
     checks: &[
+        ("dump", Check::Custom(|it| is_same_shape(it.subject, it.oracle))),
         ("expiretime", Check::Seconds),
         ("ttl", Check::Seconds),
         ("pttl", Check::Milliseconds),
@@ -31,6 +39,11 @@ pub const FAMILY: Family = Family {
         rule(8, "(RENAME|RENAMENX) <key> <key>"),
         rule(6, "COPY <key> <key> {REPLACE|DB <table>}0..2"),
         rule(4, "MOVE <key> <table>"),
+        rule(2, "DUMP <key>"),
+        rule(6, "RESTORE <key> (6#0|3#<far-ms>|-1|x) <payload> {<restore-option>}0..3"),
+        // Damage could turn a time into a TTL that ends within the sequence's reach.
+        rule(2, "RESTORE <key> (0|<far-unix-ms>|<past-unix>) <payload> ABSTTL [REPLACE]")
+            .undamaged(),
         rule(3, "KEYS <glob>"),
         rule(4, "SCAN 0 [MATCH <glob>] [COUNT <count>] [TYPE <type>]"),
         rule(2, "RANDOMKEY"),

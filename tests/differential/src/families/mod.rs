@@ -36,6 +36,8 @@ mod sorted_sets;
 mod streams;
 mod strings;
 
+pub(crate) use streams::is_same_restored_stream;
+
 use crate::check::Check;
 use crate::pattern::Term;
 

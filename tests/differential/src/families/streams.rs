@@ -103,6 +103,17 @@ fn id(serial: u64) -> Vec<u8> {
     format!("{}-{}", serial / 3, serial % 3).into()
 }
 
+/// For XINFO STREAM. A restored stream is divided into nodes afresh.
+pub fn is_same_restored_stream(exchange: &Exchange) -> bool {
+    let without_node_count = |frame: &Frame| {
+        let Frame::List(kind, items) = frame else { return frame.clone() };
+        let is_kept = |pair: &&[Frame]| pair[0].text().is_none_or(|name| name != "radix-tree-keys");
+        Frame::List(*kind, items.chunks(2).filter(is_kept).flatten().cloned().collect())
+    };
+    let [subject, oracle] = &[exchange.subject, exchange.oracle].map(without_node_count);
+    is_same_but_for_times(&Exchange { subject, oracle, ..*exchange })
+}
+
 fn is_same_but_for_times(exchange: &Exchange) -> bool {
     let (Frame::List(kind, items), Frame::List(oracle_kind, oracle_items)) =
         (exchange.subject, exchange.oracle)

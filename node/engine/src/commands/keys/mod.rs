@@ -3,6 +3,7 @@
 mod expiry;
 mod inspect;
 mod listing;
+mod serialize;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("copy", transfer::copy),
     ("dbsize", tables::dbsize),
     ("del", del),
+    ("dump", serialize::dump),
     ("exists", exists),
     ("expire", |txn, args| expiry::expire(txn, args, InSeconds, "expire")),
     ("expireat", |txn, args| expiry::expire(txn, args, AtSeconds, "expireat")),
@@ -43,6 +45,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("randomkey", listing::randomkey),
     ("rename", transfer::rename),
     ("renamenx", transfer::renamenx),
+    ("restore", serialize::restore),
     ("roost|tables", tables::counts),
     ("scan", listing::scan),
     ("swapdb", tables::swapdb),

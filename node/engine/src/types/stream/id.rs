@@ -22,11 +22,11 @@ impl Id {
         self.to_bits().checked_sub(1).map(Self::from_bits)
     }
 
-    pub(super) const fn from_bits(bits: u128) -> Self {
+    pub const fn from_bits(bits: u128) -> Self {
         Self { ms: (bits >> 64) as u64, sequence: bits as u64 }
     }
 
-    pub(super) fn to_bits(self) -> u128 {
+    pub fn to_bits(self) -> u128 {
         u128::from(self.ms) << 64 | u128::from(self.sequence)
     }
 

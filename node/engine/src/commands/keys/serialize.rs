@@ -1,0 +1,74 @@
+//! DUMP and RESTORE. A payload holds no deadline.
+
+use roost_redis::Reply;
+
+use crate::args::{Args, to_integer};
+use crate::commands::deadline::{self, Spelling};
+use crate::error::{Error, Result};
+use crate::notifications::Class;
+use crate::rdb::{self, Fault, payload};
+use crate::txn::Txn;
+
+/// DUMP key
+pub fn dump(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    Ok(rdb::dump(txn, args.bytes()?)?.map(payload::seal).map_or(Reply::Null, Reply::Bulk))
+}
+
+/// RESTORE key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ frequency]
+pub fn restore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let (key, ttl, payload) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let (replaces, spelling) = parse_options(args)?;
+    let existed = txn.remove_quietly(key);
+    if existed && !replaces {
+        return Err(Error::new("BUSYKEY Target key name already exists."));
+    }
+    let ttl = to_integer(ttl)?;
+    if ttl < 0 {
+        return Err(Error::new("ERR Invalid TTL value, must be >= 0"));
+    }
+    let contents = payload::open(payload)
+        .ok_or(Error::new("ERR DUMP payload version or checksum are wrong"))?;
+    txn.without_events(|txn| {
+        rdb::restore(txn, key, contents).map_err(Fault::refusal)?;
+        if ttl > 0 {
+            let deadline_ms = spelling.to_deadline(ttl, txn.now_ms(), "restore")?.cast_unsigned();
+            let value = txn.get(key).expect("just restored");
+            deadline::change(txn, key, value, Some(deadline_ms));
+        }
+        Ok(())
+    })?;
+    if txn.get(key).is_some() {
+        txn.touch(key);
+        txn.notify(Class::New, "new", key);
+        txn.notify(Class::Generic, "restore", key);
+    } else if existed {
+        txn.notify(Class::Generic, "del", key);
+    }
+    Ok(Reply::OK)
+}
+
+/// Whether to replace, and how the TTL is meant. Nothing is evicted, so the rest are only checked.
+fn parse_options(mut args: Args) -> Result<(bool, Spelling)> {
+    let (mut replaces, mut spelling) = (false, Spelling::InMillis);
+    let (mut has_idle_time, mut has_frequency) = (false, false);
+    while !args.is_empty() {
+        if args.keyword("REPLACE") {
+            replaces = true;
+        } else if args.keyword("ABSTTL") {
+            spelling = Spelling::AtMillis;
+        } else if !has_frequency && args.keyword("IDLETIME") {
+            has_idle_time = true;
+            if args.integer()? < 0 {
+                return Err(Error::new("ERR Invalid IDLETIME value, must be >= 0"));
+            }
+        } else if !has_idle_time && args.keyword("FREQ") {
+            has_frequency = true;
+            if u8::try_from(args.integer()?).is_err() {
+                return Err(Error::new("ERR Invalid FREQ value, must be >= 0 and <= 255"));
+            }
+        } else {
+            return Err(Error::SYNTAX);
+        }
+    }
+    Ok((replaces, spelling))
+}

@@ -1,0 +1,195 @@
+//! Reading streams. A digit in brackets is the version that added a field.
+//!
+//! ```text
+//! stream     nodes  length last-id [2: first-id max-deleted-id added]  groups  [4: producers]
+//! node       base-id, and a listpack: live deleted field-count field* 0 entry*
+//! entry      flags ms-delta sequence-delta (value* | field-count (field value)*) item-count
+//! group      name last-id [2: entries-read] pending* consumers [5: released-id*]
+//! pending    id time:8 deliveries
+//! consumer   name seen-time:8 [3: active-time:8] id*
+//! ```
+//! Ids of nodes and pending entries are 16 big-endian bytes; the others are two lengths.
+
+use std::io::Read;
+
+use bytes::Bytes;
+use roost_redis::limits::MAX_ARGUMENTS;
+
+use super::packed::{Format, Item, Packed};
+use super::{Decoder, Fault, Id, Result, code, ensure};
+
+const DELETED: i64 = 1;
+/// The entry has only values, for its node's fields.
+pub(super) const SAME_FIELDS: i64 = 2;
+
+/// The entries come first, in order, and then the summary. Each group is followed by its
+/// consumers, and each consumer by its pending entries.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum StreamPart {
+    Entry { id: Id, pairs: Vec<Bytes> },
+    Summary { last_id: Id, max_deleted_id: Id, entries_added: i64 },
+    Group { name: Bytes, last_delivered: Id, entries_read: Option<i64> },
+    Consumer { name: Bytes, seen_ms: u64, active_ms: Option<u64> },
+    Pending { id: Id, time_ms: u64, deliveries: i64 },
+}
+
+type Sink<'a> = dyn FnMut(StreamPart) -> Result<()> + 'a;
+
+/// The live entries so far.
+struct Extent {
+    length: u64,
+    first: Id,
+    last: Id,
+}
+
+impl Extent {
+    fn add(&mut self, id: Id) -> Result<()> {
+        ensure(id > self.last, "stream entries out of order")?;
+        if self.length == 0 {
+            self.first = id;
+        }
+        (self.length, self.last) = (self.length + 1, id);
+        Ok(())
+    }
+
+    /// The first version has no count of a group's reads. This is how Redis makes one up.
+    fn estimate_reads(&self, last_delivered: Id, last_id: Id) -> Option<i64> {
+        if self.length == 0 || last_delivered == last_id {
+            return Some(self.length.cast_signed());
+        }
+        (last_delivered <= self.first).then_some((last_delivered == self.first).into())
+    }
+}
+
+impl<R: Read> Decoder<R> {
+    pub(super) fn stream(&mut self, code: u8, sink: &mut Sink) -> Result<()> {
+        let mut extent = Extent { length: 0, first: Id::MIN, last: Id::MIN };
+        self.repeat(|it| it.node(&mut extent, sink))?;
+
+        ensure(self.length()? == extent.length, "a stream of the wrong length")?;
+        let last_id = self.id()?;
+        ensure(last_id >= extent.last, "a stream entry past the last id")?;
+        let (_first_id, max_deleted_id, added) = match code {
+            code::STREAM => (extent.first, Id::MIN, extent.length),
+            _ => (self.id()?, self.id()?, self.length()?),
+        };
+        ensure(added >= extent.length, "more stream entries than were ever added")?;
+        sink(StreamPart::Summary { last_id, max_deleted_id, entries_added: added.cast_signed() })?;
+
+        self.repeat(|it| {
+            let (name, last_delivered) = (it.string()?, it.id()?);
+            let entries_read = match code {
+                code::STREAM => extent.estimate_reads(last_delivered, last_id),
+                _ => Some(it.length()?.cast_signed()).filter(|&read| read != -1),
+            };
+            sink(StreamPart::Group { name, last_delivered, entries_read })?;
+            it.consumers(code, sink)
+        })?;
+        if code >= code::STREAM_4 { self.producers() } else { Ok(()) }
+    }
+
+    fn node(&mut self, extent: &mut Extent, sink: &mut Sink) -> Result<()> {
+        let base = self.string()?[..].try_into().map(raw_id);
+        let base = base.map_err(|_| Fault::Corrupt("a stream node without an id"))?;
+        let mut items = Packed::open(Format::Listpack, self.string()?)?;
+        let announced = (items.integer()?, items.integer()?);
+        let fields = counted_items(&mut items, 1)?;
+        ensure(items.integer()? == 0, "a stream node with a broken header")?;
+
+        let (mut live, mut deleted) = (0, 0);
+        while items.has_more()? {
+            let flags = items.integer()?;
+            let ms = base.ms.wrapping_add_signed(items.integer()?);
+            let id = Id { ms, sequence: base.sequence.wrapping_add_signed(items.integer()?) };
+            let pairs = pairs(&mut items, (flags & SAME_FIELDS != 0).then_some(&fields))?;
+            if flags & DELETED != 0 {
+                deleted += 1;
+                continue;
+            }
+            live += 1;
+            extent.add(id)?;
+            sink(StreamPart::Entry {
+                id,
+                pairs: pairs.into_iter().map(Item::into_text).collect(),
+            })?;
+        }
+        ensure((live, deleted) == announced, "a miscounted stream node")
+    }
+
+    /// Holds one group's pending entries in memory, as they come before their owners.
+    fn consumers(&mut self, code: u8, sink: &mut Sink) -> Result<()> {
+        let mut unowned: Vec<(Id, Option<(u64, i64)>)> = Vec::new();
+        self.repeat(|it| {
+            let id = raw_id(it.array()?);
+            ensure(unowned.last().is_none_or(|last| last.0 < id), "pending entries out of order")?;
+            unowned.push((id, Some((it.time_ms()?.unwrap_or(0), it.length()?.cast_signed()))));
+            Ok(())
+        })?;
+        self.repeat(|it| {
+            let (name, seen_ms) = (it.string()?, it.time_ms()?.unwrap_or(0));
+            let active_ms = if code >= code::STREAM_3 { it.time_ms()? } else { Some(seen_ms) };
+            sink(StreamPart::Consumer { name, seen_ms, active_ms })?;
+            it.repeat(|it| {
+                let id = raw_id(it.array()?);
+                let index = unowned.binary_search_by_key(&id, |pending| pending.0).ok();
+                let (time_ms, deliveries) = index
+                    .and_then(|index| unowned[index].1.take())
+                    .ok_or(Fault::Corrupt("a consumer's entry that its group does not give it"))?;
+                sink(StreamPart::Pending { id, time_ms, deliveries })
+            })
+        })?;
+        if code >= code::STREAM_5 && self.length()? > 0 {
+            return Err(Fault::Unsupported("pending entries that XNACK has released"));
+        }
+        ensure(unowned.iter().all(|pending| pending.1.is_none()), "a pending entry without owner")
+    }
+
+    /// What XADD's IDMP option keeps: two settings, the ids by producer, and two statistics.
+    fn producers(&mut self) -> Result<()> {
+        let _settings = (self.length()?, self.length()?);
+        self.repeat(|it| match (it.string()?, it.length()?) {
+            (_, 0) => Ok(()),
+            _ => Err(Fault::Unsupported("a stream that tracks idempotent producers")),
+        })?;
+        let _statistics = (self.length()?, self.length()?);
+        Ok(())
+    }
+
+    fn id(&mut self) -> Result<Id> {
+        Ok(Id { ms: self.length()?, sequence: self.length()? })
+    }
+
+    /// A negative time means never.
+    fn time_ms(&mut self) -> Result<Option<u64>> {
+        Ok(i64::from_le_bytes(self.array()?).try_into().ok())
+    }
+}
+
+fn raw_id(bytes: [u8; 16]) -> Id {
+    Id::from_bits(u128::from_be_bytes(bytes))
+}
+
+/// The rest of an entry after its id.
+fn pairs(items: &mut Packed, same_fields: Option<&[Item]>) -> Result<Vec<Item>> {
+    let mut pairs = if same_fields.is_some() { Vec::new() } else { counted_items(items, 2)? };
+    for field in same_fields.unwrap_or_default() {
+        pairs.extend([field.clone(), items.item()?]);
+    }
+    let expected = item_count(pairs.len() / 2, same_fields.is_some());
+    ensure(items.integer()? == expected, "a miscounted stream entry").map(|()| pairs)
+}
+
+/// How many items an entry has before the last, which gives this number.
+pub(super) fn item_count(fields: usize, has_same_fields: bool) -> i64 {
+    (if has_same_fields { 3 + fields } else { 4 + 2 * fields }) as i64
+}
+
+/// Reads a number of fields, and `per_field` items for each.
+fn counted_items(items: &mut Packed, per_field: usize) -> Result<Vec<Item>> {
+    match usize::try_from(items.integer()?) {
+        Ok(0) | Err(_) => Err(Fault::Corrupt("a stream entry without fields")),
+        // An item is many times larger once it is unpacked. No XADD could have this many.
+        Ok(fields) if fields > MAX_ARGUMENTS / 2 => Err(Fault::TooLarge),
+        Ok(fields) => (0..fields * per_field).map(|_| items.item()).collect(),
+    }
+}
