@@ -19,6 +19,7 @@ build: setup-build
 
 # The first step also builds the library that fault tests preload.
 test: setup-test
+	scripts/clients-env
 	cargo build $(TESTABLE)
 	cargo test $(TESTABLE)
 
@@ -27,6 +28,10 @@ lint: setup-build
 	cargo fmt --all --check
 	cargo clippy $(TESTABLE) --all-targets -- -D warnings
 	$(ROOST_CACHE)/shellcheck/bin/shellcheck .ci/run deploy/zones scripts/*
+	scripts/clients-env
+	$(ROOST_CACHE)/clients/python/bin/ruff check --no-cache tests/clients
+	$(ROOST_CACHE)/clients/python/bin/ruff format --no-cache --check tests/clients
+	cd tests/clients && node_modules/.bin/eslint .
 
 # BENCH names the benchmarks to run; `make bench BENCH=--help` lists them.
 bench: setup-test

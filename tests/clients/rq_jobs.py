@@ -1,0 +1,29 @@
+"""RQ, with its forking worker. Usage: rq_jobs.py URL"""
+
+import sys
+
+import redis
+from rq import Queue, Retry, Worker
+from rq.results import Result
+
+from processes import worker
+
+url = sys.argv[1]
+queue = Queue(connection=redis.from_url(url))
+
+powers = [queue.enqueue("builtins.pow", 2, exponent) for exponent in range(10)]
+failing = queue.enqueue("math.sqrt", -1, retry=Retry(max=1))
+dependent = queue.enqueue("builtins.len", "four", depends_on=powers[-1])
+assert dependent.get_status() == "deferred"
+
+with worker("rq", "worker", "--url", url):
+    assert dependent.latest_result(timeout=60).return_value == 4
+    assert [job.return_value() for job in powers] == [2**exponent for exponent in range(10)]
+    # By now the worker has run out of jobs, and waits for the next.
+    last = queue.enqueue("builtins.abs", -7)
+    assert last.latest_result(timeout=30).return_value == 7
+    assert Worker.count(queue=queue) == 1
+
+assert failing.latest_result().type == Result.Type.FAILED
+assert queue.failed_job_registry.get_job_ids() == [failing.id]
+assert (len(queue), queue.finished_job_registry.count, Worker.count(queue=queue)) == (0, 12, 0)
