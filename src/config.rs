@@ -65,7 +65,11 @@ fn with_settings(command: Command, settings: &Settings) -> Command {
             .env(format!("ROOST_{}", flag.to_uppercase().replace('-', "_")))
             .hide_env_values(true);
         match settings.get(&flag) {
-            Some(values) => arg.default_values(values).hide_default_value(true).required(false),
+            // Hidden from the help, since it may be a password.
+            Some(values) => {
+                let takes_values = arg.get_action().takes_values();
+                arg.default_values(values).hide_default_value(takes_values).required(false)
+            }
             None => arg,
         }
     };

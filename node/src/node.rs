@@ -26,6 +26,9 @@ use crate::workers::Workers;
 /// How often idle leaders look for expired keys, and compare their voters with the map.
 const CHORE_INTERVAL: Duration = Duration::from_millis(200);
 
+/// Followers have only old messages to forget.
+const FOLLOWER_TICKS: u64 = 50;
+
 /// Replicas that start together share their fsyncs.
 const CONCURRENT_STARTS: usize = 32;
 
@@ -78,7 +81,7 @@ impl Node {
         let (follower, observer) = (node.clone(), node.clone());
         agent.observe_replicas(move || observer.reports());
         agent.follow(move |map| follower.clone().reconcile(map)).await;
-        tokio::spawn(node.clone().wake_leaders());
+        tokio::spawn(node.clone().wake_replicas());
         tokio::spawn(node.clone().reconcile_voters());
         Ok(node)
     }
@@ -162,13 +165,17 @@ impl Node {
         self.replicas.read().get(&id).cloned()
     }
 
-    async fn wake_leaders(self: Arc<Self>) {
-        loop {
+    async fn wake_replicas(self: Arc<Self>) {
+        for tick in 0u64.. {
             tokio::time::sleep(CHORE_INTERVAL).await;
-            let replicas = self.replicas.read();
-            let leaders =
-                replicas.values().filter(|replica| replica.group.leading_term().is_some());
-            leaders.for_each(|replica| replica.partition.wake());
+            let is_due = |replica: &&Replica| {
+                tick % FOLLOWER_TICKS == 0 || replica.group.leading_term().is_some()
+            };
+            self.replicas
+                .read()
+                .values()
+                .filter(is_due)
+                .for_each(|replica| replica.partition.wake());
         }
     }
 

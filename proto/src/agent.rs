@@ -55,7 +55,7 @@ type Observer = Box<dyn Fn() -> Vec<ReplicaReport> + Send + Sync>;
 
 pub struct Agent {
     dir: Arc<DataDir>,
-    me: Member,
+    pub me: Member,
     /// Version 0 until the member has joined.
     map: watch::Sender<Arc<ClusterMap>>,
     storing: Mutex<()>,

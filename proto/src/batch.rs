@@ -7,6 +7,7 @@ use roost_redis::limits::TABLES;
 use roost_redis::table::Command;
 use roost_redis::{Protocol, Reply};
 
+use crate::node::request::Purpose;
 use crate::node::response::Outcome;
 use crate::node::{Arguments, Redirect, Replies, Request, Ticket};
 use crate::{GroupId, MemberId, TenantId};
@@ -22,11 +23,13 @@ pub struct Batch {
     pub table: u8,
     pub protocol: Protocol,
     pub commands: Arc<[Command]>,
+    pub purpose: Option<Arc<Purpose>>,
 }
 
 impl Batch {
     pub fn size_bytes(&self) -> usize {
-        self.commands.iter().map(Command::size_bytes).sum()
+        let purpose = self.purpose.as_deref().map_or(0, Purpose::encoded_len);
+        purpose + self.commands.iter().map(Command::size_bytes).sum::<usize>()
     }
 
     pub fn to_request(&self) -> Request {
@@ -35,6 +38,7 @@ impl Batch {
             tenant: self.tenant,
             ticket: self.ticket,
             table: self.table.into(),
+            purpose: self.purpose.as_deref().cloned(),
             resp3: self.protocol == Protocol::Resp3,
             commands: self.commands.iter().map(|c| Arguments { args: c.args.clone() }).collect(),
         }
@@ -49,12 +53,18 @@ impl Batch {
             ticket: request.ticket,
             table: u8::try_from(request.table).ok().filter(|&table| table < TABLES)?,
             protocol: if request.resp3 { Protocol::Resp3 } else { Protocol::Resp2 },
+            purpose: request.purpose.map(Arc::new),
             commands: commands.collect::<Option<_>>()?,
         })
     }
 }
 
 impl Outcome {
+    /// The answer to a batch that runs no commands.
+    pub fn acknowledged() -> Self {
+        Self::Done(Replies::default())
+    }
+
     /// The attempt did not run and never will.
     pub fn refused(leader: Option<MemberId>) -> Self {
         Self::Redirect(Redirect { leader, may_have_run: false })
@@ -91,6 +101,6 @@ impl RepliesBuilder {
     }
 
     pub fn finish(self) -> Replies {
-        Replies { encoded: self.encoded.into(), lengths: self.lengths }
+        Replies { encoded: self.encoded.into(), lengths: self.lengths, ..Replies::default() }
     }
 }

@@ -10,12 +10,14 @@ mod map;
 pub mod net;
 mod nodes;
 pub mod password;
+mod request_units;
 
 pub use batch::{Batch, RepliesBuilder};
 pub use generated::{cluster, common, meta, node, raft};
 pub use ids::{ClusterId, GroupId, MemberId, SessionId, TenantId};
 pub use map::{DEFAULT_POOL, DEFAULT_TENANT};
 pub use nodes::{Nodes, RemoteNodes};
+pub use request_units::RequestUnits;
 
 /// The version of everything that is stored: directories, log entries, records and snapshots.
 pub const FORMAT: u32 = 1;

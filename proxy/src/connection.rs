@@ -1,121 +1,111 @@
-//! One client's socket: read what has come, run it as batches, write the replies in order.
+//! One client: read what has come, run it as batches, write the replies in order.
 //!
 //! Invariant: a batch is answered before the next starts, so a connection has at most one in
 //! flight to any partition, and its commands take effect in the order sent.
 
 use std::io;
-use std::time::Duration;
 
-use bytes::{Buf, BytesMut};
+use bytes::Bytes;
+use futures_util::future::OptionFuture;
 use roost_redis::Reply;
 use roost_redis::request::RequestParser;
 use roost_redis::table::Command;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
-use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
+use crate::blocking::{Block, Waiter};
 use crate::session::Session;
+use crate::socket::Socket;
 use crate::stages::{Item, Stage};
 
-const READ_BYTES: usize = 16 << 10;
 const MAX_BATCH_COMMANDS: usize = 1024;
 
-/// An idle connection gives back buffers larger than this.
-const KEPT_BUFFER_BYTES: usize = 64 << 10;
+/// A blocked client is read from so that its leaving is noticed. It may send this much meanwhile.
+const MAX_BLOCKED_INPUT_BYTES: usize = 64 << 20;
 
-/// Many clients send a whole pipeline before they read, so replies must be able to pile up. Past
-/// this, the client's commands wait until it reads.
-const MAX_UNSENT_BYTES: usize = 64 << 20;
-
-/// A client that takes none of its replies for this long, while they hold it up, is dropped.
-const STALL_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// How long a closing connection waits for the client to hang up.
-const LINGER: Duration = Duration::from_secs(1);
+/// Messages stay in the mailbox, which has its own limit, while this much output is unsent.
+const MAIL_ROOM_BYTES: usize = 256 << 10;
 
 /// Why no more commands go into a batch.
 enum Boundary {
     NeedsInput,
+    /// It is large enough, or its last command may block all that follow.
     Full,
     /// It may change the session, so it runs after all before it and before all after it.
     Session(Command),
+    /// It is no command, which the session must hear of.
+    Invalid(Reply),
     Close,
 }
 
 pub struct Connection<S> {
-    socket: TcpStream,
+    socket: Socket,
     session: Session,
     stages: S,
     parser: RequestParser,
-    input: BytesMut,
-    output: BytesMut,
+    /// The proxy is stopping, or the client has been evicted.
+    ending: CancellationToken,
 }
 
 impl<S: Stage> Connection<S> {
-    pub fn new(socket: TcpStream, session: Session, stages: S) -> Self {
-        let _ = socket.set_nodelay(true);
-        // Otherwise a client whose machine vanished would keep its seat for ever.
-        let _ = socket2::SockRef::from(&socket)
-            .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(Duration::from_secs(300)));
-        let (input, output) = Default::default();
-        Self { socket, session, stages, parser: RequestParser::default(), input, output }
+    pub fn new(socket: Socket, session: Session, stages: S) -> Self {
+        let ending = session.client.evicted.clone();
+        Self { socket, session, stages, parser: RequestParser::default(), ending }
     }
 
-    /// An I/O error means that the client is gone, and there is nobody to tell.
-    pub async fn serve(mut self, seat: Option<OwnedSemaphorePermit>, stopping: CancellationToken) {
-        if seat.is_none() {
-            self.output.extend_from_slice(b"-ERR max number of clients reached\r\n");
-        } else if self.converse(&stopping).await.is_err() {
-            return;
-        }
-        if self.send_down_to(0).await.is_ok() && self.socket.shutdown().await.is_ok() {
-            // Closing with input unread would reset the connection and lose the last replies.
-            let _ =
-                timeout(LINGER, tokio::io::copy(&mut self.socket, &mut tokio::io::sink())).await;
-        }
+    pub async fn serve(mut self) {
+        // An error means that the client is gone, or has at least stopped sending.
+        let _ = self.converse().await;
+        drop(self.session);
+        self.socket.close().await;
     }
 
-    async fn converse(&mut self, stopping: &CancellationToken) -> io::Result<()> {
-        let mut stopped = std::pin::pin!(stopping.cancelled());
+    async fn converse(&mut self) -> io::Result<()> {
+        let (client, ending) = (self.session.client.clone(), self.ending.clone());
+        let mut ended = std::pin::pin!(ending.cancelled());
         loop {
             let (items, boundary) = self.gather();
             self.run(items).await?;
             match boundary {
-                Boundary::Full => self.send_what_fits()?,
+                Boundary::Full => self.socket.send_what_fits()?,
                 Boundary::Close => return Ok(()),
+                Boundary::Invalid(error) => {
+                    self.session.spoil_transaction();
+                    self.socket.output.extend_from_slice(&error.to_bytes(self.session.protocol));
+                }
                 Boundary::Session(command) => {
-                    let reply = self.session.execute(&command).await;
-                    self.output.extend_from_slice(&reply.to_bytes(self.session.protocol));
+                    let reply = Box::pin(self.session.execute(command, &mut self.stages)).await;
+                    self.socket.output.extend_from_slice(&reply);
                     if self.session.has_quit {
                         return Ok(());
                     }
-                    self.send_down_to(MAX_UNSENT_BYTES).await?;
                 }
-                Boundary::NeedsInput => tokio::select! {
-                    biased;
-                    () = &mut stopped => return Ok(()),
-                    received = self.receive() => if received? == 0 {
-                        return Ok(());
-                    },
-                },
+                Boundary::NeedsInput => {
+                    let takes_mail =
+                        self.session.gets_mail() && self.socket.output.len() < MAIL_ROOM_BYTES;
+                    if takes_mail {
+                        client.collect_mail(&mut self.socket.output);
+                    }
+                    tokio::select! {
+                        biased;
+                        () = &mut ended => return Ok(()),
+                        exchanged = self.socket.exchange() => exchanged?,
+                        () = client.news.notified(), if takes_mail => {}
+                    }
+                }
             }
+            self.socket.make_room().await?;
         }
     }
 
     fn gather(&mut self) -> (Vec<Item>, Boundary) {
         let mut items = Vec::new();
-        let protocol = self.session.protocol;
         let boundary = loop {
-            if items.len() == MAX_BATCH_COMMANDS {
-                break Boundary::Full;
-            }
-            let args = match self.parser.next(&mut self.input, self.session.is_logged_in()) {
+            let args = match self.parser.next(&mut self.socket.input, self.session.is_logged_in()) {
                 Ok(Some(args)) => args,
                 Ok(None) => break Boundary::NeedsInput,
                 Err(error) => {
-                    items.push(Item::Answered(Reply::error(error.to_string()).to_bytes(protocol)));
+                    items.push(Item::error(&Reply::error(error.to_string())));
                     break Boundary::Close;
                 }
             };
@@ -123,11 +113,16 @@ impl<S: Stage> Connection<S> {
             if [&b"post"[..], b"host:"].iter().any(|word| args[0].eq_ignore_ascii_case(word)) {
                 break Boundary::Close;
             }
-            items.push(match Command::resolve_public(args) {
-                Ok(command) if Session::handles(&command) => break Boundary::Session(command),
-                Ok(command) => Item::New(command),
-                Err(error) => Item::Answered(error.to_bytes(protocol)),
-            });
+            let command = match Command::resolve_public(args) {
+                Ok(command) if self.session.handles(&command) => break Boundary::Session(command),
+                Ok(command) => command,
+                Err(error) => break Boundary::Invalid(error),
+            };
+            let may_block = command.spec.is_blocking;
+            items.push(Item::New(command));
+            if may_block || items.len() == MAX_BATCH_COMMANDS {
+                break Boundary::Full;
+            }
         };
         (items, boundary)
     }
@@ -135,50 +130,74 @@ impl<S: Stage> Connection<S> {
     async fn run(&mut self, items: Vec<Item>) -> io::Result<()> {
         let mut batch = self.session.batch(items);
         while !batch.items.is_empty() {
+            let started = Instant::now();
             batch = self.stages.run(batch).await;
             let answered = batch.items.iter().take_while(|item| item.is_answered()).count();
-            for reply in batch.items.drain(..answered).filter_map(Item::into_reply) {
-                self.output.extend_from_slice(&reply);
+            for item in batch.items.drain(..answered) {
+                let reply = match item {
+                    Item::Blocked(block) => Box::pin(self.wait(*block, started)).await?,
+                    item => item.into_reply().unwrap_or_default(),
+                };
+                self.socket.output.extend_from_slice(&reply);
             }
-            self.send_down_to(MAX_UNSENT_BYTES).await?;
+            self.socket.make_room().await?;
         }
         Ok(())
     }
 
-    /// Waits for input, sending replies meanwhile. Returns 0 once the client has hung up.
-    async fn receive(&mut self) -> io::Result<usize> {
-        self.send_what_fits()?;
-        for buffer in [&mut self.input, &mut self.output] {
-            if buffer.is_empty() && buffer.try_reclaim(KEPT_BUFFER_BYTES) {
-                *buffer = BytesMut::new();
-            }
-        }
-        self.input.reserve(READ_BYTES);
-        let (mut reader, mut writer) = self.socket.split();
+    async fn wait(&mut self, block: Block, started: Instant) -> io::Result<Bytes> {
+        let client = self.session.client.clone();
+        let Some(waiter) = self.session.waiter(&block, started) else {
+            return Ok(block.timeout_reply);
+        };
+        client.profile.lock().is_blocked = true;
+        let reply = self.wait_as(waiter, block).await;
+        let mut profile = client.profile.lock();
+        (profile.is_blocked, profile.unblock_with_error) = (false, None);
+        reply
+    }
+
+    async fn wait_as(&mut self, mut waiter: Waiter, block: Block) -> io::Result<Bytes> {
+        let client = self.session.client.clone();
+        let mut timed_out = std::pin::pin!(OptionFuture::from(waiter.deadline.map(sleep_until)));
         loop {
-            tokio::select! {
-                biased;
-                sent = writer.write_buf(&mut self.output), if !self.output.is_empty() => drop(sent?),
-                received = reader.read_buf(&mut self.input) => return received,
+            {
+                let mut woken = std::pin::pin!(waiter.woken());
+                loop {
+                    tokio::select! {
+                        biased;
+                        () = self.ending.cancelled() => return Err(io::ErrorKind::ConnectionAborted.into()),
+                        exchanged = self.socket.exchange() => exchanged?,
+                        () = &mut woken => break,
+                        Some(()) = &mut timed_out => return Ok(block.timeout_reply),
+                        () = client.news.notified() => {}
+                    }
+                    if self.socket.input.len() > MAX_BLOCKED_INPUT_BYTES {
+                        return Err(io::ErrorKind::OutOfMemory.into());
+                    }
+                    if self.socket.output.len() < MAIL_ROOM_BYTES {
+                        client.collect_mail(&mut self.socket.output);
+                    }
+                    match client.profile.lock().unblock_with_error {
+                        Some(true) => {
+                            return Ok("-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n".into());
+                        }
+                        Some(false) => return Ok(block.timeout_reply),
+                        None => {}
+                    }
+                }
+            }
+            // Nothing has been taken yet, so a client that has left loses nothing.
+            if self.socket.has_hung_up() {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            let mut batch =
+                self.session.batch(vec![Item::Routed(waiter.command.clone(), block.partition)]);
+            batch.purpose = Some(waiter.resume());
+            match self.stages.run(batch).await.items.swap_remove(0) {
+                Item::Blocked(_) => {}
+                item => return Ok(item.into_reply().unwrap_or_default()),
             }
         }
-    }
-
-    fn send_what_fits(&mut self) -> io::Result<()> {
-        if !self.output.is_empty() {
-            match self.socket.try_write(&self.output) {
-                Ok(sent) => self.output.advance(sent),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
-    }
-
-    async fn send_down_to(&mut self, unsent_bytes: usize) -> io::Result<()> {
-        while self.output.len() > unsent_bytes {
-            timeout(STALL_TIMEOUT, self.socket.write_buf(&mut self.output)).await??;
-        }
-        Ok(())
     }
 }

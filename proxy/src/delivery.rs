@@ -11,11 +11,13 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
+use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Replies, Ticket};
 use roost_proto::{Batch, GroupId, MemberId, Nodes, SessionId, TenantId};
 use roost_redis::table::{Access, Command};
 use roost_redis::{Protocol, Reply};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::ledger::Ledger;
@@ -49,10 +51,12 @@ pub struct Route {
     tenant: TenantId,
     pub partition: GroupId,
     replicas: Mutex<Vec<MemberId>>,
-    leader: AtomicU64,
+    leader: watch::Sender<MemberId>,
     /// Counts the searches that have ended, so that those who wait share one.
     searches: AtomicU64,
     searching: tokio::sync::Mutex<()>,
+    /// Held by the one unanswered call that looks out for a new leader on behalf of all.
+    lookout: tokio::sync::Mutex<()>,
     ledger: Mutex<Ledger>,
 }
 
@@ -62,9 +66,10 @@ impl Route {
             tenant,
             partition,
             replicas: Mutex::default(),
-            leader: AtomicU64::new(0),
+            leader: watch::Sender::default(),
             searches: AtomicU64::new(0),
             searching: tokio::sync::Mutex::default(),
+            lookout: tokio::sync::Mutex::default(),
             ledger: Mutex::default(),
         }
     }
@@ -72,30 +77,41 @@ impl Route {
     pub fn set_replicas(&self, replicas: &[MemberId]) {
         *self.replicas.lock() = replicas.into();
         if let Some(preferred) = replicas.first().filter(|_| !replicas.contains(&self.leader())) {
-            self.leader.store(preferred.0, Ordering::Relaxed);
+            self.set_leader(*preferred);
         }
     }
 
     fn leader(&self) -> MemberId {
-        MemberId(self.leader.load(Ordering::Relaxed))
+        *self.leader.borrow()
     }
 
-    fn batch(&self, table: u8, protocol: Protocol, commands: Arc<[Command]>) -> Batch {
+    fn set_leader(&self, node: MemberId) {
+        self.leader.send_if_modified(|leader| std::mem::replace(leader, node) != node);
+    }
+
+    pub fn batch(&self, commands: Arc<[Command]>) -> Batch {
+        let (partition, tenant) = (self.partition, self.tenant);
         Batch {
-            partition: self.partition,
-            tenant: self.tenant,
+            partition,
+            tenant,
             ticket: None,
-            table,
-            protocol,
+            table: 0,
+            protocol: Protocol::Resp2,
             commands,
+            purpose: None,
         }
+    }
+
+    /// A batch that runs no commands.
+    pub fn errand(&self, purpose: Purpose) -> Batch {
+        Batch { purpose: Some(Arc::new(purpose)), ..self.batch(Arc::default()) }
     }
 }
 
 pub struct Courier {
     nodes: Arc<dyn Nodes>,
-    session: SessionId,
-    patience: Duration,
+    pub session: SessionId,
+    pub patience: Duration,
 }
 
 impl Courier {
@@ -105,14 +121,8 @@ impl Courier {
 
     /// Returns the replies to at least the first command. Must be polled to its end, or the
     /// partition's floor stays behind this batch.
-    pub async fn deliver(
-        &self,
-        route: &Route,
-        table: u8,
-        protocol: Protocol,
-        commands: Arc<[Command]>,
-    ) -> Result<Replies, Failure> {
-        let writes = commands.iter().any(|command| command.spec.access == Access::Write);
+    pub async fn deliver(&self, route: &Route, batch: Batch) -> Result<Replies, Failure> {
+        let writes = batch.commands.iter().any(|command| command.spec.access == Access::Write);
         let ticket = {
             let mut ledger = route.ledger.lock();
             ledger.issue(writes).map(|sequence| Ticket {
@@ -121,15 +131,17 @@ impl Courier {
                 floor: ledger.floor(),
             })
         };
-        let batch = Batch { ticket, ..route.batch(table, protocol, commands) };
         let mut uncertain_attempts = 0;
-        let replies =
-            timeout(self.patience, self.attempt_until_done(route, batch, &mut uncertain_attempts))
-                .await;
-        let Some(Ticket { sequence, floor, .. }) = ticket else {
-            return replies.map_err(|_| Failure::DidNotRun);
+        let attempts =
+            self.attempt_until_answered(route, Batch { ticket, ..batch }, &mut uncertain_attempts);
+        let replies = match timeout(self.patience, attempts).await {
+            Ok(Outcome::Done(replies)) => Some(replies),
+            _ => None,
         };
-        if let Ok(replies) = replies {
+        let Some(Ticket { sequence, floor, .. }) = ticket else {
+            return replies.ok_or(Failure::DidNotRun);
+        };
+        if let Some(replies) = replies {
             route.ledger.lock().complete(sequence, floor);
             return Ok(replies);
         }
@@ -143,13 +155,23 @@ impl Courier {
         Err(if may_run { Failure::MayHaveRun } else { Failure::DidNotRun })
     }
 
+    /// For errands that are safe to repeat, and whose answers may take any time.
+    pub async fn call_patiently(&self, route: &Route, batch: Batch) -> Outcome {
+        self.attempt_until_answered(route, batch, &mut 0).await
+    }
+
+    /// For errands that may be lost.
+    pub async fn call_once(&self, route: &Route, batch: Batch) {
+        let _ = timeout(self.patience, self.nodes.execute(route.leader(), batch)).await;
+    }
+
     /// An attempt is uncertain from when it starts until a node says that it did not run.
-    async fn attempt_until_done(
+    async fn attempt_until_answered(
         &self,
         route: &Route,
         batch: Batch,
-        uncertain_attempts: &mut u32,
-    ) -> Replies {
+        uncertain_attempts: &mut u64,
+    ) -> Outcome {
         let mut backoff = Duration::ZERO;
         loop {
             let node = route.leader();
@@ -159,12 +181,8 @@ impl Courier {
                 outcome = self.nodes.execute(node, batch.clone()) => outcome,
                 () = self.until_superseded(route, node) => continue,
             };
-            match outcome {
-                Outcome::Done(replies) => return replies,
-                Outcome::Redirect(redirect) => {
-                    *uncertain_attempts -= u32::from(!redirect.may_have_run)
-                }
-            }
+            let Outcome::Redirect(redirect) = outcome else { return outcome };
+            *uncertain_attempts -= u64::from(!redirect.may_have_run);
             if !backoff.is_zero() {
                 sleep(backoff).await;
             }
@@ -175,15 +193,21 @@ impl Courier {
         }
     }
 
+    /// However many calls wait, only one has a timer running.
     async fn until_superseded(&self, route: &Route, node: MemberId) {
-        loop {
-            sleep(SUSPICION).await;
-            if route.leader() == node {
-                Box::pin(self.find_leader(route)).await;
+        sleep(SUSPICION).await;
+        let look_out = async {
+            let _on_duty = route.lookout.lock().await;
+            loop {
+                self.find_leader(route).await;
+                sleep(SUSPICION).await;
             }
-            if route.leader() != node {
-                return;
-            }
+        };
+        let mut leader = route.leader.subscribe();
+        tokio::select! {
+            biased;
+            _ = leader.wait_for(|&leader| leader != node) => {}
+            () = Box::pin(look_out) => {}
         }
     }
 
@@ -198,7 +222,7 @@ impl Courier {
             if !delay.is_zero() {
                 sleep(delay).await;
             }
-            (node, self.nodes.execute(node, route.batch(0, Protocol::Resp2, Arc::default())).await)
+            (node, self.nodes.execute(node, route.batch(Arc::default())).await)
         };
         let (mut asked, mut probes) = (Vec::new(), FuturesUnordered::new());
         // A hint may name a replica that is newer than this proxy's map.
@@ -212,14 +236,14 @@ impl Courier {
                 }
             }
             match probes.next().await.expect("a partition has replicas") {
-                (node, Outcome::Done(_)) => {
-                    route.leader.store(node.0, Ordering::Relaxed);
-                    route.searches.fetch_add(1, Ordering::Relaxed);
-                    return;
-                }
                 (node, Outcome::Redirect(redirect)) => {
                     hint = redirect.leader;
                     probes.push(probe(node, PROBE_INTERVAL));
+                }
+                (node, _) => {
+                    route.set_leader(node);
+                    route.searches.fetch_add(1, Ordering::Relaxed);
+                    return;
                 }
             }
         }

@@ -2,13 +2,18 @@
 //!
 //! It keeps no data. What a connection has pipelined goes through the [`stages`] as one batch.
 
+mod activity;
+mod blocking;
+mod client;
 mod connection;
 mod delivery;
+mod hub;
 mod ledger;
 mod listener;
 mod login;
 mod routing;
 mod session;
+mod socket;
 mod stages;
 
 pub use listener::{Config, Proxy};

@@ -8,13 +8,17 @@ use roost_proto::TenantId;
 use roost_proto::cluster::{self, ClusterMap};
 use roost_redis::slot::Slot;
 
+use crate::activity::Activity;
 use crate::delivery::Route;
+use crate::hub::Hub;
 use crate::login::Login;
 
 pub struct Tenant {
     pub id: TenantId,
     pub intent: cluster::Tenant,
     pub login: Arc<Login>,
+    pub activity: Arc<Activity>,
+    pub hub: Arc<Hub>,
     /// One for each of the intent's partitions.
     pub routes: Vec<Arc<Route>>,
 }
@@ -36,7 +40,25 @@ impl Tenant {
             id: intent.id,
             intent: intent.clone(),
             login: login.unwrap_or_else(|| Arc::new(Login::new(intent.password_hash.clone()))),
+            activity: old.map(|old| old.activity.clone()).unwrap_or_default(),
+            hub: old.map(|old| old.hub.clone()).unwrap_or_default(),
             routes: routes.collect(),
+        }
+    }
+
+    /// As INFO and HELLO give it.
+    pub fn mode(&self) -> &'static str {
+        if self.intent.sharded { "cluster" } else { "standalone" }
+    }
+
+    /// Ends the connections that would otherwise wait for a deleted tenant for ever.
+    fn close(&self) {
+        self.hub.closed.cancel();
+        for client in self.activity.clients.lock().values() {
+            let profile = client.profile.lock();
+            if profile.is_blocked || profile.is_monitor || profile.subscriptions != [0; 3] {
+                client.evicted.cancel();
+            }
         }
     }
 
@@ -66,7 +88,8 @@ impl Routing {
             tenants.by_name.insert(intent.name.clone().into(), tenant.clone());
             tenants.by_id.insert(intent.id, tenant);
         }
-        *self.0.write() = tenants;
+        let old = std::mem::replace(&mut *self.0.write(), tenants);
+        old.by_id.values().filter(|old| map.tenant(old.id).is_none()).for_each(|old| old.close());
     }
 
     pub fn tenant(&self, id: TenantId) -> Option<Arc<Tenant>> {

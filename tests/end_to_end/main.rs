@@ -1,8 +1,12 @@
 //! The real binary, through real clients.
 
 mod admin;
+mod blocking;
 mod connections;
 mod data;
 mod differential;
+mod introspection;
 mod playground;
+mod pubsub;
 mod support;
+mod transactions;

@@ -237,6 +237,24 @@ impl Raw {
         }
     }
 
+    /// Returns all that comes up to and including `end`.
+    pub fn skip_past(&mut self, end: &str) -> String {
+        let (mut received, mut byte) = (String::new(), [0]);
+        while !received.ends_with(end) {
+            self.0.read_exact(&mut byte).unwrap();
+            received.push(byte[0].into());
+        }
+        received
+    }
+
+    /// Whether nothing has come yet.
+    pub fn is_silent(&self) -> bool {
+        self.0.set_nonblocking(true).unwrap();
+        let peeked = self.0.peek(&mut [0]);
+        self.0.set_nonblocking(false).unwrap();
+        peeked.is_err()
+    }
+
     /// All that comes until the server hangs up.
     pub fn rest(mut self) -> String {
         let mut rest = String::new();

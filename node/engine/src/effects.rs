@@ -23,6 +23,7 @@ pub struct Effects {
     /// For subscribers, once the changes have committed.
     pub messages: Vec<Message>,
     pub blocked: Option<Blocked>,
+    pub read_bytes: usize,
     /// The deadlines that were indexed, by stripe, for the [`Reclaimer`](crate::Reclaimer).
     pub(crate) deadlines: Vec<(Keyspace, Slot, u64)>,
     pub(crate) retired_body: bool,

@@ -307,7 +307,7 @@ impl<'a> Txn<'a> {
     }
 
     pub(crate) fn finish(self) -> Effects {
-        self.effects
+        Effects { read_bytes: self.read_bytes.get(), ..self.effects }
     }
 
     #[cold]

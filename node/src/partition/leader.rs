@@ -1,27 +1,29 @@
 //! Evaluation: the leader runs each command once, and replicates only what it wrote.
 //!
-//! At most one round is in flight. Commands that arrive meanwhile run on top of it, and their writes
-//! gather in the open round, which is proposed the moment that the other commits.
-//!
 //! Invariant: no reply leaves before everything that it saw or wrote is committed.
 
 use std::cell::Cell;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use roost_engine::{Catalog, Context, Layered, Reclaimer, View};
+use bytes::Bytes;
+use roost_engine::{Audience, Context, Effects, Reclaimer};
+use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{DroppedRange, Replies, Round};
-use roost_proto::{Batch, MemberId, RepliesBuilder};
+use roost_proto::node::{Blocked, Replies, Round};
+use roost_proto::{Batch, MemberId, RepliesBuilder, RequestUnits};
+use roost_redis::Subscription;
 use roost_redis::table::Keys;
+use tokio::sync::oneshot;
 
 use super::inbox::Request;
-use super::pending::{Basis, PendingRound, Watched};
+use super::listeners::{Backlog, Listeners};
+use super::pending::Basis;
 use super::sessions::{Admission, Sessions};
+use super::waiters::Waiters;
+use super::watches::Watches;
+use super::workspace::{FULL_ROUND_BYTES, Workspace};
 use super::{Partition, Settings};
-use crate::store::{ReplicaStore, records};
-
-/// A round takes no more commands once its writes and replies are this large.
-const FULL_ROUND_BYTES: usize = 4 << 20;
+use crate::store::ReplicaStore;
 
 /// A batch is cut short once its replies are this large, and the proxy sends the rest again.
 const FULL_REPLY_BYTES: usize = 1 << 20;
@@ -29,221 +31,247 @@ const FULL_REPLY_BYTES: usize = 1 << 20;
 /// Reclaiming takes a further step for this many records that clients wrote, so it keeps up.
 const RECORDS_PER_RECLAIM_STEP: usize = 256;
 
-const CATALOG: &[u8] = b"catalog";
+const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+struct Onlookers {
+    watches: Watches,
+    listeners: Listeners,
+}
 
 pub struct Leader {
     pub term: u64,
     /// Requests before this mark of the inbox came while this replica certainly led.
     pub confirmed_mark: u64,
-    open: PendingRound,
-    in_flight: PendingRound,
-    in_flight_serial: Option<u64>,
-    /// With the open round, with the round in flight, and without either.
-    catalog: Catalog,
-    proposed_catalog: Catalog,
-    committed_catalog: Catalog,
+    pub workspace: Workspace,
     sessions: Sessions,
+    onlookers: Onlookers,
+    waiters: Waiters,
     reclaimer: Reclaimer,
     /// Whether the open round has had its share of reclaiming.
     has_reclaimed: bool,
+    last_sweep: Instant,
 }
 
 impl Leader {
     pub fn new(term: u64, store: &ReplicaStore) -> Self {
-        let catalog = store.state().get(CATALOG).map(Catalog::decode).unwrap_or_default();
+        let workspace = Workspace::new(store);
         Self {
             term,
             confirmed_mark: 0,
-            open: PendingRound::default(),
-            in_flight: PendingRound::default(),
-            in_flight_serial: None,
-            reclaimer: Reclaimer::new(&catalog, store.footprint.slots),
-            has_reclaimed: false,
             sessions: Sessions::load(&store.state(), Instant::now()),
-            proposed_catalog: catalog.clone(),
-            committed_catalog: catalog.clone(),
-            catalog,
+            onlookers: Onlookers::default(),
+            waiters: Waiters::default(),
+            reclaimer: Reclaimer::new(&workspace.catalog, store.footprint.slots),
+            has_reclaimed: false,
+            last_sweep: Instant::now(),
+            workspace,
         }
     }
 
-    pub fn is_awaiting(&self) -> bool {
-        self.in_flight_serial.is_some()
-    }
-
     pub fn awaits(&self, serial: u64) -> bool {
-        self.in_flight_serial == Some(serial)
-    }
-
-    pub fn has_room(&self) -> bool {
-        self.open.data.written_bytes + self.open.waiting_bytes < FULL_ROUND_BYTES
-            && self.in_flight.waiting_bytes < 2 * FULL_ROUND_BYTES
+        self.workspace.in_flight_serial == Some(serial)
     }
 
     /// Keys and bytes.
     pub fn totals(&self) -> (u64, u64) {
-        let tables = self.committed_catalog.tables().iter();
+        let tables = self.workspace.committed_catalog.tables().iter();
         tables.fold((0, 0), |(keys, bytes), table| (keys + table.keys, bytes + table.bytes))
     }
 
-    pub fn add_check(&mut self, id: u64) {
-        self.open.checks.push(id);
+    pub fn evaluate(
+        &mut self,
+        partition: &Partition,
+        Request { batch, answer, .. }: Request,
+        backlog: &Backlog,
+    ) {
+        match batch.purpose.as_deref() {
+            None => self.run_once(partition, &batch, answer),
+            Some(Purpose::Resume(waiter)) => {
+                self.waiters.remove(*waiter);
+                self.run_once(partition, &batch, answer);
+            }
+            Some(Purpose::Wait(wait)) => self.waiters.add(&batch, wait, answer),
+            Some(Purpose::Cancel(waiter)) => {
+                self.waiters.remove(*waiter);
+                let _ = answer.send(Outcome::acknowledged());
+            }
+            Some(Purpose::Listen(listen)) => {
+                self.onlookers.listeners.listen(listen, answer, backlog, Instant::now())
+            }
+        }
+        self.wake_waiters(partition);
     }
 
-    pub fn evaluate(&mut self, partition: &Partition, Request { batch, answer, .. }: Request) {
-        let admission = batch.ticket.map(|ticket| self.sessions.admit(&ticket, Instant::now()));
-        let (replies, basis) = match admission {
-            None => self.run(partition, &batch),
+    fn run_once(&mut self, partition: &Partition, batch: &Batch, answer: oneshot::Sender<Outcome>) {
+        let (replies, basis) = match batch
+            .ticket
+            .map(|ticket| self.sessions.admit(&ticket, Instant::now()))
+        {
+            None => self.run(partition, batch),
             Some(Admission::TooLate) => return answer.send(Outcome::undecided(None)).unwrap_or(()),
             // The first attempt may be in either pending round.
-            Some(Admission::Repeat(replies)) => (replies, self.newest_basis()),
+            Some(Admission::Repeat(replies)) => (replies, self.workspace.newest_basis()),
             Some(Admission::First) => {
                 // Recorded even if nothing was written: a late copy might find something to write.
-                let (replies, _) = self.run(partition, &batch);
+                let (replies, _) = self.run(partition, batch);
                 batch.ticket.inspect(|ticket| self.sessions.record(ticket, replies.clone()));
                 (replies, Basis::Open)
             }
         };
-        match basis {
-            Basis::Committed => answer.send(Outcome::Done(replies)).unwrap_or(()),
-            Basis::InFlight => self.in_flight.hold(answer, replies),
-            Basis::Open => self.open.hold(answer, replies),
-        }
+        self.workspace.answer(answer, replies, basis);
     }
 
     fn run(&mut self, partition: &Partition, batch: &Batch) -> (Replies, Basis) {
-        let settings = *partition.settings.read();
-        let context = Context {
-            table: batch.table,
-            protocol: batch.protocol,
-            ..context(partition, &settings)
-        };
+        let (settings, now) = (*partition.settings.read(), unix_time());
         let seen = Cell::new(Basis::Committed);
-        let mut replies = RepliesBuilder::default();
+        let (mut replies, mut blocked, mut request_units) = (RepliesBuilder::default(), None, 0);
         for command in batch.commands.iter() {
-            // The catalog is not read through the view: a command without keys may report its
-            // counts, and any command depends on a pending flush or swap.
-            if matches!(command.spec.keys, Keys::None) || self.is_map_pending() {
-                seen.set(seen.get().max(self.newest_basis()));
+            // A command without keys may report the catalog's counts.
+            if matches!(command.spec.keys, Keys::None) {
+                seen.set(seen.get().max(self.workspace.newest_basis()));
             }
-            let (reply, effects) = self.with_view(partition, &seen, |view, catalog, _| {
-                roost_engine::execute(view, catalog, context, command)
-            });
-            if !effects.changes.is_empty() {
+            let context = Context {
+                table: batch.table,
+                protocol: batch.protocol,
+                tracks_keys: self.tracks_keys(),
+                has_waited: batch.purpose.is_some(),
+                audience: &self.onlookers,
+                ..context(partition, &settings, now)
+            };
+            let (reply, mut effects) =
+                self.workspace.read(&partition.store, &seen, |view, catalog| {
+                    roost_engine::execute(view, catalog, context, command)
+                });
+            let written_bytes = effects.changes.written_bytes;
+            request_units +=
+                RequestUnits::for_command(effects.read_bytes, written_bytes, settings.replicas).0;
+            blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now));
+            self.reclaimer.observe(&effects);
+            if self.write(effects) {
                 seen.set(Basis::Open);
             }
-            self.reclaimer.observe(&effects);
-            self.open.data.absorb(effects.changes);
             replies.push(&reply, batch.protocol);
-            if replies.size_bytes() >= FULL_REPLY_BYTES || !self.has_room() {
+            if blocked.is_some()
+                || replies.size_bytes() >= FULL_REPLY_BYTES
+                || !self.workspace.has_room()
+            {
                 break;
             }
         }
-        (replies.finish(), seen.get())
+        (Replies { blocked, request_units, ..replies.finish() }, seen.get())
     }
 
-    fn with_view<T>(
-        &mut self,
-        partition: &Partition,
-        seen: &Cell<Basis>,
-        work: impl FnOnce(&dyn View, &mut Catalog, &mut Reclaimer) -> T,
-    ) -> T {
-        let stored = partition.store.engine_view();
-        let layer = Layered { changes: &self.in_flight.data, below: &stored };
-        let in_flight = Watched { layer, basis: Basis::InFlight, seen };
-        let layer = Layered { changes: &self.open.data, below: &in_flight };
-        work(&Watched { layer, basis: Basis::Open, seen }, &mut self.catalog, &mut self.reclaimer)
+    fn tracks_keys(&self) -> bool {
+        !self.waiters.is_empty() || !self.onlookers.watches.is_empty()
     }
 
-    fn is_map_pending(&self) -> bool {
-        !self.catalog.same_map(&self.proposed_catalog)
-            || !self.catalog.same_map(&self.committed_catalog)
+    fn write(&mut self, mut effects: Effects) -> bool {
+        self.onlookers.watches.observe(&mut effects);
+        self.waiters.observe(&effects);
+        self.workspace.write(effects)
     }
 
-    fn newest_basis(&self) -> Basis {
-        if !self.open.is_empty() || self.catalog != self.proposed_catalog {
-            Basis::Open
-        } else if self.is_awaiting() {
-            Basis::InFlight
-        } else {
-            Basis::Committed
+    fn wake_waiters(&mut self, partition: &Partition) {
+        if self.waiters.is_stirred() {
+            let settings = *partition.settings.read();
+            self.workspace.read(&partition.store, &Cell::new(Basis::Open), |view, catalog| {
+                self.waiters.wake(view, catalog, context(partition, &settings, unix_time()));
+            });
         }
     }
 
-    /// Adds expiry and collection to the open round. Returns whether to come back at once.
-    pub fn do_chores(&mut self, partition: &Partition) -> bool {
-        self.sessions.expire(Instant::now(), &mut self.open.state);
-        if self.has_reclaimed {
-            return false;
+    /// Does what no request asks for. Returns whether to come back at once.
+    pub fn do_chores(&mut self, partition: &Partition, backlog: &Backlog) -> bool {
+        let now = Instant::now();
+        let is_sweep_due = now - self.last_sweep > SWEEP_INTERVAL;
+        if is_sweep_due {
+            self.last_sweep = now;
+            self.sessions.expire(now, &mut self.workspace.open.state);
         }
+        self.waiters.sweep(now, is_sweep_due);
+        self.onlookers.listeners.deliver(backlog, now);
+        let is_unfinished = !self.has_reclaimed && self.reclaim(partition);
+        self.wake_waiters(partition);
+        is_unfinished
+    }
+
+    /// Adds expiry and collection to the open round. Returns whether it has more to look through
+    /// and no round of its own to wait for.
+    fn reclaim(&mut self, partition: &Partition) -> bool {
         let settings = *partition.settings.read();
-        let context = context(partition, &settings);
-        let written = self.open.data.records.len() + self.in_flight.data.records.len();
-        for _ in 0..=written / RECORDS_PER_RECLAIM_STEP {
+        let context = Context {
+            tracks_keys: self.tracks_keys(),
+            ..context(partition, &settings, unix_time())
+        };
+        for _ in 0..=self.workspace.pending_records() / RECORDS_PER_RECLAIM_STEP {
             if !self.reclaimer.has_work(context.now_ms)
-                || self.open.data.written_bytes > 2 * FULL_ROUND_BYTES
+                || self.workspace.open.data.written_bytes > 2 * FULL_ROUND_BYTES
             {
                 return false;
             }
-            let unwatched = Cell::new(Basis::Open);
-            let effects = self.with_view(partition, &unwatched, |view, catalog, reclaimer| {
-                reclaimer.step(view, catalog, context)
-            });
-            self.has_reclaimed |= !effects.changes.is_empty();
-            self.open.data.absorb(effects.changes);
+            let effects =
+                self.workspace.read(&partition.store, &Cell::new(Basis::Open), |view, catalog| {
+                    self.reclaimer.step(view, catalog, context)
+                });
+            self.has_reclaimed |= self.write(effects);
         }
         !self.has_reclaimed
     }
 
     /// Turns the open round into an entry, if it has anything and no other is in flight.
     pub fn close_round(&mut self, serial: u64) -> Option<Round> {
-        if self.is_awaiting() || self.open.is_empty() {
-            return None;
-        }
-        self.sessions.write_out(&mut self.open.state);
-        if self.catalog != self.proposed_catalog {
-            self.open.state.set(CATALOG.into(), Some(self.catalog.encode()));
-            self.proposed_catalog = self.catalog.clone();
-        }
-        self.in_flight = std::mem::take(&mut self.open);
-        self.in_flight_serial = Some(serial);
-        self.has_reclaimed = false;
-        let dropped = std::mem::take(&mut self.in_flight.data.dropped).into_iter();
-        Some(Round {
-            term: self.term,
-            serial,
-            data: records::encode(&self.in_flight.data),
-            state: records::encode(&self.in_flight.state),
-            dropped: dropped
-                .map(|r| DroppedRange { start: r.start.into(), end: r.end.into() })
-                .collect(),
-            checks: std::mem::take(&mut self.in_flight.checks),
-            ..Round::default()
+        self.workspace.can_close().then(|| {
+            self.sessions.write_out(&mut self.workspace.open.state);
+            self.has_reclaimed = false;
+            Round { term: self.term, ..self.workspace.close(serial) }
         })
     }
 
-    /// The round in flight was accepted. It must be in the store before the next evaluation.
-    pub fn commit(&mut self) {
-        self.in_flight_serial = None;
-        self.committed_catalog = self.proposed_catalog.clone();
-        for (answer, replies) in std::mem::take(&mut self.in_flight).waiting {
-            let _ = answer.send(Outcome::Done(replies));
-        }
-    }
-
     pub fn abandon(self, successor: Option<MemberId>) {
-        for (answer, _) in self.in_flight.waiting.into_iter().chain(self.open.waiting) {
-            let _ = answer.send(Outcome::undecided(successor));
-        }
+        self.workspace.abandon(successor);
+        self.waiters.abandon(successor);
+        self.onlookers.listeners.abandon(successor);
     }
 }
 
-fn context<'a>(partition: &Partition, settings: &'a Settings) -> Context<'a> {
-    let now_ms = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64);
+impl Audience for Onlookers {
+    fn watch_token(&self, table: u8, key: &[u8]) -> Option<u64> {
+        self.watches.token(table, key)
+    }
+
+    fn subscriptions(&self, kind: Subscription, visit: &mut dyn FnMut(&Bytes, u64)) {
+        self.listeners.counts(kind).flatten().for_each(|(name, &count)| visit(name, count));
+    }
+
+    fn subscribers(&self, kind: Subscription, name: &[u8]) -> u64 {
+        self.listeners.counts(kind).filter_map(|counts| counts.get(name)).sum()
+    }
+}
+
+fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+fn context<'a>(partition: &Partition, settings: &'a Settings, now: Duration) -> Context<'a> {
+    let footprint = partition.store.footprint;
     Context {
-        owner: partition.store.footprint.partition.0,
-        slots: partition.store.footprint.slots,
+        owner: footprint.partition.0,
+        slots: footprint.slots,
         sharded: settings.sharded,
         default_ttls_ms: &settings.default_ttl_ms,
-        ..Context::plain(now_ms)
+        ..Context::plain(now.as_millis() as u64)
+    }
+}
+
+fn to_wire(blocked: roost_engine::Blocked, now: Duration) -> Blocked {
+    Blocked {
+        keys: blocked.keys,
+        timeout_ms: blocked
+            .timeout
+            .map(|timeout| timeout.as_millis().try_into().unwrap_or(u64::MAX)),
+        retry_args: blocked.retry_args.unwrap_or_default(),
+        takes_any: blocked.takes_any,
+        since_us: now.as_micros() as u64,
     }
 }

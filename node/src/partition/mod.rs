@@ -5,10 +5,14 @@
 mod checksum;
 mod inbox;
 mod leader;
+mod listeners;
 mod machine;
 mod pending;
 mod replica;
 mod sessions;
+mod waiters;
+mod watches;
+mod workspace;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -34,6 +38,7 @@ use crate::workers::{Job, Workers};
 #[derive(Clone, Copy, Default)]
 struct Settings {
     sharded: bool,
+    replicas: usize,
     default_ttl_ms: [Option<u64>; TABLES as usize],
 }
 
@@ -73,7 +78,11 @@ impl Partition {
     }
 
     pub fn configure(&self, tenant: &Tenant) {
-        let mut settings = Settings { sharded: tenant.sharded, ..Settings::default() };
+        let mut settings = Settings {
+            sharded: tenant.sharded,
+            replicas: tenant.partitions[0].replicas.len(),
+            ..Settings::default()
+        };
         for table in &tenant.tables {
             settings.default_ttl_ms[table.index as usize] = table.default_ttl_ms;
         }

@@ -4,8 +4,8 @@ use std::cell::Cell;
 
 use bytes::Bytes;
 use roost_engine::{Changes, Direction, KeyRange, Layered, Records, View};
-use roost_proto::node::Replies;
 use roost_proto::node::response::Outcome;
+use roost_proto::node::{Published, Replies};
 use tokio::sync::oneshot;
 
 /// The writes of one log entry, and the replies that wait for it.
@@ -14,6 +14,8 @@ pub struct PendingRound {
     pub data: Changes,
     pub state: Changes,
     pub checks: Vec<u64>,
+    pub messages: Vec<Published>,
+    pub message_bytes: usize,
     pub waiting: Vec<(oneshot::Sender<Outcome>, Replies)>,
     pub waiting_bytes: usize,
 }
@@ -23,6 +25,7 @@ impl PendingRound {
         self.data.is_empty()
             && self.state.is_empty()
             && self.checks.is_empty()
+            && self.messages.is_empty()
             && self.waiting.is_empty()
     }
 

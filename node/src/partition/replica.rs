@@ -18,6 +18,7 @@ use tokio::sync::oneshot;
 
 use super::Partition;
 use super::leader::Leader;
+use super::listeners::Backlog;
 
 /// After this much evaluation, other partitions get their turn.
 const TURN: Duration = Duration::from_millis(2);
@@ -51,6 +52,7 @@ pub struct Replica {
     is_detached: bool,
     progress: ReplicaState,
     leader: Option<Leader>,
+    backlog: Backlog,
     last_serial: u64,
     is_confirming: bool,
 }
@@ -62,6 +64,7 @@ impl Replica {
             is_detached: false,
             progress,
             leader: None,
+            backlog: Backlog::default(),
             last_serial: 0,
             is_confirming: false,
         }
@@ -72,6 +75,7 @@ impl Replica {
         for event in events {
             self.handle(partition, event);
         }
+        self.backlog.trim(Instant::now());
         let term = self.group.as_ref().and_then(|group| group.leading_term());
         if self.leader.as_ref().is_some_and(|leader| Some(leader.term) != term) {
             self.resign();
@@ -87,7 +91,8 @@ impl Replica {
             self.leader = Some(Leader::new(term, &partition.store));
         }
         let out_of_time = self.evaluate_requests(partition);
-        let has_chores = self.leader.as_mut().is_some_and(|leader| leader.do_chores(partition));
+        let has_chores =
+            self.leader.as_mut().is_some_and(|leader| leader.do_chores(partition, &self.backlog));
         self.propose(partition);
         out_of_time || has_chores
     }
@@ -124,7 +129,9 @@ impl Replica {
                     None => self.refuse_requests(partition, mark),
                 }
             }
-            Event::Check(id) => self.leader.iter_mut().for_each(|leader| leader.add_check(id)),
+            Event::Check(id) => {
+                self.leader.iter_mut().for_each(|leader| leader.workspace.open.checks.push(id))
+            }
         }
     }
 
@@ -141,7 +148,7 @@ impl Replica {
                 |leader: &Leader| leader.term == round.term && leader.awaits(round.serial);
             match self.leader.as_mut() {
                 // Committed is durable, so the replies need not wait for RocksDB.
-                Some(leader) if is_accepted && is_awaited(leader) => leader.commit(),
+                Some(leader) if is_accepted && is_awaited(leader) => leader.workspace.commit(),
                 // Either its round was rejected, or what it computed on has changed under it.
                 Some(leader) if is_accepted || is_awaited(leader) => self.resign(),
                 _ => {}
@@ -150,6 +157,7 @@ impl Replica {
                 continue;
             }
             self.progress.last_round = position.index;
+            self.backlog.push(position.index, &round.messages, Instant::now());
             let checks = round.checks.clone();
             accepted.push(round);
             if !checks.is_empty() {
@@ -179,17 +187,17 @@ impl Replica {
             });
         }
         let started = Instant::now();
-        while leader.has_room() {
+        while leader.workspace.has_room() {
             let Some(request) = partition.inbox.lock().pop_before(leader.confirmed_mark) else {
                 return false;
             };
-            leader.evaluate(partition, request);
+            leader.evaluate(partition, request, &self.backlog);
             if started.elapsed() > TURN {
                 return true;
             }
         }
         // A full round is about to be proposed, or is waiting for the one in flight.
-        !leader.is_awaiting()
+        leader.workspace.in_flight_serial.is_none()
     }
 
     fn propose(&mut self, partition: &Arc<Partition>) {

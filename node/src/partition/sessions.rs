@@ -24,7 +24,6 @@ const PREFIX: &[u8] = b"s";
 /// Far longer than a proxy retries. Counted on the leader's monotonic clock, from its election at
 /// the earliest, so no clock jump shortens it.
 const IDLE_LIFETIME: Duration = Duration::from_secs(30 * 60);
-const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Debug, PartialEq)]
 pub enum Admission {
@@ -59,7 +58,6 @@ pub struct Sessions {
     sessions: HashMap<SessionId, Session>,
     /// Those with receipts that are in no round yet.
     changed: Vec<SessionId>,
-    last_sweep: Instant,
 }
 
 fn key(session: SessionId, sequence: Option<u64>) -> Bytes {
@@ -83,7 +81,7 @@ impl Sessions {
                 session.replies.extend(receipts.into_iter().map(|r| (r.sequence, r.replies)));
             }
         }
-        Self { sessions, changed: Vec::new(), last_sweep: now }
+        Self { sessions, changed: Vec::new() }
     }
 
     pub fn admit(&mut self, ticket: &Ticket, now: Instant) -> Admission {
@@ -126,10 +124,6 @@ impl Sessions {
 
     /// Forgets proxies that are long gone.
     pub fn expire(&mut self, now: Instant, state: &mut Changes) {
-        if now - self.last_sweep < SWEEP_INTERVAL {
-            return;
-        }
-        self.last_sweep = now;
         let is_gone = |_: &SessionId, session: &mut Session| {
             now - session.last_used > IDLE_LIFETIME && session.unwritten.is_empty()
         };
@@ -153,7 +147,7 @@ mod tests {
     }
 
     fn replies(text: &'static str) -> Replies {
-        Replies { encoded: text.into(), lengths: vec![text.len() as u32] }
+        Replies { encoded: text.into(), lengths: vec![text.len() as u32], ..Replies::default() }
     }
 
     fn run(sessions: &mut Sessions, state: &mut Changes, ticket: Ticket, reply: &'static str) {

@@ -5,6 +5,7 @@
 //!
 //! Any read or write that fails stops the process: a node with a bad disk must not serve.
 
+mod blobs;
 mod compaction;
 mod options;
 pub mod records;
@@ -34,7 +35,9 @@ impl StoreError {
         let damaged = cause.starts_with("Corruption");
         let advice =
             if damaged { "; start with an empty --dir to rejoin as a new member" } else { "" };
-        Self { path: path.into(), cause, advice }
+        let blob =
+            (damaged && cause.to_lowercase().contains("blob")).then(|| blobs::find_damaged(path));
+        Self { path: blob.flatten().unwrap_or(path.into()), cause, advice }
     }
 }
 

@@ -1,6 +1,7 @@
 //! The Redis protocol as every role sees it: RESP, the command table and hash slots.
 
 pub mod float;
+pub mod frame;
 pub mod glob;
 pub mod integer;
 pub mod limits;
@@ -19,4 +20,13 @@ pub enum Subscription {
     Channel,
     Pattern,
     ShardChannel,
+}
+
+impl Subscription {
+    pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::ShardChannel];
+
+    /// The kind that names a message's channel exactly.
+    pub fn exact(is_sharded: bool) -> Self {
+        if is_sharded { Self::ShardChannel } else { Self::Channel }
+    }
 }

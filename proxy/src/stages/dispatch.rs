@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 
 use futures_util::future::{BoxFuture, join_all};
@@ -10,6 +11,7 @@ use roost_redis::table::Command;
 use tower::Service;
 
 use super::{Batch, Item};
+use crate::blocking::Block;
 use crate::delivery::Courier;
 
 #[derive(Clone)]
@@ -39,22 +41,41 @@ impl Service<Batch> for Dispatch {
 
 async fn dispatch(courier: &Courier, mut batch: Batch) -> Batch {
     let Some(tenant) = &batch.tenant else { return batch };
-    let (table, protocol) = (batch.table, batch.protocol);
-    let deliveries = take_lanes(&mut batch.items, batch.is_resumed).into_iter().map(
-        async |(partition, lane)| {
-            let commands: Arc<[Command]> = lane.commands.into();
-            let result =
-                courier.deliver(&tenant.routes[partition], table, protocol, commands.clone()).await;
-            (partition, lane.positions, commands, result)
-        },
-    );
-    for (partition, positions, commands, result) in join_all(deliveries).await {
-        let mut replies = result.as_ref().map(|replies| replies.iter());
-        for (position, command) in positions.into_iter().zip(commands.iter()) {
-            batch.items[position] = match replies.as_mut().map(Iterator::next) {
-                Ok(Some(reply)) => Item::Answered(reply),
-                Ok(None) => Item::Routed(command.clone(), partition),
-                Err(failure) => Item::Failed(**failure),
+    let (table, protocol, purpose) = (batch.table, batch.protocol, &batch.purpose);
+    let deliver = async |(partition, lane): (usize, Lane)| {
+        let (route, commands) = (&tenant.routes[partition], Arc::<[Command]>::from(lane.commands));
+        let parcel = roost_proto::Batch {
+            table,
+            protocol,
+            purpose: purpose.clone(),
+            ..route.batch(commands.clone())
+        };
+        (partition, lane.positions, commands, courier.deliver(route, parcel).await)
+    };
+    let lanes = take_lanes(&mut batch.items, batch.is_resumed);
+    for (partition, positions, commands, result) in join_all(lanes.into_iter().map(deliver)).await {
+        let replies = match result {
+            Ok(replies) => replies,
+            Err(failure) => {
+                positions
+                    .into_iter()
+                    .for_each(|position| batch.items[position] = Item::Failed(failure));
+                continue;
+            }
+        };
+        tenant.activity.request_units.fetch_add(replies.request_units, Ordering::Relaxed);
+        let mut encoded = replies.iter();
+        for (nth, (position, command)) in positions.into_iter().zip(commands.iter()).enumerate() {
+            let blocked = replies.blocked.as_ref().filter(|_| nth + 1 == replies.lengths.len());
+            batch.items[position] = match (encoded.next(), blocked.cloned()) {
+                (None, _) => Item::Routed(command.clone(), partition),
+                (Some(reply), None) => Item::Answered(reply),
+                (Some(timeout_reply), Some(blocked)) => Item::Blocked(Box::new(Block {
+                    command: command.clone(),
+                    partition,
+                    blocked,
+                    timeout_reply,
+                })),
             };
         }
     }

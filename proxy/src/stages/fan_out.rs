@@ -50,8 +50,14 @@ async fn run_up_to(mut inner: impl Stage, mut batch: Batch, position: usize) -> 
         unreachable!("only a tenant's commands span partitions");
     };
     let Plan { parts, part_of_key, merge } = plan(tenant, &command);
-    let mut fanned =
-        Batch { tenant: Some(tenant.clone()), items: parts, is_resumed: false, ..batch };
+    let mut fanned = Batch {
+        tenant: Some(tenant.clone()),
+        client: batch.client.clone(),
+        items: parts,
+        purpose: None,
+        is_resumed: false,
+        ..batch
+    };
     // Each part is alone in its partition, so one pass answers them all.
     fanned = inner.run(fanned).await;
     let writes = command.spec.access == Access::Write;

@@ -1,7 +1,7 @@
 //! Joins the replies of a fanned-out command's parts.
 
-use bytes::{Buf, Bytes};
-use roost_redis::integer;
+use bytes::Bytes;
+use roost_redis::frame::{array, take, take_header};
 use roost_redis::table::Merge;
 
 use super::Item;
@@ -36,35 +36,9 @@ pub fn merge(how: Merge, writes: bool, mut parts: Vec<Item>, part_of_key: &[usiz
             for reply in &mut replies {
                 take_header(reply);
             }
-            array(
-                part_of_key.len(),
-                part_of_key.iter().map(|&part| take_string(&mut replies[part])),
-            )
+            array(part_of_key.len(), part_of_key.iter().map(|&part| take(&mut replies[part])))
         }
     })
-}
-
-/// Takes a line such as `*3` or `:7`, and returns its number; a RESP3 null counts as -1.
-fn take_header(reply: &mut Bytes) -> i64 {
-    let end = reply.iter().position(|&byte| byte == b'\r').expect("a node's reply is whole");
-    let number = integer::parse(&reply[1..end]).unwrap_or(-1);
-    reply.advance(end + 2);
-    number
-}
-
-/// Takes one bulk string or null, still encoded.
-fn take_string(reply: &mut Bytes) -> Bytes {
-    let whole = reply.clone();
-    if let Ok(length) = usize::try_from(take_header(reply)) {
-        reply.advance(length + 2);
-    }
-    whole.slice(..whole.len() - reply.len())
-}
-
-fn array(length: usize, encoded: impl IntoIterator<Item = Bytes>) -> Bytes {
-    let mut out = format!("*{length}\r\n").into_bytes();
-    encoded.into_iter().for_each(|part| out.extend_from_slice(&part));
-    out.into()
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! The way of a batch through the proxy, as tower layers: auth, route, fan out, dispatch.
+//! The way of a batch through the proxy, as tower layers: auth, observe, route, fan out, dispatch.
 //!
 //! A stage takes a batch and gives it back with replies in place of commands. It may leave some
 //! unanswered, to bound memory or to keep order, but always answers the first; the connection
@@ -8,6 +8,7 @@ mod auth;
 mod dispatch;
 mod fan_out;
 mod merge;
+mod observe;
 mod route;
 
 use std::convert::Infallible;
@@ -15,22 +16,29 @@ use std::sync::Arc;
 
 pub use auth::logged_out;
 use bytes::Bytes;
+pub use merge::merge;
 use roost_proto::TenantId;
+use roost_proto::node::request::Purpose;
 use roost_redis::table::Command;
 use roost_redis::{Protocol, Reply};
+pub use route::{CROSS_SLOT, common};
 use tower::{Service, ServiceBuilder, ServiceExt};
 
+use crate::blocking::Block;
+use crate::client::Client;
 use crate::delivery::{Courier, Failure};
 use crate::routing::{Routing, Tenant};
 
 /// What one connection has pipelined, under one login, table and protocol.
 pub struct Batch {
+    pub client: Arc<Client>,
     pub login: Option<TenantId>,
     /// Set by auth. Without it, every item is answered.
     pub tenant: Option<Arc<Tenant>>,
     pub table: u8,
     pub protocol: Protocol,
     pub items: Vec<Item>,
+    pub purpose: Option<Arc<Purpose>>,
     /// A node cut it short on its last way through.
     pub is_resumed: bool,
 }
@@ -42,12 +50,13 @@ pub enum Item {
     /// For several partitions.
     Spanning(Command),
     Answered(Bytes),
+    Blocked(Box<Block>),
     Failed(Failure),
 }
 
 impl Item {
     pub fn is_answered(&self) -> bool {
-        matches!(self, Self::Answered(_) | Self::Failed(_))
+        matches!(self, Self::Answered(_) | Self::Blocked(_) | Self::Failed(_))
     }
 
     pub fn into_reply(self) -> Option<Bytes> {
@@ -58,7 +67,7 @@ impl Item {
         }
     }
 
-    fn error(error: &Reply) -> Self {
+    pub fn error(error: &Reply) -> Self {
         Self::Answered(error.to_bytes(Protocol::Resp2))
     }
 
@@ -85,10 +94,11 @@ impl<S> Stage for S where
 {
 }
 
-pub fn stack(routing: Arc<Routing>, courier: Courier) -> impl Stage {
+pub fn stack(routing: Arc<Routing>, courier: Arc<Courier>) -> impl Stage {
     ServiceBuilder::new()
         .map_request(move |batch| auth::authorize(&routing, batch))
+        .layer_fn(observe::Observe)
         .map_request(route::assign)
         .layer_fn(fan_out::FanOut)
-        .service(dispatch::Dispatch(Arc::new(courier)))
+        .service(dispatch::Dispatch(courier))
 }

@@ -7,6 +7,8 @@ use roost_redis::table::{Command, Keys, Spread, wrong_arity};
 use super::{Batch, Item};
 use crate::routing::Tenant;
 
+pub const CROSS_SLOT: &str = "CROSSSLOT Keys in request don't hash to the same slot";
+
 pub fn assign(mut batch: Batch) -> Batch {
     if let Some(tenant) = &batch.tenant {
         for item in &mut batch.items {
@@ -27,9 +29,7 @@ fn route_sharded(tenant: &Tenant, command: Command) -> Item {
         Spread::OneSlot => match common(command.keys().map(|key| Slot::of(key)), Slot(0)) {
             Some(slot) => Some(tenant.partition_of(slot)),
             None => {
-                return Item::error(&Reply::error(
-                    "CROSSSLOT Keys in request don't hash to the same slot",
-                ));
+                return Item::error(&Reply::error(CROSS_SLOT));
             }
         },
         Spread::ByKey(_) if !(command.args.len() - 1).is_multiple_of(args_per_key(&command)) => {
@@ -55,7 +55,7 @@ pub fn args_per_key(command: &Command) -> usize {
 }
 
 /// The value that all items share, if they do.
-fn common<T: PartialEq>(mut items: impl Iterator<Item = T>, if_none: T) -> Option<T> {
+pub fn common<T: PartialEq>(mut items: impl Iterator<Item = T>, if_none: T) -> Option<T> {
     let first = items.next().unwrap_or(if_none);
     items.all(|item| item == first).then_some(first)
 }

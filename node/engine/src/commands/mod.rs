@@ -11,6 +11,7 @@ mod keys;
 mod lists;
 mod members;
 mod notifications;
+mod pubsub;
 mod random;
 mod scan;
 mod sets;
@@ -41,6 +42,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     keys::HANDLERS,
     lists::HANDLERS,
     notifications::HANDLERS,
+    pubsub::HANDLERS,
     sets::HANDLERS,
     sort::HANDLERS,
     sorted_sets::HANDLERS,

@@ -8,6 +8,9 @@ mod hyperloglog;
 mod internal;
 mod keys;
 mod lists;
+mod pubsub;
+mod refused;
+mod server;
 mod sets;
 mod sort;
 mod sorted_sets;
@@ -26,6 +29,10 @@ pub use spec::{Access, Keys, Merge, Spec, Spread};
 /// Every command, under the heading that the docs give it.
 pub const FAMILIES: &[(&str, &[Spec])] = &[
     ("Connection", connection::COMMANDS),
+    ("Server", server::COMMANDS),
+    ("Cluster", server::CLUSTER),
+    ("Transactions", connection::TRANSACTIONS),
+    ("Pub/Sub", pubsub::COMMANDS),
     ("Keys", keys::COMMANDS),
     ("Strings", strings::COMMANDS),
     ("Bitmaps", bitmaps::COMMANDS),
@@ -37,6 +44,7 @@ pub const FAMILIES: &[(&str, &[Spec])] = &[
     ("Geo", geo::COMMANDS),
     ("Streams", streams::COMMANDS),
     ("Sorting", sort::COMMANDS),
+    ("Refused", refused::COMMANDS),
 ];
 
 /// The container of the commands that only proxies send.
@@ -76,12 +84,16 @@ impl Command {
         let (mut row, mut spec) = find(&[name])
             .filter(|_| !name.contains(&b'|'))
             .ok_or_else(|| unknown_command(name, args.get(1..).unwrap_or_default()))?;
-        if let (Access::Container, Some(subcommand)) = (spec.access, args.get(1)) {
+        if let Some(subcommand) = args.get(1).filter(|_| spec.has_subcommands()) {
             (row, spec) = find(&[name, b"|", subcommand])
                 .ok_or_else(|| unknown_subcommand(spec, subcommand))?;
         }
         if !spec.accepts_arity(args.len()) {
             return Err(Reply::error(wrong_arity(spec.name)));
+        }
+        if spec.access == Access::Refused {
+            let name = spec.name.replace('|', " ").to_uppercase();
+            return Err(Reply::error(format!("ERR Roost has no {name}. {}", spec.difference)));
         }
         Ok(Self { row, spec, args })
     }
@@ -99,6 +111,10 @@ impl Command {
     pub fn internal(subcommand: &'static str, args: impl IntoIterator<Item = Bytes>) -> Self {
         let args = [INTERNAL.into(), subcommand.into()].into_iter().chain(args).collect();
         Self::resolve(args).expect("an internal command is well formed")
+    }
+
+    pub fn is_internal(&self) -> bool {
+        self.spec.name.starts_with(INTERNAL)
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &Bytes> {

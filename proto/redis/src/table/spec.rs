@@ -26,6 +26,8 @@ pub enum Access {
     Read,
     /// May change data, so a retry must not run it again.
     Write,
+    /// It makes no sense here. Its error is the spec's `difference`.
+    Refused,
     /// Only names subcommands.
     Container,
 }
@@ -104,6 +106,10 @@ impl Spec {
         Self::new(name, arity, Access::Connection, Keys::None)
     }
 
+    pub(super) const fn refused(name: &'static str, reason: &'static str) -> Self {
+        Self::new(name, -1, Access::Refused, Keys::None).differs(reason)
+    }
+
     pub(super) const fn container(name: &'static str) -> Self {
         Self::new(name, -2, Access::Container, Keys::None)
     }
@@ -126,6 +132,11 @@ impl Spec {
 
     pub const fn differs(self, difference: &'static str) -> Self {
         Self { difference, ..self }
+    }
+
+    /// COMMAND alone both has subcommands and runs without one.
+    pub fn has_subcommands(&self) -> bool {
+        self.access == Access::Container || self.name == "command"
     }
 
     pub fn accepts_arity(&self, count: usize) -> bool {

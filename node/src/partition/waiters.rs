@@ -1,0 +1,198 @@
+//! Blocked clients, in the leader's memory.
+//!
+//! Waiting consumes nothing. When a key is written, its waiters' commands are tried in order of
+//! arrival on a scratch copy, and those that would get something are woken. Each one's proxy then
+//! sends the command again as an ordinary numbered batch, unless the client has left. So no element
+//! is ever handed to a client that is gone, and a new leader needs nothing from the old.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use roost_engine::{Catalog, Changes, Context, Effects, Layered, TableKey, View};
+use roost_proto::node::response::Outcome;
+use roost_proto::node::{Blocked, Wait};
+use roost_proto::{Batch, MemberId};
+use roost_redis::table::Command;
+use tokio::sync::oneshot;
+
+const MAX_BYTES: usize = 128 << 20;
+const WAITER_OVERHEAD_BYTES: usize = 512;
+
+/// How long an element is kept for a woken waiter before the next is woken for it.
+const CLAIM_TIMEOUT: Duration = Duration::from_secs(1);
+
+enum State {
+    Waiting(oneshot::Sender<Outcome>),
+    Woken(Instant),
+}
+
+struct Waiter {
+    table: u8,
+    command: Command,
+    blocked: Blocked,
+    state: State,
+}
+
+impl Waiter {
+    fn keys(&self) -> impl Iterator<Item = TableKey> {
+        self.blocked.keys.iter().map(|key| (self.table, key.clone()))
+    }
+
+    fn size_bytes(&self) -> usize {
+        WAITER_OVERHEAD_BYTES + 2 * self.command.size_bytes()
+    }
+
+    fn is_gone(&self, now: Instant) -> bool {
+        match &self.state {
+            State::Waiting(answer) => answer.is_closed(),
+            State::Woken(at) => now - *at > CLAIM_TIMEOUT,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Waiters {
+    by_id: HashMap<u64, Waiter>,
+    /// By when each first blocked, then by id.
+    queues: HashMap<TableKey, BTreeSet<(u64, u64)>>,
+    /// The keys whose queues must be looked at.
+    stirred: BTreeSet<TableKey>,
+    woken: Vec<u64>,
+    size_bytes: usize,
+}
+
+impl Waiters {
+    pub fn is_empty(&self) -> bool {
+        self.by_id.is_empty()
+    }
+
+    pub fn add(&mut self, batch: &Batch, wait: &Wait, answer: oneshot::Sender<Outcome>) {
+        self.remove(wait.id);
+        let Some(command) = batch.commands.first().filter(|_| self.size_bytes < MAX_BYTES) else {
+            return answer.send(Outcome::refused(None)).unwrap_or(());
+        };
+        // Copies, so that a long wait does not pin the buffers that its request came in.
+        let copy =
+            |parts: &[Bytes]| parts.iter().map(|part| Bytes::copy_from_slice(part)).collect();
+        let waiter = Waiter {
+            table: batch.table,
+            command: Command { args: copy(&command.args), ..*command },
+            blocked: Blocked {
+                keys: copy(&wait.blocked.keys),
+                retry_args: Vec::new(),
+                ..wait.blocked
+            },
+            state: State::Waiting(answer),
+        };
+        for key in waiter.keys() {
+            self.queues.entry(key.clone()).or_default().insert((waiter.blocked.since_us, wait.id));
+            // Something may have come since the command blocked.
+            self.stirred.insert(key);
+        }
+        self.size_bytes += waiter.size_bytes();
+        self.by_id.insert(wait.id, waiter);
+    }
+
+    pub fn remove(&mut self, id: u64) {
+        let Some(waiter) = self.by_id.remove(&id) else { return };
+        self.size_bytes -= waiter.size_bytes();
+        for key in waiter.keys() {
+            let Some(queue) = self.queues.get_mut(&key) else { continue };
+            queue.remove(&(waiter.blocked.since_us, id));
+            if queue.is_empty() {
+                self.queues.remove(&key);
+            } else if let State::Woken(_) = waiter.state {
+                // What was meant for it may be left for the next.
+                self.stirred.insert(key);
+            }
+        }
+        if let State::Waiting(answer) = waiter.state {
+            let _ = answer.send(Outcome::acknowledged());
+        }
+    }
+
+    pub fn observe(&mut self, effects: &Effects) {
+        let touched = effects.touched.iter().filter(|key| self.queues.contains_key(key));
+        self.stirred.extend(touched.cloned());
+        for table in &effects.touched_tables {
+            self.stirred.extend(self.queues.keys().filter(|key| key.0 == *table).cloned());
+        }
+    }
+
+    /// Forgets woken waiters that never came. With `everyone`, also those whose proxies are gone.
+    pub fn sweep(&mut self, now: Instant, everyone: bool) {
+        let is_woken =
+            |id: &u64| self.by_id.get(id).is_some_and(|w| matches!(w.state, State::Woken(_)));
+        self.woken.retain(is_woken);
+        let suspects: Vec<_> =
+            if everyone { self.by_id.keys().copied().collect() } else { self.woken.clone() };
+        for id in suspects {
+            if self.by_id.get(&id).is_some_and(|waiter| waiter.is_gone(now)) {
+                self.remove(id);
+            }
+        }
+    }
+
+    pub fn is_stirred(&self) -> bool {
+        !self.stirred.is_empty()
+    }
+
+    /// A waiter may be woken by a write that never commits; it then finds nothing and waits again.
+    pub fn wake(&mut self, view: &dyn View, catalog: &Catalog, context: Context) {
+        let now = Instant::now();
+        for key in std::mem::take(&mut self.stirred) {
+            let mut scratch =
+                Scratch { view, changes: Changes::default(), catalog: catalog.clone() };
+            let context = Context { table: key.0, has_waited: true, tracks_keys: false, ..context };
+            for &(_, id) in self.queues.get(&key).into_iter().flatten() {
+                let Some(waiter) = self.by_id.get_mut(&id).filter(|waiter| !waiter.is_gone(now))
+                else {
+                    continue;
+                };
+                if !scratch.would_block(&waiter.command, context) {
+                    if let State::Waiting(_) = waiter.state
+                        && let State::Waiting(answer) =
+                            std::mem::replace(&mut waiter.state, State::Woken(now))
+                    {
+                        let _ = answer.send(Outcome::acknowledged());
+                        self.woken.push(id);
+                    }
+                } else if waiter.blocked.takes_any && !scratch.has(&key.1, context) {
+                    break;
+                }
+            }
+        }
+    }
+
+    pub fn abandon(self, successor: Option<MemberId>) {
+        for waiter in self.by_id.into_values() {
+            if let State::Waiting(answer) = waiter.state {
+                let _ = answer.send(Outcome::refused(successor));
+            }
+        }
+    }
+}
+
+/// The partition as it would be once the waiters so far have taken theirs.
+struct Scratch<'a> {
+    view: &'a dyn View,
+    changes: Changes,
+    catalog: Catalog,
+}
+
+impl Scratch<'_> {
+    fn would_block(&mut self, command: &Command, context: Context) -> bool {
+        let view = Layered { changes: &self.changes, below: self.view };
+        let (_, effects) = roost_engine::execute(&view, &mut self.catalog, context, command);
+        self.changes.absorb(effects.changes);
+        effects.blocked.is_some()
+    }
+
+    fn has(&self, key: &[u8], context: Context) -> bool {
+        let view = Layered { changes: &self.changes, below: self.view };
+        self.catalog
+            .table(context.table)
+            .is_some_and(|table| view.get(&table.keyspace.value_key(key)).is_some())
+    }
+}

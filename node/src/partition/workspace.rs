@@ -1,0 +1,147 @@
+//! A partition as its leader sees it: what is stored, with two rounds of writes on top.
+//!
+//! At most one round is in flight. Commands that arrive meanwhile run on top of it, and their writes
+//! gather in the open round, which is proposed the moment that the other commits.
+
+use std::cell::Cell;
+
+use roost_engine::{Catalog, Effects, Layered, View};
+use roost_proto::MemberId;
+use roost_proto::node::response::Outcome;
+use roost_proto::node::{DroppedRange, Published, Replies, Round};
+use tokio::sync::oneshot;
+
+use super::listeners;
+use super::pending::{Basis, PendingRound, Watched};
+use crate::store::{ReplicaStore, records};
+
+/// A round takes no more commands once its writes, messages and replies are this large.
+pub const FULL_ROUND_BYTES: usize = 4 << 20;
+
+const CATALOG: &[u8] = b"catalog";
+
+pub struct Workspace {
+    pub open: PendingRound,
+    in_flight: PendingRound,
+    pub in_flight_serial: Option<u64>,
+    /// With the open round, with the round in flight, and without either.
+    pub catalog: Catalog,
+    proposed_catalog: Catalog,
+    pub committed_catalog: Catalog,
+}
+
+impl Workspace {
+    pub fn new(store: &ReplicaStore) -> Self {
+        let catalog = store.state().get(CATALOG).map(Catalog::decode).unwrap_or_default();
+        Self {
+            open: PendingRound::default(),
+            in_flight: PendingRound::default(),
+            in_flight_serial: None,
+            proposed_catalog: catalog.clone(),
+            committed_catalog: catalog.clone(),
+            catalog,
+        }
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.open.data.written_bytes + self.open.message_bytes + self.open.waiting_bytes
+            < FULL_ROUND_BYTES
+            && self.in_flight.waiting_bytes < 2 * FULL_ROUND_BYTES
+    }
+
+    pub fn pending_records(&self) -> usize {
+        self.open.data.records.len() + self.in_flight.data.records.len()
+    }
+
+    /// Raises `seen` to the newest round that `work` reads from.
+    pub fn read<T>(
+        &mut self,
+        store: &ReplicaStore,
+        seen: &Cell<Basis>,
+        work: impl FnOnce(&dyn View, &mut Catalog) -> T,
+    ) -> T {
+        // The catalog is not read through the view, and every key depends on a flush or a swap.
+        if !self.catalog.same_map(&self.proposed_catalog)
+            || !self.catalog.same_map(&self.committed_catalog)
+        {
+            seen.set(seen.get().max(self.newest_basis()));
+        }
+        let stored = store.engine_view();
+        let layer = Layered { changes: &self.in_flight.data, below: &stored };
+        let in_flight = Watched { layer, basis: Basis::InFlight, seen };
+        let layer = Layered { changes: &self.open.data, below: &in_flight };
+        work(&Watched { layer, basis: Basis::Open, seen }, &mut self.catalog)
+    }
+
+    /// Adds writes and messages to the open round, and says whether there were any.
+    pub fn write(&mut self, effects: Effects) -> bool {
+        let is_empty = effects.changes.is_empty() && effects.messages.is_empty();
+        self.open.data.absorb(effects.changes);
+        for roost_engine::Message { channel, payload, is_sharded } in effects.messages {
+            let message = Published { channel, payload, is_sharded };
+            self.open.message_bytes += listeners::size_bytes(&message);
+            self.open.messages.push(message);
+        }
+        !is_empty
+    }
+
+    pub fn newest_basis(&self) -> Basis {
+        if !self.open.is_empty() || self.catalog != self.proposed_catalog {
+            Basis::Open
+        } else if self.in_flight_serial.is_some() {
+            Basis::InFlight
+        } else {
+            Basis::Committed
+        }
+    }
+
+    /// Sends the replies once what they rest on is committed.
+    pub fn answer(&mut self, answer: oneshot::Sender<Outcome>, replies: Replies, basis: Basis) {
+        match basis {
+            Basis::Committed => answer.send(Outcome::Done(replies)).unwrap_or(()),
+            Basis::InFlight => self.in_flight.hold(answer, replies),
+            Basis::Open => self.open.hold(answer, replies),
+        }
+    }
+
+    pub fn can_close(&self) -> bool {
+        self.in_flight_serial.is_none() && !self.open.is_empty()
+    }
+
+    /// Puts the open round in flight, and returns its entry's contents.
+    pub fn close(&mut self, serial: u64) -> Round {
+        if self.catalog != self.proposed_catalog {
+            self.open.state.set(CATALOG.into(), Some(self.catalog.encode()));
+            self.proposed_catalog = self.catalog.clone();
+        }
+        self.in_flight = std::mem::take(&mut self.open);
+        self.in_flight_serial = Some(serial);
+        let dropped = std::mem::take(&mut self.in_flight.data.dropped).into_iter();
+        Round {
+            serial,
+            data: records::encode(&self.in_flight.data),
+            state: records::encode(&self.in_flight.state),
+            dropped: dropped
+                .map(|r| DroppedRange { start: r.start.into(), end: r.end.into() })
+                .collect(),
+            checks: std::mem::take(&mut self.in_flight.checks),
+            messages: std::mem::take(&mut self.in_flight.messages),
+            ..Round::default()
+        }
+    }
+
+    /// The round in flight was accepted. It must be in the store before the next read.
+    pub fn commit(&mut self) {
+        self.in_flight_serial = None;
+        self.committed_catalog = self.proposed_catalog.clone();
+        for (answer, replies) in std::mem::take(&mut self.in_flight).waiting {
+            let _ = answer.send(Outcome::Done(replies));
+        }
+    }
+
+    pub fn abandon(self, successor: Option<MemberId>) {
+        for (answer, _) in self.in_flight.waiting.into_iter().chain(self.open.waiting) {
+            let _ = answer.send(Outcome::undecided(successor));
+        }
+    }
+}

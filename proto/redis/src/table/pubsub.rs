@@ -1,0 +1,24 @@
+use super::{Keys, Spec};
+
+const DELIVERY: &str = "A message goes through the log, so it outlives a failover. A subscriber \
+    with 32 MiB unread is disconnected. A proxy that cannot reach a partition for 30 s, or falls \
+    64 MiB behind it, misses messages.";
+const COUNTS: &str = "Counts lag for a moment after a failover, and for 10 s after a proxy dies.";
+
+pub const COMMANDS: &[Spec] = &[
+    Spec::connection("psubscribe", -2).differs(DELIVERY),
+    Spec::write("publish", 3).keys(Keys::None).differs(COUNTS),
+    Spec::container("pubsub"),
+    Spec::read("pubsub|channels", -2).keys(Keys::None).differs(COUNTS),
+    Spec::read("pubsub|help", 2).keys(Keys::None),
+    Spec::read("pubsub|numpat", 2).keys(Keys::None).differs(COUNTS),
+    Spec::read("pubsub|numsub", -2).keys(Keys::None).differs(COUNTS),
+    Spec::read("pubsub|shardchannels", -2).keys(Keys::None).differs(COUNTS),
+    Spec::read("pubsub|shardnumsub", -2).keys(Keys::None).differs(COUNTS),
+    Spec::connection("punsubscribe", -1),
+    Spec::write("spublish", 3).differs(COUNTS),
+    Spec::connection("ssubscribe", -2).key_range(1, -1, 1).differs(DELIVERY),
+    Spec::connection("subscribe", -2).differs(DELIVERY),
+    Spec::connection("sunsubscribe", -1).key_range(1, -1, 1),
+    Spec::connection("unsubscribe", -1),
+];

@@ -1,0 +1,82 @@
+//! A client whose command found nothing, from then until it is served, times out or leaves.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use roost_proto::Batch;
+use roost_proto::node::request::Purpose;
+use roost_proto::node::{Blocked, Wait};
+use roost_redis::table::Command;
+use tokio::time::Instant;
+
+use crate::delivery::{Courier, Route};
+
+/// What a partition said of a command that blocked.
+pub struct Block {
+    pub command: Command,
+    pub partition: usize,
+    pub blocked: Blocked,
+    pub timeout_reply: Bytes,
+}
+
+/// A place in the leader's queue, which is given up when this is dropped.
+pub struct Waiter {
+    id: u64,
+    pub command: Command,
+    /// `None` waits for ever.
+    pub deadline: Option<Instant>,
+    wait: Batch,
+    courier: Arc<Courier>,
+    route: Arc<Route>,
+    /// Whether the leader may still know of it.
+    is_queued: bool,
+}
+
+impl Waiter {
+    /// The timeout counts from `started`, when the command was first sent.
+    pub fn new(
+        block: &Block,
+        table: u8,
+        started: Instant,
+        courier: Arc<Courier>,
+        route: Arc<Route>,
+    ) -> Self {
+        let (id, mut blocked) = (fastrand::u64(..), block.blocked.clone());
+        let retry_args = std::mem::take(&mut blocked.retry_args);
+        let args = if retry_args.is_empty() { block.command.args.clone() } else { retry_args };
+        let command = Command { args, ..block.command };
+        let deadline =
+            blocked.timeout_ms.and_then(|ms| started.checked_add(Duration::from_millis(ms)));
+        let wait = Batch {
+            table,
+            commands: [command.clone()].into(),
+            ..route.errand(Purpose::Wait(Wait { id, blocked }))
+        };
+        Self { id, command, deadline, wait, courier, route, is_queued: false }
+    }
+
+    /// Returns when the command is worth another try. It keeps its place through failovers.
+    pub async fn woken(&mut self) {
+        self.is_queued = true;
+        self.courier.call_patiently(&self.route, self.wait.clone()).await;
+    }
+
+    /// The purpose of that try, which takes the waiter out of the queue.
+    pub fn resume(&mut self) -> Arc<Purpose> {
+        self.is_queued = false;
+        Arc::new(Purpose::Resume(self.id))
+    }
+}
+
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        if self.is_queued {
+            let (courier, route, id) = (self.courier.clone(), self.route.clone(), self.id);
+            // If this is lost, the leader wakes the waiter once in vain and then forgets it.
+            tokio::spawn(async move {
+                courier.call_once(&route, route.errand(Purpose::Cancel(id))).await
+            });
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! CONFIG: how Roost behaves, in the names that Redis clients ask by.
+
+use bytes::Bytes;
+use roost_redis::limits::{MAX_REQUEST_BYTES, TABLES};
+use roost_redis::table::{Command, wrong_arity};
+use roost_redis::{Reply, frame, glob};
+
+use super::{Answer, Session, is_word, quoting};
+use crate::activity::{SLOW, SLOW_LOG_ENTRIES};
+use crate::routing::Tenant;
+use crate::stages::{Item, Stage};
+
+const NOTIFICATIONS: &str = "notify-keyspace-events";
+
+impl Session {
+    pub(super) async fn config(
+        &self,
+        tenant: &Tenant,
+        verb: &str,
+        args: &[Bytes],
+        stages: &mut impl Stage,
+    ) -> Answer<Bytes> {
+        if verb == "set" {
+            return Ok(self
+                .ask(Item::New(Command::internal("set-notifications", [new_flags(args)?])), stages)
+                .await);
+        }
+        let is_wanted = |name: &str| {
+            args.iter().any(|pattern| glob::matches(&pattern.to_ascii_lowercase(), name.as_bytes()))
+        };
+        let fixed = [
+            ("appendfsync", "always".into()),
+            ("appendonly", "yes".into()),
+            ("cluster-enabled", if tenant.intent.sharded { "yes" } else { "no" }.into()),
+            ("databases", TABLES.to_string()),
+            ("maxclients", self.shared.max_clients.to_string()),
+            ("maxmemory", "0".into()),
+            ("maxmemory-policy", "noeviction".into()),
+            ("proto-max-bulk-len", MAX_REQUEST_BYTES.to_string()),
+            ("save", String::new()),
+            ("slowlog-log-slower-than", SLOW.as_micros().to_string()),
+            ("slowlog-max-len", SLOW_LOG_ENTRIES.to_string()),
+            ("timeout", "0".into()),
+        ];
+        let wanted = fixed.into_iter().filter(|(name, _)| is_wanted(name));
+        let mut pairs: Vec<_> =
+            wanted.map(|(name, value)| (Reply::bulk(name), Reply::bulk(value))).collect();
+        if is_wanted(NOTIFICATIONS) {
+            let mut flags =
+                self.ask(Item::New(Command::internal("notifications", [])), stages).await;
+            if flags.starts_with(b"-") {
+                return Ok(flags);
+            }
+            let length = frame::take_header(&mut flags) as usize;
+            pairs.push((Reply::bulk(NOTIFICATIONS), Reply::Bulk(flags.slice(..length))));
+        }
+        Ok(Reply::Map(pairs).to_bytes(self.protocol))
+    }
+}
+
+fn new_flags(args: &[Bytes]) -> Answer<Bytes> {
+    let (pairs, []) = args.as_chunks() else { return Err(Reply::error(wrong_arity("config|set"))) };
+    let mut flags = Bytes::new();
+    for [name, value] in pairs {
+        if !is_word(name, NOTIFICATIONS) {
+            let advice =
+                "') - a tenant can set only notify-keyspace-events; see `roost tenant set`";
+            return Err(quoting(
+                "ERR CONFIG SET failed (possibly related to argument '",
+                name,
+                advice,
+            ));
+        }
+        flags = value.clone();
+    }
+    Ok(flags)
+}

@@ -1,0 +1,147 @@
+//! INFO and SLOWLOG: one tenant's view, with nothing of any other's.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use roost_redis::table::Command;
+use roost_redis::{Reply, frame, integer};
+
+use super::{Answer, REDIS_VERSION, SYNTAX_ERROR, Session, is_word};
+use crate::routing::Tenant;
+use crate::stages::{Item, Stage};
+
+const SECTIONS: [&str; 9] = [
+    "Server",
+    "Clients",
+    "Memory",
+    "Persistence",
+    "Stats",
+    "Replication",
+    "Cluster",
+    "Keyspace",
+    "Roost",
+];
+
+/// Keys, expiring keys and bytes, by table.
+type Tables = BTreeMap<i64, [i64; 3]>;
+
+impl Session {
+    pub(super) async fn info(
+        &self,
+        tenant: &Tenant,
+        args: &[Bytes],
+        stages: &mut impl Stage,
+    ) -> Reply {
+        let names = |word: &str| args.iter().any(|arg| is_word(arg, word));
+        let wants_all = args.is_empty() || ["all", "default", "everything"].into_iter().any(names);
+        let wanted: Vec<_> =
+            SECTIONS.into_iter().filter(|section| wants_all || names(section)).collect();
+        let mut tables = None;
+        if wanted.contains(&"Memory") || wanted.contains(&"Keyspace") {
+            tables = self.tables(stages).await;
+        }
+        // Clients send INFO as they connect, so a partition that is down costs only its sections.
+        let section = |name| {
+            let lines = self.section(tenant, name, tables.as_ref())?.replace('\n', "\r\n");
+            Some(format!("# {name}\r\n{lines}"))
+        };
+        Reply::Verbatim(
+            wanted.into_iter().filter_map(section).collect::<Vec<_>>().join("\r\n").into(),
+        )
+    }
+
+    async fn tables(&self, stages: &mut impl Stage) -> Option<Tables> {
+        let numbers =
+            frame::integers(self.ask(Item::New(Command::internal("tables", [])), stages).await)?;
+        let mut tables = Tables::new();
+        for &[index, ref counts @ ..] in numbers.as_chunks::<4>().0 {
+            tables
+                .entry(index)
+                .or_default()
+                .iter_mut()
+                .zip(counts)
+                .for_each(|(sum, count)| *sum += count);
+        }
+        Some(tables)
+    }
+
+    fn section(&self, tenant: &Tenant, name: &str, tables: Option<&Tables>) -> Option<String> {
+        let activity = &tenant.activity;
+        let read = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
+        Some(match name {
+            "Server" => {
+                let uptime = self.shared.started.elapsed().as_secs();
+                format!(
+                    "redis_version:{REDIS_VERSION}\nroost_version:{}\nredis_mode:{}\narch_bits:{}\nrun_id:{:040x}\n\
+                     tcp_port:{}\nuptime_in_seconds:{uptime}\nuptime_in_days:{}\n",
+                    env!("CARGO_PKG_VERSION"),
+                    tenant.mode(),
+                    usize::BITS,
+                    self.shared.courier.session.0,
+                    self.shared.host_and_port().1,
+                    uptime / 86_400,
+                )
+            }
+            "Clients" => {
+                let clients = activity.clients.lock();
+                let blocked =
+                    clients.values().filter(|client| client.profile.lock().is_blocked).count();
+                format!(
+                    "connected_clients:{}\nblocked_clients:{blocked}\nmaxclients:{}\n",
+                    clients.len(),
+                    self.shared.max_clients
+                )
+            }
+            "Memory" => {
+                let bytes: i64 = tables?.values().map(|[_, _, bytes]| bytes).sum();
+                let human = bytes as f64 / f64::from(1 << 20);
+                format!(
+                    "used_memory:{bytes}\nused_memory_human:{human:.2}M\nmaxmemory:0\nmaxmemory_policy:noeviction\n"
+                )
+            }
+            "Persistence" => {
+                "loading:0\nrdb_bgsave_in_progress:0\naof_enabled:1\naof_rewrite_in_progress:0\n"
+                    .into()
+            }
+            "Stats" => format!(
+                "total_connections_received:{}\ntotal_commands_processed:{}\nevicted_keys:0\n",
+                read(&activity.connections),
+                read(&activity.commands)
+            ),
+            "Replication" => "role:master\nconnected_slaves:0\n".into(),
+            "Cluster" => format!("cluster_enabled:{}\n", u8::from(tenant.intent.sharded)),
+            "Keyspace" => {
+                let used = tables?.iter().filter(|(_, [keys, ..])| *keys > 0);
+                used.map(|(index, [keys, expiring, _])| {
+                    format!("db{index}:keys={keys},expires={expiring},avg_ttl=0\n")
+                })
+                .collect()
+            }
+            // Nothing is throttled or cached in this version.
+            _ => format!(
+                "tenant:{}\npartitions:{}\nru_charged:{}\nthrottled_commands:0\nproxy_cache_hits:0\nproxy_cache_misses:0\n\
+                 node_cache_hits:0\nnode_cache_misses:0\n",
+                tenant.intent.name,
+                tenant.routes.len(),
+                read(&activity.request_units)
+            ),
+        })
+    }
+}
+
+pub fn slow_log(tenant: &Tenant, subcommand: &str, args: &[Bytes]) -> Answer {
+    let mut log = tenant.activity.slow_log.lock();
+    let count = match (subcommand, args) {
+        ("len", _) => return Ok(Reply::count(log.len())),
+        ("reset", _) => {
+            log.clear();
+            return Ok(Reply::OK);
+        }
+        (_, []) => Some(10),
+        (_, [count]) => integer::parse(count).filter(|&count| count >= -1),
+        _ => return Err(SYNTAX_ERROR),
+    };
+    let count = count.ok_or(Reply::error("ERR count should be greater than or equal to -1"))?;
+    Ok(Reply::Array(log.iter().take(count.try_into().unwrap_or(usize::MAX)).cloned().collect()))
+}

@@ -1,0 +1,109 @@
+//! SUBSCRIBE, UNSUBSCRIBE and their forms for patterns and shard channels.
+
+use std::collections::BTreeSet;
+
+use bytes::{Bytes, BytesMut};
+use roost_redis::table::Command;
+use roost_redis::{Reply, Subscription};
+
+use super::{Answer, Session};
+use crate::client::push;
+use crate::routing::Tenant;
+
+/// Of one connection's names.
+const MAX_BYTES: usize = 32 << 20;
+const NAME_OVERHEAD_BYTES: usize = 128;
+
+#[derive(Default)]
+pub struct Subscriptions {
+    /// By kind.
+    names: [BTreeSet<Bytes>; 3],
+    size_bytes: usize,
+}
+
+impl Subscriptions {
+    pub fn is_empty(&self) -> bool {
+        self.size_bytes == 0
+    }
+
+    pub fn counts(&self) -> [usize; 3] {
+        self.names.each_ref().map(BTreeSet::len)
+    }
+
+    /// As a confirmation gives it: shard channels are counted apart.
+    fn count(&self, kind: Subscription) -> usize {
+        let [channels, patterns, shard_channels] = self.counts();
+        if kind == Subscription::ShardChannel { shard_channels } else { channels + patterns }
+    }
+}
+
+fn size_bytes(name: &Bytes) -> usize {
+    name.len() + NAME_OVERHEAD_BYTES
+}
+
+impl Session {
+    pub(super) async fn change_subscriptions(
+        &mut self,
+        tenant: &Tenant,
+        command: &Command,
+    ) -> Answer<Bytes> {
+        let verb = command.spec.name;
+        let kind = match verb {
+            "subscribe" | "unsubscribe" => Subscription::Channel,
+            "psubscribe" | "punsubscribe" => Subscription::Pattern,
+            _ => Subscription::ShardChannel,
+        };
+        let subscribes = !verb.ends_with("unsubscribe");
+        let mut names: Vec<_> =
+            command.args[1..].iter().map(|name| Bytes::copy_from_slice(name)).collect();
+        if names.is_empty() {
+            names.extend(self.subscriptions.names[kind as usize].iter().cloned());
+        }
+        if subscribes
+            && self.subscriptions.size_bytes + names.iter().map(size_bytes).sum::<usize>()
+                > MAX_BYTES
+        {
+            return Err(Reply::error(
+                "ERR this connection has too many subscriptions; use a pattern",
+            ));
+        }
+        let mut confirmations = Vec::new();
+        for name in names.iter().map(Some).chain(names.is_empty().then_some(None)) {
+            name.inspect(|name| self.set_subscription(kind, name, subscribes));
+            let (name, count) =
+                (Reply::bulk_or_null(name.cloned()), Reply::count(self.subscriptions.count(kind)));
+            confirmations.extend(push(vec![Reply::bulk(verb), name, count], self.protocol));
+        }
+        // A message is never seen before its channel is confirmed, nor after it is given up.
+        let mut reply = BytesMut::new();
+        if !subscribes {
+            self.client.collect_mail(&mut reply);
+        }
+        reply.extend_from_slice(&confirmations);
+        // If a partition is down, it is told when it returns; nothing is published there meanwhile.
+        let courier = &self.shared.courier;
+        let _ =
+            tokio::time::timeout(courier.patience, tenant.hub.sync(courier, &tenant.routes)).await;
+        Ok(reply.freeze())
+    }
+
+    fn set_subscription(&mut self, kind: Subscription, name: &Bytes, subscribes: bool) {
+        let names = &mut self.subscriptions.names[kind as usize];
+        if subscribes && names.insert(name.clone()) {
+            self.subscriptions.size_bytes += size_bytes(name);
+        } else if !subscribes && names.remove(name) {
+            self.subscriptions.size_bytes -= size_bytes(name);
+        } else {
+            return;
+        }
+        self.login.iter().for_each(|tenant| tenant.hub.set(kind, name, &self.client, subscribes));
+    }
+
+    pub(super) fn unsubscribe_from_everything(&mut self) {
+        for kind in Subscription::ALL {
+            for name in self.subscriptions.names[kind as usize].clone() {
+                self.set_subscription(kind, &name, false);
+            }
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Clients that wait.
+
+use nix::sys::signal::Signal;
+
+use crate::support::{Raw, Server, run, signal, until};
+
+/// Returns once the proxy at `port` counts it as blocked, behind those before it.
+fn block(port: u16, command: &str) -> Raw {
+    let mut observer = redis::Client::open(("127.0.0.1", port)).unwrap().get_connection().unwrap();
+    let mut blocked = || run::<String>(&mut observer, "CLIENT LIST").matches(" flags=b ").count();
+    let before = blocked();
+    let mut client = Raw::connect(([127, 0, 0, 1], port).into());
+    client.send(&format!("{command}\r\n"));
+    until("it is blocked", || (blocked() > before).then_some(()));
+    // It has sent its place in the queue ahead of this.
+    let _: usize = run(&mut observer, "DBSIZE");
+    client
+}
+
+fn popped(value: &str) -> String {
+    format!("*2\r\n$4\r\njobs\r\n${}\r\n{value}\r\n", value.len())
+}
+
+#[test]
+fn waiters_are_served_in_order_over_any_proxy_and_through_a_failover() {
+    let cluster = Server::start(&["playground", "--proxies", "2"]);
+    let mut producer = cluster.connect("default");
+    let mut waiters = [0, 1, 1, 0].map(|proxy| block(cluster.port + proxy, "BLPOP other jobs 0"));
+    for (waiter, job) in waiters.iter_mut().zip(["first", "second"]) {
+        let _: usize = run(&mut producer, &format!("RPUSH jobs {job}"));
+        waiter.expect(&popped(job));
+    }
+
+    signal(cluster.leader("default").pid, Signal::SIGKILL);
+    let _: usize = run(&mut producer, "RPUSH jobs job job spare");
+    waiters[2..].iter_mut().for_each(|waiter| waiter.expect(&popped("job")));
+    assert_eq!(run::<Vec<String>>(&mut producer, "LRANGE jobs 0 -1"), ["spare"]);
+}
+
+#[test]
+fn a_client_that_left_takes_nothing() {
+    let server = Server::serve();
+    let mut producer = server.connect("default");
+    for _ in 0..20 {
+        let (gone, mut staying) =
+            (block(server.port, "BLPOP jobs 0"), block(server.port, "BLPOP jobs 0"));
+        drop(gone);
+        let _: usize = run(&mut producer, "RPUSH jobs job");
+        staying.expect(&popped("job"));
+    }
+}
+
+#[test]
+fn a_wait_ends_by_timeout_or_by_unblock_and_holds_back_the_pipeline() {
+    let server = Server::serve();
+    let mut other = server.connect("default");
+    Raw::connect(server.address())
+        .check(&[("BZPOPMIN nothing 0.01", "*-1"), ("BLMOVE a b LEFT LEFT 0.01", "*-1")]);
+
+    let mut client = block(server.port, "BLPOP jobs 0\r\nINCR after");
+    assert!(!run::<bool>(&mut other, "EXISTS after"));
+    let list: String = run(&mut other, "CLIENT LIST");
+    let id = list
+        .lines()
+        .find(|line| line.contains("flags=b"))
+        .unwrap()
+        .split([' ', '='])
+        .nth(1)
+        .unwrap();
+    assert!(run::<bool>(&mut other, &format!("CLIENT UNBLOCK {id} ERROR")));
+    client.expect("-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n:1\r\n");
+}
+
+#[test]
+fn every_kind_of_waiter_is_woken_by_its_write() {
+    let server = Server::serve();
+    let mut producer = server.connect("default");
+    let _: () = run(&mut producer, "XGROUP CREATE s group $ MKSTREAM");
+    let mut chain =
+        [block(server.port, "BLMOVE a b LEFT LEFT 0"), block(server.port, "BRPOPLPUSH b c 0")];
+    let mut sorted = block(server.port, "BZMPOP 0 1 z MAX");
+    let reads = [
+        "XREAD BLOCK 0 STREAMS s $",
+        "XREAD BLOCK 0 STREAMS s $",
+        "XREADGROUP GROUP group c BLOCK 0 STREAMS s >",
+    ];
+    let mut readers = reads.map(|command| block(server.port, command));
+
+    // A value of another type wakes nobody.
+    for line in ["SET z text", "DEL z", "ZADD z 1 m", "RPUSH a x", "XADD s 5-0 f v"] {
+        let _: redis::Value = run(&mut producer, line);
+    }
+    chain.iter_mut().for_each(|link| link.expect("$1\r\nx\r\n"));
+    sorted.expect("*2\r\n$1\r\nz\r\n*1\r\n*2\r\n$1\r\nm\r\n$1\r\n1\r\n");
+    let entry = "*1\r\n*2\r\n$1\r\ns\r\n*1\r\n*2\r\n$3\r\n5-0\r\n*2\r\n$1\r\nf\r\n$1\r\nv\r\n";
+    readers.iter_mut().for_each(|reader| reader.expect(entry));
+}

@@ -1,0 +1,111 @@
+//! Messages between proxies, within a tenant.
+
+use nix::sys::signal::Signal;
+
+use crate::support::{Raw, Server, command, run, signal, until};
+
+fn frame(kind: char, items: &[&str]) -> String {
+    let item = |item: &&str| {
+        if item.starts_with(':') {
+            format!("{item}\r\n")
+        } else {
+            format!("${}\r\n{item}\r\n", item.len())
+        }
+    };
+    format!("{kind}{}\r\n{}", items.len(), items.iter().map(item).collect::<String>())
+}
+
+fn subscribe(port: u16, tenant: &str, verb: &str, name: &str) -> Raw {
+    let mut client = Raw::connect(([127, 0, 0, 1], port).into());
+    client.check(&[(&format!("AUTH {tenant} secret"), "+OK")]);
+    client.send(&format!("{verb} {name}\r\n"));
+    client.expect(&frame('*', &[verb, name, ":1"]));
+    client
+}
+
+#[test]
+fn messages_cross_proxies_but_not_tenants_and_none_is_lost_to_a_failover() {
+    let cluster = Server::start(&["playground", "--proxies", "2"]);
+    let mut publisher = cluster.create_tenant("feed", " --partitions 3");
+    let far = cluster.port + 1;
+    let mut exact = subscribe(far, "feed", "subscribe", "news");
+    let mut pattern = subscribe(cluster.port, "feed", "psubscribe", "n*");
+    let mut shard = subscribe(far, "feed", "ssubscribe", "news");
+    let mut stranger = subscribe(far, "default", "psubscribe", "*");
+
+    assert_eq!(run::<usize>(&mut publisher, "SPUBLISH news sharded"), 1);
+    shard.expect(&frame('*', &["smessage", "news", "sharded"]));
+    assert_eq!(run::<Vec<String>>(&mut publisher, "PUBSUB CHANNELS"), ["news"]);
+    assert_eq!(run::<usize>(&mut publisher, "PUBLISH news 0"), 2);
+
+    // The far proxy misses both the messages and the failover, and catches up from the new leader.
+    let (leader, frozen) = (cluster.leader("feed"), cluster.process("proxy-2"));
+    signal(frozen.pid, Signal::SIGSTOP);
+    for number in 1..100 {
+        if number == 50 {
+            signal(leader.pid, Signal::SIGKILL);
+        }
+        let _: usize = run(&mut publisher, &format!("PUBLISH news {number}"));
+    }
+    signal(frozen.pid, Signal::SIGCONT);
+    for number in (0..100).map(|number| number.to_string()) {
+        exact.expect(&frame('*', &["message", "news", &number]));
+        pattern.expect(&frame('*', &["pmessage", "n*", "news", &number]));
+    }
+    stranger.check(&[("PING", "*2\r\n$4\r\npong\r\n$0\r\n")]);
+}
+
+#[test]
+fn a_subscriber_is_limited_in_resp2_and_free_in_resp3() {
+    let server = Server::serve();
+    let mut old = subscribe(server.port, "default", "subscribe", "news");
+    old.send("GET key\r\nUNSUBSCRIBE\r\nUNSUBSCRIBE\r\nGET key\r\n");
+    old.expect("-ERR Can't execute 'get': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context\r\n");
+    old.expect(&frame('*', &["unsubscribe", "news", ":0"]));
+    old.expect("*3\r\n$11\r\nunsubscribe\r\n$-1\r\n:0\r\n$-1\r\n");
+
+    let _: usize = run(&mut server.connect("default"), "PUBLISH news too-early");
+    let mut new = Raw::connect(server.address());
+    new.send("HELLO 3\r\nSUBSCRIBE news\r\nPUBLISH news own\r\n");
+    new.skip_past("modules\r\n*0\r\n");
+    new.expect(
+        &(frame('>', &["subscribe", "news", ":1"])
+            + ":1\r\n"
+            + &frame('>', &["message", "news", "own"])),
+    );
+}
+
+#[test]
+fn keyspace_events_come_from_every_partition_once_the_tenant_asks() {
+    let server = Server::serve();
+    let mut client = server.create_tenant("feed", " --partitions 3");
+    let mut listener = subscribe(server.port, "feed", "psubscribe", "__keyevent@0__:*");
+    let _: () = run(&mut client, "SET unheard 1");
+    let _: () = run(&mut client, "CONFIG SET notify-keyspace-events Ex$");
+    assert_eq!(run::<(String, String)>(&mut client, "CONFIG GET notify*").1, "$xE");
+    assert_eq!(run::<(String, String)>(&mut server.connect("default"), "CONFIG GET notify*").1, "");
+    for key in ["a", "b", "c"] {
+        let _: () = run(&mut client, &format!("SET {key} 1 PX 20"));
+        for event in ["set", "expired"] {
+            listener.expect(&frame(
+                '*',
+                &["pmessage", "__keyevent@0__:*", &format!("__keyevent@0__:{event}"), key],
+            ));
+        }
+    }
+}
+
+#[test]
+fn a_subscriber_that_does_not_read_is_dropped_and_nobody_else_notices() {
+    let server = Server::serve();
+    let _deaf = subscribe(server.port, "default", "subscribe", "news");
+    let mut reader = server.connect("default");
+    let mut reader = reader.as_pubsub();
+    reader.subscribe("news").unwrap();
+    let (mut publisher, payload) = (server.connect("default"), vec![b'x'; 1 << 20]);
+    until("only the reader is left", || {
+        let receivers: usize = command("PUBLISH news").arg(&payload).query(&mut publisher).unwrap();
+        assert!(reader.get_message().unwrap().get_payload_bytes() == payload);
+        (receivers == 1).then_some(())
+    });
+}
