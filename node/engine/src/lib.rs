@@ -13,6 +13,7 @@ mod effects;
 pub mod error;
 pub mod layout;
 mod long_double;
+mod lua;
 mod notifications;
 pub mod rdb;
 mod reclaim;

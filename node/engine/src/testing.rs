@@ -6,6 +6,7 @@ use bytes::Bytes;
 use roost_redis::Reply;
 use roost_redis::table::Command;
 
+use crate::layout::Keyspace;
 use crate::txn::Txn;
 use crate::{Catalog, Changes, Context, Direction, Effects, KeyRange, Reclaimer, Records, View};
 
@@ -134,7 +135,9 @@ impl Partition {
             );
             records += keys + expiring_keys;
         }
-        assert_eq!(self.memory.records.len() as u64, records, "records that no key owns");
+        let of_tables =
+            self.memory.records.keys().filter(|key| Keyspace::of(key) != Keyspace::PARTITION);
+        assert_eq!(of_tables.count() as u64, records, "records that no key owns");
     }
 
     fn commit(&mut self, mut effects: Effects) {

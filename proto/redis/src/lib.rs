@@ -14,6 +14,9 @@ pub mod transaction;
 
 pub use reply::{Protocol, Reply};
 
+/// The version of Redis that Roost answers as.
+pub const REDIS_VERSION: &str = "7.2.0";
+
 /// The three kinds of Pub/Sub subscription, each with names of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Subscription {

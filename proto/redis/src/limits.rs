@@ -16,3 +16,23 @@ pub const MAX_READ_BYTES: usize = 576 << 20;
 
 /// What one command may write. Its writes travel in one log entry.
 pub const MAX_WRITE_BYTES: usize = 256 << 20;
+
+/// How long one script or function may run. Its partition serves nothing else meanwhile.
+pub const MAX_SCRIPT_SECONDS: u64 = 5;
+
+/// A script's Lua heap, uncollected garbage included. Its reply may be as large again.
+pub const MAX_SCRIPT_MEMORY_BYTES: usize = 256 << 20;
+
+/// Tables within tables, in a script's reply, JSON or MessagePack. Each level takes native stack.
+pub const MAX_SCRIPT_NESTING: usize = 200;
+
+/// The source of one script or function library.
+pub const MAX_SCRIPT_BYTES: usize = 4 << 20;
+
+/// Scripts that only EVAL stored. The oldest are evicted.
+pub const MAX_EVALUATED_SCRIPTS_BYTES: usize = 8 << 20;
+
+/// Scripts that SCRIPT LOAD stored.
+pub const MAX_LOADED_SCRIPTS_BYTES: usize = 16 << 20;
+
+pub const MAX_LIBRARIES_BYTES: usize = 16 << 20;

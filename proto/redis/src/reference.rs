@@ -25,6 +25,16 @@ fn limits() -> String {
         ("Length of a string", mebibytes(limits::MAX_STRING_BYTES)),
         ("Data that one command reads or returns", mebibytes(limits::MAX_READ_BYTES)),
         ("Data that one command writes", mebibytes(limits::MAX_WRITE_BYTES)),
+        ("Time that a script or function runs", format!("{} s", limits::MAX_SCRIPT_SECONDS)),
+        ("Its memory, with garbage not yet collected", mebibytes(limits::MAX_SCRIPT_MEMORY_BYTES)),
+        ("Nesting of its reply, JSON or MessagePack", limits::MAX_SCRIPT_NESTING.to_string()),
+        ("Source of one script or library", mebibytes(limits::MAX_SCRIPT_BYTES)),
+        ("Scripts stored by `SCRIPT LOAD`", mebibytes(limits::MAX_LOADED_SCRIPTS_BYTES)),
+        (
+            "Scripts stored by `EVAL`, before the oldest go",
+            mebibytes(limits::MAX_EVALUATED_SCRIPTS_BYTES),
+        ),
+        ("Function libraries", mebibytes(limits::MAX_LIBRARIES_BYTES)),
     ];
     format!(
         "## Limits\n\nA command that would pass a limit fails and changes nothing.\n\n{}",

@@ -115,7 +115,7 @@ fn header(input: &mut BytesMut, too_long: &str) -> Result<Option<Option<i64>>, P
 }
 
 /// Splits at white space, with `redis-cli`'s rules for quotes and escapes.
-fn split_inline(mut line: &[u8]) -> Result<Vec<Bytes>, ProtocolError> {
+pub fn split_inline(mut line: &[u8]) -> Result<Vec<Bytes>, ProtocolError> {
     let mut words = Vec::new();
     loop {
         line = line.trim_ascii_start();

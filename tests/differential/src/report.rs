@@ -13,6 +13,9 @@ use crate::wire::Frame;
 /// How much of a reply a failure prints, before and after the first difference.
 const CONTEXT_CHARS: usize = 400;
 
+/// No script is ever running when these are, and there is no debugger.
+const ALWAYS_REFUSED: [&str; 3] = ["function|kill", "script|debug", "script|kill"];
+
 /// The generated commands on which the servers agreed. Reads of the final contents do not count.
 #[derive(Debug, Default)]
 pub struct Report {
@@ -40,7 +43,9 @@ impl Report {
             |name: &str| self.commands.get(name).is_some_and(|it| it.compared > it.errors);
         let rows =
             table::public().filter(|spec| matches!(spec.access, Access::Read | Access::Write));
-        rows.map(|spec| spec.name).filter(|name| !succeeded(name)).collect()
+        rows.map(|spec| spec.name)
+            .filter(|name| !succeeded(name) && !ALWAYS_REFUSED.contains(name))
+            .collect()
     }
 
     pub(crate) fn record(&mut self, step: &Step, reply: &Frame) {

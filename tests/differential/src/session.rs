@@ -44,7 +44,12 @@ impl Session {
         let version = if protocol == Protocol::Resp3 { b"3" } else { b"2" };
         let open = |address| {
             let mut connection = Connection::open(address)?;
-            let setup = [command(&[b"HELLO", version]), command(&[b"FLUSHALL"])];
+            let setup = [
+                command(&[b"HELLO", version]),
+                command(&[b"FLUSHALL"]),
+                command(&[b"SCRIPT", b"FLUSH"]),
+                command(&[b"FUNCTION", b"FLUSH"]),
+            ];
             let replies = connection.pipeline(setup.iter().map(Vec::as_slice))?;
             match replies.iter().find(|reply| reply.is_error()) {
                 Some(error) => Err(io::Error::other(format!("{address}: {error}"))),

@@ -14,6 +14,7 @@ mod notifications;
 mod pubsub;
 mod random;
 mod scan;
+mod scripts;
 mod sets;
 mod sort;
 mod sorted_sets;
@@ -43,6 +44,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     lists::HANDLERS,
     notifications::HANDLERS,
     pubsub::HANDLERS,
+    scripts::HANDLERS,
     sets::HANDLERS,
     sort::HANDLERS,
     sorted_sets::HANDLERS,

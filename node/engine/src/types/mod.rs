@@ -1,8 +1,10 @@
 //! How each Redis type is stored.
 
 pub mod hyperloglog;
+pub mod libraries;
 pub mod list;
 pub mod members;
+pub mod scripts;
 pub mod sorted_set;
 pub mod stream;
 pub mod string;

@@ -10,6 +10,7 @@ mod keys;
 mod lists;
 mod pubsub;
 mod refused;
+mod scripts;
 mod server;
 mod sets;
 mod sort;
@@ -44,6 +45,7 @@ pub const FAMILIES: &[(&str, &[Spec])] = &[
     ("Geo", geo::COMMANDS),
     ("Streams", streams::COMMANDS),
     ("Sorting", sort::COMMANDS),
+    ("Scripts and functions", scripts::COMMANDS),
     ("Refused", refused::COMMANDS),
 ];
 

@@ -30,6 +30,7 @@ mod hashes;
 mod hyperloglog;
 mod keys;
 mod lists;
+mod scripts;
 mod sets;
 mod sort;
 mod sorted_sets;
@@ -48,6 +49,7 @@ pub const ALL: &[Family] = &[
     hyperloglog::FAMILY,
     keys::FAMILY,
     lists::FAMILY,
+    scripts::FAMILY,
     sets::FAMILY,
     sort::FAMILY,
     sorted_sets::FAMILY,

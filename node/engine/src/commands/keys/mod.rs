@@ -11,6 +11,7 @@ mod transfer;
 
 use roost_redis::Reply;
 
+pub use self::tables::parse_table;
 use super::Handler;
 use super::deadline::Spelling::{AtMillis, AtSeconds, InMillis, InSeconds};
 use crate::args::Args;

@@ -1,0 +1,105 @@
+//! The limits of the script that this thread is running.
+//!
+//! Invariant: once a script is stopped, every later [`check`] fails too, and everything that can
+//! catch an error checks. So no script outlives a limit.
+
+use std::cell::{Cell, RefCell};
+use std::time::{Duration, Instant};
+
+use mlua::{HookTriggers, Lua, VmState};
+use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
+
+use crate::error::{Error, Result};
+
+pub const TOO_SLOW: Error = Error::new(
+    "ERR the script ran for too long and was stopped; nothing was changed. \
+     Split its work over several calls",
+);
+pub const TOO_LARGE: Error = Error::new(
+    "ERR the script needed too much memory and was stopped; nothing was changed. \
+     Split its work over several calls",
+);
+
+const INSTRUCTIONS_PER_CHECK: u32 = 200;
+
+/// A step is about what handling one byte costs.
+const STEPS_PER_CHECK: usize = 50_000;
+pub const STEPS_PER_VALUE: usize = 100;
+
+/// One instruction or C function can take time in proportion to the heap. Beyond this size, the
+/// clock is read much more often.
+const LARGE_HEAP_BYTES: usize = 16 << 20;
+const LARGE_HEAP_TRIGGERS: HookTriggers = HookTriggers::new().on_calls().every_nth_instruction(20);
+
+thread_local! {
+    static DEADLINE: Cell<Option<Instant>> = const { Cell::new(None) };
+    static STOPPED: RefCell<Option<Error>> = const { RefCell::new(None) };
+    static HELD_BYTES: Cell<usize> = const { Cell::new(0) };
+    static UNCHECKED_STEPS: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Runs `work` under the limits. If it passed one, that is the error, whatever it returned.
+pub fn enforce<T>(lua: &Lua, time: Duration, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    DEADLINE.set(Some(Instant::now() + time));
+    let triggers = HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_CHECK);
+    let result = lua.set_global_hook(triggers, watch).map_err(failure).and_then(|()| work());
+    DEADLINE.set(None);
+    STOPPED.take().map_or(result, Err)
+}
+
+fn watch(lua: &Lua, _: &mlua::debug::Debug) -> mlua::Result<VmState> {
+    if lua.used_memory() > LARGE_HEAP_BYTES {
+        // Each coroutine has triggers of its own, so this is not done only once.
+        lua.set_global_hook(LARGE_HEAP_TRIGGERS, watch)?;
+    }
+    check().map(|()| VmState::Continue)
+}
+
+pub fn check() -> mlua::Result<()> {
+    let is_late = DEADLINE.get().is_some_and(|deadline| Instant::now() >= deadline);
+    if is_late || is_stopped() { Err(stop(TOO_SLOW)) } else { Ok(()) }
+}
+
+/// For native code, which the instruction hook cannot interrupt.
+pub fn spend(steps: usize) -> mlua::Result<()> {
+    let unchecked = UNCHECKED_STEPS.get().saturating_add(steps);
+    UNCHECKED_STEPS.set(if unchecked < STEPS_PER_CHECK { unchecked } else { 0 });
+    if unchecked < STEPS_PER_CHECK { Ok(()) } else { check() }
+}
+
+/// For a buffer outside the Lua heap, before it grows to `bytes`.
+pub fn allow_buffer(bytes: usize) -> mlua::Result<()> {
+    let total_bytes = HELD_BYTES.get().saturating_add(bytes);
+    if total_bytes > MAX_SCRIPT_MEMORY_BYTES { Err(stop(TOO_LARGE)) } else { Ok(()) }
+}
+
+/// Counts a buffer against those that `work` fills.
+pub fn holding<T>(bytes: usize, work: impl FnOnce() -> T) -> T {
+    let outer_bytes = HELD_BYTES.replace(HELD_BYTES.get() + bytes);
+    let result = work();
+    HELD_BYTES.set(outer_bytes);
+    result
+}
+
+/// Appends to a buffer that a script can make grow.
+pub fn append(buffer: &mut Vec<u8>, bytes: &[u8]) -> mlua::Result<()> {
+    allow_buffer(buffer.len() + bytes.len())?;
+    buffer.extend_from_slice(bytes);
+    spend(bytes.len() + 1)
+}
+
+/// The first reason stands.
+pub fn stop(reason: Error) -> mlua::Error {
+    STOPPED.with_borrow_mut(|stopped| _ = stopped.get_or_insert(reason));
+    mlua::Error::runtime("the script was stopped")
+}
+
+pub fn is_stopped() -> bool {
+    STOPPED.with_borrow(Option::is_some)
+}
+
+/// Outside a script's protected call, Lua fails only for want of memory or stack.
+pub fn failure(_: mlua::Error) -> Error {
+    stop(TOO_LARGE);
+    TOO_LARGE
+}

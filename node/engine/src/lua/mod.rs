@@ -1,0 +1,270 @@
+//! Runs Lua 5.1 as Redis does, in a sandbox and within limits on time and memory.
+//!
+//! Compiled code is cached under the digest of its source. The cache never says whether a script
+//! exists: callers ask the stored records first.
+
+mod bit;
+mod budget;
+mod cjson;
+mod cmsgpack;
+mod convert;
+mod errors;
+mod math;
+mod native;
+mod pattern;
+mod pool;
+mod redis;
+mod registration;
+mod sandbox;
+mod strings;
+mod structs;
+mod tables;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use mlua::{Function, IntoLuaMulti, Lua, LuaOptions, LuaString, StdLib, Table, Value};
+use roost_redis::limits::{MAX_SCRIPT_MEMORY_BYTES, MAX_SCRIPT_SECONDS};
+use roost_redis::table::quotable;
+use roost_redis::{Protocol, Reply};
+
+use self::budget::failure;
+pub use self::errors::without_line_end;
+use self::native::Call;
+use self::redis::Exchange;
+use self::registration::Registrations;
+use self::sandbox::Sandbox;
+use crate::error::{Error, Result};
+use crate::types::libraries::Declaration;
+use crate::types::scripts::Digest;
+
+/// Runs the commands of a script that speaks the given protocol. `Err` stops the script.
+pub type Host<'a> = dyn FnMut(Vec<Bytes>, Protocol) -> Result<Reply> + 'a;
+
+/// One call of a script or a function.
+pub struct Invocation<'a> {
+    /// For error messages: a script's digest, or a function's name.
+    pub name: &'a [u8],
+    pub keys: &'a [Bytes],
+    pub args: &'a [Bytes],
+}
+
+/// A compiled script, or a library's function.
+pub enum Entry {
+    Script(Function),
+    Function(Function),
+}
+
+pub struct Interpreter {
+    sandbox: Sandbox,
+    /// By digest: a function.
+    scripts: Table,
+    /// By digest: a table of functions, by name in lower case.
+    libraries: Table,
+    describe: Function,
+    lua: Lua,
+}
+
+/// Lends `work` an interpreter that has only ever run the code of `owner`.
+pub fn with_interpreter<T>(owner: u64, work: impl FnOnce(&Interpreter) -> Result<T>) -> Result<T> {
+    within(Duration::from_secs(MAX_SCRIPT_SECONDS), owner, work)
+}
+
+fn within<T>(
+    time: Duration,
+    owner: u64,
+    work: impl FnOnce(&Interpreter) -> Result<T>,
+) -> Result<T> {
+    let interpreter = pool::take(&pool::POOL, owner)
+        .unwrap_or_else(|| Box::new(Interpreter::new().expect("the sandbox is well formed")));
+    let mut was_stopped = true;
+    let result = budget::enforce(&interpreter.lua, time, || {
+        let result = work(&interpreter);
+        was_stopped = budget::is_stopped();
+        result
+    });
+    // A script that was cut short may have left a library's variables half changed.
+    if !was_stopped {
+        pool::keep(&pool::POOL, owner, interpreter);
+    }
+    result
+}
+
+/// Whether [`Command::resolve`](roost_redis::table::Command::resolve) knew the command it refused.
+pub fn is_wrong_arity(refusal: &Reply) -> bool {
+    matches!(refusal, Reply::Error(message) if message.starts_with(b"ERR wrong number"))
+}
+
+impl Interpreter {
+    fn new() -> mlua::Result<Self> {
+        let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
+        let sandbox = Sandbox::build(&lua)?;
+        let (scripts, libraries) = (lua.create_table()?, lua.create_table()?);
+        let describe = native::function(&lua, describe)?;
+        lua.set_memory_limit(MAX_SCRIPT_MEMORY_BYTES)?;
+        Ok(Self { sandbox, scripts, libraries, describe, lua })
+    }
+
+    /// `code` is asked for only if the script has not been compiled here.
+    pub fn script(&self, digest: Digest, code: impl FnOnce() -> Bytes) -> Result<Entry> {
+        let key = self.lua.create_string(digest.0).map_err(failure)?;
+        if let Some(compiled) = self.scripts.raw_get(&key).map_err(failure)? {
+            return Ok(Entry::Script(compiled));
+        }
+        let compiled = self.compile(&code(), "@user_script", "script (new function)")?;
+        self.scripts.raw_set(key, &compiled).map_err(failure)?;
+        Ok(Entry::Script(compiled))
+    }
+
+    /// `code` is asked for only if the library has not been loaded here.
+    pub fn function(
+        &self,
+        library: Digest,
+        name: &[u8],
+        code: impl FnOnce() -> Bytes,
+    ) -> Result<Entry> {
+        let cached = || {
+            let key = self.lua.create_string(library.0)?;
+            let Some(callbacks) = self.libraries.raw_get::<Option<Table>>(key)? else {
+                return Ok(None);
+            };
+            callbacks.raw_get(self.lua.create_string(name.to_ascii_lowercase())?)
+        };
+        if let Some(callback) = cached().map_err(failure)? {
+            return Ok(Entry::Function(callback));
+        }
+        self.load_library(library, &code())?;
+        let callback = cached().map_err(failure)?;
+        callback.map(Entry::Function).ok_or(Error::new("ERR Function not found"))
+    }
+
+    /// Runs a library's code afresh, and gives the functions that it registered.
+    pub fn load_library(&self, digest: Digest, code: &[u8]) -> Result<Vec<Declaration>> {
+        let chunk = self.compile(code, "@user_function", "function")?;
+        let callbacks = self.lua.create_table().map_err(failure)?;
+        self.lua.set_app_data(Registrations { callbacks, declarations: Vec::new(), size_bytes: 0 });
+        let outcome = self.run(&self.sandbox.loading_globals, &chunk, ());
+        let registered: Registrations = self.lua.remove_app_data().expect("set just above");
+        if let Err(Fault { message, .. }) = outcome.map_err(failure)? {
+            return Err(Error::built(
+                [b"ERR Error registering functions: ", &message[..]].concat(),
+            ));
+        }
+        let key = self.lua.create_string(digest.0).map_err(failure)?;
+        self.libraries.raw_set(key, registered.callbacks).map_err(failure)?;
+        Ok(registered.declarations)
+    }
+
+    /// An error that the script raises is a reply, so its writes stand. `Err` is a passed limit.
+    pub fn invoke(&self, entry: &Entry, invocation: &Invocation, host: &mut Host) -> Result<Reply> {
+        self.lua.set_app_data(Exchange::default());
+        cjson::reset(&self.lua);
+        let outcome = self.lua.scope(|scope| {
+            let dispatch = scope.create_function_mut(|lua, ()| {
+                let mut exchange = Exchange::of(lua);
+                let reply = host(std::mem::take(&mut exchange.args), exchange.protocol);
+                exchange.reply = Some(reply.map_err(budget::stop)?);
+                Ok(())
+            })?;
+            self.lua.set_named_registry_value(redis::DISPATCH, dispatch)?;
+            self.enter(entry, invocation)
+        });
+        let protocol = Exchange::of(&self.lua).protocol;
+        match outcome.map_err(failure)? {
+            Ok(value) => convert::to_reply(&value, protocol).map_err(failure),
+            Err(Fault { message, place: None }) => Ok(Reply::error(message)),
+            Err(Fault { message, place: Some(place) }) => Ok(Reply::error(
+                [&message[..], b" script: ", invocation.name, b", on ", &place, b"."].concat(),
+            )),
+        }
+    }
+
+    fn enter(&self, entry: &Entry, invocation: &Invocation) -> mlua::Result<Outcome> {
+        let list = |items: &[Bytes]| -> mlua::Result<Table> {
+            let list = self.lua.create_table_with_capacity(items.len(), 0)?;
+            for (index, item) in (1..).zip(items) {
+                budget::spend(budget::STEPS_PER_VALUE)?;
+                list.raw_seti(index, self.lua.create_string(item)?)?;
+            }
+            Ok(list)
+        };
+        let (keys, args) = (list(invocation.keys)?, list(invocation.args)?);
+        let globals = &self.sandbox.globals;
+        let expose = |keys: Option<Table>, args: Option<Table>| {
+            globals.raw_set("KEYS", keys).and_then(|()| globals.raw_set("ARGV", args))
+        };
+        match entry {
+            Entry::Function(callback) => self.run(globals, callback, (keys, args)),
+            Entry::Script(script) => {
+                expose(Some(keys), Some(args))?;
+                let outcome = self.run(globals, script, ())?;
+                expose(None, None).map(|()| outcome)
+            }
+        }
+    }
+
+    fn run(
+        &self,
+        globals: &Table,
+        body: &Function,
+        args: impl IntoLuaMulti,
+    ) -> mlua::Result<Outcome> {
+        self.sandbox.scope.raw_set("__index", globals)?;
+        Ok(match self.sandbox.run.call((&self.describe, body, args))? {
+            (true, value) => Ok(value),
+            (false, Value::Table(described)) => {
+                let place: Option<LuaString> = described.raw_get(2)?;
+                Err(Fault {
+                    message: described.raw_get::<LuaString>(1)?.as_bytes().to_vec(),
+                    place: place.map(|place| place.as_bytes().to_vec()),
+                })
+            }
+            // Describing it failed too, as it may when the stack is full.
+            (false, _) => Err(Fault { message: b"ERR stack overflow".into(), place: None }),
+        })
+    }
+
+    fn compile(&self, code: &[u8], chunk_name: &str, kind: &str) -> Result<Function> {
+        let code = self.lua.create_string(code).map_err(failure)?;
+        let (compiled, fault): (Option<Function>, Option<LuaString>) =
+            self.sandbox.loadstring.call((code, chunk_name)).map_err(failure)?;
+        compiled.ok_or_else(|| {
+            let fault = fault.map(|fault| fault.as_bytes().to_vec()).unwrap_or_default();
+            Error::built([format!("ERR Error compiling {kind}: ").into_bytes(), fault].concat())
+        })
+    }
+}
+
+type Outcome = std::result::Result<Value, Fault>;
+
+/// An error that a script did not catch.
+struct Fault {
+    /// Starts with its code.
+    message: Vec<u8>,
+    /// The chunk and the line.
+    place: Option<Vec<u8>>,
+}
+
+/// The outermost error handler, which still sees the stack. Gives a [`Fault`]'s fields as a list.
+fn describe(call: Call) -> mlua::Result<Option<Table>> {
+    let lua = call.lua;
+    // An error in a handler would call the handler again.
+    let Ok(error) = errors::caught(lua, call.value(1).clone()) else { return Ok(None) };
+    let message = match error {
+        Value::Table(table) => match lua.coerce_string(table.raw_get("err")?)? {
+            Some(text) => text.as_bytes().to_vec(),
+            None => b"ERR unknown error".into(),
+        },
+        other => match lua.coerce_string(other.clone())? {
+            Some(text) => [b"ERR ", &text.as_bytes()[..]].concat(),
+            None => format!("ERR {}", other.to_string()?).into_bytes(),
+        },
+    };
+    let place = errors::callers(lua).flatten().next();
+    let described =
+        lua.create_sequence_from([lua.create_string(quotable(&message, usize::MAX))?])?;
+    described.raw_set(2, place.map(|place| format!("{}:{}", place.source, place.line)))?;
+    Ok(Some(described))
+}

@@ -1,0 +1,94 @@
+//! Replaces the table functions that would write to a read-only view, or that Lua lets run or
+//! overflow without bound.
+
+use mlua::{Function, MultiValue, Table, Value};
+use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
+
+use super::budget;
+use super::errors::{call_back, raise, throw};
+use super::native::{Call, Library};
+use super::sandbox::ensure_writable;
+
+/// No array in the heap is longer, but a sparse table can claim any length.
+const MAX_LENGTH: usize = MAX_SCRIPT_MEMORY_BYTES / 16;
+
+/// The values that one call can take and return.
+const STACK_SLOTS: i64 = 8000;
+
+pub fn install(base: &Library, table: &Library, for_prelude: &Library) -> mlua::Result<()> {
+    base.add("rawset", rawset)?;
+    base.add("unpack", unpack)?;
+    table.add("insert", insert)?;
+    table.add("remove", remove)?;
+    let plain_sort: Function = table.table.raw_get("sort")?;
+    for_prelude.add("sort", move |call| {
+        let (list, _) = writable_list(&call)?;
+        let less = call.value(2).as_function().ok_or_else(|| call.expected(2, "function"))?;
+        call_back(call.lua, &plain_sort, (list, less))
+    })
+}
+
+fn writable_list<'a>(call: &'a Call) -> mlua::Result<(&'a Table, i64)> {
+    let list = call.table(1)?;
+    ensure_writable(call.lua, list)?;
+    let length = list.raw_len();
+    call.require(length <= MAX_LENGTH, 1, "table is too sparse")?;
+    Ok((list, length as i64))
+}
+
+fn rawset(call: Call) -> mlua::Result<Table> {
+    let table = call.table(1)?;
+    call.require(call.args.len() >= 3, call.args.len() + 1, "value expected")?;
+    ensure_writable(call.lua, table)?;
+    ensure_key(call.lua, call.value(2))?;
+    table.raw_set(call.value(2), call.value(3))?;
+    Ok(table.clone())
+}
+
+pub fn ensure_key(lua: &mlua::Lua, key: &Value) -> mlua::Result<()> {
+    match key {
+        Value::Nil => Err(throw(lua, "table index is nil")),
+        Value::Number(number) if number.is_nan() => Err(throw(lua, "table index is NaN")),
+        _ => Ok(()),
+    }
+}
+
+fn unpack(call: Call) -> mlua::Result<MultiValue> {
+    let list = call.table(1)?;
+    let (first, last) = (call.integer_or(2, 1)?, call.integer_or(3, list.raw_len() as i64)?);
+    if last.saturating_sub(first) >= STACK_SLOTS - call.args.len() as i64 {
+        return Err(raise(call.lua, "too many results to unpack"));
+    }
+    (first..=last).map(|index| list.raw_get(index)).collect()
+}
+
+fn insert(call: Call) -> mlua::Result<()> {
+    let (list, length) = writable_list(&call)?;
+    let position = match call.args.len() {
+        2 => length + 1,
+        3 => call.integer(2)?,
+        _ => return Err(raise(call.lua, "wrong number of arguments to 'insert'")),
+    };
+    let value = call.value(call.args.len());
+    if (1..=length).contains(&position) {
+        budget::spend((length - position) as usize)?;
+        return list.raw_insert(position, value);
+    }
+    for index in (position..=length).rev() {
+        budget::spend(budget::STEPS_PER_VALUE)?;
+        list.raw_set(index + 1, list.raw_get::<Value>(index)?)?;
+    }
+    list.raw_set(position, value)
+}
+
+fn remove(call: Call) -> mlua::Result<MultiValue> {
+    let (list, length) = writable_list(&call)?;
+    let position = call.integer_or(2, length)?;
+    if !(1..=length).contains(&position) {
+        return Ok(MultiValue::new());
+    }
+    budget::spend((length - position) as usize)?;
+    let removed = list.raw_get(position)?;
+    list.raw_remove(position)?;
+    Ok(MultiValue::from_vec(vec![removed]))
+}
