@@ -39,7 +39,7 @@ def watched_transactions(client):
 
 def locks(client):
     def count_under_lock(_):
-        with client.lock("mutex", timeout=30, sleep=0.005) as lock:
+        with client.lock("mutex", timeout=60, sleep=0.005, blocking_timeout=20) as lock:
             client.set("count", int(client.get("count") or 0) + 1)
             assert lock.extend(30)
             assert not client.lock("mutex").acquire(blocking=False)

@@ -8,6 +8,15 @@ from rq.results import Result
 
 from processes import worker
 
+
+def result_of(job):
+    # Each wait must end within redis-py's default socket timeout.
+    for _ in range(60):
+        if result := job.latest_result(timeout=1):
+            return result.return_value
+    raise TimeoutError(job.description)
+
+
 url = sys.argv[1]
 queue = Queue(connection=redis.from_url(url))
 
@@ -17,11 +26,10 @@ dependent = queue.enqueue("builtins.len", "four", depends_on=powers[-1])
 assert dependent.get_status() == "deferred"
 
 with worker("rq", "worker", "--url", url):
-    assert dependent.latest_result(timeout=60).return_value == 4
+    assert result_of(dependent) == 4
     assert [job.return_value() for job in powers] == [2**exponent for exponent in range(10)]
     # By now the worker has run out of jobs, and waits for the next.
-    last = queue.enqueue("builtins.abs", -7)
-    assert last.latest_result(timeout=30).return_value == 7
+    assert result_of(queue.enqueue("builtins.abs", -7)) == 7
     assert Worker.count(queue=queue) == 1
 
 assert failing.latest_result().type == Result.Type.FAILED

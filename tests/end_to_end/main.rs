@@ -2,6 +2,7 @@
 
 mod admin;
 mod blocking;
+mod clients;
 mod connections;
 mod data;
 mod differential;
