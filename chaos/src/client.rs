@@ -48,6 +48,11 @@ pub fn connect(proxy: SocketAddr, tenant: &str, password: &str) -> redis::RedisR
     Ok(connection)
 }
 
+/// The start of an EVAL. The script's spaces become tabs, so that it stays one argument.
+pub fn script(lua: &str) -> String {
+    format!("EVAL {}", lua.split_whitespace().collect::<Vec<_>>().join("\t"))
+}
+
 pub struct Client<'a> {
     name: String,
     proxy: SocketAddr,

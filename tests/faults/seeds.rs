@@ -65,7 +65,7 @@ fn running_a_retry_twice_is_caught() {
     expect_caught(
         "run-retry-twice",
         Scenario::LostReplies,
-        &["not linearizable", "twice", "there already", "not pending", "are lost"],
+        &["not linearizable", "twice", "there already", "not pending", "are lost", "lost the lock"],
     );
 }
 

@@ -6,9 +6,11 @@ use anyhow::{Result, bail};
 use porcupine_rs::{CheckResult, Model, Operation};
 use redis::Value;
 
-use crate::client::{Call, Outcome};
+use crate::client::{Call, Outcome, script};
 
 const SEARCH_LIMIT: Duration = Duration::from_secs(60);
+
+const COMPARE_AND_SET: &str = "if redis.call('get', KEYS[1]) ~= ARGV[1] then return 0 end redis.call('set', KEYS[1], ARGV[2]) return 1";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
@@ -18,6 +20,8 @@ pub enum Action {
     SetIfAbsent(i64),
     /// Compare with present, and swap.
     SwapIfPresent(i64),
+    /// Sets the second value if the key holds the first.
+    CompareAndSet(i64, i64),
     Take,
     Add(i64),
 }
@@ -29,6 +33,9 @@ impl Action {
             Self::Set(value) => format!("SET {key} {value}"),
             Self::SetIfAbsent(value) => format!("SETNX {key} {value}"),
             Self::SwapIfPresent(value) => format!("SET {key} {value} XX GET"),
+            Self::CompareAndSet(old, new) => {
+                format!("{} 1 {key} {old} {new}", script(COMPARE_AND_SET))
+            }
             Self::Take => format!("GETDEL {key}"),
             Self::Add(amount) => format!("INCRBY {key} {amount}"),
         }
@@ -41,6 +48,8 @@ impl Action {
             Self::Set(value) => (None, Some(value)),
             Self::SetIfAbsent(value) => (Some(held.is_none().into()), held.or(Some(value))),
             Self::SwapIfPresent(value) => (held, held.and(Some(value))),
+            Self::CompareAndSet(old, new) if held == Some(old) => (Some(1), Some(new)),
+            Self::CompareAndSet(..) => (Some(0), held),
             Self::Take => (held, None),
             Self::Add(amount) => [Some(held.unwrap_or(0) + amount); 2].into(),
         }

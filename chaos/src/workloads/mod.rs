@@ -3,17 +3,19 @@
 mod append;
 mod expiry;
 mod fan_out;
+mod lock;
 mod pool;
 mod registers;
 mod stream;
 mod tenants;
+mod transfers;
 
 use anyhow::Result;
 use fastrand::Rng;
 
 use crate::Journal;
 use crate::checks::tokens::Tokens;
-use crate::client::{Call, Client};
+use crate::client::{Call, Client, script};
 use crate::cluster::{Cluster, ZONES};
 
 pub trait Workload: Sync {
@@ -45,6 +47,10 @@ pub fn all<'a>(cluster: &'a Cluster, history: &'a Journal) -> Vec<Box<dyn Worklo
         Box::new(pool::Pool::new(&pool::QUEUE)),
         Box::new(pool::Pool::new(&pool::SET)),
         Box::new(pool::Pool::new(&pool::SORTED_SET)),
+        Box::new(pool::Pool::new(&pool::BLOCKING_QUEUE)),
+        Box::new(transfers::Transfers::default()),
+        Box::new(transfers::Transfers::by_script()),
+        Box::new(lock::Lock::default()),
         Box::new(stream::StreamGroup::default()),
         Box::new(tenants::Tenants::new(cluster, history)),
     ]

@@ -1,6 +1,4 @@
 //! A collection that clients add to and take from. Every element comes out exactly once.
-//!
-//! Adds outpace takes, so it grows from the inline form into the large one.
 
 use std::collections::HashMap;
 
@@ -15,8 +13,11 @@ use crate::client::{Client, Outcome};
 pub struct Kind {
     name: &'static str,
     add: &'static str,
-    /// Replies with an array that starts with the element, if there was one.
+    /// Replies with an array, if there was an element.
     take: &'static str,
+    element_at: usize,
+    /// In one pipeline. With few, the collection grows from the inline form into the large one.
+    max_takes: usize,
     list: &'static str,
     count: &'static str,
     is_ordered: bool,
@@ -26,8 +27,22 @@ pub const QUEUE: Kind = Kind {
     name: "queue",
     add: "RPUSH queue",
     take: "LPOP queue 1",
+    element_at: 0,
+    max_takes: 2,
     list: "LRANGE queue 0 -1",
     count: "LLEN queue",
+    is_ordered: true,
+};
+
+/// Takes outpace adds, so clients mostly wait.
+pub const BLOCKING_QUEUE: Kind = Kind {
+    name: "blocking-queue",
+    add: "RPUSH jobs",
+    take: "BLPOP jobs 0.2",
+    element_at: 1,
+    max_takes: 6,
+    list: "LRANGE jobs 0 -1",
+    count: "LLEN jobs",
     is_ordered: true,
 };
 
@@ -36,6 +51,8 @@ pub const SET: Kind = Kind {
     name: "set",
     add: "SADD set",
     take: "SPOP set 1",
+    element_at: 0,
+    max_takes: 2,
     list: "SMEMBERS set",
     count: "SCARD set",
     is_ordered: false,
@@ -45,6 +62,8 @@ pub const SORTED_SET: Kind = Kind {
     name: "sorted-set",
     add: "ZADD sorted 0",
     take: "ZPOPMIN sorted",
+    element_at: 0,
+    max_takes: 2,
     list: "ZRANGE sorted 0 -1",
     count: "ZCARD sorted",
     is_ordered: false,
@@ -83,9 +102,10 @@ impl Workload for Pool {
             }
             return Ok(());
         }
-        for call in client.run(&vec![self.kind.take.into(); rng.usize(1..=2)])? {
+        for call in client.run(&vec![self.kind.take.into(); rng.usize(1..=self.kind.max_takes)])? {
             *self.unanswered_takes.lock() += usize::from(call.outcome == Outcome::MayHaveRun);
-            let element = call.reply::<Vec<String>>()?.into_iter().flatten().next();
+            let element =
+                call.reply::<Vec<String>>()?.into_iter().flatten().nth(self.kind.element_at);
             self.taken.lock().entry(index).or_default().extend(element);
         }
         Ok(())

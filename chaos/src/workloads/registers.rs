@@ -27,11 +27,14 @@ pub struct Registers {
 impl Registers {
     pub fn with_compare_and_set() -> Self {
         Self::new("register", |rng| {
-            let value = rng.i64(1..1_000_000_000);
+            // Few values, so that comparisons often succeed.
+            let (value, other) = (rng.i64(0..5), rng.i64(0..5));
             let actions = [
                 Action::Set(value),
                 Action::SetIfAbsent(value),
                 Action::SwapIfPresent(value),
+                Action::CompareAndSet(other, value),
+                Action::CompareAndSet(value, other),
                 Action::Take,
             ];
             actions[rng.usize(..actions.len())]
