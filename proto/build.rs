@@ -1,7 +1,8 @@
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=schema");
     let files = ["cluster.proto", "meta.proto", "node.proto", "raft.proto"];
-    let mut builder = tonic_prost_build::configure().bytes(".");
+    let mut builder =
+        tonic_prost_build::configure().bytes(".").boxed(".roost.meta.Guidance.advice.newer_map");
     for id in ["ClusterId", "GroupId", "MemberId", "SessionId", "TenantId"] {
         builder = builder.extern_path(format!(".roost.common.{id}"), format!("crate::{id}"));
     }

@@ -5,10 +5,10 @@ use std::net::TcpStream;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use redis::{Connection, InfoDict};
-use roost_chaos::eventually;
+use roost_chaos::wait_until;
 
 use crate::servers::Server;
 use crate::{median, pipeline};
@@ -62,9 +62,9 @@ fn block_many(server: &Server, observer: &mut Connection) -> Result<Vec<TcpStrea
         Ok(socket)
     };
     let waiters = (0..WAITERS).map(block).collect::<Result<_>>()?;
-    eventually("all are blocked", || {
+    wait_until("all are blocked", || {
         let info: InfoDict = redis::cmd("INFO").arg("clients").query(observer)?;
-        Ok(ensure!(info.get("blocked_clients") == Some(WAITERS)))
+        Ok(info.get("blocked_clients") == Some(WAITERS))
     })?;
     Ok(waiters)
 }

@@ -5,8 +5,8 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use roost_chaos::client::connect;
 use roost_chaos::cluster::{Cluster, Member, PASSWORD, Role};
-use roost_chaos::eventually;
 use roost_chaos::network::Relay;
+use roost_chaos::{eventually, wait_until};
 
 use crate::median;
 use crate::servers::{roost_binary, scratch_dir};
@@ -59,6 +59,6 @@ fn trial(cluster: &Cluster, kills: bool, without_meta: bool) -> Result<f64> {
         cluster.resume(leader)
     }
     metas.iter().try_for_each(|&meta| cluster.restart(meta))?;
-    eventually("its successor is reported", || Ok(ensure!(cluster.leader(TENANT)? != leader)))?;
+    wait_until("its successor is reported", || Ok(cluster.leader(TENANT)? != leader))?;
     Ok(pause.as_secs_f64())
 }

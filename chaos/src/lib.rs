@@ -36,3 +36,7 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Resu
         }
     }
 }
+
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result<()> {
+    eventually(what, || condition()?.then_some(()).context("it is not so yet"))
+}

@@ -57,7 +57,7 @@ impl Meta {
         // A newcomer that no leader has admitted yet asks again sooner.
         let patience = HEARTBEAT_INTERVAL / if known_version == 0 { 10 } else { 1 };
         let map = tokio::time::timeout(patience, newer).await.ok()?.ok()?.clone();
-        Some(Advice::NewerMap(Arc::unwrap_or_clone(map)))
+        Some(Advice::NewerMap(Arc::unwrap_or_clone(map).into()))
     }
 }
 

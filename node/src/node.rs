@@ -118,7 +118,8 @@ impl Node {
         });
         let progress = stored.await.unwrap_or_else(|| {
             let is_founder = intent.founders.contains(&self.me);
-            let applied = is_founder.then(|| founding_state(&intent.founders)).unwrap_or_default();
+            let applied =
+                if is_founder { founding_state(&intent.founders) } else { Default::default() };
             ReplicaState { applied, last_round: 0 }
         });
         let applied = progress.applied.clone();

@@ -157,7 +157,7 @@ impl Agent {
             };
             match guidance.map(|guidance| guidance.map(|guidance| guidance.advice)) {
                 Ok(Ok(None)) => {}
-                Ok(Ok(Some(Advice::NewerMap(map)))) => self.adopt(map).await,
+                Ok(Ok(Some(Advice::NewerMap(map)))) => self.adopt(*map).await,
                 Ok(Ok(Some(Advice::Expelled(reason)))) => {
                     fatal::stop(format_args!("{} {reason}", self.dir.path().display()))
                 }

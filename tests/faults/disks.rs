@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use roost_chaos::cluster::{Member, Role};
-use roost_chaos::{Disk, SNAPSHOT_STEPS, eventually};
+use roost_chaos::{Disk, SNAPSHOT_STEPS, eventually, wait_until};
 
 use crate::support::{Fixture, SHORT_LOG, TENANT, run};
 
@@ -82,14 +82,14 @@ fn members_that_lost_their_disks_rejoin_under_new_ids() -> Result<()> {
         cluster.restart(member)?;
     }
     let zone = leader.zone();
-    eventually("they have taken their old places", || {
+    wait_until("they have taken their old places", || {
         let now = cluster.settle()?;
         let pairs = [
             (&now.metas, &before.metas),
             (&now.nodes, &before.nodes),
             (&now.proxies, &before.proxies),
         ];
-        Ok(anyhow::ensure!(pairs.iter().all(|(now, before)| now[zone].id != before[zone].id)))
+        Ok(pairs.iter().all(|(now, before)| now[zone].id != before[zone].id))
     })?;
     cluster.expect_equal_replicas(TENANT)?;
 

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use roost_chaos::cluster::{Member, Role, around};
-use roost_chaos::eventually;
+use roost_chaos::{eventually, wait_until};
 
 use crate::support::{Fixture, IMPATIENT, TENANT, error_code, run};
 
@@ -79,7 +79,7 @@ fn a_retry_after_a_lost_reply_and_a_failover_gets_the_first_reply() -> Result<()
 
     let _lasting = cluster.cut(&[(leader, Member::new(Role::Proxy, 0))])?;
     client.send_packed_command(&redis::cmd("INCR").arg("count").get_packed_command())?;
-    eventually("it has committed", || Ok(ensure!(run::<i64>(&mut witness, "GET count")? == 1)))?;
+    wait_until("it has committed", || Ok(run::<i64>(&mut witness, "GET count")? == 1))?;
     run::<()>(&mut witness, "INCRBY count 10")?;
     cluster.kill(leader)?;
 

@@ -1,8 +1,8 @@
 //! Life without the meta group, and what nodes do on its word.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use roost_chaos::cluster::{Member, Role};
-use roost_chaos::eventually;
+use roost_chaos::wait_until;
 use roost_proto::cluster::{self, ClusterMap};
 use roost_proto::dir::DataDir;
 
@@ -42,12 +42,10 @@ fn a_node_keeps_a_replica_that_its_map_merely_lacks() -> Result<()> {
     };
 
     swap_maps(&|map| ClusterMap { tenants: Vec::new(), ..map })?;
-    eventually("all nodes act on the map without it", || {
+    wait_until("all nodes act on the map without it", || {
         let status = cluster.status()?;
-        Ok(ensure!(
-            status.tenants[0].partitions[0].logs.is_empty()
-                && status.nodes.iter().all(|n| n.version == version)
-        ))
+        Ok(status.tenants[0].partitions[0].logs.is_empty()
+            && status.nodes.iter().all(|n| n.version == version))
     })?;
     // An old version, so that they fetch the true map again.
     swap_maps(&|map| ClusterMap { version: 1, ..map })?;
@@ -65,7 +63,7 @@ fn a_node_that_missed_a_deletion_carries_it_out_when_it_returns() -> Result<()> 
         let file = std::fs::read(cluster.dir(Member::new(Role::Proxy, zone)).join("map"))?;
         anyhow::Ok(<ClusterMap as prost::Message>::decode(&file[..file.len() - 4])?.removals.len())
     };
-    eventually("only its removal is left", || Ok(ensure!(pending_removals(0)? == 1)))?;
+    wait_until("only its removal is left", || Ok(pending_removals(0)? == 1))?;
     cluster.restart(node)?;
-    eventually("none is left", || Ok(ensure!(pending_removals(0)? == 0)))
+    wait_until("none is left", || Ok(pending_removals(0)? == 0))
 }

@@ -92,6 +92,12 @@ impl Listener {
         Feed { cursor: Some(self.cursor), messages }
     }
 
+    fn answer_held(&mut self, feed: Feed) {
+        if let Some(held) = self.held.take() {
+            let _ = held.send(Outcome::Feed(feed));
+        }
+    }
+
     fn update(&mut self, listen: &Listen) {
         if listen.is_complete {
             self.counts = Default::default();
@@ -140,7 +146,7 @@ impl Listeners {
             new
         });
         // The proxy has dropped that call, but its stream still expects an answer.
-        listener.held.take().map(|superseded| superseded.send(Outcome::Feed(Feed::default())));
+        listener.answer_held(Feed::default());
         (listener.serial, listener.last_call) = (listen.serial, now);
         listener.cursor = listen.cursor.unwrap_or(backlog.last_index);
         // Under the old subscriptions, so that a new one gets nothing from before it was made.
@@ -158,8 +164,9 @@ impl Listeners {
         self.0.retain(|_, listener| {
             if listener.held.is_some() {
                 let feed = listener.collect(backlog);
-                let is_due = !feed.messages.is_empty() || now - listener.last_call > HOLD;
-                listener.held.take_if(|_| is_due).map(|held| held.send(Outcome::Feed(feed)));
+                if !feed.messages.is_empty() || now - listener.last_call > HOLD {
+                    listener.answer_held(feed);
+                }
             }
             now - listener.last_call < LISTENER_LIFETIME
         });

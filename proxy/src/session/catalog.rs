@@ -6,9 +6,6 @@ use roost_redis::{Reply, glob};
 
 use super::{Answer, SYNTAX_ERROR, help, is_word};
 
-/// More names than there are commands can only be meant to make a huge reply.
-const MAX_NAMES: usize = 4096;
-
 fn offered() -> impl Iterator<Item = &'static Spec> {
     table::public().filter(|spec| spec.access != Access::Refused)
 }
@@ -27,7 +24,7 @@ pub fn command(subcommand: &str, args: &[Bytes]) -> Answer {
         ("help", _) => help("command"),
         ("count", _) => Reply::count(top_level().count()),
         ("" | "info", []) => Reply::Array(top_level().map(describe).collect()),
-        ("info", names) if names.len() <= MAX_NAMES => {
+        ("info", names) => {
             let find = |name: &Bytes| offered().find(|spec| is_word(name, spec.name));
             Reply::Array(
                 names.iter().map(|name| find(name).map_or(Reply::Null, describe)).collect(),

@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use roost_redis::limits::TABLES;
 use roost_redis::table::{Access, Command, quotable, wrong_arity};
-use roost_redis::{Protocol, Reply, integer};
+use roost_redis::{Protocol, REDIS_VERSION, Reply, integer};
 use tokio::time::Instant;
 
 use crate::activity::unix_time;
@@ -25,8 +25,8 @@ use crate::listener::Shared;
 use crate::routing::Tenant;
 use crate::stages::{Batch, Item, Stage, logged_out};
 
-/// The version of Redis that Roost behaves as. Clients choose features by it.
-const REDIS_VERSION: &str = "7.2.0";
+/// Bounds the matching of names and patterns, which runs on the async runtime.
+const MAX_QUERY_BYTES: usize = 32 << 10;
 
 const SYNTAX_ERROR: Reply = Reply::Error(Bytes::from_static(b"ERR syntax error"));
 const NOT_AN_INTEGER: Reply =
@@ -191,6 +191,11 @@ impl Session {
         let (family, subcommand) = name.split_once('|').unwrap_or((name, ""));
         let args = &command.args[if subcommand.is_empty() { 1 } else { 2 }..];
         let reply = match (family, args) {
+            ("config" | "command", _)
+                if subcommand != "getkeys" && command.size_bytes() > MAX_QUERY_BYTES =>
+            {
+                return Err(Reply::error("ERR too many or too long arguments"));
+            }
             ("ping", [] | [_]) if self.is_only_listening() => {
                 Reply::bulks(["pong".into(), args.first().cloned().unwrap_or_default()])
             }

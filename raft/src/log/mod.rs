@@ -10,7 +10,7 @@ mod tail;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use group::GroupLog;
 use prost::Message;
@@ -48,8 +48,13 @@ impl LogError {
     }
 }
 
+/// Puts a write's records in the batch.
+trait Fill: FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send + 'static {}
+
+impl<F: FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send + 'static> Fill for F {}
+
 struct Write {
-    fill: Box<dyn FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send>,
+    fill: Box<dyn Fill>,
     durable: Box<dyn FnOnce() + Send>,
 }
 
@@ -57,7 +62,9 @@ pub struct SharedLog {
     path: PathBuf,
     engine: Arc<Engine>,
     writes: mpsc::Sender<Write>,
-    unsealed: AtomicBool,
+    writes_queued: AtomicU64,
+    /// The count just after the last seal, had nothing else been queued.
+    writes_sealed: AtomicU64,
 }
 
 impl SharedLog {
@@ -84,24 +91,23 @@ impl SharedLog {
             .name("raft-log".into())
             .spawn(move || write_until_closed(&writer, &writer_path, queue))
             .map_err(|error| LogError::unusable(path, error))?;
-        Ok(Self { path: path.into(), engine, writes, unsealed: AtomicBool::new(true) })
+        Ok(Self {
+            path: path.into(),
+            engine,
+            writes,
+            writes_queued: 1.into(),
+            writes_sealed: 0.into(),
+        })
     }
 
     /// Queues a write. Writes are durable in the order that they were queued.
-    async fn submit(
-        &self,
-        fill: impl FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send + 'static,
-        durable: impl FnOnce() + Send + 'static,
-    ) {
-        self.unsealed.store(true, Ordering::Relaxed);
+    async fn submit(&self, fill: impl Fill, durable: impl FnOnce() + Send + 'static) {
+        self.writes_queued.fetch_add(1, Ordering::Relaxed);
         let write = Write { fill: Box::new(fill), durable: Box::new(durable) };
         assert!(self.writes.send(write).await.is_ok(), "the log's writer outlives the log");
     }
 
-    async fn write(
-        &self,
-        fill: impl FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send + 'static,
-    ) {
+    async fn write(&self, fill: impl Fill) {
         let (done, durable) = oneshot::channel();
         self.submit(fill, move || done.send(()).unwrap_or_default()).await;
         durable.await.expect("the log's writer finishes what it takes");
@@ -110,9 +116,10 @@ impl SharedLog {
     /// Ends the log with a record that nobody needs. Damage to the last real write is then
     /// followed by something, and so is not mistaken for a torn write.
     pub async fn seal(&self) {
-        if self.unsealed.load(Ordering::Relaxed) {
+        let writes = self.writes_queued.load(Ordering::Relaxed);
+        if self.writes_sealed.load(Ordering::Relaxed) != writes {
             self.write(|batch| batch.put(SEAL_GROUP, b"seal".into(), Vec::new())).await;
-            self.unsealed.store(false, Ordering::Relaxed);
+            self.writes_sealed.store(writes + 1, Ordering::Relaxed);
         }
     }
 
