@@ -217,11 +217,11 @@ impl Raw {
 
     #[track_caller]
     pub fn expect(&mut self, reply: &str) {
-        let mut received = Vec::new();
+        let (mut received, mut byte) = (Vec::new(), [0]);
         // A byte at a time, so that a wrong reply fails at once instead of waiting for more.
-        for byte in (&self.0).take(reply.len() as u64).bytes().map_while(Result::ok) {
-            received.push(byte);
-            if !reply.as_bytes().starts_with(&received) && byte == b'\n' {
+        while received.len() < reply.len() && self.0.read_exact(&mut byte).is_ok() {
+            received.extend(byte);
+            if byte == *b"\n" && !reply.as_bytes().starts_with(&received) {
                 break;
             }
         }
