@@ -27,6 +27,8 @@ pub enum Check {
     /// RANDOMKEY, SRANDMEMBER, HRANDFIELD, ZRANDMEMBER or SPOP: the reply must have the oracle's
     /// shape and be a draw from the oracle's contents. The oracle then loses what SPOP took.
     Random,
+    /// The reply is replaced by the keyspace notifications that the server has sent.
+    Events,
     /// Lines of help, which Roost words itself.
     Help,
     /// DUMP: the payload from the other server must then replace the key on this one.
@@ -56,7 +58,7 @@ impl Exchange<'_> {
     pub fn passes(&self, check: Check) -> bool {
         let Self { subject, oracle, .. } = *self;
         match check {
-            Check::Exact | Check::Scan => subject == oracle,
+            Check::Exact | Check::Scan | Check::Events => subject == oracle,
             Check::Unordered => sorted(subject, 1) == sorted(oracle, 1),
             Check::UnorderedPairs => {
                 let nested = matches!(oracle.items().first(), Some(Frame::List(..)));

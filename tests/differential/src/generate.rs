@@ -16,6 +16,8 @@ const COMMANDS_PER_DAMAGED_ONE: u32 = 25;
 /// None is an integer: it could be a deadline that depends on timing, or the size of a huge reply.
 const JUNK: [&str; 5] = ["", "junk", "1x", " 1x", "99999999999999999999x"];
 
+const OTHER_RULE: &str = "...";
+
 #[derive(Clone, Debug)]
 pub(crate) struct Step {
     pub args: Vec<Bytes>,
@@ -30,6 +32,11 @@ impl Step {
     pub fn new(args: Vec<Bytes>) -> Self {
         let name = Command::resolve(args.clone()).ok().map(|command| command.spec.name);
         Self { args, name, check: name.map_or(Check::Exact, families::check_of), waits: false }
+    }
+
+    /// Whether it can be compared without acting on its reply at once.
+    pub fn can_be_queued(&self) -> bool {
+        !self.waits && !matches!(self.check, Check::Scan | Check::Random | Check::Events)
     }
 }
 
@@ -75,19 +82,42 @@ impl Generator {
         }
         let mut steps = Vec::new();
         while steps.len() < commands {
-            let rules = pick_weighted(&mut dice.rng, &mix);
-            let (pattern, rule) = pick_weighted(&mut dice.rng, rules);
-            let mut commands = pattern.commands(&mut dice);
-            let Some(mut last) = commands.pop() else { continue };
-            if rule.may_be_damaged && dice.rng.u32(..COMMANDS_PER_DAMAGED_ONE) == 0 {
-                damage(&mut last, &mut dice.rng);
-            }
-            let last = Step::new(last);
-            steps.extend(commands.into_iter().map(Step::new));
-            steps.push(Step { check: rule.check.unwrap_or(last.check), waits: rule.waits, ..last });
+            steps.extend(draw(&mut dice, &mix));
         }
         steps
     }
+}
+
+/// The steps of one rule.
+fn draw(dice: &mut Dice, mix: &[(u32, &Rules)]) -> Vec<Step> {
+    let rules = pick_weighted(&mut dice.rng, mix);
+    let (pattern, rule) = pick_weighted(&mut dice.rng, rules);
+    let mut commands = pattern.commands(dice);
+    let Some(mut last) = commands.pop() else { return Vec::new() };
+    if rule.may_be_damaged && dice.rng.u32(..COMMANDS_PER_DAMAGED_ONE) == 0 {
+        damage(&mut last, &mut dice.rng);
+    }
+    let mut steps = Vec::new();
+    for args in commands {
+        if args == [OTHER_RULE] {
+            steps.extend(draw_to_wrap(dice, mix, rule.excluded));
+        } else {
+            steps.push(Step::new(args));
+        }
+    }
+    let last = Step::new(last);
+    steps.push(Step { check: rule.check.unwrap_or(last.check), waits: rule.waits, ..last });
+    steps
+}
+
+/// The steps of a rule from a family that wraps no others, or none if any of them is unfit.
+fn draw_to_wrap(dice: &mut Dice, mix: &[(u32, &Rules)], excluded: &[&str]) -> Vec<Step> {
+    let wraps =
+        |rules: &Rules| rules.iter().any(|(_, (_, rule))| rule.pattern.contains(OTHER_RULE));
+    let others: Vec<_> = mix.iter().copied().filter(|(_, rules)| !wraps(rules)).collect();
+    let steps = draw(dice, &others);
+    let fits = |step: &Step| step.can_be_queued() && !excluded.contains(&step.name.unwrap_or(""));
+    if steps.iter().all(fits) { steps } else { Vec::new() }
 }
 
 fn compile(family: &Family) -> Rules {

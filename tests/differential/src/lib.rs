@@ -1,10 +1,11 @@
-//! Sends the same seeded random commands to two servers, and compares their replies and then
-//! their contents. A disagreement is shrunk to a few commands.
+//! Sends the same seeded random commands to two servers, and compares their replies, then their
+//! keyspace notifications and contents. A disagreement is shrunk to a few commands.
 //!
 //! Each seed is one sequence that starts with FLUSHALL. Even seeds speak RESP2, odd ones RESP3.
 //! [`families`] says what is sent, in the notation of [`pattern`]; [`check`] says how it compares.
 
 pub mod check;
+mod events;
 pub mod families;
 mod generate;
 pub mod pattern;
@@ -82,7 +83,8 @@ fn run_sequence(
         Err(mismatch) => mismatch,
         Ok(replies) => {
             steps.iter().zip(&replies).for_each(|(step, reply)| report.record(step, reply));
-            let reads = session.reads_of_all_contents()?;
+            let mut reads = session.reads_of_all_contents()?;
+            reads.insert(0, events::comparison());
             let Err(mismatch) = session.compare(&reads)? else { return Ok(None) };
             let position = steps.len() + mismatch.position;
             steps.extend(reads);

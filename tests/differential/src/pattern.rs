@@ -13,6 +13,7 @@
 //! | `<name>` | a [`Term`] of the family, or else one of [`TERMS`](crate::families::TERMS) |
 //! | `<=name>` | what `<name>` last gave in this rule |
 //! | `;` | the end of a command: `DEL <list>; {RPUSH <=list> <i>;}200` |
+//! | `...`, as a command | those of a rule of another family, if they can be in a transaction |
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;

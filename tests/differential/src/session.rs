@@ -13,6 +13,7 @@ use roost_redis::limits::TABLES;
 
 use crate::Servers;
 use crate::check::{Check, Exchange, Side};
+use crate::events::{self, Listener};
 use crate::families::is_same_restored_stream;
 use crate::generate::Step;
 use crate::wire::{Connection, Frame, command};
@@ -23,7 +24,7 @@ const WAIT: Duration = Duration::from_millis(5);
 const MAX_SCAN_PAGES: usize = 100_000;
 
 /// A key that no family uses.
-const SPARE_KEY: &[u8] = b"differential:spare";
+pub(crate) const SPARE_KEY: &[u8] = b"differential:spare";
 
 #[derive(Debug)]
 pub(crate) struct Mismatch {
@@ -33,9 +34,14 @@ pub(crate) struct Mismatch {
 }
 
 pub(crate) struct Session {
-    subject: Connection,
-    oracle: Connection,
+    subject: Server,
+    oracle: Server,
     opened: Instant,
+}
+
+struct Server {
+    connection: Connection,
+    listener: Listener,
 }
 
 impl Session {
@@ -49,14 +55,17 @@ impl Session {
                 command(&[b"FLUSHALL"]),
                 command(&[b"SCRIPT", b"FLUSH"]),
                 command(&[b"FUNCTION", b"FLUSH"]),
+                events::setup(),
             ];
             let replies = connection.pipeline(setup.iter().map(Vec::as_slice))?;
             match replies.iter().find(|reply| reply.is_error()) {
                 Some(error) => Err(io::Error::other(format!("{address}: {error}"))),
-                None => Ok(connection),
+                None => Ok(Server { connection, listener: Listener::open(address)? }),
             }
         };
-        let (subject, oracle) = (open(servers.subject)?, open(servers.oracle)?);
+        let (subject, mut oracle) = (open(servers.subject)?, open(servers.oracle)?);
+        // Redis notices a blocked client's timeout only this many times a second.
+        oracle.connection.call(&command(&[b"CONFIG", b"SET", b"hz", b"500"]))?;
         Ok(Self { subject, oracle, opened: Instant::now() })
     }
 
@@ -82,8 +91,8 @@ impl Session {
     /// If the key is refused, gives each server's part in that: the payload, or the error.
     fn transfer(&mut self, key: &[u8], to: Side) -> io::Result<Option<(Frame, Frame)>> {
         let (source, target) = match to {
-            Side::Subject => (&mut self.oracle, &mut self.subject),
-            Side::Oracle => (&mut self.subject, &mut self.oracle),
+            Side::Subject => (&mut self.oracle.connection, &mut self.subject.connection),
+            Side::Oracle => (&mut self.subject.connection, &mut self.oracle.connection),
         };
         let dump = source.call(&command(&[b"DUMP", key]))?;
         let Frame::Blob(_, payload) = &dump else { return Ok(None) };
@@ -105,6 +114,7 @@ impl Session {
         // Each clock is read to the millisecond, and a TTL takes two readings.
         let slack_ms = self.opened.elapsed().as_millis() as u64 + 3;
 
+        let mut queued = Vec::new();
         for (position, (step, subject)) in steps.iter().zip(&replies).enumerate() {
             let (population, oracle) = match oracle_replies.split_off(..scripts[position].len()) {
                 Some([oracle]) => (None, oracle),
@@ -112,9 +122,18 @@ impl Session {
                 _ => unreachable!("a reply for each command of the script"),
             };
             let exchange = Exchange { args: &step.args, subject, oracle, slack_ms, population };
-            if !exchange.passes(step.check) {
+            let passes = match step.name {
+                Some("exec") => passes_one_by_one(exchange, &queued),
+                _ => exchange.passes(step.check),
+            };
+            if !passes {
                 let (subject, oracle) = (subject.clone(), oracle.clone());
                 return Ok(Err(Mismatch { position, subject, oracle }));
+            }
+            if step.name == Some("multi") && !oracle.is_error() {
+                queued.clear();
+            } else if is_queued(oracle) {
+                queued.push(step);
             }
         }
         Ok(Ok(replies))
@@ -127,12 +146,13 @@ impl Session {
         for table in 0..TABLES {
             let listing =
                 [command(&[b"SELECT", table.to_string().as_bytes()]), command(&[b"KEYS", b"*"])];
-            let listed = self.oracle.pipeline(listing.iter().map(Vec::as_slice))?;
+            let listed = self.oracle.connection.pipeline(listing.iter().map(Vec::as_slice))?;
             reads.extend(listing.map(Step::new));
             let keys: BTreeSet<_> = listed[1].items().iter().filter_map(Frame::text).collect();
             for key in keys {
                 let read_type = command(&[b"TYPE", key]);
-                let read_value = match self.oracle.call(&read_type)?.text().map(|name| &name[..]) {
+                let kind = self.oracle.connection.call(&read_type)?;
+                let read_value = match kind.text().map(|name| &name[..]) {
                     Some(b"list") => command(&[b"LRANGE", key, b"0", b"-1"]),
                     Some(b"set") => command(&[b"SMEMBERS", key]),
                     Some(b"zset") => command(&[b"ZRANGE", key, b"0", b"-1", b"WITHSCORES"]),
@@ -157,6 +177,24 @@ impl Session {
         }
         Ok(reads)
     }
+}
+
+fn is_queued(reply: &Frame) -> bool {
+    matches!(reply, Frame::Line(b'+', status) if status == "QUEUED")
+}
+
+/// Compares each item of EXEC's reply by the check of its own command.
+fn passes_one_by_one(exec: Exchange, queued: &[&Step]) -> bool {
+    let (Frame::List(b'*', replies), Frame::List(b'*', oracle_replies)) =
+        (exec.subject, exec.oracle)
+    else {
+        return exec.passes(Check::Exact);
+    };
+    let passes = |(step, (subject, oracle)): (&&Step, _)| {
+        Exchange { args: &step.args, subject, oracle, ..exec }.passes(step.check)
+    };
+    [replies.len(), oracle_replies.len()] == [queued.len(); 2]
+        && queued.iter().zip(replies.iter().zip(oracle_replies)).all(passes)
 }
 
 /// What the oracle runs for `step`: only that, or for a random one a script that starts by reading
@@ -184,7 +222,8 @@ fn oracle_script(step: &Step, subject_reply: &Frame) -> Vec<Step> {
 }
 
 /// One reply for each step. Only a wait or a scan ends a pipeline.
-fn play(connection: &mut Connection, steps: &[Step]) -> io::Result<Vec<Frame>> {
+fn play(server: &mut Server, steps: &[Step]) -> io::Result<Vec<Frame>> {
+    let Server { connection, listener } = server;
     let is_scan = |step: &Step| matches!(step.check, Check::Scan);
     let mut replies = Vec::with_capacity(steps.len());
     for batch in steps.split_inclusive(|step| step.waits || is_scan(step)) {
@@ -193,9 +232,16 @@ fn play(connection: &mut Connection, steps: &[Step]) -> io::Result<Vec<Frame>> {
         if is_scan(step) {
             *reply = finish_scan(connection, step, reply.clone())?;
         }
+        if matches!(step.check, Check::Events) && reply.integer().is_some() {
+            *reply = listener.events()?;
+        }
         if step.waits {
             std::thread::sleep(WAIT);
         }
+    }
+    // Only shrinking, which may drop an EXEC, makes such a sequence.
+    if steps.iter().zip(&replies).any(|(step, reply)| is_queued(reply) && !step.can_be_queued()) {
+        return Err(io::Error::other("a transaction holds a step that cannot be compared there"));
     }
     Ok(replies)
 }

@@ -116,6 +116,10 @@ impl Connection {
         Ok(self.pipeline([args])?.remove(0))
     }
 
+    pub fn receive(&mut self) -> io::Result<Frame> {
+        Frame::read(&mut self.stream).map_err(|error| at(self.address, &error))
+    }
+
     pub fn pipeline<'a>(
         &mut self,
         commands: impl IntoIterator<Item = &'a [Bytes]>,

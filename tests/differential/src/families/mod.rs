@@ -36,6 +36,7 @@ mod sort;
 mod sorted_sets;
 mod streams;
 mod strings;
+mod transactions;
 
 pub(crate) use streams::is_same_restored_stream;
 
@@ -55,6 +56,7 @@ pub const ALL: &[Family] = &[
     sorted_sets::FAMILY,
     streams::FAMILY,
     strings::FAMILY,
+    transactions::FAMILY,
 ];
 
 pub struct Family {
@@ -72,11 +74,12 @@ pub struct Rule {
     pub(crate) check: Option<Check>,
     pub(crate) waits: bool,
     pub(crate) may_be_damaged: bool,
+    pub(crate) excluded: &'static [&'static str],
 }
 
 /// `weight` is relative to the family's other rules. See [`pattern`](crate::pattern).
 pub const fn rule(weight: u32, pattern: &'static str) -> Rule {
-    Rule { weight, pattern, check: None, waits: false, may_be_damaged: true }
+    Rule { weight, pattern, check: None, waits: false, may_be_damaged: true, excluded: &[] }
 }
 
 impl Rule {
@@ -88,6 +91,11 @@ impl Rule {
     /// Waits after the rule's last command until a `<short-ms>` that it set is past.
     pub const fn then_wait(self) -> Self {
         Self { waits: true, ..self }
+    }
+
+    /// Keeps the commands of these names out of the rule's `...`.
+    pub const fn around_all_but(self, excluded: &'static [&'static str]) -> Self {
+        Self { excluded, ..self }
     }
 
     /// For a command that, once damaged, would meet a documented difference.

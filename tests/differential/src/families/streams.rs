@@ -58,8 +58,7 @@ pub const FAMILY: Family = Family {
             "XSETID <stream> (<next-id>|<old-id>) {ENTRIESADDED <length>|MAXDELETEDID <id>}0..2",
         ),
         rule(16, "XREAD [<read>] STREAMS (<stream> (<id>|$)|<stream> <stream> <id> <id>)"),
-        // BLOCK comes only where there is no need to wait.
-        rule(2, "DEL stream2; XADD stream2 1 f v; XREAD BLOCK 1 STREAMS stream2 0").undamaged(),
+        rule(3, "XREAD BLOCK 1 STREAMS (<stream> (<id>|$)|<stream> <stream> $ <id>)"),
         rule(2, "(XREAD|XREADGROUP) {NOACK|GROUP g ann|COUNT 1}1..3 STREAMS {<stream>}1..3 0"),
         rule(30, "XGROUP CREATE <in-group> (3#0|$|<id>) (2#MKSTREAM|) (3#|<entries-read>)"),
         rule(
@@ -74,7 +73,7 @@ pub const FAMILY: Family = Family {
         rule(60, "XREADGROUP GROUP <group> <consumer> [<read>] (5#|NOACK) STREAMS <stream> >"),
         rule(16, "XREADGROUP [<read>] GROUP <group> <consumer> STREAMS <stream> (0|<id>)"),
         rule(6, "XREADGROUP GROUP <group> <consumer> COUNT 2 STREAMS {<stream>}2 {3#>|<id>}2"),
-        rule(2, "XREADGROUP GROUP <group> <consumer> BLOCK 1 STREAMS <stream> 0").undamaged(),
+        rule(3, "XREADGROUP GROUP <group> <consumer> BLOCK 1 STREAMS <stream> (0|3#>)"),
         rule(30, "XACK <in-group> {<id>}"),
         rule(2, "XACK <in-group> {<old-id>}20..200"),
         rule(12, "XPENDING <in-group>"),
