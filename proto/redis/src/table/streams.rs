@@ -3,7 +3,7 @@ use bytes::Bytes;
 use super::{Keys, Spec};
 
 const ABORTS_WATCH: &str = "It aborts a transaction that watches the stream, because it wakes \
-    the consumers that wait for it. XREADGROUP does so only when it delivers new entries.";
+    the consumers that wait for it.";
 
 const TRIMS_IN_ONE_WRITE: &str = "A trim is one log entry, so one that would delete more than \
     about 2.7 million entries, or more bytes than a command may read, is refused. Trim in steps, \
@@ -33,7 +33,7 @@ pub const COMMANDS: &[Spec] = &[
     Spec::read("xpending", -3),
     Spec::read("xrange", -4),
     Spec::read("xread", -4).keys(Keys::Found(read_keys)).blocking(),
-    Spec::write("xreadgroup", -7).keys(Keys::Found(read_keys)).blocking().differs(ABORTS_WATCH),
+    Spec::write("xreadgroup", -7).keys(Keys::Found(read_keys)).blocking(),
     Spec::read("xrevrange", -4),
     Spec::write("xsetid", -3),
     Spec::write("xtrim", -4).differs(TRIMS_IN_ONE_WRITE),

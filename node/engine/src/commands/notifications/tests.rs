@@ -252,7 +252,7 @@ fn a_key_is_touched_only_by_what_aborts_a_watch_or_may_end_a_wait() {
         ("XREADGROUP GROUP g c BLOCK 0 STREAMS s >", false),
         ("XGROUP SETID s g 0", true),
         ("XADD s 1 f v", true),
-        ("XREADGROUP GROUP g c STREAMS s >", true),
+        ("XREADGROUP GROUP g c STREAMS s >", false),
         ("XACK s g 1", false),
         ("XGROUP DESTROY s g", true),
     ] {

@@ -173,10 +173,6 @@ pub fn xreadgroup(txn: &mut Txn, args: Args) -> Result<Reply> {
             Some(start) => deliver_again(txn, &request, &stream, &mut group, delivery, start)?,
             None => deliver_new(txn, &request, &stream, &mut group, delivery)?,
         };
-        if history_start.is_none() && !entries.is_empty() {
-            // It is the next waiting consumer's turn.
-            txn.touch(key);
-        }
         if history_start.is_some() || !entries.is_empty() {
             served.push((key, entries));
         }
