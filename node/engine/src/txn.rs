@@ -192,8 +192,10 @@ impl<'a> Txn<'a> {
     }
 
     pub fn swap_tables(&mut self, first: u8, second: u8) {
-        self.effects.touched_tables.extend([first, second]);
-        self.catalog.swap(first, second);
+        if first != second {
+            self.effects.touched_tables.extend([first, second]);
+            self.catalog.swap(first, second);
+        }
     }
 
     /// Tells subscribers of an event in the current table, if the tenant has asked for its class.

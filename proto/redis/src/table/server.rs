@@ -16,8 +16,10 @@ pub const COMMANDS: &[Spec] = &[
     Spec::connection("command|list", -2).differs("Filters only by PATTERN."),
     Spec::container("config"),
     Spec::connection("config|get", -3).differs("Has only the parameters that clients look at."),
-    Spec::connection("config|set", -4)
-        .differs("Sets only `notify-keyspace-events`, durably and for the whole tenant."),
+    Spec::connection("config|set", -4).differs(
+        "Sets only `notify-keyspace-events`, durably and for the whole tenant. `keymiss` comes \
+         only from commands that never write, and only when they succeed.",
+    ),
     Spec::connection("info", -1).differs(
         "Describes the tenant. Memory is the size of its data; clients and statistics are those of \
          the same proxy. `INFO roost` adds request units.",

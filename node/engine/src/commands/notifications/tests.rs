@@ -259,4 +259,6 @@ fn a_key_is_touched_only_by_what_aborts_a_watch_or_may_end_a_wait() {
         partition.run(command);
         assert_eq!(!partition.effects.touched.is_empty(), touches, "{command}");
     }
+    partition.run("SWAPDB 0 0");
+    assert_eq!(partition.effects.touched_tables, []);
 }
