@@ -32,7 +32,9 @@ pub const FAMILY: Family = Family {
         rule(1, "HSET <hash> <counter> <value>; HINCRBYFLOAT <=hash> <=counter> <float>"),
         rule(2, "HRANDFIELD <hash>"),
         rule(6, "HRANDFIELD <hash> (9#<count>|<-300..-6>|<least>) [WITHVALUES]"),
-        rule(1, "HRANDFIELD <hash> (461168601842738790(3|4)|-4611686018427387904) WITHVALUES"),
+        // Without its last word, Redis would try to give that many fields, and run out of memory.
+        rule(1, "HRANDFIELD <hash> (461168601842738790(3|4)|-4611686018427387904) WITHVALUES")
+            .undamaged(),
         rule(6, "HSCAN <hash> (20#0|-|x) {(4#MATCH <glob>|4#COUNT <count>|TYPE hash)}0..2"),
         // A small hash keeps its order, and is scanned in one page from any cursor.
         rule(
