@@ -14,7 +14,7 @@ use crate::generate::Step;
 use crate::session::SPARE_KEY;
 use crate::wire::{Connection, Frame, command};
 
-const END_CHANNEL: &[u8] = b"differential:events";
+const END_CHANNEL: &[u8] = b"__keyevent@differential";
 
 pub(crate) struct Listener(Connection);
 
@@ -31,7 +31,7 @@ pub(crate) fn comparison() -> Step {
 impl Listener {
     pub fn open(address: SocketAddr) -> io::Result<Self> {
         let mut connection = Connection::open(address)?;
-        connection.call(&command(&[b"PSUBSCRIBE", b"*"]))?;
+        connection.call(&command(&[b"PSUBSCRIBE", b"__keyevent@*"]))?;
         Ok(Self(connection))
     }
 

@@ -30,6 +30,7 @@ mod hashes;
 mod hyperloglog;
 mod keys;
 mod lists;
+mod pubsub;
 mod scripts;
 mod sets;
 mod sort;
@@ -50,6 +51,7 @@ pub const ALL: &[Family] = &[
     hyperloglog::FAMILY,
     keys::FAMILY,
     lists::FAMILY,
+    pubsub::FAMILY,
     scripts::FAMILY,
     sets::FAMILY,
     sort::FAMILY,

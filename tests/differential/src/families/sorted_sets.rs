@@ -50,8 +50,8 @@ pub const FAMILY: Family = Family {
         rule(1, "(ZPOPMIN|ZPOPMAX) <zset> <1000..2500>"),
         rule(8, "ZMPOP <sources> (MIN|MAX) [COUNT <count>]"),
         // Damage could make a timeout endless.
-        rule(2, "(BZPOPMIN|BZPOPMAX) {<zset>}1..3 <timeout>").undamaged(),
-        rule(1, "BZMPOP <timeout> <sources> (MIN|MAX) [COUNT <count>]").undamaged(),
+        rule(6, "(BZPOPMIN|BZPOPMAX) {<zset>}1..3 <timeout>").undamaged(),
+        rule(3, "BZMPOP <timeout> <sources> (MIN|MAX) [COUNT <count>]").undamaged(),
         rule(8, "ZRANDMEMBER <zset> [(9#<count>|<least>) [WITHSCORES]]"),
         rule(6, "ZSCAN <dedicated> 0 [MATCH <glob>] [COUNT <count>]"),
         rule(1, "SET <string> text; ZSCAN <=string> 0"),
