@@ -2,7 +2,7 @@
 export ROOST_CACHE ?= $(HOME)/.cache/roost
 export CARGO_TARGET_DIR ?= $(ROOST_CACHE)/target
 export ROCKSDB_LIB_DIR := $(ROOST_CACHE)/rocksdb/lib
-export PATH := $(ROOST_CACHE)/redis/bin:$(PATH):$(HOME)/.cargo/bin
+export PATH := $(ROOST_CACHE)/redis/bin:$(ROOST_CACHE)/interpreters/bin:$(PATH):$(HOME)/.cargo/bin
 
 TESTABLE := --locked --workspace --features failpoints
 
@@ -12,30 +12,28 @@ run: build
 	target/release/roost serve
 
 build: setup-build
-	cargo build --locked --release
+	cargo build --locked --release --workspace --bin roost
 	mkdir -p target/release
 	install $(CARGO_TARGET_DIR)/release/roost target/release/roost.new
 	mv target/release/roost.new target/release/roost
 
 # The first step also builds the library that fault tests preload.
 test: setup-test
-	scripts/clients-env
 	cargo build $(TESTABLE)
 	cargo test $(TESTABLE)
 
-lint: setup-build
+lint: setup-test
 	scripts/setup shellcheck
 	cargo fmt --all --check
 	cargo clippy $(TESTABLE) --all-targets -- -D warnings
-	$(ROOST_CACHE)/shellcheck/bin/shellcheck .ci/run deploy/zones scripts/*
-	scripts/clients-env
+	$(ROOST_CACHE)/shellcheck/bin/shellcheck .ci/* deploy/zones scripts/*
 	$(ROOST_CACHE)/clients/python/bin/ruff check --no-cache tests/clients
 	$(ROOST_CACHE)/clients/python/bin/ruff format --no-cache --check tests/clients
 	cd tests/clients && node_modules/.bin/eslint .
 
 # BENCH names the benchmarks to run; `make bench BENCH=--help` lists them.
-bench: setup-test
-	scripts/setup peers
+bench: setup-build
+	scripts/setup redis peers
 	cargo build --locked --release --workspace
 	$(CARGO_TARGET_DIR)/release/roost-bench --peers $(ROOST_CACHE)/peers/bin $(BENCH)
 
@@ -44,11 +42,14 @@ chaos: setup-build
 	cargo build $(TESTABLE) --release
 	$(CARGO_TARGET_DIR)/release/roost-chaos $(CHAOS)
 
-differential: setup-test
+# A million commands against real Redis. `make test` sends fifty thousand.
+differential: setup-build
+	scripts/setup redis
 	DIFFERENTIAL_SEEDS=2000 cargo test $(TESTABLE) --test end_to_end differential -- --nocapture
 
 setup-build:
 	scripts/setup compilers rocksdb
 
 setup-test: setup-build
-	scripts/setup redis
+	scripts/setup redis interpreters
+	scripts/clients-env

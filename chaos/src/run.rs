@@ -131,7 +131,7 @@ impl Run {
         for (workload, tenant) in &workloads {
             workload
                 .verify(&mut stage.client("verify", tenant, 0))
-                .with_context(|| workload.name())?;
+                .with_context(|| broken(workload.name()))?;
         }
         for tenant in cluster.settle()?.tenants {
             cluster.expect_equal_replicas(&tenant.name)?;
@@ -181,7 +181,7 @@ impl Stage<'_> {
     ) -> Result<()> {
         let mut client = self.client(workload.name(), tenant, index);
         while !self.is_over.load(Ordering::Relaxed) {
-            workload.step(index, &mut client, &mut rng).with_context(|| workload.name())?;
+            workload.step(index, &mut client, &mut rng).with_context(|| broken(workload.name()))?;
             self.pipelines.fetch_add(1, Ordering::Relaxed);
             sleep(Duration::from_millis(rng.u64(..MAX_THINK_MS)));
         }
@@ -221,4 +221,8 @@ fn join<T>(thread: ScopedJoinHandle<Result<T>>) -> Result<T> {
 /// Waits for all, and returns the first failure.
 fn join_all(threads: Vec<ScopedJoinHandle<Result<()>>>) -> Result<()> {
     threads.into_iter().map(join).collect::<Vec<_>>().into_iter().collect()
+}
+
+fn broken(workload: &str) -> String {
+    format!("the {workload} workload failed its check")
 }

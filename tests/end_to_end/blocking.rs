@@ -7,11 +7,12 @@ use crate::support::{Raw, Server, run, signal, until};
 /// Returns once the proxy at `port` counts it as blocked, behind those before it.
 fn block(port: u16, command: &str) -> Raw {
     let mut observer = redis::Client::open(("127.0.0.1", port)).unwrap().get_connection().unwrap();
-    let mut blocked = || run::<String>(&mut observer, "CLIENT LIST").matches(" flags=b ").count();
-    let before = blocked();
     let mut client = Raw::connect(([127, 0, 0, 1], port).into());
-    client.send(&format!("{command}\r\n"));
-    until("it is blocked", || (blocked() > before).then_some(()));
+    client.send(&format!("CLIENT ID\r\n{command}\r\n"));
+    let query = format!("CLIENT LIST ID {}", client.skip_past("\r\n")[1..].trim_end());
+    until("it is blocked", || {
+        run::<String>(&mut observer, &query).contains(" flags=b ").then_some(())
+    });
     // It has sent its place in the queue ahead of this.
     let _: usize = run(&mut observer, "DBSIZE");
     client

@@ -43,6 +43,9 @@ fn commands_that_the_proxy_answers_keep_their_place() {
         ("SET key one", "+QUEUED"),
         ("GET", "-ERR wrong number of arguments for 'get' command"),
         ("EXEC", "-EXECABORT Transaction discarded because of previous errors."),
+        ("MULTI", "+OK"),
+        ("SET key two", "+QUEUED"),
+        ("EXEC now", "-EXECABORT Transaction discarded because of: wrong number of arguments for 'exec' command"),
         ("DBSIZE", ":0"),
     ]);
 }
@@ -90,8 +93,8 @@ fn busy_scripts_hold_up_no_other_tenant_and_leave_no_writes() {
     let server = Server::serve();
     server.create_tenant("busy", " --partitions 16");
     let mut quiet = server.connect("default");
-    // More partitions than there are worker threads to begin with.
-    let keys = ["a", "b", "c", "d", "e", "f", "g", "h"];
+    // Each in a partition of its own, and more of them than there are worker threads at first.
+    let keys = ["a", "b", "c", "d", "1", "2", "3", "4"];
     let mut spinners = keys.map(|key| {
         let mut client = Raw::connect(server.address());
         client.check(&[("AUTH busy secret", "+OK")]);

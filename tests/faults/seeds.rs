@@ -25,55 +25,42 @@ fn mixed_faults_break_no_promise() -> Result<()> {
     (1..=3).try_for_each(|seed| run(Scenario::Mixed, seed, 20).execute().map(drop))
 }
 
-/// A fault has to land in a window of the bug's, so a few seeds are allowed.
+/// A fault has to land in one of the bug's windows, so a few seeds are allowed. Only a broken
+/// promise counts, or Raft's own alarm; a cluster that is merely slow to heal does not.
 #[track_caller]
-fn expect_caught(bug: &str, scenario: Scenario, symptoms: &[&str]) {
+fn expect_caught(bug: &str, scenario: Scenario) {
     let out = tempfile::tempdir().unwrap();
     let plant = |seed| Run {
         planted_bug: Some(bug.into()),
         out: out.path().into(),
         ..run(scenario, seed, 8)
     };
-    let failure = (1..=6)
-        .find_map(|seed| plant(seed).execute().err())
-        .expect("it was not caught")
-        .to_string();
-    assert!(symptoms.iter().any(|symptom| failure.contains(symptom)), "{failure}");
+    let mut failures = (1..=6).filter_map(|seed| Some(plant(seed).execute().err()?.to_string()));
+    let is_violation = |failure: &String| {
+        println!("{failure}");
+        let is_alarm = failure.contains("stopped by itself") && failure.contains("openraft");
+        is_alarm || failure.contains("failed its check") && !failure.contains("gave up waiting")
+    };
+    let failure = failures.find(is_violation).expect("it was not caught");
     assert!(failure.contains("repeat with: make chaos"), "{failure}");
 }
 
 #[test]
 fn acknowledging_before_fsync_is_caught() {
-    expect_caught(
-        "acknowledge-before-fsync",
-        Scenario::PowerLoss,
-        &["not linearizable", "stopped by itself", "gone long before", "NOGROUP"],
-    );
+    expect_caught("acknowledge-before-fsync", Scenario::PowerLoss);
 }
 
 #[test]
 fn reading_on_a_deposed_leader_is_caught() {
-    expect_caught(
-        "read-on-deposed-leader",
-        Scenario::ZoneCut,
-        &["not linearizable", "gone long before", "came back"],
-    );
+    expect_caught("read-on-deposed-leader", Scenario::ZoneCut);
 }
 
 #[test]
 fn running_a_retry_twice_is_caught() {
-    expect_caught(
-        "run-retry-twice",
-        Scenario::LostReplies,
-        &["not linearizable", "twice", "there already", "not pending", "are lost", "lost the lock"],
-    );
+    expect_caught("run-retry-twice", Scenario::LostReplies);
 }
 
 #[test]
 fn forgetting_a_vote_on_restart_is_caught() {
-    expect_caught(
-        "forget-vote",
-        Scenario::StaleLeader,
-        &["not linearizable", "stopped by itself", "gone long before", "came back"],
-    );
+    expect_caught("forget-vote", Scenario::StaleLeader);
 }

@@ -166,6 +166,12 @@ impl Session {
                      are allowed in this context"
                 )));
             }
+            "exec" if !args.is_empty() => {
+                (self.queue, self.watches) = Default::default();
+                return Err(Reply::error(
+                    "EXECABORT Transaction discarded because of: wrong number of arguments for 'exec' command",
+                ));
+            }
             "exec" => return self.exec(&*self.tenant()?, stages).await,
             "multi" | "discard" => self.tenant().and_then(|_| self.begin_or_discard(name))?,
             _ if self.queue.is_some() => self.enqueue(&*self.tenant()?, command)?,

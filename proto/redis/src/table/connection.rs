@@ -30,7 +30,8 @@ pub const COMMANDS: &[Spec] = &[
 
 pub const TRANSACTIONS: &[Spec] = &[
     Spec::connection("discard", 1),
-    Spec::connection("exec", 1).differs(
+    // Any arity, because a wrong one has an error of its own and ends the transaction.
+    Spec::connection("exec", -1).differs(
         "The limits on one command hold for the whole transaction. In a sharded tenant, all keys, \
          watched ones too, share a slot; a command that runs on every partition is atomic with the \
          rest only on the partition of those keys.",
