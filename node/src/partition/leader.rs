@@ -28,6 +28,9 @@ use crate::store::ReplicaStore;
 /// A batch is cut short once its replies are this large, and the proxy sends the rest again.
 const FULL_REPLY_BYTES: usize = 1 << 20;
 
+/// It is also cut short after this long, so that a pipeline of slow commands lets others in.
+const FULL_BATCH_TIME: Duration = Duration::from_millis(50);
+
 /// Reclaiming takes a further step for this many records that clients wrote, so it keeps up.
 const RECORDS_PER_RECLAIM_STEP: usize = 256;
 
@@ -124,7 +127,7 @@ impl Leader {
 
     fn run(&mut self, partition: &Partition, batch: &Batch) -> (Replies, Basis) {
         let (settings, now) = (*partition.settings.read(), unix_time());
-        let seen = Cell::new(Basis::Committed);
+        let (seen, started) = (Cell::new(Basis::Committed), Instant::now());
         let (mut replies, mut blocked, mut request_units) = (RepliesBuilder::default(), None, 0);
         for command in batch.commands.iter() {
             // A command without keys may report the catalog's counts.
@@ -154,6 +157,7 @@ impl Leader {
             replies.push(&reply, batch.protocol);
             if blocked.is_some()
                 || replies.size_bytes() >= FULL_REPLY_BYTES
+                || started.elapsed() > FULL_BATCH_TIME
                 || !self.workspace.has_room()
             {
                 break;
