@@ -133,7 +133,10 @@ fn damage(args: &mut Vec<Bytes>, rng: &mut Rng) {
     match rng.u8(..4) {
         0 => args.truncate(position.max(1)),
         1 => args.push(junk),
-        2 if position > 0 => args[position] = junk,
+        // Junk after BY means "do not sort", which shows a set's order; Redis leaves that open.
+        2 if position > 0 && !args[position - 1].eq_ignore_ascii_case(b"by") => {
+            args[position] = junk
+        }
         _ => args.iter_mut().for_each(|arg| *arg = arg.to_ascii_lowercase().into()),
     }
 }

@@ -4,7 +4,7 @@ use super::{Keys, Spec};
 
 const ORDER: &str = "ALPHA compares bytes, as Redis does in the C locale, so that every node \
     agrees. Elements whose BY values tie under ALPHA keep their stored order; in Redis that order \
-    is unspecified.";
+    is unspecified. So is the order of a set that BY leaves unsorted.";
 
 pub const COMMANDS: &[Spec] = &[
     Spec::write("sort", -2).keys(Keys::Found(sort_keys)).differs(ORDER),
