@@ -35,7 +35,7 @@ fn expect_caught(bug: &str, scenario: Scenario) {
         out: out.path().into(),
         ..run(scenario, seed, 8)
     };
-    let mut failures = (1..=6).filter_map(|seed| Some(plant(seed).execute().err()?.to_string()));
+    let mut failures = (1..=12).filter_map(|seed| Some(plant(seed).execute().err()?.to_string()));
     let is_violation = |failure: &String| {
         println!("{failure}");
         let is_alarm = failure.contains("stopped by itself") && failure.contains("openraft");

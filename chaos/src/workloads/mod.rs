@@ -41,6 +41,7 @@ pub fn all<'a>(cluster: &'a Cluster, history: &'a Journal) -> Vec<Box<dyn Worklo
     vec![
         Box::new(registers::Registers::with_compare_and_set()),
         Box::new(registers::Registers::counters()),
+        Box::new(registers::Registers::read_from_afar()),
         Box::new(append::Append::default()),
         Box::new(expiry::Expiry::default()),
         Box::new(fan_out::FanOut::default()),

@@ -20,6 +20,8 @@ const CALLS_PER_KEY: usize = 400;
 pub struct Registers {
     name: &'static str,
     draw_write: fn(&mut Rng) -> Action,
+    /// Each key is written through one proxy, and read only through the others.
+    has_owners: bool,
     generations: Mutex<[u32; KEYS_IN_USE]>,
     histories: Mutex<BTreeMap<String, Vec<(Action, Call)>>>,
 }
@@ -45,8 +47,20 @@ impl Registers {
         Self::new("counter", |rng| Action::Add(rng.i64(1..1000)))
     }
 
+    /// A cut-off leader holds back reads of the keys that its own side keeps writing, which would
+    /// hide a stale read. These keys are never written on the reader's side.
+    pub fn read_from_afar() -> Self {
+        Self { has_owners: true, ..Self::new("remote-read", |_| Action::Add(1)) }
+    }
+
     fn new(name: &'static str, draw_write: fn(&mut Rng) -> Action) -> Self {
-        Self { name, draw_write, generations: Mutex::default(), histories: Mutex::default() }
+        Self {
+            name,
+            draw_write,
+            has_owners: false,
+            generations: Mutex::default(),
+            histories: Mutex::default(),
+        }
     }
 
     fn key(&self, lane: usize) -> String {
@@ -68,6 +82,9 @@ impl Workload for Registers {
     fn step(&self, index: usize, client: &mut Client, rng: &mut Rng) -> Result<()> {
         let mut lanes: Vec<_> = (0..KEYS_IN_USE).collect();
         rng.shuffle(&mut lanes);
+        if self.has_owners {
+            lanes.retain(|&lane| lane < ZONES && (lane == index % ZONES) == (index < ZONES));
+        }
         lanes.truncate(rng.usize(1..KEYS_IN_USE));
         let mut draw =
             || if index < ZONES && rng.u8(..4) > 0 { (self.draw_write)(rng) } else { Action::Get };
