@@ -6,7 +6,7 @@ export PATH := $(ROOST_CACHE)/redis/bin:$(ROOST_CACHE)/interpreters/bin:$(PATH):
 
 TESTABLE := --locked --workspace --features failpoints
 
-.PHONY: run build test lint bench chaos differential setup-build setup-test
+.PHONY: run build test lint bench bench-isolation bench-workloads bench-operations chaos differential setup-build setup-test
 
 run: build
 	target/release/roost serve
@@ -36,6 +36,10 @@ bench: setup-build
 	scripts/setup redis peers
 	cargo build --locked --release --workspace
 	$(CARGO_TARGET_DIR)/release/roost-bench --peers $(ROOST_CACHE)/peers/bin $(BENCH)
+
+# Each redraws its plots in docs/plots.
+bench-isolation bench-workloads bench-operations:
+	$(MAKE) bench BENCH="$(@:bench-%=%) $(BENCH)"
 
 # CHAOS holds the runner's flags; `make chaos CHAOS=--help` lists them.
 chaos: setup-build

@@ -5,8 +5,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, value_parser};
+use roost_proto::Mechanism;
 
 use crate::admin::AdminCommand;
+use crate::planning::PlanningCommand;
 use crate::units;
 
 /// Retries must end long before a partition forgets the proxy that makes them.
@@ -41,6 +43,8 @@ pub enum Command {
     Proxy(ProxyFlags),
     #[command(flatten)]
     Admin(AdminCommand),
+    #[command(flatten)]
+    Planning(PlanningCommand),
 }
 
 #[derive(Args)]
@@ -168,6 +172,12 @@ pub struct ClientSettings {
     /// Connections that a proxy takes at once
     #[arg(long, default_value_t = 10_000)]
     pub max_clients: u32,
+    /// A proxy's memory for replies, shared by the tenants that set --cache-ttl
+    #[arg(long, default_value = "64MiB", value_parser = units::size)]
+    pub proxy_cache_size: u64,
+    /// For experiments: turn off the mechanism proxy-quota
+    #[arg(long, value_name = "MECHANISM", value_delimiter = ',')]
+    pub proxy_without: Vec<Mechanism>,
 }
 
 #[derive(Args)]
@@ -178,6 +188,15 @@ pub struct StorageSettings {
     /// Log kept per partition; a replica that is further behind gets a snapshot
     #[arg(long, default_value = "64MiB", value_parser = units::size)]
     pub log_retention: u64,
+    /// Bytes per second that a node sends, and receives, for copies of replicas
+    #[arg(long, default_value = "100MiB", value_name = "SIZE", value_parser = units::size)]
+    pub copy_rate: u64,
+    /// Turns that each of a node's fair queues runs at once [default: half of the cores]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
+    pub concurrency: Option<u16>,
+    /// For experiments: turn off the mechanisms partition-quota or fair-queues
+    #[arg(long, value_name = "MECHANISM", value_delimiter = ',')]
+    pub node_without: Vec<Mechanism>,
 }
 
 pub fn address(text: &str) -> Result<String, String> {

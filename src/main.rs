@@ -3,6 +3,7 @@
 mod admin;
 mod cli;
 mod config;
+mod planning;
 mod playground;
 mod roles;
 mod units;
@@ -27,6 +28,7 @@ fn main() {
         Command::Proxy(flags) => roles::run(roles::proxy(flags)),
         Command::Playground(flags) => playground::run(&flags),
         Command::Admin(command) => admin::run(command),
+        Command::Planning(command) => planning::run(command),
     };
     if let Err(error) = result {
         fatal::stop(format_args!("{error:#}"));

@@ -77,7 +77,7 @@ fn shape(flags: &PlaygroundFlags, path: &Path) -> Result<Shape> {
 fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
     let mut shape = shape(flags, &dir.join(SHAPE_FILE))?;
     let duration = humantime::format_duration;
-    let layout = Layout {
+    let mut layout = Layout {
         binary: std::env::current_exe()?,
         dir: dir.into(),
         zones: shape.zones.into(),
@@ -90,8 +90,18 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
             (Role::Node, format!("--log-retention={}", flags.storage.log_retention)),
             (Role::Proxy, format!("--command-timeout={}", duration(flags.clients.command_timeout))),
             (Role::Proxy, format!("--max-clients={}", flags.clients.max_clients)),
+            (Role::Proxy, format!("--proxy-cache-size={}", flags.clients.proxy_cache_size)),
+            (Role::Node, format!("--copy-rate={}", flags.storage.copy_rate)),
         ],
     };
+    let concurrency = flags.storage.concurrency;
+    layout.flags.extend(concurrency.map(|turns| (Role::Node, format!("--concurrency={turns}"))));
+    for off in &flags.storage.node_without {
+        layout.flags.push((Role::Node, format!("--node-without={}", off.name())));
+    }
+    for off in &flags.clients.proxy_without {
+        layout.flags.push((Role::Proxy, format!("--proxy-without={}", off.name())));
+    }
     // Each port is held until all are chosen, so that none is chosen twice.
     let (mut held, mut held_for_peers) = (Vec::new(), Vec::new());
     let mut public_port = |seat: &Seat| {

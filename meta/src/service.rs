@@ -21,7 +21,7 @@ use crate::plan::members;
 #[async_trait::async_trait]
 impl MetaLink for Meta {
     async fn heartbeat(&self, report: Report) -> Result<Guidance, Status> {
-        Ok(Guidance { advice: self.advise(report).await })
+        Ok(Guidance { advice: self.advise(report).await, allowances: None })
     }
 }
 

@@ -1,5 +1,6 @@
 //! The data node: replicas of many partitions, on one RocksDB and one Raft log.
 
+mod meter;
 mod node;
 mod partition;
 mod service;

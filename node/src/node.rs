@@ -35,6 +35,11 @@ const CONCURRENT_STARTS: usize = 32;
 pub struct Config {
     pub cache_bytes: usize,
     pub log_retention_bytes: u64,
+    /// Of snapshots, in each direction.
+    pub copy_bytes_per_second: u64,
+    /// Turns that each fair queue runs at once.
+    pub concurrency: Option<usize>,
+    pub without: Vec<roost_proto::Mechanism>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -79,7 +84,7 @@ impl Node {
             Arc::new(Self { me, directory, host, agent: agent.clone(), store, workers, replicas });
 
         let (follower, observer) = (node.clone(), node.clone());
-        agent.observe_replicas(move || observer.reports());
+        agent.observe(move |report| report.replicas = observer.reports());
         agent.follow(move |map| follower.clone().reconcile(map)).await;
         tokio::spawn(node.clone().wake_replicas());
         tokio::spawn(node.clone().reconcile_voters());
@@ -210,6 +215,7 @@ impl Node {
                 caught_up: progress.caught_up,
                 keys: replica.partition.keys.load(Ordering::Relaxed),
                 bytes: replica.partition.bytes.load(Ordering::Relaxed),
+                ..ReplicaReport::default()
             }
         };
         self.replicas.read().iter().map(report).collect()

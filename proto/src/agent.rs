@@ -4,6 +4,7 @@
 //! first. Invariant: a map is on disk before the member acts on it, and versions only rise. A
 //! member therefore restarts, with the meta group down, from the last map that it acted on.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -17,9 +18,9 @@ use crate::cluster::{ClusterMap, Member};
 use crate::dir::{DataDir, DirError};
 use crate::meta::guidance::Advice;
 use crate::meta::meta_client::MetaClient;
-use crate::meta::{Guidance, ReplicaReport, Report};
+use crate::meta::{Allowances, Guidance, ReplicaReport, Report};
 use crate::net::{self, MAX_MESSAGE_BYTES};
-use crate::{blocking, fatal};
+use crate::{GroupId, blocking, fatal};
 
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -51,7 +52,7 @@ impl MetaLink for RemoteMeta {
     }
 }
 
-type Observer = Box<dyn Fn() -> Vec<ReplicaReport> + Send + Sync>;
+type Observer = Box<dyn Fn(&mut Report) + Send + Sync>;
 
 pub struct Agent {
     dir: Arc<DataDir>,
@@ -61,7 +62,9 @@ pub struct Agent {
     storing: Mutex<()>,
     version_in_force: AtomicU64,
     observer: OnceLock<Observer>,
+    replicas: parking_lot::Mutex<BTreeMap<GroupId, ReplicaReport>>,
     news: watch::Sender<()>,
+    allowances: watch::Sender<Arc<Allowances>>,
 }
 
 impl Agent {
@@ -80,7 +83,9 @@ impl Agent {
             storing: Mutex::default(),
             version_in_force: AtomicU64::new(0),
             observer: OnceLock::new(),
+            replicas: Default::default(),
             news: watch::Sender::new(()),
+            allowances: watch::Sender::default(),
         });
         for meta in metas {
             tokio::spawn(agent.clone().send_heartbeats(meta));
@@ -123,11 +128,23 @@ impl Agent {
         let _ = first_done.await;
     }
 
-    pub fn observe_replicas(
-        &self,
-        observer: impl Fn() -> Vec<ReplicaReport> + Send + Sync + 'static,
-    ) {
+    /// `observer` adds the role's own facts to a report. It is called for each meta member.
+    pub fn observe(&self, observer: impl Fn(&mut Report) + Send + Sync + 'static) {
         self.observer.get_or_init(|| Box::new(observer));
+    }
+
+    /// Stands until it is replaced, so a replica that sleeps needs no attention.
+    pub fn set_replica(&self, report: ReplicaReport) {
+        self.replicas.lock().insert(report.partition, report);
+    }
+
+    pub fn remove_replica(&self, partition: GroupId) {
+        self.replicas.lock().remove(&partition);
+    }
+
+    /// The meta leader's latest. They stay as they are while there is none.
+    pub fn allowances(&self) -> watch::Receiver<Arc<Allowances>> {
+        self.allowances.subscribe()
     }
 
     /// Sends news without waiting for the next heartbeat.
@@ -136,13 +153,16 @@ impl Agent {
     }
 
     fn report(&self) -> Report {
-        Report {
+        let mut report = Report {
             cluster: self.dir.cluster(),
             member: self.me.clone(),
             known_version: self.map.borrow().version,
             version_in_force: self.version_in_force.load(Ordering::Relaxed),
-            replicas: self.observer.get().map_or_else(Vec::new, |observe| observe()),
-        }
+            replicas: self.replicas.lock().values().cloned().collect(),
+            ..Report::default()
+        };
+        self.observer.get().inspect(|observe| observe(&mut report));
+        report
     }
 
     async fn send_heartbeats(self: Arc<Self>, meta: Arc<dyn MetaLink>) {
@@ -155,7 +175,7 @@ impl Agent {
                 guidance = timeout(HEARTBEAT_INTERVAL * 4, meta.heartbeat(self.report())) => guidance,
                 _ = news.changed() => continue,
             };
-            match guidance.map(|guidance| guidance.map(|guidance| guidance.advice)) {
+            match guidance.map(|guidance| guidance.map(|guidance| self.heed(guidance))) {
                 Ok(Ok(None)) => {}
                 Ok(Ok(Some(Advice::NewerMap(map)))) => self.adopt(*map).await,
                 Ok(Ok(Some(Advice::Expelled(reason)))) => {
@@ -171,6 +191,13 @@ impl Agent {
                 Ok(Err(_)) | Err(_) => sleep(RETRY_PAUSE).await,
             }
         }
+    }
+
+    fn heed(&self, Guidance { advice, allowances }: Guidance) -> Option<Advice> {
+        if let Some(new) = allowances.filter(|new| *new != **self.allowances.borrow()) {
+            self.allowances.send_replace(Arc::new(new));
+        }
+        advice
     }
 
     async fn adopt(&self, map: ClusterMap) {

@@ -1,16 +1,17 @@
 //! What a proxy asks of a partition. Within one process it is passed as it is.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use roost_redis::limits::TABLES;
-use roost_redis::table::Command;
+use roost_redis::table::{Access, Command};
 use roost_redis::{Protocol, Reply};
 
 use crate::node::request::Purpose;
 use crate::node::response::Outcome;
 use crate::node::{Arguments, Redirect, Replies, Request, Ticket};
-use crate::{GroupId, MemberId, TenantId};
+use crate::{GroupId, MemberId, RequestUnits, TenantId};
 
 /// One connection's commands for one partition, to run in order. Without commands it only asks
 /// whether the node leads.
@@ -24,9 +25,45 @@ pub struct Batch {
     pub protocol: Protocol,
     pub commands: Arc<[Command]>,
     pub purpose: Option<Arc<Purpose>>,
+    /// The partition's epoch that it was routed by. It runs in no other.
+    pub epoch: u64,
+    pub estimate: RequestUnits,
+    /// Asks for [`Replies::lifetimes_ms`].
+    pub wants_lifetimes: bool,
+    /// For reads only: a follower may answer, if it is at most this stale.
+    pub max_staleness: Option<Duration>,
 }
 
+/// A batch that is larger than this is large, whatever its estimate.
+const LARGE_BYTES: usize = 64 << 10;
+
 impl Batch {
+    /// A batch without commands.
+    pub fn empty(tenant: TenantId, partition: GroupId, epoch: u64) -> Self {
+        Self {
+            partition,
+            tenant,
+            ticket: None,
+            table: 0,
+            protocol: Protocol::Resp2,
+            commands: Arc::default(),
+            purpose: None,
+            epoch,
+            estimate: RequestUnits::default(),
+            wants_lifetimes: false,
+            max_staleness: None,
+        }
+    }
+
+    pub fn writes(&self) -> bool {
+        self.commands.iter().any(|command| command.spec.access == Access::Write)
+    }
+
+    /// Small batches never wait behind large ones, in a queue or on a stream.
+    pub fn is_large(&self) -> bool {
+        self.estimate > RequestUnits::LARGE || self.size_bytes() > LARGE_BYTES
+    }
+
     pub fn size_bytes(&self) -> usize {
         let purpose = self.purpose.as_deref().map_or(0, Purpose::encoded_len);
         purpose + self.commands.iter().map(Command::size_bytes).sum::<usize>()
@@ -41,6 +78,10 @@ impl Batch {
             purpose: self.purpose.as_deref().cloned(),
             resp3: self.protocol == Protocol::Resp3,
             commands: self.commands.iter().map(|c| Arguments { args: c.args.clone() }).collect(),
+            epoch: self.epoch,
+            estimate: self.estimate.0,
+            wants_lifetimes: self.wants_lifetimes,
+            max_staleness_us: self.max_staleness.map(|bound| bound.as_micros() as u64),
         }
     }
 
@@ -55,6 +96,10 @@ impl Batch {
             protocol: if request.resp3 { Protocol::Resp3 } else { Protocol::Resp2 },
             purpose: request.purpose.map(Arc::new),
             commands: commands.collect::<Option<_>>()?,
+            epoch: request.epoch,
+            estimate: RequestUnits(request.estimate),
+            wants_lifetimes: request.wants_lifetimes,
+            max_staleness: request.max_staleness_us.map(Duration::from_micros),
         })
     }
 }
@@ -77,6 +122,10 @@ impl Outcome {
 }
 
 impl Replies {
+    pub fn cost(&self) -> RequestUnits {
+        self.costs.iter().copied().map(RequestUnits).sum()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Bytes> {
         let mut rest = self.encoded.clone();
         self.lengths.iter().map(move |&length| rest.split_to(length as usize))

@@ -2,20 +2,24 @@
 
 pub mod agent;
 mod batch;
+mod bucket;
 pub mod dir;
 pub mod failpoint;
 pub mod fatal;
 mod ids;
 mod map;
+mod mechanism;
 pub mod net;
 mod nodes;
 pub mod password;
 mod request_units;
 
 pub use batch::{Batch, RepliesBuilder};
+pub use bucket::Bucket;
 pub use generated::{cluster, common, meta, node, raft};
 pub use ids::{ClusterId, GroupId, MemberId, SessionId, TenantId};
 pub use map::{DEFAULT_POOL, DEFAULT_TENANT};
+pub use mechanism::Mechanism;
 pub use nodes::{Nodes, RemoteNodes};
 pub use request_units::RequestUnits;
 
@@ -29,6 +33,25 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         Err(_) => std::future::pending().await,
     }
+}
+
+/// Makes the calling thread yield the CPU to clients' work, for as long as it lives.
+pub fn lower_thread_priority() {
+    const NICENESS: libc::c_int = 10;
+    // SAFETY: it takes and returns only an integer. On Linux it affects only this thread.
+    #[allow(unsafe_code)]
+    let _ = unsafe { libc::nice(NICENESS) };
+}
+
+/// [`blocking`], at background priority. Priority cannot be raised again, so the thread is new.
+pub async fn in_background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    let (done, result) = tokio::sync::oneshot::channel();
+    let thread = std::thread::Builder::new().name("background".into()).spawn(move || {
+        lower_thread_priority();
+        let _ = done.send(work());
+    });
+    thread.unwrap_or_else(|error| fatal::stop(format_args!("cannot start a thread: {error}")));
+    result.await.expect("background work does not panic")
 }
 
 mod generated {

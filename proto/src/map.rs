@@ -2,13 +2,16 @@
 
 use roost_redis::slot::SlotRange;
 
-use crate::cluster::{ClusterMap, Member, Partition, Role, Table, Tenant};
+use crate::cluster::{ClusterMap, Member, Partition, Role, Settings, Table, Tenant};
 use crate::{MemberId, TenantId};
 
 pub const DEFAULT_POOL: &str = "default";
 
 /// The tenant of a client that has not logged in.
 pub const DEFAULT_TENANT: &str = "default";
+
+const UNCAPPED_WEIGHT: u64 = 10_000;
+const DEFAULT_BUFFERED_BYTES: u64 = 1 << 30;
 
 impl ClusterMap {
     pub fn member(&self, id: MemberId) -> Option<&Member> {
@@ -39,7 +42,23 @@ impl Tenant {
     }
 }
 
+impl Settings {
+    /// The tenant's weight in fair queues, in RU per second.
+    pub fn weight(&self) -> u64 {
+        self.quota_ru.unwrap_or(UNCAPPED_WEIGHT)
+    }
+
+    pub fn buffer_limit_bytes(&self) -> u64 {
+        self.max_buffered_bytes.unwrap_or(DEFAULT_BUFFERED_BYTES)
+    }
+}
+
 impl Partition {
+    /// Every node that may hold a replica, and so may lead.
+    pub fn holders(&self) -> impl Iterator<Item = MemberId> {
+        self.replicas.iter().chain(&self.leaving).copied()
+    }
+
     pub fn slots(&self) -> SlotRange {
         SlotRange { start: self.start_slot as u16, end: self.end_slot as u16 }
     }

@@ -6,6 +6,7 @@ use prost::Message;
 
 use crate::net::{Directory, LinkError, Links, MAX_MESSAGE_BYTES};
 use crate::node::node_client::NodeClient;
+use crate::node::request::Purpose;
 use crate::node::response::Outcome;
 use crate::node::{CheckRequest, Checksum, Response};
 use crate::{Batch, MemberId};
@@ -21,26 +22,33 @@ pub trait Nodes: Send + Sync + 'static {
     ) -> BoxFuture<'_, Result<Checksum, tonic::Status>>;
 }
 
-/// Nodes in other processes, with one stream to each.
+/// Nodes in other processes, with a stream to each for small batches and one for large.
 pub struct RemoteNodes {
     directory: Directory,
-    links: Links,
+    small: Links,
+    large: Links,
 }
 
 impl RemoteNodes {
     pub fn new(directory: Directory) -> Self {
-        let links = Links::new(directory.clone(), |channel, calls| {
-            let mut client = NodeClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
-            async move { client.execute(calls).await }.boxed()
-        });
-        Self { directory, links }
+        let links = || {
+            Links::new(directory.clone(), |channel, calls| {
+                let mut client =
+                    NodeClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
+                async move { client.execute(calls).await }.boxed()
+            })
+        };
+        Self { small: links(), large: links(), directory }
     }
 }
 
 impl Nodes for RemoteNodes {
     fn execute(&self, node: MemberId, batch: Batch) -> BoxFuture<'_, Outcome> {
         Box::pin(async move {
-            match self.links.call(node, batch.to_request().encode_to_vec().into()).await {
+            // Messages for subscribers come in any size.
+            let is_feed = matches!(batch.purpose.as_deref(), Some(Purpose::Listen(_)));
+            let links = if is_feed || batch.is_large() { &self.large } else { &self.small };
+            match links.call(node, batch.to_request().encode_to_vec().into()).await {
                 Ok(answer) => Response::decode(answer)
                     .ok()
                     .and_then(|response| response.outcome)

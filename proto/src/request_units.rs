@@ -1,18 +1,97 @@
-//! What work costs a tenant.
+//! What work costs a tenant. `docs/tenants.md` has the same prices for users.
+
+use std::iter::Sum;
+use std::ops::{Add, AddAssign};
+use std::time::Duration;
 
 const BYTES_PER_UNIT: usize = 2048;
+const ELEMENTS_PER_UNIT: u64 = 100;
+const SCRIPT_TIME_PER_UNIT: Duration = Duration::from_micros(50);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// In thousandths, as they are sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RequestUnits(pub u64);
 
 impl RequestUnits {
-    /// A command pays for what it wrote on every replica, or else for what it read. A miss still
-    /// costs a lookup, so no command is free.
-    pub fn for_command(read_bytes: usize, written_bytes: usize, replicas: usize) -> Self {
-        let units = match written_bytes {
-            0 => read_bytes.div_ceil(BYTES_PER_UNIT).max(1),
-            _ => written_bytes.div_ceil(BYTES_PER_UNIT) * replicas,
-        };
-        Self(units as u64)
+    pub const ONE: Self = Self(1000);
+
+    /// Work above this is kept apart from the rest, in queues and on streams.
+    pub const LARGE: Self = Self::whole(64);
+
+    pub const fn whole(units: u64) -> Self {
+        Self(units.saturating_mul(Self::ONE.0))
+    }
+
+    pub fn as_f64(self) -> f64 {
+        self.0 as f64 / Self::ONE.0 as f64
+    }
+
+    pub fn for_write(bytes: usize, replicas: usize) -> Self {
+        Self::whole((bytes.div_ceil(BYTES_PER_UNIT) * replicas) as u64)
+    }
+
+    /// Of `bytes`, `disk_bytes` were not in the node's cache. A miss still costs a lookup, so no
+    /// read is free.
+    pub fn for_read(bytes: usize, disk_bytes: usize) -> Self {
+        let from_disk = disk_bytes.div_ceil(BYTES_PER_UNIT) as u64;
+        let cached = (bytes.div_ceil(BYTES_PER_UNIT).max(1) as u64).saturating_sub(from_disk);
+        Self::whole(from_disk) + Self(cached * Self::ONE.0 / 4)
+    }
+
+    /// For the elements that a scan, a sort or their like visits. The first hundred are included.
+    pub fn for_elements(count: u64) -> Self {
+        Self::whole(count / ELEMENTS_PER_UNIT)
+    }
+
+    pub fn for_script(cpu_time: Duration) -> Self {
+        Self(
+            (cpu_time.as_nanos() * u128::from(Self::ONE.0) / SCRIPT_TIME_PER_UNIT.as_nanos())
+                as u64,
+        )
+    }
+
+    /// For handing a message to its subscribers.
+    pub fn for_delivery(bytes: usize, subscribers: u64) -> Self {
+        Self(Self::for_read(bytes, 0).0.saturating_mul(subscribers))
+    }
+}
+
+impl Add for RequestUnits {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+}
+
+impl AddAssign for RequestUnits {
+    fn add_assign(&mut self, other: Self) {
+        *self = *self + other;
+    }
+}
+
+impl Sum for RequestUnits {
+    fn sum<I: Iterator<Item = Self>>(costs: I) -> Self {
+        costs.fold(Self::default(), Add::add)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn prices_are_per_started_2_kib() {
+        for (cost, units) in [
+            (RequestUnits::for_write(100, 3), 3.0),
+            (RequestUnits::for_write(2049, 3), 6.0),
+            (RequestUnits::for_read(0, 0), 0.25),
+            (RequestUnits::for_read(100, 100), 1.0),
+            (RequestUnits::for_read(8192, 0), 1.0),
+            (RequestUnits::for_read(8192, 1), 1.75),
+            (RequestUnits::for_script(Duration::from_millis(1)), 20.0),
+        ] {
+            assert_eq!(cost.as_f64(), units);
+        }
     }
 }

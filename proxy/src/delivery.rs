@@ -90,16 +90,7 @@ impl Route {
     }
 
     pub fn batch(&self, commands: Arc<[Command]>) -> Batch {
-        let (partition, tenant) = (self.partition, self.tenant);
-        Batch {
-            partition,
-            tenant,
-            ticket: None,
-            table: 0,
-            protocol: Protocol::Resp2,
-            commands,
-            purpose: None,
-        }
+        Batch { commands, ..Batch::empty(self.tenant, self.partition, 1) }
     }
 
     /// A batch that runs no commands.

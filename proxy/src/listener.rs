@@ -29,6 +29,9 @@ pub struct Config {
     /// How long a batch is retried before its commands get `TRYAGAIN` or `TIMEOUT`.
     pub command_timeout: Duration,
     pub max_clients: usize,
+    /// For the replies of all tenants that set a cache TTL.
+    pub cache_bytes: usize,
+    pub without: Vec<roost_proto::Mechanism>,
 }
 
 /// What every connection can reach.

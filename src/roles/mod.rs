@@ -97,13 +97,24 @@ fn open_meta(
 
 impl From<&StorageSettings> for roost_node::Config {
     fn from(flags: &StorageSettings) -> Self {
-        Self { cache_bytes: flags.cache_size as usize, log_retention_bytes: flags.log_retention }
+        Self {
+            cache_bytes: flags.cache_size as usize,
+            log_retention_bytes: flags.log_retention,
+            copy_bytes_per_second: flags.copy_rate,
+            concurrency: flags.concurrency.map(usize::from),
+            without: flags.node_without.clone(),
+        }
     }
 }
 
 impl From<&ClientSettings> for roost_proxy::Config {
     fn from(flags: &ClientSettings) -> Self {
-        Self { command_timeout: flags.command_timeout, max_clients: flags.max_clients as usize }
+        Self {
+            command_timeout: flags.command_timeout,
+            max_clients: flags.max_clients as usize,
+            cache_bytes: flags.proxy_cache_size as usize,
+            without: flags.proxy_without.clone(),
+        }
     }
 }
 

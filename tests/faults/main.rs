@@ -3,5 +3,8 @@
 mod disks;
 mod leaders;
 mod meta;
+mod operations;
 mod seeds;
+mod sleep;
+mod splits;
 mod support;

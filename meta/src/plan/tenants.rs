@@ -73,6 +73,7 @@ pub fn create(
                 epoch: 1,
                 founders: replicas.clone(),
                 replicas,
+                ..Partition::default()
             })
             .collect(),
     });

@@ -128,7 +128,7 @@ impl Leader {
     fn run(&mut self, partition: &Partition, batch: &Batch) -> (Replies, Basis) {
         let (settings, now) = (*partition.settings.read(), unix_time());
         let (seen, started) = (Cell::new(Basis::Committed), Instant::now());
-        let (mut replies, mut blocked, mut request_units) = (RepliesBuilder::default(), None, 0);
+        let (mut replies, mut blocked, mut costs) = (RepliesBuilder::default(), None, Vec::new());
         for command in batch.commands.iter() {
             // A command without keys may report the catalog's counts.
             if matches!(command.spec.keys, Keys::None) {
@@ -147,8 +147,10 @@ impl Leader {
                     roost_engine::execute(view, catalog, context, command)
                 });
             let written_bytes = effects.changes.written_bytes;
-            request_units +=
-                RequestUnits::for_command(effects.read_bytes, written_bytes, settings.replicas).0;
+            costs.push(match written_bytes {
+                0 => RequestUnits::for_read(effects.read_bytes, effects.read_bytes.max(1)).0,
+                _ => RequestUnits::for_write(written_bytes, settings.replicas).0,
+            });
             blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now));
             self.reclaimer.observe(&effects);
             if self.write(effects) {
@@ -163,7 +165,7 @@ impl Leader {
                 break;
             }
         }
-        (Replies { blocked, request_units, ..replies.finish() }, seen.get())
+        (Replies { blocked, costs, ..replies.finish() }, seen.get())
     }
 
     fn tracks_keys(&self) -> bool {

@@ -1,5 +1,6 @@
 //! The Redis protocol as every role sees it: RESP, the command table and hash slots.
 
+mod eviction;
 pub mod float;
 pub mod frame;
 pub mod glob;
@@ -12,6 +13,7 @@ pub mod slot;
 pub mod table;
 pub mod transaction;
 
+pub use eviction::Eviction;
 pub use reply::{Protocol, Reply};
 
 /// The version of Redis that Roost answers as.

@@ -63,7 +63,7 @@ async fn dispatch(courier: &Courier, mut batch: Batch) -> Batch {
                 continue;
             }
         };
-        tenant.activity.request_units.fetch_add(replies.request_units, Ordering::Relaxed);
+        tenant.activity.request_units.fetch_add(replies.cost().0 / 1000, Ordering::Relaxed);
         let mut encoded = replies.iter();
         for (nth, (position, command)) in positions.into_iter().zip(commands.iter()).enumerate() {
             let blocked = replies.blocked.as_ref().filter(|_| nth + 1 == replies.lengths.len());

@@ -1,0 +1,1 @@
+//! Forecasts hourly usage, and reads it from CSV files.

@@ -1,0 +1,1 @@
+//! A size-aware cache that is fair between tenants.
