@@ -19,6 +19,10 @@ pub struct Context<'a> {
     pub default_ttls_ms: &'a [Option<u64>; TABLES as usize],
     /// Somebody is watching or waiting for keys.
     pub tracks_keys: bool,
+    /// The tenant's storage is full, so commands that may add data are refused.
+    pub is_full: bool,
+    /// The tenant evicts by recency or frequency, so commands list the keys that they use.
+    pub tracks_use: bool,
     /// The command blocked earlier, and is being tried again.
     pub has_waited: bool,
     pub audience: &'a dyn Audience,
@@ -64,6 +68,8 @@ impl Context<'static> {
             sharded: false,
             default_ttls_ms: &[None; TABLES as usize],
             tracks_keys: false,
+            is_full: false,
+            tracks_use: false,
             has_waited: false,
             audience: &Nobody,
         }

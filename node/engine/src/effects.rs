@@ -4,12 +4,18 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use roost_redis::slot::Slot;
+use smallvec::SmallVec;
 
 use crate::Changes;
 use crate::layout::Keyspace;
 
 /// A key, with the number of its table.
 pub type TableKey = (u8, Bytes);
+
+/// A key of at least this size is reported in [`Effects::big_keys`].
+pub const BIG_KEY_BYTES: u64 = 8 << 10;
+
+const MAX_BIG_KEYS: usize = 32;
 
 #[derive(Debug, Default)]
 pub struct Effects {
@@ -24,6 +30,19 @@ pub struct Effects {
     pub messages: Vec<Message>,
     pub blocked: Option<Blocked>,
     pub read_bytes: usize,
+    /// Elements, keys and comparisons, weighted so that a hundred take about 15 µs of CPU.
+    pub elements: u64,
+    /// The thread's CPU time in Lua, with compiling and the commands that a script called.
+    pub script_time: Duration,
+    /// The least deadline of the live keys that were read.
+    pub earliest_deadline_ms: Option<u64>,
+    /// The first few keys that were read or written and are or were large, each with its size now.
+    pub big_keys: Vec<(TableKey, u64)>,
+    /// Something was refused because of [`Context::is_full`](crate::Context). A script may have
+    /// caught that error and gone on, so `changes` need not be empty.
+    pub was_full: bool,
+    /// The hashes of the record keys that were used, if [`Context::tracks_use`](crate::Context).
+    pub(crate) used: SmallVec<[u64; 2]>,
     /// The deadlines that were indexed, by stripe, for the [`Reclaimer`](crate::Reclaimer).
     pub(crate) deadlines: Vec<(Keyspace, Slot, u64)>,
     pub(crate) retired_body: bool,
@@ -59,5 +78,15 @@ impl Effects {
         self.messages.extend(nested.messages);
         self.deadlines.extend(nested.deadlines);
         self.retired_body |= nested.retired_body;
+        self.used.extend(nested.used);
+        nested.big_keys.into_iter().for_each(|(key, size)| self.note_big_key(key, size));
+    }
+
+    pub(crate) fn note_big_key(&mut self, key: TableKey, size_bytes: u64) {
+        if let Some(known) = self.big_keys.iter_mut().find(|known| known.0 == key) {
+            known.1 = size_bytes;
+        } else if self.big_keys.len() < MAX_BIG_KEYS {
+            self.big_keys.push((key, size_bytes));
+        }
     }
 }

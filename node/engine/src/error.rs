@@ -28,6 +28,15 @@ impl Error {
         "ERR the command would write too much at once; nothing was changed. \
          Split it into smaller commands",
     );
+    pub const WORKS_TOO_MUCH: Self = Self::new(
+        "ERR the command took too much work and was stopped; nothing was changed. \
+         Split it into smaller commands, scan, or use a simpler pattern",
+    );
+    pub const SCRIPT_TOO_SLOW: Self = Self::new(
+        "ERR the script ran for too long and was stopped; nothing was changed. \
+         Split its work over several calls",
+    );
+    pub const FULL: Self = Self::new("OOM command not allowed when used memory > 'maxmemory'.");
 
     pub const fn new(message: &'static str) -> Self {
         Self(Bytes::from_static(message.as_bytes()))

@@ -14,6 +14,7 @@ pub mod error;
 pub mod layout;
 mod long_double;
 mod lua;
+mod meter;
 mod notifications;
 pub mod rdb;
 mod reclaim;
@@ -26,7 +27,7 @@ mod view;
 
 pub use catalog::{Catalog, Table};
 pub use context::{Audience, Context};
-pub use effects::{Blocked, Effects, Message, TableKey};
+pub use effects::{BIG_KEY_BYTES, Blocked, Effects, Message, TableKey};
 pub use reclaim::Reclaimer;
 pub use view::{Changes, Direction, KeyRange, Layered, Records, View};
 
@@ -42,5 +43,6 @@ pub fn execute(
 ) -> (Reply, Effects) {
     let mut txn = txn::Txn::new(view, catalog, context);
     let reply = txn.run(command);
+    txn.meter.visit(meter::items_in(&reply));
     (reply, txn.finish())
 }

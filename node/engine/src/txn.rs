@@ -8,11 +8,9 @@
 //!
 //! The events `new`, `del` and `expired` are sent from here. Handlers send the others.
 
-use std::cell::Cell;
-
 use bytes::Bytes;
 use roost_redis::Reply;
-use roost_redis::limits::{MAX_READ_BYTES, MAX_WRITE_BYTES};
+use roost_redis::limits::MAX_WRITE_BYTES;
 use roost_redis::slot::Slot;
 use roost_redis::table::Command;
 
@@ -20,9 +18,12 @@ use crate::body::Body;
 use crate::codec::put_varint;
 use crate::error::{Error, Result};
 use crate::layout::{self, Area, Keyspace};
+use crate::meter::{self, Meter};
 use crate::notifications::{Class, Notifications};
 use crate::value::{Kind, Value};
-use crate::{Catalog, Changes, Context, Direction, Effects, KeyRange, Layered, Table, View};
+use crate::{
+    BIG_KEY_BYTES, Catalog, Changes, Context, Direction, Effects, KeyRange, Layered, Table, View,
+};
 
 pub struct Txn<'a> {
     view: &'a dyn View,
@@ -37,7 +38,7 @@ pub struct Txn<'a> {
     expired: Vec<(u8, Bytes)>,
     /// The latest key read or written, so that a read and then a write cost one lookup.
     latest: Option<(Bytes, Option<Value>)>,
-    read_bytes: Cell<usize>,
+    pub(crate) meter: Meter,
 }
 
 impl<'a> Txn<'a> {
@@ -52,7 +53,7 @@ impl<'a> Txn<'a> {
             effects: Effects::default(),
             expired: Vec::new(),
             latest: None,
-            read_bytes: Cell::new(0),
+            meter: Meter::default(),
         }
     }
 
@@ -77,40 +78,50 @@ impl<'a> Txn<'a> {
     }
 
     /// Runs a command as a part of this one, for a transaction or a script. One that fails is
-    /// undone alone, and gives an error reply; `Err` means that together they passed a limit.
+    /// undone alone, and gives an error reply; `Err` means that together they passed a limit, or
+    /// that the tenant is too full for it to start.
     pub fn call(&mut self, command: &Command, context: Context) -> Result<Reply> {
         let below = Layered { changes: &self.effects.changes, below: self.view };
         let mut nested = Txn::new(&below, self.catalog, Context { has_waited: false, ..context });
         nested.is_nested = true;
-        let reply = nested.run(command);
-        let Txn { effects, expired, read_bytes, .. } = nested;
+        nested.meter = std::mem::take(&mut self.meter);
+        let result = nested.try_run(command);
+        let Txn { effects, expired, meter, .. } = nested;
+        self.meter = meter;
         self.effects.absorb(effects);
         self.expired.extend(expired);
         self.latest = None;
-        self.reserve(read_bytes.get()).map(|()| reply)
+        self.check_limits()?;
+        result.or_else(|error| if error == Error::FULL { Err(error) } else { Ok(error.into()) })
     }
 
     pub(crate) fn run(&mut self, command: &Command) -> Reply {
+        self.try_run(command).unwrap_or_else(Reply::from)
+    }
+
+    fn try_run(&mut self, command: &Command) -> Result<Reply> {
         let result = crate::commands::run(self, command);
-        self.check_limits().and(result).unwrap_or_else(|error| {
-            self.roll_back();
-            error.into()
-        })
+        self.check_limits().and(result).inspect_err(|_| self.roll_back())
     }
 
     pub fn get(&mut self, name: &[u8]) -> Option<Value> {
         let keyspace = self.table()?.keyspace;
         let (key, value) = self.stored(keyspace, name);
-        if value.as_ref()?.is_expired(self.now_ms()) {
+        let found = value.as_ref()?;
+        if found.is_expired(self.now_ms()) {
             self.expired.push((self.table, Bytes::copy_from_slice(name)));
             self.replace(key, name, value, None, true);
             self.notify(Class::Expired, "expired", name);
             return None;
         }
+        self.meter.see_deadline(found.deadline_ms);
+        let size_bytes = found.size_bytes(name);
+        self.note_use(&key, name, size_bytes, size_bytes);
         value
     }
 
     pub fn get_as(&mut self, name: &[u8], kind: Kind) -> Result<Option<Value>> {
+        self.check_limits()?;
         match self.get(name) {
             Some(value) if value.kind != kind => Err(Error::WRONG_TYPE),
             value => Ok(value),
@@ -172,9 +183,11 @@ impl<'a> Txn<'a> {
         self.table().into_iter().flat_map(move |&Table { keyspace, .. }| {
             let mut range = keyspace.area(Area::Keys, self.context.slots);
             range.start = range.start.max(keyspace.position_key(position));
-            self.layered().into_range(&range, Direction::Forward).map(move |(key, record)| {
+            self.pass_records(&range).map(move |(key, record)| {
                 let (position, name) = layout::split_value_key(&key);
-                (position, name, Value::decode(keyspace, record))
+                let value = Value::decode(keyspace, record);
+                self.meter.see_deadline(value.deadline_ms.filter(|&it| it >= self.now_ms()));
+                (position, name, value)
             })
         })
     }
@@ -258,12 +271,10 @@ impl<'a> Txn<'a> {
         self.check_limits()
     }
 
-    /// Fails once the command has read or written too much. A loop whose length depends on the
-    /// data must call this as it goes: the check at the end of a command bounds no memory.
+    /// Fails once the command has read, written or worked too much. A loop whose length depends on
+    /// the data must call this as it goes: the check at the end bounds neither memory nor time.
     pub fn check_limits(&self) -> Result<()> {
-        if self.read_bytes.get() > MAX_READ_BYTES {
-            return Err(Error::READS_TOO_MUCH);
-        }
+        self.meter.check()?;
         if self.effects.changes.written_bytes > MAX_WRITE_BYTES {
             return Err(Error::WRITES_TOO_MUCH);
         }
@@ -271,7 +282,11 @@ impl<'a> Txn<'a> {
     }
 
     pub(crate) fn read_record(&self, key: &[u8]) -> Option<Bytes> {
-        self.layered().get(key).inspect(|value| self.count_read(value.len()))
+        let record = self.layered().get(key);
+        let size = record.as_ref().map_or(0, Bytes::len);
+        self.meter.visit(meter::LOOKUP + (key.len() + size) / meter::COPIED_BYTES);
+        self.count_read(size);
+        record
     }
 
     pub(crate) fn read_records<'t>(
@@ -279,14 +294,34 @@ impl<'a> Txn<'a> {
         range: &KeyRange,
         direction: Direction,
     ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
-        let read_bytes = &self.read_bytes;
+        self.metered_range(range, direction, Meter::hold)
+    }
+
+    /// [`Txn::read_records`] for a caller that drops them as it goes, so there may be any number.
+    pub(crate) fn pass_records<'t>(
+        &'t self,
+        range: &KeyRange,
+    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
+        self.metered_range(range, Direction::Forward, Meter::pass)
+    }
+
+    fn metered_range<'t>(
+        &'t self,
+        range: &KeyRange,
+        direction: Direction,
+        count_bytes: fn(&Meter, usize),
+    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
+        let meter = &self.meter;
+        meter.visit(meter::SEEK);
         self.layered().into_range(range, direction).inspect(move |(key, value)| {
-            let size = key.len() + value.len() + Changes::RECORD_OVERHEAD_BYTES;
-            read_bytes.set(read_bytes.get().saturating_add(size));
+            let size = key.len() + value.len();
+            meter.visit(meter::NEXT_RECORD + size / meter::COPIED_BYTES);
+            count_bytes(meter, size + Changes::RECORD_OVERHEAD_BYTES);
         })
     }
 
     pub(crate) fn write_record(&mut self, key: Bytes, value: Option<Bytes>) {
+        self.meter.visit(meter::WRITE);
         self.effects.changes.set(key, value);
     }
 
@@ -308,8 +343,9 @@ impl<'a> Txn<'a> {
         }
     }
 
-    pub(crate) fn finish(self) -> Effects {
-        Effects { read_bytes: self.read_bytes.get(), ..self.effects }
+    pub(crate) fn finish(mut self) -> Effects {
+        self.meter.report(&mut self.effects);
+        self.effects
     }
 
     #[cold]
@@ -326,13 +362,14 @@ impl<'a> Txn<'a> {
 
     /// [`Txn::reserve`] for a caller that checks the limits later.
     pub(crate) fn count_read(&self, bytes: usize) {
-        self.read_bytes.set(self.read_bytes.get().saturating_add(bytes));
+        self.meter.hold(bytes);
     }
 
     /// A key's record key and its value, expired or not.
     fn stored(&mut self, keyspace: Keyspace, name: &[u8]) -> (Bytes, Option<Value>) {
         let key = keyspace.value_key(name);
         if let Some(latest) = self.latest.as_ref().filter(|latest| latest.0 == key) {
+            self.meter.visit(1);
             self.count_read(latest.1.as_ref().map_or(0, |value| value.head.len()));
             return latest.clone();
         }
@@ -342,13 +379,13 @@ impl<'a> Txn<'a> {
 
     fn unlink(&mut self, name: &[u8], retire_body: bool) -> Option<Value> {
         // A delete keeps nothing of what it reads, so it must not run into the limit on reads.
-        let read_before = self.read_bytes.get();
+        let held_before = self.meter.held_bytes();
         let value = self.get(name);
         if value.is_some() {
             let (key, old) = self.stored(self.table()?.keyspace, name);
             self.replace(key, name, old, None, retire_body);
         }
-        self.read_bytes.set(read_before);
+        self.meter.release_to(held_before);
         value
     }
 
@@ -372,6 +409,7 @@ impl<'a> Txn<'a> {
         table.bytes = table.bytes + size(&new) - size(&old);
         let keyspace = table.keyspace;
 
+        self.note_use(&key, name, size(&old), size(&new));
         if old_deadline != new_deadline {
             let stripe = layout::stripe_of(name);
             let indexed = |deadline| keyspace.numbered_key(Area::Deadlines, stripe, deadline, name);
@@ -392,6 +430,19 @@ impl<'a> Txn<'a> {
         }
         self.write_record(key.clone(), new.as_ref().map(Value::encode));
         self.latest = Some((key, new));
+    }
+
+    /// A size of zero is that of no key.
+    fn note_use(&mut self, key: &Bytes, name: &[u8], old_bytes: u64, new_bytes: u64) {
+        if old_bytes.max(new_bytes) >= BIG_KEY_BYTES {
+            self.effects.note_big_key((self.table, key.slice(key.len() - name.len()..)), new_bytes);
+        }
+        if self.context.tracks_use && new_bytes > 0 {
+            let hash = layout::hash(key);
+            if self.effects.used.last() != Some(&hash) {
+                self.effects.used.push(hash);
+            }
+        }
     }
 
     fn retire(&mut self, body: Body) {

@@ -1,40 +1,78 @@
 //! The patterns of KEYS and SCAN's MATCH.
 
-/// Takes time proportional to the product of the two lengths at worst.
+use memchr::memmem;
+
+/// Searching for a literal passes this many bytes in a step.
+const SKIPPED_BYTES_PER_STEP: usize = 8;
+
+/// Takes time proportional to the product of the two lengths at worst, so a client must not
+/// choose both: use [`matches_within`] then.
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
+    let mut unlimited = u64::MAX;
+    matches_within(pattern, text, &mut unlimited) == Some(true)
+}
+
+/// Gives `None`, and leaves no steps, if `steps_left` are too few. A step takes a few nanoseconds.
+/// A pattern of only stars and literals takes about a step per byte of it and of the text, or fewer.
+pub fn matches_within(pattern: &[u8], text: &[u8], steps_left: &mut u64) -> Option<bool> {
+    let mut spend = |steps: usize| {
+        let left = steps_left.checked_sub(steps as u64 + 1);
+        *steps_left = left.unwrap_or(0);
+        left
+    };
+    // In Redis the empty text matches only the empty pattern; callers treat a lone `*` apart.
+    if text.is_empty() {
+        return spend(0).map(|_| pattern.is_empty());
+    }
     let (mut at, mut position) = (0, 0);
     // Only the latest `*` ever needs to take more text.
-    let mut latest_star = None;
-    while position < text.len() {
+    let mut retry = None;
+    loop {
         if pattern.get(at) == Some(&b'*') {
-            at += 1;
-            latest_star = Some((at, position));
-        } else if let Some(width) = match_one(&pattern[at..], text[position]) {
-            at += width;
-            position += 1;
-        } else if let Some((after_star, taken)) = &mut latest_star {
-            *taken += 1;
-            (at, position) = (*after_star, *taken);
-        } else {
-            return false;
+            let (literal, rest) = (literal_start(&pattern[at + 1..]), &text[position..]);
+            spend(literal.len())?;
+            let after_literal = at + 1 + literal.len();
+            if after_literal == pattern.len() {
+                return Some(rest.ends_with(literal));
+            }
+            let found = if literal.is_empty() { Some(0) } else { memmem::find(rest, literal) };
+            spend(found.unwrap_or(rest.len()) / SKIPPED_BYTES_PER_STEP)?;
+            let Some(skipped) = found else { return Some(false) };
+            retry = Some((at, position + skipped + 1));
+            (at, position) = (after_literal, position + skipped + literal.len());
+            continue;
         }
+        let Some(&byte) = text.get(position) else { return Some(at == pattern.len()) };
+        let (accepts, width) = match_one(&pattern[at..], byte);
+        spend(width.saturating_sub(1))?;
+        (at, position) = match retry {
+            _ if accepts => (at + width, position + 1),
+            Some(retry) => retry,
+            None => return Some(false),
+        };
     }
-    // In Redis the empty text matches only the empty pattern; callers treat a lone `*` apart.
-    pattern[at..].iter().all(|&byte| byte == b'*' && !text.is_empty())
 }
 
-/// The width of the pattern's first item, if that item accepts `byte`.
-fn match_one(pattern: &[u8], byte: u8) -> Option<usize> {
+fn literal_start(pattern: &[u8]) -> &[u8] {
+    let special = pattern.iter().position(|byte| matches!(byte, b'*' | b'?' | b'[' | b'\\'));
+    &pattern[..special.unwrap_or(pattern.len())]
+}
+
+/// Whether the pattern's first item accepts `byte`, and that item's width.
+fn match_one(pattern: &[u8], byte: u8) -> (bool, usize) {
     match pattern {
-        [] => None,
-        [b'?', ..] => Some(1),
-        [b'[', class @ ..] => match_class(class, byte).map(|width| width + 1),
-        [b'\\', escaped, ..] => (*escaped == byte).then_some(2),
-        [literal, ..] => (*literal == byte).then_some(1),
+        [] => (false, 0),
+        [b'?', ..] => (true, 1),
+        [b'[', class @ ..] => {
+            let (accepts, width) = match_class(class, byte);
+            (accepts, width + 1)
+        }
+        [b'\\', escaped, ..] => (*escaped == byte, 2),
+        [literal, ..] => (*literal == byte, 1),
     }
 }
 
-fn match_class(class: &[u8], byte: u8) -> Option<usize> {
+fn match_class(class: &[u8], byte: u8) -> (bool, usize) {
     let negated = class.first() == Some(&b'^');
     let mut at = usize::from(negated);
     let mut found = false;
@@ -56,12 +94,55 @@ fn match_class(class: &[u8], byte: u8) -> Option<usize> {
         found |= hit;
         at += width;
     }
-    (found != negated).then_some(at)
+    (found != negated, at)
 }
 
 #[cfg(test)]
 mod tests {
-    use super::matches;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// Tries every length for every star.
+    fn by_definition(pattern: &[u8], text: &[u8]) -> bool {
+        match (pattern, text) {
+            ([b'*', rest @ ..], _) => (0..=text.len()).any(|at| by_definition(rest, &text[at..])),
+            (_, []) => pattern.is_empty(),
+            (_, [byte, rest @ ..]) => {
+                let (accepts, width) = match_one(pattern, *byte);
+                accepts && by_definition(&pattern[width..], rest)
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(4000))]
+
+        #[test]
+        fn the_fast_paths_change_no_answer(
+            pattern in r"(a|b|a|b|\*|\*|\?|\[|\]|\\){0,7}",
+            text in "[ab]{1,9}",
+        ) {
+            let (pattern, text) = (pattern.as_bytes(), text.as_bytes());
+            prop_assert_eq!(matches(pattern, text), by_definition(pattern, text));
+        }
+    }
+
+    #[test]
+    fn literals_take_linear_steps_and_the_rest_run_out() {
+        let (text, many) = ([b'a'; 10_000], "a".repeat(1000));
+        for (pattern, expected) in [
+            (format!("*{many}b"), Some(false)),
+            (format!("*{many}b*"), Some(false)),
+            (format!("a*{many}*{many}*"), Some(true)),
+            (format!("*?{many}b"), None),
+            (format!("*[{}]", "b".repeat(1000)), None),
+        ] {
+            let mut steps_left = 20_000;
+            assert_eq!(matches_within(pattern.as_bytes(), &text, &mut steps_left), expected);
+            assert_eq!(steps_left == 0, expected.is_none());
+        }
+    }
 
     #[test]
     fn follows_redis() {

@@ -17,7 +17,14 @@ pub const MAX_READ_BYTES: usize = 576 << 20;
 /// What one command may write. Its writes travel in one log entry.
 pub const MAX_WRITE_BYTES: usize = 256 << 20;
 
-/// How long one script or function may run. Its partition serves nothing else meanwhile.
+/// The elements that one command may visit. A hundred take about 15 µs.
+pub const MAX_ELEMENTS: u64 = 100_000_000;
+
+/// Stops what the count of elements misses: waiting for a disk, and stepping over deleted records.
+pub const MAX_COMMAND_SECONDS: u64 = 30;
+
+/// How long the scripts and functions of one command or transaction may run, together. Their
+/// partition serves nothing else meanwhile.
 pub const MAX_SCRIPT_SECONDS: u64 = 5;
 
 /// A script's Lua heap, uncollected garbage included. Its reply may be as large again.

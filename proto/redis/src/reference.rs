@@ -25,6 +25,12 @@ fn limits() -> String {
         ("Length of a string", mebibytes(limits::MAX_STRING_BYTES)),
         ("Data that one command reads or returns", mebibytes(limits::MAX_READ_BYTES)),
         ("Data that one command writes", mebibytes(limits::MAX_WRITE_BYTES)),
+        (
+            "Elements that one command visits (a key lookup counts as 10, and 32 steps of matching \
+             a pattern as 1)",
+            limits::MAX_ELEMENTS.to_string(),
+        ),
+        ("Time that one command runs", format!("{} s", limits::MAX_COMMAND_SECONDS)),
         ("Time that a script or function runs", format!("{} s", limits::MAX_SCRIPT_SECONDS)),
         ("Its memory, with garbage not yet collected", mebibytes(limits::MAX_SCRIPT_MEMORY_BYTES)),
         ("Nesting of its reply, JSON or MessagePack", limits::MAX_SCRIPT_NESTING.to_string()),
@@ -37,7 +43,8 @@ fn limits() -> String {
         ("Function libraries", mebibytes(limits::MAX_LIBRARIES_BYTES)),
     ];
     format!(
-        "## Limits\n\nA command that would pass a limit fails and changes nothing.\n\n{}",
+        "## Limits\n\nA command that would pass a limit fails and changes nothing. A transaction \
+         counts as one command, and its scripts share one time limit.\n\n{}",
         two_columns(["Limit", "At most"], rows.map(|(name, value)| [name.into(), value]))
     )
 }

@@ -73,7 +73,7 @@ pub fn scan(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<(u64, Vec<Entry
     let end = if from_top { members.len() } else { cursor.min(members.len()) };
     let start = if is_small { 0 } else { end.saturating_sub(options.count as u64) };
     let mut page = members.range(txn, start..end, Values::Read).collect::<Result<Vec<_>>>()?;
-    page.retain(|(member, _)| options.matches(member));
+    page.retain(|(member, _)| options.matches(txn, member));
     Ok((start, page))
 }
 

@@ -62,6 +62,10 @@ static BY_ROW: LazyLock<Vec<Option<(Handler, usize)>>> = LazyLock::new(|| {
 pub fn run(txn: &mut Txn, command: &Command) -> Result<Reply> {
     let (handler, name_words) =
         BY_ROW[command.row].ok_or(Error::new("ERR this command does not run on a partition"))?;
+    if txn.context.is_full && command.spec.adds_data {
+        return Err(txn.meter.refuse_as_full());
+    }
+    txn.meter.visit(command.args.len());
     let reply = handler(txn, Args(&command.args[name_words..])).map_err(|error| match error {
         error if error == Error::SUBCOMMAND_SYNTAX => Error::built(command.subcommand_misuse()),
         error => error,
@@ -69,7 +73,16 @@ pub fn run(txn: &mut Txn, command: &Command) -> Result<Reply> {
     if txn.notifications().has(Class::KeyMiss) {
         notifications::report_misses(txn, command);
     }
+    if txn.context.tracks_use && only_inspects(command.spec.name) {
+        txn.effects.used.clear();
+    }
     Ok(reply)
+}
+
+/// As in Redis, these do not save a key from eviction.
+fn only_inspects(name: &str) -> bool {
+    let about_expiry = matches!(name, "ttl" | "pttl" | "expiretime" | "pexpiretime");
+    about_expiry || matches!(name, "exists" | "type" | "memory|usage") || name.starts_with("object")
 }
 
 /// The reply to a container's HELP.

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
+use roost_redis::Reply;
 use roost_redis::Subscription::{self, Channel, Pattern, ShardChannel};
-use roost_redis::{Reply, glob};
 
 use super::{Handler, help};
 use crate::Message;
@@ -42,7 +42,7 @@ fn publish(txn: &mut Txn, mut args: Args, is_sharded: bool) -> Result<Reply> {
     let mut receivers = audience.subscribers(Subscription::exact(is_sharded), &channel);
     if !is_sharded {
         audience.subscriptions(Pattern, &mut |pattern, subscribers| {
-            receivers += subscribers * u64::from(glob::matches(pattern, &channel));
+            receivers += subscribers * u64::from(txn.meter.matches(pattern, &channel));
         });
     }
     txn.effects.messages.push(Message { channel, payload, is_sharded });
@@ -51,7 +51,10 @@ fn publish(txn: &mut Txn, mut args: Args, is_sharded: bool) -> Result<Reply> {
 
 fn names(txn: &Txn, kind: Subscription) -> BTreeSet<Bytes> {
     let mut names = BTreeSet::new();
-    txn.context.audience.subscriptions(kind, &mut |name, _| _ = names.insert(name.clone()));
+    txn.context.audience.subscriptions(kind, &mut |name, _| {
+        txn.meter.visit(1);
+        names.insert(name.clone());
+    });
     names
 }
 
@@ -59,7 +62,7 @@ fn names(txn: &Txn, kind: Subscription) -> BTreeSet<Bytes> {
 fn channels(txn: &mut Txn, mut args: Args, kind: Subscription) -> Result<Reply> {
     let pattern = args.optional();
     args.finish().map_err(|_| Error::SUBCOMMAND_SYNTAX)?;
-    let is_wanted = |name: &Bytes| pattern.is_none_or(|pattern| glob::matches(pattern, name));
+    let is_wanted = |name: &Bytes| pattern.is_none_or(|pattern| txn.meter.matches(pattern, name));
     Ok(Reply::bulks(names(txn, kind).into_iter().filter(is_wanted)))
 }
 

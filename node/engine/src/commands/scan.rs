@@ -3,7 +3,7 @@
 //! A cursor is a position in the stored order, so it needs no state on the server.
 
 use bytes::Bytes;
-use roost_redis::{Reply, glob};
+use roost_redis::Reply;
 
 use crate::args::Args;
 use crate::error::{Error, Result};
@@ -71,8 +71,8 @@ impl<'a> Options<'a> {
         Ok(options)
     }
 
-    pub fn matches(&self, name: &[u8]) -> bool {
-        self.pattern.is_none_or(|pattern| glob::matches(pattern, name))
+    pub fn matches(&self, txn: &Txn, name: &[u8]) -> bool {
+        self.pattern.is_none_or(|pattern| txn.meter.matches(pattern, name))
     }
 
     /// Takes `count` of `items`, which come in order of position, and returns them after the next
@@ -124,7 +124,7 @@ mod tests {
     fn options_are_checked_and_the_last_one_wins() {
         let args = words("MATCH a* TYPE set match *");
         let options = Options::for_keys(Args(&args)).unwrap();
-        assert!(options.matches(b""));
+        assert!(Partition::new().with_txn(|txn| options.matches(txn, b"")));
         assert_eq!(options.type_name, Some(&args[3]));
         for line in ["TYPE set", "COUNT 0", "COUNT", "MATCH"] {
             assert_eq!(Options::for_members(Args(&words(line))).unwrap_err(), Error::SYNTAX);

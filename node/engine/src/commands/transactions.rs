@@ -31,6 +31,7 @@ fn watch(txn: &mut Txn, args: Args) -> Result<Reply> {
     let fresh = fastrand::u64(..i64::MAX as u64);
     let mut tokens = HashMap::new();
     for key in args.rest() {
+        txn.check_limits()?;
         if !tokens.contains_key(key) {
             let token = current_token(txn, table, key).unwrap_or(fresh);
             tokens.insert(key, token);
@@ -42,13 +43,26 @@ fn watch(txn: &mut Txn, args: Args) -> Result<Reply> {
 
 fn exec(txn: &mut Txn, args: Args) -> Result<Reply> {
     let transaction = Transaction::parse(args.rest()).ok_or(Error::SYNTAX)?;
+    if txn.context.is_full && transaction.commands.iter().any(|it| it.1.spec.adds_data) {
+        return Err(abort_if_full(txn.meter.refuse_as_full()));
+    }
     for watch in &transaction.watches {
+        txn.check_limits()?;
         if current_token(txn, watch.table, &watch.key) != Some(watch.token as u64) {
             return Ok(Reply::NullArray);
         }
     }
     let run = |(table, command): &_| txn.call(command, Context { table: *table, ..txn.context });
-    transaction.commands.iter().map(run).collect::<Result<_>>().map(Reply::Array)
+    let replies = transaction.commands.iter().map(run).collect::<Result<_>>();
+    replies.map(Reply::Array).map_err(abort_if_full)
+}
+
+fn abort_if_full(error: Error) -> Error {
+    const ABORTED: Error = Error::new(
+        "EXECABORT Transaction discarded because of: \
+         OOM command not allowed when used memory > 'maxmemory'.",
+    );
+    if error == Error::FULL { ABORTED } else { error }
 }
 
 #[cfg(test)]

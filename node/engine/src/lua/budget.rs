@@ -11,10 +11,7 @@ use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
 
 use crate::error::{Error, Result};
 
-pub const TOO_SLOW: Error = Error::new(
-    "ERR the script ran for too long and was stopped; nothing was changed. \
-     Split its work over several calls",
-);
+pub const TOO_SLOW: Error = Error::SCRIPT_TOO_SLOW;
 pub const TOO_LARGE: Error = Error::new(
     "ERR the script needed too much memory and was stopped; nothing was changed. \
      Split its work over several calls",

@@ -26,7 +26,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use mlua::{Function, IntoLuaMulti, Lua, LuaOptions, LuaString, StdLib, Table, Value};
-use roost_redis::limits::{MAX_SCRIPT_MEMORY_BYTES, MAX_SCRIPT_SECONDS};
+use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
 use roost_redis::table::quotable;
 use roost_redis::{Protocol, Reply};
 
@@ -68,11 +68,7 @@ pub struct Interpreter {
 }
 
 /// Lends `work` an interpreter that has only ever run the code of `owner`.
-pub fn with_interpreter<T>(owner: u64, work: impl FnOnce(&Interpreter) -> Result<T>) -> Result<T> {
-    within(Duration::from_secs(MAX_SCRIPT_SECONDS), owner, work)
-}
-
-fn within<T>(
+pub fn within<T>(
     time: Duration,
     owner: u64,
     work: impl FnOnce(&Interpreter) -> Result<T>,

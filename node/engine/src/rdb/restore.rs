@@ -19,6 +19,7 @@ pub fn restore(txn: &mut Txn, key: &Bytes, mut contents: Decoder<&[u8]>) -> Resu
     let mut draft = Draft::new(key);
     let code = contents.byte()?;
     contents.value(code, |part| {
+        txn.meter.visit(1);
         draft.add(txn, part)?;
         Ok(txn.check_limits()?)
     })?;
@@ -123,6 +124,7 @@ impl<'a> Draft<'a> {
         } else if !self.elements.is_empty() {
             List::store(txn, self.key, self.elements)?;
         } else if !self.scored.is_empty() {
+            txn.meter.allow_sort(self.scored.len())?;
             self.scored.sort_unstable_by(|a, b| a.member.cmp(&b.member));
             ensure(self.scored.is_sorted_by(|a, b| a.member < b.member), "a member twice")?;
             SortedSet::store(txn, self.key, self.scored)?;

@@ -59,6 +59,10 @@ impl Flags {
         self.names().any(|name| name == "no-writes")
     }
 
+    pub fn runs_when_full(self) -> bool {
+        self.names().any(|name| matches!(name, "no-writes" | "allow-oom"))
+    }
+
     pub fn forbids_sharding(self) -> bool {
         self.names().any(|name| name == "no-cluster")
     }

@@ -1,14 +1,14 @@
 use super::Spec;
 
 pub const COMMANDS: &[Spec] = &[
-    Spec::read("bitcount", -2),
-    Spec::write("bitfield", -2).differs(
+    Spec::read("bitcount", -2).cacheable(),
+    Spec::write("bitfield", -2).adding().differs(
         "Where Redis's arithmetic overflows, Roost's does not: a SET near -2^63 saturates \
          downwards, and a `#` offset past 2^63 bits is refused. No write may end past 512 MiB.",
     ),
-    Spec::read("bitfield_ro", -2),
-    Spec::write("bitop", -4).key_range(2, -1, 1),
-    Spec::read("bitpos", -3),
-    Spec::read("getbit", 3),
-    Spec::write("setbit", 4),
+    Spec::read("bitfield_ro", -2).cacheable(),
+    Spec::write("bitop", -4).adding().key_range(2, -1, 1),
+    Spec::read("bitpos", -3).cacheable(),
+    Spec::read("getbit", 3).cacheable(),
+    Spec::write("setbit", 4).adding(),
 ];

@@ -7,14 +7,14 @@ const FLUSHES_AT_ONCE: &str =
     "SYNC and ASYNC do the same: the keys are gone at once, and their space comes back later.";
 
 pub const COMMANDS: &[Spec] = &[
-    Spec::write("copy", -3).key_range(1, 2, 1).differs(COPIES_IN_ONE_WRITE),
+    Spec::write("copy", -3).adding().key_range(1, 2, 1).differs(COPIES_IN_ONE_WRITE),
     everywhere(Spec::read("dbsize", 1), Merge::Sum),
     summed(Spec::write("del", -2)),
     Spec::read("dump", 2).differs(
         "Neither compresses nor packs, so the bytes differ from Redis's. Redis 7.2 and later, and \
          Valkey, restore them.",
     ),
-    summed(Spec::read("exists", -2)),
+    summed(Spec::read("exists", -2).cacheable()),
     Spec::write("expire", -3),
     Spec::write("expireat", -3),
     Spec::read("expiretime", 2),
@@ -49,7 +49,7 @@ pub const COMMANDS: &[Spec] = &[
     ),
     Spec::write("rename", 3).key_range(1, 2, 1),
     Spec::write("renamenx", 3).key_range(1, 2, 1),
-    Spec::write("restore", -4).differs(
+    Spec::write("restore", -4).adding().differs(
         "Takes payloads of Redis up to 8.8 and Valkey up to 9.1, and always checks them in full. \
          Refuses module types, arrays, hash field TTLs, stream state from XNACK or IDMP, a TTL \
          that overflows, and a value that is larger than one command may write. IDLETIME and FREQ \
@@ -61,7 +61,7 @@ pub const COMMANDS: &[Spec] = &[
         .spread(Spread::Refused("ERR SWAPDB is not allowed in cluster mode")),
     summed(Spec::read("touch", -2)),
     Spec::read("ttl", 2),
-    Spec::read("type", 2),
+    Spec::read("type", 2).cacheable(),
     summed(Spec::write("unlink", -2)),
 ];
 

@@ -194,6 +194,16 @@ mod tests {
     }
 
     #[test]
+    fn flags_agree_with_access() {
+        for spec in all() {
+            let is_plain_read = spec.access == Access::Read
+                && !(spec.is_blocking || spec.runs_script || matches!(spec.keys, Keys::None));
+            assert!(!spec.is_cacheable || is_plain_read, "{}", spec.name);
+            assert!(!spec.adds_data || spec.access == Access::Write, "{}", spec.name);
+        }
+    }
+
+    #[test]
     fn names_ignore_case_and_reach_subcommands() {
         assert_eq!(resolve("Client GETname").unwrap().spec.name, "client|getname");
     }

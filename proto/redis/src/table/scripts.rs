@@ -22,12 +22,12 @@ const fn everywhere(name: &'static str, arity: i16) -> Spec {
 }
 
 pub const COMMANDS: &[Spec] = &[
-    Spec::write("eval", -3).keys(COUNTED).differs(RUNS),
-    Spec::read("eval_ro", -3).keys(COUNTED).differs(RUNS),
-    Spec::write("evalsha", -3).keys(COUNTED).differs(RUNS),
-    Spec::read("evalsha_ro", -3).keys(COUNTED).differs(RUNS),
-    Spec::write("fcall", -3).keys(COUNTED).differs(RUNS),
-    Spec::read("fcall_ro", -3).keys(COUNTED).differs(RUNS),
+    Spec::write("eval", -3).scripted().keys(COUNTED).differs(RUNS),
+    Spec::read("eval_ro", -3).scripted().keys(COUNTED).differs(RUNS),
+    Spec::write("evalsha", -3).scripted().keys(COUNTED).differs(RUNS),
+    Spec::read("evalsha_ro", -3).scripted().keys(COUNTED).differs(RUNS),
+    Spec::write("fcall", -3).scripted().keys(COUNTED).differs(RUNS),
+    Spec::read("fcall_ro", -3).scripted().keys(COUNTED).differs(RUNS),
     Spec::container("function"),
     everywhere("function|delete", 3),
     keyless("function|dump", 2),
@@ -36,8 +36,9 @@ pub const COMMANDS: &[Spec] = &[
     keyless("function|kill", 2).differs(ENDS_BY_ITSELF),
     keyless("function|list", -2),
     everywhere("function|load", -3)
+        .adding()
         .differs("Two functions of a library may not have names that differ only in case."),
-    everywhere("function|restore", -3),
+    everywhere("function|restore", -3).adding(),
     keyless("function|stats", 2).differs("Never shows a running function: it waits its turn."),
     Spec::container("script"),
     keyless("script|debug", 3).differs("Refused: there is no debugger."),

@@ -7,7 +7,7 @@ const ORDER: &str = "ALPHA compares bytes, as Redis does in the C locale, so tha
     is unspecified. So is the order of a set that BY leaves unsorted.";
 
 pub const COMMANDS: &[Spec] = &[
-    Spec::write("sort", -2).keys(Keys::Found(sort_keys)).differs(ORDER),
+    Spec::write("sort", -2).adding().keys(Keys::Found(sort_keys)).differs(ORDER),
     Spec::read("sort_ro", -2).differs(ORDER),
 ];
 

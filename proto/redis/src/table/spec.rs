@@ -15,6 +15,11 @@ pub struct Spec {
     pub spread: Spread,
     /// It may wait for a write to one of its keys.
     pub is_blocking: bool,
+    /// Redis's `denyoom`: it is refused while the tenant's storage is full.
+    pub adds_data: bool,
+    /// A read whose reply depends only on its arguments and on the values of its declared keys.
+    pub is_cacheable: bool,
+    pub runs_script: bool,
     /// How Roost differs from Redis 7.2 here, and why. Empty if it does not.
     pub difference: &'static str,
 }
@@ -88,6 +93,9 @@ impl Spec {
             keys,
             spread: Spread::OneSlot,
             is_blocking: false,
+            adds_data: false,
+            is_cacheable: false,
+            runs_script: false,
             difference: "",
         }
     }
@@ -128,6 +136,18 @@ impl Spec {
 
     pub const fn blocking(self) -> Self {
         Self { is_blocking: true, ..self }
+    }
+
+    pub const fn adding(self) -> Self {
+        Self { adds_data: true, ..self }
+    }
+
+    pub const fn cacheable(self) -> Self {
+        Self { is_cacheable: true, ..self }
+    }
+
+    pub const fn scripted(self) -> Self {
+        Self { runs_script: true, ..self }
     }
 
     pub const fn differs(self, difference: &'static str) -> Self {

@@ -11,13 +11,13 @@ const TRIMS_IN_ONE_WRITE: &str = "A trim is one log entry, so one that would del
 
 pub const COMMANDS: &[Spec] = &[
     Spec::write("xack", -4),
-    Spec::write("xadd", -5).differs(TRIMS_IN_ONE_WRITE),
+    Spec::write("xadd", -5).adding().differs(TRIMS_IN_ONE_WRITE),
     Spec::write("xautoclaim", -6),
     Spec::write("xclaim", -6),
     Spec::write("xdel", -3),
     Spec::container("xgroup"),
-    Spec::write("xgroup|create", -5).key_range(2, 2, 1),
-    Spec::write("xgroup|createconsumer", 5).key_range(2, 2, 1),
+    Spec::write("xgroup|create", -5).adding().key_range(2, 2, 1),
+    Spec::write("xgroup|createconsumer", 5).adding().key_range(2, 2, 1),
     Spec::write("xgroup|delconsumer", 5).key_range(2, 2, 1),
     Spec::write("xgroup|destroy", 4).key_range(2, 2, 1).differs(ABORTS_WATCH),
     Spec::read("xgroup|help", 2).keys(Keys::None),
@@ -29,13 +29,13 @@ pub const COMMANDS: &[Spec] = &[
     Spec::read("xinfo|stream", -3).key_range(2, 2, 1).differs(
         "`radix-tree-nodes` is always one more than `radix-tree-keys`, as there is no radix tree.",
     ),
-    Spec::read("xlen", 2),
+    Spec::read("xlen", 2).cacheable(),
     Spec::read("xpending", -3),
-    Spec::read("xrange", -4),
+    Spec::read("xrange", -4).cacheable(),
     Spec::read("xread", -4).keys(Keys::Found(read_keys)).blocking(),
     Spec::write("xreadgroup", -7).keys(Keys::Found(read_keys)).blocking(),
-    Spec::read("xrevrange", -4),
-    Spec::write("xsetid", -3),
+    Spec::read("xrevrange", -4).cacheable(),
+    Spec::write("xsetid", -3).adding(),
     Spec::write("xtrim", -4).differs(TRIMS_IN_ONE_WRITE),
 ];
 

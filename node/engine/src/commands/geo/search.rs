@@ -31,6 +31,7 @@ pub fn search(txn: &mut Txn, mut args: Args, form: Form) -> Result<Reply> {
 
     let count = options.count.unwrap_or(usize::MAX);
     let mut found = find(txn, &set, &area, if options.any { count } else { usize::MAX })?;
+    txn.meter.allow_sort(options.order.map_or(0, |_| found.len()))?;
     match options.order {
         Some(Direction::Forward) => found.sort_by(|a, b| a.meters.total_cmp(&b.meters)),
         Some(Direction::Backward) => found.sort_by(|a, b| b.meters.total_cmp(&a.meters)),

@@ -1,8 +1,8 @@
 //! Finding keys without knowing their names.
 
 use bytes::Bytes;
+use roost_redis::Reply;
 use roost_redis::slot::SLOT_COUNT;
-use roost_redis::{Reply, glob};
 
 use crate::Changes;
 use crate::args::{Args, is_keyword};
@@ -33,7 +33,8 @@ pub fn keys(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let pattern = args.bytes()?;
     let found = txn
         .keys_from(0)
-        .filter(|(_, name, _)| pattern == "*" || glob::matches(pattern, name))
+        .take_while(|_| txn.check_limits().is_ok())
+        .filter(|(_, name, _)| pattern == "*" || txn.meter.matches(pattern, name))
         .map(|(_, name, value)| Found::new(txn, name, &value))
         .collect::<Result<Vec<_>>>()?;
     live_names(txn, found).map(Reply::bulks)
@@ -49,7 +50,7 @@ pub fn scan(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let mut page = page.into_iter().collect::<Result<Vec<_>>>()?;
     page.retain(|found| {
         let has_type = |name: &Bytes| is_keyword(name, found.kind.name());
-        options.matches(&found.name) && options.type_name.is_none_or(has_type)
+        options.matches(txn, &found.name) && options.type_name.is_none_or(has_type)
     });
     // At the end of this partition, the scan goes on in the next one.
     let next_partition = first_position(txn.context.slots.end % SLOT_COUNT);

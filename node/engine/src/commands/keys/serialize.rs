@@ -5,13 +5,16 @@ use roost_redis::Reply;
 use crate::args::{Args, to_integer};
 use crate::commands::deadline::{self, Spelling};
 use crate::error::{Error, Result};
+use crate::meter::HASHED_BYTES;
 use crate::notifications::Class;
 use crate::rdb::{self, Fault, payload};
 use crate::txn::Txn;
 
 /// DUMP key
 pub fn dump(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    Ok(rdb::dump(txn, args.bytes()?)?.map(payload::seal).map_or(Reply::Null, Reply::Bulk))
+    let payload = rdb::dump(txn, args.bytes()?)?.map(payload::seal);
+    txn.meter.visit(payload.as_ref().map_or(0, |payload| payload.len() / HASHED_BYTES));
+    Ok(Reply::bulk_or_null(payload))
 }
 
 /// RESTORE key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ frequency]
@@ -26,6 +29,7 @@ pub fn restore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     if ttl < 0 {
         return Err(Error::new("ERR Invalid TTL value, must be >= 0"));
     }
+    txn.meter.visit(payload.len() / HASHED_BYTES);
     let contents = payload::open(payload)
         .ok_or(Error::new("ERR DUMP payload version or checksum are wrong"))?;
     txn.without_events(|txn| {
@@ -47,7 +51,7 @@ pub fn restore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     Ok(Reply::OK)
 }
 
-/// Whether to replace, and how the TTL is meant. Nothing is evicted, so the rest are only checked.
+/// Whether to replace, and how the TTL is meant. The rest are only checked.
 fn parse_options(mut args: Args) -> Result<(bool, Spelling)> {
     let (mut replaces, mut spelling) = (false, Spelling::InMillis);
     let (mut has_idle_time, mut has_frequency) = (false, false);

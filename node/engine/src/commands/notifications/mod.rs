@@ -34,7 +34,7 @@ fn set(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 pub fn report_misses(txn: &mut Txn, command: &Command) {
     if command.spec.access == Access::Read && !command.spec.name.contains('|') {
         for key in command.keys() {
-            if txn.get(key).is_none() {
+            if txn.check_limits().is_ok() && txn.get(key).is_none() {
                 txn.notify(Class::KeyMiss, "keymiss", key);
             }
         }

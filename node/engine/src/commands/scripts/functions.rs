@@ -3,13 +3,13 @@
 use std::collections::HashSet;
 
 use bytes::Bytes;
-use roost_redis::{Reply, glob};
+use roost_redis::Reply;
 
 use super::session::Session;
-use super::{Mode, flush_option, invocation, quoting, shebang};
+use super::{Mode, flush_option, invocation, quoting, shebang, with_lua};
 use crate::args::{Args, is_keyword};
 use crate::error::{Error, Result};
-use crate::lua::{self, Interpreter};
+use crate::lua::Interpreter;
 use crate::rdb::{Encoder, payload};
 use crate::txn::Txn;
 use crate::types::libraries::{self, Declaration, Library};
@@ -47,7 +47,7 @@ pub fn call(txn: &mut Txn, mut args: Args, mode: Mode) -> Result<Reply> {
         libraries::find_function(txn, args.bytes()?).ok_or(Error::new("ERR Function not found"))?;
     let invocation =
         invocation(&function.name, args, Error::new("ERR Bad number of keys provided"))?;
-    lua::with_interpreter(txn.context.owner, |lua| {
+    with_lua(txn, |txn, lua| {
         let code = || shebang::code(&libraries::source(txn, &function.library));
         let entry = lua.function(function.digest, &function.name, code)?;
         Session::run(txn, lua, &entry, &invocation, Some(function.flags), mode)
@@ -66,7 +66,7 @@ pub fn load(txn: &mut Txn, args: Args) -> Result<Reply> {
         Some(replaced) => libraries::remove(txn, &replaced),
         None => {}
     }
-    lua::with_interpreter(txn.context.owner, |lua| install(txn, lua, &name, source))?;
+    with_lua(txn, |txn, lua| install(txn, lua, &name, source))?;
     Ok(Reply::Bulk(name))
 }
 
@@ -113,7 +113,7 @@ pub fn list(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         }
     }
     let is_wanted = |library: &Library| {
-        pattern.as_ref().is_none_or(|it| glob::matches(it, &library.name.to_ascii_lowercase()))
+        pattern.as_ref().is_none_or(|it| txn.meter.matches(it, &library.name.to_ascii_lowercase()))
     };
     let describe = |Library { name, functions, .. }| {
         let code = with_code.then(|| ("library_code", Reply::Bulk(libraries::source(txn, &name))));
@@ -185,7 +185,7 @@ pub fn restore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
             None => {}
         }
     }
-    lua::with_interpreter(txn.context.owner, |lua| {
+    with_lua(txn, |txn, lua| {
         restored.iter().try_for_each(|(name, source)| install(txn, lua, name, source))
     })?;
     Ok(Reply::OK)

@@ -6,6 +6,8 @@ mod shebang;
 #[cfg(test)]
 mod tests;
 
+use std::time::Instant;
+
 use bytes::Bytes;
 use roost_redis::table::quotable;
 use roost_redis::{Reply, integer};
@@ -15,6 +17,7 @@ use super::{Handler, help};
 use crate::args::Args;
 use crate::error::{Error, Result};
 use crate::lua::{self, Entry, Interpreter, Invocation};
+use crate::meter::{HASHED_BYTES, thread_cpu_time};
 use crate::txn::Txn;
 use crate::types::libraries::Flags;
 use crate::types::scripts::{self, Digest};
@@ -75,6 +78,14 @@ fn invocation<'a>(name: &'a [u8], mut args: Args<'a>, malformed: Error) -> Resul
     Ok(Invocation { name, keys, args })
 }
 
+/// Lends `work` an interpreter for what is left of the command's time, and meters it.
+fn with_lua<T>(txn: &mut Txn, work: impl FnOnce(&mut Txn, &Interpreter) -> Result<T>) -> Result<T> {
+    let (started, cpu_before) = (Instant::now(), thread_cpu_time());
+    let result = lua::within(txn.meter.script_time_left(), txn.context.owner, |lua| work(txn, lua));
+    txn.meter.add_script_time(started.elapsed(), thread_cpu_time().saturating_sub(cpu_before));
+    result
+}
+
 fn compile_and_store(
     txn: &mut Txn,
     lua: &Interpreter,
@@ -90,9 +101,10 @@ fn compile_and_store(
 /// EVAL script numkeys key... arg...
 fn eval(txn: &mut Txn, mut args: Args, mode: Mode) -> Result<Reply> {
     let source = args.bytes()?;
+    txn.meter.visit(source.len() / HASHED_BYTES);
     let digest = Digest::of(source);
     let invocation = invocation(&digest.0, args, Error::NOT_AN_INTEGER)?;
-    lua::with_interpreter(txn.context.owner, |lua| {
+    with_lua(txn, |txn, lua| {
         let (entry, flags) = compile_and_store(txn, lua, (digest, source), false)?;
         Session::run(txn, lua, &entry, &invocation, flags, mode)
     })
@@ -103,7 +115,7 @@ fn eval_digest(txn: &mut Txn, mut args: Args, mode: Mode) -> Result<Reply> {
     let digest = Digest::parse(args.bytes()?).ok_or(NO_SCRIPT)?;
     let invocation = invocation(&digest.0, args, Error::NOT_AN_INTEGER)?;
     let script = scripts::find(txn, digest).ok_or(NO_SCRIPT)?;
-    lua::with_interpreter(txn.context.owner, |lua| {
+    with_lua(txn, |txn, lua| {
         let entry = lua.script(digest, || shebang::code(&scripts::source(txn, digest)))?;
         Session::run(txn, lua, &entry, &invocation, script.flags, mode)
     })
@@ -112,8 +124,9 @@ fn eval_digest(txn: &mut Txn, mut args: Args, mode: Mode) -> Result<Reply> {
 /// SCRIPT LOAD script
 fn load(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let source = args.bytes()?;
+    txn.meter.visit(source.len() / HASHED_BYTES);
     let digest = Digest::of(source);
-    lua::with_interpreter(txn.context.owner, |lua| {
+    with_lua(txn, |txn, lua| {
         compile_and_store(txn, lua, (digest, source), true).map(|_| Reply::bulk(digest.to_string()))
     })
 }

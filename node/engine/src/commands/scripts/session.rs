@@ -11,6 +11,7 @@ use crate::args::is_keyword;
 use crate::commands::keys::parse_table;
 use crate::error::{Error, Result};
 use crate::lua::{self, Entry, Interpreter, Invocation};
+use crate::meter;
 use crate::txn::Txn;
 use crate::types::libraries::Flags;
 
@@ -22,6 +23,8 @@ pub struct Session<'t, 'a> {
     /// A script's SELECT lasts until the script ends.
     table: u8,
     may_write: bool,
+    /// The tenant is full. As in Redis, a script that has begun to write may finish.
+    may_not_add: bool,
     /// In a sharded tenant: that of the first key that was declared or used.
     slot: Option<Slot>,
 }
@@ -36,6 +39,9 @@ impl<'t, 'a> Session<'t, 'a> {
         flags: Option<Flags>,
         mode: Mode,
     ) -> Result<Reply> {
+        if txn.context.is_full && flags.is_some_and(|flags| !flags.runs_when_full()) {
+            return Err(txn.meter.refuse_as_full());
+        }
         // These are replies and not failures, because EVAL has stored the script all the same.
         if txn.context.sharded && flags.is_some_and(Flags::forbids_sharding) {
             return Ok(Reply::error(
@@ -50,10 +56,17 @@ impl<'t, 'a> Session<'t, 'a> {
         let mut session = Self {
             table: txn.context.table,
             may_write: mode == Mode::ReadWrite && !flags.is_some_and(Flags::forbids_writes),
+            may_not_add: txn.context.is_full && flags.is_none(),
             slot: invocation.keys.first().map(|key| Slot::of(key)),
             txn,
         };
-        lua.invoke(entry, invocation, &mut |args, protocol| session.call(args, protocol))
+        let reply =
+            lua.invoke(entry, invocation, &mut |args, protocol| session.call(args, protocol))?;
+        // A transaction holds the replies of all its scripts at once.
+        if session.txn.is_nested {
+            session.txn.reserve(meter::memory_bytes(&reply))?;
+        }
+        Ok(reply)
     }
 
     fn call(&mut self, args: Vec<Bytes>, protocol: Protocol) -> Result<Reply> {
@@ -64,7 +77,8 @@ impl<'t, 'a> Session<'t, 'a> {
             Ok(command) => command,
             Err(refusal) => return Ok(refusal.into()),
         };
-        self.txn.call(&command, Context { table: self.table, protocol, ..self.txn.context })
+        let context = Context { table: self.table, protocol, is_full: false, ..self.txn.context };
+        self.txn.call(&command, context)
     }
 
     fn admit(&mut self, args: Vec<Bytes>) -> Result<Command> {
@@ -79,6 +93,9 @@ impl<'t, 'a> Session<'t, 'a> {
         if spec.access == Access::Write && !self.may_write {
             return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
         }
+        if spec.adds_data && self.may_not_add {
+            return Err(self.txn.meter.refuse_as_full());
+        }
         if self.txn.context.sharded {
             self.confine(&command)?;
         }
@@ -86,6 +103,9 @@ impl<'t, 'a> Session<'t, 'a> {
             let refusal = " command is not allowed with BLOCK option from scripts";
             return Err(super::quoting("", &command.args[0], refusal));
         }
+        // These go through the log, but Redis does not call them writes.
+        let only_replicates = matches!(spec.name, "pfcount" | "publish" | "spublish");
+        self.may_not_add &= spec.access != Access::Write || only_replicates;
         Ok(command)
     }
 

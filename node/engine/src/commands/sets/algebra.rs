@@ -59,7 +59,9 @@ fn intersection_up_to(txn: &mut Txn, names: &[Bytes], limit: usize) -> Result<Ve
     let mut sets = open_distinct(txn, names)?;
     sets.sort_by_key(Members::len);
     let (smallest, others) = sets.split_first().expect("at least one key");
-    let in_all = |member: &Bytes| others.iter().all(|set| set.contains(txn, member));
+    let in_all = |member: &Bytes| {
+        others.iter().all(|set| txn.check_limits().is_ok() && set.contains(txn, member))
+    };
     let members = smallest.members(txn);
     members.filter(|member| member.as_ref().map_or(true, in_all)).take(limit).collect()
 }
@@ -84,7 +86,7 @@ pub fn difference(txn: &mut Txn, names: &[Bytes]) -> Result<Vec<Bytes>> {
         smaller.iter().flat_map(|set| set.members(txn)).collect::<Result<_>>()?;
     members.retain(|member| !subtracted.contains(member));
     for set in larger {
-        members.retain(|member| !set.contains(txn, member));
+        members.retain(|member| txn.check_limits().is_ok() && !set.contains(txn, member));
     }
     Ok(members)
 }

@@ -153,6 +153,7 @@ fn select(txn: &mut Txn, name: &Bytes, value: Value, options: &Options) -> Resul
         return Ok(elements);
     }
     if let Some(by) = options.by {
+        txn.meter.allow_sort(elements.len())?;
         elements = if options.alpha {
             sort_by_text(txn, elements, by, options)?
         } else {

@@ -64,6 +64,7 @@ struct Query {
 pub fn list(txn: &mut Txn, args: Args, operation: Operation, command: &str) -> Result<Reply> {
     let query = Query::parse(txn, args, operation, Output::List, command)?;
     let mut elements = query.run(txn)?;
+    txn.meter.allow_sort(elements.len())?;
     Element::sort(&mut elements);
     Ok(elements_reply(elements, query.with_scores))
 }
@@ -223,6 +224,7 @@ impl Source {
 
     /// Even a miss counts against the command's limit, which so bounds members times sources.
     fn score(&self, txn: &Txn, member: &[u8]) -> Result<Option<f64>> {
+        txn.meter.visit(1);
         txn.reserve(size_of::<Element>() + member.len())?;
         Ok(match &self.collection {
             Collection::Sorted(set) => set.score(txn, member),

@@ -172,7 +172,7 @@ fn zscan(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     } else {
         options.page(txn, set.scan(txn, cursor).expect("a body in a large set"))?
     };
-    let page = page.into_iter().filter(|element| options.matches(&element.member));
+    let page = page.into_iter().filter(|element| options.matches(txn, &element.member));
     Ok(scan::reply(
         cursor,
         page.flat_map(|Element { member, score }| [member, float::format(score).into()]),

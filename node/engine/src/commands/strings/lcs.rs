@@ -17,6 +17,8 @@ const MAX_CELLS: usize = 128 << 20;
 /// A narrow table gains nothing from whole words, so each side has a bound too.
 const MAX_INPUT_BYTES: usize = 1 << 20;
 
+const WORDS_PER_ELEMENT: usize = 64;
+
 /// Bytes that are adjacent in both strings.
 struct Run {
     first_start: usize,
@@ -46,6 +48,7 @@ pub fn lcs(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let read = |side: Option<StoredString>| side.map_or(Ok(Bytes::new()), |s| s.contents(txn));
     let (first, second) = (read(first)?, read(second)?);
 
+    txn.meter.visit((rows * columns.div_ceil(64) + rows + columns) / WORDS_PER_ELEMENT);
     let runs = common_runs(&first, &second);
     let length = Reply::count(runs.iter().map(|run| run.length).sum::<usize>());
     Ok(if options.indexes {

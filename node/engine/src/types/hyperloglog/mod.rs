@@ -30,6 +30,12 @@ const STALE: u64 = 1 << 63;
 /// Far beyond any valid encoding. It bounds what editing a corrupt one can cost.
 const MAX_READ_SPARSE_BYTES: usize = 1 << 20;
 
+/// What unpacking the registers, and then uniting or estimating them, counts for.
+const UNPACKED_ELEMENTS: usize = 200;
+
+/// Finding a sparse register walks half of the runs, on average.
+const WALKED_BYTES_PER_ELEMENT: usize = 128;
+
 const CORRUPT: Error = Error::new("INVALIDOBJ Corrupted HLL object detected");
 
 pub struct HyperLogLog<'k> {
@@ -75,6 +81,7 @@ impl<'k> HyperLogLog<'k> {
     }
 
     pub fn registers(&mut self, txn: &Txn) -> Result<Registers> {
+        txn.meter.visit(UNPACKED_ELEMENTS);
         match &self.sparse {
             Some(sparse) => sparse.registers(),
             None => Ok(Registers::from_dense(&self.string.read(txn, HEADER_BYTES))),
@@ -116,6 +123,9 @@ impl<'k> HyperLogLog<'k> {
     }
 
     fn raise(&mut self, txn: &Txn, index: usize, rank: u8) -> Result<()> {
+        let walked_bytes = self.sparse.as_ref().map_or(0, |sparse| sparse.0.len());
+        txn.meter.visit(walked_bytes / WALKED_BYTES_PER_ELEMENT);
+        txn.check_limits()?;
         let raised = match self.sparse.as_mut().map(|sparse| sparse.raise(index, rank)) {
             None => self.raise_dense(txn, index, rank)?,
             Some(Ok(Raised::Yes)) => true,

@@ -22,6 +22,7 @@ use bytes::Bytes;
 
 use crate::codec::{Reader, put_bytes, put_varint};
 use crate::error::Result;
+use crate::meter::COMPARISONS;
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
@@ -182,7 +183,7 @@ impl Members {
             }
             Store::Large(dense) => Box::new(dense.range(txn, positions, values)),
         };
-        entries.map(|entry| txn.check_limits().map(|()| entry))
+        entries.inspect(|_| txn.meter.visit(1)).map(|entry| txn.check_limits().map(|()| entry))
     }
 
     pub fn entries(&self, txn: &Txn, values: Values) -> Result<Vec<Entry>> {
@@ -229,6 +230,7 @@ impl Members {
     fn position(&self, txn: &Txn, member: &[u8]) -> Option<u64> {
         match &self.store {
             Store::Inline(entries) => {
+                txn.meter.visit(1 + entries.len() / COMPARISONS);
                 entries.iter().position(|entry| entry.0 == member).map(|position| position as u64)
             }
             Store::Large(dense) => dense.position(txn, member),

@@ -22,6 +22,7 @@ use super::tree::{Order, Tree};
 use crate::Direction;
 use crate::codec::Reader;
 use crate::error::Result;
+use crate::meter::COMPARISONS;
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
@@ -76,6 +77,7 @@ impl SortedSet {
     /// Replaces whatever the key holds, deadline included. No elements delete it. They may come in
     /// any order, but their members must be distinct.
     pub fn store(txn: &mut Txn, name: &Bytes, mut elements: Vec<Element>) -> Result<()> {
+        txn.meter.allow_sort(elements.len())?;
         Element::sort(&mut elements);
         let mut set = Self::empty(name);
         set.rebuild(txn, elements.into_iter().map(|element| item(element.score, &element.member)))?;
@@ -234,6 +236,7 @@ impl SortedSet {
     /// The member's item, and its bucket if the set has a body.
     fn find(&self, txn: &Txn, member: &[u8]) -> (Option<Bytes>, Option<Bucket>) {
         let Some(body) = self.tree.body() else {
+            txn.meter.visit(self.len() as usize / COMPARISONS);
             return (
                 self.tree.inline_items().find(|item| member_of(item) == member).cloned(),
                 None,

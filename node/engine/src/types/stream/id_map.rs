@@ -86,6 +86,7 @@ impl<V: Stored> IdMap<V> {
 
     /// The item at `id`, or else the nearest in `direction`.
     pub fn seek(&self, txn: &Txn, id: Id, direction: Direction) -> Option<(Id, V)> {
+        txn.meter.visit(1);
         self.root.seek(Pages { txn, body: &self.body }, id, direction)
     }
 

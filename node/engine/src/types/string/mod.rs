@@ -21,6 +21,7 @@ use crate::Direction;
 use crate::body::Body;
 use crate::codec::{Reader, put_varint};
 use crate::error::Result;
+use crate::meter::COPIED_BYTES;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
 pub use editor::Editor;
@@ -95,6 +96,7 @@ impl StoredString {
         let Some(body) = self.0.body else { return Ok(self.0.head.slice(range)) };
         // Chunks count as they are read; this is for the zeros between them.
         txn.reserve(range.len().saturating_sub(body.bytes as usize))?;
+        txn.meter.visit(range.len() / COPIED_BYTES);
         let mut out = Vec::with_capacity(range.len());
         for (offset, piece) in self.pieces(txn, range.clone()) {
             txn.check_limits()?;

@@ -150,6 +150,7 @@ impl Tree {
         let mut leaf_ranks = 0..0;
         std::iter::from_fn(move || {
             let rank = direction.next(&mut ranks)?;
+            txn.meter.visit(1);
             if !leaf_ranks.contains(&rank) {
                 (leaf_ranks.start, leaf) = self.leaf_at(txn, rank, std::mem::take(&mut keep));
                 leaf_ranks.end = leaf_ranks.start + leaf.len() as u64;
@@ -184,6 +185,7 @@ impl Tree {
         };
         let (mut node, mut rank) = (&self.root, 0);
         loop {
+            txn.meter.visit(1);
             match node {
                 Node::Leaf(items) => return rank + items.partition_point(precedes) as u64,
                 Node::Branch(children) => {
@@ -231,6 +233,7 @@ impl Tree {
     }
 
     fn settle_root(&mut self, txn: &Txn) {
+        txn.meter.visit(1);
         edit::settle_root(&mut self.store, txn, &mut self.root);
         self.len = self.root.count();
     }
