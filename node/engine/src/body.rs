@@ -17,7 +17,7 @@ use crate::{Direction, KeyRange};
 pub struct Body {
     pub(crate) keyspace: Keyspace,
     /// The slot of the key that created it. RENAME leaves a body in place, so in a single
-    /// tenant this may not be the slot of the key that owns it now.
+    /// tenant this may not be the slot of the key that owns it now: it is then a stray.
     pub(crate) slot: Slot,
     pub(crate) generation: u64,
     pub(crate) records: u64,
@@ -80,7 +80,12 @@ impl Body {
         KeyRange::with_prefix(&self.key(&[]))
     }
 
-    fn key(&self, suffix: &[u8]) -> Vec<u8> {
+    /// Where it is listed once it is retired.
+    pub(crate) fn garbage_key(&self) -> Bytes {
+        self.keyspace.numbered_key(Area::Garbage, self.slot, self.generation, &[]).into()
+    }
+
+    pub(crate) fn key(&self, suffix: &[u8]) -> Vec<u8> {
         self.keyspace.numbered_key(Area::Bodies, self.slot, self.generation, suffix)
     }
 }

@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 use crate::codec::{Reader, put_varint};
 use crate::layout::Keyspace;
 use crate::notifications::Notifications;
+use crate::split::Tally;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Catalog {
@@ -15,7 +16,21 @@ pub struct Catalog {
     next_keyspace: u32,
     next_generation: u64,
     pub(crate) notifications: Notifications,
+    /// Present while a split is prepared. It is here to be rolled back with the counts.
+    pub(crate) tally: Unstored<Option<Box<Tally>>>,
 }
+
+/// A part that only the leader has. It is neither encoded nor compared.
+#[derive(Clone, Debug, Default)]
+pub struct Unstored<T>(pub T);
+
+impl<T> PartialEq for Unstored<T> {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl<T> Eq for Unstored<T> {}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Table {
@@ -35,6 +50,14 @@ impl Catalog {
 
     pub fn table(&self, index: u8) -> Option<&Table> {
         self.tables.iter().find(|table| table.index == index)
+    }
+
+    pub(crate) fn tables_mut(&mut self) -> &mut [Table] {
+        &mut self.tables
+    }
+
+    pub(crate) fn next_keyspace(&self) -> Keyspace {
+        Keyspace(self.next_keyspace)
     }
 
     /// Whether every table is in the same place in both.
@@ -61,7 +84,11 @@ impl Catalog {
 
     pub(crate) fn remove(&mut self, index: u8) -> Option<Table> {
         let position = self.tables.iter().position(|table| table.index == index)?;
-        Some(self.tables.remove(position))
+        let table = self.tables.remove(position);
+        if let Some(tally) = &mut self.tally.0 {
+            tally.forget(table.keyspace);
+        }
+        Some(table)
     }
 
     pub(crate) fn swap(&mut self, first: u8, second: u8) {
@@ -107,6 +134,6 @@ impl Catalog {
                 bytes: reader.varint(),
             });
         }
-        Self { tables, next_keyspace, next_generation, notifications }
+        Self { tables, next_keyspace, next_generation, notifications, tally: Unstored(None) }
     }
 }

@@ -7,6 +7,7 @@ use roost_redis::slot::Slot;
 use smallvec::SmallVec;
 
 use crate::Changes;
+use crate::body::Body;
 use crate::layout::Keyspace;
 
 /// A key, with the number of its table.
@@ -46,6 +47,8 @@ pub struct Effects {
     /// The deadlines that were indexed, by stripe, for the [`Reclaimer`](crate::Reclaimer).
     pub(crate) deadlines: Vec<(Keyspace, Slot, u64)>,
     pub(crate) retired_body: bool,
+    /// Stray bodies that came to a key during a split, each with that key's record key.
+    pub(crate) strays: Vec<(Body, Bytes)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -78,6 +81,7 @@ impl Effects {
         self.messages.extend(nested.messages);
         self.deadlines.extend(nested.deadlines);
         self.retired_body |= nested.retired_body;
+        self.strays.extend(nested.strays);
         self.used.extend(nested.used);
         nested.big_keys.into_iter().for_each(|(key, size)| self.note_big_key(key, size));
     }

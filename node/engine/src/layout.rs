@@ -8,6 +8,7 @@
 //! ```
 //!
 //! Invariant: a slot follows the area in every key, so a partition is four ranges per keyspace.
+//! So the two sides of a split may hand out the same keyspaces and generations, and never meet.
 
 use bytes::Bytes;
 use roost_redis::slot::{STRIPE, Slot, SlotRange};
@@ -18,7 +19,7 @@ use crate::KeyRange;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Keyspace(pub u32);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Area {
     Bodies = b'b',
@@ -106,7 +107,7 @@ pub fn split_numbered_key(key: &Bytes) -> (Slot, u64, Bytes) {
     (slot_in(key), number, key.slice(NUMBERED_PREFIX_BYTES..))
 }
 
-fn slot_in(key: &[u8]) -> Slot {
+pub fn slot_in(key: &[u8]) -> Slot {
     Slot(u16::from_be_bytes(field(key, PREFIX_BYTES - 2)))
 }
 

@@ -11,6 +11,7 @@ mod commands;
 mod context;
 mod effects;
 pub mod error;
+mod evict;
 pub mod layout;
 mod long_double;
 mod lua;
@@ -18,6 +19,7 @@ mod meter;
 mod notifications;
 pub mod rdb;
 mod reclaim;
+mod split;
 #[cfg(test)]
 mod testing;
 pub mod txn;
@@ -28,7 +30,9 @@ mod view;
 pub use catalog::{Catalog, Table};
 pub use context::{Audience, Context};
 pub use effects::{BIG_KEY_BYTES, Blocked, Effects, Message, TableKey};
+pub use evict::Evictor;
 pub use reclaim::Reclaimer;
+pub use split::Splitter;
 pub use view::{Changes, Direction, KeyRange, Layered, Records, View};
 
 use roost_redis::Reply;

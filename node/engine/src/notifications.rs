@@ -16,7 +16,6 @@ pub enum Class {
     Hash = 4,
     SortedSet = 5,
     Expired = 6,
-    /// Nothing is ever evicted.
     Evicted = 7,
     Stream = 8,
     /// There are no modules.

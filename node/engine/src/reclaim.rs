@@ -14,8 +14,11 @@ use crate::txn::Txn;
 use crate::{Catalog, Context, Direction, Effects, Table, View};
 
 /// Bounds one step, so that clients wait little behind it.
-const STEP_RECORDS: usize = 512;
-const STEP_BYTES: usize = 256 << 10;
+pub const STEP_RECORDS: usize = 512;
+pub const STEP_BYTES: usize = 256 << 10;
+
+/// Nothing tells a reclaimer that a split was abandoned, so it looks at the split's copy again.
+const SPARED_RECHECK_MS: u64 = 1000;
 
 /// A larger body goes with one range tombstone. Those slow every read while they last, so small
 /// bodies, which may be many, go record by record.
@@ -33,6 +36,8 @@ pub struct Reclaimer {
     /// Where the pass over retired bodies goes on, if one is under way.
     garbage_from: Option<Vec<u8>>,
     another_garbage_pass: bool,
+    /// When to look again at a body that a split was still filling.
+    recheck_ms: Option<u64>,
 }
 
 impl Reclaimer {
@@ -42,7 +47,13 @@ impl Reclaimer {
         let bounds = expiring
             .flat_map(|table| stripes.clone().map(|stripe| ((table.keyspace, Slot(stripe)), 0)))
             .collect();
-        Self { bounds, earliest_ms: 0, garbage_from: None, another_garbage_pass: true }
+        Self {
+            bounds,
+            earliest_ms: 0,
+            garbage_from: None,
+            another_garbage_pass: true,
+            recheck_ms: None,
+        }
     }
 
     /// Must see the effects of every command.
@@ -56,7 +67,10 @@ impl Reclaimer {
     }
 
     pub fn has_work(&self, now_ms: u64) -> bool {
-        self.earliest_ms < now_ms || self.garbage_from.is_some() || self.another_garbage_pass
+        self.earliest_ms < now_ms
+            || self.garbage_from.is_some()
+            || self.another_garbage_pass
+            || self.recheck_ms.is_some_and(|due| due <= now_ms)
     }
 
     pub fn step(&mut self, view: &dyn View, catalog: &mut Catalog, context: Context) -> Effects {
@@ -77,6 +91,9 @@ impl Reclaimer {
             let Some(table) = tables.iter().find(|table| table.keyspace == keyspace) else {
                 return false;
             };
+            if !txn.context.slots.contains(stripe) {
+                return false;
+            }
             if *bound >= now_ms || budget == 0 {
                 return true;
             }
@@ -105,6 +122,7 @@ impl Reclaimer {
     }
 
     fn collect_bodies(&mut self, txn: &mut Txn, tables: &[Table]) {
+        self.another_garbage_pass |= self.recheck_ms.take_if(|due| *due <= txn.now_ms()).is_some();
         let start_over = || std::mem::take(&mut self.another_garbage_pass).then(Vec::new);
         let Some(from) = self.garbage_from.take().or_else(start_over) else { return };
         for &Table { keyspace, .. } in tables {
@@ -120,7 +138,12 @@ impl Reclaimer {
                 let (slot, generation, _) = layout::split_numbered_key(&key);
                 let mut size = Reader(size);
                 let (records, bytes) = (size.varint(), size.varint());
-                delete_records(txn, Body { keyspace, slot, generation, records, bytes });
+                let body = Body { keyspace, slot, generation, records, bytes };
+                if txn.catalog.tally.0.as_ref().is_some_and(|tally| tally.spares(&body)) {
+                    self.recheck_ms = Some(txn.now_ms() + SPARED_RECHECK_MS);
+                    continue;
+                }
+                delete_records(txn, body);
                 txn.write_record(key, None);
             }
         }

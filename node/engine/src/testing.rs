@@ -8,7 +8,10 @@ use roost_redis::table::Command;
 
 use crate::layout::Keyspace;
 use crate::txn::Txn;
-use crate::{Catalog, Changes, Context, Direction, Effects, KeyRange, Reclaimer, Records, View};
+use crate::{
+    Catalog, Changes, Context, Direction, Effects, Evictor, KeyRange, Reclaimer, Records, Splitter,
+    View,
+};
 
 #[derive(Clone, Default)]
 pub struct Memory {
@@ -53,6 +56,8 @@ pub struct Partition {
     pub written_bytes: usize,
     /// Those of the latest command, but for its changes.
     pub effects: Effects,
+    pub evictor: Evictor,
+    pub splitter: Option<Splitter>,
     reclaimer: Reclaimer,
 }
 
@@ -61,8 +66,17 @@ impl Partition {
         let context = Context::plain(1_700_000_000_000);
         let catalog = Catalog::default();
         let reclaimer = Reclaimer::new(&catalog, context.slots);
-        let (memory, effects) = Default::default();
-        Self { memory, catalog, context, written_bytes: 0, effects, reclaimer }
+        let (memory, effects, evictor) = Default::default();
+        Self {
+            memory,
+            catalog,
+            context,
+            written_bytes: 0,
+            effects,
+            evictor,
+            splitter: None,
+            reclaimer,
+        }
     }
 
     /// Runs a command whose arguments are separated by single spaces.
@@ -104,13 +118,18 @@ impl Partition {
     pub fn change_leader(&mut self) {
         self.catalog = Catalog::decode(self.catalog.encode());
         self.reclaimer = Reclaimer::new(&self.catalog, self.context.slots);
+        (self.evictor, self.splitter) = Default::default();
+    }
+
+    pub fn reclaim_a_step(&mut self) {
+        let effects = self.reclaimer.step(&self.memory, &mut self.catalog, self.context);
+        self.commit(effects);
     }
 
     /// Reclaims all that is due, then asserts that every count is exact and no record has leaked.
     pub fn audit(&mut self) {
         while self.reclaimer.has_work(self.context.now_ms) {
-            let effects = self.reclaimer.step(&self.memory, &mut self.catalog, self.context);
-            self.commit(effects);
+            self.reclaim_a_step();
         }
         let mut records = 0;
         for table in self.catalog.tables().to_vec() {
@@ -140,7 +159,11 @@ impl Partition {
         assert_eq!(of_tables.count() as u64, records, "records that no key owns");
     }
 
-    fn commit(&mut self, mut effects: Effects) {
+    pub fn commit(&mut self, mut effects: Effects) {
+        if let Some(splitter) = &mut self.splitter {
+            splitter.observe(&mut effects);
+        }
+        self.evictor.observe(&effects, self.context.now_ms);
         self.reclaimer.observe(&effects);
         self.written_bytes = effects.changes.written_bytes;
         self.memory.apply(std::mem::take(&mut effects.changes));

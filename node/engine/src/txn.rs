@@ -27,7 +27,7 @@ use crate::{
 
 pub struct Txn<'a> {
     view: &'a dyn View,
-    catalog: &'a mut Catalog,
+    pub(crate) catalog: &'a mut Catalog,
     catalog_before: Catalog,
     pub context: Context<'a>,
     /// The table that keys are looked up in: the context's, except inside [`Txn::in_table`].
@@ -68,6 +68,11 @@ impl<'a> Txn<'a> {
 
     pub fn tables(&self) -> &[Table] {
         self.catalog.tables()
+    }
+
+    /// The table that occupies a keyspace, unless it has been flushed.
+    pub(crate) fn table_at(&self, keyspace: Keyspace) -> Option<Table> {
+        self.tables().iter().find(|table| table.keyspace == keyspace).copied()
     }
 
     pub fn in_table<T>(&mut self, table: u8, work: impl FnOnce(&mut Self) -> T) -> T {
@@ -425,6 +430,12 @@ impl<'a> Txn<'a> {
         if let Some(body) = abandoned.filter(|_| retire_body) {
             self.retire(body);
         }
+        if let Some(tally) = &mut self.catalog.tally.0 {
+            tally.replace(&key, name, old.as_ref(), new.as_ref());
+            let is_new = |new: &Body| !body(&old).is_some_and(|old| old.is_same(new));
+            let stray = body(&new).filter(|new| new.slot != layout::slot_in(&key) && is_new(new));
+            self.effects.strays.extend(stray.map(|body| (body, key.clone())));
+        }
         if self.context.tracks_keys {
             self.effects.touched.push((self.table, key.slice(key.len() - name.len()..)));
         }
@@ -445,12 +456,11 @@ impl<'a> Txn<'a> {
         }
     }
 
-    fn retire(&mut self, body: Body) {
+    pub(crate) fn retire(&mut self, body: Body) {
         let mut size = Vec::new();
         put_varint(&mut size, body.records);
         put_varint(&mut size, body.bytes);
-        let key = body.keyspace.numbered_key(Area::Garbage, body.slot, body.generation, &[]);
-        self.write_record(key.into(), Some(size.into()));
+        self.write_record(body.garbage_key(), Some(size.into()));
         self.effects.retired_body = true;
     }
 }

@@ -25,6 +25,18 @@ impl Eviction {
         ("volatile-ttl", Self::VolatileTtl),
     ];
 
+    /// Only keys with a deadline may be evicted.
+    pub fn is_volatile(self) -> bool {
+        use Eviction::*;
+        matches!(self, VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl)
+    }
+
+    /// It chooses by how lately or how often keys were used.
+    pub fn needs_use(self) -> bool {
+        use Eviction::*;
+        matches!(self, AllKeysLru | AllKeysLfu | VolatileLru | VolatileLfu)
+    }
+
     pub fn named(name: &str) -> Option<Self> {
         Self::NAMED.into_iter().find(|known| known.0 == name).map(|known| known.1)
     }

@@ -73,6 +73,14 @@ impl RequestParser {
         Ok(Some(std::mem::take(&mut self.args)))
     }
 
+    /// What the unfinished command takes up, with the argument that has only been announced.
+    pub fn held_bytes(&self) -> usize {
+        match self.missing_args {
+            0 => 0,
+            _ => self.request_bytes + self.args.len() * size_of::<Bytes>(),
+        }
+    }
+
     fn argument_length(
         &mut self,
         input: &mut BytesMut,

@@ -1,7 +1,8 @@
 use super::Spec;
 
 const ON_THIS_PROXY: &str = "Sees only the tenant's own clients on the same proxy.";
-const NO_EFFECT: &str = "Accepted, and changes nothing: Roost evicts neither clients nor keys.";
+const NO_EFFECT: &str = "Accepted, and changes nothing: Roost evicts no clients, \
+    and every use of a key counts against its eviction.";
 
 pub const COMMANDS: &[Spec] = &[
     Spec::connection("auth", -2).differs(

@@ -34,10 +34,10 @@ pub const COMMANDS: &[Spec] = &[
         "Gives Redis's name for the nearest of Roost's own encodings, whose size limits differ. \
          `int`, `embstr` and `intset` depend only on the contents, not on how they came about.",
     ),
-    subcommand("object|freq", 3),
+    subcommand("object|freq", 3).differs("Always fails, even for a tenant that evicts by LFU."),
     Spec::read("object|help", 2).keys(Keys::None),
     subcommand("object|idletime", 3)
-        .differs("Always 0: recording accesses would turn every read into a write."),
+        .differs("Always 0: only eviction knows when a key was last used."),
     subcommand("object|refcount", 3).differs("Always 1: keys never share a value."),
     Spec::write("persist", 2),
     Spec::write("pexpire", -3),

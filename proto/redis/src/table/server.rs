@@ -1,6 +1,5 @@
 use super::Spec;
 
-const ON_THIS_PROXY: &str = "Shows only the tenant's own commands on the same proxy.";
 const ALREADY_DURABLE: &str =
     "Returns at once: an acknowledged write is already fsynced on a majority.";
 
@@ -25,7 +24,10 @@ pub const COMMANDS: &[Spec] = &[
          the same proxy. `INFO roost` adds request units.",
     ),
     Spec::connection("lastsave", 1).differs("Is always now."),
-    Spec::connection("monitor", 1).differs(ON_THIS_PROXY),
+    Spec::connection("monitor", 1).differs(
+        "Shows only the tenant's own commands on the same proxy, and cuts each line at 4 KiB. A \
+         tenant may have 16 monitors on a proxy.",
+    ),
     Spec::connection("role", 1),
     Spec::container("slowlog"),
     Spec::connection("slowlog|get", -2).differs(
@@ -41,7 +43,8 @@ pub const COMMANDS: &[Spec] = &[
 
 const ONE_PROXY: &str = "For sharded tenants. Names the proxy that was asked as the owner of every \
     slot: any proxy serves any key, a dead one is never named, and a client that sends SCAN or \
-    DBSIZE to every node counts nothing twice.";
+    DBSIZE to every node counts nothing twice. With `--proxy-groups`, names one proxy of each \
+    group; see [caches.md](caches.md).";
 
 pub const CLUSTER: &[Spec] = &[
     Spec::connection("asking", 1),

@@ -72,9 +72,9 @@ pub fn object_help(_: &mut Txn, _: Args) -> Result<Reply> {
         "ENCODING <key>",
         "    Give Redis's name for the way that the value is stored.",
         "FREQ <key>",
-        "    Fail: Roost evicts nothing, so it does not count accesses.",
+        "    Fail: Roost does not report how often a key is used.",
         "IDLETIME <key>",
-        "    Give 0: Roost does not record accesses.",
+        "    Give 0: Roost does not report when a key was used.",
         "REFCOUNT <key>",
         "    Give 1: keys never share a value.",
     ]))

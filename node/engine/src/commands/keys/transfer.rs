@@ -2,6 +2,7 @@
 
 use roost_redis::Reply;
 use roost_redis::limits::MAX_WRITE_BYTES;
+use roost_redis::slot::Slot;
 
 use super::tables::parse_table;
 use crate::Direction;
@@ -17,6 +18,10 @@ const SAME_KEY: Error = Error::new("ERR source and destination objects are the s
 /// RENAME key newkey
 pub fn rename(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (source, target) = (args.bytes()?, args.bytes()?);
+    // A proxy that has not yet learned of the sharding would let this make a stray body.
+    if txn.context.sharded && Slot::of(source) != Slot::of(target) {
+        return Err(Error::new("CROSSSLOT Keys in request don't hash to the same slot"));
+    }
     txn.get(source).ok_or(Error::NO_SUCH_KEY)?;
     if source != target {
         let value = txn.take(source).ok_or(Error::NO_SUCH_KEY)?;
