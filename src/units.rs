@@ -40,3 +40,9 @@ pub fn show_size(bytes: u64) -> String {
 pub fn show_milliseconds(milliseconds: u64) -> String {
     humantime::format_duration(Duration::from_millis(milliseconds)).to_string()
 }
+
+/// To the second, and in at most two units.
+pub fn show_age(milliseconds: u64) -> String {
+    let exact = show_milliseconds(milliseconds / 1000 * 1000);
+    exact.split(' ').take(2).collect::<Vec<_>>().join(" ")
+}

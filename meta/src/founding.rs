@@ -69,8 +69,9 @@ async fn agree(
     let mut next_reminder = Instant::now() + REMINDER_INTERVAL;
     loop {
         let answers = join_all(peers.iter().map(identify)).await;
-        if let Some(map) = answers.iter().flatten().find_map(|identity| identity.founding.clone()) {
-            return Ok(map);
+        let clusters = answers.iter().flatten().filter_map(|identity| identity.founding.as_ref());
+        if let Some(map) = clusters.max_by_key(|map| map.meta_group) {
+            return Ok(map.clone());
         }
         let mut members: Vec<_> =
             answers.into_iter().flatten().map(|identity| identity.member).collect();

@@ -4,12 +4,16 @@
 //! No client request waits on anything here.
 
 pub mod admin;
+mod allowances;
+mod chores;
 mod founding;
+mod heartbeat;
 mod machine;
 mod meta;
 mod observed;
 mod plan;
 mod service;
+mod state;
 
 pub use founding::Founding;
 pub use meta::{Config, Meta, StartError};

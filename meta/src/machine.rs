@@ -1,97 +1,149 @@
-//! The cluster map as a replicated state machine.
+//! The map, the ledger and the events as a replicated state machine.
 //!
-//! The leader computes the next map and replicates the difference, so members of different
-//! versions need not plan alike. The map is small and changes rarely, so it is saved on each apply.
+//! The leader decides and replicates the outcome, so members of different versions need not plan
+//! alike. The log is what makes a decision durable; the checkpoint follows at its own pace.
 
+use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use prost::Message;
 use roost_proto::cluster::ClusterMap;
 use roost_proto::dir::{DataDir, DirError};
-use roost_proto::meta::{Change, Checkpoint};
+use roost_proto::meta::{Checkpoint, Decision, Event, Ledger};
 use roost_proto::raft::Applied;
 use roost_proto::{blocking, fatal};
 use roost_raft::{Committed, SnapshotSink, StateMachine};
 use tempfile::TempPath;
 use tokio::sync::watch;
 
-const CHECKPOINT_FILE: &str = "checkpoint";
+use crate::state::Stored;
 
-pub struct MapMachine {
-    dir: Arc<DataDir>,
-    pub map: watch::Sender<Arc<ClusterMap>>,
+pub const CHECKPOINT_FILE: &str = "checkpoint";
+const KEPT_EVENTS: usize = 5000;
+const CHUNK_BYTES: usize = 1 << 20;
+
+struct Progress {
+    applied: Applied,
+    events: VecDeque<Event>,
 }
 
-impl MapMachine {
+pub struct Machine {
+    dir: Arc<DataDir>,
+    /// Changed only under the lock of `progress`.
+    pub stored: watch::Sender<Stored>,
+    progress: Mutex<Progress>,
+    /// How far the checkpoint on disk has come.
+    saved: tokio::sync::Mutex<Applied>,
+}
+
+fn take_apart(checkpoint: Checkpoint) -> (Stored, Progress) {
+    let Checkpoint { applied, map, ledger, events, token } = checkpoint;
+    let stored = Stored { token, map: map.into(), ledger: ledger.into(), changes: Vec::new() };
+    (stored, Progress { applied, events: events.into() })
+}
+
+impl Machine {
     /// Resumes from the directory, or else starts from `initial`.
     pub async fn open(dir: Arc<DataDir>, initial: Checkpoint) -> Result<(Self, Applied), DirError> {
         let reader = dir.clone();
-        let Checkpoint { applied, map } =
-            blocking(move || reader.load(CHECKPOINT_FILE)).await?.unwrap_or(initial);
-        Ok((Self { dir, map: watch::Sender::new(Arc::new(map)) }, applied))
+        let checkpoint = blocking(move || reader.load(CHECKPOINT_FILE)).await?.unwrap_or(initial);
+        let applied = checkpoint.applied.clone();
+        let (stored, progress) = take_apart(checkpoint);
+        let (stored, saved) = (watch::Sender::new(stored), applied.clone().into());
+        Ok((Self { dir, stored, progress: progress.into(), saved }, applied))
     }
 
-    async fn adopt(&self, checkpoint: Checkpoint) {
+    /// The latest `count` events that are `wanted`, oldest first.
+    pub fn events(&self, count: usize, wanted: impl Fn(&Event) -> bool) -> Vec<Event> {
+        let progress = self.progress.lock();
+        let latest = progress.events.iter().rev().filter(|event| wanted(event)).take(count);
+        let mut events: Vec<_> = latest.cloned().collect();
+        events.reverse();
+        events
+    }
+
+    fn checkpoint(&self) -> Checkpoint {
+        let progress = self.progress.lock();
+        let stored = self.stored.borrow().clone();
+        Checkpoint {
+            applied: progress.applied.clone(),
+            map: ClusterMap::clone(&stored.map),
+            ledger: Ledger::clone(&stored.ledger),
+            events: progress.events.iter().cloned().collect(),
+            token: stored.token,
+        }
+    }
+
+    /// Brings the checkpoint on disk up to date.
+    pub async fn save(&self) {
+        let mut saved = self.saved.lock().await;
+        if *saved != self.progress.lock().applied {
+            *saved = self.write(self.checkpoint()).await.applied;
+        }
+    }
+
+    async fn write(&self, checkpoint: Checkpoint) -> Checkpoint {
         let dir = self.dir.clone();
-        let saved =
-            blocking(move || dir.save(CHECKPOINT_FILE, &checkpoint).map(|()| checkpoint.map));
-        self.map.send_replace(Arc::new(saved.await.unwrap_or_else(|error| fatal::stop(error))));
+        let written = blocking(move || dir.save(CHECKPOINT_FILE, &checkpoint).map(|()| checkpoint));
+        written.await.unwrap_or_else(|error| fatal::stop(error))
     }
-}
 
-pub fn difference(current: &ClusterMap, next: &ClusterMap) -> Change {
-    let mut changed = next.clone();
-    changed.tenants.retain(|tenant| current.tenant(tenant.id) != Some(tenant));
-    let ids = current.tenants.iter().map(|tenant| tenant.id);
-    Change { next: changed, deleted_tenants: ids.filter(|&id| next.tenant(id).is_none()).collect() }
-}
-
-/// A change that was computed from any other version is ignored.
-fn apply(map: &mut ClusterMap, Change { mut next, deleted_tenants }: Change) {
-    if next.version == map.version + 1 {
-        map.tenants
-            .retain(|old| next.tenant(old.id).is_none() && !deleted_tenants.contains(&old.id));
-        next.tenants.append(&mut map.tenants);
-        next.tenants.sort_by_key(|tenant| tenant.id);
-        *map = next;
+    /// Returns whether the members have changed.
+    fn apply_in_memory(&self, entries: Vec<Committed>, applied: Applied) -> bool {
+        let mut progress = self.progress.lock();
+        let mut stored = self.stored.borrow().clone();
+        let before = stored.map.clone();
+        for data in entries.into_iter().filter_map(|entry| entry.data) {
+            let decision = Decision::decode(data).unwrap_or_else(|error| {
+                fatal::stop(format_args!("cannot read a meta entry: {error}"))
+            });
+            for event in stored.apply(decision) {
+                let serial = progress.events.back().map_or(1, |last| last.serial + 1);
+                progress.events.push_back(Event { serial, ..event });
+            }
+        }
+        let excess = progress.events.len().saturating_sub(KEPT_EVENTS);
+        progress.events.drain(..excess);
+        let is_changed = stored.map.members != before.members
+            || applied.membership != progress.applied.membership;
+        progress.applied = applied;
+        self.stored.send_replace(stored);
+        is_changed
     }
 }
 
 #[async_trait::async_trait]
-impl StateMachine for MapMachine {
+impl StateMachine for Machine {
     async fn apply(&self, entries: Vec<Committed>, applied: Applied) {
-        let mut map = ClusterMap::clone(&self.map.borrow());
-        for data in entries.into_iter().filter_map(|entry| entry.data) {
-            let change = Change::decode(data).unwrap_or_else(|error| {
-                fatal::stop(format_args!("cannot read a meta entry: {error}"))
-            });
-            apply(&mut map, change);
+        // A member must know its peers when it restarts, before it can learn what is committed.
+        if self.apply_in_memory(entries, applied) {
+            self.save().await;
         }
-        self.adopt(Checkpoint { applied, map }).await;
     }
 
-    /// Every apply is durable already.
-    async fn persist(&self, _: u64) {}
+    async fn persist(&self, _: u64) {
+        self.save().await;
+    }
 
     fn export(&self, sink: &mut dyn SnapshotSink) -> io::Result<()> {
-        let saved: Option<Checkpoint> =
-            self.dir.load(CHECKPOINT_FILE).unwrap_or_else(|e| fatal::stop(e));
-        let Checkpoint { applied, map } =
-            saved.ok_or_else(|| io::Error::other("nothing is applied yet"))?;
-        sink.begin(applied)?;
-        sink.chunk(map.encode_to_vec().into())
+        let checkpoint = self.checkpoint();
+        let bytes = Bytes::from(checkpoint.encode_to_vec());
+        sink.begin(checkpoint.applied)?;
+        bytes.chunks(CHUNK_BYTES).try_for_each(|chunk| sink.chunk(bytes.slice_ref(chunk)))
     }
 
     fn stage(
         &self,
-        applied: &Applied,
+        _: &Applied,
         chunks: &mut dyn Iterator<Item = io::Result<Bytes>>,
     ) -> io::Result<TempPath> {
-        let map = ClusterMap::decode(&chunks.collect::<io::Result<Vec<_>>>()?.concat()[..])?;
+        let bytes = chunks.collect::<io::Result<Vec<_>>>()?.concat();
+        Checkpoint::decode(&bytes[..])?;
         let mut file = tempfile::NamedTempFile::new_in(self.dir.path())?;
-        file.write_all(&Checkpoint { applied: applied.clone(), map }.encode_to_vec())?;
+        file.write_all(&bytes)?;
         Ok(file.into_temp_path())
     }
 
@@ -101,40 +153,11 @@ impl StateMachine for MapMachine {
         let checkpoint = read.await.unwrap_or_else(|error| {
             fatal::stop(format_args!("cannot read a staged meta snapshot: {error}"))
         });
-        self.adopt(checkpoint).await;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use roost_proto::TenantId;
-    use roost_proto::cluster::Tenant;
-
-    use super::*;
-
-    fn map(version: u64, tenants: &[(u64, &str)]) -> ClusterMap {
-        let tenant = |&(id, name): &(u64, &str)| Tenant {
-            id: TenantId(id),
-            name: name.into(),
-            ..Tenant::default()
-        };
-        ClusterMap {
-            version,
-            tenants: tenants.iter().map(tenant).collect(),
-            ..ClusterMap::default()
-        }
-    }
-
-    #[test]
-    fn a_change_carries_only_the_difference_and_applies_only_to_its_base() {
-        let before = map(4, &[(1, "kept"), (2, "deleted"), (3, "old")]);
-        let after = map(5, &[(1, "kept"), (3, "new"), (7, "added")]);
-        let change = difference(&before, &after);
-        assert_eq!(change.next.tenants.len(), 2);
-
-        let (mut base, mut other) = (before, map(5, &[]));
-        apply(&mut base, change.clone());
-        apply(&mut other, change);
-        assert_eq!((base, other), (after, map(5, &[])));
+        let mut saved = self.saved.lock().await;
+        let (stored, installed) = take_apart(self.write(checkpoint).await);
+        *saved = installed.applied.clone();
+        let mut progress = self.progress.lock();
+        *progress = installed;
+        self.stored.send_replace(stored);
     }
 }

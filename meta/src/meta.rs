@@ -1,29 +1,27 @@
 //! One meta member: its Raft replica, and the leader's way of changing the map.
 
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use futures_util::future::join_all;
 use prost::Message;
-use roost_proto::agent::{HEARTBEAT_INTERVAL, RemoteMeta};
-use roost_proto::cluster::{ClusterMap, Member, Role};
+use roost_proto::agent::RemoteMeta;
+use roost_proto::cluster::{ClusterMap, Member};
 use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::Checkpoint;
 use roost_proto::net::Directory;
-use roost_proto::{DEFAULT_TENANT, GroupId, MemberId, Nodes, RemoteNodes};
+use roost_proto::{GroupId, MemberId, Nodes, RemoteNodes, failpoint};
 use roost_raft::{Group, Host, LogError, founding_state};
 use tokio::sync::{Mutex, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
+use crate::allowances::Grants;
 use crate::founding::{self, Founding};
-use crate::machine::{self, MapMachine};
-use crate::observed::Observed;
-use crate::plan::{self, Liveness};
-use roost_admin::NewTenant;
+use crate::machine::Machine;
+use crate::observed::{Observed, Sight};
+use crate::state::{Draft, Stored};
 
 const LOG_RETENTION_BYTES: u64 = 4 << 20;
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
-const CHORE_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Config {
     pub me: Member,
@@ -57,10 +55,13 @@ pub struct Meta {
     pub(crate) directory: Directory,
     pub(crate) host: Arc<Host>,
     pub(crate) group: Arc<Group>,
-    pub(crate) machine: Arc<MapMachine>,
+    pub(crate) machine: Arc<Machine>,
     pub(crate) observed: watch::Sender<Observed>,
+    /// Empty unless this member is sure that it leads.
+    pub(crate) grants: watch::Sender<Grants>,
+    pub(crate) group_id: GroupId,
+    pub(crate) changing: Mutex<()>,
     nodes: OnceLock<Arc<dyn Nodes>>,
-    changing: Mutex<()>,
 }
 
 impl Meta {
@@ -71,17 +72,23 @@ impl Meta {
             founding::first_map(&dir, &config.me, &config.peers, config.founding).await?;
         let founders: Vec<_> = first_map.members.iter().map(|member| member.id).collect();
         let initial = if founders.contains(&me) {
-            Checkpoint { applied: founding_state(&founders), map: first_map.clone() }
+            Checkpoint {
+                applied: founding_state(&founders),
+                map: first_map.clone(),
+                ..Checkpoint::default()
+            }
         } else {
             Checkpoint::default()
         };
-        let (machine, applied) = MapMachine::open(dir.clone(), initial).await?;
+        let (machine, applied) = Machine::open(dir.clone(), initial).await?;
         let machine = Arc::new(machine);
         let directory = Directory::new(first_map.cluster);
-        directory.learn(first_map.members.iter().chain(&machine.map.borrow().members));
+        let map = machine.stored.borrow().map.clone();
+        directory.learn(first_map.members.iter().chain(&map.members));
+        let group_id = first_map.meta_group.max(map.meta_group);
         let host =
             Host::open(&dir.path().join("log"), me, directory.clone(), LOG_RETENTION_BYTES).await?;
-        let group = host.start(GroupId::META, machine.clone(), applied).await;
+        let group = host.start(group_id, machine.clone(), applied).await;
         if founders.first() == Some(&me) {
             group.claim_first_term();
         }
@@ -93,10 +100,13 @@ impl Meta {
             group,
             machine,
             observed: watch::Sender::new(Observed::new(config.dead_after, Instant::now())),
+            grants: watch::Sender::default(),
+            group_id,
             nodes: OnceLock::new(),
             changing: Mutex::default(),
         });
-        tokio::spawn(meta.clone().find_peers(config.peers));
+        tokio::spawn(meta.clone().allocate());
+        tokio::spawn(meta.clone().tidy_up());
         tokio::spawn(meta.clone().do_chores());
         Ok(meta)
     }
@@ -112,11 +122,16 @@ impl Meta {
 
     pub async fn shut_down(&self) {
         self.host.shut_down().await;
+        self.machine.save().await;
     }
 
     /// Committed, but on a follower perhaps not the newest.
+    pub(crate) fn stored(&self) -> Stored {
+        self.machine.stored.borrow().clone()
+    }
+
     pub(crate) fn map(&self) -> Arc<ClusterMap> {
-        self.machine.map.borrow().clone()
+        self.machine.stored.borrow().map.clone()
     }
 
     /// Makes sure that this member leads and that its map is the newest. Returns its term.
@@ -125,62 +140,33 @@ impl Meta {
         self.group.confirm_leadership(term).await.ok().map(|()| term)
     }
 
-    /// Commits what `edit` does to the newest map, whose version is already the next.
-    pub(crate) async fn change<E>(
+    /// Commits what `edit` does to the newest state.
+    pub(crate) async fn change<T, E>(
         &self,
-        edit: impl FnOnce(&mut ClusterMap, Liveness) -> Result<(), E>,
-    ) -> Result<Arc<ClusterMap>, ChangeError<E>> {
+        edit: impl FnOnce(&mut Draft, Sight) -> Result<T, E>,
+    ) -> Result<(Draft, T), ChangeError<E>> {
         let _one_at_a_time = self.changing.lock().await;
         let term = self.confirm_leadership().await.ok_or(ChangeError::NotLeader)?;
-        let current = self.map();
-        let mut next = ClusterMap { version: current.version + 1, ..ClusterMap::clone(&current) };
-        let is_live = |member| self.observed.borrow().may_be_live(member, Instant::now());
-        edit(&mut next, &is_live).map_err(ChangeError::Refused)?;
-
-        let entry = machine::difference(&current, &next).encode_to_vec();
-        let _ = timeout(COMMIT_TIMEOUT, self.group.propose(term, entry.into())).await;
-        Some(self.map()).filter(|map| **map == next).ok_or(ChangeError::Undecided)
+        let mut draft = Draft::new(self.stored(), SystemTime::now());
+        let edited =
+            edit(&mut draft, Sight { observed: &self.observed.borrow(), now: Instant::now() });
+        let edited = edited.map_err(ChangeError::Refused)?;
+        self.commit(term, &draft).await.then_some((draft, edited)).ok_or(ChangeError::Undecided)
     }
 
-    /// Asks the `--join` addresses who they are, so members find each other even if all have moved.
-    async fn find_peers(self: Arc<Self>, peers: Vec<RemoteMeta>) {
-        while !peers.is_empty() {
-            let identities = join_all(peers.iter().map(founding::identify)).await;
-            self.directory.learn(identities.iter().flatten().map(|identity| &identity.member));
-            sleep(HEARTBEAT_INTERVAL).await;
+    /// Returns whether the draft is known to have taken effect. The caller holds `changing`.
+    pub(crate) async fn commit(&self, term: u64, draft: &Draft) -> bool {
+        let token = fastrand::u64(1..);
+        let Some(decision) = draft.decision(token) else { return true };
+        let entry = decision.encode_to_vec().into();
+        let _ = timeout(COMMIT_TIMEOUT, self.group.propose(term, entry)).await;
+        if self.machine.stored.borrow().token != token {
+            return false;
         }
-    }
-
-    async fn do_chores(self: Arc<Self>) {
-        loop {
-            sleep(CHORE_INTERVAL).await;
-            if self.group.leading_term().is_none() {
-                continue;
-            }
-            let map = self.map();
-            let metas: Vec<_> = map.members_in(Role::Meta).map(|member| member.id).collect();
-            if !metas.is_empty() {
-                self.group.move_toward(&metas).await;
-            }
-            if map.wants_default_tenant {
-                let _ = self.change(create_default_tenant).await;
-            }
-            let is_done = |node, version| self.observed.borrow().version_in_force(node) >= version;
-            if map.removals.iter().any(|removal| is_done(removal.node, removal.version)) {
-                let forget = |map: &mut ClusterMap, _: Liveness| {
-                    map.removals.retain(|removal| !is_done(removal.node, removal.version));
-                    Ok::<_, ()>(())
-                };
-                let _ = self.change(forget).await;
-            }
+        for event in &draft.events {
+            tracing::info!("{}: {} ({})", event.kind, event.what, event.reason);
         }
+        draft.crash_points.iter().for_each(|name| failpoint::crash_point(name));
+        true
     }
-}
-
-fn create_default_tenant(map: &mut ClusterMap, is_live: Liveness) -> Result<(), ()> {
-    if std::mem::take(&mut map.wants_default_tenant) && map.tenant_named(DEFAULT_TENANT).is_none() {
-        let tenant = NewTenant { name: DEFAULT_TENANT.into(), ..NewTenant::default() };
-        plan::tenants::create(map, &tenant, None, is_live).map_err(drop)?;
-    }
-    Ok(())
 }

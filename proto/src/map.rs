@@ -1,8 +1,9 @@
-//! Look-ups in the cluster map.
+//! Look-ups in the cluster map, and differences between maps.
 
 use roost_redis::slot::SlotRange;
 
 use crate::cluster::{ClusterMap, Member, Partition, Role, Settings, Table, Tenant};
+use crate::meta::Change;
 use crate::{MemberId, TenantId};
 
 pub const DEFAULT_POOL: &str = "default";
@@ -33,6 +34,41 @@ impl ClusterMap {
 
     pub fn partitions(&self) -> impl Iterator<Item = (&Tenant, &Partition)> {
         self.tenants.iter().flat_map(|tenant| tenant.partitions.iter().map(move |p| (tenant, p)))
+    }
+}
+
+impl Change {
+    pub fn between(base: &ClusterMap, next: &ClusterMap) -> Self {
+        let changed = next.tenants.iter().filter(|&tenant| base.tenant(tenant.id) != Some(tenant));
+        let ids = base.tenants.iter().map(|tenant| tenant.id);
+        Self {
+            base_version: base.version,
+            deleted_tenants: ids.filter(|&id| next.tenant(id).is_none()).collect(),
+            next: ClusterMap {
+                tenants: changed.cloned().collect(),
+                members: next.members.clone(),
+                retired: next.retired.clone(),
+                pools: next.pools.clone(),
+                removals: next.removals.clone(),
+                ..*next
+            },
+        }
+    }
+
+    /// Leaves any map but its base as it is.
+    pub fn apply_to(self, map: &mut ClusterMap) {
+        if self.base_version != map.version {
+            return;
+        }
+        let mut tenants = std::mem::replace(map, self.next).tenants;
+        tenants.retain(|tenant| self.deleted_tenants.binary_search(&tenant.id).is_err());
+        for tenant in map.tenants.drain(..) {
+            match tenants.binary_search_by_key(&tenant.id, |known| known.id) {
+                Ok(position) => tenants[position] = tenant,
+                Err(position) => tenants.insert(position, tenant),
+            }
+        }
+        map.tenants = tenants;
     }
 }
 
@@ -71,5 +107,36 @@ impl Role {
             Self::Node => "node",
             Self::Proxy => "proxy",
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn map(version: u64, tenants: &[(u64, &str)]) -> ClusterMap {
+        let tenant = |&(id, name): &(u64, &str)| Tenant {
+            id: TenantId(id),
+            name: name.into(),
+            ..Tenant::default()
+        };
+        ClusterMap {
+            version,
+            tenants: tenants.iter().map(tenant).collect(),
+            ..ClusterMap::default()
+        }
+    }
+
+    #[test]
+    fn a_change_carries_only_the_difference_and_applies_only_to_its_base() {
+        let before = map(4, &[(1, "kept"), (2, "deleted"), (3, "old")]);
+        let after = map(5, &[(1, "kept"), (3, "new"), (7, "added")]);
+        let change = Change::between(&before, &after);
+        assert_eq!(change.next.tenants.len(), 2);
+
+        let (mut base, mut other) = (before, map(5, &[]));
+        change.clone().apply_to(&mut base);
+        change.apply_to(&mut other);
+        assert_eq!((base, other), (after, map(5, &[])));
     }
 }

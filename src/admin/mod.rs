@@ -36,6 +36,7 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
             connection.show(&client.tenants()?, |tenants| tables::tenants(tenants))
         }
         TenantCommand::Show { name } => connection.show(&client.tenant(&name)?, tables::tenant),
+        TenantCommand::Hot { name } => connection.show(&client.hot_keys(&name)?, tables::hot_keys),
         TenantCommand::Create { name, password, pool, partitions, settings } => {
             let login = format!("{name}:{}", percent_encode(&password));
             let new = NewTenant { name, password, pool, partitions, settings: settings.into() };

@@ -1,9 +1,9 @@
 //! The admin API's answers, as tables for people.
 
 use comfy_table::{Table, presets};
-use roost_admin::{CheckReport, Status, TableStatus, TenantStatus};
+use roost_admin::{CheckReport, HotKeys, Limit, Status, TableStatus, TenantStatus};
 
-use crate::units::{show_milliseconds, show_size};
+use crate::units::{show_age, show_milliseconds, show_size};
 
 fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let mut table = Table::new();
@@ -21,6 +21,10 @@ fn word(value: impl std::fmt::Debug) -> String {
 
 fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
+}
+
+fn yes_or_no(is_so: bool) -> String {
+    if is_so { "yes" } else { "no" }.into()
 }
 
 pub fn status(status: &Status) -> String {
@@ -70,11 +74,12 @@ pub fn tenant(tenant: &TenantStatus) -> String {
         ("pool", tenant.pool.clone()),
         ("password", if tenant.has_password { "set" } else { "none; loopback only" }.into()),
         ("proxies", tenant.endpoints.join(", ")),
-        ("quota", or_dash(settings.quota.map(|quota| format!("{quota} RU/s")))),
-        ("storage", or_dash(settings.storage_bytes.map(show_size))),
+        ("eviction", or_dash(settings.eviction.as_ref())),
         ("max wait", show_milliseconds(settings.max_wait_ms)),
         ("cache TTL", or_dash(settings.cache_ttl_ms.map(show_milliseconds))),
         ("proxy groups", or_dash(settings.proxy_groups)),
+        ("bypass cache", yes_or_no(settings.bypass_cache)),
+        ("follower reads", yes_or_no(settings.follower_reads)),
     ];
     let partitions = tenant.partitions.iter().map(|partition| {
         [
@@ -82,15 +87,69 @@ pub fn tenant(tenant: &TenantStatus) -> String {
             format!("{}-{}", partition.slots[0], partition.slots[1]),
             or_dash(partition.leader.as_ref()),
             partition.replicas.join(", "),
-            if partition.healthy { "yes" } else { "no" }.into(),
+            yes_or_no(partition.healthy),
             partition.keys.to_string(),
             show_size(partition.bytes),
         ]
     });
     format!(
-        "{}\n\n{}",
+        "{}\n\n{}\n\n{}",
         table(["TENANT", &tenant.name], facts.map(|(name, value)| [name.into(), value])),
+        limits(tenant),
         table(["PARTITION", "SLOTS", "LEADER", "REPLICAS", "HEALTHY", "KEYS", "SIZE"], partitions)
+    )
+}
+
+fn limits(tenant: &TenantStatus) -> String {
+    let (settings, usage) = (&tenant.settings, &tenant.usage);
+    let rows = [
+        (
+            Limit::Quota,
+            "quota",
+            settings.quota.map(|quota| format!("{quota} RU/s")),
+            format!("{:.0} RU/s of {:.0} asked for", usage.ru_used, usage.ru_demanded),
+        ),
+        (
+            Limit::PartitionQuota,
+            "partition quota",
+            settings.quota.map(|_| "3 times its even share".into()),
+            "-".into(),
+        ),
+        (Limit::Storage, "storage", settings.storage_bytes.map(show_size), show_size(tenant.bytes)),
+        (
+            Limit::Connections,
+            "connections",
+            settings.max_connections.map(|most| format!("{most} per proxy")),
+            format!("{} on the busiest, {} in all", usage.most_connections, usage.connections),
+        ),
+        (
+            Limit::Buffers,
+            "buffers",
+            Some(format!("{} per member", show_size(settings.max_buffered_bytes))),
+            format!("{} on the busiest", show_size(usage.most_buffered_bytes)),
+        ),
+    ];
+    let rows = rows.map(|(limit, name, allowed, used)| {
+        let throttled = usage.throttled.iter().find(|throttled| throttled.limit == limit);
+        let latest = throttled.map(|throttled| show_age(throttled.latest_ms_ago) + " ago");
+        let count = throttled.map_or(0, |throttled| throttled.count);
+        [name.into(), or_dash(allowed), used, count.to_string(), or_dash(latest)]
+    });
+    table(["LIMIT", "ALLOWED", "USED", "REFUSALS", "LATEST"], rows)
+}
+
+pub fn hot_keys(keys: &HotKeys) -> String {
+    let hot = keys.hot.iter().map(|hot| {
+        [format!("\"{}\"", hot.key), hot.table.to_string(), hot.requests_per_second.to_string()]
+    });
+    let big = keys
+        .big
+        .iter()
+        .map(|big| [format!("\"{}\"", big.key), big.table.to_string(), show_size(big.bytes)]);
+    format!(
+        "{}\n\n{}",
+        table(["HOT KEY", "TABLE", "REQUESTS/S"], hot),
+        table(["BIG KEY", "TABLE", "SIZE"], big)
     )
 }
 

@@ -69,11 +69,20 @@ fn tenants_are_created_changed_and_deleted() {
     let mut old = server.create_tenant("shop", " --quota 5000 --storage 10GiB --cache-ttl 1s");
     let _: () = run(&mut old, "SET key value");
     server.admin("tenant set shop --quota none --max-wait 2s --password other");
+    server.admin("tenant set shop --eviction allkeys-lru --max-connections 9 --max-buffered 8MiB");
+    server.admin("tenant set shop --bypass-cache --follower-reads");
+    server.admin("tenant set shop --bypass-cache=false");
     assert!(server.stop(Signal::SIGTERM).success());
     server.resume();
 
     let shown: Value = serde_json::from_str(&server.admin("tenant show shop --json")).unwrap();
-    let settings = json!({"quota": null, "storage_bytes": 10u64 << 30, "max_wait_ms": 2000, "cache_ttl_ms": 1000, "proxy_groups": null});
+    let settings = json!({
+        "quota": null, "storage_bytes": 10u64 << 30, "max_wait_ms": 2000, "cache_ttl_ms": 1000,
+        "proxy_groups": null, "eviction": "allkeys-lru", "max_connections": 9,
+        "max_buffered_bytes": 8 << 20, "bypass_cache": false, "follower_reads": true,
+    });
+    assert!(server.admin("tenant show shop").contains("9 per proxy"));
+    assert!(server.admin("tenant hot shop").contains("BIG KEY"));
     assert_eq!((&shown["settings"], &shown["kind"]), (&settings, &json!("single")));
     assert!(server.admin("tenant list").lines().any(|line| line.starts_with("shop")));
     let stored = std::fs::read(server.dir().join("meta/checkpoint")).unwrap();
@@ -106,6 +115,10 @@ fn bad_requests_change_nothing_and_say_why() {
         ("tenant create lost --password p --pool moon", 1, "there is no pool"),
         ("tenant create open", 2, "--password"),
         ("tenant set shop --quota 0", 1, "above zero"),
+        ("tenant set shop --max-connections 0", 1, "--max-connections must be above zero"),
+        ("tenant set shop --eviction lru", 1, "use one of noeviction, allkeys-lru"),
+        ("tenant set shop --follower-reads", 1, "needs --cache-ttl"),
+        ("tenant set shop --max-wait 2h", 1, "at most an hour"),
         ("tenant set shop --storage lots", 2, "a size such as"),
         ("tenant set shop --partitions 2", 1, "cannot split"),
         ("tenant show no/such", 1, "there is no tenant \"no/such\""),

@@ -8,7 +8,8 @@ use ureq::http::Response;
 use ureq::{Agent, Body};
 
 use crate::{
-    AdminError, CheckReport, ErrorKind, NewTenant, Status, TableChange, TenantChange, TenantStatus,
+    AdminError, CheckReport, ErrorKind, HotKeys, NewTenant, Status, TableChange, TenantChange,
+    TenantStatus,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -44,6 +45,10 @@ impl Client {
 
     pub fn tenant(&self, name: &str) -> Result<TenantStatus> {
         self.read(self.agent().get(self.url(&["tenants", name])).call())
+    }
+
+    pub fn hot_keys(&self, tenant: &str) -> Result<HotKeys> {
+        self.read(self.agent().get(self.url(&["tenants", tenant, "hot"])).call())
     }
 
     pub fn create_tenant(&self, tenant: &NewTenant) -> Result<TenantStatus> {

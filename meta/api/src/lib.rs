@@ -1,9 +1,11 @@
 //! The JSON of the admin API, which is also what `--json` prints. Fields are only ever added.
 
 mod client;
+mod usage;
 
 pub use client::{Client, percent_encode};
 use serde::{Deserialize, Deserializer, Serialize};
+pub use usage::*;
 
 #[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
 #[error("{error}")]
@@ -62,6 +64,15 @@ pub struct SettingsChange {
     pub cache_ttl_ms: Update<u64>,
     #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
     pub proxy_groups: Update<u32>,
+    /// One of Redis's names for `maxmemory-policy`.
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub eviction: Update<String>,
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub max_connections: Update<u32>,
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub max_buffered_bytes: Update<u64>,
+    pub bypass_cache: Option<bool>,
+    pub follower_reads: Option<bool>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -144,6 +155,7 @@ pub struct TenantStatus {
     /// The addresses of live proxies.
     pub endpoints: Vec<String>,
     pub settings: TenantSettings,
+    pub usage: TenantUsage,
     pub keys: u64,
     pub bytes: u64,
     pub tables: Vec<TableStatus>,
@@ -157,6 +169,13 @@ pub struct TenantSettings {
     pub max_wait_ms: u64,
     pub cache_ttl_ms: Option<u64>,
     pub proxy_groups: Option<u32>,
+    pub eviction: Option<String>,
+    /// On each proxy.
+    pub max_connections: Option<u32>,
+    /// On each proxy and on each node.
+    pub max_buffered_bytes: u64,
+    pub bypass_cache: bool,
+    pub follower_reads: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -31,6 +31,7 @@ pub enum AdminRequest {
     Status,
     ListTenants,
     ShowTenant(String),
+    HotKeys(String),
     CreateTenant(NewTenant),
     ChangeTenant(String, TenantChange),
     DeleteTenant(String),
@@ -104,6 +105,10 @@ impl Meta {
             }
             AdminRequest::ListTenants => Ok(self.describe(&map, |picture| picture.tenants())),
             AdminRequest::ShowTenant(name) => self.show(&map, name),
+            AdminRequest::HotKeys(name) => {
+                let tenant = tenants::find(&map, name)?;
+                Ok(self.describe(&map, |picture| picture.hot_keys(tenant)))
+            }
             AdminRequest::Check(name) => {
                 Ok(json!(self.check(&map, tenants::find(&map, name)?).await))
             }
@@ -162,7 +167,9 @@ impl Meta {
         &self,
         edit: impl FnOnce(&mut ClusterMap, Liveness) -> Result<(), AdminError>,
     ) -> Result<Arc<ClusterMap>, AdminError> {
-        let map = self.change(edit).await.map_err(|error| match error {
+        let changed =
+            self.change(|draft, sight| edit(draft.map_mut(), &|id| sight.may_be_live(id)));
+        let map = changed.await.map(|(draft, ())| draft.map).map_err(|error| match error {
             ChangeError::NotLeader => no_leader(),
             ChangeError::Undecided => undecided(),
             ChangeError::Refused(error) => error,

@@ -41,6 +41,10 @@ pub fn router(meta: Arc<Meta>) -> Router {
             }),
         )
         .route(
+            "/v1/tenants/{name}/hot",
+            get(|meta, Path(name)| answer(meta, Request::HotKeys(name))),
+        )
+        .route(
             "/v1/tenants/{name}/check",
             post(|meta, Path(name)| answer(meta, Request::Check(name))),
         )

@@ -4,5 +4,6 @@ mod check;
 mod execute;
 mod http;
 mod status;
+mod usage;
 
 pub use http::router;

@@ -72,7 +72,13 @@ impl Picture<'_> {
                 max_wait_ms: settings.max_wait_ms,
                 cache_ttl_ms: settings.cache_ttl_ms,
                 proxy_groups: settings.proxy_groups,
+                eviction: settings.eviction.clone(),
+                max_connections: settings.max_connections,
+                max_buffered_bytes: settings.buffer_limit_bytes(),
+                bypass_cache: settings.bypass_cache,
+                follower_reads: settings.follower_reads,
             },
+            usage: self.usage(tenant),
             keys: partitions.iter().map(|partition| partition.keys).sum(),
             bytes: partitions.iter().map(|partition| partition.bytes).sum(),
             tables: tables.collect(),
@@ -82,6 +88,7 @@ impl Picture<'_> {
 
     fn partition(&self, partition: &Partition) -> PartitionStatus {
         let (leader, report) = self.observed.leader(partition, self.now).unzip();
+        let figures = report.or_else(|| self.observed.furthest(partition));
         let is_healthy = |node: &MemberId| {
             self.is_live(*node) && report.is_some_and(|r| r.caught_up.contains(node))
         };
@@ -97,13 +104,13 @@ impl Picture<'_> {
             term: report.map_or(0, |report| report.term),
             replicas: partition.replicas.iter().map(|&node| name_of(self.map, node)).collect(),
             healthy: partition.replicas.iter().all(is_healthy),
-            keys: report.map_or(0, |report| report.keys),
-            bytes: report.map_or(0, |report| report.bytes),
+            keys: figures.map_or(0, |report| report.keys),
+            bytes: figures.map_or(0, |report| report.bytes),
             logs: logs.collect(),
         }
     }
 
-    fn is_live(&self, member: MemberId) -> bool {
+    pub fn is_live(&self, member: MemberId) -> bool {
         self.observed.state(member, self.now) == State::Live
     }
 }

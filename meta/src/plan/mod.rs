@@ -2,6 +2,7 @@
 
 pub mod members;
 mod placement;
+mod settings;
 pub mod tenants;
 
 use roost_proto::MemberId;

@@ -5,8 +5,8 @@ use roost_proto::{DEFAULT_POOL, GroupId, TenantId};
 use roost_redis::limits::TABLES;
 use roost_redis::slot::{MAX_PARTITIONS, SlotRange};
 
-use super::{Liveness, placement};
-use roost_admin::{AdminError, NewTenant, SettingsChange, TableChange, TenantChange};
+use super::{Liveness, placement, settings};
+use roost_admin::{AdminError, NewTenant, TableChange, TenantChange};
 
 const DEFAULT_MAX_WAIT_MS: u64 = 500;
 const MAX_NAME_BYTES: usize = 63;
@@ -52,7 +52,7 @@ pub fn create(
     let placed =
         placement::place(map, pool, count.into(), is_live).map_err(AdminError::conflict)?;
     let mut settings = Settings { max_wait_ms: DEFAULT_MAX_WAIT_MS, ..Settings::default() };
-    change_settings(&mut settings, &new.settings)?;
+    settings::change(&mut settings, &new.settings)?;
 
     let id = map.next_id;
     map.next_id += 1 + u64::from(count);
@@ -96,21 +96,7 @@ pub fn change(
         ));
     }
     tenant.password_hash = password_hash.or(tenant.password_hash.take());
-    change_settings(&mut tenant.settings, &change.settings)
-}
-
-fn change_settings(settings: &mut Settings, change: &SettingsChange) -> Result<()> {
-    settings.quota_ru = change.quota.unwrap_or(settings.quota_ru);
-    settings.storage_bytes = change.storage_bytes.unwrap_or(settings.storage_bytes);
-    settings.max_wait_ms = change.max_wait_ms.unwrap_or(settings.max_wait_ms);
-    settings.cache_ttl_ms = change.cache_ttl_ms.unwrap_or(settings.cache_ttl_ms);
-    settings.proxy_groups = change.proxy_groups.unwrap_or(settings.proxy_groups);
-    let groups = settings.proxy_groups.map(u64::from);
-    if [settings.quota_ru, settings.storage_bytes, settings.cache_ttl_ms, groups].contains(&Some(0))
-    {
-        return Err(AdminError::invalid("a limit must be above zero; `none` removes it"));
-    }
-    Ok(())
+    settings::change(&mut tenant.settings, &change.settings)
 }
 
 /// Tells each node, explicitly, to delete its replicas.

@@ -4,30 +4,29 @@
 //! first. Invariant: a map is on disk before the member acts on it, and versions only rise. A
 //! member therefore restarts, with the meta group down, from the last map that it acted on.
 
-use std::collections::BTreeMap;
+mod heartbeats;
+mod replicas;
+mod stored;
+
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::{Mutex, watch};
-use tokio::time::{sleep, timeout};
 use tonic::Status;
 use tonic::transport::Channel;
 
+use self::heartbeats::Origin;
+use self::replicas::Replicas;
+use self::stored::StoredMap;
 use crate::cluster::{ClusterMap, Member};
 use crate::dir::{DataDir, DirError};
-use crate::meta::guidance::Advice;
 use crate::meta::meta_client::MetaClient;
 use crate::meta::{Allowances, Guidance, ReplicaReport, Report};
 use crate::net::{self, MAX_MESSAGE_BYTES};
-use crate::{GroupId, blocking, fatal};
+use crate::{GroupId, MemberId, blocking, fatal};
 
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
-
-/// Bounds the rate of heartbeats when news comes in bursts.
-const HEARTBEAT_GAP: Duration = Duration::from_millis(5);
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
-const MAP_FILE: &str = "map";
 
 #[async_trait::async_trait]
 pub trait MetaLink: Send + Sync + 'static {
@@ -59,12 +58,16 @@ pub struct Agent {
     pub me: Member,
     /// Version 0 until the member has joined.
     map: watch::Sender<Arc<ClusterMap>>,
-    storing: Mutex<()>,
+    stored: Mutex<StoredMap>,
+    run: u64,
+    /// The meta member that each given link leads to, while it answers.
+    reached: watch::Sender<Vec<Option<MemberId>>>,
     version_in_force: AtomicU64,
     observer: OnceLock<Observer>,
-    replicas: parking_lot::Mutex<BTreeMap<GroupId, ReplicaReport>>,
+    replicas: parking_lot::Mutex<Replicas>,
     news: watch::Sender<()>,
     allowances: watch::Sender<Arc<Allowances>>,
+    allowances_serial: AtomicU64,
 }
 
 impl Agent {
@@ -75,21 +78,25 @@ impl Agent {
         metas: Vec<Arc<dyn MetaLink>>,
     ) -> Result<Arc<Self>, DirError> {
         let reader = dir.clone();
-        let stored = blocking(move || reader.load::<ClusterMap>(MAP_FILE)).await?;
+        let (stored, map) = blocking(move || StoredMap::load(&reader)).await?;
         let agent = Arc::new(Self {
             dir,
             me,
-            map: watch::Sender::new(Arc::new(stored.unwrap_or_default())),
-            storing: Mutex::default(),
+            map: watch::Sender::new(Arc::new(map)),
+            stored: Mutex::new(stored),
+            run: fastrand::u64(1..),
+            reached: watch::Sender::new(vec![None; metas.len()]),
             version_in_force: AtomicU64::new(0),
             observer: OnceLock::new(),
-            replicas: Default::default(),
+            replicas: Replicas::new().into(),
             news: watch::Sender::new(()),
             allowances: watch::Sender::default(),
+            allowances_serial: AtomicU64::new(0),
         });
-        for meta in metas {
-            tokio::spawn(agent.clone().send_heartbeats(meta));
+        for (position, meta) in metas.into_iter().enumerate() {
+            tokio::spawn(agent.clone().send_heartbeats(meta, Origin::Given(position)));
         }
+        tokio::spawn(agent.clone().follow_meta_members());
         agent.wait_for(|map| map.version > 0).await;
         Ok(agent)
     }
@@ -119,7 +126,7 @@ impl Agent {
                 let map = maps.borrow_and_update().clone();
                 let version = map.version;
                 act(map).await;
-                agent.version_in_force.store(version, Ordering::Relaxed);
+                agent.version_in_force.store(version, Ordering::SeqCst);
                 agent.report_now();
                 started.take().map(|started| started.send(()));
                 let _ = maps.changed().await;
@@ -135,11 +142,11 @@ impl Agent {
 
     /// Stands until it is replaced, so a replica that sleeps needs no attention.
     pub fn set_replica(&self, report: ReplicaReport) {
-        self.replicas.lock().insert(report.partition, report);
+        self.replicas.lock().set(report.partition, Some(report));
     }
 
     pub fn remove_replica(&self, partition: GroupId) {
-        self.replicas.lock().remove(&partition);
+        self.replicas.lock().set(partition, None);
     }
 
     /// The meta leader's latest. They stay as they are while there is none.
@@ -152,63 +159,17 @@ impl Agent {
         self.news.send_replace(());
     }
 
-    fn report(&self) -> Report {
-        let mut report = Report {
-            cluster: self.dir.cluster(),
-            member: self.me.clone(),
-            known_version: self.map.borrow().version,
-            version_in_force: self.version_in_force.load(Ordering::Relaxed),
-            replicas: self.replicas.lock().values().cloned().collect(),
-            ..Report::default()
-        };
-        self.observer.get().inspect(|observe| observe(&mut report));
-        report
-    }
-
-    async fn send_heartbeats(self: Arc<Self>, meta: Arc<dyn MetaLink>) {
-        let mut news = self.news.subscribe();
-        let mut last_reason = String::new();
-        loop {
-            sleep(HEARTBEAT_GAP).await;
-            news.mark_unchanged();
-            let guidance = tokio::select! {
-                guidance = timeout(HEARTBEAT_INTERVAL * 4, meta.heartbeat(self.report())) => guidance,
-                _ = news.changed() => continue,
-            };
-            match guidance.map(|guidance| guidance.map(|guidance| self.heed(guidance))) {
-                Ok(Ok(None)) => {}
-                Ok(Ok(Some(Advice::NewerMap(map)))) => self.adopt(*map).await,
-                Ok(Ok(Some(Advice::Expelled(reason)))) => {
-                    fatal::stop(format_args!("{} {reason}", self.dir.path().display()))
-                }
-                Ok(Ok(Some(Advice::Deferred(reason)))) => {
-                    if reason != last_reason {
-                        tracing::warn!("waiting to join: {reason}");
-                        last_reason = reason;
-                    }
-                    sleep(RETRY_PAUSE).await;
-                }
-                Ok(Err(_)) | Err(_) => sleep(RETRY_PAUSE).await,
-            }
-        }
-    }
-
-    fn heed(&self, Guidance { advice, allowances }: Guidance) -> Option<Advice> {
-        if let Some(new) = allowances.filter(|new| *new != **self.allowances.borrow()) {
-            self.allowances.send_replace(Arc::new(new));
-        }
-        advice
-    }
-
-    async fn adopt(&self, map: ClusterMap) {
-        let _storing = self.storing.lock().await;
-        if map.version <= self.map.borrow().version {
+    /// `build` makes the map of that `version` from the current one.
+    async fn adopt(&self, version: u64, build: impl FnOnce(&ClusterMap) -> ClusterMap) {
+        let mut stored = self.stored.lock().await;
+        let current = self.map();
+        if version <= current.version {
             return;
         }
-        let dir = self.dir.clone();
-        let store =
-            move || dir.bind(map.cluster).and_then(|()| dir.save(MAP_FILE, &map)).map(|()| map);
-        let map = blocking(store).await.unwrap_or_else(|error| fatal::stop(error));
-        self.map.send_replace(Arc::new(map));
+        let map = Arc::new(build(&current));
+        let (old, dir, new) = (stored.clone(), self.dir.clone(), map.clone());
+        *stored =
+            blocking(move || old.save(&dir, new)).await.unwrap_or_else(|error| fatal::stop(error));
+        self.map.send_replace(map);
     }
 }

@@ -1,0 +1,238 @@
+//! What members have reported. It is never stored: every meta member hears every heartbeat.
+
+mod usage;
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use roost_admin::State;
+use roost_proto::agent::HEARTBEAT_INTERVAL;
+use roost_proto::cluster::{ClusterMap, Partition};
+use roost_proto::meta::{ReplicaReport, Report};
+use roost_proto::{GroupId, MemberId};
+pub use usage::Usage;
+
+pub const SUSPECT_AFTER: Duration = HEARTBEAT_INTERVAL.saturating_mul(4);
+
+#[derive(Clone, Copy)]
+pub struct Disk {
+    pub bytes: u64,
+    pub free_bytes: u64,
+}
+
+struct Sighting {
+    at: Instant,
+    /// When it last came back from the dead.
+    returned_at: Option<Instant>,
+    run: u64,
+    replicas_serial: u64,
+    version_in_force: u64,
+    replicas: HashMap<GroupId, ReplicaReport>,
+    disk: Option<Disk>,
+    usage: Usage,
+}
+
+/// The report builds on one that never came.
+#[derive(Debug)]
+pub struct LostTrack;
+
+pub struct Observed {
+    /// Silence counts from here, since nothing is known of the time before.
+    started: Instant,
+    pub dead_after: Duration,
+    sightings: HashMap<MemberId, Sighting>,
+    /// Rises when a member's replicas or version change, and not with a mere heartbeat.
+    pub news: u64,
+}
+
+/// What is observed, at one moment.
+#[derive(Clone, Copy)]
+pub struct Sight<'a> {
+    pub observed: &'a Observed,
+    pub now: Instant,
+}
+
+impl<'a> Sight<'a> {
+    pub fn is_live(self, member: MemberId) -> bool {
+        self.observed.is_live(member, self.now)
+    }
+
+    pub fn may_be_live(self, member: MemberId) -> bool {
+        self.observed.may_be_live(member, self.now)
+    }
+
+    pub fn is_dead(self, member: MemberId) -> bool {
+        self.observed.state(member, self.now) == State::Dead
+    }
+
+    pub fn leader(self, partition: &Partition) -> Option<(MemberId, &'a ReplicaReport)> {
+        self.observed.leader(partition, self.now)
+    }
+}
+
+impl Observed {
+    pub fn new(dead_after: Duration, now: Instant) -> Self {
+        Self { started: now, dead_after, sightings: HashMap::new(), news: 0 }
+    }
+
+    pub fn record(&mut self, report: Report, now: Instant) -> Result<(), LostTrack> {
+        let id = report.member.id;
+        let known = self.sightings.get(&id).filter(|seen| seen.run == report.run);
+        let known_serial = known.map_or(0, |seen| seen.replicas_serial);
+        if report.replicas_since > known_serial {
+            return Err(LostTrack);
+        }
+        let has_returned = report.known_version > 0 && self.state(id, now) == State::Dead;
+        let seen = self.sightings.entry(id).or_insert_with(|| Sighting {
+            at: now,
+            returned_at: None,
+            run: report.run,
+            replicas_serial: 0,
+            version_in_force: 0,
+            replicas: HashMap::new(),
+            disk: None,
+            usage: Usage::default(),
+        });
+        seen.at = now;
+        seen.returned_at = has_returned.then_some(now).or(seen.returned_at);
+        // A heartbeat may be overtaken by the one that replaced it.
+        if report.replicas_serial < known_serial {
+            return Ok(());
+        }
+        let version = if seen.run == report.run { seen.version_in_force } else { 0 };
+        let version = version.max(report.version_in_force);
+        let is_news = report.replicas_serial != known_serial || version != seen.version_in_force;
+        self.news += u64::from(is_news);
+        (seen.run, seen.replicas_serial, seen.version_in_force) =
+            (report.run, report.replicas_serial, version);
+        if report.replicas_since == 0 {
+            seen.replicas.clear();
+        }
+        report.removed_replicas.iter().for_each(|partition| _ = seen.replicas.remove(partition));
+        seen.replicas
+            .extend(report.replicas.into_iter().map(|replica| (replica.partition, replica)));
+        let disk = report.disk_bytes.zip(report.free_disk_bytes);
+        seen.disk = disk.map(|(bytes, free_bytes)| Disk { bytes, free_bytes });
+        seen.usage.record(report.tenants, now);
+        Ok(())
+    }
+
+    /// Drops what is known of members and tenants that are gone.
+    pub fn forget(&mut self, map: &ClusterMap, now: Instant) {
+        self.sightings.retain(|&id, seen| {
+            seen.usage.retain(|tenant| map.tenant(tenant).is_some());
+            map.member(id).is_some() || now.saturating_duration_since(seen.at) < SUSPECT_AFTER
+        });
+    }
+
+    pub fn state(&self, member: MemberId, now: Instant) -> State {
+        if self.is_live(member, now) {
+            State::Live
+        } else if self.silence(member, now) < self.dead_after.max(SUSPECT_AFTER) {
+            State::Suspect
+        } else {
+            State::Dead
+        }
+    }
+
+    pub fn is_live(&self, member: MemberId, now: Instant) -> bool {
+        self.sightings.contains_key(&member) && self.may_be_live(member, now)
+    }
+
+    /// Unlike [`Observed::is_live`], true of a member that has had no time to report yet.
+    pub fn may_be_live(&self, member: MemberId, now: Instant) -> bool {
+        self.silence(member, now) < SUSPECT_AFTER
+    }
+
+    pub fn silence(&self, member: MemberId, now: Instant) -> Duration {
+        now.saturating_duration_since(
+            self.sightings.get(&member).map_or(self.started, |seen| seen.at),
+        )
+    }
+
+    pub fn was_heard_since(&self, member: MemberId, then: Instant) -> bool {
+        self.sightings.get(&member).is_some_and(|seen| seen.at >= then)
+    }
+
+    /// Whether it was dead less than `--dead-after` ago.
+    pub fn has_just_returned(&self, member: MemberId, now: Instant) -> bool {
+        let returned_at = self.sightings.get(&member).and_then(|seen| seen.returned_at);
+        returned_at.is_some_and(|at| now.saturating_duration_since(at) < self.dead_after)
+    }
+
+    pub fn version_in_force(&self, member: MemberId) -> u64 {
+        self.sightings.get(&member).map_or(0, |seen| seen.version_in_force)
+    }
+
+    pub fn disk(&self, node: MemberId) -> Option<Disk> {
+        self.sightings.get(&node)?.disk
+    }
+
+    /// The last that it reported, however long ago.
+    pub fn usage(&self, member: MemberId) -> Option<&Usage> {
+        self.sightings.get(&member).map(|seen| &seen.usage)
+    }
+
+    pub fn replica(&self, node: MemberId, partition: GroupId) -> Option<&ReplicaReport> {
+        self.sightings.get(&node)?.replicas.get(&partition)
+    }
+
+    pub fn replicas(&self, node: MemberId) -> impl Iterator<Item = &ReplicaReport> {
+        self.sightings.get(&node).into_iter().flat_map(|seen| seen.replicas.values())
+    }
+
+    /// The live replica that leads in the highest term that any live replica reports.
+    pub fn leader(
+        &self,
+        partition: &Partition,
+        now: Instant,
+    ) -> Option<(MemberId, &ReplicaReport)> {
+        let live = partition.holders().filter(|&node| self.is_live(node, now));
+        live.filter_map(|node| Some((node, self.replica(node, partition.id)?)))
+            .max_by_key(|(_, report)| (report.term, report.leading))
+            .filter(|(_, report)| report.leading)
+    }
+
+    /// The report of the replica that has applied the most, live or not. So a partition keeps its
+    /// figures while it has no leader.
+    pub fn furthest(&self, partition: &Partition) -> Option<&ReplicaReport> {
+        let reports = partition.holders().filter_map(|node| self.replica(node, partition.id));
+        reports.max_by_key(|report| (report.applied_index, report.leading))
+    }
+
+    pub fn bytes(&self, partition: &Partition) -> u64 {
+        self.furthest(partition).map_or(0, |report| report.bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn report(run: u64, since: u64, serial: u64, partitions: &[u64]) -> Report {
+        let replica = |&id: &u64| ReplicaReport { partition: GroupId(id), ..Default::default() };
+        Report {
+            run,
+            replicas_since: since,
+            replicas_serial: serial,
+            replicas: partitions.iter().map(replica).collect(),
+            ..Report::default()
+        }
+    }
+
+    #[test]
+    fn changes_count_only_on_top_of_what_came_before() {
+        let now = Instant::now();
+        let mut observed = Observed::new(Duration::MAX, now);
+        let count = |observed: &Observed| observed.replicas(MemberId(0)).count();
+        assert!(observed.record(report(1, 3, 4, &[1]), now).is_err());
+        observed.record(report(1, 0, 4, &[1, 2]), now).unwrap();
+        observed.record(report(1, 4, 5, &[3]), now).unwrap();
+        observed.record(report(1, 0, 4, &[1, 2]), now).unwrap();
+        assert_eq!(count(&observed), 3, "a late report changes nothing");
+        assert!(observed.record(report(1, 6, 7, &[4]), now).is_err());
+        assert!(observed.record(report(2, 1, 2, &[4]), now).is_err());
+        observed.record(report(2, 0, 2, &[4]), now).unwrap();
+        assert_eq!(count(&observed), 1);
+    }
+}

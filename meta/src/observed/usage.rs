@@ -1,0 +1,62 @@
+//! What tenants use on one member. A member reports only those that are busy there, so whatever
+//! outlasts the traffic is remembered here.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::{Duration, Instant};
+
+use roost_proto::TenantId;
+use roost_proto::common::Limit;
+use roost_proto::meta::{RankedKey, TenantReport};
+
+#[derive(Clone, Copy)]
+pub struct Refused {
+    pub count: u64,
+    /// The member's own count, which starts again when it does.
+    reported: u64,
+    heard_at: Instant,
+    ago: Duration,
+}
+
+impl Refused {
+    pub fn latest_ago(&self, now: Instant) -> Duration {
+        now.saturating_duration_since(self.heard_at).saturating_add(self.ago)
+    }
+}
+
+#[derive(Default)]
+pub struct Usage {
+    pub busy: HashMap<TenantId, TenantReport>,
+    pub refusals: HashMap<TenantId, BTreeMap<Limit, Refused>>,
+    pub big_keys: HashMap<TenantId, Vec<RankedKey>>,
+}
+
+impl Usage {
+    pub(super) fn record(&mut self, reports: Vec<TenantReport>, now: Instant) {
+        self.busy.clear();
+        for mut report in reports {
+            for refusals in &report.refusals {
+                let known = self.refusals.entry(report.tenant).or_default();
+                let (count, reported) =
+                    known.get(&refusals.limit()).map_or((0, 0), |old| (old.count, old.reported));
+                let refused = Refused {
+                    count: count + refusals.count.checked_sub(reported).unwrap_or(refusals.count),
+                    reported: refusals.count,
+                    heard_at: now,
+                    ago: Duration::from_millis(refusals.latest_ms_ago),
+                };
+                known.insert(refusals.limit(), refused);
+            }
+            if report.big_keys.is_empty() {
+                self.big_keys.remove(&report.tenant);
+            } else {
+                self.big_keys.insert(report.tenant, std::mem::take(&mut report.big_keys));
+            }
+            self.busy.insert(report.tenant, report);
+        }
+    }
+
+    pub(super) fn retain(&mut self, exists: impl Fn(TenantId) -> bool) {
+        self.refusals.retain(|&tenant, _| exists(tenant));
+        self.big_keys.retain(|&tenant, _| exists(tenant));
+    }
+}

@@ -1,0 +1,159 @@
+//! One stream of heartbeats to each meta member: those that `--join` names, and any other that
+//! the map comes to hold.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use tokio::time::{sleep, timeout};
+
+use super::{Agent, HEARTBEAT_INTERVAL, MetaLink, RemoteMeta};
+use crate::cluster::{ClusterMap, Role};
+use crate::meta::guidance::Advice;
+use crate::meta::{Guidance, Report, Wanted};
+use crate::{MemberId, fatal};
+
+/// Bounds the rate of heartbeats when news comes in bursts.
+const HEARTBEAT_GAP: Duration = Duration::from_millis(5);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+/// A meta member that has failed this often in a row is tried only once per interval.
+const EAGER_RETRIES: u32 = 20;
+
+pub enum Origin {
+    /// The link at this position of `--join`.
+    Given(usize),
+    /// It rests while a given link leads to the same member, and ends when the sender is dropped.
+    Learned(MemberId, oneshot::Receiver<()>),
+}
+
+impl Agent {
+    pub(super) async fn follow_meta_members(self: Arc<Self>) {
+        let mut links: HashMap<(MemberId, String), oneshot::Sender<()>> = HashMap::new();
+        let mut maps = self.map.subscribe();
+        // By then the given links have found out where they lead.
+        sleep(HEARTBEAT_INTERVAL * 2).await;
+        loop {
+            let map = maps.borrow_and_update().clone();
+            let is_gone = |(id, address): &(MemberId, String)| {
+                map.member(*id).is_none_or(|meta| meta.address != *address)
+            };
+            links.retain(|key, _| !is_gone(key));
+            for meta in map.members_in(Role::Meta).filter(|meta| !meta.address.is_empty()) {
+                let key = (meta.id, meta.address.clone());
+                if !links.contains_key(&key)
+                    && let Ok(link) = RemoteMeta::new(&meta.address)
+                {
+                    let (keep, dropped) = oneshot::channel();
+                    let origin = Origin::Learned(meta.id, dropped);
+                    tokio::spawn(self.clone().send_heartbeats(Arc::new(link), origin));
+                    links.insert(key, keep);
+                }
+            }
+            drop(map);
+            let _ = maps.changed().await;
+        }
+    }
+
+    pub(super) async fn send_heartbeats(
+        self: Arc<Self>,
+        meta: Arc<dyn MetaLink>,
+        mut origin: Origin,
+    ) {
+        let mut news = self.news.subscribe();
+        let (mut last_reason, mut failures) = (String::new(), 0);
+        let (mut acknowledged, mut wants_map) = (Some(0), false);
+        loop {
+            if let Origin::Learned(id, dropped) = &mut origin {
+                let mut reached = self.reached.subscribe();
+                tokio::select! {
+                    biased;
+                    _ = dropped => return,
+                    _ = reached.wait_for(|ids| !ids.contains(&Some(*id))) => {}
+                }
+            }
+            sleep(HEARTBEAT_GAP).await;
+            news.mark_unchanged();
+            let mut report = self.report(acknowledged);
+            report.map = std::mem::take(&mut wants_map).then(|| ClusterMap::clone(&self.map()));
+            let serial = report.replicas_serial;
+            let answer = tokio::select! {
+                answer = timeout(HEARTBEAT_INTERVAL * 4, meta.heartbeat(report)) => answer,
+                _ = news.changed() => continue,
+            };
+            // A meta group that was given up for lost has no say any more.
+            let guidance = answer.ok().and_then(Result::ok);
+            let guidance =
+                guidance.filter(|answer| answer.meta_group >= self.map.borrow().meta_group);
+            if let Origin::Given(position) = origin {
+                let id = guidance.as_ref().map(|guidance| guidance.meta);
+                self.reached
+                    .send_if_modified(|ids| std::mem::replace(&mut ids[position], id) != id);
+            }
+            let Some(guidance) = guidance else {
+                (acknowledged, failures) = (None, EAGER_RETRIES.min(failures + 1));
+                sleep(if failures < EAGER_RETRIES { RETRY_PAUSE } else { HEARTBEAT_INTERVAL })
+                    .await;
+                continue;
+            };
+            (acknowledged, failures) = (Some(serial), 0);
+            match self.take_allowances(guidance) {
+                None => {}
+                Some(Advice::NewerMap(map)) => self.adopt(map.version, |_| *map).await,
+                Some(Advice::Changes(list)) => {
+                    let version = list.changes.last().map_or(0, |change| change.next.version);
+                    let apply = |current: &ClusterMap| {
+                        let mut map = current.clone();
+                        list.changes.into_iter().for_each(|change| change.apply_to(&mut map));
+                        map
+                    };
+                    self.adopt(version, apply).await;
+                }
+                Some(Advice::Wanted(wanted)) if wanted == Wanted::Map as i32 => wants_map = true,
+                Some(Advice::Wanted(_)) => acknowledged = Some(0),
+                Some(Advice::Expelled(reason)) => {
+                    fatal::stop(format_args!("{} {reason}", self.dir.path().display()))
+                }
+                Some(Advice::Deferred(reason)) => {
+                    if reason != last_reason {
+                        tracing::warn!("waiting to join: {reason}");
+                        last_reason = reason;
+                    }
+                    sleep(RETRY_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    fn report(&self, replicas_since: Option<u64>) -> Report {
+        let map = self.map();
+        let mut report = Report {
+            cluster: self.dir.cluster(),
+            member: self.me.clone(),
+            known_version: map.version,
+            // Read before the replicas, so they are at least as new as this says.
+            version_in_force: self.version_in_force.load(Ordering::SeqCst),
+            run: self.run,
+            allowances_serial: self.allowances_serial.load(Ordering::SeqCst),
+            meta_group: map.meta_group,
+            ..Report::default()
+        };
+        self.replicas.lock().describe(replicas_since, &mut report);
+        self.observer.get().inspect(|observe| observe(&mut report));
+        report
+    }
+
+    fn take_allowances(&self, guidance: Guidance) -> Option<Advice> {
+        if let Some(new) = guidance.allowances {
+            self.allowances.send_if_modified(|old| {
+                self.allowances_serial.store(guidance.allowances_serial, Ordering::SeqCst);
+                let is_changed = **old != new;
+                *old = Arc::new(new);
+                is_changed
+            });
+        }
+        guidance.advice
+    }
+}

@@ -1,0 +1,69 @@
+//! The map on disk: a whole one, and beside it the difference to the newest. So a change to one
+//! tenant of thousands does not rewrite them all.
+
+use std::sync::Arc;
+
+use crate::cluster::ClusterMap;
+use crate::dir::{DataDir, DirError};
+use crate::meta::Change;
+
+const WHOLE_FILE: &str = "map";
+const CHANGE_FILE: &str = "map-change";
+
+/// The whole is written again once this fraction of its tenants has changed.
+const REWRITE_FRACTION: usize = 16;
+
+#[derive(Clone)]
+pub struct StoredMap {
+    whole: Arc<ClusterMap>,
+}
+
+impl StoredMap {
+    /// Also returns the newest map, which has version 0 if there is none. Blocks.
+    pub fn load(dir: &DataDir) -> Result<(Self, ClusterMap), DirError> {
+        let whole: ClusterMap = dir.load(WHOLE_FILE)?.unwrap_or_default();
+        let mut newest = whole.clone();
+        // One that is left from an earlier whole does not apply.
+        if let Some(change) = dir.load::<Change>(CHANGE_FILE)? {
+            change.apply_to(&mut newest);
+        }
+        Ok((Self { whole: Arc::new(whole) }, newest))
+    }
+
+    /// Blocks.
+    pub fn save(self, dir: &DataDir, map: Arc<ClusterMap>) -> Result<Self, DirError> {
+        dir.bind(map.cluster)?;
+        let change = Change::between(&self.whole, &map);
+        let changed = change.next.tenants.len() + change.deleted_tenants.len();
+        if changed < map.tenants.len() / REWRITE_FRACTION {
+            dir.save(CHANGE_FILE, &change).map(|()| self)
+        } else {
+            dir.save(WHOLE_FILE, &*map).map(|()| Self { whole: map })
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::TenantId;
+    use crate::cluster::{Role, Tenant};
+
+    #[test]
+    fn every_version_is_read_back_though_few_are_written_whole() {
+        let temp = tempfile::tempdir().unwrap();
+        let dir = DataDir::open(temp.path(), Role::Proxy).unwrap();
+        let (mut stored, mut map) = StoredMap::load(&dir).unwrap();
+        let tenant = |id| Tenant { id: TenantId(id), ..Tenant::default() };
+        map.tenants.extend((0..160).map(tenant));
+        let mut wholes = 0;
+        for id in 160..190 {
+            map.version += 1;
+            map.tenants.push(tenant(id));
+            stored = stored.save(&dir, Arc::new(map.clone())).unwrap();
+            wholes += usize::from(stored.whole.version == map.version);
+            assert_eq!(StoredMap::load(&dir).unwrap().1, map);
+        }
+        assert_eq!(wholes, 3);
+    }
+}
