@@ -11,6 +11,7 @@ use crate::body::Body;
 use crate::codec::Reader;
 use crate::layout::{self, Area, Keyspace};
 use crate::txn::Txn;
+use crate::types::string;
 use crate::{Catalog, Context, Direction, Effects, Table, View};
 
 /// Bounds one step, so that clients wait little behind it.
@@ -143,14 +144,18 @@ impl Reclaimer {
                     self.recheck_ms = Some(txn.now_ms() + SPARED_RECHECK_MS);
                     continue;
                 }
-                delete_records(txn, body);
+                delete_records(txn, body, (!size.is_empty()).then(|| size.varint()));
                 txn.write_record(key, None);
             }
         }
     }
 }
 
-fn delete_records(txn: &mut Txn, body: Body) {
+fn delete_records(txn: &mut Txn, body: Body, wide_chunks: Option<u64>) {
+    if let Some(count) = wide_chunks.filter(|&count| count <= MAX_POINT_DELETED_RECORDS) {
+        return string::wide_suffixes(count as usize)
+            .for_each(|suffix| txn.write_record(body.key(suffix.as_ref()).into(), None));
+    }
     if body.records > MAX_POINT_DELETED_RECORDS || body.bytes > MAX_POINT_DELETED_BYTES {
         return txn.drop_range(body.key_range());
     }

@@ -20,6 +20,7 @@ use crate::error::{Error, Result};
 use crate::layout::{self, Area, Keyspace};
 use crate::meter::{self, Meter};
 use crate::notifications::{Class, Notifications};
+use crate::types::string;
 use crate::value::{Kind, Value};
 use crate::{
     BIG_KEY_BYTES, Catalog, Changes, Context, Direction, Effects, KeyRange, Layered, Table, View,
@@ -428,7 +429,7 @@ impl<'a> Txn<'a> {
         }
         let abandoned = body(&old).filter(|old| !body(&new).is_some_and(|new| new.is_same(old)));
         if let Some(body) = abandoned.filter(|_| retire_body) {
-            self.retire(body);
+            self.retire(body, old.as_ref().and_then(string::only_wide_chunks));
         }
         if let Some(tally) = &mut self.catalog.tally.0 {
             tally.replace(&key, name, old.as_ref(), new.as_ref());
@@ -456,10 +457,12 @@ impl<'a> Txn<'a> {
         }
     }
 
-    pub(crate) fn retire(&mut self, body: Body) {
+    /// Lists a body as garbage, with its size and, if it has only wide chunks, their number.
+    pub(crate) fn retire(&mut self, body: Body, wide_chunks: Option<usize>) {
         let mut size = Vec::new();
         put_varint(&mut size, body.records);
         put_varint(&mut size, body.bytes);
+        wide_chunks.inspect(|&count| put_varint(&mut size, count as u64));
         self.write_record(body.garbage_key(), Some(size.into()));
         self.effects.retired_body = true;
     }

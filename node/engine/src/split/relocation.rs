@@ -30,7 +30,7 @@ impl Relocation {
     pub fn begin(txn: &mut Txn, stray: Body, owner: &[u8]) -> Self {
         let (slot, generation) = (layout::slot_in(owner), txn.catalog.new_generation());
         let copy = Body { slot, generation, records: u64::MAX, bytes: u64::MAX, ..stray };
-        txn.retire(copy);
+        txn.retire(copy, None);
         Self { stray, copy, cursor: stray.key_range().start }
     }
 
@@ -67,7 +67,7 @@ impl Relocation {
     /// No client can tell, so this touches no watch, and no count changes.
     pub fn flip(self, txn: &mut Txn, owner: Bytes, mut value: Value) {
         let body = value.body.as_mut().expect("the stray");
-        txn.retire(*body);
+        txn.retire(*body, None);
         (body.slot, body.generation) = (self.copy.slot, self.copy.generation);
         txn.write_record(owner, Some(value.encode()));
         txn.write_record(self.copy.garbage_key(), None);

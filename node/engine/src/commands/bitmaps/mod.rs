@@ -114,7 +114,7 @@ fn bitop(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     for source in sources {
         operation.apply(&mut result, &source.contents(txn)?);
     }
-    string::set(txn, destination, result.into(), None)?;
+    string::set_bitmap(txn, destination, result.into())?;
     txn.notify(Class::String, "set", destination);
     Ok(Reply::count(longest))
 }

@@ -6,7 +6,8 @@ use std::ops::Range;
 use bytes::Bytes;
 use roost_redis::limits::MAX_STRING_BYTES;
 
-use super::{CHUNK_BYTES, StoredString, chunked_head, clip, suffix};
+use super::chunks::{CHUNK_BYTES, Shape, WIDE_CHUNK_BYTES, Width};
+use super::{StoredString, clip};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
@@ -19,6 +20,8 @@ pub struct Editor<'k> {
     length: usize,
     changed: bool,
     chunks: BTreeMap<usize, Chunk>,
+    /// The wide chunks that have been read.
+    wide: BTreeMap<usize, Bytes>,
 }
 
 struct Chunk {
@@ -33,7 +36,8 @@ impl<'k> Editor<'k> {
         let string = StoredString::open(txn, key)?;
         let (existed, length) = (string.is_some(), string.as_ref().map_or(0, StoredString::len));
         let value = string.map_or_else(|| Value::new(Kind::String, ""), |string| string.0);
-        Ok(Self { key, value, existed, length, changed: false, chunks: BTreeMap::new() })
+        let (chunks, wide) = Default::default();
+        Ok(Self { key, value, existed, length, changed: false, chunks, wide })
     }
 
     pub fn existed(&self) -> bool {
@@ -103,6 +107,7 @@ impl<'k> Editor<'k> {
             txn.put(self.key, Value { head: whole.into(), ..self.value });
             return Ok(());
         }
+        let wide_chunks = Shape::of(&self.value).map_or(0, |shape| shape.wide_chunks);
         let mut body = self.value.body.unwrap_or_else(|| {
             for index in 0..self.value.head.len().div_ceil(CHUNK_BYTES) {
                 self.chunk(txn, index).changed = true;
@@ -110,10 +115,15 @@ impl<'k> Editor<'k> {
             txn.new_body(self.key)
         });
         for (index, chunk) in self.chunks.into_iter().filter(|(_, chunk)| chunk.changed) {
-            body.write(txn, &suffix(index), chunk.stored_bytes, Some(chunk.bytes.into()));
+            body.write(
+                txn,
+                &Width::Narrow.suffix(index),
+                chunk.stored_bytes,
+                Some(chunk.bytes.into()),
+            );
             txn.check_limits()?;
         }
-        let head = chunked_head(self.length);
+        let head = Shape { length: self.length, wide_chunks, has_narrow: true }.encode();
         txn.put(self.key, Value { head, body: Some(body), ..self.value });
         Ok(())
     }
@@ -129,11 +139,21 @@ impl<'k> Editor<'k> {
     fn chunk(&mut self, txn: &Txn, index: usize) -> &mut Chunk {
         self.chunks.entry(index).or_insert_with(|| {
             let (Value { body, head, .. }, start) = (&self.value, index * CHUNK_BYTES);
-            let stored = body.and_then(|body| body.get(txn, &suffix(index)));
-            let bytes = match body {
-                Some(_) => stored.as_deref().unwrap_or_default(),
-                None => &head[clip(start..start + CHUNK_BYTES, head.len())],
+            let read = |width: Width| body.as_ref()?.get(txn, &width.suffix(start / width.bytes()));
+            let (stored, wide_index) = (read(Width::Narrow), start / WIDE_CHUNK_BYTES);
+            let (source, start): (&[u8], _) = match (Shape::of(&self.value), &stored) {
+                (None, _) => (head, start),
+                (_, Some(narrow)) => (narrow, 0),
+                (Some(shape), None) if wide_index < shape.wide_chunks => {
+                    let read_wide = || read(Width::Wide).unwrap_or_default();
+                    (
+                        self.wide.entry(wide_index).or_insert_with(read_wide),
+                        start % WIDE_CHUNK_BYTES,
+                    )
+                }
+                _ => (&[], 0),
             };
+            let bytes = &source[clip(start..start + CHUNK_BYTES, source.len())];
             let stored_bytes = stored.as_ref().map(Bytes::len);
             Chunk { bytes: bytes.to_vec(), stored_bytes, changed: false }
         })

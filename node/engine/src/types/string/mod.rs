@@ -2,13 +2,18 @@
 //!
 //! ```text
 //! whole    head: the string
-//! chunked  head: length (varint)    body: index:4 → the bytes from index * 4096 on
+//! chunked  head: length wide-chunks has-narrow:1      numbers are varints
+//!          body: index:4     → a narrow chunk: the bytes from index * 4 KiB on
+//!                'w' index:4 → a wide chunk: the bytes from index * 64 KiB on
 //! ```
-//! A chunk may be short or absent: what it lacks reads as zeros. None reaches past the length.
+//! A narrow chunk hides its 4 KiB of a wide one. A chunk may be short or absent: what no chunk
+//! holds reads as zeros. None reaches past the length.
 //!
-//! A string that is set in one piece stays whole up to 32 KiB, so that GET is one lookup. One
-//! that is edited in place is chunked as soon as it outgrows a chunk, so that edits stay small.
+//! A string that is set in one piece stays whole up to 32 KiB, so that GET is one lookup. A longer
+//! one is cut into wide chunks, which the store keeps in blob files. Edits in place write narrow
+//! chunks, so that they stay small; a wide string that is edited all over takes twice its length.
 
+mod chunks;
 mod editor;
 #[cfg(test)]
 mod tests;
@@ -17,17 +22,13 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::Direction;
 use crate::body::Body;
-use crate::codec::{Reader, put_varint};
 use crate::error::Result;
 use crate::meter::COPIED_BYTES;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
+use chunks::{Shape, Width};
 pub use editor::Editor;
-
-/// Stored data depends on it.
-const CHUNK_BYTES: usize = 4 << 10;
 
 const MAX_WHOLE_BYTES: usize = 32 << 10;
 
@@ -41,30 +42,59 @@ pub fn get(txn: &mut Txn, key: &[u8]) -> Result<Option<Bytes>> {
 
 /// Replaces whatever `key` holds.
 pub fn set(txn: &mut Txn, key: &[u8], contents: Bytes, deadline_ms: Option<u64>) -> Result<()> {
+    store(txn, key, contents, deadline_ms, Width::Wide)
+}
+
+/// [`set`] for a string that will be read a few bits at a time.
+pub fn set_bitmap(txn: &mut Txn, key: &[u8], contents: Bytes) -> Result<()> {
+    store(txn, key, contents, None, Width::Narrow)
+}
+
+fn store(
+    txn: &mut Txn,
+    key: &[u8],
+    contents: Bytes,
+    deadline_ms: Option<u64>,
+    width: Width,
+) -> Result<()> {
     let (head, body) = match contents.len() {
         ..=MAX_WHOLE_BYTES => (contents, None),
-        length => (chunked_head(length), Some(write_chunks(txn, key, &contents)?)),
+        length => {
+            (Shape::new(length, width).encode(), Some(write_chunks(txn, key, &contents, width)?))
+        }
     };
     txn.put(key, Value { kind: Kind::String, deadline_ms, body, head });
     Ok(())
 }
 
-fn write_chunks(txn: &mut Txn, key: &[u8], contents: &Bytes) -> Result<Body> {
-    // Writing over a string of a like size leaves no body to collect, and so no range tombstone.
-    let old = txn.get(key).and_then(StoredString::from_value);
-    let reusable = old.filter(|old| old.len() <= 2 * contents.len());
+fn write_chunks(txn: &mut Txn, key: &[u8], contents: &Bytes, width: Width) -> Result<Body> {
+    // Writing over a like string leaves no body to collect, and so no range tombstone.
+    let reusable = txn.get(key).and_then(|old| Some((old.body?, Shape::of(&old)?)));
     let (mut body, old_length) = reusable
-        .and_then(|old| Some((Body { records: 0, bytes: 0, ..old.0.body? }, old.len())))
+        .filter(|(_, old)| {
+            *old == Shape::new(old.length, width) && old.length <= 2 * contents.len()
+        })
+        .map(|(body, old)| (Body { records: 0, bytes: 0, ..body }, old.length))
         .unwrap_or_else(|| (txn.new_body(key), 0));
-    for start in (0..contents.len().max(old_length)).step_by(CHUNK_BYTES) {
-        let chunk = contents.slice(clip(start..start + CHUNK_BYTES, contents.len()));
+    for start in (0..contents.len().max(old_length)).step_by(width.bytes()) {
+        let chunk = contents.slice(clip(start..start + width.bytes(), contents.len()));
         let chunk = chunk.iter().any(|&byte| byte != 0).then_some(chunk);
         if chunk.is_some() || start < old_length {
-            body.write(txn, &suffix(start / CHUNK_BYTES), None, chunk);
+            body.write(txn, &width.suffix(start / width.bytes()), None, chunk);
             txn.check_limits()?;
         }
     }
     Ok(body)
+}
+
+/// The number of wide chunks, if `value` is a string whose body has nothing else. Such a body can be
+/// deleted without reading it.
+pub fn only_wide_chunks(value: &Value) -> Option<usize> {
+    Shape::of(value).filter(|shape| !shape.has_narrow).map(|shape| shape.wide_chunks)
+}
+
+pub fn wide_suffixes(count: usize) -> impl Iterator<Item = impl AsRef<[u8]>> {
+    (0..count).map(|index| Width::Wide.suffix(index))
 }
 
 impl StoredString {
@@ -81,10 +111,7 @@ impl StoredString {
     }
 
     pub fn len(&self) -> usize {
-        match self.0.body {
-            None => self.0.head.len(),
-            Some(_) => Reader(self.0.head.clone()).varint() as usize,
-        }
+        Shape::of(&self.0).map_or(self.0.head.len(), |shape| shape.length)
     }
 
     pub fn contents(self, txn: &Txn) -> Result<Bytes> {
@@ -97,8 +124,12 @@ impl StoredString {
         // Chunks count as they are read; this is for the zeros between them.
         txn.reserve(range.len().saturating_sub(body.bytes as usize))?;
         txn.meter.visit(range.len() / COPIED_BYTES);
+        let mut pieces = self.pieces(txn, range.clone()).peekable();
+        if let Some((_, all)) = pieces.next_if(|first| first.1.len() == range.len()) {
+            return Ok(all);
+        }
         let mut out = Vec::with_capacity(range.len());
-        for (offset, piece) in self.pieces(txn, range.clone()) {
+        for (offset, piece) in pieces {
             txn.check_limits()?;
             out.resize(offset - range.start, 0);
             out.extend_from_slice(&piece);
@@ -113,38 +144,17 @@ impl StoredString {
         txn: &'t Txn,
         range: Range<usize>,
     ) -> impl Iterator<Item = (usize, Bytes)> + use<'t> {
-        let (first, end) = (range.start / CHUNK_BYTES, range.end.div_ceil(CHUNK_BYTES));
-        let (single, many) = match self.0.body {
-            None => (Some((0, self.0.head.clone())), None),
-            Some(body) if end == first + 1 => {
-                (body.get(txn, &suffix(first)).map(|chunk| (first * CHUNK_BYTES, chunk)), None)
-            }
-            Some(body) => {
-                let end = suffix(end);
-                (None, Some(body.range(txn, &suffix(first), Some(&end), Direction::Forward)))
-            }
-        };
-        let many = many.into_iter().flatten().map(|(suffix, chunk)| (offset_of(&suffix), chunk));
-        single.into_iter().chain(many).filter_map(move |(offset, chunk)| {
-            let wanted = range.start.saturating_sub(offset)..range.end - offset;
-            let wanted = clip(wanted, chunk.len());
-            (!wanted.is_empty()).then(|| (offset + wanted.start, chunk.slice(wanted)))
+        let pieces: Box<dyn Iterator<Item = (usize, Bytes)>> =
+            match self.0.body.zip(Shape::of(&self.0)) {
+                None => Box::new(std::iter::once((0, self.0.head.clone()))),
+                Some((body, shape)) => Box::new(chunks::covering(txn, body, shape, range.clone())),
+            };
+        pieces.filter_map(move |(offset, piece)| {
+            let wanted = range.start.saturating_sub(offset)..range.end.saturating_sub(offset);
+            let wanted = clip(wanted, piece.len());
+            (!wanted.is_empty()).then(|| (offset + wanted.start, piece.slice(wanted)))
         })
     }
-}
-
-fn chunked_head(length: usize) -> Bytes {
-    let mut head = Vec::new();
-    put_varint(&mut head, length as u64);
-    head.into()
-}
-
-fn suffix(index: usize) -> [u8; 4] {
-    (index as u32).to_be_bytes()
-}
-
-fn offset_of(suffix: &[u8]) -> usize {
-    u32::from_be_bytes(suffix.try_into().expect("a chunk's index")) as usize * CHUNK_BYTES
 }
 
 fn clip(range: Range<usize>, length: usize) -> Range<usize> {

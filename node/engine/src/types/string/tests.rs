@@ -2,6 +2,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use roost_redis::Reply;
 
+use super::chunks::{CHUNK_BYTES, WIDE_CHUNK_BYTES};
 use super::*;
 use crate::error::Error;
 use crate::testing::Partition;
@@ -11,6 +12,7 @@ enum Step {
     Set {
         length: usize,
         seed: u8,
+        width: Width,
     },
     /// Offsets, lengths and seeds.
     Edit(Vec<(usize, usize, u8)>),
@@ -18,13 +20,14 @@ enum Step {
 
 /// Close to the edges of chunks, on both sides of [`MAX_WHOLE_BYTES`].
 fn size() -> impl Strategy<Value = usize> {
-    (prop_oneof![0..3usize, 7..10usize, 0..25usize], 0..5usize)
+    (prop_oneof![0..3usize, 7..10usize, 15..18usize, 31..34usize, 0..40usize], 0..5usize)
         .prop_map(|(chunks, bytes)| (chunks * CHUNK_BYTES + bytes).saturating_sub(2))
 }
 
 fn step() -> impl Strategy<Value = Step> {
     prop_oneof![
-        (size(), 0..4u8).prop_map(|(length, seed)| Step::Set { length, seed }),
+        (size(), 0..4u8, prop_oneof![Just(Width::Wide), Just(Width::Narrow)])
+            .prop_map(|(length, seed, width)| Step::Set { length, seed, width }),
         vec((size(), prop_oneof![0..5usize, size()], 0..4u8), 1..3).prop_map(Step::Edit),
     ]
 }
@@ -38,9 +41,9 @@ fn pattern(length: usize, seed: u8) -> Vec<u8> {
 
 fn apply(txn: &mut Txn, model: &mut Vec<u8>, step: Step) -> Result<()> {
     match step {
-        Step::Set { length, seed } => {
+        Step::Set { length, seed, width } => {
             *model = pattern(length, seed);
-            set(txn, b"k", model.clone().into(), None)
+            store(txn, b"k", model.clone().into(), None, width)
         }
         Step::Edit(writes) => {
             let mut editor = Editor::open(txn, b"k")?;
@@ -89,10 +92,20 @@ fn small_edits_to_a_long_string_write_one_chunk() {
 #[test]
 fn setting_a_long_string_again_leaves_nothing_to_collect() {
     let mut partition = Partition::new();
-    partition.run(&format!("SET k {}", "x".repeat(100 * CHUNK_BYTES)));
-    partition.run(&format!("SET k {}", "y".repeat(90 * CHUNK_BYTES)));
+    partition.run(&format!("SET k {}", "x".repeat(100 * WIDE_CHUNK_BYTES)));
+    partition.run(&format!("SET k {}", "y".repeat(90 * WIDE_CHUNK_BYTES)));
     assert_eq!(partition.memory.records.len(), 91);
     partition.audit();
+}
+
+#[test]
+fn a_wide_string_is_collected_with_no_read_and_no_range_tombstone() {
+    let mut partition = Partition::new();
+    partition.run(&format!("SET k {}", "x".repeat(5_000_000)));
+    partition.run("DEL k");
+    partition.reclaim_a_step();
+    assert!(partition.memory.records.is_empty() && partition.effects.read_bytes < 1000);
+    assert!(partition.written_bytes > 76 * crate::Changes::RECORD_OVERHEAD_BYTES);
 }
 
 #[test]

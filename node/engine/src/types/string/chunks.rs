@@ -1,0 +1,119 @@
+//! Where the bytes of a chunked string are. Stored data depends on both widths.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use super::clip;
+use crate::Direction;
+use crate::body::Body;
+use crate::codec::{Reader, put_varint};
+use crate::txn::Txn;
+use crate::value::{Kind, Value};
+
+pub const CHUNK_BYTES: usize = 4 << 10;
+
+/// Enough for a blob file. Reading one byte of a wide chunk reads it all, so it is no wider.
+pub const WIDE_CHUNK_BYTES: usize = 64 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Width {
+    Narrow,
+    Wide,
+}
+
+impl Width {
+    pub fn bytes(self) -> usize {
+        if self == Self::Wide { WIDE_CHUNK_BYTES } else { CHUNK_BYTES }
+    }
+
+    pub fn suffix(self, index: usize) -> SmallVec<[u8; 5]> {
+        let tag = (self == Self::Wide).then_some(b'w');
+        tag.into_iter().chain((index as u32).to_be_bytes()).collect()
+    }
+}
+
+/// The head of a chunked string.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub length: usize,
+    /// No wide chunk has this index or a higher one.
+    pub wide_chunks: usize,
+    pub has_narrow: bool,
+}
+
+impl Shape {
+    /// With chunks of only one width.
+    pub fn new(length: usize, width: Width) -> Self {
+        let has_narrow = width == Width::Narrow;
+        let wide_chunks = if has_narrow { 0 } else { length.div_ceil(WIDE_CHUNK_BYTES) };
+        Self { length, wide_chunks, has_narrow }
+    }
+
+    pub fn of(value: &Value) -> Option<Self> {
+        (value.kind == Kind::String && value.body.is_some()).then(|| {
+            let mut head = Reader(value.head.clone());
+            let (length, wide_chunks) = (head.varint() as usize, head.varint() as usize);
+            Self { length, wide_chunks, has_narrow: head.byte() == 1 }
+        })
+    }
+
+    pub fn encode(self) -> Bytes {
+        let mut head = Vec::new();
+        put_varint(&mut head, self.length as u64);
+        put_varint(&mut head, self.wide_chunks as u64);
+        head.push(self.has_narrow.into());
+        head.into()
+    }
+}
+
+/// Stored pieces that do not overlap, in order, each with its offset. They hold all that is stored
+/// of `range`, and may hold more.
+pub fn covering<'t>(
+    txn: &'t Txn,
+    body: Body,
+    shape: Shape,
+    range: Range<usize>,
+) -> impl Iterator<Item = (usize, Bytes)> + use<'t> {
+    let narrow = move |range: Range<usize>| {
+        let may_exist = shape.has_narrow && !range.is_empty();
+        may_exist.then(|| narrow_chunks(txn, body, range)).into_iter().flatten()
+    };
+    let wide_end = shape.wide_chunks * WIDE_CHUNK_BYTES;
+    let beyond = range.start.max(wide_end)..range.end;
+    let indexes =
+        range.start / WIDE_CHUNK_BYTES..range.end.min(wide_end).div_ceil(WIDE_CHUNK_BYTES);
+    let patched = indexes.flat_map(move |index| {
+        let base = index * WIDE_CHUNK_BYTES;
+        let wide = body.get(txn, &Width::Wide.suffix(index)).unwrap_or_default();
+        let part = |part: Range<usize>| (base + part.start, wide.slice(clip(part, wide.len())));
+        let (mut pieces, mut shown_from) = (Vec::new(), 0);
+        for (offset, chunk) in narrow(range.start.max(base)..range.end.min(base + WIDE_CHUNK_BYTES))
+        {
+            pieces.extend([part(shown_from..offset - base), (offset, chunk)]);
+            shown_from = offset - base + CHUNK_BYTES;
+        }
+        pieces.push(part(shown_from..WIDE_CHUNK_BYTES));
+        pieces
+    });
+    patched.chain(narrow(beyond))
+}
+
+fn narrow_chunks<'t>(
+    txn: &'t Txn,
+    body: Body,
+    range: Range<usize>,
+) -> Box<dyn Iterator<Item = (usize, Bytes)> + 't> {
+    let (first, end) = (range.start / CHUNK_BYTES, range.end.div_ceil(CHUNK_BYTES));
+    let [start_key, end_key] = [first, end].map(|index| Width::Narrow.suffix(index));
+    if end == first + 1 {
+        let chunk = body.get(txn, &start_key);
+        return Box::new(chunk.map(|chunk| (first * CHUNK_BYTES, chunk)).into_iter());
+    }
+    let chunks = body.range(txn, &start_key, Some(&end_key), Direction::Forward);
+    Box::new(chunks.map(|(suffix, chunk)| {
+        let index = u32::from_be_bytes(suffix[..].try_into().expect("a chunk's index"));
+        (index as usize * CHUNK_BYTES, chunk)
+    }))
+}
