@@ -8,9 +8,10 @@
 //!
 //! The events `new`, `del` and `expired` are sent from here. Handlers send the others.
 
+mod records;
+
 use bytes::Bytes;
 use roost_redis::Reply;
-use roost_redis::limits::MAX_WRITE_BYTES;
 use roost_redis::slot::Slot;
 use roost_redis::table::Command;
 
@@ -18,13 +19,11 @@ use crate::body::Body;
 use crate::codec::put_varint;
 use crate::error::{Error, Result};
 use crate::layout::{self, Area, Keyspace};
-use crate::meter::{self, Meter};
+use crate::meter::Meter;
 use crate::notifications::{Class, Notifications};
 use crate::types::string;
 use crate::value::{Kind, Value};
-use crate::{
-    BIG_KEY_BYTES, Catalog, Changes, Context, Direction, Effects, KeyRange, Layered, Table, View,
-};
+use crate::{BIG_KEY_BYTES, Catalog, Context, Effects, Layered, Table, View};
 
 pub struct Txn<'a> {
     view: &'a dyn View,
@@ -271,74 +270,6 @@ impl<'a> Txn<'a> {
         result
     }
 
-    /// Claims room for memory that no read accounts for, before it is allocated.
-    pub fn reserve(&self, bytes: usize) -> Result<()> {
-        self.count_read(bytes);
-        self.check_limits()
-    }
-
-    /// Fails once the command has read, written or worked too much. A loop whose length depends on
-    /// the data must call this as it goes: the check at the end bounds neither memory nor time.
-    pub fn check_limits(&self) -> Result<()> {
-        self.meter.check()?;
-        if self.effects.changes.written_bytes > MAX_WRITE_BYTES {
-            return Err(Error::WRITES_TOO_MUCH);
-        }
-        Ok(())
-    }
-
-    pub(crate) fn read_record(&self, key: &[u8]) -> Option<Bytes> {
-        let record = self.layered().get(key);
-        let size = record.as_ref().map_or(0, Bytes::len);
-        self.meter.visit(meter::LOOKUP + (key.len() + size) / meter::COPIED_BYTES);
-        self.count_read(size);
-        record
-    }
-
-    pub(crate) fn read_records<'t>(
-        &'t self,
-        range: &KeyRange,
-        direction: Direction,
-    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
-        self.metered_range(range, direction, Meter::hold)
-    }
-
-    /// [`Txn::read_records`] for a caller that drops them as it goes, so there may be any number.
-    pub(crate) fn pass_records<'t>(
-        &'t self,
-        range: &KeyRange,
-    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
-        self.metered_range(range, Direction::Forward, Meter::pass)
-    }
-
-    fn metered_range<'t>(
-        &'t self,
-        range: &KeyRange,
-        direction: Direction,
-        count_bytes: fn(&Meter, usize),
-    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
-        let meter = &self.meter;
-        meter.visit(meter::SEEK);
-        self.layered().into_range(range, direction).inspect(move |(key, value)| {
-            let size = key.len() + value.len();
-            meter.visit(meter::NEXT_RECORD + size / meter::COPIED_BYTES);
-            count_bytes(meter, size + Changes::RECORD_OVERHEAD_BYTES);
-        })
-    }
-
-    pub(crate) fn write_record(&mut self, key: Bytes, value: Option<Bytes>) {
-        self.meter.visit(meter::WRITE);
-        self.effects.changes.set(key, value);
-    }
-
-    pub(crate) fn drop_range(&mut self, range: KeyRange) {
-        self.effects.changes.dropped.push(range);
-    }
-
-    pub(crate) fn written_bytes(&self) -> usize {
-        self.effects.changes.written_bytes
-    }
-
     /// Undoes everything but expiry.
     fn roll_back(&mut self) {
         *self.catalog = self.catalog_before.clone();
@@ -360,15 +291,6 @@ impl<'a> Txn<'a> {
             self.count_read(message.channel.len() + message.payload.len());
             self.effects.messages.push(message);
         }
-    }
-
-    fn layered(&self) -> Layered<'_> {
-        Layered { changes: &self.effects.changes, below: self.view }
-    }
-
-    /// [`Txn::reserve`] for a caller that checks the limits later.
-    pub(crate) fn count_read(&self, bytes: usize) {
-        self.meter.hold(bytes);
     }
 
     /// A key's record key and its value, expired or not.
