@@ -6,12 +6,19 @@
 //! Any read or write that fails stops the process: a node with a bad disk must not serve.
 
 mod blobs;
+mod cache;
 mod compaction;
+mod disk;
 mod options;
+mod pages;
+mod pressure;
 pub mod records;
 mod replica;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 mod view;
+mod writer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -43,6 +50,7 @@ impl StoreError {
 
 pub struct Store {
     db: Arc<DB>,
+    cache: Arc<cache::NodeCache>,
     without_wal: WriteOptions,
     /// Where snapshots wait to be installed.
     staging: PathBuf,
@@ -50,17 +58,20 @@ pub struct Store {
 }
 
 impl Store {
-    /// Blocks.
+    /// `cache_bytes` is for the node's cache, and RocksDB's blocks and memtables. Blocks.
     pub fn open(dir: &Path, cache_bytes: usize) -> Result<Self, StoreError> {
         let path = dir.join("data");
-        let open = || DB::open(&options::for_database(cache_bytes)?, &path);
+        let budget = options::Budget::divide(cache_bytes);
+        let cache = Arc::new(cache::NodeCache::new(budget.node_cache_bytes));
+        let open = || DB::open(&options::for_database(&budget)?, &path);
         let db = Arc::new(open().map_err(|error| StoreError::new(&path, error))?);
         let staging = dir.join("snapshots");
         snapshot::prepare_staging(&staging).map_err(|error| StoreError::new(&staging, error))?;
-        let compactor = compaction::Compactor::start(&db).map_err(|e| StoreError::new(&path, e))?;
+        let compactor =
+            compaction::Compactor::start(&db, &cache).map_err(|e| StoreError::new(&path, e))?;
         let mut without_wal = WriteOptions::default();
         without_wal.disable_wal(true);
-        Ok(Self { db, without_wal, staging, compactor })
+        Ok(Self { db, cache, without_wal, staging, compactor })
     }
 
     /// Makes all that was written durable. Blocks.

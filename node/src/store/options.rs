@@ -1,22 +1,48 @@
-//! How RocksDB is set up.
+//! How RocksDB is set up, and how memory is divided.
 
-use rocksdb::{BlockBasedOptions, Cache, DBCompressionType, Error, LogLevel, Options};
+use rocksdb::{
+    BlockBasedIndexType, BlockBasedOptions, Cache, DBCompressionType, Env, Error, LogLevel,
+    Options, WriteBufferManager,
+};
 
-const MEMTABLE_BYTES: usize = 32 << 20;
+/// One that takes writes, and two that are being flushed.
+pub const MEMTABLES: usize = 3;
+const MIN_MEMTABLE_BYTES: usize = 4 << 20;
+const MAX_MEMTABLE_BYTES: usize = 128 << 20;
+
+pub const STALL_L0_FILES: i32 = 20;
+pub const STALL_PENDING_BYTES: u64 = 64 << 30;
 
 /// A value this large goes to a blob file, where compaction does not keep rewriting it.
 const MIN_BLOB_BYTES: u64 = 32 << 10;
+const BLOB_FILE_BYTES: u64 = 64 << 20;
+
+/// Half is for the node's cache. The other half is RocksDB's: memtables take up to three quarters of
+/// it while writes are heavy, and blocks, indexes and filters have the rest.
+pub struct Budget {
+    pub node_cache_bytes: usize,
+    rocksdb_bytes: usize,
+    memtable_bytes: usize,
+}
+
+impl Budget {
+    pub fn divide(bytes: usize) -> Self {
+        let memtable_bytes = (bytes / 8).clamp(MIN_MEMTABLE_BYTES, MAX_MEMTABLE_BYTES);
+        Self { node_cache_bytes: bytes / 2, rocksdb_bytes: bytes / 2, memtable_bytes }
+    }
+}
 
 pub fn for_files() -> Options {
     with_tables(BlockBasedOptions::default(), Options::default())
 }
 
-pub fn for_database(cache_bytes: usize) -> Result<Options, Error> {
-    let cache = Cache::new_lru_cache(cache_bytes);
+pub fn for_database(budget: &Budget) -> Result<Options, Error> {
+    let cache = Cache::new_lru_cache(budget.rocksdb_bytes);
     let mut tables = BlockBasedOptions::default();
     tables.set_block_cache(&cache);
     // Otherwise indexes and filters grow with the data, outside any budget.
     tables.set_cache_index_and_filter_blocks(true);
+    tables.set_pin_top_level_index_and_filter(true);
     tables.set_pin_l0_filter_and_index_blocks_in_cache(true);
 
     // Every read pays for the range tombstones in the memtable, so flush when there are many.
@@ -24,20 +50,37 @@ pub fn for_database(cache_bytes: usize) -> Result<Options, Error> {
     let mut options = with_tables(tables, base);
     options.create_if_missing(true);
     options.set_atomic_flush(true);
-    options.set_write_buffer_size(MEMTABLE_BYTES);
-    options.set_max_write_buffer_number(3);
+    options.set_write_buffer_size(budget.memtable_bytes);
+    options.set_max_write_buffer_number(MEMTABLES as i32);
+    // Under a tiny budget they come on top, or they would leave no room for a single block.
+    let memtables_bytes = MEMTABLES * budget.memtable_bytes;
+    if memtables_bytes < budget.rocksdb_bytes {
+        let manager =
+            WriteBufferManager::new_write_buffer_manager_with_cache(memtables_bytes, false, cache);
+        options.set_write_buffer_manager(&manager);
+    }
     options.set_memtable_prefix_bloom_ratio(0.02);
     options.set_memtable_whole_key_filtering(true);
+
+    // This is the pool for compactions. Flushes keep their priority, as writes wait for them.
+    let mut env = Env::new()?;
+    env.lower_thread_pool_cpu_priority();
+    options.set_env(&env);
     options.set_max_background_jobs(4);
+    options.set_level_zero_slowdown_writes_trigger(STALL_L0_FILES);
+    options.set_soft_pending_compaction_bytes_limit(STALL_PENDING_BYTES as usize);
     options.set_bytes_per_sync(1 << 20);
     // A file that is mostly tombstones is compacted even if nothing else calls for it.
     options.add_compact_on_deletion_collector_factory(0, 0, 0.5);
+
+    // There is no cache of blobs: the node's holds them, and knows which are worth their size.
     options.set_enable_blob_files(true);
     options.set_min_blob_size(MIN_BLOB_BYTES);
+    options.set_blob_file_size(BLOB_FILE_BYTES);
     options.set_blob_compression_type(DBCompressionType::Lz4);
-    options.set_blob_cache(&cache);
-    options.set_enable_blob_gc(true);
-    options.set_blob_gc_force_threshold(0.5);
+    // Collection is off until the compactor turns it on, and then does not wait for writes.
+    options.set_blob_gc_force_threshold(0.0);
+
     options.set_log_level(LogLevel::Warn);
     options.set_max_log_file_size(8 << 20);
     options.set_keep_log_file_num(4);
@@ -47,6 +90,9 @@ pub fn for_database(cache_bytes: usize) -> Result<Options, Error> {
 /// LZ4 is the one codec that every build has, so any build opens any other's files.
 fn with_tables(mut tables: BlockBasedOptions, mut options: Options) -> Options {
     tables.set_bloom_filter(10.0, false);
+    // In pieces, so that a miss in the cache reads 4 KiB and not a file's whole index or filter.
+    tables.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
+    tables.set_partition_filters(true);
     options.set_block_based_table_factory(&tables);
     options.set_compression_type(DBCompressionType::Lz4);
     options

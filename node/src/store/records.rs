@@ -7,7 +7,7 @@
 
 use std::io;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use prost::encoding::{decode_varint, encode_varint};
 use roost_engine::Changes;
 
@@ -34,6 +34,15 @@ pub fn decode(mut list: &[u8]) -> impl Iterator<Item = io::Result<(&[u8], Option
             io::Error::other("a list of records is malformed")
         }))
     })
+}
+
+/// Takes the first record off a list that has no deletes, without copying it.
+pub(super) fn take(list: &mut Bytes) -> Option<(Bytes, Bytes)> {
+    let mut rest = &list[..];
+    let (key, value) = next(&mut rest)?;
+    let record = (list.slice_ref(key), list.slice_ref(value?));
+    list.advance(list.len() - rest.len());
+    Some(record)
 }
 
 fn next<'a>(list: &mut &'a [u8]) -> Option<(&'a [u8], Option<&'a [u8]>)> {

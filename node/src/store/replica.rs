@@ -4,13 +4,14 @@ use std::io;
 use std::sync::Arc;
 
 use prost::Message;
-use rocksdb::{DB, ReadOptions, ReadTier, Snapshot, WriteBatch};
+use rocksdb::{DB, ReadOptions, ReadTier, Snapshot};
 use roost_engine::KeyRange;
 use roost_engine::layout::Keyspace;
 use roost_proto::node::{ReplicaState, Round};
 use roost_proto::{GroupId, TenantId, failpoint};
 use roost_redis::slot::SlotRange;
 
+use super::cache::ReplicaCache;
 use super::view::{EngineView, SCOPE_BYTES, bounded};
 use super::{Scope, ScopedView, Store, records};
 
@@ -24,16 +25,25 @@ pub struct Footprint {
     pub slots: SlotRange,
 }
 
-/// Every method blocks.
+/// Every method blocks. Clones share what is cached, and a new one starts with nothing: so while a
+/// replica is read through one, it must be written only through that one and its clones.
 #[derive(Clone)]
 pub struct ReplicaStore {
     pub(super) store: Arc<Store>,
+    pub(super) cache: Arc<ReplicaCache>,
     pub footprint: Footprint,
 }
 
 impl ReplicaStore {
     pub fn new(store: Arc<Store>, footprint: Footprint) -> Self {
-        Self { store, footprint }
+        let cache = Arc::new(ReplicaCache::new(store.cache.clone(), footprint.tenant));
+        Self { store, cache, footprint }
+    }
+
+    /// With `bypass`, reads fill neither the node's cache nor RocksDB's. Does not block, and may be
+    /// called at any time.
+    pub fn set_cache_use(&self, bypass: bool, is_leading: bool) {
+        self.cache.set_use(bypass, is_leading);
     }
 
     pub fn engine_view(&self) -> EngineView<'_> {
@@ -41,11 +51,19 @@ impl ReplicaStore {
     }
 
     pub(super) fn data(&self) -> ScopedView<'_> {
-        ScopedView { store: &self.store, scope: Scope::data(self.footprint.tenant) }
+        ScopedView {
+            store: &self.store,
+            scope: Scope::data(self.footprint.tenant),
+            cache: &self.cache,
+        }
     }
 
     pub fn state(&self) -> ScopedView<'_> {
-        ScopedView { store: &self.store, scope: Scope::state(self.footprint.partition) }
+        ScopedView {
+            store: &self.store,
+            scope: Scope::state(self.footprint.partition),
+            cache: &self.cache,
+        }
     }
 
     pub fn progress(&self) -> Option<ReplicaState> {
@@ -61,8 +79,7 @@ impl ReplicaStore {
     pub fn apply(&self, rounds: &[Round], progress: &ReplicaState) {
         let (view, state) = (self.engine_view(), self.state().scope);
         let size: usize = rounds.iter().map(|round| round.data.len() + round.state.len()).sum();
-        let mut batch = WriteBatch::with_capacity_bytes(size + size / 4 + 256);
-        let mut dropped = Vec::new();
+        let mut writer = self.writer(size);
         for round in rounds {
             let state_records = records::decode(&round.state).map(|record| (record, true));
             let engine_records = records::decode(&round.data).map(|record| (record, false));
@@ -70,18 +87,18 @@ impl ReplicaStore {
                 let (key, value) = self.store.expect(record);
                 let scope = if is_state { state } else { view.home_of(key).scope };
                 match value {
-                    Some(value) => batch.put(scope.key(key), value),
+                    Some(value) => writer.put(scope, key, value),
                     None if failpoint::is_planted("drop-deletes") => {}
-                    None => batch.delete(scope.key(key)),
+                    None => writer.delete(scope, key),
                 }
             }
-            dropped.extend(round.dropped.iter().map(|range| {
+            for range in &round.dropped {
                 let range = KeyRange { start: range.start.to_vec(), end: range.end.to_vec() };
-                view.home_of(&range.start).scope.range(&range)
-            }));
+                writer.drop_abandoned(view.home_of(&range.start).scope.range(&range));
+            }
         }
-        batch.put(state.key(PROGRESS), progress.encode_to_vec());
-        self.write_and_drop(batch, dropped);
+        writer.put(state, PROGRESS, &progress.encode_to_vec());
+        writer.commit();
     }
 
     /// Flushes, unless the files on disk already hold the entry at `index`.
@@ -96,16 +113,10 @@ impl ReplicaStore {
 
     /// Deletes all of the replica, durably.
     pub(super) fn clear(&self) {
-        self.write_and_drop(WriteBatch::default(), self.freeze().ranges());
+        let mut writer = self.writer(0);
+        self.freeze().ranges().into_iter().for_each(|range| writer.drop_range(range));
+        writer.commit();
         self.store.flush();
-    }
-
-    fn write_and_drop(&self, mut batch: WriteBatch, ranges: Vec<KeyRange>) {
-        for range in &ranges {
-            batch.delete_range(&range.start, &range.end);
-        }
-        self.store.write(batch);
-        ranges.into_iter().for_each(|range| self.store.compactor.range_was_dropped(range));
     }
 
     pub fn freeze(&self) -> Frozen<'_> {

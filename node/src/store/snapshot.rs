@@ -92,6 +92,7 @@ impl ReplicaStore {
         let mut options = IngestExternalFileOptions::default();
         options.set_move_files(false);
         self.store.expect(self.store.db.ingest_external_file_opts(&options, vec![&mark]));
+        self.forget();
         crash_point("snapshot-ingested");
         self.unmark();
         crash_point("snapshot-installed");

@@ -14,19 +14,26 @@ use roost_proto::{GroupId, TenantId};
 use smallvec::SmallVec;
 
 use super::Store;
+use super::cache::{self, ReplicaCache};
+use super::disk::{self, Cursor};
+use super::pages::Pages;
+use crate::meter;
 
 pub const SCOPE_BYTES: usize = 9;
+
+const STATE: u8 = 0;
+const DATA: u8 = 1;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Scope([u8; SCOPE_BYTES]);
 
 impl Scope {
     pub fn state(partition: GroupId) -> Self {
-        Self::new(0, partition.0)
+        Self::new(STATE, partition.0)
     }
 
     pub fn data(tenant: TenantId) -> Self {
-        Self::new(1, tenant.0)
+        Self::new(DATA, tenant.0)
     }
 
     fn new(kind: u8, id: u64) -> Self {
@@ -52,6 +59,14 @@ impl Scope {
     pub fn holds(&self, key: &[u8]) -> bool {
         key.starts_with(&self.0)
     }
+
+    /// No key is cached in both of a replica's scopes, so the cache need not tell them apart.
+    pub(super) fn caches(&self, key: &[u8]) -> bool {
+        match self.0[0] {
+            STATE => cache::is_cached_state(key),
+            _ => cache::is_cached_data(key) && !cache::is_cached_state(key),
+        }
+    }
 }
 
 pub fn bounded(range: KeyRange) -> ReadOptions {
@@ -65,41 +80,38 @@ pub fn bounded(range: KeyRange) -> ReadOptions {
 pub struct ScopedView<'a> {
     pub(super) store: &'a Store,
     pub(super) scope: Scope,
+    pub(super) cache: &'a ReplicaCache,
+}
+
+impl ScopedView<'_> {
+    pub(super) fn uses_cache(&self, key: &[u8]) -> bool {
+        self.scope.caches(key) && !self.cache.is_bypassed()
+    }
 }
 
 impl View for ScopedView<'_> {
     fn get(&self, key: &[u8]) -> Option<Bytes> {
-        thread_local! {
-            static OPTIONS: ReadOptions = ReadOptions::default();
+        if !self.uses_cache(key) {
+            return disk::get(self, key);
         }
-        let value =
-            OPTIONS.with(|options| self.store.db.get_pinned_opt(self.scope.key(key), options));
-        self.store.expect(value).map(|value| Bytes::copy_from_slice(&value))
+        let (ticket, cache_key) = (self.cache.ticket(), self.cache.record_key(key));
+        if let Some(value) = self.cache.get(cache_key) {
+            meter::cache_hit();
+            return value;
+        }
+        let value = disk::get(self, key);
+        self.cache.fill(ticket, cache_key, value.as_ref().map_or(0, Bytes::len), || value.clone());
+        value
     }
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
         if range.start >= range.end {
             return Box::new(std::iter::empty());
         }
-        let mut cursor = self.store.db.raw_iterator_opt(bounded(self.scope.range(range)));
-        let (mut started, mut ended) = (false, false);
-        // Moves only when asked, so it never steps over tombstones beyond the last record wanted.
-        Box::new(std::iter::from_fn(move || {
-            match (std::mem::replace(&mut started, true), direction) {
-                _ if ended => return None,
-                (false, Direction::Forward) => cursor.seek_to_first(),
-                (false, Direction::Backward) => cursor.seek_to_last(),
-                (true, Direction::Forward) => cursor.next(),
-                (true, Direction::Backward) => cursor.prev(),
-            }
-            let Some((key, value)) = cursor.item() else {
-                self.store.expect(cursor.status());
-                ended = true;
-                return None;
-            };
-            let mut record = Bytes::from([&key[SCOPE_BYTES..], value].concat());
-            Some((record.split_to(key.len() - SCOPE_BYTES), record))
-        }))
+        match Pages::open(*self, range, direction) {
+            Some(pages) => Box::new(pages),
+            None => Box::new(Cursor::new(*self, range.clone(), direction)),
+        }
     }
 }
 

@@ -1,0 +1,111 @@
+//! Chooses what to evict, as `quick_cache`'s hand goes round the main part.
+//!
+//! The hand takes what is at or below the bar. The bar rises with each byte that the hand passes and
+//! falls with each that it takes, and so settles where a turn frees a set part of the cache. That
+//! also bounds the hand's work for each byte that is admitted.
+
+use std::sync::Arc;
+
+use quick_cache::Lifecycle;
+
+use crate::entry::{Entry, Heat, StoredKey};
+use crate::shared::Shared;
+
+/// Bytes that the hand passes for each that it takes.
+const PASSED_PER_TAKEN: f64 = 15.0;
+
+/// How much the bar's logarithm rises in a turn that takes nothing.
+const RISE_PER_TURN: f64 = 0.5;
+
+const MIN_BAR: f64 = 1e-15;
+
+#[derive(Default)]
+pub struct Sweep {
+    pub capacity_bytes: u64,
+    pub tick: Shared<u32>,
+    pub share_bytes: Shared<u64>,
+    bar: Shared<f64>,
+    /// What the hand has passed since it last took an entry, and the least worth in that.
+    passed_bytes: Shared<u64>,
+    least_passed: Shared<f64>,
+}
+
+impl Sweep {
+    pub fn new(capacity_bytes: u64) -> Self {
+        let (bar, least_passed) = (Shared::new(MIN_BAR), Shared::new(f64::INFINITY));
+        Self { capacity_bytes, bar, least_passed, ..Self::default() }
+    }
+
+    pub fn is_above_bar(&self, heat: Heat, bytes: u32) -> bool {
+        self.worth(heat, bytes) > self.bar.get()
+    }
+
+    pub fn scale_bar(&self, factor: f64) {
+        self.bar.set((self.bar.get() * factor).max(MIN_BAR));
+    }
+
+    fn worth(&self, heat: Heat, bytes: u32) -> f64 {
+        f64::from(heat.at(self.tick.get())) / f64::from(bytes)
+    }
+
+    fn step(&self, bytes: u32) -> f64 {
+        RISE_PER_TURN * f64::from(bytes) / self.capacity_bytes as f64
+    }
+
+    fn spares<V>(&self, entry: &Entry<V>) -> bool {
+        // `quick_cache` would outgrow its capacity if a whole turn found nothing.
+        let passed_bytes = self.passed_bytes.get() + u64::from(entry.bytes);
+        if !entry.is_admitted.get() || passed_bytes > self.capacity_bytes / 3 * 2 {
+            return false;
+        }
+        let (worth, tenant) = (self.worth(entry.heat.get(), entry.bytes), &entry.tenant);
+        let is_reserved = tenant.has_share.get() && tenant.bytes.get() <= self.share_bytes.get();
+        if !(is_reserved && worth > 0.0) {
+            if worth <= self.bar.get() {
+                return false;
+            }
+            self.least_passed.set(self.least_passed.get().min(worth));
+        }
+        self.passed_bytes.set(passed_bytes);
+        self.scale_bar(1.0 + self.step(entry.bytes));
+        // The bar is far too low, as it is when the cache first fills up.
+        if passed_bytes > self.capacity_bytes / 4 && self.least_passed.get().is_finite() {
+            self.bar.set(self.bar.get().max(self.least_passed.get()));
+        }
+        true
+    }
+}
+
+/// What one insertion evicted.
+#[derive(Default)]
+pub struct Evictions {
+    /// `quick_cache` reports the value that it replaces as its first eviction.
+    pub is_replacing: bool,
+    pub heats: Vec<(u64, Heat)>,
+}
+
+pub struct Hooks(pub Arc<Sweep>);
+
+impl<V> Lifecycle<StoredKey, Entry<V>> for Hooks {
+    type RequestState = Evictions;
+
+    fn is_pinned(&self, _: &StoredKey, entry: &Entry<V>) -> bool {
+        self.0.spares(entry)
+    }
+
+    fn on_evict(&self, evictions: &mut Evictions, key: StoredKey, entry: Entry<V>) {
+        entry.leave_share();
+        if !std::mem::take(&mut evictions.is_replacing) {
+            evictions.heats.push((key.hash, entry.heat.get()));
+        }
+    }
+
+    fn on_evict_hot(&self, evictions: &mut Evictions, key: StoredKey, entry: Entry<V>) {
+        if !evictions.is_replacing {
+            self.0.scale_bar(1.0 / (1.0 + PASSED_PER_TAKEN * self.0.step(entry.bytes)));
+            self.0.passed_bytes.set(0);
+            self.0.least_passed.set(f64::INFINITY);
+        }
+        self.on_evict(evictions, key, entry);
+    }
+}

@@ -1,0 +1,141 @@
+//! Metered reads from RocksDB.
+//!
+//! A read first asks only RocksDB's memory. If that does not suffice, it waits for its turn at the
+//! disk and asks again.
+
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+use rocksdb::{DBRawIterator, Error, ErrorKind, ReadOptions, ReadTier};
+use roost_engine::{Direction, KeyRange};
+
+use super::ScopedView;
+use super::view::{SCOPE_BYTES, bounded};
+use crate::meter;
+
+/// A range that needs files counts as one read for each so many bytes.
+const BYTES_PER_DISK_READ: usize = 64 << 10;
+
+fn configure(mut options: ReadOptions, tier: ReadTier, fills_cache: bool) -> ReadOptions {
+    options.set_read_tier(tier);
+    options.fill_cache(fills_cache);
+    options
+}
+
+fn needs_disk<T>(result: &Result<T, Error>) -> bool {
+    result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Incomplete)
+}
+
+pub fn get(view: &ScopedView, key: &[u8]) -> Option<Bytes> {
+    type Options = LazyLock<ReadOptions>;
+    static MEMORY: Options =
+        Options::new(|| configure(Default::default(), ReadTier::BlockCache, true));
+    static FILES: Options = Options::new(|| configure(Default::default(), ReadTier::All, true));
+    static BYPASS: Options = Options::new(|| configure(Default::default(), ReadTier::All, false));
+
+    let (db, key) = (&view.store.db, view.scope.key(key));
+    let mut value = db.get_pinned_opt(&key, &MEMORY);
+    if needs_disk(&value) {
+        meter::disk_read();
+        value = db.get_pinned_opt(&key, if view.cache.is_bypassed() { &BYPASS } else { &FILES });
+    }
+    let value = view.store.expect(value).map(|value| Bytes::copy_from_slice(&value));
+    meter::cache_miss(value.as_ref().map_or(0, Bytes::len));
+    value
+}
+
+/// Narrows `range` to what comes after `key`.
+pub fn skip_past(range: &mut KeyRange, key: &[u8], direction: Direction) {
+    match direction {
+        Direction::Forward => range.start = [key, &[0]].concat(),
+        Direction::Backward => range.end = key.to_vec(),
+    }
+}
+
+/// Moves only when asked, so it never steps over tombstones beyond the last record wanted.
+pub struct Cursor<'a> {
+    view: ScopedView<'a>,
+    range: KeyRange,
+    direction: Direction,
+    inner: Option<DBRawIterator<'a>>,
+    last_key: Option<Bytes>,
+    /// Bytes since the last metered read, once it has needed a file.
+    disk_bytes: Option<usize>,
+    is_ended: bool,
+}
+
+impl<'a> Cursor<'a> {
+    pub fn new(view: ScopedView<'a>, range: KeyRange, direction: Direction) -> Self {
+        Self {
+            view,
+            range,
+            direction,
+            inner: None,
+            last_key: None,
+            disk_bytes: None,
+            is_ended: false,
+        }
+    }
+
+    fn advance(&mut self) -> Result<Option<(Bytes, Bytes)>, Error> {
+        match (&mut self.inner, self.direction) {
+            (Some(inner), Direction::Forward) => inner.next(),
+            (Some(inner), Direction::Backward) => inner.prev(),
+            (None, _) => self.inner = self.open(),
+        }
+        let Some(inner) = &self.inner else { return Ok(None) };
+        let Some((key, value)) = inner.item() else { return inner.status().map(|()| None) };
+        let mut record = Bytes::from([&key[SCOPE_BYTES..], value].concat());
+        Ok(Some((record.split_to(key.len() - SCOPE_BYTES), record)))
+    }
+
+    fn open(&mut self) -> Option<DBRawIterator<'a>> {
+        if let Some(key) = &self.last_key {
+            skip_past(&mut self.range, key, self.direction);
+        }
+        if self.range.start >= self.range.end {
+            return None;
+        }
+        let ScopedView { store, scope, cache } = self.view;
+        let tier = if self.disk_bytes.is_some() { ReadTier::All } else { ReadTier::BlockCache };
+        let options = configure(bounded(scope.range(&self.range)), tier, !cache.is_bypassed());
+        let mut inner = store.db.raw_iterator_opt(options);
+        match self.direction {
+            Direction::Forward => inner.seek_to_first(),
+            Direction::Backward => inner.seek_to_last(),
+        }
+        Some(inner)
+    }
+}
+
+impl Iterator for Cursor<'_> {
+    type Item = (Bytes, Bytes);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.is_ended {
+            return None;
+        }
+        if self.disk_bytes >= Some(BYTES_PER_DISK_READ) {
+            self.disk_bytes = Some(0);
+            meter::disk_read();
+        }
+        let mut record = self.advance();
+        if needs_disk(&record) {
+            (self.inner, self.disk_bytes) = (None, Some(0));
+            meter::disk_read();
+            record = self.advance();
+        }
+        let Some((key, value)) = self.view.store.expect(record) else {
+            if self.last_key.is_none() {
+                meter::cache_miss(0);
+            }
+            self.is_ended = true;
+            return None;
+        };
+        let bytes = key.len() + value.len();
+        meter::cache_miss(bytes);
+        self.disk_bytes = self.disk_bytes.map(|before| before + bytes);
+        self.last_key = Some(key.clone());
+        Some((key, value))
+    }
+}
