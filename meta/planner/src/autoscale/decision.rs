@@ -1,0 +1,172 @@
+//! Turns the quota that a tenant should have into the one that it may have, and says why.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Mode, Policy, Quota, Resource, Shortage, Supply};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Decision {
+    pub resource: Resource,
+    pub cause: Cause,
+    /// The usage that the quota is sized for.
+    pub peak: f64,
+    pub from: u64,
+    /// Equal to `from` when a limit forbids a raise. That recurs on every call while it lasts.
+    pub to: u64,
+    /// What the quota would be without `limit`.
+    pub wanted: u64,
+    pub limit: Option<Limit>,
+    /// The number of partitions to split into.
+    pub split_into: Option<u32>,
+    /// What the pool lacks for the raise, when it is the limit.
+    pub shortage: Option<Shortage>,
+    /// To be recorded, but not carried out.
+    pub is_advice: bool,
+    pub reason: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    Forecast,
+    /// The last hour was above the forecast.
+    Usage,
+    Throttling,
+    /// The quota is outside the tenant's minimum and maximum.
+    Bounds,
+    /// The quota is right, but too large for its partitions.
+    PartitionSize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Limit {
+    Minimum,
+    Maximum,
+    /// The tenant is single, or has as many partitions as there can be.
+    LargestPartition,
+    SmallestPartition,
+    Stored,
+    Pool,
+}
+
+impl Decision {
+    /// Whether there is anything to carry out.
+    pub fn takes_effect(&self) -> bool {
+        !self.is_advice && (self.to != self.from || self.split_into.is_some())
+    }
+}
+
+pub(super) struct Wish {
+    pub cause: Cause,
+    pub peak: f64,
+    pub wanted: f64,
+    pub why: String,
+}
+
+impl Wish {
+    /// A limit holds a raise back, but never lowers the quota.
+    pub fn raise(self, policy: &Policy, quota: &Quota, supply: &Supply) -> Option<Decision> {
+        let largest = policy.partition(quota.resource).largest.max(1);
+        let most_partitions = if quota.is_sharded { policy.max_partitions } else { 1 };
+        let most_partitions = most_partitions.max(quota.partitions);
+        let wanted = self.wanted().max(quota.min);
+        let (allowed, own_limit) = [
+            (wanted, None),
+            (quota.max.unwrap_or(u64::MAX), Some(Limit::Maximum)),
+            (largest.saturating_mul(most_partitions.into()), Some(Limit::LargestPartition)),
+        ]
+        .into_iter()
+        .min_by_key(|&(amount, _)| amount)?;
+        let allowed = allowed.max(quota.current);
+        let room = policy.headroom.highest_quota(supply, quota.current as f64) as u64;
+        let to = allowed.min(room.max(quota.current));
+        let (limit, shortage) = if to < allowed {
+            let mut grown = *supply;
+            grown.grant(quota.current, allowed);
+            (Some(Limit::Pool), policy.headroom.shortage(quota.resource, &grown))
+        } else {
+            (own_limit.filter(|_| to < wanted), None)
+        };
+        let mut partitions = quota.partitions.max(1);
+        while partitions < most_partitions && to > largest.saturating_mul(partitions.into()) {
+            partitions = partitions.saturating_mul(2).min(most_partitions);
+        }
+        let split_into = (partitions > quota.partitions.max(1)).then_some(partitions);
+        self.decide(quota, to, limit, split_into, shortage)
+    }
+
+    /// `stored` is what a storage quota must still hold.
+    pub fn lower(self, policy: &Policy, quota: &Quota, stored: f64) -> Option<Decision> {
+        let smallest = policy.partition(quota.resource).smallest;
+        let max = quota.max.unwrap_or(u64::MAX);
+        let (to, limit) = [
+            (
+                smallest.saturating_mul(quota.partitions.into()).min(max),
+                Some(Limit::SmallestPartition),
+            ),
+            (quota.min.min(max), Some(Limit::Minimum)),
+            (stored.ceil() as u64, Some(Limit::Stored)),
+            (self.wanted().max(1), None),
+        ]
+        .into_iter()
+        .max_by_key(|&(amount, _)| amount)?;
+        (to < quota.current).then(|| self.decide(quota, to, limit, None, None))?
+    }
+
+    fn wanted(&self) -> u64 {
+        // A quotient that is whole but for rounding must not be rounded up.
+        (self.wanted - 1e-6).ceil() as u64
+    }
+
+    fn decide(
+        self,
+        quota: &Quota,
+        to: u64,
+        limit: Option<Limit>,
+        split_into: Option<u32>,
+        shortage: Option<Shortage>,
+    ) -> Option<Decision> {
+        let (resource, from, is_advice) =
+            (quota.resource, quota.current, quota.mode == Mode::Advise);
+        if quota.mode == Mode::Off || to == from && limit.is_none() && split_into.is_none() {
+            return None;
+        }
+        let [old, new] = [from, to].map(|amount| resource.show(amount as f64));
+        let verb = if is_advice { "should go" } else { "goes" };
+        let mut reason = match to == from {
+            true => format!("{}: the quota stays at {old}", self.why),
+            false => format!("{}: the quota {verb} from {old} to {new}", self.why),
+        };
+        if let Some(partitions) = split_into {
+            reason += &format!(", split from {} into {partitions} partitions", quota.partitions);
+        }
+        reason += match limit {
+            None => "",
+            Some(Limit::Minimum) => ", held by the tenant's minimum",
+            Some(Limit::Maximum) => ", held by the tenant's maximum",
+            Some(Limit::LargestPartition) if quota.is_sharded => ", as it can split no further",
+            Some(Limit::LargestPartition) => ", as a single tenant cannot split; make it sharded",
+            Some(Limit::SmallestPartition) => ", the least for its number of partitions",
+            Some(Limit::Stored) => ", which is what it stores",
+            Some(Limit::Pool) => ", held by the pool's headroom",
+        };
+        if let Some(shortage) = &shortage {
+            reason += &format!(" (with the whole raise, {})", shortage.reason);
+        }
+        let (cause, peak, wanted) = (self.cause, self.peak, self.wanted());
+        Some(Decision {
+            resource,
+            cause,
+            peak,
+            from,
+            to,
+            wanted,
+            limit,
+            split_into,
+            shortage,
+            is_advice,
+            reason,
+        })
+    }
+}

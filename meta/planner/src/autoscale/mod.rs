@@ -1,0 +1,182 @@
+//! The autoscaler (paper 5.1, Algorithm 1): the quota that a tenant should have.
+//!
+//! Time is counted in periods that are called hours and seconds. Their length is the caller's.
+//! Call [`scale`] every hour for each resource, and [`relieve`] every few seconds. After carrying
+//! out a decision, set `Quota::last_scaled_hour` and call [`Supply::grant`].
+
+mod burst;
+mod decision;
+mod headroom;
+#[cfg(test)]
+mod tests;
+
+pub use burst::{BURST_WINDOW, Second, relieve};
+use decision::Wish;
+pub use decision::{Cause, Decision, Limit};
+pub use headroom::{Headroom, Shortage, Supply};
+use serde::{Deserialize, Serialize};
+
+use crate::{HOURS_PER_WEEK, percent};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Resource {
+    Ru,
+    Storage,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    #[default]
+    Off,
+    Advise,
+    On,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Policy {
+    /// A peak above this share of the quota raises it.
+    pub raise_above: f64,
+    /// A new quota puts the peak at this share, and a peak below it lowers the quota.
+    pub target: f64,
+    /// A quota is not lowered for this long after any change.
+    pub cooldown_hours: i64,
+    /// Nor with fewer hours of history than this.
+    pub least_history_hours: usize,
+    pub ru_partition: PartitionBounds,
+    pub storage_partition: PartitionBounds,
+    pub max_partitions: u32,
+    pub headroom: Headroom,
+}
+
+/// Of one partition's share of a quota: the paper's LOWER and UP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PartitionBounds {
+    pub smallest: u64,
+    pub largest: u64,
+}
+
+/// One of a tenant's two quotas. A tenant without a cap has nothing to scale.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Quota {
+    pub resource: Resource,
+    pub mode: Mode,
+    pub current: u64,
+    pub min: u64,
+    pub max: Option<u64>,
+    /// When it last changed, whoever changed it.
+    pub last_scaled_hour: Option<i64>,
+    pub is_sharded: bool,
+    pub partitions: u32,
+}
+
+/// What is known of a tenant's usage, throttled demand included.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Outlook {
+    /// Of the next seven days.
+    pub forecast_peak: Option<f64>,
+    /// In the last hour; for storage, what is stored now.
+    pub latest: f64,
+    /// Of the last seven days.
+    pub recent_peak: f64,
+    pub observed_hours: usize,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            raise_above: 0.85,
+            target: 0.65,
+            cooldown_hours: HOURS_PER_WEEK as i64,
+            least_history_hours: 2 * HOURS_PER_WEEK,
+            ru_partition: PartitionBounds { smallest: 100, largest: 50_000 },
+            storage_partition: PartitionBounds { smallest: 64 << 20, largest: 32 << 30 },
+            max_partitions: 1024,
+            headroom: Headroom::default(),
+        }
+    }
+}
+
+impl Policy {
+    fn partition(&self, resource: Resource) -> PartitionBounds {
+        match resource {
+            Resource::Ru => self.ru_partition,
+            Resource::Storage => self.storage_partition,
+        }
+    }
+}
+
+impl Resource {
+    fn show(self, amount: f64) -> String {
+        match self {
+            Self::Ru => format!("{amount:.0} RU/s"),
+            Self::Storage => bytesize::ByteSize(amount as u64).display().iec().to_string(),
+        }
+    }
+}
+
+impl Outlook {
+    /// `usage` is hourly, oldest first. A forecast may be reused for some hours: it is the dear part.
+    pub fn new(usage: &[Option<f64>], forecast_peak: Option<f64>) -> Self {
+        let last_week = usage.iter().rev().take(HOURS_PER_WEEK).flatten();
+        Self {
+            forecast_peak: forecast_peak.filter(|peak| peak.is_finite()),
+            latest: last_week.clone().next().copied().unwrap_or(0.0),
+            recent_peak: last_week.copied().fold(0.0, f64::max),
+            observed_hours: usage.iter().flatten().count(),
+        }
+    }
+}
+
+/// Returns nothing when the quota is as it should be.
+pub fn scale(
+    policy: &Policy,
+    quota: &Quota,
+    outlook: &Outlook,
+    supply: &Supply,
+    now_hour: i64,
+) -> Option<Decision> {
+    let current = quota.current as f64;
+    let stored = if quota.resource == Resource::Storage { outlook.latest } else { 0.0 };
+    let (cause, peak, what) = match outlook.forecast_peak {
+        Some(peak) if peak >= outlook.latest => (Cause::Forecast, peak, "the forecast peak"),
+        _ => (Cause::Usage, outlook.latest, "the latest usage"),
+    };
+    let sized_for = |cause, peak: f64, what: &str| {
+        let (amount, share) = (quota.resource.show(peak), percent(peak / current.max(1.0)));
+        let why = format!("{what} of {amount} is {share} of the quota");
+        Wish { cause, peak, wanted: peak / policy.target, why }
+    };
+    let set_to = |cause, wanted: u64, why: &str| Wish {
+        cause,
+        peak,
+        wanted: wanted as f64,
+        why: why.into(),
+    };
+
+    if let Some(max) = quota.max.filter(|&max| quota.current > max) {
+        return set_to(Cause::Bounds, max, "above the tenant's maximum")
+            .lower(policy, quota, stored);
+    }
+    if peak > policy.raise_above * current {
+        return sized_for(cause, peak, what).raise(policy, quota, supply);
+    }
+    if quota.current < quota.min {
+        return set_to(Cause::Bounds, quota.min, "below the tenant's minimum")
+            .raise(policy, quota, supply);
+    }
+    // The forecast leaves out one-off peaks, but a quota is not cut under one of the last week.
+    let highest = peak.max(outlook.recent_peak);
+    let is_settled = quota
+        .last_scaled_hour
+        .is_none_or(|hour| now_hour.saturating_sub(hour) >= policy.cooldown_hours);
+    let is_known =
+        outlook.forecast_peak.is_some() && outlook.observed_hours >= policy.least_history_hours;
+    if highest < policy.target * current && is_settled && is_known {
+        let wish = sized_for(Cause::Forecast, highest, "the last and next week's peak");
+        return wish.lower(policy, quota, stored);
+    }
+    let why = "a partition's share of the quota is above its bound";
+    set_to(Cause::PartitionSize, quota.current, why).raise(policy, quota, supply)
+}

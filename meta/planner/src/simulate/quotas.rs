@@ -1,0 +1,196 @@
+//! The tenants' quotas under one way of setting them, hour by hour.
+
+use roost_forecast::{History, forecast};
+use serde::Serialize;
+
+use super::workload::{Workload, highest};
+use super::{HISTORY_HOURS, World};
+use crate::autoscale::{
+    BURST_WINDOW, Decision, Mode, Outlook, Quota, Resource, Second, Supply, relieve, scale,
+};
+use crate::{HOURS_PER_DAY, HOURS_PER_WEEK};
+
+/// All start with the same quotas. All but the first share the autoscaler's headroom, its rule for
+/// lowering a quota, and its quick answer to throttling.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Strategy {
+    Fixed,
+    /// Raises a quota only after throttling.
+    Reactive,
+    /// The autoscaler with the last week's peak for a forecast: shows what the forecaster adds.
+    LastWeek,
+    Forecasting,
+}
+
+/// Of RU quotas, summed over the tenants.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct QuotaReport {
+    pub strategy: Strategy,
+    /// Runs of consecutive throttled hours.
+    pub incidents: u64,
+    /// Hours in which demand was above the quota, however soon that was raised.
+    pub throttled_hours: u64,
+    /// The sum of the quotas in RU per second, averaged over time.
+    pub capacity_bought: f64,
+    pub raises: u64,
+    pub cuts: u64,
+}
+
+pub struct Account {
+    pub ru: Quota,
+    pub storage: Quota,
+    /// The RU quota at the end of each hour so far.
+    pub ru_quotas: Vec<f64>,
+    /// By resource.
+    forecast_peaks: [Option<f64>; 2],
+    was_throttled: bool,
+}
+
+pub struct Accounts<'a> {
+    world: &'a World,
+    pub accounts: Vec<Account>,
+    pub report: QuotaReport,
+}
+
+impl<'a> Accounts<'a> {
+    pub fn new(world: &'a World, strategy: Strategy) -> Self {
+        let mode = if strategy == Strategy::Fixed { Mode::Off } else { Mode::On };
+        let policy = &world.policy;
+        let open = |workload: &Workload| {
+            let [ru, storage] = [&workload.ru, &workload.storage].map(|usage| {
+                let peak = highest(&usage[HISTORY_HOURS - HOURS_PER_WEEK..HISTORY_HOURS]);
+                (peak / policy.target).ceil().max(1.0) as u64
+            });
+            let needed = ru.div_ceil(policy.ru_partition.largest);
+            let needed = needed.max(storage.div_ceil(policy.storage_partition.largest));
+            let quota = |resource, current| Quota {
+                resource,
+                mode,
+                current,
+                min: 0,
+                max: None,
+                last_scaled_hour: Some(HISTORY_HOURS as i64),
+                is_sharded: true,
+                partitions: needed.min(policy.max_partitions.into()).next_power_of_two() as u32,
+            };
+            Account {
+                ru: quota(Resource::Ru, ru),
+                storage: quota(Resource::Storage, storage),
+                ru_quotas: vec![ru as f64; HISTORY_HOURS],
+                forecast_peaks: [None; 2],
+                was_throttled: false,
+            }
+        };
+        let report = QuotaReport {
+            strategy,
+            incidents: 0,
+            throttled_hours: 0,
+            capacity_bought: 0.0,
+            raises: 0,
+            cuts: 0,
+        };
+        Self { world, accounts: world.workloads.iter().map(open).collect(), report }
+    }
+
+    pub fn supply(&self, resource: Resource, hour: usize) -> Supply {
+        let quotas = self.accounts.iter().map(|account| match resource {
+            Resource::Ru => account.ru.current,
+            Resource::Storage => account.storage.current,
+        });
+        self.world.supply(resource, hour, quotas.max().unwrap_or(0))
+    }
+
+    /// Decides from the hours before this one, and then meets its demand.
+    pub fn run_hour(&mut self, hour: usize) {
+        let mut ru = self.supply(Resource::Ru, hour);
+        let mut storage = self.supply(Resource::Storage, hour);
+        for tenant in 0..self.accounts.len() {
+            self.plan(tenant, Resource::Ru, hour, &mut ru);
+            // Stored bytes are not from the traces, and matter only for splits and for the nodes.
+            if self.report.strategy == Strategy::Forecasting && hour.is_multiple_of(HOURS_PER_DAY) {
+                self.plan(tenant, Resource::Storage, hour, &mut storage);
+            }
+            self.serve(tenant, hour, &mut ru);
+        }
+    }
+
+    fn plan(&mut self, tenant: usize, resource: Resource, hour: usize, supply: &mut Supply) {
+        let (account, workload) = (&mut self.accounts[tenant], &self.world.workloads[tenant]);
+        let (quota, usage, quotas, interval) = match resource {
+            Resource::Ru => {
+                (&account.ru, &workload.ru, &account.ru_quotas[..], self.world.forecast_hours)
+            }
+            Resource::Storage => (&account.storage, &workload.storage, &[][..], 4 * HOURS_PER_WEEK),
+        };
+        let first_hour = hour - HISTORY_HOURS;
+        let measured = |series: &[f64]| {
+            series.iter().skip(first_hour).take(HISTORY_HOURS).map(|&v| Some(v)).collect()
+        };
+        let recent_peak = highest(&usage[hour - HOURS_PER_WEEK..hour]);
+        let forecast_peak = &mut account.forecast_peaks[resource as usize];
+        if self.report.strategy != Strategy::Forecasting {
+            *forecast_peak = Some(recent_peak);
+        } else if first_hour.is_multiple_of(interval) {
+            let history = History {
+                first_hour: first_hour as i64,
+                usage: measured(usage),
+                quota: measured(quotas),
+            };
+            *forecast_peak = forecast(&history).map(|forecast| forecast.peak());
+        }
+        let outlook = Outlook {
+            forecast_peak: *forecast_peak,
+            latest: usage[hour - 1],
+            recent_peak,
+            observed_hours: HISTORY_HOURS,
+        };
+        if let Some(decision) = scale(&self.world.policy, quota, &outlook, supply, hour as i64)
+            && (self.report.strategy != Strategy::Reactive || decision.to < decision.from)
+        {
+            self.carry_out(tenant, &decision, hour, supply);
+        }
+    }
+
+    fn serve(&mut self, tenant: usize, hour: usize, supply: &mut Supply) {
+        let (account, demand) = (&mut self.accounts[tenant], self.world.workloads[tenant].ru[hour]);
+        let is_throttled = demand > account.ru.current as f64;
+        self.report.throttled_hours += u64::from(is_throttled);
+        self.report.incidents += u64::from(is_throttled && !account.was_throttled);
+        account.was_throttled = is_throttled;
+        // Demand holds for the whole hour, which is time for as many raises as it takes.
+        while let quota = self.accounts[tenant].ru
+            && demand > quota.current as f64
+        {
+            let second =
+                Second { demand, throttled: demand - quota.current as f64, quota: quota.current };
+            let decision = relieve(&self.world.policy, &quota, &[second; BURST_WINDOW], supply);
+            let Some(decision) = decision.filter(Decision::takes_effect) else { break };
+            self.carry_out(tenant, &decision, hour, supply);
+        }
+        let account = &mut self.accounts[tenant];
+        account.ru_quotas.push(account.ru.current as f64);
+        self.report.capacity_bought +=
+            account.ru.current as f64 / (self.world.hours - HISTORY_HOURS) as f64;
+    }
+
+    fn carry_out(&mut self, tenant: usize, decision: &Decision, hour: usize, supply: &mut Supply) {
+        let account = &mut self.accounts[tenant];
+        if let Some(partitions) = decision.split_into {
+            (account.ru.partitions, account.storage.partitions) = (partitions, partitions);
+        }
+        if decision.to == decision.from {
+            return;
+        }
+        let quota = match decision.resource {
+            Resource::Ru => {
+                self.report.raises += u64::from(decision.to > decision.from);
+                self.report.cuts += u64::from(decision.to < decision.from);
+                &mut account.ru
+            }
+            Resource::Storage => &mut account.storage,
+        };
+        (quota.current, quota.last_scaled_hour) = (decision.to, Some(hour as i64));
+        supply.grant(decision.from, decision.to);
+    }
+}
