@@ -1,0 +1,172 @@
+//! From rows at any times, in any order, to one value an hour.
+
+use super::{Duplicates, ReadError, ReadOptions};
+use crate::{HISTORY_HOURS, History, format_hour};
+
+const HOUR: i64 = 3_600_000;
+const DAY: i64 = 24 * HOUR;
+/// A job that runs on the hour may stamp its row a little early.
+const JITTER: i64 = 60_000;
+const LONGEST_STEP: i64 = 31 * DAY;
+const LONGEST_GAP: i64 = 366 * DAY;
+/// It bounds the history's memory, whatever the dates.
+const LONGEST_SPAN_YEARS: i64 = 30;
+/// From 1970 to 2999.
+const PLAUSIBLE: std::ops::Range<i64> = 0..376_000 * DAY;
+/// So few rows, a month after all the others, are more likely a typing error than a new start.
+const STRAY_ROWS: usize = 2;
+
+#[derive(Clone, Copy)]
+pub struct Sample {
+    pub line: usize,
+    pub millisecond: i64,
+    pub usage: Option<f64>,
+    pub quota: Option<f64>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Mean {
+    value: f64,
+    count: f64,
+}
+
+impl Mean {
+    fn add(&mut self, value: Option<f64>) {
+        if let Some(value) = value {
+            self.count += 1.0;
+            self.value += (value - self.value) / self.count;
+        }
+    }
+
+    fn mean(&self) -> Option<f64> {
+        (self.count > 0.0).then_some(self.value)
+    }
+
+    fn sum(&self) -> Option<f64> {
+        self.mean().map(|mean| (mean * self.count).min(f64::MAX))
+    }
+}
+
+pub fn resample(
+    mut samples: Vec<Sample>,
+    options: &ReadOptions,
+    notes: &mut Vec<String>,
+) -> Result<History, ReadError> {
+    if samples.iter().all(|sample| sample.usage.is_none()) {
+        return Err(ReadError::of_file("the usage column has no values; see --usage-column"));
+    }
+    samples.sort_by_key(|sample| sample.millisecond);
+    let same_times = samples.chunk_by(|a, b| a.millisecond == b.millisecond);
+    let samples: Vec<_> =
+        same_times.map(|rows| merge(rows, options.duplicates)).collect::<Result<_, _>>()?;
+    check_span(&samples)?;
+    let step = usual_step(&samples)?;
+
+    let is_finer = step < HOUR - 2 * JITTER;
+    let hour_of = |sample: &Sample| (sample.millisecond + if is_finer { 0 } else { JITTER }) / HOUR;
+    let hours_a_row = ((step + HOUR / 2) / HOUR).max(1);
+    let (first, last) = (&samples[0], &samples[samples.len() - 1]);
+    let first_hour = hour_of(first);
+    let length = (hour_of(last) + hours_a_row - first_hour) as usize;
+    let (mut usage, mut quota) = (vec![Mean::default(); length], vec![Mean::default(); length]);
+    for (index, sample) in samples.iter().enumerate() {
+        // A coarse row holds until the next, but does not bridge a gap.
+        let until_next = samples.get(index + 1).map(|next| hour_of(next) - hour_of(sample));
+        let hours = until_next.unwrap_or(hours_a_row).clamp(1, hours_a_row) as usize;
+        let shares = if options.sum { hours as f64 } else { 1.0 };
+        let start = (hour_of(sample) - first_hour) as usize;
+        for hour in start..start + hours {
+            usage[hour].add(sample.usage.map(|value| value / shares));
+            quota[hour].add(sample.quota);
+        }
+    }
+    let mut usage: Vec<_> =
+        usage.iter().map(if options.sum { Mean::sum } else { Mean::mean }).collect();
+    let mut quota: Vec<_> = quota.iter().map(Mean::mean).collect();
+    if quota.iter().all(Option::is_none) {
+        quota.clear();
+    }
+
+    if hours_a_row > 1 {
+        notes.push(format!("rows are {hours_a_row} hours apart, so peaks between them are unseen"));
+    } else if is_finer && !options.sum {
+        notes.push("averaged the rows of each hour; if they are counts, use --sum".to_owned());
+    } else if is_finer && length > 2 && usage[1..length - 1].iter().any(Option::is_some) {
+        // The sum of part of an hour would look like a drop.
+        let starts_late = first.millisecond % HOUR >= step;
+        let ends_early = last.millisecond % HOUR + step < HOUR;
+        for (index, _) in [(0, starts_late), (length - 1, ends_early)].iter().filter(|end| end.1) {
+            usage[*index] = None;
+            let hour = format_hour(first_hour + *index as i64);
+            notes.push(format!("left out the hour from {hour}, which the rows cover only in part"));
+        }
+    }
+    Ok(History { first_hour, usage, quota })
+}
+
+/// One sample from rows with the same time, which are in the file's order.
+fn merge(rows: &[Sample], rule: Option<Duplicates>) -> Result<Sample, ReadError> {
+    let mut measured = rows.iter().filter(|row| row.usage.is_some());
+    let first = *measured.next().unwrap_or(&rows[0]);
+    let values = rows.iter().filter_map(|row| row.usage);
+    let mut mean = Mean::default();
+    rows.iter().for_each(|row| mean.add(row.usage));
+    let usage = match rule {
+        Some(Duplicates::Mean) => mean.mean(),
+        Some(Duplicates::Sum) => mean.sum(),
+        Some(Duplicates::Max) => values.reduce(f64::max),
+        Some(Duplicates::Last) => rows.iter().rev().find_map(|row| row.usage),
+        None => match measured.find(|row| row.usage != first.usage) {
+            None => first.usage,
+            Some(other) => {
+                let remedy = "merge such rows with --duplicates mean, sum, max or last";
+                let problem = format!("line {} has the same time and another value", first.line);
+                return Err(ReadError::at(other.line, format!("{problem}; {remedy}")));
+            }
+        },
+    };
+    Ok(Sample { usage, quota: rows.iter().rev().find_map(|row| row.quota), ..first })
+}
+
+fn check_span(samples: &[Sample]) -> Result<(), ReadError> {
+    let far = |sample: &Sample, from: &str| {
+        let time = format_hour(sample.millisecond.div_euclid(HOUR));
+        Err(ReadError::at(sample.line, format!("{time} is {from}; correct or remove the row")))
+    };
+    if let Some(sample) = samples.iter().find(|sample| !PLAUSIBLE.contains(&sample.millisecond)) {
+        return far(sample, "not a plausible time");
+    }
+    for (index, pair) in samples.windows(2).enumerate() {
+        let gap = pair[1].millisecond - pair[0].millisecond;
+        let (before, after) = (index + 1, samples.len() - index - 1);
+        let is_stray =
+            after <= STRAY_ROWS && before > HISTORY_HOURS / 24 && gap > LONGEST_STEP + DAY;
+        if gap > LONGEST_GAP || is_stray {
+            let (stray, other) = if after <= before { (1, 0) } else { (0, 1) };
+            return far(
+                &pair[stray],
+                &format!("{} days from line {}", gap / DAY, pair[other].line),
+            );
+        }
+    }
+    let (first, last) = (&samples[0], &samples[samples.len() - 1]);
+    if last.millisecond - first.millisecond > LONGEST_SPAN_YEARS * 366 * DAY {
+        return far(first, &format!("over {LONGEST_SPAN_YEARS} years before line {}", last.line));
+    }
+    Ok(())
+}
+
+/// The median time between rows.
+fn usual_step(samples: &[Sample]) -> Result<i64, ReadError> {
+    let step = |pair: &[Sample]| (pair[1].millisecond - pair[0].millisecond, pair[1].line);
+    let mut steps: Vec<_> = samples.windows(2).map(step).collect();
+    steps.sort_unstable();
+    match steps.get(steps.len().saturating_sub(1) / 2) {
+        None => Ok(HOUR),
+        Some(&(step, _)) if step <= LONGEST_STEP + HOUR => Ok(step),
+        Some(&(step, line)) => {
+            let problem = format!("rows are {} days apart; export hours or days", step / DAY);
+            Err(ReadError::at(line, problem))
+        }
+    }
+}

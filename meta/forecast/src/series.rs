@@ -1,0 +1,73 @@
+//! What goes into the forecaster, and what comes out.
+
+use jiff::Timestamp;
+
+use crate::Findings;
+
+pub const HORIZON_HOURS: usize = 168;
+/// The forecaster looks no further back than this from the last measured hour.
+pub const HISTORY_HOURS: usize = 720;
+pub(crate) const SECONDS_PER_HOUR: i64 = 3600;
+
+/// Hourly usage, oldest first. `None` is an hour that was not measured.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct History {
+    /// Hours since the Unix epoch.
+    pub first_hour: i64,
+    pub usage: Vec<Option<f64>>,
+    /// For the same hours as `usage`. May be empty.
+    pub quota: Vec<Option<f64>>,
+}
+
+impl History {
+    /// The hour after the last.
+    pub fn end_hour(&self) -> i64 {
+        self.first_hour.saturating_add(self.usage.len() as i64)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Forecast {
+    /// The hour after the history's last.
+    pub first_hour: i64,
+    /// [`HORIZON_HOURS`] values, finite and not negative.
+    pub usage: Vec<f64>,
+    pub findings: Findings,
+}
+
+impl Forecast {
+    /// The expected maximum of the week, with no margin for safety.
+    pub fn peak(&self) -> f64 {
+        self.usage.iter().copied().fold(0.0, f64::max)
+    }
+
+    /// What the forecaster found, on one line.
+    pub fn explanation(&self) -> String {
+        self.findings.phrases().join("; ")
+    }
+
+    /// With the header `time,usage`, and times in RFC 3339.
+    pub fn to_csv(&self) -> String {
+        let row = |(ahead, value): (usize, &f64)| {
+            let hour = self.first_hour.saturating_add(ahead as i64);
+            format!("{},{}\n", format_hour(hour), format_usage(*value, 6))
+        };
+        let rows: String = self.usage.iter().enumerate().map(row).collect();
+        format!("time,usage\n{rows}")
+    }
+}
+
+pub(crate) fn timestamp(hour: i64) -> Option<Timestamp> {
+    Timestamp::from_second(hour.checked_mul(SECONDS_PER_HOUR)?).ok()
+}
+
+/// An hour since the Unix epoch, in RFC 3339.
+pub fn format_hour(hour: i64) -> String {
+    timestamp(hour).map_or_else(|| format!("hour {hour}"), |time| time.to_string())
+}
+
+/// Rounded to significant `digits`, with no exponent.
+pub fn format_usage(value: f64, digits: usize) -> String {
+    let rounded = format!("{value:.*e}", digits.saturating_sub(1)).parse().ok();
+    rounded.filter(|rounded: &f64| rounded.is_finite()).unwrap_or(value).to_string()
+}
