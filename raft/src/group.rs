@@ -1,23 +1,25 @@
 //! One replica of one Raft group.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use openraft::ReadPolicy;
-use openraft::async_runtime::WatchReceiver;
-use openraft::errors::Fatal;
-use roost_proto::raft::Applied;
-use roost_proto::{GroupId, MemberId, failpoint, fatal};
-use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
+use parking_lot::RwLock;
+use roost_proto::{GroupId, MemberId};
+use tokio::runtime::Handle;
+use tokio::sync::{Mutex, Semaphore, watch};
+use tokio::time::{Instant, sleep};
 
+use crate::instance::{Instance, State};
 use crate::log::GroupLog;
-use crate::machine::{Adapter, StateMachine};
+use crate::machine::Machine;
+use crate::members::is_settled;
+use crate::reads::ReadRound;
 use crate::retention::Retention;
-use crate::timing::{CONFIG, HEARTBEAT, LEASE};
-use crate::transport::Network;
-use crate::types::{Data, Metrics, Raft, Types};
+use crate::sleep::{Activity, Rest};
+use crate::timing::{HEARTBEAT, IDLE, LEASE};
+use crate::transport::Transport;
+use crate::types::{Data, Metrics};
 
 /// A peer sends one append at a time; the rest is room for heartbeats behind a slow disk.
 const MAX_INCOMING_CALLS: usize = 32;
@@ -30,47 +32,92 @@ pub struct NotLeader;
 pub struct Progress {
     pub term: u64,
     pub applied_index: u64,
+    pub last_index: u64,
     pub purged_index: u64,
     /// On a leader, the voters that answer it and are not behind, itself included.
     pub caught_up: Vec<MemberId>,
+    /// Both sets, during a change.
+    pub voters: Vec<MemberId>,
+    pub learners: Vec<MemberId>,
+    /// This replica leads, its members are committed, and no change to them is under way.
+    pub members_settled: bool,
+    /// Of the snapshot that is being received, if one is.
+    pub received_bytes: u64,
 }
 
 pub struct Group {
-    pub(crate) raft: Raft,
+    pub(crate) id: GroupId,
+    pub(crate) me: MemberId,
+    pub(crate) transport: Arc<Transport>,
     pub(crate) log: GroupLog,
-    pub(crate) machine: Arc<dyn StateMachine>,
+    pub(crate) machine: Arc<Machine>,
+    pub(crate) retention: Retention,
+    pub(crate) state: RwLock<State>,
+    /// Held to start an instance, to stop for good, or to purge behind an instance's back.
+    pub(crate) transition: Mutex<()>,
+    pub(crate) activity: Activity,
     pub(crate) incoming_calls: Semaphore,
+    pub(crate) last_read_round: Mutex<Option<ReadRound>>,
     /// What was applied at the last upkeep. A follower that has this much is not behind.
     pub(crate) recent_index: AtomicU64,
-    metrics: openraft::type_config::alias::WatchReceiverOf<Types, Metrics>,
-    retention: Arc<Retention>,
+    pub(crate) received_bytes: AtomicU64,
+    pub(crate) is_changing_members: AtomicBool,
+    pub(crate) is_purging: AtomicBool,
+    /// Marked at every change of role. It holds whether the replica has stopped.
+    pub(crate) roles: watch::Sender<bool>,
+    pub(crate) started: Instant,
+    pub(crate) runtime: Handle,
+    this: Weak<Self>,
 }
 
 impl Group {
-    pub(crate) async fn start(
-        me: MemberId,
+    /// It does nothing until it is woken.
+    pub(crate) fn new(
+        id: GroupId,
+        transport: Arc<Transport>,
         log: GroupLog,
-        network: Network,
-        applied: Applied,
-    ) -> Self {
-        let Network { group: id, machine, retention, .. } = network.clone();
-        let adapter = Adapter::new(machine.clone(), applied);
-        let raft = Raft::new(me, CONFIG.clone(), network, log.clone(), adapter).await;
-        let raft = raft.unwrap_or_else(|error| stop(id, &error));
-        tokio::spawn(supervise(id, raft.clone()));
-        Self {
-            metrics: raft.metrics(),
-            raft,
+        machine: Arc<Machine>,
+        retention: Retention,
+    ) -> Arc<Self> {
+        let me = transport.me;
+        Arc::new_cyclic(|this| Self {
+            id,
+            me,
+            transport,
             log,
             machine,
-            incoming_calls: Semaphore::new(MAX_INCOMING_CALLS),
-            recent_index: AtomicU64::new(0),
             retention,
-        }
+            state: RwLock::new(State::Asleep(Arc::new(Rest::initial(me)))),
+            transition: Mutex::default(),
+            activity: Activity::default(),
+            incoming_calls: Semaphore::new(MAX_INCOMING_CALLS),
+            last_read_round: Mutex::default(),
+            recent_index: AtomicU64::new(0),
+            received_bytes: AtomicU64::new(0),
+            is_changing_members: false.into(),
+            is_purging: false.into(),
+            roles: watch::Sender::new(false),
+            started: Instant::now(),
+            runtime: Handle::current(),
+            this: this.clone(),
+        })
     }
 
+    pub(crate) fn shared(&self) -> Arc<Self> {
+        self.this.upgrade().expect("a group is only ever in an Arc")
+    }
+
+    /// Works from any thread.
+    pub(crate) fn spawn<F>(&self, task: impl FnOnce(Arc<Self>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.runtime.spawn(task(self.shared()));
+    }
+
+    /// `read` runs under the state's lock, so it must not inspect again.
     pub(crate) fn inspect<T>(&self, read: impl FnOnce(&Metrics) -> T) -> T {
-        read(&self.metrics.borrow_watched())
+        self.state.read().inspect(read)
     }
 
     /// The leader that this replica last heard of.
@@ -83,104 +130,76 @@ impl Group {
         self.inspect(|metrics| metrics.state.is_leader().then_some(metrics.current_term))
     }
 
-    /// Whether it is certain, without asking, that nobody has led since `term`.
-    pub fn holds_lease(&self, term: u64) -> bool {
-        self.inspect(|metrics| self.log.lease.is_held(term, metrics))
-            || failpoint::is_planted("read-on-deposed-leader")
-    }
-
-    /// Asks a majority whether this replica still leads in `term`, which also renews its lease.
-    pub async fn confirm_leadership(&self, term: u64) -> Result<(), NotLeader> {
-        let confirmed = timeout(LEASE, self.raft.ensure_linearizable(ReadPolicy::ReadIndex)).await;
-        match confirmed {
-            Ok(Ok(read)) if read.committed_leader_id().term == term => Ok(()),
-            _ => Err(NotLeader),
+    /// Wakes this replica for a client, if it leads in `term`.
+    pub(crate) async fn wake_to_lead(&self, term: u64) -> Result<Arc<Instance>, NotLeader> {
+        if self.leading_term() != Some(term) {
+            return Err(NotLeader);
         }
+        self.stay_awake(IDLE);
+        self.wake().await.ok_or(NotLeader)
     }
 
     /// Returns once the entry is applied here. After an error it may still commit.
     pub async fn propose(&self, term: u64, data: Bytes) -> Result<(), NotLeader> {
+        let instance = self.wake_to_lead(term).await?;
         // openraft refuses writes once the lease has lapsed, until something renews it.
         if !self.holds_lease(term) {
             self.confirm_leadership(term).await?;
         }
-        self.raft.client_write(Data(data)).await.map(drop).map_err(|_| NotLeader)
+        instance.raft.client_write(Data(data)).await.map(drop).map_err(|_| NotLeader)
     }
 
-    /// Calls `changed` whenever the term, the leader or the members may have changed.
+    /// Calls `changed` whenever the term, the leader or the members may have changed, when the
+    /// replica falls asleep or wakes, and when a sleeping leader loses or regains a follower.
     pub fn on_role_change(&self, changed: impl Fn() + Send + 'static) {
-        let mut roles = self.raft.server_metrics();
-        tokio::spawn(async move {
-            changed();
-            while roles.changed().await.is_ok() {
+        let mut roles = self.roles.subscribe();
+        self.runtime.spawn(async move {
+            loop {
+                let has_stopped = *roles.borrow_and_update();
                 changed();
+                if has_stopped || roles.changed().await.is_err() {
+                    return;
+                }
             }
         });
     }
 
+    pub(crate) fn announce_role(&self) {
+        self.roles.send_modify(|_| ());
+    }
+
     /// Campaigns ahead of the other replicas of a group that has never had a leader. That spreads
-    /// leaders as placement meant, and saves a new tenant an election timeout.
+    /// leaders as placement meant, and saves a new tenant or a split an election timeout.
     pub fn claim_first_term(&self) {
-        let raft = self.raft.clone();
-        tokio::spawn(async move {
+        self.spawn(|group| async move {
             // The other replicas are being started at about the same time.
-            for _ in 0..20 {
-                if raft.metrics().borrow_watched().current_term > 0 {
-                    break;
-                }
-                let _ = raft.trigger().elect(true).await;
-                sleep(HEARTBEAT / 5).await;
+            let claimed = Instant::now();
+            while claimed.elapsed() < LEASE * 4
+                && group.inspect(|metrics| metrics.current_term == 0)
+                && let Some(instance) = group.instance()
+            {
+                let _ = instance.raft.trigger().elect(true).await;
+                sleep(HEARTBEAT / 10 + claimed.elapsed() / 20).await;
             }
         });
     }
 
     pub fn progress(&self) -> Progress {
-        self.inspect(|metrics| Progress {
-            term: metrics.current_term,
-            applied_index: metrics.last_applied.map_or(0, |applied| applied.index),
-            purged_index: metrics.purged.map_or(0, |purged| purged.index),
-            caught_up: metrics
-                .membership_config
-                .voter_ids()
-                .filter(|&voter| self.is_caught_up(metrics, voter))
-                .collect(),
+        // Read first: a change that ends after this is in the metrics below.
+        let is_changing = self.is_changing_members.load(Ordering::SeqCst);
+        self.inspect_members(|metrics, is_caught_up| {
+            let members = metrics.membership_config.membership();
+            Progress {
+                term: metrics.current_term,
+                applied_index: metrics.last_applied.map_or(0, |applied| applied.index),
+                last_index: metrics.last_log_index.unwrap_or(0),
+                purged_index: self.log.purged_index(),
+                caught_up: members.voter_ids().filter(|&voter| is_caught_up(voter)).collect(),
+                voters: members.voter_ids().collect(),
+                learners: members.learner_ids().collect(),
+                members_settled: !is_changing && is_settled(metrics),
+                received_bytes: self.received_bytes.load(Ordering::Relaxed),
+            }
         })
     }
-
-    /// Frees memory and log space. A `crowding` group gives up all of the log that it can.
-    pub(crate) async fn upkeep(&self, crowding: bool) {
-        let Some(applied) = self.inspect(|metrics| metrics.last_applied) else { return };
-        self.recent_index.store(applied.index, Ordering::Relaxed);
-        self.log.release_memory(applied.index);
-        let due = self.retention.advance(applied.index, self.log.appended_bytes());
-        let Some(index) = crowding.then_some(applied.index).or(due) else { return };
-
-        // A group whose state machine is behind its purged log cannot start again.
-        self.machine.persist(index).await;
-        // openraft purges only what a snapshot covers. Ours cost nothing until they are sent.
-        let _ = self.raft.trigger().snapshot().await;
-        let covered = |metrics: &Metrics| metrics.snapshot.is_some_and(|last| last.index >= index);
-        let _ = self.raft.wait(Some(LEASE)).metrics(covered, "a snapshot").await;
-        let _ = self.raft.trigger().purge_log(index).await;
-    }
-}
-
-/// Allows elections once any lease that was promised has lapsed, and a new group's preferred leader
-/// has had its chance. Stops the process if the group fails: a replica that hangs would look alive.
-async fn supervise(id: GroupId, raft: Raft) {
-    if raft.voter_ids().count() > 1 {
-        sleep(LEASE).await;
-    }
-    raft.runtime_config().elect(true);
-    let mut roles = raft.server_metrics();
-    while roles.changed().await.is_ok() {}
-    let state = raft.metrics().borrow_watched().running_state.clone();
-    match state {
-        Ok(()) | Err(Fatal::Stopped) => {}
-        Err(error) => stop(id, &error),
-    }
-}
-
-fn stop(group: GroupId, error: &Fatal<Types>) -> ! {
-    fatal::stop(format_args!("Raft group {group} has failed: {error}"))
 }

@@ -2,30 +2,38 @@
 
 use std::collections::HashMap;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{StreamExt, future};
+use openraft::storage::RaftStateMachine;
 use parking_lot::RwLock;
 use roost_proto::net::Directory;
 use roost_proto::raft::Applied;
 use roost_proto::{GroupId, MemberId, blocking, fatal};
+use tokio::sync::Semaphore;
 use tonic::service::Routes;
 
 use crate::log::{GroupLog, LogError, SharedLog};
+use crate::machine::{FOUNDING_INDEX, Machine};
 use crate::retention::Retention;
-use crate::transport::{self, Network, Transport};
-use crate::{Group, StateMachine};
+use crate::transport::{self, Transport};
+use crate::types::{LogId, Wired};
+use crate::{Group, StateMachine, sleep, upkeep};
 
-const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);
+const CONCURRENT_HANDOVERS: usize = 64;
+
+/// Groups that have not been handed over by then fail over instead.
+const HANDOVERS_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Host {
-    pub(crate) me: MemberId,
     pub(crate) transport: Arc<Transport>,
     /// It takes no more leaderships.
     pub(crate) is_stopping: AtomicBool,
-    log: Arc<SharedLog>,
+    pub(crate) log: Arc<SharedLog>,
     retention_bytes: u64,
     groups: RwLock<HashMap<GroupId, Arc<Group>>>,
 }
@@ -40,16 +48,16 @@ impl Host {
     ) -> Result<Arc<Self>, LogError> {
         let log_dir = log_dir.to_owned();
         let log = Arc::new(blocking(move || SharedLog::open(&log_dir, retention_bytes)).await?);
-        let transport = Arc::new(Transport::new(directory));
         let host = Arc::new(Self {
-            me,
-            transport,
+            transport: Arc::new(Transport::new(me, directory)),
             is_stopping: false.into(),
             log,
             retention_bytes,
             groups: RwLock::default(),
         });
-        tokio::spawn(keep_up(Arc::downgrade(&host)));
+        upkeep::start(&host);
+        let liveness = host.transport.liveness.clone();
+        tokio::spawn(sleep::wake_in_turn(Arc::downgrade(&host), liveness));
         Ok(host)
     }
 
@@ -58,54 +66,120 @@ impl Host {
         Routes::new(transport::service(self.clone()))
     }
 
+    /// Lets idle groups sleep. Replicas that restart after this call look for their leaders a few
+    /// at a time.
+    pub fn allow_sleep(&self) {
+        self.transport.liveness.enable();
+    }
+
+    /// Caps all the snapshots that this host sends, and apart from those all that it receives.
+    /// It takes effect at once. 0, the default, is no cap.
+    pub fn set_copy_rate(&self, bytes_per_second: u64) {
+        self.transport.copies.set_rate(bytes_per_second);
+    }
+
     /// Starts a replica whose state machine has come as far as `applied`. That is the default for
-    /// one that is empty and waits for a snapshot.
+    /// one that is empty and waits for a snapshot. A founder that has since been removed from this
+    /// host waits for one too.
     pub async fn start(
         &self,
         id: GroupId,
         machine: Arc<dyn StateMachine>,
-        applied: Applied,
+        mut applied: Applied,
     ) -> Arc<Group> {
+        let log = self.open_log(id, &applied);
+        if log.has_only_a_vote() && index_of(&applied) == FOUNDING_INDEX {
+            applied = Applied::default();
+        }
+        let has_restarted = log.vote().is_some() && applied.position.is_some();
+        let (machine, retention) =
+            (Machine::new(machine, applied), Retention::new(self.retention_bytes));
+        let group = Group::new(id, self.transport.clone(), log, machine, retention);
+        group.wake().await;
+        if has_restarted {
+            group.await_turn();
+        }
+        let replaced = self.groups.write().insert(id, group.clone());
+        assert!(replaced.is_none(), "group {id} was started twice");
+        if has_restarted {
+            self.transport.liveness.news.notify_one();
+        }
+        group
+    }
+
+    fn open_log(&self, id: GroupId, applied: &Applied) -> GroupLog {
         let log = GroupLog::open(self.log.clone(), id);
-        if let Some(mismatch) = log.mismatch(applied.position.map_or(0, |applied| applied.index)) {
+        if let Some(mismatch) = log.mismatch(index_of(applied)) {
             fatal::stop(format_args!(
                 "{mismatch}; start with an empty --dir to rejoin as a new member"
             ));
         }
-        let network = Network {
-            transport: self.transport.clone(),
-            group: id,
-            lease: log.lease.clone(),
-            machine,
-            retention: Arc::new(Retention::new(self.retention_bytes)),
-        };
-        let group = Arc::new(Group::start(self.me, log, network, applied).await);
-        let replaced = self.groups.write().insert(id, group.clone());
-        assert!(replaced.is_none(), "group {id} was started twice");
-        group
+        log
     }
 
-    /// Stops a replica if it runs, and erases its log and its vote. It must never start again.
+    /// Stops a replica if it runs, and keeps its log. Returns once its state machine has returned
+    /// from its last `apply` or `install`.
+    pub async fn stop(&self, id: GroupId) {
+        let Some(group) = self.groups.write().remove(&id) else { return };
+        group.wake_those_who_rely_on_it();
+        group.stop().await;
+        group.machine.until_unused().await;
+        group.log.flush().await;
+    }
+
+    /// Stops a replica and erases its log. Its vote stays, so it can start again, empty.
     pub async fn remove(&self, id: GroupId) {
-        let group = self.groups.write().remove(&id);
-        if let Some(group) = group {
-            let _ = group.raft.shutdown().await;
-        }
-        self.log.erase(id).await;
+        self.stop(id).await;
+        GroupLog::open(self.log.clone(), id).erase_all_but_vote().await;
     }
 
-    /// Hands over every leadership that it can, then stops all groups.
+    /// Stops a replica and erases its log and its vote, so that its id can found a new group. No
+    /// member of the old group may ever reach this host again.
+    pub async fn forget(&self, id: GroupId) {
+        self.stop(id).await;
+        GroupLog::open(self.log.clone(), id).erase().await;
+    }
+
+    /// Applies and persists every entry beyond `applied` in the log of a replica that is not
+    /// running, committed or not. Returns how far that went. The replica must not start again.
+    pub async fn salvage(
+        &self,
+        id: GroupId,
+        machine: Arc<dyn StateMachine>,
+        applied: Applied,
+    ) -> Applied {
+        assert!(self.group(id).is_none(), "group {id} must be stopped to be salvaged");
+        let log = self.open_log(id, &applied);
+        let Some(last) = Option::<LogId>::from_wire(applied.position) else { return applied };
+        let machine = Machine::new(machine, applied);
+        // Entries of an older term are what a snapshot has replaced.
+        let entries = log.entries(last.index + 1..);
+        let entries = entries.take_while(|entry| future::ready(entry.log_id > last));
+        let entries = entries.map(|entry| Ok((entry, None))).boxed();
+        let applying = machine.adapter().await.apply(entries).await;
+        applying.expect("the log stops the process instead of failing a read");
+        machine.inner.persist(machine.applied_index()).await;
+        machine.applied()
+    }
+
+    /// Hands over every leadership that it can, the busy ones first, then stops all groups.
     pub async fn shut_down(&self) {
         self.is_stopping.store(true, Ordering::Relaxed);
-        let groups = self.all_groups();
-        let led = groups.iter().filter(|(_, group)| group.leading_term().is_some());
-        let handed = join_all(led.map(|(_, group)| group.hand_over())).await;
-        tracing::info!(
-            "handed over {} of {} leaderships",
-            handed.iter().filter(|&&done| done).count(),
-            handed.len()
-        );
-        join_all(groups.iter().map(|(_, group)| group.raft.shutdown())).await;
+        let mut led = self.groups_where(|group| group.leading_term().is_some());
+        led.sort_by_cached_key(|group| group.is_asleep());
+        let (turns, total) = (&Semaphore::new(CONCURRENT_HANDOVERS), led.len());
+        let handovers = FuturesUnordered::new();
+        for group in led {
+            handovers.push(async move {
+                let _turn = turns.acquire().await;
+                group.hand_over().await
+            });
+        }
+        let handed: Vec<_> =
+            handovers.take_until(tokio::time::sleep(HANDOVERS_TIMEOUT)).collect().await;
+        let handed = handed.into_iter().filter(|&done| done).count();
+        tracing::info!("handed over {handed} of {total} leaderships");
+        join_all(self.all_groups().iter().map(|group| group.stop())).await;
         self.log.seal().await;
     }
 
@@ -113,19 +187,15 @@ impl Host {
         self.groups.read().get(&id).cloned()
     }
 
-    fn all_groups(&self) -> Vec<(GroupId, Arc<Group>)> {
-        self.groups.read().iter().map(|(id, group)| (*id, group.clone())).collect()
+    pub(crate) fn all_groups(&self) -> Vec<Arc<Group>> {
+        self.groups_where(|_| true)
+    }
+
+    pub(crate) fn groups_where(&self, is_wanted: impl Fn(&Group) -> bool) -> Vec<Arc<Group>> {
+        self.groups.read().values().filter(|group| is_wanted(group)).cloned().collect()
     }
 }
 
-async fn keep_up(host: Weak<Host>) {
-    loop {
-        tokio::time::sleep(UPKEEP_INTERVAL).await;
-        let Some(host) = host.upgrade() else { return };
-        let crowding = host.log.delete_unused_files().await;
-        for (id, group) in host.all_groups() {
-            group.upkeep(crowding.contains(&id)).await;
-        }
-        host.log.seal().await;
-    }
+fn index_of(applied: &Applied) -> u64 {
+    applied.position.map_or(0, |position| position.index)
 }

@@ -2,11 +2,12 @@
 //!
 //! A follower that hears from its leader votes for nobody else for one [`LEASE`], so until then no
 //! other leader can exist. Two things would break that promise, and each is guarded here: a
-//! restart forgets it, and a handover waives it.
+//! restart or a sleep forgets it, and a handover waives it.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use openraft::Instant as _;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::timing::{LEASE, TRUSTED_LEASE};
@@ -16,23 +17,36 @@ pub struct Lease {
     /// No lease is held in a term below this.
     lowest_term: AtomicU64,
     /// Until then, this replica votes for nobody.
-    bound_until: Instant,
+    bound_until: Mutex<Instant>,
 }
 
 impl Lease {
     /// A replica that has followed a leader before may have promised it a lease just before it died.
     pub fn new(may_have_promised: bool) -> Self {
         let bound_until = Instant::now() + LEASE * u32::from(may_have_promised);
-        Self { lowest_term: AtomicU64::new(0), bound_until }
+        Self { lowest_term: AtomicU64::new(0), bound_until: Mutex::new(bound_until) }
+    }
+
+    /// Votes for nobody, itself included, for one lease from now.
+    pub fn abstain(&self) {
+        *self.bound_until.lock() = Instant::now() + LEASE;
+    }
+
+    pub fn abstains_until(&self) -> Instant {
+        *self.bound_until.lock()
     }
 
     pub fn may_vote(&self) -> bool {
-        Instant::now() >= self.bound_until
+        Instant::now() >= self.abstains_until()
     }
 
     /// Called before anything leaves this process that could help elect a leader in `term`.
     pub fn give_up_before(&self, term: u64) {
         self.lowest_term.fetch_max(term, Ordering::SeqCst);
+    }
+
+    pub fn was_given_up(&self, term: u64) -> bool {
+        term < self.lowest_term.load(Ordering::SeqCst)
     }
 
     pub fn is_held(&self, term: u64, metrics: &Metrics) -> bool {
@@ -43,6 +57,6 @@ impl Lease {
         metrics.state.is_leader()
             && metrics.current_term == term
             && (is_fresh() || is_only_voter())
-            && term >= self.lowest_term.load(Ordering::SeqCst)
+            && !self.was_given_up(term)
     }
 }

@@ -4,17 +4,22 @@
 //! sent is defined in `proto/schema/raft.proto`.
 
 mod group;
+mod handover;
 mod host;
+mod instance;
 mod lease;
 mod log;
 mod machine;
 mod members;
+mod reads;
 mod retention;
+mod sleep;
 #[cfg(test)]
 mod tests;
 mod timing;
 mod transport;
 mod types;
+mod upkeep;
 
 pub use group::{Group, NotLeader, Progress};
 pub use host::Host;

@@ -11,6 +11,7 @@ use openraft::{EntryPayload, RaftSnapshotBuilder, StoredMembership};
 use roost_proto::MemberId;
 use roost_proto::raft::{Applied, Membership, Position, Voters};
 use tempfile::TempPath;
+use tokio::sync::{Mutex, OwnedMutexGuard, watch};
 
 use crate::types::{LogId, SnapshotMeta, Types, Wired, entry_bytes};
 
@@ -74,25 +75,63 @@ pub enum SnapshotData {
     Staged(TempPath),
 }
 
-#[derive(Clone)]
+/// A state machine and how far it has come, which outlast any one openraft instance.
+pub struct Machine {
+    pub inner: Arc<dyn StateMachine>,
+    applied: watch::Sender<SnapshotMeta>,
+    /// Held by the one adapter.
+    turn: Arc<Mutex<()>>,
+}
+
+impl Machine {
+    pub fn new(inner: Arc<dyn StateMachine>, applied: Applied) -> Arc<Self> {
+        let applied = watch::Sender::new(SnapshotMeta::from_wire(applied));
+        Arc::new(Self { inner, applied, turn: Arc::default() })
+    }
+
+    /// Waits until the last adapter has been dropped.
+    pub async fn adapter(self: &Arc<Self>) -> Adapter {
+        let turn = self.turn.clone().lock_owned().await;
+        Adapter { machine: self.clone(), applied: self.applied.borrow().clone(), _turn: turn }
+    }
+
+    pub async fn until_unused(&self) {
+        drop(self.turn.lock().await);
+    }
+
+    pub fn applied(&self) -> Applied {
+        self.applied.borrow().to_wire()
+    }
+
+    pub fn applied_index(&self) -> u64 {
+        index_of(&self.applied.borrow())
+    }
+
+    /// It has nothing until it gets a snapshot.
+    pub fn is_empty(&self) -> bool {
+        self.applied_index() < FOUNDING_INDEX
+    }
+
+    pub async fn until_applied(&self, index: u64) {
+        let _ = self.applied.subscribe().wait_for(|applied| index_of(applied) >= index).await;
+    }
+}
+
+fn index_of(applied: &SnapshotMeta) -> u64 {
+    applied.last_log_id.map_or(0, |last| last.index)
+}
+
 pub struct Adapter {
-    machine: Arc<dyn StateMachine>,
+    machine: Arc<Machine>,
     applied: SnapshotMeta,
+    _turn: OwnedMutexGuard<()>,
 }
 
-impl Adapter {
-    pub fn new(machine: Arc<dyn StateMachine>, applied: Applied) -> Self {
-        Self { machine, applied: Wired::from_wire(applied) }
-    }
-
-    fn snapshot(&self) -> SnapshotOf<Types, SnapshotData> {
-        openraft::Snapshot { meta: self.applied.clone(), snapshot: SnapshotData::Live }
-    }
-}
+pub struct LiveSnapshot(SnapshotMeta);
 
 impl RaftStateMachine<Types> for Adapter {
     type SnapshotData = SnapshotData;
-    type SnapshotBuilder = Self;
+    type SnapshotBuilder = LiveSnapshot;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembershipOf<Types>)> {
         Ok((self.applied.last_log_id, self.applied.last_membership.clone()))
@@ -127,15 +166,16 @@ impl RaftStateMachine<Types> for Adapter {
                 run.push(Committed { position: entry.log_id.to_wire(), data });
             }
             if !run.is_empty() {
-                self.machine.apply(run, self.applied.to_wire()).await;
+                self.machine.inner.apply(run, self.applied.to_wire()).await;
+                self.machine.applied.send_replace(self.applied.clone());
             }
             responders.into_iter().for_each(|responder| responder.send(()));
         }
         Ok(())
     }
 
-    async fn get_snapshot_builder(&mut self) -> Self {
-        self.clone()
+    async fn get_snapshot_builder(&mut self) -> LiveSnapshot {
+        LiveSnapshot(self.applied.clone())
     }
 
     async fn install_snapshot(
@@ -146,22 +186,27 @@ impl RaftStateMachine<Types> for Adapter {
         let SnapshotData::Staged(staged) = data else {
             return Err(io::Error::other("a replica cannot install its own state"));
         };
-        self.machine.install(staged).await;
+        self.machine.inner.install(staged).await;
         self.applied = meta.clone();
+        self.machine.applied.send_replace(meta.clone());
         Ok(())
     }
 
     async fn get_current_snapshot(
         &mut self,
     ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
-        Ok(self.applied.last_log_id.map(|_| self.snapshot()))
+        Ok(self.applied.last_log_id.map(|_| live(&self.applied)))
     }
 }
 
-impl RaftSnapshotBuilder<Types> for Adapter {
+impl RaftSnapshotBuilder<Types> for LiveSnapshot {
     type SnapshotData = SnapshotData;
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
-        Ok(self.snapshot())
+        Ok(live(&self.0))
     }
+}
+
+fn live(applied: &SnapshotMeta) -> SnapshotOf<Types, SnapshotData> {
+    openraft::Snapshot { meta: applied.clone(), snapshot: SnapshotData::Live }
 }

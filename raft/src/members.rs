@@ -1,91 +1,150 @@
-//! Changing who is in a group, and who leads it.
+//! Changes who is in a group.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
-use openraft::{ChangeMembers, EmptyNode, Instant};
+use openraft::type_config::alias::InstantOf;
+use openraft::{ChangeMembers, EmptyNode, Instant, ReadPolicy};
 use roost_proto::MemberId;
 use tokio::time::timeout;
 
 use crate::Group;
+use crate::instance::State;
 use crate::timing::LEASE;
-use crate::types::Metrics;
+use crate::types::{Metrics, Types};
+
+type IsCaughtUp<'a> = &'a dyn Fn(MemberId) -> bool;
+
+enum Step {
+    Change(ChangeMembers<MemberId, EmptyNode>),
+    HandOver(Vec<MemberId>),
+}
 
 impl Group {
-    /// On a leader, takes one step toward having exactly the voters `wanted`. A newcomer is a
-    /// learner until it has caught up, so the group never depends on a replica that is empty.
+    /// On a leader, starts one step toward having exactly the voters `wanted`, unless the last is
+    /// still under way. It does not wait for the step.
+    ///
+    /// A newcomer is a learner until it has caught up, so the group never depends on a replica that
+    /// is empty. A leader that is not wanted hands over, and its successor removes it.
     pub async fn move_toward(&self, wanted: &[MemberId]) {
         let wanted: BTreeSet<_> = wanted.iter().copied().collect();
-        if let Some(change) = self.inspect(|metrics| self.next_change(metrics, wanted)) {
-            // If this fails part way, the next call goes on from what was reached.
-            let _ = timeout(LEASE * 4, self.raft.change_membership(change, false)).await;
-        }
-    }
-
-    fn next_change(
-        &self,
-        metrics: &Metrics,
-        wanted: BTreeSet<MemberId>,
-    ) -> Option<ChangeMembers<MemberId, EmptyNode>> {
-        let members = metrics.membership_config.membership();
-        let voters = members.get_joint_config();
-        let is_known = |id: &&MemberId| members.get_node(id).is_some();
-        let strays: BTreeSet<_> = members.learner_ids().filter(|id| !wanted.contains(id)).collect();
-        let is_ready = |&id: &MemberId| {
-            members.voter_ids().any(|voter| voter == id) || self.is_caught_up(metrics, id)
-        };
-        if !metrics.state.is_leader() {
-            None
-        } else if let [_, next] = &voters[..] {
-            Some(ChangeMembers::ReplaceAllVoters(next.clone()))
-        } else if let Some(&newcomer) = wanted.iter().find(|id| !is_known(id)) {
-            Some(ChangeMembers::AddNodes([(newcomer, EmptyNode {})].into()))
-        } else if !strays.is_empty() {
-            Some(ChangeMembers::RemoveNodes(strays))
-        } else {
-            (voters[0] != wanted && wanted.iter().all(is_ready))
-                .then_some(ChangeMembers::ReplaceAllVoters(wanted))
-        }
-    }
-
-    /// Whether, as this leader sees it, `member` answers and is not behind.
-    pub(crate) fn is_caught_up(&self, metrics: &Metrics, member: MemberId) -> bool {
-        let matched = metrics.replication.as_ref().and_then(|all| *all.get(&member)?);
-        let heard = metrics.heartbeat.as_ref().and_then(|all| *all.get(&member)?);
-        metrics.state.is_leader()
-            && (member == metrics.id
-                || matched
-                    .is_some_and(|last| last.index >= self.recent_index.load(Ordering::Relaxed))
-                    && heard.is_some_and(|sent| sent.elapsed() < LEASE))
-    }
-
-    /// Passes leadership to a voter that is alive and caught up, if this replica leads and there
-    /// is one. Returns whether another replica is known to lead.
-    pub async fn hand_over(&self) -> bool {
-        let successors = self.inspect(|metrics| {
-            let mut voters: Vec<_> = metrics.membership_config.voter_ids().collect();
-            voters.retain(|&voter| voter != metrics.id && self.is_caught_up(metrics, voter));
-            voters.sort_by_key(|voter| {
-                metrics.replication.as_ref().map(|all| all.get(voter).copied())
+        if self.next_step(&wanted).is_some()
+            && !self.is_changing_members.swap(true, Ordering::SeqCst)
+        {
+            self.spawn(|group| async move {
+                // If this fails part way, the next call goes on from what was reached.
+                let _ = timeout(LEASE * 8, group.take_step(&wanted)).await;
+                group.is_changing_members.store(false, Ordering::SeqCst);
+                group.announce_role();
             });
-            voters
-        });
-        // A leader refuses writes from the moment that it names a successor, so if that one has
-        // just died, it must name the next.
-        for successor in successors.into_iter().rev() {
-            if self.hand_over_to(successor).await {
-                break;
-            }
         }
-        self.inspect(is_led_by_another)
     }
 
-    pub(crate) async fn hand_over_to(&self, successor: MemberId) -> bool {
-        let _ = self.raft.trigger().transfer_leader(successor).await;
-        self.raft.wait(Some(LEASE)).metrics(is_led_by_another, "a successor").await.is_ok()
+    async fn take_step(&self, wanted: &BTreeSet<MemberId>) -> Option<()> {
+        let instance = self.wake_to_lead(self.leading_term()?).await.ok()?;
+        // A leader that has just woken has no lease, and openraft would refuse the change.
+        let _ = instance.raft.get_read_linearizer(ReadPolicy::ReadIndex).await.ok()?;
+        match self.next_step(wanted)? {
+            Step::Change(change) => drop(instance.raft.change_membership(change, false).await),
+            Step::HandOver(candidates) => self.hand_over_among(candidates).await,
+        }
+        Some(())
+    }
+
+    fn next_step(&self, wanted: &BTreeSet<MemberId>) -> Option<Step> {
+        self.inspect_members(|metrics, is_caught_up| next_step(metrics, is_caught_up, wanted))
+    }
+
+    /// Gives `read` a test of whether, as this leader sees it, a member answers and is not behind.
+    pub(crate) fn inspect_members<T>(&self, read: impl FnOnce(&Metrics, IsCaughtUp) -> T) -> T {
+        let state = self.state.read();
+        let recent_index = self.recent_index.load(Ordering::Relaxed);
+        state.inspect(|metrics| {
+            let follows = |member| match &*state {
+                State::Awake(instance) => {
+                    // Just after waking, it knows no more than it did asleep.
+                    let rest =
+                        instance.resumed.as_ref().filter(|_| instance.woke.elapsed() < LEASE);
+                    has_reached(metrics, member, recent_index)
+                        || rest.is_some_and(|rest| rest.vouches_for(member))
+                }
+                State::Asleep(rest) => rest.vouches_for(member),
+                State::Stopped(_) => false,
+            };
+            read(metrics, &|member| {
+                metrics.state.is_leader() && (member == self.me || follows(member))
+            })
+        })
     }
 }
 
-fn is_led_by_another(metrics: &Metrics) -> bool {
-    metrics.current_leader.is_some_and(|leader| leader != metrics.id)
+fn next_step(
+    metrics: &Metrics,
+    is_caught_up: IsCaughtUp,
+    wanted: &BTreeSet<MemberId>,
+) -> Option<Step> {
+    if wanted.is_empty() || !metrics.state.is_leader() || !is_committed(metrics) {
+        return None;
+    }
+    let members = metrics.membership_config.membership();
+    let is_voter = |id: MemberId| members.voter_ids().any(|voter| voter == id);
+    let hand_over_within = |voters: &BTreeSet<MemberId>| {
+        let candidates: Vec<_> =
+            voters.iter().copied().filter(|&id| is_voter(id) && is_caught_up(id)).collect();
+        (!voters.contains(&metrics.id) && !candidates.is_empty())
+            .then_some(Step::HandOver(candidates))
+    };
+    let replace = |voters| Step::Change(ChangeMembers::ReplaceAllVoters(voters));
+
+    let voters = match &members.get_joint_config()[..] {
+        [voters] => voters,
+        // A change was cut short. It is finished, or undone if the move has been cancelled.
+        [old, new] => {
+            let next = if old == wanted { old } else { new };
+            return hand_over_within(next).or_else(|| Some(replace(next.clone())));
+        }
+        _ => return None,
+    };
+    let newcomers = wanted.iter().filter(|id| members.get_node(id).is_none());
+    if newcomers.clone().next().is_some() {
+        let newcomers = newcomers.map(|&id| (id, EmptyNode {})).collect();
+        return Some(Step::Change(ChangeMembers::AddNodes(newcomers)));
+    }
+    let strays: BTreeSet<_> = members.learner_ids().filter(|id| !wanted.contains(id)).collect();
+    if !strays.is_empty() {
+        return Some(Step::Change(ChangeMembers::RemoveNodes(strays)));
+    }
+    let is_ready = voters != wanted
+        && wanted.iter().all(|&id| is_voter(id) || is_caught_up(id))
+        && wanted.iter().filter(|&&id| is_caught_up(id)).count() > wanted.len() / 2;
+    // If no wanted member can take over yet, the leader stays while they are promoted.
+    is_ready.then(|| {
+        let with_leader = || wanted.iter().copied().chain([metrics.id]).collect();
+        hand_over_within(wanted).unwrap_or_else(|| replace(with_leader()))
+    })
+}
+
+fn is_committed(metrics: &Metrics) -> bool {
+    metrics.committed_membership_config.log_id() == metrics.membership_config.log_id()
+}
+
+pub fn is_settled(metrics: &Metrics) -> bool {
+    metrics.state.is_leader()
+        && is_committed(metrics)
+        && metrics.membership_config.membership().get_joint_config().len() == 1
+}
+
+pub fn matched_index(metrics: &Metrics, member: MemberId) -> Option<u64> {
+    Some(metrics.replication.as_ref()?.get(&member)?.as_ref()?.index)
+}
+
+/// When the newest message that `member` has answered was sent.
+pub fn last_heard(metrics: &Metrics, member: MemberId) -> Option<InstantOf<Types>> {
+    Some((*metrics.heartbeat.as_ref()?.get(&member)?)?.into_inner())
+}
+
+/// Whether `member` answers this leader and has its log up to `index`.
+pub fn has_reached(metrics: &Metrics, member: MemberId, index: u64) -> bool {
+    matched_index(metrics, member) >= Some(index)
+        && last_heard(metrics, member).is_some_and(|sent| sent.elapsed() < LEASE)
 }

@@ -15,7 +15,16 @@ const MIN_ELECTION_WAIT: Duration = Duration::from_millis(250);
 /// The part of the lease that a leader relies on. The rest covers clocks that run at different rates.
 pub const TRUSTED_LEASE: Duration = Duration::from_millis(400);
 
-pub static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
+/// A group may sleep once no client has used it for this long.
+pub const IDLE: Duration = Duration::from_secs(3);
+
+/// A restarted leader's state machine may have lost writes that it had acknowledged.
+pub static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| config(false));
+
+/// For a leader that wakes, and so has lost nothing.
+pub static CONFIG_TO_RESUME: LazyLock<Arc<Config>> = LazyLock::new(|| config(true));
+
+fn config(resumes_leading: bool) -> Arc<Config> {
     let ms = |duration: Duration| duration.as_millis() as u64;
     let config = Config {
         heartbeat_interval: ms(HEARTBEAT),
@@ -26,8 +35,7 @@ pub static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
         enable_pre_vote: Some(true),
         // A leader that can send but not hear must let its followers' leases lapse.
         quorum_loss_probe_interval: Some(ms(LEASE * 3)),
-        // A restarted leader's state machine may have lost writes that it had acknowledged.
-        enable_leader_restore: Some(false),
+        enable_leader_restore: Some(resumes_leading),
         // Each group turns elections on itself, once any lease that it promised has lapsed.
         enable_elect: false,
         // Purging is left to `retention`, which knows what the state machine has flushed.
@@ -35,12 +43,14 @@ pub static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
         max_in_snapshot_log_to_keep: u64::MAX,
         broadcast_submitted_on_append: Some(true),
         backoff: "20ms 40ms ...200ms".into(),
-        // The defaults reserve megabytes for each group.
         api_channel_size: Some(64),
         api_batch_capacity: 16,
-        notification_channel_size: Some(64),
-        state_machine_channel_size: Some(64),
+        // These two must never fill. openraft's core waits for room in both, and it alone empties
+        // the first, which ticks go on filling during a slow fsync or apply. Room costs nothing
+        // until it is used, and a follower that is slow to apply pushes back on appends instead.
+        notification_channel_size: Some(1 << 20),
+        state_machine_channel_size: Some(1 << 16),
         ..Config::default()
     };
     Arc::new(config.validate().expect("the timers are consistent"))
-});
+}

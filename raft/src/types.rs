@@ -43,6 +43,9 @@ impl fmt::Debug for Data {
     }
 }
 
+/// Appends beyond this go on a link of their own, and yield to smaller ones in the log.
+pub const LARGE_APPEND_BYTES: usize = 64 << 10;
+
 pub fn entry_bytes(entry: &Entry) -> usize {
     const OVERHEAD_BYTES: usize = 64;
     OVERHEAD_BYTES + if let EntryPayload::Normal(data) = &entry.payload { data.0.len() } else { 0 }

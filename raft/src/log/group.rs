@@ -1,50 +1,51 @@
 //! One group's part of the shared log.
 
-use std::fmt::Debug;
-use std::io;
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 
 use futures_util::{Stream, StreamExt, stream};
-use openraft::storage::{IOFlushed, RaftLogStorage};
-use openraft::{LogIdOptionExt, LogState, RaftLogReader};
+use openraft::LogIdOptionExt;
 use parking_lot::Mutex;
 use prost::Message;
-use raft_engine::Command;
-use roost_proto::{GroupId, blocking, failpoint};
+use raft_engine::{Command, LogBatch};
+use roost_proto::{GroupId, blocking, failpoint, raft as wire};
 
 use super::tail::Tail;
-use super::{Record, SharedLog};
+use super::{SharedLog, Write};
 use crate::lease::Lease;
 use crate::machine::FOUNDING_INDEX;
-use crate::types::{Entry, LogId, Types, Vote, Wired, entry_bytes};
+use crate::types::{Entry, LogId, Vote, Wired};
 
-const VOTE: &[u8] = b"vote";
+pub const VOTE: &[u8] = b"vote";
 const PURGED: &[u8] = b"purged";
 
 /// raft-engine drops a suffix only by overwriting it. Until the next append does, this record
 /// says where the log ends.
-const END: &[u8] = b"end";
+pub const END: &[u8] = b"end";
 
 /// The size of one read, and so of one replication message.
 const PAGE_BYTES: usize = 1 << 20;
 
-struct State {
-    vote: Option<Vote>,
-    purged: Option<LogId>,
+pub struct State {
+    pub vote: Option<Vote>,
+    pub purged: Option<LogId>,
+    /// openraft is told that the log is purged up to here, though a restart may still need it.
+    pub hidden: Option<LogId>,
     /// One past the last entry.
-    end: u64,
-    end_is_recorded: bool,
-    tail: Tail,
+    pub end: u64,
+    pub end_is_recorded: bool,
+    pub tail: Tail,
     /// Since this process started.
-    appended_bytes: u64,
+    pub appended_bytes: u64,
 }
 
 #[derive(Clone)]
 pub struct GroupLog {
-    log: Arc<SharedLog>,
-    group: GroupId,
-    state: Arc<Mutex<State>>,
+    pub(super) log: Arc<SharedLog>,
+    pub(super) group: GroupId,
+    pub(super) state: Arc<Mutex<State>>,
+    /// Makes purges reach the disk in the order that they were made.
+    purging: Arc<tokio::sync::Mutex<()>>,
     pub lease: Arc<Lease>,
 }
 
@@ -58,13 +59,14 @@ impl GroupLog {
         let state = State {
             vote,
             purged,
+            hidden: None,
             end: recorded_end.unwrap_or(stored_end).max(purged.next_index()),
             end_is_recorded: recorded_end.is_some(),
-            tail: Tail::default(),
+            tail: Tail::new(log.tail_bytes.clone()),
             appended_bytes: 0,
         };
         let lease = Arc::new(Lease::new(stored_vote.is_some()));
-        Self { log, group, state: Arc::new(Mutex::new(state)), lease }
+        Self { log, group, state: Arc::new(Mutex::new(state)), purging: Arc::default(), lease }
     }
 
     /// What is missing, if this log and a state machine that is at `applied_index` cannot belong
@@ -80,6 +82,28 @@ impl GroupLog {
         }
     }
 
+    /// As after a removal. A replica that has any state has purged its log's first index.
+    pub fn has_only_a_vote(&self) -> bool {
+        let state = self.state.lock();
+        state.vote.is_some() && state.end == 0
+    }
+
+    pub fn vote(&self) -> Option<Vote> {
+        self.state.lock().vote
+    }
+
+    pub fn last_index(&self) -> u64 {
+        self.state.lock().end.saturating_sub(1)
+    }
+
+    pub fn purged_index(&self) -> u64 {
+        self.state.lock().purged.map_or(0, |purged| purged.index)
+    }
+
+    pub fn hidden_index(&self) -> u64 {
+        self.state.lock().hidden.map_or(0, |hidden| hidden.index)
+    }
+
     pub fn appended_bytes(&self) -> u64 {
         self.state.lock().appended_bytes
     }
@@ -88,8 +112,91 @@ impl GroupLog {
         self.state.lock().tail.release(applied_index + 1);
     }
 
+    pub fn release_all_memory(&self) {
+        let mut state = self.state.lock();
+        state.tail.release(u64::MAX);
+        state.tail.shrink();
+    }
+
+    /// Returns once all that this group has queued is durable.
+    pub async fn flush(&self) {
+        self.log.write(self.group, |_| Ok(())).await;
+    }
+
+    /// Readies the log for a new openraft instance, which takes all of it to be durable.
+    ///
+    /// A leader that wakes has forgotten how far its followers are, and would bisect the whole log
+    /// to find out. Every member has it up to `common_index`, so that part is hidden.
+    pub async fn reopen(&self, common_index: u64) {
+        if !self.state.lock().tail.is_durable() {
+            self.flush().await;
+        }
+        let last_index = self.last_index();
+        let hidden_index = common_index.min(last_index.saturating_sub(1));
+        if hidden_index > self.hidden_index()
+            && let Some(entry) = self.entry(hidden_index).await
+        {
+            self.state.lock().hidden = Some(entry.log_id);
+        }
+        // It is about to be read several times.
+        if let Some(last) = self.entry(last_index).await {
+            self.state.lock().tail.preload(last);
+        }
+    }
+
+    async fn entry(&self, index: u64) -> Option<Entry> {
+        let (start, end) = self.clamp(index..=index);
+        if start < end { self.read_page(start, end).await.pop() } else { None }
+    }
+
+    /// For entries that no openraft instance knows of.
+    pub async fn purge_through(&self, index: u64) {
+        if let Some(entry) = self.entry(index).await {
+            self.purge_to(entry.log_id).await;
+        }
+    }
+
+    pub(super) async fn purge_to(&self, last: LogId) {
+        let _purging = self.purging.lock().await;
+        let (group, end) = (self.group.0, last.index + 1);
+        {
+            let mut state = self.state.lock();
+            if end <= state.purged.next_index() {
+                return;
+            }
+            state.purged = Some(last);
+            state.end = state.end.max(end);
+            state.tail.purge(end);
+        }
+        let fill = move |batch: &mut LogBatch| {
+            batch.add_command(group, Command::Compact { index: end });
+            batch.put(group, PURGED.into(), last.to_wire().encode_to_vec())
+        };
+        self.log.submit(Write::new(self.group, fill)).await;
+    }
+
+    pub async fn erase(self) {
+        self.replace_with(None).await;
+    }
+
+    /// raft-engine moves the one record that stays out of any file that it wants to delete.
+    pub async fn erase_all_but_vote(self) {
+        // A committed vote would name a leader, which may well be this replica.
+        let vote = self.vote().to_wire().map(|vote| wire::Vote { committed: false, ..vote });
+        self.replace_with(vote).await;
+    }
+
+    async fn replace_with(self, vote: Option<wire::Vote>) {
+        let group = self.group.0;
+        let fill = move |batch: &mut LogBatch| {
+            batch.add_command(group, Command::Clean);
+            vote.map_or(Ok(()), |vote| batch.put(group, VOTE.into(), vote.encode_to_vec()))
+        };
+        self.log.write(self.group, fill).await;
+    }
+
     /// The part of `range` that the log holds.
-    fn clamp(&self, range: impl RangeBounds<u64>) -> (u64, u64) {
+    pub(super) fn clamp(&self, range: impl RangeBounds<u64>) -> (u64, u64) {
         let start = match range.start_bound() {
             Bound::Included(&start) => start,
             Bound::Excluded(&before) => before + 1,
@@ -104,7 +211,7 @@ impl GroupLog {
         (start.max(state.purged.next_index()), end.min(state.end))
     }
 
-    async fn read_page(&self, start: u64, end: u64) -> Vec<Entry> {
+    pub(super) async fn read_page(&self, start: u64, end: u64) -> Vec<Entry> {
         let disk_end = {
             let state = self.state.lock();
             match state.tail.first_index() {
@@ -120,7 +227,7 @@ impl GroupLog {
     }
 
     /// Reads a page at a time, so a long backlog is never all in memory.
-    fn entries(&self, range: impl RangeBounds<u64>) -> impl Stream<Item = Entry> + Send {
+    pub fn entries(&self, range: impl RangeBounds<u64>) -> impl Stream<Item = Entry> + Send {
         let (start, end) = self.clamp(range);
         let pages = stream::unfold(start, move |start| async move {
             let page = if start < end { self.read_page(start, end).await } else { Vec::new() };
@@ -128,109 +235,5 @@ impl GroupLog {
             Some((stream::iter(page), next))
         });
         pages.flatten()
-    }
-}
-
-impl RaftLogReader<Types> for GroupLog {
-    async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<Entry>>
-    where
-        R: RangeBounds<u64> + Clone + Debug + Send,
-    {
-        Ok(self.entries(range).collect().await)
-    }
-
-    async fn entries_stream<R>(&mut self, range: R) -> impl Stream<Item = io::Result<Entry>> + Send
-    where
-        R: RangeBounds<u64> + Clone + Debug + Send,
-    {
-        self.entries(range).map(Ok)
-    }
-
-    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        Ok(self.read_page(start, end).await)
-    }
-
-    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
-        Ok(self.state.lock().vote)
-    }
-}
-
-impl RaftLogStorage<Types> for GroupLog {
-    type LogReader = Self;
-
-    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
-        let (start, end) = self.clamp(..);
-        let last = if start < end { self.read_page(end - 1, end).await.pop() } else { None };
-        let purged = self.state.lock().purged;
-        Ok(LogState { last_purged_log_id: purged, last_log_id: last.map(|e| e.log_id).or(purged) })
-    }
-
-    async fn get_log_reader(&mut self) -> Self {
-        self.clone()
-    }
-
-    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
-        self.lease.give_up_before(vote.leader_id.term);
-        let (group, record) = (self.group.0, vote.to_wire().encode_to_vec());
-        self.log.write(move |batch| batch.put(group, VOTE.into(), record)).await;
-        self.state.lock().vote = Some(*vote);
-        Ok(())
-    }
-
-    async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
-    where
-        I: IntoIterator<Item = Entry> + Send,
-    {
-        let entries: Vec<_> = entries.into_iter().collect();
-        let (end, clears_end) = {
-            let mut state = self.state.lock();
-            for entry in &entries {
-                state.appended_bytes += entry_bytes(entry) as u64;
-                state.end = entry.log_id.index + 1;
-                state.tail.push(entry.clone());
-            }
-            (state.end, !entries.is_empty() && std::mem::take(&mut state.end_is_recorded))
-        };
-        let (group, state) = (self.group.0, self.state.clone());
-        let fill = move |batch: &mut raft_engine::LogBatch| {
-            if clears_end {
-                batch.delete(group, END.into());
-            }
-            batch
-                .add_entries::<Record>(group, &entries.iter().map(Record::wrap).collect::<Vec<_>>())
-        };
-        let durable = move || {
-            state.lock().tail.mark_durable(end);
-            flushed.io_completed(Ok(()));
-        };
-        self.log.submit(fill, durable).await;
-        Ok(())
-    }
-
-    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
-        let (group, end) = (self.group.0, last.next_index());
-        // Appends that are still queued finish first, so none marks a replaced entry durable.
-        self.log.write(move |batch| batch.put(group, END.into(), end.encode_to_vec())).await;
-        let mut state = self.state.lock();
-        state.tail.truncate(end);
-        state.end = end;
-        state.end_is_recorded = true;
-        Ok(())
-    }
-
-    async fn purge(&mut self, last: LogId) -> io::Result<()> {
-        let (group, end) = (self.group.0, last.index + 1);
-        {
-            let mut state = self.state.lock();
-            state.purged = Some(last);
-            state.end = state.end.max(end);
-            state.tail.purge(end);
-        }
-        let fill = move |batch: &mut raft_engine::LogBatch| {
-            batch.add_command(group, Command::Compact { index: end });
-            batch.put(group, PURGED.into(), last.to_wire().encode_to_vec())
-        };
-        self.log.submit(fill, || ()).await;
-        Ok(())
     }
 }

@@ -6,30 +6,31 @@
 
 mod group;
 mod recovery;
+mod storage;
 mod tail;
+mod writer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 pub use group::GroupLog;
 use prost::Message;
 use protobuf::well_known_types::BytesValue;
-use raft_engine::{Command, Engine, LogBatch, MessageExt, ReadableSize, RecoveryMode};
-use roost_proto::{GroupId, blocking, failpoint, fatal, raft as wire};
+use raft_engine::{Engine, LogBatch, MessageExt, ReadableSize, RecoveryMode};
+use roost_proto::{GroupId, blocking, fatal, raft as wire};
 use tokio::sync::{mpsc, oneshot};
+use writer::{Fill, QUEUED_WRITES, Write, write_until_closed};
 
 use crate::types::{Entry, Wired};
 
-const QUEUED_WRITES: usize = 4096;
-const FULL_WRITE_BYTES: usize = 8 << 20;
 const FILE_BYTES: u64 = 32 << 20;
 
 /// Past this size, groups that hold on to the oldest files must purge all that they have applied.
 const MIN_CROWDED_BYTES: u64 = 256 << 20;
 
 /// A place for the seal that no group has.
-const SEAL_GROUP: u64 = u64::MAX;
+const SEAL_GROUP: GroupId = GroupId(u64::MAX);
 
 #[derive(Debug, thiserror::Error)]
 pub enum LogError {
@@ -48,20 +49,12 @@ impl LogError {
     }
 }
 
-/// Puts a write's records in the batch.
-trait Fill: FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send + 'static {}
-
-impl<F: FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send + 'static> Fill for F {}
-
-struct Write {
-    fill: Box<dyn Fill>,
-    durable: Box<dyn FnOnce() + Send>,
-}
-
 pub struct SharedLog {
     path: PathBuf,
     engine: Arc<Engine>,
     writes: mpsc::Sender<Write>,
+    /// What all groups hold in memory.
+    tail_bytes: Arc<AtomicUsize>,
     writes_queued: AtomicU64,
     /// The count just after the last seal, had nothing else been queued.
     writes_sealed: AtomicU64,
@@ -82,6 +75,8 @@ impl SharedLog {
             purge_threshold: ReadableSize(MIN_CROWDED_BYTES.max(retention_bytes.saturating_mul(8))),
             // A recycled file ends in old records, which recovery could not tell from damage.
             enable_log_recycle: false,
+            // Compression would run on the one thread that every group's writes wait for.
+            batch_compression_threshold: ReadableSize(0),
             ..Default::default()
         };
         let engine = Arc::new(Engine::open(config).map_err(|e| LogError::unusable(path, e))?);
@@ -95,22 +90,26 @@ impl SharedLog {
             path: path.into(),
             engine,
             writes,
+            tail_bytes: Arc::default(),
             writes_queued: 1.into(),
             writes_sealed: 0.into(),
         })
     }
 
-    /// Queues a write. Writes are durable in the order that they were queued.
-    async fn submit(&self, fill: impl Fill, durable: impl FnOnce() + Send + 'static) {
+    /// Queues a write. A group's writes are durable in the order that they were queued.
+    async fn submit(&self, write: Write) {
         self.writes_queued.fetch_add(1, Ordering::Relaxed);
-        let write = Write { fill: Box::new(fill), durable: Box::new(durable) };
         assert!(self.writes.send(write).await.is_ok(), "the log's writer outlives the log");
     }
 
-    async fn write(&self, fill: impl Fill) {
+    async fn finish(&self, write: Write) {
         let (done, durable) = oneshot::channel();
-        self.submit(fill, move || done.send(()).unwrap_or_default()).await;
+        self.submit(write.then(move || done.send(()).unwrap_or_default())).await;
         durable.await.expect("the log's writer finishes what it takes");
+    }
+
+    async fn write(&self, group: GroupId, fill: impl Fill) {
+        self.finish(Write::new(group, fill)).await;
     }
 
     /// Ends the log with a record that nobody needs. Damage to the last real write is then
@@ -118,17 +117,10 @@ impl SharedLog {
     pub async fn seal(&self) {
         let writes = self.writes_queued.load(Ordering::Relaxed);
         if self.writes_sealed.load(Ordering::Relaxed) != writes {
-            self.write(|batch| batch.put(SEAL_GROUP, b"seal".into(), Vec::new())).await;
+            let seal = |batch: &mut LogBatch| batch.put(SEAL_GROUP.0, b"seal".into(), Vec::new());
+            self.finish(Write::new(SEAL_GROUP, seal).yielding(true)).await;
             self.writes_sealed.store(writes + 1, Ordering::Relaxed);
         }
-    }
-
-    pub async fn erase(&self, group: GroupId) {
-        self.write(move |batch| {
-            batch.add_command(group.0, Command::Clean);
-            Ok(())
-        })
-        .await;
     }
 
     /// Deletes the files that no group needs, and names the groups that crowd the log.
@@ -169,31 +161,6 @@ impl SharedLog {
     fn stop(&self, cause: &dyn std::error::Error) -> ! {
         let damage = recovery::find_damage(&self.path);
         fatal::stop(damage.unwrap_or_else(|| LogError::unusable(&self.path, cause)))
-    }
-}
-
-fn write_until_closed(engine: &Engine, path: &Path, mut queue: mpsc::Receiver<Write>) {
-    fatal::explain_panics_on_this_thread(format!(
-        "cannot fsync the Raft log at {}",
-        path.display()
-    ));
-    let mut batch = LogBatch::default();
-    let mut waiting = Vec::new();
-    while let Some(first) = queue.blocking_recv() {
-        let mut next = Some(first);
-        let mut result = Ok(());
-        while let Some(write) = next.take() {
-            result = result.and_then(|()| (write.fill)(&mut batch));
-            waiting.push(write.durable);
-            if batch.approximate_size() < FULL_WRITE_BYTES {
-                next = queue.try_recv().ok();
-            }
-        }
-        let sync = !failpoint::is_planted("acknowledge-before-fsync");
-        if let Err(error) = result.and_then(|()| engine.write(&mut batch, sync)) {
-            fatal::stop(LogError::unusable(path, error));
-        }
-        waiting.drain(..).for_each(|durable| durable());
     }
 }
 

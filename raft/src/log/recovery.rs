@@ -148,7 +148,8 @@ mod tests {
     async fn written(dir: &Path, sealed: bool) -> PathBuf {
         let log = SharedLog::open(dir, 0).unwrap();
         for record in 0..RECORDS {
-            log.write(move |batch| batch.put(record, b"key".into(), vec![7; 100])).await;
+            let group = roost_proto::GroupId(record);
+            log.write(group, move |batch| batch.put(record, b"key".into(), vec![7; 100])).await;
         }
         if sealed {
             log.seal().await;

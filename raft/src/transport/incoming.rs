@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use bytes::Bytes;
 use openraft::raft::{
@@ -14,11 +15,16 @@ use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::raft_server::{Raft, RaftServer};
 use roost_proto::raft::{self as wire, Answer, Call, SnapshotPart};
+use tokio::time::{Instant, timeout};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::snapshot;
-use crate::types::{Vote, Wired};
+use crate::types::{LogId, Types, Vote, Wired};
 use crate::{Group, Host};
+
+/// A follower takes no more entries while it has this many that are committed but not applied.
+const MAX_UNAPPLIED: u64 = 512;
+const MAX_WAIT_FOR_APPLY: Duration = Duration::from_secs(5);
 
 pub struct Service(Arc<Host>);
 
@@ -29,31 +35,41 @@ pub fn service(host: Arc<Host>) -> RaftServer<Service> {
 #[tonic::async_trait]
 impl Raft for Service {
     type ExchangeStream = Answers;
+    type InstallSnapshotStream = snapshot::Replies;
 
     async fn exchange(
         &self,
         request: Request<Streaming<Frames>>,
     ) -> Result<Response<Answers>, Status> {
         let host = self.0.clone();
-        let calls = host.transport.directory.accept(host.me, request)?;
+        let calls = host.transport.directory.accept(host.transport.me, request)?;
         Ok(Response::new(answer_calls(calls, move |body| answer(host.clone(), body))))
     }
 
     async fn install_snapshot(
         &self,
         request: Request<Streaming<SnapshotPart>>,
-    ) -> Result<Response<wire::Vote>, Status> {
-        let parts = self.0.transport.directory.accept(self.0.me, request)?;
-        snapshot::receive(&self.0, parts).await.map(Response::new)
+    ) -> Result<Response<snapshot::Replies>, Status> {
+        let parts = self.0.transport.directory.accept(self.0.transport.me, request)?;
+        Ok(Response::new(snapshot::receive(self.0.clone(), parts)))
     }
 }
 
 async fn answer(host: Arc<Host>, body: Bytes) -> Bytes {
     let answer = async {
         let call = Call::decode(body).ok()?;
-        if call.kind == Some(Kind::HandOverTo(host.me)) && host.is_stopping.load(Ordering::Relaxed)
-        {
-            return None;
+        let liveness = &host.transport.liveness;
+        match *call.kind.as_ref()? {
+            Kind::PingFrom(caller) => {
+                return Some(Answer { pong: Some(liveness.answer_ping(caller)), ..accepted() });
+            }
+            Kind::HandOverTo(successor)
+                if successor == host.transport.me && host.is_stopping.load(Ordering::Relaxed) =>
+            {
+                return None;
+            }
+            Kind::Sleep(_) if !liveness.is_enabled() => return None,
+            _ => {}
         }
         let group = host.group(call.group)?;
         let _room = group.incoming_calls.try_acquire().ok()?;
@@ -63,50 +79,102 @@ async fn answer(host: Arc<Host>, body: Bytes) -> Bytes {
 }
 
 fn verdict(verdict: Verdict) -> Answer {
-    Answer { verdict: verdict.into(), vote: None, last: None }
+    Answer { verdict: verdict.into(), ..Answer::default() }
+}
+
+fn accepted() -> Answer {
+    verdict(Verdict::Accepted)
 }
 
 async fn dispatch(group: &Group, call: Call) -> Option<Answer> {
-    let (vote, position) = (Vote::from_wire(call.vote), Wired::from_wire(call.position));
+    let vote = Vote::from_wire(call.vote);
+    let position = Option::<LogId>::from_wire(call.position);
     match call.kind? {
-        Kind::Append(append) => {
+        Kind::Append(wire::Append { entries, committed }) => {
             let request = AppendEntriesRequest {
                 vote,
                 prev_log_id: position,
-                entries: append.entries.into_iter().map(Wired::from_wire).collect(),
-                leader_commit: Wired::from_wire(append.committed),
+                entries: entries.into_iter().map(Wired::from_wire).collect(),
+                leader_commit: Wired::from_wire(committed),
             };
-            match group.raft.append_entries(request).await.ok()? {
-                AppendEntriesResponse::Success => Some(verdict(Verdict::Accepted)),
-                AppendEntriesResponse::Conflict => Some(verdict(Verdict::Conflict)),
-                AppendEntriesResponse::HigherVote(vote) => {
-                    Some(Answer { vote: Some(vote.to_wire()), ..verdict(Verdict::Rejected) })
-                }
-                AppendEntriesResponse::PartialSuccess(_) => None,
-            }
+            append(group, request).await
         }
         Kind::VoteRequest(wire::VoteRequest { pre_vote, handed_over }) => {
-            // A leader that hands over has given up whatever lease it was promised.
-            if !handed_over && !group.log.lease.may_vote() {
-                return None;
-            }
             let request =
                 VoteRequest { vote, last_log_id: position, leadership_transfer: handed_over };
-            let response = if pre_vote {
-                group.raft.pre_vote(request).await.ok()?
-            } else {
-                group.raft.vote(request).await.ok()?
-            };
-            Some(Answer {
-                vote: Some(response.vote.to_wire()),
-                last: response.last_log_id.to_wire(),
-                ..verdict(if response.vote_granted { Verdict::Accepted } else { Verdict::Rejected })
-            })
+            cast_vote(group, request, pre_vote).await
         }
         Kind::HandOverTo(successor) => {
             let request = TransferLeaderRequest::new(vote, successor, position);
-            group.raft.handle_transfer_leader(request).await.ok()?.ok()?;
-            Some(verdict(Verdict::Accepted))
+            group.wake().await?.raft.handle_transfer_leader(request).await.ok()?.ok()?;
+            Some(accepted())
         }
+        Kind::ReadIndex(_) => {
+            Some(Answer { read_index: Some(group.read_index().await?), ..accepted() })
+        }
+        Kind::Sleep(order) => {
+            let (prev_log_id, leader_commit) = (position, position);
+            let commit = AppendEntriesRequest { vote, prev_log_id, entries: vec![], leader_commit };
+            let follows = append(group, commit).await?.verdict() == Verdict::Accepted;
+            (follows && group.follow_into_sleep(vote, position?, order).await).then(accepted)
+        }
+        Kind::Wake(_) => {
+            group.rouse().await;
+            Some(accepted())
+        }
+        Kind::StillLeading(_) => {
+            let term = vote.leader_id.term;
+            (group.leading_term() == Some(term) && !group.log.lease.was_given_up(term))
+                .then(accepted)
+        }
+        Kind::PingFrom(_) => None,
     }
+}
+
+async fn append(group: &Group, request: AppendEntriesRequest<Types>) -> Option<Answer> {
+    let instance = group.wake().await?;
+    // Entries wait for a slow state machine. Heartbeats do not, so the leader keeps its lease.
+    if !request.entries.is_empty()
+        && let Some(committed) = instance.inspect(|metrics| metrics.local_committed)
+    {
+        let room = group.machine.until_applied(committed.index.saturating_sub(MAX_UNAPPLIED));
+        timeout(MAX_WAIT_FOR_APPLY, room).await.ok()?;
+    }
+    let was_empty = group.machine.is_empty();
+    let outcome = match instance.raft.append_entries(request).await.ok()? {
+        AppendEntriesResponse::Success => Verdict::Accepted,
+        AppendEntriesResponse::Conflict if was_empty => Verdict::Empty,
+        AppendEntriesResponse::Conflict => Verdict::Conflict,
+        AppendEntriesResponse::HigherVote(vote) => {
+            return Some(Answer { vote: Some(vote.to_wire()), ..verdict(Verdict::Rejected) });
+        }
+        AppendEntriesResponse::PartialSuccess(_) => return None,
+    };
+    *instance.heard_leader.lock() = Instant::now();
+    Some(verdict(outcome))
+}
+
+async fn cast_vote(group: &Group, request: VoteRequest<Types>, pre_vote: bool) -> Option<Answer> {
+    let candidate = request.vote.leader_id.voted_for;
+    // An empty replica may have been removed with entries that it had acknowledged.
+    if group.machine.is_empty()
+        || pre_vote && group.sleeps_through_pre_vote(candidate, request.last_log_id)
+    {
+        return None;
+    }
+    let instance = group.wake().await?;
+    // A leader that hands over has given up whatever lease it was promised.
+    if !request.leadership_transfer && !group.log.lease.may_vote() {
+        return None;
+    }
+    let response = if pre_vote {
+        instance.raft.pre_vote(request).await.ok()?
+    } else {
+        instance.raft.vote(request).await.ok()?
+    };
+    Some(Answer {
+        vote: Some(response.vote.to_wire()),
+        last: response.last_log_id.to_wire(),
+        ..verdict(if response.vote_granted { Verdict::Accepted } else { Verdict::Rejected })
+    })
 }

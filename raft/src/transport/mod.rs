@@ -1,30 +1,34 @@
-//! Raft's messages between processes. All groups share two streams to each peer.
+//! Raft's messages between processes. All groups share three streams to each peer.
 
 mod incoming;
+mod liveness;
 mod outgoing;
 mod snapshot;
 
+use std::sync::Arc;
+
 use futures_util::FutureExt;
 pub use incoming::service;
+pub use liveness::{Contact, Liveness, Presence};
 pub use outgoing::Network;
+use roost_proto::MemberId;
 use roost_proto::net::{Directory, Links, MAX_MESSAGE_BYTES};
 use roost_proto::raft::raft_client::RaftClient;
-use tokio::sync::Semaphore;
-
-/// Each one ties up a thread and a view of the store, on both sides.
-const CONCURRENT_SNAPSHOTS: usize = 4;
+use snapshot::Copies;
 
 pub struct Transport {
+    pub me: MemberId,
     pub directory: Directory,
+    pub liveness: Arc<Liveness>,
+    pub copies: Copies,
     /// Votes and heartbeats have a connection of their own, so they never queue behind entries.
-    control: Links,
-    entries: Links,
-    snapshots_out: Semaphore,
-    snapshots_in: Semaphore,
+    control: Arc<Links>,
+    small_appends: Links,
+    large_appends: Links,
 }
 
 impl Transport {
-    pub fn new(directory: Directory) -> Self {
+    pub fn new(me: MemberId, directory: Directory) -> Self {
         let links = || {
             Links::new(directory.clone(), |channel, calls| {
                 let mut client =
@@ -32,12 +36,15 @@ impl Transport {
                 async move { client.exchange(calls).await }.boxed()
             })
         };
+        let control = Arc::new(links());
         Self {
-            control: links(),
-            entries: links(),
+            me,
+            liveness: Arc::new(Liveness::new(me, control.clone())),
+            copies: Copies::default(),
+            control,
+            small_appends: links(),
+            large_appends: links(),
             directory,
-            snapshots_out: Semaphore::new(CONCURRENT_SNAPSHOTS),
-            snapshots_in: Semaphore::new(CONCURRENT_SNAPSHOTS),
         }
     }
 }

@@ -13,41 +13,35 @@ use openraft::raft::{
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
 use prost::Message;
+use roost_proto::MemberId;
 use roost_proto::net::Links;
 use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::{self as wire, Answer, Call};
-use roost_proto::{GroupId, MemberId};
 use tokio::time::timeout;
 
-use super::{Transport, snapshot};
-use crate::lease::Lease;
-use crate::machine::{SnapshotData, StateMachine};
-use crate::retention::Retention;
-use crate::types::{LogId, Types, Vote, Wired};
+use super::snapshot::Sending;
+use crate::Group;
+use crate::machine::SnapshotData;
+use crate::timing::LEASE;
+use crate::types::{LARGE_APPEND_BYTES, LogId, Types, Vote, Wired, entry_bytes};
 
 /// Only for a peer that is connected but stuck: a dead one fails its pings long before.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
-#[derive(Clone)]
-pub struct Network {
-    pub transport: Arc<Transport>,
-    pub group: GroupId,
-    pub lease: Arc<Lease>,
-    pub machine: Arc<dyn StateMachine>,
-    pub retention: Arc<Retention>,
-}
+pub struct Network(pub Arc<Group>);
 
 pub struct Peer {
-    network: Network,
+    group: Arc<Group>,
     member: MemberId,
+    snapshot: Sending,
 }
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
     async fn new_client(&mut self, member: MemberId, _: &EmptyNode) -> Peer {
-        Peer { network: self.clone(), member }
+        Peer { group: self.0.clone(), member, snapshot: Sending::default() }
     }
 }
 
@@ -55,17 +49,35 @@ fn unreachable(cause: impl Display) -> Unreachable<Types> {
     Unreachable::new(&std::io::Error::other(cause.to_string()))
 }
 
-impl Peer {
+impl Group {
+    /// Makes a call of our own, not openraft's. Gives an answer only if it accepts, and soon.
+    pub(crate) async fn ask(&self, member: MemberId, kind: Kind) -> Option<Answer> {
+        self.ask_under(self.log.vote()?, member, None, kind).await
+    }
+
+    pub(crate) async fn ask_under(
+        &self,
+        vote: Vote,
+        member: MemberId,
+        position: Option<LogId>,
+        kind: Kind,
+    ) -> Option<Answer> {
+        let call = self.call(&self.transport.control, member, &vote, position, kind);
+        let answer = timeout(LEASE, call).await.ok()?.ok()?;
+        (answer.verdict() == Verdict::Accepted).then_some(answer)
+    }
+
     async fn call(
         &self,
         links: &Links,
+        member: MemberId,
         vote: &Vote,
         position: Option<LogId>,
         kind: Kind,
     ) -> Result<Answer, Unreachable<Types>> {
-        let (group, vote, position) = (self.network.group, vote.to_wire(), position.to_wire());
+        let (group, vote, position) = (self.id, vote.to_wire(), position.to_wire());
         let call = Call { group, vote, position, kind: Some(kind) }.encode_to_vec();
-        let answer = timeout(CALL_TIMEOUT, links.call(self.member, call.into())).await;
+        let answer = timeout(CALL_TIMEOUT, links.call(member, call.into())).await;
         let answer = answer.map_err(unreachable)?.map_err(unreachable)?;
         let answer = Answer::decode(answer).map_err(unreachable)?;
         match answer.verdict() {
@@ -73,7 +85,9 @@ impl Peer {
             _ => Ok(answer),
         }
     }
+}
 
+impl Peer {
     async fn ask_for_vote(
         &self,
         request: VoteRequest<Types>,
@@ -83,8 +97,9 @@ impl Peer {
             pre_vote,
             handed_over: request.leadership_transfer,
         });
-        let links = &self.network.transport.control;
-        let answer = self.call(links, &request.vote, request.last_log_id, kind).await?;
+        let links = &self.group.transport.control;
+        let answer =
+            self.group.call(links, self.member, &request.vote, request.last_log_id, kind).await?;
         let granted = answer.verdict() == Verdict::Accepted;
         Ok(VoteResponse::new(vote_in(&answer)?, Wired::from_wire(answer.last), granted))
     }
@@ -102,17 +117,31 @@ impl RaftNetworkV2<Types> for Peer {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        let transport = &self.network.transport;
-        let links =
-            if request.entries.is_empty() { &transport.control } else { &transport.entries };
+        let Self { group, member, .. } = &*self;
+        let links = match request.entries.iter().map(entry_bytes).sum::<usize>() {
+            0 => &*group.transport.control,
+            // openraft purges nothing that a follower is being sent, until a call to it fails.
+            _ if group.retention.has_abandoned(request.prev_log_id.map_or(0, |at| at.index)) => {
+                return Err(unreachable("the follower is too far behind").into());
+            }
+            1..=LARGE_APPEND_BYTES => &group.transport.small_appends,
+            _ => &group.transport.large_appends,
+        };
         let kind = Kind::Append(wire::Append {
             entries: request.entries.iter().map(Wired::to_wire).collect(),
             committed: request.leader_commit.to_wire(),
         });
-        let answer = self.call(links, &request.vote, request.prev_log_id, kind).await?;
+        let answer = group.call(links, *member, &request.vote, request.prev_log_id, kind).await?;
         Ok(match answer.verdict() {
             Verdict::Accepted => AppendEntriesResponse::Success,
             Verdict::Conflict => AppendEntriesResponse::Conflict,
+            Verdict::Empty => {
+                // It may have been removed and started again before this leader dropped it.
+                if let Some(instance) = group.instance() {
+                    let _ = instance.raft.trigger().allow_next_revert(member, true).await;
+                }
+                AppendEntriesResponse::Conflict
+            }
             _ => AppendEntriesResponse::HigherVote(vote_in(&answer)?),
         })
     }
@@ -140,23 +169,25 @@ impl RaftNetworkV2<Types> for Peer {
         _: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
         // For the rest of the term, since this message may arrive at any time.
-        self.network.lease.give_up_before(request.from_leader().leader_id.term + 1);
+        self.group.log.lease.give_up_before(request.from_leader().leader_id.term + 1);
         let (links, kind) =
-            (&self.network.transport.control, Kind::HandOverTo(*request.to_node_id()));
-        self.call(links, request.from_leader(), request.last_log_id().copied(), kind).await?;
+            (&self.group.transport.control, Kind::HandOverTo(*request.to_node_id()));
+        let last = request.last_log_id().copied();
+        self.group.call(links, self.member, request.from_leader(), last, kind).await?;
         Ok(Ok(()))
     }
 
     async fn full_snapshot(
         &mut self,
         vote: Vote,
-        _: SnapshotOf<Types, SnapshotData>,
+        snapshot: SnapshotOf<Types, SnapshotData>,
         cancelled: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let index = snapshot.meta.last_log_id.map_or(0, |last| last.index);
         tokio::select! {
             closed = cancelled => Err(closed.into()),
-            vote = snapshot::send(&self.network, self.member, vote.to_wire()) => {
+            vote = self.snapshot.send(&self.group, self.member, vote.to_wire(), index) => {
                 Ok(SnapshotResponse::new(Vote::from_wire(vote.map_err(unreachable)?)))
             }
         }

@@ -1,0 +1,112 @@
+//! A group's log, as openraft sees it.
+
+use std::fmt::Debug;
+use std::io;
+use std::ops::RangeBounds;
+
+use futures_util::{Stream, StreamExt};
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::{LogIdOptionExt, LogState, RaftLogReader};
+use prost::Message;
+
+use super::group::{END, GroupLog, VOTE};
+use super::{Record, Write};
+use crate::types::{Entry, LARGE_APPEND_BYTES, LogId, Types, Vote, Wired, entry_bytes};
+
+impl RaftLogReader<Types> for GroupLog {
+    async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<Entry>>
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        Ok(self.entries(range).collect().await)
+    }
+
+    async fn entries_stream<R>(&mut self, range: R) -> impl Stream<Item = io::Result<Entry>> + Send
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        self.entries(range).map(Ok)
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
+        Ok(self.read_page(start, end).await)
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
+        Ok(self.vote())
+    }
+}
+
+impl RaftLogStorage<Types> for GroupLog {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let (start, end) = self.clamp(..);
+        let last = if start < end { self.read_page(end - 1, end).await.pop() } else { None };
+        let state = self.state.lock();
+        let purged = state.purged.max(state.hidden);
+        Ok(LogState { last_purged_log_id: purged, last_log_id: last.map(|e| e.log_id).or(purged) })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        self.lease.give_up_before(vote.leader_id.term);
+        let (group, record) = (self.group.0, vote.to_wire().encode_to_vec());
+        self.log.write(self.group, move |batch| batch.put(group, VOTE.into(), record)).await;
+        self.state.lock().vote = Some(*vote);
+        Ok(())
+    }
+
+    async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = Entry> + Send,
+    {
+        let entries: Vec<_> = entries.into_iter().collect();
+        let bytes: usize = entries.iter().map(entry_bytes).sum();
+        let (end, clears_end) = {
+            let mut state = self.state.lock();
+            state.appended_bytes += bytes as u64;
+            for entry in &entries {
+                state.end = entry.log_id.index + 1;
+                state.tail.push(entry.clone());
+            }
+            (state.end, !entries.is_empty() && std::mem::take(&mut state.end_is_recorded))
+        };
+        let (group, state) = (self.group.0, self.state.clone());
+        let fill = move |batch: &mut raft_engine::LogBatch| {
+            if clears_end {
+                batch.delete(group, END.into());
+            }
+            batch
+                .add_entries::<Record>(group, &entries.iter().map(Record::wrap).collect::<Vec<_>>())
+        };
+        let durable = move || {
+            state.lock().tail.mark_durable(end);
+            flushed.io_completed(Ok(()));
+        };
+        let write = Write::new(self.group, fill).yielding(bytes > LARGE_APPEND_BYTES);
+        self.log.submit(write.then(durable)).await;
+        Ok(())
+    }
+
+    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        let (group, end) = (self.group.0, last.next_index());
+        // Appends that are still queued finish first, so none marks a replaced entry durable.
+        self.log
+            .write(self.group, move |batch| batch.put(group, END.into(), end.encode_to_vec()))
+            .await;
+        let mut state = self.state.lock();
+        state.tail.truncate(end);
+        state.end = end;
+        state.end_is_recorded = true;
+        Ok(())
+    }
+
+    async fn purge(&mut self, last: LogId) -> io::Result<()> {
+        self.purge_to(last).await;
+        Ok(())
+    }
+}

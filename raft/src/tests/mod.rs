@@ -1,0 +1,10 @@
+//! Groups on real logs and sockets, with a runtime for each process.
+
+mod cluster;
+mod elections;
+mod log;
+mod members;
+mod removal;
+mod sleep;
+mod snapshots;
+mod tape;

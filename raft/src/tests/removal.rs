@@ -1,0 +1,73 @@
+//! Replicas that are removed, come back, or are all that is left.
+
+use roost_proto::raft::Applied;
+use tokio::time::timeout;
+
+use super::cluster::{Cluster, KEEP_ALL, id, members, throughout, until, wait_for};
+use crate::{LEASE, founding_state};
+
+#[test]
+fn a_removed_replica_comes_back_empty_though_its_leader_never_dropped_it() {
+    let mut cluster = Cluster::start(1, KEEP_ALL);
+    cluster.commit(0, "before");
+    let [_, follower, _] = cluster.settled();
+    cluster.remove_replica(follower, 0);
+    cluster.start_replica(follower, 0, Applied::default());
+    cluster.commit(0, "after");
+    wait_for(|| cluster.tape(follower, 0).has("after"));
+
+    cluster.restart(follower);
+    wait_for(|| cluster.tape(follower, 0).has("after"));
+    assert!(cluster.tape(follower, 0).has("before"));
+}
+
+#[test]
+fn a_removed_founder_keeps_its_term_and_casts_no_vote_while_it_is_empty() {
+    let mut cluster = Cluster::start(1, KEEP_ALL);
+    let [leader, other, third] = cluster.settled();
+    let term = cluster.at(leader).group(0).progress().term;
+    cluster.crash(other);
+    cluster.crash(third);
+    cluster.remove_replica(leader, 0);
+    cluster.restart(leader);
+
+    let group = cluster.start_replica(leader, 0, founding_state(&members(&[0, 1, 2])));
+    group.claim_first_term();
+    throughout(LEASE * 2, || assert!(!cluster.grants_vote(leader, other, 1000)));
+    let progress = group.progress();
+    assert_eq!((progress.term, progress.last_index, group.leader()), (term, 0, None));
+    assert!(progress.voters.is_empty());
+}
+
+#[test]
+fn a_survivor_salvages_its_uncommitted_entries_and_can_found_the_group_anew() {
+    let mut cluster = Cluster::start(1, KEEP_ALL);
+    cluster.commit(0, "committed");
+    // An entry is appended under the lease that is left, which a slow machine may have used up.
+    let leader = until(|| {
+        let [leader, followers @ ..] = cluster.settled();
+        followers.into_iter().for_each(|at| cluster.crash(at));
+        let group = cluster.at(leader).group(0);
+        let proposal = group.propose(group.progress().term, "uncommitted".into());
+        let _ = cluster.at(leader).run(async { timeout(LEASE, proposal).await });
+        let progress = group.progress();
+        if progress.last_index > progress.applied_index {
+            return Some(leader);
+        }
+        followers.into_iter().for_each(|at| cluster.restart(at));
+        None
+    });
+    // Without a majority, it cannot learn that any of its log was committed.
+    cluster.restart(leader);
+
+    let (process, tape) = (cluster.at(leader), cluster.tape(leader, 0));
+    process.run(process.host.stop(id(0)));
+    assert!(!tape.has("committed"));
+    let reached = process.run(process.host.salvage(id(0), tape.clone(), tape.applied()));
+    assert!(tape.has("committed") && tape.has("uncommitted"));
+    assert_eq!(tape.durable.lock().applied, reached);
+
+    process.run(process.host.forget(id(0)));
+    cluster.found(0, &[leader]);
+    assert_eq!(cluster.commit(0, "anew"), leader);
+}

@@ -1,0 +1,149 @@
+//! Pings between processes, which stand in for the heartbeats of all their sleeping groups.
+
+use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+use prost::Message;
+use roost_proto::MemberId;
+use roost_proto::net::Links;
+use roost_proto::raft::call::Kind;
+use roost_proto::raft::{Answer, Call, Pong};
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+const PING_INTERVAL: Duration = Duration::from_millis(200);
+
+/// Intervals without an answer are counted, not timed, so that a process that was itself frozen
+/// does not take all of its peers for dead.
+const MISSES_TO_BE_SILENT: u32 = 3;
+
+pub struct Liveness {
+    pub incarnation: u64,
+    /// Some sleeping group may have a reason to wake.
+    pub news: Notify,
+    me: MemberId,
+    links: Arc<Links>,
+    is_enabled: AtomicBool,
+    contacts: Mutex<HashMap<MemberId, Weak<Contact>>>,
+    /// The members whose presence has changed.
+    changes: Mutex<HashSet<MemberId>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    /// The first ping is under way.
+    Unknown,
+    /// It runs in this incarnation, and calls get through in both directions.
+    Up(u64),
+    Silent,
+}
+
+/// Another process, which is pinged for as long as this is held.
+pub struct Contact {
+    pub member: MemberId,
+    heard: Mutex<Heard>,
+}
+
+#[derive(Default)]
+struct Heard {
+    last: Option<Pong>,
+    misses: u32,
+}
+
+impl Contact {
+    pub fn presence(&self) -> Presence {
+        let heard = self.heard.lock();
+        match heard.last {
+            _ if heard.misses >= MISSES_TO_BE_SILENT => Presence::Silent,
+            Some(pong) if pong.has_lost_caller => Presence::Silent,
+            Some(pong) => Presence::Up(pong.incarnation),
+            None => Presence::Unknown,
+        }
+    }
+
+    /// Stricter than being up: by the time that one process finds it silent, this holds on none.
+    pub fn has_just_answered(&self) -> bool {
+        self.heard.lock().misses < MISSES_TO_BE_SILENT - 1
+    }
+}
+
+impl Liveness {
+    pub fn new(me: MemberId, links: Arc<Links>) -> Self {
+        Self {
+            incarnation: RandomState::new().hash_one(SystemTime::now()),
+            news: Notify::new(),
+            me,
+            links,
+            is_enabled: false.into(),
+            contacts: Mutex::default(),
+            changes: Mutex::default(),
+        }
+    }
+
+    pub fn enable(&self) {
+        self.is_enabled.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_enabled(&self) -> bool {
+        self.is_enabled.load(Ordering::Relaxed)
+    }
+
+    pub fn contact(self: &Arc<Self>, member: MemberId) -> Arc<Contact> {
+        let mut contacts = self.contacts.lock();
+        contacts.get(&member).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let contact = Arc::new(Contact { member, heard: Mutex::default() });
+            contacts.insert(member, Arc::downgrade(&contact));
+            tokio::spawn(self.clone().keep_pinging(member, Arc::downgrade(&contact)));
+            contact
+        })
+    }
+
+    pub fn has_changes(&self) -> bool {
+        !self.changes.lock().is_empty()
+    }
+
+    pub fn take_changes(&self) -> HashSet<MemberId> {
+        std::mem::take(&mut self.changes.lock())
+    }
+
+    pub fn answer_ping(&self, caller: MemberId) -> Pong {
+        let contact = self.contacts.lock().get(&caller).and_then(Weak::upgrade);
+        let has_lost_caller =
+            contact.is_some_and(|contact| contact.heard.lock().misses >= MISSES_TO_BE_SILENT);
+        Pong { incarnation: self.incarnation, has_lost_caller }
+    }
+
+    async fn keep_pinging(self: Arc<Self>, member: MemberId, contact: Weak<Contact>) {
+        let ping = Call { kind: Some(Kind::PingFrom(self.me)), ..Call::default() }.encode_to_vec();
+        while let Some(contact) = contact.upgrade() {
+            // One at a time. The link fails it in the end if the connection is dead.
+            let mut call = std::pin::pin!(self.links.call(member, ping.clone().into()));
+            let answer = loop {
+                match timeout(PING_INTERVAL, &mut call).await {
+                    Ok(answer) => break answer,
+                    Err(_) => self.record(&contact, None),
+                }
+            };
+            self.record(&contact, answer.ok().and_then(|body| Answer::decode(body).ok()?.pong));
+            drop(contact);
+            sleep(PING_INTERVAL).await;
+        }
+    }
+
+    fn record(&self, contact: &Contact, pong: Option<Pong>) {
+        let before = contact.presence();
+        {
+            let mut heard = contact.heard.lock();
+            heard.misses = if pong.is_some() { 0 } else { heard.misses.saturating_add(1) };
+            heard.last = pong.or(heard.last);
+        }
+        if contact.presence() != before {
+            self.changes.lock().insert(contact.member);
+            self.news.notify_one();
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The follower's side of a snapshot.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use roost_proto::raft::snapshot_part::Part;
+use roost_proto::raft::{Applied, SnapshotPart, SnapshotReply, Vote};
+use roost_proto::{FORMAT, in_background};
+use tempfile::TempPath;
+use tokio::sync::mpsc;
+use tonic::codegen::tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, Streaming};
+
+use crate::machine::SnapshotData;
+use crate::types::Wired;
+use crate::{Group, Host};
+
+type Reply = Result<SnapshotReply, Status>;
+pub type Replies = ReceiverStream<Reply>;
+
+pub fn receive(host: Arc<Host>, parts: Streaming<SnapshotPart>) -> Replies {
+    let (replies, stream) = mpsc::channel(2);
+    tokio::spawn(async move {
+        let installed = accept(&host, parts, &replies).await;
+        let _ = replies.send(installed.map(|vote| SnapshotReply { vote: Some(vote) })).await;
+    });
+    ReceiverStream::new(stream)
+}
+
+async fn next(parts: &mut Streaming<SnapshotPart>) -> Option<Part> {
+    parts.message().await.ok()??.part
+}
+
+async fn accept(
+    host: &Host,
+    mut parts: Streaming<SnapshotPart>,
+    replies: &mpsc::Sender<Reply>,
+) -> Result<Vote, Status> {
+    let Some(Part::Offer(offer)) = next(&mut parts).await else {
+        return Err(Status::invalid_argument("the snapshot does not begin with an offer"));
+    };
+    if offer.format > FORMAT {
+        let message = format!("the snapshot has format {}; upgrade this member", offer.format);
+        return Err(Status::failed_precondition(message));
+    }
+    let _turn = tokio::select! {
+        turn = host.transport.copies.receiving.acquire() => turn,
+        () = replies.closed() => return Err(Status::cancelled("the offer was withdrawn")),
+    };
+    let absent = || Status::unavailable("no such group here");
+    let group = host.group(offer.group).ok_or_else(absent)?;
+    let instance = group.wake().await.ok_or_else(absent)?;
+    let _ = replies.send(Ok(SnapshotReply::default())).await;
+    let Some(Part::Header(header)) = next(&mut parts).await else {
+        return Err(Status::invalid_argument("the snapshot has no header"));
+    };
+
+    let installed = async {
+        let (stager, applied, replies) = (group.clone(), header.applied.clone(), replies.clone());
+        let staging = in_background(move || stage(&stager, &applied, parts, &replies));
+        let staged = staging.await.map_err(|error| {
+            tracing::warn!(group = %group.id, "cannot stage a snapshot: {error}");
+            Status::aborted(error.to_string())
+        })?;
+        let snapshot = openraft::Snapshot {
+            meta: Wired::from_wire(header.applied),
+            snapshot: SnapshotData::Staged(staged),
+        };
+        let installed =
+            instance.raft.install_full_snapshot(Wired::from_wire(header.vote), snapshot);
+        installed.await.map_err(|error| Status::unavailable(error.to_string()))
+    };
+    let installed = installed.await;
+    group.received_bytes.store(0, Ordering::Relaxed);
+    Ok(installed?.vote.to_wire())
+}
+
+/// Blocks.
+fn stage(
+    group: &Group,
+    applied: &Applied,
+    mut parts: Streaming<SnapshotPart>,
+    replies: &mpsc::Sender<Reply>,
+) -> io::Result<TempPath> {
+    let (mut checksum, mut received_bytes) = (crc32fast::Hasher::new(), 0);
+    let is_cancelled = || replies.is_closed() || group.has_stopped();
+    let mut chunks = std::iter::from_fn(|| match group.runtime.block_on(next(&mut parts)) {
+        Some(Part::Chunk(chunk)) => {
+            let passed = group.transport.copies.received.pass(chunk.len(), is_cancelled);
+            checksum.update(&chunk);
+            received_bytes += chunk.len() as u64;
+            group.received_bytes.store(received_bytes, Ordering::Relaxed);
+            Some(passed.map(|()| chunk))
+        }
+        Some(Part::Checksum(sent)) if sent == checksum.clone().finalize() => None,
+        _ => Some(Err(io::Error::other("the snapshot is damaged or was cut short"))),
+    });
+    group.machine.inner.stage(applied, &mut chunks)
+}
