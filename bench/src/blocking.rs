@@ -6,7 +6,6 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use redis::{Connection, InfoDict};
 use roost_chaos::wait_until;
 
@@ -44,8 +43,6 @@ pub fn run() -> Result<()> {
     );
     println!("BLPOP returns takes {wake:.0} µs. Ratio: {:.2}. Target: at most 2.\n", wake / set);
 
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     let idle = busy_share(&server)?;
     let _waiters = block_many(&server, &mut producer)?;
     let waiting = busy_share(&server)?;
@@ -71,7 +68,5 @@ fn block_many(server: &Server, observer: &mut Connection) -> Result<Vec<TcpStrea
 
 fn busy_share(server: &Server) -> Result<f64> {
     sleep(Duration::from_secs(1));
-    let before = server.cpu_time()?;
-    sleep(WATCHED);
-    Ok(100.0 * server.cpu_time()?.saturating_sub(before).div_duration_f64(WATCHED))
+    Ok(100.0 * server.busy_cores(WATCHED)?)
 }

@@ -4,19 +4,33 @@
 
 mod blocking;
 mod failover;
+mod isolation;
+mod load;
+mod operations;
+mod plot;
 mod queues;
+mod run;
 mod servers;
 mod sizes;
+mod system;
+mod tenant;
 mod throughput;
+mod workloads;
 
-use std::path::PathBuf;
+use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{Parser, ValueEnum};
 
+use crate::run::{Options, Run};
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
 #[derive(Clone, Copy, ValueEnum)]
-enum Benchmark {
+enum Experiment {
     /// SET and GET beside Valkey and Kvrocks, with memory
     Throughput,
     /// Commands on large collections against small ones
@@ -27,32 +41,121 @@ enum Benchmark {
     Failover,
     /// How soon a blocked client wakes, and what waiting costs
     Blocking,
+    /// What a flooding tenant gets, against its quota
+    Quota,
+    /// A quiet tenant's latency beside each kind of flood
+    Neighbours,
+    /// How three tenants divide a saturated node
+    Shares,
+    /// A timeline of a burst, without and with the proxy quota
+    ProxyQuota,
+    /// A timeline of a burst on one partition, without and with the node's defences
+    PartitionQuota,
+    /// What isolation costs an unthrottled tenant
+    Overhead,
+    /// The paper's seven workloads, alone and together, beside Kvrocks
+    Table,
+    /// One key that is read far past the quota, and rewritten
+    HotKey,
+    /// Proxy groups against random routing
+    Groups,
+    /// Data ten times the memory budget, beside Kvrocks
+    Memory,
+    /// Rebuilding a dead node's replicas on four nodes against one
+    Rebuild,
+    /// A split from 2 to 8 partitions under load
+    Split,
+    /// What 2,000 idle tenants cost
+    Idle,
 }
 
-/// Run these on a quiet machine
+const SUITES: [(&str, &[Experiment]); 3] = {
+    use Experiment::*;
+    [
+        ("isolation", &[Quota, Neighbours, Shares, ProxyQuota, PartitionQuota, Overhead]),
+        ("workloads", &[Table, HotKey, Groups, Memory]),
+        ("operations", &[Rebuild, Split, Idle]),
+    ]
+};
+
+impl Experiment {
+    fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+    }
+
+    /// An experiment, or all of a suite.
+    fn named(name: &str) -> Vec<Self> {
+        let suite = SUITES.iter().find(|suite| suite.0 == name);
+        suite.map_or_else(|| Vec::from_iter(Self::from_str(name, false)), |suite| suite.1.to_vec())
+    }
+
+    fn run(self, run: &Run) -> Result<()> {
+        match self {
+            Self::Throughput => throughput::run(&run.options.peers),
+            Self::Sizes => sizes::run(),
+            Self::Queues => queues::run(),
+            Self::Failover => failover::run(),
+            Self::Blocking => blocking::run(),
+            Self::Quota => isolation::quota::run(run),
+            Self::Neighbours => isolation::neighbours::run(run),
+            Self::Shares => isolation::shares::run(run),
+            Self::ProxyQuota => isolation::bursts::on_a_tenant(run),
+            Self::PartitionQuota => isolation::bursts::on_a_partition(run),
+            Self::Overhead => isolation::overhead::run(run),
+            Self::Table => workloads::table::run(run),
+            Self::HotKey => workloads::hot_key::run(run),
+            Self::Groups => workloads::groups::run(run),
+            Self::Memory => workloads::memory::run(run),
+            Self::Rebuild => operations::rebuild::run(run),
+            Self::Split => operations::split::run(run),
+            Self::Idle => operations::idle::run(run),
+        }
+    }
+}
+
+fn names() -> PossibleValuesParser {
+    let suites = SUITES.map(|(name, experiments)| {
+        let names: Vec<_> = experiments.iter().map(|experiment| experiment.name()).collect();
+        PossibleValue::new(name).help(format!("All of {}", names.join(", ")))
+    });
+    let experiments = Experiment::value_variants().iter().filter_map(ValueEnum::to_possible_value);
+    PossibleValuesParser::new(experiments.chain(suites))
+}
+
+/// Run these on a quiet machine. Exits with 1 if something could not be measured
 #[derive(Parser)]
 struct Flags {
-    #[arg(value_enum, default_value = "throughput")]
-    benchmarks: Vec<Benchmark>,
-    /// The directory that has valkey-server and kvrocks
-    #[arg(long)]
-    peers: PathBuf,
+    #[arg(value_parser = names(), default_values = ["throughput", "overhead"])]
+    names: Vec<String>,
+    #[command(flatten)]
+    options: Options,
 }
 
-fn main() -> Result<()> {
+fn main() -> Result<ExitCode> {
     let flags = Flags::parse();
-    flags.benchmarks.iter().try_for_each(|benchmark| match benchmark {
-        Benchmark::Throughput => throughput::run(&flags.peers),
-        Benchmark::Sizes => sizes::run(),
-        Benchmark::Queues => queues::run(),
-        Benchmark::Failover => failover::run(),
-        Benchmark::Blocking => blocking::run(),
-    })
+    system::allow_many_files()?;
+    let run = Run::new(flags.options);
+    for experiment in flags.names.iter().flat_map(|name| Experiment::named(name)) {
+        run.experiment(&experiment.name(), || experiment.run(&run));
+    }
+    Ok(run.finish())
 }
 
 fn median(mut samples: Vec<f64>) -> f64 {
     samples.sort_by(f64::total_cmp);
     samples[samples.len() / 2]
+}
+
+/// The median of each side's samples. The sides take turns, in an order that reverses every round,
+/// so that drift favours neither.
+fn alternate(rounds: usize, mut measure: impl FnMut(usize) -> Result<f64>) -> Result<[f64; 2]> {
+    let mut samples = [Vec::new(), Vec::new()];
+    for round in 0..rounds {
+        for side in [round % 2, 1 - round % 2] {
+            samples[side].push(measure(side)?);
+        }
+    }
+    Ok(samples.map(median))
 }
 
 /// Pipelines commands whose arguments are separated by spaces, and times only the exchange.

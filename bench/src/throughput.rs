@@ -13,7 +13,7 @@ const SECONDS_PER_RUN: f64 = 2.0;
 const PROBE_REQUESTS: u64 = 20_000;
 
 pub fn run(peers: &Path) -> Result<()> {
-    let servers = [Server::roost()?, Server::valkey(peers)?, Server::kvrocks(peers)?];
+    let servers = [Server::roost()?, Server::valkey(peers)?, Server::kvrocks(peers, None)?];
     let idle: Vec<_> =
         servers.iter().map(|server| server.memory_mib("VmRSS")).collect::<Result<_>>()?;
     println!("Requests per second: medians of {ROUNDS} alternating runs\n");
