@@ -1,10 +1,13 @@
 //! The data node: replicas of many partitions, on one RocksDB and one Raft log.
 
+mod fair;
+mod lifecycle;
 mod meter;
 mod node;
 mod partition;
 mod service;
 mod store;
-mod workers;
+mod tenant;
+mod upkeep;
 
 pub use node::{Config, Node, StartError};

@@ -30,7 +30,9 @@ pub fn cache_miss(bytes: usize) {
 
 /// Comes before each read from a file. It may wait for a turn in the I/O queue, so the caller must
 /// hold no lock.
-pub fn disk_read() {}
+pub fn disk_read() {
+    crate::fair::before_disk_read();
+}
 
 /// Starts a new reading.
 pub fn take() -> Reading {

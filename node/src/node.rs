@@ -1,36 +1,29 @@
-//! Starts and removes replicas as the cluster map says, and passes requests to them.
+//! Opens a node's storage, and passes requests to its replicas.
 
 use std::collections::HashMap;
+use std::num::NonZero;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::Instant;
 
-use futures_util::future::{BoxFuture, join_all};
-use futures_util::{FutureExt, StreamExt, stream};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
 use roost_proto::agent::Agent;
-use roost_proto::cluster::{self, ClusterMap, Removal, Tenant};
 use roost_proto::dir::DataDir;
-use roost_proto::meta::ReplicaReport;
+use roost_proto::meta::Report;
 use roost_proto::net::Directory;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{CheckRequest, Checksum, ReplicaState};
-use roost_proto::{Batch, GroupId, MemberId, Nodes, TenantId, blocking};
-use roost_raft::{Group, Host, LogError, founding_state};
+use roost_proto::node::{CheckRequest, Checksum};
+use roost_proto::{Batch, GroupId, Mechanism, MemberId, Nodes, TenantId, blocking};
+use roost_raft::{Host, LogError};
 use tonic::Status;
 
-use crate::partition::{Machine, Partition};
-use crate::store::{Footprint, ReplicaStore, Store, StoreError};
-use crate::workers::Workers;
-
-/// How often idle leaders look for expired keys, and compare their voters with the map.
-const CHORE_INTERVAL: Duration = Duration::from_millis(200);
-
-/// Followers have only old messages to forget.
-const FOLLOWER_TICKS: u64 = 50;
-
-/// Replicas that start together share their fsyncs.
-const CONCURRENT_STARTS: usize = 32;
+use crate::fair::Workers;
+use crate::lifecycle::Lifecycle;
+use crate::partition::{Dormant, Nursery};
+use crate::store::{Store, StoreError};
+use crate::tenant::Tenant;
+use crate::upkeep::{Disk, Replica};
 
 pub struct Config {
     pub cache_bytes: usize,
@@ -39,7 +32,7 @@ pub struct Config {
     pub copy_bytes_per_second: u64,
     /// Turns that each fair queue runs at once.
     pub concurrency: Option<usize>,
-    pub without: Vec<roost_proto::Mechanism>,
+    pub without: Vec<Mechanism>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -52,20 +45,20 @@ pub enum StartError {
     Threads(#[from] std::io::Error),
 }
 
-#[derive(Clone)]
-struct Replica {
-    partition: Arc<Partition>,
-    group: Arc<Group>,
-}
-
 pub struct Node {
     pub(crate) me: MemberId,
     pub(crate) directory: Directory,
     pub(crate) host: Arc<Host>,
-    agent: Arc<Agent>,
-    store: Arc<Store>,
-    workers: Arc<Workers>,
-    replicas: RwLock<HashMap<GroupId, Replica>>,
+    pub(crate) agent: Arc<Agent>,
+    pub(crate) store: Arc<Store>,
+    pub(crate) workers: Arc<Workers>,
+    pub(crate) has_partition_quota: bool,
+    pub(crate) replicas: RwLock<HashMap<GroupId, Arc<Replica>>>,
+    pub(crate) tenants: RwLock<HashMap<TenantId, Arc<Tenant>>>,
+    pub(crate) nursery: Arc<Nursery>,
+    /// Held while replicas are started or removed.
+    pub(crate) lifecycle: tokio::sync::Mutex<Lifecycle>,
+    pub(crate) disk: Disk,
 }
 
 impl Node {
@@ -74,165 +67,92 @@ impl Node {
         agent: Arc<Agent>,
         config: Config,
     ) -> Result<Arc<Self>, StartError> {
-        let (me, directory) = (dir.member(), Directory::new(agent.map().cluster));
-        let log_dir = dir.path().join("log");
-        let host = Host::open(&log_dir, me, directory.clone(), config.log_retention_bytes).await?;
-        let store = Arc::new(blocking(move || Store::open(dir.path(), config.cache_bytes)).await?);
-        let workers = Workers::start()?;
-        let replicas = RwLock::default();
-        let node =
-            Arc::new(Self { me, directory, host, agent: agent.clone(), store, workers, replicas });
+        let (me, directory, path) =
+            (dir.member(), Directory::new(agent.map().cluster), dir.path().to_owned());
+        let host = Host::open(&path.join("log"), me, directory.clone(), config.log_retention_bytes)
+            .await?;
+        host.set_copy_rate(config.copy_bytes_per_second);
+        host.allow_sleep();
+        let opening = blocking(move || {
+            let store = Arc::new(Store::open(dir.path(), config.cache_bytes)?);
+            Ok::<_, StoreError>((store.stored_replicas(), store))
+        });
+        let (stored, store) = opening.await?;
+        let nursery = Arc::new(Nursery::default());
+        nursery
+            .dormant
+            .lock()
+            .extend(stored.into_iter().map(|(id, state)| (id, Dormant::new(state))));
 
+        // The other half is for the network, the log and RocksDB's own threads.
+        let half_the_cores =
+            std::thread::available_parallelism().map_or(1, NonZero::get).div_ceil(2);
+        let is_on = |mechanism| !config.without.contains(&mechanism);
+        let node = Arc::new(Self {
+            me,
+            directory,
+            host,
+            agent: agent.clone(),
+            store,
+            workers: Workers::start(
+                config.concurrency.unwrap_or(half_the_cores),
+                is_on(Mechanism::FairQueues),
+            )?,
+            has_partition_quota: is_on(Mechanism::PartitionQuota),
+            replicas: RwLock::default(),
+            tenants: RwLock::default(),
+            nursery,
+            lifecycle: Default::default(),
+            disk: Disk::new(path),
+        });
         let (follower, observer) = (node.clone(), node.clone());
-        agent.observe(move |report| report.replicas = observer.reports());
-        agent.follow(move |map| follower.clone().reconcile(map)).await;
-        tokio::spawn(node.clone().wake_replicas());
-        tokio::spawn(node.clone().reconcile_voters());
+        agent.observe(move |report| observer.observe(report));
+        agent.follow(move |_| follower.clone().reconcile()).await;
+        node.start_upkeep()?;
         Ok(node)
     }
 
     /// Hands leadership over, and flushes so that the next start has little to replay.
     pub async fn shut_down(&self) {
+        self.lifecycle.lock().await.is_stopping = true;
         self.host.shut_down().await;
+        self.flush().await;
+    }
+
+    pub(crate) async fn flush(&self) {
         let store = self.store.clone();
         blocking(move || store.flush()).await;
     }
 
-    /// A replica that the map merely does not mention is left alone.
-    async fn reconcile(self: Arc<Self>, map: Arc<ClusterMap>) {
-        self.directory.learn(&map.members);
-        for removal in map.removals.iter().filter(|removal| removal.node == self.me) {
-            self.remove_replica(removal).await;
-        }
-        let mut starts = Vec::new();
-        for (tenant, partition) in map.partitions().filter(|(_, p)| p.replicas.contains(&self.me)) {
-            match self.replica(partition.id) {
-                Some(replica) => replica.partition.configure(tenant),
-                None => starts.push(self.start_replica(tenant, partition)),
-            }
-        }
-        stream::iter(starts).buffer_unordered(CONCURRENT_STARTS).count().boxed().await;
-    }
-
-    async fn start_replica(&self, tenant: &Tenant, intent: &cluster::Partition) {
-        let store = self.replica_store(tenant.id, intent);
-        let reader = store.clone();
-        let stored = blocking(move || {
-            reader.finish_install();
-            reader.progress()
-        });
-        let progress = stored.await.unwrap_or_else(|| {
-            let is_founder = intent.founders.contains(&self.me);
-            let applied =
-                if is_founder { founding_state(&intent.founders) } else { Default::default() };
-            ReplicaState { applied, last_round: 0 }
-        });
-        let applied = progress.applied.clone();
-        let partition =
-            Arc::new(Partition::new(store, intent.epoch, progress, self.workers.clone()));
-        partition.configure(tenant);
-        let group = self.host.start(intent.id, Arc::new(Machine(partition.clone())), applied).await;
-        partition.attach(group.clone());
-        self.replicas
-            .write()
-            .insert(intent.id, Replica { partition: partition.clone(), group: group.clone() });
-
-        let agent = self.agent.clone();
-        group.on_role_change(move || {
-            partition.wake();
-            agent.report_now();
-        });
-        if intent.founders.first() == Some(&self.me) {
-            group.claim_first_term();
-        }
-    }
-
-    /// The removal stays in the stored map until this has finished, so a restart repeats it.
-    async fn remove_replica(&self, removal: &Removal) {
-        let id = removal.partition.id;
-        if let Some(replica) = self.replica(id) {
-            if removal.partition.epoch <= replica.partition.epoch {
-                return;
-            }
-            self.replicas.write().remove(&id);
-            replica.partition.detach().await;
-        }
-        self.host.remove(id).await;
-        let store = self.replica_store(removal.tenant, &removal.partition);
-        blocking(move || store.erase()).await;
-    }
-
-    fn replica_store(&self, tenant: TenantId, partition: &cluster::Partition) -> ReplicaStore {
-        let footprint = Footprint { partition: partition.id, tenant, slots: partition.slots() };
-        ReplicaStore::new(self.store.clone(), footprint)
-    }
-
-    fn replica(&self, id: GroupId) -> Option<Replica> {
+    pub(crate) fn replica(&self, id: GroupId) -> Option<Arc<Replica>> {
         self.replicas.read().get(&id).cloned()
     }
 
-    async fn wake_replicas(self: Arc<Self>) {
-        for tick in 0u64.. {
-            tokio::time::sleep(CHORE_INTERVAL).await;
-            let is_due = |replica: &&Replica| {
-                tick % FOLLOWER_TICKS == 0 || replica.group.leading_term().is_some()
-            };
-            self.replicas
-                .read()
-                .values()
-                .filter(is_due)
-                .for_each(|replica| replica.partition.wake());
-        }
-    }
-
-    async fn reconcile_voters(self: Arc<Self>) {
-        loop {
-            tokio::time::sleep(CHORE_INTERVAL).await;
-            let map = self.agent.map();
-            let steps: Vec<_> =
-                map.partitions()
-                    .filter_map(|(_, partition)| {
-                        Some((self.replica(partition.id)?.group, partition))
-                    })
-                    .filter(|(group, _)| group.leading_term().is_some())
-                    .map(|(group, partition)| async move {
-                        group.move_toward(&partition.replicas).await
-                    })
-                    .collect();
-            join_all(steps).await;
-        }
-    }
-
-    fn reports(&self) -> Vec<ReplicaReport> {
-        let report = |(&id, replica): (&GroupId, &Replica)| {
-            let progress = replica.group.progress();
-            ReplicaReport {
-                partition: id,
-                term: progress.term,
-                leading: replica.group.leading_term() == Some(progress.term),
-                applied_index: progress.applied_index,
-                purged_index: progress.purged_index,
-                caught_up: progress.caught_up,
-                keys: replica.partition.keys.load(Ordering::Relaxed),
-                bytes: replica.partition.bytes.load(Ordering::Relaxed),
-                ..ReplicaReport::default()
-            }
-        };
-        self.replicas.read().iter().map(report).collect()
+    fn observe(&self, report: &mut Report) {
+        let now = Instant::now();
+        report.tenants =
+            self.tenants.read().values().filter_map(|tenant| tenant.report(now)).collect();
+        (report.disk_bytes, report.free_disk_bytes) = self.disk.size_and_free_bytes().unzip();
     }
 
     /// Queues the batch before it returns, so batches keep the order in which they came.
     pub(crate) fn submit(&self, batch: Batch) -> impl Future<Output = Outcome> + use<> {
         let queued = match self.replicas.read().get(&batch.partition) {
-            Some(replica) if replica.group.leading_term().is_some() => {
-                Ok(replica.partition.execute(batch))
+            Some(replica)
+                if batch.max_staleness.is_some() || replica.group.leading_term().is_some() =>
+            {
+                replica.partition.execute(batch)
             }
-            replica => Err(replica.and_then(|replica| replica.group.leader())),
+            Some(replica) => {
+                replica.group.nudge();
+                Err(Outcome::refused(replica.group.leader()))
+            }
+            None => Err(Outcome::refused(None)),
         };
         async move {
             match queued {
                 Ok(outcome) => outcome.await.unwrap_or(Outcome::undecided(None)),
-                Err(leader) => Outcome::refused(leader),
+                Err(refusal) => refusal,
             }
         }
     }

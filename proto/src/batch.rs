@@ -55,6 +55,12 @@ impl Batch {
         }
     }
 
+    /// Whether it is more than an errand, such as waiting or listening.
+    pub fn runs_commands(&self) -> bool {
+        !self.commands.is_empty()
+            && matches!(self.purpose.as_deref(), None | Some(Purpose::Resume(_)))
+    }
+
     pub fn writes(&self) -> bool {
         self.commands.iter().any(|command| command.spec.access == Access::Write)
     }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use roost_proto::in_background;
 use roost_proto::node::Checksum;
 use tokio::sync::watch;
 use xxhash_rust::xxh3::Xxh3;
@@ -40,7 +41,7 @@ impl Partition {
         });
         let (pinned, is_pinned) = mpsc::sync_channel::<()>(0);
         let partition = self.clone();
-        self.runtime.spawn_blocking(move || {
+        self.runtime.spawn(in_background(move || {
             let frozen = partition.store.freeze();
             drop(pinned);
             let (mut digest, mut records) = (Xxh3::new(), 0);
@@ -57,7 +58,7 @@ impl Partition {
                 let ours = checks.iter_mut().filter(|check| ids.contains(&check.0));
                 ours.for_each(|check| check.1 = Some(checksum));
             });
-        });
+        }));
         let _ = is_pinned.recv();
     }
 }

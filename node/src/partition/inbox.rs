@@ -1,57 +1,206 @@
-//! What is waiting for a partition's next turn.
+//! What is waiting for a partition's turns, and what it refuses to let wait.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
-use roost_proto::Batch;
+use roost_proto::common::Limit;
+use roost_proto::node::Throttled;
 use roost_proto::node::response::Outcome;
+use roost_proto::{Batch, Bucket, RequestUnits};
 use tokio::sync::oneshot;
 
 use super::replica::Event;
+use crate::fair::{Class, Demand, Owner, Work};
+use crate::tenant::{Settings, Tenant};
 
-/// Past this, batches are refused and their proxies try again.
-const MAX_QUEUED_BYTES: usize = 64 << 20;
 const REQUEST_OVERHEAD_BYTES: usize = 512;
+const BUFFER_RETRY: Duration = Duration::from_millis(10);
+const QUOTA_DEPTH: Duration = Duration::from_millis(100);
+
+/// Once a request has waited this long, the partition asks for no other class of turn. It can take
+/// only one at a time, so a class whose queue is always free would otherwise starve the others.
+const PATIENCE: Duration = Duration::from_millis(5);
 
 pub struct Request {
     pub batch: Batch,
     pub answer: oneshot::Sender<Outcome>,
-    size_bytes: usize,
+    pub arrived: Instant,
+    /// How many came before it.
+    ordinal: u64,
+    size_bytes: u64,
 }
 
-#[derive(Default)]
 pub struct Inbox {
     /// Each source of events waits for its last one before it sends another.
     pub events: Vec<Event>,
-    requests: VecDeque<Request>,
-    queued_bytes: usize,
-    /// How many requests have ever been queued.
-    arrivals: u64,
+    /// Something has changed that the replica has not looked at.
     pub has_news: bool,
-    pub is_scheduled: bool,
+    /// Work that the scheduler need not be told of.
+    pub announced: Demand,
+    pub owner: Owner,
+    /// By class. A connection has one batch in flight, so only different connections overtake.
+    lanes: [VecDeque<Request>; Class::ALL.len()],
+    arrivals: u64,
+    quota: Option<Bucket>,
+    tenant: Arc<Tenant>,
+    buffer_limit_bytes: u64,
 }
 
 impl Inbox {
-    pub fn push_request(&mut self, batch: Batch, answer: oneshot::Sender<Outcome>) {
-        if self.queued_bytes >= MAX_QUEUED_BYTES {
-            let _ = answer.send(Outcome::refused(None));
-            return;
+    pub fn new(tenant: Arc<Tenant>) -> Self {
+        Self {
+            events: Vec::new(),
+            has_news: false,
+            announced: Demand::NOTHING,
+            owner: Owner { tenant: tenant.id, weight: 1 },
+            lanes: Default::default(),
+            arrivals: 0,
+            quota: None,
+            tenant,
+            buffer_limit_bytes: 0,
         }
-        let size_bytes = batch.size_bytes() + REQUEST_OVERHEAD_BYTES;
-        self.queued_bytes += size_bytes;
+    }
+
+    pub fn configure(&mut self, settings: &Settings, now: Instant) {
+        (self.owner.weight, self.buffer_limit_bytes) =
+            (settings.weight, settings.buffer_limit_bytes);
+        self.quota = settings.partition_quota.map(|rate| {
+            let mut quota =
+                self.quota.take().unwrap_or_else(|| Bucket::new(rate, QUOTA_DEPTH, now));
+            quota.set_rate(rate, now);
+            quota
+        });
+    }
+
+    /// Takes the batch's estimate from the partition's quota, or refuses it. Errands always pass:
+    /// they are few, and they are how buffers are freed and leaders found.
+    pub fn admit(&mut self, batch: &Batch, now: Instant) -> Result<(), Throttled> {
+        let refusal = |limit: Limit, wait: Duration| Throttled {
+            limit: limit.into(),
+            retry_after_us: wait.as_micros() as u64,
+        };
+        if !batch.runs_commands() {
+            return Ok(());
+        }
+        if self.tenant.buffered_bytes.load(Ordering::Relaxed) > self.buffer_limit_bytes {
+            return Err(refusal(Limit::Buffers, BUFFER_RETRY));
+        }
+        if let Some(quota) = &mut self.quota {
+            quota.wait(now).map_or(Ok(()), |wait| Err(refusal(Limit::PartitionQuota, wait)))?;
+            quota.take(batch.estimate);
+        }
+        Ok(())
+    }
+
+    pub fn settle(&mut self, batch: &Batch, cost: RequestUnits) {
+        if let Some(quota) = self.quota.as_mut().filter(|_| batch.runs_commands()) {
+            quota.settle(batch.estimate, cost);
+        }
+    }
+
+    pub fn push(
+        &mut self,
+        class: Class,
+        batch: Batch,
+        answer: oneshot::Sender<Outcome>,
+        arrived: Instant,
+    ) {
+        let size_bytes = (batch.size_bytes() + REQUEST_OVERHEAD_BYTES) as u64;
+        self.tenant.buffered_bytes.fetch_add(size_bytes, Ordering::Relaxed);
+        let ordinal = self.arrivals;
         self.arrivals += 1;
-        self.requests.push_back(Request { batch, answer, size_bytes });
+        self.lanes[class as usize].push_back(Request {
+            batch,
+            answer,
+            arrived,
+            ordinal,
+            size_bytes,
+        });
     }
 
-    /// A mark that covers every request that is waiting now, if any is.
-    pub fn mark(&self) -> Option<u64> {
-        (!self.requests.is_empty()).then_some(self.arrivals)
+    /// A mark that covers every request that has come so far.
+    pub fn mark(&self) -> u64 {
+        self.arrivals
     }
 
-    /// The oldest request, if it came before `mark` was taken.
-    pub fn pop_before(&mut self, mark: u64) -> Option<Request> {
-        if self.arrivals - self.requests.len() as u64 >= mark {
-            return None;
+    /// The oldest request of a class, if it came before `mark` was taken.
+    pub fn pop_before(&mut self, class: Class, mark: u64) -> Option<Request> {
+        let request = self.lanes[class as usize].pop_front_if(|request| request.ordinal < mark)?;
+        self.tenant.buffered_bytes.fetch_sub(request.size_bytes, Ordering::Relaxed);
+        Some(request)
+    }
+
+    /// What the requests before `mark` call for, and whether other classes must wait their turn.
+    pub fn demand(&self, mark: u64, now: Instant) -> (Demand, bool) {
+        let heads = Class::ALL.into_iter().zip(&self.lanes).filter_map(|(class, lane)| {
+            Some((Work::Requests(class), lane.front().filter(|head| head.ordinal < mark)?))
+        });
+        match heads.clone().min_by_key(|(_, head)| head.ordinal) {
+            Some((work, oldest)) if now.saturating_duration_since(oldest.arrived) > PATIENCE => {
+                (work.into(), true)
+            }
+            _ => (heads.fold(Demand::NOTHING, |demand, (work, _)| demand | work), false),
         }
-        self.requests.pop_front().inspect(|request| self.queued_bytes -= request.size_bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use roost_proto::{GroupId, TenantId};
+    use roost_redis::table::Command;
+
+    use super::*;
+
+    fn inbox(partition_quota: Option<f64>, buffer_limit_bytes: u64, now: Instant) -> Inbox {
+        let mut inbox = Inbox::new(Arc::default());
+        inbox.configure(
+            &Settings { partition_quota, buffer_limit_bytes, ..Settings::default() },
+            now,
+        );
+        inbox
+    }
+
+    fn batch(estimate: u64) -> Batch {
+        Batch {
+            commands: [Command::resolve(vec!["GET".into(), "key".into()]).unwrap()].into(),
+            estimate: RequestUnits::whole(estimate),
+            ..Batch::empty(TenantId(0), GroupId(1), 1)
+        }
+    }
+
+    #[test]
+    fn the_quota_settles_with_the_real_cost_and_never_refuses_a_probe() {
+        let now = Instant::now();
+        let mut inbox = inbox(Some(1000.0), u64::MAX, now);
+        assert_eq!(inbox.admit(&batch(1), now), Ok(()));
+        inbox.settle(&batch(1), RequestUnits::whole(2100));
+        let refusal = inbox.admit(&batch(1), now).unwrap_err();
+        assert_eq!((refusal.limit(), refusal.retry_after_us / 1000), (Limit::PartitionQuota, 2000));
+        assert_eq!(inbox.admit(&Batch::empty(TenantId(0), GroupId(1), 1), now), Ok(()));
+    }
+
+    #[test]
+    fn full_buffers_refuse_until_they_drain() {
+        let now = Instant::now();
+        let mut inbox = inbox(None, 1, now);
+        inbox.push(Class::SmallRead, batch(1), oneshot::channel().0, now);
+        assert_eq!(inbox.admit(&batch(1), now).unwrap_err().limit(), Limit::Buffers);
+        assert!(inbox.pop_before(Class::SmallRead, 1).is_some());
+        assert_eq!(inbox.admit(&batch(1), now), Ok(()));
+    }
+
+    #[test]
+    fn small_requests_overtake_large_ones_but_not_for_long() {
+        let (now, [large, small]) = (Instant::now(), [Class::LargeRead, Class::SmallRead]);
+        let mut inbox = inbox(None, u64::MAX, now);
+        [large, small]
+            .into_iter()
+            .for_each(|class| inbox.push(class, batch(1), oneshot::channel().0, now));
+        let only_large = Demand::from(Work::Requests(large));
+        assert_eq!(inbox.demand(2, now), (only_large | Work::Requests(small), false));
+        assert_eq!(inbox.demand(1, now), (only_large, false));
+        assert_eq!(inbox.demand(2, now + PATIENCE * 2), (only_large, true));
     }
 }

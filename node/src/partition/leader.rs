@@ -3,43 +3,37 @@
 //! Invariant: no reply leaves before everything that it saw or wrote is committed.
 
 use std::cell::Cell;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use roost_engine::{Audience, Context, Effects, Reclaimer};
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{Blocked, Replies, Round};
-use roost_proto::{Batch, MemberId, RepliesBuilder, RequestUnits};
+use roost_proto::node::{Blocked, ReplicaState, Replies, Round};
+use roost_proto::{Batch, MemberId, RequestUnits};
 use roost_redis::Subscription;
-use roost_redis::table::Keys;
+use roost_redis::slot::{Slot, SlotRange};
+use roost_redis::table::{Access, Keys};
 use tokio::sync::oneshot;
 
-use super::inbox::Request;
+use super::answers::Answers;
+use super::chores::Chores;
+use super::eviction::Eviction;
 use super::listeners::{Backlog, Listeners};
 use super::pending::Basis;
 use super::sessions::{Admission, Sessions};
+use super::split::{self, Splitting};
 use super::waiters::Waiters;
 use super::watches::Watches;
-use super::workspace::{FULL_ROUND_BYTES, Workspace};
-use super::{Partition, Settings};
-use crate::store::ReplicaStore;
+use super::workspace::Workspace;
+use super::{Partition, unix_time};
 
-/// A batch is cut short once its replies are this large, and the proxy sends the rest again.
-const FULL_REPLY_BYTES: usize = 1 << 20;
+/// What this node spends on a request that runs no command.
+const ERRAND_WORK: RequestUnits = RequestUnits(250);
 
-/// It is also cut short after this long, so that a pipeline of slow commands lets others in.
-const FULL_BATCH_TIME: Duration = Duration::from_millis(50);
-
-/// Reclaiming takes a further step for this many records that clients wrote, so it keeps up.
-const RECORDS_PER_RECLAIM_STEP: usize = 256;
-
-const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
-
-#[derive(Default)]
-struct Onlookers {
-    watches: Watches,
-    listeners: Listeners,
+pub struct Onlookers {
+    pub watches: Watches,
+    pub listeners: Listeners,
 }
 
 pub struct Leader {
@@ -47,27 +41,28 @@ pub struct Leader {
     /// Requests before this mark of the inbox came while this replica certainly led.
     pub confirmed_mark: u64,
     pub workspace: Workspace,
-    sessions: Sessions,
-    onlookers: Onlookers,
-    waiters: Waiters,
-    reclaimer: Reclaimer,
-    /// Whether the open round has had its share of reclaiming.
-    has_reclaimed: bool,
-    last_sweep: Instant,
+    pub sessions: Sessions,
+    pub onlookers: Onlookers,
+    pub waiters: Waiters,
+    pub reclaimer: Reclaimer,
+    pub chores: Chores,
+    pub eviction: Eviction,
+    pub splitting: Splitting,
 }
 
 impl Leader {
-    pub fn new(term: u64, store: &ReplicaStore) -> Self {
-        let workspace = Workspace::new(store);
+    pub fn new(term: u64, partition: &Partition, watches: Watches) -> Self {
+        let (workspace, now) = (Workspace::new(&partition.store), Instant::now());
         Self {
             term,
             confirmed_mark: 0,
-            sessions: Sessions::load(&store.state(), Instant::now()),
-            onlookers: Onlookers::default(),
+            sessions: Sessions::load(&partition.store.state(), now),
+            onlookers: Onlookers { watches, listeners: Listeners::default() },
             waiters: Waiters::default(),
-            reclaimer: Reclaimer::new(&workspace.catalog, store.footprint.slots),
-            has_reclaimed: false,
-            last_sweep: Instant::now(),
+            reclaimer: Reclaimer::new(&workspace.catalog, partition.shape().slots),
+            chores: Chores::new(now),
+            eviction: Eviction::default(),
+            splitting: Splitting::No,
             workspace,
         }
     }
@@ -76,168 +71,178 @@ impl Leader {
         self.workspace.in_flight_serial == Some(serial)
     }
 
+    /// Whether the open round can take another command.
+    pub fn has_room(&self) -> bool {
+        self.workspace.has_room() && !self.splitting.is_imminent()
+    }
+
     /// Keys and bytes.
     pub fn totals(&self) -> (u64, u64) {
         let tables = self.workspace.committed_catalog.tables().iter();
         tables.fold((0, 0), |(keys, bytes), table| (keys + table.keys, bytes + table.bytes))
     }
 
+    /// Returns what it cost the tenant, and what it cost this node.
     pub fn evaluate(
         &mut self,
         partition: &Partition,
-        Request { batch, answer, .. }: Request,
+        state: &ReplicaState,
+        batch: &Batch,
+        answer: oneshot::Sender<Outcome>,
         backlog: &Backlog,
-    ) {
+    ) -> (RequestUnits, RequestUnits) {
+        let mut spent = (RequestUnits::default(), ERRAND_WORK);
+        if let Some(Purpose::Resume(waiter) | Purpose::Cancel(waiter)) = batch.purpose.as_deref() {
+            self.waiters.remove(*waiter);
+        }
         match batch.purpose.as_deref() {
-            None => self.run_once(partition, &batch, answer),
-            Some(Purpose::Resume(waiter)) => {
-                self.waiters.remove(*waiter);
-                self.run_once(partition, &batch, answer);
+            None | Some(Purpose::Resume(_)) if batch.runs_commands() => {
+                spent = self.run_once(partition, state, batch, answer).unwrap_or(spent);
             }
-            Some(Purpose::Wait(wait)) => self.waiters.add(&batch, wait, answer),
-            Some(Purpose::Cancel(waiter)) => {
-                self.waiters.remove(*waiter);
-                let _ = answer.send(Outcome::acknowledged());
+            Some(Purpose::Wait(_) | Purpose::Listen(_)) if batch.epoch != state.epoch => {
+                let _ = answer.send(split::misrouted(partition.id, state, batch.epoch));
             }
+            Some(Purpose::Wait(wait)) => self.waiters.add(batch, wait, answer),
             Some(Purpose::Listen(listen)) => {
                 self.onlookers.listeners.listen(listen, answer, backlog, Instant::now())
             }
+            _ => answer.send(Outcome::acknowledged()).unwrap_or(()),
         }
         self.wake_waiters(partition);
+        spent
     }
 
-    fn run_once(&mut self, partition: &Partition, batch: &Batch, answer: oneshot::Sender<Outcome>) {
-        let (replies, basis) = match batch
-            .ticket
-            .map(|ticket| self.sessions.admit(&ticket, Instant::now()))
+    /// `None` if it ran no command.
+    fn run_once(
+        &mut self,
+        partition: &Partition,
+        state: &ReplicaState,
+        batch: &Batch,
+        answer: oneshot::Sender<Outcome>,
+    ) -> Option<(RequestUnits, RequestUnits)> {
+        // Receipts come before the epoch: a retry must learn that it ran before the split.
+        let refusal = match batch.ticket.map(|ticket| self.sessions.admit(&ticket, Instant::now()))
         {
-            None => self.run(partition, batch),
-            Some(Admission::TooLate) => return answer.send(Outcome::undecided(None)).unwrap_or(()),
-            // The first attempt may be in either pending round.
-            Some(Admission::Repeat(replies)) => (replies, self.workspace.newest_basis()),
-            Some(Admission::First) => {
+            Some(Admission::TooLate) => Outcome::undecided(None),
+            Some(Admission::Repeat(replies)) => {
+                // The first attempt may be in either pending round.
+                self.workspace.answer(answer, replies, self.workspace.newest_basis());
+                return None;
+            }
+            _ if batch.epoch != state.epoch => split::misrouted(partition.id, state, batch.epoch),
+            _ if !has_keys_within(batch, partition.shape().slots) => Outcome::refused(None),
+            _ => {
+                let (replies, mut basis, work) = self.run(partition, batch);
                 // Recorded even if nothing was written: a late copy might find something to write.
-                let (replies, _) = self.run(partition, batch);
-                batch.ticket.inspect(|ticket| self.sessions.record(ticket, replies.clone()));
-                (replies, Basis::Open)
+                if let Some(ticket) = &batch.ticket {
+                    self.sessions.record(ticket, replies.clone());
+                    basis = Basis::Open;
+                }
+                let cost = replies.cost();
+                self.workspace.answer(answer, replies, basis);
+                return Some((cost, work));
             }
         };
-        self.workspace.answer(answer, replies, basis);
+        let _ = answer.send(refusal);
+        None
     }
 
-    fn run(&mut self, partition: &Partition, batch: &Batch) -> (Replies, Basis) {
-        let (settings, now) = (*partition.settings.read(), unix_time());
-        let (seen, started) = (Cell::new(Basis::Committed), Instant::now());
-        let (mut replies, mut blocked, mut costs) = (RepliesBuilder::default(), None, Vec::new());
+    fn run(&mut self, partition: &Partition, batch: &Batch) -> (Replies, Basis, RequestUnits) {
+        let (settings, now) = (partition.settings(), unix_time());
+        let base = Context {
+            table: batch.table,
+            protocol: batch.protocol,
+            has_waited: batch.purpose.is_some(),
+            tracks_use: settings.eviction.needs_use(),
+            ..partition.context(&settings, now)
+        };
+        let allowance = self.storage_allowance(partition, &settings);
+        let (seen, mut blocked) = (Cell::new(Basis::Committed), None);
+        let mut answers = Answers::new(batch, settings.replicas, base.now_ms);
         for command in batch.commands.iter() {
             // A command without keys may report the catalog's counts.
             if matches!(command.spec.keys, Keys::None) {
                 seen.set(seen.get().max(self.workspace.newest_basis()));
             }
+            let is_full = allowance.filter(|_| command.spec.access == Access::Write).is_some_and(
+                |allowance| {
+                    !self.make_room(
+                        partition,
+                        &settings,
+                        allowance,
+                        command.size_bytes(),
+                        &mut answers.work,
+                    )
+                },
+            );
             let context = Context {
-                table: batch.table,
-                protocol: batch.protocol,
+                is_full,
                 tracks_keys: self.tracks_keys(),
-                has_waited: batch.purpose.is_some(),
                 audience: &self.onlookers,
-                ..context(partition, &settings, now)
+                ..base
             };
             let (reply, mut effects) =
                 self.workspace.read(&partition.store, &seen, |view, catalog| {
                     roost_engine::execute(view, catalog, context, command)
                 });
-            let written_bytes = effects.changes.written_bytes;
-            costs.push(match written_bytes {
-                0 => RequestUnits::for_read(effects.read_bytes, effects.read_bytes.max(1)).0,
-                _ => RequestUnits::for_write(written_bytes, settings.replicas).0,
-            });
+            answers.push(
+                command,
+                &reply,
+                &effects,
+                self.onlookers.listeners.price(&effects.messages),
+            );
             blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now));
-            self.reclaimer.observe(&effects);
-            if self.write(effects) {
+            self.chores.note_written(effects.changes.records.len());
+            if self.write(partition, effects, base.now_ms) {
                 seen.set(Basis::Open);
             }
-            replies.push(&reply, batch.protocol);
-            if blocked.is_some()
-                || replies.size_bytes() >= FULL_REPLY_BYTES
-                || started.elapsed() > FULL_BATCH_TIME
-                || !self.workspace.has_room()
-            {
+            if blocked.is_some() || answers.is_full() || !self.workspace.has_room() {
                 break;
             }
         }
-        (Replies { blocked, costs, ..replies.finish() }, seen.get())
+        let work = answers.work;
+        (Replies { blocked, ..answers.finish() }, seen.get(), work)
     }
 
-    fn tracks_keys(&self) -> bool {
+    pub fn tracks_keys(&self) -> bool {
         !self.waiters.is_empty() || !self.onlookers.watches.is_empty()
     }
 
-    fn write(&mut self, mut effects: Effects) -> bool {
+    /// Adds effects to the open round, and says whether there were any.
+    pub fn write(&mut self, partition: &Partition, mut effects: Effects, now_ms: u64) -> bool {
+        if !effects.big_keys.is_empty() || !effects.touched_tables.is_empty() {
+            partition.tenant.big_keys.lock().observe(&effects, Instant::now());
+        }
+        self.splitting.observe(&mut effects);
+        self.reclaimer.observe(&effects);
+        self.eviction.observe(&effects, now_ms);
         self.onlookers.watches.observe(&mut effects);
         self.waiters.observe(&effects);
         self.workspace.write(effects)
     }
 
-    fn wake_waiters(&mut self, partition: &Partition) {
+    pub fn wake_waiters(&mut self, partition: &Partition) {
         if self.waiters.is_stirred() {
-            let settings = *partition.settings.read();
+            let settings = partition.settings();
             self.workspace.read(&partition.store, &Cell::new(Basis::Open), |view, catalog| {
-                self.waiters.wake(view, catalog, context(partition, &settings, unix_time()));
+                self.waiters.wake(view, catalog, partition.context(&settings, unix_time()));
             });
         }
     }
 
-    /// Does what no request asks for. Returns whether to come back at once.
-    pub fn do_chores(&mut self, partition: &Partition, backlog: &Backlog) -> bool {
-        let now = Instant::now();
-        let is_sweep_due = now - self.last_sweep > SWEEP_INTERVAL;
-        if is_sweep_due {
-            self.last_sweep = now;
-            self.sessions.expire(now, &mut self.workspace.open.state);
-        }
-        self.waiters.sweep(now, is_sweep_due);
-        self.onlookers.listeners.deliver(backlog, now);
-        let is_unfinished = !self.has_reclaimed && self.reclaim(partition);
-        self.wake_waiters(partition);
-        is_unfinished
-    }
-
-    /// Adds expiry and collection to the open round. Returns whether it has more to look through
-    /// and no round of its own to wait for.
-    fn reclaim(&mut self, partition: &Partition) -> bool {
-        let settings = *partition.settings.read();
-        let context = Context {
-            tracks_keys: self.tracks_keys(),
-            ..context(partition, &settings, unix_time())
-        };
-        for _ in 0..=self.workspace.pending_records() / RECORDS_PER_RECLAIM_STEP {
-            if !self.reclaimer.has_work(context.now_ms)
-                || self.workspace.open.data.written_bytes > 2 * FULL_ROUND_BYTES
-            {
-                return false;
-            }
-            let effects =
-                self.workspace.read(&partition.store, &Cell::new(Basis::Open), |view, catalog| {
-                    self.reclaimer.step(view, catalog, context)
-                });
-            self.has_reclaimed |= self.write(effects);
-        }
-        !self.has_reclaimed
-    }
-
     /// Turns the open round into an entry, if it has anything and no other is in flight.
     pub fn close_round(&mut self, serial: u64) -> Option<Round> {
+        self.splitting.cut_if_ready(&mut self.workspace);
         self.workspace.can_close().then(|| {
             self.sessions.write_out(&mut self.workspace.open.state);
-            self.has_reclaimed = false;
             Round { term: self.term, ..self.workspace.close(serial) }
         })
     }
 
-    pub fn abandon(self, successor: Option<MemberId>) {
+    pub fn abandon(mut self, successor: Option<MemberId>) {
         self.workspace.abandon(successor);
         self.waiters.abandon(successor);
-        self.onlookers.listeners.abandon(successor);
+        self.onlookers.listeners.refuse_held(successor);
     }
 }
 
@@ -255,19 +260,10 @@ impl Audience for Onlookers {
     }
 }
 
-fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-}
-
-fn context<'a>(partition: &Partition, settings: &'a Settings, now: Duration) -> Context<'a> {
-    let footprint = partition.store.footprint;
-    Context {
-        owner: footprint.partition.0,
-        slots: footprint.slots,
-        sharded: settings.sharded,
-        default_ttls_ms: &settings.default_ttl_ms,
-        ..Context::plain(now.as_millis() as u64)
-    }
+/// A key outside would be written into another replica's share of the store.
+fn has_keys_within(batch: &Batch, slots: SlotRange) -> bool {
+    let mut keys = batch.commands.iter().flat_map(|command| command.keys());
+    slots == SlotRange::ALL || keys.all(|key| slots.contains(Slot::of(key)))
 }
 
 fn to_wire(blocked: roost_engine::Blocked, now: Duration) -> Blocked {

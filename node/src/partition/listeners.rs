@@ -8,9 +8,10 @@ use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use roost_engine::Message;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Feed, Listen, Published};
-use roost_proto::{MemberId, SessionId};
+use roost_proto::{MemberId, RequestUnits, SessionId};
 use roost_redis::{Subscription, glob};
 use tokio::sync::oneshot;
 
@@ -21,6 +22,10 @@ const FULL_FEED_BYTES: usize = 1 << 20;
 /// An empty answer after this long makes the proxy call again, which shows that it is alive.
 const HOLD: Duration = Duration::from_secs(2);
 const LISTENER_LIFETIME: Duration = Duration::from_secs(10);
+
+/// For matching one message against a proxy's patterns. Beyond it, the proxy gets it and decides.
+const MATCH_STEPS: u64 = 20_000;
+const STEPS_PER_ELEMENT: u64 = 32;
 
 pub fn size_bytes(message: &Published) -> usize {
     message.channel.len() + message.payload.len() + size_of::<Published>()
@@ -49,6 +54,12 @@ impl Backlog {
         }
     }
 
+    pub fn has_stale(&self, now: Instant) -> bool {
+        self.rounds
+            .front()
+            .is_some_and(|(_, at, _)| now.saturating_duration_since(*at) > BACKLOG_AGE)
+    }
+
     pub fn trim(&mut self, now: Instant) {
         while let Some((_, at, messages)) = self.rounds.front()
             && (now - *at > BACKLOG_AGE || self.size_bytes > BACKLOG_BYTES && self.rounds.len() > 1)
@@ -69,11 +80,25 @@ struct Listener {
 }
 
 impl Listener {
+    /// How many of its clients may want a message, and the steps that it took to find out.
+    fn recipients(&self, channel: &[u8], is_sharded: bool) -> (u64, u64) {
+        let exact = self.counts[Subscription::exact(is_sharded) as usize].get(channel);
+        let (mut recipients, mut steps_left) = (exact.copied().unwrap_or(0), MATCH_STEPS);
+        for (pattern, count) in
+            self.counts[Subscription::Pattern as usize].iter().take_while(|_| !is_sharded)
+        {
+            steps_left = steps_left.saturating_sub(1);
+            match glob::matches_within(pattern, channel, &mut steps_left).filter(|_| steps_left > 0)
+            {
+                Some(matches) => recipients += count * u64::from(matches),
+                None => return (recipients + count, MATCH_STEPS),
+            }
+        }
+        (recipients, MATCH_STEPS - steps_left)
+    }
+
     fn wants(&self, message: &Published) -> bool {
-        let mut patterns = self.counts[Subscription::Pattern as usize].keys();
-        self.counts[Subscription::exact(message.is_sharded) as usize].contains_key(&message.channel)
-            || !message.is_sharded
-                && patterns.any(|pattern| glob::matches(pattern, &message.channel))
+        self.recipients(&message.channel, message.is_sharded).0 > 0
     }
 
     /// Moves the cursor past what it returns.
@@ -118,6 +143,22 @@ pub struct Listeners(HashMap<SessionId, Listener>);
 impl Listeners {
     pub fn counts(&self, kind: Subscription) -> impl Iterator<Item = &HashMap<Bytes, u64>> {
         self.0.values().map(move |listener| &listener.counts[kind as usize])
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// What the publisher pays for matching and for delivery.
+    pub fn price(&self, messages: &[Message]) -> RequestUnits {
+        let deliveries =
+            messages.iter().flat_map(|message| self.0.values().map(move |to| (message, to)));
+        let price = |(message, listener): (&Message, &Listener)| {
+            let (recipients, steps) = listener.recipients(&message.channel, message.is_sharded);
+            RequestUnits::for_delivery(message.channel.len() + message.payload.len(), recipients)
+                + RequestUnits::for_elements(steps / STEPS_PER_ELEMENT)
+        };
+        deliveries.map(price).sum()
     }
 
     pub fn listen(
@@ -172,8 +213,8 @@ impl Listeners {
         });
     }
 
-    pub fn abandon(self, successor: Option<MemberId>) {
-        for held in self.0.into_values().filter_map(|listener| listener.held) {
+    pub fn refuse_held(&mut self, successor: Option<MemberId>) {
+        for held in self.0.values_mut().filter_map(|listener| listener.held.take()) {
             let _ = held.send(Outcome::refused(successor));
         }
     }

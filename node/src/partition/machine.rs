@@ -34,7 +34,7 @@ impl StateMachine for Machine {
         _: &Applied,
         chunks: &mut dyn Iterator<Item = io::Result<Bytes>>,
     ) -> io::Result<TempPath> {
-        self.0.store.stage(chunks)
+        self.0.store.stage(chunks, self.0.shape().slots)
     }
 
     async fn install(&self, staged: TempPath) {

@@ -2,7 +2,12 @@
 //!
 //! Invariant: one turn runs at a time, so evaluation never sees an apply half done.
 
+mod answers;
+mod apply;
 mod checksum;
+mod chores;
+mod eviction;
+mod follower;
 mod inbox;
 mod leader;
 mod listeners;
@@ -10,83 +15,102 @@ mod machine;
 mod pending;
 mod replica;
 mod sessions;
+mod split;
 mod waiters;
 mod watches;
 mod workspace;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant, SystemTime};
 
 use inbox::Inbox;
 pub use machine::Machine;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use replica::{Event, Replica};
-use roost_proto::Batch;
-use roost_proto::cluster::Tenant;
+use roost_engine::Context;
 use roost_proto::node::ReplicaState;
 use roost_proto::node::response::Outcome;
+use roost_proto::{Batch, GroupId, cluster};
 use roost_raft::Group;
-use roost_redis::limits::TABLES;
-use roost_redis::slot::{Slot, SlotRange};
+use roost_redis::slot::SlotRange;
+pub use split::{Dormant, Nursery};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use crate::store::ReplicaStore;
-use crate::workers::{Job, Workers};
+use crate::fair::{Class, Demand, Job, Spent, Work, Workers};
+use crate::store::{ReplicaStore, slots_of};
+use crate::tenant::{Settings, Tenant};
 
-/// What evaluation needs to know of the tenant.
-#[derive(Clone, Copy, Default)]
-struct Settings {
-    sharded: bool,
-    replicas: usize,
-    default_ttl_ms: [Option<u64>; TABLES as usize],
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub slots: SlotRange,
+    pub epoch: u64,
+}
+
+impl Shape {
+    pub fn of(state: &ReplicaState) -> Self {
+        Self { slots: slots_of(state), epoch: state.epoch }
+    }
 }
 
 pub struct Partition {
-    store: ReplicaStore,
-    pub epoch: u64,
-    settings: RwLock<Settings>,
+    pub id: GroupId,
+    pub tenant: Arc<Tenant>,
+    pub store: ReplicaStore,
+    /// Changes only in a turn.
+    shape: RwLock<Shape>,
+    /// What the map says of it. A child that the map does not know yet has none.
+    pub intent: RwLock<Option<cluster::Partition>>,
     inbox: Mutex<Inbox>,
     replica: Mutex<Replica>,
     checksums: checksum::Checksums,
     /// As of the last round that this replica led.
     pub keys: AtomicU64,
     pub bytes: AtomicU64,
+    /// In thousandths of an RU, since it started.
+    pub work: AtomicU64,
     workers: Arc<Workers>,
+    nursery: Arc<Nursery>,
     runtime: Handle,
 }
 
 impl Partition {
     pub fn new(
+        tenant: Arc<Tenant>,
         store: ReplicaStore,
-        epoch: u64,
-        progress: ReplicaState,
+        dormant: Dormant,
         workers: Arc<Workers>,
-    ) -> Self {
-        Self {
+        nursery: Arc<Nursery>,
+    ) -> Arc<Self> {
+        let partition = Arc::new(Self {
+            id: store.partition,
+            inbox: Mutex::new(Inbox::new(tenant.clone())),
+            tenant,
             store,
-            epoch,
-            settings: RwLock::default(),
-            inbox: Mutex::default(),
-            replica: Mutex::new(Replica::new(progress)),
+            shape: RwLock::new(Shape::of(&dormant.state)),
+            intent: RwLock::default(),
+            replica: Mutex::new(Replica::new(dormant)),
             checksums: checksum::Checksums::default(),
             keys: AtomicU64::new(0),
             bytes: AtomicU64::new(0),
+            work: AtomicU64::new(0),
             workers,
+            nursery,
             runtime: Handle::current(),
-        }
+        });
+        partition.take_up_settings();
+        partition
     }
 
-    pub fn configure(&self, tenant: &Tenant) {
-        let mut settings = Settings {
-            sharded: tenant.sharded,
-            replicas: tenant.partitions[0].replicas.len(),
-            ..Settings::default()
-        };
-        for table in &tenant.tables {
-            settings.default_ttl_ms[table.index as usize] = table.default_ttl_ms;
-        }
-        *self.settings.write() = settings;
+    pub fn shape(&self) -> Shape {
+        *self.shape.read()
+    }
+
+    pub fn take_up_settings(self: &Arc<Self>) {
+        let settings = self.settings();
+        self.inbox.lock().configure(&settings, Instant::now());
+        self.wake();
     }
 
     pub fn attach(self: &Arc<Self>, group: Arc<Group>) {
@@ -98,32 +122,58 @@ impl Partition {
         self.ask(Event::Detach).await;
     }
 
-    /// Makes the replica look at its role, and at the clock.
+    /// From now on it applies a log whose end may never have committed.
+    pub async fn begin_salvage(self: &Arc<Self>) {
+        self.ask(Event::Salvage).await;
+    }
+
+    /// Makes the replica look at its role, its settings and the clock.
     pub fn wake(self: &Arc<Self>) {
-        self.enqueue(|_| ());
+        let mut inbox = self.inbox.lock();
+        inbox.has_news = true;
+        self.announce(inbox, Work::SmallApply);
+    }
+
+    /// [`Partition::wake`], if the passing of time has left it something to do.
+    pub fn wake_if_due(self: &Arc<Self>, now: Instant, now_ms: u64) {
+        // One that is taking a turn looks for itself, or is asked again at the next tick.
+        if self.replica.try_lock().is_some_and(|replica| replica.is_due(now, now_ms)) {
+            self.wake();
+        }
     }
 
     /// Queues the batch before it returns, or refuses it at once.
-    pub fn execute(self: &Arc<Self>, batch: Batch) -> oneshot::Receiver<Outcome> {
-        let (answer, outcome) = oneshot::channel();
-        if self.owns(&batch) {
-            self.enqueue(|inbox| inbox.push_request(batch, answer));
-        } else {
-            let _ = answer.send(Outcome::refused(None));
+    pub fn execute(self: &Arc<Self>, batch: Batch) -> Result<oneshot::Receiver<Outcome>, Outcome> {
+        if batch.tenant != self.tenant.id {
+            return Err(Outcome::refused(None));
         }
-        outcome
+        let (class, now) = (Class::of(&batch), Instant::now());
+        let mut inbox = self.inbox.lock();
+        inbox.admit(&batch, now).map_err(Outcome::Throttled)?;
+        let (answer, outcome) = oneshot::channel();
+        inbox.push(class, batch, answer, now);
+        self.announce(inbox, Work::Requests(class));
+        Ok(outcome)
     }
 
-    fn owns(&self, batch: &Batch) -> bool {
-        let footprint = self.store.footprint;
-        let mut keys = batch.commands.iter().flat_map(|command| command.keys());
-        batch.tenant == footprint.tenant
-            && (footprint.slots == SlotRange::ALL
-                || keys.all(|key| footprint.slots.contains(Slot::of(key))))
+    fn settings(&self) -> Settings {
+        *self.tenant.settings.read()
+    }
+
+    fn context<'a>(&self, settings: &'a Settings, now: Duration) -> Context<'a> {
+        Context {
+            owner: self.id.0,
+            slots: self.shape().slots,
+            sharded: settings.sharded,
+            default_ttls_ms: &settings.default_ttl_ms,
+            ..Context::plain(now.as_millis() as u64)
+        }
     }
 
     fn send(self: &Arc<Self>, event: Event) {
-        self.enqueue(|inbox| inbox.events.push(event));
+        let (work, mut inbox) = (event.work(), self.inbox.lock());
+        inbox.events.push(event);
+        self.announce(inbox, work);
     }
 
     async fn ask(self: &Arc<Self>, event: impl FnOnce(oneshot::Sender<()>) -> Event) {
@@ -132,28 +182,39 @@ impl Partition {
         let _ = finished.await;
     }
 
-    fn enqueue(self: &Arc<Self>, put: impl FnOnce(&mut Inbox)) {
-        let mut inbox = self.inbox.lock();
-        put(&mut inbox);
-        inbox.has_news = true;
-        if !std::mem::replace(&mut inbox.is_scheduled, true) {
+    fn announce(self: &Arc<Self>, mut inbox: MutexGuard<Inbox>, work: Work) {
+        if !inbox.announced.has(work) {
+            inbox.announced |= work;
+            let owner = inbox.owner;
             drop(inbox);
-            self.workers.schedule(self.clone());
+            self.workers.want(self.id, self.clone(), owner, work.into());
         }
     }
 }
 
 impl Job for Partition {
-    fn take_turn(self: Arc<Self>) -> bool {
+    fn take_turn(self: Arc<Self>, work: Work) -> Spent {
         let mut replica = self.replica.lock();
         let events = {
             let mut inbox = self.inbox.lock();
-            inbox.has_news = false;
+            // What comes during the turn is found at its end.
+            (inbox.announced, inbox.has_news) = (Demand::EVERYTHING, false);
             std::mem::take(&mut inbox.events)
         };
-        let unfinished = replica.take_turn(&self, events);
+        let Spent { cost, mut demand } = replica.take_turn(&self, events, work);
+        self.work.fetch_add(cost.0, Ordering::Relaxed);
+
         let mut inbox = self.inbox.lock();
-        inbox.is_scheduled = unfinished || inbox.has_news;
-        inbox.is_scheduled
+        let (requests, is_overdue) = inbox.demand(replica.servable_mark(), Instant::now());
+        demand = inbox.events.iter().fold(demand | requests, |demand, event| demand | event.work());
+        if inbox.has_news {
+            demand |= Work::SmallApply;
+        }
+        inbox.announced = if is_overdue { demand | Demand::REQUESTS } else { demand };
+        Spent { cost, demand }
     }
+}
+
+pub fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

@@ -5,7 +5,7 @@ use std::cell::Cell;
 use bytes::Bytes;
 use roost_engine::{Changes, Direction, KeyRange, Layered, Records, View};
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{Published, Replies};
+use roost_proto::node::{Cut, Published, Replies};
 use tokio::sync::oneshot;
 
 /// The writes of one log entry, and the replies that wait for it.
@@ -14,6 +14,7 @@ pub struct PendingRound {
     pub data: Changes,
     pub state: Changes,
     pub checks: Vec<u64>,
+    pub cut: Option<Cut>,
     pub messages: Vec<Published>,
     pub message_bytes: usize,
     pub waiting: Vec<(oneshot::Sender<Outcome>, Replies)>,
@@ -25,8 +26,13 @@ impl PendingRound {
         self.data.is_empty()
             && self.state.is_empty()
             && self.checks.is_empty()
+            && self.cut.is_none()
             && self.messages.is_empty()
             && self.waiting.is_empty()
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.data.written_bytes + self.message_bytes + self.waiting_bytes
     }
 
     pub fn hold(&mut self, answer: oneshot::Sender<Outcome>, replies: Replies) {

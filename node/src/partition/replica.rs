@@ -1,31 +1,34 @@
-//! One turn of a partition: apply what has committed, evaluate what has arrived, propose.
-//!
-//! Invariant: a round is accepted only in the term, in the epoch and on top of the round that it
-//! was computed for. That depends on the log alone, so every replica decides alike.
+//! One turn of a partition: apply what has committed, do the work that it was given the turn for,
+//! and propose.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use prost::Message;
-use roost_proto::fatal;
+use roost_proto::RequestUnits;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{ReplicaState, Round};
-use roost_proto::raft::{Applied, Position};
+use roost_proto::raft::Applied;
 use roost_raft::{Committed, Group};
 use tempfile::TempPath;
 use tokio::sync::oneshot;
 
-use super::Partition;
+use super::follower::Follower;
+use super::inbox::Request;
 use super::leader::Leader;
 use super::listeners::Backlog;
+use super::watches::Watches;
+use super::{Dormant, Partition, Shape, apply, unix_time};
+use crate::fair::{Class, Demand, Spent, Work};
 
-/// After this much evaluation, other partitions get their turn.
-const TURN: Duration = Duration::from_millis(2);
+/// After this much evaluation, the scheduler chooses again.
+const TURN: Duration = Duration::from_micros(500);
 
 pub enum Event {
     Attach(Arc<Group>),
     Detach(oneshot::Sender<()>),
+    Salvage(oneshot::Sender<()>),
     Apply {
         entries: Vec<Committed>,
         applied: Applied,
@@ -44,82 +47,134 @@ pub enum Event {
         mark: u64,
         confirmed: bool,
     },
+    /// A follower has applied all that was committed at this time, or has failed to find out.
+    CaughtUp(Option<Instant>),
     Check(u64),
+}
+
+impl Event {
+    pub fn work(&self) -> Work {
+        match self {
+            Self::Apply { entries, .. } if apply::cost(entries) > RequestUnits::LARGE => {
+                Work::LargeApply
+            }
+            Self::Install { .. } => Work::LargeApply,
+            _ => Work::SmallApply,
+        }
+    }
 }
 
 pub struct Replica {
     group: Option<Arc<Group>>,
     is_detached: bool,
-    progress: ReplicaState,
-    leader: Option<Leader>,
-    backlog: Backlog,
+    pub(super) is_salvaging: bool,
+    pub(super) progress: ReplicaState,
+    pub(super) leader: Option<Box<Leader>>,
+    follower: Follower,
+    pub(super) backlog: Backlog,
+    /// From the parent's leader, for the child's first.
+    inherited_watches: Option<Watches>,
     last_serial: u64,
     is_confirming: bool,
+    /// Raft has elected it, but it has not applied its own first entry.
+    is_leader_elect: bool,
+    /// Its part of the tenant's buffered bytes, apart from the inbox's.
+    held_bytes: u64,
 }
 
 impl Replica {
-    pub fn new(progress: ReplicaState) -> Self {
+    pub fn new(Dormant { state, watches }: Dormant) -> Self {
         Self {
             group: None,
             is_detached: false,
-            progress,
+            is_salvaging: false,
+            progress: state,
             leader: None,
+            follower: Follower::default(),
             backlog: Backlog::default(),
+            inherited_watches: watches,
             last_serial: 0,
             is_confirming: false,
+            is_leader_elect: false,
+            held_bytes: 0,
         }
     }
 
-    /// Returns whether work is left that no event will announce.
-    pub fn take_turn(&mut self, partition: &Arc<Partition>, events: Vec<Event>) -> bool {
-        for event in events {
-            self.handle(partition, event);
-        }
+    /// The demand that it returns leaves out what is in the inbox.
+    pub fn take_turn(
+        &mut self,
+        partition: &Arc<Partition>,
+        events: Vec<Event>,
+        work: Work,
+    ) -> Spent {
+        let mut cost = events.into_iter().map(|event| self.handle(partition, event)).sum();
         self.backlog.trim(Instant::now());
-        let term = self.group.as_ref().and_then(|group| group.leading_term());
-        if self.leader.as_ref().is_some_and(|leader| Some(leader.term) != term) {
-            self.resign();
+        self.take_up_role(partition);
+        if let Work::Requests(class) = work {
+            cost += self.serve(partition, class);
         }
-        let Some(term) = term else {
-            self.refuse_requests(partition, u64::MAX);
-            return false;
-        };
-        // Until its own first entry is applied, a leader may not have all that is committed.
-        if self.leader.is_none() && self.progress.applied.position.is_some_and(|at| at.term == term)
-        {
-            tracing::info!(partition = %partition.store.footprint.partition, term, "leading");
-            self.leader = Some(Leader::new(term, &partition.store));
+        let mut demand = Demand::NOTHING;
+        if let Some(leader) = &mut self.leader {
+            cost += leader.do_chores(partition, &self.backlog, work);
         }
-        let out_of_time = self.evaluate_requests(partition);
-        let has_chores =
-            self.leader.as_mut().is_some_and(|leader| leader.do_chores(partition, &self.backlog));
         self.propose(partition);
-        out_of_time || has_chores
+        if self
+            .leader
+            .as_ref()
+            .is_some_and(|leader| leader.has_background_work(unix_time().as_millis() as u64))
+        {
+            demand |= Work::Background;
+        }
+        self.count_buffers(partition);
+        Spent { cost, demand }
     }
 
-    fn handle(&mut self, partition: &Arc<Partition>, event: Event) {
+    /// Requests from this mark on must wait for an event.
+    pub fn servable_mark(&self) -> u64 {
+        match &self.leader {
+            None if self.is_leader_elect => 0,
+            Some(leader) if !leader.has_room() => 0,
+            Some(leader) if self.is_confirming => leader.confirmed_mark,
+            _ => u64::MAX,
+        }
+    }
+
+    pub fn is_due(&self, now: Instant, now_ms: u64) -> bool {
+        self.backlog.has_stale(now)
+            || self.leader.as_ref().is_some_and(|leader| leader.is_due(now, now_ms))
+    }
+
+    fn handle(&mut self, partition: &Arc<Partition>, event: Event) -> RequestUnits {
         match event {
             _ if self.is_detached => {}
             Event::Attach(group) => self.group = Some(group),
             Event::Detach(done) => {
-                self.resign();
+                self.resign(partition);
                 (self.group, self.is_detached) = (None, true);
                 drop(done);
             }
-            Event::Apply { entries, applied, done } => {
-                self.apply(partition, entries, applied);
+            Event::Salvage(done) => {
+                self.resign(partition);
+                (self.group, self.is_salvaging) = (None, true);
                 drop(done);
             }
+            Event::Apply { entries, applied, done } => {
+                let cost = apply::cost(&entries);
+                self.apply(partition, entries, applied);
+                drop(done);
+                return cost;
+            }
             Event::Install { staged, done } => {
-                self.resign();
-                partition.store.install(staged);
-                self.progress = partition.store.progress().expect("a snapshot holds its progress");
-                tracing::info!(partition = %partition.store.footprint.partition, "installed a snapshot");
+                self.resign(partition);
+                self.progress = partition.store.install(staged, partition.shape().slots);
+                *partition.shape.write() = Shape::of(&self.progress);
+                partition.nursery.changed.notify_one();
+                tracing::info!(partition = %partition.id, "installed a snapshot");
                 drop(done);
             }
             Event::ProposalFailed { serial } => {
                 if self.leader.as_ref().is_some_and(|leader| leader.awaits(serial)) {
-                    self.resign();
+                    self.resign(partition);
                 }
             }
             Event::Confirmation { term, mark, confirmed } => {
@@ -129,52 +184,61 @@ impl Replica {
                     None => self.refuse_requests(partition, mark),
                 }
             }
+            Event::CaughtUp(as_of) => self.follower.caught_up(as_of),
             Event::Check(id) => {
                 self.leader.iter_mut().for_each(|leader| leader.workspace.open.checks.push(id))
             }
         }
+        RequestUnits::default()
     }
 
-    fn apply(&mut self, partition: &Arc<Partition>, entries: Vec<Committed>, applied: Applied) {
-        let mut accepted = Vec::new();
-        for Committed { position, data } in entries {
-            self.progress.applied.position = Some(position);
-            let Some(data) = data else { continue };
-            let round = Round::decode(data).unwrap_or_else(|error| {
-                fatal::stop(format_args!("cannot read log entry {}: {error}", position.index))
-            });
-            let is_accepted = accepts(&round, position, partition.epoch, self.progress.last_round);
-            let is_awaited =
-                |leader: &Leader| leader.term == round.term && leader.awaits(round.serial);
-            match self.leader.as_mut() {
-                // Committed is durable, so the replies need not wait for RocksDB.
-                Some(leader) if is_accepted && is_awaited(leader) => leader.workspace.commit(),
-                // Either its round was rejected, or what it computed on has changed under it.
-                Some(leader) if is_accepted || is_awaited(leader) => self.resign(),
-                _ => {}
-            }
-            if !is_accepted {
-                continue;
-            }
-            self.progress.last_round = position.index;
-            self.backlog.push(position.index, &round.messages, Instant::now());
-            let checks = round.checks.clone();
-            accepted.push(round);
-            if !checks.is_empty() {
-                partition.store.apply(&std::mem::take(&mut accepted), &self.progress);
-                partition.start_checksum(checks, position.index);
+    fn take_up_role(&mut self, partition: &Partition) {
+        let term = self.group.as_ref().and_then(|group| group.leading_term());
+        if self.leader.as_ref().is_some_and(|leader| Some(leader.term) != term) {
+            self.resign(partition);
+        }
+        // Until its own first entry is applied, a leader may not have all that is committed.
+        let applied_term = self.progress.applied.position.map(|position| position.term);
+        if let Some(term) = term.filter(|_| self.leader.is_none() && applied_term == term) {
+            tracing::info!(partition = %partition.id, term, "leading");
+            // A watched key can have changed since the split only in a round.
+            let watches = self.inherited_watches.take().filter(|_| self.progress.last_round == 0);
+            self.leader = Some(Box::new(Leader::new(term, partition, watches.unwrap_or_default())));
+        }
+        self.is_leader_elect = term.is_some() && self.leader.is_none();
+        let bypass = partition.tenant.settings.read().bypass_cache;
+        partition.store.set_cache_use(bypass, self.leader.is_some());
+    }
+
+    fn serve(&mut self, partition: &Arc<Partition>, class: Class) -> RequestUnits {
+        let mark = self.confirm_requests(partition);
+        let (started, mut work) = (Instant::now(), RequestUnits::default());
+        while self.leader.as_ref().is_none_or(|leader| leader.has_room()) {
+            let Some(request) = partition.inbox.lock().pop_before(class, mark) else { break };
+            let Request { batch, answer, arrived, .. } = request;
+            let (cost, own_work) = match (&mut self.leader, &self.group) {
+                (Some(leader), _) => {
+                    leader.evaluate(partition, &self.progress, &batch, answer, &self.backlog)
+                }
+                (None, group) => {
+                    self.follower.serve(partition, group.as_ref(), &batch, arrived, answer)
+                }
+            };
+            partition.inbox.lock().settle(&batch, cost);
+            work += own_work;
+            if started.elapsed() > TURN {
+                break;
             }
         }
-        self.progress.applied = applied;
-        // The next round's fsync overlaps this write.
-        self.propose(partition);
-        partition.store.apply(&accepted, &self.progress);
+        work
     }
 
-    /// Returns whether it stopped for lack of time.
-    fn evaluate_requests(&mut self, partition: &Arc<Partition>) -> bool {
-        let (Some(leader), Some(group)) = (&mut self.leader, &self.group) else { return false };
-        let Some(mark) = partition.inbox.lock().mark() else { return false };
+    /// Returns the mark before which requests may be answered now.
+    fn confirm_requests(&mut self, partition: &Arc<Partition>) -> u64 {
+        let (Some(leader), Some(group)) = (&mut self.leader, &self.group) else {
+            return self.servable_mark();
+        };
+        let mark = partition.inbox.lock().mark();
         // Checked after the requests came, so nobody else has led at any time before they did.
         if group.holds_lease(leader.term) {
             leader.confirmed_mark = mark;
@@ -186,21 +250,10 @@ impl Replica {
                 partition.send(Event::Confirmation { term, mark, confirmed });
             });
         }
-        let started = Instant::now();
-        while leader.workspace.has_room() {
-            let Some(request) = partition.inbox.lock().pop_before(leader.confirmed_mark) else {
-                return false;
-            };
-            leader.evaluate(partition, request, &self.backlog);
-            if started.elapsed() > TURN {
-                return true;
-            }
-        }
-        // A full round is about to be proposed, or is waiting for the one in flight.
-        leader.workspace.in_flight_serial.is_none()
+        leader.confirmed_mark
     }
 
-    fn propose(&mut self, partition: &Arc<Partition>) {
+    pub(super) fn propose(&mut self, partition: &Arc<Partition>) {
         let (Some(leader), Some(group)) = (&mut self.leader, &self.group) else { return };
         let (keys, bytes) = leader.totals();
         partition.keys.store(keys, Ordering::Relaxed);
@@ -208,7 +261,7 @@ impl Replica {
         let (term, serial) = (leader.term, self.last_serial + 1);
         let Some(round) = leader.close_round(serial) else { return };
         self.last_serial = serial;
-        let entry = Round { epoch: partition.epoch, base: self.progress.last_round, ..round };
+        let entry = Round { epoch: self.progress.epoch, base: self.progress.last_round, ..round };
         let (group, partition, entry) = (group.clone(), partition.clone(), entry.encode_to_vec());
         partition.runtime.clone().spawn(async move {
             if group.propose(term, entry.into()).await.is_err() {
@@ -218,9 +271,10 @@ impl Replica {
     }
 
     /// Discards the writes in flight, with the replies that saw them.
-    fn resign(&mut self) {
+    pub(super) fn resign(&mut self, partition: &Partition) {
         let successor = self.group.as_ref().and_then(|group| group.leader());
         if let Some(leader) = self.leader.take() {
+            partition.tenant.storage.lock().resign(partition.id);
             leader.abandon(successor);
         }
     }
@@ -228,26 +282,19 @@ impl Replica {
     fn refuse_requests(&self, partition: &Partition, mark: u64) {
         let leader = self.group.as_ref().and_then(|group| group.leader());
         let mut inbox = partition.inbox.lock();
-        while let Some(request) = inbox.pop_before(mark) {
-            let _ = request.answer.send(Outcome::refused(leader));
+        for class in Class::ALL {
+            while let Some(request) = inbox.pop_before(class, mark) {
+                inbox.settle(&request.batch, RequestUnits::default());
+                let _ = request.answer.send(Outcome::refused(leader));
+            }
         }
     }
-}
 
-fn accepts(round: &Round, position: Position, epoch: u64, last_round: u64) -> bool {
-    (round.term, round.epoch, round.base) == (position.term, epoch, last_round)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_round_is_rejected_in_any_other_term_epoch_or_place() {
-        let round = Round { term: 3, epoch: 1, base: 40, ..Round::default() };
-        assert!(accepts(&round, Position { term: 3, index: 42 }, 1, 40));
-        assert!(!accepts(&round, Position { term: 5, index: 42 }, 1, 40));
-        assert!(!accepts(&round, Position { term: 3, index: 42 }, 2, 40));
-        assert!(!accepts(&round, Position { term: 3, index: 42 }, 1, 41));
+    fn count_buffers(&mut self, partition: &Partition) {
+        let held = self.leader.as_ref().map_or(0, |leader| leader.workspace.size_bytes() as u64);
+        let growth = held.wrapping_sub(std::mem::replace(&mut self.held_bytes, held));
+        if growth != 0 {
+            partition.tenant.buffered_bytes.fetch_add(growth, Ordering::Relaxed);
+        }
     }
 }

@@ -84,6 +84,10 @@ impl Sessions {
         Self { sessions, changed: Vec::new() }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.sessions.is_empty()
+    }
+
     pub fn admit(&mut self, ticket: &Ticket, now: Instant) -> Admission {
         let session = self.sessions.entry(ticket.session).or_insert_with(|| Session::new(now));
         session.last_used = now;

@@ -134,6 +134,10 @@ impl Waiters {
         }
     }
 
+    pub fn has_woken(&self) -> bool {
+        !self.woken.is_empty()
+    }
+
     pub fn is_stirred(&self) -> bool {
         !self.stirred.is_empty()
     }

@@ -14,7 +14,7 @@ const ENTRY_OVERHEAD_BYTES: usize = 80;
 
 type Generation = HashMap<u8, HashMap<Bytes, u64>>;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Watches {
     /// When the newer is full, the older is dropped.
     newer: Generation,

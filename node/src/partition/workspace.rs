@@ -18,7 +18,11 @@ use crate::store::{ReplicaStore, records};
 /// A round takes no more commands once its writes, messages and replies are this large.
 pub const FULL_ROUND_BYTES: usize = 4 << 20;
 
-const CATALOG: &[u8] = b"catalog";
+pub const CATALOG: &[u8] = b"catalog";
+
+pub fn stored_catalog(store: &ReplicaStore) -> Catalog {
+    store.state().get(CATALOG).map(Catalog::decode).unwrap_or_default()
+}
 
 pub struct Workspace {
     pub open: PendingRound,
@@ -32,7 +36,7 @@ pub struct Workspace {
 
 impl Workspace {
     pub fn new(store: &ReplicaStore) -> Self {
-        let catalog = store.state().get(CATALOG).map(Catalog::decode).unwrap_or_default();
+        let catalog = stored_catalog(store);
         Self {
             open: PendingRound::default(),
             in_flight: PendingRound::default(),
@@ -44,13 +48,12 @@ impl Workspace {
     }
 
     pub fn has_room(&self) -> bool {
-        self.open.data.written_bytes + self.open.message_bytes + self.open.waiting_bytes
-            < FULL_ROUND_BYTES
+        self.open.size_bytes() < FULL_ROUND_BYTES
             && self.in_flight.waiting_bytes < 2 * FULL_ROUND_BYTES
     }
 
-    pub fn pending_records(&self) -> usize {
-        self.open.data.records.len() + self.in_flight.data.records.len()
+    pub fn size_bytes(&self) -> usize {
+        self.open.size_bytes() + self.in_flight.size_bytes()
     }
 
     /// Raises `seen` to the newest round that `work` reads from.
@@ -126,6 +129,7 @@ impl Workspace {
                 .collect(),
             checks: std::mem::take(&mut self.in_flight.checks),
             messages: std::mem::take(&mut self.in_flight.messages),
+            cut: self.in_flight.cut.take(),
             ..Round::default()
         }
     }

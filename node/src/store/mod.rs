@@ -9,6 +9,7 @@ mod blobs;
 mod cache;
 mod compaction;
 mod disk;
+mod lineage;
 mod options;
 mod pages;
 mod pressure;
@@ -23,7 +24,7 @@ mod writer;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use replica::{Footprint, ReplicaStore};
+pub use replica::{ReplicaStore, slots_of};
 use rocksdb::{DB, WriteBatch, WriteOptions};
 use roost_proto::fatal;
 pub use view::{Scope, ScopedView};
@@ -101,7 +102,6 @@ impl Scratch {
         let dir = tempfile::tempdir().unwrap();
         let store = Arc::new(Store::open(dir.path(), 1 << 20).unwrap());
         let (partition, tenant) = (roost_proto::GroupId(2), roost_proto::TenantId(1));
-        let footprint = Footprint { partition, tenant, slots: roost_redis::slot::SlotRange::ALL };
-        Self { replica: ReplicaStore::new(store, footprint), _dir: dir }
+        Self { replica: ReplicaStore::new(store, tenant, partition), _dir: dir }
     }
 }

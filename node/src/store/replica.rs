@@ -13,16 +13,14 @@ use roost_redis::slot::SlotRange;
 
 use super::cache::ReplicaCache;
 use super::view::{EngineView, SCOPE_BYTES, bounded};
+use super::writer::Writer;
 use super::{Scope, ScopedView, Store, records};
 
 /// The state key of the [`ReplicaState`]. Rounds write the others.
-const PROGRESS: &[u8] = b"applied";
+pub(super) const PROGRESS: &[u8] = b"applied";
 
-#[derive(Clone, Copy, Debug)]
-pub struct Footprint {
-    pub partition: GroupId,
-    pub tenant: TenantId,
-    pub slots: SlotRange,
+pub fn slots_of(state: &ReplicaState) -> SlotRange {
+    SlotRange { start: state.start_slot as u16, end: state.end_slot as u16 }
 }
 
 /// Every method blocks. Clones share what is cached, and a new one starts with nothing: so while a
@@ -31,13 +29,14 @@ pub struct Footprint {
 pub struct ReplicaStore {
     pub(super) store: Arc<Store>,
     pub(super) cache: Arc<ReplicaCache>,
-    pub footprint: Footprint,
+    pub tenant: TenantId,
+    pub partition: GroupId,
 }
 
 impl ReplicaStore {
-    pub fn new(store: Arc<Store>, footprint: Footprint) -> Self {
-        let cache = Arc::new(ReplicaCache::new(store.cache.clone(), footprint.tenant));
-        Self { store, cache, footprint }
+    pub fn new(store: Arc<Store>, tenant: TenantId, partition: GroupId) -> Self {
+        let cache = Arc::new(ReplicaCache::new(store.cache.clone(), tenant));
+        Self { store, cache, tenant, partition }
     }
 
     /// With `bypass`, reads fill neither the node's cache nor RocksDB's. Does not block, and may be
@@ -51,19 +50,11 @@ impl ReplicaStore {
     }
 
     pub(super) fn data(&self) -> ScopedView<'_> {
-        ScopedView {
-            store: &self.store,
-            scope: Scope::data(self.footprint.tenant),
-            cache: &self.cache,
-        }
+        ScopedView { store: &self.store, scope: Scope::data(self.tenant), cache: &self.cache }
     }
 
     pub fn state(&self) -> ScopedView<'_> {
-        ScopedView {
-            store: &self.store,
-            scope: Scope::state(self.footprint.partition),
-            cache: &self.cache,
-        }
+        ScopedView { store: &self.store, scope: Scope::state(self.partition), cache: &self.cache }
     }
 
     pub fn progress(&self) -> Option<ReplicaState> {
@@ -77,6 +68,10 @@ impl ReplicaStore {
 
     /// Writes the rounds and the progress that they lead to, atomically.
     pub fn apply(&self, rounds: &[Round], progress: &ReplicaState) {
+        self.write_rounds(rounds, progress).commit();
+    }
+
+    pub(super) fn write_rounds(&self, rounds: &[Round], progress: &ReplicaState) -> Writer<'_> {
         let (view, state) = (self.engine_view(), self.state().scope);
         let size: usize = rounds.iter().map(|round| round.data.len() + round.state.len()).sum();
         let mut writer = self.writer(size);
@@ -98,7 +93,7 @@ impl ReplicaStore {
             }
         }
         writer.put(state, PROGRESS, &progress.encode_to_vec());
-        writer.commit();
+        writer
     }
 
     /// Flushes, unless the files on disk already hold the entry at `index`.
@@ -111,10 +106,15 @@ impl ReplicaStore {
         }
     }
 
-    /// Deletes all of the replica, durably.
-    pub(super) fn clear(&self) {
+    /// Deletes the replica for good, if it is stored.
+    pub fn erase(&self) {
+        self.progress().inspect(|state| self.clear(slots_of(state)));
+    }
+
+    /// Deletes its state and all that is in `slots`, atomically and durably.
+    pub(super) fn clear(&self, slots: SlotRange) {
         let mut writer = self.writer(0);
-        self.freeze().ranges().into_iter().for_each(|range| writer.drop_range(range));
+        self.freeze().ranges(slots).into_iter().for_each(|range| writer.drop_range(range));
         writer.commit();
         self.store.flush();
     }
@@ -139,7 +139,8 @@ impl Frozen<'_> {
 
     /// Visits every record, with its whole key, in key order.
     pub fn walk(&self, mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
-        for range in self.ranges() {
+        let Some(state) = self.progress() else { return Ok(()) };
+        for range in self.ranges(slots_of(&state)) {
             let mut options = bounded(range);
             options.fill_cache(false);
             let mut cursor = self.snapshot.raw_iterator_opt(options);
@@ -155,17 +156,24 @@ impl Frozen<'_> {
 
     /// Looks for the keyspaces that are there rather than trusting the catalog, so that it also
     /// works on a replica that is half installed.
-    fn ranges(&self) -> Vec<KeyRange> {
+    fn ranges(&self, slots: SlotRange) -> Vec<KeyRange> {
         let data = self.replica.data().scope;
         let mut ranges = vec![self.replica.state().scope.everything()];
         let mut cursor = self.snapshot.raw_iterator_opt(bounded(data.everything()));
         cursor.seek_to_first();
         while let Some(keyspace) = cursor.key().map(|key| Keyspace::of(&key[SCOPE_BYTES..])) {
-            let owned = keyspace.ranges(self.replica.footprint.slots);
+            let owned = keyspace.ranges(slots);
             ranges.extend(owned.iter().map(|range| data.range(range)));
             cursor.seek(data.key(&Keyspace(keyspace.0 + 1).first_key()));
         }
         self.replica.store.expect(cursor.status());
+        // A tombstone over nothing would push a snapshot's files into RocksDB's top level.
+        ranges.retain(|range| {
+            let mut cursor = self.snapshot.raw_iterator_opt(bounded(range.clone()));
+            cursor.seek_to_first();
+            self.replica.store.expect(cursor.status());
+            cursor.valid()
+        });
         ranges
     }
 }

@@ -1,35 +1,73 @@
 //! Exporting a replica, and replacing one with another's export.
 //!
-//! Install is: stage, mark, clear, ingest, unmark. The mark is the staged file itself, under a name
-//! that a restart looks for. Before it exists the old replica is whole; while it exists, clear and
-//! ingest can be repeated; and both are durable before it goes.
+//! Install is: stage, mark, clear, ingest, unmark. A snapshot is staged as a directory of SST files,
+//! and marked by giving that a name which a restart looks for. Before the mark exists the old replica
+//! is whole; while it exists, clear and ingest can be repeated; and both are durable before it goes.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::{fs, io};
 
 use bytes::Bytes;
-use rocksdb::{IngestExternalFileOptions, SstFileWriter};
+use prost::Message;
+use rocksdb::{IngestExternalFileOptions, Options, SstFileWriter};
 use roost_proto::dir::sync_parent;
 use roost_proto::failpoint::crash_point;
+use roost_proto::node::ReplicaState;
+use roost_proto::{GroupId, TenantId};
 use roost_raft::SnapshotSink;
+use roost_redis::slot::SlotRange;
 use tempfile::TempPath;
 
-use super::{ReplicaStore, options, records};
+use super::replica::PROGRESS;
+use super::{ReplicaStore, Store, options, records, slots_of};
 
-const CHUNK_BYTES: usize = 1 << 20;
+const CHUNK_BYTES: usize = 256 << 10;
+
+/// A file's index and filter are in memory until it is finished.
+const FILE_BYTES: u64 = 256 << 20;
+
+/// A staged directory has the name of the temporary file that stands for it, with this extension.
+const STAGED: &str = "staged";
 const MARKED: &str = "install";
 
 /// Deletes what was staged but never marked.
 pub(super) fn prepare_staging(staging: &Path) -> io::Result<()> {
     fs::create_dir_all(staging)?;
     sync_parent(staging)?;
-    for entry in fs::read_dir(staging)? {
-        let path = entry?.path();
-        if path.extension().is_none_or(|extension| extension != MARKED) {
+    for path in list(staging)? {
+        if path.is_file() {
             fs::remove_file(path)?;
         }
     }
+    delete_abandoned(staging)
+}
+
+fn delete_abandoned(staging: &Path) -> io::Result<()> {
+    for path in list(staging)? {
+        if path.extension().is_some_and(|it| it == STAGED) && !path.with_extension("").exists() {
+            // Another thread may be doing the same.
+            let _ = fs::remove_dir_all(path);
+        }
+    }
     Ok(())
+}
+
+fn list(dir: &Path) -> io::Result<Vec<PathBuf>> {
+    fs::read_dir(dir)?.map(|entry| Ok(entry?.path())).collect()
+}
+
+impl Store {
+    pub(super) fn finish_installs(self: &Arc<Self>) {
+        for mark in self.expect(list(&self.staging)) {
+            let name = mark.file_stem().and_then(|stem| stem.to_str()).unwrap_or_default();
+            let numbers: Vec<u64> = name.split('-').flat_map(str::parse).collect();
+            if let [tenant, partition, start, end] = numbers[..] {
+                let replica = ReplicaStore::new(self.clone(), TenantId(tenant), GroupId(partition));
+                replica.finish_install(&mark, SlotRange { start: start as u16, end: end as u16 });
+            }
+        }
+    }
 }
 
 impl ReplicaStore {
@@ -49,69 +87,115 @@ impl ReplicaStore {
         sink.chunk(chunk.into())
     }
 
+    /// Refuses a snapshot that reaches beyond `slots`, which are all that this replica owns here.
     pub fn stage(
         &self,
         chunks: &mut dyn Iterator<Item = io::Result<Bytes>>,
+        slots: SlotRange,
     ) -> io::Result<TempPath> {
-        let path = tempfile::NamedTempFile::new_in(&self.store.staging)?.into_temp_path();
-        let options = options::for_files();
-        let mut file = SstFileWriter::create(&options);
-        file.open(&path).map_err(io::Error::other)?;
+        delete_abandoned(&self.store.staging)?;
+        let token = tempfile::Builder::new()
+            .prefix("tmp")
+            .tempfile_in(&self.store.staging)?
+            .into_temp_path();
+        let dir = token.with_extension(STAGED);
+        fs::create_dir(&dir)?;
+        if let Err(error) = self.write_files(&dir, chunks, slots) {
+            let _ = fs::remove_dir_all(dir);
+            return Err(error);
+        }
+        crash_point("snapshot-staged");
+        Ok(token)
+    }
+
+    fn write_files(
+        &self,
+        dir: &Path,
+        chunks: &mut dyn Iterator<Item = io::Result<Bytes>>,
+        slots: SlotRange,
+    ) -> io::Result<()> {
+        let (data, state, options) = (self.data().scope, self.state().scope, options::for_files());
+        let (mut files, progress_key) =
+            (Files { dir, options: &options, open: None, count: 0 }, state.key(PROGRESS));
+        let mut was_state = true;
         for chunk in chunks {
             for record in records::decode(&chunk?) {
                 let (key, value) = record?;
-                let is_ours = self.data().scope.holds(key) || self.state().scope.holds(key);
-                let value =
-                    value.filter(|_| is_ours).ok_or_else(|| io::Error::other("a stray record"))?;
-                file.put(key, value).map_err(io::Error::other)?;
+                let value = value.filter(|_| data.holds(key) || state.holds(key));
+                let value = value.ok_or_else(|| io::Error::other("a stray record"))?;
+                if key == &progress_key[..] {
+                    let theirs = slots_of(&ReplicaState::decode(value)?);
+                    if theirs.start < slots.start || theirs.end > slots.end {
+                        return Err(io::Error::other("it is from before a split"));
+                    }
+                }
+                // One file across both would overlap every tenant that sorts between them.
+                if std::mem::replace(&mut was_state, state.holds(key)) != state.holds(key) {
+                    files.finish()?;
+                }
+                files.put(key, value).map_err(io::Error::other)?;
             }
         }
-        // This also fsyncs.
-        file.finish().map_err(io::Error::other)?;
-        crash_point("snapshot-staged");
-        Ok(path)
+        files.finish()?;
+        sync_parent(&dir.join("files"))
     }
 
-    pub fn install(&self, staged: TempPath) {
-        let mark = self.mark();
-        self.store.expect(staged.persist(&mark));
+    /// Replaces the replica, which owns `slots`, and returns its new state.
+    pub fn install(&self, staged: TempPath, slots: SlotRange) -> ReplicaState {
+        let name =
+            format!("{}-{}-{}-{}.{MARKED}", self.tenant, self.partition, slots.start, slots.end);
+        let mark = self.store.staging.join(name);
+        self.store.expect(fs::rename(staged.with_extension(STAGED), &mark));
         self.store.expect(sync_parent(&mark));
         crash_point("snapshot-marked");
-        self.finish_install();
+        self.finish_install(&mark, slots);
+        self.progress().expect("a snapshot holds its progress")
     }
 
-    /// Completes a marked install, if there is one. Must run before the replica is read.
-    pub fn finish_install(&self) {
-        let mark = self.mark();
-        if !self.store.expect(mark.try_exists()) {
-            return;
-        }
-        self.clear();
+    fn finish_install(&self, mark: &Path, slots: SlotRange) {
+        self.clear(slots);
         crash_point("snapshot-cleared");
-        // A copy, since moving the file would also remove the mark, and not durably.
+        // A copy, since a repeat needs the files.
         let mut options = IngestExternalFileOptions::default();
         options.set_move_files(false);
-        self.store.expect(self.store.db.ingest_external_file_opts(&options, vec![&mark]));
+        let files = self.store.expect(list(mark));
+        self.store.expect(self.store.db.ingest_external_file_opts(&options, files));
         self.forget();
         crash_point("snapshot-ingested");
-        self.unmark();
+        // Renamed first, so that no restart finds a mark with only some of its files.
+        let unmarked = mark.with_file_name(format!("done{}.{STAGED}", self.partition));
+        self.store.expect(fs::rename(mark, &unmarked).and_then(|()| sync_parent(mark)));
+        let _ = fs::remove_dir_all(unmarked);
         crash_point("snapshot-installed");
     }
+}
 
-    /// Deletes the replica for good. Safe to repeat.
-    pub fn erase(&self) {
-        self.unmark();
-        self.clear();
-    }
+struct Files<'a> {
+    dir: &'a Path,
+    options: &'a Options,
+    open: Option<SstFileWriter<'a>>,
+    count: usize,
+}
 
-    fn unmark(&self) {
-        match fs::remove_file(self.mark()) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            removed => self.store.expect(removed.and_then(|()| sync_parent(&self.mark()))),
+impl Files<'_> {
+    fn put(&mut self, key: &[u8], value: &[u8]) -> Result<(), rocksdb::Error> {
+        if let Some(mut full) = self.open.take_if(|file| file.file_size() >= FILE_BYTES) {
+            full.finish()?;
         }
+        let file = match &mut self.open {
+            Some(file) => file,
+            none => {
+                self.count += 1;
+                let file = SstFileWriter::create(self.options);
+                file.open(self.dir.join(format!("{}.sst", self.count)))?;
+                none.insert(file)
+            }
+        };
+        file.put(key, value)
     }
 
-    fn mark(&self) -> PathBuf {
-        self.store.staging.join(format!("{}.{MARKED}", self.footprint.partition))
+    /// This also fsyncs.
+    fn finish(&mut self) -> io::Result<()> {
+        self.open.take().map_or(Ok(()), |mut file| file.finish().map_err(io::Error::other))
     }
 }

@@ -2,10 +2,13 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use prost::Message;
 use roost_engine::layout::{Area, Keyspace};
 use roost_engine::{Direction, KeyRange, View};
-use roost_redis::slot::Slot;
+use roost_proto::node::ReplicaState;
+use roost_redis::slot::{SLOT_COUNT, Slot, SlotRange};
 
+use super::replica::PROGRESS;
 use super::{ReplicaStore, Scratch, compaction, records};
 use crate::meter;
 
@@ -140,11 +143,15 @@ fn a_snapshot_a_removal_and_a_new_owner_see_nothing_of_the_old() {
     assert_eq!(read_all(&replica), (true, false, 1));
 
     let mut chunk = Vec::new();
+    let state = ReplicaState { end_slot: SLOT_COUNT.into(), ..Default::default() }.encode_to_vec();
+    records::push(&mut chunk, &replica.state().scope.key(PROGRESS), Some(&state));
     records::push(&mut chunk, &replica.data().scope.key(&key("new")), Some(b"v"));
-    replica.install(replica.stage(&mut [Ok(chunk.into())].into_iter()).unwrap());
+    let stage = |slots| replica.stage(&mut [Ok(chunk.clone().into())].into_iter(), slots);
+    assert!(stage(SlotRange { start: 0, end: 16 }).is_err(), "it is from before a split");
+    replica.install(stage(SlotRange::ALL).unwrap(), SlotRange::ALL);
     assert_eq!(read_all(&replica), (false, true, 0));
 
-    let successor = ReplicaStore::new(replica.store.clone(), replica.footprint);
+    let successor = ReplicaStore::new(replica.store.clone(), replica.tenant, replica.partition);
     assert_eq!(get(&successor, &key("new")), (Some("v".into()), false));
     successor.erase();
     assert_eq!(read_all(&successor), (false, false, 0));

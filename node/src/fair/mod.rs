@@ -1,0 +1,26 @@
+//! Decides whose work runs next, and runs it.
+//!
+//! What is queued is a partition's **turn**. Reads and writes, small and large, each have a queue, so
+//! that like waits only behind like. A turn starts in its queue's CPU layer, and moves to the I/O
+//! layer when it first needs a file. The paper's four rules are:
+//!
+//! | rule | where |
+//! |---|---|
+//! | 1. The CPU layer charges RU, and the I/O layer charges reads from files. | `scheduler` |
+//! | 2. Each layer limits its concurrency, and writes have a ceiling in RU. | `queue`, `write_limit` |
+//! | 3. No tenant gets more than 90% while another waits. | `queue` |
+//! | 4. Others get extra I/O threads when one tenant holds all the basic ones. | `queue` |
+//!
+//! Only `workers` has threads or reads a clock.
+
+mod queue;
+mod scheduler;
+#[cfg(test)]
+mod tests;
+mod work;
+mod workers;
+mod write_limit;
+
+pub use queue::Owner;
+pub use work::{Class, Demand, Work};
+pub use workers::{Job, Spent, Workers, before_disk_read};

@@ -1,0 +1,227 @@
+//! Starts and removes replicas.
+//!
+//! Invariants:
+//! - A replica that is stored runs until the map holds an explicit removal with a newer epoch.
+//! - On a node, a slot has one owning replica. One that would overlap another waits.
+//! - A replica's first state is flushed before its group starts, so its log never lacks a base.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use futures_util::{FutureExt, StreamExt, stream};
+use roost_proto::cluster::{self, ClusterMap, Removal};
+use roost_proto::failpoint::crash_point;
+use roost_proto::node::ReplicaState;
+use roost_proto::{GroupId, TenantId, blocking};
+use roost_raft::founding_state;
+use roost_redis::slot::SlotRange;
+
+use crate::Node;
+use crate::partition::{Dormant, Machine, Partition, Shape};
+use crate::store::{ReplicaStore, slots_of};
+use crate::tenant::{Settings, Tenant};
+use crate::upkeep::Replica;
+
+/// Replicas that start together share their fsyncs.
+const CONCURRENT_STARTS: usize = 32;
+
+#[derive(Default)]
+pub struct Lifecycle {
+    pub is_stopping: bool,
+    /// The removals in the map that are done, by group and map version.
+    removed: HashSet<(GroupId, u64)>,
+}
+
+/// A replica that is about to start, and whether it should be its group's first leader.
+type Starter = (GroupId, Dormant, bool);
+
+impl Node {
+    pub(crate) async fn reconcile(self: Arc<Self>) {
+        let mut lifecycle = self.lifecycle.lock().await;
+        if lifecycle.is_stopping {
+            return;
+        }
+        let map = self.agent.map();
+        self.directory.learn(&map.members);
+        let mut removed = HashSet::new();
+        for removal in map.removals.iter().filter(|removal| removal.node == self.me) {
+            let key = (removal.partition.id, removal.version);
+            self.remove(removal, lifecycle.removed.contains(&key)).await;
+            removed.insert(key);
+        }
+        lifecycle.removed = removed;
+
+        // Children that are born from now on wait for the next pass, and keep their slots till then.
+        let born: Vec<_> = self.nursery.dormant.lock().drain().collect();
+        let starters = born.into_iter().map(|(id, dormant)| {
+            let leads = dormant.is_born_to_lead();
+            (id, dormant, leads)
+        });
+        self.start_all(&map, starters.collect()).await;
+
+        let mut starters = Vec::new();
+        for (tenant, intent) in map.partitions().filter(|(_, it)| it.replicas.contains(&self.me)) {
+            if self.replica(intent.id).is_none() {
+                starters.extend(self.create(tenant.id, intent).await);
+            }
+        }
+        self.start_all(&map, starters).await;
+        self.configure(&map);
+    }
+
+    fn configure(&self, map: &ClusterMap) {
+        let replicas: Vec<_> = self.replicas.read().values().cloned().collect();
+        let mut changed = HashSet::new();
+        self.tenants.write().retain(|&id, tenant| {
+            if let Some(intent) = map.tenant(id) {
+                let settings = Settings::new(intent, self.has_partition_quota);
+                if std::mem::replace(&mut *tenant.settings.write(), settings) != settings {
+                    changed.insert(id);
+                }
+            }
+            let is_gone = Arc::strong_count(tenant) == 1;
+            if is_gone {
+                self.workers.forget(id);
+            }
+            !is_gone
+        });
+        for replica in replicas {
+            let partition = &replica.partition;
+            let intent = map.tenant(partition.tenant.id).and_then(|tenant| {
+                let slot = u32::from(partition.shape().slots.start);
+                let position = tenant.partitions.partition_point(|it| it.start_slot < slot);
+                tenant.partitions.get(position).filter(|it| it.id == partition.id)
+            });
+            if partition.intent.read().as_ref() != intent {
+                *partition.intent.write() = intent.cloned();
+                replica.needs_upkeep();
+                // So that the flush between the cut and the child's start has little to write.
+                if intent.is_some_and(|intent| intent.split.is_some()) {
+                    let store = self.store.clone();
+                    tokio::task::spawn_blocking(move || store.flush());
+                }
+            } else if !changed.contains(&partition.tenant.id) {
+                continue;
+            }
+            partition.take_up_settings();
+        }
+    }
+
+    /// Prepares a replica that the map wants here and that is not stored. `None` if it must wait.
+    async fn create(&self, tenant: TenantId, intent: &cluster::Partition) -> Option<Starter> {
+        let is_founder = intent.founders.contains(&self.me);
+        let mut state = ReplicaState {
+            tenant,
+            start_slot: intent.start_slot,
+            end_slot: intent.end_slot,
+            epoch: intent.epoch,
+            ..ReplicaState::default()
+        };
+        if is_founder {
+            state.applied = founding_state(&intent.founders);
+        }
+        let store = self.replica_store(tenant, intent.id);
+        if let Some(old) = intent.heir_of.filter(|_| is_founder) {
+            self.inherit(old, store, state.clone()).await?;
+        } else if self.owns_any(tenant, intent.slots()) {
+            return None;
+        } else if is_founder {
+            let first = state.clone();
+            blocking(move || store.apply(&[], &first)).await;
+        }
+        Some((intent.id, Dormant::new(state), intent.founders.first() == Some(&self.me)))
+    }
+
+    /// Turns the replica of a partition that lost its majority into the first of a new one.
+    async fn inherit(&self, old: GroupId, heir: ReplicaStore, state: ReplicaState) -> Option<()> {
+        let Some(replica) = self.replicas.write().remove(&old) else {
+            tracing::error!(partition = %old, "cannot recover a partition that is not here");
+            return None;
+        };
+        let partition = replica.partition.clone();
+        self.host.stop(old).await;
+        partition.begin_salvage().await;
+        let (store, reader) = (partition.store.clone(), partition.store.clone());
+        let applied = blocking(move || reader.progress()).await.unwrap_or_default().applied;
+        self.host.salvage(old, Arc::new(Machine(partition.clone())), applied).await;
+        replica.stop().await;
+        blocking(move || store.bequeath(&heir, &state)).await;
+        self.host.remove(old).await;
+        self.agent.remove_replica(old);
+        Some(())
+    }
+
+    /// A parent lists its child before it narrows, so the running replicas are looked at first.
+    fn owns_any(&self, tenant: TenantId, slots: SlotRange) -> bool {
+        let overlaps = |other: SlotRange| other.start < slots.end && slots.start < other.end;
+        let is_running = |replica: &Arc<Replica>| {
+            replica.partition.tenant.id == tenant && overlaps(replica.partition.shape().slots)
+        };
+        let is_dormant = |it: &Dormant| it.state.tenant == tenant && overlaps(slots_of(&it.state));
+        self.replicas.read().values().any(is_running)
+            || self.nursery.dormant.lock().values().any(is_dormant)
+    }
+
+    async fn start_all(self: &Arc<Self>, map: &ClusterMap, starters: Vec<Starter>) {
+        if starters.iter().any(|(_, dormant, _)| dormant.state.applied.position.is_some()) {
+            self.flush().await;
+        }
+        let starts: Vec<_> =
+            starters.into_iter().map(|starter| self.start_replica(map, starter)).collect();
+        stream::iter(starts).buffer_unordered(CONCURRENT_STARTS).count().boxed().await;
+    }
+
+    async fn start_replica(self: &Arc<Self>, map: &ClusterMap, (id, dormant, leads): Starter) {
+        let (tenant, applied) = (dormant.state.tenant, dormant.state.applied.clone());
+        if dormant.is_born_to_lead() {
+            crash_point("split-flushed");
+        }
+        let (store, workers, nursery) =
+            (self.replica_store(tenant, id), self.workers.clone(), self.nursery.clone());
+        let partition = Partition::new(self.tenant(map, tenant), store, dormant, workers, nursery);
+        let group = self.host.start(id, Arc::new(Machine(partition.clone())), applied).await;
+        partition.attach(group.clone());
+        let replica = Replica::start(partition, group.clone(), self.agent.clone());
+        self.replicas.write().insert(id, replica);
+        if leads {
+            group.claim_first_term();
+        }
+    }
+
+    /// The removal stays in the stored map until this has finished, so a restart repeats it.
+    async fn remove(&self, removal: &Removal, was_done: bool) {
+        let id = removal.partition.id;
+        let dormant = self.nursery.dormant.lock().get(&id).map(|dormant| Shape::of(&dormant.state));
+        let running = self.replica(id);
+        match running.as_ref().map(|replica| replica.partition.shape()).or(dormant) {
+            Some(shape) if removal.partition.epoch <= shape.epoch => return,
+            None if was_done => return,
+            _ => {}
+        }
+        self.replicas.write().remove(&id);
+        self.nursery.dormant.lock().remove(&id);
+        if let Some(replica) = running {
+            replica.stop().await;
+        }
+        self.host.remove(id).await;
+        crash_point("removal-log-erased");
+        let store = self.replica_store(removal.tenant, id);
+        blocking(move || store.erase()).await;
+        self.agent.remove_replica(id);
+    }
+
+    fn tenant(&self, map: &ClusterMap, id: TenantId) -> Arc<Tenant> {
+        let new = || {
+            let tenant = Tenant::new(id);
+            if let Some(intent) = map.tenant(id) {
+                *tenant.settings.write() = Settings::new(intent, self.has_partition_quota);
+            }
+            Arc::new(tenant)
+        };
+        self.tenants.write().entry(id).or_insert_with(new).clone()
+    }
+
+    fn replica_store(&self, tenant: TenantId, partition: GroupId) -> ReplicaStore {
+        ReplicaStore::new(self.store.clone(), tenant, partition)
+    }
+}

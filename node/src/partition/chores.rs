@@ -1,0 +1,145 @@
+//! What a leader does that no request asks for.
+//!
+//! Expiry, collection and preparing a split run in background turns. A partition that is written to
+//! also does some in its own write turns, at its own cost, so that its writes cannot outrun them.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+use roost_engine::{Catalog, Context, Effects, Reclaimer, View};
+use roost_proto::RequestUnits;
+
+use super::answers::price;
+use super::eviction::Eviction;
+use super::leader::Leader;
+use super::listeners::Backlog;
+use super::pending::Basis;
+use super::split::Splitting;
+use super::workspace::FULL_ROUND_BYTES;
+use super::{Partition, unix_time};
+use crate::fair::Work;
+
+const RECORDS_PER_RECLAIM_STEP: usize = 256;
+const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
+
+/// Background turns leave most of a round to clients.
+const BACKGROUND_ROUND_BYTES: usize = FULL_ROUND_BYTES / 4;
+
+pub struct Chores {
+    /// By clients, since reclaiming last kept up with them.
+    written_records: usize,
+    last_sweep: Instant,
+}
+
+impl Chores {
+    pub fn new(now: Instant) -> Self {
+        Self { written_records: 0, last_sweep: now }
+    }
+
+    pub fn note_written(&mut self, records: usize) {
+        self.written_records += records;
+    }
+
+    fn is_sweep_due(&self, now: Instant) -> bool {
+        now.saturating_duration_since(self.last_sweep) > SWEEP_INTERVAL
+    }
+}
+
+impl Leader {
+    pub fn do_chores(
+        &mut self,
+        partition: &Partition,
+        backlog: &Backlog,
+        work: Work,
+    ) -> RequestUnits {
+        let now = Instant::now();
+        let is_sweep_due = self.chores.is_sweep_due(now);
+        if is_sweep_due {
+            self.chores.last_sweep = now;
+            self.sessions.expire(now, &mut self.workspace.open.state);
+        }
+        self.waiters.sweep(now, is_sweep_due);
+        self.onlookers.listeners.deliver(backlog, now);
+        self.splitting.follow_intent(partition, &mut self.workspace.catalog);
+
+        let mut cost = RequestUnits::default();
+        let mut steps = self.chores.written_records / RECORDS_PER_RECLAIM_STEP;
+        self.chores.written_records %= RECORDS_PER_RECLAIM_STEP;
+        if work == Work::Background {
+            cost += self.shed_excess(partition);
+            steps += 1;
+        }
+        for _ in 0..steps {
+            if self.splitting.is_preparing() && self.may_write_up_to(2 * FULL_ROUND_BYTES) {
+                cost += self
+                    .step(partition, |own, view, catalog, context| {
+                        own.splitting.step(view, catalog, context)
+                    })
+                    .0;
+            }
+            if !self.reclaimer.has_work(unix_time().as_millis() as u64)
+                || !self.may_write_up_to(2 * FULL_ROUND_BYTES)
+            {
+                continue;
+            }
+            cost += self
+                .step(partition, |own, view, catalog, context| {
+                    own.reclaimer.step(view, catalog, context)
+                })
+                .0;
+        }
+        self.wake_waiters(partition);
+        self.measure_excess(partition);
+        cost
+    }
+
+    pub fn has_background_work(&self, now_ms: u64) -> bool {
+        self.may_write_up_to(BACKGROUND_ROUND_BYTES)
+            && (self.reclaimer.has_work(now_ms)
+                || self.splitting.is_preparing()
+                || self.eviction.excess_bytes > 0)
+    }
+
+    /// Whether a turn would find something to do.
+    pub fn is_due(&self, now: Instant, now_ms: u64) -> bool {
+        self.has_background_work(now_ms)
+            || !self.onlookers.listeners.is_empty()
+            || self.waiters.has_woken()
+            || self.chores.is_sweep_due(now)
+                && !(self.sessions.is_empty() && self.waiters.is_empty())
+    }
+
+    fn may_write_up_to(&self, round_bytes: usize) -> bool {
+        self.workspace.open.data.written_bytes < round_bytes && !self.splitting.is_imminent()
+    }
+
+    /// Runs one step of housekeeping into the open round. Returns its cost, and whether it wrote.
+    pub fn step(
+        &mut self,
+        partition: &Partition,
+        work: impl FnOnce(Steppers, &dyn View, &mut Catalog, Context) -> Effects,
+    ) -> (RequestUnits, bool) {
+        let settings = partition.settings();
+        let context = Context {
+            tracks_keys: self.tracks_keys(),
+            ..partition.context(&settings, unix_time())
+        };
+        let helpers = Steppers {
+            reclaimer: &mut self.reclaimer,
+            eviction: &mut self.eviction,
+            splitting: &mut self.splitting,
+        };
+        let effects =
+            self.workspace.read(&partition.store, &Cell::new(Basis::Open), |view, catalog| {
+                work(helpers, view, catalog, context)
+            });
+        (price(&effects, 0, 1), self.write(partition, effects, context.now_ms))
+    }
+}
+
+/// The parts of a leader that take steps.
+pub struct Steppers<'a> {
+    pub reclaimer: &'a mut Reclaimer,
+    pub eviction: &'a mut Eviction,
+    pub splitting: &'a mut Splitting,
+}

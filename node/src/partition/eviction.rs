@@ -1,0 +1,110 @@
+//! Keeps a tenant within its storage quota: by refusing writes, or by evicting.
+//!
+//! A write makes room for itself. An excess that it did not cause, such as a lowered quota, is shed in
+//! the background, by each partition in proportion to its size.
+
+use roost_engine::{Effects, Evictor};
+use roost_proto::RequestUnits;
+use roost_redis::Eviction as Policy;
+use roost_redis::slot::SLOT_COUNT;
+
+use super::Partition;
+use super::leader::Leader;
+use crate::meter;
+use crate::tenant::{Elsewhere, Settings};
+
+/// A write may evict twice its size, and this much more, since it may store more than it carries.
+const EXTRA_EVICTED_BYTES: u64 = 4 << 10;
+
+#[derive(Default)]
+pub struct Eviction {
+    evictor: Evictor,
+    /// What this partition should shed in the background.
+    pub excess_bytes: u64,
+    /// The partition's size when it last found nothing to evict.
+    stuck_at_bytes: Option<u64>,
+}
+
+impl Eviction {
+    pub fn observe(&mut self, effects: &Effects, now_ms: u64) {
+        self.evictor.observe(effects, now_ms);
+    }
+}
+
+impl Leader {
+    /// How much this partition may hold, given what the others do.
+    pub fn storage_allowance(&self, partition: &Partition, settings: &Settings) -> Option<u64> {
+        Some(settings.storage_bytes?.saturating_sub(self.elsewhere(partition).bytes))
+    }
+
+    /// Returns whether a write may add data. Like Redis, it lets the last one pass the limit.
+    pub fn make_room(
+        &mut self,
+        partition: &Partition,
+        settings: &Settings,
+        allowance: u64,
+        command_bytes: usize,
+        work: &mut RequestUnits,
+    ) -> bool {
+        let stored = self.stored_bytes();
+        if stored < allowance || settings.eviction == Policy::Never {
+            return stored < allowance;
+        }
+        let wanted = (stored - allowance + 1).min(2 * command_bytes as u64 + EXTRA_EVICTED_BYTES);
+        while stored - self.stored_bytes() < wanted && self.workspace.has_room() {
+            let (cost, has_evicted) =
+                self.evict(partition, settings.eviction, wanted - (stored - self.stored_bytes()));
+            *work += cost;
+            if !has_evicted {
+                // An empty partition's tenant is full of keys that the others can evict.
+                return self.stored_bytes() == 0;
+            }
+        }
+        true
+    }
+
+    pub fn measure_excess(&mut self, partition: &Partition) {
+        let (limit, policy) = {
+            let settings = partition.tenant.settings.read();
+            (settings.storage_bytes, settings.eviction)
+        };
+        self.eviction.excess_bytes = 0;
+        let Some(limit) = limit else { return };
+        let (stored, elsewhere, slots) =
+            (self.stored_bytes(), self.elsewhere(partition), partition.shape().slots);
+        if policy != Policy::Never && self.eviction.stuck_at_bytes != Some(stored) {
+            let by_slots = f64::from(slots.end - slots.start) / f64::from(SLOT_COUNT);
+            let own_part = (limit as f64 * elsewhere.own_fraction.unwrap_or(by_slots)) as u64;
+            self.eviction.excess_bytes = (stored + elsewhere.bytes)
+                .saturating_sub(limit)
+                .min(stored.saturating_sub(own_part));
+        }
+    }
+
+    pub fn shed_excess(&mut self, partition: &Partition) -> RequestUnits {
+        let excess = self.eviction.excess_bytes;
+        if excess == 0 || !self.has_room() {
+            return RequestUnits::default();
+        }
+        let (cost, has_evicted) = self.evict(partition, partition.settings().eviction, excess);
+        self.eviction.stuck_at_bytes = (!has_evicted).then(|| self.stored_bytes());
+        cost
+    }
+
+    fn evict(&mut self, partition: &Partition, policy: Policy, bytes: u64) -> (RequestUnits, bool) {
+        let spent = self.step(partition, |own, view, catalog, context| {
+            own.eviction.evictor.evict(view, catalog, context, policy, bytes)
+        });
+        // The next command does not pay for these reads.
+        meter::take();
+        spent
+    }
+
+    fn elsewhere(&self, partition: &Partition) -> Elsewhere {
+        partition.tenant.storage.lock().update(partition.id, self.stored_bytes())
+    }
+
+    fn stored_bytes(&self) -> u64 {
+        self.workspace.catalog.tables().iter().map(|table| table.bytes).sum()
+    }
+}

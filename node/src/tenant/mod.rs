@@ -1,0 +1,83 @@
+//! What one tenant's replicas on this node share.
+
+mod big_keys;
+mod storage;
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use big_keys::BigKeys;
+use parking_lot::{Mutex, RwLock};
+use roost_proto::meta::TenantReport;
+use roost_proto::{TenantId, cluster};
+use roost_redis::Eviction;
+use roost_redis::limits::TABLES;
+pub use storage::{Elsewhere, Storage};
+
+/// A partition may use this many times its even share of the tenant's quota.
+const PARTITION_BURST: f64 = 3.0;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Settings {
+    pub sharded: bool,
+    pub replicas: usize,
+    pub default_ttl_ms: [Option<u64>; TABLES as usize],
+    pub weight: u64,
+    /// In RU per second.
+    pub partition_quota: Option<f64>,
+    pub storage_bytes: Option<u64>,
+    pub eviction: Eviction,
+    pub buffer_limit_bytes: u64,
+    pub bypass_cache: bool,
+}
+
+impl Settings {
+    pub fn new(tenant: &cluster::Tenant, has_partition_quota: bool) -> Self {
+        let mut default_ttl_ms = [None; TABLES as usize];
+        for table in &tenant.tables {
+            default_ttl_ms[table.index as usize] = table.default_ttl_ms;
+        }
+        let settings = &tenant.settings;
+        let quota = settings.quota_ru.filter(|_| has_partition_quota);
+        Self {
+            sharded: tenant.sharded,
+            replicas: tenant.partitions[0].replicas.len(),
+            default_ttl_ms,
+            weight: settings.weight(),
+            partition_quota: quota
+                .map(|quota| PARTITION_BURST * quota as f64 / tenant.partitions.len() as f64),
+            storage_bytes: settings.storage_bytes,
+            eviction: settings.eviction.as_deref().and_then(Eviction::named).unwrap_or_default(),
+            buffer_limit_bytes: settings.buffer_limit_bytes(),
+            bypass_cache: settings.bypass_cache,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Tenant {
+    pub id: TenantId,
+    pub settings: RwLock<Settings>,
+    /// Requests that are queued, and writes and replies that wait for the log.
+    pub buffered_bytes: AtomicU64,
+    pub storage: Mutex<Storage>,
+    pub big_keys: Mutex<BigKeys>,
+}
+
+impl Tenant {
+    pub fn new(id: TenantId) -> Self {
+        Self { id, ..Self::default() }
+    }
+
+    /// `None` if there is nothing to tell.
+    pub fn report(&self, now: Instant) -> Option<TenantReport> {
+        let buffered_bytes = self.buffered_bytes.load(Ordering::Relaxed);
+        let big_keys = self.big_keys.lock().ranking(now);
+        (buffered_bytes > 0 || !big_keys.is_empty()).then(|| TenantReport {
+            tenant: self.id,
+            buffered_bytes,
+            big_keys,
+            ..TenantReport::default()
+        })
+    }
+}

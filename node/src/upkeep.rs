@@ -1,0 +1,231 @@
+//! What a node does by the clock: it reports on its replicas, moves their voters and leaders toward
+//! the map, and watches its disk. A replica that sleeps, and is as the map wants, costs nearly nothing.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use roost_proto::agent::Agent;
+use roost_proto::meta::ReplicaReport;
+use roost_proto::{MemberId, cluster};
+use roost_raft::Group;
+use tokio::sync::Semaphore;
+
+use crate::Node;
+use crate::partition::{Partition, unix_time};
+
+const TICK: Duration = Duration::from_millis(200);
+const PRESSURE_INTERVAL: Duration = Duration::from_millis(100);
+
+/// A node that has just returned must show that it stays before it is given leaders back.
+const PROBATION: Duration = Duration::from_secs(3);
+const CONCURRENT_HANDOVERS: usize = 16;
+
+pub struct Replica {
+    pub partition: Arc<Partition>,
+    pub group: Arc<Group>,
+    agent: Arc<Agent>,
+    /// Something may differ from the map or from the last report, even if the group sleeps.
+    needs_upkeep: AtomicBool,
+    /// A change of voters or of leader is under way.
+    is_changing: AtomicBool,
+    preferred_ready_since: Mutex<Option<Instant>>,
+    /// `None` once it has stopped.
+    last_report: Mutex<Option<ReplicaReport>>,
+}
+
+impl Replica {
+    pub fn start(partition: Arc<Partition>, group: Arc<Group>, agent: Arc<Agent>) -> Arc<Self> {
+        let replica = Arc::new(Self {
+            partition,
+            group,
+            agent,
+            needs_upkeep: true.into(),
+            is_changing: false.into(),
+            preferred_ready_since: Mutex::default(),
+            last_report: Mutex::new(Some(ReplicaReport::default())),
+        });
+        let weak = Arc::downgrade(&replica);
+        replica.group.on_role_change(move || {
+            if let Some(replica) = weak.upgrade() {
+                replica.partition.wake();
+                replica.needs_upkeep();
+                replica.report();
+            }
+        });
+        replica
+    }
+
+    /// Returns once it will write and report nothing more.
+    pub async fn stop(&self) {
+        self.partition.detach().await;
+        *self.last_report.lock() = None;
+    }
+
+    pub fn needs_upkeep(&self) {
+        self.needs_upkeep.store(true, Ordering::Relaxed);
+    }
+
+    fn report(&self) -> Option<ReplicaReport> {
+        let mut last = self.last_report.lock();
+        let (last, partition) = (last.as_mut()?, &self.partition);
+        let (progress, shape) = (self.group.progress(), partition.shape());
+        let report = ReplicaReport {
+            partition: partition.id,
+            term: progress.term,
+            leading: self.group.leading_term() == Some(progress.term),
+            applied_index: progress.applied_index,
+            purged_index: progress.purged_index,
+            caught_up: progress.caught_up,
+            keys: partition.keys.load(Ordering::Relaxed),
+            bytes: partition.bytes.load(Ordering::Relaxed),
+            tenant: partition.tenant.id,
+            epoch: shape.epoch,
+            start_slot: shape.slots.start.into(),
+            end_slot: shape.slots.end.into(),
+            voters: progress.voters,
+            learners: progress.learners,
+            members_settled: progress.members_settled,
+            last_index: progress.last_index,
+            work: partition.work.load(Ordering::Relaxed),
+            received_bytes: progress.received_bytes,
+        };
+        if report != *last {
+            self.agent.set_replica(report.clone());
+            let standing = |it: &ReplicaReport| (it.term, it.leading, it.epoch, it.members_settled);
+            if standing(&report) != standing(last) || report.caught_up != last.caught_up {
+                self.agent.report_now();
+            }
+            last.clone_from(&report);
+        }
+        Some(report)
+    }
+
+    fn tend(self: &Arc<Self>, me: MemberId, handovers: &Arc<Semaphore>, now: Instant) {
+        let Some(report) = self.report() else { return };
+        let intent = self.partition.intent.read();
+        let Some(intent) = intent.as_ref().filter(|_| report.leading) else {
+            *self.preferred_ready_since.lock() = None;
+            return;
+        };
+        if !has_members(&report, intent) {
+            let (group, wanted) = (self.group.clone(), intent.replicas.clone());
+            self.change(async move { group.move_toward(&wanted).await });
+        } else if let Some(&preferred) = intent.replicas.first().filter(|&&first| first != me) {
+            let mut since = self.preferred_ready_since.lock();
+            *since = report.caught_up.contains(&preferred).then(|| since.unwrap_or(now));
+            // A new leader would have to count the keys again.
+            let is_due =
+                since.is_some_and(|since| now - since >= PROBATION) && intent.split.is_none();
+            if is_due && let Ok(turn) = handovers.clone().try_acquire_owned() {
+                *since = None;
+                let group = self.group.clone();
+                self.change(async move { drop((group.hand_over_to(preferred).await, turn)) });
+            }
+        } else {
+            return;
+        }
+        self.needs_upkeep();
+    }
+
+    fn change(self: &Arc<Self>, step: impl Future<Output = ()> + Send + 'static) {
+        if !self.is_changing.swap(true, Ordering::Relaxed) {
+            let replica = self.clone();
+            tokio::spawn(async move {
+                step.await;
+                replica.is_changing.store(false, Ordering::Relaxed);
+            });
+        }
+    }
+}
+
+fn has_members(report: &ReplicaReport, intent: &cluster::Partition) -> bool {
+    report.members_settled
+        && report.learners.is_empty()
+        && report.voters.len() == intent.replicas.len()
+        && report.voters.iter().all(|voter| intent.replicas.contains(voter))
+}
+
+/// The file system that holds the data.
+pub struct Disk {
+    path: PathBuf,
+    measured: Mutex<Option<(u64, u64)>>,
+}
+
+impl Disk {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, measured: Mutex::default() }
+    }
+
+    pub fn size_and_free_bytes(&self) -> Option<(u64, u64)> {
+        *self.measured.lock()
+    }
+
+    fn measure(&self) {
+        let bytes = |it: nix::sys::statvfs::Statvfs| {
+            (it.blocks() * it.fragment_size(), it.blocks_available() * it.fragment_size())
+        };
+        let measured = nix::sys::statvfs::statvfs(&self.path).ok().map(bytes);
+        *self.measured.lock() = measured;
+    }
+}
+
+impl Node {
+    pub(crate) fn start_upkeep(self: &Arc<Self>) -> io::Result<()> {
+        tokio::spawn(self.clone().tend_replicas());
+        tokio::spawn(self.clone().follow_allowances());
+        let node = self.clone();
+        tokio::spawn(async move {
+            loop {
+                node.nursery.changed.notified().await;
+                node.clone().reconcile().await;
+            }
+        });
+        let node = self.clone();
+        let watch_disk = move || loop {
+            node.disk.measure();
+            node.workers.adjust_write_limit(node.store.pressure());
+            std::thread::sleep(PRESSURE_INTERVAL);
+        };
+        std::thread::Builder::new().name("disk-watch".into()).spawn(watch_disk).map(drop)
+    }
+
+    async fn tend_replicas(self: Arc<Self>) {
+        let handovers = Arc::new(Semaphore::new(CONCURRENT_HANDOVERS));
+        loop {
+            tokio::time::sleep(TICK).await;
+            let (now, now_ms) = (Instant::now(), unix_time().as_millis() as u64);
+            for replica in self.replicas.read().values() {
+                replica.partition.wake_if_due(now, now_ms);
+                if replica.needs_upkeep.swap(false, Ordering::Relaxed) || !replica.group.is_asleep()
+                {
+                    replica.tend(self.me, &handovers, now);
+                }
+            }
+        }
+    }
+
+    async fn follow_allowances(self: Arc<Self>) {
+        let mut allowances = self.agent.allowances();
+        loop {
+            let latest = allowances.borrow_and_update().clone();
+            for storage in &latest.storage {
+                let Some(tenant) = self.tenants.read().get(&storage.tenant).cloned() else {
+                    continue;
+                };
+                let limit = tenant.settings.read().storage_bytes;
+                tenant.storage.lock().learn(storage);
+                // Partitions that nobody writes to must shed their part too.
+                if limit.is_some_and(|limit| storage.bytes > limit) {
+                    let replicas =
+                        storage.partitions.iter().filter_map(|it| self.replica(it.partition));
+                    replicas.for_each(|replica| replica.partition.wake());
+                }
+            }
+            let _ = allowances.changed().await;
+        }
+    }
+}
