@@ -39,12 +39,12 @@ pub fn find(usage: &Series) -> Cycles {
         let totals = running_totals(&remainder);
         let patterns: Vec<_> = propose(&remainder, &totals, &mut planner)
             .into_iter()
-            .filter(|period| !periods.iter().any(|found| found % period == 0))
+            .filter(|period| !periods.iter().any(|found: &usize| found.is_multiple_of(*period)))
             .filter_map(|period| fold(&remainder, &totals, period))
             .collect();
         let Some(best) = patterns.iter().max_by(|a, b| a.gain.total_cmp(&b.gain)) else { break };
         // A multiple of a period explains all that the period does. It gets its turn afterwards.
-        let divides = |other: &&Pattern| best.profile.len() % other.profile.len() == 0;
+        let divides = |other: &&Pattern| best.profile.len().is_multiple_of(other.profile.len());
         let share = |other: &Pattern| if other.profile.len() == DAY { 0.2 } else { 0.8 };
         let shorter = patterns.iter().filter(divides).find(|p| p.gain >= share(p) * best.gain);
         let profile = &shorter.unwrap_or(best).profile;

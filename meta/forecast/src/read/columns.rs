@@ -142,10 +142,10 @@ impl Chooser<'_> {
 
     fn numbers_the_rows(&self, column: usize) -> bool {
         let numbers = self.table.sample().iter().map(|row| row.cell(column).parse::<u32>().ok());
-        let steps = numbers.clone().zip(numbers.skip(1));
+        let mut steps = numbers.clone().zip(numbers.skip(1));
         ROW_NUMBER_NAMES.iter().any(|name| self.is_called(column, name))
             && self.table.header.is_some()
-            && steps.into_iter().all(|(a, b)| a.is_some() && a.and_then(|a| a.checked_add(1)) == b)
+            && steps.all(|(a, b)| a.is_some() && a.and_then(|a| a.checked_add(1)) == b)
     }
 
     fn is_called(&self, column: usize, name: &str) -> bool {

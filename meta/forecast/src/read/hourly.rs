@@ -1,7 +1,7 @@
 //! From rows at any times, in any order, to one value an hour.
 
 use super::{Duplicates, ReadError, ReadOptions};
-use crate::{HISTORY_HOURS, History, format_hour};
+use crate::{History, format_hour};
 
 const HOUR: i64 = 3_600_000;
 const DAY: i64 = 24 * HOUR;
@@ -75,9 +75,9 @@ pub fn resample(
         let hours = until_next.unwrap_or(hours_a_row).clamp(1, hours_a_row) as usize;
         let shares = if options.sum { hours as f64 } else { 1.0 };
         let start = (hour_of(sample) - first_hour) as usize;
-        for hour in start..start + hours {
-            usage[hour].add(sample.usage.map(|value| value / shares));
-            quota[hour].add(sample.quota);
+        for (usage, quota) in usage[start..].iter_mut().zip(&mut quota[start..]).take(hours) {
+            usage.add(sample.usage.map(|value| value / shares));
+            quota.add(sample.quota);
         }
     }
     let mut usage: Vec<_> =
@@ -139,8 +139,7 @@ fn check_span(samples: &[Sample]) -> Result<(), ReadError> {
     for (index, pair) in samples.windows(2).enumerate() {
         let gap = pair[1].millisecond - pair[0].millisecond;
         let (before, after) = (index + 1, samples.len() - index - 1);
-        let is_stray =
-            after <= STRAY_ROWS && before > HISTORY_HOURS / 24 && gap > LONGEST_STEP + DAY;
+        let is_stray = after <= STRAY_ROWS && before > 10 * after && gap > LONGEST_STEP + DAY;
         if gap > LONGEST_GAP || is_stray {
             let (stray, other) = if after <= before { (1, 0) } else { (0, 1) };
             return far(

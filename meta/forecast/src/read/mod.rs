@@ -105,8 +105,9 @@ pub fn read_csv_with(bytes: &[u8], options: &ReadOptions) -> Result<Reading, Rea
     let columns = columns::choose(&table, options)?;
     table.keep_data(columns.time, columns.usage, &mut notes)?;
     let times = times::read(&table.rows, &columns, options.date_order, &mut notes)?;
-    let usage = numbers::read(&table, columns.usage, options.decimal)?;
-    let quota = columns.quota.map(|at| numbers::read(&table, at, options.decimal)).transpose()?;
+    let numbers = |column, sibling| numbers::read(&table, column, sibling, options.decimal);
+    let usage = numbers(columns.usage, columns.quota)?;
+    let quota = columns.quota.map(|quota| numbers(quota, Some(columns.usage))).transpose()?;
     let sample = |(index, row): (usize, &table::Row)| hourly::Sample {
         line: row.line,
         millisecond: times[index],

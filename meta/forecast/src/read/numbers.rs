@@ -13,8 +13,13 @@ pub fn is_missing(cell: &str) -> bool {
 }
 
 pub fn is_number(cell: &str) -> bool {
+    both_readings(cell) != (None, None)
+}
+
+/// With a decimal point, and with a decimal comma.
+fn both_readings(cell: &str) -> (Option<f64>, Option<f64>) {
     let (digits, _) = split_unit(cell);
-    parse(digits, Decimal::Point).or_else(|| parse(digits, Decimal::Comma)).is_some()
+    (parse(digits, Decimal::Point), parse(digits, Decimal::Comma))
 }
 
 fn split_unit(cell: &str) -> (&str, &str) {
@@ -45,19 +50,21 @@ fn parse(text: &str, decimal: Decimal) -> Option<f64> {
     plain.parse().ok().filter(|number: &f64| number.is_finite())
 }
 
-/// A value for each row.
+/// A value for each row. The `sibling` column may show the decimal mark where this one does not.
 pub fn read(
     table: &Table,
     column: usize,
+    sibling: Option<usize>,
     decimal: Option<Decimal>,
 ) -> Result<Vec<Option<f64>>, ReadError> {
     let about = |row: &Row, problem: &str| {
         ReadError::at(row.line, format!("{} {problem}", quoted(row.cell(column))))
     };
-    let decimal = decimal.map_or_else(|| find_decimal(table, column), Ok).map_err(|row| {
-        let remedy = "give the decimal mark with --decimal point or --decimal comma";
-        about(row, &format!("could have decimals or thousands; {remedy}"))
-    })?;
+    let decimal =
+        decimal.map_or_else(|| find_decimal(table, column, sibling), Ok).map_err(|row| {
+            let remedy = "give the decimal mark with --decimal point or --decimal comma";
+            about(row, &format!("could have decimals or thousands; {remedy}"))
+        })?;
     let mut first_unit = None;
     let mut values = Vec::with_capacity(table.rows.len());
     for row in &table.rows {
@@ -87,23 +94,34 @@ pub fn read(
     Ok(values)
 }
 
+/// The mark in the first cell that can be read in only one way.
+fn evident_decimal(table: &Table, column: usize) -> Option<Decimal> {
+    table.rows.iter().find_map(|row| match both_readings(row.cell(column)) {
+        (Some(_), None) => Some(Decimal::Point),
+        (None, Some(_)) => Some(Decimal::Comma),
+        _ => None,
+    })
+}
+
 /// An error is the first row whose value depends on a mark that nothing settles.
-fn find_decimal(table: &Table, column: usize) -> Result<Decimal, &Row> {
+fn find_decimal(table: &Table, column: usize, sibling: Option<usize>) -> Result<Decimal, &Row> {
+    if let Some(decimal) = evident_decimal(table, column) {
+        return Ok(decimal);
+    }
     let (mut ambiguous, mut largest_ambiguous, mut largest_bare) = (None, 0.0, 0.0);
     for row in &table.rows {
-        let (digits, _) = split_unit(row.cell(column));
-        match (parse(digits, Decimal::Point), parse(digits, Decimal::Comma)) {
-            (Some(_), None) => return Ok(Decimal::Point),
-            (None, Some(_)) => return Ok(Decimal::Comma),
+        match both_readings(row.cell(column)) {
             (Some(a), Some(b)) if a != b => {
                 ambiguous = ambiguous.or(Some(row));
                 largest_ambiguous = a.min(b).max(largest_ambiguous);
             }
-            (Some(value), _) => largest_bare = value.max(largest_bare),
-            (None, None) => {}
+            (value, _) => largest_bare = value.unwrap_or(0.0).max(largest_bare),
         }
     }
     let Some(row) = ambiguous else { return Ok(Decimal::Point) };
+    if let Some(decimal) = sibling.and_then(|sibling| evident_decimal(table, sibling)) {
+        return Ok(decimal);
+    }
     // Left are only the likes of 1.234 and 1,234. If a bare 987 dwarfs them all, they are thousands.
     let are_thousands = largest_bare < 1000.0 && largest_bare > 10.0 * largest_ambiguous;
     match (row.cell(column).contains('.'), are_thousands) {

@@ -150,7 +150,8 @@ impl Table {
         let first_line = self.rows[self.first_data].line;
         self.rows.retain(|row| {
             if row.line < first_line {
-                return stamp::parse(row.cell(time)).is_some() || is_number(row.cell(usage));
+                let (time, usage) = (row.cell(time), row.cell(usage));
+                return stamp::parse(time).is_some() || is_number(time) || is_number(usage);
             }
             let label = row.cell(time).trim_end_matches([':', 's']);
             let is_summary = SUMMARIES.iter().any(|word| label.eq_ignore_ascii_case(word));

@@ -117,6 +117,7 @@ fn the_column_or_an_option_settles_the_decimal_mark() {
     ] {
         assert_eq!(read(&format!("@0;{}\n@1;{}", cells[0], cells[1])), history(&values));
     }
+    assert_eq!(read("time;usage;quota\n@0;1,5;5.000").quota, [Some(5000.0)]);
     assert_eq!(read("@0,1.234"), history(&[1.234]));
     let options = ReadOptions { decimal: Some(Decimal::Comma), ..ReadOptions::default() };
     assert_eq!(read_with("@0;1.234", &options), history(&[1234.0]));
@@ -177,6 +178,7 @@ fn errors_name_the_line_and_the_remedy() {
         ("@0;7\n@1;1,234", 2, "--decimal"),
         ("@0;1.5\n@1;1,5", 2, "decimal point"),
         ("time,usage\n@0,about 5\n@1,1", 2, "not a number"),
+        ("ts,usage\n1769868000,about 5\n1769871600,1", 2, "not a number"),
         ("@0,1\n@1,inf", 2, "not a number"),
         ("@0,1\n@1,-1", 2, "negative"),
         ("@0,900 MB\n@1,1.1 GB", 2, "unit of line 1"),
