@@ -1,30 +1,74 @@
-//! What one tenant is doing on this proxy: its clients, counters, slow log and monitors.
+//! What one tenant is doing on this proxy. It outlives changes to the tenant.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::fmt::Write;
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
+use roost_proto::RequestUnits;
+use roost_proto::common::Limit;
 use roost_redis::Reply;
 use roost_redis::table::Command;
+use tokio::sync::Notify;
 
+use crate::buffers::Buffers;
 use crate::client::Client;
+use crate::hot_keys::HotKeys;
+use crate::quota::{Estimates, Pacer, Quota};
+use crate::refusals::Refusals;
 
 pub const SLOW: Duration = Duration::from_millis(10);
 pub const SLOW_LOG_ENTRIES: usize = 128;
 const SLOW_LOG_ARGUMENTS: usize = 32;
 const SLOW_LOG_ARGUMENT_BYTES: usize = 128;
 
+pub const MAX_MONITORS: usize = 16;
+
+/// A monitor is shown about this much of a command.
+const MONITORED_BYTES: usize = 4 << 10;
+
+/// The proxy's own answers are priced as cached reads. A capped tenant gets them at twice its quota,
+/// and at least at this, without being charged.
+const MIN_ANSWERS_RU: u64 = 2500;
+
+/// A tenant's costly chores get one part in this many of a core.
+const CPU_PARTS: u32 = 10;
+const CHORE_GRACE: Duration = Duration::from_secs(1);
+
 #[derive(Default)]
+pub struct Lookups {
+    pub hits: AtomicU64,
+    pub misses: AtomicU64,
+}
+
+impl Lookups {
+    pub fn add(&self, hits: u64, misses: u64) {
+        for (counter, count) in [(&self.hits, hits), (&self.misses, misses)] {
+            if count > 0 {
+                counter.fetch_add(count, Ordering::Relaxed);
+            }
+        }
+    }
+}
+
 pub struct Activity {
+    pub quota: Quota,
+    pub estimates: Estimates,
+    pub buffers: Buffers,
+    pub refusals: Refusals,
+    pub hot_keys: HotKeys,
+    chores: Pacer,
     pub clients: Mutex<BTreeMap<i64, Arc<Client>>>,
     pub monitors: RwLock<Vec<Arc<Client>>>,
     pub connections: AtomicU64,
     pub commands: AtomicU64,
-    pub request_units: AtomicU64,
+    pub throttled: AtomicU64,
+    pub follower_reads: AtomicU64,
+    pub proxy_cache: Lookups,
+    pub node_cache: Lookups,
     /// Newest first, as SLOWLOG GET gives them.
     pub slow_log: Mutex<VecDeque<Reply>>,
     slow_entries: AtomicU64,
@@ -35,23 +79,92 @@ pub fn unix_time() -> Duration {
 }
 
 impl Activity {
-    /// Counts a command, and shows it to monitors.
-    pub fn note(&self, client: &Client, table: u8, command: &Command) {
-        self.commands.fetch_add(1, Ordering::Relaxed);
+    pub fn new(alarm: Arc<Notify>) -> Self {
+        Self {
+            quota: Quota::new(alarm),
+            estimates: Estimates::default(),
+            buffers: Buffers::default(),
+            refusals: Refusals::default(),
+            hot_keys: HotKeys::default(),
+            chores: Pacer::default(),
+            clients: Mutex::default(),
+            monitors: RwLock::default(),
+            connections: AtomicU64::new(0),
+            commands: AtomicU64::new(0),
+            throttled: AtomicU64::new(0),
+            follower_reads: AtomicU64::new(0),
+            proxy_cache: Lookups::default(),
+            node_cache: Lookups::default(),
+            slow_log: Mutex::default(),
+            slow_entries: AtomicU64::new(0),
+        }
+    }
+
+    /// Counts commands and their keys, and shows them to monitors.
+    pub fn note<'a>(
+        &self,
+        client: &Client,
+        table: u8,
+        commands: impl Iterator<Item = &'a Command> + Clone,
+        now: Instant,
+    ) {
+        self.commands.fetch_add(commands.clone().count() as u64, Ordering::Relaxed);
+        self.hot_keys.note(table, commands.clone(), now);
         let monitors = self.monitors.read();
-        if monitors.is_empty() {
-            return;
+        if !monitors.is_empty() {
+            let (time, mut lines) = (unix_time(), Vec::new());
+            let (seconds, micros) = (time.as_secs(), time.subsec_micros());
+            let prefix = format!("+{seconds}.{micros:06} [{table} {}]", client.address);
+            commands.for_each(|command| show(&prefix, command, &mut lines));
+            let lines = Bytes::from(lines);
+            monitors.iter().for_each(|monitor| self.post(monitor, &lines));
         }
-        let now = unix_time();
-        let mut line =
-            format!("+{}.{:06} [{table} {}]", now.as_secs(), now.subsec_micros(), client.address);
-        let has_password = ["auth", "hello"].contains(&command.spec.name);
-        for (position, arg) in command.args.iter().enumerate() {
-            let arg = if has_password && position > 0 { &b"(redacted)"[..] } else { arg };
-            let _ = write!(line, " \"{}\"", arg.escape_ascii().to_string().replace("\\'", "'"));
+    }
+
+    /// Mail cannot be pushed back, so too much of it closes connections at once.
+    pub fn post(&self, client: &Client, encoded: &Bytes) {
+        // Counted first, since its reader may take it at once.
+        self.buffers.change(0, encoded.len());
+        if !client.post(encoded) {
+            self.buffers.change(encoded.len(), 0);
+            if !client.evicted.is_cancelled() {
+                self.refusals.count(Limit::Buffers, 1);
+                client.evicted.cancel();
+            }
+        } else if self.buffers.is_over() {
+            self.close_worst_holders();
         }
-        line += "\r\n";
-        monitors.iter().for_each(|monitor| monitor.post(line.as_bytes()));
+    }
+
+    pub fn take_mail(&self, client: &Client) -> Vec<Bytes> {
+        let mail = client.take_mail();
+        self.buffers.change(mail.size_bytes, 0);
+        mail.messages
+    }
+
+    pub fn close_worst_holders(&self) {
+        for client in self.buffers.worst(|| self.clients.lock().values().cloned().collect()) {
+            tracing::warn!("closing {}: its tenant is over --max-buffered", client.address);
+            self.refusals.count(Limit::Buffers, 1);
+            client.drop_now();
+        }
+    }
+
+    /// For commands that reach no node, and so no quota.
+    pub fn pace_answers(&self, client: &Client, commands: usize, size_bytes: usize) {
+        let Some(cap_ru) = self.quota.cap_ru() else { return };
+        let units = RequestUnits::for_read(size_bytes / commands, 0).as_f64() * commands as f64;
+        let seconds = units / cap_ru.saturating_mul(2).max(MIN_ANSWERS_RU) as f64;
+        client.pause(self.chores.book(
+            Duration::from_secs_f64(seconds),
+            CHORE_GRACE,
+            Instant::now(),
+        ));
+    }
+
+    /// Returns how long to pause after keeping a thread busy for `time`.
+    pub fn book_cpu(&self, time: Duration, now: Instant) -> Duration {
+        self.chores.book(time * CPU_PARTS, CHORE_GRACE, now)
     }
 
     pub fn note_slow(&self, client: &Client, command: &Command, took: Duration) {
@@ -79,4 +192,28 @@ impl Activity {
         log.push_front(Reply::Array(entry));
         log.truncate(SLOW_LOG_ENTRIES);
     }
+}
+
+/// Adds a command's line, as MONITOR gives it.
+fn show(prefix: &str, command: &Command, lines: &mut Vec<u8>) {
+    let has_password = ["auth", "hello"].contains(&command.spec.name);
+    lines.extend_from_slice(prefix.as_bytes());
+    let end = lines.len() + MONITORED_BYTES;
+    for (position, arg) in command.args.iter().enumerate() {
+        let Some(room) = end.checked_sub(lines.len()) else {
+            let _ = write!(lines, " \"... ({} more arguments)\"", command.args.len() - position);
+            break;
+        };
+        let arg = if has_password && position > 0 { &b"(redacted)"[..] } else { arg };
+        let (shown, more) = arg.split_at(arg.len().min(room));
+        lines.extend_from_slice(b" \"");
+        for &byte in shown {
+            if byte == b'\'' { lines.push(byte) } else { lines.extend(byte.escape_ascii()) }
+        }
+        if !more.is_empty() {
+            let _ = write!(lines, "... ({} more bytes)", more.len());
+        }
+        lines.push(b'"');
+    }
+    lines.extend_from_slice(b"\r\n");
 }

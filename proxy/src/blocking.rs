@@ -10,12 +10,13 @@ use roost_proto::node::{Blocked, Wait};
 use roost_redis::table::Command;
 use tokio::time::Instant;
 
-use crate::delivery::{Courier, Route};
+use crate::delivery::Courier;
+use crate::routing::Route;
 
 /// What a partition said of a command that blocked.
 pub struct Block {
     pub command: Command,
-    pub partition: usize,
+    pub route: Route,
     pub blocked: Blocked,
     pub timeout_reply: Bytes,
 }
@@ -28,21 +29,16 @@ pub struct Waiter {
     pub deadline: Option<Instant>,
     wait: Batch,
     courier: Arc<Courier>,
-    route: Arc<Route>,
+    route: Route,
     /// Whether the leader may still know of it.
     is_queued: bool,
 }
 
 impl Waiter {
     /// The timeout counts from `started`, when the command was first sent.
-    pub fn new(
-        block: &Block,
-        table: u8,
-        started: Instant,
-        courier: Arc<Courier>,
-        route: Arc<Route>,
-    ) -> Self {
+    pub fn new(block: &Block, table: u8, started: Instant, courier: Arc<Courier>) -> Self {
         let (id, mut blocked) = (fastrand::u64(..), block.blocked.clone());
+        let route = block.route.clone();
         let retry_args = std::mem::take(&mut blocked.retry_args);
         let args = if retry_args.is_empty() { block.command.args.clone() } else { retry_args };
         let command = Command { args, ..block.command };
@@ -56,16 +52,27 @@ impl Waiter {
         Self { id, command, deadline, wait, courier, route, is_queued: false }
     }
 
-    /// Returns when the command is worth another try. It keeps its place through failovers.
+    /// Returns when the command is worth another try. It keeps its place through failovers and
+    /// splits: after a split the try finds the new route.
     pub async fn woken(&mut self) {
         self.is_queued = true;
         self.courier.call_patiently(&self.route, self.wait.clone()).await;
     }
 
-    /// The purpose of that try, which takes the waiter out of the queue.
-    pub fn resume(&mut self) -> Arc<Purpose> {
-        self.is_queued = false;
+    /// The purpose of that try.
+    pub fn resume(&self) -> Arc<Purpose> {
         Arc::new(Purpose::Resume(self.id))
+    }
+
+    /// The try has run on `route`, which took the waiter out of the queue, and has found nothing.
+    pub fn block_again(&mut self, route: Route) {
+        (self.wait.partition, self.wait.epoch) = (route.partition.id, route.epoch);
+        (self.route, self.is_queued) = (route, false);
+    }
+
+    /// After an error the try may not have run, and others would wait behind its place.
+    pub fn finish(mut self, reply: &[u8]) {
+        self.is_queued = reply.starts_with(b"-");
     }
 }
 

@@ -1,13 +1,16 @@
 //! The part of a connection that others may look at or send to.
 
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use parking_lot::Mutex;
 use roost_redis::{Protocol, Reply};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
+
+use crate::cache::OwnWrites;
 
 /// A subscriber or monitor with this much unread is disconnected.
 const MAX_MAIL_BYTES: usize = 32 << 20;
@@ -29,18 +32,33 @@ pub struct Profile {
     pub unblock_with_error: Option<bool>,
 }
 
+/// Encoded messages that the connection has not picked up yet. All their readers share them.
+#[derive(Default)]
+pub struct Mail {
+    pub messages: Vec<Bytes>,
+    pub size_bytes: usize,
+}
+
 pub struct Client {
     pub id: i64,
     pub address: SocketAddr,
     pub local_address: SocketAddr,
     pub connected: Instant,
     pub profile: Mutex<Profile>,
-    /// Encoded messages that the connection has not picked up yet.
-    mail: Mutex<BytesMut>,
+    mail: Mutex<Mail>,
+    /// What it holds, apart from mail, until the client sends or reads more.
+    stuck_bytes: AtomicUsize,
+    /// To sit out after its next replies.
+    pause_us: AtomicU64,
+    pub own_writes: Mutex<OwnWrites>,
+    /// Of the cache that its latest batch saw: 0 before any batch, and all ones if there was none.
+    cache_generation: AtomicU64,
     /// There is mail, or the client has been unblocked.
     pub news: Notify,
     /// Ends the connection once its current command is answered.
     pub evicted: CancellationToken,
+    /// It does not even wait for its replies to be read.
+    pub dropped: CancellationToken,
 }
 
 impl Client {
@@ -70,7 +88,12 @@ impl Client {
             connected: Instant::now(),
             profile: Mutex::new(profile),
             mail: Mutex::default(),
+            stuck_bytes: AtomicUsize::new(0),
+            pause_us: AtomicU64::new(0),
+            own_writes: Mutex::default(),
+            cache_generation: AtomicU64::new(0),
             news: Notify::new(),
+            dropped: CancellationToken::new(),
             evicted,
         }
     }
@@ -79,19 +102,52 @@ impl Client {
         self.address.ip().to_canonical().is_loopback()
     }
 
-    /// Never waits, so a slow reader holds up nobody else.
-    pub fn post(&self, encoded: &[u8]) {
+    pub fn drop_now(&self) {
+        self.dropped.cancel();
+        self.evicted.cancel();
+    }
+
+    /// Never waits, so a slow reader holds up nobody else. Fails if too much is unread.
+    pub fn post(&self, encoded: &Bytes) -> bool {
         let mut mail = self.mail.lock();
-        if mail.len() > MAX_MAIL_BYTES {
-            self.evicted.cancel();
-        } else {
-            mail.extend_from_slice(encoded);
+        let has_room = mail.size_bytes <= MAX_MAIL_BYTES;
+        if has_room {
+            mail.messages.push(encoded.clone());
+            mail.size_bytes += encoded.len();
             self.news.notify_one();
+        }
+        has_room
+    }
+
+    pub fn take_mail(&self) -> Mail {
+        std::mem::take(&mut *self.mail.lock())
+    }
+
+    pub fn set_stuck_bytes(&self, bytes: usize) {
+        self.stuck_bytes.store(bytes, Ordering::Relaxed);
+    }
+
+    /// What closing it would free.
+    pub fn stuck_bytes(&self) -> usize {
+        self.stuck_bytes.load(Ordering::Relaxed) + self.mail.lock().size_bytes
+    }
+
+    /// Returns whether an earlier batch saw another cache, or none.
+    pub fn use_cache(&self, generation: Option<u64>) -> bool {
+        let (old, new) = (self.cache_generation.load(Ordering::Relaxed), generation.unwrap_or(!0));
+        self.cache_generation.store(new, Ordering::Relaxed);
+        old != 0 && old != new
+    }
+
+    pub fn pause(&self, pause: Duration) {
+        if !pause.is_zero() {
+            self.pause_us.fetch_max(pause.as_micros() as u64, Ordering::Relaxed);
         }
     }
 
-    pub fn collect_mail(&self, output: &mut BytesMut) {
-        output.extend_from_slice(&std::mem::take(&mut *self.mail.lock()));
+    pub fn take_pause(&self) -> Option<Duration> {
+        let is_due = self.pause_us.load(Ordering::Relaxed) > 0;
+        is_due.then(|| Duration::from_micros(self.pause_us.swap(0, Ordering::Relaxed)))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Numbers the batches that this proxy sends to one partition.
 
 use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
 #[derive(Default)]
 pub struct Ledger {
@@ -9,6 +10,8 @@ pub struct Ledger {
     /// The highest sequence that was given up on and could still run, because the partition may
     /// not have a floor above it yet.
     unfenced: Option<u64>,
+    /// When such a batch last became unable to run.
+    fenced_at: Option<Instant>,
 }
 
 impl Ledger {
@@ -29,7 +32,14 @@ impl Ledger {
     /// The batch has committed, together with a floor of at least `first_floor`.
     pub fn complete(&mut self, sequence: u64, first_floor: u64) {
         self.unfinished.remove(&sequence);
-        self.unfenced.take_if(|abandoned| *abandoned < first_floor);
+        if self.unfenced.take_if(|abandoned| *abandoned < first_floor).is_some() {
+            self.fenced_at = Some(Instant::now());
+        }
+    }
+
+    /// Whether a replica that is this far behind has every abandoned batch that will ever run.
+    pub fn is_settled(&self, staleness: Duration) -> bool {
+        self.unfenced.is_none() && self.fenced_at.is_none_or(|at| at.elapsed() > staleness)
     }
 
     pub fn abandon(&mut self, sequence: u64, may_run: bool) {
@@ -64,5 +74,6 @@ mod tests {
         let read = ledger.issue(false).expect("the lost batch could still run");
         ledger.complete(read, ledger.floor());
         assert_eq!(ledger.issue(false), None);
+        assert!(!ledger.is_settled(Duration::from_secs(3600)), "a follower may still lack it");
     }
 }

@@ -4,13 +4,20 @@
 
 mod activity;
 mod blocking;
+mod buffers;
+mod cache;
 mod client;
 mod connection;
 mod delivery;
+mod hot_keys;
 mod hub;
 mod ledger;
 mod listener;
+mod lobby;
 mod login;
+mod quota;
+mod refusals;
+mod reporter;
 mod routing;
 mod session;
 mod socket;

@@ -4,19 +4,23 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use roost_proto::Nodes;
 use roost_proto::agent::Agent;
 use roost_proto::cluster::Member;
 use roost_proto::net::Directory;
+use roost_proto::{Mechanism, Nodes};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::cache::Budget;
 use crate::client::Client;
 use crate::connection::Connection;
 use crate::delivery::Courier;
-use crate::routing::Routing;
+use crate::lobby::Lobby;
+use crate::reporter::Reporter;
+use crate::routing::{Routing, Tenant};
 use crate::session::Session;
 use crate::socket::Socket;
 use crate::stages;
@@ -25,32 +29,48 @@ use crate::stages;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// How long a newcomer waits for the seat of a stranger that has been told to go.
+const HANDOVER: Duration = Duration::from_millis(100);
+
+/// Connections that get no seat, but stay until they have read why.
+const MAX_TURNED_AWAY: usize = 128;
+
 pub struct Config {
     /// How long a batch is retried before its commands get `TRYAGAIN` or `TIMEOUT`.
     pub command_timeout: Duration,
     pub max_clients: usize,
     /// For the replies of all tenants that set a cache TTL.
     pub cache_bytes: usize,
-    pub without: Vec<roost_proto::Mechanism>,
+    pub without: Vec<Mechanism>,
 }
 
 /// What every connection can reach.
 pub struct Shared {
     pub routing: Arc<Routing>,
     pub courier: Arc<Courier>,
+    pub reporter: Arc<Reporter>,
+    pub lobby: Lobby,
+    pub cache_budget: Arc<Budget>,
     pub me: Member,
     pub max_clients: usize,
     pub started: Instant,
 }
 
 impl Shared {
-    /// Where clients reach this proxy. An empty host tells cluster clients to keep the one they used.
-    pub fn host_and_port(&self) -> (&str, u16) {
-        let (host, port) = self.me.address.rsplit_once(':').unwrap_or_default();
-        let host = host.trim_matches(['[', ']']);
-        let is_wildcard = host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified());
-        (if is_wildcard { "" } else { host }, port.parse().unwrap_or(0))
+    /// By default one tenant leaves a fifth of the seats to the others.
+    pub fn max_connections(&self, tenant: &Tenant) -> usize {
+        let default = self.max_clients - self.max_clients / 5;
+        let limit = tenant.intent.settings.max_connections.map_or(default, |limit| limit as usize);
+        limit.min(self.max_clients)
     }
+}
+
+/// Where clients reach a proxy. An empty host tells cluster clients to keep the one they used.
+pub fn host_and_port(proxy: &Member) -> (&str, u16) {
+    let (host, port) = proxy.address.rsplit_once(':').unwrap_or_default();
+    let host = host.trim_matches(['[', ']']);
+    let is_wildcard = host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified());
+    (if is_wildcard { "" } else { host }, port.parse().unwrap_or(0))
 }
 
 pub struct Proxy {
@@ -69,7 +89,10 @@ impl Proxy {
     ) -> Self {
         // A client that came any sooner would find itself logged out.
         agent.wait_for(|map| !map.wants_default_tenant).await;
-        let routing = Arc::new(Routing::default());
+        let routing = Arc::new(Routing::new(
+            agent.me.zone.clone(),
+            !config.without.contains(&Mechanism::ProxyQuota),
+        ));
         let follower = routing.clone();
         let following = agent.follow(move |map| {
             directory.learn(&map.members);
@@ -79,10 +102,19 @@ impl Proxy {
         following.await;
 
         let proxy = Self { stopping: CancellationToken::new(), connections: TaskTracker::new() };
-        let courier = Arc::new(Courier::new(nodes, config.command_timeout));
-        let (me, max_clients) = (agent.me.clone(), config.max_clients);
-        let shared =
-            Arc::new(Shared { routing, courier, me, max_clients, started: Instant::now() });
+        let shared = Arc::new(Shared {
+            courier: Arc::new(Courier::new(nodes, routing.clone(), config.command_timeout)),
+            reporter: Reporter::start(&agent, &routing),
+            lobby: Lobby::new((config.max_clients / 10).max(2)),
+            cache_budget: Arc::new(Budget::new(config.cache_bytes)),
+            routing,
+            me: agent.me.clone(),
+            max_clients: config.max_clients,
+            started: Instant::now(),
+        });
+        tokio::spawn(shared.cache_budget.clone().keep());
+        let keeper = shared.clone();
+        tokio::spawn(async move { keeper.lobby.enforce_deadlines().await });
         tokio::spawn(accept(listener, shared, proxy.stopping.clone(), proxy.connections.clone()));
         proxy
     }
@@ -91,7 +123,7 @@ impl Proxy {
     pub async fn shut_down(&self) {
         self.stopping.cancel();
         self.connections.close();
-        let _ = tokio::time::timeout(DRAIN_TIMEOUT, self.connections.wait()).await;
+        let _ = timeout(DRAIN_TIMEOUT, self.connections.wait()).await;
     }
 }
 
@@ -101,30 +133,43 @@ async fn accept(
     stopping: CancellationToken,
     connections: TaskTracker,
 ) {
-    let stages = stages::stack(shared.routing.clone(), shared.courier.clone());
+    let stages =
+        stages::stack(shared.routing.clone(), shared.courier.clone(), shared.cache_budget.clone());
     let seats = Arc::new(Semaphore::new(shared.max_clients));
+    let doorstep = Arc::new(Semaphore::new(MAX_TURNED_AWAY));
     let mut id = 0;
     while let Some(accepted) = stopping.run_until_cancelled(listener.accept()).await {
         let Ok((stream, address)) =
             accepted.inspect_err(|error| tracing::warn!("cannot accept: {error}"))
         else {
-            tokio::time::sleep(ACCEPT_PAUSE).await;
+            sleep(ACCEPT_PAUSE).await;
             continue;
         };
         let local_address = stream.local_addr().unwrap_or(address);
-        let mut socket = Socket::new(stream);
-        let Ok(seat) = seats.clone().try_acquire_owned() else {
-            socket.output.extend_from_slice(b"-ERR max number of clients reached\r\n");
-            connections.spawn(socket.close());
-            continue;
-        };
         id += 1;
         let client = Arc::new(Client::new(id, address, local_address, stopping.child_token()));
-        let connection =
-            Connection::new(socket, Session::new(shared.clone(), client), stages.clone());
+        let mut socket = Socket::new(stream, client.dropped.clone());
+        let mut seat = seats.clone().try_acquire_owned().ok();
+        if seat.is_none() && shared.lobby.evict_one() {
+            seat = timeout(HANDOVER, seats.clone().acquire_owned()).await.ok().and_then(Result::ok);
+        }
+        let Some(seat) = seat else {
+            socket.output.extend_from_slice(b"-ERR max number of clients reached\r\n");
+            let place = doorstep.clone().try_acquire_owned();
+            connections.spawn(async move {
+                if socket.flush().await.is_ok() && place.is_ok() {
+                    socket.close().await;
+                }
+            });
+            continue;
+        };
+        let session = Session::new(shared.clone(), client.clone());
+        let (connection, host) = (Connection::new(socket, session, stages.clone()), shared.clone());
         connections.spawn(async move {
             connection.serve().await;
+            host.lobby.leave(&client);
             drop(seat);
         });
+        shared.lobby.make_room().await;
     }
 }

@@ -7,6 +7,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 const READ_BYTES: usize = 16 << 10;
 
@@ -30,14 +31,16 @@ pub struct Socket {
     stream: TcpStream,
     pub input: BytesMut,
     pub output: BytesMut,
+    /// Ends any wait for the client to read.
+    dropped: CancellationToken,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream) -> Self {
+    pub fn new(stream: TcpStream, dropped: CancellationToken) -> Self {
         let _ = stream.set_nodelay(true);
         let _ = socket2::SockRef::from(&stream)
             .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE));
-        Self { stream, input: BytesMut::new(), output: BytesMut::new() }
+        Self { stream, input: BytesMut::new(), output: BytesMut::new(), dropped }
     }
 
     /// Returns when more input has come, or when output that had piled up is all sent. Fails once
@@ -85,19 +88,32 @@ impl Socket {
         self.send_down_to(MAX_UNSENT_BYTES).await
     }
 
+    pub async fn flush(&mut self) -> io::Result<()> {
+        self.send_what_fits()?;
+        self.send_down_to(0).await
+    }
+
     async fn send_down_to(&mut self, unsent_bytes: usize) -> io::Result<()> {
         while self.output.len() > unsent_bytes {
-            timeout(STALL_TIMEOUT, self.stream.write_buf(&mut self.output)).await??;
+            timeout(STALL_TIMEOUT, self.send_some()).await??;
         }
         Ok(())
     }
 
-    /// Sends the last replies first.
-    pub async fn close(mut self) {
-        if self.send_down_to(0).await.is_ok() && self.stream.shutdown().await.is_ok() {
-            // Closing with input unread would reset the connection and lose those replies.
-            let _ =
-                timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await;
+    /// Safe to cancel.
+    pub async fn send_some(&mut self) -> io::Result<()> {
+        let sent = self.dropped.run_until_cancelled(self.stream.write_buf(&mut self.output)).await;
+        sent.unwrap_or(Err(io::ErrorKind::ConnectionAborted.into())).map(drop)
+    }
+
+    /// For a socket that has been flushed.
+    pub async fn close(self) {
+        let Self { mut stream, dropped, .. } = { self };
+        if stream.shutdown().await.is_ok() {
+            // Closing with input unread would reset the connection and lose the last replies.
+            let mut sink = tokio::io::sink();
+            let drain = timeout(LINGER, tokio::io::copy(&mut stream, &mut sink));
+            dropped.run_until_cancelled(drain).await;
         }
     }
 }

@@ -2,7 +2,8 @@
 
 use std::io::Read;
 
-use crate::support::{Raw, Server, run};
+use crate::quotas::{counter, log_in};
+use crate::support::{Raw, Server, command, run, until};
 
 #[test]
 fn a_bad_command_gets_an_error_and_the_connection_goes_on() {
@@ -93,4 +94,78 @@ fn clients_beyond_the_limit_are_told_so() {
     let mut first = Raw::connect(server.address());
     first.check(&[("PING", "+PONG")]);
     assert_eq!(Raw::connect(server.address()).rest(), "-ERR max number of clients reached\r\n");
+}
+
+#[test]
+fn a_tenant_has_only_its_own_seats() {
+    let server = Server::start(&["serve", "--max-clients", "10"]);
+    let first = server.create_tenant("shop", " --max-connections 1");
+    let mut second = Raw::connect(server.address());
+    second.send("AUTH shop:secret\r\n");
+    let refusal = second.skip_past("\r\n");
+    assert!(refusal.starts_with("-ERR max number of clients reached: tenant shop may have 1 "));
+    drop(first);
+    until("the seat is free", || {
+        second.send("AUTH shop secret\r\n");
+        (second.skip_past("\r\n") == "+OK\r\n").then_some(())
+    });
+
+    server.admin("tenant create other --password secret");
+    let mut greedy: Vec<_> = (0..9).map(|_| Raw::connect(server.address())).collect();
+    greedy[7].check(&[("PING", "+PONG")]);
+    greedy[8].send("PING\r\n");
+    assert!(greedy[8].skip_past("\r\n").contains("tenant default may have 8 "));
+    greedy[8].check(&[("AUTH other secret", "+OK"), ("PING", "+PONG")]);
+}
+
+#[test]
+fn connections_that_never_log_in_make_way_for_one_that_does() {
+    let server = Server::start(&["serve", "--max-clients", "20"]);
+    server.admin("tenant set default --password secret");
+    let mut settled = log_in(&server, "default");
+    let silent = Raw::connect(server.address());
+    let guess = |_| {
+        let mut guesser = Raw::connect(server.address());
+        guesser.send("AUTH nobody guess\r\n");
+        guesser
+    };
+    let _guessers: Vec<_> = (0..40).map(guess).collect();
+    let _silent: Vec<_> = (0..3).map(|_| Raw::connect(server.address())).collect();
+    log_in(&server, "default").check(&[("PING", "+PONG")]);
+    settled.check(&[("PING", "+PONG")]);
+    assert_eq!(silent.rest(), "");
+}
+
+#[test]
+fn over_its_buffer_limit_a_tenant_is_pushed_back_and_loses_only_a_hoarder() {
+    let server = Server::serve();
+    let mut shop = server.create_tenant("shop", " --max-buffered 1MiB");
+    std::thread::scope(|scope| {
+        for _ in 0..6 {
+            let mut writer = server.connect("shop");
+            scope.spawn(move || {
+                let mut large = command("SET big");
+                large.arg(vec![b'x'; 600 << 10]);
+                for _ in 0..3 {
+                    until("the write fits", || match large.exec(&mut writer) {
+                        Err(error) if error.code() == Some("THROTTLED") => None,
+                        result => Some(result.unwrap()),
+                    });
+                }
+            });
+        }
+    });
+
+    let mut oversized = log_in(&server, "shop");
+    oversized.send("*3\r\n$3\r\nSET\r\n$3\r\nbig\r\n$2000000\r\nxx");
+    assert!(oversized.rest().starts_with("-ERR the request is larger than the tenant's limit"));
+
+    let mut hoarder = log_in(&server, "shop");
+    hoarder.send(&"GET big\r\n".repeat(200));
+    hoarder.0.read_exact(&mut [0]).unwrap();
+    until("the hoarder is closed", || {
+        (!run::<String>(&mut shop, "CLIENT LIST").contains("cmd=get")).then_some(())
+    });
+    until("its memory is back", || (counter(&mut shop, "buffered_bytes") == 0).then_some(()));
+    assert_eq!(run::<usize>(&mut shop, "STRLEN big"), 600 << 10);
 }

@@ -68,3 +68,18 @@ fn tools_get_answers_or_a_reason() {
         server.port
     ));
 }
+
+#[test]
+fn the_storage_quota_shows_as_maxmemory_and_a_monitor_sees_the_start_of_a_large_command() {
+    let server = Server::serve();
+    let mut shop = server.create_tenant("shop", " --storage 8MiB --eviction allkeys-lru");
+    let config: Vec<String> = run(&mut shop, "CONFIG GET maxmemory*");
+    assert_eq!(config, ["maxmemory", "8388608", "maxmemory-policy", "allkeys-lru"]);
+    assert_eq!(run::<InfoDict>(&mut shop, "INFO memory").get("maxmemory"), Some(8 << 20));
+
+    let mut monitor = Raw::connect(server.address());
+    monitor.check(&[("AUTH shop secret", "+OK"), ("MONITOR", "+OK")]);
+    command("SET k").arg("v".repeat(100_000)).arg("NX").exec(&mut shop).unwrap();
+    let seen = monitor.skip_past("\r\n");
+    assert!(seen.len() < 5000 && seen.ends_with(" more bytes)\" \"... (1 more arguments)\"\r\n"));
+}

@@ -75,6 +75,7 @@ fn describe(spec: &'static Spec) -> Reply {
         set(&[
             (writes, "write"),
             (reads, "readonly"),
+            (spec.adds_data, "denyoom"),
             (spec.is_blocking, "blocking"),
             (is_movable, "movablekeys"),
         ]),

@@ -1,5 +1,6 @@
 //! CLIENT. It reaches only the same tenant's clients on this proxy.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,6 +11,9 @@ use crate::client::Client;
 use crate::routing::Tenant;
 
 const MAX_LABEL_BYTES: usize = 4096;
+
+/// Each is a pass over all of the tenant's clients.
+const MAX_FILTERS: usize = 16;
 
 fn is_label(text: &[u8]) -> bool {
     text.len() <= MAX_LABEL_BYTES && text.iter().all(u8::is_ascii_graphic)
@@ -58,7 +62,7 @@ impl Session {
                 lines(&select(everyone(), args, tenant)?)
             }
             ("list", [filter, ids @ ..]) if is_word(filter, "id") && !ids.is_empty() => {
-                let ids = ids.iter().map(|id| integer::parse(id)).collect::<Option<Vec<_>>>();
+                let ids = ids.iter().map(|id| integer::parse(id)).collect::<Option<HashSet<_>>>();
                 let ids = ids.ok_or(Reply::error("ERR Invalid client ID"))?;
                 lines(
                     &everyone()
@@ -109,6 +113,9 @@ fn select(
     filters: &[Bytes],
     tenant: &Tenant,
 ) -> Answer<Vec<Arc<Client>>> {
+    if filters.len() > 2 * MAX_FILTERS {
+        return Err(SYNTAX_ERROR);
+    }
     for filter in filters.chunks(2) {
         let [name, value] = filter else { return Err(SYNTAX_ERROR) };
         let is_subscriber = |client: &Client| client.profile.lock().subscriptions != [0; 3];

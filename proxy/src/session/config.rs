@@ -1,6 +1,7 @@
 //! CONFIG: how Roost behaves, in the names that Redis clients ask by.
 
 use bytes::Bytes;
+use roost_proto::cluster::Settings;
 use roost_redis::limits::{MAX_REQUEST_BYTES, TABLES};
 use roost_redis::table::{Command, wrong_arity};
 use roost_redis::{Reply, frame, glob};
@@ -28,14 +29,15 @@ impl Session {
         let is_wanted = |name: &str| {
             args.iter().any(|pattern| glob::matches(&pattern.to_ascii_lowercase(), name.as_bytes()))
         };
+        let settings = &tenant.intent.settings;
         let fixed = [
             ("appendfsync", "always".into()),
             ("appendonly", "yes".into()),
-            ("cluster-enabled", if tenant.intent.sharded { "yes" } else { "no" }.into()),
+            ("cluster-enabled", if tenant.is_sharded() { "yes" } else { "no" }.into()),
             ("databases", TABLES.to_string()),
-            ("maxclients", self.shared.max_clients.to_string()),
-            ("maxmemory", "0".into()),
-            ("maxmemory-policy", "noeviction".into()),
+            ("maxclients", self.shared.max_connections(tenant).to_string()),
+            ("maxmemory", settings.storage_bytes.unwrap_or(0).to_string()),
+            ("maxmemory-policy", eviction_policy(settings).into()),
             ("proto-max-bulk-len", MAX_REQUEST_BYTES.to_string()),
             ("save", String::new()),
             ("slowlog-log-slower-than", SLOW.as_micros().to_string()),
@@ -56,6 +58,10 @@ impl Session {
         }
         Ok(Reply::Map(pairs).to_bytes(self.protocol))
     }
+}
+
+pub fn eviction_policy(settings: &Settings) -> &str {
+    settings.eviction.as_deref().unwrap_or("noeviction")
 }
 
 fn new_flags(args: &[Bytes]) -> Answer<Bytes> {

@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
+use roost_proto::RequestUnits;
 use roost_redis::table::Command;
 use roost_redis::{Reply, frame, integer};
 
+use super::config::eviction_policy;
 use super::{Answer, REDIS_VERSION, SYNTAX_ERROR, Session, is_word};
+use crate::listener::host_and_port;
 use crate::routing::Tenant;
 use crate::stages::{Item, Stage};
 
@@ -67,7 +70,7 @@ impl Session {
     }
 
     fn section(&self, tenant: &Tenant, name: &str, tables: Option<&Tables>) -> Option<String> {
-        let activity = &tenant.activity;
+        let (activity, settings) = (&tenant.activity, &tenant.intent.settings);
         let read = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
         Some(match name {
             "Server" => {
@@ -79,7 +82,7 @@ impl Session {
                     tenant.mode(),
                     usize::BITS,
                     self.shared.courier.session.0,
-                    self.shared.host_and_port().1,
+                    host_and_port(&self.shared.me).1,
                     uptime / 86_400,
                 )
             }
@@ -90,14 +93,16 @@ impl Session {
                 format!(
                     "connected_clients:{}\nblocked_clients:{blocked}\nmaxclients:{}\n",
                     clients.len(),
-                    self.shared.max_clients
+                    self.shared.max_connections(tenant)
                 )
             }
             "Memory" => {
                 let bytes: i64 = tables?.values().map(|[_, _, bytes]| bytes).sum();
                 let human = bytes as f64 / f64::from(1 << 20);
                 format!(
-                    "used_memory:{bytes}\nused_memory_human:{human:.2}M\nmaxmemory:0\nmaxmemory_policy:noeviction\n"
+                    "used_memory:{bytes}\nused_memory_human:{human:.2}M\nmaxmemory:{}\nmaxmemory_policy:{}\n",
+                    settings.storage_bytes.unwrap_or(0),
+                    eviction_policy(settings),
                 )
             }
             "Persistence" => {
@@ -110,7 +115,7 @@ impl Session {
                 read(&activity.commands)
             ),
             "Replication" => "role:master\nconnected_slaves:0\n".into(),
-            "Cluster" => format!("cluster_enabled:{}\n", u8::from(tenant.intent.sharded)),
+            "Cluster" => format!("cluster_enabled:{}\n", u8::from(tenant.is_sharded())),
             "Keyspace" => {
                 let used = tables?.iter().filter(|(_, [keys, ..])| *keys > 0);
                 used.map(|(index, [keys, expiring, _])| {
@@ -118,13 +123,23 @@ impl Session {
                 })
                 .collect()
             }
-            // Nothing is throttled or cached in this version.
             _ => format!(
-                "tenant:{}\npartitions:{}\nru_charged:{}\nthrottled_commands:0\nproxy_cache_hits:0\nproxy_cache_misses:0\n\
-                 node_cache_hits:0\nnode_cache_misses:0\n",
+                "tenant:{}\npartitions:{}\nquota_ru:{}\nru_charged:{}\nru_charged_thousandths:{}\n\
+                 throttled_commands:{}\nbuffered_bytes:{}\nproxy_cache_hits:{}\nproxy_cache_misses:{}\n\
+                 proxy_cache_bytes:{}\nfollower_reads:{}\nnode_cache_hits:{}\nnode_cache_misses:{}\n",
                 tenant.intent.name,
                 tenant.routes.len(),
-                read(&activity.request_units)
+                settings.quota_ru.unwrap_or(0),
+                activity.quota.charged().0 / RequestUnits::ONE.0,
+                activity.quota.charged().0,
+                read(&activity.throttled),
+                activity.buffers.held_bytes(),
+                read(&activity.proxy_cache.hits),
+                read(&activity.proxy_cache.misses),
+                tenant.cache.as_ref().map_or(0, |cache| cache.size_bytes()),
+                read(&activity.follower_reads),
+                read(&activity.node_cache.hits),
+                read(&activity.node_cache.misses),
             ),
         })
     }

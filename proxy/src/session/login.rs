@@ -1,6 +1,7 @@
 //! AUTH and HELLO.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use roost_proto::DEFAULT_TENANT;
@@ -8,9 +9,16 @@ use roost_redis::{Protocol, Reply, integer};
 
 use super::clients::client_name;
 use super::{Answer, REDIS_VERSION, SYNTAX_ERROR, Session, fields, is_word, quoting};
+use crate::lobby::Standing;
+use crate::login::Verdict;
 use crate::routing::Tenant;
 
 const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
+const BUSY: &str = "TRYAGAIN too many wrong passwords are being tried, so this one was not \
+    checked. Send it again";
+
+/// Every wrong password takes at least this long, so that remembering does not speed up guessing.
+const REFUSAL_DELAY: Duration = Duration::from_millis(100);
 
 impl Session {
     /// The tenant that a client is in without logging in.
@@ -24,10 +32,11 @@ impl Session {
             [tenant, password] => self.log_in(tenant, password).await?,
             [secret] => {
                 let mut parts = secret.splitn(2, |&byte| byte == b':');
-                if let (Some(tenant), Some(password)) = (parts.next(), parts.next())
-                    && self.log_in(tenant, password).await.is_ok()
-                {
-                    return Ok(Reply::OK);
+                if let (Some(tenant), Some(password)) = (parts.next(), parts.next()) {
+                    match self.log_in(tenant, password).await {
+                        Err(error) if error == Reply::error(WRONG_PASSWORD) => {}
+                        settled => return settled.map(|()| Reply::OK),
+                    }
                 }
                 // Taking any password here would let a mistyped login write to the wrong tenant.
                 if self.anonymous_tenant().is_some() {
@@ -46,19 +55,28 @@ impl Session {
     }
 
     async fn log_in(&mut self, name: &[u8], password: &[u8]) -> Answer<()> {
-        let tenant = self.shared.routing.tenant_named(name).ok_or(Reply::error(WRONG_PASSWORD))?;
-        let accepted = if tenant.login.is_open() {
-            self.client.is_local()
-        } else {
-            tenant.login.verify(password).await
+        let (tenant, dropped) = (self.shared.routing.tenant_named(name), &self.client.dropped);
+        let verdict = match tenant.as_ref().map(|tenant| &tenant.login) {
+            Some(login) if login.is_open() && self.client.is_local() => Verdict::Right,
+            Some(login) => {
+                dropped.run_until_cancelled(login.verify(password)).await.unwrap_or(Verdict::Busy)
+            }
+            None => Verdict::Wrong,
         };
-        if !accepted {
-            return Err(Reply::error(WRONG_PASSWORD));
+        let is_current = |new: &Tenant| self.login.as_ref().is_some_and(|old| old.id == new.id);
+        match (verdict, tenant) {
+            (Verdict::Right, Some(tenant)) if is_current(&tenant) => Ok(()),
+            (Verdict::Right, Some(tenant)) => self.enter(tenant),
+            (Verdict::Busy, _) => Err(Reply::error(BUSY)),
+            _ => {
+                if self.login.is_none() {
+                    self.shared.lobby.enter(&self.client, Standing::Spent);
+                }
+                self.shared.lobby.pace_failure(&self.client);
+                dropped.run_until_cancelled(tokio::time::sleep(REFUSAL_DELAY)).await;
+                Err(Reply::error(WRONG_PASSWORD))
+            }
         }
-        if self.login.as_ref().is_none_or(|current| current.id != tenant.id) {
-            self.enter(Some(tenant));
-        }
-        Ok(())
     }
 
     /// HELLO [protocol [AUTH tenant password] [SETNAME name]]

@@ -6,19 +6,19 @@ mod cluster;
 mod config;
 mod info;
 mod login;
+mod seat;
 mod subscriptions;
 mod transaction;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use bytes::Bytes;
 use roost_redis::limits::TABLES;
 use roost_redis::table::{Access, Command, quotable, wrong_arity};
 use roost_redis::{Protocol, REDIS_VERSION, Reply, integer};
-use tokio::time::Instant;
 
-use crate::activity::unix_time;
+use crate::activity::{MAX_MONITORS, unix_time};
 use crate::blocking::{Block, Waiter};
 use crate::client::Client;
 use crate::listener::Shared;
@@ -27,6 +27,10 @@ use crate::stages::{Batch, Item, Stage, logged_out};
 
 /// Bounds the matching of names and patterns, which runs on the async runtime.
 const MAX_QUERY_BYTES: usize = 32 << 10;
+
+/// The families whose work grows with the tenant's clients or partitions, or with the command table.
+const COSTLY: [&str; 7] =
+    ["client|list", "client|kill", "cluster", "command", "config", "info", "slowlog"];
 
 const SYNTAX_ERROR: Reply = Reply::Error(Bytes::from_static(b"ERR syntax error"));
 const NOT_AN_INTEGER: Reply =
@@ -39,6 +43,12 @@ pub struct Session {
     pub client: Arc<Client>,
     /// As it was at login. Only what outlives changes to the tenant may be read from it.
     login: Option<Arc<Tenant>>,
+    /// Why it is not in the tenant that needs no login.
+    turned_away: Option<Reply>,
+    /// What the tenant's buffers count for it, apart from mail.
+    held_bytes: usize,
+    /// When its latest commands were read.
+    pub arrived: Instant,
     table: u8,
     pub protocol: Protocol,
     watches: transaction::Watches,
@@ -54,6 +64,9 @@ impl Session {
             shared,
             client,
             login: None,
+            turned_away: None,
+            held_bytes: 0,
+            arrived: Instant::now(),
             table: 0,
             protocol: Protocol::Resp2,
             watches: Default::default(),
@@ -62,27 +75,13 @@ impl Session {
             is_monitor: false,
             has_quit: false,
         };
-        session.enter(session.anonymous_tenant());
+        session.enter_anonymously();
         session
-    }
-
-    /// Leaves all that belongs to the present tenant.
-    fn enter(&mut self, tenant: Option<Arc<Tenant>>) {
-        self.unsubscribe_from_everything();
-        (self.watches, self.queue, self.is_monitor) = (Default::default(), None, false);
-        if let Some(old) = self.login.take() {
-            old.activity.clients.lock().remove(&self.client.id);
-            old.activity.monitors.write().retain(|monitor| monitor.id != self.client.id);
-        }
-        self.client.collect_mail(&mut Default::default());
-        self.login = tenant.inspect(|new| {
-            new.activity.clients.lock().insert(self.client.id, self.client.clone());
-            new.activity.connections.fetch_add(1, Ordering::Relaxed);
-        });
     }
 
     pub fn handles(&self, command: &Command) -> bool {
         command.spec.access == Access::Connection
+            || self.login.is_none()
             || self.queue.is_some()
             || self.is_only_listening()
     }
@@ -102,39 +101,36 @@ impl Session {
 
     pub fn batch(&self, items: Vec<Item>) -> Batch {
         Batch {
-            client: self.client.clone(),
             login: self.login.as_ref().map(|tenant| tenant.id),
-            tenant: None,
             table: self.table,
             protocol: self.protocol,
-            items,
-            purpose: None,
-            is_resumed: false,
+            // What it reads under a WATCH decides what it writes.
+            may_be_stale: self.watches.size_bytes == 0,
+            ..Batch::new(self.client.clone(), items, self.arrived)
         }
     }
 
-    pub fn waiter(&self, block: &Block, started: Instant) -> Option<Waiter> {
-        let route = self.tenant().ok()?.routes.get(block.partition)?.clone();
-        Some(Waiter::new(block, self.table, started, self.shared.courier.clone(), route))
+    pub fn waiter(&self, block: &Block, started: tokio::time::Instant) -> Waiter {
+        Waiter::new(block, self.table, started, self.shared.courier.clone())
     }
 
     fn tenant(&self) -> Answer<Arc<Tenant>> {
         let id = self.login.as_ref().map(|tenant| tenant.id);
-        id.and_then(|id| self.shared.routing.tenant(id)).ok_or_else(|| logged_out(id))
+        let error = || self.turned_away.clone().unwrap_or_else(|| logged_out(id));
+        id.and_then(|id| self.shared.routing.tenant(id)).ok_or_else(error)
     }
 
     /// Returns the encoded reply: several for a subscription, with any messages that precede them.
     pub async fn execute(&mut self, command: Command, stages: &mut impl Stage) -> Bytes {
-        let name = command.spec.name;
+        let (name, request_bytes) = (command.spec.name, command.size_bytes());
         if let Some(tenant) = &self.login {
-            tenant.activity.note(&self.client, self.table, &command);
+            tenant.activity.note(&self.client, self.table, [&command].into_iter(), self.arrived);
         }
         self.client.profile.lock().last_command = name;
-        let reply = self
-            .dispatch(command, stages)
-            .await
-            .unwrap_or_else(|error| error.to_bytes(self.protocol));
+        let reply = self.dispatch(command, stages).await;
+        let reply = reply.unwrap_or_else(|error| error.to_bytes(self.protocol));
         self.update_profile();
+        self.pace(request_bytes + reply.len());
         reply
     }
 
@@ -144,7 +140,7 @@ impl Session {
             (self.table, self.protocol, self.is_monitor);
         profile.subscriptions = self.subscriptions.counts();
         profile.queued = self.queue.as_ref().map(transaction::Queue::len);
-        profile.last_active = std::time::Instant::now();
+        profile.last_active = self.arrived;
     }
 
     async fn dispatch(&mut self, command: Command, stages: &mut impl Stage) -> Answer<Bytes> {
@@ -155,7 +151,7 @@ impl Session {
                 Reply::OK
             }
             "reset" => {
-                self.enter(self.anonymous_tenant());
+                self.enter_anonymously();
                 (self.table, self.protocol, self.client.profile.lock().name) =
                     (0, Protocol::Resp2, None);
                 Reply::Status("RESET")
@@ -193,11 +189,27 @@ impl Session {
         command: &Command,
         stages: &mut impl Stage,
     ) -> Answer<Bytes> {
+        let is_costly = |family: &&str| command.spec.name.starts_with(family);
+        if !COSTLY.iter().any(is_costly) {
+            return self.compose(tenant, command, stages).await;
+        }
+        let (reply, busy) = Box::pin(seat::timed(self.compose(tenant, command, stages))).await;
+        self.client.pause(tenant.activity.book_cpu(busy, Instant::now()));
+        tokio::task::yield_now().await;
+        reply
+    }
+
+    async fn compose(
+        &mut self,
+        tenant: &Tenant,
+        command: &Command,
+        stages: &mut impl Stage,
+    ) -> Answer<Bytes> {
         let name = command.spec.name;
         let (family, subcommand) = name.split_once('|').unwrap_or((name, ""));
         let args = &command.args[if subcommand.is_empty() { 1 } else { 2 }..];
         let reply = match (family, args) {
-            ("config" | "command", _)
+            ("config" | "command" | "client" | "info", _)
                 if subcommand != "getkeys" && command.size_bytes() > MAX_QUERY_BYTES =>
             {
                 return Err(Reply::error("ERR too many or too long arguments"));
@@ -216,8 +228,14 @@ impl Session {
                 Reply::OK
             }
             ("monitor", _) => {
+                let mut monitors = tenant.activity.monitors.write();
+                if !self.is_monitor && monitors.len() >= MAX_MONITORS {
+                    return Err(Reply::error(format!(
+                        "ERR a tenant may have {MAX_MONITORS} monitors on a proxy; close one first"
+                    )));
+                }
                 if !std::mem::replace(&mut self.is_monitor, true) {
-                    tenant.activity.monitors.write().push(self.client.clone());
+                    monitors.push(self.client.clone());
                 }
                 Reply::OK
             }
@@ -239,7 +257,7 @@ impl Session {
             ("client", _) => self.client_command(tenant, subcommand, args)?,
             ("command", _) => catalog::command(subcommand, args)?,
             ("cluster" | "asking" | "readonly" | "readwrite", _) => {
-                cluster::command(&self.shared, tenant, subcommand, args)?
+                cluster::command(&self.shared, tenant, &self.client, subcommand, args)?
             }
             ("config", _) => return self.config(tenant, subcommand, args, stages).await,
             ("info", _) => self.info(tenant, args, stages).await,
@@ -250,19 +268,7 @@ impl Session {
 
     /// Sends one item through the stages, and returns its encoded reply.
     async fn ask(&self, item: Item, stages: &mut impl Stage) -> Bytes {
-        stages
-            .run(self.batch(vec![item]))
-            .await
-            .items
-            .swap_remove(0)
-            .into_reply()
-            .unwrap_or_default()
-    }
-}
-
-impl Drop for Session {
-    fn drop(&mut self) {
-        self.enter(None);
+        stages.answer(self.batch(vec![item])).await.into_reply().unwrap_or_default()
     }
 }
 
@@ -288,7 +294,7 @@ fn wait(tenant: &Tenant, name: &str, args: &[Bytes]) -> Answer {
     if numbers.last().is_some_and(|&timeout| timeout < 0) {
         return Err(Reply::error("ERR timeout is negative"));
     }
-    let others = Reply::count(tenant.intent.partitions[0].replicas.len() / 2);
+    let others = Reply::count(tenant.replicas() / 2);
     Ok(if name == "wait" { others } else { Reply::Array(vec![Reply::Integer(1), others]) })
 }
 

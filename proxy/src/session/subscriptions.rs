@@ -18,7 +18,7 @@ const NAME_OVERHEAD_BYTES: usize = 128;
 pub struct Subscriptions {
     /// By kind.
     names: [BTreeSet<Bytes>; 3],
-    size_bytes: usize,
+    pub size_bytes: usize,
 }
 
 impl Subscriptions {
@@ -59,13 +59,14 @@ impl Session {
         if names.is_empty() {
             names.extend(self.subscriptions.names[kind as usize].iter().cloned());
         }
-        if subscribes
-            && self.subscriptions.size_bytes + names.iter().map(size_bytes).sum::<usize>()
-                > MAX_BYTES
-        {
-            return Err(Reply::error(
-                "ERR this connection has too many subscriptions; use a pattern",
-            ));
+        if subscribes {
+            let added_bytes: usize = names.iter().map(size_bytes).sum();
+            if self.subscriptions.size_bytes + added_bytes > MAX_BYTES {
+                return Err(Reply::error(
+                    "ERR this connection has too many subscriptions; use a pattern",
+                ));
+            }
+            self.may_remember(added_bytes)?;
         }
         let mut confirmations = Vec::new();
         for name in names.iter().map(Some).chain(names.is_empty().then_some(None)) {
@@ -77,13 +78,12 @@ impl Session {
         // A message is never seen before its channel is confirmed, nor after it is given up.
         let mut reply = BytesMut::new();
         if !subscribes {
-            self.client.collect_mail(&mut reply);
+            self.collect_mail(&mut reply);
         }
         reply.extend_from_slice(&confirmations);
         // If a partition is down, it is told when it returns; nothing is published there meanwhile.
         let courier = &self.shared.courier;
-        let _ =
-            tokio::time::timeout(courier.patience, tenant.hub.sync(courier, &tenant.routes)).await;
+        let _ = tokio::time::timeout(courier.patience, tenant.hub.sync(courier)).await;
         Ok(reply.freeze())
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use roost_redis::limits::{MAX_ARGUMENTS, MAX_REQUEST_BYTES};
-use roost_redis::slot::Slot;
+use roost_redis::slot::{Slot, SlotRange};
 use roost_redis::table::{Access, Command, Spread};
 use roost_redis::transaction::{Transaction, Watch};
 use roost_redis::{Reply, frame};
@@ -12,14 +12,14 @@ use roost_redis::{Reply, frame};
 use super::{Answer, Session, find_table};
 use crate::delivery::Failure;
 use crate::routing::Tenant;
-use crate::stages::{CROSS_SLOT, Item, Stage, common, merge};
+use crate::stages::{Batch, CROSS_SLOT, Item, Stage, common, merge};
 
 const MAX_WATCHED_BYTES: usize = 8 << 20;
 
 #[derive(Default)]
 pub struct Watches {
     tokens: BTreeMap<(u8, Bytes), i64>,
-    size_bytes: usize,
+    pub size_bytes: usize,
 }
 
 pub struct Queue {
@@ -35,6 +35,35 @@ impl Queue {
     pub fn len(&self) -> usize {
         self.commands.len()
     }
+
+    pub fn held_bytes(&self) -> usize {
+        if self.is_spoiled { 0 } else { self.size_bytes }
+    }
+}
+
+const NOT_ALLOWED: &str = "ERR Command not allowed inside a transaction";
+
+/// Why a sharded tenant cannot have it in a transaction.
+fn refusal_if_sharded(command: &Command) -> Option<&'static str> {
+    match command.spec.spread {
+        Spread::ByCursor => Some(NOT_ALLOWED),
+        Spread::Refused(error) => Some(error),
+        _ => None,
+    }
+}
+
+/// The position of its partition. The tenant may have become sharded since MULTI.
+fn home(tenant: &Tenant, transaction: &Transaction) -> Answer<usize> {
+    if !tenant.is_sharded() {
+        return Ok(0);
+    }
+    let commands = || transaction.commands.iter().map(|(_, command)| command);
+    if let Some(error) = commands().find_map(refusal_if_sharded) {
+        return Err(Reply::error(format!("EXECABORT Transaction discarded because of: {error}")));
+    }
+    let watched = transaction.watches.iter().map(|watch| &watch.key);
+    let slots = commands().flat_map(Command::keys).chain(watched).map(|key| Slot::of(key));
+    Ok(tenant.partition_of(common(slots, Slot(0)).ok_or(Reply::error(CROSS_SLOT))?))
 }
 
 /// A copy, since a slice would pin the whole input buffer for as long as the client likes.
@@ -71,17 +100,14 @@ impl Session {
         };
         queue.size_bytes += command.size_bytes();
         queue.arguments += command.args.len();
-        let refusal = match command.spec.spread {
+        let refusal = match refusal_if_sharded(&command) {
             _ if queue.size_bytes > MAX_REQUEST_BYTES || queue.arguments > MAX_ARGUMENTS => {
                 "ERR the transaction is too large; split it into smaller ones"
             }
             _ if ["auth", "hello", "monitor"].contains(&name) || name.ends_with("subscribe") => {
-                "ERR Command not allowed inside a transaction"
+                NOT_ALLOWED
             }
-            Spread::ByCursor if tenant.intent.sharded => {
-                "ERR Command not allowed inside a transaction"
-            }
-            Spread::Refused(error) if tenant.intent.sharded => error,
+            Some(error) if tenant.is_sharded() => error,
             _ => {
                 if name == "select" {
                     queue.table = find_table(tenant, &command.args[1]).unwrap_or(queue.table);
@@ -101,8 +127,9 @@ impl Session {
 
     pub(super) async fn watch(&mut self, keys: &[Bytes], stages: &mut impl Stage) -> Answer<Bytes> {
         let size_bytes = |key: &Bytes| key.len() + 2 * size_of::<Bytes>();
-        if self.watches.size_bytes + keys.iter().map(size_bytes).sum::<usize>() > MAX_WATCHED_BYTES
-        {
+        let added_bytes: usize = keys.iter().map(size_bytes).sum();
+        self.may_remember(added_bytes)?;
+        if self.watches.size_bytes + added_bytes > MAX_WATCHED_BYTES {
             return Err(Reply::error("ERR too many keys are watched; UNWATCH some first"));
         }
         let reply =
@@ -136,7 +163,7 @@ impl Session {
                 .cloned()
                 .collect(),
         };
-        let reply = self.run_transaction(tenant, transaction, stages).await?;
+        let reply = self.run_transaction(transaction, stages).await?;
         if !queue.commands.iter().any(|(_, command)| is_local(command)) {
             return Ok(reply);
         }
@@ -157,48 +184,55 @@ impl Session {
 
     async fn run_transaction(
         &self,
-        tenant: &Tenant,
         transaction: Transaction,
         stages: &mut impl Stage,
     ) -> Answer<Bytes> {
-        if !tenant.intent.sharded {
-            return Ok(self.ask(Item::Routed(transaction.into_command(), 0), stages).await);
-        }
-        let keys = transaction.commands.iter().flat_map(|(_, command)| command.keys());
-        let slots =
-            keys.chain(transaction.watches.iter().map(|watch| &watch.key)).map(|key| Slot::of(key));
-        let home = tenant.partition_of(common(slots, Slot(0)).ok_or(Reply::error(CROSS_SLOT))?);
         let commands = transaction.commands.iter().enumerate();
-        let spanning: Vec<_> =
-            commands.filter(|(_, (_, c))| matches!(c.spec.spread, Spread::Everywhere(_))).collect();
+        let spanning =
+            commands.filter(|(_, (_, c))| matches!(c.spec.spread, Spread::Everywhere(_)));
         let (positions, commands): (Vec<_>, Vec<_>) =
-            spanning.into_iter().map(|(at, step)| (at, step.clone())).unzip();
+            spanning.map(|(at, step)| (at, step.clone())).unzip();
 
-        let reply = self.ask(Item::Routed(transaction.into_command(), home), stages).await;
-        let Some(mut replies) = frame::items(reply.clone()).filter(|_| !positions.is_empty())
-        else {
+        let (reply, slots) = self.run_at_home(transaction, stages).await?;
+        let goes_on = !positions.is_empty() && slots != SlotRange::ALL;
+        let Some(mut replies) = goes_on.then(|| frame::items(reply.clone())).flatten() else {
             return Ok(reply);
         };
         // Only now is it certain that no watch has aborted it.
         let elsewhere =
             Transaction { watches: Vec::new(), commands: commands.clone() }.into_command();
-        let others = (0..tenant.routes.len()).filter(|&partition| partition != home);
-        let batch = stages
-            .run(self.batch(others.map(|other| Item::Routed(elsewhere.clone(), other)).collect()))
-            .await;
-        let others = batch.items.into_iter().map(|item| frame::items(item.into_reply()?));
-        let others = others.collect::<Option<Vec<_>>>().ok_or(Failure::MayHaveRun.reply())?;
-        for (nth, (position, (_, command))) in positions.into_iter().zip(commands).enumerate() {
+        let batch =
+            Batch { is_admitted: true, ..self.batch(vec![Item::Remainder(elsewhere, slots)]) };
+        let others = stages.answer(batch).await.into_reply().and_then(frame::items);
+        let others = others.ok_or(Failure::MayHaveRun.reply())?;
+        for (nth, (&position, (_, command))) in positions.iter().zip(commands).enumerate() {
             let Spread::Everywhere(how) = command.spec.spread else { continue };
-            let parts = others
-                .iter()
-                .map(|other| &other[nth])
-                .chain([&replies[position]])
-                .cloned()
-                .map(Item::Answered);
-            let merged = merge(how, command.spec.access == Access::Write, parts.collect(), &[]);
+            let parts = others.iter().skip(nth).step_by(positions.len());
+            let parts = parts.chain([&replies[position]]).cloned().map(Item::Answered).collect();
+            let merged = merge(how, command.spec.access == Access::Write, parts, &[]);
             replies[position] = merged.into_reply().unwrap_or_default();
         }
         Ok(frame::array(replies.len(), replies))
+    }
+
+    /// Also returns the slots that its partition had when it ran.
+    async fn run_at_home(
+        &self,
+        mut transaction: Transaction,
+        stages: &mut impl Stage,
+    ) -> Answer<(Bytes, SlotRange)> {
+        loop {
+            let tenant = self.tenant()?;
+            let home = home(&tenant, &transaction)?;
+            let slots = tenant.routes[home].slots;
+            let items = vec![Item::Routed(transaction.into_command(), home)];
+            let batch = stages.run(Batch { tenant: Some(tenant), ..self.batch(items) }).await;
+            match { batch.items }.swap_remove(0) {
+                Item::Routed(moved, _) => {
+                    transaction = Transaction::parse(&moved.args[2..]).expect("it was built here");
+                }
+                item => return Ok((item.into_reply().unwrap_or_default(), slots)),
+            }
+        }
     }
 }

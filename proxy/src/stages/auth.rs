@@ -7,7 +7,16 @@ use super::{Batch, Item};
 use crate::routing::Routing;
 
 pub fn authorize(routing: &Routing, mut batch: Batch) -> Batch {
-    // A batch that comes through again keeps the partitions that it was routed by.
+    if std::mem::take(&mut batch.has_moved) {
+        batch.tenant = None;
+        for item in &mut batch.items {
+            *item = match item.take() {
+                Item::Routed(command, _) | Item::Spanning(command) => Item::New(command),
+                other => other,
+            };
+        }
+    }
+    // Otherwise a batch that comes through again keeps the partitions that it was routed by.
     batch.tenant = batch.tenant.or_else(|| routing.tenant(batch.login?));
     if batch.tenant.is_none() {
         let error = logged_out(batch.login);

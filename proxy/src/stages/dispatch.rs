@@ -5,14 +5,21 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 
 use futures_util::future::{BoxFuture, join_all};
+use roost_proto::RequestUnits;
+use roost_proto::common::Limit;
+use roost_proto::node::Replies;
 use roost_redis::table::Command;
 use tower::Service;
 
 use super::{Batch, Item};
 use crate::blocking::Block;
-use crate::delivery::Courier;
+use crate::cache::{Fetched, View};
+use crate::delivery::{Courier, Failure, Undelivered};
+use crate::refusals::Refusal;
+use crate::routing::Tenant;
 
 #[derive(Clone)]
 pub struct Dispatch(pub Arc<Courier>);
@@ -39,48 +46,124 @@ impl Service<Batch> for Dispatch {
     }
 }
 
+/// A lane that has been sent.
+struct Sent {
+    partition: usize,
+    positions: Vec<usize>,
+    commands: Arc<[Command]>,
+    estimate: RequestUnits,
+    /// When it was first sent, if its replies are for the cache.
+    at: Option<Instant>,
+}
+
 async fn dispatch(courier: &Courier, mut batch: Batch) -> Batch {
-    let Some(tenant) = &batch.tenant else { return batch };
+    let Some(tenant) = batch.tenant.take() else { return batch };
+    let lanes = take_lanes(&mut batch.items, batch.is_resumed);
+    let hold_until = (!batch.is_admitted).then(|| batch.arrived + tenant.max_wait());
     let (table, protocol, purpose) = (batch.table, batch.protocol, &batch.purpose);
-    let deliver = async |(partition, lane): (usize, Lane)| {
-        let (route, commands) = (&tenant.routes[partition], Arc::<[Command]>::from(lane.commands));
+    let (at, max_staleness) = (batch.wants_lifetimes.then(Instant::now), batch.max_staleness);
+    let deliver = async |(partition, Lane { positions, commands }): (usize, Lane)| {
+        let (route, commands) = (&tenant.routes[partition], Arc::<[Command]>::from(commands));
+        let estimate = commands.iter().map(|command| tenant.estimate(command, table)).sum();
         let parcel = roost_proto::Batch {
             table,
             protocol,
             purpose: purpose.clone(),
+            estimate,
+            wants_lifetimes: at.is_some(),
             ..route.batch(commands.clone())
         };
-        (partition, lane.positions, commands, courier.deliver(route, parcel).await)
+        let sent = Sent { partition, positions, commands, estimate, at };
+        if let Some(bound) = max_staleness
+            && sent.commands.iter().all(|command| command.spec.is_cacheable)
+            && let Some(replies) = Box::pin(courier.read_nearby(route, &parcel, bound)).await
+        {
+            let reads = replies.lengths.len() as u64;
+            tenant.activity.follower_reads.fetch_add(reads, Ordering::Relaxed);
+            return (sent, Ok(replies));
+        }
+        (sent, courier.deliver(route, parcel, hold_until).await)
     };
-    let lanes = take_lanes(&mut batch.items, batch.is_resumed);
-    for (partition, positions, commands, result) in join_all(lanes.into_iter().map(deliver)).await {
-        let replies = match result {
-            Ok(replies) => replies,
-            Err(failure) => {
-                positions
-                    .into_iter()
-                    .for_each(|position| batch.items[position] = Item::Failed(failure));
-                continue;
-            }
-        };
-        tenant.activity.request_units.fetch_add(replies.cost().0 / 1000, Ordering::Relaxed);
-        let mut encoded = replies.iter();
-        for (nth, (position, command)) in positions.into_iter().zip(commands.iter()).enumerate() {
-            let blocked = replies.blocked.as_ref().filter(|_| nth + 1 == replies.lengths.len());
-            batch.items[position] = match (encoded.next(), blocked.cloned()) {
-                (None, _) => Item::Routed(command.clone(), partition),
-                (Some(reply), None) => Item::Answered(reply),
-                (Some(timeout_reply), Some(blocked)) => Item::Blocked(Box::new(Block {
-                    command: command.clone(),
-                    partition,
-                    blocked,
-                    timeout_reply,
-                })),
-            };
+    for (sent, result) in join_all(lanes.into_iter().map(deliver)).await {
+        match result {
+            Ok(replies) => accept(&tenant, &mut batch, sent, &replies),
+            Err(undelivered) => reject(&tenant, &mut batch, sent, &undelivered),
         }
     }
-    batch.is_resumed = batch.items.iter().any(|item| !item.is_answered());
+    batch.is_resumed = !batch.has_moved && batch.items.iter().any(|item| !item.is_answered());
+    batch.tenant = Some(tenant);
     batch
+}
+
+fn accept(tenant: &Tenant, batch: &mut Batch, sent: Sent, replies: &Replies) {
+    let (activity, cost, replicas) = (&tenant.activity, replies.cost(), tenant.replicas());
+    batch.spent += cost;
+    activity.quota.charge(cost);
+    activity.node_cache.add(replies.cache_hits.into(), replies.cache_misses.into());
+    if replies.storage_refusals > 0 {
+        activity.refusals.count(Limit::Storage, replies.storage_refusals.into());
+    }
+    let staleness = Duration::from_micros(replies.staleness_us);
+    let times = sent.at.and_then(|at| Some((at, at.checked_sub(staleness)?)));
+    let mut encoded = replies.iter();
+    for (nth, (position, command)) in sent.positions.into_iter().zip(&*sent.commands).enumerate() {
+        let Some(reply) = encoded.next() else {
+            batch.items[position] = Item::Routed(command.clone(), sent.partition);
+            continue;
+        };
+        if let Some(&cost) = replies.costs.get(nth) {
+            activity.estimates.learn(command, batch.table, replicas, RequestUnits(cost), &reply);
+        }
+        let blocked = replies.blocked.as_ref().filter(|_| nth + 1 == replies.lengths.len());
+        batch.items[position] = match blocked {
+            None => match times.zip(replies.lifetimes_ms.get(nth)) {
+                Some(((at, as_of), &lifetime_ms)) if View::accepts(command) && reply[0] != b'-' => {
+                    // The node's clock counts whole milliseconds.
+                    let expires = at + Duration::from_millis(lifetime_ms.saturating_sub(1).into());
+                    let command = command.clone();
+                    Item::Fetched(Box::new(Fetched { command, reply, as_of, expires }))
+                }
+                _ => Item::Answered(reply),
+            },
+            Some(blocked) => Item::Blocked(Box::new(Block {
+                command: command.clone(),
+                route: tenant.routes[sent.partition].clone(),
+                blocked: blocked.clone(),
+                timeout_reply: reply,
+            })),
+        };
+    }
+}
+
+fn reject(tenant: &Tenant, batch: &mut Batch, sent: Sent, undelivered: &Undelivered) {
+    let mut fill = |item: &dyn Fn(&Command) -> Item| {
+        for (&position, command) in sent.positions.iter().zip(&*sent.commands) {
+            batch.items[position] = item(command);
+        }
+    };
+    match *undelivered {
+        Undelivered::Moved => {
+            fill(&|command| Item::Routed(command.clone(), sent.partition));
+            batch.has_moved = true;
+        }
+        Undelivered::Throttled(throttled) => {
+            let refusal = Refusal {
+                limit: throttled.limit(),
+                retry_after: Duration::from_micros(throttled.retry_after_us),
+                commands: sent.commands.len(),
+                size_bytes: sent.commands.iter().map(Command::size_bytes).sum(),
+            };
+            let (error, _) = refusal.issue(tenant, &batch.client);
+            fill(&|_| Item::Answered(error.clone()));
+        }
+        Undelivered::Failed(failure) => {
+            fill(&|_| Item::Failed(failure));
+            if failure == Failure::MayHaveRun {
+                batch.spent += sent.estimate;
+                tenant.activity.quota.charge(sent.estimate);
+            }
+        }
+    }
 }
 
 /// Once replies have been too large to come all at once, only the partition that the client is

@@ -1,24 +1,29 @@
 //! Runs a command that spans partitions, as one part on each.
 //!
 //! It runs alone, after all before it, so that the parts keep their place in every partition's order.
+//! Invariant: each slot is covered by exactly one part that runs. A part runs only in the epoch that
+//! it was planned for, and one that finds its partition split is planned again over the same slots.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Instant;
 
-use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Either};
-use roost_redis::slot::Slot;
+use roost_redis::slot::{SLOT_COUNT, Slot, SlotRange};
 use roost_redis::table::{Access, Command, Merge, Spread};
 use tower::Service;
 
 use super::route::args_per_key;
 use super::{Batch, Item, Stage, merge};
-use crate::routing::Tenant;
+use crate::cache::{Fetched, View};
+use crate::delivery::Failure;
+use crate::routing::{Routing, Tenant, overlap};
 
 #[derive(Clone)]
-pub struct FanOut<S>(pub S);
+pub struct FanOut<S>(pub S, pub Arc<Routing>);
 
 impl<S: Stage> Service<Batch> for FanOut<S> {
     type Response = Batch;
@@ -30,76 +35,126 @@ impl<S: Stage> Service<Batch> for FanOut<S> {
     }
 
     fn call(&mut self, batch: Batch) -> Self::Future {
-        match batch.items.iter().position(|item| matches!(item, Item::Spanning(_))) {
+        match batch.items.iter().position(Item::is_spanning) {
             None => Either::Left(self.0.call(batch)),
             Some(position) => {
-                Either::Right(run_up_to(self.0.clone(), batch, position).map(Ok).boxed())
+                Either::Right(self.clone().run_up_to(batch, position).map(Ok).boxed())
             }
         }
     }
 }
 
-async fn run_up_to(mut inner: impl Stage, mut batch: Batch, position: usize) -> Batch {
-    if position > 0 {
-        let later = batch.items.split_off(position);
-        batch = inner.run(batch).await;
-        batch.items.extend(later);
-        return batch;
-    }
-    let (Item::Spanning(command), Some(tenant)) = (batch.items[0].take(), &batch.tenant) else {
-        unreachable!("only a tenant's commands span partitions");
-    };
-    let Plan { parts, part_of_key, merge } = plan(tenant, &command);
-    let mut fanned = Batch {
-        tenant: Some(tenant.clone()),
-        client: batch.client.clone(),
-        items: parts,
-        purpose: None,
-        is_resumed: false,
-        ..batch
-    };
-    // Each part is alone in its partition, so one pass answers them all.
-    fanned = inner.run(fanned).await;
-    let writes = command.spec.access == Access::Write;
-    batch.items[0] = merge::merge(merge, writes, fanned.items, &part_of_key);
-    batch
+/// What a part is to cover.
+#[derive(Default)]
+struct Scope {
+    slots: Vec<SlotRange>,
+    /// By their order in the command. A command with keys goes only where they are.
+    keys: Vec<usize>,
 }
 
-struct Plan {
-    parts: Vec<Item>,
-    /// For each key in order, its position in `parts`.
-    part_of_key: Vec<usize>,
-    merge: Merge,
+impl<S: Stage> FanOut<S> {
+    async fn run_up_to(self, mut batch: Batch, position: usize) -> Batch {
+        let Self(mut inner, routing) = self;
+        if !batch.items[..position].iter().all(Item::is_answered) {
+            let later = batch.items.split_off(position);
+            batch = inner.run(batch).await;
+            batch.items.extend(later);
+            return batch;
+        }
+        let (command, how, mut rest) = whole(batch.items[position].take());
+        let writes = command.spec.access == Access::Write;
+        let (mut answers, mut part_of_key) = (Vec::new(), vec![0; rest.keys.len()]);
+        let mut tenant = batch.tenant.clone();
+        while !(rest.slots.is_empty() && rest.keys.is_empty()) {
+            let Some(current) = tenant else {
+                answers.push(Item::Failed(Failure::DidNotRun));
+                break;
+            };
+            let (scopes, parts): (Vec<_>, Vec<_>) =
+                plan(&current, &command, std::mem::take(&mut rest)).unzip();
+            // Once one part has written, a refusal of another could only be a TIMEOUT.
+            let is_admitted = batch.is_admitted || writes;
+            let fanned = Batch { tenant: Some(current.clone()), is_admitted, ..batch.part(parts) };
+            // Each part is alone in its partition, so it is answered unless that has moved.
+            let fanned = inner.run(fanned).await;
+            batch.spent += fanned.spent;
+            batch.has_moved |= fanned.has_moved;
+            for (scope, part) in scopes.into_iter().zip(fanned.items) {
+                if part.is_answered() {
+                    scope.keys.iter().for_each(|&key| part_of_key[key] = answers.len());
+                    answers.push(part);
+                } else {
+                    rest.slots.extend(scope.slots);
+                    rest.keys.extend(scope.keys);
+                }
+            }
+            rest.keys.sort_unstable();
+            tenant = routing.tenant(current.id);
+        }
+        let freshness = take_freshness(&mut answers).filter(|_| View::accepts(&command));
+        batch.items[position] = match (merge::merge(how, writes, answers, &part_of_key), freshness)
+        {
+            (Item::Answered(reply), Some((as_of, expires))) => {
+                Item::Fetched(Box::new(Fetched { command, reply, as_of, expires }))
+            }
+            (merged, _) => merged,
+        };
+        batch
+    }
 }
 
-fn plan(tenant: &Tenant, command: &Command) -> Plan {
-    let part = |args, partition| Item::Routed(Command { args, ..*command }, partition);
-    match command.spec.spread {
-        Spread::Everywhere(merge) => {
-            let parts =
-                (0..tenant.routes.len()).map(|partition| part(command.args.clone(), partition));
-            Plan { parts: parts.collect(), part_of_key: Vec::new(), merge }
+/// Leaves plain answers. If all were for the cache, the whole is as old as its oldest part, and
+/// expires with the first.
+fn take_freshness(parts: &mut [Item]) -> Option<(Instant, Instant)> {
+    let mut times = Vec::new();
+    for part in parts.iter_mut() {
+        if let Item::Fetched(fetched) = part {
+            times.push((fetched.as_of, fetched.expires));
+            *part = Item::Answered(fetched.reply.clone());
         }
-        Spread::ByKey(merge) => {
-            let mut by_partition = BTreeMap::<usize, Vec<Bytes>>::new();
-            let mut partition_of_key = Vec::new();
-            for group in command.args[1..].chunks(args_per_key(command)) {
-                let partition = tenant.partition_of(Slot::of(&group[0]));
-                let name = || vec![command.args[0].clone()];
-                by_partition.entry(partition).or_insert_with(name).extend_from_slice(group);
-                partition_of_key.push(partition);
-            }
-            let partitions: Vec<_> = by_partition.keys().copied().collect();
-            let position = |partition| partitions.partition_point(|&other| other < partition);
-            Plan {
-                parts: by_partition
-                    .into_iter()
-                    .map(|(partition, args)| part(args, partition))
-                    .collect(),
-                part_of_key: partition_of_key.into_iter().map(position).collect(),
-                merge,
-            }
-        }
-        spread => unreachable!("{spread:?} never spans partitions"),
     }
+    let is_complete = times.len() == parts.len();
+    times.into_iter().reduce(|a, b| (a.0.min(b.0), a.1.min(b.1))).filter(|_| is_complete)
+}
+
+fn whole(item: Item) -> (Command, Merge, Scope) {
+    let over = |slots: &[SlotRange]| Scope { slots: slots.into(), keys: Vec::new() };
+    match item {
+        Item::Remainder(command, done) => {
+            let before = SlotRange { start: 0, end: done.start };
+            let after = SlotRange { start: done.end, end: SLOT_COUNT };
+            (command, Merge::Concatenate, over(&[before, after]))
+        }
+        Item::Spanning(command) => match command.spec.spread {
+            Spread::Everywhere(how) => (command, how, over(&[SlotRange::ALL])),
+            Spread::ByKey(how) => {
+                let keys = (0..(command.args.len() - 1) / args_per_key(&command)).collect();
+                (command, how, Scope { slots: Vec::new(), keys })
+            }
+            spread => unreachable!("{spread:?} never spans partitions"),
+        },
+        _ => unreachable!("it spans partitions"),
+    }
+}
+
+fn plan(tenant: &Tenant, command: &Command, scope: Scope) -> impl Iterator<Item = (Scope, Item)> {
+    let mut scopes = BTreeMap::<usize, Scope>::new();
+    if !scope.slots.is_empty() {
+        for (partition, route) in tenant.routes.iter().enumerate() {
+            if scope.slots.iter().any(|&slots| overlap(slots, route.slots)) {
+                scopes.entry(partition).or_default().slots.push(route.slots);
+            }
+        }
+    }
+    let width = args_per_key(command);
+    let group = move |key: usize| &command.args[1 + key * width..][..width];
+    for key in scope.keys {
+        scopes.entry(tenant.partition_of(Slot::of(&group(key)[0]))).or_default().keys.push(key);
+    }
+    scopes.into_iter().map(move |(partition, scope)| {
+        let shared = if scope.keys.is_empty() { &command.args[..] } else { &command.args[..1] };
+        let args = shared.iter().chain(scope.keys.iter().flat_map(|&key| group(key))).cloned();
+        let part = Item::Routed(Command { args: args.collect(), ..*command }, partition);
+        (scope, part)
+    })
 }

@@ -1,30 +1,36 @@
-//! The way of a batch through the proxy, as tower layers: auth, observe, route, fan out, dispatch.
+//! The way of a batch through the proxy, as tower layers: auth, observe, route, cache, quota, fan
+//! out, dispatch.
 //!
 //! A stage takes a batch and gives it back with replies in place of commands. It may leave some
-//! unanswered, to bound memory or to keep order, but always answers the first; the connection
-//! writes out what is ready and sends the rest through again.
+//! unanswered: to bound memory, to keep order, for the quota, or because their partition has split.
+//! The connection writes out what is ready and sends the rest through again.
 
 mod auth;
+mod cache;
 mod dispatch;
 mod fan_out;
 mod merge;
 mod observe;
+mod quota;
 mod route;
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 pub use auth::logged_out;
 use bytes::Bytes;
 pub use merge::merge;
-use roost_proto::TenantId;
 use roost_proto::node::request::Purpose;
+use roost_proto::{RequestUnits, TenantId};
+use roost_redis::slot::SlotRange;
 use roost_redis::table::Command;
 use roost_redis::{Protocol, Reply};
 pub use route::{CROSS_SLOT, common};
 use tower::{Service, ServiceBuilder, ServiceExt};
 
 use crate::blocking::Block;
+use crate::cache::{Budget, Fetched};
 use crate::client::Client;
 use crate::delivery::{Courier, Failure};
 use crate::routing::{Routing, Tenant};
@@ -41,22 +47,103 @@ pub struct Batch {
     pub purpose: Option<Arc<Purpose>>,
     /// A node cut it short on its last way through.
     pub is_resumed: bool,
+    /// Its commands have been counted.
+    pub is_observed: bool,
+    /// Its routes have turned out to be old, so what is unanswered must be routed again.
+    pub has_moved: bool,
+    /// It is charged, but neither held nor refused for a quota.
+    pub is_admitted: bool,
+    /// When it was read. The tenant's longest wait counts from here.
+    pub arrived: Instant,
+    /// When its latest way through began.
+    pub started: Instant,
+    /// The quota let only a part of it run on its last way through.
+    pub held_since: Option<Instant>,
+    /// What the quota has yet to settle.
+    pub spent: RequestUnits,
+    /// Its reads may come from the cache or a follower, if the tenant allows that.
+    pub may_be_stale: bool,
+    /// It has waited for another batch's fetch.
+    pub has_joined: bool,
+    /// Replies that the cache accepts come back as [`Item::Fetched`].
+    pub wants_lifetimes: bool,
+    /// How far behind a follower may be, if one may answer.
+    pub max_staleness: Option<Duration>,
+}
+
+impl Batch {
+    pub fn new(client: Arc<Client>, items: Vec<Item>, arrived: Instant) -> Self {
+        Self {
+            client,
+            login: None,
+            tenant: None,
+            table: 0,
+            protocol: Protocol::Resp2,
+            items,
+            purpose: None,
+            is_resumed: false,
+            is_observed: false,
+            has_moved: false,
+            is_admitted: false,
+            arrived,
+            started: arrived,
+            held_since: None,
+            spent: RequestUnits::default(),
+            may_be_stale: false,
+            has_joined: false,
+            wants_lifetimes: false,
+            max_staleness: None,
+        }
+    }
+
+    /// Other items on behalf of this batch, for the stages further in.
+    fn part(&self, items: Vec<Item>) -> Self {
+        Self {
+            login: self.login,
+            tenant: self.tenant.clone(),
+            table: self.table,
+            protocol: self.protocol,
+            started: self.started,
+            wants_lifetimes: self.wants_lifetimes,
+            max_staleness: self.max_staleness,
+            ..Self::new(self.client.clone(), items, self.arrived)
+        }
+    }
 }
 
 pub enum Item {
     New(Command),
-    /// For one partition, by its position among the tenant's.
+    /// For one partition, by its position among the routes of the batch's tenant.
     Routed(Command, usize),
     /// For several partitions.
     Spanning(Command),
+    /// For every slot but these, where it has run. The replies are arrays, and are joined.
+    Remainder(Command, SlotRange),
     Answered(Bytes),
+    /// An answer on its way to the cache.
+    Fetched(Box<Fetched>),
     Blocked(Box<Block>),
     Failed(Failure),
 }
 
 impl Item {
     pub fn is_answered(&self) -> bool {
-        matches!(self, Self::Answered(_) | Self::Blocked(_) | Self::Failed(_))
+        matches!(self, Self::Answered(_) | Self::Fetched(_) | Self::Blocked(_) | Self::Failed(_))
+    }
+
+    fn is_spanning(&self) -> bool {
+        matches!(self, Self::Spanning(_) | Self::Remainder(..))
+    }
+
+    /// Unless it is answered.
+    pub fn command(&self) -> Option<&Command> {
+        match self {
+            Self::New(command)
+            | Self::Routed(command, _)
+            | Self::Spanning(command)
+            | Self::Remainder(command, _) => Some(command),
+            _ => None,
+        }
     }
 
     pub fn into_reply(self) -> Option<Bytes> {
@@ -87,6 +174,16 @@ pub trait Stage:
             batch
         }
     }
+
+    /// For a batch of one item.
+    fn answer(&mut self, mut batch: Batch) -> impl Future<Output = Item> + Send {
+        async move {
+            while !batch.items[0].is_answered() {
+                batch = self.run(batch).await;
+            }
+            batch.items.swap_remove(0)
+        }
+    }
 }
 
 impl<S> Stage for S where
@@ -94,11 +191,14 @@ impl<S> Stage for S where
 {
 }
 
-pub fn stack(routing: Arc<Routing>, courier: Arc<Courier>) -> impl Stage {
+pub fn stack(routing: Arc<Routing>, courier: Arc<Courier>, budget: Arc<Budget>) -> impl Stage {
+    let latest = routing.clone();
     ServiceBuilder::new()
         .map_request(move |batch| auth::authorize(&routing, batch))
         .layer_fn(observe::Observe)
         .map_request(route::assign)
-        .layer_fn(fan_out::FanOut)
+        .layer_fn(move |inner| cache::Caching(inner, budget.clone()))
+        .layer_fn(quota::Quota)
+        .layer_fn(move |inner| fan_out::FanOut(inner, latest.clone()))
         .service(dispatch::Dispatch(courier))
 }

@@ -23,20 +23,18 @@ impl<S: Stage> Service<Batch> for Observe<S> {
         self.0.poll_ready(context)
     }
 
-    fn call(&mut self, batch: Batch) -> Self::Future {
+    fn call(&mut self, mut batch: Batch) -> Self::Future {
         let started = Instant::now();
+        batch.started = started;
+        let is_new = !std::mem::replace(&mut batch.is_observed, true);
         let mut first = None;
-        if let Some(tenant) = &batch.tenant {
-            let new = batch.items.iter().filter_map(|item| {
-                if let Item::New(command) = item { Some(command) } else { None }
-            });
-            let mut last = None;
-            for command in new.filter(|command| !command.is_internal()) {
-                tenant.activity.note(&batch.client, batch.table, command);
-                first.get_or_insert_with(|| command.clone());
-                last = Some(command.spec.name);
-            }
-            if let Some(name) = last {
+        if let Some(tenant) = batch.tenant.as_ref().filter(|_| is_new) {
+            // An internal command comes alone.
+            let mut commands = batch.items.iter().filter_map(Item::command);
+            first = commands.clone().next().filter(|first| !first.is_internal()).cloned();
+            if first.is_some() {
+                tenant.activity.note(&batch.client, batch.table, commands.clone(), started);
+                let name = commands.next_back().map_or("", |last| last.spec.name);
                 let mut profile = batch.client.profile.lock();
                 (profile.last_command, profile.last_active) = (name, started);
             }

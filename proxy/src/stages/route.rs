@@ -11,12 +11,20 @@ pub const CROSS_SLOT: &str = "CROSSSLOT Keys in request don't hash to the same s
 
 pub fn assign(mut batch: Batch) -> Batch {
     if let Some(tenant) = &batch.tenant {
+        let (is_sharded, mut errors) = (tenant.is_sharded(), 0);
         for item in &mut batch.items {
             *item = match item.take() {
-                Item::New(command) if tenant.intent.sharded => route_sharded(tenant, command),
+                Item::New(command) if is_sharded => {
+                    let item = route_sharded(tenant, command);
+                    errors += usize::from(item.is_answered());
+                    item
+                }
                 Item::New(command) => Item::Routed(command, 0),
                 other => other,
             };
+        }
+        if errors > 0 {
+            tenant.activity.pace_answers(&batch.client, errors, 0);
         }
     }
     batch

@@ -3,6 +3,8 @@
 //! Invariant: a batch is answered before the next starts, so a connection has at most one in
 //! flight to any partition, and its commands take effect in the order sent.
 
+mod backpressure;
+
 use std::io;
 
 use bytes::Bytes;
@@ -10,10 +12,12 @@ use futures_util::future::OptionFuture;
 use roost_redis::Reply;
 use roost_redis::request::RequestParser;
 use roost_redis::table::Command;
+use tokio::sync::OwnedMutexGuard;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use crate::blocking::{Block, Waiter};
+use crate::buffers::STEP_BYTES;
 use crate::session::Session;
 use crate::socket::Socket;
 use crate::stages::{Item, Stage};
@@ -43,6 +47,10 @@ pub struct Connection<S> {
     session: Session,
     stages: S,
     parser: RequestParser,
+    /// Of the commands that have been parsed but not answered.
+    running_bytes: usize,
+    /// Its right to go on reading while the tenant is over its limit of buffered bytes.
+    turn: Option<OwnedMutexGuard<()>>,
     /// The proxy is stopping, or the client has been evicted.
     ending: CancellationToken,
 }
@@ -50,28 +58,52 @@ pub struct Connection<S> {
 impl<S: Stage> Connection<S> {
     pub fn new(socket: Socket, session: Session, stages: S) -> Self {
         let ending = session.client.evicted.clone();
-        Self { socket, session, stages, parser: RequestParser::default(), ending }
+        Self {
+            socket,
+            session,
+            stages,
+            parser: RequestParser::default(),
+            running_bytes: 0,
+            turn: None,
+            ending,
+        }
     }
 
     pub async fn serve(mut self) {
         // An error means that the client is gone, or has at least stopped sending.
         let _ = self.converse().await;
+        self.session.wind_down();
+        (self.socket.input, self.parser, self.running_bytes, self.turn) = Default::default();
+        self.account();
+        let flushed = self.socket.flush().await;
         drop(self.session);
-        self.socket.close().await;
+        if flushed.is_ok() {
+            self.socket.close().await;
+        }
     }
 
     async fn converse(&mut self) -> io::Result<()> {
         let (client, ending) = (self.session.client.clone(), self.ending.clone());
         let mut ended = std::pin::pin!(ending.cancelled());
         loop {
+            let is_large = self.input_bytes() >= STEP_BYTES;
             let (items, boundary) = self.gather();
-            self.run(items).await?;
+            if !items.is_empty() {
+                if is_large {
+                    let commands = items.iter().filter_map(Item::command);
+                    self.running_bytes = commands.map(Command::size_bytes).sum();
+                    self.account();
+                }
+                self.run(items).await?;
+                (self.running_bytes, self.turn) = (0, None);
+            }
             match boundary {
                 Boundary::Full => self.socket.send_what_fits()?,
                 Boundary::Close => return Ok(()),
                 Boundary::Invalid(error) => {
                     self.session.spoil_transaction();
                     self.socket.output.extend_from_slice(&error.to_bytes(self.session.protocol));
+                    self.session.pace(0);
                 }
                 Boundary::Session(command) => {
                     let reply = Box::pin(self.session.execute(command, &mut self.stages)).await;
@@ -81,20 +113,26 @@ impl<S: Stage> Connection<S> {
                     }
                 }
                 Boundary::NeedsInput => {
+                    self.rest().await?;
+                    self.make_room_for_input().await?;
                     let takes_mail =
                         self.session.gets_mail() && self.socket.output.len() < MAIL_ROOM_BYTES;
                     if takes_mail {
-                        client.collect_mail(&mut self.socket.output);
+                        self.session.collect_mail(&mut self.socket.output);
                     }
+                    self.socket.send_what_fits()?;
+                    self.account();
                     tokio::select! {
                         biased;
                         () = &mut ended => return Ok(()),
                         exchanged = self.socket.exchange() => exchanged?,
                         () = client.news.notified(), if takes_mail => {}
                     }
+                    self.session.arrived = std::time::Instant::now();
                 }
             }
-            self.socket.make_room().await?;
+            self.make_room().await?;
+            self.rest().await?;
         }
     }
 
@@ -130,28 +168,37 @@ impl<S: Stage> Connection<S> {
     async fn run(&mut self, items: Vec<Item>) -> io::Result<()> {
         let mut batch = self.session.batch(items);
         while !batch.items.is_empty() {
-            let started = Instant::now();
             batch = self.stages.run(batch).await;
             let answered = batch.items.iter().take_while(|item| item.is_answered()).count();
             for item in batch.items.drain(..answered) {
                 let reply = match item {
-                    Item::Blocked(block) => Box::pin(self.wait(*block, started)).await?,
+                    Item::Blocked(block) => {
+                        Box::pin(self.wait(*block, batch.started.into())).await?
+                    }
                     item => item.into_reply().unwrap_or_default(),
                 };
                 self.socket.output.extend_from_slice(&reply);
+                if reply.len() >= STEP_BYTES {
+                    self.make_room().await?;
+                }
             }
-            self.socket.make_room().await?;
+            // The rest may be held.
+            if !batch.items.is_empty() {
+                self.socket.send_what_fits()?;
+            }
+            self.make_room().await?;
         }
         Ok(())
     }
 
     async fn wait(&mut self, block: Block, started: Instant) -> io::Result<Bytes> {
         let client = self.session.client.clone();
-        let Some(waiter) = self.session.waiter(&block, started) else {
-            return Ok(block.timeout_reply);
-        };
+        let waiter = self.session.waiter(&block, started);
+        self.turn = None;
         client.profile.lock().is_blocked = true;
         let reply = self.wait_as(waiter, block).await;
+        // What came behind it has not waited for the quota.
+        self.session.arrived = std::time::Instant::now();
         let mut profile = client.profile.lock();
         (profile.is_blocked, profile.unblock_with_error) = (false, None);
         reply
@@ -176,7 +223,12 @@ impl<S: Stage> Connection<S> {
                         return Err(io::ErrorKind::OutOfMemory.into());
                     }
                     if self.socket.output.len() < MAIL_ROOM_BYTES {
-                        client.collect_mail(&mut self.socket.output);
+                        self.session.collect_mail(&mut self.socket.output);
+                    }
+                    self.account();
+                    // It cannot be pushed back, or its leaving would go unnoticed.
+                    if self.input_bytes() >= STEP_BYTES {
+                        self.session.over_buffer_limit().inspect(|over| over.close_worst_holders());
                     }
                     match client.profile.lock().unblock_with_error {
                         Some(true) => {
@@ -191,12 +243,16 @@ impl<S: Stage> Connection<S> {
             if self.socket.has_hung_up() {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
-            let mut batch =
-                self.session.batch(vec![Item::Routed(waiter.command.clone(), block.partition)]);
-            batch.purpose = Some(waiter.resume());
-            match self.stages.run(batch).await.items.swap_remove(0) {
-                Item::Blocked(_) => {}
-                item => return Ok(item.into_reply().unwrap_or_default()),
+            self.session.arrived = std::time::Instant::now();
+            let mut batch = self.session.batch(vec![Item::New(waiter.command.clone())]);
+            (batch.purpose, batch.is_observed) = (Some(waiter.resume()), true);
+            match self.stages.answer(batch).await {
+                Item::Blocked(again) => waiter.block_again(again.route),
+                item => {
+                    let reply = item.into_reply().unwrap_or_default();
+                    waiter.finish(&reply);
+                    return Ok(reply);
+                }
             }
         }
     }

@@ -1,0 +1,87 @@
+//! The memory that one tenant's connections hold: input, queued commands, unsent replies and mail.
+//!
+//! Over the limit, a connection that holds much must send before it runs more, and such connections
+//! read one at a time. Only when that has stopped helping are the worst holders closed.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::client::Client;
+
+/// Connections count in steps of this, so most never touch the shared count or are held back.
+pub const STEP_BYTES: usize = 16 << 10;
+
+/// A connection that is held back this long without progress has the worst holders closed.
+pub const STALL: Duration = Duration::from_secs(2);
+
+/// Finding the worst holders looks at every client.
+const SEARCH_GAP: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+pub struct Buffers {
+    limit_bytes: AtomicUsize,
+    held_bytes: AtomicUsize,
+    /// The tenant is within its limit again.
+    pub relieved: Notify,
+    /// Lets one connection finish its request, or all might wait with half of one.
+    pub turn: Arc<tokio::sync::Mutex<()>>,
+    /// Counts the turns that have been taken.
+    pub turns: AtomicUsize,
+    last_search: Mutex<Option<Instant>>,
+}
+
+impl Buffers {
+    pub fn set_limit(&self, bytes: u64) {
+        self.limit_bytes.store(bytes.try_into().unwrap_or(usize::MAX), Ordering::Relaxed);
+        self.relieved.notify_waiters();
+    }
+
+    pub fn limit_bytes(&self) -> usize {
+        self.limit_bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.held_bytes() > self.limit_bytes()
+    }
+
+    /// One holder has gone from `old_bytes` to `new_bytes`.
+    pub fn change(&self, old_bytes: usize, new_bytes: usize) {
+        if new_bytes > old_bytes {
+            self.held_bytes.fetch_add(new_bytes - old_bytes, Ordering::Relaxed);
+        } else if new_bytes < old_bytes {
+            let before = self.held_bytes.fetch_sub(old_bytes - new_bytes, Ordering::Relaxed);
+            if before > self.limit_bytes() && !self.is_over() {
+                self.relieved.notify_waiters();
+            }
+        }
+    }
+
+    /// The fewest clients without which the tenant is within its limit. Commands that are running
+    /// free their memory by themselves, so they count against nobody.
+    pub fn worst(&self, clients: impl FnOnce() -> Vec<Arc<Client>>) -> Vec<Arc<Client>> {
+        {
+            let mut last_search = self.last_search.lock();
+            if last_search.is_some_and(|last| last.elapsed() < SEARCH_GAP) {
+                return Vec::new();
+            }
+            *last_search = Some(Instant::now());
+        }
+        let staying = clients().into_iter().filter(|client| !client.dropped.is_cancelled());
+        let mut holders: Vec<_> = staying.map(|client| (client.stuck_bytes(), client)).collect();
+        holders.sort_unstable_by_key(|(bytes, _)| *bytes);
+        let mut kept_bytes = 0;
+        let fits = |(bytes, _): &(usize, _)| {
+            kept_bytes += bytes;
+            kept_bytes <= self.limit_bytes()
+        };
+        holders.into_iter().skip_while(fits).map(|(_, client)| client).collect()
+    }
+}

@@ -1,0 +1,105 @@
+//! What slows a connection down: its own unsent replies, its tenant's buffers, and pauses.
+
+use std::io;
+use std::sync::atomic::Ordering;
+
+use roost_proto::common::Limit;
+use tokio::time::{sleep, timeout};
+
+use super::Connection;
+use crate::buffers::{STALL, STEP_BYTES};
+
+impl<S> Connection<S> {
+    /// Brings the tenant's count of buffered bytes up to date.
+    pub(super) fn account(&mut self) {
+        self.session.hold(self.input_bytes() + self.socket.output.len(), self.running_bytes);
+    }
+
+    /// The parser's count includes all of an argument that is still arriving in the socket's buffer.
+    pub(super) fn input_bytes(&self) -> usize {
+        self.socket.input.len().max(self.parser.held_bytes())
+    }
+
+    /// Waits until there is room for more replies.
+    pub(super) async fn make_room(&mut self) -> io::Result<()> {
+        self.account();
+        if self.socket.output.len() >= STEP_BYTES {
+            Box::pin(self.send_excess()).await?;
+        }
+        Ok(())
+    }
+
+    async fn send_excess(&mut self) -> io::Result<()> {
+        while self.socket.output.len() >= STEP_BYTES
+            && let Some(activity) = self.session.over_buffer_limit()
+        {
+            tokio::select! {
+                sent = timeout(STALL, self.socket.send_some()) => match sent {
+                    Ok(sent) => sent?,
+                    Err(_) => activity.close_worst_holders(),
+                },
+                () = activity.buffers.relieved.notified() => {}
+            }
+            self.account();
+        }
+        self.socket.make_room().await
+    }
+
+    /// Waits until more may be read. Fails if the request can never fit.
+    pub(super) async fn make_room_for_input(&mut self) -> io::Result<()> {
+        let request_bytes = self.input_bytes() + self.session.queued_bytes();
+        if request_bytes < STEP_BYTES {
+            self.turn = None;
+            return Ok(());
+        }
+        self.account();
+        Box::pin(self.wait_for_turn(request_bytes)).await
+    }
+
+    async fn wait_for_turn(&mut self, request_bytes: usize) -> io::Result<()> {
+        let Some(activity) = self.session.over_buffer_limit() else {
+            self.turn = None;
+            return Ok(());
+        };
+        let buffers = &activity.buffers;
+        if request_bytes > buffers.limit_bytes() {
+            activity.refusals.count(Limit::Buffers, 1);
+            let error = format!(
+                "-ERR the request is larger than the tenant's limit of {} buffered bytes, and was \
+                 not executed. Send less at once, or ask your operator to raise --max-buffered\r\n",
+                buffers.limit_bytes()
+            );
+            self.socket.output.extend_from_slice(error.as_bytes());
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
+        self.socket.send_what_fits()?;
+        let mut turn = std::pin::pin!(buffers.turn.clone().lock_owned());
+        while self.turn.is_none() && buffers.is_over() {
+            let turns = buffers.turns.load(Ordering::Relaxed);
+            tokio::select! {
+                turn = &mut turn => {
+                    buffers.turns.fetch_add(1, Ordering::Relaxed);
+                    self.turn = Some(turn);
+                }
+                () = buffers.relieved.notified() => {}
+                () = self.ending.cancelled() => break,
+                () = sleep(STALL) => if buffers.turns.load(Ordering::Relaxed) == turns {
+                    activity.close_worst_holders();
+                },
+            }
+        }
+        Ok(())
+    }
+
+    /// Sits out any pause that the last commands have earned, and lets other tasks run.
+    pub(super) async fn rest(&mut self) -> io::Result<()> {
+        match self.session.client.take_pause() {
+            None => tokio::task::coop::consume_budget().await,
+            Some(pause) => {
+                self.socket.send_what_fits()?;
+                Box::pin(self.ending.run_until_cancelled(sleep(pause))).await;
+            }
+        }
+        Ok(())
+    }
+}

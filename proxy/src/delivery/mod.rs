@@ -1,0 +1,219 @@
+//! Gets one batch to its partition's leader, through any number of failovers.
+//!
+//! A batch is sent only to a node that is believed to lead; when that node refuses it, or is slow,
+//! the leader is searched for. Invariant: every attempt goes to the same partition, with the same
+//! ticket and epoch, whatever the routing has become. Only that partition knows whether one ran.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use roost_proto::node::response::Outcome;
+use roost_proto::node::{Replies, Throttled, Ticket};
+use roost_proto::{Batch, Nodes, SessionId};
+use roost_redis::Reply;
+use tokio::time::{sleep, timeout};
+
+use crate::routing::{Route, Routing};
+
+const MIN_BACKOFF: Duration = Duration::from_millis(1);
+const MAX_BACKOFF: Duration = Duration::from_millis(50);
+
+/// A node's advice is followed only this far, so that a raised quota is soon noticed.
+const MAX_THROTTLED_PAUSE: Duration = Duration::from_millis(250);
+
+/// How long a follower has to answer, and how long it is left alone if it is silent or refuses.
+const FOLLOWER_PATIENCE: Duration = Duration::from_millis(100);
+const SHUN_SILENT: Duration = Duration::from_secs(2);
+const SHUN_REFUSING: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    DidNotRun,
+    MayHaveRun,
+}
+
+impl Failure {
+    pub fn reply(self) -> Reply {
+        Reply::error(match self {
+            Self::DidNotRun => {
+                "TRYAGAIN the partition has no reachable leader; nothing was executed. Retry later"
+            }
+            Self::MayHaveRun => {
+                "TIMEOUT the partition did not answer in time; the command may or may not have been executed"
+            }
+        })
+    }
+}
+
+pub enum Undelivered {
+    Failed(Failure),
+    /// It did not run.
+    Throttled(Throttled),
+    /// It did not run, and the routing has a newer way for it.
+    Moved,
+}
+
+#[derive(Default)]
+struct Attempts {
+    writes: bool,
+    /// An attempt is uncertain from when it starts until a node says that it did not run.
+    uncertain: u64,
+    /// The latest answer, if it was this.
+    throttled: Option<Throttled>,
+}
+
+impl Attempts {
+    fn may_have_written(&self) -> bool {
+        self.writes && self.uncertain > 0
+    }
+}
+
+pub struct Courier {
+    nodes: Arc<dyn Nodes>,
+    routing: Arc<Routing>,
+    pub session: SessionId,
+    pub patience: Duration,
+}
+
+impl Courier {
+    pub fn new(nodes: Arc<dyn Nodes>, routing: Arc<Routing>, patience: Duration) -> Self {
+        Self { nodes, routing, session: SessionId(fastrand::u64(..)), patience }
+    }
+
+    /// Returns the replies to at least the first command. A node may throttle it until `hold_until`,
+    /// or without one for as long as it is retried at all. Must be polled to its end, or the
+    /// partition's floor stays behind this batch.
+    pub async fn deliver(
+        &self,
+        route: &Route,
+        batch: Batch,
+        hold_until: Option<Instant>,
+    ) -> Result<Replies, Undelivered> {
+        let ledger = &route.partition.ledger;
+        let mut attempts = Attempts { writes: batch.writes(), ..Attempts::default() };
+        let ticket = {
+            let mut ledger = ledger.lock();
+            ledger.issue(attempts.writes).map(|sequence| Ticket {
+                session: self.session,
+                sequence,
+                floor: ledger.floor(),
+            })
+        };
+        let answer = self.attempt(route, Batch { ticket, ..batch }, hold_until, &mut attempts);
+        let answer = timeout(self.patience, answer).await;
+        let undelivered = match (answer, attempts.throttled) {
+            (Ok(Some(Outcome::Done(replies))), _) => {
+                ticket.inspect(|ticket| ledger.lock().complete(ticket.sequence, ticket.floor));
+                return Ok(replies);
+            }
+            _ if attempts.may_have_written() => Undelivered::Failed(Failure::MayHaveRun),
+            (Ok(None), _) => Undelivered::Moved,
+            (_, Some(throttled)) => Undelivered::Throttled(throttled),
+            (_, None) => Undelivered::Failed(Failure::DidNotRun),
+        };
+        if let Some(Ticket { sequence, .. }) = ticket {
+            let may_run = attempts.may_have_written();
+            ledger.lock().abandon(sequence, may_run);
+            // The connection's next batch must carry a floor above this one. Older batches have
+            // older deadlines, so they are about to finish too.
+            while may_run && ledger.lock().floor() <= sequence {
+                sleep(Duration::from_millis(1)).await;
+            }
+        }
+        Err(undelivered)
+    }
+
+    /// Tries reads once on the follower in this zone. Without replies, they are for the leader.
+    pub async fn read_nearby(
+        &self,
+        route: &Route,
+        batch: &Batch,
+        max_staleness: Duration,
+    ) -> Option<Replies> {
+        let partition = &route.partition;
+        let follower = self.routing.nearby_follower(partition)?;
+        if !partition.ledger.lock().is_settled(max_staleness) {
+            return None;
+        }
+        let batch = Batch { max_staleness: Some(max_staleness), ..batch.clone() };
+        match timeout(FOLLOWER_PATIENCE, self.nodes.execute(follower, batch)).await {
+            Ok(Outcome::Done(replies)) => return Some(replies),
+            Ok(_) => partition.shun_followers(SHUN_REFUSING),
+            Err(_) => partition.shun_followers(SHUN_SILENT),
+        }
+        None
+    }
+
+    /// For errands that are safe to repeat, and whose answers may take any time. `None` means that
+    /// the route is out of use.
+    pub async fn call_patiently(&self, route: &Route, batch: Batch) -> Option<Outcome> {
+        self.attempt(route, batch, None, &mut Attempts::default()).await
+    }
+
+    /// For errands that may be lost.
+    pub async fn call_once(&self, route: &Route, batch: Batch) {
+        let _ = timeout(self.patience, self.nodes.execute(route.partition.leader(), batch)).await;
+    }
+
+    /// Goes on until there is an answer, or the route is out of use.
+    async fn attempt(
+        &self,
+        route: &Route,
+        batch: Batch,
+        hold_until: Option<Instant>,
+        attempts: &mut Attempts,
+    ) -> Option<Outcome> {
+        let (partition, nodes) = (&*route.partition, &*self.nodes);
+        let mut backoff = Duration::ZERO;
+        loop {
+            let node = partition.leader();
+            attempts.uncertain += 1;
+            let outcome = tokio::select! {
+                biased;
+                outcome = nodes.execute(node, batch.clone()) => outcome,
+                () = partition.until_superseded(nodes, node) => Outcome::undecided(None),
+            };
+            attempts.throttled = None;
+            let mut pause = backoff;
+            backoff = (backoff * 2).clamp(MIN_BACKOFF, MAX_BACKOFF);
+            match outcome {
+                Outcome::Done(_) | Outcome::Feed(_) => return Some(outcome),
+                Outcome::Redirect(redirect) => {
+                    attempts.uncertain -= u64::from(!redirect.may_have_run);
+                }
+                Outcome::Moved(moved) => {
+                    attempts.uncertain = 0;
+                    if self.routing.splice(route, &moved) {
+                        return None;
+                    }
+                }
+                Outcome::Throttled(throttled) => {
+                    attempts.uncertain -= 1;
+                    attempts.throttled = Some(throttled);
+                    pause = Duration::from_micros(throttled.retry_after_us)
+                        .clamp(backoff, MAX_THROTTLED_PAUSE);
+                    // THROTTLED would claim that nothing ran.
+                    if let Some(deadline) = hold_until.filter(|_| !attempts.may_have_written()) {
+                        pause = pause.min(deadline - Instant::now());
+                        if pause.is_zero() {
+                            return Some(Outcome::Throttled(throttled));
+                        }
+                    }
+                }
+            }
+            let searches = attempts.throttled.is_none();
+            let prepare = async {
+                if !pause.is_zero() {
+                    sleep(pause).await;
+                }
+                if searches && partition.leader() == node {
+                    partition.find_leader(nodes).await;
+                }
+            };
+            Box::pin(partition.gone.run_until_cancelled(prepare)).await?;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

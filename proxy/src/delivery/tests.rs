@@ -1,0 +1,131 @@
+//! Answers that a real node gives only on rare schedules, in a chosen order.
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use roost_proto::cluster::{self, ClusterMap};
+use roost_proto::node::{CheckRequest, Checksum, Heir, Moved};
+use roost_proto::{GroupId, MemberId, TenantId};
+use roost_redis::table::Command;
+
+use super::*;
+
+#[derive(Default)]
+struct Script {
+    /// For the batches that have commands. The last one repeats.
+    outcomes: Vec<Outcome>,
+    sent: Mutex<Vec<Batch>>,
+    probes: Mutex<usize>,
+}
+
+impl Nodes for Script {
+    fn execute(&self, _: MemberId, batch: Batch) -> BoxFuture<'_, Outcome> {
+        let mut sent = self.sent.lock();
+        let mut outcome = Outcome::acknowledged();
+        if batch.commands.is_empty() {
+            *self.probes.lock() += 1;
+        } else {
+            outcome = self.outcomes[sent.len().min(self.outcomes.len() - 1)].clone();
+            sent.push(batch);
+        }
+        std::future::ready(outcome).boxed()
+    }
+
+    fn check(
+        &self,
+        _: MemberId,
+        _: CheckRequest,
+    ) -> BoxFuture<'_, Result<Checksum, tonic::Status>> {
+        std::future::pending().boxed()
+    }
+}
+
+fn map(partition: u64) -> ClusterMap {
+    let partition = cluster::Partition {
+        id: GroupId(partition),
+        end_slot: 16384,
+        epoch: 1,
+        replicas: vec![MemberId(1)],
+        ..Default::default()
+    };
+    let tenant = cluster::Tenant { partitions: vec![partition], ..Default::default() };
+    ClusterMap { tenants: vec![tenant], ..Default::default() }
+}
+
+struct Rig {
+    script: Arc<Script>,
+    courier: Courier,
+    route: Route,
+}
+
+impl Rig {
+    fn new(outcomes: Vec<Outcome>) -> Self {
+        let routing = Arc::new(Routing::new("here".into(), true));
+        routing.update(&map(1));
+        let route = routing.tenant(TenantId(0)).unwrap().routes[0].clone();
+        let script = Arc::new(Script { outcomes, ..Script::default() });
+        let courier = Courier::new(script.clone(), routing, Duration::from_secs(15));
+        Self { script, courier, route }
+    }
+
+    /// Without any time to wait for a quota.
+    async fn write(&self) -> Result<Replies, Undelivered> {
+        let command = Command::resolve(vec!["INCR".into(), "n".into()]).unwrap();
+        let batch = self.route.batch([command].into());
+        self.courier.deliver(&self.route, batch, Some(Instant::now())).await
+    }
+
+    fn is_fenced(&self) -> bool {
+        self.route.partition.ledger.lock().issue(false).is_none()
+    }
+}
+
+fn throttled() -> Outcome {
+    Outcome::Throttled(Throttled::default())
+}
+
+#[tokio::test]
+async fn a_throttled_write_is_refused_only_if_no_attempt_can_have_run() {
+    let rig = Rig::new(vec![throttled()]);
+    assert!(matches!(rig.write().await, Err(Undelivered::Throttled(_))));
+    assert!(rig.is_fenced() && *rig.script.probes.lock() == 0);
+
+    let lost = || Outcome::undecided(None);
+    let rig = Rig::new(vec![lost(), throttled(), throttled(), Outcome::acknowledged()]);
+    assert!(rig.write().await.is_ok());
+    let sent = rig.script.sent.lock().clone();
+    assert!(sent.iter().all(|batch| batch.ticket.is_some() && batch.ticket == sent[0].ticket));
+
+    let mut rig = Rig::new(vec![lost(), throttled()]);
+    rig.courier.patience = Duration::from_millis(50);
+    assert!(matches!(rig.write().await, Err(Undelivered::Failed(Failure::MayHaveRun))));
+    assert!(!rig.is_fenced());
+}
+
+#[tokio::test]
+async fn a_split_settles_an_uncertain_attempt_and_changes_the_routing() {
+    let heir = |id, start_slot| Heir {
+        partition: GroupId(id),
+        start_slot,
+        end_slot: start_slot + 8192,
+        epoch: 2,
+    };
+    let moved = Moved { heirs: vec![heir(1, 0), heir(2, 8192)], replicas: vec![MemberId(1)] };
+    let rig = Rig::new(vec![Outcome::undecided(None), Outcome::Moved(moved)]);
+    assert!(matches!(rig.write().await, Err(Undelivered::Moved)));
+    let tenant = rig.courier.routing.tenant(TenantId(0)).unwrap();
+    assert!(rig.is_fenced() && tenant.is_sharded() && tenant.routes.len() == 2);
+}
+
+#[tokio::test]
+async fn a_write_follows_a_replaced_partition_only_if_it_cannot_have_run() {
+    for may_have_run in [false, true] {
+        let outcome = if may_have_run { Outcome::undecided(None) } else { Outcome::refused(None) };
+        let rig = Rig::new(vec![outcome]);
+        let replace = async { rig.courier.routing.update(&map(2)) };
+        match tokio::join!(biased; rig.write(), replace).0 {
+            Err(Undelivered::Failed(Failure::MayHaveRun)) => assert!(may_have_run),
+            result => assert!(!may_have_run && matches!(result, Err(Undelivered::Moved))),
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! One tenant's subscribers on this proxy.
+//!
+//! While there are any, a task for each of the tenant's partitions tells its leader what they want
+//! and fetches their messages. Any partition can publish, since keyspace events arise on all.
+
+mod post;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use roost_proto::GroupId;
+use roost_proto::node::request::Purpose;
+use roost_proto::node::response::Outcome;
+use roost_proto::node::{Feed, Listen, SubscriberCount};
+use roost_redis::Subscription;
+use tokio::sync::watch;
+
+use crate::activity::Activity;
+use crate::client::Client;
+use crate::delivery::Courier;
+use crate::routing::{Route, overlap};
+
+type Subscribers = BTreeMap<i64, Arc<Client>>;
+
+/// What one partition has been told.
+struct Feeder {
+    route: Route,
+    courier: Arc<Courier>,
+    /// The names whose counts have changed since, with their kinds.
+    untold: HashSet<(usize, Bytes)>,
+    /// The hub's version that its leader has acknowledged.
+    told: watch::Sender<u64>,
+    /// The last log index whose messages have come. Without one, it starts from now.
+    cursor: Option<u64>,
+}
+
+#[derive(Default)]
+struct State {
+    /// By kind.
+    subscribers: [HashMap<Bytes, Subscribers>; 3],
+    /// The patterns among them, for matching without the lock. Built when it is needed.
+    patterns: Option<Arc<[Bytes]>>,
+    routes: Arc<[Route]>,
+    /// Each has a running task, which ends when its entry is gone.
+    feeders: HashMap<GroupId, Feeder>,
+    last_serial: u64,
+}
+
+pub struct Hub {
+    state: Mutex<State>,
+    version: watch::Sender<u64>,
+    activity: Arc<Activity>,
+}
+
+impl Hub {
+    pub fn new(activity: Arc<Activity>) -> Self {
+        Self { state: Mutex::default(), version: watch::Sender::new(0), activity }
+    }
+
+    pub fn set(&self, kind: Subscription, name: &Bytes, client: &Arc<Client>, is_subscribed: bool) {
+        let mut state = self.state.lock();
+        let names = &mut state.subscribers[kind as usize];
+        let subscribers = names.entry(name.clone()).or_default();
+        if is_subscribed {
+            subscribers.insert(client.id, client.clone());
+        } else {
+            subscribers.remove(&client.id);
+        }
+        if subscribers.is_empty() {
+            names.remove(name);
+        }
+        if kind == Subscription::Pattern {
+            state.patterns = None;
+        }
+        for feeder in state.feeders.values_mut() {
+            feeder.untold.insert((kind as usize, name.clone()));
+        }
+        self.version.send_modify(|version| *version += 1);
+    }
+
+    /// Takes up the tenant's latest routes.
+    pub fn follow(self: &Arc<Self>, routes: &Arc<[Route]>) {
+        let state = &mut *self.state.lock();
+        state.routes = routes.clone();
+        let mut heirs = Vec::new();
+        for route in routes.iter().filter(|route| !state.feeders.contains_key(&route.partition.id))
+        {
+            let mut feeders = state.feeders.values();
+            // If the parent was being heard, all that its heir has published is news.
+            let parent = feeders.find(|feeder| overlap(feeder.route.slots, route.slots));
+            heirs.extend(
+                parent.map(|parent| (route, parent.courier.clone(), parent.cursor.map(|_| 0))),
+            );
+        }
+        let mut old = std::mem::take(&mut state.feeders);
+        for route in routes.iter() {
+            if let Some(feeder) = old.remove(&route.partition.id) {
+                state.feeders.insert(route.partition.id, Feeder { route: route.clone(), ..feeder });
+            }
+        }
+        for (route, courier, cursor) in heirs {
+            state.feeders.insert(route.partition.id, self.start_feeder(route, courier, cursor));
+        }
+    }
+
+    /// The tenant has been deleted.
+    pub fn close(self: &Arc<Self>) {
+        self.follow(&Arc::default());
+    }
+
+    /// Returns once every partition's leader knows of all changes so far.
+    pub async fn sync(self: &Arc<Self>, courier: &Arc<Courier>) {
+        let version = *self.version.borrow();
+        {
+            let State { routes, feeders, .. } = &mut *self.state.lock();
+            for route in routes.iter() {
+                let start = || self.start_feeder(route, courier.clone(), None);
+                feeders.entry(route.partition.id).or_insert_with(start);
+            }
+        }
+        // A split may add feeders meanwhile.
+        loop {
+            let behind: Vec<_> = {
+                let state = self.state.lock();
+                let told = state.feeders.values().map(|feeder| &feeder.told);
+                told.filter(|told| *told.borrow() < version).map(watch::Sender::subscribe).collect()
+            };
+            if behind.is_empty() {
+                return;
+            }
+            for mut told in behind {
+                let _ = told.wait_for(|&told| told >= version).await;
+            }
+        }
+    }
+
+    /// The caller holds the lock, and puts the feeder in its place.
+    fn start_feeder(
+        self: &Arc<Self>,
+        route: &Route,
+        courier: Arc<Courier>,
+        cursor: Option<u64>,
+    ) -> Feeder {
+        tokio::spawn(self.clone().feed(courier.clone(), route.partition.id));
+        let (untold, told) = (HashSet::new(), watch::Sender::new(0));
+        Feeder { route: route.clone(), courier, untold, told, cursor }
+    }
+
+    async fn feed(self: Arc<Self>, courier: Arc<Courier>, partition: GroupId) -> Option<()> {
+        let mut versions = self.version.subscribe();
+        let mut is_complete = true;
+        loop {
+            let version = *versions.borrow_and_update();
+            let listen = self.take_news(partition, is_complete)?;
+            // Only a call without news is held, and only such a call may be dropped.
+            let is_idle = listen.counts.is_empty() && !is_complete;
+            if is_idle {
+                self.with_feeder(partition, |feeder| feeder.told.send_replace(version))?;
+            }
+            let outcome = tokio::select! {
+                outcome = self.call(&courier, partition, listen) => outcome?,
+                _ = versions.changed(), if is_idle => continue,
+            };
+            let Outcome::Feed(Feed { cursor: Some(reached), messages }) = outcome else {
+                is_complete = true;
+                continue;
+            };
+            is_complete = false;
+            self.with_feeder(partition, |feeder| feeder.cursor = Some(reached))?;
+            self.deliver(&messages).await;
+            self.with_feeder(partition, |feeder| feeder.told.send_replace(version))?;
+        }
+    }
+
+    /// Follows the partition through its epochs, until it is gone.
+    async fn call(&self, courier: &Courier, partition: GroupId, listen: Listen) -> Option<Outcome> {
+        loop {
+            let route = self.with_feeder(partition, |feeder| feeder.route.clone())?;
+            let batch = route.errand(Purpose::Listen(listen.clone()));
+            if let Some(outcome) = courier.call_patiently(&route, batch).await {
+                return Some(outcome);
+            }
+        }
+    }
+
+    fn with_feeder<T>(&self, partition: GroupId, act: impl FnOnce(&mut Feeder) -> T) -> Option<T> {
+        self.state.lock().feeders.get_mut(&partition).map(act)
+    }
+
+    /// `None` ends the task: nobody subscribes, and the leader knows it.
+    fn take_news(&self, partition: GroupId, is_complete: bool) -> Option<Listen> {
+        let state = &mut *self.state.lock();
+        let feeder = state.feeders.get_mut(&partition)?;
+        let (session, cursor) = (feeder.courier.session, feeder.cursor);
+        let mut names = std::mem::take(&mut feeder.untold);
+        if names.is_empty() && state.subscribers.iter().all(HashMap::is_empty) {
+            state.feeders.remove(&partition);
+            return None;
+        }
+        if is_complete {
+            let all = state.subscribers.iter().enumerate();
+            names.extend(
+                all.flat_map(|(kind, names)| names.keys().map(move |name| (kind, name.clone()))),
+            );
+        }
+        let counts = names.into_iter().map(|(kind, name)| {
+            let subscribers = state.subscribers[kind].get(&name).map_or(0, BTreeMap::len) as u64;
+            SubscriberCount { kind: kind as u32, name, subscribers }
+        });
+        let counts = counts.collect();
+        state.last_serial += 1;
+        Some(Listen { session, serial: state.last_serial, is_complete, counts, cursor })
+    }
+}

@@ -1,0 +1,91 @@
+//! What a tenant has been refused, and by which limit.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use roost_proto::common::Limit;
+use roost_proto::meta;
+use roost_redis::{Protocol, Reply};
+
+use crate::client::Client;
+use crate::quota::Pacer;
+use crate::routing::Tenant;
+
+// What refusing books in a tenant's timetable: some tens of times what it takes.
+const TIME_PER_BATCH: Duration = Duration::from_micros(200);
+const TIME_PER_COMMAND: Duration = Duration::from_micros(20);
+const TIME_PER_KIB: Duration = Duration::from_micros(10);
+const GRACE: Duration = Duration::from_millis(5);
+
+#[derive(Default)]
+pub struct Refusals {
+    /// How many, and when the latest was.
+    counts: Mutex<BTreeMap<Limit, (u64, Instant)>>,
+    pacer: Pacer,
+}
+
+impl Refusals {
+    pub fn count(&self, limit: Limit, count: u64) {
+        let (mut counts, now) = (self.counts.lock(), Instant::now());
+        let entry = counts.entry(limit).or_insert((0, now));
+        *entry = (entry.0 + count, now);
+    }
+
+    pub fn report(&self, now: Instant) -> Vec<meta::Refusals> {
+        let report = |(&limit, &(count, latest)): (&Limit, &(u64, Instant))| meta::Refusals {
+            limit: limit.into(),
+            count,
+            latest_ms_ago: (now - latest).as_millis() as u64,
+        };
+        self.counts.lock().iter().map(report).collect()
+    }
+}
+
+/// Commands of one connection that did not run.
+pub struct Refusal {
+    pub limit: Limit,
+    pub retry_after: Duration,
+    pub commands: usize,
+    pub size_bytes: usize,
+}
+
+impl Refusal {
+    /// Counts it, and returns the encoded error with the pause that follows it. Without a pause, a
+    /// client that retries at once would keep a core busy with refusals.
+    pub fn issue(&self, tenant: &Tenant, client: &Client) -> (Bytes, Duration) {
+        let activity = &tenant.activity;
+        activity.refusals.count(self.limit, self.commands as u64);
+        activity.throttled.fetch_add(self.commands as u64, Ordering::Relaxed);
+        let time = TIME_PER_BATCH
+            + TIME_PER_COMMAND * self.commands as u32
+            + TIME_PER_KIB * (self.size_bytes >> 10) as u32;
+        let pause = activity.refusals.pacer.book(time, GRACE, Instant::now());
+        client.pause(pause);
+        (self.error(tenant).to_bytes(Protocol::Resp2), pause)
+    }
+
+    fn error(&self, tenant: &Tenant) -> Reply {
+        let settings = &tenant.intent.settings;
+        let (what, remedy) = match self.limit {
+            Limit::PartitionQuota => {
+                ("its quota on one partition".into(), "spread the load over more keys")
+            }
+            Limit::Buffers => (
+                format!("its limit of {} buffered bytes", settings.buffer_limit_bytes()),
+                "ask your operator to raise --max-buffered",
+            ),
+            _ => (
+                format!("its quota of {} RU/s", settings.weight()),
+                "ask your operator to raise --quota",
+            ),
+        };
+        Reply::error(format!(
+            "THROTTLED tenant {} is over {what}; nothing was executed. Retry in {} ms, or {remedy}",
+            tenant.intent.name,
+            self.retry_after.as_millis() + 1,
+        ))
+    }
+}

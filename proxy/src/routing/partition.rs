@@ -1,0 +1,171 @@
+//! What this proxy knows of one partition, and the search for its leader.
+//!
+//! Every replica is asked with an empty batch, and the one that answers is the leader. So a frozen
+//! leader is left as soon as it has a successor, and the meta group is never needed.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use roost_proto::node::request::Purpose;
+use roost_proto::node::response::Outcome;
+use roost_proto::{Batch, GroupId, MemberId, Nodes, TenantId};
+use roost_redis::slot::SlotRange;
+use roost_redis::table::Command;
+use tokio::sync::watch;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use crate::ledger::Ledger;
+
+/// After this long without an answer, the other replicas are asked whether they lead.
+const SUSPICION: Duration = Duration::from_millis(300);
+const PROBE_INTERVAL: Duration = Duration::from_millis(20);
+
+/// A partition in one epoch.
+#[derive(Clone)]
+pub struct Route {
+    pub slots: SlotRange,
+    pub epoch: u64,
+    pub partition: Arc<Partition>,
+}
+
+impl Route {
+    pub fn batch(&self, commands: Arc<[Command]>) -> Batch {
+        Batch { commands, ..Batch::empty(self.partition.tenant, self.partition.id, self.epoch) }
+    }
+
+    /// A batch that runs no commands.
+    pub fn errand(&self, purpose: Purpose) -> Batch {
+        Batch { purpose: Some(Arc::new(purpose)), ..self.batch(Arc::default()) }
+    }
+}
+
+/// Invariant: there is never a second one for the same id, since its ledger would reuse numbers.
+pub struct Partition {
+    pub tenant: TenantId,
+    pub id: GroupId,
+    holders: Mutex<Vec<MemberId>>,
+    leader: watch::Sender<MemberId>,
+    /// Counts the searches that have ended, so that those who wait share one.
+    searches: AtomicU64,
+    searching: tokio::sync::Mutex<()>,
+    /// Held by the one unanswered call that looks out for a new leader on behalf of all.
+    lookout: tokio::sync::Mutex<()>,
+    /// Reads go to the leader until then.
+    followers_shunned: Mutex<Option<Instant>>,
+    pub ledger: Mutex<Ledger>,
+    /// It has left the routing: it was replaced, or its tenant deleted.
+    pub gone: CancellationToken,
+}
+
+impl Partition {
+    pub fn new(tenant: TenantId, id: GroupId) -> Self {
+        Self {
+            tenant,
+            id,
+            holders: Mutex::default(),
+            leader: watch::Sender::default(),
+            searches: AtomicU64::new(0),
+            searching: tokio::sync::Mutex::default(),
+            lookout: tokio::sync::Mutex::default(),
+            followers_shunned: Mutex::default(),
+            ledger: Mutex::default(),
+            gone: CancellationToken::new(),
+        }
+    }
+
+    /// The first is the preferred leader.
+    pub fn set_holders(&self, holders: Vec<MemberId>) {
+        if let Some(preferred) = holders.first().filter(|_| !holders.contains(&self.leader())) {
+            self.set_leader(*preferred);
+        }
+        *self.holders.lock() = holders;
+    }
+
+    pub fn leader(&self) -> MemberId {
+        *self.leader.borrow()
+    }
+
+    pub fn set_leader(&self, node: MemberId) {
+        self.leader.send_if_modified(|leader| std::mem::replace(leader, node) != node);
+    }
+
+    /// `None` if the leader itself is near.
+    pub(super) fn follower(&self, is_near: impl Fn(&MemberId) -> bool) -> Option<MemberId> {
+        let is_shunned = self.followers_shunned.lock().is_some_and(|until| Instant::now() < until);
+        if is_shunned || is_near(&self.leader()) {
+            return None;
+        }
+        self.holders.lock().iter().copied().find(is_near)
+    }
+
+    pub fn shun_followers(&self, time: Duration) {
+        *self.followers_shunned.lock() = Some(Instant::now() + time);
+    }
+
+    /// Returns once another node than `node` leads, or the partition is gone. However many calls
+    /// wait, only one has a timer running.
+    pub async fn until_superseded(&self, nodes: &dyn Nodes, node: MemberId) {
+        sleep(SUSPICION).await;
+        let look_out = async {
+            let _on_duty = self.lookout.lock().await;
+            loop {
+                self.find_leader(nodes).await;
+                sleep(SUSPICION).await;
+            }
+        };
+        let mut leader = self.leader.subscribe();
+        tokio::select! {
+            biased;
+            _ = leader.wait_for(|&leader| leader != node) => {}
+            _ = Box::pin(self.gone.run_until_cancelled(look_out)) => {}
+        }
+    }
+
+    /// Returns once some node has shown that it leads.
+    pub async fn find_leader(&self, nodes: &dyn Nodes) {
+        let searches = self.searches.load(Ordering::Relaxed);
+        let _searching = self.searching.lock().await;
+        if self.searches.load(Ordering::Relaxed) != searches {
+            return;
+        }
+        let probe = |node: MemberId, delay: Duration| async move {
+            if !delay.is_zero() {
+                sleep(delay).await;
+            }
+            (node, nodes.execute(node, Batch::empty(self.tenant, self.id, 0)).await)
+        };
+        let (mut asked, mut probes) = (Vec::new(), FuturesUnordered::new());
+        // A hint may name a replica that is newer than this proxy's map.
+        let mut hint = None;
+        loop {
+            let holders = self.holders.lock().clone();
+            for node in holders.into_iter().chain(hint) {
+                if !asked.contains(&node) {
+                    asked.push(node);
+                    probes.push(probe(node, Duration::ZERO));
+                }
+            }
+            tokio::select! {
+                Some((node, outcome)) = probes.next() => {
+                    match outcome {
+                        Outcome::Redirect(redirect) => hint = redirect.leader,
+                        Outcome::Throttled(_) => {}
+                        _ => {
+                            self.set_leader(node);
+                            self.searches.fetch_add(1, Ordering::Relaxed);
+                            return;
+                        }
+                    }
+                    probes.push(probe(node, PROBE_INTERVAL));
+                }
+                // All that were asked are silent, but a newer map may name others.
+                () = sleep(SUSPICION) => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! One tenant, as it was at one moment. A new map or a split makes another.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use roost_proto::{RequestUnits, TenantId, cluster};
+use roost_redis::slot::Slot;
+use roost_redis::table::Command;
+use tokio::sync::Notify;
+
+use super::{Route, routes};
+use crate::activity::Activity;
+use crate::cache::Cache;
+use crate::hub::Hub;
+use crate::login::Login;
+
+#[derive(Clone)]
+pub struct Tenant {
+    pub id: TenantId,
+    /// Its partitions may be older than `routes`.
+    pub intent: cluster::Tenant,
+    pub login: Arc<Login>,
+    pub activity: Arc<Activity>,
+    pub hub: Arc<Hub>,
+    /// Present if its reads may be stale.
+    pub cache: Option<Arc<Cache>>,
+    /// Sorted by slot. A position means nothing in another `Tenant`.
+    pub routes: Arc<[Route]>,
+}
+
+impl Tenant {
+    /// Keeps what has been learned of `old`: above all its partitions' sequence numbers.
+    pub(super) fn new(intent: &cluster::Tenant, old: Option<&Self>, alarm: &Arc<Notify>) -> Self {
+        let login =
+            old.map(|old| old.login.clone()).filter(|login| login.hash == intent.password_hash);
+        let activity = old.map(|old| old.activity.clone());
+        let activity = activity.unwrap_or_else(|| Arc::new(Activity::new(alarm.clone())));
+        activity.buffers.set_limit(intent.settings.buffer_limit_bytes());
+        Self {
+            id: intent.id,
+            intent: intent.clone(),
+            login: login.unwrap_or_else(|| Arc::new(Login::new(intent.password_hash.clone()))),
+            hub: old.map_or_else(|| Arc::new(Hub::new(activity.clone())), |old| old.hub.clone()),
+            cache: Cache::for_tenant(&intent.settings, old.and_then(|old| old.cache.as_ref())),
+            activity,
+            routes: routes::from_map(intent, old.map_or(&[], |old| &old.routes)).into(),
+        }
+    }
+
+    /// A split may be known before the map that made the tenant sharded.
+    pub fn is_sharded(&self) -> bool {
+        self.intent.sharded || self.routes.len() > 1
+    }
+
+    /// As INFO and HELLO give it.
+    pub fn mode(&self) -> &'static str {
+        if self.is_sharded() { "cluster" } else { "standalone" }
+    }
+
+    pub fn replicas(&self) -> usize {
+        self.intent.partitions[0].replicas.len()
+    }
+
+    pub fn max_wait(&self) -> Duration {
+        Duration::from_millis(self.intent.settings.max_wait_ms.min(u32::MAX.into()))
+    }
+
+    pub fn estimate(&self, command: &Command, table: u8) -> RequestUnits {
+        self.activity.estimates.estimate(command, table, self.replicas())
+    }
+
+    /// A position in `routes`.
+    pub fn partition_of(&self, slot: Slot) -> usize {
+        self.routes.partition_point(|route| route.slots.end <= slot.0)
+    }
+
+    /// Tells those who still use it what has changed. Its `successor` is in the routing already.
+    pub(super) fn retire(&self, successor: Option<&Self>) {
+        let routes = successor.map_or(&[][..], |successor| &successor.routes);
+        let kept: HashSet<_> = routes.iter().map(|route| route.partition.id).collect();
+        if successor.is_none() {
+            self.close();
+        }
+        for route in self.routes.iter().filter(|route| !kept.contains(&route.partition.id)) {
+            route.partition.gone.cancel();
+        }
+    }
+
+    /// Ends the connections that would otherwise wait for a deleted tenant for ever.
+    fn close(&self) {
+        self.hub.close();
+        for client in self.activity.clients.lock().values() {
+            let profile = client.profile.lock();
+            if profile.is_blocked || profile.is_monitor || profile.subscriptions != [0; 3] {
+                client.evicted.cancel();
+            }
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! A connection's place in its tenant: its seat, the memory that it holds, and its pace.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use roost_proto::common::Limit;
+use roost_redis::Reply;
+
+use super::{Answer, Session};
+use crate::activity::Activity;
+use crate::buffers::STEP_BYTES;
+use crate::lobby::Standing;
+use crate::refusals::Refusal;
+use crate::routing::Tenant;
+
+impl Session {
+    /// Changes nothing if the tenant has no seat left.
+    pub(super) fn enter(&mut self, tenant: Arc<Tenant>) -> Answer<()> {
+        let (activity, limit) = (&tenant.activity, self.shared.max_connections(&tenant));
+        self.shared.reporter.wake(&tenant);
+        {
+            let mut clients = activity.clients.lock();
+            if clients.len() >= limit {
+                activity.refusals.count(Limit::Connections, 1);
+                return Err(Reply::error(format!(
+                    "ERR max number of clients reached: tenant {} may have {limit} connections on \
+                     this proxy. Close some, or ask your operator to raise --max-connections",
+                    tenant.intent.name
+                )));
+            }
+            clients.insert(self.client.id, self.client.clone());
+        }
+        activity.connections.fetch_add(1, Ordering::Relaxed);
+        self.leave();
+        self.shared.lobby.leave(&self.client);
+        (self.login, self.turned_away) = (Some(tenant), None);
+        Ok(())
+    }
+
+    /// Starts over as a new connection would.
+    pub(super) fn enter_anonymously(&mut self) {
+        self.leave();
+        self.turned_away = self.anonymous_tenant().and_then(|tenant| self.enter(tenant).err());
+        if self.login.is_none() {
+            self.shared.lobby.enter(&self.client, Standing::Hopeful);
+        }
+    }
+
+    /// Gives up all but its seat and its unsent replies.
+    pub fn wind_down(&mut self) {
+        self.unsubscribe_from_everything();
+        (self.watches, self.queue) = Default::default();
+        if let Some(tenant) = &self.login {
+            if std::mem::take(&mut self.is_monitor) {
+                tenant.activity.monitors.write().retain(|monitor| monitor.id != self.client.id);
+            }
+            tenant.activity.take_mail(&self.client);
+        }
+    }
+
+    /// Leaves all that belongs to the present tenant.
+    pub(super) fn leave(&mut self) {
+        self.wind_down();
+        self.hold(0, 0);
+        if let Some(old) = self.login.take() {
+            old.activity.clients.lock().remove(&self.client.id);
+        }
+    }
+
+    pub fn collect_mail(&self, output: &mut BytesMut) {
+        let mail = self.login.iter().flat_map(|tenant| tenant.activity.take_mail(&self.client));
+        mail.for_each(|message| output.extend_from_slice(&message));
+    }
+
+    /// Counts the connection's buffers, with the session's own, against the tenant.
+    pub fn hold(&mut self, waiting_bytes: usize, running_bytes: usize) {
+        let Some(tenant) = &self.login else { return };
+        let stuck_bytes = waiting_bytes + self.queued_bytes() + self.remembered_bytes();
+        let held_bytes = (stuck_bytes + running_bytes) / STEP_BYTES * STEP_BYTES;
+        self.client.set_stuck_bytes(stuck_bytes.min(held_bytes));
+        let old_bytes = std::mem::replace(&mut self.held_bytes, held_bytes);
+        tenant.activity.buffers.change(old_bytes, held_bytes);
+    }
+
+    pub fn queued_bytes(&self) -> usize {
+        self.queue.as_ref().map_or(0, |queue| queue.held_bytes())
+    }
+
+    fn remembered_bytes(&self) -> usize {
+        self.watches.size_bytes + self.subscriptions.size_bytes
+    }
+
+    pub fn over_buffer_limit(&self) -> Option<Arc<Activity>> {
+        let activity = self.login.as_ref().map(|tenant| &tenant.activity);
+        activity.filter(|activity| activity.buffers.is_over()).cloned()
+    }
+
+    /// Watches and subscriptions stay for as long as the client likes, so they cannot wait for room.
+    pub(super) fn may_remember(&self, size_bytes: usize) -> Answer<()> {
+        let tenant = self.tenant()?;
+        if self.remembered_bytes() + size_bytes < STEP_BYTES || !tenant.activity.buffers.is_over() {
+            return Ok(());
+        }
+        let retry_after = Duration::from_secs(1);
+        let refusal = Refusal { limit: Limit::Buffers, retry_after, commands: 1, size_bytes };
+        let (error, _) = refusal.issue(&tenant, &self.client);
+        Err(Reply::Error(error.slice(1..error.len() - 2)))
+    }
+
+    /// After a command that the proxy answered by itself.
+    pub fn pace(&self, size_bytes: usize) {
+        match &self.login {
+            None => self.shared.lobby.pace_command(&self.client),
+            Some(tenant) => tenant.activity.pace_answers(&self.client, 1, size_bytes),
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.leave();
+        self.shared.lobby.enter(&self.client, Standing::Spent);
+    }
+}
+
+/// Also returns the time that `work` kept its thread busy.
+pub async fn timed<T>(work: impl Future<Output = T>) -> (T, Duration) {
+    let (mut work, mut busy) = (std::pin::pin!(work), Duration::ZERO);
+    let result = poll_fn(|context| {
+        let started = Instant::now();
+        let poll = work.as_mut().poll(context);
+        busy += started.elapsed();
+        poll
+    });
+    (result.await, busy)
+}

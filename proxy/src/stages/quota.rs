@@ -1,0 +1,117 @@
+//! Admits as much of a batch as the tenant's quota allows now, and settles with the real cost.
+//!
+//! What is not admitted comes through again, at the back of the queue and with the same deadline.
+
+use std::convert::Infallible;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Either};
+use roost_proto::RequestUnits;
+use roost_proto::common::Limit;
+use roost_redis::table::Spread;
+use tower::Service;
+
+use super::{Batch, Item, Stage};
+use crate::refusals::Refusal;
+use crate::routing::Tenant;
+
+#[derive(Clone)]
+pub struct Quota<S>(pub S);
+
+impl<S: Stage> Service<Batch> for Quota<S> {
+    type Response = Batch;
+    type Error = Infallible;
+    type Future = Either<S::Future, BoxFuture<'static, Result<Batch, Infallible>>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        self.0.poll_ready(context)
+    }
+
+    fn call(&mut self, batch: Batch) -> Self::Future {
+        match batch.tenant.as_ref().filter(|tenant| tenant.activity.quota.is_capped()).cloned() {
+            None => Either::Left(self.0.call(batch)),
+            Some(tenant) => {
+                let inner = self.0.clone();
+                Either::Right(async move { Ok(run_slice(inner, &tenant, batch).await) }.boxed())
+            }
+        }
+    }
+}
+
+async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> Batch {
+    let (quota, table) = (&tenant.activity.quota, batch.table);
+    let Some(first) = batch.items.iter().position(|item| !item.is_answered()) else { return batch };
+    if batch.is_admitted {
+        batch = inner.run(batch).await;
+        quota.settle(RequestUnits::default(), std::mem::take(&mut batch.spent));
+        return batch;
+    }
+    // A command that spans partitions runs alone.
+    let together = batch.items[first..].iter().take_while(|item| !item.is_spanning()).count();
+    let end = first + together.max(1);
+    let deadline = batch.arrived + tenant.max_wait();
+    let is_late = batch.held_since.take().is_some_and(|since| {
+        let now = Instant::now();
+        quota.note_held(since, now);
+        now >= deadline
+    });
+    let estimates = Estimates { tenant, table, items: batch.items[first..end].iter() };
+    let slice = match quota.admit(estimates, deadline, &batch.client.evicted).await {
+        Ok(slice) => slice,
+        Err(retry_after) => {
+            refuse(tenant, &mut batch, first, retry_after);
+            return batch;
+        }
+    };
+    let unanswered = (first..end).filter(|&position| !batch.items[position].is_answered());
+    let cut = { unanswered }.nth(slice.commands);
+    let later = batch.items.split_off(cut.unwrap_or(end));
+    let held_since = cut.map(|_| Instant::now());
+    batch = inner.run(batch).await;
+    quota.settle(slice.estimate, std::mem::take(&mut batch.spent));
+    batch.items.extend(later);
+    match cut {
+        Some(cut) if is_late => refuse(tenant, &mut batch, cut, quota.delay().unwrap_or_default()),
+        _ => batch.held_since = held_since,
+    }
+    batch
+}
+
+/// Of the items that are not answered.
+struct Estimates<'a> {
+    tenant: &'a Tenant,
+    table: u8,
+    items: std::slice::Iter<'a, Item>,
+}
+
+impl Iterator for Estimates<'_> {
+    type Item = RequestUnits;
+
+    fn next(&mut self) -> Option<RequestUnits> {
+        let (is_spanning, command) =
+            self.items.find_map(|item| Some((item.is_spanning(), item.command()?)))?;
+        let is_repeated = is_spanning && matches!(command.spec.spread, Spread::Everywhere(_));
+        let parts = if is_repeated { self.tenant.routes.len() as u64 } else { 1 };
+        Some(RequestUnits(self.tenant.estimate(command, self.table).0.saturating_mul(parts)))
+    }
+}
+
+/// All from `first` on came together, so all have waited as long.
+fn refuse(tenant: &Tenant, batch: &mut Batch, first: usize, retry_after: Duration) {
+    let items = &mut batch.items[first..];
+    let estimate = Estimates { tenant, table: batch.table, items: items.iter() }.sum();
+    let commands = || items.iter().filter_map(Item::command);
+    let refusal = Refusal {
+        limit: Limit::Quota,
+        retry_after,
+        commands: commands().count(),
+        size_bytes: commands().map(|command| command.size_bytes()).sum(),
+    };
+    let (error, pause) = refusal.issue(tenant, &batch.client);
+    tenant.activity.quota.note_refused(estimate, pause.max(retry_after));
+    for item in items.iter_mut().filter(|item| !item.is_answered()) {
+        *item = Item::Answered(error.clone());
+    }
+}
