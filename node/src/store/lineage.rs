@@ -1,0 +1,74 @@
+//! Which replicas the store holds, and new ones that come from old ones without a copy of the data.
+
+use prost::Message;
+use roost_engine::layout::Keyspace;
+use roost_proto::node::{ReplicaState, Round};
+use roost_proto::{GroupId, TenantId};
+use std::sync::Arc;
+
+use super::replica::PROGRESS;
+use super::view::{SCOPE_BYTES, bounded};
+use super::writer::Writer;
+use super::{ReplicaStore, Scope, Store};
+
+impl Store {
+    /// Finishes the installs that a crash cut short, and lists all that is here. Blocks.
+    pub fn stored_replicas(self: &Arc<Self>) -> Vec<(GroupId, ReplicaState)> {
+        self.finish_installs();
+        let (mut found, mut cursor) = (Vec::new(), self.db.raw_iterator());
+        cursor.seek_to_first();
+        while let Some(id) = cursor.key().and_then(partition_of) {
+            let state = ReplicaStore::new(self.clone(), TenantId::default(), id).progress();
+            found.extend(state.map(|state| (id, state)));
+            cursor.seek(Scope::state(id).everything().end);
+        }
+        self.expect(cursor.status());
+        found
+    }
+}
+
+fn partition_of(key: &[u8]) -> Option<GroupId> {
+    let id = GroupId(u64::from_be_bytes(*key.get(1..)?.first_chunk()?));
+    Scope::state(id).holds(key).then_some(id)
+}
+
+impl ReplicaStore {
+    /// Applies a round and, in the same batch, writes the child's first state: its progress, one
+    /// `record` of its own, and the parent's scripts.
+    pub fn split(
+        &self,
+        round: &Round,
+        progress: &ReplicaState,
+        child: GroupId,
+        child_progress: &ReplicaState,
+        record: (&[u8], &[u8]),
+    ) {
+        let (mut writer, child) =
+            (self.write_rounds(std::slice::from_ref(round), progress), Scope::state(child));
+        self.copy_state(&Keyspace::PARTITION.first_key(), child, &mut writer);
+        writer.put(child, record.0, record.1);
+        writer.put(child, PROGRESS, &child_progress.encode_to_vec());
+        writer.commit();
+    }
+
+    /// Makes this replica into `heir`, atomically and durably.
+    pub fn bequeath(&self, heir: &Self, progress: &ReplicaState) {
+        let (mut writer, heir) = (self.writer(0), heir.state().scope);
+        self.copy_state(&[], heir, &mut writer);
+        writer.put(heir, PROGRESS, &progress.encode_to_vec());
+        writer.drop_range(self.state().scope.everything());
+        writer.commit();
+        self.store.flush();
+    }
+
+    fn copy_state(&self, from: &[u8], to: Scope, writer: &mut Writer) {
+        let own = self.state().scope;
+        let mut cursor = self.store.db.raw_iterator_opt(bounded(own.everything()));
+        cursor.seek(own.key(from));
+        while let Some((key, value)) = cursor.item() {
+            writer.put(to, &key[SCOPE_BYTES..], value);
+            cursor.next();
+        }
+        self.store.expect(cursor.status());
+    }
+}
