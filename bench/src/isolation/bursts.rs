@@ -147,10 +147,11 @@ fn play(
         run.row(phase.name, || {
             let server = Server::serve(phase.flags)?;
             let loads = prepare(&server, phase.bursts)?;
-            // The first login is slow, and the victim must not fall behind because of it.
+            // A first login is slow, and is no part of the experiment.
             loads.iter().try_for_each(|load| load.clone().run_to(1).map(drop))?;
             server.rest(run.seconds(3.0, 0.0))?;
-            let running = [loads[0].start()?, loads[1].start()?];
+            let victim = loads[1].start()?;
+            let running = [loads[0].start()?, victim];
             let mut sums = [Tally::default(), Tally::default()];
             timeline.begin(phase.name);
             while sums[1].period < run.seconds(if phase.bursts { 6.0 } else { 3.0 }, 1.5) {

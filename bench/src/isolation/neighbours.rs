@@ -1,5 +1,6 @@
 //! A quiet tenant's latency alone, and beside a neighbour that floods far past its quota.
 
+use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -147,9 +148,11 @@ fn measure(run: &Run, plan: &Plan, name: &str, kind: Flood) -> Result<String> {
         if kind == Flood::ColdReads {
             server.drop_page_cache()?;
         }
-        let running = flood.start()?;
-        beside.push(quiet.run_for(plan.phase)?);
-        flooded.add(&running.stop()?);
+        // In this order, so that the quiet tenant also feels the quota that the flood has saved up.
+        let (quiet, flood) = (quiet.start()?, flood.start()?);
+        sleep(plan.phase);
+        beside.push(quiet.stop()?);
+        flooded.add(&flood.stop()?);
     }
     let units = (charged()? - charged_before) / flooded.period.as_secs_f64();
 

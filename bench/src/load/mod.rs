@@ -104,6 +104,15 @@ impl Load {
     }
 }
 
+/// [`Load::run_for`], for several loads at once.
+pub fn run_together(loads: &[Load], period: Duration) -> Result<Vec<Tally>> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> =
+            loads.iter().map(|load| scope.spawn(move || load.run_for(period))).collect();
+        threads.into_iter().map(|thread| thread.join().expect("waiting does not panic")).collect()
+    })
+}
+
 /// Dropping it closes its connections, without waiting for replies.
 pub struct Running {
     control: Arc<Control>,

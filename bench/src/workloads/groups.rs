@@ -1,22 +1,21 @@
 //! Whether sending each key to one group of proxies makes better use of their small caches.
 //!
-//! There are as many clients as proxies, and each asks a different one for the slot map. A proxy
-//! then gets each key at the rate at which those clients together would send it there.
-
-use std::thread::sleep;
+//! Each of many clients asks a proxy for a slot map of its own. A proxy then gets each key at the
+//! rate at which those clients together would send it there.
 
 use anyhow::{Context, Result, ensure};
 use redis::{Value, from_redis_value};
 use roost_admin::SettingsChange;
 use roost_redis::slot::{SLOT_COUNT, Slot};
 
-use crate::load::{Data, Load, Popularity, Running};
+use crate::load::{Data, Load, Popularity, run_together};
 use crate::run::Run;
 use crate::servers::Server;
 use crate::tenant::{Endpoint, Tenant};
 use crate::{KIB, MIB};
 
 const PROXIES: u16 = 6;
+const CLIENTS: usize = 48;
 const ZIPF_EXPONENT: f64 = 0.9;
 const VALUE_BYTES: usize = 1000;
 
@@ -70,7 +69,13 @@ fn measure(run: &Run, data: &Data, cache_bytes: usize, groups: Option<u32>) -> R
     let tenant = Tenant::create(server.admin_port(), "skewed", Some(3), settings)?;
     data.fill(tenant.endpoint())?;
     let maps = match groups {
-        Some(_) => tenant.endpoints.iter().map(slot_map).collect::<Result<Vec<_>>>()?,
+        Some(_) => tenant
+            .endpoints
+            .iter()
+            .cycle()
+            .take(CLIENTS)
+            .map(slot_map)
+            .collect::<Result<Vec<_>>>()?,
         None => tenant.endpoints.iter().map(|proxy| vec![proxy.port; SLOT_COUNT.into()]).collect(),
     };
     let weights: Vec<_> = (1..=data.keys).map(|rank| (rank as f64).powf(-ZIPF_EXPONENT)).collect();
@@ -91,19 +96,15 @@ fn measure(run: &Run, data: &Data, cache_bytes: usize, groups: Option<u32>) -> R
             loads.push(Load::new(proxy, share.reads(), 4, 16).at_rate(rate));
         }
     }
-    let running = loads.iter().map(Load::start).collect::<Result<Vec<_>>>()?;
-    sleep(run.seconds(5.0, 1.0));
-    let take = || running.iter().map(Running::take).collect::<Vec<_>>();
+    run_together(&loads, run.seconds(5.0, 1.0))?;
     let before = tenant.counters()?;
-    take();
-    sleep(run.seconds(4.0, 1.0));
+    let tallies = run_together(&loads, run.seconds(4.0, 1.0))?;
     let counters = tenant.counters()?.since(before);
     let (mut reads, mut rate) = (0, 0.0);
-    for tally in take() {
+    for tally in tallies {
         let tally = tally.flawless()?;
         (reads, rate) = (reads + tally.succeeded, rate + tally.rate());
     }
-    running.into_iter().try_for_each(Running::abandon)?;
     let units_per_read = counters.request_units() / reads as f64;
     Ok(Outcome { rate, hit_percent: counters.proxy_hit_percent(), units_per_read })
 }

@@ -1,13 +1,12 @@
 //! The seven workloads of the paper's Table 1, scaled to one machine, beside Kvrocks.
 
-use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::Result;
 use roost_admin::SettingsChange;
 
 use super::HUGE_VALUE_BYTES;
-use crate::load::{Data, Load, Popularity, Running, Tally};
+use crate::load::{Data, Load, Popularity, Tally, run_together};
 use crate::run::Run;
 use crate::servers::Server;
 use crate::tenant::{Endpoint, Tenant};
@@ -94,7 +93,13 @@ pub fn run(run: &Run) -> Result<()> {
     );
     let mut all = Vec::new();
     for workload in WORKLOADS.iter().filter(|it| run.wants(it.name) || run.wants(TOGETHER)) {
-        let loaded = load(run, workload, &servers)?;
+        let loaded = match load(run, workload, &servers) {
+            Ok(loaded) => loaded,
+            Err(error) => {
+                run.row(workload.name, || Err(error));
+                continue;
+            }
+        };
         run.row_if_wanted(workload.name, || alone(run, &loaded, &servers, rounds, period));
         all.push(loaded);
     }
@@ -163,18 +168,8 @@ fn together(run: &Run, all: &[Loaded], servers: &[Server; 2]) -> Result<()> {
     );
     let counters = || all.iter().map(|loaded| loaded.tenant.counters()).collect::<Result<Vec<_>>>();
     let play = |side: usize, period| {
-        let start = |it: &Loaded| it.loads[side].clone().at_rate(it.workload.rate(run)).start();
-        let running = all.iter().map(start).collect::<Result<Vec<_>>>()?;
-        sleep(period);
-        // Each on its own thread, so that one's backlog does not prolong the others' periods.
-        std::thread::scope(|scope| {
-            let stopping: Vec<_> =
-                running.into_iter().map(|load| scope.spawn(|| Running::stop(load))).collect();
-            stopping
-                .into_iter()
-                .map(|thread| thread.join().expect("stopping does not panic"))
-                .collect::<Result<Vec<_>>>()
-        })
+        let paced = |it: &Loaded| it.loads[side].clone().at_rate(it.workload.rate(run));
+        run_together(&all.iter().map(paced).collect::<Vec<_>>(), period)
     };
     let warm_up = |side| rest(run, servers).and_then(|()| play(side, period / 4));
     warm_up(0)?;
