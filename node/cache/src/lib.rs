@@ -7,7 +7,7 @@
 //! - A first read counts only for as much as its tenant's first reads have lately been followed by
 //!   second ones. In a scan that falls to nothing, so a scan stays in the window. So do writes.
 //! - Heat outlives eviction in a compact history. It fades as the cache misses keys that are read
-//!   more than once, so old favourites give way exactly when they are in the way.
+//!   more than once, and the faster the more popularity drifts.
 //! - Half of the cache is reserved, in even shares, for the tenants that are reading. What they do
 //!   not use is anyone's.
 //!
@@ -16,6 +16,7 @@
 
 mod entry;
 mod history;
+mod pace;
 mod shard;
 mod shared;
 mod sweep;

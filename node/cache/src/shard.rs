@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use quick_cache::{OptionsBuilder, unsync};
 
-use crate::entry::{ByBytes, Entry, HALF_LIFE_TICKS, Heat, Lookup, Prehashed, StoredKey};
+use crate::entry::{ByBytes, Entry, Heat, Lookup, Prehashed, StoredKey};
 use crate::history::History;
 use crate::sweep::{Evictions, Hooks, Sweep};
 use crate::tenants::{Tenant, Tenants};
@@ -19,9 +19,6 @@ const MIN_ENTRIES_PER_WINDOW: u64 = 8;
 
 /// So the main part always has more than the sweep may pass.
 const MIN_ENTRIES_PER_SHARD: u64 = 8;
-
-/// Heat halves in this many avoidable misses for each entry.
-const HALF_LIFE_MISSES: f32 = 2.0;
 
 /// A table keeps the slots of entries that have left. They may take up this part of the capacity.
 const SPARE_SLOTS_DIVISOR: usize = 16;
@@ -37,8 +34,6 @@ pub struct Shard<V> {
     overhead_bytes: usize,
     /// The most entries that the table has held.
     slots: usize,
-    /// Since the last tick.
-    avoidable_misses: f32,
 }
 
 impl<V> Shard<V> {
@@ -53,7 +48,6 @@ impl<V> Shard<V> {
             evictions: Evictions::default(),
             overhead_bytes,
             slots: 0,
-            avoidable_misses: 0.0,
         }
     }
 
@@ -66,6 +60,7 @@ impl<V> Shard<V> {
         if self.tenants.note_read(&entry.tenant) {
             self.divide_shares();
         }
+        self.sweep.note_hit(entry);
         entry.heat.set(self.read_again(&entry.tenant, entry.heat.get()));
         entry.is_read.set(true);
         entry.admit();
@@ -84,13 +79,13 @@ impl<V> Shard<V> {
         let (heat, claim_bytes) = match self.history.take(key.hash, tick) {
             Some(heat) => {
                 let heat = self.read_again(&tenant, heat);
-                self.note_miss(1.0);
+                self.sweep.note_miss(1.0, bytes, self.table.len());
                 // This may overdraw its share, and so push out one of its tenant's own.
                 (heat, 1)
             }
             None => {
                 let reads = tenant.note_first_read(self.memory());
-                self.note_miss(reads);
+                self.sweep.note_miss(reads, bytes, self.table.len());
                 (Heat { reads, tick }, bytes)
             }
         };
@@ -180,17 +175,6 @@ impl<V> Shard<V> {
             tenant.note_second_read(self.memory());
         }
         heat
-    }
-
-    /// `weight` is how sure it is that keeping the key would have paid, or will. A scan ages nothing.
-    fn note_miss(&mut self, weight: f32) {
-        self.avoidable_misses += weight;
-        let half_life = self.table.len() as f32 * HALF_LIFE_MISSES;
-        if self.avoidable_misses >= half_life / HALF_LIFE_TICKS {
-            self.avoidable_misses = 0.0;
-            self.sweep.tick.set(self.sweep.tick.get().wrapping_add(1));
-            self.sweep.scale_bar(Heat { reads: 1.0, tick: 0 }.at(1).into());
-        }
     }
 
     fn store(&mut self, key: Lookup, entry: Entry<V>, is_admitted: bool) {

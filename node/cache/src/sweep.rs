@@ -9,6 +9,7 @@ use std::sync::Arc;
 use quick_cache::Lifecycle;
 
 use crate::entry::{Entry, Heat, StoredKey};
+use crate::pace::Pace;
 use crate::shared::Shared;
 
 /// Bytes that the hand passes for each that it takes.
@@ -19,11 +20,15 @@ const RISE_PER_TURN: f64 = 0.5;
 
 const MIN_BAR: f64 = 1e-15;
 
+/// An entry is near the bar up to this many times its height.
+const NEAR_BAR: f64 = 4.0;
+
 #[derive(Default)]
 pub struct Sweep {
     pub capacity_bytes: u64,
     pub tick: Shared<u32>,
     pub share_bytes: Shared<u64>,
+    pace: Pace,
     bar: Shared<f64>,
     /// What the hand has passed since it last took an entry, and the least worth in that.
     passed_bytes: Shared<u64>,
@@ -40,7 +45,32 @@ impl Sweep {
         self.worth(heat, bytes) > self.bar.get()
     }
 
-    pub fn scale_bar(&self, factor: f64) {
+    /// `certainty` is how sure it is that keeping the key would have paid, or will.
+    pub fn note_miss(&self, certainty: f32, bytes: u32, entries: usize) {
+        let entries = entries.max(1) as f64;
+        // Large entries are few, yet they hold the bytes: by count alone they would hardly age.
+        let size = (f64::from(bytes) * entries / self.capacity_bytes.max(1) as f64).max(1.0);
+        if self.pace.note_miss(f64::from(certainty) * size.sqrt(), entries) {
+            self.tick.set(self.tick.get().wrapping_add(1));
+            self.scale_bar(Heat { reads: 1.0, tick: 0 }.at(1).into());
+        }
+    }
+
+    /// Comes before the read adds to the entry's heat.
+    pub fn note_hit<V>(&self, entry: &Entry<V>) {
+        self.pace.note_hit();
+        if let Some(ticks) = self.idle_ticks_near_bar(entry) {
+            self.pace.idle_when_read.add(ticks, 1.0);
+        }
+    }
+
+    fn idle_ticks_near_bar<V>(&self, entry: &Entry<V>) -> Option<f64> {
+        let ticks = self.tick.get().wrapping_sub(entry.heat.get().tick);
+        let is_near = || self.worth(entry.heat.get(), entry.bytes) <= NEAR_BAR * self.bar.get();
+        (ticks > 0 && entry.is_admitted.get() && is_near()).then_some(ticks.into())
+    }
+
+    fn scale_bar(&self, factor: f64) {
         self.bar.set((self.bar.get() * factor).max(MIN_BAR));
     }
 
@@ -55,10 +85,13 @@ impl Sweep {
     fn spares<V>(&self, entry: &Entry<V>) -> bool {
         // `quick_cache` would outgrow its capacity if a whole turn found nothing.
         let passed_bytes = self.passed_bytes.get() + u64::from(entry.bytes);
-        if !entry.is_admitted.get() || passed_bytes > self.capacity_bytes / 3 * 2 {
+        if !entry.is_admitted.get() || passed_bytes > self.capacity_bytes / 6 * 5 {
             return false;
         }
         let (worth, tenant) = (self.worth(entry.heat.get(), entry.bytes), &entry.tenant);
+        if let Some(ticks) = self.idle_ticks_near_bar(entry) {
+            self.pace.idle_when_swept.add(ticks, worth * f64::from(entry.bytes));
+        }
         let is_reserved = tenant.has_share.get() && tenant.bytes.get() <= self.share_bytes.get();
         if !(is_reserved && worth > 0.0) {
             if worth <= self.bar.get() {
@@ -69,7 +102,7 @@ impl Sweep {
         self.passed_bytes.set(passed_bytes);
         self.scale_bar(1.0 + self.step(entry.bytes));
         // The bar is far too low, as it is when the cache first fills up.
-        if passed_bytes > self.capacity_bytes / 4 && self.least_passed.get().is_finite() {
+        if passed_bytes > self.capacity_bytes / 4 * 3 && self.least_passed.get().is_finite() {
             self.bar.set(self.bar.get().max(self.least_passed.get()));
         }
         true
