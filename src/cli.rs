@@ -4,10 +4,10 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand, value_parser};
+use clap::{ArgMatches, Args, FromArgMatches, Parser, Subcommand, value_parser};
 use roost_proto::Mechanism;
 
-use crate::admin::AdminCommand;
+use crate::admin::{AdminCommand, NodeAdmin};
 use crate::planning::PlanningCommand;
 use crate::units;
 
@@ -37,8 +37,8 @@ pub enum Command {
     Playground(PlaygroundFlags),
     /// Run a member of the meta group, which holds tenants and routing
     Meta(MetaFlags),
-    /// Run a data node
-    Node(NodeFlags),
+    /// Run a data node; or list, drain and remove nodes
+    Node(NodeArguments),
     /// Run a proxy, which Redis clients connect to
     Proxy(ProxyFlags),
     #[command(flatten)]
@@ -59,6 +59,17 @@ pub struct ServeFlags {
     /// The port of the admin API
     #[arg(long, default_value_t = 7379)]
     pub admin_port: u16,
+    /// Let other members join: the meta member listens for them here, and the node on the next port
+    #[arg(long, value_parser = value_parser!(u16).range(1..65535))]
+    pub peer_port: Option<u16>,
+    /// Where others reach this machine [default: --bind]
+    #[arg(long, value_name = "HOST", value_parser = host)]
+    pub advertise_host: Option<String>,
+    /// The availability zone that it runs in. It cannot change
+    #[arg(long, default_value = "zone-1")]
+    pub zone: String,
+    #[command(flatten)]
+    pub control: ControlSettings,
     #[command(flatten)]
     pub storage: StorageSettings,
 }
@@ -82,9 +93,8 @@ pub struct PlaygroundFlags {
     /// Proxies, on --port and up [default: as before, or 1]
     #[arg(long, value_parser = value_parser!(u8).range(1..))]
     pub proxies: Option<u8>,
-    /// How long a member is silent before it counts as dead
-    #[arg(long, default_value = "5m", value_parser = units::duration)]
-    pub dead_after: Duration,
+    #[command(flatten)]
+    pub control: ControlSettings,
     #[command(flatten)]
     pub storage: StorageSettings,
 }
@@ -99,25 +109,57 @@ pub struct MetaFlags {
     /// The port of the admin API
     #[arg(long, default_value_t = 7379)]
     pub admin_port: u16,
-    /// How long a member is silent before it counts as dead
-    #[arg(long, default_value = "5m", value_parser = units::duration)]
-    pub dead_after: Duration,
+    #[command(flatten)]
+    pub control: ControlSettings,
     /// For a new cluster: replicas of each partition, every one in a zone of its own
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..=9))]
     pub replicas: u32,
     /// For a new cluster: make the tenant `default`, open to loopback clients
     #[arg(long)]
     pub default_tenant: bool,
+    /// If the meta group has lost its majority for good: make this member the whole group, and exit
+    #[arg(long)]
+    pub recover: bool,
+}
+
+/// `roost node` runs a node unless it is given a command.
+pub enum NodeArguments {
+    Run(Box<NodeFlags>),
+    Admin(NodeAdmin),
+}
+
+impl Args for NodeArguments {
+    fn augment_args(command: clap::Command) -> clap::Command {
+        let command = NodeAdmin::augment_subcommands(NodeFlags::augment_args(command));
+        command.subcommand_negates_reqs(true).args_conflicts_with_subcommands(true)
+    }
+
+    fn augment_args_for_update(command: clap::Command) -> clap::Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for NodeArguments {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        match matches.subcommand() {
+            Some(_) => NodeAdmin::from_arg_matches(matches).map(Self::Admin),
+            None => NodeFlags::from_arg_matches(matches).map(|flags| Self::Run(flags.into())),
+        }
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|parsed| *self = parsed)
+    }
 }
 
 #[derive(Args)]
 pub struct NodeFlags {
     #[command(flatten)]
     pub member: MemberFlags,
-    /// The port for other members
+    /// The port for other members. With 0 it finds a free one, and keeps that while it is free
     #[arg(long, default_value_t = 7381)]
     pub peer_port: u16,
-    /// The pool that it belongs to
+    /// The pool that it first joins; `roost node set` moves it
     #[arg(long, default_value = roost_proto::DEFAULT_POOL)]
     pub pool: String,
     #[command(flatten)]
@@ -140,7 +182,7 @@ pub struct MemberFlags {
     /// The availability zone that it runs in
     #[arg(long)]
     pub zone: String,
-    /// The peer addresses of all meta members
+    /// The peer addresses of meta members: all of them for a new cluster, and later any
     #[arg(long, required = true, num_args = 1.., value_delimiter = ',', value_name = "HOST:PORT")]
     #[arg(value_parser = address)]
     pub join: Vec<String>,
@@ -159,6 +201,16 @@ pub struct Listen {
     /// The address to listen on. Admin and peer ports have no login: keep them on a private network
     #[arg(long, default_value = "127.0.0.1", value_name = "IP")]
     pub bind: IpAddr,
+}
+
+#[derive(Args)]
+pub struct ControlSettings {
+    /// How long a node is silent before its replicas are rebuilt elsewhere
+    #[arg(long, default_value = "5m", value_parser = units::duration)]
+    pub dead_after: Duration,
+    /// A sharded tenant's partition is split once it is larger than this
+    #[arg(long, default_value = "8GiB", value_name = "SIZE", value_parser = split_size)]
+    pub split_size: u64,
 }
 
 #[derive(Args)]
@@ -204,6 +256,20 @@ pub fn address(text: &str) -> Result<String, String> {
         !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok()
     });
     is_valid.then(|| text.into()).ok_or_else(|| "expected HOST:PORT".into())
+}
+
+fn host(text: &str) -> Result<String, String> {
+    let is_valid =
+        (text.starts_with('[') || !text.contains(':')) && address(&format!("{text}:1")).is_ok();
+    is_valid
+        .then(|| text.into())
+        .ok_or_else(|| "expected a name or an IP address, with no port".into())
+}
+
+fn split_size(text: &str) -> Result<u64, String> {
+    Some(units::size(text)?)
+        .filter(|&size| size >= 1 << 10)
+        .ok_or_else(|| "expected at least 1KiB".into())
 }
 
 fn command_timeout(text: &str) -> Result<Duration, String> {

@@ -11,6 +11,9 @@ use clap::{Arg, Command, Parser};
 
 type Settings = BTreeMap<String, Vec<String>>;
 
+/// Flags that move or give up data. A node's `pool = ...` must not make `tenant set` move a tenant.
+const ONLY_TYPED: [&str; 4] = ["new_pool", "new_replicas", "allow_empty", "recover"];
+
 /// Exits with status 2 on bad usage.
 pub fn parse<T: Parser>() -> T {
     let mut command = T::command();
@@ -60,7 +63,8 @@ fn has_flag(command: &Command, flag: &str) -> bool {
 
 fn with_settings(command: Command, settings: &Settings) -> Command {
     let configure = |arg: Arg| {
-        let Some(flag) = arg.get_long().map(str::to_owned) else { return arg };
+        let flag = arg.get_long().filter(|_| !ONLY_TYPED.contains(&arg.get_id().as_str()));
+        let Some(flag) = flag.map(str::to_owned) else { return arg };
         let arg = arg
             .env(format!("ROOST_{}", flag.to_uppercase().replace('-', "_")))
             .hide_env_values(true);

@@ -8,7 +8,7 @@ mod playground;
 mod roles;
 mod units;
 
-use cli::{Cli, Command};
+use cli::{Cli, Command, NodeArguments};
 use roost_proto::fatal;
 use tracing_subscriber::EnvFilter;
 
@@ -24,7 +24,8 @@ fn main() {
     let result = match cli.command {
         Command::Serve(flags) => roles::run(roles::serve(flags)),
         Command::Meta(flags) => roles::run(roles::meta(flags)),
-        Command::Node(flags) => roles::run(roles::node(flags)),
+        Command::Node(NodeArguments::Run(flags)) => roles::run(roles::node(*flags)),
+        Command::Node(NodeArguments::Admin(command)) => admin::run_for_nodes(command),
         Command::Proxy(flags) => roles::run(roles::proxy(flags)),
         Command::Playground(flags) => playground::run(&flags),
         Command::Admin(command) => admin::run(command),

@@ -1,12 +1,12 @@
 //! A real cluster on one machine.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use roost_admin::{Client, State, Status};
+use roost_admin::{Client, MemberStatus, PartitionStatus, Status};
 use roost_launcher::{Addresses, Layout, Process, Role, Seat, free_ports};
 use roost_proto::{blocking, dir};
 use serde::{Deserialize, Serialize};
@@ -85,7 +85,8 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
         proxies: shape.proxies.into(),
         flags: vec![
             (Role::Meta, "--default-tenant".into()),
-            (Role::Meta, format!("--dead-after={}", duration(flags.dead_after))),
+            (Role::Meta, format!("--dead-after={}", duration(flags.control.dead_after))),
+            (Role::Meta, format!("--split-size={}", flags.control.split_size)),
             (Role::Node, format!("--cache-size={}", flags.storage.cache_size)),
             (Role::Node, format!("--log-retention={}", flags.storage.log_retention)),
             (Role::Proxy, format!("--command-timeout={}", duration(flags.clients.command_timeout))),
@@ -121,7 +122,8 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
     let mut addresses = Vec::new();
     for (seat, port) in seats.iter().zip(ports) {
         let mut peer_port = 0;
-        if seat.role != Role::Proxy {
+        // Nodes find their own ports, so that a copy of one's command line can start another.
+        if seat.role == Role::Meta {
             let old = shape
                 .peer_ports
                 .get(&seat.name())
@@ -141,28 +143,18 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
 async fn start_and_watch(processes: &mut [Process], dir: &Path) -> Result<()> {
     let count =
         |processes: &[Process], role| processes.iter().filter(|p| p.seat.role == role).count();
-    let [zones, nodes, proxies] =
-        [Role::Meta, Role::Node, Role::Proxy].map(|role| count(processes, role));
-    let live = |members: &[roost_admin::MemberStatus]| {
-        members.iter().filter(|m| m.state == State::Live).count()
-    };
-    let is_healthy =
-        |status: &Status| status.tenants.iter().flat_map(|t| &t.partitions).all(|p| p.healthy);
+    let [zones, nodes] = [Role::Meta, Role::Node].map(|role| count(processes, role));
 
     // Proxies come last, so that a client which can connect finds the whole cluster there.
     processes[..zones + nodes].iter_mut().try_for_each(Process::start)?;
-    wait_until(processes, |status| live(&status.nodes) == nodes && is_healthy(status)).await?;
+    wait_until_ready(processes).await?;
     processes[zones + nodes..].iter_mut().try_for_each(Process::start)?;
     write_process_list(processes, dir)?;
-    wait_until(processes, |status| {
-        let serving = status.proxies.iter().filter(|proxy| proxy.version >= status.version);
-        serving.count() >= proxies && is_healthy(status)
-    })
-    .await?;
+    wait_until_ready(processes).await?;
 
     let summary =
         format!("{nodes} nodes in {zones} zones, listed in {}", dir.join(PROCESSES_FILE).display());
-    welcome(&summary, processes[zones + nodes].addresses.public(), processes[0].addresses.public());
+    welcome(&summary, processes[zones + nodes].addresses.public(), admin_address(processes));
     loop {
         sleep(POLL_INTERVAL).await;
         for process in processes.iter_mut() {
@@ -177,12 +169,36 @@ async fn start_and_watch(processes: &mut [Process], dir: &Path) -> Result<()> {
     }
 }
 
-async fn wait_until(processes: &mut [Process], is_ready: impl Fn(&Status) -> bool) -> Result<()> {
-    let (admin, deadline) = (processes[0].addresses.public(), Instant::now() + START_TIMEOUT);
+/// Members that the user has added may be down, and those that the user has removed are gone.
+fn is_ready(status: &Status, processes: &[Process]) -> bool {
+    let running: Vec<_> =
+        processes.iter().filter(|it| it.pid().is_some()).map(|it| it.seat.name()).collect();
+    let members = status.metas.iter().chain(&status.nodes).chain(&status.proxies);
+    let is_current = |it: &&MemberStatus| it.state.is_up() && it.version >= status.version;
+    let current: Vec<_> = members.filter(is_current).map(|member| &member.name).collect();
+    let is_served = |it: &PartitionStatus| {
+        let is_ours = it.replicas.iter().chain(&it.leaving).all(|node| running.contains(node));
+        it.healthy || !is_ours || it.leader.is_some() && !status.operations.is_empty()
+    };
+    status.meta_leader.is_some()
+        && running.iter().all(|name| current.contains(&name))
+        && status.tenants.iter().flat_map(|tenant| &tenant.partitions).all(is_served)
+}
+
+fn admin_address(processes: &[Process]) -> SocketAddr {
+    let running = processes.iter().find(|it| it.seat.role == Role::Meta && it.pid().is_some());
+    running.unwrap_or(&processes[0]).addresses.public()
+}
+
+async fn wait_until_ready(processes: &mut [Process]) -> Result<()> {
+    let deadline = Instant::now() + START_TIMEOUT;
     loop {
         // One that was killed from outside is part of an experiment, not a failure to start.
         for process in processes.iter_mut() {
             match process.poll_exit().map(|status| status.code()) {
+                Some(Some(1..)) if process.last_words().contains("replaced or removed") => {
+                    tracing::warn!("{} has been removed from the cluster", process.seat.name());
+                }
                 Some(Some(1..)) => {
                     bail!(
                         "{}: {}",
@@ -194,11 +210,12 @@ async fn wait_until(processes: &mut [Process], is_ready: impl Fn(&Status) -> boo
                 None => {}
             }
         }
+        let admin = admin_address(processes);
         let status = blocking(move || {
             Client::new(admin).with_timeout(Some(Duration::from_secs(2))).status()
         })
         .await;
-        if status.is_ok_and(|status| status.meta_leader.is_some() && is_ready(&status)) {
+        if status.is_ok_and(|status| is_ready(&status, processes)) {
             return Ok(());
         }
         let logs = processes[0].log.parent().unwrap_or(Path::new("")).display();

@@ -3,17 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use roost_admin::NewTenant;
-use roost_proto::DEFAULT_TENANT;
-use roost_proto::cluster::Role;
 use tokio::time::sleep;
 
+use crate::Meta;
 use crate::allowances::{Allocator, Grants};
-use crate::observed::Sight;
-use crate::state::Draft;
-use crate::{Meta, plan};
+use crate::operations::dismiss;
 
-const CHORE_INTERVAL: Duration = Duration::from_millis(100);
+pub const CHORE_INTERVAL: Duration = Duration::from_millis(100);
 const TIDY_INTERVAL: Duration = Duration::from_secs(2);
 
 impl Meta {
@@ -49,38 +45,23 @@ impl Meta {
         }
     }
 
-    pub(crate) async fn do_chores(self: Arc<Self>) {
+    pub(crate) async fn steer_voters(self: Arc<Self>) {
         loop {
             sleep(CHORE_INTERVAL).await;
-            if self.group.leading_term().is_none() {
+            let stored = self.stored();
+            let wanted = dismiss::wanted_voters(&stored.map, &stored.ledger);
+            if self.group.leading_term().is_none() || wanted.is_empty() {
                 continue;
             }
-            let map = self.map();
-            let metas: Vec<_> = map.members_in(Role::Meta).map(|member| member.id).collect();
-            if !metas.is_empty() {
-                self.group.move_toward(&metas).await;
-            }
-            if map.wants_default_tenant {
-                let _ = self.change(create_default_tenant).await;
-            }
-            let is_done = |node, version| self.observed.borrow().version_in_force(node) >= version;
-            if map.removals.iter().any(|removal| is_done(removal.node, removal.version)) {
-                let forget = |draft: &mut Draft, sight: Sight| {
-                    let removals = &mut draft.map_mut().removals;
-                    removals.retain(|it| sight.observed.version_in_force(it.node) < it.version);
-                    Ok::<_, ()>(())
-                };
-                let _ = self.change(forget).await;
+            // A leader that is to go stays until a newcomer that it could hand over to has a vote.
+            let successors = self.machine.voters().iter().any(|voter| wanted.contains(voter));
+            if wanted.contains(&self.me) {
+                self.group.move_toward(&wanted).await;
+            } else if successors {
+                self.group.hand_over().await;
+            } else {
+                self.group.move_toward(&[&wanted[..], &[self.me]].concat()).await;
             }
         }
     }
-}
-
-fn create_default_tenant(draft: &mut Draft, sight: Sight) -> Result<(), ()> {
-    let map = draft.map_mut();
-    if std::mem::take(&mut map.wants_default_tenant) && map.tenant_named(DEFAULT_TENANT).is_none() {
-        let tenant = NewTenant { name: DEFAULT_TENANT.into(), ..NewTenant::default() };
-        plan::tenants::create(map, &tenant, None, &|id| sight.may_be_live(id)).map_err(drop)?;
-    }
-    Ok(())
 }

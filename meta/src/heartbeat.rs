@@ -57,10 +57,10 @@ impl Meta {
         if is_listed(&map, &member) {
             return Ok(());
         }
-        let admission = self.change(|draft, sight| match members::expulsion(&draft.map, &member) {
+        let admission = self.change(|planner| match members::expulsion(planner.map(), &member) {
             Some(reason) => Err(Advice::Expelled(reason)),
-            None if is_listed(&draft.map, &member) => Ok(()),
-            None => members::admit(draft.map_mut(), &member, &|id| sight.may_be_live(id)),
+            None if is_listed(planner.map(), &member) => Ok(()),
+            None => members::admit(planner, &member),
         });
         match admission.await {
             Err(ChangeError::Refused(advice)) => Err(advice),

@@ -6,15 +6,23 @@
 pub mod admin;
 mod allowances;
 mod chores;
+mod control;
 mod founding;
 mod heartbeat;
 mod machine;
 mod meta;
+mod nearby;
 mod observed;
+mod operations;
 mod plan;
+mod recovery;
 mod service;
 mod state;
+#[cfg(test)]
+mod testing;
 
 pub use founding::Founding;
 pub use meta::{Config, Meta, StartError};
+pub use nearby::Nearby;
+pub use recovery::{RecoveryError, recover};
 pub use service::Reception;

@@ -14,7 +14,7 @@ use roost_proto::cluster::ClusterMap;
 use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::{Checkpoint, Decision, Event, Ledger};
 use roost_proto::raft::Applied;
-use roost_proto::{blocking, fatal};
+use roost_proto::{MemberId, blocking, fatal};
 use roost_raft::{Committed, SnapshotSink, StateMachine};
 use tempfile::TempPath;
 use tokio::sync::watch;
@@ -56,13 +56,15 @@ impl Machine {
         Ok((Self { dir, stored, progress: progress.into(), saved }, applied))
     }
 
-    /// The latest `count` events that are `wanted`, oldest first.
-    pub fn events(&self, count: usize, wanted: impl Fn(&Event) -> bool) -> Vec<Event> {
+    /// Oldest first.
+    pub fn events(&self) -> Vec<Event> {
+        self.progress.lock().events.iter().cloned().collect()
+    }
+
+    /// The committed ones; both sets during a change.
+    pub fn voters(&self) -> Vec<MemberId> {
         let progress = self.progress.lock();
-        let latest = progress.events.iter().rev().filter(|event| wanted(event)).take(count);
-        let mut events: Vec<_> = latest.cloned().collect();
-        events.reverse();
-        events
+        progress.applied.membership.voters.iter().flat_map(|voters| voters.ids.clone()).collect()
     }
 
     fn checkpoint(&self) -> Checkpoint {

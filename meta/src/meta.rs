@@ -17,9 +17,13 @@ use tokio::time::timeout;
 use crate::allowances::Grants;
 use crate::founding::{self, Founding};
 use crate::machine::Machine;
+use crate::nearby::Nearby;
 use crate::observed::{Observed, Sight};
+use crate::operations::Watch;
+use crate::plan::Planner;
 use crate::state::{Draft, Stored};
 
+pub(crate) const LOG_DIR: &str = "log";
 const LOG_RETENTION_BYTES: u64 = 4 << 20;
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -29,6 +33,8 @@ pub struct Config {
     pub peers: Vec<RemoteMeta>,
     pub founding: Founding,
     pub dead_after: Duration,
+    /// A sharded tenant's partition is split once it is larger.
+    pub split_bytes: u64,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -60,6 +66,7 @@ pub struct Meta {
     /// Empty unless this member is sure that it leads.
     pub(crate) grants: watch::Sender<Grants>,
     pub(crate) group_id: GroupId,
+    pub(crate) watch: parking_lot::Mutex<Watch>,
     pub(crate) changing: Mutex<()>,
     nodes: OnceLock<Arc<dyn Nodes>>,
 }
@@ -87,9 +94,10 @@ impl Meta {
         directory.learn(first_map.members.iter().chain(&map.members));
         let group_id = first_map.meta_group.max(map.meta_group);
         let host =
-            Host::open(&dir.path().join("log"), me, directory.clone(), LOG_RETENTION_BYTES).await?;
+            Host::open(&dir.path().join(LOG_DIR), me, directory.clone(), LOG_RETENTION_BYTES)
+                .await?;
         let group = host.start(group_id, machine.clone(), applied).await;
-        if founders.first() == Some(&me) {
+        if founders.first() == Some(&me) || machine.voters() == [me] {
             group.claim_first_term();
         }
         let meta = Arc::new(Self {
@@ -102,18 +110,20 @@ impl Meta {
             observed: watch::Sender::new(Observed::new(config.dead_after, Instant::now())),
             grants: watch::Sender::default(),
             group_id,
+            watch: Default::default(),
             nodes: OnceLock::new(),
             changing: Mutex::default(),
         });
         tokio::spawn(meta.clone().allocate());
         tokio::spawn(meta.clone().tidy_up());
-        tokio::spawn(meta.clone().do_chores());
+        tokio::spawn(meta.clone().steer_voters());
+        tokio::spawn(meta.clone().control(config.split_bytes));
         Ok(meta)
     }
 
     /// Makes admin requests call a node in this process, instead of over the network.
-    pub fn use_nodes(&self, nodes: Arc<dyn Nodes>) {
-        self.nodes.get_or_init(|| nodes);
+    pub fn use_node(&self, id: MemberId, node: Arc<dyn Nodes>) {
+        self.nodes.get_or_init(|| Arc::new(Nearby::new(id, node, self.directory.clone())));
     }
 
     pub(crate) fn nodes(&self) -> &dyn Nodes {
@@ -143,13 +153,15 @@ impl Meta {
     /// Commits what `edit` does to the newest state.
     pub(crate) async fn change<T, E>(
         &self,
-        edit: impl FnOnce(&mut Draft, Sight) -> Result<T, E>,
+        edit: impl FnOnce(&mut Planner) -> Result<T, E>,
     ) -> Result<(Draft, T), ChangeError<E>> {
         let _one_at_a_time = self.changing.lock().await;
         let term = self.confirm_leadership().await.ok_or(ChangeError::NotLeader)?;
         let mut draft = Draft::new(self.stored(), SystemTime::now());
-        let edited =
-            edit(&mut draft, Sight { observed: &self.observed.borrow(), now: Instant::now() });
+        let edited = {
+            let sight = Sight { observed: &self.observed.borrow(), now: Instant::now() };
+            edit(&mut Planner::new(&mut draft, sight))
+        };
         let edited = edited.map_err(ChangeError::Refused)?;
         self.commit(term, &draft).await.then_some((draft, edited)).ok_or(ChangeError::Undecided)
     }

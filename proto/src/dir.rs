@@ -3,6 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -13,6 +14,9 @@ use crate::{ClusterId, FORMAT, MemberId};
 
 const STAMP: &str = "stamp.json";
 const LOCK: &str = "lock";
+
+/// A process that was killed holds its lock until the last of its threads has gone.
+const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Debug, thiserror::Error)]
 pub enum DirError {
@@ -50,16 +54,20 @@ pub struct DataDir {
     _lock: File,
 }
 
-/// Creates `path` if need be, and holds it for this process until the file is dropped.
+/// Creates `path` if need be, and holds it for this process until the file is dropped. Blocks.
 pub fn lock(path: &Path) -> Result<File, DirError> {
     let failed = |error| DirError::Io(path.into(), error);
     fs::create_dir_all(path).map_err(failed)?;
     let file = File::create(path.join(LOCK)).map_err(failed)?;
-    file.try_lock().map_err(|error| match error {
-        TryLockError::WouldBlock => DirError::Locked(path.into()),
-        TryLockError::Error(error) => failed(error),
-    })?;
-    Ok(file)
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::Error(error)) => return Err(failed(error)),
+            Err(_) if Instant::now() >= deadline => return Err(DirError::Locked(path.into())),
+            Err(_) => std::thread::sleep(LOCK_PATIENCE / 100),
+        }
+    }
 }
 
 /// Fails if `path` exists and holds anything but `allowed` and what an interrupted start leaves.

@@ -3,6 +3,7 @@
 use clap::{Args, Subcommand};
 use roost_admin::SettingsChange;
 
+use super::cluster::{MemberCommand, OperationCommand, PartitionCommand, PoolCommand};
 use crate::cli::address;
 use crate::units::{self, OrNone, or_none};
 
@@ -21,6 +22,45 @@ pub enum AdminCommand {
     Table {
         #[command(subcommand)]
         command: TableCommand,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Move a replica, or choose a leader
+    Partition {
+        #[command(subcommand)]
+        command: PartitionCommand,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Remove meta members and proxies
+    Member {
+        #[command(subcommand)]
+        command: MemberCommand,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Create, change and delete pools of nodes
+    Pool {
+        #[command(subcommand)]
+        command: PoolCommand,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Follow and cancel moves, splits, drains and repairs
+    Operation {
+        #[command(subcommand)]
+        command: OperationCommand,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Show what the cluster has decided, and why
+    Events {
+        /// Only this tenant's
+        #[arg(long)]
+        tenant: Option<String>,
+        /// How many of the latest
+        #[arg(long, default_value_t = 50)]
+        count: usize,
         #[command(flatten)]
         connection: Connection,
     },
@@ -43,6 +83,13 @@ pub struct Connection {
     pub json: bool,
 }
 
+#[derive(Args)]
+pub struct Patience {
+    /// Return once the operation has started
+    #[arg(long)]
+    pub no_wait: bool,
+}
+
 #[derive(Subcommand)]
 pub enum TenantCommand {
     /// Create a tenant, and print its URL
@@ -59,17 +106,22 @@ pub enum TenantCommand {
         #[command(flatten)]
         settings: Settings,
     },
-    /// Change a tenant's password or settings
+    /// Change a tenant's password, settings, partitions or pool
     Set {
         name: String,
         #[arg(long)]
         password: Option<String>,
-        /// Must be the present number: this version does not split
+        /// Split it into this many partitions, while it serves
         #[arg(long)]
         partitions: Option<u32>,
-        /// Must be sharded already: this version does not convert
+        /// Hold it to Redis Cluster's rules, so that it can be split. This cannot be undone
         #[arg(long)]
         sharded: bool,
+        /// Move it to this pool, while it serves
+        #[arg(long = "pool", value_name = "POOL")]
+        new_pool: Option<String>,
+        #[command(flatten)]
+        patience: Patience,
         #[command(flatten)]
         settings: Settings,
     },
@@ -82,7 +134,17 @@ pub enum TenantCommand {
     /// Delete a tenant and all of its data
     Delete {
         name: String,
-        /// Do not ask first, even on a terminal
+        /// Do not ask first
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Carry on from what is left of partitions that have lost their majority for good
+    Recover {
+        name: String,
+        /// Start a partition that has no survivor again, with no keys
+        #[arg(long)]
+        allow_empty: bool,
+        /// Do not ask first
         #[arg(long)]
         yes: bool,
     },

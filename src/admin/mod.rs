@@ -1,15 +1,22 @@
 //! The commands that operators run against a cluster.
 
+mod cluster;
+mod cluster_tables;
 mod flags;
+mod nodes;
 mod tables;
+mod waiting;
 
 use std::fmt::Display;
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 
 use anyhow::{Result, ensure};
 pub use flags::AdminCommand;
 use flags::{Connection, TableCommand, TenantCommand};
-use roost_admin::{Client, NewTenant, TableChange, TenantChange, percent_encode};
+pub use nodes::{NodeAdmin, run as run_for_nodes};
+use roost_admin::{
+    Client, NewTenant, OperationState, Recovery, TableChange, TenantChange, percent_encode,
+};
 use serde::Serialize;
 
 pub fn run(command: AdminCommand) -> Result<()> {
@@ -19,6 +26,13 @@ pub fn run(command: AdminCommand) -> Result<()> {
         }
         AdminCommand::Tenant { command, connection } => tenant(command, &connection),
         AdminCommand::Table { command, connection } => table(command, &connection),
+        AdminCommand::Partition { command, connection } => cluster::partition(command, &connection),
+        AdminCommand::Member { command, connection } => cluster::member(command, &connection),
+        AdminCommand::Pool { command, connection } => cluster::pool(command, &connection),
+        AdminCommand::Operation { command, connection } => cluster::operation(command, &connection),
+        AdminCommand::Events { tenant, count, connection } => {
+            cluster::events(tenant.as_deref(), count, &connection)
+        }
         AdminCommand::Check { tenant, connection } => {
             // A check reads all of the tenant's data, however long that takes.
             let report = connection.client().with_timeout(None).check(&tenant)?;
@@ -45,27 +59,60 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
                 format!("Created {}. Connect with redis://{login}@{endpoint}/0", tenant.name)
             })
         }
-        TenantCommand::Set { name, password, partitions, sharded, settings } => {
-            let change = TenantChange {
-                password,
-                partitions,
-                sharded: sharded.then_some(true),
-                settings: settings.into(),
-            };
-            connection.show(&client.change_tenant(&name, &change)?, tables::tenant)
+        TenantCommand::Set {
+            name,
+            password,
+            partitions,
+            sharded,
+            new_pool,
+            patience,
+            settings,
+        } => {
+            let asked = [partitions.map(|_| "repartition"), new_pool.as_ref().map(|_| "relocate")];
+            let (sharded, settings) = (sharded.then_some(true), settings.into());
+            let change = TenantChange { password, partitions, pool: new_pool, sharded, settings };
+            let mut tenant = client.change_tenant(&name, &change)?;
+            let started = tenant.operations.iter().filter(|it| asked.contains(&Some(&it.kind)));
+            let started: Vec<_> = started.map(|operation| operation.id).collect();
+            for id in started.into_iter().filter(|_| !patience.no_wait) {
+                waiting::finish(&client, id)?;
+                tenant = client.tenant(&name)?;
+            }
+            connection.show(&tenant, tables::tenant)
         }
         TenantCommand::Delete { name, yes } => {
-            if !yes && std::io::stdin().is_terminal() {
-                eprint!(
-                    "This deletes {name} and its {} keys. Type its name to go on: ",
-                    client.tenant(&name)?.keys
-                );
-                let answer = std::io::stdin().lines().next().transpose()?;
-                ensure!(answer.is_some_and(|answer| answer.trim() == name), "nothing was deleted");
+            if !yes {
+                waiting::confirm(
+                    &name,
+                    &format!("delete {name} and its {} keys", client.tenant(&name)?.keys),
+                )?;
             }
             connection.show(&client.delete_tenant(&name)?, |_| format!("Deleted {name}."))
         }
+        TenantCommand::Recover { name, allow_empty, yes } => {
+            recover(&name, allow_empty, yes, connection)
+        }
     }
+}
+
+fn recover(name: &str, allow_empty: bool, yes: bool, connection: &Connection) -> Result<()> {
+    let client = connection.client();
+    let plan = client.recover_tenant(name, &Recovery::default())?;
+    if !(yes && connection.json) {
+        connection.show(&plan, cluster_tables::recovery)?;
+    }
+    if !yes {
+        waiting::confirm(name, "give the silent replicas up for lost")?;
+    }
+    let report =
+        client.recover_tenant(name, &Recovery { confirmed: Some(plan.partitions), allow_empty })?;
+    let id = report.operation.unwrap_or_default();
+    let operation = waiting::follow(&client, id, |operation| operation.step == "found")?;
+    let serves = matches!(operation.state, OperationState::Running | OperationState::Done);
+    ensure!(serves, "{}", waiting::outcome(&operation));
+    connection.show(&report, |_| {
+        format!("\n{name} serves again. Operation {id} adds replicas as soon as there are nodes for them.")
+    })
 }
 
 fn table(command: TableCommand, connection: &Connection) -> Result<()> {

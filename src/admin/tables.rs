@@ -1,11 +1,17 @@
 //! The admin API's answers, as tables for people.
 
 use comfy_table::{Table, presets};
-use roost_admin::{CheckReport, HotKeys, Limit, Status, TableStatus, TenantStatus};
+use roost_admin::{
+    CheckReport, HotKeys, Limit, OperationStatus, Status, TableStatus, TenantStatus,
+};
 
+use super::cluster_tables::operations;
 use crate::units::{show_age, show_milliseconds, show_size};
 
-fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
     for column in table.column_iter_mut() {
@@ -15,11 +21,11 @@ fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [Stri
 }
 
 /// An enum's variant, as the JSON spells it.
-fn word(value: impl std::fmt::Debug) -> String {
+pub fn word(value: impl std::fmt::Debug) -> String {
     format!("{value:?}").to_lowercase()
 }
 
-fn or_dash(value: Option<impl ToString>) -> String {
+pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
 
@@ -49,7 +55,11 @@ pub fn status(status: &Status) -> String {
         }
     };
     let members = table(["MEMBER", "ROLE", "ZONE", "STATE", "ADDRESS"], members);
-    format!("{warning}{members}\n\n{}", tenants(&status.tenants))
+    format!("{warning}{members}\n\n{}{}", tenants(&status.tenants), under_way(&status.operations))
+}
+
+fn under_way(running: &[OperationStatus]) -> String {
+    if running.is_empty() { String::new() } else { format!("\n\n{}", operations(running)) }
 }
 
 pub fn tenants(tenants: &[TenantStatus]) -> String {
@@ -93,10 +103,11 @@ pub fn tenant(tenant: &TenantStatus) -> String {
         ]
     });
     format!(
-        "{}\n\n{}\n\n{}",
+        "{}\n\n{}\n\n{}{}",
         table(["TENANT", &tenant.name], facts.map(|(name, value)| [name.into(), value])),
         limits(tenant),
-        table(["PARTITION", "SLOTS", "LEADER", "REPLICAS", "HEALTHY", "KEYS", "SIZE"], partitions)
+        table(["PARTITION", "SLOTS", "LEADER", "REPLICAS", "HEALTHY", "KEYS", "SIZE"], partitions),
+        under_way(&tenant.operations)
     )
 }
 

@@ -1,15 +1,17 @@
 //! One role in a process of its own.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
+use roost_launcher::free_ports;
 use roost_meta::{Founding, Meta, Reception};
 use roost_node::Node;
-use roost_proto::RemoteNodes;
 use roost_proto::agent::{Agent, MetaLink, RemoteMeta};
 use roost_proto::cluster::{Member, Role};
 use roost_proto::dir::DataDir;
 use roost_proto::net::{Directory, serve_peers};
+use roost_proto::{RemoteNodes, fatal};
 use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
@@ -37,7 +39,10 @@ impl Seat {
             flags.listen.bind
         );
         let dir = Arc::new(DataDir::open(&flags.dir, role)?);
-        let listener = listen(flags.listen.bind, port, port_flag)?;
+        let listener = match (role, port) {
+            (Role::Node, 0) => listen_as_before(&dir, flags.listen.bind)?,
+            _ => listen(flags.listen.bind, port, port_flag)?,
+        };
         let address = flags.advertise.clone().unwrap_or(listener.local_addr()?.to_string());
         let me = Member {
             id: dir.member(),
@@ -54,6 +59,20 @@ impl Seat {
     }
 }
 
+/// Peers that knew the node then find it again, even while the meta group is down.
+fn listen_as_before(dir: &DataDir, ip: IpAddr) -> Result<TcpListener> {
+    const PORT_FILE: &str = "peer-port";
+    let old = dir.load::<u32>(PORT_FILE)?.and_then(|port| u16::try_from(port).ok());
+    let take = |port| listen(ip, port, "--peer-port");
+    let take_free = || take(free_ports(ip, 1)?);
+    // Another process may take a free port first, hence the second try.
+    let listener = old
+        .and_then(|port| take(port).ok())
+        .map_or_else(|| take_free().or_else(|_| take_free()), Ok)?;
+    dir.save(PORT_FILE, &u32::from(listener.local_addr()?.port()))?;
+    Ok(listener)
+}
+
 fn links(metas: &[RemoteMeta]) -> Vec<Arc<dyn MetaLink>> {
     metas.iter().map(|meta| Arc::new(meta.clone()) as _).collect()
 }
@@ -61,6 +80,10 @@ fn links(metas: &[RemoteMeta]) -> Vec<Arc<dyn MetaLink>> {
 pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
     let Seat { dir, listener, me, metas } =
         Seat::take(&flags.member, Role::Meta, "", flags.peer_port, "--peer-port")?;
+    if flags.recover {
+        crate::admin::print(roost_meta::recover(dir, listener).await?);
+        fatal::exit(0);
+    }
     let admin = listen(flags.member.listen.bind, flags.admin_port, "--admin-port")?;
     let reception = Reception::new(me.clone());
     serve_peers(listener, reception.routes());
@@ -69,7 +92,8 @@ pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
         me: me.clone(),
         peers: metas.clone(),
         founding,
-        dead_after: flags.dead_after,
+        dead_after: flags.control.dead_after,
+        split_bytes: flags.control.split_size,
     };
     let meta = Meta::start(dir.clone(), config).await?;
     reception.open(meta.clone());
@@ -82,6 +106,12 @@ pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
     let Seat { dir, listener, me, metas } =
         Seat::take(&flags.member, Role::Node, &flags.pool, flags.peer_port, "--peer-port")?;
     let agent = Agent::join(dir.clone(), me, links(&metas)).await?;
+    if let Some(known) = agent.map().member(dir.member()).filter(|known| known.pool != flags.pool) {
+        tracing::warn!(
+            "this node is in pool {}, whatever --pool says; `roost node set` moves it",
+            known.pool
+        );
+    }
     let node = Node::start(dir, agent, (&flags.storage).into()).await?;
     serve_peers(listener, node.routes());
     tracing::info!("ready");

@@ -1,68 +1,115 @@
 //! Every role in one process, joined by function calls instead of sockets.
 //!
-//! Each role has its own directory under `--dir`, just as it would in a cluster.
+//! Each role has its own directory under `--dir`, just as it would in a cluster. With `--peer-port`
+//! they also listen for other members, and are the first of a cluster.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use anyhow::Result;
-use roost_meta::{Founding, Meta};
+use anyhow::{Result, ensure};
+use roost_meta::{Founding, Meta, Nearby, Reception};
 use roost_node::Node;
 use roost_proto::DEFAULT_POOL;
-use roost_proto::agent::Agent;
+use roost_proto::agent::{Agent, stored_map};
 use roost_proto::cluster::{Member, Role};
 use roost_proto::dir::{self, DataDir};
-use roost_proto::net::Directory;
+use roost_proto::net::{Directory, serve_peers};
 use roost_proxy::Proxy;
+use tokio::net::TcpListener;
 
 use super::{Shutdown, listen, open_meta, welcome};
 use crate::cli::ServeFlags;
 
-const ZONE: &str = "zone-1";
+impl ServeFlags {
+    /// A role that does not listen has no address.
+    fn seat(&self, role: Role, listener: Option<&TcpListener>) -> Result<(Arc<DataDir>, Member)> {
+        let dir = Arc::new(DataDir::open(&self.dir.join(role.name()), role)?);
+        let advertised = |at: SocketAddr| match &self.advertise_host {
+            Some(host) => format!("{host}:{}", at.port()),
+            None => at.to_string(),
+        };
+        let me = Member {
+            id: dir.member(),
+            role: role.into(),
+            name: format!("{}-1", role.name()),
+            zone: self.zone.clone(),
+            pool: if role == Role::Node { DEFAULT_POOL.into() } else { String::new() },
+            address: listener
+                .map(TcpListener::local_addr)
+                .transpose()?
+                .map(advertised)
+                .unwrap_or_default(),
+        };
+        Ok((dir, me))
+    }
+
+    fn listen_for_peers(&self, offset: u16) -> Result<Option<TcpListener>> {
+        ensure!(
+            self.peer_port.is_none()
+                || self.advertise_host.is_some()
+                || !self.listen.bind.is_unspecified(),
+            "--bind {} is no address for others to connect to; add --advertise-host HOST",
+            self.listen.bind
+        );
+        self.peer_port
+            .map(|port| listen(self.listen.bind, port + offset, "--peer-port"))
+            .transpose()
+    }
+}
 
 pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     dir::expect_only(&flags.dir, &[Role::Meta, Role::Node, Role::Proxy].map(Role::name))?;
     let lock = dir::lock(&flags.dir)?;
     let clients = listen(flags.listen.bind, flags.clients.port, "--port")?;
     let admin = listen(flags.listen.bind, flags.admin_port, "--admin-port")?;
+    let (meta_peers, node_peers) = (flags.listen_for_peers(0)?, flags.listen_for_peers(1)?);
     let (client_address, admin_address) = (clients.local_addr()?, admin.local_addr()?);
-    let seat = |role: Role, pool: &str, address: String| {
-        let dir = Arc::new(DataDir::open(&flags.dir.join(role.name()), role)?);
-        let name = format!("{}-1", role.name());
-        let me = Member {
-            id: dir.member(),
-            role: role.into(),
-            name,
-            zone: ZONE.into(),
-            pool: pool.into(),
-            address,
-        };
-        anyhow::Ok((dir, me))
-    };
 
-    let (meta_dir, meta_member) = seat(Role::Meta, "", String::new())?;
-    let founding = Founding { replicas: 1, default_tenant: true };
+    let (meta_dir, meta_member) = flags.seat(Role::Meta, meta_peers.as_ref())?;
+    let (node_dir, node_member) = flags.seat(Role::Node, node_peers.as_ref())?;
+    let node_id = node_member.id;
+    let is_other =
+        |it: &&Member| it.role() != Role::Proxy && ![meta_member.id, node_id].contains(&it.id);
+    let others = stored_map(&node_dir)?.members.iter().filter(is_other).count();
+    ensure!(
+        others == 0 || flags.peer_port.is_some(),
+        "{} has become part of a cluster; start it with the --peer-port that the others join",
+        flags.dir.display()
+    );
+
     let config = roost_meta::Config {
         me: meta_member.clone(),
         peers: Vec::new(),
-        founding,
-        dead_after: Duration::MAX,
+        founding: Founding { replicas: 1, default_tenant: true },
+        dead_after: flags.control.dead_after,
+        split_bytes: flags.control.split_size,
     };
     let meta = Meta::start(meta_dir.clone(), config).await?;
+    if let Some(listener) = meta_peers {
+        let reception = Reception::new(meta_member.clone());
+        reception.open(meta.clone());
+        serve_peers(listener, reception.routes());
+    }
 
-    let (dir, me) = seat(Role::Node, DEFAULT_POOL, String::new())?;
-    let agent = Agent::join(dir.clone(), me, vec![meta.clone()]).await?;
-    let node = Node::start(dir, agent, (&flags.storage).into()).await?;
-    meta.use_nodes(node.clone());
+    let agent = Agent::join(node_dir.clone(), node_member, vec![meta.clone()]).await?;
+    let node = Node::start(node_dir, agent, (&flags.storage).into()).await?;
+    meta.use_node(node_id, node.clone());
+    if let Some(listener) = node_peers {
+        serve_peers(listener, node.routes());
+    }
 
-    let (dir, me) = seat(Role::Proxy, "", client_address.to_string())?;
+    let (dir, me) = flags.seat(Role::Proxy, Some(&clients))?;
     let agent = Agent::join(dir, me, vec![meta.clone()]).await?;
     let directory = Directory::new(agent.map().cluster);
-    let proxy =
-        Proxy::start(clients, agent, directory, node.clone(), (&flags.clients).into()).await;
+    let nodes = Arc::new(Nearby::new(node_id, node.clone(), directory.clone()));
+    let proxy = Proxy::start(clients, agent, directory, nodes, (&flags.clients).into()).await;
 
+    let place = match flags.peer_port {
+        Some(_) => format!("others can --join {}", meta_member.address),
+        None => "one replica".into(),
+    };
     open_meta(&meta, meta_dir, meta_member, vec![meta.clone()], admin);
-    welcome(&format!("one replica, in {}", flags.dir.display()), client_address, admin_address);
+    welcome(&format!("{place}, in {}", flags.dir.display()), client_address, admin_address);
     Ok(Box::pin(async move {
         proxy.shut_down().await;
         node.shut_down().await;

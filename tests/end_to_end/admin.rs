@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::support::{Raw, Server, free_ports, roost, run, until};
 
 #[track_caller]
-fn expect_failure(output: &Output, code: i32, words: &str) {
+pub fn expect_failure(output: &Output, code: i32, words: &str) {
     let message = String::from_utf8_lossy(&output.stderr);
     assert_eq!(output.status.code(), Some(code), "{message}");
     assert!(message.contains(words), "{message}");
@@ -95,7 +95,7 @@ fn tenants_are_created_changed_and_deleted() {
         ("AUTH shop other", "+OK"),
         ("GET key", "$5\r\nvalue"),
     ]);
-    server.admin("tenant delete shop");
+    server.admin("tenant delete shop --yes");
     assert_eq!(run::<usize>(&mut server.create_tenant("shop", ""), "DBSIZE"), 0);
     client.check(&[(
         "GET key",
@@ -120,7 +120,23 @@ fn bad_requests_change_nothing_and_say_why() {
         ("tenant set shop --follower-reads", 1, "needs --cache-ttl"),
         ("tenant set shop --max-wait 2h", 1, "at most an hour"),
         ("tenant set shop --storage lots", 2, "a size such as"),
-        ("tenant set shop --partitions 2", 1, "cannot split"),
+        ("tenant set shop --partitions 2", 1, "add --sharded"),
+        ("tenant set shop --sharded --partitions 5000", 1, "1 to 1024 partitions"),
+        ("tenant set shop --pool moon", 1, "there is no pool"),
+        ("tenant delete shop", 1, "add --yes to delete shop"),
+        ("tenant recover shop --yes", 1, "has a live majority"),
+        ("node drain node-1", 1, "no node can take partition"),
+        ("node remove node-9", 1, "there is no node"),
+        ("node set node-1 --pool default", 1, "in pool default already"),
+        ("node drain", 2, "<NAME>"),
+        ("partition move 99 --from node-1", 1, "there is no partition 99"),
+        ("member remove meta-1", 1, "would lose its majority"),
+        ("member remove proxy-1", 1, "stop it first"),
+        ("pool set default --replicas 3", 1, "start one in pool default and another zone"),
+        ("pool create a/b", 1, "cannot name a pool"),
+        ("pool create big --replicas 10", 1, "1 to 9 replicas"),
+        ("pool delete default", 1, "was not deleted"),
+        ("operation cancel 7", 1, "there is no operation 7"),
         ("tenant show no/such", 1, "there is no tenant \"no/such\""),
         ("table set shop 16 --name late", 1, "there is no table"),
         ("table set shop 1 --name 2", 1, "cannot be a number"),

@@ -100,6 +100,6 @@ fn the_space_of_deleted_data_comes_back() {
 
     let _: () = run(&mut server.connect("deleted"), "DEL big");
     let _: () = run(&mut server.connect("flushed"), "FLUSHDB");
-    server.admin("tenant delete dropped");
+    server.admin("tenant delete dropped --yes");
     until("the files have shrunk", || (size_on_disk(&data) < 1_000_000).then_some(()));
 }

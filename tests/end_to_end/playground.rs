@@ -1,19 +1,22 @@
 //! A real cluster, as `roost playground` starts it.
 
 use std::collections::BTreeSet;
+use std::panic::AssertUnwindSafe;
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
 use crate::support::{Server, command, run, signal, until};
 
-fn is_gone(pid: u32) -> bool {
-    let stat = std::fs::read_to_string(Path::new("/proc").join(pid.to_string()).join("stat"));
-    stat.map_or(true, |stat| stat.contains(") Z "))
+/// Its first thread may be a zombie while others still hold its files.
+pub fn is_gone(pid: u32) -> bool {
+    let status = std::fs::read_to_string(Path::new("/proc").join(pid.to_string()).join("status"));
+    status.map_or(true, |status| status.contains("(zombie)") && status.contains("Threads:\t1\n"))
 }
 
-fn write_keys(connection: &mut redis::Connection, prefix: &str, count: usize) {
+pub fn write_keys(connection: &mut redis::Connection, prefix: &str, count: usize) {
     let mut pipeline = redis::pipe();
     for key in 0..count {
         pipeline.set(format!("{prefix}:{key}"), format!("{key:0100}"));
@@ -21,7 +24,7 @@ fn write_keys(connection: &mut redis::Connection, prefix: &str, count: usize) {
     pipeline.exec(connection).unwrap();
 }
 
-fn expect_exactly(connection: &mut redis::Connection, prefix: &str, count: usize) {
+pub fn expect_exactly(connection: &mut redis::Connection, prefix: &str, count: usize) {
     let keys: Vec<_> = (0..count).map(|key| format!("{prefix}:{key}")).collect();
     assert_eq!(run::<BTreeSet<String>>(connection, "KEYS *"), keys.iter().cloned().collect());
     let values: Vec<String> = run(connection, &format!("MGET {}", keys.join(" ")));
@@ -61,7 +64,7 @@ fn tenants_are_apart_span_the_zones_and_survive_the_death_of_every_process() {
 }
 
 /// Pipelines INCRs from several connections, before, during and after `fault`.
-fn count_through(cluster: &Server, fault: impl FnOnce()) {
+pub fn count_through(cluster: &Server, pause: Duration, fault: impl FnOnce()) {
     let target = AtomicUsize::new(usize::MAX);
     let count = || {
         let (mut connection, mut pipeline, mut seen) =
@@ -69,6 +72,7 @@ fn count_through(cluster: &Server, fault: impl FnOnce()) {
         (0..16).for_each(|_| _ = pipeline.incr("count", 1));
         while seen.last().is_none_or(|&last| last < target.load(Ordering::Relaxed)) {
             seen.extend(pipeline.query::<Vec<usize>>(&mut connection).unwrap());
+            std::thread::sleep(pause);
         }
         seen
     };
@@ -78,8 +82,9 @@ fn count_through(cluster: &Server, fault: impl FnOnce()) {
         let mut current =
             || command("GET count").query::<Option<usize>>(&mut watcher).ok().flatten();
         until("the count is under way", || current().filter(|&count| count > 1000));
-        fault();
-        target.store(current().unwrap_or(0) + 5000, Ordering::Relaxed);
+        let outcome = std::panic::catch_unwind(AssertUnwindSafe(fault));
+        target.store(current().unwrap_or(0) + 2000, Ordering::Relaxed);
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
     });
     seen.sort_unstable();
@@ -91,7 +96,7 @@ fn count_through(cluster: &Server, fault: impl FnOnce()) {
 fn killing_the_leader_under_pipelined_increments_costs_no_error_and_no_count() {
     let cluster = Server::start(&["playground"]);
     let leader = cluster.leader("default");
-    count_through(&cluster, || signal(leader.pid, Signal::SIGKILL));
+    count_through(&cluster, Duration::ZERO, || signal(leader.pid, Signal::SIGKILL));
     until("another leads", || (cluster.leader("default").name != leader.name).then_some(()));
 }
 
@@ -99,7 +104,7 @@ fn killing_the_leader_under_pipelined_increments_costs_no_error_and_no_count() {
 fn sigterm_hands_leadership_over_before_the_node_exits() {
     let cluster = Server::start(&["playground"]);
     let leader = cluster.leader("default");
-    count_through(&cluster, || signal(leader.pid, Signal::SIGTERM));
+    count_through(&cluster, Duration::ZERO, || signal(leader.pid, Signal::SIGTERM));
     until("it has exited", || is_gone(leader.pid).then_some(()));
     let log =
         std::fs::read_to_string(cluster.dir().join(format!("logs/{}.log", leader.name))).unwrap();

@@ -1,1 +1,158 @@
+//! Growing: more partitions for a tenant, and more machines for `roost serve`.
 
+use std::process::Stdio;
+
+use nix::sys::signal::Signal;
+use roost_admin::Client;
+
+use crate::admin::expect_failure;
+use crate::playground::{expect_exactly, write_keys};
+use crate::support::{PASSWORD, Running, Server, free_ports, roost, run, until};
+
+fn partitions(server: &Server, tenant: &str) -> usize {
+    Client::new(&server.admin).tenant(tenant).unwrap().partitions.len()
+}
+
+#[test]
+fn a_tenant_is_converted_and_split_and_then_splits_by_itself_as_it_grows() {
+    let server = Server::start(&["serve", "--split-size", "64KiB"]);
+    let mut connection = server.create_tenant("shop", "");
+    write_keys(&mut connection, "key", 300);
+    server.admin("tenant set shop --sharded --partitions 3");
+    assert_eq!(partitions(&server, "shop"), 3);
+    expect_exactly(&mut connection, "key", 300);
+    expect_failure(&server.try_admin("tenant set shop --partitions 2"), 1, "cannot be merged");
+
+    write_keys(&mut connection, "key", 2000);
+    write_keys(&mut server.connect("default"), "key", 2000);
+    until("all partitions are small", || {
+        let tenant = Client::new(&server.admin).tenant("shop").ok()?;
+        let is_small = tenant.partitions.iter().all(|partition| partition.bytes <= 64 << 10);
+        (tenant.keys == 2000 && is_small && tenant.operations.is_empty()).then_some(())
+    });
+    assert!(partitions(&server, "shop") > 3 && partitions(&server, "default") == 1);
+    assert_eq!(run::<usize>(&mut connection, "DBSIZE"), 2000);
+    expect_exactly(&mut connection, "key", 2000);
+    assert!(server.admin("events").contains("larger than --split-size"));
+}
+
+#[test]
+fn a_serve_directory_becomes_one_zone_of_three_and_can_then_be_lost() {
+    let mut server = Server::serve();
+    write_keys(&mut server.create_tenant("shop", ""), "key", 200);
+    server.stop(Signal::SIGTERM);
+
+    let (port, dir) = (free_ports(10), tempfile::tempdir().unwrap());
+    let address = |offset: u16| format!("127.0.0.1:{}", port + offset);
+    let serve = |flags: &str| {
+        let mut command = roost();
+        command.arg("serve").arg("--dir").arg(server.dir()).args(flags.split(' '));
+        command
+            .args(["--port", "0", "--admin-port", &(port + 2).to_string()])
+            .stdout(Stdio::null());
+        command
+    };
+    let start = |role: &str, zone: u8, flags: String| {
+        let (name, mut command) = (format!("{role}-{zone}"), roost());
+        command.args([
+            role,
+            "--name",
+            &name,
+            "--zone",
+            &format!("zone-{zone}"),
+            "--join",
+            &address(0),
+        ]);
+        command.arg("--dir").arg(dir.path().join(name)).args(flags.split(' '));
+        Running(command.stderr(Stdio::null()).spawn().unwrap())
+    };
+    let first =
+        Running(serve(&format!("--peer-port {port}")).stderr(Stdio::null()).spawn().unwrap());
+    // All of them are told only of the first meta member, and come to know the others.
+    let _others = [
+        start("node", 2, "--peer-port 0".into()),
+        start("node", 3, "--peer-port 0".into()),
+        start("proxy", 2, format!("--port {}", port + 3)),
+        start("meta", 2, format!("--peer-port {} --admin-port {}", port + 4, port + 5)),
+        start("meta", 3, format!("--peer-port {} --admin-port {}", port + 6, port + 7)),
+    ];
+    let admin = Client::new(address(5));
+    let settle = || {
+        until("all have joined", || {
+            let status = admin.status().ok().filter(|status| status.is_settled())?;
+            ((status.metas.len(), status.nodes.len(), status.proxies.len()) == (3, 3, 2))
+                .then_some(())
+        })
+    };
+    settle();
+    let grown = roost()
+        .args(["pool", "set", "default", "--replicas", "3", "--admin", &address(2)])
+        .output();
+    assert!(grown.as_ref().unwrap().status.success(), "{grown:?}");
+    settle();
+    assert!(admin.check("shop").unwrap().partitions[0].replicas.len() == 3);
+
+    drop(first);
+    let url = format!("redis://shop:{PASSWORD}@{}/0", address(3));
+    let mut connection = redis::Client::open(url).unwrap().get_connection().unwrap();
+    expect_exactly(&mut connection, "key", 200);
+    until("the other meta members take a change", || admin.create_pool("more", 3).ok());
+    until("it reaches the others", || {
+        let status = admin.status().ok()?;
+        status.nodes[1..].iter().all(|node| node.version == status.version).then_some(())
+    });
+    expect_failure(&serve("--log off").output().unwrap(), 1, "start it with the --peer-port");
+}
+
+#[test]
+fn the_meta_group_changes_members_and_is_recovered_from_one_that_is_behind() {
+    let cluster = Server::start(&["playground"]);
+    let port = free_ports(2);
+    let mut fourth = cluster.process("meta-3");
+    for at in 1..fourth.argv.len() {
+        fourth.argv[at] = match &*fourth.argv[at - 1] {
+            "--peer-port" => port.to_string(),
+            "--advertise" => format!("127.0.0.1:{port}"),
+            "--admin-port" => (port + 1).to_string(),
+            _ => fourth.argv[at].replace("meta-3", "meta-4"),
+        };
+    }
+    let (running, admin) = (fourth.start_again(), Client::new(format!("127.0.0.1:{}", port + 1)));
+    let metas = || admin.status().ok().filter(|it| it.is_settled()).map(|it| it.metas.len());
+    until("it has joined", || metas().filter(|&count| count == 4));
+    let leader = until("there is a leader", || admin.status().ok()?.meta_leader);
+    let removed = if leader == "meta-4" { "meta-1" } else { &leader };
+    admin.wait(admin.remove_member(removed).unwrap().unwrap().id).unwrap();
+    until("the removed member exits", || {
+        crate::playground::is_gone(cluster.process(removed).pid).then_some(())
+    });
+    assert_eq!(until("the rest settle", metas), 3);
+    drop(running);
+
+    let mut recovery = fourth.clone();
+    recovery.argv.extend(["--recover", "--log", "off"].map(String::from));
+    let recover = || roost().args(&recovery.argv[1..]).output().unwrap();
+    expect_failure(&recover(), 1, "has a majority");
+
+    // The survivor misses this tenant, and learns of it from the nodes.
+    let mut lost = cluster.processes();
+    lost.retain(|process| process.role == "meta" && process.name != removed);
+    let at = lost[0].argv.iter().position(|argument| argument == "--admin-port").unwrap();
+    let line = format!(
+        "tenant create shop --password {PASSWORD} --admin 127.0.0.1:{}",
+        lost[0].argv[at + 1]
+    );
+    assert!(roost().args(line.split(' ')).output().unwrap().status.success());
+    write_keys(&mut cluster.connect("shop"), "key", 50);
+    lost.iter().for_each(|meta| crate::support::signal(meta.pid, Signal::SIGKILL));
+    let recovered = recover();
+    assert!(String::from_utf8_lossy(&recovered.stdout).contains("with 2 tenants"), "{recovered:?}");
+
+    let _survivor = fourth.start_again();
+    assert_eq!(until("it leads alone", metas), 1);
+    let mut returned: Vec<_> = lost.iter().map(|meta| meta.start_again()).collect();
+    returned.iter_mut().for_each(|meta| assert_eq!(meta.0.wait().unwrap().code(), Some(1)));
+    admin.create_pool("more", 3).unwrap();
+    expect_exactly(&mut cluster.connect("shop"), "key", 50);
+    assert!(admin.events().unwrap().iter().any(|event| event.kind == "recover"));
+}

@@ -41,11 +41,9 @@ fn a_node_keeps_a_replica_that_its_map_merely_lacks() -> Result<()> {
         })
     };
 
-    swap_maps(&|map| ClusterMap { tenants: Vec::new(), ..map })?;
+    swap_maps(&|map| ClusterMap { tenants: Vec::new(), version: version + 1000, ..map })?;
     wait_until("all nodes act on the map without it", || {
-        let status = cluster.status()?;
-        Ok(status.tenants[0].partitions[0].logs.is_empty()
-            && status.nodes.iter().all(|n| n.version == version))
+        Ok(cluster.status()?.nodes.iter().all(|node| node.version == version + 1000))
     })?;
     // An old version, so that they fetch the true map again.
     swap_maps(&|map| ClusterMap { version: 1, ..map })?;

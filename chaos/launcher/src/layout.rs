@@ -49,6 +49,7 @@ pub struct Addresses {
     pub ip: IpAddr,
     /// A proxy's port for clients, or a meta member's admin port.
     pub port: u16,
+    /// With 0, a node finds one itself.
     pub peer_port: u16,
     /// Where peers connect: the peer port, or a relay in front of it.
     pub advertised_port: u16,
@@ -119,6 +120,7 @@ impl Layout {
                     ("--replicas", self.zones.to_string()),
                 ]);
             }
+            Role::Node if at.peer_port == 0 => flags.push(("--peer-port", "0".into())),
             Role::Node => flags.extend(peers),
             Role::Proxy => flags.push(("--port", at.port.to_string())),
         }

@@ -1,15 +1,17 @@
 //! A blocking client for the admin API.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use ureq::http::Response;
 use ureq::{Agent, Body};
 
 use crate::{
-    AdminError, CheckReport, ErrorKind, HotKeys, NewTenant, Status, TableChange, TenantChange,
-    TenantStatus,
+    AdminError, CheckReport, ErrorKind, Event, HotKeys, LeaderChange, NewPool, NewTenant,
+    NodeChange, NodeStatus, OperationState, OperationStatus, PoolChange, PoolStatus, Recovery,
+    RecoveryReport, ReplicaMove, Status, TableChange, TenantChange, TenantStatus,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -17,6 +19,11 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Longer than the server takes to give up on a change.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_ANSWER_BYTES: u64 = 1 << 30;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+/// How long a wait outlasts the meta group's silence.
+const OUTAGE_PATIENCE: Duration = Duration::from_secs(20);
 
 type Result<T> = std::result::Result<T, AdminError>;
 
@@ -36,31 +43,32 @@ impl Client {
     }
 
     pub fn status(&self) -> Result<Status> {
-        self.read(self.agent().get(self.url(&["status"])).call())
+        self.get(&["status"])
     }
 
     pub fn tenants(&self) -> Result<Vec<TenantStatus>> {
-        self.read(self.agent().get(self.url(&["tenants"])).call())
+        self.get(&["tenants"])
     }
 
     pub fn tenant(&self, name: &str) -> Result<TenantStatus> {
-        self.read(self.agent().get(self.url(&["tenants", name])).call())
+        self.get(&["tenants", name])
     }
 
     pub fn hot_keys(&self, tenant: &str) -> Result<HotKeys> {
-        self.read(self.agent().get(self.url(&["tenants", tenant, "hot"])).call())
+        self.get(&["tenants", tenant, "hot"])
     }
 
     pub fn create_tenant(&self, tenant: &NewTenant) -> Result<TenantStatus> {
-        self.read(self.agent().post(self.url(&["tenants"])).send_json(tenant))
+        self.post(&["tenants"], tenant)
     }
 
+    /// Does not wait for the splits or moves that it starts. See [`Client::wait`].
     pub fn change_tenant(&self, name: &str, change: &TenantChange) -> Result<TenantStatus> {
         self.patch(&["tenants", name], change)
     }
 
-    pub fn delete_tenant(&self, name: &str) -> Result<serde_json::Value> {
-        self.read(self.agent().delete(self.url(&["tenants", name])).call())
+    pub fn delete_tenant(&self, name: &str) -> Result<Value> {
+        self.delete(&["tenants", name])
     }
 
     pub fn change_table(
@@ -76,7 +84,135 @@ impl Client {
         self.read(self.agent().post(self.url(&["tenants", tenant, "check"])).send_empty())
     }
 
-    fn patch(&self, path: &[&str], change: &impl Serialize) -> Result<TenantStatus> {
+    pub fn recover_tenant(&self, name: &str, recovery: &Recovery) -> Result<RecoveryReport> {
+        self.post(&["tenants", name, "recover"], recovery)
+    }
+
+    pub fn move_replica(
+        &self,
+        partition: u64,
+        from: &str,
+        to: Option<&str>,
+    ) -> Result<OperationStatus> {
+        let request = ReplicaMove { from: from.into(), to: to.map(str::to_owned) };
+        self.post(&["partitions", &partition.to_string(), "move"], &request)
+    }
+
+    /// Returns once the node leads.
+    pub fn prefer_leader(&self, partition: u64, node: &str) -> Result<Value> {
+        self.post(
+            &["partitions", &partition.to_string(), "lead"],
+            &LeaderChange { node: node.into() },
+        )
+    }
+
+    pub fn nodes(&self) -> Result<Vec<NodeStatus>> {
+        self.get(&["nodes"])
+    }
+
+    pub fn drain_node(&self, name: &str) -> Result<OperationStatus> {
+        self.read(self.agent().post(self.url(&["nodes", name, "drain"])).send_empty())
+    }
+
+    pub fn undrain_node(&self, name: &str) -> Result<Value> {
+        self.delete(&["nodes", name, "drain"])
+    }
+
+    pub fn move_node(&self, name: &str, pool: &str) -> Result<OperationStatus> {
+        self.patch(&["nodes", name], &NodeChange { pool: pool.into() })
+    }
+
+    pub fn remove_node(&self, name: &str) -> Result<OperationStatus> {
+        self.delete(&["nodes", name])
+    }
+
+    /// A meta member, which takes an operation, or a proxy, which does not.
+    pub fn remove_member(&self, name: &str) -> Result<Option<OperationStatus>> {
+        self.delete(&["members", name])
+    }
+
+    pub fn pools(&self) -> Result<Vec<PoolStatus>> {
+        self.get(&["pools"])
+    }
+
+    pub fn create_pool(&self, name: &str, replicas: u32) -> Result<Value> {
+        self.post(&["pools"], &NewPool { name: name.into(), replicas })
+    }
+
+    pub fn resize_pool(&self, name: &str, replicas: u32) -> Result<OperationStatus> {
+        self.patch(&["pools", name], &PoolChange { replicas })
+    }
+
+    pub fn delete_pool(&self, name: &str) -> Result<Value> {
+        self.delete(&["pools", name])
+    }
+
+    /// Those that ended lately, and then those under way.
+    pub fn operations(&self) -> Result<Vec<OperationStatus>> {
+        self.get(&["operations"])
+    }
+
+    pub fn operation(&self, id: u64) -> Result<OperationStatus> {
+        self.get(&["operations", &id.to_string()])
+    }
+
+    pub fn cancel_operation(&self, id: u64) -> Result<OperationStatus> {
+        self.delete(&["operations", &id.to_string()])
+    }
+
+    /// Oldest first.
+    pub fn events(&self) -> Result<Vec<Event>> {
+        self.get(&["events"])
+    }
+
+    /// Until the operation has ended or stalled, across changes of the meta leader.
+    pub fn wait(&self, id: u64) -> Result<OperationStatus> {
+        self.wait_while(id, |_| true)
+    }
+
+    /// As [`Client::wait`], but only as long as `goes_on`, which sees each look at it.
+    pub fn wait_while(
+        &self,
+        id: u64,
+        mut goes_on: impl FnMut(&OperationStatus) -> bool,
+    ) -> Result<OperationStatus> {
+        let mut answered = Instant::now();
+        loop {
+            match self.operation(id) {
+                Ok(it) if it.state == OperationState::Running && goes_on(&it) => {
+                    answered = Instant::now()
+                }
+                Err(error)
+                    if matches!(error.kind, ErrorKind::Unavailable | ErrorKind::Undecided) =>
+                {
+                    if answered.elapsed() > OUTAGE_PATIENCE {
+                        let message = format!(
+                            "operation {id} is stored, but {} no longer answers for the meta group; \
+                             see `roost operation list`, perhaps with another --admin",
+                            self.address
+                        );
+                        return Err(AdminError::new(ErrorKind::Undecided, message));
+                    }
+                }
+                outcome => return outcome,
+            }
+            std::thread::sleep(POLL_INTERVAL);
+        }
+    }
+
+    fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T> {
+        self.read(self.agent().get(self.url(path)).call())
+    }
+
+    fn delete<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T> {
+        self.read(self.agent().delete(self.url(path)).call())
+    }
+
+    fn post<T: DeserializeOwned>(&self, path: &[&str], body: &impl Serialize) -> Result<T> {
+        self.read(self.agent().post(self.url(path)).send_json(body))
+    }
+
+    fn patch<T: DeserializeOwned>(&self, path: &[&str], change: &impl Serialize) -> Result<T> {
         self.read(self.agent().patch(self.url(path)).send_json(change))
     }
 

@@ -1,9 +1,11 @@
 //! The JSON of the admin API, which is also what `--json` prints. Fields are only ever added.
 
 mod client;
+mod operations;
 mod usage;
 
 pub use client::{Client, percent_encode};
+pub use operations::*;
 use serde::{Deserialize, Deserializer, Serialize};
 pub use usage::*;
 
@@ -91,7 +93,9 @@ pub struct NewTenant {
 #[serde(default, deny_unknown_fields)]
 pub struct TenantChange {
     pub password: Option<String>,
+    /// These two start operations, which the answer lists.
     pub partitions: Option<u32>,
+    pub pool: Option<String>,
     pub sharded: Option<bool>,
     pub settings: SettingsChange,
 }
@@ -116,6 +120,8 @@ pub struct Status {
     pub nodes: Vec<MemberStatus>,
     pub proxies: Vec<MemberStatus>,
     pub tenants: Vec<TenantStatus>,
+    /// Those under way.
+    pub operations: Vec<OperationStatus>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -124,6 +130,8 @@ pub enum State {
     Live,
     Suspect,
     Dead,
+    /// A live node that takes no replicas.
+    Draining,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -160,6 +168,8 @@ pub struct TenantStatus {
     pub bytes: u64,
     pub tables: Vec<TableStatus>,
     pub partitions: Vec<PartitionStatus>,
+    /// Those under way.
+    pub operations: Vec<OperationStatus>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -192,7 +202,10 @@ pub struct PartitionStatus {
     pub slots: [u32; 2],
     pub leader: Option<String>,
     pub term: u64,
+    /// The first is the preferred leader.
     pub replicas: Vec<String>,
+    /// Nodes that a move is taking it from.
+    pub leaving: Vec<String>,
     /// Fully replicated and caught up.
     pub healthy: bool,
     pub keys: u64,
@@ -242,12 +255,20 @@ pub struct ReplicaCheck {
     pub error: Option<String>,
 }
 
+impl State {
+    pub fn is_up(self) -> bool {
+        matches!(self, Self::Live | Self::Draining)
+    }
+}
+
 impl Status {
-    /// Every member is live and acts on the newest map, and every partition is healthy.
+    /// Every member is live and acts on the newest map, every partition is healthy, and no
+    /// operation is under way.
     pub fn is_settled(&self) -> bool {
         let mut members = self.metas.iter().chain(&self.nodes).chain(&self.proxies);
         self.meta_leader.is_some()
-            && members.all(|member| member.state == State::Live && member.version >= self.version)
+            && self.operations.is_empty()
+            && members.all(|member| member.state.is_up() && member.version >= self.version)
             && self.tenants.iter().flat_map(|tenant| &tenant.partitions).all(|p| p.healthy)
     }
 }

@@ -4,8 +4,8 @@ use futures_util::future::join_all;
 use roost_proto::cluster::{ClusterMap, Partition, Tenant};
 use roost_proto::node::{CheckRequest, Checksum};
 
-use super::status::name_of;
 use crate::Meta;
+use crate::plan::name_of;
 use roost_admin::{CheckReport, PartitionCheck, ReplicaCheck, Verdict};
 
 /// A change of leader loses a check.

@@ -1,29 +1,27 @@
-//! Carries out admin requests on the leader, and returns once a change is in force.
+//! Takes admin requests to the leader, and answers those that change nothing.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use roost_proto::cluster::{ClusterMap, Role};
+use roost_admin::{AdminError, ErrorKind};
+use roost_proto::MemberId;
 use roost_proto::meta::Json;
 use roost_proto::meta::meta_client::MetaClient;
 use roost_proto::net::MAX_MESSAGE_BYTES;
-use roost_proto::{MemberId, password};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
+use super::changes::Change;
+use super::operations::event;
 use super::status::Picture;
 use crate::Meta;
-use crate::meta::ChangeError;
-use crate::observed::Observed;
-use crate::plan::{Liveness, tenants};
-use roost_admin::{AdminError, ErrorKind, NewTenant, TableChange, TenantChange};
+use crate::plan::tenants;
+use crate::state::Stored;
 
 /// Long enough for an election or two.
 const LEADER_PATIENCE: Duration = Duration::from_secs(5);
 const STATUS_PATIENCE: Duration = Duration::from_secs(1);
-const IN_FORCE_PATIENCE: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -32,22 +30,30 @@ pub enum AdminRequest {
     ListTenants,
     ShowTenant(String),
     HotKeys(String),
-    CreateTenant(NewTenant),
-    ChangeTenant(String, TenantChange),
-    DeleteTenant(String),
-    ChangeTable(String, String, TableChange),
     Check(String),
+    ListNodes,
+    ListPools,
+    ListOperations,
+    ShowOperation(u64),
+    ListEvents,
+    Change(Box<Change>),
 }
 
-type Answer = Result<Value, AdminError>;
+impl From<Change> for AdminRequest {
+    fn from(change: Change) -> Self {
+        Self::Change(change.into())
+    }
+}
 
-fn no_leader() -> AdminError {
+pub(super) type Answer = Result<Value, AdminError>;
+
+pub(super) fn no_leader() -> AdminError {
     let message =
         "the meta group has no leader, so nothing was changed; start a majority of its members";
     AdminError::new(ErrorKind::Unavailable, message)
 }
 
-fn undecided() -> AdminError {
+pub(super) fn undecided() -> AdminError {
     let message = "the meta leader was lost during the request, so it may or may not have been carried out; \
                    look, and repeat it if need be";
     AdminError::new(ErrorKind::Undecided, message)
@@ -61,7 +67,7 @@ impl Meta {
         // Status matters most when things are broken, so it does without a leader if it must.
         match timeout(STATUS_PATIENCE, self.execute_on_leader(&request)).await {
             Ok(Ok(status)) => Ok(status),
-            _ => Ok(self.describe(&self.map(), |picture| picture.status(None))),
+            _ => Ok(self.describe(&self.stored(), |picture| picture.status(None))),
         }
     }
 
@@ -98,115 +104,60 @@ impl Meta {
 
     async fn execute_here(&self, request: &AdminRequest) -> Answer {
         self.confirm_leadership().await.ok_or_else(no_leader)?;
-        let map = self.map();
-        match request {
-            AdminRequest::Status => {
-                Ok(self.describe(&map, |picture| picture.status(Some(self.me))))
+        let stored = &self.stored();
+        let tenant = |name| tenants::find(&stored.map, name);
+        Ok(match request {
+            AdminRequest::Status => self.describe(stored, |picture| picture.status(Some(self.me))),
+            AdminRequest::ListTenants => self.describe(stored, |picture| picture.tenants()),
+            AdminRequest::ShowTenant(name) => self.show(stored, name)?,
+            AdminRequest::HotKeys(name) => tenant(name)
+                .map(|tenant| self.describe(stored, |picture| picture.hot_keys(tenant)))?,
+            AdminRequest::Check(name) => json!(self.check(&stored.map, tenant(name)?).await),
+            AdminRequest::ListNodes => self.describe(stored, |picture| picture.nodes()),
+            AdminRequest::ListPools => self.describe(stored, |picture| picture.pools()),
+            AdminRequest::ListOperations => {
+                self.describe(stored, |picture| picture.all_operations())
             }
-            AdminRequest::ListTenants => Ok(self.describe(&map, |picture| picture.tenants())),
-            AdminRequest::ShowTenant(name) => self.show(&map, name),
-            AdminRequest::HotKeys(name) => {
-                let tenant = tenants::find(&map, name)?;
-                Ok(self.describe(&map, |picture| picture.hot_keys(tenant)))
+            AdminRequest::ShowOperation(id) => self.show_operation(stored, *id)?,
+            AdminRequest::ListEvents => {
+                json!(self.machine.events().into_iter().map(event).collect::<Vec<_>>())
             }
-            AdminRequest::Check(name) => {
-                Ok(json!(self.check(&map, tenants::find(&map, name)?).await))
-            }
-            AdminRequest::CreateTenant(new) => {
-                let hash = hash(&new.password).await?;
-                let map = self
-                    .enforce(|map, is_live| tenants::create(map, new, Some(hash), is_live))
-                    .await?;
-                let tenant = tenants::find(&map, &new.name)?;
-                self.wait_until("its partitions have not all elected a leader", |observed, now| {
-                    tenant.partitions.iter().all(|partition| {
-                        observed.leader(partition, now).is_some_and(|(_, leader)| {
-                            let mut live = partition
-                                .replicas
-                                .iter()
-                                .filter(|&&node| observed.may_be_live(node, now));
-                            live.all(|node| leader.caught_up.contains(node))
-                        })
-                    })
-                })
-                .await?;
-                self.show(&map, &new.name)
-            }
-            AdminRequest::ChangeTenant(name, change) => {
-                let hash = match &change.password {
-                    Some(password) => Some(hash(password).await?),
-                    None => None,
-                };
-                self.show(
-                    &*self.enforce(|map, _| tenants::change(map, name, change, hash)).await?,
-                    name,
-                )
-            }
-            AdminRequest::ChangeTable(name, table, change) => self.show(
-                &*self.enforce(|map, _| tenants::change_table(map, name, table, change)).await?,
-                name,
-            ),
-            AdminRequest::DeleteTenant(name) => {
-                self.enforce(|map, _| tenants::delete(map, name)).await?;
-                Ok(json!({ "deleted": name }))
-            }
-        }
+            AdminRequest::Change(change) => self.carry_out(change).await?,
+        })
     }
 
-    fn show(&self, map: &ClusterMap, name: &str) -> Answer {
-        let tenant = tenants::find(map, name)?;
-        Ok(self.describe(map, |picture| picture.tenant(tenant)))
+    pub(super) fn show(&self, stored: &Stored, name: &str) -> Answer {
+        let tenant = tenants::find(&stored.map, name)?;
+        Ok(self.describe(stored, |picture| picture.tenant(tenant)))
     }
 
-    fn describe<T: Serialize>(&self, map: &ClusterMap, part: impl FnOnce(Picture) -> T) -> Value {
-        json!(part(Picture { map, observed: &self.observed.borrow(), now: Instant::now() }))
-    }
-
-    /// Commits a change, and waits until every live node and proxy acts on it.
-    async fn enforce(
-        &self,
-        edit: impl FnOnce(&mut ClusterMap, Liveness) -> Result<(), AdminError>,
-    ) -> Result<Arc<ClusterMap>, AdminError> {
-        let changed =
-            self.change(|draft, sight| edit(draft.map_mut(), &|id| sight.may_be_live(id)));
-        let map = changed.await.map(|(draft, ())| draft.map).map_err(|error| match error {
-            ChangeError::NotLeader => no_leader(),
-            ChangeError::Undecided => undecided(),
-            ChangeError::Refused(error) => error,
+    pub(super) fn show_operation(&self, stored: &Stored, id: u64) -> Answer {
+        let mut known = stored.ledger.operations.iter().chain(&stored.ledger.ended);
+        let operation = known.find(|operation| operation.id == id).ok_or_else(|| {
+            AdminError::not_found(format!(
+                "operation {id} is not under way; `roost events` tells of the past"
+            ))
         })?;
-        self.wait_until("some nodes or proxies have not taken it up", |observed, now| {
-            let mut members = map.members_in(Role::Node).chain(map.members_in(Role::Proxy));
-            members.all(|m| {
-                observed.version_in_force(m.id) >= map.version || !observed.may_be_live(m.id, now)
-            })
-        })
-        .await?;
-        Ok(map)
+        Ok(self.describe(stored, |picture| picture.operation(operation)))
     }
 
-    async fn wait_until(
+    pub(super) fn describe<T: Serialize>(
         &self,
-        otherwise: &str,
-        condition: impl Fn(&Observed, Instant) -> bool,
-    ) -> Result<(), AdminError> {
-        // Heartbeats keep coming, this member's own too, so the passing of time is noticed as well.
-        let mut observed = self.observed.subscribe();
-        let waiting = observed.wait_for(|observed| condition(observed, Instant::now()));
-        timeout(IN_FORCE_PATIENCE, waiting).await.map(drop).map_err(|_| {
-            let message = format!("the change is stored, but {otherwise} yet; see `roost status`");
-            AdminError::new(ErrorKind::Undecided, message)
-        })
+        stored: &Stored,
+        part: impl FnOnce(Picture) -> T,
+    ) -> Value {
+        let described = {
+            let (observed, watch) = (&self.observed.borrow(), &self.watch.lock());
+            part(Picture {
+                map: &stored.map,
+                ledger: &stored.ledger,
+                observed,
+                watch,
+                now: Instant::now(),
+            })
+        };
+        json!(described)
     }
-}
-
-async fn hash(text: &str) -> Result<String, AdminError> {
-    if text.is_empty() || text.len() > password::MAX_BYTES {
-        return Err(AdminError::invalid(format!(
-            "a password has 1 to {} bytes",
-            password::MAX_BYTES
-        )));
-    }
-    Ok(password::hash(text.into()).await)
 }
 
 fn to_json(value: &impl Serialize) -> Json {

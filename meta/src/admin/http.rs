@@ -2,42 +2,54 @@
 
 use std::sync::Arc;
 
-use axum::extract::rejection::JsonRejection;
+use axum::extract::rejection::{JsonRejection, PathRejection};
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use axum::routing::{get, patch, post};
+use axum::routing::{delete, get, patch, post};
 use axum::{Json, Router};
 use serde_json::Value;
 
+use super::changes::Change;
 use super::execute::AdminRequest as Request;
 use crate::Meta;
 use roost_admin::{AdminError, ErrorKind};
 
 type Shared = State<Arc<Meta>>;
 type Body<T> = Result<Json<T>, JsonRejection>;
+type Id = Result<Path<u64>, PathRejection>;
 type Refusal = (StatusCode, Json<AdminError>);
 type Answer = Result<Json<Value>, Refusal>;
 
 pub fn router(meta: Arc<Meta>) -> Router {
     Router::new()
         .route("/v1/status", get(|meta| answer(meta, Request::Status)))
+        .route("/v1/events", get(|meta| answer(meta, Request::ListEvents)))
+        .merge(tenants())
+        .merge(members())
+        .merge(operations())
+        .fallback(async || refuse(AdminError::not_found("no such route; try /v1/status")))
+        .with_state(meta)
+}
+
+fn tenants() -> Router<Arc<Meta>> {
+    Router::new()
         .route(
             "/v1/tenants",
             get(|meta| answer(meta, Request::ListTenants))
-                .post(|meta, body| answer_with(meta, body, Request::CreateTenant)),
+                .post(|meta, body| answer_with(meta, body, Change::CreateTenant)),
         )
         .route(
             "/v1/tenants/{name}",
             get(|meta, Path(name)| answer(meta, Request::ShowTenant(name)))
                 .patch(|meta, Path(name), body| {
-                    answer_with(meta, body, |change| Request::ChangeTenant(name, change))
+                    answer_with(meta, body, |it| Change::Tenant(name, it))
                 })
-                .delete(|meta, Path(name)| answer(meta, Request::DeleteTenant(name))),
+                .delete(|meta, Path(name)| answer(meta, Change::DeleteTenant(name))),
         )
         .route(
             "/v1/tenants/{name}/tables/{table}",
             patch(|meta, Path((name, table)), body| {
-                answer_with(meta, body, |change| Request::ChangeTable(name, table, change))
+                answer_with(meta, body, |it| Change::Table(name, table, it))
             }),
         )
         .route(
@@ -48,15 +60,76 @@ pub fn router(meta: Arc<Meta>) -> Router {
             "/v1/tenants/{name}/check",
             post(|meta, Path(name)| answer(meta, Request::Check(name))),
         )
-        .fallback(async || refuse(AdminError::not_found("no such route; try /v1/status")))
-        .with_state(meta)
+        .route(
+            "/v1/tenants/{name}/recover",
+            post(|meta, Path(name), body| {
+                answer_with(meta, body, |it| Change::RecoverTenant(name, it))
+            }),
+        )
 }
 
-async fn answer(State(meta): Shared, request: Request) -> Answer {
-    meta.execute(request).await.map(Json).map_err(refuse)
+fn members() -> Router<Arc<Meta>> {
+    Router::new()
+        .route("/v1/nodes", get(|meta| answer(meta, Request::ListNodes)))
+        .route(
+            "/v1/nodes/{name}",
+            patch(|meta, Path(name), body| answer_with(meta, body, |it| Change::Node(name, it)))
+                .delete(|meta, Path(name)| answer(meta, Change::RemoveNode(name))),
+        )
+        .route(
+            "/v1/nodes/{name}/drain",
+            post(|meta, Path(name)| answer(meta, Change::DrainNode(name)))
+                .delete(|meta, Path(name)| answer(meta, Change::UndrainNode(name))),
+        )
+        .route(
+            "/v1/members/{name}",
+            delete(|meta, Path(name)| answer(meta, Change::RemoveMember(name))),
+        )
+        .route(
+            "/v1/pools",
+            get(|meta| answer(meta, Request::ListPools))
+                .post(|meta, body| answer_with(meta, body, Change::CreatePool)),
+        )
+        .route(
+            "/v1/pools/{name}",
+            patch(|meta, Path(name), body| answer_with(meta, body, |it| Change::Pool(name, it)))
+                .delete(|meta, Path(name)| answer(meta, Change::DeletePool(name))),
+        )
 }
 
-async fn answer_with<T>(meta: Shared, body: Body<T>, request: impl FnOnce(T) -> Request) -> Answer {
+fn operations() -> Router<Arc<Meta>> {
+    Router::new()
+        .route("/v1/operations", get(|meta| answer(meta, Request::ListOperations)))
+        .route(
+            "/v1/operations/{id}",
+            get(async |meta, id| answer(meta, Request::ShowOperation(number(id)?)).await)
+                .delete(async |meta, id| answer(meta, Change::Cancel(number(id)?)).await),
+        )
+        .route(
+            "/v1/partitions/{id}/move",
+            post(async |meta, id, body| {
+                let id = number(id)?;
+                answer_with(meta, body, |it| Change::MoveReplica(id, it)).await
+            }),
+        )
+        .route(
+            "/v1/partitions/{id}/lead",
+            post(async |meta, id, body| {
+                let id = number(id)?;
+                answer_with(meta, body, |it| Change::Leader(id, it)).await
+            }),
+        )
+}
+
+fn number(id: Id) -> Result<u64, Refusal> {
+    id.map(|Path(id)| id).map_err(|rejection| refuse(AdminError::invalid(rejection.body_text())))
+}
+
+async fn answer(State(meta): Shared, request: impl Into<Request>) -> Answer {
+    meta.execute(request.into()).await.map(Json).map_err(refuse)
+}
+
+async fn answer_with<T>(meta: Shared, body: Body<T>, request: impl FnOnce(T) -> Change) -> Answer {
     let Json(body) =
         body.map_err(|rejection| refuse(AdminError::invalid(rejection.body_text())))?;
     answer(meta, request(body)).await

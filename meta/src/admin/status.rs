@@ -1,24 +1,26 @@
 //! Joins the map with what members have reported.
 
+use std::collections::{BTreeSet, HashMap};
 use std::time::Instant;
 
 use roost_proto::MemberId;
-use roost_proto::cluster::{ClusterMap, Partition, Role, Tenant};
+use roost_proto::cluster::{ClusterMap, Member, Partition, Pool, Role, Tenant};
+use roost_proto::meta::Ledger;
 
 use crate::observed::Observed;
+use crate::operations::Watch;
+use crate::plan::name_of;
 use roost_admin::{
-    LogStatus, MemberStatus, PartitionStatus, State, Status, TableStatus, TenantKind,
-    TenantSettings, TenantStatus,
+    LogStatus, MemberStatus, NodeStatus, PartitionStatus, PoolStatus, State, Status, TableStatus,
+    TenantKind, TenantSettings, TenantStatus,
 };
 
 pub struct Picture<'a> {
     pub map: &'a ClusterMap,
+    pub ledger: &'a Ledger,
     pub observed: &'a Observed,
+    pub watch: &'a Watch,
     pub now: Instant,
-}
-
-pub fn name_of(map: &ClusterMap, id: MemberId) -> String {
-    map.member(id).map_or_else(|| id.to_string(), |member| member.name.clone())
 }
 
 impl Picture<'_> {
@@ -31,20 +33,71 @@ impl Picture<'_> {
             nodes: self.members(Role::Node),
             proxies: self.members(Role::Proxy),
             tenants: self.tenants(),
+            operations: self.ledger.operations.iter().map(|it| self.operation(it)).collect(),
         }
     }
 
     fn members(&self, role: Role) -> Vec<MemberStatus> {
-        let members = self.map.members_in(role).map(|member| MemberStatus {
+        self.map.members_in(role).map(|member| self.member(member)).collect()
+    }
+
+    fn member(&self, member: &Member) -> MemberStatus {
+        MemberStatus {
             id: member.id.to_string(),
             name: member.name.clone(),
             zone: member.zone.clone(),
             pool: member.pool.clone(),
             address: member.address.clone(),
-            state: self.observed.state(member.id, self.now),
+            state: match self.observed.state(member.id, self.now) {
+                State::Live if self.ledger.draining.contains(&member.id) => State::Draining,
+                state => state,
+            },
             version: self.observed.version_in_force(member.id),
-        });
-        members.collect()
+        }
+    }
+
+    pub fn nodes(&self) -> Vec<NodeStatus> {
+        let mut held: HashMap<MemberId, [u64; 3]> = HashMap::new();
+        for (_, partition) in self.map.partitions() {
+            let leader = self.observed.leader(partition, self.now).map(|(leader, _)| leader);
+            for node in partition.holders() {
+                let [replicas, leaders, bytes] = held.entry(node).or_default();
+                *replicas += 1;
+                *leaders += u64::from(leader == Some(node));
+                *bytes +=
+                    self.observed.replica(node, partition.id).map_or(0, |report| report.bytes);
+            }
+        }
+        let describe = |node: &Member| {
+            let [replicas, leaders, bytes] = held.get(&node.id).copied().unwrap_or_default();
+            let disk = self.observed.disk(node.id).map(|disk| (disk.bytes, disk.free_bytes));
+            let (disk_bytes, free_disk_bytes) = disk.unzip();
+            NodeStatus {
+                member: self.member(node),
+                replicas,
+                leaders,
+                bytes,
+                disk_bytes,
+                free_disk_bytes,
+            }
+        };
+        self.map.members_in(Role::Node).map(describe).collect()
+    }
+
+    pub fn pools(&self) -> Vec<PoolStatus> {
+        let describe = |pool: &Pool| {
+            let nodes: Vec<_> =
+                self.map.members_in(Role::Node).filter(|it| it.pool == pool.name).collect();
+            let zones: BTreeSet<_> = nodes.iter().map(|node| node.zone.clone()).collect();
+            PoolStatus {
+                name: pool.name.clone(),
+                replicas: pool.replicas,
+                nodes: nodes.iter().map(|node| node.name.clone()).collect(),
+                zones: zones.into_iter().collect(),
+                tenants: self.map.tenants.iter().filter(|it| it.pool == pool.name).count() as u64,
+            }
+        };
+        self.map.pools.iter().map(describe).collect()
     }
 
     pub fn tenants(&self) -> Vec<TenantStatus> {
@@ -52,7 +105,11 @@ impl Picture<'_> {
     }
 
     pub fn tenant(&self, tenant: &Tenant) -> TenantStatus {
-        let partitions: Vec<_> = tenant.partitions.iter().map(|p| self.partition(p)).collect();
+        let pool = self.map.pools.iter().find(|pool| pool.name == tenant.pool);
+        let wanted = pool.map_or(0, |pool| pool.replicas as usize);
+        let partitions: Vec<_> =
+            tenant.partitions.iter().map(|p| self.partition(p, wanted)).collect();
+        let operations = self.ledger.operations.iter().filter(|it| it.tenant == Some(tenant.id));
         let proxies = self.map.members_in(Role::Proxy).filter(|proxy| self.is_live(proxy.id));
         let settings = &tenant.settings;
         let tables = tenant.tables.iter().map(|table| TableStatus {
@@ -82,11 +139,12 @@ impl Picture<'_> {
             keys: partitions.iter().map(|partition| partition.keys).sum(),
             bytes: partitions.iter().map(|partition| partition.bytes).sum(),
             tables: tables.collect(),
+            operations: operations.map(|it| self.operation(it)).collect(),
             partitions,
         }
     }
 
-    fn partition(&self, partition: &Partition) -> PartitionStatus {
+    fn partition(&self, partition: &Partition, wanted_replicas: usize) -> PartitionStatus {
         let (leader, report) = self.observed.leader(partition, self.now).unzip();
         let figures = report.or_else(|| self.observed.furthest(partition));
         let is_healthy = |node: &MemberId| {
@@ -103,7 +161,10 @@ impl Picture<'_> {
             leader: leader.map(|leader| name_of(self.map, leader)),
             term: report.map_or(0, |report| report.term),
             replicas: partition.replicas.iter().map(|&node| name_of(self.map, node)).collect(),
-            healthy: partition.replicas.iter().all(is_healthy),
+            leaving: partition.leaving.iter().map(|&node| name_of(self.map, node)).collect(),
+            healthy: partition.replicas.len() >= wanted_replicas
+                && partition.leaving.is_empty()
+                && partition.replicas.iter().all(is_healthy),
             keys: figures.map_or(0, |report| report.keys),
             bytes: figures.map_or(0, |report| report.bytes),
             logs: logs.collect(),

@@ -1,56 +1,74 @@
-//! Letting members in.
+//! Letting members in and out.
 
-use roost_proto::DEFAULT_POOL;
+use roost_admin::AdminError;
 use roost_proto::cluster::{ClusterMap, Member, Pool, Role};
 use roost_proto::meta::guidance::Advice;
+use roost_proto::meta::operation::Task;
+use roost_proto::{DEFAULT_POOL, MemberId};
 
-use super::Liveness;
+use super::{Planner, Why};
 
 /// Why the member must exit, in words that follow the name of its directory.
 pub fn expulsion(map: &ClusterMap, member: &Member) -> Option<String> {
     if map.retired.contains(&member.id) {
         return Some(
-            "belongs to a member that has been replaced; start with an empty --dir".into(),
+            "belongs to a member that has been replaced or removed; start with an empty --dir"
+                .into(),
         );
     }
-    let known = map.member(member.id)?;
-    ((&known.zone, &known.pool) != (&member.zone, &member.pool)).then(|| {
-        let pool =
-            if known.pool.is_empty() { String::new() } else { format!(" --pool {}", known.pool) };
-        format!(
-            "joined with --zone {}{pool}; start it with the same, or with an empty --dir",
-            known.zone
-        )
-    })
+    let known = map.member(member.id).filter(|known| known.zone != member.zone)?;
+    Some(format!(
+        "joined with --zone {}; start it with the same, or with an empty --dir",
+        known.zone
+    ))
+}
+
+/// By its name or its id, among the members in `roles`.
+pub fn find(map: &ClusterMap, roles: &[Role], name: &str) -> super::Result<Member> {
+    let members = map.members.iter().filter(|member| roles.contains(&member.role()));
+    let found: Vec<_> = members.filter(|it| it.name == name || it.id.to_string() == name).collect();
+    let kinds = roles.iter().map(|role| role.name()).collect::<Vec<_>>().join(" or ");
+    match found[..] {
+        [member] => Ok(member.clone()),
+        [] => Err(AdminError::not_found(format!(
+            "there is no {kinds} {name:?}; `roost status` shows the members"
+        ))),
+        _ => Err(AdminError::invalid(format!(
+            "several members are named {name}; give an id from `roost status --json`"
+        ))),
+    }
 }
 
 /// Adds a member, or updates its name and address. A newcomer with the name of a silent member
 /// is that member without its disk: it takes over its replicas, under its own new id.
-pub fn admit(map: &mut ClusterMap, member: &Member, is_live: Liveness) -> Result<(), Advice> {
+pub fn admit(planner: &mut Planner, member: &Member) -> Result<(), Advice> {
+    let mut member = member.clone();
+    let known = planner.map().member(member.id).cloned();
     let is_namesake = |other: &&Member| {
         other.id != member.id && (other.role, &other.name) == (member.role, &member.name)
     };
-    if let Some(old) = map.members.iter().find(is_namesake).cloned() {
-        let same_place = (&old.zone, &old.pool) == (&member.zone, &member.pool);
-        if !same_place || map.member(member.id).is_some() {
+    let namesake = planner.map().members.iter().find(is_namesake).cloned();
+    let what = format!("{} {} joined in zone {}", member.role().name(), member.name, member.zone);
+    if let Some(old) = &namesake {
+        if old.zone != member.zone || known.is_some() {
             return Err(Advice::Expelled(format!(
                 "cannot take the name {}; choose another --name",
                 old.name
             )));
         }
-        if is_live(old.id) {
+        if planner.sight.may_be_live(old.id) {
             return Err(Advice::Deferred(format!("a live member is already named {}", old.name)));
         }
-        map.members.retain(|other| other.id != old.id);
-        map.removals.retain(|removal| removal.node != old.id);
-        map.retired.push(old.id);
-        let partitions = map.tenants.iter_mut().flat_map(|tenant| &mut tenant.partitions);
-        for replica in partitions.flat_map(|partition| &mut partition.replicas) {
-            if *replica == old.id {
-                *replica = member.id;
-            }
-        }
+        inherit(planner, old.id, member.id);
+        retire(planner, old.id);
+        planner.record("member", None, what, Why::new("it replaces a silent member of that name"));
+    } else if known.is_none() {
+        planner.record("member", None, what, Why::new("it was started"));
     }
+    if let Some(old) = known.or(namesake) {
+        member.pool = old.pool;
+    }
+    let map = planner.draft.map_mut();
     if member.role() == Role::Node && map.pools.iter().all(|pool| pool.name != member.pool) {
         let default = map.pools.iter().find(|pool| pool.name == DEFAULT_POOL);
         map.pools.push(Pool {
@@ -59,39 +77,77 @@ pub fn admit(map: &mut ClusterMap, member: &Member, is_live: Liveness) -> Result
         });
     }
     map.members.retain(|other| other.id != member.id);
-    map.members.push(member.clone());
+    map.members.push(member);
     map.members.sort_by(|a, b| (a.role, &a.name).cmp(&(b.role, &b.name)));
+    Ok(())
+}
+
+/// Founders stay as they are: the heir has nothing to found a partition from.
+fn inherit(planner: &mut Planner, old: MemberId, heir: MemberId) {
+    let replace = |id: &mut MemberId| *id = if *id == old { heir } else { *id };
+    for partition in planner.draft.map_mut().tenants.iter_mut().flat_map(|it| &mut it.partitions) {
+        partition.replicas.iter_mut().chain(&mut partition.leaving).for_each(replace);
+    }
+    let ledger = planner.draft.ledger_mut();
+    ledger.draining.iter_mut().for_each(replace);
+    for operation in &mut ledger.operations {
+        match &mut operation.task {
+            Some(Task::Move(task)) => task.from.iter_mut().chain(&mut task.to).for_each(replace),
+            Some(Task::Drain(task)) => replace(&mut task.node),
+            _ => {}
+        }
+    }
+}
+
+/// It may never return.
+pub fn retire(planner: &mut Planner, member: MemberId) {
+    let map = planner.draft.map_mut();
+    map.members.retain(|other| other.id != member);
+    map.removals.retain(|removal| removal.node != member);
+    map.retired.push(member);
+    let ledger = planner.draft.ledger_mut();
+    ledger.draining.retain(|&node| node != member);
+    ledger.spared.retain(|&node| node != member);
+    planner.forget_fleet();
+}
+
+/// A proxy holds nothing, so it may join again.
+pub fn remove_proxy(planner: &mut Planner, proxy: &Member) -> super::Result<()> {
+    if planner.sight.may_be_live(proxy.id) {
+        return Err(AdminError::conflict(format!("{} is live; stop it first", proxy.name)));
+    }
+    planner.draft.map_mut().members.retain(|member| member.id != proxy.id);
+    planner.record("member", None, format!("proxy {} was removed", proxy.name), Why::asked());
     Ok(())
 }
 
 #[cfg(test)]
 mod tests {
-    use roost_proto::MemberId;
-
     use super::*;
-    use crate::plan::{cluster, tenants};
-    use roost_admin::NewTenant;
+    use crate::testing::Cluster;
 
     #[test]
     fn a_node_that_lost_its_disk_replaces_its_old_self_but_is_no_founder() {
-        let mut map = cluster(&["a", "b", "c"]);
-        let tenant = NewTenant { name: "shop".into(), ..NewTenant::default() };
-        tenants::create(&mut map, &tenant, None, &|_| true).unwrap();
-        let old = map.members[0].clone();
-        let new = Member { id: MemberId(9), ..old.clone() };
+        let mut cluster = Cluster::new("abc");
+        cluster.create("shop", None).unwrap();
+        let old = cluster.map().members[0].clone();
+        let new = Member { id: MemberId(9), pool: "other".into(), ..old.clone() };
 
-        assert!(matches!(admit(&mut map, &new, &|_| true), Err(Advice::Deferred(_))));
-        admit(&mut map, &new, &|id| id != old.id).unwrap();
-        let partition = &map.tenants[0].partitions[0];
-        assert!(partition.replicas.contains(&new.id) && !partition.replicas.contains(&old.id));
-        assert!(!partition.founders.contains(&new.id));
-        assert!(expulsion(&map, &old).is_some() && expulsion(&map, &new).is_none());
+        assert!(matches!(cluster.edit(|planner| admit(planner, &new)), Err(Advice::Deferred(_))));
+        cluster.stop(&[1]);
+        cluster.edit(|planner| admit(planner, &new)).unwrap();
+        assert_eq!(cluster.replicas(0), [9, 2, 3]);
+        assert!(!cluster.partition(0).founders.contains(&new.id));
+        assert_eq!(cluster.map().member(new.id).unwrap().pool, old.pool);
+        assert!(
+            expulsion(cluster.map(), &old).is_some() && expulsion(cluster.map(), &new).is_none()
+        );
     }
 
     #[test]
     fn a_member_cannot_change_zones() {
-        let map = cluster(&["a"]);
-        let moved = Member { zone: "b".into(), ..map.members[0].clone() };
-        assert!(expulsion(&map, &moved).unwrap().contains("--zone a"));
+        let cluster = Cluster::new("a");
+        let moved = Member { zone: "b".into(), ..cluster.map().members[0].clone() };
+        assert!(expulsion(cluster.map(), &moved).unwrap().contains("--zone a"));
     }
 }

@@ -1,91 +1,68 @@
 //! Chooses the nodes for new partitions: a zone for each replica, and the emptiest node in it.
 
 use roost_proto::MemberId;
-use roost_proto::cluster::{ClusterMap, Member, Pool, Role};
+use roost_proto::cluster::Pool;
 
-use super::Liveness;
-
-struct Candidate<'a> {
-    node: &'a Member,
-    is_down: bool,
-    replicas: usize,
-    leaders: usize,
-}
+use super::fleet::{Fleet, Seat};
 
 /// The replicas of `count` partitions, each list starting with its preferred leader. A node that
 /// is down is used only if its zone has no other, and never for a majority.
-pub fn place(
-    map: &ClusterMap,
-    pool: &Pool,
-    count: usize,
-    is_live: Liveness,
-) -> Result<Vec<Vec<MemberId>>, String> {
-    let nodes = map.members_in(Role::Node).filter(|node| node.pool == pool.name);
-    let mut candidates: Vec<_> = nodes
-        .map(|node| Candidate {
-            node,
-            is_down: !is_live(node.id),
-            replicas: map.partitions().filter(|(_, p)| p.replicas.contains(&node.id)).count(),
-            leaders: map.partitions().filter(|(_, p)| p.replicas.first() == Some(&node.id)).count(),
-        })
-        .collect();
-    (0..count).map(|_| place_one(&mut candidates, pool)).collect()
+pub fn place(fleet: &mut Fleet, pool: &Pool, count: usize) -> Result<Vec<Vec<MemberId>>, String> {
+    let is_open =
+        |seat: &&mut Seat| seat.pool == pool.name && !seat.is_draining && seat.room_bytes > 0;
+    let mut seats: Vec<_> = fleet.seats.iter_mut().filter(is_open).collect();
+    (0..count).map(|_| place_one(&mut seats, pool)).collect()
 }
 
-fn place_one(candidates: &mut [Candidate], pool: &Pool) -> Result<Vec<MemberId>, String> {
+fn place_one(seats: &mut [&mut Seat], pool: &Pool) -> Result<Vec<MemberId>, String> {
     let wanted = pool.replicas as usize;
-    candidates.sort_by_key(|candidate| (candidate.is_down, candidate.replicas, candidate.leaders));
-    let mut chosen: Vec<&mut Candidate> = Vec::new();
-    for candidate in candidates {
-        if chosen.len() < wanted
-            && chosen.iter().all(|other| other.node.zone != candidate.node.zone)
-        {
-            chosen.push(candidate);
+    seats.sort_by_key(|seat| (!seat.may_be_live, seat.replicas, seat.leaders));
+    let mut chosen: Vec<&mut Seat> = Vec::new();
+    for seat in seats {
+        if chosen.len() < wanted && chosen.iter().all(|other| other.zone != seat.zone) {
+            chosen.push(seat);
         }
     }
-    let live = chosen.iter().filter(|candidate| !candidate.is_down).count();
+    let live = chosen.iter().filter(|seat| seat.may_be_live).count();
     if chosen.len() < wanted || live <= wanted / 2 {
         return Err(format!(
-            "pool {} needs nodes in {wanted} zones, most of them live, and has {} ({live} live); \
-             start more nodes",
+            "pool {} needs nodes in {wanted} zones, most of them live, and has {} ({live} live) \
+             that are neither full nor draining; start more nodes",
             pool.name,
             chosen.len()
         ));
     }
-    chosen.sort_by_key(|candidate| (candidate.is_down, candidate.leaders));
+    chosen.sort_by_key(|seat| (!seat.may_be_live, seat.leaders));
     chosen[0].leaders += 1;
-    chosen.iter_mut().for_each(|candidate| candidate.replicas += 1);
-    Ok(chosen.iter().map(|candidate| candidate.node.id).collect())
+    chosen.iter_mut().for_each(|seat| seat.replicas += 1);
+    Ok(chosen.iter().map(|seat| seat.id).collect())
 }
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
-    use super::*;
-    use crate::plan::cluster;
+    use crate::testing::Cluster;
 
     #[test]
     fn replicas_take_a_zone_each_and_spread_evenly_with_their_leaders() {
-        let map = cluster(&["a", "b", "c", "a", "b", "c"]);
-        let placed = place(&map, &map.pools[0], 12, &|_| true).unwrap();
-        for replicas in &placed {
-            let zones: BTreeSet<_> =
-                replicas.iter().map(|&id| &map.member(id).unwrap().zone).collect();
-            assert_eq!((zones.len(), replicas.len()), (3, 3));
-        }
-        for node in &map.members {
-            assert_eq!(placed.iter().filter(|replicas| replicas.contains(&node.id)).count(), 6);
-            assert_eq!(placed.iter().filter(|replicas| replicas[0] == node.id).count(), 2);
-        }
+        let mut cluster = Cluster::new("abcabc");
+        cluster.create("shop", Some(12)).unwrap();
+        assert_eq!(cluster.replica_counts(), [6; 6]);
+        assert_eq!(cluster.leader_counts(), [2; 6]);
     }
 
     #[test]
-    fn one_zone_may_be_down_but_not_two_and_none_may_be_missing() {
-        let map = cluster(&["a", "b", "c"]);
-        let placed = place(&map, &map.pools[0], 1, &|id| id.0 != 1).unwrap();
-        assert_eq!(placed[0].last(), Some(&MemberId(1)));
-        assert!(place(&map, &map.pools[0], 1, &|id| id.0 == 1).is_err());
-        assert!(place(&cluster(&["a", "b", "b"]), &map.pools[0], 1, &|_| true).is_err());
+    fn one_zone_may_be_down_but_not_two_and_none_may_be_missing_or_full() {
+        let mut cluster = Cluster::new("abc");
+        cluster.stop(&[1]);
+        cluster.create("shop", None).unwrap();
+        assert_eq!(cluster.replicas(0).last(), Some(&1));
+        cluster.stop(&[2]);
+        assert!(cluster.create("feed", None).is_err());
+        assert!(Cluster::new("abb").create("shop", None).is_err());
+
+        let mut cluster = Cluster::new("abc");
+        cluster.free_bytes.insert(3, 1);
+        cluster.tick();
+        assert!(cluster.create("shop", None).unwrap_err().error.contains("neither full"));
     }
 }

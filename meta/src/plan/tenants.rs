@@ -1,20 +1,18 @@
 //! Creating, changing and deleting tenants and their tables.
 
-use roost_proto::cluster::{ClusterMap, Partition, Removal, Settings, Table, Tenant};
+use roost_admin::{AdminError, NewTenant, TableChange, TenantChange};
+use roost_proto::cluster::{ClusterMap, Partition, Settings, Table, Tenant};
 use roost_proto::{DEFAULT_POOL, GroupId, TenantId};
 use roost_redis::limits::TABLES;
 use roost_redis::slot::{MAX_PARTITIONS, SlotRange};
 
-use super::{Liveness, placement, settings};
-use roost_admin::{AdminError, NewTenant, TableChange, TenantChange};
+use super::{Planner, Result, Why, check_name, placement, pools, removals, settings};
+use crate::operations::{relocate, repartition};
 
 const DEFAULT_MAX_WAIT_MS: u64 = 500;
-const MAX_NAME_BYTES: usize = 63;
 
 /// A hundred years, so that no deadline overflows.
 const MAX_TTL_MS: u64 = 100 * 365 * 86_400_000;
-
-type Result<T> = std::result::Result<T, AdminError>;
 
 pub fn find<'a>(map: &'a ClusterMap, name: &str) -> Result<&'a Tenant> {
     Ok(&map.tenants[position(map, name)?])
@@ -28,86 +26,92 @@ fn position(map: &ClusterMap, name: &str) -> Result<usize> {
     })
 }
 
-pub fn create(
-    map: &mut ClusterMap,
-    new: &NewTenant,
-    password_hash: Option<String>,
-    is_live: Liveness,
-) -> Result<()> {
+pub fn check_partitions(count: u32) -> Result<u16> {
+    let count = u16::try_from(count).ok().filter(|count| (1..=MAX_PARTITIONS).contains(count));
+    count.ok_or_else(|| {
+        AdminError::invalid(format!("a tenant has 1 to {MAX_PARTITIONS} partitions"))
+    })
+}
+
+pub fn create(planner: &mut Planner, new: &NewTenant, password_hash: Option<String>) -> Result<()> {
     check_name("tenant", &new.name)?;
-    if map.tenant_named(&new.name).is_some() {
+    if planner.map().tenant_named(&new.name).is_some() {
         let message = format!("tenant {} exists; change it with `roost tenant set`", new.name);
         return Err(AdminError::conflict(message));
     }
-    let count = u16::try_from(new.partitions.unwrap_or(1)).ok();
-    let count = count.filter(|count| (1..=MAX_PARTITIONS).contains(count)).ok_or_else(|| {
-        AdminError::invalid(format!("a tenant has 1 to {MAX_PARTITIONS} partitions"))
-    })?;
-    let pool = new.pool.as_deref().unwrap_or(DEFAULT_POOL);
-    let pool = map.pools.iter().find(|known| known.name == pool).ok_or_else(|| {
-        AdminError::not_found(format!(
-            "there is no pool {pool:?}; start nodes with that --pool first"
-        ))
-    })?;
-    let placed =
-        placement::place(map, pool, count.into(), is_live).map_err(AdminError::conflict)?;
+    let count = check_partitions(new.partitions.unwrap_or(1))?;
+    let pool = pools::find(planner.map(), new.pool.as_deref().unwrap_or(DEFAULT_POOL))?;
     let mut settings = Settings { max_wait_ms: DEFAULT_MAX_WAIT_MS, ..Settings::default() };
     settings::change(&mut settings, &new.settings)?;
+    let placed = placement::place(planner.fleet(), &pool, count.into());
+    planner.forget_fleet();
+    let placed = placed.map_err(AdminError::conflict)?;
 
-    let id = map.next_id;
-    map.next_id += 1 + u64::from(count);
-    let partitions = (id + 1..).zip(SlotRange::divide(count)).zip(placed);
-    map.tenants.push(Tenant {
-        id: TenantId(id),
+    let id = TenantId(planner.new_id());
+    let partitions = SlotRange::divide(count).zip(placed).map(|(slots, replicas)| Partition {
+        id: GroupId(planner.new_id()),
+        start_slot: slots.start.into(),
+        end_slot: slots.end.into(),
+        epoch: 1,
+        founders: replicas.clone(),
+        replicas,
+        ..Partition::default()
+    });
+    let partitions = partitions.collect();
+    planner.draft.map_mut().tenants.push(Tenant {
+        id,
         name: new.name.clone(),
-        pool: pool.name.clone(),
+        pool: pool.name,
         password_hash,
         sharded: new.partitions.is_some(),
         settings,
         tables: Vec::new(),
-        partitions: partitions
-            .map(|((id, slots), replicas)| Partition {
-                id: GroupId(id),
-                start_slot: slots.start.into(),
-                end_slot: slots.end.into(),
-                epoch: 1,
-                founders: replicas.clone(),
-                replicas,
-                ..Partition::default()
-            })
-            .collect(),
+        partitions,
     });
     Ok(())
 }
 
 pub fn change(
-    map: &mut ClusterMap,
+    planner: &mut Planner,
     name: &str,
     change: &TenantChange,
     password_hash: Option<String>,
 ) -> Result<()> {
-    let position = position(map, name)?;
-    let tenant = &mut map.tenants[position];
-    let reshapes = change.partitions.is_some_and(|count| count as usize != tenant.partitions.len())
-        || change.sharded.is_some_and(|sharded| sharded != tenant.sharded);
-    if reshapes {
-        return Err(AdminError::conflict(
-            "this version cannot split or convert a tenant; create one with the --partitions that you need",
-        ));
-    }
+    let id = find(planner.map(), name)?.id;
+    let tenant = planner.tenant_mut(id);
     tenant.password_hash = password_hash.or(tenant.password_hash.take());
-    settings::change(&mut tenant.settings, &change.settings)
+    settings::change(&mut tenant.settings, &change.settings)?;
+    match (tenant.sharded, change.sharded) {
+        (false, Some(true)) => repartition::convert(planner, id),
+        (true, Some(false)) => {
+            return Err(AdminError::conflict("a sharded tenant cannot become single again"));
+        }
+        _ => {}
+    }
+    if let Some(pool) = &change.pool {
+        relocate::start(planner, id, pool, Why::asked())?;
+    }
+    if let Some(count) = change.partitions {
+        repartition::start(planner, id, count, Why::asked())?;
+    }
+    Ok(())
 }
 
-/// Tells each node, explicitly, to delete its replicas.
-pub fn delete(map: &mut ClusterMap, name: &str) -> Result<()> {
-    let tenant = map.tenants.remove(position(map, name)?);
-    for mut partition in tenant.partitions {
-        partition.epoch += 1;
-        let (tenant, version) = (tenant.id, map.version);
-        let removal = |&node| Removal { node, tenant, partition: partition.clone(), version };
-        map.removals.extend(partition.replicas.iter().map(removal));
-    }
+/// Tells each node, explicitly, to delete its replicas. The tenant's operations end by themselves.
+pub fn delete(planner: &mut Planner, name: &str) -> Result<()> {
+    let tenant = find(planner.map(), name)?.clone();
+    let bytes = tenant.partitions.iter().map(|it| planner.sight.observed.bytes(it)).sum();
+    planner.record(
+        "delete",
+        Some(tenant.id),
+        format!("delete tenant {name}"),
+        Why::asked().with("bytes", bytes),
+    );
+    planner.draft.map_mut().tenants.retain(|other| other.id != tenant.id);
+    tenant
+        .partitions
+        .iter()
+        .for_each(|partition| removals::order_all(planner, tenant.id, partition, None));
     Ok(())
 }
 
@@ -155,38 +159,23 @@ pub fn change_table(
     Ok(())
 }
 
-/// Names go into URLs and into `TENANT:PASSWORD` as they are.
-fn check_name(kind: &str, name: &str) -> Result<()> {
-    let is_valid = name.len() <= MAX_NAME_BYTES
-        && name.starts_with(|first: char| first.is_ascii_alphanumeric())
-        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-    is_valid.then_some(()).ok_or_else(|| {
-        AdminError::invalid(format!(
-            "{name:?} cannot name a {kind}: use up to {MAX_NAME_BYTES} letters, digits, `-`, `_` or `.`, \
-             starting with a letter or a digit"
-        ))
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::plan::cluster;
+    use crate::testing::Cluster;
 
     #[test]
     fn a_name_can_be_used_again_but_never_an_id() {
-        let mut map = cluster(&["a", "b", "c"]);
-        let new = NewTenant { name: "shop".into(), partitions: Some(2), ..NewTenant::default() };
-        create(&mut map, &new, None, &|_| true).unwrap();
-        let first = map.tenants[0].clone();
-        delete(&mut map, "shop").unwrap();
-        create(&mut map, &new, None, &|_| true).unwrap();
+        let mut cluster = Cluster::new("abc");
+        cluster.create("shop", Some(2)).unwrap();
+        let first = cluster.map().tenants[0].clone();
+        cluster.edit(|planner| delete(planner, "shop")).unwrap();
+        let removals = &cluster.map().removals;
+        assert_eq!(removals.len(), 6);
+        assert!(removals.iter().all(|removal| removal.partition.epoch > first.partitions[0].epoch));
 
-        assert!(map.tenants[0].id > first.id);
-        assert!(map.tenants[0].partitions[0].id > first.partitions[1].id);
-        assert_eq!(map.removals.len(), 6);
-        assert!(
-            map.removals.iter().all(|removal| removal.partition.epoch > first.partitions[0].epoch)
-        );
+        cluster.create("shop", Some(2)).unwrap();
+        assert!(cluster.map().tenants[0].id > first.id);
+        assert!(cluster.partition(0).id > first.partitions[1].id);
     }
 }

@@ -51,6 +51,11 @@ impl MetaLink for RemoteMeta {
     }
 }
 
+/// The newest map that an agent has stored in `dir`; version 0 if none. Blocks.
+pub fn stored_map(dir: &DataDir) -> Result<ClusterMap, DirError> {
+    StoredMap::load(dir).map(|(_, map)| map)
+}
+
 type Observer = Box<dyn Fn(&mut Report) + Send + Sync>;
 
 pub struct Agent {

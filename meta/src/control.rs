@@ -1,0 +1,122 @@
+//! The leader's loop: it advances operations, and looks for new ones to start.
+//!
+//! It plans only when something has changed, so an idle cluster costs the same at any size.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use roost_admin::{NewTenant, State};
+use roost_proto::DEFAULT_TENANT;
+use tokio::time::sleep;
+
+use crate::Meta;
+use crate::chores::CHORE_INTERVAL;
+use crate::observed::{SUSPECT_AFTER, Sight};
+use crate::operations::{self, Watch};
+use crate::plan::{Planner, tenants};
+use crate::state::Draft;
+
+/// The most often that every partition is looked at, and the least often that timeouts are.
+const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A new leader, or one that was paused, may not have been hearing members. In this time every live
+/// one gets through to it.
+const LISTENING_PERIOD: Duration = Duration::from_secs(3);
+
+/// All that planning depends on, apart from timeouts.
+#[derive(Clone, PartialEq)]
+struct Basis {
+    token: u64,
+    news: u64,
+    states: Vec<State>,
+    may_judge: bool,
+}
+
+/// What a kind of planning last ran on, and when.
+#[derive(Default)]
+struct Run(Option<(Basis, Instant)>);
+
+impl Run {
+    fn is_outdated(&self, basis: &Basis) -> bool {
+        self.0.as_ref().is_none_or(|(last, _)| last != basis)
+    }
+
+    fn is_old(&self, now: Instant) -> bool {
+        self.0.as_ref().is_none_or(|(_, at)| now - *at >= SURVEY_INTERVAL)
+    }
+}
+
+impl Meta {
+    pub(crate) async fn control(self: Arc<Self>, split_bytes: u64) {
+        loop {
+            sleep(CHORE_INTERVAL).await;
+            if let Some(term) = self.group.leading_term() {
+                self.lead(term, split_bytes).await;
+                *self.watch.lock() = Watch::default();
+            }
+        }
+    }
+
+    async fn lead(&self, term: u64, split_bytes: u64) {
+        let mut listening_since = Instant::now();
+        let mut last_round = listening_since;
+        let mut runs = <[Run; 2]>::default();
+        while self.group.leading_term() == Some(term) {
+            let one_at_a_time = self.changing.lock().await;
+            let now = Instant::now();
+            if now - std::mem::replace(&mut last_round, now) >= SUSPECT_AFTER {
+                listening_since = now;
+            }
+            let may_judge = now - listening_since >= LISTENING_PERIOD;
+            let draft = self.plan(&mut runs, may_judge, split_bytes, now);
+            if !self.commit(term, &draft).await {
+                runs = Default::default();
+            }
+            drop((one_at_a_time, draft));
+            sleep(CHORE_INTERVAL).await;
+        }
+    }
+
+    /// It may work on a state that is out of date, since its decision then does not apply.
+    fn plan(
+        &self,
+        [advanced, surveyed]: &mut [Run; 2],
+        may_judge: bool,
+        split_bytes: u64,
+        now: Instant,
+    ) -> Draft {
+        let (stored, meta_voters) = (self.stored(), self.machine.voters());
+        let observed = self.observed.borrow();
+        let states =
+            stored.map.members.iter().map(|member| observed.state(member.id, now)).collect();
+        let basis = Basis { token: stored.token, news: observed.news, states, may_judge };
+        let is_busy = !stored.ledger.operations.is_empty();
+        let sight = Sight { observed: &observed, now };
+        let mut draft = Draft::new(stored, SystemTime::now());
+        if draft.map.wants_default_tenant {
+            draft = with_default_tenant(draft.clone(), sight).unwrap_or(draft);
+        }
+        let mut planner = Planner::new(&mut draft, sight);
+        (planner.may_judge, planner.meta_voters) = (may_judge, meta_voters);
+        // The survey goes first, while the map is still the one that nodes say they act on.
+        if surveyed.is_outdated(&basis) && surveyed.is_old(now) {
+            operations::survey(&mut planner, split_bytes);
+            surveyed.0 = Some((basis.clone(), now));
+        }
+        if advanced.is_outdated(&basis) || is_busy && advanced.is_old(now) {
+            operations::advance(&mut planner, &mut self.watch.lock());
+            advanced.0 = Some((basis, now));
+        }
+        draft
+    }
+}
+
+/// `None` until there are nodes for it.
+fn with_default_tenant(mut draft: Draft, sight: Sight) -> Option<Draft> {
+    draft.map_mut().wants_default_tenant = false;
+    if draft.map.tenant_named(DEFAULT_TENANT).is_none() {
+        let tenant = NewTenant { name: DEFAULT_TENANT.into(), ..NewTenant::default() };
+        tenants::create(&mut Planner::new(&mut draft, sight), &tenant, None).ok()?;
+    }
+    Some(draft)
+}

@@ -1,0 +1,48 @@
+//! Each operation, on a cluster in memory.
+
+mod goals;
+mod moves;
+mod recovery;
+mod splits;
+
+use roost_admin::TenantChange;
+use roost_proto::meta::Operation;
+use roost_proto::meta::operation::Step;
+
+use crate::plan::{Result, Why, tenants};
+use crate::testing::Cluster;
+
+impl Cluster {
+    fn with_tenant(zones: &str, partitions: Option<u32>) -> Self {
+        let mut cluster = Self::new(zones);
+        cluster.create("shop", partitions).unwrap();
+        cluster.settle();
+        cluster
+    }
+
+    fn change(&mut self, change: TenantChange) -> Result<()> {
+        self.edit(|planner| tenants::change(planner, "shop", &change, None))
+    }
+
+    fn cancel(&mut self, id: u64) -> Result<()> {
+        self.edit(|planner| super::cancel(planner, id, Why::asked()))
+    }
+
+    fn in_step(&self, step: Step) -> usize {
+        self.ledger().operations.iter().filter(|operation| operation.step() == step).count()
+    }
+
+    fn last_ended(&self) -> &Operation {
+        self.ledger().ended.last().unwrap()
+    }
+
+    fn events_of(&self, kind: &str) -> usize {
+        self.events.iter().filter(|event| event.kind == kind).count()
+    }
+}
+
+#[track_caller]
+fn assert_refused<T: std::fmt::Debug>(outcome: Result<T>, words: &str) {
+    let message = outcome.unwrap_err().error;
+    assert!(message.contains(words), "{message}");
+}

@@ -1,0 +1,183 @@
+//! Makes one surviving member the whole meta group, after its majority is lost for good.
+//!
+//! The survivor may have missed decisions. Nodes and proxies have stored their outcome, so it first
+//! listens to their heartbeats and takes the newest map that any of them has. Then it founds a Raft
+//! group with a new id, which the lost members cannot reach. They are retired, and stop as soon as
+//! they hear from anyone who knows of the new group.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::Mutex;
+use roost_proto::agent::{HEARTBEAT_INTERVAL, stored_map};
+use roost_proto::cluster::{ClusterMap, Role};
+use roost_proto::dir::{DataDir, DirError};
+use roost_proto::meta::guidance::Advice;
+use roost_proto::meta::meta_server::{self, MetaServer};
+use roost_proto::meta::{
+    Checkpoint, Event, Guidance, IdRange, IdentifyRequest, Identity, Json, Ledger, Report, Wanted,
+};
+use roost_proto::net::{MAX_MESSAGE_BYTES, serve_peers};
+use roost_proto::{GroupId, MemberId, blocking};
+use roost_raft::founding_state;
+use tokio::net::TcpListener;
+use tokio::time::sleep;
+use tonic::service::Routes;
+use tonic::{Request, Response, Status};
+
+use crate::machine::CHECKPOINT_FILE;
+use crate::meta::LOG_DIR;
+use crate::observed::{Observed, Sight};
+use crate::operations;
+use crate::plan::{Planner, Why, members};
+use crate::state::{Draft, Stored};
+
+/// Long enough for every live member to get through, even one whose last heartbeat hangs.
+const LISTENING_PERIOD: Duration = Duration::from_secs(5);
+
+/// Versions and ids jump by this much, past any that a member who is silent now may have seen.
+const JUMP: u64 = 1_000_000;
+
+#[derive(Debug, thiserror::Error)]
+pub enum RecoveryError {
+    #[error(transparent)]
+    Dir(#[from] DirError),
+    #[error("nothing was recovered: {0}")]
+    Refused(&'static str),
+}
+
+struct Heard {
+    map: ClusterMap,
+    members: BTreeSet<MemberId>,
+}
+
+#[derive(Clone)]
+struct Ear(Arc<Mutex<Heard>>);
+
+impl Heard {
+    fn take(&mut self, report: Report) -> Option<Advice> {
+        if report.cluster != Some(self.map.cluster) {
+            return None;
+        }
+        self.members.insert(report.member.id);
+        if let Some(newer) = report.map.filter(|map| map.version > self.map.version) {
+            self.map = newer;
+        }
+        (report.known_version > self.map.version).then_some(Advice::Wanted(Wanted::Map.into()))
+    }
+}
+
+#[tonic::async_trait]
+impl meta_server::Meta for Ear {
+    async fn heartbeat(&self, request: Request<Report>) -> Result<Response<Guidance>, Status> {
+        let meta_group = request.get_ref().meta_group;
+        let advice = self.0.lock().take(request.into_inner());
+        if advice.is_none() {
+            sleep(HEARTBEAT_INTERVAL).await;
+        }
+        Ok(Response::new(Guidance { advice, meta_group, ..Guidance::default() }))
+    }
+
+    async fn identify(&self, _: Request<IdentifyRequest>) -> Result<Response<Identity>, Status> {
+        Err(Status::unavailable("this meta member is being recovered"))
+    }
+
+    async fn administer(&self, _: Request<Json>) -> Result<Response<Json>, Status> {
+        Err(Status::unavailable("this meta member is being recovered"))
+    }
+}
+
+/// Listens on the member's peer port, and rewrites its directory. Returns what was done, in words.
+pub async fn recover(dir: Arc<DataDir>, peers: TcpListener) -> Result<String, RecoveryError> {
+    let (me, reader) = (dir.member(), dir.clone());
+    let load = move || {
+        Ok::<_, DirError>((reader.load::<Checkpoint>(CHECKPOINT_FILE)?, stored_map(&reader)?))
+    };
+    let (checkpoint, stored) = blocking(load).await?;
+    let mut checkpoint =
+        checkpoint.ok_or(RecoveryError::Refused("this --dir has never been in a cluster"))?;
+    let map = std::cmp::max_by_key(stored, checkpoint.map.clone(), |map| map.version);
+    let ear = Ear(Arc::new(Mutex::new(Heard { map, members: BTreeSet::from([me]) })));
+    serve_peers(
+        peers,
+        Routes::new(MetaServer::new(ear.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)),
+    );
+    sleep(LISTENING_PERIOD).await;
+
+    let summary = start_afresh(&mut checkpoint, me, &ear.0.lock())?;
+    blocking(move || {
+        dir.save(CHECKPOINT_FILE, &checkpoint)?;
+        // The new group has no use for the old log. It goes at one stroke, or not at all.
+        let (log, aside) = (dir.path().join(LOG_DIR), dir.path().join("log.tmp"));
+        let _ = std::fs::rename(log, &aside).and_then(|()| std::fs::remove_dir_all(aside));
+        Ok(summary)
+    })
+    .await
+}
+
+fn start_afresh(
+    checkpoint: &mut Checkpoint,
+    me: MemberId,
+    heard: &Heard,
+) -> Result<String, RecoveryError> {
+    let metas: Vec<_> = heard.map.members_in(Role::Meta).map(|meta| meta.id).collect();
+    if !metas.contains(&me) {
+        return Err(RecoveryError::Refused(
+            "this member has been replaced or removed; recover another",
+        ));
+    }
+    if metas.iter().filter(|meta| heard.members.contains(meta)).count() * 2 > metas.len() {
+        return Err(RecoveryError::Refused(
+            "with this member, the meta group has a majority; start it without --recover",
+        ));
+    }
+    let lost: Vec<_> = metas.into_iter().filter(|&meta| meta != me).collect();
+    let silent = heard
+        .map
+        .members
+        .iter()
+        .filter(|it| it.role() != Role::Meta && !heard.members.contains(&it.id));
+    let silent = silent.count() as u64;
+    let why = Why::new("an operator gave the meta group's majority up for lost")
+        .with("own_version", checkpoint.map.version)
+        .with("newest_version", heard.map.version)
+        .with("silent_members", silent);
+
+    let ledger = Arc::new(checkpoint.ledger.clone());
+    let mut draft = Draft::new(
+        Stored { map: heard.map.clone().into(), ledger, ..Stored::default() },
+        SystemTime::now(),
+    );
+    let (now, first_id) = (Instant::now(), heard.map.next_id);
+    let observed = Observed::new(Duration::MAX, now);
+    let mut planner = Planner::new(&mut draft, Sight { observed: &observed, now });
+    let names: Vec<_> = lost.iter().map(|&meta| planner.name(meta)).collect();
+    let what = format!("carry on as the meta group without {}", names.join(", "));
+    planner.record("recover", None, what, why.clone());
+    lost.iter().for_each(|&meta| members::retire(&mut planner, meta));
+    planner.draft.map_mut().next_id += JUMP;
+    planner.draft.map_mut().meta_group = GroupId(planner.new_id());
+    let ledger = planner.draft.ledger_mut();
+    ledger.last_operation += JUMP;
+    ledger.forgotten_ids.push(IdRange { start: first_id, end: first_id + JUMP });
+    operations::adopt_orphans(&mut planner, &why);
+
+    let last_serial = checkpoint.events.last().map_or(0, |event| event.serial);
+    let events =
+        (last_serial + 1..).zip(draft.events).map(|(serial, event)| Event { serial, ..event });
+    checkpoint.events.extend(events);
+    checkpoint.map =
+        ClusterMap { version: heard.map.version + JUMP, ..ClusterMap::clone(&draft.map) };
+    checkpoint.ledger = Ledger::clone(&draft.ledger);
+    (checkpoint.applied, checkpoint.token) = (founding_state(&[me]), fastrand::u64(1..));
+    Ok(format!(
+        "This member is now the whole meta group; {} may never return with their directories.\n\
+         It has version {} of the map, with {} tenants. {silent} nodes or proxies did not answer, \
+         and any change that only they knew of is lost.\n\
+         Start it again without --recover, then add meta members with empty directories.",
+        names.join(" and "),
+        heard.map.version,
+        heard.map.tenants.len()
+    ))
+}

@@ -1,0 +1,140 @@
+//! The commands that change where replicas are, and who is in the cluster.
+
+use anyhow::Result;
+use clap::Subcommand;
+use roost_admin::Event;
+
+use super::flags::{Connection, Patience};
+use super::{cluster_tables as tables, waiting};
+
+#[derive(Subcommand)]
+pub enum PartitionCommand {
+    /// Move one of a partition's replicas to another node
+    Move {
+        /// Its number, from `roost tenant show`
+        partition: u64,
+        #[arg(long, value_name = "NODE")]
+        from: String,
+        /// [default: the emptiest that may take it]
+        #[arg(long, value_name = "NODE")]
+        to: Option<String>,
+        #[command(flatten)]
+        patience: Patience,
+    },
+    /// Make one of a partition's replicas its preferred leader
+    Lead { partition: u64, node: String },
+}
+
+#[derive(Subcommand)]
+pub enum MemberCommand {
+    /// Remove a meta member for good, or a proxy that has stopped
+    Remove {
+        name: String,
+        #[command(flatten)]
+        patience: Patience,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum PoolCommand {
+    /// List the pools
+    List,
+    /// Create a pool, for nodes to join with --pool
+    Create {
+        name: String,
+        /// Of each partition, every one in a zone of its own
+        #[arg(long, default_value_t = 3)]
+        replicas: u32,
+    },
+    /// Add or drop replicas until each partition in the pool has this many
+    Set {
+        name: String,
+        #[arg(long = "replicas", value_name = "N")]
+        new_replicas: u32,
+        #[command(flatten)]
+        patience: Patience,
+    },
+    /// Delete a pool that has no nodes and no tenants
+    Delete { name: String },
+}
+
+#[derive(Subcommand)]
+pub enum OperationCommand {
+    /// List the operations that are under way, and the latest to end
+    List,
+    /// Wait for an operation to end, and fail unless it reached its goal
+    Wait { id: u64 },
+    /// Stop an operation, and undo the copies that it has in flight
+    Cancel {
+        id: u64,
+        #[command(flatten)]
+        patience: Patience,
+    },
+}
+
+pub fn partition(command: PartitionCommand, connection: &Connection) -> Result<()> {
+    let client = connection.client();
+    match command {
+        PartitionCommand::Move { partition, from, to, patience } => {
+            connection.see_through(client.move_replica(partition, &from, to.as_deref())?, &patience)
+        }
+        PartitionCommand::Lead { partition, node } => connection
+            .show(&client.prefer_leader(partition, &node)?, |_| {
+                format!("{node} leads partition {partition}.")
+            }),
+    }
+}
+
+pub fn member(
+    MemberCommand::Remove { name, patience }: MemberCommand,
+    connection: &Connection,
+) -> Result<()> {
+    match connection.client().remove_member(&name)? {
+        Some(operation) => connection.see_through(operation, &patience),
+        None => {
+            connection.show(&serde_json::json!({ "removed": name }), |_| format!("Removed {name}."))
+        }
+    }
+}
+
+pub fn pool(command: PoolCommand, connection: &Connection) -> Result<()> {
+    let client = connection.client();
+    match command {
+        PoolCommand::List => connection.show(&client.pools()?, |pools| tables::pools(pools)),
+        PoolCommand::Create { name, replicas } => connection
+            .show(&client.create_pool(&name, replicas)?, |_| {
+                format!("Created pool {name}. Start nodes with --pool {name}.")
+            }),
+        PoolCommand::Set { name, new_replicas, patience } => {
+            connection.see_through(client.resize_pool(&name, new_replicas)?, &patience)
+        }
+        PoolCommand::Delete { name } => {
+            connection.show(&client.delete_pool(&name)?, |_| format!("Deleted pool {name}."))
+        }
+    }
+}
+
+pub fn operation(command: OperationCommand, connection: &Connection) -> Result<()> {
+    let client = connection.client();
+    match command {
+        OperationCommand::List => {
+            connection.show(&client.operations()?, |all| tables::operations(all))
+        }
+        OperationCommand::Wait { id } => {
+            connection.see_through(client.operation(id)?, &Patience { no_wait: false })
+        }
+        OperationCommand::Cancel { id, patience } => {
+            let mut operation = client.cancel_operation(id)?;
+            if !patience.no_wait {
+                operation = waiting::follow(&client, id, |_| true)?;
+            }
+            connection.show(&operation, waiting::outcome)
+        }
+    }
+}
+
+pub fn events(tenant: Option<&str>, count: usize, connection: &Connection) -> Result<()> {
+    let mut events = connection.client().events()?;
+    events.retain(|event: &Event| tenant.is_none() || event.tenant.as_deref() == tenant);
+    connection.show(&&events[events.len().saturating_sub(count)..], |events| tables::events(events))
+}

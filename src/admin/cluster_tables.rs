@@ -1,0 +1,100 @@
+//! Nodes, pools, operations and events, as tables for people.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use roost_admin::{Event, NodeStatus, OperationStatus, PoolStatus, Progress, RecoveryReport};
+
+use super::tables::{or_dash, table, word};
+use crate::units::show_size;
+
+fn time(since_1970_ms: u64) -> String {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(since_1970_ms)).to_string()
+}
+
+pub fn nodes(nodes: &[NodeStatus]) -> String {
+    let rows = nodes.iter().map(|node| {
+        let disk = node.free_disk_bytes.zip(node.disk_bytes);
+        [
+            node.member.name.clone(),
+            node.member.zone.clone(),
+            node.member.pool.clone(),
+            word(node.member.state),
+            node.replicas.to_string(),
+            node.leaders.to_string(),
+            show_size(node.bytes),
+            or_dash(disk.map(|(free, all)| format!("{} of {}", show_size(free), show_size(all)))),
+        ]
+    });
+    table(["NODE", "ZONE", "POOL", "STATE", "REPLICAS", "LEADERS", "DATA", "FREE DISK"], rows)
+}
+
+pub fn pools(pools: &[PoolStatus]) -> String {
+    let rows = pools.iter().map(|pool| {
+        [
+            pool.name.clone(),
+            pool.replicas.to_string(),
+            pool.nodes.len().to_string(),
+            pool.tenants.to_string(),
+            pool.zones.join(", "),
+        ]
+    });
+    table(["POOL", "REPLICAS", "NODES", "TENANTS", "ZONES"], rows)
+}
+
+pub fn progress(operation: &OperationStatus) -> String {
+    let amount = operation.progress.map(|Progress { done, total }| match operation.kind.as_str() {
+        "move" => format!("{} of {}", show_size(done), show_size(total)),
+        _ => format!("{done} of {total} parts"),
+    });
+    let facts = [amount, operation.waiting.clone(), operation.setback.clone()];
+    facts.into_iter().flatten().collect::<Vec<_>>().join("; ")
+}
+
+pub fn operations(operations: &[OperationStatus]) -> String {
+    let rows = operations.iter().map(|operation| {
+        [
+            operation.id.to_string(),
+            or_dash(operation.parent),
+            operation.summary.clone(),
+            time(operation.started_ms),
+            word(operation.state),
+            operation.step.clone(),
+            progress(operation),
+        ]
+    });
+    table(["OPERATION", "PART OF", "WHAT", "STARTED", "STATE", "STEP", "PROGRESS"], rows)
+}
+
+pub fn events(events: &[Event]) -> String {
+    let rows = events.iter().map(|event| {
+        let figures = event.figures.iter().map(|(name, value)| format!("{name}={value}"));
+        [
+            time(event.at_ms),
+            event.kind.clone(),
+            or_dash(event.operation),
+            event.what.clone(),
+            event.reason.clone(),
+            figures.collect::<Vec<_>>().join(" "),
+        ]
+    });
+    table(["TIME", "EVENT", "OPERATION", "WHAT", "WHY", "FIGURES"], rows)
+}
+
+pub fn recovery(report: &RecoveryReport) -> String {
+    let rows = report.partitions.iter().map(|lost| {
+        [
+            lost.ids.iter().map(u64::to_string).collect::<Vec<_>>().join(", "),
+            format!("{}-{}", lost.slots[0], lost.slots[1]),
+            lost.silent.join(", "),
+            lost.survivor.clone().unwrap_or("none: every key is lost".into()),
+            format!("{} of {}", lost.surviving_keys, lost.last_known_keys),
+            format!("{} or more", lost.missing_entries),
+        ]
+    });
+    format!(
+        "{}\n\nAcknowledged writes that a survivor had not received will be lost, and writes that were never \
+         acknowledged may appear.\nThe silent nodes' replicas will be deleted if they return. If any can be \
+         started again, do that instead.",
+        table(["PARTITION", "SLOTS", "SILENT", "SURVIVOR", "KEYS KEPT", "LOG ENTRIES LOST"], rows)
+    )
+}
