@@ -2,32 +2,62 @@
 //!
 //! Thousands of groups that woke together would starve each other's heartbeats, and set off
 //! elections in groups that were healthy. One that a client asks for does not wait here.
+//!
+//! How many is few depends on the machines, so the number grows while turns end promptly and halves
+//! when one does not.
 
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{sleep, timeout};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::CAMPAIGN;
 use crate::timing::{HEARTBEAT, LEASE};
 use crate::transport::Liveness;
 use crate::{Group, Host};
 
-const CONCURRENT_WAKES: usize = 64;
+const MIN_TURNS: usize = 4;
+const MAX_TURNS: usize = 64;
+
+/// Each turn tells whether it ended promptly.
+struct Turns {
+    running: JoinSet<bool>,
+    limit: usize,
+}
+
+impl Turns {
+    async fn until_room(&mut self) {
+        while self.running.len() >= self.limit {
+            self.limit = match self.running.join_next().await {
+                Some(Ok(true)) => MAX_TURNS.min(self.limit + 1),
+                _ => MIN_TURNS.max(self.limit / 2),
+            };
+        }
+    }
+
+    /// What the machines could take last time says little about now.
+    fn start_over_if_idle(&mut self) {
+        while self.running.try_join_next().is_some() {}
+        if self.running.is_empty() {
+            self.limit = MIN_TURNS;
+        }
+    }
+}
 
 pub async fn wake_in_turn(host: Weak<Host>, liveness: Arc<Liveness>) {
-    let turns = Arc::new(Semaphore::new(CONCURRENT_WAKES));
+    let mut turns = Turns { running: JoinSet::new(), limit: MIN_TURNS };
     loop {
         liveness.news.notified().await;
         let Some(host) = host.upgrade() else { return };
+        turns.start_over_if_idle();
         for group in line_up(&host, &liveness) {
-            let Ok(turn) = turns.clone().acquire_owned().await else { return };
+            turns.until_room().await;
             if liveness.has_changes() || host.is_stopping.load(Ordering::Relaxed) {
                 break;
             }
             if group.rest().is_some_and(|rest| rest.urgency(group.id).is_some()) {
-                tokio::spawn(take_turn(group, turn));
+                turns.running.spawn(take_turn(group));
             }
         }
         drop(host);
@@ -54,13 +84,14 @@ fn line_up(host: &Host, liveness: &Liveness) -> Vec<Arc<Group>> {
 }
 
 /// A turn lasts until the group sleeps again, or turns out to have clients.
-async fn take_turn(group: Arc<Group>, _turn: OwnedSemaphorePermit) {
-    let mut roles = group.roles.subscribe();
+async fn take_turn(group: Arc<Group>) -> bool {
+    let (began, mut roles) = (Instant::now(), group.roles.subscribe());
     group.rouse().await;
     let done = async {
         while group.instance().is_some() && group.is_idle() {
             let _ = timeout(LEASE, roles.changed()).await;
         }
     };
-    let _ = timeout(CAMPAIGN + LEASE, done).await;
+    let _ = timeout(CAMPAIGN * 2, done).await;
+    began.elapsed() < LEASE * 3
 }

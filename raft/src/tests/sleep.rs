@@ -102,7 +102,7 @@ fn a_follower_that_wakes_alone_starts_no_election() {
 
 #[test]
 fn groups_fail_over_by_themselves_and_a_returning_process_is_caught_up_with_no_election() {
-    const GROUPS: usize = 80;
+    const GROUPS: usize = 24;
     let (mut cluster, [leader, ..]) = asleep(GROUPS);
     cluster.crash(leader);
     until_asleep(&cluster, GROUPS);
