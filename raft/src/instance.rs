@@ -79,6 +79,7 @@ impl Group {
         // Boxed, or every call that might wake a replica would carry room for all this.
         let instance = Arc::new(Box::pin(self.start_instance(rest)).await);
         *self.state.write() = State::Awake(instance.clone());
+        tracing::debug!(group = %self.id, "woke up");
         self.allow_campaigns();
         let (roles, metrics) = (instance.raft.server_metrics(), instance.raft.metrics());
         self.spawn(|group| supervise(group, roles, metrics));

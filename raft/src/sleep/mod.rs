@@ -129,6 +129,7 @@ impl Group {
         let raft = instance.raft.clone();
         *state = State::Asleep(rest.clone());
         drop(state);
+        tracing::debug!(group = %self.id, "fell asleep");
 
         self.runtime.spawn(async move { drop(raft.shutdown().await) });
         self.log.release_all_memory();
