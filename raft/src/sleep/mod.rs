@@ -169,8 +169,15 @@ impl Group {
         let incarnation = self.transport.liveness.incarnation;
         let sleep = Sleep { incarnation, common_index: rest.common_index };
         let (vote, last) = (rest.metrics.vote, rest.metrics.last_applied);
-        let tell = |&(member, _): &(_, _)| self.ask_under(vote, member, last, Kind::Sleep(sleep));
-        if join_all(followers.iter().map(tell)).await.iter().any(Option::is_none) {
+        // A process may be silent only because it is overloaded, which sleep will cure.
+        let members = rest.contacts.iter().map(|contact| contact.member);
+        let level =
+            members.filter(|&id| matched_index(&rest.metrics, id) == last.map(|at| at.index));
+        let is_told = |member| async move {
+            self.ask_under(vote, member, last, Kind::Sleep(sleep)).await.is_some()
+                || followers.iter().all(|&(follower, _)| follower != member)
+        };
+        if join_all(level.map(is_told)).await.contains(&false) {
             self.stay_awake(IDLE / 3);
             self.wake().await;
         }

@@ -13,12 +13,13 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::CAMPAIGN;
+use super::rest::Urgency;
 use crate::timing::{HEARTBEAT, LEASE};
 use crate::transport::Liveness;
 use crate::{Group, Host};
 
 const MIN_TURNS: usize = 4;
-const MAX_TURNS: usize = 64;
+const MAX_TURNS: usize = 32;
 
 /// Each turn tells whether it ended promptly.
 struct Turns {
@@ -36,10 +37,11 @@ impl Turns {
         }
     }
 
-    /// What the machines could take last time says little about now.
-    fn start_over_if_idle(&mut self) {
+    /// What the machines could take last time says little about now. A peer that comes and goes
+    /// may be doing so because it is overloaded.
+    fn start_round(&mut self, peers_changed: bool) {
         while self.running.try_join_next().is_some() {}
-        if self.running.is_empty() {
+        if self.running.is_empty() || peers_changed {
             self.limit = MIN_TURNS;
         }
     }
@@ -50,14 +52,14 @@ pub async fn wake_in_turn(host: Weak<Host>, liveness: Arc<Liveness>) {
     loop {
         liveness.news.notified().await;
         let Some(host) = host.upgrade() else { return };
-        turns.start_over_if_idle();
+        turns.start_round(liveness.has_changes());
         for group in line_up(&host, &liveness) {
             turns.until_room().await;
             if liveness.has_changes() || host.is_stopping.load(Ordering::Relaxed) {
                 break;
             }
-            if group.rest().is_some_and(|rest| rest.urgency(group.id).is_some()) {
-                turns.running.spawn(take_turn(group));
+            if let Some(urgency) = group.rest().and_then(|rest| rest.urgency(group.id)) {
+                turns.running.spawn(take_turn(group, urgency));
             }
         }
         drop(host);
@@ -84,14 +86,16 @@ fn line_up(host: &Host, liveness: &Liveness) -> Vec<Arc<Group>> {
 }
 
 /// A turn lasts until the group sleeps again, or turns out to have clients.
-async fn take_turn(group: Arc<Group>) -> bool {
-    let (began, mut roles) = (Instant::now(), group.roles.subscribe());
+async fn take_turn(group: Arc<Group>, urgency: Urgency) -> bool {
+    let mut roles = group.roles.subscribe();
     group.rouse().await;
+    // Any slower, and Raft's own timeouts are near. One that stands by first waits out a timer.
+    let due = Instant::now() + if urgency == Urgency::StandBy { LEASE * 2 } else { LEASE };
     let done = async {
         while group.instance().is_some() && group.is_idle() {
             let _ = timeout(LEASE, roles.changed()).await;
         }
     };
     let _ = timeout(CAMPAIGN * 2, done).await;
-    began.elapsed() < LEASE * 3
+    Instant::now() < due
 }
