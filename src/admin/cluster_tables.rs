@@ -87,7 +87,7 @@ pub fn recovery(report: &RecoveryReport) -> String {
             format!("{}-{}", lost.slots[0], lost.slots[1]),
             lost.silent.join(", "),
             lost.survivor.clone().unwrap_or("none: every key is lost".into()),
-            format!("{} of {}", lost.surviving_keys, lost.last_known_keys),
+            lost.last_known_keys.to_string(),
             format!("{} or more", lost.missing_entries),
         ]
     });
@@ -95,6 +95,9 @@ pub fn recovery(report: &RecoveryReport) -> String {
         "{}\n\nAcknowledged writes that a survivor had not received will be lost, and writes that were never \
          acknowledged may appear.\nThe silent nodes' replicas will be deleted if they return. If any can be \
          started again, do that instead.",
-        table(["PARTITION", "SLOTS", "SILENT", "SURVIVOR", "KEYS KEPT", "LOG ENTRIES LOST"], rows)
+        table(
+            ["PARTITION", "SLOTS", "SILENT", "SURVIVOR", "LAST KNOWN KEYS", "LOG ENTRIES LOST"],
+            rows
+        )
     )
 }

@@ -127,7 +127,6 @@ pub struct LostPartition {
     /// The nodes that are given up for lost.
     pub silent: Vec<String>,
     pub survivor: Option<String>,
-    pub surviving_keys: u64,
     pub last_known_keys: u64,
     /// Entries of the log that the survivor is known to lack. It may lack more.
     pub missing_entries: u64,

@@ -64,8 +64,7 @@ impl Picture<'_> {
                 let [replicas, leaders, bytes] = held.entry(node).or_default();
                 *replicas += 1;
                 *leaders += u64::from(leader == Some(node));
-                *bytes +=
-                    self.observed.replica(node, partition.id).map_or(0, |report| report.bytes);
+                *bytes += self.observed.bytes(partition);
             }
         }
         let describe = |node: &Member| {
@@ -146,7 +145,7 @@ impl Picture<'_> {
 
     fn partition(&self, partition: &Partition, wanted_replicas: usize) -> PartitionStatus {
         let (leader, report) = self.observed.leader(partition, self.now).unzip();
-        let figures = report.or_else(|| self.observed.furthest(partition));
+        let size = self.observed.size(partition);
         let is_healthy = |node: &MemberId| {
             self.is_live(*node) && report.is_some_and(|r| r.caught_up.contains(node))
         };
@@ -165,8 +164,8 @@ impl Picture<'_> {
             healthy: partition.replicas.len() >= wanted_replicas
                 && partition.leaving.is_empty()
                 && partition.replicas.iter().all(is_healthy),
-            keys: figures.map_or(0, |report| report.keys),
-            bytes: figures.map_or(0, |report| report.bytes),
+            keys: size.keys,
+            bytes: size.bytes,
             logs: logs.collect(),
         }
     }

@@ -67,9 +67,9 @@ fn a_partition_that_has_no_leader_still_counts_toward_storage() {
     let (map, now) = (map(), Instant::now());
     let (mut observed, mut allocator) =
         (Observed::new(Duration::MAX, now), Allocator::new(100, now));
-    for id in [3, 4] {
+    for (id, leading, bytes) in [(3, true, 300), (4, true, 400), (4, false, 0)] {
         let replicas =
-            vec![ReplicaReport { partition: GroupId(id), bytes: id * 100, ..Default::default() }];
+            vec![ReplicaReport { partition: GroupId(id), leading, bytes, ..Default::default() }];
         let report = Report { member: member(id, Role::Node), replicas, ..Report::default() };
         observed.record(report, now).unwrap();
     }

@@ -2,7 +2,7 @@
 
 mod usage;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use roost_admin::State;
@@ -18,6 +18,14 @@ pub const SUSPECT_AFTER: Duration = HEARTBEAT_INTERVAL.saturating_mul(4);
 pub struct Disk {
     pub bytes: u64,
     pub free_bytes: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Size {
+    pub keys: u64,
+    pub bytes: u64,
+    /// Of the leader that reported it.
+    term: u64,
 }
 
 struct Sighting {
@@ -41,6 +49,7 @@ pub struct Observed {
     started: Instant,
     pub dead_after: Duration,
     sightings: HashMap<MemberId, Sighting>,
+    sizes: HashMap<GroupId, Size>,
     /// Rises when a member's replicas or version change, and not with a mere heartbeat.
     pub news: u64,
 }
@@ -72,7 +81,7 @@ impl<'a> Sight<'a> {
 
 impl Observed {
     pub fn new(dead_after: Duration, now: Instant) -> Self {
-        Self { started: now, dead_after, sightings: HashMap::new(), news: 0 }
+        Self { started: now, dead_after, sightings: HashMap::new(), sizes: HashMap::new(), news: 0 }
     }
 
     pub fn record(&mut self, report: Report, now: Instant) -> Result<(), LostTrack> {
@@ -108,6 +117,12 @@ impl Observed {
         if report.replicas_since == 0 {
             seen.replicas.clear();
         }
+        for replica in report.replicas.iter().filter(|replica| replica.leading) {
+            let size = self.sizes.entry(replica.partition).or_default();
+            if replica.term >= size.term {
+                *size = Size { keys: replica.keys, bytes: replica.bytes, term: replica.term };
+            }
+        }
         report.removed_replicas.iter().for_each(|partition| _ = seen.replicas.remove(partition));
         seen.replicas
             .extend(report.replicas.into_iter().map(|replica| (replica.partition, replica)));
@@ -117,12 +132,16 @@ impl Observed {
         Ok(())
     }
 
-    /// Drops what is known of members and tenants that are gone.
+    /// Drops what is known of members, tenants and partitions that are gone.
     pub fn forget(&mut self, map: &ClusterMap, now: Instant) {
         self.sightings.retain(|&id, seen| {
             seen.usage.retain(|tenant| map.tenant(tenant).is_some());
             map.member(id).is_some() || now.saturating_duration_since(seen.at) < SUSPECT_AFTER
         });
+        let is_held =
+            |id: &GroupId| self.sightings.values().any(|seen| seen.replicas.contains_key(id));
+        let listed: HashSet<_> = map.partitions().map(|(_, partition)| partition.id).collect();
+        self.sizes.retain(|id, _| listed.contains(id) || is_held(id));
     }
 
     pub fn state(&self, member: MemberId, now: Instant) -> State {
@@ -193,15 +212,14 @@ impl Observed {
             .filter(|(_, report)| report.leading)
     }
 
-    /// The report of the replica that has applied the most, live or not. So a partition keeps its
-    /// figures while it has no leader.
-    pub fn furthest(&self, partition: &Partition) -> Option<&ReplicaReport> {
-        let reports = partition.holders().filter_map(|node| self.replica(node, partition.id));
-        reports.max_by_key(|report| (report.applied_index, report.leading))
+    /// As its last leader reported it, since followers do not count. So a partition keeps its size
+    /// while it has no leader.
+    pub fn size(&self, partition: &Partition) -> Size {
+        self.sizes.get(&partition.id).copied().unwrap_or_default()
     }
 
     pub fn bytes(&self, partition: &Partition) -> u64 {
-        self.furthest(partition).map_or(0, |report| report.bytes)
+        self.size(partition).bytes
     }
 }
 

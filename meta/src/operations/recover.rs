@@ -73,7 +73,8 @@ fn losses<'a>(sight: Sight<'a>, tenant: &'a Tenant) -> Result<Vec<Loss<'a>>> {
 
 fn describe(planner: &Planner, Loss { partitions, survivor }: &Loss) -> LostPartition {
     let (first, last, sight) = (&partitions[0], &partitions[partitions.len() - 1], planner.sight);
-    let known_index = sight.observed.furthest(first).map_or(0, |report| report.applied_index);
+    let reports = first.holders().filter_map(|node| sight.observed.replica(node, first.id));
+    let known_index = reports.map(|report| report.applied_index).max().unwrap_or(0);
     LostPartition {
         ids: partitions.iter().map(|partition| partition.id.0).collect(),
         slots: [first.start_slot, last.end_slot - 1],
@@ -83,12 +84,7 @@ fn describe(planner: &Planner, Loss { partitions, survivor }: &Loss) -> LostPart
             .map(|it| planner.name(it))
             .collect(),
         survivor: survivor.map(|(node, _)| planner.name(node)),
-        surviving_keys: survivor.map_or(0, |(_, report)| report.keys),
-        last_known_keys: partitions
-            .iter()
-            .filter_map(|it| sight.observed.furthest(it))
-            .map(|it| it.keys)
-            .sum(),
+        last_known_keys: partitions.iter().map(|it| sight.observed.size(it).keys).sum(),
         missing_entries: known_index
             .saturating_sub(survivor.map_or(0, |(_, report)| report.last_index)),
     }
@@ -123,8 +119,7 @@ pub fn start(
             Some(node) => format!("recover partition {} from {node}", lost.ids[0]),
             None => format!("replace partition {} by an empty one", lost.ids[0]),
         };
-        let why = Why::new("an operator gave its majority up for lost")
-            .with("surviving_keys", lost.surviving_keys);
+        let why = Why::new("an operator gave its majority up for lost");
         let why = why
             .with("last_known_keys", lost.last_known_keys)
             .with("missing_entries", lost.missing_entries);

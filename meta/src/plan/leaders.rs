@@ -108,13 +108,10 @@ pub fn balance(planner: &mut Planner) {
     }
     changes.iter().for_each(|(at, node)| put_first(planner.partition_mut(at), *node));
     if !changes.is_empty() {
-        let why =
-            Why::new("leaders were uneven").with("fewest_after", fewest).with("most_after", most);
-        planner.record(
-            "leader",
-            None,
-            format!("change the leaders of {} partitions", changes.len()),
-            why,
-        );
+        let why = Why::new("some nodes or zones led more than others")
+            .with("changes", changes.len() as u64)
+            .with("fewest_after", fewest)
+            .with("most_after", most);
+        planner.record("leader", None, "even out the preferred leaders".into(), why);
     }
 }

@@ -76,12 +76,11 @@ pub fn sweep_strays(planner: &mut Planner) {
     let replicas = current.flat_map(|node| sight.observed.replicas(node).map(move |it| (node, it)));
     let strays: Vec<_> = replicas.filter(|&(node, replica)| is_stray(node, replica)).collect();
     for (node, replica) in strays {
-        let ReplicaReport { partition: id, tenant, start_slot, end_slot, epoch, bytes, .. } =
-            *replica;
+        let ReplicaReport { partition: id, tenant, start_slot, end_slot, epoch, .. } = *replica;
         let partition = Partition { id, start_slot, end_slot, ..Partition::default() };
         order(planner, node, tenant, &partition, epoch.saturating_add(1));
         let what = format!("delete partition {id} from {}", planner.name(node));
         let why = Why::new("the node reports a replica that it is not meant to hold");
-        planner.record("stray", Some(tenant), what, why.with("bytes", bytes));
+        planner.record("stray", Some(tenant), what, why.with("epoch", epoch));
     }
 }
