@@ -104,7 +104,7 @@ pub fn run(run: &Run) -> Result<()> {
         });
         sleep(margin);
         let before = running.take();
-        let during = split(&tenant, to).map(|()| running.take());
+        let during = split(&server, &tenant, to).map(|()| running.take());
         sleep(margin);
         is_over.store(true, Ordering::Relaxed);
         watching.join().expect("the witness does not panic")?;
@@ -139,10 +139,10 @@ pub fn run(run: &Run) -> Result<()> {
     Ok(())
 }
 
-fn split(tenant: &Tenant, partitions: u32) -> Result<()> {
+fn split(server: &Server, tenant: &Tenant, partitions: u32) -> Result<()> {
     tenant.change(&TenantChange { partitions: Some(partitions), ..Default::default() })?;
-    wait_until("every new partition is healthy", || {
-        let now = tenant.status()?.partitions;
-        Ok(now.len() == partitions as usize && now.iter().all(|partition| partition.healthy))
+    wait_until("the new partitions are healthy and spread", || {
+        Ok(tenant.status()?.partitions.len() == partitions as usize
+            && server.admin().status()?.is_settled())
     })
 }
