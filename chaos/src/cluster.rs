@@ -9,79 +9,22 @@ use anyhow::{Context, Result, bail, ensure};
 use parking_lot::{Mutex, MutexGuard};
 use roost_admin::{NewTenant, Status};
 pub use roost_launcher::Role;
-use roost_launcher::{Layout, Process, Seat, Signal};
+use roost_launcher::{Layout, Process, Signal};
 
 use crate::eventually;
 use crate::machine::{Disk, Machine};
+pub use crate::member::{Links, Member, ZONES, around};
 use crate::network::{BadLink, Network, Trouble};
-
-pub const ZONES: usize = 3;
 
 /// Every tenant that the harness makes has this one.
 pub const PASSWORD: &str = "chaos";
-
-/// A position among the cluster's processes.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Member(usize);
-
-impl Member {
-    /// There is one of each role in each zone.
-    pub fn new(role: Role, zone: usize) -> Self {
-        Self(role as usize * ZONES + zone)
-    }
-
-    pub fn all() -> impl Iterator<Item = Self> + Clone {
-        (0..3 * ZONES).map(Self)
-    }
-
-    pub fn of_role(role: Role) -> Vec<Self> {
-        Self::all().filter(|member| member.role() == role).collect()
-    }
-
-    pub fn in_zone(zone: usize) -> Vec<Self> {
-        Self::all().filter(|member| member.zone() == zone).collect()
-    }
-
-    pub fn role(self) -> Role {
-        [Role::Meta, Role::Node, Role::Proxy][self.0 / ZONES]
-    }
-
-    pub fn zone(self) -> usize {
-        self.0 % ZONES
-    }
-
-    /// The member of the same role `steps` zones on.
-    pub fn next(self, steps: usize) -> Self {
-        Self::new(self.role(), (self.zone() + steps) % ZONES)
-    }
-
-    pub fn name(self) -> String {
-        Seat { role: self.role(), ordinal: self.zone(), zone: self.zone() }.name()
-    }
-}
-
-impl std::fmt::Debug for Member {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.write_str(&self.name())
-    }
-}
-
-/// Links, each from one member to another.
-pub type Links = Vec<(Member, Member)>;
-
-/// Both directions between `side` and everyone else.
-pub fn around(side: &[Member]) -> Links {
-    let others = Member::all().filter(|member| !side.contains(member));
-    others
-        .flat_map(|other| side.iter().flat_map(move |&inside| [(inside, other), (other, inside)]))
-        .collect()
-}
 
 /// Lasts until it is given to [`Cluster::heal`].
 #[must_use]
 pub struct Cut(u64);
 
 pub struct Cluster {
+    pub members: Vec<Member>,
     // Dropped in this order: the processes are gone before their network is.
     processes: Vec<Mutex<Process>>,
     machines: Vec<Machine>,
@@ -98,6 +41,16 @@ impl Cluster {
         network: Box<dyn Network>,
         flags: &[(Role, &str)],
     ) -> Result<Self> {
+        Self::start_with_nodes(binary, dir, network, flags, ZONES)
+    }
+
+    pub fn start_with_nodes(
+        binary: &Path,
+        dir: &Path,
+        network: Box<dyn Network>,
+        flags: &[(Role, &str)],
+        nodes: usize,
+    ) -> Result<Self> {
         let shim = binary.with_file_name("libroost_shim.so");
         ensure!(
             shim.exists(),
@@ -109,7 +62,7 @@ impl Cluster {
             binary: binary.into(),
             dir: dir.into(),
             zones: ZONES,
-            nodes: ZONES,
+            nodes,
             proxies: ZONES,
             flags,
         };
@@ -131,21 +84,40 @@ impl Cluster {
             machines.push(machine);
         }
         let addresses = addresses.iter().map(|addresses| addresses.public()).collect();
-        let cluster = Self { processes, machines, addresses, network, cuts: Mutex::default() };
+        let cluster = Self {
+            members: Member::roster(nodes),
+            processes,
+            machines,
+            addresses,
+            network,
+            cuts: Mutex::default(),
+        };
         cluster.settle()?;
         Ok(cluster)
     }
 
+    fn position(&self, member: Member) -> usize {
+        self.members.binary_search(&member).expect("the cluster has this member")
+    }
+
+    pub fn select(&self, is_wanted: impl Fn(Member) -> bool) -> Vec<Member> {
+        self.members.iter().copied().filter(|&member| is_wanted(member)).collect()
+    }
+
+    pub fn named(&self, name: &str) -> Result<Member> {
+        self.select(|member| member.name() == name).pop().context("an unknown member")
+    }
+
     pub fn process(&self, member: Member) -> MutexGuard<'_, Process> {
-        self.processes[member.0].lock()
+        self.processes[self.position(member)].lock()
     }
 
     pub fn proxy(&self, zone: usize) -> SocketAddr {
-        self.addresses[Member::new(Role::Proxy, zone).0]
+        self.addresses[self.position(Member::new(Role::Proxy, zone))]
     }
 
     pub fn admin(&self, zone: usize) -> roost_admin::Client {
-        roost_admin::Client::new(self.addresses[Member::new(Role::Meta, zone).0])
+        roost_admin::Client::new(self.addresses[self.position(Member::new(Role::Meta, zone))])
     }
 
     pub fn dir(&self, member: Member) -> PathBuf {
@@ -175,19 +147,20 @@ impl Cluster {
         let tenant =
             status.tenants.iter().find(|known| known.name == tenant).context("no such tenant")?;
         let leader = tenant.partitions[0].leader.as_ref().context("the partition has no leader")?;
-        Member::all().find(|member| member.name() == *leader).context("an unknown leader")
+        self.named(leader)
     }
 
     /// Waits until all members are live and all partitions healthy.
     pub fn settle(&self) -> Result<Status> {
         eventually("the cluster has settled", || {
-            if let Err(crash) = Member::all().try_for_each(|member| self.expect_running(member)) {
+            if let Err(crash) =
+                self.members.iter().try_for_each(|&member| self.expect_running(member))
+            {
                 return Ok(Err(crash));
             }
             let status = self.status()?;
-            let has_everyone = [&status.metas, &status.nodes, &status.proxies]
-                .iter()
-                .all(|all| all.len() == ZONES);
+            let has_everyone = status.metas.len() + status.nodes.len() + status.proxies.len()
+                == self.members.len();
             ensure!(has_everyone && status.is_settled(), "{status:?}");
             Ok(Ok(status))
         })?
@@ -227,7 +200,7 @@ impl Cluster {
 
     /// Restarts every node with a bug that stays.
     pub fn plant(&self, bug: &str) -> Result<()> {
-        for node in Member::of_role(Role::Node) {
+        for node in self.select(|member| member.role() == Role::Node) {
             self.terminate(node)?;
             self.process(node).env.push(("ROOST_FAILPOINTS".into(), bug.into()));
             self.restart(node)?;
@@ -266,7 +239,7 @@ impl Cluster {
         members.iter().for_each(|&member| self.process(member).signal(Signal::SIGKILL));
         for &member in members {
             self.process(member).kill();
-            self.machines[member.0].lose_unsynced(&self.dir(member), rng)?;
+            self.machines[self.position(member)].lose_unsynced(&self.dir(member), rng)?;
         }
         Ok(())
     }
@@ -277,11 +250,11 @@ impl Cluster {
     }
 
     pub fn set_disk(&self, member: Member, disk: Disk) -> Result<()> {
-        Ok(self.machines[member.0].set_disk(disk)?)
+        Ok(self.machines[self.position(member)].set_disk(disk)?)
     }
 
     pub fn set_clock(&self, member: Member, offset_ms: i64) -> Result<()> {
-        Ok(self.machines[member.0].set_clock(offset_ms)?)
+        Ok(self.machines[self.position(member)].set_clock(offset_ms)?)
     }
 
     pub fn cut(&self, links: &[(Member, Member)]) -> Result<Cut> {
@@ -290,8 +263,15 @@ impl Cluster {
 
     /// Adds to the trouble that there already is.
     pub fn disturb(&self, links: &[(Member, Member)], trouble: Trouble) -> Result<Cut> {
-        let ip = |member: Member| ipv4(self.addresses[member.0].ip());
-        let links = links.iter().map(|&(from, to)| BadLink { from: ip(from), to: ip(to), trouble });
+        let ip = |member: Member| ipv4(self.addresses[self.position(member)].ip());
+        let exists = |link: &&(Member, Member)| {
+            self.members.contains(&link.0) && self.members.contains(&link.1)
+        };
+        let links = links.iter().filter(exists).map(|&(from, to)| BadLink {
+            from: ip(from),
+            to: ip(to),
+            trouble,
+        });
         let id = fastrand::u64(..);
         self.change_cuts(|cuts| drop(cuts.insert(id, links.collect())))?;
         Ok(Cut(id))

@@ -1,5 +1,6 @@
 //! The faults. Each one strikes, lasts a while, and puts everything back.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -8,6 +9,7 @@ use fastrand::Rng;
 
 use crate::cluster::{Cluster, Links, Member, Role, around};
 use crate::network::Trouble;
+use crate::operations::{Crash, Operation};
 use crate::run::SINGLE_TENANT;
 use crate::{Disk, Journal};
 
@@ -41,6 +43,8 @@ pub enum Fault {
     /// Cuts the leader's zone off until it is replaced, then restarts a follower on its side of the
     /// cut. Only that follower's memory of its vote keeps the old leader from ruling again.
     StaleLeaderMeetsRestartedFollower,
+    Operate(Operation),
+    CrashInOperation(Crash),
 }
 
 pub struct Strike<'a> {
@@ -48,6 +52,8 @@ pub struct Strike<'a> {
     pub timeline: &'a Journal,
     pub duration: Duration,
     pub rng: Rng,
+    /// How many operations the meta group has taken.
+    pub operations: &'a AtomicUsize,
 }
 
 impl Strike<'_> {
@@ -92,9 +98,9 @@ impl Strike<'_> {
             }
             &Fault::CrashInSnapshot(node, step) => self.crash_in_snapshot(node, step),
             Fault::Partition(links) => self.disturb(links, Trouble::Blocked, self.duration),
-            Fault::IsolateLeadersZone => {
-                self.on_leader(|leader| Fault::Partition(around(&Member::in_zone(leader.zone()))))
-            }
+            Fault::IsolateLeadersZone => self.on_leader(|leader| {
+                Fault::Partition(around(&cluster.select(|it| it.zone() == leader.zone())))
+            }),
             &Fault::Flap(ref links, period) => {
                 (0..self.duration.div_duration_f32(period * 2) as u32).try_for_each(|_| {
                     self.disturb(links, Trouble::Blocked, period)?;
@@ -112,6 +118,15 @@ impl Strike<'_> {
             }
             Fault::StaleLeaderMeetsRestartedFollower => {
                 self.stale_leader_meets_restarted_follower()
+            }
+            &Fault::Operate(operation) => {
+                let is_taken = self.operate(operation)?;
+                self.operations.fetch_add(is_taken.into(), Ordering::Relaxed);
+                Ok(())
+            }
+            &Fault::CrashInOperation(crash) => {
+                self.operations.fetch_add(1, Ordering::Relaxed);
+                self.crash_in_operation(crash)
             }
         }
     }
@@ -152,7 +167,8 @@ impl Strike<'_> {
 
     fn stale_leader_meets_restarted_follower(&self) -> Result<()> {
         let leader = self.leader();
-        let (mut side, follower) = (Member::in_zone(leader.zone()), leader.next(1));
+        let (mut side, follower) =
+            (self.cluster.select(|it| it.zone() == leader.zone()), leader.next(1));
         let alone = self.cluster.cut(&around(&side))?;
         sleep(self.duration.max(Duration::from_secs(2)));
         self.cluster.kill(follower)?;

@@ -28,7 +28,7 @@ struct Flags {
     #[arg(long)]
     namespaces: bool,
     /// Switch on a bug in every node, which the run should then catch
-    #[arg(long, value_parser = ["acknowledge-before-fsync", "read-on-deposed-leader", "run-retry-twice", "forget-vote"])]
+    #[arg(long, value_parser = ["acknowledge-before-fsync", "read-on-deposed-leader", "run-retry-twice", "forget-vote", "read-on-stale-follower"])]
     plant: Option<String>,
     /// Where failed runs are kept
     #[arg(long, default_value = "target/chaos")]
@@ -59,8 +59,8 @@ fn main() -> std::io::Result<ExitCode> {
             let result = Run { seed, ..template.clone() }.execute();
             match &result {
                 Ok(summary) => println!(
-                    "seed {seed}: ok, {} faults, {} pipelines",
-                    summary.faults, summary.pipelines
+                    "seed {seed}: ok, {} faults, {} operations, {} pipelines",
+                    summary.faults, summary.operations, summary.pipelines
                 ),
                 Err(failure) => println!("seed {seed}: FAILED: {failure}"),
             }

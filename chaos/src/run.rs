@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread::{ScopedJoinHandle, scope, sleep};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
 use fastrand::Rng;
+use roost_admin::TenantChange;
 
 use crate::client::Client;
 use crate::cluster::{Cluster, PASSWORD, Role, ZONES};
@@ -15,12 +16,19 @@ use crate::faults::Strike;
 use crate::network::{Namespaces, Network, Relay};
 use crate::scenario::Step;
 use crate::workloads::{self, Workload};
-use crate::{Journal, Scenario};
+use crate::{Journal, Scenario, eventually, operations};
 
 pub(crate) const SINGLE_TENANT: &str = "single";
 const SHARDED_TENANT: &str = "sharded";
+/// Reads from proxies' caches and from followers.
+pub(crate) const CACHED_TENANT: &str = "cached";
+/// Is always full, and evicts.
+pub(crate) const EVICTING_TENANT: &str = "evicting";
+/// All but the first are sharded.
+pub(crate) const TENANTS: [&str; 4] =
+    [SINGLE_TENANT, SHARDED_TENANT, CACHED_TENANT, EVICTING_TENANT];
 
-/// Between a client's pipelines, so that nine processes and their clients fit on a core.
+/// Between a client's pipelines, so that a dozen processes and their clients fit on a core.
 const MAX_THINK_MS: u64 = 120;
 
 #[derive(Clone)]
@@ -40,6 +48,8 @@ pub struct Run {
 #[derive(Debug)]
 pub struct Summary {
     pub faults: usize,
+    /// Among the faults: those that the meta group took.
+    pub operations: usize,
     pub pipelines: usize,
 }
 
@@ -50,6 +60,7 @@ struct Stage<'a> {
     timeline: &'a Journal,
     is_over: AtomicBool,
     faults: AtomicUsize,
+    operations: AtomicUsize,
     pipelines: AtomicUsize,
 }
 
@@ -88,17 +99,21 @@ impl Run {
         let history = Journal::create(&dir.join("history.txt"), started)?;
         let timeline = Journal::create(&dir.join("timeline.txt"), started)?;
         let cluster = self.start_cluster(dir, &mut rng)?;
-        let lanes = self.scenario.schedule(&mut rng, self.duration);
+        let lanes = self.scenario.schedule(self.seed, &mut rng, self.duration);
         let tenant = |rng: &mut Rng| if rng.bool() { SINGLE_TENANT } else { SHARDED_TENANT };
-        let workloads: Vec<_> =
-            workloads::all(&cluster, &history).into_iter().map(|w| (w, tenant(&mut rng))).collect();
-        let (is_over, faults, pipelines) = Default::default();
+        let workloads = workloads::all(&cluster, &history).into_iter();
+        let workloads: Vec<_> = workloads
+            .map(|it| (it.tenant().unwrap_or(tenant(&mut rng)), it))
+            .map(|(tenant, it)| (it, tenant))
+            .collect();
+        let (is_over, faults, operations, pipelines) = Default::default();
         let stage = Stage {
             cluster: &cluster,
             history: &history,
             timeline: &timeline,
             is_over,
             faults,
+            operations,
             pipelines,
         };
         for (workload, tenant) in &workloads {
@@ -118,15 +133,18 @@ impl Run {
             let lanes: Vec<_> = lanes.iter().map(|steps| strike(steps, rng.fork())).collect();
             let struck = join_all(lanes);
             // Clients go on until the cluster has healed, so it must heal under load.
-            let healed = struck.and_then(|()| cluster.settle().map(drop));
+            let healed = struck
+                .and_then(|()| operations::undo_all(&cluster))
+                .and_then(|()| cluster.settle().map(drop));
             stage.is_over.store(true, Ordering::Relaxed);
             join_all(clients).and(healed)
         })?;
 
         timeline.note("healed; checking");
         cluster.settle()?;
-        for tenant in [SINGLE_TENANT, SHARDED_TENANT] {
+        for tenant in TENANTS {
             stage.expect_progress(tenant)?;
+            stage.expect_exact_count(tenant)?;
         }
         for (workload, tenant) in &workloads {
             workload
@@ -136,7 +154,9 @@ impl Run {
         for tenant in cluster.settle()?.tenants {
             cluster.expect_equal_replicas(&tenant.name)?;
         }
-        Ok(Summary { faults: stage.faults.into_inner(), pipelines: stage.pipelines.into_inner() })
+        let [faults, operations, pipelines] =
+            [stage.faults, stage.operations, stage.pipelines].map(AtomicUsize::into_inner);
+        Ok(Summary { faults, operations, pipelines })
     }
 
     fn start_cluster(&self, dir: &Path, rng: &mut Rng) -> Result<Cluster> {
@@ -149,14 +169,29 @@ impl Run {
         let retention =
             if rng.u8(..3) > 0 { "--log-retention=16KiB" } else { "--log-retention=64MiB" };
         // Shorter than many faults, so that clients also meet TRYAGAIN and TIMEOUT.
-        let flags = [(Role::Node, retention), (Role::Proxy, "--command-timeout=1500ms")];
-        let cluster = Cluster::start(&self.binary, dir, network, &flags)?;
+        let mut flags = vec![(Role::Node, retention), (Role::Proxy, "--command-timeout=1500ms")];
+        // Room for a few dozen records, so that the node's cache is always evicting and filling.
+        flags.extend(rng.bool().then_some((Role::Node, "--cache-size=32KiB")));
+        let repairs = rng.u8(..3) == 0 && self.scenario != Scenario::Steps;
+        flags.extend(repairs.then_some((Role::Meta, "--dead-after=2500ms")));
+        let cluster =
+            Cluster::start_with_nodes(&self.binary, dir, network, &flags, self.scenario.nodes())?;
         if let Some(bug) = &self.planted_bug {
             cluster.plant(bug)?;
             cluster.settle()?;
         }
         cluster.create_tenant(SINGLE_TENANT, None)?;
         cluster.create_tenant(SHARDED_TENANT, Some(3))?;
+        let follower_reads = rng.bool() || self.planted_bug.is_some();
+        for (tenant, settings) in [
+            (CACHED_TENANT, workloads::stale_reads(follower_reads)),
+            (EVICTING_TENANT, workloads::little_storage()),
+        ] {
+            cluster.create_tenant(tenant, Some(1))?;
+            cluster
+                .admin(0)
+                .change_tenant(tenant, &TenantChange { settings, ..TenantChange::default() })?;
+        }
         Ok(cluster)
     }
 }
@@ -197,6 +232,7 @@ impl Stage<'_> {
                 timeline: self.timeline,
                 duration: *duration,
                 rng: rng.fork(),
+                operations: &self.operations,
             }
             .perform(fault)?;
             self.timeline.note(format_args!("end: {fault:?}"));
@@ -211,6 +247,17 @@ impl Stage<'_> {
         let writes: Vec<_> = (0..30).map(|key| format!("SET progress:{key} made")).collect();
         (0..ZONES)
             .try_for_each(|zone| self.client("progress", tenant, zone).insist(&writes).map(drop))
+    }
+
+    /// Splits divide the counts, so these must still be those of the keys. Keys may be expiring.
+    fn expect_exact_count(&self, tenant: &str) -> Result<()> {
+        let mut client = self.client("count", tenant, 0);
+        eventually("DBSIZE equals the number of keys", || {
+            let keys: Vec<String> = client.read("KEYS *".into())?;
+            let count: usize = client.read("DBSIZE".into())?;
+            ensure!(count == keys.len(), "{tenant} counts {count} and has {}", keys.len());
+            Ok(())
+        })
     }
 }
 

@@ -10,10 +10,11 @@ use fastrand::Rng;
 use crate::Disk;
 use crate::cluster::{Links, Member, Role, ZONES, around};
 use crate::faults::{Fault, SNAPSHOT_STEPS};
+use crate::operations::{Crash, Operation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Scenario {
-    /// Every fault, overlapping
+    /// Every fault and every operation, overlapping
     Mixed,
     /// Kills, pauses and restarts, and the loss of a zone
     Crashes,
@@ -31,6 +32,10 @@ pub enum Scenario {
     LostReplies,
     /// A deposed leader meets a follower that has just restarted
     StaleLeader,
+    /// Moves, splits and drains, under crashes
+    Operations,
+    /// A crash at each step of a move, a split and a drain. Eight seeds in a row cover them all
+    Steps,
 }
 
 #[derive(Clone, Debug)]
@@ -40,44 +45,78 @@ pub struct Step {
     pub duration: Duration,
 }
 
-type Draw = fn(&mut Rng) -> Fault;
+/// A source of chance that knows the cluster's members.
+struct Dice<'a> {
+    rng: &'a mut Rng,
+    members: Vec<Member>,
+}
+
+type Draw = fn(&mut Dice) -> Fault;
+
+/// The crashes in operations are dealt over this many seeds in a row.
+const SEEDS_FOR_ALL_STEPS: u64 = 8;
 
 const CRASHES: &[Draw] = &[
-    |rng| Fault::Kill(some_members(rng)),
+    |dice| Fault::Kill(dice.some_members()),
     |_| Fault::KillLeader,
-    |rng| Fault::Pause(some_members(rng)),
+    |dice| Fault::Pause(dice.some_members()),
     |_| Fault::PauseLeader,
-    |rng| Fault::Restart(vec![any_member(rng)]),
-    |rng| Fault::Restart(Member::of_role(any_member(rng).role())),
-    |rng| Fault::PowerLoss(some_members(rng)),
+    |dice| Fault::Restart(vec![dice.any_member()]),
+    |dice| Fault::Restart(dice.a_role()),
+    |dice| Fault::PowerLoss(dice.some_members()),
     |_| Fault::StaleLeaderMeetsRestartedFollower,
 ];
 
 const DISKS: &[Draw] = &[
-    |rng| Fault::Wipe(any_member(rng)),
-    |rng| Fault::BadDisk(any_member(rng), Disk::Full),
-    |rng| Fault::BadDisk(any_member(rng), Disk::FsyncFails),
-    |rng| Fault::CrashInSnapshot(any_node(rng), SNAPSHOT_STEPS[rng.usize(..SNAPSHOT_STEPS.len())]),
+    |dice| Fault::Wipe(dice.any_member()),
+    |dice| Fault::BadDisk(dice.any_member(), Disk::Full),
+    |dice| Fault::BadDisk(dice.any_member(), Disk::FsyncFails),
+    |dice| {
+        Fault::CrashInSnapshot(
+            dice.any_node(),
+            SNAPSHOT_STEPS[dice.rng.usize(..SNAPSHOT_STEPS.len())],
+        )
+    },
 ];
 
 const NETWORK: &[Draw] = &[
-    |rng| Fault::Partition(some_links(rng)),
-    |rng| Fault::Partition(some_links(rng)),
+    |dice| Fault::Partition(dice.some_links()),
+    |dice| Fault::Partition(dice.some_links()),
     |_| Fault::IsolateLeadersZone,
-    |rng| Fault::Flap(some_links(rng), Duration::from_millis(rng.u64(100..700))),
-    |rng| Fault::Delay(some_links(rng), Duration::from_millis(rng.u64(5..200))),
+    |dice| Fault::Flap(dice.some_links(), Duration::from_millis(dice.rng.u64(100..700))),
+    |dice| Fault::Delay(dice.some_links(), Duration::from_millis(dice.rng.u64(5..200))),
 ];
 
 const CLOCKS: &[Draw] = &[
-    |rng| Fault::ClockJump(any_node(rng), rng.i64(-120_000..120_000)),
-    |rng| Fault::ClockJump(any_member(rng), rng.i64(-3000..3000)),
+    |dice| Fault::ClockJump(dice.any_node(), dice.rng.i64(-120_000..120_000)),
+    |dice| Fault::ClockJump(dice.any_member(), dice.rng.i64(-3000..3000)),
+];
+
+const OPERATIONS: &[Draw] = &[
+    |_| Fault::Operate(Operation::Move),
+    |_| Fault::Operate(Operation::Move),
+    |_| Fault::Operate(Operation::CancelledMove),
+    |_| Fault::Operate(Operation::Split),
+    |_| Fault::Operate(Operation::Split),
+    |_| Fault::Operate(Operation::Convert),
+    |_| Fault::Operate(Operation::Drain),
+    |_| Fault::Operate(Operation::Throttle),
 ];
 
 impl Scenario {
+    /// Operations need a second node in each zone.
+    pub fn nodes(self) -> usize {
+        if matches!(self, Self::Mixed | Self::Operations | Self::Steps) { 2 * ZONES } else { ZONES }
+    }
+
     /// Each lane is a list of steps that lasts at least `duration`.
-    pub fn schedule(self, rng: &mut Rng, duration: Duration) -> Vec<Vec<Step>> {
+    pub fn schedule(self, seed: u64, rng: &mut Rng, duration: Duration) -> Vec<Vec<Step>> {
         let lanes: Vec<Vec<Draw>> = match self {
-            Self::Mixed => vec![[CRASHES, DISKS].concat(), NETWORK.into(), CLOCKS.into()],
+            Self::Mixed => {
+                vec![[CRASHES, DISKS].concat(), NETWORK.into(), CLOCKS.into(), OPERATIONS.into()]
+            }
+            Self::Operations => vec![CRASHES.into(), OPERATIONS.into(), OPERATIONS.into()],
+            Self::Steps => return vec![crashes_in_operations(seed)],
             Self::Crashes => vec![CRASHES.into()],
             Self::Network => vec![NETWORK.into(), NETWORK.into()],
             Self::Disks => vec![DISKS.into()],
@@ -90,14 +129,28 @@ impl Scenario {
             ],
             Self::StaleLeader => vec![vec![|_| Fault::StaleLeaderMeetsRestartedFollower]],
         };
-        lanes.iter().map(|draws| lane(draws, rng, duration)).collect()
+        let mut dice = Dice { rng, members: Member::roster(self.nodes()) };
+        lanes.iter().map(|draws| lane(draws, &mut dice, duration)).collect()
     }
 }
 
-fn lane(draws: &[Draw], rng: &mut Rng, mut left: Duration) -> Vec<Step> {
+fn crashes_in_operations(seed: u64) -> Vec<Step> {
+    let own = Crash::all()
+        .into_iter()
+        .skip((seed % SEEDS_FOR_ALL_STEPS) as usize)
+        .step_by(SEEDS_FOR_ALL_STEPS as usize);
+    let step = |crash| Step {
+        calm_before: Duration::ZERO,
+        fault: Fault::CrashInOperation(crash),
+        duration: Duration::from_millis(1500),
+    };
+    own.map(step).collect()
+}
+
+fn lane(draws: &[Draw], dice: &mut Dice, mut left: Duration) -> Vec<Step> {
     let mut steps: Vec<Step> = Vec::new();
     while !left.is_zero() {
-        let fault = draws[rng.usize(..draws.len())](rng);
+        let fault = draws[dice.rng.usize(..draws.len())](dice);
         // Two disks lost before the first is rebuilt would be more than a cluster promises to survive.
         let wiped = |fault: &Fault| {
             if let Fault::Wipe(member) = fault { Some(member.role()) } else { None }
@@ -106,44 +159,66 @@ fn lane(draws: &[Draw], rng: &mut Rng, mut left: Duration) -> Vec<Step> {
             continue;
         }
         let [calm_before, duration] =
-            [rng.u64(1000..3000), rng.u64(500..4000)].map(Duration::from_millis);
+            [dice.rng.u64(1000..3000), dice.rng.u64(500..4000)].map(Duration::from_millis);
+        // Most operations go on by themselves once they are asked for.
+        let is_instant = matches!(fault, Fault::Operate(it) if !matches!(it, Operation::Drain | Operation::Throttle));
+        let duration = if is_instant { Duration::ZERO } else { duration };
         left = left.saturating_sub(calm_before + duration);
         steps.push(Step { calm_before, fault, duration });
     }
     steps
 }
 
-fn any_node(rng: &mut Rng) -> Member {
-    Member::new(Role::Node, rng.usize(..ZONES))
-}
-
-/// Nodes hold the data, so they are drawn most often.
-fn any_member(rng: &mut Rng) -> Member {
-    Member::new(
-        [Role::Meta, Role::Node, Role::Node, Role::Proxy][rng.usize(..4)],
-        rng.usize(..ZONES),
-    )
-}
-
-fn some_members(rng: &mut Rng) -> Vec<Member> {
-    match rng.u8(..8) {
-        0..3 => vec![any_member(rng)],
-        3..5 => Member::in_zone(rng.usize(..ZONES)),
-        5..7 => Member::of_role(any_member(rng).role()),
-        _ => Member::all().filter(|_| rng.bool()).collect(),
+impl Dice<'_> {
+    fn select(&self, is_wanted: impl Fn(Member) -> bool) -> Vec<Member> {
+        self.members.iter().copied().filter(|&member| is_wanted(member)).collect()
     }
-}
 
-fn some_links(rng: &mut Rng) -> Links {
-    let side = if rng.bool() { vec![any_member(rng)] } else { Member::in_zone(rng.usize(..ZONES)) };
-    let mut links = around(&side);
-    match rng.u8(..5) {
-        0 => links.retain(|(from, _)| side.contains(from)),
-        1 => links.retain(|(_, to)| side.contains(to)),
-        2 => links.retain(|_| rng.bool()),
-        _ => {}
+    fn one_of(&mut self, role: Role) -> Member {
+        let members = self.select(|member| member.role() == role);
+        members[self.rng.usize(..members.len())]
     }
-    links
+
+    fn any_node(&mut self) -> Member {
+        self.one_of(Role::Node)
+    }
+
+    /// Nodes hold the data, so they are drawn most often.
+    fn any_member(&mut self) -> Member {
+        let role = [Role::Meta, Role::Node, Role::Node, Role::Proxy][self.rng.usize(..4)];
+        self.one_of(role)
+    }
+
+    fn a_role(&mut self) -> Vec<Member> {
+        let role = self.any_member().role();
+        self.select(|member| member.role() == role)
+    }
+
+    fn a_zone(&mut self) -> Vec<Member> {
+        let zone = self.rng.usize(..ZONES);
+        self.select(|member| member.zone() == zone)
+    }
+
+    fn some_members(&mut self) -> Vec<Member> {
+        match self.rng.u8(..8) {
+            0..3 => vec![self.any_member()],
+            3..5 => self.a_zone(),
+            5..7 => self.a_role(),
+            _ => self.members.iter().copied().filter(|_| self.rng.bool()).collect(),
+        }
+    }
+
+    fn some_links(&mut self) -> Links {
+        let side = if self.rng.bool() { vec![self.any_member()] } else { self.a_zone() };
+        let mut links = around(&side);
+        match self.rng.u8(..5) {
+            0 => links.retain(|(from, _)| side.contains(from)),
+            1 => links.retain(|(_, to)| side.contains(to)),
+            2 => links.retain(|_| self.rng.bool()),
+            _ => {}
+        }
+        links
+    }
 }
 
 fn replies() -> Links {
@@ -161,7 +236,7 @@ mod tests {
         let draw = |seed| {
             format!(
                 "{:?}",
-                Scenario::Mixed.schedule(&mut Rng::with_seed(seed), Duration::from_secs(60))
+                Scenario::Mixed.schedule(seed, &mut Rng::with_seed(seed), Duration::from_secs(60))
             )
         };
         assert_eq!(draw(1), draw(1));

@@ -25,6 +25,11 @@ fn mixed_faults_break_no_promise() -> Result<()> {
     (1..=3).try_for_each(|seed| run(Scenario::Mixed, seed, 20).execute().map(drop))
 }
 
+#[test]
+fn operations_resume_after_crashes_at_their_steps() -> Result<()> {
+    run(Scenario::Steps, 1, 0).execute().map(drop)
+}
+
 /// A fault has to land in one of the bug's windows, so a few seeds are allowed. Only a broken
 /// promise counts, or Raft's own alarm; a cluster that is merely slow to heal does not.
 #[track_caller]

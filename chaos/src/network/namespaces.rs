@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use nix::sched::{CloneFlags, setns};
-use roost_launcher::{Addresses, Seat};
+use roost_launcher::{Addresses, Role, Seat};
 
 use super::{BadLink, Network, PEER_PORT, Trouble, addresses};
 
@@ -45,10 +45,11 @@ impl Namespaces {
 impl Network for Namespaces {
     fn connect(&self, seat: Seat) -> Result<Addresses> {
         ensure!(
-            seat.ordinal < 3,
-            "the deployment has one process of each role in each of three zones"
+            seat.ordinal < if seat.role == Role::Node { 6 } else { 3 },
+            "each of the deployment's three zones has one address for each role, and a spare"
         );
-        let ip = Ipv4Addr::new(10, 77, seat.zone as u8 + 1, seat.role as u8 + 1);
+        let host = if seat.ordinal < 3 { seat.role as u8 + 1 } else { 4 };
+        let ip = Ipv4Addr::new(10, 77, seat.zone as u8 + 1, host);
         Ok(addresses(ip, seat.role, PEER_PORT))
     }
 

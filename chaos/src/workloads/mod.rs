@@ -1,17 +1,21 @@
 //! What clients do during a run, and what must hold of it afterwards.
 
 mod append;
+mod eviction;
 mod expiry;
 mod fan_out;
 mod lock;
 mod pool;
 mod registers;
+mod staleness;
 mod stream;
 mod tenants;
 mod transfers;
 
 use anyhow::Result;
+pub use eviction::little_storage;
 use fastrand::Rng;
+pub use staleness::stale_reads;
 
 use crate::Journal;
 use crate::checks::tokens::Tokens;
@@ -20,6 +24,11 @@ use crate::cluster::{Cluster, ZONES};
 
 pub trait Workload: Sync {
     fn name(&self) -> &'static str;
+
+    /// If it needs one with certain settings.
+    fn tenant(&self) -> Option<&'static str> {
+        None
+    }
 
     /// They are dealt over the proxies.
     fn clients(&self) -> usize {
@@ -53,6 +62,8 @@ pub fn all<'a>(cluster: &'a Cluster, history: &'a Journal) -> Vec<Box<dyn Worklo
         Box::new(transfers::Transfers::by_script()),
         Box::new(lock::Lock::default()),
         Box::new(stream::StreamGroup::default()),
+        Box::new(staleness::Staleness::default()),
+        Box::new(eviction::Eviction::default()),
         Box::new(tenants::Tenants::new(cluster, history)),
     ]
 }
