@@ -17,7 +17,7 @@ use roost_raft::founding_state;
 use roost_redis::slot::SlotRange;
 
 use crate::Node;
-use crate::partition::{Dormant, Machine, Partition, Shape};
+use crate::partition::{CATALOG, Dormant, Machine, Partition, Shape};
 use crate::store::{ReplicaStore, slots_of};
 use crate::tenant::{Settings, Tenant};
 use crate::upkeep::Replica;
@@ -145,7 +145,7 @@ impl Node {
         let applied = blocking(move || reader.progress()).await.unwrap_or_default().applied;
         self.host.salvage(old, Arc::new(Machine(partition.clone())), applied).await;
         replica.stop().await;
-        blocking(move || store.bequeath(&heir, &state)).await;
+        blocking(move || store.bequeath(&heir, &state, CATALOG)).await;
         self.host.remove(old).await;
         self.agent.remove_replica(old);
         Some(())

@@ -98,3 +98,17 @@ fn busy_scripts_in_more_partitions_than_there_are_slots_stop_no_other_tenant() {
     }
     assert!(scripts.iter().all(Raw::is_silent), "the scripts must still be running");
 }
+
+#[test]
+fn a_script_that_may_write_to_a_full_tenant_stops_at_twice_the_quota() {
+    let server = Server::serve();
+    let mut client = server.create_tenant("shop", " --storage 100KiB");
+    let mut grow = |key: usize| {
+        let script =
+            "#!lua flags=allow-oom\nreturn redis.call('SET', KEYS[1], string.rep('x', 10000))";
+        command("EVAL").arg(script).arg(1).arg(key).exec(&mut client)
+    };
+    let (stored, error) = (0..100).find_map(|key| Some((key, grow(key).err()?))).unwrap();
+    assert_eq!((stored, error.code()), (20, Some("OOM")));
+    assert_eq!(run::<usize>(&mut client, "DBSIZE"), 20);
+}

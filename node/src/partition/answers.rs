@@ -87,7 +87,8 @@ pub fn price(effects: &Effects, missed_bytes: usize, replicas: usize) -> Request
         RequestUnits::for_write(effects.changes.written_bytes + messages.sum::<usize>(), replicas);
     let read =
         RequestUnits::for_read(effects.read_bytes, missed_bytes.min(effects.read_bytes.max(1)));
+    // A script's time includes that of the elements that its commands visit.
     written.max(read)
         + RequestUnits::for_elements(effects.elements)
-        + RequestUnits::for_script(effects.script_time)
+            .max(RequestUnits::for_script(effects.script_time))
 }

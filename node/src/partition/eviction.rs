@@ -3,10 +3,12 @@
 //! A write makes room for itself. An excess that it did not cause, such as a lowered quota, is shed in
 //! the background, by each partition in proportion to its size.
 
-use roost_engine::{Effects, Evictor};
+use roost_engine::error::Error;
+use roost_engine::{Catalog, Context, Effects, Evictor, View};
 use roost_proto::RequestUnits;
-use roost_redis::Eviction as Policy;
 use roost_redis::slot::SLOT_COUNT;
+use roost_redis::table::Command;
+use roost_redis::{Eviction as Policy, Reply};
 
 use super::Partition;
 use super::leader::Leader;
@@ -105,6 +107,34 @@ impl Leader {
     }
 
     fn stored_bytes(&self) -> u64 {
-        self.workspace.catalog.tables().iter().map(|table| table.bytes).sum()
+        size_bytes(&self.workspace.catalog)
     }
+}
+
+/// As in Redis, some scripts may write to a full tenant. Here they stop at twice its quota.
+pub fn ceiling(allowance: u64, settings: &Settings) -> u64 {
+    allowance.saturating_add(settings.storage_bytes.unwrap_or(0))
+}
+
+/// Runs a command, and undoes it if it added data beyond the ceiling.
+pub fn execute_below(
+    ceiling: u64,
+    view: &dyn View,
+    catalog: &mut Catalog,
+    context: Context,
+    command: &Command,
+) -> (Reply, Effects) {
+    let before = catalog.clone();
+    let (reply, effects) = roost_engine::execute(view, catalog, context, command);
+    if effects.script_time.is_zero() || size_bytes(catalog) <= ceiling.max(size_bytes(&before)) {
+        return (reply, effects);
+    }
+    *catalog = before;
+    let mut undone = Effects::default();
+    (undone.script_time, undone.was_full) = (effects.script_time, true);
+    (Error::FULL.into(), undone)
+}
+
+fn size_bytes(catalog: &Catalog) -> u64 {
+    catalog.tables().iter().map(|table| table.bytes).sum()
 }

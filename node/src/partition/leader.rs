@@ -18,7 +18,7 @@ use tokio::sync::oneshot;
 
 use super::answers::Answers;
 use super::chores::Chores;
-use super::eviction::Eviction;
+use super::eviction::{self, Eviction};
 use super::listeners::{Backlog, Listeners};
 use super::pending::Basis;
 use super::sessions::{Admission, Sessions};
@@ -181,9 +181,15 @@ impl Leader {
                 audience: &self.onlookers,
                 ..base
             };
+            let ceiling = allowance
+                .filter(|_| is_full)
+                .map(|allowance| eviction::ceiling(allowance, &settings));
             let (reply, mut effects) =
-                self.workspace.read(&partition.store, &seen, |view, catalog| {
-                    roost_engine::execute(view, catalog, context, command)
+                self.workspace.read(&partition.store, &seen, |view, catalog| match ceiling {
+                    None => roost_engine::execute(view, catalog, context, command),
+                    Some(ceiling) => {
+                        eviction::execute_below(ceiling, view, catalog, context, command)
+                    }
                 });
             answers.push(
                 command,

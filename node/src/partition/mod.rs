@@ -37,6 +37,7 @@ use roost_redis::slot::SlotRange;
 pub use split::{Dormant, Nursery};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
+pub use workspace::CATALOG;
 
 use crate::fair::{Class, Demand, Job, Spent, Work, Workers};
 use crate::store::{ReplicaStore, slots_of};

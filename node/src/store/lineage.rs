@@ -1,6 +1,7 @@
 //! Which replicas the store holds, and new ones that come from old ones without a copy of the data.
 
 use prost::Message;
+use roost_engine::View;
 use roost_engine::layout::Keyspace;
 use roost_proto::node::{ReplicaState, Round};
 use roost_proto::{GroupId, TenantId};
@@ -45,26 +46,28 @@ impl ReplicaStore {
     ) {
         let (mut writer, child) =
             (self.write_rounds(std::slice::from_ref(round), progress), Scope::state(child));
-        self.copy_state(&Keyspace::PARTITION.first_key(), child, &mut writer);
+        self.copy_scripts(child, &mut writer);
         writer.put(child, record.0, record.1);
         writer.put(child, PROGRESS, &child_progress.encode_to_vec());
         writer.commit();
     }
 
-    /// Makes this replica into `heir`, atomically and durably.
-    pub fn bequeath(&self, heir: &Self, progress: &ReplicaState) {
+    /// Makes this replica into `heir`, atomically and durably. Of its state, only the scripts and
+    /// the record `kept` go along: proxies number their batches to the heir from the start.
+    pub fn bequeath(&self, heir: &Self, progress: &ReplicaState, kept: &[u8]) {
         let (mut writer, heir) = (self.writer(0), heir.state().scope);
-        self.copy_state(&[], heir, &mut writer);
+        self.copy_scripts(heir, &mut writer);
+        self.state().get(kept).inspect(|value| writer.put(heir, kept, value));
         writer.put(heir, PROGRESS, &progress.encode_to_vec());
         writer.drop_range(self.state().scope.everything());
         writer.commit();
         self.store.flush();
     }
 
-    fn copy_state(&self, from: &[u8], to: Scope, writer: &mut Writer) {
+    fn copy_scripts(&self, to: Scope, writer: &mut Writer) {
         let own = self.state().scope;
         let mut cursor = self.store.db.raw_iterator_opt(bounded(own.everything()));
-        cursor.seek(own.key(from));
+        cursor.seek(own.key(&Keyspace::PARTITION.first_key()));
         while let Some((key, value)) = cursor.item() {
             writer.put(to, &key[SCOPE_BYTES..], value);
             cursor.next();
