@@ -29,8 +29,8 @@ pub struct Buffers {
     pub relieved: Notify,
     /// Lets one connection finish its request, or all might wait with half of one.
     pub turn: Arc<tokio::sync::Mutex<()>>,
-    /// Counts the turns that have been taken.
-    pub turns: AtomicUsize,
+    /// Since when the turn's holder has been waiting for its client. Absent while its commands run.
+    pub turn_idle_since: Mutex<Option<Instant>>,
     last_search: Mutex<Option<Instant>>,
 }
 

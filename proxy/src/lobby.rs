@@ -25,7 +25,7 @@ const TIME_PER_FAILURE: Duration = Duration::from_micros(500);
 /// In the order in which they make way.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Standing {
-    /// It gave a wrong password, or is closing.
+    /// It gave a wrong password, has logged out, or is closing.
     Spent,
     Hopeful,
 }

@@ -1,7 +1,7 @@
 //! What slows a connection down: its own unsent replies, its tenant's buffers, and pauses.
 
 use std::io;
-use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use roost_proto::common::Limit;
 use tokio::time::{sleep, timeout};
@@ -75,20 +75,27 @@ impl<S> Connection<S> {
         self.socket.send_what_fits()?;
         let mut turn = std::pin::pin!(buffers.turn.clone().lock_owned());
         while self.turn.is_none() && buffers.is_over() {
-            let turns = buffers.turns.load(Ordering::Relaxed);
             tokio::select! {
-                turn = &mut turn => {
-                    buffers.turns.fetch_add(1, Ordering::Relaxed);
-                    self.turn = Some(turn);
-                }
+                turn = &mut turn => self.turn = Some(turn),
                 () = buffers.relieved.notified() => {}
                 () = self.ending.cancelled() => break,
-                () = sleep(STALL) => if buffers.turns.load(Ordering::Relaxed) == turns {
-                    activity.close_worst_holders();
-                },
+                () = sleep(STALL) => {
+                    let idle_since = *buffers.turn_idle_since.lock();
+                    if idle_since.is_some_and(|since| since.elapsed() >= STALL) {
+                        activity.close_worst_holders();
+                    }
+                }
             }
         }
+        self.note_turn(Some(Instant::now()));
         Ok(())
+    }
+
+    /// Tells those who wait for its turn whether it is the client that keeps them waiting.
+    pub(super) fn note_turn(&self, idle_since: Option<Instant>) {
+        if let Some(activity) = self.turn.as_ref().and_then(|_| self.session.over_buffer_limit()) {
+            *activity.buffers.turn_idle_since.lock() = idle_since;
+        }
     }
 
     /// Sits out any pause that the last commands have earned, and lets other tasks run.

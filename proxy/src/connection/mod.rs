@@ -94,6 +94,7 @@ impl<S: Stage> Connection<S> {
                     self.running_bytes = commands.map(Command::size_bytes).sum();
                     self.account();
                 }
+                self.note_turn(None);
                 self.run(items).await?;
                 (self.running_bytes, self.turn) = (0, None);
             }
@@ -106,6 +107,7 @@ impl<S: Stage> Connection<S> {
                     self.session.pace(0);
                 }
                 Boundary::Session(command) => {
+                    self.note_turn(None);
                     let reply = Box::pin(self.session.execute(command, &mut self.stages)).await;
                     self.socket.output.extend_from_slice(&reply);
                     if self.session.has_quit {

@@ -26,7 +26,7 @@ const DEPTH: Duration = Duration::from_millis(50);
 const SHARE_DEPTH: Duration = Duration::from_millis(200);
 
 /// Bounds the timers of a tenant that is held, and lets its slices grow.
-const MIN_SLEEP: Duration = Duration::from_millis(4);
+pub const MIN_SLEEP: Duration = Duration::from_millis(4);
 const MAX_SLEEP: Duration = Duration::from_millis(100);
 
 /// Pressure after this long without any is news for the meta group.

@@ -110,9 +110,11 @@ impl Session {
                     .into()
             }
             "Stats" => format!(
-                "total_connections_received:{}\ntotal_commands_processed:{}\nevicted_keys:0\n",
+                "total_connections_received:{}\ntotal_commands_processed:{}\n{}",
                 read(&activity.connections),
-                read(&activity.commands)
+                read(&activity.commands),
+                // Only the nodes know how many they have evicted.
+                if settings.eviction.is_none() { "evicted_keys:0\n" } else { "" },
             ),
             "Replication" => "role:master\nconnected_slaves:0\n".into(),
             "Cluster" => format!("cluster_enabled:{}\n", u8::from(tenant.is_sharded())),

@@ -22,6 +22,7 @@ use crate::activity::{MAX_MONITORS, unix_time};
 use crate::blocking::{Block, Waiter};
 use crate::client::Client;
 use crate::listener::Shared;
+use crate::lobby::Standing;
 use crate::routing::Tenant;
 use crate::stages::{Batch, Item, Stage, logged_out};
 
@@ -75,7 +76,7 @@ impl Session {
             is_monitor: false,
             has_quit: false,
         };
-        session.enter_anonymously();
+        session.enter_anonymously(Standing::Hopeful);
         session
     }
 
@@ -151,7 +152,8 @@ impl Session {
                 Reply::OK
             }
             "reset" => {
-                self.enter_anonymously();
+                // With a new grace each time, one tenant could keep the lobby full.
+                self.enter_anonymously(Standing::Spent);
                 (self.table, self.protocol, self.client.profile.lock().name) =
                     (0, Protocol::Resp2, None);
                 Reply::Status("RESET")

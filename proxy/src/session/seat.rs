@@ -40,12 +40,12 @@ impl Session {
         Ok(())
     }
 
-    /// Starts over as a new connection would.
-    pub(super) fn enter_anonymously(&mut self) {
+    /// Starts over as a new connection would. `standing` is for the lobby, if it lands there.
+    pub(super) fn enter_anonymously(&mut self, standing: Standing) {
         self.leave();
         self.turned_away = self.anonymous_tenant().and_then(|tenant| self.enter(tenant).err());
         if self.login.is_none() {
-            self.shared.lobby.enter(&self.client, Standing::Hopeful);
+            self.shared.lobby.enter(&self.client, standing);
         }
     }
 

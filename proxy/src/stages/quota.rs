@@ -11,9 +11,11 @@ use futures_util::future::{BoxFuture, Either};
 use roost_proto::RequestUnits;
 use roost_proto::common::Limit;
 use roost_redis::table::Spread;
+use tokio::time::sleep_until;
 use tower::Service;
 
 use super::{Batch, Item, Stage};
+use crate::quota::MIN_SLEEP;
 use crate::refusals::Refusal;
 use crate::routing::Tenant;
 
@@ -52,11 +54,17 @@ async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> 
     let together = batch.items[first..].iter().take_while(|item| !item.is_spanning()).count();
     let end = first + together.max(1);
     let deadline = batch.arrived + tenant.max_wait();
-    let is_late = batch.held_since.take().is_some_and(|since| {
+    let mut is_late = false;
+    if let Some(since) = batch.held_since.take() {
+        // Otherwise it would go round for each command that the bucket has earned meanwhile.
+        let next = deadline.min(since + MIN_SLEEP);
+        if Instant::now() < next {
+            sleep_until(next.into()).await;
+        }
         let now = Instant::now();
         quota.note_held(since, now);
-        now >= deadline
-    });
+        is_late = now >= deadline;
+    }
     let estimates = Estimates { tenant, table, items: batch.items[first..end].iter() };
     let slice = match quota.admit(estimates, deadline, &batch.client.evicted).await {
         Ok(slice) => slice,
