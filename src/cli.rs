@@ -211,6 +211,15 @@ pub struct ControlSettings {
     /// A sharded tenant's partition is split once it is larger than this
     #[arg(long, default_value = "8GiB", value_name = "SIZE", value_parser = split_size)]
     pub split_size: u64,
+    /// Autoscaling splits a tenant whose partitions would each have more of its quota than this
+    #[arg(long, default_value_t = 50_000, value_name = "RU", value_parser = value_parser!(u64).range(2..))]
+    pub split_quota: u64,
+    /// A pool needs nodes unless it is this many times its largest quota
+    #[arg(long, default_value_t = 10, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub quota_multiple: u32,
+    /// For trying out autoscaling: what counts as an hour. Changing it discards the usage history
+    #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = hour_length)]
+    pub hour_length: Duration,
 }
 
 #[derive(Args)]
@@ -243,6 +252,9 @@ pub struct StorageSettings {
     /// Bytes per second that a node sends, and receives, for copies of replicas
     #[arg(long, default_value = "100MiB", value_name = "SIZE", value_parser = units::size)]
     pub copy_rate: u64,
+    /// The request units per second that a node is taken to serve, for headroom and rebalancing
+    #[arg(long, default_value_t = 100_000, value_name = "RU", value_parser = value_parser!(u64).range(1..))]
+    pub ru_capacity: u64,
     /// Turns that each of a node's fair queues runs at once [default: half of the cores]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
     pub concurrency: Option<u16>,
@@ -264,6 +276,13 @@ fn host(text: &str) -> Result<String, String> {
     is_valid
         .then(|| text.into())
         .ok_or_else(|| "expected a name or an IP address, with no port".into())
+}
+
+fn hour_length(text: &str) -> Result<Duration, String> {
+    let allowed = Duration::from_secs(1)..=Duration::from_secs(3600);
+    Some(units::duration(text)?)
+        .filter(|length| allowed.contains(length))
+        .ok_or_else(|| "expected 1s to 1h".into())
 }
 
 fn split_size(text: &str) -> Result<u64, String> {

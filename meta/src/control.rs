@@ -21,7 +21,7 @@ const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A new leader, or one that was paused, may not have been hearing members. In this time every live
 /// one gets through to it.
-const LISTENING_PERIOD: Duration = Duration::from_secs(3);
+pub const LISTENING_PERIOD: Duration = Duration::from_secs(3);
 
 /// All that planning depends on, apart from timeouts.
 #[derive(Clone, PartialEq)]
@@ -47,17 +47,17 @@ impl Run {
 }
 
 impl Meta {
-    pub(crate) async fn control(self: Arc<Self>, split_bytes: u64) {
+    pub(crate) async fn control(self: Arc<Self>) {
         loop {
             sleep(CHORE_INTERVAL).await;
             if let Some(term) = self.group.leading_term() {
-                self.lead(term, split_bytes).await;
+                self.lead(term).await;
                 *self.watch.lock() = Watch::default();
             }
         }
     }
 
-    async fn lead(&self, term: u64, split_bytes: u64) {
+    async fn lead(&self, term: u64) {
         let mut listening_since = Instant::now();
         let mut last_round = listening_since;
         let mut runs = <[Run; 2]>::default();
@@ -68,7 +68,7 @@ impl Meta {
                 listening_since = now;
             }
             let may_judge = now - listening_since >= LISTENING_PERIOD;
-            let draft = self.plan(&mut runs, may_judge, split_bytes, now);
+            let draft = self.plan(&mut runs, may_judge, now);
             if !self.commit(term, &draft).await {
                 runs = Default::default();
             }
@@ -78,13 +78,7 @@ impl Meta {
     }
 
     /// It may work on a state that is out of date, since its decision then does not apply.
-    fn plan(
-        &self,
-        [advanced, surveyed]: &mut [Run; 2],
-        may_judge: bool,
-        split_bytes: u64,
-        now: Instant,
-    ) -> Draft {
+    fn plan(&self, [advanced, surveyed]: &mut [Run; 2], may_judge: bool, now: Instant) -> Draft {
         let (stored, meta_voters) = (self.stored(), self.machine.voters());
         let observed = self.observed.borrow();
         let states =
@@ -100,7 +94,7 @@ impl Meta {
         (planner.may_judge, planner.meta_voters) = (may_judge, meta_voters);
         // The survey goes first, while the map is still the one that nodes say they act on.
         if surveyed.is_outdated(&basis) && surveyed.is_old(now) {
-            operations::survey(&mut planner, split_bytes);
+            operations::survey(&mut planner, self.tuning.split_bytes);
             surveyed.0 = Some((basis.clone(), now));
         }
         if advanced.is_outdated(&basis) || is_busy && advanced.is_old(now) {

@@ -16,6 +16,7 @@ mod observed;
 mod operations;
 mod plan;
 mod recovery;
+mod scaling;
 mod service;
 mod state;
 #[cfg(test)]
@@ -25,4 +26,5 @@ pub use founding::Founding;
 pub use meta::{Config, Meta, StartError};
 pub use nearby::Nearby;
 pub use recovery::{RecoveryError, recover};
+pub use scaling::Tuning;
 pub use service::Reception;

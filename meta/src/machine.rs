@@ -1,4 +1,4 @@
-//! The map, the ledger and the events as a replicated state machine.
+//! The map, the ledger, the events and the usage history as a replicated state machine.
 //!
 //! The leader decides and replicates the outcome, so members of different versions need not plan
 //! alike. The log is what makes a decision durable; the checkpoint follows at its own pace.
@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use roost_proto::cluster::ClusterMap;
 use roost_proto::dir::{DataDir, DirError};
-use roost_proto::meta::{Checkpoint, Decision, Event, Ledger};
+use roost_proto::meta::{Checkpoint, Decision, Event, Ledger, UsageHistory};
 use roost_proto::raft::Applied;
 use roost_proto::{MemberId, blocking, fatal};
 use roost_raft::{Committed, SnapshotSink, StateMachine};
@@ -22,6 +22,8 @@ use tokio::sync::watch;
 use crate::state::Stored;
 
 pub const CHECKPOINT_FILE: &str = "checkpoint";
+/// It is written first, and so may be ahead of the checkpoint. Adding an hour twice does no harm.
+const USAGE_FILE: &str = "usage";
 const KEPT_EVENTS: usize = 5000;
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -35,13 +37,15 @@ pub struct Machine {
     /// Changed only under the lock of `progress`.
     pub stored: watch::Sender<Stored>,
     progress: Mutex<Progress>,
-    /// How far the checkpoint on disk has come.
-    saved: tokio::sync::Mutex<Applied>,
+    /// What is on disk.
+    saved: tokio::sync::Mutex<(Applied, Arc<UsageHistory>)>,
 }
 
 fn take_apart(checkpoint: Checkpoint) -> (Stored, Progress) {
-    let Checkpoint { applied, map, ledger, events, token } = checkpoint;
-    let stored = Stored { token, map: map.into(), ledger: ledger.into(), changes: Vec::new() };
+    let Checkpoint { applied, map, ledger, events, token, usage } = checkpoint;
+    let usage = usage.unwrap_or_default().into();
+    let stored =
+        Stored { token, map: map.into(), ledger: ledger.into(), usage, changes: Vec::new() };
     (stored, Progress { applied, events: events.into() })
 }
 
@@ -49,10 +53,15 @@ impl Machine {
     /// Resumes from the directory, or else starts from `initial`.
     pub async fn open(dir: Arc<DataDir>, initial: Checkpoint) -> Result<(Self, Applied), DirError> {
         let reader = dir.clone();
-        let checkpoint = blocking(move || reader.load(CHECKPOINT_FILE)).await?.unwrap_or(initial);
+        let load = move || {
+            let checkpoint = reader.load(CHECKPOINT_FILE)?.unwrap_or(initial);
+            Ok::<_, DirError>(Checkpoint { usage: reader.load(USAGE_FILE)?, ..checkpoint })
+        };
+        let checkpoint = blocking(load).await?;
         let applied = checkpoint.applied.clone();
         let (stored, progress) = take_apart(checkpoint);
-        let (stored, saved) = (watch::Sender::new(stored), applied.clone().into());
+        let saved = (applied.clone(), stored.usage.clone()).into();
+        let stored = watch::Sender::new(stored);
         Ok((Self { dir, stored, progress: progress.into(), saved }, applied))
     }
 
@@ -67,29 +76,36 @@ impl Machine {
         progress.applied.membership.voters.iter().flat_map(|voters| voters.ids.clone()).collect()
     }
 
-    fn checkpoint(&self) -> Checkpoint {
+    fn checkpoint(&self) -> (Checkpoint, Arc<UsageHistory>) {
         let progress = self.progress.lock();
         let stored = self.stored.borrow().clone();
-        Checkpoint {
+        let checkpoint = Checkpoint {
             applied: progress.applied.clone(),
             map: ClusterMap::clone(&stored.map),
             ledger: Ledger::clone(&stored.ledger),
             events: progress.events.iter().cloned().collect(),
             token: stored.token,
-        }
+            usage: None,
+        };
+        (checkpoint, stored.usage)
     }
 
-    /// Brings the checkpoint on disk up to date.
+    /// Brings what is on disk up to date.
     pub async fn save(&self) {
         let mut saved = self.saved.lock().await;
-        if *saved != self.progress.lock().applied {
-            *saved = self.write(self.checkpoint()).await.applied;
+        if saved.0 != self.progress.lock().applied {
+            let (checkpoint, usage) = self.checkpoint();
+            let changed = (!Arc::ptr_eq(&usage, &saved.1)).then(|| usage.clone());
+            *saved = (self.write(checkpoint, changed).await.applied, usage);
         }
     }
 
-    async fn write(&self, checkpoint: Checkpoint) -> Checkpoint {
+    async fn write(&self, checkpoint: Checkpoint, usage: Option<Arc<UsageHistory>>) -> Checkpoint {
         let dir = self.dir.clone();
-        let written = blocking(move || dir.save(CHECKPOINT_FILE, &checkpoint).map(|()| checkpoint));
+        let written = blocking(move || {
+            usage.map_or(Ok(()), |usage| dir.save(USAGE_FILE, &*usage))?;
+            dir.save(CHECKPOINT_FILE, &checkpoint).map(|()| checkpoint)
+        });
         written.await.unwrap_or_else(|error| fatal::stop(error))
     }
 
@@ -131,7 +147,8 @@ impl StateMachine for Machine {
     }
 
     fn export(&self, sink: &mut dyn SnapshotSink) -> io::Result<()> {
-        let checkpoint = self.checkpoint();
+        let (mut checkpoint, usage) = self.checkpoint();
+        checkpoint.usage = Some(Arc::unwrap_or_clone(usage));
         let bytes = Bytes::from(checkpoint.encode_to_vec());
         sink.begin(checkpoint.applied)?;
         bytes.chunks(CHUNK_BYTES).try_for_each(|chunk| sink.chunk(bytes.slice_ref(chunk)))
@@ -152,14 +169,15 @@ impl StateMachine for Machine {
     async fn install(&self, staged: TempPath) {
         let read =
             blocking(move || io::Result::Ok(Checkpoint::decode(&std::fs::read(staged)?[..])?));
-        let checkpoint = read.await.unwrap_or_else(|error| {
+        let mut checkpoint = read.await.unwrap_or_else(|error| {
             fatal::stop(format_args!("cannot read a staged meta snapshot: {error}"))
         });
         let mut saved = self.saved.lock().await;
-        let (stored, installed) = take_apart(self.write(checkpoint).await);
-        *saved = installed.applied.clone();
+        let usage = Arc::new(checkpoint.usage.take().unwrap_or_default());
+        let (stored, installed) = take_apart(self.write(checkpoint, Some(usage.clone())).await);
+        *saved = (installed.applied.clone(), usage.clone());
         let mut progress = self.progress.lock();
         *progress = installed;
-        self.stored.send_replace(stored);
+        self.stored.send_replace(Stored { usage, ..stored });
     }
 }

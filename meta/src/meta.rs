@@ -21,6 +21,7 @@ use crate::nearby::Nearby;
 use crate::observed::{Observed, Sight};
 use crate::operations::Watch;
 use crate::plan::Planner;
+use crate::scaling::Tuning;
 use crate::state::{Draft, Stored};
 
 pub(crate) const LOG_DIR: &str = "log";
@@ -33,8 +34,7 @@ pub struct Config {
     pub peers: Vec<RemoteMeta>,
     pub founding: Founding,
     pub dead_after: Duration,
-    /// A sharded tenant's partition is split once it is larger.
-    pub split_bytes: u64,
+    pub tuning: Tuning,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -66,6 +66,7 @@ pub struct Meta {
     /// Empty unless this member is sure that it leads.
     pub(crate) grants: watch::Sender<Grants>,
     pub(crate) group_id: GroupId,
+    pub(crate) tuning: Tuning,
     pub(crate) watch: parking_lot::Mutex<Watch>,
     pub(crate) changing: Mutex<()>,
     nodes: OnceLock<Arc<dyn Nodes>>,
@@ -110,6 +111,7 @@ impl Meta {
             observed: watch::Sender::new(Observed::new(config.dead_after, Instant::now())),
             grants: watch::Sender::default(),
             group_id,
+            tuning: config.tuning,
             watch: Default::default(),
             nodes: OnceLock::new(),
             changing: Mutex::default(),
@@ -117,7 +119,8 @@ impl Meta {
         tokio::spawn(meta.clone().allocate());
         tokio::spawn(meta.clone().tidy_up());
         tokio::spawn(meta.clone().steer_voters());
-        tokio::spawn(meta.clone().control(config.split_bytes));
+        tokio::spawn(meta.clone().control());
+        meta.start_scaling();
         Ok(meta)
     }
 

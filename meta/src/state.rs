@@ -4,10 +4,16 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use roost_proto::cluster::ClusterMap;
-use roost_proto::meta::{Change, Decision, Event, Ledger};
+use roost_proto::meta::{Change, Decision, Event, Ledger, UsageHistory, UsageHour};
+
+use crate::scaling::history;
 
 /// A member that is further behind gets the whole map.
 const KEPT_CHANGES: usize = 32;
+
+pub fn unix_ms(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}
 
 #[derive(Clone, Default)]
 pub struct Stored {
@@ -15,6 +21,7 @@ pub struct Stored {
     pub token: u64,
     pub map: Arc<ClusterMap>,
     pub ledger: Arc<Ledger>,
+    pub usage: Arc<UsageHistory>,
     /// The latest that led to the map, oldest first. They are not kept on disk.
     pub changes: Vec<Arc<Change>>,
 }
@@ -34,6 +41,9 @@ impl Stored {
         if let Some(ledger) = decision.ledger {
             self.ledger = Arc::new(ledger);
         }
+        if let Some(hour) = decision.usage {
+            history::append(Arc::make_mut(&mut self.usage), hour, &self.map);
+        }
         decision.events
     }
 
@@ -50,6 +60,8 @@ pub struct Draft {
     pub map: Arc<ClusterMap>,
     pub ledger: Arc<Ledger>,
     pub events: Vec<Event>,
+    /// To be added to the history.
+    pub hour: Option<UsageHour>,
     /// The failpoints to pass once it is committed.
     pub crash_points: Vec<String>,
     pub now_ms: u64,
@@ -57,9 +69,9 @@ pub struct Draft {
 
 impl Draft {
     pub fn new(base: Stored, now: SystemTime) -> Self {
-        let now_ms = now.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);
+        let now_ms = unix_ms(now);
         let (map, ledger) = (base.map.clone(), base.ledger.clone());
-        Self { base, map, ledger, events: Vec::new(), crash_points: Vec::new(), now_ms }
+        Self { base, map, ledger, events: Vec::new(), hour: None, crash_points: Vec::new(), now_ms }
     }
 
     /// The map, which from now on has the next version.
@@ -73,18 +85,24 @@ impl Draft {
         Arc::make_mut(&mut self.ledger)
     }
 
+    pub fn usage(&self) -> &UsageHistory {
+        &self.base.usage
+    }
+
     /// `None` if nothing was changed.
     pub fn decision(&self, token: u64) -> Option<Decision> {
         let (map, ledger) = (&self.base.map, &self.base.ledger);
         let change = (self.map.version != map.version).then(|| Change::between(map, &self.map));
         let is_changed = !Arc::ptr_eq(&self.ledger, ledger) && self.ledger != *ledger;
         let ledger = is_changed.then(|| Ledger::clone(&self.ledger));
-        (change.is_some() || ledger.is_some() || !self.events.is_empty()).then(|| Decision {
-            base_token: self.base.token,
-            token,
-            change,
-            ledger,
-            events: self.events.clone(),
-        })
+        (change.is_some() || ledger.is_some() || !self.events.is_empty() || self.hour.is_some())
+            .then(|| Decision {
+                base_token: self.base.token,
+                token,
+                change,
+                ledger,
+                events: self.events.clone(),
+                usage: self.hour.clone(),
+            })
     }
 }

@@ -16,6 +16,7 @@ use crate::state::{Draft, Stored};
 
 pub const TICK: Duration = Duration::from_secs(1);
 pub const DEAD_AFTER: Duration = Duration::from_secs(60);
+pub const RU_CAPACITY: u64 = 10_000;
 pub const SPLIT_BYTES: u64 = 1 << 30;
 
 pub struct Cluster {
@@ -78,6 +79,18 @@ impl Cluster {
             let report = Report { member: node, ..Report::default() };
             self.observed.record(report, self.now).unwrap();
         }
+    }
+
+    pub fn now_ms(&self) -> u64 {
+        self.ticks * TICK.as_millis() as u64
+    }
+
+    pub fn sight(&self) -> Sight<'_> {
+        Sight { observed: &self.observed, now: self.now }
+    }
+
+    pub fn hear(&mut self, report: Report) {
+        self.observed.record(report, self.now).unwrap();
     }
 
     pub fn map(&self) -> &ClusterMap {
@@ -245,6 +258,7 @@ impl Cluster {
                 version_in_force: map.version,
                 replicas: disk.values().cloned().collect(),
                 replicas_serial: self.ticks,
+                ru_capacity: RU_CAPACITY,
                 disk_bytes: Some(1 << 40),
                 free_disk_bytes: Some(self.free_bytes.get(&node.id.0).copied().unwrap_or(1 << 40)),
                 ..Report::default()

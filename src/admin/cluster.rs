@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::Subcommand;
-use roost_admin::Event;
+use roost_admin::{Event, PoolChange};
 
 use super::flags::{Connection, Patience};
 use super::{cluster_tables as tables, waiting};
@@ -37,7 +37,7 @@ pub enum MemberCommand {
 
 #[derive(Subcommand)]
 pub enum PoolCommand {
-    /// List the pools
+    /// List the pools, with their headroom
     List,
     /// Create a pool, for nodes to join with --pool
     Create {
@@ -46,11 +46,16 @@ pub enum PoolCommand {
         #[arg(long, default_value_t = 3)]
         replicas: u32,
     },
-    /// Add or drop replicas until each partition in the pool has this many
+    /// Change a pool's number of replicas, or whether it is rebalanced
     Set {
         name: String,
-        #[arg(long = "replicas", value_name = "N")]
-        new_replicas: u32,
+        /// Add or drop replicas until each partition has this many
+        #[arg(long = "replicas", value_name = "N", required_unless_present = "rebalance")]
+        new_replicas: Option<u32>,
+        /// Whether replicas, leaders and nodes move by themselves to even out the load
+        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+        #[arg(default_missing_value = "true")]
+        rebalance: Option<bool>,
         #[command(flatten)]
         patience: Patience,
     },
@@ -105,8 +110,11 @@ pub fn pool(command: PoolCommand, connection: &Connection) -> Result<()> {
             .show(&client.create_pool(&name, replicas)?, |_| {
                 format!("Created pool {name}. Start nodes with --pool {name}.")
             }),
-        PoolCommand::Set { name, new_replicas, patience } => {
-            connection.see_through(client.resize_pool(&name, new_replicas)?, &patience)
+        PoolCommand::Set { name, new_replicas, rebalance, patience } => {
+            match client.change_pool(&name, &PoolChange { replicas: new_replicas, rebalance })? {
+                Some(operation) => connection.see_through(operation, &patience),
+                None => connection.show(&client.pools()?, |pools| tables::pools(pools)),
+            }
         }
         PoolCommand::Delete { name } => {
             connection.show(&client.delete_pool(&name)?, |_| format!("Deleted pool {name}."))

@@ -4,7 +4,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use roost_admin::{Event, NodeStatus, OperationStatus, PoolStatus, Progress, RecoveryReport};
 
-use super::tables::{or_dash, table, word};
+use super::tables::{or_dash, table, word, yes_or_no};
 use crate::units::show_size;
 
 fn time(since_1970_ms: u64) -> String {
@@ -36,9 +36,28 @@ pub fn pools(pools: &[PoolStatus]) -> String {
             pool.nodes.len().to_string(),
             pool.tenants.to_string(),
             pool.zones.join(", "),
+            or_dash(pool.ru.as_ref().map(|ru| format!("{} of {}", ru.used, ru.capacity))),
+            or_dash(
+                pool.storage
+                    .as_ref()
+                    .map(|it| format!("{} of {}", show_size(it.used), show_size(it.capacity))),
+            ),
+            yes_or_no(pool.rebalance),
         ]
     });
-    table(["POOL", "REPLICAS", "NODES", "TENANTS", "ZONES"], rows)
+    table(
+        ["POOL", "REPLICAS", "NODES", "TENANTS", "ZONES", "PEAK RU/S", "STORAGE", "REBALANCE"],
+        rows,
+    ) + &shortages(pools)
+}
+
+/// Each on a line of its own, after an empty one.
+pub fn shortages(pools: &[PoolStatus]) -> String {
+    let line = |pool: &PoolStatus| {
+        let worst = pool.ru.iter().chain(&pool.storage).max_by_key(|supply| supply.nodes_needed)?;
+        Some(format!("\n\nPool {} needs nodes: {}.", pool.name, worst.shortage.as_ref()?))
+    };
+    pools.iter().filter_map(line).collect()
 }
 
 pub fn progress(operation: &OperationStatus) -> String {

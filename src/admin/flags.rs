@@ -1,9 +1,9 @@
 //! The command line of the admin commands.
 
-use clap::{Args, Subcommand};
-use roost_admin::SettingsChange;
+use clap::{Args, Subcommand, ValueEnum};
 
 use super::cluster::{MemberCommand, OperationCommand, PartitionCommand, PoolCommand};
+use super::settings::Settings;
 use crate::cli::address;
 use crate::units::{self, OrNone, or_none};
 
@@ -131,6 +131,10 @@ pub enum TenantCommand {
     Show { name: String },
     /// Show a tenant's most requested keys, and its biggest
     Hot { name: String },
+    /// Print a tenant's hourly usage and quota over the last 30 days, as CSV
+    History(Usage),
+    /// Print what a tenant is expected to use in each of the next 168 hours, as CSV
+    Forecast(Usage),
     /// Delete a tenant and all of its data
     Delete {
         name: String,
@@ -151,58 +155,16 @@ pub enum TenantCommand {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Limits and caching (`none` removes a setting)")]
-pub struct Settings {
-    /// Request units per second, over all proxies
-    #[arg(long, value_name = "RU", value_parser = or_none(units::number::<u64>))]
-    quota: Option<OrNone<u64>>,
-    /// The most data that it may hold
-    #[arg(long, value_name = "SIZE", value_parser = or_none(units::size))]
-    storage: Option<OrNone<u64>>,
-    /// How long a command over quota is held before it is refused [default: 500ms]
-    #[arg(long, value_name = "DURATION", value_parser = units::milliseconds)]
-    max_wait: Option<u64>,
-    /// Let proxies cache replies, which may then be this stale
-    #[arg(long, value_name = "DURATION", value_parser = or_none(units::milliseconds))]
-    cache_ttl: Option<OrNone<u64>>,
-    /// Divide the proxies into groups, each of which caches a part of the keys
-    #[arg(long, value_name = "N", value_parser = or_none(units::number::<u32>))]
-    proxy_groups: Option<OrNone<u32>>,
-    /// At --storage, evict keys instead of refusing writes: allkeys-lru, allkeys-lfu,
-    /// allkeys-random, volatile-lru, volatile-lfu, volatile-random, volatile-ttl or noeviction
-    #[arg(long, value_name = "POLICY", value_parser = or_none(|name| Ok(name.to_owned())))]
-    eviction: Option<OrNone<String>>,
-    /// The most connections that it may have on each proxy
-    #[arg(long, value_name = "N", value_parser = or_none(units::number::<u32>))]
-    max_connections: Option<OrNone<u32>>,
-    /// The memory for its requests and replies, on each proxy and node [default: 1GiB]
-    #[arg(long, value_name = "SIZE", value_parser = or_none(units::size))]
-    max_buffered: Option<OrNone<u64>>,
-    /// Keep its data out of every cache
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
-    #[arg(default_missing_value = "true")]
-    bypass_cache: Option<bool>,
-    /// Read from a replica in the proxy's zone, no staler than --cache-ttl
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
-    #[arg(default_missing_value = "true")]
-    follower_reads: Option<bool>,
+pub struct Usage {
+    pub name: String,
+    #[arg(long, default_value = "ru")]
+    pub resource: Resource,
 }
 
-impl From<Settings> for SettingsChange {
-    fn from(flags: Settings) -> Self {
-        Self {
-            quota: flags.quota.map(|quota| quota.0),
-            storage_bytes: flags.storage.map(|storage| storage.0),
-            max_wait_ms: flags.max_wait,
-            cache_ttl_ms: flags.cache_ttl.map(|ttl| ttl.0),
-            proxy_groups: flags.proxy_groups.map(|groups| groups.0),
-            eviction: flags.eviction.map(|policy| policy.0),
-            max_connections: flags.max_connections.map(|most| most.0),
-            max_buffered_bytes: flags.max_buffered.map(|most| most.0),
-            bypass_cache: flags.bypass_cache,
-            follower_reads: flags.follower_reads,
-        }
-    }
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Resource {
+    Ru,
+    Storage,
 }
 
 #[derive(Subcommand)]

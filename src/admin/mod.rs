@@ -3,16 +3,18 @@
 mod cluster;
 mod cluster_tables;
 mod flags;
+mod history;
 mod nodes;
-mod tables;
-mod waiting;
+mod settings;
+pub mod tables;
+pub mod waiting;
 
 use std::fmt::Display;
 use std::io::Write;
 
 use anyhow::{Result, ensure};
-pub use flags::AdminCommand;
-use flags::{Connection, TableCommand, TenantCommand};
+pub use flags::{AdminCommand, Connection, Patience};
+use flags::{TableCommand, TenantCommand};
 pub use nodes::{NodeAdmin, run as run_for_nodes};
 use roost_admin::{
     Client, NewTenant, OperationState, Recovery, TableChange, TenantChange, percent_encode,
@@ -51,6 +53,8 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
         }
         TenantCommand::Show { name } => connection.show(&client.tenant(&name)?, tables::tenant),
         TenantCommand::Hot { name } => connection.show(&client.hot_keys(&name)?, tables::hot_keys),
+        TenantCommand::History(usage) => history::past(&usage, connection),
+        TenantCommand::Forecast(usage) => history::future(&usage, connection),
         TenantCommand::Create { name, password, pool, partitions, settings } => {
             let login = format!("{name}:{}", percent_encode(&password));
             let new = NewTenant { name, password, pool, partitions, settings: settings.into() };
@@ -130,7 +134,7 @@ fn table(command: TableCommand, connection: &Connection) -> Result<()> {
 }
 
 impl Connection {
-    fn client(&self) -> Client {
+    pub fn client(&self) -> Client {
         Client::new(&self.admin)
     }
 

@@ -2,10 +2,10 @@
 
 use comfy_table::{Table, presets};
 use roost_admin::{
-    CheckReport, HotKeys, Limit, OperationStatus, Status, TableStatus, TenantStatus,
+    CheckReport, HotKeys, Limit, OperationStatus, Status, TableStatus, TenantScaling, TenantStatus,
 };
 
-use super::cluster_tables::operations;
+use super::cluster_tables::{operations, shortages};
 use crate::units::{show_age, show_milliseconds, show_size};
 
 pub fn table<const N: usize>(
@@ -29,7 +29,7 @@ pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
 
-fn yes_or_no(is_so: bool) -> String {
+pub fn yes_or_no(is_so: bool) -> String {
     if is_so { "yes" } else { "no" }.into()
 }
 
@@ -55,7 +55,12 @@ pub fn status(status: &Status) -> String {
         }
     };
     let members = table(["MEMBER", "ROLE", "ZONE", "STATE", "ADDRESS"], members);
-    format!("{warning}{members}\n\n{}{}", tenants(&status.tenants), under_way(&status.operations))
+    format!(
+        "{warning}{members}\n\n{}{}{}",
+        tenants(&status.tenants),
+        under_way(&status.operations),
+        shortages(&status.pools)
+    )
 }
 
 fn under_way(running: &[OperationStatus]) -> String {
@@ -90,6 +95,7 @@ pub fn tenant(tenant: &TenantStatus) -> String {
         ("proxy groups", or_dash(settings.proxy_groups)),
         ("bypass cache", yes_or_no(settings.bypass_cache)),
         ("follower reads", yes_or_no(settings.follower_reads)),
+        ("autoscale", autoscale(&tenant.scaling)),
     ];
     let partitions = tenant.partitions.iter().map(|partition| {
         [
@@ -109,6 +115,20 @@ pub fn tenant(tenant: &TenantStatus) -> String {
         table(["PARTITION", "SLOTS", "LEADER", "REPLICAS", "HEALTHY", "KEYS", "SIZE"], partitions),
         under_way(&tenant.operations)
     )
+}
+
+fn autoscale(scaling: &TenantScaling) -> String {
+    let bounds = [
+        scaling.min_quota.map(|least| format!("at least {least} RU/s")),
+        scaling.max_quota.map(|most| format!("at most {most} RU/s")),
+        scaling.min_storage_bytes.map(|least| format!("at least {}", show_size(least))),
+        scaling.max_storage_bytes.map(|most| format!("at most {}", show_size(most))),
+    ];
+    [word(scaling.autoscale)]
+        .into_iter()
+        .chain(bounds.into_iter().flatten())
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 fn limits(tenant: &TenantStatus) -> String {

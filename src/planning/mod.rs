@@ -1,4 +1,4 @@
-//! The commands that run the planners on files, with no cluster.
+//! The commands that run the planners.
 
 mod forecast;
 mod rebalance;

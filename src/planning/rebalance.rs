@@ -1,14 +1,18 @@
-//! `roost rebalance`: the plan as JSON on standard output, and its effect on standard error.
+//! `roost rebalance`. For a file, the plan goes to standard output as JSON, and its effect to
+//! standard error.
 
 use std::collections::BTreeMap;
 use std::io::{BufWriter, ErrorKind, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use comfy_table::Table;
 use comfy_table::presets::NOTHING;
-use roost_planner::reschedule::{self, Balance, Options, Plan, Pool};
+use roost_admin::{RebalanceReport, Rebalancing};
+use roost_planner::reschedule::{self, Balance, Id, Options, Plan, Pool};
+use serde::Deserialize;
 
+use crate::admin::{Connection, Patience, print, tables, waiting};
 use crate::units::{self, show_size};
 
 const STRANDED_SHOWN: usize = 10;
@@ -20,12 +24,98 @@ pub struct Flags {
     max_moves: Option<usize>,
     /// Plan for the pool in this file; no cluster is asked or changed
     #[arg(long, value_name = "POOL.json")]
-    from: PathBuf,
+    from: Option<PathBuf>,
+    /// Show the plan and its effect, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Only this pool [default: every pool, and nodes between them]
+    #[arg(long)]
+    pool: Option<String>,
+    #[command(flatten)]
+    patience: Patience,
+    #[command(flatten)]
+    connection: Connection,
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
-    let path = flags.from.display();
-    let bytes = std::fs::read(&flags.from).with_context(|| format!("cannot read {path}"))?;
+    flags.from.as_ref().map_or_else(|| on_cluster(flags), |file| on_file(flags, file))
+}
+
+/// A long plan is carried out in instalments.
+fn on_cluster(flags: &Flags) -> Result<()> {
+    let &Flags { dry_run, max_moves, .. } = flags;
+    let mut request = Rebalancing { pool: flags.pool.clone(), dry_run, max_moves, resume: false };
+    let (client, mut reports) = (flags.connection.client(), Vec::new());
+    loop {
+        let report = client.rebalance(&request)?;
+        if !flags.connection.json {
+            print(describe(&report)?);
+        }
+        let started = report
+            .pools
+            .iter()
+            .map(|it| it.operation)
+            .chain(report.handover.iter().map(|it| it.operation));
+        for id in started.flatten().filter(|_| !flags.patience.no_wait) {
+            waiting::finish(&client, id)?;
+        }
+        let plans = report
+            .pools
+            .iter()
+            .map(|it| Plan::deserialize(&it.plan))
+            .collect::<Result<Vec<_>, _>>()?;
+        let blocked =
+            report.pools.iter().zip(&plans).filter(|(_, plan)| !plan.is_empty() && !dry_run);
+        let mut obstacles = blocked
+            .map(|(it, _)| &it.obstacle)
+            .chain(report.handover.iter().map(|it| &it.obstacle));
+        if let Some(obstacle) = obstacles.find_map(Option::as_ref) {
+            bail!("a plan was not carried out: {obstacle}");
+        }
+        let moved = plans.iter().map(|plan| plan.moves.len()).max().unwrap_or(0);
+        request.max_moves = request.max_moves.map(|most| most.saturating_sub(moved));
+        request.resume = report.pools.iter().any(|it| it.has_more && it.operation.is_some());
+        reports.push(report);
+        if !request.resume || flags.patience.no_wait || request.max_moves == Some(0) {
+            break;
+        }
+    }
+    if flags.connection.json {
+        let handover = reports.iter().find_map(|report| report.handover.clone());
+        let pools = reports.into_iter().flat_map(|report| report.pools).collect();
+        print(serde_json::to_string_pretty(&RebalanceReport { pools, handover })?);
+    }
+    Ok(())
+}
+
+fn describe(report: &RebalanceReport) -> Result<String> {
+    let mut parts = Vec::new();
+    for pool in &report.pools {
+        let plan = Plan::deserialize(&pool.plan)?;
+        parts.push(format!("Pool {}: {}", pool.pool, summary(&plan)));
+        let rows = plan.steps().map(|step| {
+            let [tenant, partition, from, to] =
+                [&step.tenant, &step.partition, &step.from, &step.to].map(Id::to_string);
+            [tenant, partition, from, to, tables::word(step.cause), step.reason.clone()]
+        });
+        parts.extend(
+            (!plan.is_empty()).then(|| {
+                tables::table(["TENANT", "PARTITION", "FROM", "TO", "CAUSE", "WHY"], rows)
+            }),
+        );
+    }
+    parts.extend(
+        report
+            .handover
+            .iter()
+            .map(|it| format!("{} goes to pool {}: {}.", it.node, it.to, it.reason)),
+    );
+    Ok(parts.join("\n\n"))
+}
+
+fn on_file(flags: &Flags, file: &Path) -> Result<()> {
+    let path = file.display();
+    let bytes = std::fs::read(file).with_context(|| format!("cannot read {path}"))?;
     let options = Options { max_moves: flags.max_moves, ..Options::default() };
     let planned = Pool::from_json(&bytes).and_then(|pool| reschedule::plan(&pool, options));
     let plan = planned.with_context(|| format!("nothing was planned: {path}"))?;
@@ -44,7 +134,10 @@ pub fn run(flags: &Flags) -> Result<()> {
 fn summary(plan: &Plan) -> String {
     let mut lines = vec![headline(plan), effect(plan).trim_fmt()];
     if plan.cut_short {
-        lines.push("The plan stops at --max-moves; more moves would help.".into());
+        lines.push(
+            "The plan stops at --max-moves, or at the end of an instalment; more moves would help."
+                .into(),
+        );
     }
     if plan.after.overloaded_nodes > 0 && !plan.cut_short {
         lines.push(

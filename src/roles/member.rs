@@ -93,7 +93,7 @@ pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
         peers: metas.clone(),
         founding,
         dead_after: flags.control.dead_after,
-        split_bytes: flags.control.split_size,
+        tuning: (&flags.control).into(),
     };
     let meta = Meta::start(dir.clone(), config).await?;
     reception.open(meta.clone());
@@ -112,6 +112,7 @@ pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
             known.pool
         );
     }
+    agent.declare_capacity(flags.storage.ru_capacity);
     let node = Node::start(dir, agent, (&flags.storage).into()).await?;
     serve_peers(listener, node.routes());
     tracing::info!("ready");

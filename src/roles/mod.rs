@@ -19,7 +19,7 @@ pub use serve::serve;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::cli::{ClientSettings, StorageSettings};
+use crate::cli::{ClientSettings, ControlSettings, StorageSettings};
 
 /// Clients reconnect in storms.
 const BACKLOG: u32 = 4096;
@@ -93,6 +93,17 @@ fn open_meta(
         agent.follow(|_| async {}).await;
     });
     tokio::spawn(axum::serve(admin, roost_meta::admin::router(meta.clone())).into_future());
+}
+
+impl From<&ControlSettings> for roost_meta::Tuning {
+    fn from(flags: &ControlSettings) -> Self {
+        Self {
+            split_bytes: flags.split_size,
+            partition_quota: flags.split_quota,
+            quota_multiple: flags.quota_multiple,
+            hour: flags.hour_length,
+        }
+    }
 }
 
 impl From<&StorageSettings> for roost_node::Config {

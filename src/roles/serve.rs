@@ -82,7 +82,7 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
         peers: Vec::new(),
         founding: Founding { replicas: 1, default_tenant: true },
         dead_after: flags.control.dead_after,
-        split_bytes: flags.control.split_size,
+        tuning: (&flags.control).into(),
     };
     let meta = Meta::start(meta_dir.clone(), config).await?;
     if let Some(listener) = meta_peers {
@@ -92,6 +92,7 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     }
 
     let agent = Agent::join(node_dir.clone(), node_member, vec![meta.clone()]).await?;
+    agent.declare_capacity(flags.storage.ru_capacity);
     let node = Node::start(node_dir, agent, (&flags.storage).into()).await?;
     meta.use_node(node_id, node.clone());
     if let Some(listener) = node_peers {

@@ -14,12 +14,12 @@ use crate::support::{Running, Server, run, signal, until};
 pub const LIGHT_LOAD: Duration = Duration::from_millis(40);
 
 impl Server {
-    fn client(&self) -> Client {
+    pub fn client(&self) -> Client {
         Client::new(&self.admin)
     }
 
     /// Runs a listed node's command line under another name.
-    fn add_node(&self, like: &str, name: &str, flags: &[&str]) -> Running {
+    pub fn add_node(&self, like: &str, name: &str, flags: &[&str]) -> Running {
         let mut listed = self.process(like);
         listed.argv.iter_mut().for_each(|argument| *argument = argument.replace(like, name));
         listed.argv.extend(flags.iter().map(|&flag| flag.into()));

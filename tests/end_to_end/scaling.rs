@@ -1,6 +1,7 @@
-//! Growing: more partitions for a tenant, and more machines for `roost serve`.
+//! Growing: a larger quota and more partitions for a tenant, and more machines for `roost serve`.
 
 use std::process::Stdio;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::sys::signal::Signal;
 use roost_admin::Client;
@@ -155,4 +156,111 @@ fn the_meta_group_changes_members_and_is_recovered_from_one_that_is_behind() {
     admin.create_pool("more", 3).unwrap();
     expect_exactly(&mut cluster.connect("shop"), "key", 50);
     assert!(admin.events().unwrap().iter().any(|event| event.kind == "recover"));
+}
+
+/// Ends the load even if the test fails.
+struct Stop<'a>(&'a AtomicBool);
+
+impl Drop for Stop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+#[test]
+fn a_growing_tenant_gets_a_larger_quota_splits_and_spreads_over_a_new_node_by_itself() {
+    let cluster = Server::start(&["playground", "--hour-length", "2s", "--split-quota", "100"]);
+    let flags = " --partitions 1 --quota 60 --max-wait 10s --autoscale on --max-quota 400";
+    let mut connection = cluster.create_tenant("shop", flags);
+    let (admin, is_done) = (cluster.client(), AtomicBool::new(false));
+    let shop = |condition: &dyn Fn(&roost_admin::TenantStatus) -> bool| {
+        admin.tenant("shop").ok().filter(condition)
+    };
+    let (_added, sent) = std::thread::scope(|scope| {
+        // It always wants more than it may have.
+        let load = scope.spawn(|| {
+            let counts = (0..).take_while(|_| !is_done.load(Ordering::Relaxed));
+            counts
+                .map(|count| run::<i64>(&mut connection, &format!("INCR key:{}", count % 50)))
+                .count()
+        });
+        let stop = Stop(&is_done);
+        until("its quota has grown", || shop(&|it| it.settings.quota == Some(400)));
+        until("it has split", || shop(&|it| it.partitions.len() == 4 && it.operations.is_empty()));
+        let added = cluster.add_node("node-1", "node-4", &[]);
+        until("the new node has its share", || {
+            shop(&|it| {
+                it.partitions
+                    .iter()
+                    .filter(|p| p.healthy && p.replicas.contains(&"node-4".into()))
+                    .count()
+                    == 2
+            })
+        });
+        drop(stop);
+        (added, load.join().unwrap())
+    });
+    let keys: Vec<_> = (0..50).map(|key| format!("key:{key}")).collect();
+    let counts: Vec<Option<usize>> = run(&mut connection, &format!("MGET {}", keys.join(" ")));
+    assert_eq!(counts.into_iter().flatten().sum::<usize>(), sent);
+
+    let events = admin.events().unwrap();
+    for kind in ["scale", "repartition", "rebalance", "move"] {
+        assert!(events.iter().any(|it| it.kind == kind && !it.figures.is_empty()), "{kind}");
+    }
+    assert!(events.iter().all(|event| !event.reason.contains("operator")));
+
+    // Its history outlives the meta leader.
+    let (before, leader) =
+        (admin.history("shop").unwrap().ru, cluster.status().meta_leader.unwrap());
+    assert!(before.usage.iter().zip(&before.quota).any(|(usage, quota)| usage > quota));
+    crate::support::signal(cluster.process(&leader).pid, Signal::SIGKILL);
+    let other =
+        Client::new(format!("127.0.0.1:{}", cluster.port + if leader == "meta-1" { 5 } else { 4 }));
+    let after = until("another adds to it", || {
+        other
+            .history("shop")
+            .ok()
+            .map(|it| it.ru)
+            .filter(|it| it.usage.len() > before.usage.len() + 1)
+    });
+    assert!(after.usage.starts_with(&before.usage) && after.forecast.len() == 168);
+}
+
+#[test]
+fn a_pool_says_when_it_needs_nodes_and_is_rebalanced_on_request() {
+    let cluster = Server::start(&[
+        "playground",
+        "--zones",
+        "1",
+        "--hour-length",
+        "1s",
+        "--ru-capacity",
+        "1000",
+    ]);
+    cluster.admin("pool set default --rebalance=false");
+    write_keys(&mut cluster.create_tenant("feed", " --partitions 4"), "key", 100);
+    cluster.admin("tenant set feed --quota 900 --autoscale advise --min-quota 950");
+    until("status asks for nodes", || {
+        cluster.admin("status").contains("Pool default needs nodes").then_some(())
+    });
+    until("it has advice", || {
+        cluster.admin("events --tenant feed").contains("advice").then_some(())
+    });
+    assert_eq!(cluster.client().tenant("feed").unwrap().settings.quota, Some(900));
+    assert!(
+        cluster.admin("tenant history feed --resource storage").starts_with("time,usage,quota\n")
+    );
+    assert_eq!(cluster.admin("tenant forecast feed").lines().count(), 169);
+
+    let _added = cluster.add_node("node-1", "node-2", &[]);
+    let held = || cluster.client().nodes().unwrap()[1].replicas;
+    until("there is a plan", || {
+        cluster.admin("rebalance --dry-run").contains("node-2").then_some(())
+    });
+    assert_eq!(held(), 0);
+    cluster.admin("rebalance");
+    assert!(held() >= 2);
+    cluster.admin("tenant set feed --autoscale off --quota none");
+    expect_exactly(&mut cluster.connect("feed"), "key", 100);
 }

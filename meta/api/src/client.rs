@@ -10,8 +10,9 @@ use ureq::{Agent, Body};
 
 use crate::{
     AdminError, CheckReport, ErrorKind, Event, HotKeys, LeaderChange, NewPool, NewTenant,
-    NodeChange, NodeStatus, OperationState, OperationStatus, PoolChange, PoolStatus, Recovery,
-    RecoveryReport, ReplicaMove, Status, TableChange, TenantChange, TenantStatus,
+    NodeChange, NodeStatus, OperationState, OperationStatus, PoolChange, PoolStatus,
+    RebalanceReport, Rebalancing, Recovery, RecoveryReport, ReplicaMove, Status, TableChange,
+    TenantChange, TenantHistory, TenantStatus,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -140,7 +141,19 @@ impl Client {
     }
 
     pub fn resize_pool(&self, name: &str, replicas: u32) -> Result<OperationStatus> {
-        self.patch(&["pools", name], &PoolChange { replicas })
+        self.patch(&["pools", name], &PoolChange { replicas: Some(replicas), rebalance: None })
+    }
+
+    pub fn change_pool(&self, name: &str, change: &PoolChange) -> Result<Option<OperationStatus>> {
+        self.patch(&["pools", name], change)
+    }
+
+    pub fn rebalance(&self, request: &Rebalancing) -> Result<RebalanceReport> {
+        self.post(&["rebalance"], request)
+    }
+
+    pub fn history(&self, tenant: &str) -> Result<TenantHistory> {
+        self.get(&["tenants", tenant, "history"])
     }
 
     pub fn delete_pool(&self, name: &str) -> Result<Value> {

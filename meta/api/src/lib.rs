@@ -2,10 +2,12 @@
 
 mod client;
 mod operations;
+mod scaling;
 mod usage;
 
 pub use client::{Client, percent_encode};
 pub use operations::*;
+pub use scaling::*;
 use serde::{Deserialize, Deserializer, Serialize};
 pub use usage::*;
 
@@ -75,6 +77,15 @@ pub struct SettingsChange {
     pub max_buffered_bytes: Update<u64>,
     pub bypass_cache: Option<bool>,
     pub follower_reads: Option<bool>,
+    pub autoscale: Option<Autoscale>,
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub min_quota: Update<u64>,
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub max_quota: Update<u64>,
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub min_storage_bytes: Update<u64>,
+    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
+    pub max_storage_bytes: Update<u64>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -119,6 +130,7 @@ pub struct Status {
     pub metas: Vec<MemberStatus>,
     pub nodes: Vec<MemberStatus>,
     pub proxies: Vec<MemberStatus>,
+    pub pools: Vec<PoolStatus>,
     pub tenants: Vec<TenantStatus>,
     /// Those under way.
     pub operations: Vec<OperationStatus>,
@@ -163,6 +175,7 @@ pub struct TenantStatus {
     /// The addresses of live proxies.
     pub endpoints: Vec<String>,
     pub settings: TenantSettings,
+    pub scaling: TenantScaling,
     pub usage: TenantUsage,
     pub keys: u64,
     pub bytes: u64,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::MemberStatus;
+use crate::{MemberStatus, PoolSupply};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NodeStatus {
@@ -30,6 +30,11 @@ pub struct PoolStatus {
     pub nodes: Vec<String>,
     pub zones: Vec<String>,
     pub tenants: u64,
+    /// The rescheduler runs on it by itself.
+    pub rebalance: bool,
+    /// Absent until every node has told its size.
+    pub ru: Option<PoolSupply>,
+    pub storage: Option<PoolSupply>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -42,7 +47,9 @@ pub struct NewPool {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PoolChange {
-    pub replicas: u32,
+    /// Starts an operation, which is the answer.
+    pub replicas: Option<u32>,
+    pub rebalance: Option<bool>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

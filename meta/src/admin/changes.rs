@@ -13,9 +13,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::execute::{Answer, no_leader, undecided};
+use super::execute::Answer;
 use crate::Meta;
-use crate::meta::ChangeError;
 use crate::observed::Sight;
 use crate::operations::drain::{self, Then};
 use crate::operations::{self, dismiss, moves, recover, resize};
@@ -78,6 +77,7 @@ impl Meta {
                     let (at, from) =
                         (planner.find_partition(GroupId(*id))?, node(planner, from)?.id);
                     let to = to.as_ref().map(|to| node(planner, to)).transpose()?;
+                    planner.note_placement(at.partition.id);
                     moves::queue(planner, &at, from, to.map(|to| to.id), Why::asked())
                 })
                 .await
@@ -96,8 +96,18 @@ impl Meta {
                 Ok(json!({ "created": name }))
             }
             Change::Pool(name, change) => {
-                self.start_operation(|it| resize::start(it, name, change.replicas, Why::asked()))
-                    .await
+                let edit = self.enforce(|planner| {
+                    change
+                        .rebalance
+                        .map_or(Ok(()), |is_on| pools::set_rebalancing(planner, name, is_on))?;
+                    pools::find(planner.map(), name)?;
+                    change
+                        .replicas
+                        .map(|count| resize::start(planner, name, count, Why::asked()))
+                        .transpose()
+                });
+                let (stored, id) = edit.await?;
+                id.map_or(Ok(Value::Null), |id| self.show_operation(&stored, id))
             }
             Change::DeletePool(name) => {
                 self.enforce(|planner| pools::delete(planner, name)).await?;
@@ -138,6 +148,7 @@ impl Meta {
     async fn change_leader(&self, id: GroupId, name: &str) -> Answer {
         let change = self.enforce(|planner| {
             let (at, node) = (planner.find_partition(id)?, node(planner, name)?.id);
+            planner.note_placement(id);
             leaders::prefer(planner, &at, node, Why::asked()).map(|()| (at.partition, node))
         });
         let (_, (partition, node)) = change.await?;
@@ -177,11 +188,7 @@ impl Meta {
         &self,
         edit: impl FnOnce(&mut Planner) -> Result<T>,
     ) -> Result<(Stored, T)> {
-        let (draft, outcome) = self.change(edit).await.map_err(|error| match error {
-            ChangeError::NotLeader => no_leader(),
-            ChangeError::Undecided => undecided(),
-            ChangeError::Refused(error) => error,
-        })?;
+        let (draft, outcome) = self.change(edit).await?;
         let (map, ledger) = (draft.map, draft.ledger);
         self.wait_until("some nodes or proxies have not taken it up", |sight| {
             let mut members = map.members.iter().filter(|member| member.role() != Role::Meta);

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use roost_admin::{AdminError, ErrorKind};
+use roost_admin::{AdminError, ErrorKind, Rebalancing};
 use roost_proto::MemberId;
 use roost_proto::meta::Json;
 use roost_proto::meta::meta_client::MetaClient;
@@ -16,6 +16,7 @@ use super::changes::Change;
 use super::operations::event;
 use super::status::Picture;
 use crate::Meta;
+use crate::meta::ChangeError;
 use crate::plan::tenants;
 use crate::state::Stored;
 
@@ -36,6 +37,8 @@ pub enum AdminRequest {
     ListOperations,
     ShowOperation(u64),
     ListEvents,
+    History(String),
+    Rebalance(Rebalancing),
     Change(Box<Change>),
 }
 
@@ -47,13 +50,23 @@ impl From<Change> for AdminRequest {
 
 pub(super) type Answer = Result<Value, AdminError>;
 
-pub(super) fn no_leader() -> AdminError {
+impl From<ChangeError<AdminError>> for AdminError {
+    fn from(error: ChangeError<Self>) -> Self {
+        match error {
+            ChangeError::NotLeader => no_leader(),
+            ChangeError::Undecided => undecided(),
+            ChangeError::Refused(error) => error,
+        }
+    }
+}
+
+fn no_leader() -> AdminError {
     let message =
         "the meta group has no leader, so nothing was changed; start a majority of its members";
     AdminError::new(ErrorKind::Unavailable, message)
 }
 
-pub(super) fn undecided() -> AdminError {
+fn undecided() -> AdminError {
     let message = "the meta leader was lost during the request, so it may or may not have been carried out; \
                    look, and repeat it if need be";
     AdminError::new(ErrorKind::Undecided, message)
@@ -122,6 +135,10 @@ impl Meta {
             AdminRequest::ListEvents => {
                 json!(self.machine.events().into_iter().map(event).collect::<Vec<_>>())
             }
+            AdminRequest::History(name) => json!(self.history(stored, tenant(name)?).await),
+            AdminRequest::Rebalance(request) => {
+                json!(self.rebalance_on_request(stored, request).await?)
+            }
             AdminRequest::Change(change) => self.carry_out(change).await?,
         })
     }
@@ -151,6 +168,8 @@ impl Meta {
             part(Picture {
                 map: &stored.map,
                 ledger: &stored.ledger,
+                usage: &stored.usage,
+                headroom: self.tuning.policy().headroom,
                 observed,
                 watch,
                 now: Instant::now(),

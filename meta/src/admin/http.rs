@@ -24,6 +24,7 @@ pub fn router(meta: Arc<Meta>) -> Router {
     Router::new()
         .route("/v1/status", get(|meta| answer(meta, Request::Status)))
         .route("/v1/events", get(|meta| answer(meta, Request::ListEvents)))
+        .route("/v1/rebalance", post(|meta, body| answer_with(meta, body, Request::Rebalance)))
         .merge(tenants())
         .merge(members())
         .merge(operations())
@@ -51,6 +52,10 @@ fn tenants() -> Router<Arc<Meta>> {
             patch(|meta, Path((name, table)), body| {
                 answer_with(meta, body, |it| Change::Table(name, table, it))
             }),
+        )
+        .route(
+            "/v1/tenants/{name}/history",
+            get(|meta, Path(name)| answer(meta, Request::History(name))),
         )
         .route(
             "/v1/tenants/{name}/hot",
@@ -129,7 +134,11 @@ async fn answer(State(meta): Shared, request: impl Into<Request>) -> Answer {
     meta.execute(request.into()).await.map(Json).map_err(refuse)
 }
 
-async fn answer_with<T>(meta: Shared, body: Body<T>, request: impl FnOnce(T) -> Change) -> Answer {
+async fn answer_with<T, R: Into<Request>>(
+    meta: Shared,
+    body: Body<T>,
+    request: impl FnOnce(T) -> R,
+) -> Answer {
     let Json(body) =
         body.map_err(|rejection| refuse(AdminError::invalid(rejection.body_text())))?;
     answer(meta, request(body)).await

@@ -5,6 +5,7 @@ mod check;
 mod execute;
 mod http;
 mod operations;
+mod scaling;
 mod status;
 mod usage;
 

@@ -1,23 +1,26 @@
 //! Joins the map with what members have reported.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::time::Instant;
 
+use roost_planner::autoscale::Headroom;
 use roost_proto::MemberId;
-use roost_proto::cluster::{ClusterMap, Member, Partition, Pool, Role, Tenant};
-use roost_proto::meta::Ledger;
+use roost_proto::cluster::{ClusterMap, Member, Partition, Role, Tenant};
+use roost_proto::meta::{Ledger, UsageHistory};
 
 use crate::observed::Observed;
 use crate::operations::Watch;
 use crate::plan::name_of;
 use roost_admin::{
-    LogStatus, MemberStatus, NodeStatus, PartitionStatus, PoolStatus, State, Status, TableStatus,
-    TenantKind, TenantSettings, TenantStatus,
+    LogStatus, MemberStatus, NodeStatus, PartitionStatus, State, Status, TableStatus, TenantKind,
+    TenantSettings, TenantStatus,
 };
 
 pub struct Picture<'a> {
     pub map: &'a ClusterMap,
     pub ledger: &'a Ledger,
+    pub usage: &'a UsageHistory,
+    pub headroom: Headroom,
     pub observed: &'a Observed,
     pub watch: &'a Watch,
     pub now: Instant,
@@ -32,6 +35,7 @@ impl Picture<'_> {
             metas: self.members(Role::Meta),
             nodes: self.members(Role::Node),
             proxies: self.members(Role::Proxy),
+            pools: self.pools(),
             tenants: self.tenants(),
             operations: self.ledger.operations.iter().map(|it| self.operation(it)).collect(),
         }
@@ -83,22 +87,6 @@ impl Picture<'_> {
         self.map.members_in(Role::Node).map(describe).collect()
     }
 
-    pub fn pools(&self) -> Vec<PoolStatus> {
-        let describe = |pool: &Pool| {
-            let nodes: Vec<_> =
-                self.map.members_in(Role::Node).filter(|it| it.pool == pool.name).collect();
-            let zones: BTreeSet<_> = nodes.iter().map(|node| node.zone.clone()).collect();
-            PoolStatus {
-                name: pool.name.clone(),
-                replicas: pool.replicas,
-                nodes: nodes.iter().map(|node| node.name.clone()).collect(),
-                zones: zones.into_iter().collect(),
-                tenants: self.map.tenants.iter().filter(|it| it.pool == pool.name).count() as u64,
-            }
-        };
-        self.map.pools.iter().map(describe).collect()
-    }
-
     pub fn tenants(&self) -> Vec<TenantStatus> {
         self.map.tenants.iter().map(|tenant| self.tenant(tenant)).collect()
     }
@@ -134,6 +122,7 @@ impl Picture<'_> {
                 bypass_cache: settings.bypass_cache,
                 follower_reads: settings.follower_reads,
             },
+            scaling: super::scaling::describe(tenant),
             usage: self.usage(tenant),
             keys: partitions.iter().map(|partition| partition.keys).sum(),
             bytes: partitions.iter().map(|partition| partition.bytes).sum(),

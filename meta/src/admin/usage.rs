@@ -123,7 +123,16 @@ mod tests {
                 .unwrap();
         }
         let (ledger, watch) = (&Default::default(), &Default::default());
-        let picture = Picture { map: &map, ledger, observed: &observed, watch, now };
+        let (history, headroom) = (&Default::default(), Default::default());
+        let picture = Picture {
+            map: &map,
+            ledger,
+            usage: history,
+            headroom,
+            observed: &observed,
+            watch,
+            now,
+        };
         let (usage, keys) = (picture.usage(&tenant), picture.hot_keys(&tenant));
         assert_eq!((usage.ru_used, usage.connections, usage.most_connections), (3.0, 3, 2));
         assert_eq!((&*keys.hot[0].key, keys.hot[0].requests_per_second), (r"a\x1b\n", 3));
@@ -133,7 +142,16 @@ mod tests {
         for member in members {
             observed.record(Report { member, ..Report::default() }, now).unwrap();
         }
-        let usage = Picture { map: &map, ledger, observed: &observed, watch, now }.usage(&tenant);
+        let usage = Picture {
+            map: &map,
+            ledger,
+            usage: history,
+            headroom,
+            observed: &observed,
+            watch,
+            now,
+        }
+        .usage(&tenant);
         let Throttling { limit, count, latest_ms_ago } = usage.throttled[0];
         assert_eq!((usage.ru_used, limit, count, latest_ms_ago), (0.0, Limit::Quota, 3, 1010));
     }

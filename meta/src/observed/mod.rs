@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use roost_admin::State;
 use roost_proto::agent::HEARTBEAT_INTERVAL;
-use roost_proto::cluster::{ClusterMap, Partition};
+use roost_proto::cluster::{ClusterMap, Partition, Tenant};
 use roost_proto::meta::{ReplicaReport, Report};
 use roost_proto::{GroupId, MemberId};
 pub use usage::Usage;
@@ -37,6 +37,7 @@ struct Sighting {
     version_in_force: u64,
     replicas: HashMap<GroupId, ReplicaReport>,
     disk: Option<Disk>,
+    ru_capacity: u64,
     usage: Usage,
 }
 
@@ -100,6 +101,7 @@ impl Observed {
             version_in_force: 0,
             replicas: HashMap::new(),
             disk: None,
+            ru_capacity: 0,
             usage: Usage::default(),
         });
         seen.at = now;
@@ -128,6 +130,7 @@ impl Observed {
             .extend(report.replicas.into_iter().map(|replica| (replica.partition, replica)));
         let disk = report.disk_bytes.zip(report.free_disk_bytes);
         seen.disk = disk.map(|(bytes, free_bytes)| Disk { bytes, free_bytes });
+        seen.ru_capacity = report.ru_capacity;
         seen.usage.record(report.tenants, now);
         Ok(())
     }
@@ -185,6 +188,17 @@ impl Observed {
 
     pub fn disk(&self, node: MemberId) -> Option<Disk> {
         self.sightings.get(&node)?.disk
+    }
+
+    /// In RU per second and in bytes, once the node has told both.
+    pub fn capacity(&self, node: MemberId) -> Option<(f64, f64)> {
+        let seen = self.sightings.get(&node).filter(|seen| seen.ru_capacity > 0)?;
+        Some((seen.ru_capacity as f64, seen.disk?.bytes.max(1) as f64))
+    }
+
+    /// `None` if one of its partitions has had no leader since this member started.
+    pub fn tenant_bytes(&self, tenant: &Tenant) -> Option<u64> {
+        tenant.partitions.iter().map(|partition| Some(self.sizes.get(&partition.id)?.bytes)).sum()
     }
 
     /// The last that it reported, however long ago.

@@ -7,7 +7,8 @@ use roost_proto::meta::Operation;
 use roost_proto::meta::operation::{Step, Task};
 
 use super::{
-    dismiss, drain, moves, partition_of, recover, relocate, repair, repartition, resize, split,
+    dismiss, drain, moves, partition_of, rebalance, recover, relocate, repair, repartition, resize,
+    split,
 };
 use crate::plan::{Planner, Why, removals};
 
@@ -130,6 +131,7 @@ fn turn(planner: &mut Planner, operation: &mut Operation, timing: Timing) -> Tur
         Some(Task::Resize(task)) => resize::turn(planner, operation, task),
         Some(Task::Recover(_)) => recover::turn(planner, operation),
         Some(Task::Dismiss(task)) => dismiss::turn(planner, operation, task),
+        Some(Task::Rebalance(task)) => rebalance::turn(planner, operation, task, timing),
         None => Turn::wait("only a newer version of Roost knows this operation"),
     }
 }

@@ -5,9 +5,6 @@
 //!
 //! A move and a split each work on one partition, which they hold until its members and slots are
 //! at rest again. The other operations have a goal, and start moves and splits as their parts.
-//!
-//! Planners enter through [`moves::queue`], [`repartition::start`] and `plan::leaders::prefer`,
-//! which refuse what is unsafe and record the planner's reasons. [`survey`] is where they run.
 
 mod advance;
 mod cancel;
@@ -15,6 +12,7 @@ pub mod dismiss;
 pub mod drain;
 mod goal;
 pub mod moves;
+pub mod rebalance;
 pub mod recover;
 pub mod relocate;
 mod repair;
@@ -69,6 +67,7 @@ pub fn kind(operation: &Operation) -> &'static str {
         Some(Task::Resize(_)) => "resize",
         Some(Task::Recover(_)) => "recover",
         Some(Task::Dismiss(_)) => "dismiss",
+        Some(Task::Rebalance(_)) => "rebalance",
         None => "unknown",
     }
 }

@@ -52,10 +52,20 @@ pub(super) fn begin_part(
     at: &Located,
     task: Move,
 ) -> Result<(), String> {
+    begin_part_because(planner, parent.id, at, task, Why::new(format!("to {}", parent.summary)))
+}
+
+pub(super) fn begin_part_because(
+    planner: &mut Planner,
+    parent: u64,
+    at: &Located,
+    task: Move,
+    why: Why,
+) -> Result<(), String> {
     check(planner, at, task)?;
     begin(planner, at, task)?;
-    let new = describe(planner, at, task, Step::Copy, Some(parent.id));
-    planner.start(new, Why::new(format!("to {}", parent.summary)).with("bytes", at.bytes));
+    let new = describe(planner, at, task, Step::Copy, Some(parent));
+    planner.start(new, why.with("bytes", at.bytes));
     Ok(())
 }
 

@@ -60,6 +60,17 @@ fn planned_partitions(planner: &Planner, tenant: &Tenant) -> usize {
     tenant.partitions.len() + splits.count()
 }
 
+/// Once the splits that are under way or asked for are done.
+pub fn eventual_partitions(planner: &Planner, tenant: &Tenant) -> u32 {
+    let operations = planner.draft.ledger.operations.iter();
+    let own = operations.filter(|it| it.tenant == Some(tenant.id) && it.cancellation.is_none());
+    let asked = own.filter_map(|operation| match operation.task {
+        Some(Task::Repartition(task)) => Some(task.partitions),
+        _ => None,
+    });
+    asked.fold(planned_partitions(planner, tenant) as u32, u32::max)
+}
+
 /// `None` if the tenant has that many already.
 pub fn start(planner: &mut Planner, id: TenantId, count: u32, why: Why) -> Result<Option<u64>> {
     let wanted = usize::from(tenants::check_partitions(count)?);

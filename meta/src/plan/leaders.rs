@@ -31,12 +31,17 @@ pub fn prefer(planner: &mut Planner, at: &Located, node: MemberId, why: Why) -> 
     if !planner.sight.is_live(node) {
         return Err(AdminError::conflict(format!("{name} is not live")));
     }
+    pin(planner, at, node);
+    planner.record("leader", Some(at.tenant), format!("lead {} from {name}", at.name), why);
+    Ok(())
+}
+
+/// Takes the partition out of the balancing by number.
+pub fn pin(planner: &mut Planner, at: &Located, node: MemberId) {
     put_first(planner.partition_mut(at), node);
     let pins = &mut planner.draft.ledger_mut().pins;
     pins.retain(|pin| pin.partition != at.partition.id);
     pins.push(Pin { partition: at.partition.id, node });
-    planner.record("leader", Some(at.tenant), format!("lead {} from {name}", at.name), why);
-    Ok(())
 }
 
 struct Counts<K>(HashMap<K, i64>);

@@ -11,7 +11,7 @@ pub mod tenants;
 
 use roost_admin::AdminError;
 use roost_proto::cluster::{ClusterMap, Partition, Tenant};
-use roost_proto::meta::{Event, Figure};
+use roost_proto::meta::{Event, Figure, Placement};
 use roost_proto::{GroupId, MemberId, TenantId};
 
 use self::fleet::Fleet;
@@ -19,6 +19,7 @@ use crate::observed::Sight;
 use crate::state::Draft;
 
 const MAX_NAME_BYTES: usize = 63;
+const DAY_MS: u64 = 86_400_000;
 
 pub type Result<T> = std::result::Result<T, AdminError>;
 
@@ -83,6 +84,21 @@ impl<'a> Planner<'a> {
     /// After an edit that the fleet was not told of.
     pub fn forget_fleet(&mut self) {
         self.fleet = None;
+    }
+
+    /// Takes back all that `edit` did if it fails.
+    pub fn attempt<T>(&mut self, edit: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let before = self.draft.clone();
+        edit(self).inspect_err(|_| (*self.draft, self.fleet) = (before, None))
+    }
+
+    /// Keeps the rescheduler from undoing what an operator has just done to the partition.
+    pub fn note_placement(&mut self, partition: GroupId) {
+        let at_ms = self.draft.now_ms;
+        let placements = &mut self.draft.ledger_mut().placements;
+        placements
+            .retain(|it| it.partition != partition && at_ms.saturating_sub(it.at_ms) < DAY_MS);
+        placements.push(Placement { partition, at_ms });
     }
 
     pub fn is_dead(&self, member: MemberId) -> bool {

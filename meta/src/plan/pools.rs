@@ -33,6 +33,14 @@ pub fn create(planner: &mut Planner, name: &str, replicas: u32) -> Result<()> {
     Ok(())
 }
 
+pub fn set_rebalancing(planner: &mut Planner, name: &str, is_on: bool) -> Result<()> {
+    find(planner.map(), name)?;
+    let resting = &mut planner.draft.ledger_mut().resting_pools;
+    resting.retain(|pool| pool != name);
+    resting.extend((!is_on).then(|| name.into()));
+    Ok(())
+}
+
 pub fn delete(planner: &mut Planner, name: &str) -> Result<()> {
     let map = planner.map();
     find(map, name)?;
@@ -51,6 +59,7 @@ pub fn delete(planner: &mut Planner, name: &str) -> Result<()> {
     } else if let Some(operation) = planner.draft.ledger.operations.iter().find(needs_it) {
         format!("is needed until operation {} ends", operation.id)
     } else {
+        set_rebalancing(planner, name, true)?;
         planner.draft.map_mut().pools.retain(|pool| pool.name != name);
         return Ok(());
     };

@@ -1,7 +1,8 @@
 //! Changing a tenant's limits and caching.
 
-use roost_admin::{AdminError, SettingsChange};
-use roost_proto::cluster::Settings;
+use roost_admin::{AdminError, Autoscale, SettingsChange, Update};
+use roost_proto::cluster::scaling::Mode;
+use roost_proto::cluster::{Bounds, Scaling, Settings, Tenant};
 use roost_redis::Eviction;
 
 /// Bounds under which no rate or deadline overflows.
@@ -9,7 +10,61 @@ const MAX_QUOTA: u64 = 1_000_000_000_000;
 const MAX_WAIT_MS: u64 = 3_600_000;
 const MAX_CACHE_TTL_MS: u64 = 30 * 86_400_000;
 
-pub fn change(settings: &mut Settings, change: &SettingsChange) -> Result<(), AdminError> {
+pub fn change(tenant: &mut Tenant, change: &SettingsChange, now_ms: u64) -> Result<(), AdminError> {
+    let old = tenant.settings.clone();
+    change_limits(&mut tenant.settings, change)?;
+    let bounds =
+        [change.min_quota, change.max_quota, change.min_storage_bytes, change.max_storage_bytes];
+    if tenant.scaling.is_none() && change.autoscale.is_none() && bounds == [None; 4] {
+        return Ok(());
+    }
+    let fresh = Bounds { min: None, max: None, changed_ms: now_ms };
+    let scaling =
+        tenant.scaling.get_or_insert(Scaling { mode: Mode::Off.into(), ru: fresh, storage: fresh });
+    scaling.set_mode(match change.autoscale {
+        None => scaling.mode(),
+        Some(Autoscale::Off) => Mode::Off,
+        Some(Autoscale::Advise) => Mode::Advise,
+        Some(Autoscale::On) => Mode::On,
+    });
+    let Settings { quota_ru, storage_bytes, .. } = tenant.settings;
+    if scaling.mode() != Mode::Off && quota_ru.or(storage_bytes).is_none() {
+        return Err(AdminError::invalid(
+            "--autoscale needs a --quota or a --storage to start from",
+        ));
+    }
+    let stamp = |is_changed: bool| is_changed.then_some(now_ms);
+    change_bounds(
+        &mut scaling.ru,
+        "quota",
+        [bounds[0], bounds[1]],
+        stamp(quota_ru != old.quota_ru),
+    )?;
+    change_bounds(
+        &mut scaling.storage,
+        "storage",
+        [bounds[2], bounds[3]],
+        stamp(storage_bytes != old.storage_bytes),
+    )
+}
+
+fn change_bounds(
+    bounds: &mut Bounds,
+    flag: &str,
+    [min, max]: [Update<u64>; 2],
+    changed_ms: Option<u64>,
+) -> Result<(), AdminError> {
+    let (min, max) = (min.unwrap_or(bounds.min), max.unwrap_or(bounds.max));
+    *bounds = Bounds { min, max, changed_ms: changed_ms.unwrap_or(bounds.changed_ms) };
+    if [min, max].contains(&Some(0)) || min.zip(max).is_some_and(|(min, max)| min > max) {
+        let problem =
+            format!("--min-{flag} and --max-{flag} must be above zero, and in that order");
+        return Err(AdminError::invalid(problem));
+    }
+    Ok(())
+}
+
+fn change_limits(settings: &mut Settings, change: &SettingsChange) -> Result<(), AdminError> {
     let eviction = match &change.eviction {
         Some(Some(name)) => (policy(name)? != Eviction::Never).then(|| name.to_ascii_lowercase()),
         Some(None) => None,

@@ -41,8 +41,15 @@ pub fn create(planner: &mut Planner, new: &NewTenant, password_hash: Option<Stri
     }
     let count = check_partitions(new.partitions.unwrap_or(1))?;
     let pool = pools::find(planner.map(), new.pool.as_deref().unwrap_or(DEFAULT_POOL))?;
-    let mut settings = Settings { max_wait_ms: DEFAULT_MAX_WAIT_MS, ..Settings::default() };
-    settings::change(&mut settings, &new.settings)?;
+    let mut tenant = Tenant {
+        name: new.name.clone(),
+        pool: pool.name.clone(),
+        password_hash,
+        sharded: new.partitions.is_some(),
+        settings: Settings { max_wait_ms: DEFAULT_MAX_WAIT_MS, ..Settings::default() },
+        ..Tenant::default()
+    };
+    settings::change(&mut tenant, &new.settings, planner.draft.now_ms)?;
     let placed = placement::place(planner.fleet(), &pool, count.into());
     planner.forget_fleet();
     let placed = placed.map_err(AdminError::conflict)?;
@@ -58,16 +65,7 @@ pub fn create(planner: &mut Planner, new: &NewTenant, password_hash: Option<Stri
         ..Partition::default()
     });
     let partitions = partitions.collect();
-    planner.draft.map_mut().tenants.push(Tenant {
-        id,
-        name: new.name.clone(),
-        pool: pool.name,
-        password_hash,
-        sharded: new.partitions.is_some(),
-        settings,
-        tables: Vec::new(),
-        partitions,
-    });
+    planner.draft.map_mut().tenants.push(Tenant { id, partitions, ..tenant });
     Ok(())
 }
 
@@ -77,10 +75,10 @@ pub fn change(
     change: &TenantChange,
     password_hash: Option<String>,
 ) -> Result<()> {
-    let id = find(planner.map(), name)?.id;
+    let (id, now_ms) = (find(planner.map(), name)?.id, planner.draft.now_ms);
     let tenant = planner.tenant_mut(id);
     tenant.password_hash = password_hash.or(tenant.password_hash.take());
-    settings::change(&mut tenant.settings, &change.settings)?;
+    settings::change(tenant, &change.settings, now_ms)?;
     match (tenant.sharded, change.sharded) {
         (false, Some(true)) => repartition::convert(planner, id),
         (true, Some(false)) => {

@@ -138,6 +138,7 @@ impl Agent {
             run: self.run,
             allowances_serial: self.allowances_serial.load(Ordering::SeqCst),
             meta_group: map.meta_group,
+            ru_capacity: self.ru_capacity.load(Ordering::Relaxed),
             ..Report::default()
         };
         self.replicas.lock().describe(replicas_since, &mut report);

@@ -73,6 +73,7 @@ pub struct Agent {
     news: watch::Sender<()>,
     allowances: watch::Sender<Arc<Allowances>>,
     allowances_serial: AtomicU64,
+    ru_capacity: AtomicU64,
 }
 
 impl Agent {
@@ -97,6 +98,7 @@ impl Agent {
             news: watch::Sender::new(()),
             allowances: watch::Sender::default(),
             allowances_serial: AtomicU64::new(0),
+            ru_capacity: AtomicU64::new(0),
         });
         for (position, meta) in metas.into_iter().enumerate() {
             tokio::spawn(agent.clone().send_heartbeats(meta, Origin::Given(position)));
@@ -143,6 +145,10 @@ impl Agent {
     /// `observer` adds the role's own facts to a report. It is called for each meta member.
     pub fn observe(&self, observer: impl Fn(&mut Report) + Send + Sync + 'static) {
         self.observer.get_or_init(|| Box::new(observer));
+    }
+
+    pub fn declare_capacity(&self, units_per_second: u64) {
+        self.ru_capacity.store(units_per_second, Ordering::Relaxed);
     }
 
     /// Stands until it is replaced, so a replica that sleeps needs no attention.

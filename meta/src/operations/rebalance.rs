@@ -1,0 +1,155 @@
+//! Carries out one of the rescheduler's plans.
+//!
+//! `move` is the one step. A shift begins once no earlier one that shares a node or its partition is
+//! left, so each node sees the plan's order and is never overfilled on the way. One that no longer
+//! fits the cluster is dropped. The rest of the plan is dropped when any other operation begins in
+//! the pool, or it is cancelled: a later plan starts from how things stand then.
+
+use std::collections::{HashMap, HashSet};
+
+use roost_planner::reschedule::{self, Cause, Id, Plan};
+use roost_proto::cluster::{ClusterMap, Role};
+use roost_proto::meta::operation::{Move, Rebalance, Shift, Step, Task};
+use roost_proto::meta::{Ledger, Operation};
+use roost_proto::{GroupId, MemberId};
+
+use super::advance::{Timing, Turn};
+use super::goal::wait_for_parts;
+use super::{New, moves, parts};
+use crate::plan::{Planner, Why, leaders};
+
+pub const MAX_SHIFTS: usize = 256;
+
+/// What the survey gave the rescheduler for a node or a tenant.
+pub fn name(id: &Id) -> &str {
+    match id {
+        Id::Name(name) => name,
+        Id::Number(_) => "",
+    }
+}
+
+/// An operation that is changing the pool, other than `own`. One that has stalled may never end.
+pub fn rival<'a>(
+    map: &ClusterMap,
+    ledger: &'a Ledger,
+    pool: &str,
+    own: Option<u64>,
+) -> Option<&'a Operation> {
+    let is_in_pool = |node: MemberId| map.member(node).is_some_and(|node| node.pool == pool);
+    let mut others =
+        ledger.operations.iter().filter(|it| it.parent.is_none() && Some(it.id) != own);
+    others.find(|operation| match &operation.task {
+        Some(Task::Rebalance(task)) => task.pool == pool,
+        _ if operation.is_stalled => false,
+        Some(Task::Drain(task)) => is_in_pool(task.node) || task.pool.as_deref() == Some(pool),
+        Some(Task::Repair(task)) => is_in_pool(task.node),
+        Some(Task::Resize(task)) => task.pool == pool,
+        Some(Task::Relocate(task)) if task.from_pool == pool => true,
+        _ => {
+            operation.tenant.and_then(|id| map.tenant(id)).is_some_and(|tenant| tenant.pool == pool)
+        }
+    })
+}
+
+pub fn obstacle(planner: &Planner, pool: &str, own: Option<u64>) -> Option<String> {
+    let rival = rival(planner.map(), &planner.draft.ledger, pool, own)?;
+    Some(format!("operation {} ({}) goes first", rival.id, rival.summary))
+}
+
+pub fn start(planner: &mut Planner, pool: &str, plan: &Plan, why: Why) -> u64 {
+    let map = planner.map();
+    let nodes: HashMap<_, _> =
+        map.members_in(Role::Node).map(|node| (&*node.name, node.id)).collect();
+    let shift = |step: &reschedule::Step| {
+        let Id::Number(partition) = step.partition else { return None };
+        Some(Shift {
+            tenant: map.tenant_named(name(&step.tenant))?.id,
+            partition: GroupId(partition),
+            from: *nodes.get(name(&step.from))?,
+            to: *nodes.get(name(&step.to))?,
+            moves_replica: step.cause != Cause::Leader,
+            // An idle leader's place is left to the balancing by number.
+            moves_leader: step.cause == Cause::Leader || step.leader && step.ru > 0.0,
+            reason: step.reason.clone(),
+            ru: step.ru.round() as u64,
+        })
+    };
+    let shifts = plan.steps().filter_map(shift).take(MAX_SHIFTS).collect();
+    let percent = |share: f64| (share * 100.0).round() as u64;
+    let why = why
+        .with("moves", plan.moves.len() as u64)
+        .with("transfers", plan.transfers.len() as u64)
+        .with("bytes", plan.bytes_moved as u64)
+        .with("highest_ru_percent", percent(plan.before.ru.max))
+        .with("highest_ru_percent_after", percent(plan.after.ru.max))
+        .with("highest_storage_percent", percent(plan.before.storage.max))
+        .with("highest_storage_percent_after", percent(plan.after.storage.max));
+    let (task, summary) = (
+        Task::Rebalance(Rebalance { pool: pool.into(), shifts }),
+        format!("rebalance pool {pool}"),
+    );
+    planner.start(New { task, step: Step::Move, tenant: None, parent: None, summary }, why)
+}
+
+pub(super) fn turn(
+    planner: &mut Planner,
+    operation: &mut Operation,
+    mut task: Rebalance,
+    timing: Timing,
+) -> Turn {
+    if !task.shifts.is_empty() && operation.cancellation.is_none() {
+        let timeout = timing.is_overdue.then(|| "its next step could not begin".into());
+        operation.cancellation = obstacle(planner, &task.pool, Some(operation.id)).or(timeout);
+    }
+    if operation.cancellation.is_some() {
+        task.shifts.clear();
+    }
+    let (mut nodes, mut partitions) = (HashSet::new(), HashSet::new());
+    for part in parts(&planner.draft.ledger, operation.id) {
+        if let Some(Task::Move(running)) = part.task {
+            nodes.extend(running.from.into_iter().chain(running.to));
+            partitions.insert(running.partition);
+        }
+    }
+    let mut waiting = None;
+    task.shifts.retain(|shift| {
+        let is_next = !nodes.contains(&shift.from)
+            && !nodes.contains(&shift.to)
+            && !partitions.contains(&shift.partition);
+        let is_left = !is_next
+            || begin(planner, operation, shift).map_err(|reason| waiting = Some(reason)).is_err();
+        if is_left || shift.moves_replica {
+            nodes.extend([shift.from, shift.to]);
+            partitions.insert(shift.partition);
+        }
+        is_left
+    });
+    let left = task.shifts.len();
+    operation.task = Some(Task::Rebalance(task));
+    wait_for_parts(planner, operation, left, waiting)
+}
+
+/// Fails if the shift must wait.
+fn begin(planner: &mut Planner, operation: &mut Operation, shift: &Shift) -> Result<(), String> {
+    let Some(at) = planner.locate(shift.tenant, shift.partition) else { return Ok(()) };
+    let why = Why::new(&shift.reason).with("ru", shift.ru);
+    let task = Move { partition: shift.partition, from: Some(shift.from), to: Some(shift.to) };
+    let misfit = if shift.moves_replica {
+        moves::check(planner, &at, task).err()
+    } else {
+        leaders::prefer(planner, &at, shift.to, why.clone()).err().map(|error| error.error)
+    };
+    if let Some(reason) = misfit {
+        let what = format!("drop a step for {} from the plan", at.name);
+        planner.record("failure", Some(at.tenant), what, Why::new(reason)).operation =
+            Some(operation.id);
+    } else if shift.moves_replica {
+        moves::begin_part_because(planner, operation.id, &at, task, why)?;
+        if shift.moves_leader {
+            leaders::pin(planner, &at, shift.to);
+        }
+    } else {
+        operation.finished_parts += 1;
+    }
+    Ok(())
+}
