@@ -111,7 +111,7 @@ fn a_file_from_windows_is_read_and_a_bad_one_is_refused_with_the_place() {
         assert_eq!((code, &*plan), (Some(1), ""));
         assert!(error.contains(expected), "{error}");
     }
-    assert_eq!(roost().arg("rebalance").output().unwrap().status.code(), Some(2));
+    assert_eq!(rebalance(" --max-moves many", b"{}").0, Some(2));
 }
 
 fn write_trace(path: &Path, days: u32) {

@@ -3,7 +3,6 @@
 mod disks;
 mod leaders;
 mod meta;
-mod operations;
 mod seeds;
 mod sleep;
 mod splits;
