@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::time::sleep;
+use roost_proto::next_tick;
 
 use crate::Meta;
 use crate::allowances::{Allocator, Grants};
@@ -16,7 +16,7 @@ impl Meta {
     pub(crate) async fn tidy_up(self: Arc<Self>) {
         let mut version = 0;
         loop {
-            sleep(TIDY_INTERVAL).await;
+            next_tick(TIDY_INTERVAL).await;
             self.machine.save().await;
             let map = self.map();
             if std::mem::replace(&mut version, map.version) != map.version {
@@ -28,7 +28,7 @@ impl Meta {
     /// Apart from the other chores, so that it never waits for a commit.
     pub(crate) async fn allocate(self: Arc<Self>) {
         loop {
-            sleep(CHORE_INTERVAL).await;
+            next_tick(CHORE_INTERVAL).await;
             let Some(term) = self.group.leading_term() else { continue };
             let mut allocator = Allocator::new(fastrand::u64(1 << 32..1 << 63), Instant::now());
             while self.group.leading_term() == Some(term) {
@@ -39,7 +39,7 @@ impl Meta {
                 } else if is_changed || self.grants.borrow().len() != allocator.grants.len() {
                     self.grants.send_replace(allocator.grants.clone());
                 }
-                sleep(CHORE_INTERVAL).await;
+                next_tick(CHORE_INTERVAL).await;
             }
             self.grants.send_modify(Grants::clear);
         }
@@ -47,7 +47,7 @@ impl Meta {
 
     pub(crate) async fn steer_voters(self: Arc<Self>) {
         loop {
-            sleep(CHORE_INTERVAL).await;
+            next_tick(CHORE_INTERVAL).await;
             let stored = self.stored();
             let wanted = dismiss::wanted_voters(&stored.map, &stored.ledger);
             if self.group.leading_term().is_none() || wanted.is_empty() {

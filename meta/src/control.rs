@@ -6,8 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use roost_admin::{NewTenant, State};
-use roost_proto::DEFAULT_TENANT;
-use tokio::time::sleep;
+use roost_proto::{DEFAULT_TENANT, next_tick};
 
 use crate::Meta;
 use crate::chores::CHORE_INTERVAL;
@@ -49,7 +48,7 @@ impl Run {
 impl Meta {
     pub(crate) async fn control(self: Arc<Self>) {
         loop {
-            sleep(CHORE_INTERVAL).await;
+            next_tick(CHORE_INTERVAL).await;
             if let Some(term) = self.group.leading_term() {
                 self.lead(term).await;
                 *self.watch.lock() = Watch::default();
@@ -73,7 +72,7 @@ impl Meta {
                 runs = Default::default();
             }
             drop((one_at_a_time, draft));
-            sleep(CHORE_INTERVAL).await;
+            next_tick(CHORE_INTERVAL).await;
         }
     }
 

@@ -6,7 +6,7 @@ use roost_proto::agent::{HEARTBEAT_INTERVAL, MetaLink};
 use roost_proto::cluster::{ClusterMap, Member};
 use roost_proto::meta::guidance::Advice;
 use roost_proto::meta::{Allowances, Changes, Guidance, Report, Wanted};
-use roost_proto::{MemberId, fatal};
+use roost_proto::{MemberId, fatal, next_tick};
 use tonic::Status;
 
 use crate::Meta;
@@ -80,7 +80,7 @@ impl Meta {
         tokio::select! {
             _ = states.wait_for(is_newer) => {}
             _ = grants.wait_for(is_urgent) => {}
-            () = tokio::time::sleep(patience) => {}
+            () = next_tick(patience) => {}
         }
         let stored = Some(self.stored()).filter(is_newer)?;
         Some(match stored.changes_since(version) {

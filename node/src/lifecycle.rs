@@ -181,8 +181,10 @@ impl Node {
         let partition = Partition::new(self.tenant(map, tenant), store, dormant, workers, nursery);
         let group = self.host.start(id, Arc::new(Machine(partition.clone())), applied).await;
         partition.attach(group.clone());
-        let replica = Replica::start(partition, group.clone(), self.agent.clone());
-        self.replicas.write().insert(id, replica);
+        let replica =
+            Replica::start(partition, group.clone(), self.agent.clone(), self.restless.clone());
+        self.replicas.write().insert(id, replica.clone());
+        replica.needs_upkeep();
         if leads {
             group.claim_first_term();
         }

@@ -3,14 +3,13 @@
 use std::collections::HashMap;
 use std::num::NonZero;
 use std::sync::Arc;
-use std::time::Instant;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use roost_proto::agent::Agent;
 use roost_proto::dir::DataDir;
-use roost_proto::meta::Report;
+use roost_proto::meta::{Report, TenantReport};
 use roost_proto::net::Directory;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{CheckRequest, Checksum};
@@ -23,7 +22,7 @@ use crate::lifecycle::Lifecycle;
 use crate::partition::{Dormant, Nursery};
 use crate::store::{Store, StoreError};
 use crate::tenant::Tenant;
-use crate::upkeep::{Disk, Replica};
+use crate::upkeep::{Disk, Replica, Restless};
 
 pub struct Config {
     pub cache_bytes: usize,
@@ -59,6 +58,9 @@ pub struct Node {
     /// Held while replicas are started or removed.
     pub(crate) lifecycle: tokio::sync::Mutex<Lifecycle>,
     pub(crate) disk: Disk,
+    pub(crate) restless: Arc<Restless>,
+    /// As of the last tick.
+    pub(crate) tenant_reports: Mutex<Vec<TenantReport>>,
 }
 
 impl Node {
@@ -104,6 +106,8 @@ impl Node {
             nursery,
             lifecycle: Default::default(),
             disk: Disk::new(path),
+            restless: Arc::default(),
+            tenant_reports: Mutex::default(),
         });
         let (follower, observer) = (node.clone(), node.clone());
         agent.observe(move |report| observer.observe(report));
@@ -129,9 +133,7 @@ impl Node {
     }
 
     fn observe(&self, report: &mut Report) {
-        let now = Instant::now();
-        report.tenants =
-            self.tenants.read().values().filter_map(|tenant| tenant.report(now)).collect();
+        report.tenants = self.tenant_reports.lock().clone();
         (report.disk_bytes, report.free_disk_bytes) = self.disk.size_and_free_bytes().unzip();
     }
 

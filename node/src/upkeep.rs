@@ -1,6 +1,7 @@
 //! What a node does by the clock: it reports on its replicas, moves their voters and leaders toward
 //! the map, and watches its disk. A replica that sleeps, and is as the map wants, costs nearly nothing.
 
+use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use roost_proto::agent::Agent;
 use roost_proto::meta::ReplicaReport;
-use roost_proto::{MemberId, cluster};
+use roost_proto::{GroupId, MemberId, cluster, next_tick};
 use roost_raft::Group;
 use tokio::sync::Semaphore;
 
@@ -18,18 +19,25 @@ use crate::Node;
 use crate::partition::{Partition, unix_time};
 
 const TICK: Duration = Duration::from_millis(200);
+
+/// Every replica is looked at once in this many ticks. In between, only those that are restless.
+const TICKS_PER_ROUND: u32 = 20;
 const PRESSURE_INTERVAL: Duration = Duration::from_millis(100);
+const IDLE_PRESSURE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A node that has just returned must show that it stays before it is given leaders back.
 const PROBATION: Duration = Duration::from_secs(3);
 const CONCURRENT_HANDOVERS: usize = 16;
 
+/// The replicas that the next tick looks at: those that are awake, differ from the map or from their
+/// last report, or will soon have a chore.
+pub type Restless = Mutex<HashSet<GroupId>>;
+
 pub struct Replica {
     pub partition: Arc<Partition>,
     pub group: Arc<Group>,
     agent: Arc<Agent>,
-    /// Something may differ from the map or from the last report, even if the group sleeps.
-    needs_upkeep: AtomicBool,
+    restless: Arc<Restless>,
     /// A change of voters or of leader is under way.
     is_changing: AtomicBool,
     preferred_ready_since: Mutex<Option<Instant>>,
@@ -38,12 +46,17 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn start(partition: Arc<Partition>, group: Arc<Group>, agent: Arc<Agent>) -> Arc<Self> {
+    pub fn start(
+        partition: Arc<Partition>,
+        group: Arc<Group>,
+        agent: Arc<Agent>,
+        restless: Arc<Restless>,
+    ) -> Arc<Self> {
         let replica = Arc::new(Self {
             partition,
             group,
             agent,
-            needs_upkeep: true.into(),
+            restless,
             is_changing: false.into(),
             preferred_ready_since: Mutex::default(),
             last_report: Mutex::new(Some(ReplicaReport::default())),
@@ -66,7 +79,7 @@ impl Replica {
     }
 
     pub fn needs_upkeep(&self) {
-        self.needs_upkeep.store(true, Ordering::Relaxed);
+        self.restless.lock().insert(self.partition.id);
     }
 
     fn report(&self) -> Option<ReplicaReport> {
@@ -187,24 +200,40 @@ impl Node {
         let node = self.clone();
         let watch_disk = move || loop {
             node.disk.measure();
-            node.workers.adjust_write_limit(node.store.pressure());
-            std::thread::sleep(PRESSURE_INTERVAL);
+            let is_busy = node.workers.adjust_write_limit(node.store.pressure());
+            std::thread::sleep(if is_busy { PRESSURE_INTERVAL } else { IDLE_PRESSURE_INTERVAL });
         };
         std::thread::Builder::new().name("disk-watch".into()).spawn(watch_disk).map(drop)
     }
 
     async fn tend_replicas(self: Arc<Self>) {
         let handovers = Arc::new(Semaphore::new(CONCURRENT_HANDOVERS));
-        loop {
-            tokio::time::sleep(TICK).await;
+        for tick in (0..TICKS_PER_ROUND).cycle() {
+            next_tick(TICK).await;
             let (now, now_ms) = (Instant::now(), unix_time().as_millis() as u64);
-            for replica in self.replicas.read().values() {
-                replica.partition.wake_if_due(now, now_ms);
-                if replica.needs_upkeep.swap(false, Ordering::Relaxed) || !replica.group.is_asleep()
-                {
-                    replica.tend(self.me, &handovers, now);
+            let (replicas, round) = (self.replicas.read(), TICK * TICKS_PER_ROUND);
+            let will_be_due = |replica: &Replica| {
+                replica.partition.is_due(now + round, now_ms + round.as_millis() as u64)
+                    || replica.partition.tenant.report(now).is_some()
+            };
+            let mut restless = std::mem::take(&mut *self.restless.lock());
+            if tick == 0 {
+                restless
+                    .extend(replicas.iter().filter(|(_, it)| will_be_due(it)).map(|(&id, _)| id));
+            }
+            let mut reports = BTreeMap::new();
+            for replica in restless.iter().filter_map(|id| replicas.get(id)) {
+                let partition = &replica.partition;
+                if partition.is_due(now, now_ms) {
+                    partition.wake();
+                }
+                replica.tend(self.me, &handovers, now);
+                reports.entry(partition.tenant.id).or_insert_with(|| partition.tenant.report(now));
+                if !replica.group.is_asleep() || will_be_due(replica) {
+                    replica.needs_upkeep();
                 }
             }
+            *self.tenant_reports.lock() = reports.into_values().flatten().collect();
         }
     }
 

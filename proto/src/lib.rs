@@ -14,6 +14,11 @@ mod nodes;
 pub mod password;
 mod request_units;
 
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
 pub use batch::{Batch, RepliesBuilder};
 pub use bucket::Bucket;
 pub use generated::{cluster, common, meta, node, raft};
@@ -33,6 +38,14 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         Err(_) => std::future::pending().await,
     }
+}
+
+/// Sleeps until the next multiple of `period` on a clock that the whole process shares. Periodic
+/// chores then wake together, and waking is most of what an idle process spends.
+pub fn next_tick(period: Duration) -> tokio::time::Sleep {
+    static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+    let ticks = ORIGIN.elapsed().as_nanos() / period.as_nanos() + 1;
+    tokio::time::sleep_until(*ORIGIN + Duration::from_nanos((ticks * period.as_nanos()) as u64))
 }
 
 /// Makes the calling thread yield the CPU to clients' work, for as long as it lives.

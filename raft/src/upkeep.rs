@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use roost_proto::next_tick;
 use tokio::sync::Semaphore;
-use tokio::time::sleep;
 
 use crate::instance::State;
 use crate::retention::Extent;
@@ -15,6 +15,9 @@ use crate::types::Metrics;
 use crate::{Group, Host};
 
 const INTERVAL: Duration = Duration::from_millis(500);
+
+/// A log that nobody writes to is looked at only once in this many.
+const IDLE_INTERVALS: u64 = 10;
 
 /// Each may tie up a thread while its state machine flushes.
 const CONCURRENT_PURGES: usize = 16;
@@ -28,7 +31,7 @@ pub fn start(host: &Arc<Host>) {
 /// Waits for no group.
 async fn keep_up(host: Weak<Host>, purges: Arc<Semaphore>) {
     loop {
-        sleep(INTERVAL).await;
+        next_tick(INTERVAL).await;
         let Some(host) = host.upgrade() else { return };
         for group in host.groups_where(|group| !group.is_asleep()) {
             let applied_index = group.machine.applied_index();
@@ -42,9 +45,14 @@ async fn keep_up(host: Weak<Host>, purges: Arc<Semaphore>) {
 
 /// raft-engine moves a few old records out of the way by itself, and names the groups with more.
 async fn free_files(host: Weak<Host>, purges: Arc<Semaphore>) {
-    loop {
-        sleep(INTERVAL).await;
+    let mut writes = None;
+    for tick in 1u64.. {
+        next_tick(INTERVAL).await;
         let Some(host) = host.upgrade() else { return };
+        let is_unchanged = writes.replace(host.log.writes()) == writes;
+        if is_unchanged && !tick.is_multiple_of(IDLE_INTERVALS) {
+            continue;
+        }
         let crowding: HashSet<_> = host.log.delete_unused_files().await.into_iter().collect();
         for group in crowding.into_iter().filter_map(|id| host.group(id)) {
             group.purge_what_is_due(true, &purges);

@@ -19,8 +19,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use roost_admin::{AdminError, RebalanceReport, Rebalancing};
 use roost_planner::autoscale::{Policy, Resource};
-use roost_proto::in_background;
 use roost_proto::meta::UsageHour;
+use roost_proto::{in_background, next_tick};
 use tokio::sync::{Mutex, watch};
 use tokio::time::sleep;
 
@@ -98,7 +98,7 @@ impl Meta {
         let mut meter = self
             .look(|sight, now_ms| Meter::new(self.tuning.hour_ms(), &self.map(), sight, now_ms));
         for sample in 0u64.. {
-            sleep(self.tuning.second()).await;
+            next_tick(self.tuning.second()).await;
             let stored = self.stored();
             if let Some(hour) =
                 self.look(|sight, now_ms| meter.sample(&stored.map, &stored.usage, sight, now_ms))
@@ -166,7 +166,7 @@ impl Meta {
     ) {
         let mut done = None;
         loop {
-            sleep(self.tuning.second()).await;
+            next_tick(self.tuning.second()).await;
             let is_due =
                 |hour: &&UsageHour| Some(hour.hour) != done && self.group.leading_term().is_some();
             let Some(hour) = ended.borrow().as_ref().filter(is_due).cloned() else { continue };
@@ -197,7 +197,7 @@ impl Meta {
         let mut unfinished = HashSet::new();
         let mut planned = Instant::now();
         loop {
-            sleep(self.tuning.second()).await;
+            next_tick(self.tuning.second()).await;
             if self.group.leading_term().is_none() {
                 planned = Instant::now();
                 continue;

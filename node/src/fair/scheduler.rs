@@ -18,7 +18,7 @@ const LARGE_OVERRUN: Duration = Duration::from_millis(10);
 
 /// Work that takes far longer than its price says is charged by time: this much for an RU.
 const MAX_TIME_PER_RU: Duration = Duration::from_micros(200);
-const CPU_CREDIT: RequestUnits = RequestUnits::whole(1000);
+const CPU_CREDIT: RequestUnits = RequestUnits::whole(2000);
 
 /// The I/O layer's slots, for each of the CPU layer's.
 const IO_SLOTS_PER_SLOT: usize = 2;

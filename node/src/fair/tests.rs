@@ -147,7 +147,7 @@ proptest! {
         let before = node.units(0);
         node.add(load(1, 1, READ, 50));
         node.run(Duration::from_millis(100));
-        prop_assert!(node.units(1) - (node.units(0) - before) <= 1200.0);
+        prop_assert!(node.units(1) - (node.units(0) - before) <= 2200.0);
     }
 }
 

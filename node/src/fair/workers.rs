@@ -78,8 +78,9 @@ impl Workers {
         self.dispatch(&mut state, false);
     }
 
-    pub fn adjust_write_limit(&self, pressure: f64) {
-        self.state.lock().scheduler.write_limit.adjust(pressure, Instant::now());
+    /// Returns whether anything is being written or held back.
+    pub fn adjust_write_limit(&self, pressure: f64) -> bool {
+        self.state.lock().scheduler.write_limit.adjust(pressure, Instant::now())
     }
 
     pub fn forget(&self, tenant: TenantId) {

@@ -34,8 +34,9 @@ impl WriteLimit {
         self.ceiling.iter_mut().for_each(|ceiling| ceiling.take(cost));
     }
 
-    /// `pressure` is 1 where RocksDB would stall writes.
-    pub fn adjust(&mut self, pressure: f64, now: Instant) {
+    /// `pressure` is 1 where RocksDB would stall writes. Returns whether anything is being written or
+    /// held back.
+    pub fn adjust(&mut self, pressure: f64, now: Instant) -> bool {
         let elapsed = now.saturating_duration_since(std::mem::replace(&mut self.since, now));
         let rate = std::mem::take(&mut self.written).as_f64() / elapsed.as_secs_f64().max(0.001);
         if self.ceiling.is_none() {
@@ -43,10 +44,11 @@ impl WriteLimit {
         }
         if pressure <= EASY_PRESSURE {
             self.ceiling = None;
-            return;
+            return rate > 0.0;
         }
         let room = (1.0 - pressure) / (1.0 - EASY_PRESSURE);
         let ceiling = (self.easy_rate * room).max(MIN_UNITS_PER_SECOND);
         self.ceiling.get_or_insert_with(|| Bucket::new(ceiling, DEPTH, now)).set_rate(ceiling, now);
+        true
     }
 }

@@ -106,7 +106,7 @@ impl Leader {
             || !self.onlookers.listeners.is_empty()
             || self.waiters.has_woken()
             || self.chores.is_sweep_due(now)
-                && !(self.sessions.is_empty() && self.waiters.is_empty())
+                && (self.sessions.has_expired(now) || !self.waiters.is_empty())
     }
 
     fn may_write_up_to(&self, round_bytes: usize) -> bool {

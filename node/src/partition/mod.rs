@@ -135,12 +135,9 @@ impl Partition {
         self.announce(inbox, Work::SmallApply);
     }
 
-    /// [`Partition::wake`], if the passing of time has left it something to do.
-    pub fn wake_if_due(self: &Arc<Self>, now: Instant, now_ms: u64) {
-        // One that is taking a turn looks for itself, or is asked again at the next tick.
-        if self.replica.try_lock().is_some_and(|replica| replica.is_due(now, now_ms)) {
-            self.wake();
-        }
+    /// Whether the passing of time has left it something to do. One that is taking a turn may have.
+    pub fn is_due(&self, now: Instant, now_ms: u64) -> bool {
+        self.replica.try_lock().is_none_or(|replica| replica.is_due(now, now_ms))
     }
 
     /// Queues the batch before it returns, or refuses it at once.

@@ -25,6 +25,10 @@ use crate::fair::{Class, Demand, Spent, Work};
 /// After this much evaluation, the scheduler chooses again.
 const TURN: Duration = Duration::from_micros(500);
 
+/// Well above a large batch. A round of many small writes must be applied in the queue that they
+/// were evaluated in, or their tenant would lose its turns there meanwhile.
+const LARGE_APPLY: RequestUnits = RequestUnits::whole(500);
+
 pub enum Event {
     Attach(Arc<Group>),
     Detach(oneshot::Sender<()>),
@@ -55,9 +59,7 @@ pub enum Event {
 impl Event {
     pub fn work(&self) -> Work {
         match self {
-            Self::Apply { entries, .. } if apply::cost(entries) > RequestUnits::LARGE => {
-                Work::LargeApply
-            }
+            Self::Apply { entries, .. } if apply::cost(entries) > LARGE_APPLY => Work::LargeApply,
             Self::Install { .. } => Work::LargeApply,
             _ => Work::SmallApply,
         }

@@ -52,6 +52,10 @@ impl Session {
             last_used: now,
         }
     }
+
+    fn has_expired(&self, now: Instant) -> bool {
+        now - self.last_used > IDLE_LIFETIME && self.unwritten.is_empty()
+    }
 }
 
 pub struct Sessions {
@@ -84,8 +88,8 @@ impl Sessions {
         Self { sessions, changed: Vec::new() }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.sessions.is_empty()
+    pub fn has_expired(&self, now: Instant) -> bool {
+        self.sessions.values().any(|session| session.has_expired(now))
     }
 
     pub fn admit(&mut self, ticket: &Ticket, now: Instant) -> Admission {
@@ -128,10 +132,7 @@ impl Sessions {
 
     /// Forgets proxies that are long gone.
     pub fn expire(&mut self, now: Instant, state: &mut Changes) {
-        let is_gone = |_: &SessionId, session: &mut Session| {
-            now - session.last_used > IDLE_LIFETIME && session.unwritten.is_empty()
-        };
-        for (id, session) in self.sessions.extract_if(is_gone) {
+        for (id, session) in self.sessions.extract_if(|_, session| session.has_expired(now)) {
             for sequence in session.stored.into_iter().map(Some).chain([None]) {
                 state.set(key(id, sequence), None);
             }

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
@@ -65,6 +65,7 @@ impl Agent {
         let mut news = self.news.subscribe();
         let (mut last_reason, mut failures) = (String::new(), 0);
         let (mut acknowledged, mut wants_map) = (Some(0), false);
+        let mut last_sent = Instant::now();
         loop {
             if let Origin::Learned(id, dropped) = &mut origin {
                 let mut reached = self.reached.subscribe();
@@ -74,7 +75,10 @@ impl Agent {
                     _ = reached.wait_for(|ids| !ids.contains(&Some(*id))) => {}
                 }
             }
-            sleep(HEARTBEAT_GAP).await;
+            if last_sent.elapsed() < HEARTBEAT_GAP {
+                sleep(HEARTBEAT_GAP).await;
+            }
+            last_sent = Instant::now();
             news.mark_unchanged();
             let mut report = self.report(acknowledged);
             report.map = std::mem::take(&mut wants_map).then(|| ClusterMap::clone(&self.map()));

@@ -123,6 +123,10 @@ impl SharedLog {
         }
     }
 
+    pub fn writes(&self) -> u64 {
+        self.writes_queued.load(Ordering::Relaxed)
+    }
+
     /// Deletes the files that no group needs, and names the groups that crowd the log.
     pub async fn delete_unused_files(&self) -> Vec<GroupId> {
         let engine = self.engine.clone();

@@ -8,12 +8,12 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use prost::Message;
-use roost_proto::MemberId;
 use roost_proto::net::Links;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::{Answer, Call, Pong};
+use roost_proto::{MemberId, next_tick};
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 const PING_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -130,7 +130,7 @@ impl Liveness {
             };
             self.record(&contact, answer.ok().and_then(|body| Answer::decode(body).ok()?.pong));
             drop(contact);
-            sleep(PING_INTERVAL).await;
+            next_tick(PING_INTERVAL).await;
         }
     }
 
