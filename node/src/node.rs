@@ -139,11 +139,15 @@ impl Node {
 
     /// Queues the batch before it returns, so batches keep the order in which they came.
     pub(crate) fn submit(&self, batch: Batch) -> impl Future<Output = Outcome> + use<> {
-        let queued = match self.replicas.read().get(&batch.partition) {
+        let replicas = self.replicas.read();
+        let queued = match replicas
+            .get(&batch.partition)
+            .filter(|it| it.partition.tenant.id == batch.tenant)
+        {
             Some(replica)
                 if batch.max_staleness.is_some() || replica.group.leading_term().is_some() =>
             {
-                replica.partition.execute(batch)
+                replica.partition.execute(batch).map_err(Outcome::Throttled)
             }
             Some(replica) => {
                 replica.group.nudge();

@@ -27,9 +27,16 @@ pub fn little_storage() -> SettingsChange {
 }
 
 #[derive(Default)]
+struct Known {
+    latest: Option<String>,
+    /// Values whose writes may have run, or may yet.
+    uncertain: Vec<String>,
+}
+
+#[derive(Default)]
 pub struct Eviction {
-    /// By key, each of which has one writer: its last acknowledged value, and those that may run.
-    values: Mutex<HashMap<String, (Option<String>, Vec<String>)>>,
+    /// By key. Each has one writer.
+    values: Mutex<HashMap<String, Known>>,
 }
 
 impl Workload for Eviction {
@@ -47,7 +54,7 @@ impl Workload for Eviction {
         let calls =
             client.run(&[format!("GET {key}"), format!("SET {key} {new:_<VALUE_BYTES$}")])?;
         let mut values = self.values.lock();
-        let (latest, uncertain) = values.entry(key.clone()).or_default();
+        let Known { latest, uncertain } = values.entry(key.clone()).or_default();
         match calls[0]
             .reply::<Option<String>>()?
             .map(|found| Some(found?.trim_end_matches('_').to_owned()))

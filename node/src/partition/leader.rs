@@ -126,7 +126,7 @@ impl Leader {
             Some(Admission::TooLate) => Outcome::undecided(None),
             Some(Admission::Repeat(replies)) => {
                 // The first attempt may be in either pending round.
-                self.workspace.answer(answer, replies, self.workspace.newest_basis());
+                self.workspace.answer(answer, *replies, self.workspace.newest_basis());
                 return None;
             }
             _ if batch.epoch != state.epoch => split::misrouted(partition.id, state, batch.epoch),

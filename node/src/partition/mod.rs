@@ -29,8 +29,8 @@ pub use machine::Machine;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use replica::{Event, Replica};
 use roost_engine::Context;
-use roost_proto::node::ReplicaState;
 use roost_proto::node::response::Outcome;
+use roost_proto::node::{ReplicaState, Throttled};
 use roost_proto::{Batch, GroupId, cluster};
 use roost_raft::Group;
 use roost_redis::slot::SlotRange;
@@ -141,13 +141,13 @@ impl Partition {
     }
 
     /// Queues the batch before it returns, or refuses it at once.
-    pub fn execute(self: &Arc<Self>, batch: Batch) -> Result<oneshot::Receiver<Outcome>, Outcome> {
-        if batch.tenant != self.tenant.id {
-            return Err(Outcome::refused(None));
-        }
+    pub fn execute(
+        self: &Arc<Self>,
+        batch: Batch,
+    ) -> Result<oneshot::Receiver<Outcome>, Throttled> {
         let (class, now) = (Class::of(&batch), Instant::now());
         let mut inbox = self.inbox.lock();
-        inbox.admit(&batch, now).map_err(Outcome::Throttled)?;
+        inbox.admit(&batch, now)?;
         let (answer, outcome) = oneshot::channel();
         inbox.push(class, batch, answer, now);
         self.announce(inbox, Work::Requests(class));

@@ -28,7 +28,7 @@ const IDLE_LIFETIME: Duration = Duration::from_secs(30 * 60);
 #[derive(Debug, PartialEq)]
 pub enum Admission {
     First,
-    Repeat(Replies),
+    Repeat(Box<Replies>),
     /// The proxy has its answer or has given up. Running it now could also break the order.
     TooLate,
 }
@@ -99,7 +99,7 @@ impl Sessions {
         match session.replies.get(&ticket.sequence) {
             _ if ticket.sequence < session.floor => Admission::TooLate,
             Some(_) if failpoint::is_planted("run-retry-twice") => Admission::First,
-            Some(replies) => Admission::Repeat(replies.clone()),
+            Some(replies) => Admission::Repeat(Box::new(replies.clone())),
             None => Admission::First,
         }
     }
@@ -175,7 +175,7 @@ mod tests {
         let mut state = Changes::default();
         run(&mut new_leader(&state), &mut state, ticket(1, 1), ":1\r\n");
         let admission = new_leader(&state).admit(&ticket(1, 1), Instant::now());
-        assert_eq!(admission, Admission::Repeat(replies(":1\r\n")));
+        assert_eq!(admission, Admission::Repeat(replies(":1\r\n").into()));
     }
 
     #[test]

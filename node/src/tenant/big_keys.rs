@@ -22,7 +22,7 @@ impl BigKeys {
         for &((table, ref name), score) in &effects.big_keys {
             let (table, name) = (table.into(), &name[..name.len().min(MAX_NAME_BYTES)]);
             self.0.retain(|(key, _)| (key.table, &key.name[..]) != (table, name));
-            if score >= BIG_KEY_BYTES as u64 {
+            if score >= BIG_KEY_BYTES {
                 self.0.push((RankedKey { table, name: Bytes::copy_from_slice(name), score }, now));
                 self.0.sort_by_key(|(key, _)| Reverse(key.score));
                 self.0.truncate(KEPT_KEYS);
