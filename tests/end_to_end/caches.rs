@@ -117,8 +117,8 @@ fn a_hot_key_is_never_staler_than_the_bound_and_is_reported() {
 fn slot_owners(port: u16) -> Vec<u16> {
     let url = format!("redis://feed:{PASSWORD}@127.0.0.1:{port}");
     let mut connection = redis::Client::open(url).unwrap().get_connection().unwrap();
-    let slots: Vec<(u16, u16, (String, u16, String, redis::Value))> =
-        run(&mut connection, "CLUSTER SLOTS");
+    type Node = (String, u16, String, redis::Value);
+    let slots: Vec<(u16, u16, Node)> = run(&mut connection, "CLUSTER SLOTS");
     let mut owners: Vec<_> =
         slots.iter().map(|(first, last, node)| (*first, *last, node.1)).collect();
     owners.sort_unstable();

@@ -149,8 +149,9 @@ fn over_its_buffer_limit_a_tenant_is_pushed_back_and_loses_only_a_hoarder() {
                 for _ in 0..3 {
                     until("the write fits", || match large.exec(&mut writer) {
                         Err(error) if error.code() == Some("THROTTLED") => None,
-                        result => Some(result.unwrap()),
-                    });
+                        result => Some(result),
+                    })
+                    .unwrap();
                 }
             });
         }

@@ -1,1 +1,71 @@
+//! Splits that a node or a proxy does not hear of.
 
+use anyhow::Result;
+use redis::Connection;
+use roost_admin::TenantChange;
+use roost_chaos::cluster::{Member, Role, around};
+use roost_chaos::wait_until;
+
+use crate::support::{Fixture, SHORT_LOG, TENANT, run};
+
+const KEYS: u64 = 64;
+
+fn shard(cluster: &Fixture) -> Result<()> {
+    let change = TenantChange { sharded: Some(true), ..TenantChange::default() };
+    Ok(cluster.admin(0).change_tenant(TENANT, &change).map(drop)?)
+}
+
+fn split_in_four(cluster: &Fixture) -> Result<()> {
+    let change = TenantChange { partitions: Some(4), ..TenantChange::default() };
+    cluster.admin(0).change_tenant(TENANT, &change)?;
+    wait_until("it has split", || Ok(cluster.admin(0).tenant(TENANT)?.partitions.len() == 4))
+}
+
+#[track_caller]
+fn increment_all(client: &mut Connection, expected: u64) -> Result<()> {
+    let mut pipeline = redis::pipe();
+    (0..KEYS).for_each(|key| _ = pipeline.incr(format!("key:{key}"), 1));
+    assert_eq!(pipeline.query::<Vec<u64>>(client)?, [expected; KEYS as usize]);
+    Ok(())
+}
+
+#[test]
+fn a_node_that_missed_splits_gets_each_part_by_snapshot() -> Result<()> {
+    let cluster = Fixture::start(&[SHORT_LOG])?;
+    shard(&cluster)?;
+    let (mut client, absent) = (cluster.connect(0)?, Member::new(Role::Node, 2));
+    increment_all(&mut client, 1)?;
+    cluster.settle()?;
+    cluster.terminate(absent)?;
+
+    split_in_four(&cluster)?;
+    increment_all(&mut client, 2)?;
+    // The tag `b` is in slot 3300, which the parent keeps.
+    let logs = || anyhow::Ok(cluster.admin(0).tenant(TENANT)?.partitions.remove(0).logs);
+    let past_the_cuts = logs()?.iter().map(|log| log.applied).max().unwrap_or(0) + 10;
+    wait_until("the cuts are gone from the parent's log", || {
+        run::<()>(&mut client, &format!("SET {{b}} {}", "x".repeat(1000)))?;
+        Ok(logs()?.iter().filter(|log| log.purged > past_the_cuts).count() == 2)
+    })?;
+    cluster.restart(absent)?;
+    cluster.settle()?;
+    cluster.expect_equal_replicas(TENANT)?;
+
+    cluster.kill(absent.next(1))?;
+    increment_all(&mut client, 3)
+}
+
+#[test]
+fn a_proxy_that_is_cut_off_from_the_meta_group_follows_splits() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    shard(&cluster)?;
+    let mut client = cluster.connect(1)?;
+    increment_all(&mut client, 1)?;
+    let mut links = around(&[Member::new(Role::Proxy, 1)]);
+    links.retain(|(from, to)| from.role() == Role::Meta || to.role() == Role::Meta);
+    let _cut = cluster.cut(&links)?;
+
+    split_in_four(&cluster)?;
+    assert_eq!(run::<u64>(&mut client, "DBSIZE")?, KEYS);
+    increment_all(&mut client, 2)
+}

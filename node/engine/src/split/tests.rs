@@ -47,8 +47,10 @@ fn cut(mut parent: Partition) -> [Partition; 2] {
     [parent, child]
 }
 
+type BodyRecords = Vec<(Bytes, Bytes)>;
+
 /// Every key with its value and its body's records, but not the body's place.
-fn contents(partition: &mut Partition) -> BTreeMap<(u8, Bytes), (Value, Vec<(Bytes, Bytes)>)> {
+fn contents(partition: &mut Partition) -> BTreeMap<(u8, Bytes), (Value, BodyRecords)> {
     partition.audit();
     let mut contents = BTreeMap::new();
     for table in partition.catalog.tables().to_vec() {
