@@ -181,7 +181,12 @@ impl Server {
 
     /// Makes reads that miss its own caches go to the disk.
     pub fn drop_page_cache(&self) -> Result<()> {
-        system::uncache_data_files(self.dir.path())
+        system::set_cached(self.dir.path(), false)
+    }
+
+    /// A kernel may reclaim pages that were idle, such as while the other server was loaded.
+    pub fn fill_page_cache(&self) -> Result<()> {
+        system::set_cached(self.dir.path(), true)
     }
 }
 

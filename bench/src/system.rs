@@ -61,16 +61,20 @@ pub fn memory_mib(pid: u32, field: &str) -> Result<f64> {
     Ok(kib.context("a server has stopped")?.parse::<f64>()? / 1024.0)
 }
 
-/// Drops RocksDB's data files under `dir` from the kernel's page cache.
-pub fn uncache_data_files(dir: &Path) -> Result<()> {
+/// Puts RocksDB's data files under `dir` in the kernel's page cache, or drops them from it.
+pub fn set_cached(dir: &Path, is_cached: bool) -> Result<()> {
     for path in fs::read_dir(dir)?.flatten().map(|entry| entry.path()) {
         if path.is_dir() {
-            uncache_data_files(&path)?;
+            set_cached(&path, is_cached)?;
         } else if path.extension().is_some_and(|kind| kind == "sst" || kind == "blob")
             // A compaction may have deleted it.
-            && let Ok(file) = File::open(&path)
+            && let Ok(mut file) = File::open(&path)
         {
-            posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+            if is_cached {
+                std::io::copy(&mut file, &mut std::io::sink())?;
+            } else {
+                posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+            }
         }
     }
     Ok(())

@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use bytes::{Buf, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -41,6 +41,15 @@ impl Socket {
         let _ = socket2::SockRef::from(&stream)
             .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE));
         Self { stream, input: BytesMut::new(), output: BytesMut::new(), dropped }
+    }
+
+    /// A large reply becomes the output, without a copy, if there is no other.
+    pub fn queue(&mut self, reply: Bytes) {
+        if self.output.is_empty() && reply.len() > KEPT_BUFFER_BYTES {
+            self.output = reply.into();
+        } else {
+            self.output.extend_from_slice(&reply);
+        }
     }
 
     /// Returns when more input has come, or when output that had piled up is all sent. Fails once

@@ -144,3 +144,26 @@ fn a_tiny_cache_stays_correct() {
     let [hits, misses] = counts(client);
     assert!(hits > 100 && misses > 100, "{hits} hits and {misses} misses");
 }
+
+#[test]
+fn cold_pipelines_that_are_read_ahead_see_their_own_writes() {
+    let mut server = Server::start(&["serve", "--cache-size", "32KiB"]);
+    let mut client = server.create_tenant("cold", "");
+    let value = |key: usize| format!("{key:01000}");
+    let mut pipeline = redis::pipe();
+    (0..2000).for_each(|key| _ = pipeline.set(key, value(key)));
+    pipeline.exec(&mut client).unwrap();
+    // A clean stop flushes, so every read then needs a file.
+    server.stop(nix::sys::signal::Signal::SIGTERM);
+    server.resume();
+
+    let mut client = server.connect("cold");
+    for keys in Vec::from_iter(0..2000).chunks(50) {
+        let (mut pipeline, mut expected) = (redis::pipe(), Vec::new());
+        for &key in keys {
+            pipeline.get(key).append(key, "!").ignore().get(key).get(format!("absent{key}"));
+            expected.extend([Some(value(key)), Some(value(key) + "!"), None]);
+        }
+        assert_eq!(pipeline.query::<Vec<Option<String>>>(&mut client).unwrap(), expected);
+    }
+}

@@ -85,6 +85,9 @@ impl Pair<'_> {
 
     fn race(&self, name: &str, requests: &Requests, connections: usize, depth: u64, is_cold: bool) {
         self.run.row_if_wanted(name, || {
+            if !is_cold {
+                self.servers.iter().try_for_each(Server::fill_page_cache)?;
+            }
             let [roost, kvrocks] = alternate(self.rounds, |side| {
                 let server = &self.servers[side];
                 if is_cold {

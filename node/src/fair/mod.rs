@@ -23,4 +23,4 @@ mod write_limit;
 
 pub use queue::Owner;
 pub use work::{Class, Demand, Work};
-pub use workers::{Job, Spent, Workers, before_disk_read};
+pub use workers::{Job, Spent, Workers, before_disk_read, disk_reads};

@@ -180,3 +180,8 @@ pub fn before_disk_read() {
         POOL.with(|pool| pool.get().inspect(|workers| workers.wait_for_io_slot(id)).map(drop));
     }
 }
+
+/// How often this thread's turn has read from a file.
+pub fn disk_reads() -> u64 {
+    TURN.get().map_or(0, |turn| turn.1)
+}

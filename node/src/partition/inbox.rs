@@ -132,6 +132,21 @@ impl Inbox {
         Some(request)
     }
 
+    /// The first batches of a class before `mark`, until they have `commands` together.
+    pub fn peek(&self, class: Class, mark: u64, commands: usize) -> Vec<Batch> {
+        let mut seen = 0;
+        let is_wanted = |request: &&Request| {
+            let has_room = seen < commands;
+            seen += request.batch.commands.len();
+            has_room && request.ordinal < mark
+        };
+        self.lanes[class as usize]
+            .iter()
+            .take_while(is_wanted)
+            .map(|request| request.batch.clone())
+            .collect()
+    }
+
     /// What the requests before `mark` call for, and whether other classes must wait their turn.
     pub fn demand(&self, mark: u64, now: Instant) -> (Demand, bool) {
         let heads = Class::ALL.into_iter().zip(&self.lanes).filter_map(|(class, lane)| {

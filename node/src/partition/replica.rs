@@ -20,10 +20,15 @@ use super::leader::Leader;
 use super::listeners::Backlog;
 use super::watches::Watches;
 use super::{Dormant, Partition, Shape, apply, unix_time};
-use crate::fair::{Class, Demand, Spent, Work};
+use crate::fair::{self, Class, Demand, Spent, Work};
+use crate::store::ReadAhead;
 
 /// After this much evaluation, the scheduler chooses again.
 const TURN: Duration = Duration::from_micros(500);
+
+/// Keys that are read ahead in one turn, which then has longer to use them.
+const READ_AHEAD_KEYS: usize = 256;
+const READ_AHEAD_TURN: Duration = Duration::from_millis(4);
 
 /// Well above a large batch. A round of many small writes must be applied in the queue that they
 /// were evaluated in, or their tenant would lose its turns there meanwhile.
@@ -78,6 +83,8 @@ pub struct Replica {
     inherited_watches: Option<Watches>,
     last_serial: u64,
     is_confirming: bool,
+    /// By class: more than a quarter of its last turn's commands needed a file.
+    is_cold: [bool; Class::ALL.len()],
     /// Raft has elected it, but it has not applied its own first entry.
     is_leader_elect: bool,
     /// Its part of the tenant's buffered bytes, apart from the inbox's.
@@ -97,6 +104,7 @@ impl Replica {
             inherited_watches: watches,
             last_serial: 0,
             is_confirming: false,
+            is_cold: Default::default(),
             is_leader_elect: false,
             held_bytes: 0,
         }
@@ -214,7 +222,9 @@ impl Replica {
 
     fn serve(&mut self, partition: &Arc<Partition>, class: Class) -> RequestUnits {
         let mark = self.confirm_requests(partition);
-        let (started, mut work) = (Instant::now(), RequestUnits::default());
+        let ahead = self.read_ahead(partition, class, mark);
+        let (started, mut work, mut batches, mut commands) =
+            (Instant::now(), RequestUnits::default(), 0, 0);
         while self.leader.as_ref().is_none_or(|leader| leader.has_room()) {
             let Some(request) = partition.inbox.lock().pop_before(class, mark) else { break };
             let Request { batch, answer, arrived, .. } = request;
@@ -228,11 +238,39 @@ impl Replica {
             };
             partition.inbox.lock().settle(&batch, cost);
             work += own_work;
-            if started.elapsed() > TURN {
+            (batches, commands) = (batches + 1, commands + batch.commands.len() as u64);
+            let is_used_up = ahead.as_ref().is_none_or(|(_, fetched_for)| batches >= *fetched_for);
+            if started.elapsed() > if is_used_up { TURN } else { READ_AHEAD_TURN } {
                 break;
             }
         }
+        self.is_cold[class as usize] = fair::disk_reads() * 4 > commands;
         work
+    }
+
+    /// Also returns how many batches it is for.
+    fn read_ahead(
+        &self,
+        partition: &Partition,
+        class: Class,
+        mark: u64,
+    ) -> Option<(ReadAhead, usize)> {
+        let leader = self
+            .leader
+            .as_ref()
+            .filter(|leader| self.is_cold[class as usize] && leader.has_room())?;
+        let batches = partition.inbox.lock().peek(class, mark, READ_AHEAD_KEYS);
+        let keys =
+            batches.iter().filter(|batch| batch.epoch == self.progress.epoch).flat_map(|batch| {
+                let keyspace =
+                    leader.workspace.catalog.table(batch.table).map(|table| table.keyspace);
+                let names = batch.commands.iter().flat_map(|command| command.keys());
+                names.filter_map(move |name| Some(keyspace?.value_key(name)))
+            });
+        let ahead = partition
+            .store
+            .read_ahead(keys.take(2 * READ_AHEAD_KEYS).collect(), &partition.runtime)?;
+        Some((ahead, batches.len()))
     }
 
     /// Returns the mark before which requests may be answered now.

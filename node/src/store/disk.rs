@@ -9,8 +9,8 @@ use bytes::Bytes;
 use rocksdb::{DBRawIterator, Error, ErrorKind, ReadOptions, ReadTier};
 use roost_engine::{Direction, KeyRange};
 
-use super::ScopedView;
 use super::view::{SCOPE_BYTES, bounded};
+use super::{ScopedView, read_ahead};
 use crate::meter;
 
 /// A range that needs files counts as one read for each so many bytes.
@@ -27,6 +27,13 @@ fn needs_disk<T>(result: &Result<T, Error>) -> bool {
 }
 
 pub fn get(view: &ScopedView, key: &[u8]) -> Option<Bytes> {
+    let value =
+        read_ahead::take(&view.scope.key(key)).unwrap_or_else(|| read(view, key, meter::disk_read));
+    meter::cache_miss(value.as_ref().map_or(0, Bytes::len));
+    value
+}
+
+pub fn read(view: &ScopedView, key: &[u8], before_file: impl FnOnce()) -> Option<Bytes> {
     type Options = LazyLock<ReadOptions>;
     static MEMORY: Options =
         Options::new(|| configure(Default::default(), ReadTier::BlockCache, true));
@@ -36,12 +43,10 @@ pub fn get(view: &ScopedView, key: &[u8]) -> Option<Bytes> {
     let (db, key) = (&view.store.db, view.scope.key(key));
     let mut value = db.get_pinned_opt(&key, &MEMORY);
     if needs_disk(&value) {
-        meter::disk_read();
+        before_file();
         value = db.get_pinned_opt(&key, if view.cache.is_bypassed() { &BYPASS } else { &FILES });
     }
-    let value = view.store.expect(value).map(|value| Bytes::copy_from_slice(&value));
-    meter::cache_miss(value.as_ref().map_or(0, Bytes::len));
-    value
+    view.store.expect(value).map(|value| Bytes::copy_from_slice(&value))
 }
 
 /// Narrows `range` to what comes after `key`.

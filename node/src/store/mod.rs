@@ -13,6 +13,7 @@ mod lineage;
 mod options;
 mod pages;
 mod pressure;
+mod read_ahead;
 pub mod records;
 mod replica;
 mod snapshot;
@@ -24,6 +25,7 @@ mod writer;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use read_ahead::ReadAhead;
 pub use replica::{ReplicaStore, slots_of};
 use rocksdb::{DB, WriteBatch, WriteOptions};
 use roost_proto::fatal;

@@ -179,8 +179,9 @@ impl<S: Stage> Connection<S> {
                     }
                     item => item.into_reply().unwrap_or_default(),
                 };
-                self.socket.output.extend_from_slice(&reply);
-                if reply.len() >= STEP_BYTES {
+                let is_large = reply.len() >= STEP_BYTES;
+                self.socket.queue(reply);
+                if is_large {
                     self.make_room().await?;
                 }
             }
