@@ -45,7 +45,8 @@ fn a_client_that_left_takes_nothing() {
     for _ in 0..20 {
         let (gone, mut staying) =
             (block(server.port, "BLPOP jobs 0"), block(server.port, "BLPOP jobs 0"));
-        drop(gone);
+        // Closing would not do: a process that another test is starting may hold the socket too.
+        gone.0.shutdown(std::net::Shutdown::Both).unwrap();
         let _: usize = run(&mut producer, "RPUSH jobs job");
         staying.expect(&popped("job"));
     }
