@@ -31,7 +31,8 @@ fn operations_resume_after_crashes_at_their_steps() -> Result<()> {
 }
 
 /// A fault has to land in one of the bug's windows, so a few seeds are allowed. Only a broken
-/// promise counts, or Raft's own alarm; a cluster that is merely slow to heal does not.
+/// promise counts, or an alarm: Raft's own, or a node's that its log has lost what it had applied. A
+/// cluster that is merely slow to heal does not.
 #[track_caller]
 fn expect_caught(bug: &str, scenario: Scenario) {
     let out = tempfile::tempdir().unwrap();
@@ -43,7 +44,8 @@ fn expect_caught(bug: &str, scenario: Scenario) {
     let mut failures = (1..=12).filter_map(|seed| Some(plant(seed).execute().err()?.to_string()));
     let is_violation = |failure: &String| {
         println!("{failure}");
-        let is_alarm = failure.contains("stopped by itself") && failure.contains("openraft");
+        let is_alarm = failure.contains("stopped by itself")
+            && (failure.contains("openraft") || failure.contains("files are missing"));
         is_alarm || failure.contains("failed its check") && !failure.contains("gave up waiting")
     };
     let failure = failures.find(is_violation).expect("it was not caught");
