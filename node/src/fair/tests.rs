@@ -85,6 +85,13 @@ impl Simulation {
         }
     }
 
+    /// Leaves out the start, in which each tenant uses up its credit.
+    fn measure(&mut self, time: Duration) {
+        self.run(Duration::from_millis(300));
+        self.turns.fill(0);
+        self.run(time);
+    }
+
     fn served(&self, tenant: u64, of: impl Fn(&Load) -> u64) -> f64 {
         let own = self.loads.iter().zip(&self.turns).filter(|job| job.0.owner.tenant.0 == tenant);
         own.map(|(load, turns)| of(load) * turns).sum::<u64>() as f64
@@ -111,7 +118,7 @@ proptest! {
             std::iter::repeat_n(load(tenant, weight * scale, READ, cost), jobs)
         };
         let mut node = Simulation::new(1, &(0..).zip(&tenants).flat_map(jobs).collect::<Vec<_>>());
-        node.run(Duration::from_secs(3));
+        node.measure(Duration::from_secs(3));
         let weights: u64 = tenants.iter().map(|tenant| tenant.0).sum();
         for (tenant, (weight, ..)) in (0..).zip(&tenants) {
             prop_assert!(is_near(node.units(tenant), 300_000.0 * *weight as f64 / weights as f64));
@@ -123,7 +130,7 @@ proptest! {
     fn the_io_layer_shares_reads_and_not_units(reads in (1..9u64, 1..9u64), weight in 1..3u64) {
         let cold = |tenant, weight, cost, disk_reads| [Load { disk_reads, ..load(tenant, weight, READ, cost) }; 8];
         let mut node = Simulation::new(1, &[cold(0, 1, 1, reads.0), cold(1, weight, 2, reads.1)].concat());
-        node.run(Duration::from_secs(1));
+        node.measure(Duration::from_secs(1));
         let reads = |tenant| node.served(tenant, |load| load.disk_reads);
         prop_assert!(is_near(reads(1) / reads(0), weight as f64));
         prop_assert!(node.most_running <= 4);
@@ -159,7 +166,7 @@ fn one_tenant_alone_gets_every_slot_and_at_most_nine_tenths_beside_another() {
     assert!(is_near(node.units(0), 400_000.0));
 
     let mut node = Simulation::new(1, &[giant, load(1, 1, READ, 50)]);
-    node.run(Duration::from_secs(3));
+    node.measure(Duration::from_secs(3));
     assert!(is_near(node.units(0), 270_000.0) && is_near(node.units(1), 30_000.0));
 }
 
