@@ -1,0 +1,1 @@
+//! Backups of a tenant, in a directory or an object store.

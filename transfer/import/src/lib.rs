@@ -1,0 +1,1 @@
+//! Loads a tenant from a Redis dump or a live Redis.
