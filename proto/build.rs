@@ -1,6 +1,6 @@
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=schema");
-    let files = ["cluster.proto", "meta.proto", "node.proto", "raft.proto"];
+    let files = ["backup.proto", "cluster.proto", "meta.proto", "node.proto", "raft.proto"];
     let mut builder =
         tonic_prost_build::configure().bytes(".").boxed(".roost.meta.Guidance.advice.newer_map");
     for id in ["ClusterId", "GroupId", "MemberId", "SessionId", "TenantId"] {

@@ -8,7 +8,12 @@ use clap::{ArgMatches, Args, FromArgMatches, Parser, Subcommand, value_parser};
 use roost_proto::Mechanism;
 
 use crate::admin::{AdminCommand, NodeAdmin};
+use crate::apply::ApplyCommand;
+use crate::backup::BackupCommand;
+use crate::import::ImportCommand;
 use crate::planning::PlanningCommand;
+use crate::security::SecurityCommand;
+use crate::telemetry::LogFlags;
 use crate::units;
 
 /// Retries must end long before a partition forgets the proxy that makes them.
@@ -23,10 +28,8 @@ pub struct Cli {
     /// A TOML file whose keys are the names of flags
     #[arg(long, global = true, value_name = "FILE", help_heading = "General")]
     config: Option<PathBuf>,
-    /// What to log, as levels by module
-    #[arg(long, global = true, value_name = "FILTER", help_heading = "General")]
-    #[arg(default_value = "info,openraft=off,raft_engine=warn")]
-    pub log: String,
+    #[command(flatten)]
+    pub logs: LogFlags,
 }
 
 #[derive(Subcommand)]
@@ -44,7 +47,19 @@ pub enum Command {
     #[command(flatten)]
     Admin(AdminCommand),
     #[command(flatten)]
+    Apply(ApplyCommand),
+    #[command(flatten)]
+    Import(ImportCommand),
+    #[command(flatten)]
+    Backup(BackupCommand),
+    #[command(flatten)]
     Planning(PlanningCommand),
+    #[command(flatten)]
+    Security(SecurityCommand),
+    /// Print a script that makes a shell complete roost's commands and flags
+    #[command(after_help = "Examples:\n  source <(roost completions bash)\n  \
+        roost completions fish > ~/.config/fish/completions/roost.fish")]
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]

@@ -79,3 +79,9 @@ fn with_settings(command: Command, settings: &Settings) -> Command {
     };
     command.mut_args(configure).mut_subcommands(|command| with_settings(command, settings))
 }
+
+pub fn print_completions<T: Parser>(shell: clap_complete::Shell) {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut T::command(), "roost", &mut script);
+    crate::admin::print(String::from_utf8_lossy(&script).trim_end());
+}

@@ -1,26 +1,28 @@
 //! The `roost` binary: every role, and the commands that administer them.
 
 mod admin;
+mod apply;
+mod backup;
 mod cli;
 mod config;
+mod import;
 mod planning;
 mod playground;
 mod roles;
+mod security;
+mod telemetry;
 mod units;
 
 use cli::{Cli, Command, NodeArguments};
 use roost_proto::fatal;
-use tracing_subscriber::EnvFilter;
 
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 fn main() {
     let cli: Cli = config::parse();
-    let logs =
-        tracing_subscriber::fmt().with_env_filter(EnvFilter::new(&cli.log)).with_target(false);
-    let is_terminal = std::io::IsTerminal::is_terminal(&std::io::stderr());
-    logs.with_writer(std::io::stderr).with_ansi(is_terminal).log_internal_errors(false).init();
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    telemetry::start_logs(&cli.logs);
     let result = match cli.command {
         Command::Serve(flags) => roles::run(roles::serve(flags)),
         Command::Meta(flags) => roles::run(roles::meta(flags)),
@@ -29,7 +31,15 @@ fn main() {
         Command::Proxy(flags) => roles::run(roles::proxy(flags)),
         Command::Playground(flags) => playground::run(&flags),
         Command::Admin(command) => admin::run(command),
+        Command::Apply(command) => apply::run(command),
+        Command::Import(command) => import::run(command),
+        Command::Backup(command) => backup::run(command),
         Command::Planning(command) => planning::run(command),
+        Command::Security(command) => security::run(command),
+        Command::Completions { shell } => {
+            config::print_completions::<Cli>(shell);
+            Ok(())
+        }
     };
     if let Err(error) = result {
         fatal::stop(format_args!("{error:#}"));

@@ -5,7 +5,9 @@
 
 pub mod admin;
 mod allowances;
+mod backups;
 mod chores;
+mod console;
 mod control;
 mod founding;
 mod heartbeat;

@@ -67,6 +67,7 @@ impl Cluster {
             let id = self.disks.len() as u64 + 1;
             let (name, zone, pool) = (format!("node-{id:02}"), zone.into(), pool.into());
             let node = Member {
+                tls: false,
                 id: MemberId(id),
                 role: Role::Node.into(),
                 name,

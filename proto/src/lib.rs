@@ -13,6 +13,8 @@ pub mod net;
 mod nodes;
 pub mod password;
 mod request_units;
+pub mod telemetry;
+pub mod tls;
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -21,7 +23,7 @@ use tokio::time::Instant;
 
 pub use batch::{Batch, RepliesBuilder};
 pub use bucket::Bucket;
-pub use generated::{cluster, common, meta, node, raft};
+pub use generated::{backup, cluster, common, meta, node, raft};
 pub use ids::{ClusterId, GroupId, MemberId, SessionId, TenantId};
 pub use map::{DEFAULT_POOL, DEFAULT_TENANT};
 pub use mechanism::Mechanism;
@@ -68,6 +70,9 @@ pub async fn in_background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 
 }
 
 mod generated {
+    pub mod backup {
+        tonic::include_proto!("roost.backup");
+    }
     pub mod cluster {
         tonic::include_proto!("roost.cluster");
     }

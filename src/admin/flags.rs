@@ -2,9 +2,9 @@
 
 use clap::{Args, Subcommand, ValueEnum};
 
+use super::Connection;
 use super::cluster::{MemberCommand, OperationCommand, PartitionCommand, PoolCommand};
 use super::settings::Settings;
-use crate::cli::address;
 use crate::units::{self, OrNone, or_none};
 
 #[derive(Subcommand)]
@@ -70,17 +70,6 @@ pub enum AdminCommand {
         #[command(flatten)]
         connection: Connection,
     },
-}
-
-#[derive(Args)]
-pub struct Connection {
-    /// The admin address of any meta member
-    #[arg(long, global = true, default_value = "127.0.0.1:7379", value_name = "HOST:PORT")]
-    #[arg(value_parser = address, help_heading = "General")]
-    pub admin: String,
-    /// Print JSON instead of tables
-    #[arg(long, global = true, help_heading = "General")]
-    pub json: bool,
 }
 
 #[derive(Args)]

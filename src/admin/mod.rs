@@ -2,6 +2,7 @@
 
 mod cluster;
 mod cluster_tables;
+mod connection;
 mod flags;
 mod history;
 mod nodes;
@@ -13,13 +14,11 @@ use std::fmt::Display;
 use std::io::Write;
 
 use anyhow::{Result, ensure};
-pub use flags::{AdminCommand, Connection, Patience};
+pub use connection::Connection;
+pub use flags::{AdminCommand, Patience};
 use flags::{TableCommand, TenantCommand};
 pub use nodes::{NodeAdmin, run as run_for_nodes};
-use roost_admin::{
-    Client, NewTenant, OperationState, Recovery, TableChange, TenantChange, percent_encode,
-};
-use serde::Serialize;
+use roost_admin::{NewTenant, OperationState, Recovery, TableChange, TenantChange, percent_encode};
 
 pub fn run(command: AdminCommand) -> Result<()> {
     match command {
@@ -131,17 +130,6 @@ fn table(command: TableCommand, connection: &Connection) -> Result<()> {
         }
     };
     connection.show(&tenant.tables, |tables| tables::tables(tables))
-}
-
-impl Connection {
-    pub fn client(&self) -> Client {
-        Client::new(&self.admin)
-    }
-
-    fn show<T: Serialize>(&self, answer: &T, for_people: impl FnOnce(&T) -> String) -> Result<()> {
-        print(if self.json { serde_json::to_string_pretty(answer)? } else { for_people(answer) });
-        Ok(())
-    }
 }
 
 /// Unlike `println!`, does not panic when the reader has gone, as `head` does.

@@ -45,6 +45,7 @@ impl Seat {
         };
         let address = flags.advertise.clone().unwrap_or(listener.local_addr()?.to_string());
         let me = Member {
+            tls: false,
             id: dir.member(),
             role: role.into(),
             name: flags.name.clone().unwrap_or(address.clone()),

@@ -29,6 +29,7 @@ impl ServeFlags {
             None => at.to_string(),
         };
         let me = Member {
+            tls: false,
             id: dir.member(),
             role: role.into(),
             name: format!("{}-1", role.name()),

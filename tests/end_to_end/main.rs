@@ -1,15 +1,21 @@
 //! The real binary, through real clients.
 
 mod admin;
+mod apply;
+mod backup;
 mod blocking;
 mod caches;
 mod clients;
 mod connections;
+mod console;
+mod credentials;
 mod data;
 mod differential;
 mod forecast;
+mod import;
 mod introspection;
 mod isolation;
+mod limits;
 mod node_cache;
 mod operations;
 mod playground;
@@ -17,7 +23,9 @@ mod pubsub;
 mod quotas;
 mod rebalance;
 mod scaling;
+mod security;
 mod splits;
 mod storage;
 mod support;
+mod telemetry;
 mod transactions;

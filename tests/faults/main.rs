@@ -1,6 +1,8 @@
 //! Real clusters under faults: each trap of the design by itself, then whole chaos runs.
 
+mod backup;
 mod disks;
+mod import;
 mod leaders;
 mod meta;
 mod seeds;

@@ -213,33 +213,41 @@ impl Client {
         }
     }
 
-    fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T> {
+    pub(crate) fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T> {
         self.read(self.agent().get(self.url(path)).call())
     }
 
-    fn delete<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T> {
+    pub(crate) fn delete<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T> {
         self.read(self.agent().delete(self.url(path)).call())
     }
 
-    fn post<T: DeserializeOwned>(&self, path: &[&str], body: &impl Serialize) -> Result<T> {
+    pub(crate) fn post<T: DeserializeOwned>(
+        &self,
+        path: &[&str],
+        body: &impl Serialize,
+    ) -> Result<T> {
         self.read(self.agent().post(self.url(path)).send_json(body))
     }
 
-    fn patch<T: DeserializeOwned>(&self, path: &[&str], change: &impl Serialize) -> Result<T> {
+    pub(crate) fn patch<T: DeserializeOwned>(
+        &self,
+        path: &[&str],
+        change: &impl Serialize,
+    ) -> Result<T> {
         self.read(self.agent().patch(self.url(path)).send_json(change))
     }
 
-    fn agent(&self) -> Agent {
+    pub(crate) fn agent(&self) -> Agent {
         let config = Agent::config_builder().http_status_as_error(false).proxy(None);
         config.timeout_connect(Some(CONNECT_TIMEOUT)).timeout_global(self.timeout).build().into()
     }
 
-    fn url(&self, path: &[&str]) -> String {
+    pub(crate) fn url(&self, path: &[&str]) -> String {
         let path: Vec<_> = path.iter().map(|segment| percent_encode(segment)).collect();
         format!("http://{}/v1/{}", self.address, path.join("/"))
     }
 
-    fn read<T: DeserializeOwned>(
+    pub(crate) fn read<T: DeserializeOwned>(
         &self,
         sent: std::result::Result<Response<Body>, ureq::Error>,
     ) -> Result<T> {

@@ -1,11 +1,15 @@
 //! The JSON of the admin API, which is also what `--json` prints. Fields are only ever added.
 
+mod backups;
 mod client;
+mod credentials;
 mod operations;
 mod scaling;
 mod usage;
 
+pub use backups::*;
 pub use client::{Client, percent_encode};
+pub use credentials::*;
 pub use operations::*;
 pub use scaling::*;
 use serde::{Deserialize, Deserializer, Serialize};

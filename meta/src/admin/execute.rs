@@ -40,6 +40,8 @@ pub enum AdminRequest {
     History(String),
     Rebalance(Rebalancing),
     Change(Box<Change>),
+    Backups(crate::backups::Request),
+    Console(crate::console::Request),
 }
 
 impl From<Change> for AdminRequest {
@@ -48,7 +50,7 @@ impl From<Change> for AdminRequest {
     }
 }
 
-pub(super) type Answer = Result<Value, AdminError>;
+pub(crate) type Answer = Result<Value, AdminError>;
 
 impl From<ChangeError<AdminError>> for AdminError {
     fn from(error: ChangeError<Self>) -> Self {
@@ -73,7 +75,7 @@ fn undecided() -> AdminError {
 }
 
 impl Meta {
-    pub(super) async fn execute(&self, request: AdminRequest) -> Answer {
+    pub(crate) async fn execute(&self, request: AdminRequest) -> Answer {
         if !matches!(request, AdminRequest::Status) {
             return self.execute_on_leader(&request).await;
         }
@@ -140,15 +142,17 @@ impl Meta {
                 json!(self.rebalance_on_request(stored, request).await?)
             }
             AdminRequest::Change(change) => self.carry_out(change).await?,
+            AdminRequest::Backups(request) => self.execute_for_backups(request).await?,
+            AdminRequest::Console(request) => self.execute_for_console(request).await?,
         })
     }
 
-    pub(super) fn show(&self, stored: &Stored, name: &str) -> Answer {
+    pub(crate) fn show(&self, stored: &Stored, name: &str) -> Answer {
         let tenant = tenants::find(&stored.map, name)?;
         Ok(self.describe(stored, |picture| picture.tenant(tenant)))
     }
 
-    pub(super) fn show_operation(&self, stored: &Stored, id: u64) -> Answer {
+    pub(crate) fn show_operation(&self, stored: &Stored, id: u64) -> Answer {
         let mut known = stored.ledger.operations.iter().chain(&stored.ledger.ended);
         let operation = known.find(|operation| operation.id == id).ok_or_else(|| {
             AdminError::not_found(format!(
@@ -158,7 +162,7 @@ impl Meta {
         Ok(self.describe(stored, |picture| picture.operation(operation)))
     }
 
-    pub(super) fn describe<T: Serialize>(
+    pub(crate) fn describe<T: Serialize>(
         &self,
         stored: &Stored,
         part: impl FnOnce(Picture) -> T,

@@ -14,11 +14,11 @@ use super::execute::AdminRequest as Request;
 use crate::Meta;
 use roost_admin::{AdminError, ErrorKind};
 
-type Shared = State<Arc<Meta>>;
-type Body<T> = Result<Json<T>, JsonRejection>;
+pub(crate) type Shared = State<Arc<Meta>>;
+pub(crate) type Body<T> = Result<Json<T>, JsonRejection>;
 type Id = Result<Path<u64>, PathRejection>;
-type Refusal = (StatusCode, Json<AdminError>);
-type Answer = Result<Json<Value>, Refusal>;
+pub(crate) type Refusal = (StatusCode, Json<AdminError>);
+pub(crate) type Answer = Result<Json<Value>, Refusal>;
 
 pub fn router(meta: Arc<Meta>) -> Router {
     Router::new()
@@ -28,6 +28,8 @@ pub fn router(meta: Arc<Meta>) -> Router {
         .merge(tenants())
         .merge(members())
         .merge(operations())
+        .merge(crate::backups::routes())
+        .merge(crate::console::routes())
         .fallback(async || refuse(AdminError::not_found("no such route; try /v1/status")))
         .with_state(meta)
 }
@@ -130,11 +132,11 @@ fn number(id: Id) -> Result<u64, Refusal> {
     id.map(|Path(id)| id).map_err(|rejection| refuse(AdminError::invalid(rejection.body_text())))
 }
 
-async fn answer(State(meta): Shared, request: impl Into<Request>) -> Answer {
+pub(crate) async fn answer(State(meta): Shared, request: impl Into<Request>) -> Answer {
     meta.execute(request.into()).await.map(Json).map_err(refuse)
 }
 
-async fn answer_with<T, R: Into<Request>>(
+pub(crate) async fn answer_with<T, R: Into<Request>>(
     meta: Shared,
     body: Body<T>,
     request: impl FnOnce(T) -> R,
@@ -144,7 +146,7 @@ async fn answer_with<T, R: Into<Request>>(
     answer(meta, request(body)).await
 }
 
-fn refuse(error: AdminError) -> Refusal {
+pub(crate) fn refuse(error: AdminError) -> Refusal {
     let status = match error.kind {
         ErrorKind::Invalid => StatusCode::BAD_REQUEST,
         ErrorKind::NotFound => StatusCode::NOT_FOUND,

@@ -2,11 +2,12 @@
 
 mod changes;
 mod check;
-mod execute;
-mod http;
+pub(crate) mod execute;
+mod guard;
+pub(crate) mod http;
 mod operations;
 mod scaling;
-mod status;
+pub(crate) mod status;
 mod usage;
 
 pub use http::router;

@@ -6,6 +6,7 @@ mod answers;
 mod apply;
 mod checksum;
 mod chores;
+pub mod dump;
 mod eviction;
 mod follower;
 mod inbox;

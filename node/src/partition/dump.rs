@@ -1,0 +1,1 @@
+//! Streams a partition's keys as they were at one moment.

@@ -1,0 +1,1 @@
+//! Metrics and traces, as the roles record them.

@@ -1,0 +1,1 @@
+//! Certificates, and the two ends of a TLS connection.

@@ -1,0 +1,1 @@
+//! Tenants declared in a file.

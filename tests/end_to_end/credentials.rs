@@ -1,0 +1,1 @@
+//! A tenant's passwords, and the record of admin changes.

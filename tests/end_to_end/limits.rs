@@ -1,0 +1,1 @@
+//! Input that is too large, and a full disk.

@@ -1,0 +1,1 @@
+//! Backups that are taken while the cluster fails and splits.
