@@ -2,11 +2,11 @@
 export ROOST_CACHE ?= $(HOME)/.cache/roost
 export CARGO_TARGET_DIR ?= $(ROOST_CACHE)/target
 export ROCKSDB_LIB_DIR := $(ROOST_CACHE)/rocksdb/lib
-export PATH := $(ROOST_CACHE)/redis/bin:$(ROOST_CACHE)/interpreters/bin:$(PATH):$(HOME)/.cargo/bin
+export PATH := $(ROOST_CACHE)/redis/bin:$(ROOST_CACHE)/prometheus/bin:$(ROOST_CACHE)/interpreters/bin:$(PATH):$(HOME)/.cargo/bin
 
 TESTABLE := --locked --workspace --features failpoints
 
-.PHONY: run build test lint bench bench-isolation bench-workloads bench-operations chaos differential setup-build setup-test
+.PHONY: run build package test lint bench bench-isolation bench-workloads bench-operations chaos differential setup-build setup-test
 
 run: build
 	target/release/roost serve
@@ -16,6 +16,10 @@ build: setup-build
 	mkdir -p target/release
 	install $(CARGO_TARGET_DIR)/release/roost target/release/roost.new
 	mv target/release/roost.new target/release/roost
+
+package: build
+	scripts/setup patchelf
+	scripts/package target/release/roost target/package
 
 # The first step also builds the library that fault tests preload.
 test: setup-test
@@ -55,5 +59,5 @@ setup-build:
 	scripts/setup compilers rocksdb
 
 setup-test: setup-build
-	scripts/setup redis interpreters
+	scripts/setup redis redis-6 redis-8 valkey prometheus chromium patchelf interpreters
 	scripts/clients-env

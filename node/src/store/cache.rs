@@ -40,6 +40,10 @@ impl NodeCache {
         Self { entries: Cache::new(config), spaces: AtomicU64::new(0) }
     }
 
+    pub fn used_bytes(&self) -> usize {
+        self.entries.used_bytes()
+    }
+
     pub fn release_idle_shares(&self) {
         self.entries.release_idle_shares();
     }

@@ -10,6 +10,7 @@ mod cache;
 mod compaction;
 mod disk;
 mod lineage;
+mod metrics;
 mod options;
 mod pages;
 mod pressure;
