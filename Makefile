@@ -2,7 +2,7 @@
 export ROOST_CACHE ?= $(HOME)/.cache/roost
 export CARGO_TARGET_DIR ?= $(ROOST_CACHE)/target
 export ROCKSDB_LIB_DIR := $(ROOST_CACHE)/rocksdb/lib
-export PATH := $(ROOST_CACHE)/redis/bin:$(ROOST_CACHE)/prometheus/bin:$(ROOST_CACHE)/interpreters/bin:$(PATH):$(HOME)/.cargo/bin
+export PATH := $(ROOST_CACHE)/redis/bin:$(ROOST_CACHE)/prometheus/bin:$(ROOST_CACHE)/s3/bin:$(ROOST_CACHE)/interpreters/bin:$(PATH):$(HOME)/.cargo/bin
 
 TESTABLE := --locked --workspace --features failpoints
 
@@ -59,5 +59,5 @@ setup-build:
 	scripts/setup compilers rocksdb
 
 setup-test: setup-build
-	scripts/setup redis redis-6 redis-8 valkey prometheus chromium patchelf interpreters
+	scripts/setup redis redis-6 redis-8 valkey prometheus s3 chromium patchelf interpreters
 	scripts/clients-env
