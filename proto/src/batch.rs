@@ -10,7 +10,7 @@ use roost_redis::{Protocol, Reply};
 
 use crate::node::request::Purpose;
 use crate::node::response::Outcome;
-use crate::node::{Arguments, Redirect, Replies, Request, Ticket};
+use crate::node::{Arguments, Redirect, Replies, Request, Ticket, TraceParent};
 use crate::{GroupId, MemberId, RequestUnits, TenantId};
 
 /// One connection's commands for one partition, to run in order. Without commands it only asks
@@ -32,6 +32,8 @@ pub struct Batch {
     pub wants_lifetimes: bool,
     /// For reads only: a follower may answer, if it is at most this stale.
     pub max_staleness: Option<Duration>,
+    /// Present if it is sampled.
+    pub trace: Option<TraceParent>,
 }
 
 /// A batch that is larger than this is large, whatever its estimate.
@@ -52,6 +54,7 @@ impl Batch {
             estimate: RequestUnits::default(),
             wants_lifetimes: false,
             max_staleness: None,
+            trace: None,
         }
     }
 
@@ -88,6 +91,7 @@ impl Batch {
             estimate: self.estimate.0,
             wants_lifetimes: self.wants_lifetimes,
             max_staleness_us: self.max_staleness.map(|bound| bound.as_micros() as u64),
+            trace: self.trace,
         }
     }
 
@@ -106,6 +110,7 @@ impl Batch {
             estimate: RequestUnits(request.estimate),
             wants_lifetimes: request.wants_lifetimes,
             max_staleness: request.max_staleness_us.map(Duration::from_micros),
+            trace: request.trace,
         })
     }
 }
