@@ -12,7 +12,7 @@ use crate::apply::ApplyCommand;
 use crate::backup::BackupCommand;
 use crate::import::ImportCommand;
 use crate::planning::PlanningCommand;
-use crate::security::SecurityCommand;
+use crate::security::{ProtectionFlags, SecretFlags, SecurityCommand};
 use crate::telemetry::LogFlags;
 use crate::units;
 
@@ -21,7 +21,16 @@ const MAX_COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// One durable, shared cluster that gives every application its own Redis
 #[derive(Parser)]
-#[command(name = "roost", version)]
+#[command(
+    name = "roost",
+    version,
+    after_help = "Examples:\n  \
+    roost serve                                 # Redis on 127.0.0.1:6379\n  \
+    roost playground                            # three zones on this machine\n  \
+    roost tenant create shop --password secret  # prints the URL to connect with\n  \
+    roost status\n\n\
+    Every flag also has a ROOST_* variable and a key in the --config file."
+)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -35,14 +44,28 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Run every role in one process, with one replica
+    #[command(after_help = "Examples:\n  roost serve --dir /var/lib/roost\n  \
+        roost cert --host db.example.com && roost serve --bind 0.0.0.0 \\\n    \
+        --advertise-host db.example.com --tls-dir roost-tls")]
     Serve(ServeFlags),
     /// Run a real cluster on this machine, a process for each member
+    #[command(after_help = "Examples:\n  roost playground --nodes 6 --proxies 2\n  \
+        roost cert && roost playground --tls-dir roost-tls")]
     Playground(PlaygroundFlags),
     /// Run a member of the meta group, which holds tenants and routing
+    #[command(after_help = "Examples:\n  \
+        roost meta --dir /var/lib/roost/meta --zone a --bind 10.0.1.10 --tls-dir /etc/roost/tls \\\n    \
+        --join 10.0.1.10:7380,10.0.2.10:7380,10.0.3.10:7380")]
     Meta(MetaFlags),
     /// Run a data node; or list, drain and remove nodes
+    #[command(after_help = "Examples:\n  \
+        roost node --dir /var/lib/roost/node --zone a --bind 10.0.1.11 --tls-dir /etc/roost/tls \\\n    \
+        --join 10.0.1.10:7380\n  roost node list\n  roost node drain node-2")]
     Node(NodeArguments),
     /// Run a proxy, which Redis clients connect to
+    #[command(after_help = "Examples:\n  \
+        roost proxy --dir /var/lib/roost/proxy --zone a --bind 10.0.1.12 --tls-dir /etc/roost/tls \\\n    \
+        --join 10.0.1.10:7380")]
     Proxy(ProxyFlags),
     #[command(flatten)]
     Admin(AdminCommand),
@@ -112,6 +135,8 @@ pub struct PlaygroundFlags {
     pub control: ControlSettings,
     #[command(flatten)]
     pub storage: StorageSettings,
+    #[command(flatten)]
+    pub secrets: SecretFlags,
 }
 
 #[derive(Args)]
@@ -213,9 +238,11 @@ pub struct MemberFlags {
 
 #[derive(Args)]
 pub struct Listen {
-    /// The address to listen on. Admin and peer ports have no login: keep them on a private network
+    /// The address to listen on. Off loopback it needs --tls-dir
     #[arg(long, default_value = "127.0.0.1", value_name = "IP")]
     pub bind: IpAddr,
+    #[command(flatten)]
+    pub protection: ProtectionFlags,
 }
 
 #[derive(Args)]
@@ -242,6 +269,9 @@ pub struct ClientSettings {
     /// The port for Redis clients
     #[arg(long, default_value_t = 6379)]
     pub port: u16,
+    /// Redis clients use no TLS, whatever the other ports do
+    #[arg(long, help_heading = "Security")]
+    pub plain_clients: bool,
     /// How long a command is retried before it gets TRYAGAIN or TIMEOUT
     #[arg(long, default_value = "15s", value_parser = command_timeout)]
     pub command_timeout: Duration,

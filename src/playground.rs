@@ -6,15 +6,17 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use roost_admin::{Client, MemberStatus, PartitionStatus, Status};
+use roost_admin::{Client, MemberStatus, PartitionStatus, Status, Trust};
 use roost_launcher::{Addresses, Layout, Process, Role, Seat, free_ports};
+use roost_proto::tls::AUTHORITY_FILE;
 use roost_proto::{blocking, dir};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::time::sleep;
 
 use crate::cli::PlaygroundFlags;
-use crate::roles::{listen, stop_signal, welcome};
+use crate::roles::{Welcome, listen, stop_signal};
+use crate::security::SecretFlags;
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const SHAPE_FILE: &str = "playground.json";
@@ -34,6 +36,7 @@ struct Shape {
 pub fn run(flags: &PlaygroundFlags) -> Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let stop = stop_signal()?;
+        let admin_at = admin_clients(&flags.secrets)?;
         let dir = std::path::absolute(&flags.dir)?;
         if !dir.join(SHAPE_FILE).exists() {
             dir::expect_only(&dir, &[])?;
@@ -41,7 +44,7 @@ pub fn run(flags: &PlaygroundFlags) -> Result<()> {
         let _lock = dir::lock(&dir)?;
         let mut processes = plan(flags, &dir)?;
         let result = tokio::select! {
-            result = start_and_watch(&mut processes, &dir) => result,
+            result = start_and_watch(flags, &mut processes, &dir, &admin_at) => result,
             () = stop => Ok(()),
         };
         for role in [Role::Proxy, Role::Node, Role::Meta] {
@@ -54,6 +57,19 @@ pub fn run(flags: &PlaygroundFlags) -> Result<()> {
             }
         }
         result
+    })
+}
+
+/// Makes a client for the admin port at an address.
+fn admin_clients(secrets: &SecretFlags) -> Result<impl Fn(SocketAddr) -> Client> {
+    let trust = secrets.tls_dir()?.map(|dir| Trust::file(&dir.join(AUTHORITY_FILE))).transpose()?;
+    let tokens = secrets.token()?.map(|source| source.read()).transpose()?;
+    Ok(move |address| {
+        let client = Client::new(address).with_tls(trust.clone());
+        match &tokens {
+            Some(tokens) => client.with_token(&tokens[0]),
+            None => client,
+        }
     })
 }
 
@@ -107,6 +123,15 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
     for off in &flags.clients.proxy_without {
         layout.flags.push((Role::Proxy, format!("--proxy-without={}", off.name())));
     }
+    if flags.clients.plain_clients {
+        layout.flags.push((Role::Proxy, "--plain-clients".into()));
+    }
+    let SecretFlags { tls_dir, token_file } = &flags.secrets;
+    for (flag, path) in [("--tls-dir", tls_dir), ("--token-file", token_file)] {
+        if let Some(path) = path {
+            layout.give_all(&format!("{flag}={}", std::path::absolute(path)?.display()));
+        }
+    }
     // Each port is held until all are chosen, so that none is chosen twice.
     let (mut held, mut held_for_peers) = (Vec::new(), Vec::new());
     let mut public_port = |seat: &Seat| {
@@ -144,21 +169,33 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
     Ok(layout.processes(&addresses))
 }
 
-async fn start_and_watch(processes: &mut [Process], dir: &Path) -> Result<()> {
+async fn start_and_watch(
+    flags: &PlaygroundFlags,
+    processes: &mut [Process],
+    dir: &Path,
+    admin_at: &impl Fn(SocketAddr) -> Client,
+) -> Result<()> {
     let count =
         |processes: &[Process], role| processes.iter().filter(|p| p.seat.role == role).count();
     let [zones, nodes] = [Role::Meta, Role::Node].map(|role| count(processes, role));
 
     // Proxies come last, so that a client which can connect finds the whole cluster there.
     processes[..zones + nodes].iter_mut().try_for_each(Process::start)?;
-    wait_until_ready(processes).await?;
+    wait_until_ready(processes, admin_at).await?;
     processes[zones + nodes..].iter_mut().try_for_each(Process::start)?;
     write_process_list(processes, dir)?;
-    wait_until_ready(processes).await?;
+    wait_until_ready(processes, admin_at).await?;
 
     let summary =
         format!("{nodes} nodes in {zones} zones, listed in {}", dir.join(PROCESSES_FILE).display());
-    welcome(&summary, processes[zones + nodes].addresses.public(), admin_address(processes));
+    let welcome = Welcome {
+        clients: processes[zones + nodes].addresses.public(),
+        admin: admin_address(processes),
+        secrets: &flags.secrets,
+        has_own_certificate: false,
+        has_plain_clients: flags.clients.plain_clients,
+    };
+    welcome.print(&summary);
     loop {
         sleep(POLL_INTERVAL).await;
         for process in processes.iter_mut() {
@@ -194,7 +231,10 @@ fn admin_address(processes: &[Process]) -> SocketAddr {
     running.unwrap_or(&processes[0]).addresses.public()
 }
 
-async fn wait_until_ready(processes: &mut [Process]) -> Result<()> {
+async fn wait_until_ready(
+    processes: &mut [Process],
+    admin_at: &impl Fn(SocketAddr) -> Client,
+) -> Result<()> {
     let deadline = Instant::now() + START_TIMEOUT;
     loop {
         // One that was killed from outside is part of an experiment, not a failure to start.
@@ -214,11 +254,8 @@ async fn wait_until_ready(processes: &mut [Process]) -> Result<()> {
                 None => {}
             }
         }
-        let admin = admin_address(processes);
-        let status = blocking(move || {
-            Client::new(admin).with_timeout(Some(Duration::from_secs(2))).status()
-        })
-        .await;
+        let admin = admin_at(admin_address(processes)).with_timeout(Some(Duration::from_secs(2)));
+        let status = blocking(move || admin.status()).await;
         if status.is_ok_and(|status| is_ready(&status, processes)) {
             return Ok(());
         }

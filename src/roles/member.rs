@@ -15,8 +15,19 @@ use roost_proto::{RemoteNodes, fatal};
 use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
-use super::{Shutdown, listen, open_meta};
+use super::{Shutdown, listen, proxy_config, report_as_meta};
 use crate::cli::{MemberFlags, MetaFlags, NodeFlags, ProxyFlags};
+use crate::security::Protection;
+
+impl MemberFlags {
+    fn protection(&self) -> Result<Protection<'_>> {
+        Protection::load(&self.listen.protection, self.listen.bind)
+    }
+
+    fn advertised_host(&self) -> Option<&str> {
+        Some(self.advertise.as_ref()?.rsplit_once(':')?.0)
+    }
+}
 
 struct Seat {
     dir: Arc<DataDir>,
@@ -79,6 +90,9 @@ fn links(metas: &[RemoteMeta]) -> Vec<Arc<dyn MetaLink>> {
 }
 
 pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
+    let protection = flags.member.protection()?;
+    protection.for_peers()?;
+    let door = protection.for_http("the admin port", flags.member.advertised_host())?;
     let Seat { dir, listener, me, metas } =
         Seat::take(&flags.member, Role::Meta, "", flags.peer_port, "--peer-port")?;
     if flags.recover {
@@ -99,11 +113,14 @@ pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
     let meta = Meta::start(dir.clone(), config).await?;
     reception.open(meta.clone());
     tracing::info!("ready; try `roost status --admin {}`", admin.local_addr()?);
-    open_meta(&meta, dir, me, links(&metas), admin);
+    report_as_meta(dir, me, links(&metas));
+    door.open(admin, roost_meta::admin::router(meta.clone()));
     Ok(Box::pin(async move { meta.shut_down().await }))
 }
 
 pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
+    let protection = flags.member.protection()?;
+    protection.for_peers()?;
     let Seat { dir, listener, me, metas } =
         Seat::take(&flags.member, Role::Node, &flags.pool, flags.peer_port, "--peer-port")?;
     let agent = Agent::join(dir.clone(), me, links(&metas)).await?;
@@ -121,13 +138,16 @@ pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
 }
 
 pub async fn proxy(flags: ProxyFlags) -> Result<Shutdown> {
+    let protection = flags.member.protection()?;
+    let tls = protection.for_clients(flags.clients.plain_clients)?;
     let Seat { dir, listener, me, metas } =
         Seat::take(&flags.member, Role::Proxy, "", flags.clients.port, "--port")?;
-    let address = me.address.clone();
-    let agent = Agent::join(dir, me, links(&metas)).await?;
+    let (scheme, address) = (if tls.is_some() { "rediss" } else { "redis" }, me.address.clone());
+    let agent = Agent::join(dir, Member { tls: tls.is_some(), ..me }, links(&metas)).await?;
     let directory = Directory::new(agent.map().cluster);
     let nodes = Arc::new(RemoteNodes::new(directory.clone()));
-    let proxy = Proxy::start(listener, agent, directory, nodes, (&flags.clients).into()).await;
-    tracing::info!("ready; try `redis-cli -u redis://TENANT:PASSWORD@{address} PING`");
+    let proxy =
+        Proxy::start(listener, agent, directory, nodes, proxy_config(&flags.clients, tls)).await;
+    tracing::info!("ready; try `redis-cli -u {scheme}://TENANT:PASSWORD@{address} PING`");
     Ok(Box::pin(async move { proxy.shut_down().await }))
 }

@@ -2,6 +2,7 @@
 
 mod member;
 mod serve;
+mod welcome;
 
 use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
@@ -10,14 +11,15 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow};
 pub use member::{meta, node, proxy};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use roost_meta::Meta;
 use roost_proto::agent::{Agent, MetaLink};
 use roost_proto::cluster::Member;
 use roost_proto::dir::DataDir;
 use roost_proto::fatal;
+use roost_proto::tls::Acceptor;
 pub use serve::serve;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
+pub use welcome::Welcome;
 
 use crate::cli::{ClientSettings, ControlSettings, StorageSettings};
 
@@ -81,18 +83,11 @@ pub fn listen(ip: IpAddr, port: u16, flag: &str) -> Result<TcpListener> {
 }
 
 /// A meta member reports to the group like any other, which is also how a newcomer is admitted.
-fn open_meta(
-    meta: &Arc<Meta>,
-    dir: Arc<DataDir>,
-    me: Member,
-    links: Vec<Arc<dyn MetaLink>>,
-    admin: TcpListener,
-) {
+fn report_as_meta(dir: Arc<DataDir>, me: Member, links: Vec<Arc<dyn MetaLink>>) {
     tokio::spawn(async {
         let agent = Agent::join(dir, me, links).await.unwrap_or_else(|error| fatal::stop(error));
         agent.follow(|_| async {}).await;
     });
-    tokio::spawn(axum::serve(admin, roost_meta::admin::router(meta.clone())).into_future());
 }
 
 impl From<&ControlSettings> for roost_meta::Tuning {
@@ -118,26 +113,12 @@ impl From<&StorageSettings> for roost_node::Config {
     }
 }
 
-impl From<&ClientSettings> for roost_proxy::Config {
-    fn from(flags: &ClientSettings) -> Self {
-        Self {
-            command_timeout: flags.command_timeout,
-            max_clients: flags.max_clients as usize,
-            cache_bytes: flags.proxy_cache_size as usize,
-            without: flags.proxy_without.clone(),
-        }
+fn proxy_config(flags: &ClientSettings, tls: Option<Acceptor>) -> roost_proxy::Config {
+    roost_proxy::Config {
+        tls,
+        command_timeout: flags.command_timeout,
+        max_clients: flags.max_clients as usize,
+        cache_bytes: flags.proxy_cache_size as usize,
+        without: flags.proxy_without.clone(),
     }
-}
-
-/// Tells the user where to connect.
-pub fn welcome(summary: &str, clients: SocketAddr, admin: SocketAddr) {
-    let host = if clients.ip().is_unspecified() { [127, 0, 0, 1].into() } else { clients.ip() };
-    let (clients, admin) =
-        (SocketAddr::new(host, clients.port()), SocketAddr::new(host, admin.port()));
-    crate::admin::print(format_args!(
-        "Roost is ready: {summary}\n\n  \
-         URL     redis://{clients}/0\n  \
-         Try     redis-cli -u redis://{clients} SET greeting hello\n  \
-         Status  roost status --admin {admin}\n"
-    ));
 }

@@ -17,8 +17,9 @@ use roost_proto::net::{Directory, serve_peers};
 use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
-use super::{Shutdown, listen, open_meta, welcome};
+use super::{Shutdown, Welcome, listen, proxy_config, report_as_meta};
 use crate::cli::ServeFlags;
+use crate::security::Protection;
 
 impl ServeFlags {
     /// A role that does not listen has no address.
@@ -59,12 +60,24 @@ impl ServeFlags {
 }
 
 pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
+    let protection = Protection::load(&flags.listen.protection, flags.listen.bind)?;
+    let door = protection.for_http("the admin port", flags.advertise_host.as_deref())?;
+    let tls = protection.for_clients(flags.clients.plain_clients)?;
+    if flags.peer_port.is_some() {
+        protection.for_peers()?;
+    }
     dir::expect_only(&flags.dir, &[Role::Meta, Role::Node, Role::Proxy].map(Role::name))?;
     let lock = dir::lock(&flags.dir)?;
     let clients = listen(flags.listen.bind, flags.clients.port, "--port")?;
     let admin = listen(flags.listen.bind, flags.admin_port, "--admin-port")?;
     let (meta_peers, node_peers) = (flags.listen_for_peers(0)?, flags.listen_for_peers(1)?);
-    let (client_address, admin_address) = (clients.local_addr()?, admin.local_addr()?);
+    let welcome = Welcome {
+        clients: clients.local_addr()?,
+        admin: admin.local_addr()?,
+        secrets: &flags.listen.protection.secrets,
+        has_own_certificate: flags.listen.protection.tls_cert.is_some(),
+        has_plain_clients: flags.clients.plain_clients,
+    };
 
     let (meta_dir, meta_member) = flags.seat(Role::Meta, meta_peers.as_ref())?;
     let (node_dir, node_member) = flags.seat(Role::Node, node_peers.as_ref())?;
@@ -101,17 +114,19 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     }
 
     let (dir, me) = flags.seat(Role::Proxy, Some(&clients))?;
-    let agent = Agent::join(dir, me, vec![meta.clone()]).await?;
+    let agent = Agent::join(dir, Member { tls: tls.is_some(), ..me }, vec![meta.clone()]).await?;
     let directory = Directory::new(agent.map().cluster);
     let nodes = Arc::new(Nearby::new(node_id, node.clone(), directory.clone()));
-    let proxy = Proxy::start(clients, agent, directory, nodes, (&flags.clients).into()).await;
+    let proxy =
+        Proxy::start(clients, agent, directory, nodes, proxy_config(&flags.clients, tls)).await;
 
     let place = match flags.peer_port {
         Some(_) => format!("others can --join {}", meta_member.address),
         None => "one replica".into(),
     };
-    open_meta(&meta, meta_dir, meta_member, vec![meta.clone()], admin);
-    welcome(&format!("{place}, in {}", flags.dir.display()), client_address, admin_address);
+    report_as_meta(meta_dir, meta_member, vec![meta.clone()]);
+    door.open(admin, roost_meta::admin::router(meta.clone()));
+    welcome.print(&format!("{place}, in {}", flags.dir.display()));
     Ok(Box::pin(async move {
         proxy.shut_down().await;
         node.shut_down().await;

@@ -77,6 +77,10 @@ pub struct Layout {
 }
 
 impl Layout {
+    pub fn give_all(&mut self, flag: &str) {
+        self.flags.extend([Role::Meta, Role::Node, Role::Proxy].map(|role| (role, flag.into())));
+    }
+
     /// Metas, then nodes, then proxies, each dealt over the zones.
     pub fn seats(&self) -> Vec<Seat> {
         let counts =

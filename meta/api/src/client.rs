@@ -1,12 +1,17 @@
 //! A blocking client for the admin API.
 
+mod trust;
+
+use std::io::Read;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use ureq::http::Response;
-use ureq::{Agent, Body};
+pub use trust::Trust;
+use ureq::http::{HeaderValue, Request, Response, header};
+use ureq::middleware::MiddlewareNext;
+use ureq::{Agent, Body, SendBody};
 
 use crate::{
     AdminError, CheckReport, ErrorKind, Event, HotKeys, LeaderChange, NewPool, NewTenant,
@@ -28,15 +33,34 @@ const OUTAGE_PATIENCE: Duration = Duration::from_secs(20);
 
 type Result<T> = std::result::Result<T, AdminError>;
 
+type Sent = std::result::Result<Response<Body>, ureq::Error>;
+
+#[derive(Clone)]
 pub struct Client {
     address: String,
     timeout: Option<Duration>,
+    trust: Option<Trust>,
+    token: Option<String>,
 }
 
 impl Client {
     /// `address` is `HOST:PORT`.
     pub fn new(address: impl ToString) -> Self {
-        Self { address: address.to_string(), timeout: Some(ANSWER_TIMEOUT) }
+        Self {
+            address: address.to_string(),
+            timeout: Some(ANSWER_TIMEOUT),
+            trust: None,
+            token: None,
+        }
+    }
+
+    /// With `None` it speaks plain text.
+    pub fn with_tls(self, trust: Option<Trust>) -> Self {
+        Self { trust, ..self }
+    }
+
+    pub fn with_token(self, token: &str) -> Self {
+        Self { token: Some(token.into()), ..self }
     }
 
     pub fn with_timeout(self, timeout: Option<Duration>) -> Self {
@@ -213,6 +237,18 @@ impl Client {
         }
     }
 
+    /// A GET whose answer may be of any size. The timeout bounds only the wait for its start, and
+    /// an answer that is cut short is an error of the reader.
+    pub fn stream(
+        &self,
+        path: &[&str],
+        query: &[(&str, &str)],
+    ) -> Result<impl Read + Send + use<>> {
+        let request = self.agent().get(self.url(path)).query_pairs(query.iter().copied());
+        let request = request.config().timeout_global(None).timeout_recv_response(self.timeout);
+        Ok(self.body(request.build().call())?.into_reader())
+    }
+
     pub(crate) fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T> {
         self.read(self.agent().get(self.url(path)).call())
     }
@@ -239,35 +275,58 @@ impl Client {
 
     pub(crate) fn agent(&self) -> Agent {
         let config = Agent::config_builder().http_status_as_error(false).proxy(None);
-        config.timeout_connect(Some(CONNECT_TIMEOUT)).timeout_global(self.timeout).build().into()
+        let mut config = config.max_redirects(0).timeout_global(self.timeout);
+        if let Some(trust) = &self.trust {
+            config = config.tls_config(trust.config());
+        }
+        if let Some(token) = &self.token {
+            let bearer = format!("Bearer {token}");
+            config =
+                config.middleware(move |mut request: Request<SendBody>, next: MiddlewareNext| {
+                    let mut value =
+                        HeaderValue::from_str(&bearer).map_err(ureq::http::Error::from)?;
+                    value.set_sensitive(true);
+                    request.headers_mut().insert(header::AUTHORIZATION, value);
+                    next.handle(request)
+                });
+        }
+        // This one covers the handshake too.
+        let round_trips = if self.trust.is_some() { 3 } else { 1 };
+        config.timeout_connect(Some(CONNECT_TIMEOUT * round_trips)).build().into()
     }
 
     pub(crate) fn url(&self, path: &[&str]) -> String {
         let path: Vec<_> = path.iter().map(|segment| percent_encode(segment)).collect();
-        format!("http://{}/v1/{}", self.address, path.join("/"))
+        let scheme = if self.trust.is_some() { "https" } else { "http" };
+        format!("{scheme}://{}/v1/{}", self.address, path.join("/"))
     }
 
-    pub(crate) fn read<T: DeserializeOwned>(
-        &self,
-        sent: std::result::Result<Response<Body>, ureq::Error>,
-    ) -> Result<T> {
-        let failed = |error: ureq::Error| {
-            let refused = matches!(&error, ureq::Error::Io(io) if io.kind() == std::io::ErrorKind::ConnectionRefused);
-            let kind = if refused { ErrorKind::Unavailable } else { ErrorKind::Undecided };
-            let advice = "is the cluster running, and is --admin its admin address?";
-            AdminError::new(
-                kind,
-                format!("no answer from Roost at {} ({error}); {advice}", self.address),
-            )
-        };
-        let mut response = sent.map_err(failed)?;
-        let succeeded = response.status().is_success();
-        let body = response.body_mut().with_config().limit(MAX_ANSWER_BYTES);
-        if succeeded {
-            body.read_json().map_err(failed)
-        } else {
-            Err(body.read_json().map_err(failed)?)
+    pub(crate) fn read<T: DeserializeOwned>(&self, sent: Sent) -> Result<T> {
+        self.json(self.body(sent)?)
+    }
+
+    /// Of an answer that is no refusal.
+    fn body(&self, sent: Sent) -> Result<Body> {
+        let response = sent.map_err(|error| self.failure(&error))?;
+        match response.status().is_success() {
+            true => Ok(response.into_body()),
+            false => Err(self.json(response.into_body())?),
         }
+    }
+
+    fn json<T: DeserializeOwned>(&self, mut body: Body) -> Result<T> {
+        body.with_config().limit(MAX_ANSWER_BYTES).read_json().map_err(|error| self.failure(&error))
+    }
+
+    fn failure(&self, error: &ureq::Error) -> AdminError {
+        let address = &self.address;
+        if let Some(advice) = trust::advice(error) {
+            return AdminError::new(ErrorKind::Denied, format!("no TLS with {address}: {advice}"));
+        }
+        let refused = matches!(error, ureq::Error::Io(io) if io.kind() == std::io::ErrorKind::ConnectionRefused);
+        let kind = if refused { ErrorKind::Unavailable } else { ErrorKind::Undecided };
+        let advice = "is the cluster running, and is --admin its admin address?";
+        AdminError::new(kind, format!("no answer from Roost at {address} ({error}); {advice}"))
     }
 }
 

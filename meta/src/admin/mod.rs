@@ -10,4 +10,5 @@ mod scaling;
 pub(crate) mod status;
 mod usage;
 
+pub use guard::{Guard, Tokens};
 pub use http::router;

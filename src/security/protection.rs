@@ -1,0 +1,145 @@
+//! Gives each listener of a process its protection.
+//!
+//! Invariant: a listener off loopback has TLS and asks for a credential, unless a flag says otherwise.
+
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+use clap::Args;
+use roost_meta::admin::{Guard, Tokens};
+use roost_proto::net::{require_membership, serve_http};
+use roost_proto::tls::{self, Acceptor, CERTIFICATE_FILE, KEY_FILE, Membership, Renewed};
+use tokio::net::TcpListener;
+
+use super::token::Source;
+
+const HEADING: &str = "Security";
+
+#[derive(Args)]
+pub struct SecretFlags {
+    /// A directory from `roost cert`. Turns on TLS for every port, and the admin token
+    #[arg(long, value_name = "DIR", help_heading = HEADING)]
+    pub tls_dir: Option<PathBuf>,
+    /// The admin tokens, one a line [default: ROOST_TOKEN, or admin.token in --tls-dir]
+    #[arg(long, value_name = "FILE", help_heading = HEADING)]
+    pub token_file: Option<PathBuf>,
+}
+
+impl SecretFlags {
+    pub fn token(&self) -> Result<Option<Source>> {
+        let source = Source::find(self.token_file.as_deref(), self.tls_dir.as_deref());
+        ensure!(
+            !matches!(source, Some(Source::StandardInput)),
+            "only admin commands read a token from standard input; give --token-file a file"
+        );
+        Ok(source)
+    }
+
+    /// Fails if --tls-dir has not been made yet.
+    pub fn tls_dir(&self) -> Result<Option<&Path>> {
+        let Some(dir) = &self.tls_dir else { return Ok(None) };
+        ensure!(
+            dir.join(CERTIFICATE_FILE).try_exists().unwrap_or(true),
+            "{0} has no {CERTIFICATE_FILE}; make it with `roost cert --out {0}`",
+            dir.display()
+        );
+        Ok(Some(dir))
+    }
+}
+
+#[derive(Args)]
+pub struct ProtectionFlags {
+    #[command(flatten)]
+    pub secrets: SecretFlags,
+    /// Your own certificate, with its chain, for clients and the admin port. Never for peers
+    #[arg(long, value_name = "FILE", requires = "tls_key", help_heading = HEADING)]
+    pub tls_cert: Option<PathBuf>,
+    /// The key of --tls-cert
+    #[arg(long, value_name = "FILE", requires = "tls_cert", help_heading = HEADING)]
+    pub tls_key: Option<PathBuf>,
+    /// Listen off loopback even without TLS or an admin token
+    #[arg(long, help_heading = HEADING)]
+    pub insecure: bool,
+}
+
+pub struct Protection<'a> {
+    flags: &'a ProtectionFlags,
+    bind: IpAddr,
+    acceptor: Option<Acceptor>,
+}
+
+impl<'a> Protection<'a> {
+    /// Once for a process, before it connects to any peer.
+    pub fn load(flags: &'a ProtectionFlags, bind: IpAddr) -> Result<Self> {
+        let dir = flags.secrets.tls_dir()?;
+        if let Some(dir) = dir {
+            require_membership(Membership::watch(dir)?);
+        }
+        let acceptor = match (&flags.tls_cert, &flags.tls_key, dir) {
+            (Some(certificate), Some(key), _) => Some(Acceptor::watch(certificate, key)?),
+            (None, None, Some(dir)) => {
+                Some(Acceptor::watch(&dir.join(CERTIFICATE_FILE), &dir.join(KEY_FILE))?)
+            }
+            (None, None, None) => None,
+            _ => bail!("--tls-cert and --tls-key must be given together"),
+        };
+        if acceptor.is_some() {
+            tokio::spawn(tls::remind_of_expiry());
+        }
+        Ok(Self { flags, bind, acceptor })
+    }
+
+    pub fn for_peers(&self) -> Result<()> {
+        self.expect(self.flags.secrets.tls_dir.is_some(), "the peer port", "mutual TLS")
+    }
+
+    /// `is_plain` is the operator's choice, and so needs no --insecure.
+    pub fn for_clients(&self, is_plain: bool) -> Result<Option<Acceptor>> {
+        self.expect(is_plain || self.acceptor.is_some(), "the port for clients", "TLS")?;
+        Ok(self.acceptor.clone().filter(|_| !is_plain))
+    }
+
+    /// `own_name` is the host that the process advertises.
+    pub fn for_http(&self, port: &str, own_name: Option<&str>) -> Result<HttpDoor> {
+        let load = |source: &Source| source.read().map(|tokens| Tokens::new(&tokens));
+        let guard = match self.flags.secrets.token()? {
+            Some(ref source @ Source::File(ref path)) => {
+                let source = source.clone();
+                Guard::Token(Renewed::watch(vec![path.clone()], move || load(&source))?)
+            }
+            Some(source) => Guard::Token(Renewed::fixed(load(&source)?)),
+            None => Guard::Open { own_name: own_name.map(str::to_owned) },
+        };
+        self.expect(self.acceptor.is_some(), port, "TLS")?;
+        self.expect(matches!(guard, Guard::Token(_)), port, "a token (--token-file)")?;
+        Ok(HttpDoor { guard, acceptor: self.acceptor.clone() })
+    }
+
+    fn expect(&self, is_protected: bool, port: &str, protection: &str) -> Result<()> {
+        if is_protected || self.bind.to_canonical().is_loopback() {
+            return Ok(());
+        }
+        let exposure =
+            format!("--bind {} opens {port} to the network without {protection}", self.bind);
+        ensure!(
+            self.flags.insecure,
+            "{exposure}; run `roost cert --host NAME` and add --tls-dir roost-tls, \
+             or add --insecure if you trust everyone who can reach it"
+        );
+        tracing::warn!("{exposure}");
+        Ok(())
+    }
+}
+
+/// The only way to serve HTTP.
+pub struct HttpDoor {
+    guard: Guard,
+    acceptor: Option<Acceptor>,
+}
+
+impl HttpDoor {
+    pub fn open(self, listener: TcpListener, router: axum::Router) {
+        serve_http(listener, self.acceptor, self.guard.protect(router));
+    }
+}
