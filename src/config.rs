@@ -12,8 +12,18 @@ use clap::{Arg, Command, Parser};
 type Settings = BTreeMap<String, Vec<String>>;
 
 /// Flags that move or give up data. A node's `pool = ...` must not make `tenant set` move a tenant.
-const ONLY_TYPED: &[&str] =
-    &["new_pool", "new_replicas", "allow_empty", "recover", "give_up", "off"];
+const ONLY_TYPED: &[&str] = &[
+    "new_pool",
+    "new_replicas",
+    "allow_empty",
+    "recover",
+    "give_up",
+    "off",
+    "replace",
+    "merge",
+    "skip_unsupported",
+    "follow",
+];
 
 /// Exits with status 2 on bad usage.
 pub fn parse<T: Parser>() -> T {
