@@ -10,6 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
+use roost_admin::{ADMIN_EVENT, REFUSED_EVENT};
 use roost_proto::cluster::ClusterMap;
 use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::{Checkpoint, Decision, Event, Ledger, UsageHistory};
@@ -24,7 +25,8 @@ use crate::state::Stored;
 pub const CHECKPOINT_FILE: &str = "checkpoint";
 /// It is written first, and so may be ahead of the checkpoint. Adding an hour twice does no harm.
 const USAGE_FILE: &str = "usage";
-const KEPT_EVENTS: usize = 5000;
+/// Admin changes, refusals and all the rest are counted apart, so that none pushes out the others.
+const KEPT_EVENTS: [usize; 3] = [10_000, 1000, 5000];
 const CHUNK_BYTES: usize = 1 << 20;
 
 struct Progress {
@@ -47,6 +49,21 @@ fn take_apart(checkpoint: Checkpoint) -> (Stored, Progress) {
     let stored =
         Stored { token, map: map.into(), ledger: ledger.into(), usage, changes: Vec::new() };
     (stored, Progress { applied, events: events.into() })
+}
+
+fn forget_oldest(events: &mut VecDeque<Event>) {
+    let class = |event: &Event| match event.kind.as_str() {
+        ADMIN_EVENT => 0,
+        REFUSED_EVENT => 1,
+        _ => 2,
+    };
+    let mut remaining = [0; 3];
+    events.iter().for_each(|event| remaining[class(event)] += 1);
+    events.retain(|event| {
+        let class = class(event);
+        remaining[class] -= 1;
+        remaining[class] < KEPT_EVENTS[class]
+    });
 }
 
 impl Machine {
@@ -113,7 +130,7 @@ impl Machine {
     fn apply_in_memory(&self, entries: Vec<Committed>, applied: Applied) -> bool {
         let mut progress = self.progress.lock();
         let mut stored = self.stored.borrow().clone();
-        let before = stored.map.clone();
+        let (before, known_events) = (stored.map.clone(), progress.events.len());
         for data in entries.into_iter().filter_map(|entry| entry.data) {
             let decision = Decision::decode(data).unwrap_or_else(|error| {
                 fatal::stop(format_args!("cannot read a meta entry: {error}"))
@@ -123,8 +140,9 @@ impl Machine {
                 progress.events.push_back(Event { serial, ..event });
             }
         }
-        let excess = progress.events.len().saturating_sub(KEPT_EVENTS);
-        progress.events.drain(..excess);
+        if progress.events.len() > known_events {
+            forget_oldest(&mut progress.events);
+        }
         let is_changed = stored.map.members != before.members
             || applied.membership != progress.applied.membership;
         progress.applied = applied;
@@ -179,5 +197,21 @@ impl StateMachine for Machine {
         let mut progress = self.progress.lock();
         *progress = installed;
         self.stored.send_replace(Stored { usage, ..stored });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_flood_of_other_events_pushes_out_an_admin_change() {
+        let kinds = [ADMIN_EVENT].into_iter().chain(["move", REFUSED_EVENT].repeat(6000));
+        let event =
+            |(serial, kind): (u64, &str)| Event { serial, kind: kind.into(), ..Event::default() };
+        let mut events: VecDeque<_> = (1..).zip(kinds).map(event).collect();
+        forget_oldest(&mut events);
+        assert_eq!(events.len(), 1 + 1000 + 5000);
+        assert_eq!([0, 1, 6000].map(|position| events[position].serial), [1, 2002, 12_001]);
     }
 }

@@ -15,6 +15,10 @@ pub fn unix_ms(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }
 
+pub fn now_ms() -> u64 {
+    unix_ms(SystemTime::now())
+}
+
 #[derive(Clone, Default)]
 pub struct Stored {
     /// Tells this state from any other.
@@ -89,20 +93,27 @@ impl Draft {
         &self.base.usage
     }
 
+    fn has_new_ledger(&self) -> bool {
+        !Arc::ptr_eq(&self.ledger, &self.base.ledger) && self.ledger != self.base.ledger
+    }
+
+    pub fn is_changed(&self) -> bool {
+        self.map.version != self.base.map.version
+            || self.has_new_ledger()
+            || !self.events.is_empty()
+            || self.hour.is_some()
+    }
+
     /// `None` if nothing was changed.
     pub fn decision(&self, token: u64) -> Option<Decision> {
-        let (map, ledger) = (&self.base.map, &self.base.ledger);
-        let change = (self.map.version != map.version).then(|| Change::between(map, &self.map));
-        let is_changed = !Arc::ptr_eq(&self.ledger, ledger) && self.ledger != *ledger;
-        let ledger = is_changed.then(|| Ledger::clone(&self.ledger));
-        (change.is_some() || ledger.is_some() || !self.events.is_empty() || self.hour.is_some())
-            .then(|| Decision {
-                base_token: self.base.token,
-                token,
-                change,
-                ledger,
-                events: self.events.clone(),
-                usage: self.hour.clone(),
-            })
+        let map = &self.base.map;
+        self.is_changed().then(|| Decision {
+            base_token: self.base.token,
+            token,
+            change: (self.map.version != map.version).then(|| Change::between(map, &self.map)),
+            ledger: self.has_new_ledger().then(|| Ledger::clone(&self.ledger)),
+            events: self.events.clone(),
+            usage: self.hour.clone(),
+        })
     }
 }

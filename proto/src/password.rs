@@ -1,26 +1,102 @@
-//! Tenants' passwords, which are stored only as salted Argon2 hashes.
+//! Tenants' passwords, which are stored only as salted hashes.
+//!
+//! A password's own shape chooses the hash function, and all of a tenant's passwords share a salt.
+//! So a login costs one hash, however many credentials the tenant has.
 
-use argon2::{Argon2, PasswordHasher, PasswordVerifier};
+use argon2::{Algorithm, Argon2, Params, Version};
+use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
 
 use crate::blocking;
+use crate::cluster::Credential;
 
 pub const MAX_BYTES: usize = 1024;
 
-/// A hash takes tens of milliseconds and 19 MiB. One at a time, so a storm of logins cannot take
-/// more than that from everyone else.
+/// Each names a function and its parameters for good, since hashes are compared as text.
+const SLOW: &str = "$argon2id$";
+const FAST: &str = "$sha256$";
+
+const SALT_BYTES: usize = 16;
+const DIGEST_BYTES: usize = 32;
+
+/// A slow hash takes tens of milliseconds and 19 MiB. One at a time, so a storm of logins cannot
+/// take more than that from everyone else.
 static HASHING: Semaphore = Semaphore::const_new(1);
 
-async fn in_turn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn is_hex(text: &[u8], size_bytes: usize) -> bool {
+    text.len() == 2 * size_bytes && text.iter().all(|it| matches!(it, b'0'..=b'9' | b'a'..=b'f'))
+}
+
+pub fn new_salt() -> String {
+    let mut salt = [0; SALT_BYTES];
+    getrandom::fill(&mut salt).expect("the system has a source of randomness");
+    hex(&salt)
+}
+
+pub fn is_salt(text: &str) -> bool {
+    is_hex(text.as_bytes(), SALT_BYTES)
+}
+
+pub fn is_hash(text: &str) -> bool {
+    let digest = text.strip_prefix(SLOW).or(text.strip_prefix(FAST));
+    digest.is_some_and(|digest| is_hex(digest.as_bytes(), DIGEST_BYTES))
+}
+
+pub fn is_slow(hash: &str) -> bool {
+    hash.starts_with(SLOW)
+}
+
+/// The hash of a generated password, whose 128 random bits no search can cover. `None` for any other.
+pub fn fast_hash(password: &[u8], salt: &str) -> Option<String> {
+    password.strip_prefix(b"roost_").filter(|random| is_hex(random, 16))?;
+    let digest = Sha256::new_with_prefix(salt).chain_update(password).finalize();
+    Some(format!("{FAST}{}", hex(&digest)))
+}
+
+/// `salt` has passed [`is_salt`].
+pub async fn hash(password: &[u8], salt: &str) -> String {
+    if let Some(hash) = fast_hash(password, salt) {
+        return hash;
+    }
+    let (password, salt) = (password.to_vec(), salt.to_owned());
     let turn = HASHING.acquire().await;
-    blocking(move || (work(), turn).0).await
+    blocking(move || {
+        let (_turn, mut digest) = (turn, [0; DIGEST_BYTES]);
+        let params = Params::new(19 << 10, 2, 1, None).expect("the parameters are valid");
+        Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
+            .hash_password_into(&password, salt.as_bytes(), &mut digest)
+            .expect("the salt is long enough");
+        format!("{SLOW}{}", hex(&digest))
+    })
+    .await
 }
 
-pub async fn hash(password: Vec<u8>) -> String {
-    let hashed = in_turn(move || Argon2::default().hash_password(&password)).await;
-    hashed.expect("the default parameters are valid").to_string()
+impl Credential {
+    pub fn has_expired(&self, now_ms: u64) -> bool {
+        self.expires_ms.is_some_and(|expires_ms| expires_ms <= now_ms)
+    }
 }
 
-pub async fn verify(password: Vec<u8>, hash: String) -> bool {
-    in_turn(move || Argon2::default().verify_password(&password, hash.as_str()).is_ok()).await
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Stored hashes outlive any version of the libraries. These come from OpenSSL and sha256sum.
+    #[tokio::test]
+    async fn hashes_never_change() {
+        let salt = "000102030405060708090a0b0c0d0e0f";
+        assert_eq!(
+            hash(b"secret", salt).await,
+            "$argon2id$200b22f21c49ebfa6cf21cf551fe3dd9867f5142b70e834089a65f1ad14c8db5"
+        );
+        assert_eq!(
+            hash(b"roost_0123456789abcdef0123456789abcdef", salt).await,
+            "$sha256$4547387edcd3c13a5883db185202d97c435d3a7e31888f4f2f876e828ea8888e"
+        );
+        assert_eq!(fast_hash(b"roost_secret", salt), None);
+    }
 }

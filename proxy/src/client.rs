@@ -1,7 +1,7 @@
 //! The part of a connection that others may look at or send to.
 
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -59,6 +59,8 @@ pub struct Client {
     pub evicted: CancellationToken,
     /// It does not even wait for its replies to be read.
     pub dropped: CancellationToken,
+    /// Its credential has ended, so nothing more of what it has sent may run.
+    is_revoked: AtomicBool,
 }
 
 impl Client {
@@ -94,6 +96,7 @@ impl Client {
             cache_generation: AtomicU64::new(0),
             news: Notify::new(),
             dropped: CancellationToken::new(),
+            is_revoked: AtomicBool::new(false),
             evicted,
         }
     }
@@ -105,6 +108,15 @@ impl Client {
     pub fn drop_now(&self) {
         self.dropped.cancel();
         self.evicted.cancel();
+    }
+
+    pub fn revoke(&self) {
+        self.is_revoked.store(true, Ordering::Relaxed);
+        self.drop_now();
+    }
+
+    pub fn is_revoked(&self) -> bool {
+        self.is_revoked.load(Ordering::Relaxed)
     }
 
     /// Never waits, so a slow reader holds up nobody else. Fails if too much is unread.

@@ -15,6 +15,7 @@ mod ledger;
 mod listener;
 mod lobby;
 mod login;
+mod pass;
 mod quota;
 mod refusals;
 mod reporter;

@@ -1,21 +1,24 @@
-//! Checks a tenant's password.
+//! Finds the credential that a password belongs to. That takes at most one hash.
 //!
-//! Hashing is slow on purpose and clients reconnect in storms, so the first good password is
-//! remembered, as a salted SHA-256. From then on no login to the tenant, right or wrong, hashes.
+//! A chosen password's hash is slow on purpose and clients reconnect in storms, so each right one
+//! is remembered, as a salted SHA-256. Once all of a tenant's are, no login to it hashes slowly.
 //!
 //! Until then each new password needs a hash. After a tenant's first wrong one they are rationed,
 //! and a password that has been offered before goes first: a client repeats its own, and a guesser
 //! does not.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use quick_cache::sync::Cache;
+use roost_proto::cluster::Credential;
 use roost_proto::password;
 use sha2::{Digest, Sha256};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep_until, timeout};
+
+use crate::pass::Pass;
 
 /// Between rationed hashes, of all tenants together. One takes some tens of milliseconds.
 const RATION_GAP: Duration = Duration::from_millis(500);
@@ -29,60 +32,97 @@ type Fingerprint = [u8; 32];
 /// When the next hash may start: for new passwords, and for those that were offered before.
 static RATIONS: [Mutex<Option<Instant>>; 2] = [const { Mutex::const_new(None) }; 2];
 
-/// Whether each is known to be wrong. Fingerprints are salted, so tenants can share this.
-static OFFERED: OnceLock<Cache<Fingerprint, bool>> = OnceLock::new();
+/// The hash of each, once it has had one. Fingerprints are salted, so tenants can share this.
+static OFFERED: LazyLock<Cache<Fingerprint, Option<String>>> =
+    LazyLock::new(|| Cache::new(REMEMBERED_PASSWORDS));
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    Right,
+    Right(Arc<Pass>),
     Wrong,
     /// It was not checked.
     Busy,
 }
 
+struct Entry {
+    /// Without one, it is for any loopback client.
+    hash: Option<String>,
+    /// Of the password behind a slow hash, once a client has shown it.
+    fingerprint: Option<Fingerprint>,
+    pass: Arc<Pass>,
+}
+
+impl Entry {
+    fn needs_slow_hash(&self) -> bool {
+        let is_slow = self.hash.as_deref().is_some_and(password::is_slow);
+        is_slow && self.fingerprint.is_none() && self.pass.is_valid()
+    }
+
+    fn verdict(&self) -> Verdict {
+        if self.pass.is_valid() { Verdict::Right(self.pass.clone()) } else { Verdict::Wrong }
+    }
+}
+
+/// It outlives changes to its tenant.
 pub struct Login {
-    pub hash: Option<String>,
-    verified: OnceLock<Fingerprint>,
+    salt: String,
+    entries: parking_lot::Mutex<Vec<Entry>>,
     is_rationed: AtomicBool,
     /// A tenant has one place in each of the rations' queues, so a flood at it locks out no other.
     places: [Mutex<()>; 2],
 }
 
 impl Login {
-    pub fn new(hash: Option<String>) -> Self {
-        let (verified, is_rationed, places) = Default::default();
-        Self { hash, verified, is_rationed, places }
+    pub fn new(salt: String) -> Self {
+        let (entries, is_rationed, places) = Default::default();
+        Self { salt, entries, is_rationed, places }
     }
 
-    /// Has no password, and so is for loopback clients only.
-    pub fn is_open(&self) -> bool {
-        self.hash.is_none()
+    /// Closes the connections of each password that is gone or has other rights now.
+    pub fn update(&self, credentials: &[Credential]) {
+        let mut entries = self.entries.lock();
+        let mut old = std::mem::take(&mut *entries);
+        for Credential { hash, read_only, expires_ms, .. } in credentials {
+            let known = old.iter().position(|entry| entry.hash == *hash);
+            let mut entry = known.map(|at| old.swap_remove(at)).unwrap_or_else(|| {
+                self.is_rationed.store(false, Ordering::Relaxed);
+                Entry { hash: hash.clone(), fingerprint: None, pass: Pass::new(*read_only) }
+            });
+            if entry.pass.is_read_only != *read_only || !entry.pass.expire_at(*expires_ms) {
+                std::mem::replace(&mut entry.pass, Pass::new(*read_only)).revoke();
+                entry.pass.expire_at(*expires_ms);
+            }
+            entries.push(entry);
+        }
+        old.iter().for_each(|entry| entry.pass.revoke());
+    }
+
+    /// For loopback clients, if the tenant has a credential without a password.
+    pub fn open_pass(&self) -> Option<Arc<Pass>> {
+        let entries = self.entries.lock();
+        let open = entries.iter().find(|entry| entry.hash.is_none() && entry.pass.is_valid());
+        open.map(|entry| entry.pass.clone())
     }
 
     pub async fn verify(&self, password: &[u8]) -> Verdict {
-        let Some(hash) = self.hash.as_ref().filter(|_| password.len() <= password::MAX_BYTES)
-        else {
+        if password.len() > password::MAX_BYTES {
             return Verdict::Wrong;
-        };
+        }
+        if let Some(hash) = password::fast_hash(password, &self.salt) {
+            return self.judge(&hash, None);
+        }
         let fingerprint: Fingerprint =
-            Sha256::new_with_prefix(hash).chain_update(password).finalize().into();
-        let offered = OFFERED.get_or_init(|| Cache::new(REMEMBERED_PASSWORDS));
-        let known = || match self.verified.get() {
-            Some(right) if *right == fingerprint => Some(Verdict::Right),
-            Some(_) => Some(Verdict::Wrong),
-            None => (offered.get(&fingerprint) == Some(true)).then_some(Verdict::Wrong),
-        };
-        if let Some(verdict) = known() {
+            Sha256::new_with_prefix(&self.salt).chain_update(password).finalize().into();
+        if let Some(verdict) = self.recall(fingerprint) {
             return verdict;
         }
-        let is_repeated = offered.contains_key(&fingerprint);
+        let is_repeated = OFFERED.contains_key(&fingerprint);
         if !is_repeated {
-            offered.insert(fingerprint, false);
+            OFFERED.insert(fingerprint, None);
         }
         let queue = usize::from(is_repeated);
         let mut turn = std::pin::pin!(async {
             let place = self.places[queue].lock().await;
-            if known().is_none() && self.is_rationed.load(Ordering::Relaxed) {
+            if self.recall(fingerprint).is_none() && self.is_rationed.load(Ordering::Relaxed) {
                 let mut next = RATIONS[queue].lock().await;
                 sleep_until(next.unwrap_or_else(Instant::now)).await;
                 *next = Some(Instant::now() + RATION_GAP);
@@ -93,46 +133,100 @@ impl Login {
             match timeout(PATIENCE, &mut turn).await {
                 Ok(place) => break place,
                 Err(_) if is_repeated || !self.is_rationed.load(Ordering::Relaxed) => {}
-                Err(_) => return known().unwrap_or(Verdict::Busy),
+                Err(_) => return self.recall(fingerprint).unwrap_or(Verdict::Busy),
             }
         };
-        if let Some(verdict) = known() {
+        if let Some(verdict) = self.recall(fingerprint) {
             return verdict;
         }
-        let _hashed = Hashed(&self.is_rationed);
-        if password::verify(password.into(), hash.clone()).await {
-            self.verified.get_or_init(|| fingerprint);
-            return Verdict::Right;
+        let mut attempt = Attempt { is_rationed: &self.is_rationed, was_right: false };
+        let hash = password::hash(password, &self.salt).await;
+        let verdict = self.judge(&hash, Some(fingerprint));
+        attempt.was_right = matches!(verdict, Verdict::Right(_));
+        OFFERED.insert(fingerprint, Some(hash));
+        verdict
+    }
+
+    /// `None` if it takes a slow hash to tell.
+    fn recall(&self, fingerprint: Fingerprint) -> Option<Verdict> {
+        let entries = self.entries.lock();
+        if let Some(entry) = entries.iter().find(|entry| entry.fingerprint == Some(fingerprint)) {
+            return Some(entry.verdict());
         }
-        offered.insert(fingerprint, true);
-        Verdict::Wrong
+        if !entries.iter().any(Entry::needs_slow_hash) {
+            return Some(Verdict::Wrong);
+        }
+        drop(entries);
+        Some(self.judge(&OFFERED.get(&fingerprint)??, Some(fingerprint)))
+    }
+
+    /// The time that comparing takes tells nothing to a client, which does not know the salt.
+    fn judge(&self, hash: &str, fingerprint: Option<Fingerprint>) -> Verdict {
+        let mut entries = self.entries.lock();
+        let entry = entries.iter_mut().find(|entry| entry.hash.as_deref() == Some(hash));
+        entry.map_or(Verdict::Wrong, |entry| {
+            entry.fingerprint = fingerprint;
+            entry.verdict()
+        })
     }
 }
 
-/// Starts the rationing when a hash ends, or is abandoned. After a right password none is needed.
-struct Hashed<'a>(&'a AtomicBool);
+/// Starts the rationing when a hash turns out wrong, or is abandoned.
+struct Attempt<'a> {
+    is_rationed: &'a AtomicBool,
+    was_right: bool,
+}
 
-impl Drop for Hashed<'_> {
+impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
+        self.is_rationed.fetch_or(!self.was_right, Ordering::Relaxed);
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
     use futures_util::future::join_all;
 
     use super::*;
 
+    const GENERATED: &str = "roost_0123456789abcdef0123456789abcdef";
+
+    async fn login(passwords: &[&str]) -> (Login, Vec<Credential>) {
+        let (login, mut credentials) = (Login::new(password::new_salt()), Vec::new());
+        for text in passwords {
+            let hash = Some(password::hash(text.as_bytes(), &login.salt).await);
+            credentials.push(Credential { hash, ..Credential::default() });
+        }
+        login.update(&credentials);
+        (login, credentials)
+    }
+
     #[tokio::test]
     async fn a_storm_of_guesses_gets_few_hashes_and_a_client_that_retries_gets_in() {
-        let login = Login::new(Some(password::hash("secret".into()).await));
+        let (login, _) = login(&["unused", "secret", GENERATED]).await;
         let guesses: Vec<_> = (0..200).map(|guess| format!("guess {guess}")).collect();
         let storm = join_all(guesses.iter().map(|guess| login.verify(guess.as_bytes())));
-        let client = async { [login.verify(b"secret").await, login.verify(b"secret").await] };
+        let client = async {
+            let generated = login.verify(GENERATED.as_bytes()).await;
+            [generated, login.verify(b"secret").await, login.verify(b"secret").await]
+        };
         let (verdicts, tries) = tokio::join!(biased; storm, client);
-        assert_eq!(tries, [Verdict::Busy, Verdict::Right]);
-        assert!(verdicts.iter().filter(|&&verdict| verdict == Verdict::Busy).count() > 190);
-        assert_eq!(login.verify(b"guess 199").await, Verdict::Wrong);
+        assert!(matches!(tries, [Verdict::Right(_), Verdict::Busy, Verdict::Right(_)]));
+        assert!(verdicts.iter().filter(|verdict| matches!(verdict, Verdict::Busy)).count() > 190);
+    }
+
+    #[tokio::test]
+    async fn once_every_password_is_known_nothing_is_hashed_even_after_a_change() {
+        let (login, credentials) = login(&["first", "second", GENERATED]).await;
+        let Verdict::Right(first) = login.verify(b"first").await else { panic!() };
+        let Verdict::Right(second) = login.verify(b"second").await else { panic!() };
+        login.update(&credentials[1..]);
+        assert!(!first.is_valid() && second.is_valid());
+        let at_once = |text: &str| login.verify(text.as_bytes()).now_or_never().unwrap();
+        assert!(matches!(
+            ["second", "first", "guess"].map(at_once),
+            [Verdict::Right(_), Verdict::Wrong, Verdict::Wrong]
+        ));
     }
 }

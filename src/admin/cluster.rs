@@ -10,6 +10,9 @@ use super::{cluster_tables as tables, waiting};
 #[derive(Subcommand)]
 pub enum PartitionCommand {
     /// Move one of a partition's replicas to another node
+    #[command(after_help = "Examples:\n  \
+        roost partition move 7 --from node-1\n  \
+        roost partition move 7 --from node-1 --to node-4 --no-wait")]
     Move {
         /// Its number, from `roost tenant show`
         partition: u64,
@@ -22,12 +25,16 @@ pub enum PartitionCommand {
         patience: Patience,
     },
     /// Make one of a partition's replicas its preferred leader
+    #[command(after_help = "Examples:\n  roost partition lead 7 node-2")]
     Lead { partition: u64, node: String },
 }
 
 #[derive(Subcommand)]
 pub enum MemberCommand {
     /// Remove a meta member for good, or a proxy that has stopped
+    #[command(after_help = "Examples:\n  \
+        roost member remove proxy-2\n  \
+        roost member remove meta-3")]
     Remove {
         name: String,
         #[command(flatten)]
@@ -38,8 +45,12 @@ pub enum MemberCommand {
 #[derive(Subcommand)]
 pub enum PoolCommand {
     /// List the pools, with their headroom
+    #[command(after_help = "Examples:\n  roost pool list")]
     List,
     /// Create a pool, for nodes to join with --pool
+    #[command(after_help = "Examples:\n  \
+        roost pool create quiet\n  \
+        roost pool create scratch --replicas 1")]
     Create {
         name: String,
         /// Of each partition, every one in a zone of its own
@@ -47,6 +58,9 @@ pub enum PoolCommand {
         replicas: u32,
     },
     /// Change a pool's number of replicas, or whether it is rebalanced
+    #[command(after_help = "Examples:\n  \
+        roost pool set default --replicas 3\n  \
+        roost pool set quiet --rebalance=false")]
     Set {
         name: String,
         /// Add or drop replicas until each partition has this many
@@ -60,16 +74,20 @@ pub enum PoolCommand {
         patience: Patience,
     },
     /// Delete a pool that has no nodes and no tenants
+    #[command(after_help = "Examples:\n  roost pool delete quiet")]
     Delete { name: String },
 }
 
 #[derive(Subcommand)]
 pub enum OperationCommand {
     /// List the operations that are under way, and the latest to end
+    #[command(after_help = "Examples:\n  roost operation list")]
     List,
     /// Wait for an operation to end, and fail unless it reached its goal
+    #[command(after_help = "Examples:\n  roost operation wait 12")]
     Wait { id: u64 },
     /// Stop an operation, and undo the copies that it has in flight
+    #[command(after_help = "Examples:\n  roost operation cancel 12")]
     Cancel {
         id: u64,
         #[command(flatten)]
@@ -141,8 +159,14 @@ pub fn operation(command: OperationCommand, connection: &Connection) -> Result<(
     }
 }
 
-pub fn events(tenant: Option<&str>, count: usize, connection: &Connection) -> Result<()> {
+pub fn events(
+    tenant: Option<&str>,
+    kinds: &[String],
+    count: usize,
+    connection: &Connection,
+) -> Result<()> {
     let mut events = connection.client().events()?;
     events.retain(|event: &Event| tenant.is_none() || event.tenant.as_deref() == tenant);
+    events.retain(|event| kinds.is_empty() || kinds.contains(&event.kind));
     connection.show(&&events[events.len().saturating_sub(count)..], |events| tables::events(events))
 }

@@ -7,7 +7,7 @@ use roost_admin::{Event, NodeStatus, OperationStatus, PoolStatus, Progress, Reco
 use super::tables::{or_dash, table, word, yes_or_no};
 use crate::units::show_size;
 
-fn time(since_1970_ms: u64) -> String {
+pub fn time(since_1970_ms: u64) -> String {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(since_1970_ms)).to_string()
 }
 

@@ -4,21 +4,44 @@ use clap::{Args, Subcommand, ValueEnum};
 
 use super::Connection;
 use super::cluster::{MemberCommand, OperationCommand, PartitionCommand, PoolCommand};
+use super::credentials::CredentialCommand;
+use super::secret::PasswordFlags;
 use super::settings::Settings;
 use crate::units::{self, OrNone, or_none};
 
 #[derive(Subcommand)]
 pub enum AdminCommand {
     /// Show the members, and the health of every tenant
+    #[command(after_help = "Examples:\n  \
+        roost status\n  \
+        roost status --admin meta-1.internal:7379 --json")]
     Status(Connection),
     /// Create, change, show and delete tenants
+    #[command(after_help = "Examples:\n  \
+        roost tenant create shop --generate-password\n  \
+        roost tenant set shop --quota 20000\n  \
+        roost tenant show shop")]
     Tenant {
         #[command(subcommand)]
         command: TenantCommand,
         #[command(flatten)]
         connection: Connection,
     },
+    /// Add, rotate, list and revoke a tenant's passwords
+    #[command(after_help = "Examples:\n  \
+        roost credential add shop reports --read-only\n  \
+        roost credential rotate shop main --overlap 1d\n  \
+        roost credential revoke shop reports")]
+    Credential {
+        #[command(subcommand)]
+        command: CredentialCommand,
+        #[command(flatten)]
+        connection: Connection,
+    },
     /// Name a tenant's numbered databases, and give them default TTLs
+    #[command(after_help = "Examples:\n  \
+        roost table set shop 1 --name sessions --default-ttl 1h\n  \
+        roost table list shop")]
     Table {
         #[command(subcommand)]
         command: TableCommand,
@@ -26,6 +49,9 @@ pub enum AdminCommand {
         connection: Connection,
     },
     /// Move a replica, or choose a leader
+    #[command(after_help = "Examples:\n  \
+        roost partition move 7 --from node-1 --to node-4\n  \
+        roost partition lead 7 node-2")]
     Partition {
         #[command(subcommand)]
         command: PartitionCommand,
@@ -33,6 +59,7 @@ pub enum AdminCommand {
         connection: Connection,
     },
     /// Remove meta members and proxies
+    #[command(after_help = "Examples:\n  roost member remove proxy-2")]
     Member {
         #[command(subcommand)]
         command: MemberCommand,
@@ -40,6 +67,7 @@ pub enum AdminCommand {
         connection: Connection,
     },
     /// Create, change and delete pools of nodes
+    #[command(after_help = "Examples:\n  roost pool create quiet\n  roost pool list")]
     Pool {
         #[command(subcommand)]
         command: PoolCommand,
@@ -47,17 +75,24 @@ pub enum AdminCommand {
         connection: Connection,
     },
     /// Follow and cancel moves, splits, drains and repairs
+    #[command(after_help = "Examples:\n  roost operation list\n  roost operation wait 12")]
     Operation {
         #[command(subcommand)]
         command: OperationCommand,
         #[command(flatten)]
         connection: Connection,
     },
-    /// Show what the cluster has decided, and why
+    /// Show what operators have changed and what the cluster has decided, and why
+    #[command(after_help = "Examples:\n  \
+        roost events --tenant shop\n  \
+        roost events --kind admin,refused --count 1000 --json")]
     Events {
         /// Only this tenant's
         #[arg(long)]
         tenant: Option<String>,
+        /// Only of these kinds: `admin` for operators' changes, `refused`, or any other that it shows
+        #[arg(long, value_delimiter = ',')]
+        kind: Vec<String>,
         /// How many of the latest
         #[arg(long, default_value_t = 50)]
         count: usize,
@@ -65,6 +100,7 @@ pub enum AdminCommand {
         connection: Connection,
     },
     /// Compare the checksums of a tenant's replicas, while it serves
+    #[command(after_help = "Examples:\n  roost check shop")]
     Check {
         tenant: String,
         #[command(flatten)]
@@ -82,10 +118,14 @@ pub struct Patience {
 #[derive(Subcommand)]
 pub enum TenantCommand {
     /// Create a tenant, and print its URL
+    #[command(after_help = "Examples:\n  \
+        roost tenant create shop --generate-password --quota 5000 --storage 10GiB\n  \
+        roost tenant create feed --password-file /run/secrets/feed --partitions 8\n  \
+        roost tenant create cache --password secret --storage 1GiB --eviction allkeys-lru")]
     Create {
         name: String,
-        #[arg(long)]
-        password: String,
+        #[command(flatten)]
+        password: PasswordFlags,
         /// The pool whose nodes hold it [default: default]
         #[arg(long)]
         pool: Option<String>,
@@ -96,10 +136,17 @@ pub enum TenantCommand {
         settings: Settings,
     },
     /// Change a tenant's password, settings, partitions or pool
+    #[command(after_help = "Examples:\n  \
+        roost tenant set shop --quota 20000 --cache-ttl none\n  \
+        roost tenant set shop --password-file - --overlap 1h\n  \
+        roost tenant set shop --sharded --partitions 4")]
     Set {
         name: String,
-        #[arg(long)]
-        password: Option<String>,
+        #[command(flatten)]
+        password: PasswordFlags,
+        /// How long the old password and its connections last [default: they end at once]
+        #[arg(long, value_name = "DURATION", value_parser = units::milliseconds, requires = "secret")]
+        overlap: Option<u64>,
         /// Split it into this many partitions, while it serves
         #[arg(long)]
         partitions: Option<u32>,
@@ -115,16 +162,28 @@ pub enum TenantCommand {
         settings: Settings,
     },
     /// List the tenants
+    #[command(after_help = "Examples:\n  roost tenant list\n  roost tenant list --json")]
     List,
     /// Show a tenant's settings, its use of each limit, and its partitions
+    #[command(after_help = "Examples:\n  roost tenant show shop")]
     Show { name: String },
     /// Show a tenant's most requested keys, and its biggest
+    #[command(after_help = "Examples:\n  roost tenant hot shop")]
     Hot { name: String },
     /// Print a tenant's hourly usage and quota over the last 30 days, as CSV
+    #[command(after_help = "Examples:\n  \
+        roost tenant history shop > usage.csv\n  \
+        roost tenant history shop --resource storage")]
     History(Usage),
     /// Print what a tenant is expected to use in each of the next 168 hours, as CSV
+    #[command(after_help = "Examples:\n  \
+        roost tenant forecast shop\n  \
+        roost tenant forecast shop --resource storage")]
     Forecast(Usage),
     /// Delete a tenant and all of its data
+    #[command(after_help = "Examples:\n  \
+        roost tenant delete shop\n  \
+        roost tenant delete shop --yes")]
     Delete {
         name: String,
         /// Do not ask first
@@ -132,6 +191,9 @@ pub enum TenantCommand {
         yes: bool,
     },
     /// Carry on from what is left of partitions that have lost their majority for good
+    #[command(after_help = "Examples:\n  \
+        roost tenant recover shop\n  \
+        roost tenant recover cache --allow-empty --yes")]
     Recover {
         name: String,
         /// Start a partition that has no survivor again, with no keys
@@ -159,9 +221,13 @@ pub enum Resource {
 #[derive(Subcommand)]
 pub enum TableCommand {
     /// List the tables that have a name or a default TTL
+    #[command(after_help = "Examples:\n  roost table list shop")]
     List { tenant: String },
     /// Set or remove a table's name or default TTL. Its keys stay as they are
     #[command(visible_alias = "create")]
+    #[command(after_help = "Examples:\n  \
+        roost table set shop 1 --name sessions --default-ttl 1h\n  \
+        roost table set shop sessions --default-ttl none")]
     Set {
         tenant: String,
         /// Its number, 0 to 15, or its present name

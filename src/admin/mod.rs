@@ -3,9 +3,11 @@
 mod cluster;
 mod cluster_tables;
 mod connection;
+mod credentials;
 mod flags;
 mod history;
 mod nodes;
+pub mod secret;
 mod settings;
 pub mod tables;
 pub mod waiting;
@@ -18,7 +20,8 @@ pub use connection::Connection;
 pub use flags::{AdminCommand, Patience};
 use flags::{TableCommand, TenantCommand};
 pub use nodes::{NodeAdmin, run as run_for_nodes};
-use roost_admin::{NewTenant, OperationState, Recovery, TableChange, TenantChange, percent_encode};
+use roost_admin::{NewTenant, OperationState, Recovery, TableChange, TenantChange};
+use secret::Password;
 
 pub fn run(command: AdminCommand) -> Result<()> {
     match command {
@@ -26,13 +29,14 @@ pub fn run(command: AdminCommand) -> Result<()> {
             connection.show(&connection.client().status()?, tables::status)
         }
         AdminCommand::Tenant { command, connection } => tenant(command, &connection),
+        AdminCommand::Credential { command, connection } => credentials::run(command, &connection),
         AdminCommand::Table { command, connection } => table(command, &connection),
         AdminCommand::Partition { command, connection } => cluster::partition(command, &connection),
         AdminCommand::Member { command, connection } => cluster::member(command, &connection),
         AdminCommand::Pool { command, connection } => cluster::pool(command, &connection),
         AdminCommand::Operation { command, connection } => cluster::operation(command, &connection),
-        AdminCommand::Events { tenant, count, connection } => {
-            cluster::events(tenant.as_deref(), count, &connection)
+        AdminCommand::Events { tenant, kind, count, connection } => {
+            cluster::events(tenant.as_deref(), &kind, count, &connection)
         }
         AdminCommand::Check { tenant, connection } => {
             // A check reads all of the tenant's data, however long that takes.
@@ -55,16 +59,23 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
         TenantCommand::History(usage) => history::past(&usage, connection),
         TenantCommand::Forecast(usage) => history::future(&usage, connection),
         TenantCommand::Create { name, password, pool, partitions, settings } => {
-            let login = format!("{name}:{}", percent_encode(&password));
-            let new = NewTenant { name, password, pool, partitions, settings: settings.into() };
-            connection.show(&client.create_tenant(&new)?, |tenant| {
-                let endpoint = tenant.endpoints.first().map_or("PROXY:PORT", String::as_str);
-                format!("Created {}. Connect with redis://{login}@{endpoint}/0", tenant.name)
-            })
+            let password = password.require()?;
+            let (text, settings) = (password.text(), settings.into());
+            let new = NewTenant {
+                name,
+                password: text,
+                pool,
+                partitions,
+                settings,
+                ..Default::default()
+            };
+            let tenant = client.create_tenant(&new)?;
+            password.announce(&format!("Created {}.", tenant.name), &tenant, &tenant, connection)
         }
         TenantCommand::Set {
             name,
             password,
+            overlap,
             partitions,
             sharded,
             new_pool,
@@ -72,16 +83,29 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
             settings,
         } => {
             let asked = [partitions.map(|_| "repartition"), new_pool.as_ref().map(|_| "relocate")];
-            let (sharded, settings) = (sharded.then_some(true), settings.into());
-            let change = TenantChange { password, partitions, pool: new_pool, sharded, settings };
+            let password = password.read()?;
+            let change = TenantChange {
+                password: password.as_ref().map(Password::text),
+                overlap_ms: overlap,
+                partitions,
+                pool: new_pool,
+                sharded: sharded.then_some(true),
+                settings: settings.into(),
+                dry_run: false,
+            };
             let mut tenant = client.change_tenant(&name, &change)?;
+            // At once, since the wait may fail.
+            let generated = password.filter(|it| matches!(it, Password::Generated(_)));
+            if let Some(password) = &generated {
+                password.announce(&format!("Changed {name}."), &tenant, &tenant, connection)?;
+            }
             let started = tenant.operations.iter().filter(|it| asked.contains(&Some(&it.kind)));
             let started: Vec<_> = started.map(|operation| operation.id).collect();
             for id in started.into_iter().filter(|_| !patience.no_wait) {
                 waiting::finish(&client, id)?;
                 tenant = client.tenant(&name)?;
             }
-            connection.show(&tenant, tables::tenant)
+            if generated.is_some() { Ok(()) } else { connection.show(&tenant, tables::tenant) }
         }
         TenantCommand::Delete { name, yes } => {
             if !yes {

@@ -9,16 +9,22 @@ use super::flags::{Connection, Patience};
 #[derive(Subcommand)]
 pub enum NodeAdmin {
     /// List the nodes, with what each holds
+    #[command(after_help = "Examples:\n  roost node list")]
     List(Connection),
     /// Move every replica off a node, and give it no more
+    #[command(after_help = "Examples:\n  \
+        roost node drain node-2\n  \
+        roost node drain node-2 --no-wait")]
     Drain(Subject),
     /// Let a node take replicas again
+    #[command(after_help = "Examples:\n  roost node undrain node-2")]
     Undrain {
         name: String,
         #[command(flatten)]
         connection: Connection,
     },
     /// Drain a node, and put it in another pool
+    #[command(after_help = "Examples:\n  roost node set node-4 --pool quiet")]
     Set {
         #[arg(long = "pool", value_name = "POOL")]
         new_pool: String,
@@ -26,6 +32,7 @@ pub enum NodeAdmin {
         subject: Subject,
     },
     /// Drain a node, live or dead, and remove it for good. A live one exits
+    #[command(after_help = "Examples:\n  roost node remove node-2")]
     Remove(Subject),
 }
 

@@ -87,8 +87,8 @@ pub fn tenant(tenant: &TenantStatus) -> String {
     let facts = [
         ("kind", word(tenant.kind)),
         ("pool", tenant.pool.clone()),
-        ("password", if tenant.has_password { "set" } else { "none; loopback only" }.into()),
         ("proxies", tenant.endpoints.join(", ")),
+        ("TLS", yes_or_no(tenant.tls)),
         ("eviction", or_dash(settings.eviction.as_ref())),
         ("max wait", show_milliseconds(settings.max_wait_ms)),
         ("cache TTL", or_dash(settings.cache_ttl_ms.map(show_milliseconds))),
@@ -109,8 +109,9 @@ pub fn tenant(tenant: &TenantStatus) -> String {
         ]
     });
     format!(
-        "{}\n\n{}\n\n{}{}",
+        "{}\n\n{}\n\n{}\n\n{}{}",
         table(["TENANT", &tenant.name], facts.map(|(name, value)| [name.into(), value])),
+        super::credentials::list(&tenant.credentials),
         limits(tenant),
         table(["PARTITION", "SLOTS", "LEADER", "REPLICAS", "HEALTHY", "KEYS", "SIZE"], partitions),
         under_way(&tenant.operations)

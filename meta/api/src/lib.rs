@@ -8,12 +8,14 @@ mod scaling;
 mod usage;
 
 pub use backups::*;
-pub use client::{Client, percent_encode};
+pub use client::*;
 pub use credentials::*;
 pub use operations::*;
 pub use scaling::*;
 use serde::{Deserialize, Deserializer, Serialize};
 pub use usage::*;
+
+pub const DEFAULT_MAX_WAIT_MS: u64 = 500;
 
 #[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
 #[error("{error}")]
@@ -28,6 +30,8 @@ pub enum ErrorKind {
     Invalid,
     NotFound,
     Conflict,
+    /// The request lacks the admin token, or comes from another site.
+    Denied,
     /// Nothing was changed.
     Unavailable,
     /// The change may have been made.
@@ -96,23 +100,35 @@ pub struct SettingsChange {
 #[serde(deny_unknown_fields)]
 pub struct NewTenant {
     pub name: String,
+    /// Of its credential `main`. With `hashes` it may be empty.
+    #[serde(default)]
     pub password: String,
+    /// The credentials of a tenant that is being restored.
+    pub hashes: Option<PasswordHashes>,
     pub pool: Option<String>,
     /// Makes the tenant sharded.
     pub partitions: Option<u32>,
     #[serde(default)]
     pub settings: SettingsChange,
+    /// Answers as usual, and stores nothing.
+    #[serde(default)]
+    pub dry_run: bool,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct TenantChange {
+    /// Of its credential `main`.
     pub password: Option<String>,
+    /// How long the password that is replaced goes on working.
+    pub overlap_ms: Option<u64>,
     /// These two start operations, which the answer lists.
     pub partitions: Option<u32>,
     pub pool: Option<String>,
     pub sharded: Option<bool>,
     pub settings: SettingsChange,
+    /// Answers as usual, and stores nothing.
+    pub dry_run: bool,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -158,6 +174,8 @@ pub struct MemberStatus {
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub pool: String,
     pub address: String,
+    /// Of a proxy: its clients use TLS.
+    pub tls: bool,
     pub state: State,
     /// The version of the map that it acts on.
     pub version: u64,
@@ -175,9 +193,13 @@ pub struct TenantStatus {
     pub name: String,
     pub kind: TenantKind,
     pub pool: String,
+    /// False while loopback clients get in without one.
     pub has_password: bool,
+    pub credentials: Vec<CredentialStatus>,
     /// The addresses of live proxies.
     pub endpoints: Vec<String>,
+    /// They take TLS. While only some proxies do, only those are listed.
+    pub tls: bool,
     pub settings: TenantSettings,
     pub scaling: TenantScaling,
     pub usage: TenantUsage,

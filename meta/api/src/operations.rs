@@ -139,6 +139,10 @@ pub struct LostPartition {
     pub missing_entries: u64,
 }
 
+/// The kinds of event for an admin change, and for one that was refused.
+pub const ADMIN_EVENT: &str = "admin";
+pub const REFUSED_EVENT: &str = "refused";
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Event {
     pub serial: u64,

@@ -4,21 +4,24 @@
 use std::time::{Duration, Instant};
 
 use roost_admin::{
-    AdminError, ErrorKind, LeaderChange, NewPool, NewTenant, NodeChange, PoolChange, Recovery,
-    RecoveryReport, ReplicaMove, TableChange, TenantChange,
+    AdminError, CredentialChange, ErrorKind, LeaderChange, NewPool, NewTenant, NodeChange,
+    PoolChange, Recovery, RecoveryReport, ReplicaMove, TableChange, TenantChange,
 };
+use roost_proto::GroupId;
 use roost_proto::cluster::{Member, Partition, Role};
-use roost_proto::{GroupId, password};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
+use super::credentials::first_hashes;
 use super::execute::Answer;
+use super::facts::Subject;
+use super::record::Action;
 use crate::Meta;
 use crate::observed::Sight;
 use crate::operations::drain::{self, Then};
 use crate::operations::{self, dismiss, moves, recover, resize};
-use crate::plan::{Planner, Result, Why, leaders, members, pools, tenants};
+use crate::plan::{Planner, Result, Why, credentials, leaders, members, pools, tenants};
 use crate::state::Stored;
 
 const IN_FORCE_PATIENCE: Duration = Duration::from_secs(30);
@@ -29,6 +32,8 @@ pub enum Change {
     Tenant(String, TenantChange),
     DeleteTenant(String),
     RecoverTenant(String, Recovery),
+    Credential(String, String, CredentialChange),
+    Revoke(String, String),
     Table(String, String, TableChange),
     MoveReplica(u64, ReplicaMove),
     Leader(u64, LeaderChange),
@@ -47,33 +52,91 @@ fn node(planner: &Planner, name: &str) -> Result<Member> {
     members::find(planner.map(), &[Role::Node], name)
 }
 
+impl Change {
+    fn action(&self) -> Action {
+        let on_node = |name: &String, what| Action::on(Subject::Node(name.clone()), what);
+        let on_pool = |name: &String, what| Action::on(Subject::Pool(name.clone()), what);
+        match self {
+            Self::CreateTenant(NewTenant { name, dry_run, .. }) => {
+                Action::on_tenant(name, format!("create tenant {name}")).dry_run(*dry_run)
+            }
+            Self::Tenant(name, change) => {
+                let split = change.partitions.map(|count| format!(", to have {count} partitions"));
+                let what = format!("change tenant {name}{}", split.unwrap_or_default());
+                Action::on_tenant(name, what).dry_run(change.dry_run)
+            }
+            Self::DeleteTenant(name) => Action::on_tenant(name, format!("delete tenant {name}")),
+            Self::RecoverTenant(name, recovery) => {
+                Action::on_tenant(name, format!("recover tenant {name}"))
+                    .dry_run(recovery.confirmed.is_none())
+            }
+            Self::Credential(name, credential, change) => {
+                Action::on_tenant(name, format!("set credential {credential} of {name}"))
+                    .dry_run(change.dry_run)
+            }
+            Self::Revoke(name, credential) => {
+                Action::on_tenant(name, format!("revoke credential {credential} of {name}"))
+            }
+            Self::Table(name, table, _) => {
+                Action::on_tenant(name, format!("change table {table} of {name}"))
+            }
+            Self::MoveReplica(id, ReplicaMove { from, to }) => {
+                let to = to.as_deref().unwrap_or("any node");
+                Action::new(format!("move partition {id} from {from} to {to}"))
+            }
+            Self::Leader(id, LeaderChange { node }) => {
+                Action::on(Subject::Partition(*id), format!("let {node} lead partition {id}"))
+            }
+            Self::DrainNode(name) => on_node(name, format!("drain node {name}")),
+            Self::UndrainNode(name) => on_node(name, format!("undrain node {name}")),
+            Self::Node(name, NodeChange { pool }) => {
+                on_node(name, format!("move node {name} to pool {pool}"))
+            }
+            Self::RemoveNode(name) => on_node(name, format!("remove node {name}")),
+            Self::RemoveMember(name) => Action::new(format!("remove member {name}")),
+            Self::CreatePool(NewPool { name, .. }) => on_pool(name, format!("create pool {name}")),
+            Self::Pool(name, _) => on_pool(name, format!("change pool {name}")),
+            Self::DeletePool(name) => on_pool(name, format!("delete pool {name}")),
+            Self::Cancel(id) => Action::new(format!("cancel operation {id}")),
+        }
+    }
+}
+
 impl Meta {
     pub(super) async fn carry_out(&self, change: &Change) -> Answer {
+        let action = change.action();
         match change {
-            Change::CreateTenant(new) => self.create_tenant(new).await,
+            Change::CreateTenant(new) => self.create_tenant(action, new).await,
             Change::Tenant(name, change) => {
-                let hash = match &change.password {
-                    Some(password) => Some(hash(password).await?),
-                    None => None,
-                };
-                self.show(
-                    &self.enforce(|it| tenants::change(it, name, change, hash)).await?.0,
-                    name,
-                )
+                let password = self.hash(name, change.password.as_deref()).await;
+                let edit = |it: &mut Planner| tenants::change(it, name, change, password?);
+                self.show(&self.enforce(action, edit).await?.0, name)
             }
             Change::DeleteTenant(name) => {
-                self.enforce(|planner| tenants::delete(planner, name)).await?;
+                self.enforce(action, |planner| tenants::delete(planner, name)).await?;
                 Ok(json!({ "deleted": name }))
             }
-            Change::RecoverTenant(name, request) => self.recover_tenant(name, request).await,
+            Change::RecoverTenant(name, request) => {
+                self.recover_tenant(action, name, request).await
+            }
+            Change::Credential(name, credential, change) => {
+                let password = self.hash(name, change.password.as_deref()).await;
+                let edit =
+                    |it: &mut Planner| credentials::set(it, name, credential, change, password?);
+                Ok(json!(self.enforce(action, edit).await?.1))
+            }
+            Change::Revoke(name, credential) => {
+                self.enforce(action, |it| credentials::revoke(it, name, credential)).await?;
+                Ok(json!({ "revoked": credential }))
+            }
             Change::Table(name, table, change) => {
                 let edit = |it: &mut Planner| {
                     tenants::change_table(it.draft.map_mut(), name, table, change)
                 };
-                self.show(&self.enforce(edit).await?.0, name)
+                self.show(&self.enforce(action, edit).await?.0, name)
             }
             Change::MoveReplica(id, ReplicaMove { from, to }) => {
-                self.start_operation(|planner| {
+                self.start_operation(action, |planner| {
                     let (at, from) =
                         (planner.find_partition(GroupId(*id))?, node(planner, from)?.id);
                     let to = to.as_ref().map(|to| node(planner, to)).transpose()?;
@@ -82,21 +145,25 @@ impl Meta {
                 })
                 .await
             }
-            Change::Leader(id, change) => self.change_leader(GroupId(*id), &change.node).await,
-            Change::DrainNode(name) => self.drain(name, Then::Stay).await,
-            Change::Node(name, change) => self.drain(name, Then::Join(change.pool.clone())).await,
-            Change::RemoveNode(name) => self.drain(name, Then::Remove).await,
+            Change::Leader(id, change) => {
+                self.change_leader(action, GroupId(*id), &change.node).await
+            }
+            Change::DrainNode(name) => self.drain(action, name, Then::Stay).await,
+            Change::Node(name, change) => {
+                self.drain(action, name, Then::Join(change.pool.clone())).await
+            }
+            Change::RemoveNode(name) => self.drain(action, name, Then::Remove).await,
             Change::UndrainNode(name) => {
-                self.enforce(|planner| drain::undrain(planner, &node(planner, name)?)).await?;
+                self.enforce(action, |it| drain::undrain(it, &node(it, name)?)).await?;
                 Ok(json!({ "undrained": name }))
             }
-            Change::RemoveMember(name) => self.remove_member(name).await,
+            Change::RemoveMember(name) => self.remove_member(action, name).await,
             Change::CreatePool(NewPool { name, replicas }) => {
-                self.enforce(|planner| pools::create(planner, name, *replicas)).await?;
+                self.enforce(action, |planner| pools::create(planner, name, *replicas)).await?;
                 Ok(json!({ "created": name }))
             }
             Change::Pool(name, change) => {
-                let edit = self.enforce(|planner| {
+                let edit = self.enforce(action, |planner| {
                     change
                         .rebalance
                         .map_or(Ok(()), |is_on| pools::set_rebalancing(planner, name, is_on))?;
@@ -110,20 +177,20 @@ impl Meta {
                 id.map_or(Ok(Value::Null), |id| self.show_operation(&stored, id))
             }
             Change::DeletePool(name) => {
-                self.enforce(|planner| pools::delete(planner, name)).await?;
+                self.enforce(action, |planner| pools::delete(planner, name)).await?;
                 Ok(json!({ "deleted": name }))
             }
             Change::Cancel(id) => {
-                self.start_operation(|it| operations::cancel(it, *id, Why::asked()).map(|()| *id))
-                    .await
+                let cancel = |it: &mut Planner| operations::cancel(it, *id, Why::asked());
+                self.start_operation(action, |it| cancel(it).map(|()| *id)).await
             }
         }
     }
 
-    async fn create_tenant(&self, new: &NewTenant) -> Answer {
-        let hash = hash(&new.password).await?;
+    async fn create_tenant(&self, action: Action, new: &NewTenant) -> Answer {
+        let hashes = first_hashes(new).await;
         let (stored, ()) =
-            self.enforce(|planner| tenants::create(planner, new, Some(hash))).await?;
+            self.enforce(action, |it| tenants::create(it, new, Some(hashes?))).await?;
         let tenant = tenants::find(&stored.map, &new.name)?;
         let is_ready = |sight: Sight, partition: &Partition| {
             let mut live = partition.replicas.iter().filter(|&&node| sight.may_be_live(node));
@@ -132,12 +199,14 @@ impl Meta {
                 .is_some_and(|(_, leader)| live.all(|it| leader.caught_up.contains(it)))
         };
         let are_ready = |sight: Sight| tenant.partitions.iter().all(|it| is_ready(sight, it));
-        self.wait_until("its partitions have not all elected a leader", are_ready).await?;
+        if !new.dry_run {
+            self.wait_until("its partitions have not all elected a leader", are_ready).await?;
+        }
         self.show(&stored, &new.name)
     }
 
-    async fn recover_tenant(&self, name: &str, request: &Recovery) -> Answer {
-        let recovery = self.enforce(|planner| {
+    async fn recover_tenant(&self, action: Action, name: &str, request: &Recovery) -> Answer {
+        let recovery = self.enforce(action, |planner| {
             let tenant = tenants::find(planner.map(), name)?.clone();
             recover::start(planner, &tenant, request)
         });
@@ -145,8 +214,8 @@ impl Meta {
         Ok(json!(RecoveryReport { tenant: name.into(), partitions, operation }))
     }
 
-    async fn change_leader(&self, id: GroupId, name: &str) -> Answer {
-        let change = self.enforce(|planner| {
+    async fn change_leader(&self, action: Action, id: GroupId, name: &str) -> Answer {
+        let change = self.enforce(action, |planner| {
             let (at, node) = (planner.find_partition(id)?, node(planner, name)?.id);
             planner.note_placement(id);
             leaders::prefer(planner, &at, node, Why::asked()).map(|()| (at.partition, node))
@@ -158,16 +227,16 @@ impl Meta {
         Ok(json!({ "leader": name }))
     }
 
-    async fn drain(&self, name: &str, then: Then) -> Answer {
-        self.start_operation(|planner| {
+    async fn drain(&self, action: Action, name: &str, then: Then) -> Answer {
+        self.start_operation(action, |planner| {
             drain::start(planner, &node(planner, name)?, then, Why::asked())
         })
         .await
     }
 
     /// Answers with the operation, or with null for a proxy, which goes at once.
-    async fn remove_member(&self, name: &str) -> Answer {
-        let removal = self.enforce(|planner| {
+    async fn remove_member(&self, action: Action, name: &str) -> Answer {
+        let removal = self.enforce(action, |planner| {
             let member = members::find(planner.map(), &[Role::Meta, Role::Proxy], name)?;
             match member.role() {
                 Role::Meta => dismiss::start(planner, &member, Why::asked()).map(Some),
@@ -178,25 +247,33 @@ impl Meta {
         id.map_or(Ok(Value::Null), |id| self.show_operation(&stored, id))
     }
 
-    async fn start_operation(&self, start: impl FnOnce(&mut Planner) -> Result<u64>) -> Answer {
-        let (stored, id) = self.enforce(start).await?;
+    async fn start_operation(
+        &self,
+        action: Action,
+        start: impl FnOnce(&mut Planner) -> Result<u64>,
+    ) -> Answer {
+        let (stored, id) = self.enforce(action, start).await?;
         self.show_operation(&stored, id)
     }
 
     /// Commits a change, and waits until every live node and proxy acts on it.
     async fn enforce<T>(
         &self,
+        action: Action,
         edit: impl FnOnce(&mut Planner) -> Result<T>,
     ) -> Result<(Stored, T)> {
-        let (draft, outcome) = self.change(edit).await?;
+        let is_dry_run = action.is_dry_run;
+        let (draft, outcome) = self.change_on_record(action, edit).await?;
         let (map, ledger) = (draft.map, draft.ledger);
-        self.wait_until("some nodes or proxies have not taken it up", |sight| {
+        let is_in_force = |sight: Sight| {
             let mut members = map.members.iter().filter(|member| member.role() != Role::Meta);
             members.all(|it| {
                 sight.observed.version_in_force(it.id) >= map.version || !sight.may_be_live(it.id)
             })
-        })
-        .await?;
+        };
+        if !is_dry_run {
+            self.wait_until("some nodes or proxies have not taken it up", is_in_force).await?;
+        }
         Ok((Stored { map, ledger, ..Stored::default() }, outcome))
     }
 
@@ -210,14 +287,4 @@ impl Meta {
             AdminError::new(ErrorKind::Undecided, message)
         })
     }
-}
-
-async fn hash(text: &str) -> Result<String> {
-    if text.is_empty() || text.len() > password::MAX_BYTES {
-        return Err(AdminError::invalid(format!(
-            "a password has 1 to {} bytes",
-            password::MAX_BYTES
-        )));
-    }
-    Ok(password::hash(text.into()).await)
 }

@@ -14,6 +14,7 @@ use tonic::Status;
 
 use super::changes::Change;
 use super::operations::event;
+use super::record::{CALLER, caller};
 use super::status::Picture;
 use crate::Meta;
 use crate::meta::ChangeError;
@@ -106,15 +107,17 @@ impl Meta {
     async fn forward(&self, leader: MemberId, request: &AdminRequest) -> Answer {
         let channel = self.directory.connect(leader).await.map_err(|_| no_leader())?;
         let mut client = MetaClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
-        let answer = client.administer(self.directory.addressed(leader, to_json(request))).await;
+        let request = self.directory.addressed(leader, to_json(&(caller(), request)));
+        let answer = client.administer(request).await;
         serde_json::from_slice(&answer.map_err(|_| undecided())?.into_inner().text)
             .map_err(|_| undecided())?
     }
 
     pub(crate) async fn execute_forwarded(&self, request: &Json) -> Result<Json, Status> {
         let request = serde_json::from_slice(&request.text);
-        let request = request.map_err(|_| Status::invalid_argument("an unknown admin request"))?;
-        Ok(to_json(&self.execute_here(&request).await))
+        let (caller, request): (_, AdminRequest) =
+            request.map_err(|_| Status::invalid_argument("an unknown admin request"))?;
+        Ok(to_json(&CALLER.scope(caller, self.execute_here(&request)).await))
     }
 
     async fn execute_here(&self, request: &AdminRequest) -> Answer {

@@ -5,12 +5,16 @@ use std::sync::Arc;
 use axum::extract::rejection::{JsonRejection, PathRejection};
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
+use axum::middleware::{self, Next};
+use axum::response::Response;
 use axum::routing::{delete, get, patch, post};
 use axum::{Json, Router};
 use serde_json::Value;
 
 use super::changes::Change;
 use super::execute::AdminRequest as Request;
+use super::guard::Caller;
+use super::record::CALLER;
 use crate::Meta;
 use roost_admin::{AdminError, ErrorKind};
 
@@ -31,7 +35,13 @@ pub fn router(meta: Arc<Meta>) -> Router {
         .merge(crate::backups::routes())
         .merge(crate::console::routes())
         .fallback(async || refuse(AdminError::not_found("no such route; try /v1/status")))
+        .layer(middleware::from_fn(note_caller))
         .with_state(meta)
+}
+
+async fn note_caller(request: axum::extract::Request, next: Next) -> Response {
+    let caller = request.extensions().get::<Caller>().map(|caller| caller.address);
+    CALLER.scope(caller, next.run(request)).await
 }
 
 fn tenants() -> Router<Arc<Meta>> {
@@ -53,6 +63,15 @@ fn tenants() -> Router<Arc<Meta>> {
             "/v1/tenants/{name}/tables/{table}",
             patch(|meta, Path((name, table)), body| {
                 answer_with(meta, body, |it| Change::Table(name, table, it))
+            }),
+        )
+        .route(
+            "/v1/tenants/{name}/credentials/{credential}",
+            patch(|meta, Path((name, credential)), body| {
+                answer_with(meta, body, |it| Change::Credential(name, credential, it))
+            })
+            .delete(|meta, Path((name, credential))| {
+                answer(meta, Change::Revoke(name, credential))
             }),
         )
         .route(
@@ -151,6 +170,7 @@ pub(crate) fn refuse(error: AdminError) -> Refusal {
         ErrorKind::Invalid => StatusCode::BAD_REQUEST,
         ErrorKind::NotFound => StatusCode::NOT_FOUND,
         ErrorKind::Conflict => StatusCode::CONFLICT,
+        ErrorKind::Denied => StatusCode::FORBIDDEN,
         ErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         ErrorKind::Undecided => StatusCode::GATEWAY_TIMEOUT,
     };

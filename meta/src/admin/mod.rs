@@ -2,10 +2,13 @@
 
 mod changes;
 mod check;
+mod credentials;
 pub(crate) mod execute;
+mod facts;
 mod guard;
 pub(crate) mod http;
 mod operations;
+pub(crate) mod record;
 mod scaling;
 pub(crate) mod status;
 mod usage;

@@ -10,10 +10,11 @@ use roost_proto::cluster::scaling::Mode;
 use roost_proto::cluster::{Pool, Role, Tenant};
 use roost_proto::in_background;
 
+use super::record::Action;
 use super::status::Picture;
 use crate::Meta;
 use crate::observed::Sight;
-use crate::plan::{Why, pools};
+use crate::plan::pools;
 use crate::scaling::history;
 use crate::scaling::supply::{RESOURCES, supplies};
 use crate::state::Stored;
@@ -97,6 +98,7 @@ impl Meta {
             None => stored.map.pools.clone(),
         };
         let pools = pools.into_iter().map(|pool| (pool.name, request.resume)).collect();
-        self.rebalance(pools, request, &Why::asked().reason).await
+        let subject = request.pool.as_ref().map_or("every pool".into(), |it| format!("pool {it}"));
+        self.rebalance(pools, request, Some(Action::new(format!("rebalance {subject}")))).await
     }
 }

@@ -10,7 +10,8 @@ use roost_proto::meta::{Ledger, UsageHistory};
 
 use crate::observed::Observed;
 use crate::operations::Watch;
-use crate::plan::name_of;
+use crate::plan::{credentials, name_of};
+use crate::state::now_ms;
 use roost_admin::{
     LogStatus, MemberStatus, NodeStatus, PartitionStatus, State, Status, TableStatus, TenantKind,
     TenantSettings, TenantStatus,
@@ -24,6 +25,22 @@ pub struct Picture<'a> {
     pub observed: &'a Observed,
     pub watch: &'a Watch,
     pub now: Instant,
+}
+
+pub fn settings(tenant: &Tenant) -> TenantSettings {
+    let settings = &tenant.settings;
+    TenantSettings {
+        quota: settings.quota_ru,
+        storage_bytes: settings.storage_bytes,
+        max_wait_ms: settings.max_wait_ms,
+        cache_ttl_ms: settings.cache_ttl_ms,
+        proxy_groups: settings.proxy_groups,
+        eviction: settings.eviction.clone(),
+        max_connections: settings.max_connections,
+        max_buffered_bytes: settings.buffer_limit_bytes(),
+        bypass_cache: settings.bypass_cache,
+        follower_reads: settings.follower_reads,
+    }
 }
 
 impl Picture<'_> {
@@ -52,6 +69,7 @@ impl Picture<'_> {
             zone: member.zone.clone(),
             pool: member.pool.clone(),
             address: member.address.clone(),
+            tls: member.tls,
             state: match self.observed.state(member.id, self.now) {
                 State::Live if self.ledger.draining.contains(&member.id) => State::Draining,
                 state => state,
@@ -98,7 +116,9 @@ impl Picture<'_> {
             tenant.partitions.iter().map(|p| self.partition(p, wanted)).collect();
         let operations = self.ledger.operations.iter().filter(|it| it.tenant == Some(tenant.id));
         let proxies = self.map.members_in(Role::Proxy).filter(|proxy| self.is_live(proxy.id));
-        let settings = &tenant.settings;
+        let tls = self.map.members_in(Role::Proxy).any(|it| it.tls && self.is_live(it.id));
+        let credentials: Vec<_> =
+            credentials::in_force(tenant, now_ms()).map(credentials::describe).collect();
         let tables = tenant.tables.iter().map(|table| TableStatus {
             index: table.index,
             name: table.name.clone(),
@@ -108,20 +128,11 @@ impl Picture<'_> {
             name: tenant.name.clone(),
             kind: if tenant.sharded { TenantKind::Sharded } else { TenantKind::Single },
             pool: tenant.pool.clone(),
-            has_password: tenant.password_hash.is_some(),
-            endpoints: proxies.map(|proxy| proxy.address.clone()).collect(),
-            settings: TenantSettings {
-                quota: settings.quota_ru,
-                storage_bytes: settings.storage_bytes,
-                max_wait_ms: settings.max_wait_ms,
-                cache_ttl_ms: settings.cache_ttl_ms,
-                proxy_groups: settings.proxy_groups,
-                eviction: settings.eviction.clone(),
-                max_connections: settings.max_connections,
-                max_buffered_bytes: settings.buffer_limit_bytes(),
-                bypass_cache: settings.bypass_cache,
-                follower_reads: settings.follower_reads,
-            },
+            has_password: credentials.iter().all(|credential| credential.has_password),
+            credentials,
+            endpoints: proxies.filter(|it| it.tls == tls).map(|it| it.address.clone()).collect(),
+            tls,
+            settings: settings(tenant),
             scaling: super::scaling::describe(tenant),
             usage: self.usage(tenant),
             keys: partitions.iter().map(|partition| partition.keys).sum(),

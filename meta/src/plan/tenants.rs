@@ -1,15 +1,17 @@
 //! Creating, changing and deleting tenants and their tables.
 
-use roost_admin::{AdminError, NewTenant, TableChange, TenantChange};
+use roost_admin::{
+    AdminError, CredentialChange, DEFAULT_MAX_WAIT_MS, MAIN_CREDENTIAL, NewTenant, PasswordHashes,
+    TableChange, TenantChange,
+};
 use roost_proto::cluster::{ClusterMap, Partition, Settings, Table, Tenant};
 use roost_proto::{DEFAULT_POOL, GroupId, TenantId};
 use roost_redis::limits::TABLES;
 use roost_redis::slot::{MAX_PARTITIONS, SlotRange};
 
+use super::credentials::{self, Hashed};
 use super::{Planner, Result, Why, check_name, placement, pools, removals, settings};
 use crate::operations::{relocate, repartition};
-
-const DEFAULT_MAX_WAIT_MS: u64 = 500;
 
 /// A hundred years, so that no deadline overflows.
 const MAX_TTL_MS: u64 = 100 * 365 * 86_400_000;
@@ -33,7 +35,12 @@ pub fn check_partitions(count: u32) -> Result<u16> {
     })
 }
 
-pub fn create(planner: &mut Planner, new: &NewTenant, password_hash: Option<String>) -> Result<()> {
+/// Without `hashes`, the tenant is open to loopback clients.
+pub fn create(
+    planner: &mut Planner,
+    new: &NewTenant,
+    hashes: Option<PasswordHashes>,
+) -> Result<()> {
     check_name("tenant", &new.name)?;
     if planner.map().tenant_named(&new.name).is_some() {
         let message = format!("tenant {} exists; change it with `roost tenant set`", new.name);
@@ -44,11 +51,11 @@ pub fn create(planner: &mut Planner, new: &NewTenant, password_hash: Option<Stri
     let mut tenant = Tenant {
         name: new.name.clone(),
         pool: pool.name.clone(),
-        password_hash,
         sharded: new.partitions.is_some(),
         settings: Settings { max_wait_ms: DEFAULT_MAX_WAIT_MS, ..Settings::default() },
         ..Tenant::default()
     };
+    credentials::found(&mut tenant, hashes, planner.draft.now_ms)?;
     settings::change(&mut tenant, &new.settings, planner.draft.now_ms)?;
     let placed = placement::place(planner.fleet(), &pool, count.into());
     planner.forget_fleet();
@@ -73,11 +80,14 @@ pub fn change(
     planner: &mut Planner,
     name: &str,
     change: &TenantChange,
-    password_hash: Option<String>,
+    password: Option<Hashed>,
 ) -> Result<()> {
     let (id, now_ms) = (find(planner.map(), name)?.id, planner.draft.now_ms);
+    if password.is_some() {
+        let rotation = CredentialChange { overlap_ms: change.overlap_ms, ..Default::default() };
+        credentials::set(planner, name, MAIN_CREDENTIAL, &rotation, password)?;
+    }
     let tenant = planner.tenant_mut(id);
-    tenant.password_hash = password_hash.or(tenant.password_hash.take());
     settings::change(tenant, &change.settings, now_ms)?;
     match (tenant.sharded, change.sharded) {
         (false, Some(true)) => repartition::convert(planner, id),

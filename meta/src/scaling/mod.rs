@@ -28,10 +28,11 @@ use self::layout::Survey;
 use self::meter::Meter;
 use self::quotas::{Case, Occasion, Scaler};
 use crate::Meta;
+use crate::admin::record::Action;
 use crate::control::LISTENING_PERIOD;
 use crate::observed::Sight;
 use crate::operations::rebalance;
-use crate::plan::Planner;
+use crate::plan::{Planner, Why};
 use crate::state::unix_ms;
 
 /// In the meter's samples.
@@ -216,10 +217,7 @@ impl Meta {
                 continue;
             }
             pools.iter().for_each(|(pool, _)| _ = unfinished.remove(pool));
-            match self
-                .rebalance(pools, &Rebalancing::default(), "the load on its nodes is uneven")
-                .await
-            {
+            match self.rebalance(pools, &Rebalancing::default(), None).await {
                 Ok(report) => {
                     let going_on =
                         report.pools.into_iter().filter(|it| it.has_more && it.operation.is_some());
@@ -230,20 +228,29 @@ impl Meta {
         }
     }
 
-    /// Takes each pool's name, and whether its last plan was cut short.
+    /// Takes each pool's name, and whether its last plan was cut short. `asked` is absent
+    /// when the cluster rebalances by itself.
     pub(crate) async fn rebalance(
         &self,
         pools: Vec<(String, bool)>,
         request: &Rebalancing,
-        reason: &str,
+        asked: Option<Action>,
     ) -> Result<RebalanceReport, AdminError> {
-        let (tuning, asked) = (self.tuning, request.clone());
+        let (tuning, wanted) = (self.tuning, request.clone());
         let survey = self.look(|sight, now_ms| Survey::take(self.stored(), sight, &tuning, now_ms));
         let plans =
-            in_background(move || rescheduling::plan(&survey, &pools, &asked, &tuning)).await?;
-        let change = self.change(|planner| {
-            Ok(rescheduling::carry_out(planner, &plans, request.dry_run, reason))
-        });
-        Ok(change.await?.1)
+            in_background(move || rescheduling::plan(&survey, &pools, &wanted, &tuning)).await?;
+        let why = if asked.is_some() {
+            Why::asked()
+        } else {
+            Why::new("the load on its nodes is uneven")
+        };
+        let edit = |planner: &mut Planner| {
+            Ok(rescheduling::carry_out(planner, &plans, request.dry_run, &why.reason))
+        };
+        Ok(match asked {
+            Some(action) => self.change_on_record(action, edit).await?.1,
+            None => self.change(edit).await?.1,
+        })
     }
 }

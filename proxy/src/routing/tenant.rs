@@ -32,15 +32,16 @@ pub struct Tenant {
 impl Tenant {
     /// Keeps what has been learned of `old`: above all its partitions' sequence numbers.
     pub(super) fn new(intent: &cluster::Tenant, old: Option<&Self>, alarm: &Arc<Notify>) -> Self {
-        let login =
-            old.map(|old| old.login.clone()).filter(|login| login.hash == intent.password_hash);
+        let login = old.map(|old| old.login.clone());
+        let login = login.unwrap_or_else(|| Arc::new(Login::new(intent.salt.clone())));
+        login.update(&intent.credentials);
         let activity = old.map(|old| old.activity.clone());
         let activity = activity.unwrap_or_else(|| Arc::new(Activity::new(alarm.clone())));
         activity.buffers.set_limit(intent.settings.buffer_limit_bytes());
         Self {
             id: intent.id,
             intent: intent.clone(),
-            login: login.unwrap_or_else(|| Arc::new(Login::new(intent.password_hash.clone()))),
+            login,
             hub: old.map_or_else(|| Arc::new(Hub::new(activity.clone())), |old| old.hub.clone()),
             cache: Cache::for_tenant(&intent.settings, old.and_then(|old| old.cache.as_ref())),
             activity,

@@ -11,9 +11,12 @@ use super::clients::client_name;
 use super::{Answer, REDIS_VERSION, SYNTAX_ERROR, Session, fields, is_word, quoting};
 use crate::lobby::Standing;
 use crate::login::Verdict;
+use crate::pass::Pass;
 use crate::routing::Tenant;
 
 const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
+const NO_PASSWORD: &str = "ERR AUTH <password> called without any password configured for the \
+    default user. Are you sure your configuration is correct?";
 const BUSY: &str = "TRYAGAIN too many wrong passwords are being tried, so this one was not \
     checked. Send it again";
 
@@ -22,9 +25,13 @@ const REFUSAL_DELAY: Duration = Duration::from_millis(100);
 
 impl Session {
     /// The tenant that a client is in without logging in.
-    pub(super) fn anonymous_tenant(&self) -> Option<Arc<Tenant>> {
-        let default = self.shared.routing.tenant_named(DEFAULT_TENANT.as_bytes());
-        default.filter(|default| default.login.is_open() && self.client.is_local())
+    pub(super) fn anonymous_login(&self) -> Option<(Arc<Tenant>, Arc<Pass>)> {
+        let default = self.shared.routing.tenant_named(DEFAULT_TENANT.as_bytes())?;
+        self.open_pass(&default).map(|pass| (default, pass))
+    }
+
+    fn open_pass(&self, tenant: &Tenant) -> Option<Arc<Pass>> {
+        tenant.login.open_pass().filter(|_| self.client.is_local())
     }
 
     pub(super) async fn auth(&mut self, args: &[Bytes]) -> Answer {
@@ -38,42 +45,50 @@ impl Session {
                         settled => return settled.map(|()| Reply::OK),
                     }
                 }
+                let Some((default, _)) = self.anonymous_login() else {
+                    return self
+                        .log_in(DEFAULT_TENANT.as_bytes(), secret)
+                        .await
+                        .map(|()| Reply::OK);
+                };
                 // Taking any password here would let a mistyped login write to the wrong tenant.
-                if self.anonymous_tenant().is_some() {
-                    return Err(Reply::error(if secret.contains(&b':') {
-                        WRONG_PASSWORD
-                    } else {
-                        "ERR AUTH <password> called without any password configured for the default \
-                         user. Are you sure your configuration is correct?"
-                    }));
+                match self.verify(&default, secret).await {
+                    Verdict::Right(pass) => self.enter(default, pass)?,
+                    Verdict::Busy => return Err(Reply::error(BUSY)),
+                    Verdict::Wrong if secret.contains(&b':') => {
+                        return Err(Reply::error(WRONG_PASSWORD));
+                    }
+                    Verdict::Wrong => return Err(Reply::error(NO_PASSWORD)),
                 }
-                self.log_in(DEFAULT_TENANT.as_bytes(), secret).await?;
             }
             _ => return Err(SYNTAX_ERROR),
         }
         Ok(Reply::OK)
     }
 
+    async fn verify(&self, tenant: &Tenant, password: &[u8]) -> Verdict {
+        let verdict = self.client.dropped.run_until_cancelled(tenant.login.verify(password));
+        verdict.await.unwrap_or(Verdict::Busy)
+    }
+
     async fn log_in(&mut self, name: &[u8], password: &[u8]) -> Answer<()> {
-        let (tenant, dropped) = (self.shared.routing.tenant_named(name), &self.client.dropped);
-        let verdict = match tenant.as_ref().map(|tenant| &tenant.login) {
-            Some(login) if login.is_open() && self.client.is_local() => Verdict::Right,
-            Some(login) => {
-                dropped.run_until_cancelled(login.verify(password)).await.unwrap_or(Verdict::Busy)
-            }
+        let tenant = self.shared.routing.tenant_named(name);
+        let verdict = match &tenant {
+            Some(tenant) => match self.verify(tenant, password).await {
+                Verdict::Wrong => self.open_pass(tenant).map_or(Verdict::Wrong, Verdict::Right),
+                verdict => verdict,
+            },
             None => Verdict::Wrong,
         };
-        let is_current = |new: &Tenant| self.login.as_ref().is_some_and(|old| old.id == new.id);
         match (verdict, tenant) {
-            (Verdict::Right, Some(tenant)) if is_current(&tenant) => Ok(()),
-            (Verdict::Right, Some(tenant)) => self.enter(tenant),
+            (Verdict::Right(pass), Some(tenant)) => self.enter(tenant, pass),
             (Verdict::Busy, _) => Err(Reply::error(BUSY)),
             _ => {
                 if self.login.is_none() {
                     self.shared.lobby.enter(&self.client, Standing::Spent);
                 }
                 self.shared.lobby.pace_failure(&self.client);
-                dropped.run_until_cancelled(tokio::time::sleep(REFUSAL_DELAY)).await;
+                self.client.dropped.run_until_cancelled(tokio::time::sleep(REFUSAL_DELAY)).await;
                 Err(Reply::error(WRONG_PASSWORD))
             }
         }

@@ -6,6 +6,7 @@ mod cluster;
 mod config;
 mod info;
 mod login;
+mod rights;
 mod seat;
 mod subscriptions;
 mod transaction;
@@ -23,6 +24,7 @@ use crate::blocking::{Block, Waiter};
 use crate::client::Client;
 use crate::listener::Shared;
 use crate::lobby::Standing;
+use crate::pass::Pass;
 use crate::routing::Tenant;
 use crate::stages::{Batch, Item, Stage, logged_out};
 
@@ -44,6 +46,8 @@ pub struct Session {
     pub client: Arc<Client>,
     /// As it was at login. Only what outlives changes to the tenant may be read from it.
     login: Option<Arc<Tenant>>,
+    /// The credential behind `login`.
+    pass: Option<Arc<Pass>>,
     /// Why it is not in the tenant that needs no login.
     turned_away: Option<Reply>,
     /// What the tenant's buffers count for it, apart from mail.
@@ -65,6 +69,7 @@ impl Session {
             shared,
             client,
             login: None,
+            pass: None,
             turned_away: None,
             held_bytes: 0,
             arrived: Instant::now(),
@@ -85,6 +90,7 @@ impl Session {
             || self.login.is_none()
             || self.queue.is_some()
             || self.is_only_listening()
+            || self.forbids(command)
     }
 
     pub fn is_logged_in(&self) -> bool {
@@ -117,8 +123,9 @@ impl Session {
 
     fn tenant(&self) -> Answer<Arc<Tenant>> {
         let id = self.login.as_ref().map(|tenant| tenant.id);
-        let error = || self.turned_away.clone().unwrap_or_else(|| logged_out(id));
-        id.and_then(|id| self.shared.routing.tenant(id)).ok_or_else(error)
+        let error = || self.turned_away.clone().unwrap_or_else(|| logged_out(&self.client, id));
+        let tenant = id.and_then(|id| self.shared.routing.tenant(id));
+        tenant.filter(|_| !self.client.is_revoked()).ok_or_else(error)
     }
 
     /// Returns the encoded reply: several for a subscription, with any messages that precede them.
@@ -147,6 +154,7 @@ impl Session {
     async fn dispatch(&mut self, command: Command, stages: &mut impl Stage) -> Answer<Bytes> {
         let (name, args) = (command.spec.name, &command.args[1..]);
         let reply = match name {
+            _ if self.forbids(&command) => return Err(self.refuse(&command)),
             "quit" => {
                 self.has_quit = true;
                 Reply::OK

@@ -13,12 +13,28 @@ use super::{Answer, Session};
 use crate::activity::Activity;
 use crate::buffers::STEP_BYTES;
 use crate::lobby::Standing;
+use crate::pass::Pass;
 use crate::refusals::Refusal;
 use crate::routing::Tenant;
 
 impl Session {
     /// Changes nothing if the tenant has no seat left.
-    pub(super) fn enter(&mut self, tenant: Arc<Tenant>) -> Answer<()> {
+    pub(super) fn enter(&mut self, tenant: Arc<Tenant>, pass: Arc<Pass>) -> Answer<()> {
+        if self.login.as_ref().is_none_or(|old| old.id != tenant.id) {
+            self.take_seat(tenant)?;
+        }
+        if pass.is_read_only {
+            self.stop_monitoring();
+        }
+        self.pass.take().inspect(|old| old.release(&self.client));
+        if !pass.admit(&self.client) {
+            self.client.revoke();
+        }
+        self.pass = Some(pass);
+        Ok(())
+    }
+
+    fn take_seat(&mut self, tenant: Arc<Tenant>) -> Answer<()> {
         let (activity, limit) = (&tenant.activity, self.shared.max_connections(&tenant));
         self.shared.reporter.wake(&tenant);
         {
@@ -43,7 +59,8 @@ impl Session {
     /// Starts over as a new connection would. `standing` is for the lobby, if it lands there.
     pub(super) fn enter_anonymously(&mut self, standing: Standing) {
         self.leave();
-        self.turned_away = self.anonymous_tenant().and_then(|tenant| self.enter(tenant).err());
+        self.turned_away =
+            self.anonymous_login().and_then(|(tenant, pass)| self.enter(tenant, pass).err());
         if self.login.is_none() {
             self.shared.lobby.enter(&self.client, standing);
         }
@@ -53,18 +70,24 @@ impl Session {
     pub fn wind_down(&mut self) {
         self.unsubscribe_from_everything();
         (self.watches, self.queue) = Default::default();
+        self.stop_monitoring();
         if let Some(tenant) = &self.login {
-            if std::mem::take(&mut self.is_monitor) {
-                tenant.activity.monitors.write().retain(|monitor| monitor.id != self.client.id);
-            }
             tenant.activity.take_mail(&self.client);
         }
+    }
+
+    fn stop_monitoring(&mut self) {
+        if let Some(tenant) = self.login.as_ref().filter(|_| self.is_monitor) {
+            tenant.activity.monitors.write().retain(|monitor| monitor.id != self.client.id);
+        }
+        self.is_monitor = false;
     }
 
     /// Leaves all that belongs to the present tenant.
     pub(super) fn leave(&mut self) {
         self.wind_down();
         self.hold(0, 0);
+        self.pass.take().inspect(|pass| pass.release(&self.client));
         if let Some(old) = self.login.take() {
             old.activity.clients.lock().remove(&self.client.id);
         }

@@ -4,6 +4,7 @@ use roost_proto::TenantId;
 use roost_redis::Reply;
 
 use super::{Batch, Item};
+use crate::client::Client;
 use crate::routing::Routing;
 
 pub fn authorize(routing: &Routing, mut batch: Batch) -> Batch {
@@ -18,8 +19,9 @@ pub fn authorize(routing: &Routing, mut batch: Batch) -> Batch {
     }
     // Otherwise a batch that comes through again keeps the partitions that it was routed by.
     batch.tenant = batch.tenant.or_else(|| routing.tenant(batch.login?));
+    batch.tenant.take_if(|_| batch.client.is_revoked());
     if batch.tenant.is_none() {
-        let error = logged_out(batch.login);
+        let error = logged_out(&batch.client, batch.login);
         for item in batch.items.iter_mut().filter(|item| !item.is_answered()) {
             *item = Item::error(&error);
         }
@@ -27,10 +29,11 @@ pub fn authorize(routing: &Routing, mut batch: Batch) -> Batch {
     batch
 }
 
-/// The error for a connection that has no tenant, or whose tenant is gone.
-pub fn logged_out(login: Option<TenantId>) -> Reply {
+/// The error for a connection that has no tenant, or whose tenant or credential is gone.
+pub fn logged_out(client: &Client, login: Option<TenantId>) -> Reply {
     Reply::error(match login {
         None => "NOAUTH Authentication required.",
+        Some(_) if client.is_revoked() => "NOAUTH this connection's credential has ended",
         Some(_) => "NOAUTH this connection's tenant has been deleted; nothing was executed",
     })
 }

@@ -1,0 +1,82 @@
+//! What a read-only credential may do. A command that is not known to be harmless is refused.
+
+use roost_redis::Reply;
+use roost_redis::table::{Access, Command, Spec};
+
+use super::Session;
+
+/// Of the commands that the proxy answers, those that change nothing beyond their own connection.
+/// A container's name stands only for itself.
+const HARMLESS: &[&str] = &[
+    "acl|whoami",
+    "asking",
+    "auth",
+    "client|getname",
+    "client|help",
+    "client|id",
+    "client|info",
+    "client|list",
+    "client|no-evict",
+    "client|no-touch",
+    "client|setinfo",
+    "client|setname",
+    "cluster|info",
+    "cluster|keyslot",
+    "cluster|myid",
+    "cluster|nodes",
+    "cluster|shards",
+    "cluster|slots",
+    "command",
+    "command|count",
+    "command|getkeys",
+    "command|help",
+    "command|info",
+    "command|list",
+    "config|get",
+    "discard",
+    "echo",
+    "exec",
+    "hello",
+    "info",
+    "lastsave",
+    "multi",
+    "ping",
+    "psubscribe",
+    "punsubscribe",
+    "quit",
+    "readonly",
+    "readwrite",
+    "reset",
+    "role",
+    "select",
+    "slowlog|get",
+    "slowlog|len",
+    "ssubscribe",
+    "subscribe",
+    "sunsubscribe",
+    "time",
+    "unsubscribe",
+    "unwatch",
+    "wait",
+    "waitaof",
+    "watch",
+];
+
+/// A script that is sent as a read cannot call a write.
+fn is_harmless(spec: &Spec) -> bool {
+    spec.access == Access::Read
+        || spec.access == Access::Connection && HARMLESS.contains(&spec.name)
+}
+
+impl Session {
+    pub(super) fn forbids(&self, command: &Command) -> bool {
+        self.pass.as_ref().is_some_and(|pass| pass.is_read_only) && !is_harmless(command.spec)
+    }
+
+    pub(super) fn refuse(&mut self, command: &Command) -> Reply {
+        self.spoil_transaction();
+        let user = self.login.as_ref().map_or("", |tenant| &tenant.intent.name);
+        let name = command.spec.name;
+        Reply::error(format!("NOPERM User {user} has no permissions to run the '{name}' command"))
+    }
+}
