@@ -1,15 +1,18 @@
 //! Accepts clients, and lets them finish on the way out.
 
+use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use nix::sys::resource::{Resource, getrlimit};
 use roost_proto::agent::Agent;
 use roost_proto::cluster::Member;
 use roost_proto::net::Directory;
+use roost_proto::tls::Acceptor;
 use roost_proto::{Mechanism, Nodes};
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -23,7 +26,7 @@ use crate::reporter::Reporter;
 use crate::routing::{Routing, Tenant};
 use crate::session::Session;
 use crate::socket::Socket;
-use crate::stages;
+use crate::stages::{self, Stage};
 
 /// After an error such as running out of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -42,6 +45,8 @@ pub struct Config {
     /// For the replies of all tenants that set a cache TTL.
     pub cache_bytes: usize,
     pub without: Vec<Mechanism>,
+    /// With it, clients must use TLS.
+    pub tls: Option<Acceptor>,
 }
 
 /// What every connection can reach.
@@ -54,6 +59,7 @@ pub struct Shared {
     pub me: Member,
     pub max_clients: usize,
     pub started: Instant,
+    tls: Option<Acceptor>,
 }
 
 impl Shared {
@@ -102,15 +108,17 @@ impl Proxy {
         following.await;
 
         let proxy = Self { stopping: CancellationToken::new(), connections: TaskTracker::new() };
+        let max_clients = within_open_files(config.max_clients);
         let shared = Arc::new(Shared {
             courier: Arc::new(Courier::new(nodes, routing.clone(), config.command_timeout)),
             reporter: Reporter::start(&agent, &routing),
-            lobby: Lobby::new((config.max_clients / 10).max(2)),
+            lobby: Lobby::new((max_clients / 10).max(2)),
             cache_budget: Arc::new(Budget::new(config.cache_bytes)),
             routing,
             me: agent.me.clone(),
-            max_clients: config.max_clients,
+            max_clients,
             started: Instant::now(),
+            tls: config.tls,
         });
         tokio::spawn(shared.cache_budget.clone().keep());
         let keeper = shared.clone();
@@ -125,6 +133,19 @@ impl Proxy {
         self.connections.close();
         let _ = timeout(DRAIN_TIMEOUT, self.connections.wait()).await;
     }
+}
+
+/// Leaves a quarter of the process's files to its other work: a node that cannot open one stops.
+fn within_open_files(max_clients: usize) -> usize {
+    let files = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
+    let possible = usize::try_from(files - files / 4).unwrap_or(usize::MAX);
+    if possible < max_clients {
+        tracing::warn!(
+            "this process may open {files} files, so it takes {possible} clients and not \
+             {max_clients}; raise `ulimit -n`, or lower --max-clients"
+        );
+    }
+    possible.min(max_clients)
 }
 
 async fn accept(
@@ -148,28 +169,53 @@ async fn accept(
         let local_address = stream.local_addr().unwrap_or(address);
         id += 1;
         let client = Arc::new(Client::new(id, address, local_address, stopping.child_token()));
-        let mut socket = Socket::new(stream, client.dropped.clone());
         let mut seat = seats.clone().try_acquire_owned().ok();
         if seat.is_none() && shared.lobby.evict_one() {
             seat = timeout(HANDOVER, seats.clone().acquire_owned()).await.ok().and_then(Result::ok);
         }
         let Some(seat) = seat else {
-            socket.output.extend_from_slice(b"-ERR max number of clients reached\r\n");
-            let place = doorstep.clone().try_acquire_owned();
-            connections.spawn(async move {
-                if socket.flush().await.is_ok() && place.is_ok() {
-                    socket.close().await;
-                }
-            });
+            let place = doorstep.clone().try_acquire_owned().ok();
+            connections.spawn(turn_away(stream, shared.clone(), client, place));
             continue;
         };
-        let session = Session::new(shared.clone(), client.clone());
-        let (connection, host) = (Connection::new(socket, session, stages.clone()), shared.clone());
-        connections.spawn(async move {
-            connection.serve().await;
-            host.lobby.leave(&client);
-            drop(seat);
-        });
+        // It enters the lobby here, so the lobby's limits hold for its handshake too.
+        let session = Session::new(shared.clone(), client);
+        connections.spawn(attend(stream, shared.clone(), session, stages.clone(), seat));
         shared.lobby.make_room().await;
     }
+}
+
+async fn attend(
+    stream: TcpStream,
+    shared: Arc<Shared>,
+    session: Session,
+    stages: impl Stage,
+    _seat: OwnedSemaphorePermit,
+) {
+    let client = session.client.clone();
+    let opening = Socket::open(stream, shared.tls.as_ref(), client.dropped.clone());
+    match client.evicted.run_until_cancelled(opening).await {
+        Some(Ok(socket)) => Connection::new(socket, session, stages).serve().await,
+        _ => drop(session),
+    }
+    shared.lobby.leave(&client);
+}
+
+/// Without a `place` nothing may wait for the client, so it gets no handshake.
+async fn turn_away(
+    stream: TcpStream,
+    shared: Arc<Shared>,
+    client: Arc<Client>,
+    place: Option<OwnedSemaphorePermit>,
+) -> io::Result<()> {
+    if place.is_none() && shared.tls.is_some() {
+        return Ok(());
+    }
+    let mut socket = Socket::open(stream, shared.tls.as_ref(), client.dropped.clone()).await?;
+    socket.output.extend_from_slice(b"-ERR max number of clients reached\r\n");
+    socket.flush().await?;
+    if place.is_some() {
+        socket.close().await;
+    }
+    Ok(())
 }

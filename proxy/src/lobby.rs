@@ -8,13 +8,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use roost_redis::limits::MAX_LOGIN_SECONDS;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use crate::client::Client;
 use crate::quota::Pacer;
 
-const LOGIN_DEADLINE: Duration = Duration::from_secs(30);
+const LOGIN_DEADLINE: Duration = Duration::from_secs(MAX_LOGIN_SECONDS);
 
 /// A client has at least this long to log in, so that many can reconnect at once.
 const GRACE: Duration = Duration::from_secs(1);

@@ -1,4 +1,4 @@
-//! Bounds on what one client request can cost. `docs/commands.md` lists them for users.
+//! Bounds on what one client request can cost. `docs/limits.md` lists them for users.
 
 /// Tables (numbered databases) per tenant.
 pub const TABLES: u8 = 16;
@@ -8,8 +8,35 @@ pub const MAX_REQUEST_BYTES: usize = 128 << 20;
 
 pub const MAX_ARGUMENTS: usize = 4 << 20;
 
-/// The longest string, as in Redis. Only APPEND, SETRANGE and SETBIT can build one this long.
+/// An inline command, or the line that announces a length.
+pub const MAX_LINE_BYTES: usize = 64 << 10;
+
+pub const MAX_KEY_BYTES: usize = 1 << 20;
+
+/// A string, or any one argument but a serialized value, unless an operator chooses otherwise.
+pub const DEFAULT_VALUE_BYTES: usize = 64 << 20;
+
+/// The most that an operator can choose: the longest string in Redis.
 pub const MAX_STRING_BYTES: usize = 512 << 20;
+
+/// The keys that one connection watches.
+pub const MAX_WATCHED_BYTES: usize = 8 << 20;
+
+/// Many clients send a whole pipeline before they read, so replies must be able to pile up. Past
+/// this, the client's commands wait until it reads.
+pub const MAX_UNSENT_BYTES: usize = 64 << 20;
+
+/// A blocked client is read from so that its leaving is noticed. It may send this much meanwhile.
+pub const MAX_BLOCKED_INPUT_BYTES: usize = 64 << 20;
+
+/// Before it logs in, a client may send only what AUTH and HELLO need.
+pub const MAX_STRANGER_ARGUMENTS: usize = 10;
+
+/// For a client that has not logged in: an argument, a line, and the replies that it has not read.
+pub const MAX_STRANGER_BYTES: usize = 16 << 10;
+
+/// From when a client connects, so it includes the TLS handshake.
+pub const MAX_LOGIN_SECONDS: u64 = 30;
 
 /// What one command may read or put in its reply; it leaves room for the longest string.
 pub const MAX_READ_BYTES: usize = 576 << 20;

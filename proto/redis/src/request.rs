@@ -5,13 +5,9 @@
 use bytes::{Buf, Bytes, BytesMut};
 
 use crate::integer;
-use crate::limits::{MAX_ARGUMENTS, MAX_REQUEST_BYTES};
-
-const MAX_LINE_BYTES: usize = 64 << 10;
-
-/// Before it logs in, a client may send only what AUTH and HELLO need.
-const MAX_STRANGER_ARGUMENTS: usize = 10;
-const MAX_STRANGER_ARGUMENT_BYTES: usize = 16 << 10;
+use crate::limits::{
+    MAX_ARGUMENTS, MAX_LINE_BYTES, MAX_REQUEST_BYTES, MAX_STRANGER_ARGUMENTS, MAX_STRANGER_BYTES,
+};
 
 /// The stream cannot be followed past one of these, so the connection must close.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -40,14 +36,18 @@ impl RequestParser {
     ) -> Result<Option<Vec<Bytes>>, ProtocolError> {
         while self.missing_args == 0 {
             if input.first() != Some(&b'*') {
-                let Some(end) = line_end(input, "too big inline request")? else { return Ok(None) };
+                let Some(end) = line_end(input, logged_in, "too big inline request")? else {
+                    return Ok(None);
+                };
                 let words = split_inline(&input.split_to(end + 1))?;
                 if words.is_empty() {
                     continue;
                 }
                 return Ok(Some(words));
             }
-            let Some(count) = header(input, "too big mbulk count string")? else { return Ok(None) };
+            let Some(count) = header(input, logged_in, "too big mbulk count string")? else {
+                return Ok(None);
+            };
             // Redis skips empty and null arrays.
             let count = match count.map(|count| count.max(0) as usize) {
                 Some(count) if count > MAX_STRANGER_ARGUMENTS && !logged_in => {
@@ -59,10 +59,11 @@ impl RequestParser {
             self.args = Vec::with_capacity(count.min(64));
             (self.missing_args, self.request_bytes) = (count, 0);
         }
+        let earlier_args = self.args.len();
         while self.missing_args > 0 {
-            let Some(length) = self.argument_length(input, logged_in)? else { return Ok(None) };
+            let Some(length) = self.argument_length(input, logged_in)? else { break };
             match input.get(length..length + 2) {
-                None => return Ok(None),
+                None => break,
                 Some(b"\r\n") => self.args.push(input.split_to(length).freeze()),
                 Some(_) => return broken("a bulk string is longer than its announced length"),
             }
@@ -70,11 +71,20 @@ impl RequestParser {
             self.next_length = None;
             self.missing_args -= 1;
         }
+        if self.missing_args > 0 {
+            detach(&mut self.args[earlier_args..]);
+            return Ok(None);
+        }
         Ok(Some(std::mem::take(&mut self.args)))
     }
 
-    /// What the unfinished command takes up, with the argument that has only been announced.
+    /// What the unfinished command takes up here. An argument stays in the input until it is whole.
     pub fn held_bytes(&self) -> usize {
+        self.announced_bytes() - self.next_length.unwrap_or(0)
+    }
+
+    /// What it will take up once the argument that is arriving is whole.
+    pub fn announced_bytes(&self) -> usize {
         match self.missing_args {
             0 => 0,
             _ => self.request_bytes + self.args.len() * size_of::<Bytes>(),
@@ -92,9 +102,11 @@ impl RequestParser {
         if let Some(&other) = input.first().filter(|&&byte| byte != b'$') {
             return broken(format!("expected '$', got '{}'", char::from(other)));
         }
-        let Some(length) = header(input, "too big bulk count string")? else { return Ok(None) };
+        let Some(length) = header(input, logged_in, "too big bulk count string")? else {
+            return Ok(None);
+        };
         match length.and_then(|length| usize::try_from(length).ok()) {
-            Some(length) if length > MAX_STRANGER_ARGUMENT_BYTES && !logged_in => {
+            Some(length) if length > MAX_STRANGER_BYTES && !logged_in => {
                 broken("unauthenticated bulk length")
             }
             Some(length) if length <= MAX_REQUEST_BYTES - self.request_bytes => {
@@ -107,16 +119,30 @@ impl RequestParser {
     }
 }
 
-fn line_end(input: &[u8], too_long: &str) -> Result<Option<usize>, ProtocolError> {
-    match memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE_BYTES)]) {
-        None if input.len() >= MAX_LINE_BYTES => broken(too_long),
+/// A slice pins the whole buffer that it was read into. Without a copy, a client that sent short
+/// arguments one by one would hold a buffer for each.
+fn detach(args: &mut [Bytes]) {
+    let mut copy = Bytes::from(args.concat());
+    for arg in args {
+        *arg = copy.split_to(arg.len());
+    }
+}
+
+fn line_end(input: &[u8], logged_in: bool, too_long: &str) -> Result<Option<usize>, ProtocolError> {
+    let limit = if logged_in { MAX_LINE_BYTES } else { MAX_STRANGER_BYTES };
+    match memchr::memchr(b'\n', &input[..input.len().min(limit)]) {
+        None if input.len() >= limit => broken(too_long),
         end => Ok(end),
     }
 }
 
 /// Takes a line such as `*3\r\n`, if it has all come. Its number may be malformed.
-fn header(input: &mut BytesMut, too_long: &str) -> Result<Option<Option<i64>>, ProtocolError> {
-    let Some(end) = line_end(input, too_long)? else { return Ok(None) };
+fn header(
+    input: &mut BytesMut,
+    logged_in: bool,
+    too_long: &str,
+) -> Result<Option<Option<i64>>, ProtocolError> {
+    let Some(end) = line_end(input, logged_in, too_long)? else { return Ok(None) };
     let number = input[1..end].strip_suffix(b"\r").and_then(integer::parse);
     input.advance(end + 1);
     Ok(Some(number))
@@ -208,11 +234,22 @@ mod tests {
             ("get \"a\"b\n", true, "unbalanced quotes in request"),
             ("get 'a\n", true, "unbalanced quotes in request"),
             (&"a".repeat(MAX_LINE_BYTES), true, "too big inline request"),
+            (&"a".repeat(MAX_STRANGER_BYTES), false, "too big inline request"),
             ("*11\r\n", false, "unauthenticated multibulk length"),
             ("*1\r\n$20000\r\n", false, "unauthenticated bulk length"),
         ] {
             assert_eq!(parse(stream.as_bytes(), 4096, logged_in), broken(reason));
         }
+    }
+
+    #[test]
+    fn an_unfinished_command_holds_what_has_come_and_pins_no_buffer() {
+        let (mut parser, mut input) = (RequestParser::default(), BytesMut::with_capacity(1000));
+        input.extend_from_slice(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$60000000\r\n");
+        assert_eq!(parser.next(&mut input, true), Ok(None));
+        assert_eq!(parser.held_bytes(), 4 + 2 * size_of::<Bytes>());
+        assert_eq!(parser.announced_bytes(), parser.held_bytes() + 60_000_000);
+        assert!(input.try_reclaim(1000), "an argument shares the input's memory");
     }
 
     proptest! {

@@ -4,6 +4,7 @@ use std::io;
 use std::time::Instant;
 
 use roost_proto::common::Limit;
+use roost_redis::limits::{MAX_STRANGER_BYTES, MAX_UNSENT_BYTES};
 use tokio::time::{sleep, timeout};
 
 use super::Connection;
@@ -15,9 +16,9 @@ impl<S> Connection<S> {
         self.session.hold(self.input_bytes() + self.socket.output.len(), self.running_bytes);
     }
 
-    /// The parser's count includes all of an argument that is still arriving in the socket's buffer.
+    /// Only what has come, so announcing a long argument takes nothing from other connections.
     pub(super) fn input_bytes(&self) -> usize {
-        self.socket.input.len().max(self.parser.held_bytes())
+        self.socket.input.len() + self.parser.held_bytes()
     }
 
     /// Waits until there is room for more replies.
@@ -42,36 +43,45 @@ impl<S> Connection<S> {
             }
             self.account();
         }
-        self.socket.make_room().await
+        let is_known = self.session.is_logged_in();
+        self.socket.send_down_to(if is_known { MAX_UNSENT_BYTES } else { MAX_STRANGER_BYTES }).await
     }
 
     /// Waits until more may be read. Fails if the request can never fit.
     pub(super) async fn make_room_for_input(&mut self) -> io::Result<()> {
-        let request_bytes = self.input_bytes() + self.session.queued_bytes();
-        if request_bytes < STEP_BYTES {
+        let queued_bytes = self.session.queued_bytes();
+        self.expect_to_fit(self.input_bytes().max(self.parser.announced_bytes()) + queued_bytes)?;
+        if self.input_bytes() + queued_bytes < STEP_BYTES {
             self.turn = None;
             return Ok(());
         }
         self.account();
-        Box::pin(self.wait_for_turn(request_bytes)).await
+        Box::pin(self.wait_for_turn()).await
     }
 
-    async fn wait_for_turn(&mut self, request_bytes: usize) -> io::Result<()> {
+    fn expect_to_fit(&mut self, request_bytes: usize) -> io::Result<()> {
+        if request_bytes >= STEP_BYTES
+            && let Some(activity) = self.session.activity()
+            && request_bytes > activity.buffers.limit_bytes()
+        {
+            activity.refusals.count(Limit::Buffers, 1);
+            let error = format!(
+                "-ERR the request is larger than the tenant's limit of {} buffered bytes, and was \
+                 not executed. Send less at once, or ask your operator to raise --max-buffered\r\n",
+                activity.buffers.limit_bytes()
+            );
+            self.socket.output.extend_from_slice(error.as_bytes());
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
+        Ok(())
+    }
+
+    async fn wait_for_turn(&mut self) -> io::Result<()> {
         let Some(activity) = self.session.over_buffer_limit() else {
             self.turn = None;
             return Ok(());
         };
         let buffers = &activity.buffers;
-        if request_bytes > buffers.limit_bytes() {
-            activity.refusals.count(Limit::Buffers, 1);
-            let error = format!(
-                "-ERR the request is larger than the tenant's limit of {} buffered bytes, and was \
-                 not executed. Send less at once, or ask your operator to raise --max-buffered\r\n",
-                buffers.limit_bytes()
-            );
-            self.socket.output.extend_from_slice(error.as_bytes());
-            return Err(io::ErrorKind::OutOfMemory.into());
-        }
         self.socket.send_what_fits()?;
         let mut turn = std::pin::pin!(buffers.turn.clone().lock_owned());
         while self.turn.is_none() && buffers.is_over() {

@@ -10,6 +10,7 @@ use std::io;
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use roost_redis::Reply;
+use roost_redis::limits::MAX_BLOCKED_INPUT_BYTES;
 use roost_redis::request::RequestParser;
 use roost_redis::table::Command;
 use tokio::sync::OwnedMutexGuard;
@@ -23,9 +24,6 @@ use crate::socket::Socket;
 use crate::stages::{Item, Stage};
 
 const MAX_BATCH_COMMANDS: usize = 1024;
-
-/// A blocked client is read from so that its leaving is noticed. It may send this much meanwhile.
-const MAX_BLOCKED_INPUT_BYTES: usize = 64 << 20;
 
 /// Messages stay in the mailbox, which has its own limit, while this much output is unsent.
 const MAIL_ROOM_BYTES: usize = 256 << 10;
@@ -78,7 +76,7 @@ impl<S: Stage> Connection<S> {
         let flushed = self.socket.flush().await;
         drop(self.session);
         if flushed.is_ok() {
-            self.socket.close().await;
+            Box::pin(self.socket.close()).await;
         }
     }
 

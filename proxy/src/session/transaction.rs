@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use roost_redis::limits::{MAX_ARGUMENTS, MAX_REQUEST_BYTES};
+use roost_redis::limits::{MAX_ARGUMENTS, MAX_REQUEST_BYTES, MAX_WATCHED_BYTES};
 use roost_redis::slot::{Slot, SlotRange};
 use roost_redis::table::{Access, Command, Spread};
 use roost_redis::transaction::{Transaction, Watch};
@@ -13,8 +13,6 @@ use super::{Answer, Session, find_table};
 use crate::delivery::Failure;
 use crate::routing::Tenant;
 use crate::stages::{Batch, CROSS_SLOT, Item, Stage, common, merge};
-
-const MAX_WATCHED_BYTES: usize = 8 << 20;
 
 #[derive(Default)]
 pub struct Watches {

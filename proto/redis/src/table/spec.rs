@@ -15,7 +15,7 @@ pub struct Spec {
     pub spread: Spread,
     /// It may wait for a write to one of its keys.
     pub is_blocking: bool,
-    /// Redis's `denyoom`: it is refused while the tenant's storage is full.
+    /// Redis's `denyoom`: it is refused while the tenant's storage, or a disk, is full.
     pub adds_data: bool,
     /// A read whose reply depends only on its arguments and on the values of its declared keys.
     pub is_cacheable: bool,

@@ -1,0 +1,165 @@
+//! A client's socket, with its buffers.
+//!
+//! Invariant: while it waits for input, a buffer is at most a few times as large as what it holds.
+//! So an idle connection has none.
+
+mod stream;
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use roost_proto::tls::Acceptor;
+use stream::{READ_BYTES, Stream};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+/// A client that takes none of its replies for this long, while they hold it up, is dropped.
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// How long a closing connection waits for the client to hang up.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// Otherwise a client whose machine vanished would keep its seat for ever.
+const KEEPALIVE: Duration = Duration::from_secs(300);
+
+const NEEDS_TLS: &[u8] = b"-ERR this port needs TLS; connect with rediss:// or redis-cli --tls\r\n";
+
+pub struct Socket {
+    stream: Stream,
+    pub input: BytesMut,
+    pub output: BytesMut,
+    input_peak: Peak,
+    output_peak: Peak,
+    /// Ends any wait for the client to read.
+    dropped: CancellationToken,
+}
+
+/// The largest that a buffer has been. Taking bytes from its front frees none of them.
+#[derive(Default)]
+struct Peak(usize);
+
+impl Peak {
+    fn note(&mut self, buffer: &BytesMut) {
+        self.0 = self.0.max(buffer.capacity());
+    }
+
+    fn trim(&mut self, buffer: &mut BytesMut) {
+        if buffer.len() < self.0.div_ceil(4) {
+            (*buffer, self.0) = (BytesMut::from(&buffer[..]), 0);
+        }
+    }
+}
+
+impl Socket {
+    /// With `tls`, it waits for the client's handshake.
+    pub async fn open(
+        tcp: TcpStream,
+        tls: Option<&Acceptor>,
+        dropped: CancellationToken,
+    ) -> io::Result<Self> {
+        let _ = tcp.set_nodelay(true);
+        let _ = socket2::SockRef::from(&tcp)
+            .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE));
+        let stream = match tls {
+            None => Stream::Plain(tcp),
+            // Boxed, or every connection's task would have room for a handshake.
+            Some(tls) => Stream::Tls(Box::pin(tls.accept(tcp, NEEDS_TLS)).await?.into()),
+        };
+        let (input, output, input_peak, output_peak) = Default::default();
+        Ok(Self { stream, input, output, input_peak, output_peak, dropped })
+    }
+
+    /// A large reply becomes the output, without a copy, if there is no other.
+    pub fn queue(&mut self, reply: Bytes) {
+        if self.output.is_empty() && reply.len() > READ_BYTES {
+            self.output = reply.into();
+        } else {
+            self.output.extend_from_slice(&reply);
+        }
+    }
+
+    /// Returns when more input has come, or when output that had piled up is all sent. Fails once
+    /// the client has hung up. Safe to cancel.
+    pub fn exchange(&mut self) -> impl Future<Output = io::Result<()>> {
+        poll_fn(|context| {
+            while self.has_unsent() && self.poll_send(context)?.is_ready() {
+                if !self.has_unsent() {
+                    return Poll::Ready(Ok(()));
+                }
+            }
+            let received = self.stream.poll_receive(context, &mut self.input);
+            self.input_peak.note(&self.input);
+            if received.is_pending() {
+                self.input_peak.trim(&mut self.input);
+                self.output_peak.trim(&mut self.output);
+            }
+            Poll::Ready(match ready!(received)? {
+                0 => Err(ErrorKind::UnexpectedEof.into()),
+                _ => Ok(()),
+            })
+        })
+    }
+
+    pub fn has_hung_up(&mut self) -> bool {
+        self.stream.has_hung_up()
+    }
+
+    pub fn send_what_fits(&mut self) -> io::Result<()> {
+        if !self.has_unsent() {
+            return Ok(());
+        }
+        self.output_peak.note(&self.output);
+        match self.stream.try_send(&mut self.output) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(()),
+            sent => sent,
+        }
+    }
+
+    pub async fn send_down_to(&mut self, unsent_bytes: usize) -> io::Result<()> {
+        while self.output.len() > unsent_bytes {
+            timeout(STALL_TIMEOUT, self.send_some()).await??;
+        }
+        Ok(())
+    }
+
+    pub async fn flush(&mut self) -> io::Result<()> {
+        self.send_what_fits()?;
+        while self.has_unsent() {
+            timeout(STALL_TIMEOUT, self.send_some()).await??;
+        }
+        Ok(())
+    }
+
+    /// Safe to cancel.
+    pub async fn send_some(&mut self) -> io::Result<()> {
+        let dropped = self.dropped.clone();
+        let sent = dropped.run_until_cancelled(poll_fn(|context| self.poll_send(context))).await;
+        sent.unwrap_or(Err(ErrorKind::ConnectionAborted.into()))
+    }
+
+    /// For a socket that has been flushed.
+    pub async fn close(self) {
+        let Self { stream, dropped, .. } = { self };
+        let closing = timeout(LINGER, stream.close());
+        tokio::select! {
+            // Even a client that is dropped is told goodbye, if that takes no waiting.
+            biased;
+            _ = closing => {}
+            () = dropped.cancelled() => {}
+        }
+    }
+
+    fn has_unsent(&self) -> bool {
+        !self.output.is_empty() || self.stream.is_behind()
+    }
+
+    /// Ready whenever the kernel had room, even if that turned out to be none.
+    fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        ready!(self.stream.tcp().poll_write_ready(context))?;
+        Poll::Ready(self.send_what_fits())
+    }
+}
