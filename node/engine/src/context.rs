@@ -1,7 +1,7 @@
 //! What a command depends on besides the data and its arguments.
 
 use bytes::Bytes;
-use roost_redis::limits::TABLES;
+use roost_redis::limits::{MAX_STRING_BYTES, TABLES};
 use roost_redis::slot::SlotRange;
 use roost_redis::{Protocol, Subscription};
 
@@ -19,8 +19,12 @@ pub struct Context<'a> {
     pub default_ttls_ms: &'a [Option<u64>; TABLES as usize],
     /// Somebody is watching or waiting for keys.
     pub tracks_keys: bool,
-    /// The tenant's storage is full, so commands that may add data are refused.
+    /// There is no room, so commands that may add data are refused.
     pub is_full: bool,
+    /// It is a disk that has no room, and not the tenant's quota.
+    pub is_disk_full: bool,
+    /// Of a string, or of one element of a collection.
+    pub max_value_bytes: usize,
     /// The tenant evicts by recency or frequency, so commands list the keys that they use.
     pub tracks_use: bool,
     /// The command blocked earlier, and is being tried again.
@@ -69,6 +73,8 @@ impl Context<'static> {
             default_ttls_ms: &[None; TABLES as usize],
             tracks_keys: false,
             is_full: false,
+            is_disk_full: false,
+            max_value_bytes: MAX_STRING_BYTES,
             tracks_use: false,
             has_waited: false,
             audience: &Nobody,

@@ -39,8 +39,8 @@ pub struct Effects {
     pub earliest_deadline_ms: Option<u64>,
     /// The first few keys that were read or written and are or were large, each with its size now.
     pub big_keys: Vec<(TableKey, u64)>,
-    /// Something was refused because of [`Context::is_full`](crate::Context). A script may have
-    /// caught that error and gone on, so `changes` need not be empty.
+    /// Something was refused because of the storage quota. A script may have caught that error
+    /// and gone on, so `changes` need not be empty.
     pub was_full: bool,
     /// The hashes of the record keys that were used, if [`Context::tracks_use`](crate::Context).
     pub(crate) used: SmallVec<[u64; 2]>,

@@ -37,6 +37,10 @@ impl Error {
          Split its work over several calls",
     );
     pub const FULL: Self = Self::new("OOM command not allowed when used memory > 'maxmemory'.");
+    pub const DISK_FULL: Self = Self::new(
+        "OOM the disk of a node that holds this data is nearly full; nothing was executed. \
+         Reads and deletes still work. Delete keys, or ask your operator for more space",
+    );
 
     pub const fn new(message: &'static str) -> Self {
         Self(Bytes::from_static(message.as_bytes()))
@@ -45,6 +49,14 @@ impl Error {
     /// For a message that is put together at run time.
     pub fn built(message: impl Into<Bytes>) -> Self {
         Self(message.into())
+    }
+
+    pub fn is_for_space(&self) -> bool {
+        *self == Self::FULL || *self == Self::DISK_FULL
+    }
+
+    pub fn after(&self, prefix: &str) -> Self {
+        Self::built([prefix.as_bytes(), &self.0].concat())
     }
 
     pub fn wrong_arity(command: &str) -> Self {

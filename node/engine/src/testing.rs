@@ -1,4 +1,4 @@
-//! A partition in memory, for this crate's tests.
+//! A partition in memory, for tests and fuzz targets.
 
 use std::collections::BTreeMap;
 
@@ -59,6 +59,12 @@ pub struct Partition {
     pub evictor: Evictor,
     pub splitter: Option<Splitter>,
     reclaimer: Reclaimer,
+}
+
+impl Default for Partition {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
 impl Partition {

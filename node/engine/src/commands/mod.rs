@@ -16,6 +16,7 @@ mod random;
 mod scan;
 mod scripts;
 mod sets;
+mod sizes;
 mod sort;
 mod sorted_sets;
 mod streams;
@@ -63,8 +64,9 @@ pub fn run(txn: &mut Txn, command: &Command) -> Result<Reply> {
     let (handler, name_words) =
         BY_ROW[command.row].ok_or(Error::new("ERR this command does not run on a partition"))?;
     if txn.context.is_full && command.spec.adds_data {
-        return Err(txn.meter.refuse_as_full());
+        return Err(txn.refuse_as_full());
     }
+    sizes::check(txn, command)?;
     txn.meter.visit(command.args.len());
     let reply = handler(txn, Args(&command.args[name_words..])).map_err(|error| match error {
         error if error == Error::SUBCOMMAND_SYNTAX => Error::built(command.subcommand_misuse()),

@@ -44,7 +44,7 @@ fn watch(txn: &mut Txn, args: Args) -> Result<Reply> {
 fn exec(txn: &mut Txn, args: Args) -> Result<Reply> {
     let transaction = Transaction::parse(args.rest()).ok_or(Error::SYNTAX)?;
     if txn.context.is_full && transaction.commands.iter().any(|it| it.1.spec.adds_data) {
-        return Err(abort_if_full(txn.meter.refuse_as_full()));
+        return Err(abort_if_full(txn.refuse_as_full()));
     }
     for watch in &transaction.watches {
         txn.check_limits()?;
@@ -58,11 +58,11 @@ fn exec(txn: &mut Txn, args: Args) -> Result<Reply> {
 }
 
 fn abort_if_full(error: Error) -> Error {
-    const ABORTED: Error = Error::new(
-        "EXECABORT Transaction discarded because of: \
-         OOM command not allowed when used memory > 'maxmemory'.",
-    );
-    if error == Error::FULL { ABORTED } else { error }
+    if error.is_for_space() {
+        error.after("EXECABORT Transaction discarded because of: ")
+    } else {
+        error
+    }
 }
 
 #[cfg(test)]

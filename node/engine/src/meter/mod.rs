@@ -112,10 +112,8 @@ impl Meter {
         self.earliest_deadline_ms.update(|earliest| earliest.into_iter().chain(deadline_ms).min());
     }
 
-    /// The error for a command that would add data to a full tenant.
-    pub fn refuse_as_full(&self) -> Error {
+    pub fn note_full(&self) {
         self.was_full.set(true);
-        Error::FULL
     }
 
     pub fn script_time_left(&self) -> Duration {

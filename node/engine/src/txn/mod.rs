@@ -97,7 +97,7 @@ impl<'a> Txn<'a> {
         self.expired.extend(expired);
         self.latest = None;
         self.check_limits()?;
-        result.or_else(|error| if error == Error::FULL { Err(error) } else { Ok(error.into()) })
+        result.or_else(|error| if error.is_for_space() { Err(error) } else { Ok(error.into()) })
     }
 
     pub(crate) fn run(&mut self, command: &Command) -> Reply {

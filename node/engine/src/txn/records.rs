@@ -25,6 +25,27 @@ impl Txn<'_> {
         Ok(())
     }
 
+    /// For a string or an element that is about to be stored.
+    pub fn allow_value(&self, length: usize) -> Result<()> {
+        let limit = self.context.max_value_bytes;
+        if length <= limit {
+            return Ok(());
+        }
+        Err(Error::built(format!(
+            "ERR a value may be {limit} bytes long at most; nothing was changed. \
+             Split it, or ask your operator to raise --max-value-size"
+        )))
+    }
+
+    /// The error for a command that would add data while [`Context::is_full`](crate::Context).
+    pub(crate) fn refuse_as_full(&self) -> Error {
+        if self.context.is_disk_full {
+            return Error::DISK_FULL;
+        }
+        self.meter.note_full();
+        Error::FULL
+    }
+
     pub(crate) fn read_record(&self, key: &[u8]) -> Option<Bytes> {
         let record = self.layered().get(key);
         let size = record.as_ref().map_or(0, Bytes::len);

@@ -40,7 +40,7 @@ impl<'t, 'a> Session<'t, 'a> {
         mode: Mode,
     ) -> Result<Reply> {
         if txn.context.is_full && flags.is_some_and(|flags| !flags.runs_when_full()) {
-            return Err(txn.meter.refuse_as_full());
+            return Err(txn.refuse_as_full());
         }
         // These are replies and not failures, because EVAL has stored the script all the same.
         if txn.context.sharded && flags.is_some_and(Flags::forbids_sharding) {
@@ -94,7 +94,7 @@ impl<'t, 'a> Session<'t, 'a> {
             return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
         }
         if spec.adds_data && self.may_not_add {
-            return Err(self.txn.meter.refuse_as_full());
+            return Err(self.txn.refuse_as_full());
         }
         if self.txn.context.sharded {
             self.confine(&command)?;

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bytes::Bytes;
-use roost_redis::limits::MAX_STRING_BYTES;
 
 use super::chunks::{CHUNK_BYTES, Shape, WIDE_CHUNK_BYTES, Width};
 use super::{StoredString, clip};
@@ -18,6 +17,8 @@ pub struct Editor<'k> {
     value: Value,
     existed: bool,
     length: usize,
+    /// The limit on values, or the string's length if that is from before it was lowered.
+    max_length: usize,
     changed: bool,
     chunks: BTreeMap<usize, Chunk>,
     /// The wide chunks that have been read.
@@ -37,7 +38,8 @@ impl<'k> Editor<'k> {
         let (existed, length) = (string.is_some(), string.as_ref().map_or(0, StoredString::len));
         let value = string.map_or_else(|| Value::new(Kind::String, ""), |string| string.0);
         let (chunks, wide) = Default::default();
-        Ok(Self { key, value, existed, length, changed: false, chunks, wide })
+        let max_length = txn.context.max_value_bytes.max(length);
+        Ok(Self { key, value, existed, length, max_length, changed: false, chunks, wide })
     }
 
     pub fn existed(&self) -> bool {
@@ -71,7 +73,7 @@ impl<'k> Editor<'k> {
 
     /// Pads the string with zeros to at least `length`.
     pub fn grow(&mut self, length: usize) -> Result<()> {
-        if length > MAX_STRING_BYTES {
+        if length > self.max_length {
             return Err(Error::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
         }
         self.changed |= length > self.length;

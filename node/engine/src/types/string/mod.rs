@@ -57,6 +57,7 @@ fn store(
     deadline_ms: Option<u64>,
     width: Width,
 ) -> Result<()> {
+    txn.allow_value(contents.len())?;
     let (head, body) = match contents.len() {
         ..=MAX_WHOLE_BYTES => (contents, None),
         length => {
