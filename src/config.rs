@@ -23,6 +23,7 @@ const ONLY_TYPED: &[&str] = &[
     "merge",
     "skip_unsupported",
     "follow",
+    "generate_password",
 ];
 
 /// Exits with status 2 on bad usage.
