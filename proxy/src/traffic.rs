@@ -1,0 +1,1 @@
+//! How a tenant's commands have fared on this proxy since it started.
