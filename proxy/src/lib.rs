@@ -15,6 +15,7 @@ mod ledger;
 mod listener;
 mod lobby;
 mod login;
+mod metrics;
 mod pass;
 mod quota;
 mod refusals;
@@ -23,5 +24,6 @@ mod routing;
 mod session;
 mod socket;
 mod stages;
+mod traffic;
 
 pub use listener::{Config, Proxy};
