@@ -1,1 +1,6 @@
-//! TLS, and the admin token.
+//! TLS, the admin token, and what can be reached without them.
+
+mod browsers;
+mod certificates;
+mod credentials;
+mod fixture;

@@ -117,7 +117,7 @@ impl Server {
             let mut process = Running(command.spawn().unwrap());
             let mut lines =
                 BufReader::new(process.0.stdout.take().unwrap()).lines().map_while(Result::ok);
-            if lines.any(|line| line.contains(&format!("redis://{}", self.address()))) {
+            if lines.any(|line| line.contains("  URL  ")) {
                 self.process = Some(process);
             } else {
                 let errors = std::fs::read_to_string(errors).unwrap();
@@ -134,6 +134,11 @@ impl Server {
 
     pub fn dir(&self) -> PathBuf {
         self.dir.path().join("roost")
+    }
+
+    /// Its standard error so far.
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.dir.path().join("stderr")).unwrap()
     }
 
     pub fn address(&self) -> SocketAddr {
