@@ -82,6 +82,7 @@ pub fn host_and_port(proxy: &Member) -> (&str, u16) {
 pub struct Proxy {
     stopping: CancellationToken,
     connections: TaskTracker,
+    pub(crate) shared: Arc<Shared>,
 }
 
 impl Proxy {
@@ -107,7 +108,6 @@ impl Proxy {
         });
         following.await;
 
-        let proxy = Self { stopping: CancellationToken::new(), connections: TaskTracker::new() };
         let max_clients = within_open_files(config.max_clients);
         let shared = Arc::new(Shared {
             courier: Arc::new(Courier::new(nodes, routing.clone(), config.command_timeout)),
@@ -120,6 +120,8 @@ impl Proxy {
             started: Instant::now(),
             tls: config.tls,
         });
+        let (stopping, connections) = (CancellationToken::new(), TaskTracker::new());
+        let proxy = Self { stopping, connections, shared: shared.clone() };
         tokio::spawn(shared.cache_budget.clone().keep());
         let keeper = shared.clone();
         tokio::spawn(async move { keeper.lobby.enforce_deadlines().await });

@@ -1,6 +1,7 @@
 //! What one tenant's replicas on this node share.
 
 mod big_keys;
+mod effort;
 mod storage;
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -62,6 +63,7 @@ pub struct Tenant {
     pub buffered_bytes: AtomicU64,
     pub storage: Mutex<Storage>,
     pub big_keys: Mutex<BigKeys>,
+    pub effort: effort::Effort,
 }
 
 impl Tenant {
