@@ -7,7 +7,7 @@ pub(crate) mod execute;
 mod facts;
 mod guard;
 pub(crate) mod http;
-mod operations;
+pub(crate) mod operations;
 pub(crate) mod record;
 mod scaling;
 pub(crate) mod status;

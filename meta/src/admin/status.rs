@@ -58,7 +58,7 @@ impl Picture<'_> {
         }
     }
 
-    fn members(&self, role: Role) -> Vec<MemberStatus> {
+    pub fn members(&self, role: Role) -> Vec<MemberStatus> {
         self.map.members_in(role).map(|member| self.member(member)).collect()
     }
 
