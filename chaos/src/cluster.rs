@@ -11,10 +11,10 @@ use roost_admin::{NewTenant, Status};
 pub use roost_launcher::Role;
 use roost_launcher::{Layout, Process, Signal};
 
-use crate::eventually;
 use crate::machine::{Disk, Machine};
 pub use crate::member::{Links, Member, ZONES, around};
 use crate::network::{BadLink, Network, Trouble};
+use crate::{Secrets, eventually};
 
 /// Every tenant that the harness makes has this one.
 pub const PASSWORD: &str = "chaos";
@@ -31,6 +31,8 @@ pub struct Cluster {
     addresses: Vec<SocketAddr>,
     network: Box<dyn Network>,
     cuts: Mutex<BTreeMap<u64, Vec<BadLink>>>,
+    /// If it runs with TLS and an admin token.
+    pub secrets: Option<Secrets>,
 }
 
 impl Cluster {
@@ -41,15 +43,16 @@ impl Cluster {
         network: Box<dyn Network>,
         flags: &[(Role, &str)],
     ) -> Result<Self> {
-        Self::start_with_nodes(binary, dir, network, flags, ZONES)
+        Self::start_with(binary, dir, network, flags, ZONES, false)
     }
 
-    pub fn start_with_nodes(
+    pub fn start_with(
         binary: &Path,
         dir: &Path,
         network: Box<dyn Network>,
         flags: &[(Role, &str)],
         nodes: usize,
+        has_tls: bool,
     ) -> Result<Self> {
         let shim = binary.with_file_name("libroost_shim.so");
         ensure!(
@@ -58,7 +61,7 @@ impl Cluster {
             shim.display()
         );
         let flags = flags.iter().map(|&(role, flag)| (role, flag.into())).collect();
-        let layout = Layout {
+        let mut layout = Layout {
             binary: binary.into(),
             dir: dir.into(),
             zones: ZONES,
@@ -71,6 +74,7 @@ impl Cluster {
             .into_iter()
             .map(|seat| network.connect(seat))
             .collect::<Result<Vec<_>>>()?;
+        let secrets = has_tls.then(|| Secrets::make(&mut layout, &addresses)).transpose()?;
         let (mut processes, mut machines) = (Vec::new(), Vec::new());
         for mut process in layout.processes(&addresses) {
             let machine = Machine::create(
@@ -91,6 +95,7 @@ impl Cluster {
             addresses,
             network,
             cuts: Mutex::default(),
+            secrets,
         };
         cluster.settle()?;
         Ok(cluster)
@@ -117,7 +122,8 @@ impl Cluster {
     }
 
     pub fn admin(&self, zone: usize) -> roost_admin::Client {
-        roost_admin::Client::new(self.addresses[self.position(Member::new(Role::Meta, zone))])
+        let address = self.addresses[self.position(Member::new(Role::Meta, zone))];
+        self.secrets.iter().fold(roost_admin::Client::new(address), |client, it| it.equip(client))
     }
 
     pub fn dir(&self, member: Member) -> PathBuf {

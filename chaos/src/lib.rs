@@ -14,6 +14,7 @@ pub mod network;
 mod operations;
 mod run;
 mod scenario;
+mod secrets;
 mod workloads;
 
 use std::time::{Duration, Instant};
@@ -24,6 +25,7 @@ pub use journal::Journal;
 pub use machine::Disk;
 pub use run::{Run, Summary};
 pub use scenario::Scenario;
+pub use secrets::Secrets;
 
 /// Generous, since it only bounds how long a failure takes to show.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -174,8 +174,10 @@ impl Run {
         flags.extend(rng.bool().then_some((Role::Node, "--cache-size=32KiB")));
         let repairs = rng.u8(..3) == 0 && self.scenario != Scenario::Steps;
         flags.extend(repairs.then_some((Role::Meta, "--dead-after=2500ms")));
-        let cluster =
-            Cluster::start_with_nodes(&self.binary, dir, network, &flags, self.scenario.nodes())?;
+        // Off loopback, members refuse to run without it.
+        let has_tls = self.in_namespaces || self.seed.is_multiple_of(2);
+        let nodes = self.scenario.nodes();
+        let cluster = Cluster::start_with(&self.binary, dir, network, &flags, nodes, has_tls)?;
         if let Some(bug) = &self.planted_bug {
             cluster.plant(bug)?;
             cluster.settle()?;
