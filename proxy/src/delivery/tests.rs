@@ -87,7 +87,7 @@ fn throttled() -> Outcome {
 #[tokio::test]
 async fn a_throttled_write_is_refused_only_if_no_attempt_can_have_run() {
     let rig = Rig::new(vec![throttled()]);
-    assert!(matches!(rig.write().await, Err(Undelivered::Throttled(_))));
+    assert!(matches!(rig.write().await, Err(Undelivered::Throttled(..))));
     assert!(rig.is_fenced() && *rig.script.probes.lock() == 0);
 
     let lost = || Outcome::undecided(None);
