@@ -67,6 +67,10 @@ impl Node {
         }
         self.start_all(&map, starters).await;
         self.configure(&map);
+
+        let shared = map.partitions().filter(|(_, it)| it.replicas.contains(&self.me));
+        let peers = shared.flat_map(|(_, it)| &it.replicas).filter(|&&peer| peer != self.me);
+        self.host.watch_disks_of(peers.copied().collect());
     }
 
     fn configure(&self, map: &ClusterMap) {
@@ -214,7 +218,7 @@ impl Node {
 
     fn tenant(&self, map: &ClusterMap, id: TenantId) -> Arc<Tenant> {
         let new = || {
-            let tenant = Tenant::new(id);
+            let tenant = Tenant::new(id, self.disk.clone(), self.max_value_bytes);
             if let Some(intent) = map.tenant(id) {
                 *tenant.settings.write() = Settings::new(intent, self.has_partition_quota);
             }

@@ -17,12 +17,13 @@ use roost_proto::{Batch, GroupId, Mechanism, MemberId, Nodes, TenantId, blocking
 use roost_raft::{Host, LogError};
 use tonic::Status;
 
+use crate::disk::Disk;
 use crate::fair::Workers;
 use crate::lifecycle::Lifecycle;
 use crate::partition::{Dormant, Nursery};
 use crate::store::{Store, StoreError};
 use crate::tenant::Tenant;
-use crate::upkeep::{Disk, Replica, Restless};
+use crate::upkeep::{Replica, Restless};
 
 pub struct Config {
     pub cache_bytes: usize,
@@ -32,6 +33,10 @@ pub struct Config {
     /// Turns that each fair queue runs at once.
     pub concurrency: Option<usize>,
     pub without: Vec<Mechanism>,
+    /// Of a string, or of one element of a collection.
+    pub max_value_bytes: usize,
+    /// With less than this free, writes that add data are refused. `None` goes by the disk's size.
+    pub disk_reserve_bytes: Option<u64>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -57,7 +62,8 @@ pub struct Node {
     pub(crate) nursery: Arc<Nursery>,
     /// Held while replicas are started or removed.
     pub(crate) lifecycle: tokio::sync::Mutex<Lifecycle>,
-    pub(crate) disk: Disk,
+    pub(crate) disk: Arc<Disk>,
+    pub(crate) max_value_bytes: usize,
     pub(crate) restless: Arc<Restless>,
     /// As of the last tick.
     pub(crate) tenant_reports: Mutex<Vec<TenantReport>>,
@@ -75,7 +81,10 @@ impl Node {
             .await?;
         host.set_copy_rate(config.copy_bytes_per_second);
         host.allow_sleep();
+        let disk = Arc::new(Disk::new(path, config.disk_reserve_bytes));
+        let measured = disk.clone();
         let opening = blocking(move || {
+            measured.measure();
             let store = Arc::new(Store::open(dir.path(), config.cache_bytes)?);
             Ok::<_, StoreError>((store.stored_replicas(), store))
         });
@@ -105,7 +114,8 @@ impl Node {
             tenants: RwLock::default(),
             nursery,
             lifecycle: Default::default(),
-            disk: Disk::new(path),
+            disk,
+            max_value_bytes: config.max_value_bytes,
             restless: Arc::default(),
             tenant_reports: Mutex::default(),
         });

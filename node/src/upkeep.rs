@@ -3,7 +3,6 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -162,30 +161,6 @@ fn has_members(report: &ReplicaReport, intent: &cluster::Partition) -> bool {
         && report.voters.iter().all(|voter| intent.replicas.contains(voter))
 }
 
-/// The file system that holds the data.
-pub struct Disk {
-    path: PathBuf,
-    measured: Mutex<Option<(u64, u64)>>,
-}
-
-impl Disk {
-    pub fn new(path: PathBuf) -> Self {
-        Self { path, measured: Mutex::default() }
-    }
-
-    pub fn size_and_free_bytes(&self) -> Option<(u64, u64)> {
-        *self.measured.lock()
-    }
-
-    fn measure(&self) {
-        let bytes = |it: nix::sys::statvfs::Statvfs| {
-            (it.blocks() * it.fragment_size(), it.blocks_available() * it.fragment_size())
-        };
-        let measured = nix::sys::statvfs::statvfs(&self.path).ok().map(bytes);
-        *self.measured.lock() = measured;
-    }
-}
-
 impl Node {
     pub(crate) fn start_upkeep(self: &Arc<Self>) -> io::Result<()> {
         tokio::spawn(self.clone().tend_replicas());
@@ -199,11 +174,21 @@ impl Node {
         });
         let node = self.clone();
         let watch_disk = move || loop {
-            node.disk.measure();
-            let is_busy = node.workers.adjust_write_limit(node.store.pressure());
+            let is_busy = node.workers.adjust_write_limit(node.store.pressure()) | node.tend_disk();
             std::thread::sleep(if is_busy { PRESSURE_INTERVAL } else { IDLE_PRESSURE_INTERVAL });
         };
         std::thread::Builder::new().name("disk-watch".into()).spawn(watch_disk).map(drop)
+    }
+
+    /// Returns whether its free space is changing. Blocks.
+    fn tend_disk(&self) -> bool {
+        let before = self.disk.space();
+        self.disk.measure();
+        let space = self.disk.space();
+        self.store.note_space(space);
+        self.host.set_disk_full(space.is_some_and(|space| space.is_full()));
+        *self.disk.full_peers.write() = self.host.peers_with_full_disks();
+        space != before
     }
 
     async fn tend_replicas(self: Arc<Self>) {

@@ -53,6 +53,15 @@ async fn free_files(host: Weak<Host>, purges: Arc<Semaphore>) {
         if is_unchanged && !tick.is_multiple_of(IDLE_INTERVALS) {
             continue;
         }
+        let is_disk_full = host.transport.liveness.is_disk_full.load(Ordering::Relaxed);
+        if host.log.count_files().await <= if is_disk_full { 1 } else { host.log.crowded_files } {
+            continue;
+        }
+        if is_disk_full {
+            // First, so that little is left to move: that takes space too.
+            host.all_groups().iter().for_each(|group| group.purge_what_is_due(true, &purges));
+            next_tick(INTERVAL).await;
+        }
         let crowding: HashSet<_> = host.log.delete_unused_files().await.into_iter().collect();
         for group in crowding.into_iter().filter_map(|id| host.group(id)) {
             group.purge_what_is_due(true, &purges);

@@ -111,6 +111,13 @@ impl Leader {
     }
 }
 
+/// Whether any of the partition's replicas is on a disk that is nearly full.
+pub fn is_disk_full(partition: &Partition) -> bool {
+    partition.tenant.disk.is_any_full(|peer| {
+        partition.intent.read().as_ref().is_some_and(|intent| intent.replicas.contains(peer))
+    })
+}
+
 /// As in Redis, some scripts may write to a full tenant. Here they stop at twice its quota.
 pub fn ceiling(allowance: u64, settings: &Settings) -> u64 {
     allowance.saturating_add(settings.storage_bytes.unwrap_or(0))
@@ -131,8 +138,8 @@ pub fn execute_below(
     }
     *catalog = before;
     let mut undone = Effects::default();
-    (undone.script_time, undone.was_full) = (effects.script_time, true);
-    (Error::FULL.into(), undone)
+    (undone.script_time, undone.was_full) = (effects.script_time, !context.is_disk_full);
+    (if context.is_disk_full { Error::DISK_FULL } else { Error::FULL }.into(), undone)
 }
 
 fn size_bytes(catalog: &Catalog) -> u64 {

@@ -34,7 +34,8 @@ impl StateMachine for Machine {
         _: &Applied,
         chunks: &mut dyn Iterator<Item = io::Result<Bytes>>,
     ) -> io::Result<TempPath> {
-        self.0.store.stage(chunks, self.0.shape().slots)
+        let mut chunks = chunks.map(|chunk| self.0.tenant.disk.allow_snapshot().and(chunk));
+        self.0.store.stage(&mut chunks, self.0.shape().slots)
     }
 
     async fn install(&self, staged: TempPath) {

@@ -1,14 +1,18 @@
 //! Gives the space of deleted data back, even when no further writes push compaction along.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rocksdb::{DB, Range, properties};
 use roost_engine::KeyRange;
 
+use super::Store;
 use super::cache::NodeCache;
+use crate::disk::Space;
 
 const QUEUED_RANGES: usize = 1024;
 
@@ -25,30 +29,51 @@ const MIN_FLUSHED_DELETES: u64 = 1000;
 /// A tenant that has not read for this long, or at most twice as long, has no share of the cache.
 const SHARE_INTERVAL: Duration = Duration::from_secs(300);
 
-pub struct Compactor(SyncSender<KeyRange>);
+/// Sweeps go on for this long after the disk was last full, as deletes may still be coming.
+const SWEEP_AFTERWARDS: Duration = Duration::from_secs(30);
+
+/// The oldest part of the blob files that a compaction copies while collection is on.
+const COLLECTED_PART: f64 = 0.25;
+
+pub struct Compactor {
+    ranges: SyncSender<KeyRange>,
+    space: Arc<Mutex<Option<Space>>>,
+}
+
+impl Store {
+    pub fn note_space(&self, space: Option<Space>) {
+        *self.compactor.space.lock() = space;
+    }
+}
 
 impl Compactor {
     pub fn start(db: &Arc<DB>, cache: &Arc<NodeCache>) -> io::Result<Self> {
         let (ranges, queue) = mpsc::sync_channel(QUEUED_RANGES);
         let (db, cache) = (Arc::downgrade(db), cache.clone());
+        let compactor = Self { ranges, space: Arc::default() };
+        let space = compactor.space.clone();
         std::thread::Builder::new().name("compactor".into()).spawn(move || {
             roost_proto::lower_thread_priority();
-            run(&db, &cache, &queue);
+            run(&db, &cache, &queue, &space);
         })?;
-        Ok(Self(ranges))
+        Ok(compactor)
     }
 
     /// If the queue is full, ordinary compaction gets to the range later.
     pub fn range_was_dropped(&self, range: KeyRange) {
-        let _ = self.0.try_send(range);
+        let _ = self.ranges.try_send(range);
     }
 }
 
-fn run(db: &Weak<DB>, cache: &NodeCache, queue: &Receiver<KeyRange>) {
+fn run(db: &Weak<DB>, cache: &NodeCache, queue: &Receiver<KeyRange>, space: &Mutex<Option<Space>>) {
     let [mut blobs_checked, mut tidied, mut shares_checked] = [Instant::now(); 3];
-    let (mut small_ranges, mut collects_blobs) = (None, false);
+    let (mut small_ranges, mut collected_part, mut sweep) = (None, None, Sweep::default());
     loop {
-        let next = queue.recv_timeout(BLOB_INTERVAL);
+        let next = queue.recv_timeout(if sweep.slices.is_empty() {
+            BLOB_INTERVAL
+        } else {
+            Duration::ZERO
+        });
         let Some(db) = db.upgrade() else { return };
         match next {
             Ok(range) if table_bytes(&db, &range) >= MIN_RANGE_BYTES => compact(&db, range),
@@ -56,9 +81,11 @@ fn run(db: &Weak<DB>, cache: &NodeCache, queue: &Receiver<KeyRange>) {
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,
         }
+        let space = *space.lock();
         if is_due(&mut blobs_checked, BLOB_INTERVAL) {
-            collects_blobs = steer_blob_collection(&db, collects_blobs);
+            collected_part = steer_blob_collection(&db, collected_part, space);
         }
+        space.inspect(|&space| sweep.advance(&db, space));
         if is_due(&mut tidied, TIDY_INTERVAL) {
             tidy(&db, small_ranges.take());
         }
@@ -66,6 +93,56 @@ fn run(db: &Weak<DB>, cache: &NodeCache, queue: &Receiver<KeyRange>) {
             cache.release_idle_shares();
         }
     }
+}
+
+/// On a full disk no writes come to push deletes down to what they delete. So all keys are compacted,
+/// a slice at a time, because a compaction frees its input only once it has written its output.
+#[derive(Default)]
+struct Sweep {
+    slices: VecDeque<KeyRange>,
+    last_full: Option<Instant>,
+    /// RocksDB's sequence number when the latest sweep began.
+    swept_through: u64,
+    /// Refused writes leave records too, so sweeps would never pause without this.
+    rests_until: Option<Instant>,
+}
+
+impl Sweep {
+    fn advance(&mut self, db: &DB, space: Space) {
+        let now = Instant::now();
+        if space.is_full() {
+            self.last_full = Some(now);
+        }
+        if let Some(slice) = self.slices.pop_front() {
+            compact(db, slice);
+            self.rests_until = self.rests_until.map(|until| until + 2 * now.elapsed());
+        } else if self.last_full.is_some_and(|last| now - last < SWEEP_AFTERWARDS)
+            && self.rests_until.is_none_or(|until| until <= now)
+            && self.swept_through != db.latest_sequence_number()
+        {
+            self.swept_through = db.latest_sequence_number();
+            self.rests_until = Some(now + BLOB_INTERVAL);
+            // A failure here also fails the next write, which reports it.
+            let _ = db.flush();
+            self.slices = slices(db, MAX_SPAN_BYTES.min(space.free_bytes / 4));
+        }
+    }
+}
+
+/// Ranges that cover every table file, each with about `slice_bytes` of them.
+fn slices(db: &DB, slice_bytes: u64) -> VecDeque<KeyRange> {
+    let mut files = db.live_files().unwrap_or_default();
+    files.sort_by(|a, b| a.end_key.cmp(&b.end_key));
+    let (mut slices, mut start, mut bytes) = (VecDeque::new(), Vec::new(), 0);
+    let last = files.len().saturating_sub(1);
+    for (position, file) in files.into_iter().enumerate() {
+        bytes += file.size as u64;
+        if let Some(end) = file.end_key.filter(|_| bytes >= slice_bytes || position == last) {
+            slices.push_back(KeyRange { start: std::mem::replace(&mut start, end.clone()), end });
+            bytes = 0;
+        }
+    }
+    slices
 }
 
 fn is_due(last: &mut Instant, interval: Duration) -> bool {
@@ -111,17 +188,33 @@ pub(super) fn tidy(db: &DB, small_ranges: Option<KeyRange>) {
     }
 }
 
-/// While collection is on, every compaction copies the oldest quarter of the blobs, garbage or not.
+/// While collection is on, every compaction copies the oldest part of the blobs, garbage or not.
 /// So it starts when a third is garbage, and stops at a fifth. Files of only garbage go regardless.
-fn steer_blob_collection(db: &DB, is_on: bool) -> bool {
+/// A full disk wants back all but a twentieth, and no disk is asked to copy more than fits.
+fn steer_blob_collection(db: &DB, old_part: Option<f64>, space: Option<Space>) -> Option<f64> {
     let garbage_bytes = property(db, "rocksdb.live-blob-file-garbage-size");
-    let is_wanted = garbage_bytes * (if is_on { 5 } else { 3 }) > blob_bytes(db);
-    let setting = [("enable_blob_garbage_collection", if is_wanted { "true" } else { "false" })];
-    if is_wanted != is_on
-        && let Err(error) = db.set_options(&setting)
+    let (tolerated_parts, wanted_part) = match (space.is_some_and(|it| it.is_full()), old_part) {
+        (true, _) => (20, 1.0),
+        (false, Some(_)) => (5, COLLECTED_PART),
+        (false, None) => (3, COLLECTED_PART),
+    };
+    let part = (garbage_bytes * tolerated_parts > blob_bytes(db)).then(|| {
+        let room_bytes = space.map_or(u64::MAX, |space| space.free_bytes / 2);
+        let fitting =
+            room_bytes as f64 / (blob_bytes(db) - garbage_bytes.min(blob_bytes(db))).max(1) as f64;
+        // A power of two, since each change writes a file.
+        fitting.log2().floor().exp2().min(wanted_part)
+    });
+    let (is_on, cutoff) = (part.is_some().to_string(), part.unwrap_or(COLLECTED_PART).to_string());
+    let settings = [
+        ("enable_blob_garbage_collection", &*is_on),
+        ("blob_garbage_collection_age_cutoff", &*cutoff),
+    ];
+    if part != old_part
+        && let Err(error) = db.set_options(&settings)
     {
         tracing::warn!(%error, "cannot switch the collection of blob files");
-        return is_on;
+        return old_part;
     }
-    is_wanted
+    part
 }

@@ -4,6 +4,7 @@ mod big_keys;
 mod effort;
 mod storage;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
@@ -14,6 +15,8 @@ use roost_proto::{TenantId, cluster};
 use roost_redis::Eviction;
 use roost_redis::limits::TABLES;
 pub use storage::{Elsewhere, Storage};
+
+use crate::disk::Disk;
 
 /// A partition may use this many times its even share of the tenant's quota.
 const PARTITION_BURST: f64 = 3.0;
@@ -64,11 +67,13 @@ pub struct Tenant {
     pub storage: Mutex<Storage>,
     pub big_keys: Mutex<BigKeys>,
     pub effort: effort::Effort,
+    pub disk: Arc<Disk>,
+    pub max_value_bytes: usize,
 }
 
 impl Tenant {
-    pub fn new(id: TenantId) -> Self {
-        Self { id, ..Self::default() }
+    pub fn new(id: TenantId, disk: Arc<Disk>, max_value_bytes: usize) -> Self {
+        Self { id, disk, max_value_bytes, ..Self::default() }
     }
 
     /// `None` if there is nothing to tell.

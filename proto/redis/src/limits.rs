@@ -13,10 +13,7 @@ pub const MAX_LINE_BYTES: usize = 64 << 10;
 
 pub const MAX_KEY_BYTES: usize = 1 << 20;
 
-/// A string, or any one argument but a serialized value, unless an operator chooses otherwise.
-pub const DEFAULT_VALUE_BYTES: usize = 64 << 20;
-
-/// The most that an operator can choose: the longest string in Redis.
+/// The most that `--max-value-size` can be: the longest string in Redis.
 pub const MAX_STRING_BYTES: usize = 512 << 20;
 
 /// The keys that one connection watches.

@@ -66,8 +66,7 @@ impl Socket {
             .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE));
         let stream = match tls {
             None => Stream::Plain(tcp),
-            // Boxed, or every connection's task would have room for a handshake.
-            Some(tls) => Stream::Tls(Box::pin(tls.accept(tcp, NEEDS_TLS)).await?.into()),
+            Some(tls) => Stream::Tls(tls.accept(tcp, NEEDS_TLS).await?.into()),
         };
         let (input, output, input_peak, output_peak) = Default::default();
         Ok(Self { stream, input, output, input_peak, output_peak, dropped })

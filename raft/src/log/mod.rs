@@ -52,6 +52,7 @@ impl LogError {
 pub struct SharedLog {
     path: PathBuf,
     engine: Arc<Engine>,
+    pub crowded_files: u64,
     writes: mpsc::Sender<Write>,
     /// What all groups hold in memory.
     tail_bytes: Arc<AtomicUsize>,
@@ -64,6 +65,7 @@ impl SharedLog {
     /// Blocks.
     pub fn open(path: &Path, retention_bytes: u64) -> Result<Self, LogError> {
         recovery::prepare(path)?;
+        let crowded_bytes = MIN_CROWDED_BYTES.max(retention_bytes.saturating_mul(8));
         let config = raft_engine::Config {
             dir: path
                 .to_str()
@@ -72,7 +74,9 @@ impl SharedLog {
             recovery_mode: RecoveryMode::AbsoluteConsistency,
             recovery_threads: 1,
             target_file_size: ReadableSize(FILE_BYTES),
-            purge_threshold: ReadableSize(MIN_CROWDED_BYTES.max(retention_bytes.saturating_mul(8))),
+            // It frees files whenever it is asked, since a full disk cannot wait for a crowded log.
+            purge_threshold: ReadableSize(FILE_BYTES),
+            purge_rewrite_threshold: Some(ReadableSize(FILE_BYTES.max(crowded_bytes / 10))),
             // A recycled file ends in old records, which recovery could not tell from damage.
             enable_log_recycle: false,
             // Compression would run on the one thread that every group's writes wait for.
@@ -89,6 +93,7 @@ impl SharedLog {
         Ok(Self {
             path: path.into(),
             engine,
+            crowded_files: crowded_bytes / FILE_BYTES,
             writes,
             tail_bytes: Arc::default(),
             writes_queued: 1.into(),
@@ -125,6 +130,16 @@ impl SharedLog {
 
     pub fn writes(&self) -> u64 {
         self.writes_queued.load(Ordering::Relaxed)
+    }
+
+    /// Without those that old records were moved to.
+    pub async fn count_files(&self) -> u64 {
+        let path = self.path.clone();
+        let count = blocking(move || {
+            let paths = std::fs::read_dir(path).into_iter().flatten().flatten().map(|it| it.path());
+            paths.filter(|path| path.extension().is_some_and(|it| it == "raftlog")).count()
+        });
+        count.await as u64
     }
 
     /// Deletes the files that no group needs, and names the groups that crowd the log.

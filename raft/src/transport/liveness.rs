@@ -1,4 +1,5 @@
 //! Pings between processes, which stand in for the heartbeats of all their sleeping groups.
+//! They also tell whose disk is nearly full.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
@@ -14,6 +15,8 @@ use roost_proto::raft::{Answer, Call, Pong};
 use roost_proto::{MemberId, next_tick};
 use tokio::sync::Notify;
 use tokio::time::timeout;
+
+use crate::Host;
 
 const PING_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -31,6 +34,9 @@ pub struct Liveness {
     contacts: Mutex<HashMap<MemberId, Weak<Contact>>>,
     /// The members whose presence has changed.
     changes: Mutex<HashSet<MemberId>>,
+    pub is_disk_full: AtomicBool,
+    /// Pinged for their disks, whether or not a group sleeps.
+    watched: Mutex<Vec<Arc<Contact>>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,6 +77,29 @@ impl Contact {
     }
 }
 
+impl Host {
+    /// While it is full, peers are told so and the log keeps as little as it can.
+    pub fn set_disk_full(&self, is_full: bool) {
+        self.transport.liveness.is_disk_full.store(is_full, Ordering::Relaxed);
+    }
+
+    pub fn watch_disks_of(&self, peers: HashSet<MemberId>) {
+        let liveness = &self.transport.liveness;
+        let contacts = peers.into_iter().map(|peer| liveness.contact(peer)).collect();
+        *liveness.watched.lock() = contacts;
+    }
+
+    /// One that has gone silent does not count: its groups go on without it.
+    pub fn peers_with_full_disks(&self) -> Vec<MemberId> {
+        let is_full = |contact: &&Arc<Contact>| {
+            let heard = contact.heard.lock();
+            heard.misses < MISSES_TO_BE_SILENT && heard.last.is_some_and(|pong| pong.is_disk_full)
+        };
+        let watched = self.transport.liveness.watched.lock();
+        watched.iter().filter(is_full).map(|contact| contact.member).collect()
+    }
+}
+
 impl Liveness {
     pub fn new(me: MemberId, links: Arc<Links>) -> Self {
         Self {
@@ -81,6 +110,8 @@ impl Liveness {
             is_enabled: false.into(),
             contacts: Mutex::default(),
             changes: Mutex::default(),
+            is_disk_full: false.into(),
+            watched: Mutex::default(),
         }
     }
 
@@ -114,7 +145,8 @@ impl Liveness {
         let contact = self.contacts.lock().get(&caller).and_then(Weak::upgrade);
         let has_lost_caller =
             contact.is_some_and(|contact| contact.heard.lock().misses >= MISSES_TO_BE_SILENT);
-        Pong { incarnation: self.incarnation, has_lost_caller }
+        let is_disk_full = self.is_disk_full.load(Ordering::Relaxed);
+        Pong { incarnation: self.incarnation, has_lost_caller, is_disk_full }
     }
 
     async fn keep_pinging(self: Arc<Self>, member: MemberId, contact: Weak<Contact>) {

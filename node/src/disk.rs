@@ -1,0 +1,154 @@
+//! Keeps a reserve of the disk free, for what must go on when writes are refused: deletes, their
+//! log entries, and the compactions that give their space back.
+//!
+//! A follower cannot refuse what its leader has accepted, so a partition takes no more data while
+//! the disk of any of its replicas is full.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use parking_lot::{Mutex, RwLock};
+use roost_proto::MemberId;
+
+/// The least has room for the largest write, and the most for a few compactions.
+const MIN_RESERVE_BYTES: u64 = 512 << 20;
+const MAX_RESERVE_BYTES: u64 = 4 << 30;
+
+/// What is written is in the log, and then in RocksDB too.
+const COPIES: i64 = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Space {
+    pub size_bytes: u64,
+    pub free_bytes: u64,
+    pub reserve_bytes: u64,
+}
+
+impl Space {
+    pub fn is_full(&self) -> bool {
+        self.free_bytes < self.reserve_bytes
+    }
+}
+
+/// The file system that holds the data.
+#[derive(Default)]
+pub struct Disk {
+    path: PathBuf,
+    reserve_bytes: Option<u64>,
+    measured: Mutex<Option<Space>>,
+    /// How far it is into the reserve, with what leaders here have written since it was measured.
+    overdrawn_bytes: AtomicI64,
+    pub full_peers: RwLock<Vec<MemberId>>,
+}
+
+impl Disk {
+    /// Without `reserve_bytes`, the reserve follows from the disk's size.
+    pub fn new(path: PathBuf, reserve_bytes: Option<u64>) -> Self {
+        Self { path, reserve_bytes, ..Self::default() }
+    }
+
+    pub fn space(&self) -> Option<Space> {
+        *self.measured.lock()
+    }
+
+    pub fn size_and_free_bytes(&self) -> Option<(u64, u64)> {
+        self.space().map(|space| (space.size_bytes, space.free_bytes))
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.overdrawn_bytes.load(Ordering::Relaxed) > 0
+    }
+
+    pub fn is_any_full(&self, peers: impl Fn(&MemberId) -> bool) -> bool {
+        self.is_full() || self.full_peers.read().iter().any(peers)
+    }
+
+    /// So that a burst cannot use up the reserve between two measurements.
+    pub fn spend(&self, written_bytes: usize) {
+        if written_bytes > 0 {
+            self.overdrawn_bytes.fetch_add(COPIES * written_bytes as i64, Ordering::Relaxed);
+        }
+    }
+
+    /// A snapshot may use half of the reserve. A replica that needs one gets no deletes until then.
+    pub fn allow_snapshot(&self) -> io::Result<()> {
+        match self.space().is_some_and(|space| space.free_bytes < space.reserve_bytes / 2) {
+            true => Err(io::Error::new(io::ErrorKind::StorageFull, "the disk is nearly full")),
+            false => Ok(()),
+        }
+    }
+
+    /// Blocks.
+    pub fn measure(&self) {
+        let stats = nix::sys::statvfs::statvfs(&self.path).ok();
+        let bytes = stats.map(|it| {
+            (it.blocks() * it.fragment_size(), it.blocks_available() * it.fragment_size())
+        });
+        self.record(bytes);
+    }
+
+    /// A disk that does not tell its size is never full.
+    fn record(&self, size_and_free_bytes: Option<(u64, u64)>) {
+        let known = size_and_free_bytes.filter(|&(size_bytes, _)| size_bytes > 0);
+        let space = known.map(|(size_bytes, free_bytes)| {
+            let reserve_bytes = self.reserve_bytes.unwrap_or(default_reserve_bytes(size_bytes));
+            Space { size_bytes, free_bytes, reserve_bytes }
+        });
+        // Far from overflowing, whatever is spent.
+        let signed = |bytes: u64| bytes.min(1 << 62) as i64;
+        let (reserve, free) = space.map_or((0, u64::MAX), |it| (it.reserve_bytes, it.free_bytes));
+        self.overdrawn_bytes.store(signed(reserve) - signed(free), Ordering::Relaxed);
+
+        let is_full = |space: Option<Space>| space.is_some_and(|space| space.is_full());
+        let was_full = is_full(std::mem::replace(&mut *self.measured.lock(), space));
+        let path = self.path.display();
+        match (was_full, is_full(space)) {
+            (false, true) => tracing::warn!(
+                "the disk of {path} has {} MiB free, under its --disk-reserve of {} MiB; writes \
+                 that add data are refused until there is more",
+                free >> 20,
+                reserve >> 20
+            ),
+            (true, false) => tracing::info!("the disk of {path} has room for writes again"),
+            _ => {}
+        }
+    }
+}
+
+fn default_reserve_bytes(size_bytes: u64) -> u64 {
+    (size_bytes / 20).clamp(MIN_RESERVE_BYTES, MAX_RESERVE_BYTES).min(size_bytes / 2)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_default_reserve_is_a_twentieth_within_bounds() {
+        let mebibytes = [200, 4 << 10, 40 << 10, 1 << 20];
+        let reserves = mebibytes.map(|size| default_reserve_bytes(size << 20) >> 20);
+        assert_eq!(reserves, [100, 512, 2 << 10, 4 << 10]);
+    }
+
+    #[test]
+    fn writes_count_until_the_next_measurement() {
+        let disk = Disk::new(PathBuf::new(), Some(100));
+        disk.record(Some((1000, 120)));
+        disk.spend(10);
+        assert!(!disk.is_full());
+        disk.spend(1);
+        assert!(disk.is_full());
+        disk.record(Some((1000, 100)));
+        assert!(!disk.is_full());
+    }
+
+    #[test]
+    fn a_snapshot_may_use_half_of_the_reserve() {
+        let disk = Disk::new(PathBuf::new(), Some(100));
+        disk.record(Some((1000, 50)));
+        assert!(disk.is_full() && disk.allow_snapshot().is_ok());
+        disk.record(Some((1000, 49)));
+        assert!(disk.allow_snapshot().is_err());
+    }
+}
