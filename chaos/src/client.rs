@@ -116,6 +116,9 @@ impl<'a> Client<'a> {
                 None => Outcome::MayHaveRun,
                 Some(Value::ServerError(error)) => match error.code() {
                     "TRYAGAIN" | "THROTTLED" => Outcome::DidNotRun,
+                    "OOM" | "EXECABORT" if error.to_string().contains("is nearly full") => {
+                        Outcome::DidNotRun
+                    }
                     "TIMEOUT" => Outcome::MayHaveRun,
                     _ => bail!("{} got an unexpected error for {command}: {error}", self.name),
                 },

@@ -33,6 +33,8 @@ pub enum Fault {
     PowerLoss(Vec<Member>),
     Wipe(Member),
     BadDisk(Member, Disk),
+    /// The node must go on running, and refuse only what adds data.
+    NearlyFullDisk(Member),
     /// Keeps a node down until it needs a snapshot, then cuts its power at that step.
     CrashInSnapshot(Member, &'static str),
     Partition(Links),
@@ -95,6 +97,11 @@ impl Strike<'_> {
                 cluster.cut_power(&[member], &mut self.rng)?;
                 cluster.set_disk(member, Disk::Working)?;
                 cluster.restart(member)
+            }
+            &Fault::NearlyFullDisk(node) => {
+                cluster.set_disk(node, Disk::Small(2))?;
+                sleep(self.duration);
+                cluster.set_disk(node, Disk::Working)
             }
             &Fault::CrashInSnapshot(node, step) => self.crash_in_snapshot(node, step),
             Fault::Partition(links) => self.disturb(links, Trouble::Blocked, self.duration),

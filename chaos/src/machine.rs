@@ -12,8 +12,11 @@ const MAX_TORN_BYTES: u64 = 300;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Disk {
     Working,
+    /// Every write fails.
     Full,
     FsyncFails,
+    /// It claims to have only so many bytes. Writes beyond them still succeed.
+    Small(u64),
 }
 
 /// The fields of the shim's control file.
@@ -23,6 +26,7 @@ enum Field {
     DiskIsFull,
     FsyncFails,
     SourceIp,
+    DiskBytes,
 }
 
 pub struct Machine {
@@ -35,6 +39,7 @@ impl Machine {
         fs::create_dir_all(dir.join("unsynced"))?;
         let machine = Self { control: File::create(dir.join("control"))?, dir };
         machine.set(Field::SourceIp, ip.to_bits().into())?;
+        machine.set_disk(Disk::Working)?;
         Ok(machine)
     }
 
@@ -48,6 +53,7 @@ impl Machine {
     }
 
     pub fn set_disk(&self, disk: Disk) -> io::Result<()> {
+        self.set(Field::DiskBytes, if let Disk::Small(bytes) = disk { bytes as i64 } else { 0 })?;
         self.set(Field::DiskIsFull, (disk == Disk::Full).into())?;
         self.set(Field::FsyncFails, (disk == Disk::FsyncFails).into())
     }

@@ -71,6 +71,7 @@ const DISKS: &[Draw] = &[
     |dice| Fault::Wipe(dice.any_member()),
     |dice| Fault::BadDisk(dice.any_member(), Disk::Full),
     |dice| Fault::BadDisk(dice.any_member(), Disk::FsyncFails),
+    |dice| Fault::NearlyFullDisk(dice.any_node()),
     |dice| {
         Fault::CrashInSnapshot(
             dice.any_node(),

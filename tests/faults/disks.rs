@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use roost_chaos::cluster::{Member, Role};
 use roost_chaos::{Disk, SNAPSHOT_STEPS, eventually, wait_until};
 
-use crate::support::{Fixture, SHORT_LOG, TENANT, run};
+use crate::support::{Fixture, SHORT_LOG, TENANT, error_code, run};
 
 #[test]
 fn power_loss_after_a_purge_loses_nothing() -> Result<()> {
@@ -69,6 +69,60 @@ fn a_full_disk_or_a_failed_fsync_stops_the_node_and_acknowledges_nothing() -> Re
         cluster.restart(leader)?;
     }
     cluster.expect_equal_replicas(TENANT)
+}
+
+#[test]
+fn a_nearly_full_follower_stops_only_writes_that_add_data_until_it_has_room() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let follower = cluster.settled_leader()?.next(1);
+    let mut client = cluster.connect(0)?;
+    run::<()>(&mut client, "MSET kept 1 doomed 2")?;
+    cluster.set_disk(follower, Disk::Small(2))?;
+    let refusal = eventually("writes are refused", || {
+        run::<i64>(&mut client, "INCR probe").err().context("it ran")
+    })?;
+    assert!(refusal.to_string().contains("nearly full; nothing was executed"), "{refusal}");
+
+    let writes_after_a_delete = "EVAL redis.call('del','kept');redis.call('set','new',ARGV[1]) 0";
+    for line in ["SET new 1", &format!("{writes_after_a_delete} {}", "x".repeat(100))] {
+        assert_eq!(error_code(&mut client, line), "OOM");
+    }
+    assert_eq!(run::<i64>(&mut client, "GETDEL doomed")?, 2);
+    assert_eq!(run::<(i64, Option<i64>)>(&mut client, "MGET kept new")?, (1, None));
+    cluster.expect_equal_replicas(TENANT)?;
+
+    cluster.set_disk(follower, Disk::Working)?;
+    eventually("writes are taken again", || Ok(run::<()>(&mut client, "SET new 1")?))
+}
+
+#[test]
+fn deleting_keys_frees_a_nearly_full_disk() -> Result<()> {
+    const MIB: u64 = 1 << 20;
+    let cluster = Fixture::start(&[(Role::Node, "--disk-reserve=1GiB")])?;
+    cluster.settle()?;
+    let mut client = cluster.connect(0)?;
+    let mut set = |key: usize, length: usize| {
+        let noise = Vec::from_iter(std::iter::repeat_with(|| fastrand::u8(..)).take(length));
+        redis::cmd("SET").arg(key).arg(noise).exec(&mut client)
+    };
+    // Both values that sit in table files, and those that sit in blob files.
+    (0..400).try_for_each(|key| set(key, if key % 10 == 0 { 100_000 } else { 10_000 }))?;
+
+    let node = Member::new(Role::Node, 0);
+    // Stopping flushes, so the data is in files: 7.6 MB of it, and as much again in the log.
+    cluster.terminate(node)?;
+    cluster.set_disk(node, Disk::Small(1024 * MIB + 12 * MIB))?;
+    cluster.restart(node)?;
+    let refusal = eventually("writes are refused", || set(0, 1).err().context("it ran"))?;
+    assert_eq!(refusal.code(), Some("OOM"));
+
+    let mut other = cluster.connect(0)?;
+    assert_eq!(redis::cmd("DEL").arg(Vec::from_iter(1..400)).query::<usize>(&mut other)?, 399);
+    wait_until("the files are gone", || {
+        let files = std::fs::read_dir(cluster.dir(node).join("data"))?.flatten();
+        Ok(files.filter_map(|file| Some(file.metadata().ok()?.len())).sum::<u64>() < MIB)
+    })?;
+    eventually("writes are taken again", || Ok(set(0, 1)?))
 }
 
 #[test]

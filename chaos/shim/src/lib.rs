@@ -2,17 +2,19 @@
 //!
 //! `ROOST_SHIM_DIR` names a directory that the harness shares:
 //!
-//! - `control` holds four native-endian 64-bit numbers: the wall clock's offset in milliseconds,
-//!   whether the disk is full, whether fsync fails, and the IPv4 address to connect from.
+//! - `control` holds five native-endian 64-bit numbers: the wall clock's offset in milliseconds,
+//!   whether the disk is full, whether fsync fails, the IPv4 address to connect from, and the size
+//!   in bytes that the disk claims to have, or 0 for its real one.
 //! - `unsynced/INODE` is a symbolic link whose text is the offset of the file's first byte that is
 //!   written but not fsynced. After a kill, the harness cuts files there to simulate power loss.
 
 #![allow(unsafe_code, clippy::missing_safety_doc)]
 
 use std::collections::BTreeMap;
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{CStr, OsStr, c_char, c_int, c_void};
 use std::os::fd::AsRawFd;
-use std::path::PathBuf;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::{fs, mem, ptr};
@@ -25,6 +27,7 @@ struct Control {
     disk_is_full: AtomicI64,
     fsync_fails: AtomicI64,
     source_ip: AtomicI64,
+    disk_bytes: AtomicI64,
 }
 
 struct Shared {
@@ -147,6 +150,13 @@ fn on_sync(fd: c_int, sync: impl FnOnce() -> c_int) -> c_int {
     result
 }
 
+fn bytes_under(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| bytes_under(&entry.path())).sum(),
+        Err(_) => path.metadata().map_or(0, |metadata| metadata.len()),
+    }
+}
+
 type Write = unsafe extern "C" fn(c_int, *const c_void, usize) -> isize;
 type WriteAt = unsafe extern "C" fn(c_int, *const c_void, usize, off_t) -> isize;
 type Sync = unsafe extern "C" fn(c_int) -> c_int;
@@ -186,6 +196,22 @@ pub unsafe extern "C" fn fsync(fd: c_int) -> c_int {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn fdatasync(fd: c_int) -> c_int {
     on_sync(fd, || unsafe { real!(c"fdatasync", Sync)(fd) })
+}
+
+/// A disk with a size holds only the directory that is asked about.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn statvfs(path: *const c_char, stats: *mut libc::statvfs) -> c_int {
+    type Stat = unsafe extern "C" fn(*const c_char, *mut libc::statvfs) -> c_int;
+    let result = unsafe { real!(c"statvfs", Stat)(path, stats) };
+    let size_bytes = setting(|control| &control.disk_bytes) as u64;
+    if result == 0 && size_bytes > 0 {
+        let (path, stats) = unsafe { (CStr::from_ptr(path), &mut *stats) };
+        let used_bytes = bytes_under(OsStr::from_bytes(path.to_bytes()).as_ref());
+        (stats.f_frsize, stats.f_blocks) = (1, size_bytes);
+        stats.f_bavail = size_bytes.saturating_sub(used_bytes);
+        stats.f_bfree = stats.f_bavail;
+    }
+    result
 }
 
 /// Only the wall clock jumps. The monotonic clock is one of Roost's assumptions.
