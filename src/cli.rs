@@ -276,7 +276,7 @@ pub struct ClientSettings {
     #[arg(long, default_value = "15s", value_parser = command_timeout)]
     pub command_timeout: Duration,
     /// Connections that a proxy takes at once
-    #[arg(long, default_value_t = 10_000)]
+    #[arg(long, default_value_t = 20_000)]
     pub max_clients: u32,
     /// A proxy's memory for replies, shared by the tenants that set --cache-ttl
     #[arg(long, default_value = "64MiB", value_parser = units::size)]
@@ -297,6 +297,12 @@ pub struct StorageSettings {
     /// Bytes per second that a node sends, and receives, for copies of replicas
     #[arg(long, default_value = "100MiB", value_name = "SIZE", value_parser = units::size)]
     pub copy_rate: u64,
+    /// The longest string, or element of a collection, that a node stores. Give all nodes the same
+    #[arg(long, default_value = "64MiB", value_name = "SIZE", value_parser = value_size)]
+    pub max_value_size: u64,
+    /// With less of its disk free, a node refuses writes that add data [default: 5%, from 512MiB to 4GiB]
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    pub disk_reserve: Option<u64>,
     /// The request units per second that a node is taken to serve, for headroom and rebalancing
     #[arg(long, default_value_t = 100_000, value_name = "RU", value_parser = value_parser!(u64).range(1..))]
     pub ru_capacity: u64,
@@ -334,6 +340,12 @@ fn split_size(text: &str) -> Result<u64, String> {
     Some(units::size(text)?)
         .filter(|&size| size >= 1 << 10)
         .ok_or_else(|| "expected at least 1KiB".into())
+}
+
+fn value_size(text: &str) -> Result<u64, String> {
+    Some(units::size(text)?)
+        .filter(|size| (1 << 20..=512 << 20).contains(size))
+        .ok_or_else(|| "expected 1MiB to 512MiB".into())
 }
 
 fn command_timeout(text: &str) -> Result<Duration, String> {

@@ -113,8 +113,11 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
             (Role::Proxy, format!("--max-clients={}", flags.clients.max_clients)),
             (Role::Proxy, format!("--proxy-cache-size={}", flags.clients.proxy_cache_size)),
             (Role::Node, format!("--copy-rate={}", flags.storage.copy_rate)),
+            (Role::Node, format!("--max-value-size={}", flags.storage.max_value_size)),
         ],
     };
+    let reserve = flags.storage.disk_reserve;
+    layout.flags.extend(reserve.map(|bytes| (Role::Node, format!("--disk-reserve={bytes}"))));
     let concurrency = flags.storage.concurrency;
     layout.flags.extend(concurrency.map(|turns| (Role::Node, format!("--concurrency={turns}"))));
     for off in &flags.storage.node_without {

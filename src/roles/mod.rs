@@ -109,6 +109,8 @@ impl From<&StorageSettings> for roost_node::Config {
             copy_bytes_per_second: flags.copy_rate,
             concurrency: flags.concurrency.map(usize::from),
             without: flags.node_without.clone(),
+            max_value_bytes: flags.max_value_size as usize,
+            disk_reserve_bytes: flags.disk_reserve,
         }
     }
 }

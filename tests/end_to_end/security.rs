@@ -3,4 +3,4 @@
 mod browsers;
 mod certificates;
 mod credentials;
-mod fixture;
+pub mod fixture;
