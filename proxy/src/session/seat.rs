@@ -116,9 +116,12 @@ impl Session {
         self.watches.size_bytes + self.subscriptions.size_bytes
     }
 
+    pub fn activity(&self) -> Option<&Arc<Activity>> {
+        self.login.as_ref().map(|tenant| &tenant.activity)
+    }
+
     pub fn over_buffer_limit(&self) -> Option<Arc<Activity>> {
-        let activity = self.login.as_ref().map(|tenant| &tenant.activity);
-        activity.filter(|activity| activity.buffers.is_over()).cloned()
+        self.activity().filter(|activity| activity.buffers.is_over()).cloned()
     }
 
     /// Watches and subscriptions stay for as long as the client likes, so they cannot wait for room.
