@@ -67,3 +67,49 @@ pub const MAX_EVALUATED_SCRIPTS_BYTES: usize = 8 << 20;
 pub const MAX_LOADED_SCRIPTS_BYTES: usize = 16 << 20;
 
 pub const MAX_LIBRARIES_BYTES: usize = 16 << 20;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_page_in_the_docs_gives_these_numbers() {
+        let page = include_str!("../../../docs/limits.md").replace(',', "");
+        let size = |bytes: usize| match bytes >> 20 {
+            0 => format!("{} KiB", bytes >> 10),
+            mebibytes => format!("{mebibytes} MiB"),
+        };
+        let seconds = |seconds: u64| format!("{seconds} s");
+        for (beginning, value) in [
+            ("Key |", size(MAX_KEY_BYTES)),
+            ("Tables", TABLES.to_string()),
+            ("Source of one script", size(MAX_SCRIPT_BYTES)),
+            ("Scripts stored by `SCRIPT LOAD`", size(MAX_LOADED_SCRIPTS_BYTES)),
+            ("Scripts stored by `EVAL`", size(MAX_EVALUATED_SCRIPTS_BYTES)),
+            ("Function libraries", size(MAX_LIBRARIES_BYTES)),
+            ("Arguments of one command", MAX_ARGUMENTS.to_string()),
+            ("Size of those arguments", size(MAX_REQUEST_BYTES)),
+            ("Inline command", size(MAX_LINE_BYTES)),
+            ("Arguments in a transaction", MAX_ARGUMENTS.to_string()),
+            ("Size of a transaction", size(MAX_REQUEST_BYTES)),
+            ("Keys that a connection watches", size(MAX_WATCHED_BYTES)),
+            ("Reply", size(MAX_READ_BYTES)),
+            ("Data that one command writes", size(MAX_WRITE_BYTES)),
+            ("Elements", MAX_ELEMENTS.to_string()),
+            ("Time that one command runs", seconds(MAX_COMMAND_SECONDS)),
+            ("Time that a script", seconds(MAX_SCRIPT_SECONDS)),
+            ("Its memory", size(MAX_SCRIPT_MEMORY_BYTES)),
+            ("Nesting", MAX_SCRIPT_NESTING.to_string()),
+            ("Replies that a client", size(MAX_UNSENT_BYTES)),
+            ("Input from a client", size(MAX_BLOCKED_INPUT_BYTES)),
+            ("Arguments of a command before", MAX_STRANGER_ARGUMENTS.to_string()),
+            ("An argument", size(MAX_STRANGER_BYTES)),
+            ("Time to log in", seconds(MAX_LOGIN_SECONDS)),
+        ] {
+            let row = page.lines().find(|line| line.starts_with(&format!("| {beginning}")));
+            let stated = row.and_then(|row| row.split('|').nth(2)).map(str::trim);
+            assert_eq!(stated, Some(&*value), "docs/limits.md: {beginning}");
+        }
+        assert!(page.contains(&format!(" to {}. Give all", size(MAX_STRING_BYTES))));
+    }
+}

@@ -1,6 +1,5 @@
-//! Renders `docs/commands.md` from the command table and the limits.
+//! Renders `docs/commands.md` from the command table.
 
-use crate::limits;
 use crate::table::{self, Access, Spec, Spread};
 
 const REGENERATE: &str = "cargo run -p roost-redis --example commands > docs/commands.md";
@@ -10,43 +9,11 @@ pub fn markdown() -> String {
         "<!-- Generated from the command table. Do not edit; run `{REGENERATE}` -->\n\n\
          # Commands\n\n\
          Roost speaks RESP2 and RESP3, and answers the commands on this page as Redis 7.2 does, \
-         apart from the limits and differences given here. Any other command is unknown to it.\n"
+         apart from its [limits](limits.md) and the differences given here. Any other command is \
+         unknown to it.\n"
     );
     let families = table::FAMILIES.iter().map(|(title, specs)| family(title, specs));
-    Vec::from_iter([introduction, limits(), sharding()].into_iter().chain(families)).join("\n")
-}
-
-fn limits() -> String {
-    let mebibytes = |bytes: usize| format!("{} MiB", bytes >> 20);
-    let rows = [
-        ("Tables (numbered databases) of a tenant", limits::TABLES.to_string()),
-        ("Arguments of one command", limits::MAX_ARGUMENTS.to_string()),
-        ("Size of those arguments together", mebibytes(limits::MAX_REQUEST_BYTES)),
-        ("Length of a string", mebibytes(limits::MAX_STRING_BYTES)),
-        ("Data that one command reads or returns", mebibytes(limits::MAX_READ_BYTES)),
-        ("Data that one command writes", mebibytes(limits::MAX_WRITE_BYTES)),
-        (
-            "Elements that one command visits (a key lookup counts as 10, and 32 steps of matching \
-             a pattern as 1)",
-            limits::MAX_ELEMENTS.to_string(),
-        ),
-        ("Time that one command runs", format!("{} s", limits::MAX_COMMAND_SECONDS)),
-        ("Time that a script or function runs", format!("{} s", limits::MAX_SCRIPT_SECONDS)),
-        ("Its memory, with garbage not yet collected", mebibytes(limits::MAX_SCRIPT_MEMORY_BYTES)),
-        ("Nesting of its reply, JSON or MessagePack", limits::MAX_SCRIPT_NESTING.to_string()),
-        ("Source of one script or library", mebibytes(limits::MAX_SCRIPT_BYTES)),
-        ("Scripts stored by `SCRIPT LOAD`", mebibytes(limits::MAX_LOADED_SCRIPTS_BYTES)),
-        (
-            "Scripts stored by `EVAL`, before the oldest go",
-            mebibytes(limits::MAX_EVALUATED_SCRIPTS_BYTES),
-        ),
-        ("Function libraries", mebibytes(limits::MAX_LIBRARIES_BYTES)),
-    ];
-    format!(
-        "## Limits\n\nA command that would pass a limit fails and changes nothing. A transaction \
-         counts as one command, and its scripts share one time limit.\n\n{}",
-        two_columns(["Limit", "At most"], rows.map(|(name, value)| [name.into(), value]))
-    )
+    Vec::from_iter([introduction, sharding()].into_iter().chain(families)).join("\n")
 }
 
 fn sharding() -> String {
