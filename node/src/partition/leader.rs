@@ -164,8 +164,10 @@ impl Leader {
             if matches!(command.spec.keys, Keys::None) {
                 seen.set(seen.get().max(self.workspace.newest_basis()));
             }
-            let is_full = allowance.filter(|_| command.spec.access == Access::Write).is_some_and(
-                |allowance| {
+            let writes = command.spec.access == Access::Write;
+            let is_disk_full = writes && eviction::is_disk_full(partition);
+            let is_full = is_disk_full
+                || allowance.filter(|_| writes).is_some_and(|allowance| {
                     !self.make_room(
                         partition,
                         &settings,
@@ -173,17 +175,17 @@ impl Leader {
                         command.size_bytes(),
                         &mut answers.work,
                     )
-                },
-            );
+                });
             let context = Context {
                 is_full,
+                is_disk_full,
                 tracks_keys: self.tracks_keys(),
                 audience: &self.onlookers,
                 ..base
             };
-            let ceiling = allowance
+            let ceiling = is_disk_full.then_some(0).or(allowance
                 .filter(|_| is_full)
-                .map(|allowance| eviction::ceiling(allowance, &settings));
+                .map(|allowance| eviction::ceiling(allowance, &settings)));
             let (reply, mut effects) =
                 self.workspace.read(&partition.store, &seen, |view, catalog| match ceiling {
                     None => roost_engine::execute(view, catalog, context, command),
@@ -219,6 +221,7 @@ impl Leader {
         if !effects.big_keys.is_empty() || !effects.touched_tables.is_empty() {
             partition.tenant.big_keys.lock().observe(&effects, Instant::now());
         }
+        partition.tenant.disk.spend(effects.changes.written_bytes);
         self.splitting.observe(&mut effects);
         self.reclaimer.observe(&effects);
         self.eviction.observe(&effects, now_ms);

@@ -165,6 +165,7 @@ impl Partition {
             slots: self.shape().slots,
             sharded: settings.sharded,
             default_ttls_ms: &settings.default_ttl_ms,
+            max_value_bytes: self.tenant.max_value_bytes,
             ..Context::plain(now.as_millis() as u64)
         }
     }
