@@ -52,7 +52,11 @@ impl Meta {
         members::expulsion(&map, &member).map_or(Ok(()), |reason| Err(Advice::Expelled(reason)))?;
         self.directory.learn([&member]);
         let mut recorded = Ok(());
-        self.observed.send_modify(|observed| recorded = observed.record(report, Instant::now()));
+        self.observed.send_modify(|observed| {
+            let now = Instant::now();
+            recorded = observed.record(report, now);
+            observed.sample(&map, now);
+        });
         recorded.map_err(|_| Advice::Wanted(Wanted::AllReplicas.into()))?;
         if is_listed(&map, &member) {
             return Ok(());

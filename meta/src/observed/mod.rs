@@ -1,15 +1,23 @@
 //! What members have reported. It is never stored: every meta member hears every heartbeat.
 
+mod counts;
+pub mod recent;
+mod tally;
 mod usage;
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use counts::{Reading, Wait};
+use parking_lot::Mutex;
+use recent::Recent;
 use roost_admin::State;
 use roost_proto::agent::HEARTBEAT_INTERVAL;
 use roost_proto::cluster::{ClusterMap, Partition, Tenant};
 use roost_proto::meta::{ReplicaReport, Report};
-use roost_proto::{GroupId, MemberId};
+use roost_proto::{GroupId, MemberId, TenantId};
+use tally::Tally;
 pub use usage::Usage;
 
 pub const SUSPECT_AFTER: Duration = HEARTBEAT_INTERVAL.saturating_mul(4);
@@ -28,6 +36,7 @@ pub struct Size {
     term: u64,
 }
 
+#[derive(Clone)]
 struct Sighting {
     at: Instant,
     /// When it last came back from the dead.
@@ -39,18 +48,24 @@ struct Sighting {
     disk: Option<Disk>,
     ru_capacity: u64,
     usage: Usage,
+    tally: Arc<Tally>,
 }
 
 /// The report builds on one that never came.
 #[derive(Debug)]
 pub struct LostTrack;
 
+#[derive(Clone)]
 pub struct Observed {
     /// Silence counts from here, since nothing is known of the time before.
     started: Instant,
     pub dead_after: Duration,
     sightings: HashMap<MemberId, Sighting>,
     sizes: HashMap<GroupId, Size>,
+    /// The tenants whose size has changed in this step.
+    resized: HashSet<TenantId>,
+    /// It is large, so copies share it.
+    pub recent: Arc<Mutex<Recent>>,
     /// Rises when a member's replicas or version change, and not with a mere heartbeat.
     pub news: u64,
 }
@@ -82,7 +97,15 @@ impl<'a> Sight<'a> {
 
 impl Observed {
     pub fn new(dead_after: Duration, now: Instant) -> Self {
-        Self { started: now, dead_after, sightings: HashMap::new(), sizes: HashMap::new(), news: 0 }
+        Self {
+            started: now,
+            dead_after,
+            sightings: HashMap::new(),
+            sizes: HashMap::new(),
+            resized: HashSet::new(),
+            recent: Arc::new(Mutex::new(Recent::new(now))),
+            news: 0,
+        }
     }
 
     pub fn record(&mut self, report: Report, now: Instant) -> Result<(), LostTrack> {
@@ -103,7 +126,13 @@ impl Observed {
             disk: None,
             ru_capacity: 0,
             usage: Usage::default(),
+            tally: Arc::default(),
         });
+        if seen.run != report.run {
+            seen.tally = Arc::default();
+        }
+        Arc::make_mut(&mut seen.tally)
+            .note_traffic(&report.tenants, now.saturating_duration_since(seen.at));
         seen.at = now;
         seen.returned_at = has_returned.then_some(now).or(seen.returned_at);
         // A heartbeat may be overtaken by the one that replaced it.
@@ -114,6 +143,11 @@ impl Observed {
         let version = version.max(report.version_in_force);
         let is_news = report.replicas_serial != known_serial || version != seen.version_in_force;
         self.news += u64::from(is_news);
+        for replica in report.replicas.iter().filter(|_| seen.run == report.run) {
+            if let Some(before) = seen.replicas.get(&replica.partition) {
+                Arc::make_mut(&mut seen.tally).note_work(before, replica);
+            }
+        }
         (seen.run, seen.replicas_serial, seen.version_in_force) =
             (report.run, report.replicas_serial, version);
         if report.replicas_since == 0 {
@@ -122,6 +156,9 @@ impl Observed {
         for replica in report.replicas.iter().filter(|replica| replica.leading) {
             let size = self.sizes.entry(replica.partition).or_default();
             if replica.term >= size.term {
+                if (replica.bytes, replica.term) != (size.bytes, size.term) {
+                    self.resized.insert(replica.tenant);
+                }
                 *size = Size { keys: replica.keys, bytes: replica.bytes, term: replica.term };
             }
         }
@@ -139,6 +176,7 @@ impl Observed {
     pub fn forget(&mut self, map: &ClusterMap, now: Instant) {
         self.sightings.retain(|&id, seen| {
             seen.usage.retain(|tenant| map.tenant(tenant).is_some());
+            Arc::make_mut(&mut seen.tally).retain(|tenant| map.tenant(tenant).is_some());
             map.member(id).is_some() || now.saturating_duration_since(seen.at) < SUSPECT_AFTER
         });
         let is_held =
@@ -212,6 +250,11 @@ impl Observed {
 
     pub fn replicas(&self, node: MemberId) -> impl Iterator<Item = &ReplicaReport> {
         self.sightings.get(&node).into_iter().flat_map(|seen| seen.replicas.values())
+    }
+
+    /// The RU per second of those of a node's replicas that did anything in the last step.
+    pub fn loads(&self, node: MemberId) -> Option<&HashMap<GroupId, f64>> {
+        self.sightings.get(&node).map(|seen| &seen.tally.loads)
     }
 
     /// The live replica that leads in the highest term that any live replica reports.

@@ -23,7 +23,7 @@ impl Refused {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Usage {
     pub busy: HashMap<TenantId, TenantReport>,
     pub refusals: HashMap<TenantId, BTreeMap<Limit, Refused>>,
