@@ -1,0 +1,120 @@
+//! The list of tenants, a page at a time, and the view of one.
+
+use roost_proto::cluster::{Partition, Tenant};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::cause::{self, Cause};
+use super::{cluster, figures};
+use crate::admin::status::Picture;
+use crate::observed::Reading;
+
+const PAGE_SIZE: usize = 50;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Selection {
+    /// A part of the name, in any case.
+    search: String,
+    sort: Order,
+    /// From 1. One that does not exist stands for the nearest that does.
+    page: usize,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Order {
+    #[default]
+    Name,
+    /// The gravest cause first, and then the most RU.
+    State,
+    Ru,
+    Storage,
+    Commands,
+    Throttled,
+    Latency,
+}
+
+impl Order {
+    pub fn sort(self, rows: &mut [Row]) {
+        let gravity = |row: &Row| matches!(self, Self::State).then_some(row.cause);
+        let figure = |row: &Row| match self {
+            Self::Name => 0.0,
+            Self::State | Self::Ru => row.now.ru.into(),
+            Self::Storage => row.bytes as f64,
+            Self::Commands => row.now.commands.into(),
+            Self::Throttled => row.now.throttled.into(),
+            // Without commands it is NaN, which this makes zero.
+            Self::Latency => f64::from(row.now.p99_ms.max(0.0)),
+        };
+        rows.sort_unstable_by(|a, b| {
+            let order = gravity(a).cmp(&gravity(b)).then(figure(b).total_cmp(&figure(a)));
+            order.then_with(|| a.tenant.name.cmp(&b.tenant.name))
+        });
+    }
+}
+
+pub struct Row<'a> {
+    tenant: &'a Tenant,
+    cause: Cause,
+    now: Reading,
+    pub bytes: u64,
+    pub healthy_partitions: usize,
+}
+
+impl<'a> Row<'a> {
+    pub fn new(picture: &Picture, tenant: &'a Tenant) -> Self {
+        let status = picture.tenant(tenant);
+        let now = picture.observed.recent.lock().present(Some(tenant.id));
+        let healthy_partitions = status.partitions.iter().filter(|it| it.healthy).count();
+        let cause = cause::find(&status, &now);
+        Self { tenant, cause, now, bytes: status.bytes, healthy_partitions }
+    }
+
+    pub fn to_json(&self) -> Value {
+        json!({
+            "name": self.tenant.name,
+            "cause": self.cause,
+            "quota": self.tenant.settings.quota_ru,
+            "bytes": self.bytes,
+            "storage_bytes": self.tenant.settings.storage_bytes,
+            "now": figures::reading(&self.now),
+        })
+    }
+}
+
+pub fn list(picture: &Picture, selection: &Selection) -> Value {
+    let search = selection.search.trim().to_lowercase();
+    let found = picture.map.tenants.iter().filter(|it| it.name.to_lowercase().contains(&search));
+    let mut rows: Vec<_> = found.map(|tenant| Row::new(picture, tenant)).collect();
+    selection.sort.sort(&mut rows);
+    let page = selection.page.min(rows.len().div_ceil(PAGE_SIZE)).max(1);
+    let shown = rows.iter().skip((page - 1) * PAGE_SIZE).take(PAGE_SIZE);
+    json!({
+        "rows": shown.map(Row::to_json).collect::<Value>(),
+        "matches": rows.len(),
+        "page": page,
+        "page_size": PAGE_SIZE,
+        "pools": picture.map.pools.iter().map(|pool| pool.name.as_str()).collect::<Value>(),
+    })
+}
+
+pub fn view(picture: &Picture, tenant: &Tenant) -> Value {
+    let (status, now) =
+        (picture.tenant(tenant), picture.observed.recent.lock().present(Some(tenant.id)));
+    let leader = |it: &Partition| picture.observed.leader(it, picture.now).map(|(node, _)| node);
+    let ru = |it: &Partition| picture.observed.loads(leader(it)?)?.get(&it.id).copied();
+    let mut leaders: Vec<_> = tenant.partitions.iter().filter_map(leader).collect();
+    leaders.sort_unstable();
+    leaders.dedup();
+    let loads = leaders.into_iter().map(|node| cluster::load(picture, node));
+    json!({
+        "cause": cause::find(&status, &now),
+        "tenant": status,
+        "now": figures::reading(&now),
+        "recent": figures::recent(picture, Some(tenant.id)),
+        "keys": picture.hot_keys(tenant),
+        "partition_ru": tenant.partitions.iter().map(|it| ru(it).unwrap_or(0.0)).collect::<Value>(),
+        "busiest_node": loads.max_by(|a, b| a.ru.total_cmp(&b.ru)),
+    })
+}
