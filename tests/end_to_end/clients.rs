@@ -20,14 +20,14 @@ const SHARDED: &str = " --partitions 4";
 const TIME_LIMIT: Duration = Duration::from_secs(300);
 
 /// A client in a process group of its own, so that no worker of its outlives the test.
-struct Client {
+pub struct Client {
     process: Running,
     output: NamedTempFile,
     deadline: Instant,
 }
 
 impl Client {
-    fn start(command: &mut Command) -> Self {
+    pub fn start(command: &mut Command) -> Self {
         let output = NamedTempFile::new().unwrap();
         let share = || output.as_file().try_clone().unwrap();
         let process = command.stdout(share()).stderr(share()).process_group(0).spawn();
@@ -59,7 +59,7 @@ impl Client {
     }
 
     /// Requires success, and returns all that it printed.
-    fn finish(mut self) -> String {
+    pub fn finish(mut self) -> String {
         self.wait(|_| false);
         let status = self.process.0.wait().unwrap();
         assert!(status.success(), "{status}:\n{}", self.output());
