@@ -28,14 +28,22 @@ async function send(path, request, timeoutMs, ifSilent) {
   for (;;) {
     const [token, headers] = [storedToken(), new Headers(request.headers)];
     if (token) headers.set("Authorization", `Bearer ${token}`);
-    const signal = AbortSignal.any([AbortSignal.timeout(timeoutMs), ...(request.signal ? [request.signal] : [])]);
-    const response = await fetch(`v1/${path}`, { ...request, headers, signal, cache: "no-store" }).catch(() => null);
+    const signal = AbortSignal.any([
+      AbortSignal.timeout(timeoutMs),
+      ...(request.signal ? [request.signal] : []),
+    ]);
+    const response = await fetch(`v1/${path}`, { ...request, headers, signal, cache: "no-store" }).catch(
+      () => null,
+    );
     const answer = await response?.json().catch(() => undefined);
     request.signal?.throwIfAborted();
     if (!response || (response.ok && answer === undefined)) throw new ApiError(ifSilent, 0);
     if (response.ok) return answer;
     if (response.status !== 401) {
-      throw new ApiError(answer?.error ?? `the server answered with status ${response.status}`, response.status);
+      throw new ApiError(
+        answer?.error ?? `the server answered with status ${response.status}`,
+        response.status,
+      );
     }
     await askForToken(token);
   }

@@ -35,7 +35,9 @@ export function size(bytes) {
 /** @param {number | null} milliseconds */
 export function latency(milliseconds) {
   if (milliseconds === null) return ABSENT;
-  return milliseconds < 1000 ? `${rounded.format(milliseconds)} ms` : `${rounded.format(milliseconds / 1000)} s`;
+  return milliseconds < 1000
+    ? `${rounded.format(milliseconds)} ms`
+    : `${rounded.format(milliseconds / 1000)} s`;
 }
 
 /** @param {number | null} ratio */

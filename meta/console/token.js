@@ -32,7 +32,10 @@ async function prompt(wasRefused) {
     if (!/^[ -~]+$/.test(text)) throw new Error("a token has only printable ASCII characters");
     sessionStorage.setItem(KEY, text);
   };
-  const content = [html("p", {}, "This cluster needs its admin token. It is kept until you close this tab."), token.node];
+  const content = [
+    html("p", {}, "This cluster needs its admin token. It is kept until you close this tab."),
+    token.node,
+  ];
   const problem = wasRefused ? "The cluster refused that token." : "";
   while (!storedToken()) {
     await formDialog({ title: "Sign in", action: "Sign in", content, submit, problem, isRequired: true });

@@ -39,7 +39,10 @@ export interface Reading extends Record<`${Wait}_ms`, number | null> {
   node_hit_ratio: number | null;
 }
 
-export type Recent = { first_ms: number; step_ms: number } & Record<keyof Reading | "quota" | "bytes", Samples>;
+export type Recent = { first_ms: number; step_ms: number } & Record<
+  keyof Reading | "quota" | "bytes",
+  Samples
+>;
 
 export type Cause =
   | "no_leader"

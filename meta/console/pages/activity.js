@@ -42,7 +42,11 @@ function operationTable(operations) {
       { title: "Id", cell: ({ id, parent }) => (parent === null ? `${id}` : `${id}, part of ${parent}`) },
       { title: "State", cell: ({ state }) => badge(...STATES[state]) },
       { title: "Tenant", cell: ({ tenant }) => tenant && tenantLink(tenant) },
-      { title: "What and why", kind: "wide", cell: (it) => described(it.summary, it.reason, it.waiting, it.setback) },
+      {
+        title: "What and why",
+        kind: "wide",
+        cell: (it) => described(it.summary, it.reason, it.waiting, it.setback),
+      },
       { title: "Step", cell: advance },
     ],
     operations,
@@ -69,7 +73,12 @@ export function activityList(tenant) {
   const eventCard = card("Events", "decisions and admin changes, newest first", events);
   eventCard.firstElementChild?.append(search.node);
   return {
-    node: html("div", { class: "stack" }, card("Operations", "under way, then the latest to end", operations), eventCard),
+    node: html(
+      "div",
+      { class: "stack" },
+      card("Operations", "under way, then the latest to end", operations),
+      eventCard,
+    ),
 
     /** @type {Page["refresh"]} */
     async refresh(query, signal) {
@@ -79,7 +88,11 @@ export function activityList(tenant) {
       const newest = query.has("before") && withQuery({ before: "" });
       const older = view.has_older && withQuery({ before: view.events.at(-1)?.serial ?? "" });
       patch(operations, operationTable(view.operations));
-      patch(events, eventTable(view.events), (newest || older) && pager("", ["Newest", newest], ["Older", older]));
+      patch(
+        events,
+        eventTable(view.events),
+        (newest || older) && pager("", ["Newest", newest], ["Older", older]),
+      );
       return view;
     },
   };

@@ -10,14 +10,29 @@ import { card, empty, pageHead, stat } from "../widgets/basics.js";
 import { isUp, poolCard, zoneCards } from "./zones.js";
 
 /** @param {ClusterView} view */
-function figures({ metas, nodes, proxies, partitions, healthy_partitions: healthy, operations, now, tenants, bytes }) {
+function figures({
+  metas,
+  nodes,
+  proxies,
+  partitions,
+  healthy_partitions: healthy,
+  operations,
+  now,
+  tenants,
+  bytes,
+}) {
   const members = [...nodes, ...proxies, ...metas];
   const up = members.filter(isUp).length;
   const roles = `${plural(nodes.length, "node")}, ${plural(proxies.length, "proxy", "proxies")}, ${plural(metas.length, "meta")}`;
   const underWay = `${operations > 0 ? plural(operations, "operation") : "no operation"} under way`;
   return [
     stat("Members up", `${up} of ${members.length}`, roles, up < members.length ? "bad" : undefined),
-    stat("Healthy partitions", `${count(healthy)} of ${count(partitions)}`, underWay, healthy < partitions ? "warn" : undefined),
+    stat(
+      "Healthy partitions",
+      `${count(healthy)} of ${count(partitions)}`,
+      underWay,
+      healthy < partitions ? "warn" : undefined,
+    ),
     stat("Commands", `${count(now.commands)}/s`, `${count(now.ru)} RU/s`),
     stat("Tenants", count(tenants), `${size(bytes)} stored`),
   ];
@@ -26,7 +41,10 @@ function figures({ metas, nodes, proxies, partitions, healthy_partitions: health
 /** @param {ClusterView} view */
 function notableCard({ notable }) {
   const all = html("a", { href: "#/tenants?sort=state" }, "All tenants");
-  const content = notable.length > 0 ? [tenantTable(notable), html("div", { class: "pager" }, all)] : [empty("There are no tenants yet. ", all)];
+  const content =
+    notable.length > 0
+      ? [tenantTable(notable), html("div", { class: "pager" }, all)]
+      : [empty("There are no tenants yet. ", all)];
   return card("Tenants to watch", "those in trouble, then the busiest", ...content);
 }
 

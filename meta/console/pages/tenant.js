@@ -47,7 +47,11 @@ export function tenantPage(name, tab) {
     button("Change limits", () => changeLimits(tenant), true),
   );
   const links = Object.entries(TABS).map(([path, title]) =>
-    html("a", { href: `#/tenants/${name}${path && `/${path}`}`, "aria-current": path === tab && "page" }, title),
+    html(
+      "a",
+      { href: `#/tenants/${name}${path && `/${path}`}`, "aria-current": path === tab && "page" },
+      title,
+    ),
   );
   const tabs = html("nav", { class: "tabs", "aria-label": "Views of the tenant" }, ...links);
   return {

@@ -26,7 +26,12 @@ export function tenantsPage() {
   /** @type {string[]} */
   let pools = [];
   const [search, list] = [searchBox("Search by name"), html("div", { class: "card" })];
-  const actions = html("div", { class: "actions" }, search.node, button("New tenant", () => createTenant(pools), true));
+  const actions = html(
+    "div",
+    { class: "actions" },
+    search.node,
+    button("New tenant", () => createTenant(pools), true),
+  );
   return {
     title: "Tenants",
     head: pageHead(html("h1", {}, "Tenants"), actions),
@@ -37,7 +42,8 @@ export function tenantsPage() {
       pools = view.pools;
       if (view.matches > 0) patch(list, tenantTable(view.rows, query.get("sort") ?? "name"), pages(view));
       else if (query.get("search")) patch(list, empty("No tenant has that in its name."));
-      else patch(list, empty("There are no tenants yet. Create one to give an application its own Redis URL."));
+      else
+        patch(list, empty("There are no tenants yet. Create one to give an application its own Redis URL."));
       return view;
     },
   };

@@ -27,7 +27,12 @@ export function isUp({ state }) {
  */
 function entry({ name, address, state }, role, details) {
   const about = html("span", { class: "hint" }, address ? `${role} · ${address}` : role);
-  return html("li", {}, html("div", { class: "member" }, html("b", {}, name), about, badge(...STATES[state])), details);
+  return html(
+    "li",
+    {},
+    html("div", { class: "member" }, html("b", {}, name), about, badge(...STATES[state])),
+    details,
+  );
 }
 
 /**
@@ -43,8 +48,14 @@ function nodeEntry(node, load) {
     ["Holds", `${plural(node.replicas, "replica")}, leads ${count(node.leaders)}`],
     ["Busiest tenant", load.busiest_tenant ? tenantLink(load.busiest_tenant) : ABSENT],
   ];
-  const items = facts.map(([term, fact]) => html("div", {}, html("dt", { class: "hint" }, term), html("dd", {}, fact)));
-  return entry(node, node.pool === "default" ? "node" : `node of ${node.pool}`, html("dl", { class: "facts" }, ...items));
+  const items = facts.map(([term, fact]) =>
+    html("div", {}, html("dt", { class: "hint" }, term), html("dd", {}, fact)),
+  );
+  return entry(
+    node,
+    node.pool === "default" ? "node" : `node of ${node.pool}`,
+    html("dl", { class: "facts" }, ...items),
+  );
 }
 
 /** @param {ClusterView} view */
@@ -52,7 +63,10 @@ export function zoneCards({ metas, nodes, proxies, loads, meta_leader: leader })
   const members = [
     ...nodes.map((member, position) => ({ member, item: nodeEntry(member, loads[position]) })),
     ...proxies.map((member) => ({ member, item: entry(member, "proxy") })),
-    ...metas.map((member) => ({ member, item: entry(member, member.name === leader ? "meta leader" : "meta") })),
+    ...metas.map((member) => ({
+      member,
+      item: entry(member, member.name === leader ? "meta leader" : "meta"),
+    })),
   ];
   return [...new Set(members.map(({ member }) => member.zone))].sort().map((zone) => {
     const here = members.filter(({ member }) => member.zone === zone);

@@ -37,7 +37,8 @@ export function valueTicks(highest, unit) {
   const top = Math.max(highest, unit.least);
   const least = top / MOST_INTERVALS;
   const decade = 10 ** Math.floor(Math.log10(least));
-  const decimal = [1, 2, 2.5, 5].map((factor) => factor * decade).find((step) => step >= least) ?? 10 * decade;
+  const decimal =
+    [1, 2, 2.5, 5].map((factor) => factor * decade).find((step) => step >= least) ?? 10 * decade;
   const step = unit.isBinary ? 2 ** Math.ceil(Math.log2(least)) : decimal;
   return Array.from({ length: Math.ceil(top / step) + 1 }, (_, position) => position * step);
 }
@@ -54,7 +55,11 @@ export function timeTicks(fromMs, toMs, most) {
   const ticks = [];
   /** @param {number} atMs */
   const offset = (atMs) => new Date(atMs).getTimezoneOffset() * MINUTE;
-  for (let local = Math.ceil((fromMs - offset(fromMs)) / step) * step; local + offset(local) <= toMs; local += step) {
+  for (
+    let local = Math.ceil((fromMs - offset(fromMs)) / step) * step;
+    local + offset(local) <= toMs;
+    local += step
+  ) {
     const atMs = local + offset(local);
     ticks.push({ atMs, label: local % DAY === 0 ? day(atMs) : clock(atMs, step < MINUTE) });
   }

@@ -67,7 +67,9 @@ export class Frame {
 
   /** @param {number} x */
   timeUnder(x) {
-    return this.timeOf(this.first + ((x - MARGIN.left) / (this.right - MARGIN.left)) * (this.last - this.first));
+    return this.timeOf(
+      this.first + ((x - MARGIN.left) / (this.right - MARGIN.left)) * (this.last - this.first),
+    );
   }
 }
 
@@ -77,18 +79,24 @@ export function grid(frame) {
     const y = Math.round(frame.y(value)) + 0.5;
     return [
       svg("line", { x1: MARGIN.left, x2: frame.right, y1: y, y2: y }),
-      svg("text", { x: MARGIN.left - 8, y: y + 4, "text-anchor": "end" }, value ? frame.unit.tick(value) : "0"),
+      svg(
+        "text",
+        { x: MARGIN.left - 8, y: y + 4, "text-anchor": "end" },
+        value ? frame.unit.tick(value) : "0",
+      ),
     ];
   });
   const most = (frame.right - MARGIN.left) / TIME_LABEL_WIDTH;
-  const columns = timeTicks(frame.timeOf(frame.first), frame.timeOf(frame.last), most).flatMap(({ atMs, label }) => {
-    const x = frame.x((atMs - frame.data.firstMs) / frame.data.stepMs);
-    const fits = x < frame.right - TIME_LABEL_WIDTH / 4;
-    return [
-      svg("line", { x1: x, x2: x, y1: frame.y(0), y2: frame.y(0) + 4 }),
-      fits && svg("text", { x, y: HEIGHT - 4, "text-anchor": "middle" }, label),
-    ];
-  });
+  const columns = timeTicks(frame.timeOf(frame.first), frame.timeOf(frame.last), most).flatMap(
+    ({ atMs, label }) => {
+      const x = frame.x((atMs - frame.data.firstMs) / frame.data.stepMs);
+      const fits = x < frame.right - TIME_LABEL_WIDTH / 4;
+      return [
+        svg("line", { x1: x, x2: x, y1: frame.y(0), y2: frame.y(0) + 4 }),
+        fits && svg("text", { x, y: HEIGHT - 4, "text-anchor": "middle" }, label),
+      ];
+    },
+  );
   return svg("g", { class: "grid" }, ...rows, ...columns);
 }
 
@@ -118,7 +126,9 @@ export function crosshair(frame, index) {
   const x = frame.x(index);
   const dots = frame.lines.map(({ values, color, style }) => {
     const value = values[index] ?? null;
-    return value !== null && style !== "band" && svg("circle", { class: color, cx: x, cy: frame.y(value), r: 3.5 });
+    return (
+      value !== null && style !== "band" && svg("circle", { class: color, cx: x, cy: frame.y(value), r: 3.5 })
+    );
   });
   return [svg("line", { x1: x, x2: x, y1: MARGIN.top, y2: frame.y(0) }), ...dots];
 }

@@ -30,7 +30,12 @@ export class Cursor extends EventTarget {
 export function plot(title, hint, unit, cursor) {
   const [shapes, marks] = [svg("g"), svg("g", { class: "crosshair" })];
   const label = `${title}. The arrow keys move through time.`;
-  const canvas = svg("svg", { class: "plot", height: HEIGHT, role: "img", "aria-label": label, tabindex: 0 }, shapes, marks);
+  const canvas = svg(
+    "svg",
+    { class: "plot", height: HEIGHT, role: "img", "aria-label": label, tabindex: 0 },
+    shapes,
+    marks,
+  );
   const [legend, time] = [html("ul", { class: "legend" }), html("span", { class: "readout-time" })];
   const node = card(title, hint, time, canvas, legend);
   /** @type {Data} */

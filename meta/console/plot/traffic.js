@@ -64,7 +64,11 @@ const CHARTS = {
     unit: UNITS.ratio,
     lines: ({ recent, tenant }) => [
       { label: "On nodes", color: "teal", values: recent.node_hit_ratio },
-      !!tenant?.settings.cache_ttl_ms && { label: "On proxies", color: "violet", values: recent.proxy_hit_ratio },
+      !!tenant?.settings.cache_ttl_ms && {
+        label: "On proxies",
+        color: "violet",
+        values: recent.proxy_hit_ratio,
+      },
     ],
   },
   storage: {
@@ -77,7 +81,12 @@ const CHARTS = {
       const isNear = limit !== null && recent.bytes.some((bytes) => Number(bytes) > limit / 10);
       return [
         { label: "Stored", color: "teal", style: "area", values: recent.bytes },
-        isNear && { label: "Limit now", color: "red", style: "dashed", values: recent.bytes.map(() => limit) },
+        isNear && {
+          label: "Limit now",
+          color: "red",
+          style: "dashed",
+          values: recent.bytes.map(() => limit),
+        },
       ];
     },
   },
@@ -97,7 +106,11 @@ export function trafficPlots(...names) {
     show(traffic) {
       const { first_ms: firstMs, step_ms: stepMs } = traffic.recent;
       charts.forEach((chart, position) => {
-        plots[position].show({ firstMs, stepMs, lines: chart.lines(traffic).filter((line) => line !== false) });
+        plots[position].show({
+          firstMs,
+          stepMs,
+          lines: chart.lines(traffic).filter((line) => line !== false),
+        });
       });
     },
   };

@@ -34,7 +34,9 @@ function command({ tenant }, flags) {
 
 /** @param {TenantView} view */
 function hottest({ keys: { hot } }) {
-  return hot.length > 0 ? ` Its hottest key gets ${plural(hot[0].requests_per_second, "request")} a second.` : "";
+  return hot.length > 0
+    ? ` Its hottest key gets ${plural(hot[0].requests_per_second, "request")} a second.`
+    : "";
 }
 
 /** @type {Record<Cause, Wording>} */
@@ -195,7 +197,9 @@ export function finding() {
     show(view) {
       const { tone, tell } = CAUSES[view.cause];
       const [fact, advice] = tell(view);
-      const pieces = advice.split("`").map((piece, position) => (position % 2 ? html("code", {}, piece) : piece));
+      const pieces = advice
+        .split("`")
+        .map((piece, position) => (position % 2 ? html("code", {}, piece) : piece));
       node.className = `finding ${tone}`;
       patch(node, html("p", { class: "fact" }, fact), html("p", {}, ...pieces));
     },

@@ -13,7 +13,10 @@ import { labelled, openDialog } from "../widgets/form.js";
 function url(tenant, endpoint, password) {
   // A proxy that listens on every address is taken to be where the console is.
   const address = endpoint.replace(/^(0\.0\.0\.0|\[::\])(?=:)/, location.hostname);
-  const escaped = encodeURIComponent(password).replace(/[!'()*]/g, (mark) => `%${mark.charCodeAt(0).toString(16)}`);
+  const escaped = encodeURIComponent(password).replace(
+    /[!'()*]/g,
+    (mark) => `%${mark.charCodeAt(0).toString(16)}`,
+  );
   return `${tenant.tls ? "rediss" : "redis"}://${tenant.has_password ? `${tenant.name}:${escaped}@` : ""}${address}/0`;
 }
 
@@ -26,7 +29,10 @@ function copyable(label, text) {
   const copy = button("Copy", async () => {
     box.select();
     // A page that came over plain HTTP from another host has no clipboard.
-    const isCopied = await navigator.clipboard?.writeText(text).then(() => true, () => false);
+    const isCopied = await navigator.clipboard?.writeText(text).then(
+      () => true,
+      () => false,
+    );
     copy.textContent = isCopied ? "Copied" : "Selected";
   });
   return html("div", { class: "copyable" }, labelled(label, box), copy);
@@ -45,12 +51,22 @@ export function showConnection(tenant, password) {
     : "Put its password in place of PASSWORD. Roost keeps only a hash of it.";
   const dialog = openDialog(
     `Connect to ${tenant.name}`,
-    html("p", {}, tenant.has_password ? note : "It has no password, so only clients on the proxy's own machine get in."),
+    html(
+      "p",
+      {},
+      tenant.has_password ? note : "It has no password, so only clients on the proxy's own machine get in.",
+    ),
     copyable("URL", address),
     copyable("Try it", `redis-cli -u '${address}' PING`),
-    tenant.tls && html("p", { class: "hint" }, "With a private authority, give redis-cli its certificate with --cacert."),
+    tenant.tls &&
+      html("p", { class: "hint" }, "With a private authority, give redis-cli its certificate with --cacert."),
     tenant.endpoints.length === 0 && html("p", { class: "problem" }, "No proxy is live."),
-    others.length > 0 && html("p", { class: "hint" }, `Any proxy serves it. The others are at ${others.join(", ")}.`),
-    html("footer", {}, button("Done", () => dialog.close(), true)),
+    others.length > 0 &&
+      html("p", { class: "hint" }, `Any proxy serves it. The others are at ${others.join(", ")}.`),
+    html(
+      "footer",
+      {},
+      button("Done", () => dialog.close(), true),
+    ),
   );
 }

@@ -38,11 +38,18 @@ function outlook(title, hint, unit, format, cursor) {
       /** @type {Line[]} */
       const lines = [
         { label: "Measured", color: "blue", style: "area", values: usage },
-        { label: "Forecast", color: "violet", style: "area", values: [...usage.map(() => null), ...forecast] },
+        {
+          label: "Forecast",
+          color: "violet",
+          style: "area",
+          values: [...usage.map(() => null), ...forecast],
+        },
       ];
       if (limits.some(Boolean)) lines.push({ label: "Limit", color: "red", style: "dashed", values: limits });
       chart.show({ firstMs: firstHour * hourMs, stepMs: hourMs, lines });
-      const peak = forecast.length > 0 && html("b", {}, `The next 7 days should peak at ${format(Math.max(...forecast))}. `);
+      const peak =
+        forecast.length > 0 &&
+        html("b", {}, `The next 7 days should peak at ${format(Math.max(...forecast))}. `);
       patch(summary, peak, findings);
     },
   };
@@ -54,7 +61,13 @@ function outlook(title, hint, unit, format, cursor) {
  */
 export function forecastTab(name) {
   const cursor = new Cursor();
-  const ru = outlook("Request units", "RU per second wanted in each hour's busiest minute", UNITS.rate, (ru) => `${count(ru)} RU/s`, cursor);
+  const ru = outlook(
+    "Request units",
+    "RU per second wanted in each hour's busiest minute",
+    UNITS.rate,
+    (ru) => `${count(ru)} RU/s`,
+    cursor,
+  );
   const storage = outlook("Storage", "one copy of the data", UNITS.bytes, size, cursor);
   const [notice, mode] = [html("div", {}, empty("Forecasting…")), html("p", { class: "hint" })];
   const plots = html("div", { class: "stack", hidden: true }, ru.node, storage.node);
@@ -65,7 +78,10 @@ export function forecastTab(name) {
     try {
       const history = /** @type {UsageHistory} */ (await read(`tenants/${name}/history`));
       plots.hidden = history.ru.usage.length === 0;
-      patch(notice, plots.hidden && empty("There is no history yet. The first forecast comes when this hour ends."));
+      patch(
+        notice,
+        plots.hidden && empty("There is no history yet. The first forecast comes when this hour ends."),
+      );
       ru.show({ series: history.ru, hourMs: history.hour_ms });
       storage.show({ series: history.storage, hourMs: history.hour_ms });
       dueMs = Date.now() + (plots.hidden ? RETRY_MS : REFRESH_MS);

@@ -29,7 +29,10 @@ function limitFields(before) {
   /** Only what was edited, so that it undoes nobody else's change. */
   const changes = () => {
     const [ru, bytes] = [quota.parsed(parseCount), storage.parsed(parseSize)];
-    return { ...(ru !== before.quota && { quota: ru }), ...(bytes !== before.storage_bytes && { storage_bytes: bytes }) };
+    return {
+      ...(ru !== before.quota && { quota: ru }),
+      ...(bytes !== before.storage_bytes && { storage_bytes: bytes }),
+    };
   };
   return { nodes: [quota.node, storage.node], changes };
 }
@@ -44,7 +47,11 @@ export async function createTenant(pools) {
     { inputmode: "numeric", placeholder: "not sharded" },
     "With a number it is sharded as Redis Cluster is: the keys of one command must share a slot.",
   );
-  const pool = html("select", {}, ...pools.map((pool) => html("option", { selected: pool === "default" }, pool)));
+  const pool = html(
+    "select",
+    {},
+    ...pools.map((pool) => html("option", { selected: pool === "default" }, pool)),
+  );
 
   const submit = async () => {
     const request = {
@@ -57,7 +64,13 @@ export async function createTenant(pools) {
     const tenant = /** @type {Tenant} */ (await change("POST", "tenants", request));
     return { tenant, password: request.password };
   };
-  const content = [name.node, password.node, ...limits.nodes, partitions.node, pools.length > 1 && labelled("Pool", pool)];
+  const content = [
+    name.node,
+    password.node,
+    ...limits.nodes,
+    partitions.node,
+    pools.length > 1 && labelled("Pool", pool),
+  ];
   const created = await formDialog({ title: "New tenant", action: "Create", content, submit });
   if (created) {
     location.assign(tenantAddress(created.tenant.name));
@@ -69,8 +82,12 @@ export async function createTenant(pools) {
 export async function changeLimits({ name, settings, scaling }) {
   const limits = limitFields(settings);
   const submit = () => change("PATCH", `tenants/${encodeURIComponent(name)}`, { settings: limits.changes() });
-  const note = scaling.autoscale === "on" && html("p", { class: "hint" }, "Autoscaling is on, and may change them again.");
-  if (await formDialog({ title: `Limits of ${name}`, action: "Save", content: [...limits.nodes, note], submit })) {
+  const note =
+    scaling.autoscale === "on" &&
+    html("p", { class: "hint" }, "Autoscaling is on, and may change them again.");
+  if (
+    await formDialog({ title: `Limits of ${name}`, action: "Save", content: [...limits.nodes, note], submit })
+  ) {
     dispatchEvent(new Event("roost:changed"));
   }
 }

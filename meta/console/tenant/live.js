@@ -11,10 +11,22 @@ import { table } from "../widgets/table.js";
 function figures({ now, tenant }) {
   const { quota, storage_bytes: limit } = tenant.settings;
   return [
-    stat("Request units", `${count(now.ru)}/s`, quota ? `${percent(now.ru / quota)} of ${count(quota)} RU/s` : "no quota"),
+    stat(
+      "Request units",
+      `${count(now.ru)}/s`,
+      quota ? `${percent(now.ru / quota)} of ${count(quota)} RU/s` : "no quota",
+    ),
     stat("Commands", `${count(now.commands)}/s`, plural(tenant.usage.connections, "connection")),
-    stat("p99 latency", latency(now.p99_ms), now.p50_ms === null ? "no commands" : `median ${latency(now.p50_ms)}`),
-    stat("Storage", size(tenant.bytes), `${plural(tenant.keys, "key")}, ${limit ? `limit ${size(limit)}` : "no limit"}`),
+    stat(
+      "p99 latency",
+      latency(now.p99_ms),
+      now.p50_ms === null ? "no commands" : `median ${latency(now.p50_ms)}`,
+    ),
+    stat(
+      "Storage",
+      size(tenant.bytes),
+      `${plural(tenant.keys, "key")}, ${limit ? `limit ${size(limit)}` : "no limit"}`,
+    ),
   ];
 }
 
@@ -41,7 +53,11 @@ function keyCards({ keys: { hot, big } }) {
   const bigList = ranking(big, "Size", (key) => size(key.bytes));
   return [
     card("Hot keys", "most requested lately", hot.length > 0 ? hotList : empty("No key stands out.")),
-    card("Big keys", "largest of those used lately", big.length > 0 ? bigList : empty("No big key has been seen.")),
+    card(
+      "Big keys",
+      "largest of those used lately",
+      big.length > 0 ? bigList : empty("No big key has been seen."),
+    ),
   ];
 }
 

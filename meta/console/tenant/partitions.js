@@ -16,12 +16,17 @@ function listing({ tenant, partition_ru: loads }) {
       {
         title: "State",
         cell: ({ leader, healthy }) =>
-          leader ? badge(healthy ? "good" : "warn", healthy ? "Healthy" : "Replica behind") : badge("bad", "No leader"),
+          leader
+            ? badge(healthy ? "good" : "warn", healthy ? "Healthy" : "Replica behind")
+            : badge("bad", "No leader"),
       },
       { title: "Slots", cell: ({ slots }) => slots.join("–") },
       { title: "Leader", cell: ({ leader }) => leader },
       { title: "Replicas", cell: ({ replicas }) => replicas.join(", ") },
-      { title: "RU/s on the leader", cell: ({ ru }) => html("div", { class: "gauge" }, count(ru), bar(ru / most, false)) },
+      {
+        title: "RU/s on the leader",
+        cell: ({ ru }) => html("div", { class: "gauge" }, count(ru), bar(ru / most, false)),
+      },
       { title: "Keys", kind: "number", cell: ({ keys }) => count(keys) },
       { title: "Size", kind: "number", cell: ({ bytes }) => size(bytes) },
     ],

@@ -60,7 +60,12 @@ export function bar(ratio, isLimit = true) {
  */
 export function gauge(used, limit, format) {
   const rest = limit !== null && html("span", { class: "hint" }, ` of ${format(limit)}`);
-  return html("div", { class: "gauge" }, html("span", {}, format(used), rest), limit !== null && bar(used / limit));
+  return html(
+    "div",
+    { class: "gauge" },
+    html("span", {}, format(used), rest),
+    limit !== null && bar(used / limit),
+  );
 }
 
 /** @param {string} name */

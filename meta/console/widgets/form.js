@@ -24,7 +24,12 @@ export function labelled(label, control, hint = "") {
  * @param {Attributes} attributes
  */
 export function field(label, attributes, hint = "") {
-  const input = html("input", { autocomplete: "off", autocapitalize: "off", spellcheck: "false", ...attributes });
+  const input = html("input", {
+    autocomplete: "off",
+    autocapitalize: "off",
+    spellcheck: "false",
+    ...attributes,
+  });
 
   /**
    * @param {(text: string) => number} parse
@@ -68,7 +73,10 @@ export function openDialog(title, ...content) {
  */
 export function formDialog({ title, action, content, submit, problem = "", isRequired = false }) {
   const alert = html("p", { class: "problem", role: "alert" }, problem);
-  const [confirm, cancel] = [html("button", { class: "primary" }, action), button("Cancel", () => dialog.close())];
+  const [confirm, cancel] = [
+    html("button", { class: "primary" }, action),
+    button("Cancel", () => dialog.close()),
+  ];
   const form = html("form", {}, ...content, alert, html("footer", {}, !isRequired && cancel, confirm));
   const dialog = openDialog(title, form);
   /** @type {Promise<Outcome | null>} */

@@ -25,7 +25,9 @@ export function table(columns, rows, sortedBy) {
     const label = sort && sortedBy ? html("a", { href: withQuery({ sort, page: "" }) }, title) : title;
     return html("th", { scope: "col", class: kind, "aria-sort": sort && sort === sortedBy && order }, label);
   });
-  const lines = rows.map((row) => html("tr", {}, ...columns.map(({ cell, kind }) => html("td", { class: kind }, cell(row)))));
+  const lines = rows.map((row) =>
+    html("tr", {}, ...columns.map(({ cell, kind }) => html("td", { class: kind }, cell(row)))),
+  );
   const head = html("thead", {}, html("tr", {}, ...headings));
   return html("div", { class: "scroller" }, html("table", {}, head, html("tbody", {}, ...lines)));
 }
@@ -35,9 +37,16 @@ export function table(columns, rows, sortedBy) {
  * @param {[text: string, address: string | false][]} links
  */
 export function pager(summary, ...links) {
-  const shown = links.map(([text, href]) => html("a", { href, class: "button", "aria-disabled": !href && "true" }, text));
+  const shown = links.map(([text, href]) =>
+    html("a", { href, class: "button", "aria-disabled": !href && "true" }, text),
+  );
   const hasPages = links.some(([, href]) => href);
-  return html("div", { class: "pager" }, html("span", { class: "hint" }, summary), ...(hasPages ? shown : []));
+  return html(
+    "div",
+    { class: "pager" },
+    html("span", { class: "hint" }, summary),
+    ...(hasPages ? shown : []),
+  );
 }
 
 /**
@@ -46,8 +55,15 @@ export function pager(summary, ...links) {
  * @param {string} label
  */
 export function searchBox(label) {
-  const node = html("input", { type: "search", placeholder: label, "aria-label": label, spellcheck: "false" });
-  node.addEventListener("input", () => location.replace(withQuery({ search: node.value, page: "", before: "" })));
+  const node = html("input", {
+    type: "search",
+    placeholder: label,
+    "aria-label": label,
+    spellcheck: "false",
+  });
+  node.addEventListener("input", () =>
+    location.replace(withQuery({ search: node.value, page: "", before: "" })),
+  );
   const follow = () => {
     const search = currentRoute().query.get("search") ?? "";
     if (node.value !== search) node.value = search;

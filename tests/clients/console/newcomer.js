@@ -37,7 +37,10 @@ async function seeThrottling(page, redis) {
   await shows(card(page, "What limits it now"), /Its quota limits it.*waiting for it.*THROTTLED/);
   await until("the plots show it", async () => {
     const used = await legend(page, "Request units", "Used");
-    const [throttled, waited] = [await legend(page, "Throttling and errors", "Throttled"), await legend(page, "Where the time goes", "Quota")];
+    const [throttled, waited] = [
+      await legend(page, "Throttling and errors", "Throttled"),
+      await legend(page, "Where the time goes", "Quota"),
+    ];
     return used > 10 && used < 40 && throttled > 0 && waited > 0;
   });
   assert.equal(await legend(page, "Request units", "Quota"), 20);
@@ -95,10 +98,19 @@ async function seeOtherPages(page) {
   await shows(page, "There is no such page");
 
   await page.setViewportSize({ width: 360, height: 700 });
-  for (const [path, text] of [["", "Pools"], ["tenants", "2 tenants"], ["tenants/shop", "Hot keys"], ["activity", "Events"]]) {
+  for (const [path, text] of [
+    ["", "Pools"],
+    ["tenants", "2 tenants"],
+    ["tenants/shop", "Hot keys"],
+    ["activity", "Events"],
+  ]) {
     await page.goto(`${url}#/${path}`);
     await shows(page.getByRole("main"), text);
-    assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360, `${path} fits a phone`);
+    assert.equal(
+      await page.evaluate(() => document.documentElement.scrollWidth),
+      360,
+      `${path} fits a phone`,
+    );
   }
 }
 

@@ -11,7 +11,8 @@ const kill = ({ pid }) => process.kill(pid, "SIGKILL");
 
 await visit(url, async (page) => {
   await shows(page, "7 of 7");
-  const entry = ({ zone, name }) => card(page, `Zone ${zone}`).getByRole("listitem").filter({ hasText: name });
+  const entry = ({ zone, name }) =>
+    card(page, `Zone ${zone}`).getByRole("listitem").filter({ hasText: name });
   for (const member of processes) await shows(entry(member), "Live");
 
   const { endpoints } = await (await page.request.get(`${url}v1/tenants/shop`)).json();
@@ -32,7 +33,10 @@ await visit(url, async (page) => {
   metas.slice(1).forEach(kill);
   await shows(page.getByRole("alert"), "No leader of the meta group answers");
   await follow(page, "shop");
-  await until("traffic shows without a meta leader", async () => (await legend(page, "Request units", "Used")) > 0);
+  await until(
+    "traffic shows without a meta leader",
+    async () => (await legend(page, "Request units", "Used")) > 0,
+  );
   await press(page, "Change limits");
   await fill(page, { Quota: "500" });
   await press(page, "Save");

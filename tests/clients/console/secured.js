@@ -24,11 +24,17 @@ async function signIn(page) {
 async function pageThroughTenants(page) {
   for (let number = 10; number < 60; number++) {
     const data = { name: `app-${number}`, password: `roost_${"0123456789abcdef".repeat(2)}` };
-    const response = await page.request.post(`${url}v1/tenants`, { data, headers: { Authorization: `Bearer ${token}` } });
+    const response = await page.request.post(`${url}v1/tenants`, {
+      data,
+      headers: { Authorization: `Bearer ${token}` },
+    });
     assert(response.ok(), await response.text());
   }
   const lists = (...names) =>
-    until(`it lists ${names}`, async () => String(await page.locator("tbody td:first-child").allInnerTexts()) === String(names));
+    until(
+      `it lists ${names}`,
+      async () => String(await page.locator("tbody td:first-child").allInnerTexts()) === String(names),
+    );
   await follow(page, "Tenants");
   await shows(page, "1–50 of 52 tenants");
   await follow(page, "Next");

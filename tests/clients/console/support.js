@@ -8,7 +8,13 @@ import { Redis } from "ioredis";
 import { chromium } from "playwright-core";
 
 const PATIENCE_MS = 90_000;
-const FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"];
+const FLAGS = [
+  "--disable-gpu",
+  "--disable-quic",
+  "--disable-background-networking",
+  "--disable-component-update",
+  "--disable-sync",
+];
 
 // The browser logs these by itself, also where the page expects them.
 const REFUSAL = /^Failed to load resource: /;
@@ -29,7 +35,8 @@ export async function visit(url, scenario) {
   page.on("request", (request) => request.url().startsWith(url) || faults.push(`fetched ${request.url()}`));
   page.on("console", (message) => {
     const isApiRefusal = REFUSAL.test(message.text()) && message.location().url.startsWith(`${url}v1/`);
-    if (message.type() === "error" && !isApiRefusal) faults.push(`${message.text()} at ${message.location().url}`);
+    if (message.type() === "error" && !isApiRefusal)
+      faults.push(`${message.text()} at ${message.location().url}`);
   });
   try {
     await page.goto(url);
@@ -58,7 +65,11 @@ export const follow = (page, name) => page.getByRole("link", { name, exact: true
 
 /** The number that a plot's legend gives for a line, or NaN. */
 export async function legend(page, plot, line) {
-  const text = await card(page, plot).getByRole("listitem").filter({ hasText: line }).locator("b").innerText();
+  const text = await card(page, plot)
+    .getByRole("listitem")
+    .filter({ hasText: line })
+    .locator("b")
+    .innerText();
   return parseFloat(text.replaceAll(",", ""));
 }
 
@@ -84,7 +95,10 @@ export function connect(url, options = {}) {
 export function keep(work, pauseMs = 20) {
   let isStopped = false;
   const done = (async () => {
-    while (!isStopped) await work().catch(() => {}).then(() => sleep(pauseMs));
+    while (!isStopped)
+      await work()
+        .catch(() => {})
+        .then(() => sleep(pauseMs));
   })();
   return () => {
     isStopped = true;
