@@ -28,6 +28,7 @@ pub const CERTIFICATE_FILE: &str = "member.crt";
 pub const KEY_FILE: &str = "member.key";
 pub const TOKEN_FILE: &str = "admin.token";
 
+#[expect(deprecated, reason = "ring lacks only post-quantum key exchange")]
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }

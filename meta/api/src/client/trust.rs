@@ -40,6 +40,7 @@ impl Trust {
                 RootCerts::Specific(Arc::new(owned.collect()))
             }
         };
+        #[expect(deprecated, reason = "ring lacks only post-quantum key exchange")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(provider).build()
     }
