@@ -17,8 +17,6 @@ const ONLY_TYPED: &[&str] = &[
     "new_replicas",
     "allow_empty",
     "recover",
-    "give_up",
-    "off",
     "replace",
     "merge",
     "skip_unsupported",
