@@ -6,7 +6,7 @@ export PATH := $(ROOST_CACHE)/redis/bin:$(ROOST_CACHE)/prometheus/bin:$(ROOST_CA
 
 TESTABLE := --locked --workspace --features failpoints
 
-.PHONY: run build package test lint bench bench-isolation bench-workloads bench-operations chaos differential setup-build setup-test
+.PHONY: run build package test lint bench bench-isolation bench-workloads bench-operations chaos differential fixtures setup-build setup-test
 
 run: build
 	target/release/roost serve
@@ -54,6 +54,10 @@ chaos: setup-build
 differential: setup-build
 	scripts/setup redis
 	DIFFERENTIAL_SEEDS=2000 cargo test $(TESTABLE) --test end_to_end differential -- --nocapture
+
+# Writes the fixtures of the present formats, where they are missing.
+fixtures: setup-build
+	cargo test $(TESTABLE) --test end_to_end -- --ignored make_fixtures
 
 setup-build:
 	scripts/setup compilers rocksdb
