@@ -33,7 +33,9 @@ lint: setup-test
 	$(ROOST_CACHE)/shellcheck/bin/shellcheck .ci/* deploy/zones scripts/*
 	$(ROOST_CACHE)/clients/python/bin/ruff check --no-cache tests/clients
 	$(ROOST_CACHE)/clients/python/bin/ruff format --no-cache --check tests/clients
-	cd tests/clients && node_modules/.bin/eslint .
+	tests/clients/node_modules/.bin/eslint --config tests/clients/eslint.config.js tests/clients meta/console
+	tests/clients/node_modules/.bin/prettier --print-width 110 --check meta/console tests/clients/console
+	tests/clients/node_modules/.bin/tsc --project meta/console
 
 # BENCH names the benchmarks to run; `make bench BENCH=--help` lists them.
 bench: setup-build

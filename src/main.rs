@@ -21,7 +21,7 @@ static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 fn main() {
     let cli: Cli = config::parse();
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = (*roost_proto::tls::provider()).clone().install_default();
     telemetry::start_logs(&cli.logs);
     let result = match cli.command {
         Command::Serve(flags) => roles::run(roles::serve(flags)),
