@@ -1,8 +1,10 @@
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=schema");
     let files = ["backup.proto", "cluster.proto", "meta.proto", "node.proto", "raft.proto"];
-    let mut builder =
-        tonic_prost_build::configure().bytes(".").boxed(".roost.meta.Guidance.advice.newer_map");
+    let mut builder = tonic_prost_build::configure()
+        .bytes(".")
+        .boxed(".roost.meta.Guidance.advice.newer_map")
+        .boxed(".roost.node.Replies.blocked");
     for id in ["ClusterId", "GroupId", "MemberId", "SessionId", "TenantId"] {
         builder = builder.extern_path(format!(".roost.common.{id}"), format!("crate::{id}"));
     }

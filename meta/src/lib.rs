@@ -13,6 +13,7 @@ mod founding;
 mod heartbeat;
 mod machine;
 mod meta;
+mod metrics;
 mod nearby;
 mod observed;
 mod operations;

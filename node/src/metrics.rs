@@ -1,1 +1,67 @@
 //! A node's metrics.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use roost_proto::telemetry::{Sheet, Source, seconds};
+
+use crate::Node;
+use crate::tenant::Tenant;
+
+impl Source for Node {
+    fn measure(&self, sheet: &mut Sheet) {
+        let (map, tenants) = (self.agent.map(), self.tenants.read().clone());
+        for (tenant, label) in sheet.tenants(&map) {
+            tenants.get(&tenant.id).inspect(|tenant| measure_tenant(sheet, tenant, label));
+        }
+        if let Some((size, free)) = self.disk.size_and_free_bytes() {
+            sheet.gauge("roost_node_disk_bytes", "Size of the data's disk.", &[], size as f64);
+            sheet.gauge("roost_node_disk_free_bytes", "What is left of it.", &[], free as f64);
+        }
+        let help = "1 while it refuses writes that add data.";
+        sheet.gauge("roost_node_disk_full", help, &[], self.disk.is_full().into());
+        self.workers.measure(sheet);
+        self.store.measure(sheet);
+        self.host.measure(sheet, "data");
+    }
+}
+
+fn measure_tenant(sheet: &mut Sheet, tenant: &Tenant, label: &str) {
+    let (effort, labels) = (&tenant.effort, [("tenant", label)]);
+    let read = |counter: &AtomicU64| counter.load(Relaxed) as f64;
+    for (name, help, value) in [
+        ("roost_node_commands_total", "Commands evaluated.", read(&effort.commands)),
+        (
+            "roost_node_busy_seconds_total",
+            "Time in turns: evaluating, reading files, applying and expiring.",
+            seconds(effort.busy_us.load(Relaxed)),
+        ),
+        ("roost_node_disk_reads_total", "Reads from files.", read(&effort.disk_reads)),
+        ("roost_node_elections_total", "Leaderships taken up.", read(&effort.elections)),
+    ] {
+        sheet.counter(name, help, &labels, value);
+    }
+    for (result, count) in [("hit", &effort.cache_hits), ("miss", &effort.cache_misses)] {
+        sheet.counter(
+            "roost_node_cache_reads_total",
+            "Read commands, by whether the node's cache sufficed.",
+            &[labels[0], ("result", result)],
+            read(count),
+        );
+    }
+    // A node refuses what is over quota, and the proxy does the waiting.
+    for (stage, time_us) in effort.waits.get().parts().into_iter().filter(|it| it.0 != "quota") {
+        sheet.counter(
+            "roost_node_wait_seconds_total",
+            "Time that commands spent on this node, by stage.",
+            &[labels[0], ("stage", stage)],
+            seconds(time_us),
+        );
+    }
+    sheet.gauge(
+        "roost_node_buffered_bytes",
+        "Queued requests, and writes and replies that wait for the log.",
+        &labels,
+        read(&tenant.buffered_bytes),
+    );
+}

@@ -19,6 +19,7 @@ use crate::client::Client;
 use crate::hot_keys::HotKeys;
 use crate::quota::{Estimates, Pacer, Quota};
 use crate::refusals::Refusals;
+use crate::traffic::Outcomes;
 
 pub const SLOW: Duration = Duration::from_millis(10);
 pub const SLOW_LOG_ENTRIES: usize = 128;
@@ -69,6 +70,7 @@ pub struct Activity {
     pub follower_reads: AtomicU64,
     pub proxy_cache: Lookups,
     pub node_cache: Lookups,
+    pub outcomes: Outcomes,
     /// Newest first, as SLOWLOG GET gives them.
     pub slow_log: Mutex<VecDeque<Reply>>,
     slow_entries: AtomicU64,
@@ -95,6 +97,7 @@ impl Activity {
             follower_reads: AtomicU64::new(0),
             proxy_cache: Lookups::default(),
             node_cache: Lookups::default(),
+            outcomes: Outcomes::default(),
             slow_log: Mutex::default(),
             slow_entries: AtomicU64::new(0),
         }

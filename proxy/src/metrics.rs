@@ -1,1 +1,106 @@
 //! A proxy's metrics. A tenant has none until it has had a client here.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use roost_proto::common::Limit;
+use roost_proto::telemetry::{Sheet, Source, seconds};
+
+use crate::Proxy;
+use crate::activity::Activity;
+
+impl Source for Proxy {
+    fn measure(&self, sheet: &mut Sheet) {
+        let (shared, map) = (&self.shared, self.shared.reporter.map());
+        let help = "The limit on clients.";
+        sheet.gauge("roost_proxy_max_connections", help, &[], shared.max_clients as f64);
+        for (intent, label) in sheet.tenants(&map) {
+            let tenant = shared.routing.tenant(intent.id);
+            if let Some(tenant) = tenant.filter(|it| it.activity.connections.load(Relaxed) > 0) {
+                measure_commands(sheet, &tenant.activity, label);
+                measure_time(sheet, &tenant.activity, label);
+                measure_limits(sheet, &tenant.activity, label);
+            }
+        }
+    }
+}
+
+fn read(counter: &AtomicU64) -> f64 {
+    counter.load(Relaxed) as f64
+}
+
+fn measure_commands(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
+    let outcomes = &activity.outcomes;
+    for (name, help, value) in [
+        ("roost_proxy_commands_total", "Commands received.", read(&activity.commands)),
+        ("roost_proxy_errors_total", "Error replies to data commands.", read(&outcomes.errors)),
+        ("roost_proxy_failures_total", "TRYAGAIN and TIMEOUT replies.", read(&outcomes.failures)),
+        ("roost_proxy_request_units_total", "RU charged.", activity.quota.charged().as_f64()),
+        (
+            "roost_proxy_follower_reads_total",
+            "Reads from followers.",
+            read(&activity.follower_reads),
+        ),
+        ("roost_proxy_logins_total", "Connections that came to it.", read(&activity.connections)),
+    ] {
+        sheet.counter(name, help, &[("tenant", tenant)], value);
+    }
+    for (cache, lookups) in [("proxy", &activity.proxy_cache), ("node", &activity.node_cache)] {
+        for (result, count) in [("hit", &lookups.hits), ("miss", &lookups.misses)] {
+            sheet.counter(
+                "roost_proxy_cache_reads_total",
+                "Read commands that reached each cache, by whether it sufficed.",
+                &[("tenant", tenant), ("cache", cache), ("result", result)],
+                read(count),
+            );
+        }
+    }
+}
+
+fn measure_time(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
+    let outcomes = &activity.outcomes;
+    sheet.histogram(
+        "roost_proxy_latency_seconds",
+        "Time to answer a data command, which is that of its batch.",
+        &[("tenant", tenant)],
+        &outcomes.latency,
+    );
+    let other = ("other", outcomes.other_us.load(Relaxed));
+    for (stage, time_us) in outcomes.waits.get().parts().into_iter().chain([other]) {
+        sheet.counter(
+            "roost_proxy_wait_seconds_total",
+            "The sum of those times, by stage.",
+            &[("tenant", tenant), ("stage", stage)],
+            seconds(time_us),
+        );
+    }
+}
+
+fn measure_limits(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
+    let (labels, connections) = ([("tenant", tenant)], activity.clients.lock().len());
+    sheet.gauge(
+        "roost_proxy_connections",
+        "Clients that are logged in.",
+        &labels,
+        connections as f64,
+    );
+    sheet.gauge(
+        "roost_proxy_buffered_bytes",
+        "Requests and replies in memory.",
+        &labels,
+        activity.buffers.held_bytes() as f64,
+    );
+    let refusals = activity.refusals.report(Instant::now());
+    // Zeros too, or a rate would miss the first refusals.
+    for limit in (1..).map_while(|number| Limit::try_from(number).ok()) {
+        let count = refusals.iter().find(|it| it.limit() == limit).map_or(0, |it| it.count);
+        let name = limit.as_str_name().trim_start_matches("LIMIT_").to_lowercase();
+        sheet.counter(
+            "roost_proxy_refusals_total",
+            "Commands and connections that a limit refused.",
+            &[labels[0], ("limit", &name)],
+            count as f64,
+        );
+    }
+}

@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use roost_proto::TenantId;
 use roost_proto::agent::Agent;
+use roost_proto::cluster::ClusterMap;
 use roost_proto::meta::TenantReport;
 use tokio::time::sleep;
 
@@ -22,15 +24,30 @@ const ALARM_DELAY: Duration = Duration::from_millis(100);
 struct Active {
     activity: Arc<Activity>,
     last_seen: Instant,
+    /// Its commands and their time, and when those last rose. An idle connection reports no traffic.
+    progress: ([u64; 2], Instant),
+}
+
+impl Active {
+    fn has_recent_traffic(&mut self, now: Instant) -> bool {
+        let Activity { commands, outcomes, .. } = &*self.activity;
+        let progress = [commands.load(Ordering::Relaxed), outcomes.latency.sum_us()];
+        if progress != self.progress.0 {
+            self.progress = (progress, now);
+        }
+        now - self.progress.1 < AFTERGLOW
+    }
 }
 
 /// Knows only the tenants that have lately had a connection, so the others cost nothing.
-#[derive(Default)]
-pub struct Reporter(Mutex<HashMap<TenantId, Active>>);
+pub struct Reporter {
+    active: Mutex<HashMap<TenantId, Active>>,
+    agent: Arc<Agent>,
+}
 
 impl Reporter {
     pub fn start(agent: &Arc<Agent>, routing: &Arc<Routing>) -> Arc<Self> {
-        let reporter = Arc::new(Self::default());
+        let reporter = Arc::new(Self { active: Mutex::default(), agent: agent.clone() });
         let observer = reporter.clone();
         agent.observe(move |report| report.tenants.extend(observer.reports()));
 
@@ -53,10 +70,15 @@ impl Reporter {
         reporter
     }
 
+    pub fn map(&self) -> Arc<ClusterMap> {
+        self.agent.map()
+    }
+
     /// A client has come to the tenant.
     pub fn wake(&self, tenant: &Tenant) {
         let (activity, last_seen) = (tenant.activity.clone(), Instant::now());
-        if self.0.lock().insert(tenant.id, Active { activity, last_seen }).is_none() {
+        let active = Active { activity, last_seen, progress: (Default::default(), last_seen) };
+        if self.active.lock().insert(tenant.id, active).is_none() {
             // Rates count from here.
             tenant.activity.quota.rates(last_seen);
         }
@@ -64,15 +86,20 @@ impl Reporter {
 
     fn reports(&self) -> Vec<TenantReport> {
         let (now, mut active) = (Instant::now(), Vec::new());
-        self.0.lock().retain(|&tenant, Active { activity, last_seen }| {
-            let connections = activity.clients.lock().len() as u32;
+        self.active.lock().retain(|&tenant, entry| {
+            let connections = entry.activity.clients.lock().len() as u32;
             if connections > 0 {
-                *last_seen = now;
+                entry.last_seen = now;
             }
-            active.push((tenant, activity.clone(), connections));
-            now - *last_seen < AFTERGLOW
+            active.push((
+                tenant,
+                entry.activity.clone(),
+                connections,
+                entry.has_recent_traffic(now),
+            ));
+            now - entry.last_seen < AFTERGLOW
         });
-        let report = |(tenant, activity, connections): (TenantId, Arc<Activity>, u32)| {
+        let report = |(tenant, activity, connections, has_traffic): (_, Arc<Activity>, _, bool)| {
             let rates = activity.quota.rates(now);
             TenantReport {
                 tenant,
@@ -82,6 +109,7 @@ impl Reporter {
                 buffered_bytes: activity.buffers.held_bytes() as u64,
                 refusals: activity.refusals.report(now),
                 hot_keys: activity.hot_keys.top(now),
+                traffic: has_traffic.then(|| activity.traffic()),
                 ..TenantReport::default()
             }
         };

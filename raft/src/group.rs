@@ -1,5 +1,6 @@
 //! One replica of one Raft group.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
@@ -141,12 +142,21 @@ impl Group {
 
     /// Returns once the entry is applied here. After an error it may still commit.
     pub async fn propose(&self, term: u64, data: Bytes) -> Result<(), NotLeader> {
+        let proposed = std::time::Instant::now();
         let instance = self.wake_to_lead(term).await?;
         // openraft refuses writes once the lease has lapsed, until something renews it.
         if !self.holds_lease(term) {
             self.confirm_leadership(term).await?;
         }
-        instance.raft.client_write(Data(data)).await.map(drop).map_err(|_| NotLeader)
+        instance.raft.client_write(Data(data)).await.map_err(|_| NotLeader)?;
+        self.log.note_commit(proposed);
+        Ok(())
+    }
+
+    /// When this replica queued an entry for its log, and when that was durable. It knows only the
+    /// latest.
+    pub fn sync_time(&self, index: u64) -> Option<Range<std::time::Instant>> {
+        self.log.sync_time(index)
     }
 
     /// Calls `changed` whenever the term, the leader or the members may have changed, when the

@@ -11,6 +11,7 @@ mod lease;
 mod log;
 mod machine;
 mod members;
+mod metrics;
 mod reads;
 mod retention;
 mod sleep;

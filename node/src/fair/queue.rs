@@ -74,6 +74,12 @@ impl<T> Queue<T> {
         !self.backlog.is_empty()
     }
 
+    /// Turns that wait, and turns that run.
+    pub fn load(&self) -> [usize; 2] {
+        let waiting = self.backlog.iter().map(|(_, tenant)| self.flows[tenant].waiting.len());
+        [waiting.sum(), self.running.len()]
+    }
+
     pub fn push(&mut self, owner: Owner, job: GroupId, item: T) {
         let weight = owner.weight.max(1);
         let earliest = self.virtual_time - tag_for(self.limits.credit, weight.into());

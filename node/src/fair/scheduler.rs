@@ -29,6 +29,8 @@ const IO_CREDIT_READS: u64 = 32;
 /// However busy the node is, background work gets a turn this often.
 const BACKGROUND_GAP: Duration = Duration::from_millis(10);
 const BACKGROUND: usize = Class::ALL.len();
+const NAMES: [&str; BACKGROUND + 1] =
+    ["small_read", "small_write", "large_read", "large_write", "background"];
 
 pub enum Start<J> {
     Turn(GroupId, J, Work),
@@ -108,6 +110,13 @@ impl<J: Clone> Scheduler<J> {
     /// Whether the passing of time alone may let something start.
     pub fn has_waiting(&self) -> bool {
         self.cpu.iter().any(Queue::has_waiting) || self.io.iter().any(Queue::has_waiting)
+    }
+
+    /// Of each queue, by its name and its layer's.
+    pub fn loads(&self) -> Vec<(&'static str, &'static str, [usize; 2])> {
+        let cpu = NAMES.into_iter().zip(&self.cpu).map(|(name, it)| (name, "cpu", it.load()));
+        let io = NAMES.into_iter().zip(&self.io).map(|(name, it)| (name, "io", it.load()));
+        cpu.chain(io).collect()
     }
 
     pub fn start(&mut self, now: Instant) -> Option<Start<J>> {

@@ -10,6 +10,7 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use roost_proto::telemetry::Sheet;
 use roost_proto::{GroupId, RequestUnits, TenantId};
 
 use super::scheduler::{Scheduler, Start};
@@ -85,6 +86,16 @@ impl Workers {
 
     pub fn forget(&self, tenant: TenantId) {
         self.state.lock().scheduler.forget(tenant);
+    }
+
+    pub fn measure(&self, sheet: &mut Sheet) {
+        let loads = self.state.lock().scheduler.loads();
+        for (queue, layer, [waiting, running]) in loads {
+            let labels = [("queue", queue), ("layer", layer)];
+            let help = "Partitions that wait for a turn in a fair queue.";
+            sheet.gauge("roost_node_waiting_turns", help, &labels, waiting as f64);
+            sheet.gauge("roost_node_running_turns", "Turns under way.", &labels, running as f64);
+        }
     }
 
     /// Starts all that can start. A caller that `is_free` takes the first turn itself.

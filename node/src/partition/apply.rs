@@ -7,8 +7,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use prost::Message;
-use roost_proto::node::Round;
+use roost_proto::node::{Round, TraceParent};
 use roost_proto::raft::{Applied, Position};
+use roost_proto::telemetry::Span;
 use roost_proto::{RequestUnits, fatal};
 use roost_raft::Committed;
 
@@ -30,7 +31,7 @@ impl Replica {
         entries: Vec<Committed>,
         applied: Applied,
     ) {
-        let mut accepted = Vec::new();
+        let (started, mut accepted, mut spans) = (Instant::now(), Vec::new(), Vec::new());
         for Committed { position, data } in entries {
             let round = data.map(|data| {
                 Round::decode(data).unwrap_or_else(|error| {
@@ -42,6 +43,9 @@ impl Replica {
                 self.progress.applied.position = Some(position);
                 continue;
             };
+            for &parent in &round.traces {
+                spans.extend(self.trace(parent, position.index, started));
+            }
             // The child copies scripts from the store, so all that came before must be there.
             if round.cut.is_some() {
                 partition.store.apply(&std::mem::take(&mut accepted), &self.progress);
@@ -63,6 +67,18 @@ impl Replica {
         // The next round's fsync overlaps this write.
         self.propose(partition);
         partition.store.apply(&accepted, &self.progress);
+        drop(spans);
+    }
+
+    /// Tells of an entry's fsync, and starts the span of its apply.
+    fn trace(&self, parent: TraceParent, index: u64, started: Instant) -> Option<Span> {
+        if let Some(sync) = self.group.as_ref()?.sync_time(index) {
+            Span::child(parent, "fsync", sync.start)?.end_at(sync.end);
+        }
+        let mut span = Span::child(parent, "apply", started)?;
+        span.set_name("roost.replica", if self.leader.is_some() { "leader" } else { "follower" });
+        span.set_number("roost.log_index", index);
+        Some(span)
     }
 
     /// Decides whether a round is accepted, and lets the leader act on that.
@@ -74,7 +90,13 @@ impl Replica {
             let is_awaited = leader.term == round.term && leader.awaits(round.serial);
             if is_accepted && is_awaited {
                 // Committed is durable, so the replies need not wait for RocksDB.
-                leader.workspace.commit();
+                let sync = self.group.as_ref().and_then(|group| group.sync_time(position.index));
+                self.syncs = [sync, self.syncs[0].take()];
+                let now = Instant::now();
+                for (mut caller, replies) in leader.workspace.commit() {
+                    caller.end_commit(partition, &replies, &self.syncs, now);
+                    caller.reply(replies);
+                }
             } else if is_accepted || is_awaited {
                 // Either its round was rejected, or what it computed on has changed under it.
                 self.resign(partition);

@@ -11,9 +11,9 @@ use roost_proto::node::Replies;
 use roost_proto::node::response::Outcome;
 use roost_proto::{Batch, RequestUnits, failpoint};
 use roost_raft::Group;
-use tokio::sync::oneshot;
 
 use super::answers::Answers;
+use super::caller::Caller;
 use super::replica::Event;
 use super::workspace::stored_catalog;
 use super::{Partition, unix_time};
@@ -31,8 +31,7 @@ impl Follower {
         partition: &Arc<Partition>,
         group: Option<&Arc<Group>>,
         batch: &Batch,
-        arrived: Instant,
-        answer: oneshot::Sender<Outcome>,
+        mut caller: Caller,
     ) -> (RequestUnits, RequestUnits) {
         let is_plain_read = batch.purpose.is_none()
             && batch.epoch == partition.shape().epoch
@@ -40,15 +39,16 @@ impl Follower {
         let bound = batch.max_staleness.filter(|_| is_plain_read && !batch.commands.is_empty());
         let staleness = group
             .zip(bound)
-            .and_then(|(group, bound)| self.staleness(partition, group, bound, arrived));
+            .and_then(|(group, bound)| self.staleness(partition, group, bound, caller.arrived));
         let Some(staleness) = staleness else {
-            let _ = answer.send(Outcome::refused(group.and_then(|group| group.leader())));
+            caller.send(Outcome::refused(group.and_then(|group| group.leader())));
             return Default::default();
         };
         let replies =
             Replies { staleness_us: staleness.as_micros() as u64, ..read(partition, batch) };
         let cost = replies.cost();
-        let _ = answer.send(Outcome::Done(replies));
+        caller.end_evaluation(partition, &replies);
+        caller.reply(replies);
         (cost, cost)
     }
 

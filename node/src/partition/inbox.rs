@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 
 use roost_proto::common::Limit;
 use roost_proto::node::Throttled;
-use roost_proto::node::response::Outcome;
 use roost_proto::{Batch, Bucket, RequestUnits};
-use tokio::sync::oneshot;
 
+use super::caller::Caller;
 use super::replica::Event;
 use crate::fair::{Class, Demand, Owner, Work};
 use crate::tenant::{Settings, Tenant};
@@ -25,8 +24,7 @@ const PATIENCE: Duration = Duration::from_millis(5);
 
 pub struct Request {
     pub batch: Batch,
-    pub answer: oneshot::Sender<Outcome>,
-    pub arrived: Instant,
+    pub caller: Caller,
     /// How many came before it.
     ordinal: u64,
     size_bytes: u64,
@@ -100,24 +98,12 @@ impl Inbox {
         }
     }
 
-    pub fn push(
-        &mut self,
-        class: Class,
-        batch: Batch,
-        answer: oneshot::Sender<Outcome>,
-        arrived: Instant,
-    ) {
+    pub fn push(&mut self, class: Class, batch: Batch, caller: Caller) {
         let size_bytes = (batch.size_bytes() + REQUEST_OVERHEAD_BYTES) as u64;
         self.tenant.buffered_bytes.fetch_add(size_bytes, Ordering::Relaxed);
         let ordinal = self.arrivals;
         self.arrivals += 1;
-        self.lanes[class as usize].push_back(Request {
-            batch,
-            answer,
-            arrived,
-            ordinal,
-            size_bytes,
-        });
+        self.lanes[class as usize].push_back(Request { batch, caller, ordinal, size_bytes });
     }
 
     /// A mark that covers every request that has come so far.
@@ -153,7 +139,9 @@ impl Inbox {
             Some((Work::Requests(class), lane.front().filter(|head| head.ordinal < mark)?))
         });
         match heads.clone().min_by_key(|(_, head)| head.ordinal) {
-            Some((work, oldest)) if now.saturating_duration_since(oldest.arrived) > PATIENCE => {
+            Some((work, oldest))
+                if now.saturating_duration_since(oldest.caller.arrived) > PATIENCE =>
+            {
                 (work.into(), true)
             }
             _ => (heads.fold(Demand::NOTHING, |demand, (work, _)| demand | work), false),
@@ -175,6 +163,10 @@ mod tests {
             now,
         );
         inbox
+    }
+
+    fn caller(now: Instant) -> Caller {
+        Caller::new(tokio::sync::oneshot::channel().0, now, 0)
     }
 
     fn batch(estimate: u64) -> Batch {
@@ -200,7 +192,7 @@ mod tests {
     fn full_buffers_refuse_until_they_drain() {
         let now = Instant::now();
         let mut inbox = inbox(None, 1, now);
-        inbox.push(Class::SmallRead, batch(1), oneshot::channel().0, now);
+        inbox.push(Class::SmallRead, batch(1), caller(now));
         assert_eq!(inbox.admit(&batch(1), now).unwrap_err().limit(), Limit::Buffers);
         assert!(inbox.pop_before(Class::SmallRead, 1).is_some());
         assert_eq!(inbox.admit(&batch(1), now), Ok(()));
@@ -210,9 +202,7 @@ mod tests {
     fn small_requests_overtake_large_ones_but_not_for_long() {
         let (now, [large, small]) = (Instant::now(), [Class::LargeRead, Class::SmallRead]);
         let mut inbox = inbox(None, u64::MAX, now);
-        [large, small]
-            .into_iter()
-            .for_each(|class| inbox.push(class, batch(1), oneshot::channel().0, now));
+        [large, small].into_iter().for_each(|class| inbox.push(class, batch(1), caller(now)));
         let only_large = Demand::from(Work::Requests(large));
         assert_eq!(inbox.demand(2, now), (only_large | Work::Requests(small), false));
         assert_eq!(inbox.demand(1, now), (only_large, false));

@@ -14,9 +14,9 @@ use roost_proto::{Batch, MemberId, RequestUnits};
 use roost_redis::Subscription;
 use roost_redis::slot::{Slot, SlotRange};
 use roost_redis::table::{Access, Keys};
-use tokio::sync::oneshot;
 
 use super::answers::Answers;
+use super::caller::Caller;
 use super::chores::Chores;
 use super::eviction::{self, Eviction};
 use super::listeners::{Backlog, Listeners};
@@ -88,7 +88,7 @@ impl Leader {
         partition: &Partition,
         state: &ReplicaState,
         batch: &Batch,
-        answer: oneshot::Sender<Outcome>,
+        caller: Caller,
         backlog: &Backlog,
     ) -> (RequestUnits, RequestUnits) {
         let mut spent = (RequestUnits::default(), ERRAND_WORK);
@@ -97,16 +97,16 @@ impl Leader {
         }
         match batch.purpose.as_deref() {
             None | Some(Purpose::Resume(_)) if batch.runs_commands() => {
-                spent = self.run_once(partition, state, batch, answer).unwrap_or(spent);
+                spent = self.run_once(partition, state, batch, caller).unwrap_or(spent);
             }
             Some(Purpose::Wait(_) | Purpose::Listen(_)) if batch.epoch != state.epoch => {
-                let _ = answer.send(split::misrouted(partition.id, state, batch.epoch));
+                caller.send(split::misrouted(partition.id, state, batch.epoch));
             }
-            Some(Purpose::Wait(wait)) => self.waiters.add(batch, wait, answer),
+            Some(Purpose::Wait(wait)) => self.waiters.add(batch, wait, caller.answer),
             Some(Purpose::Listen(listen)) => {
-                self.onlookers.listeners.listen(listen, answer, backlog, Instant::now())
+                self.onlookers.listeners.listen(listen, caller.answer, backlog, Instant::now())
             }
-            _ => answer.send(Outcome::acknowledged()).unwrap_or(()),
+            _ => caller.send(Outcome::acknowledged()),
         }
         self.wake_waiters(partition);
         spent
@@ -118,7 +118,7 @@ impl Leader {
         partition: &Partition,
         state: &ReplicaState,
         batch: &Batch,
-        answer: oneshot::Sender<Outcome>,
+        mut caller: Caller,
     ) -> Option<(RequestUnits, RequestUnits)> {
         // Receipts come before the epoch: a retry must learn that it ran before the split.
         let refusal = match batch.ticket.map(|ticket| self.sessions.admit(&ticket, Instant::now()))
@@ -126,7 +126,7 @@ impl Leader {
             Some(Admission::TooLate) => Outcome::undecided(None),
             Some(Admission::Repeat(replies)) => {
                 // The first attempt may be in either pending round.
-                self.workspace.answer(answer, *replies, self.workspace.newest_basis());
+                self.workspace.answer(caller, *replies, self.workspace.newest_basis());
                 return None;
             }
             _ if batch.epoch != state.epoch => split::misrouted(partition.id, state, batch.epoch),
@@ -139,11 +139,12 @@ impl Leader {
                     basis = Basis::Open;
                 }
                 let cost = replies.cost();
-                self.workspace.answer(answer, replies, basis);
+                caller.end_evaluation(partition, &replies);
+                self.workspace.answer(caller, replies, basis);
                 return Some((cost, work));
             }
         };
-        let _ = answer.send(refusal);
+        caller.send(refusal);
         None
     }
 
@@ -199,7 +200,7 @@ impl Leader {
                 &effects,
                 self.onlookers.listeners.price(&effects.messages),
             );
-            blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now));
+            blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now).into());
             self.chores.note_written(effects.changes.records.len());
             if self.write(partition, effects, base.now_ms) {
                 seen.set(Basis::Open);

@@ -4,6 +4,7 @@
 
 mod answers;
 mod apply;
+mod caller;
 mod checksum;
 mod chores;
 pub mod dump;
@@ -25,6 +26,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
+use caller::Caller;
 use inbox::Inbox;
 pub use machine::Machine;
 use parking_lot::{Mutex, MutexGuard, RwLock};
@@ -32,6 +34,7 @@ use replica::{Event, Replica};
 use roost_engine::Context;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{ReplicaState, Throttled};
+use roost_proto::telemetry::micros;
 use roost_proto::{Batch, GroupId, cluster};
 use roost_raft::Group;
 use roost_redis::slot::SlotRange;
@@ -40,7 +43,8 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 pub use workspace::CATALOG;
 
-use crate::fair::{Class, Demand, Job, Spent, Work, Workers};
+use crate::fair::{self, Class, Demand, Job, Spent, Work, Workers};
+use crate::meter;
 use crate::store::{ReplicaStore, slots_of};
 use crate::tenant::{Settings, Tenant};
 
@@ -72,6 +76,8 @@ pub struct Partition {
     pub bytes: AtomicU64,
     /// In thousandths of an RU, since it started.
     pub work: AtomicU64,
+    /// How long its turns have waited for files.
+    disk_us: AtomicU64,
     workers: Arc<Workers>,
     nursery: Arc<Nursery>,
     runtime: Handle,
@@ -97,6 +103,7 @@ impl Partition {
             keys: AtomicU64::new(0),
             bytes: AtomicU64::new(0),
             work: AtomicU64::new(0),
+            disk_us: AtomicU64::new(0),
             workers,
             nursery,
             runtime: Handle::current(),
@@ -150,9 +157,18 @@ impl Partition {
         let mut inbox = self.inbox.lock();
         inbox.admit(&batch, now)?;
         let (answer, outcome) = oneshot::channel();
-        inbox.push(class, batch, answer, now);
+        inbox.push(class, batch, Caller::new(answer, now, self.disk_us.load(Ordering::Relaxed)));
         self.announce(inbox, Work::Requests(class));
         Ok(outcome)
+    }
+
+    /// Books this turn's time on files since the last call, and returns it in microseconds.
+    fn settle_disk_time(&self) -> u64 {
+        let time_us = micros(meter::take_disk_time());
+        if time_us > 0 {
+            self.disk_us.fetch_add(time_us, Ordering::Relaxed);
+        }
+        time_us
     }
 
     fn settings(&self) -> Settings {
@@ -194,7 +210,7 @@ impl Partition {
 
 impl Job for Partition {
     fn take_turn(self: Arc<Self>, work: Work) -> Spent {
-        let mut replica = self.replica.lock();
+        let (mut replica, started) = (self.replica.lock(), Instant::now());
         let events = {
             let mut inbox = self.inbox.lock();
             // What comes during the turn is found at its end.
@@ -203,9 +219,13 @@ impl Job for Partition {
         };
         let Spent { cost, mut demand } = replica.take_turn(&self, events, work);
         self.work.fetch_add(cost.0, Ordering::Relaxed);
+        let (effort, now) = (&self.tenant.effort, Instant::now());
+        effort.busy_us.fetch_add(micros(now - started), Ordering::Relaxed);
+        effort.disk_reads.fetch_add(fair::disk_reads(), Ordering::Relaxed);
+        self.settle_disk_time();
 
         let mut inbox = self.inbox.lock();
-        let (requests, is_overdue) = inbox.demand(replica.servable_mark(), Instant::now());
+        let (requests, is_overdue) = inbox.demand(replica.servable_mark(), now);
         demand = inbox.events.iter().fold(demand | requests, |demand, event| demand | event.work());
         if inbox.has_news {
             demand |= Work::SmallApply;

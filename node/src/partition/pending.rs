@@ -4,9 +4,9 @@ use std::cell::Cell;
 
 use bytes::Bytes;
 use roost_engine::{Changes, Direction, KeyRange, Layered, Records, View};
-use roost_proto::node::response::Outcome;
 use roost_proto::node::{Cut, Published, Replies};
-use tokio::sync::oneshot;
+
+use super::caller::Caller;
 
 /// The writes of one log entry, and the replies that wait for it.
 #[derive(Default)]
@@ -17,7 +17,7 @@ pub struct PendingRound {
     pub cut: Option<Cut>,
     pub messages: Vec<Published>,
     pub message_bytes: usize,
-    pub waiting: Vec<(oneshot::Sender<Outcome>, Replies)>,
+    pub waiting: Vec<(Caller, Replies)>,
     pub waiting_bytes: usize,
 }
 
@@ -35,9 +35,10 @@ impl PendingRound {
         self.data.written_bytes + self.message_bytes + self.waiting_bytes
     }
 
-    pub fn hold(&mut self, answer: oneshot::Sender<Outcome>, replies: Replies) {
+    pub fn hold(&mut self, mut caller: Caller, replies: Replies) {
+        caller.await_commit();
         self.waiting_bytes += replies.encoded.len();
-        self.waiting.push((answer, replies));
+        self.waiting.push((caller, replies));
     }
 }
 

@@ -1,6 +1,7 @@
 //! One turn of a partition: apply what has committed, do the work that it was given the turn for,
 //! and propose.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -72,7 +73,7 @@ impl Event {
 }
 
 pub struct Replica {
-    group: Option<Arc<Group>>,
+    pub(super) group: Option<Arc<Group>>,
     is_detached: bool,
     pub(super) is_salvaging: bool,
     pub(super) progress: ReplicaState,
@@ -82,6 +83,8 @@ pub struct Replica {
     /// From the parent's leader, for the child's first.
     inherited_watches: Option<Watches>,
     last_serial: u64,
+    /// When this node wrote the last two rounds that it led, the latest first.
+    pub(super) syncs: [Option<Range<Instant>>; 2],
     is_confirming: bool,
     /// By class: more than a quarter of its last turn's commands needed a file.
     is_cold: [bool; Class::ALL.len()],
@@ -103,6 +106,7 @@ impl Replica {
             backlog: Backlog::default(),
             inherited_watches: watches,
             last_serial: 0,
+            syncs: Default::default(),
             is_confirming: false,
             is_cold: Default::default(),
             is_leader_elect: false,
@@ -211,6 +215,7 @@ impl Replica {
         let applied_term = self.progress.applied.position.map(|position| position.term);
         if let Some(term) = term.filter(|_| self.leader.is_none() && applied_term == term) {
             tracing::info!(partition = %partition.id, term, "leading");
+            partition.tenant.effort.elections.fetch_add(1, Ordering::Relaxed);
             // A watched key can have changed since the split only in a round.
             let watches = self.inherited_watches.take().filter(|_| self.progress.last_round == 0);
             self.leader = Some(Box::new(Leader::new(term, partition, watches.unwrap_or_default())));
@@ -225,22 +230,24 @@ impl Replica {
         let ahead = self.read_ahead(partition, class, mark);
         let (started, mut work, mut batches, mut commands) =
             (Instant::now(), RequestUnits::default(), 0, 0);
+        let mut now = started;
+        partition.settle_disk_time();
         while self.leader.as_ref().is_none_or(|leader| leader.has_room()) {
             let Some(request) = partition.inbox.lock().pop_before(class, mark) else { break };
-            let Request { batch, answer, arrived, .. } = request;
+            let Request { batch, mut caller, .. } = request;
+            caller.leave_queue(partition, batch.trace, now);
             let (cost, own_work) = match (&mut self.leader, &self.group) {
                 (Some(leader), _) => {
-                    leader.evaluate(partition, &self.progress, &batch, answer, &self.backlog)
+                    leader.evaluate(partition, &self.progress, &batch, caller, &self.backlog)
                 }
-                (None, group) => {
-                    self.follower.serve(partition, group.as_ref(), &batch, arrived, answer)
-                }
+                (None, group) => self.follower.serve(partition, group.as_ref(), &batch, caller),
             };
             partition.inbox.lock().settle(&batch, cost);
             work += own_work;
             (batches, commands) = (batches + 1, commands + batch.commands.len() as u64);
             let is_used_up = ahead.as_ref().is_none_or(|(_, fetched_for)| batches >= *fetched_for);
-            if started.elapsed() > if is_used_up { TURN } else { READ_AHEAD_TURN } {
+            now = Instant::now();
+            if now - started > if is_used_up { TURN } else { READ_AHEAD_TURN } {
                 break;
             }
         }
@@ -325,7 +332,7 @@ impl Replica {
         for class in Class::ALL {
             while let Some(request) = inbox.pop_before(class, mark) {
                 inbox.settle(&request.batch, RequestUnits::default());
-                let _ = request.answer.send(Outcome::refused(leader));
+                request.caller.send(Outcome::refused(leader));
             }
         }
     }

@@ -9,14 +9,17 @@ use roost_engine::{Catalog, Effects, Layered, View};
 use roost_proto::MemberId;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{DroppedRange, Published, Replies, Round};
-use tokio::sync::oneshot;
 
+use super::caller::Caller;
 use super::listeners;
 use super::pending::{Basis, PendingRound, Watched};
 use crate::store::{ReplicaStore, records};
 
 /// A round takes no more commands once its writes, messages and replies are this large.
 pub const FULL_ROUND_BYTES: usize = 4 << 20;
+
+/// Bounds what traces add to the log.
+const TRACES_PER_ROUND: usize = 8;
 
 pub const CATALOG: &[u8] = b"catalog";
 
@@ -99,11 +102,11 @@ impl Workspace {
     }
 
     /// Sends the replies once what they rest on is committed.
-    pub fn answer(&mut self, answer: oneshot::Sender<Outcome>, replies: Replies, basis: Basis) {
+    pub fn answer(&mut self, caller: Caller, replies: Replies, basis: Basis) {
         match basis {
-            Basis::Committed => answer.send(Outcome::Done(replies)).unwrap_or(()),
-            Basis::InFlight => self.in_flight.hold(answer, replies),
-            Basis::Open => self.open.hold(answer, replies),
+            Basis::Committed => caller.reply(replies),
+            Basis::InFlight => self.in_flight.hold(caller, replies),
+            Basis::Open => self.open.hold(caller, replies),
         }
     }
 
@@ -120,8 +123,10 @@ impl Workspace {
         self.in_flight = std::mem::take(&mut self.open);
         self.in_flight_serial = Some(serial);
         let dropped = std::mem::take(&mut self.in_flight.data.dropped).into_iter();
+        let traces = self.in_flight.waiting.iter().filter_map(|(caller, _)| caller.commit_trace());
         Round {
             serial,
+            traces: traces.take(TRACES_PER_ROUND).collect(),
             data: records::encode(&self.in_flight.data),
             state: records::encode(&self.in_flight.state),
             dropped: dropped
@@ -134,18 +139,17 @@ impl Workspace {
         }
     }
 
-    /// The round in flight was accepted. It must be in the store before the next read.
-    pub fn commit(&mut self) {
+    /// The round in flight was accepted. It must be in the store before the next read. Returns the
+    /// replies that waited for it.
+    pub fn commit(&mut self) -> Vec<(Caller, Replies)> {
         self.in_flight_serial = None;
         self.committed_catalog = self.proposed_catalog.clone();
-        for (answer, replies) in std::mem::take(&mut self.in_flight).waiting {
-            let _ = answer.send(Outcome::Done(replies));
-        }
+        std::mem::take(&mut self.in_flight).waiting
     }
 
     pub fn abandon(self, successor: Option<MemberId>) {
-        for (answer, _) in self.in_flight.waiting.into_iter().chain(self.open.waiting) {
-            let _ = answer.send(Outcome::undecided(successor));
+        for (caller, _) in self.in_flight.waiting.into_iter().chain(self.open.waiting) {
+            caller.send(Outcome::undecided(successor));
         }
     }
 }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Replies, Throttled, Ticket};
+use roost_proto::telemetry::micros;
 use roost_proto::{Batch, Nodes, SessionId};
 use roost_redis::Reply;
 use tokio::time::{sleep, timeout};
@@ -47,8 +48,8 @@ impl Failure {
 
 pub enum Undelivered {
     Failed(Failure),
-    /// It did not run.
-    Throttled(Throttled),
+    /// It did not run, though it was held for this long.
+    Throttled(Throttled, Duration),
     /// It did not run, and the routing has a newer way for it.
     Moved,
 }
@@ -60,6 +61,8 @@ struct Attempts {
     uncertain: u64,
     /// The latest answer, if it was this.
     throttled: Option<Throttled>,
+    /// The pauses after all such answers.
+    held: Duration,
 }
 
 impl Attempts {
@@ -102,13 +105,14 @@ impl Courier {
         let answer = self.attempt(route, Batch { ticket, ..batch }, hold_until, &mut attempts);
         let answer = timeout(self.patience, answer).await;
         let undelivered = match (answer, attempts.throttled) {
-            (Ok(Some(Outcome::Done(replies))), _) => {
+            (Ok(Some(Outcome::Done(mut replies))), _) => {
+                replies.waits.get_or_insert_default().quota_us = micros(attempts.held);
                 ticket.inspect(|ticket| ledger.lock().complete(ticket.sequence, ticket.floor));
                 return Ok(replies);
             }
             _ if attempts.may_have_written() => Undelivered::Failed(Failure::MayHaveRun),
             (Ok(None), _) => Undelivered::Moved,
-            (_, Some(throttled)) => Undelivered::Throttled(throttled),
+            (_, Some(throttled)) => Undelivered::Throttled(throttled, attempts.held),
             (_, None) => Undelivered::Failed(Failure::DidNotRun),
         };
         if let Some(Ticket { sequence, .. }) = ticket {
@@ -199,6 +203,7 @@ impl Courier {
                             return Some(Outcome::Throttled(throttled));
                         }
                     }
+                    attempts.held += pause;
                 }
             }
             let searches = attempts.throttled.is_none();

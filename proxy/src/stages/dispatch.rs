@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use futures_util::future::{BoxFuture, join_all};
 use roost_proto::RequestUnits;
 use roost_proto::common::Limit;
-use roost_proto::node::Replies;
+use roost_proto::node::{Replies, Waits};
+use roost_proto::telemetry::{Span, micros};
 use roost_redis::table::Command;
 use tower::Service;
 
@@ -62,15 +63,19 @@ async fn dispatch(courier: &Courier, mut batch: Batch) -> Batch {
     let hold_until = (!batch.is_admitted).then(|| batch.arrived + tenant.max_wait());
     let (table, protocol, purpose) = (batch.table, batch.protocol, &batch.purpose);
     let (at, max_staleness) = (batch.wants_lifetimes.then(Instant::now), batch.max_staleness);
+    let trace = batch.trace;
     let deliver = async |(partition, Lane { positions, commands }): (usize, Lane)| {
         let (route, commands) = (&tenant.routes[partition], Arc::<[Command]>::from(commands));
         let estimate = commands.iter().map(|command| tenant.estimate(command, table)).sum();
+        let mut span = trace.and_then(|parent| Span::call(parent, "deliver", Instant::now()));
+        span.iter_mut().for_each(|span| span.set_number("roost.partition", route.partition.id.0));
         let parcel = roost_proto::Batch {
             table,
             protocol,
             purpose: purpose.clone(),
             estimate,
             wants_lifetimes: at.is_some(),
+            trace: span.as_ref().map(Span::as_parent),
             ..route.batch(commands.clone())
         };
         let sent = Sent { partition, positions, commands, estimate, at };
@@ -84,12 +89,23 @@ async fn dispatch(courier: &Courier, mut batch: Batch) -> Batch {
         }
         (sent, courier.deliver(route, parcel, hold_until).await)
     };
+    // The batch has waited for its slowest lane.
+    let mut slowest = Waits::default();
     for (sent, result) in join_all(lanes.into_iter().map(deliver)).await {
+        let waits = match &result {
+            Ok(replies) => replies.waits.unwrap_or_default(),
+            Err(Undelivered::Throttled(_, held)) => {
+                Waits { quota_us: micros(*held), ..Waits::default() }
+            }
+            Err(_) => Waits::default(),
+        };
+        slowest = std::cmp::max_by_key(slowest, waits, Waits::total_us);
         match result {
             Ok(replies) => accept(&tenant, &mut batch, sent, &replies),
             Err(undelivered) => reject(&tenant, &mut batch, sent, &undelivered),
         }
     }
+    batch.waits += slowest;
     batch.is_resumed = !batch.has_moved && batch.items.iter().any(|item| !item.is_answered());
     batch.tenant = Some(tenant);
     batch
@@ -114,7 +130,7 @@ fn accept(tenant: &Tenant, batch: &mut Batch, sent: Sent, replies: &Replies) {
         if let Some(&cost) = replies.costs.get(nth) {
             activity.estimates.learn(command, batch.table, replicas, RequestUnits(cost), &reply);
         }
-        let blocked = replies.blocked.as_ref().filter(|_| nth + 1 == replies.lengths.len());
+        let blocked = replies.blocked.as_deref().filter(|_| nth + 1 == replies.lengths.len());
         batch.items[position] = match blocked {
             None => match times.zip(replies.lifetimes_ms.get(nth)) {
                 Some(((at, as_of), &lifetime_ms)) if View::accepts(command) && reply[0] != b'-' => {
@@ -146,7 +162,7 @@ fn reject(tenant: &Tenant, batch: &mut Batch, sent: Sent, undelivered: &Undelive
             fill(&|command| Item::Routed(command.clone(), sent.partition));
             batch.has_moved = true;
         }
-        Undelivered::Throttled(throttled) => {
+        Undelivered::Throttled(throttled, _) => {
             let refusal = Refusal {
                 limit: throttled.limit(),
                 retry_after: Duration::from_micros(throttled.retry_after_us),

@@ -78,6 +78,7 @@ impl<S: Stage> FanOut<S> {
             // Each part is alone in its partition, so it is answered unless that has moved.
             let fanned = inner.run(fanned).await;
             batch.spent += fanned.spent;
+            batch.waits += fanned.waits;
             batch.has_moved |= fanned.has_moved;
             for (scope, part) in scopes.into_iter().zip(fanned.items) {
                 if part.is_answered() {

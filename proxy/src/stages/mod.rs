@@ -22,6 +22,7 @@ pub use auth::logged_out;
 use bytes::Bytes;
 pub use merge::merge;
 use roost_proto::node::request::Purpose;
+use roost_proto::node::{TraceParent, Waits};
 use roost_proto::{RequestUnits, TenantId};
 use roost_redis::slot::SlotRange;
 use roost_redis::table::Command;
@@ -69,6 +70,11 @@ pub struct Batch {
     pub wants_lifetimes: bool,
     /// How far behind a follower may be, if one may answer.
     pub max_staleness: Option<Duration>,
+    pub stopwatch: observe::Stopwatch,
+    /// Over all of its ways through.
+    pub waits: Waits,
+    /// Present if it is sampled.
+    pub trace: Option<TraceParent>,
 }
 
 impl Batch {
@@ -93,6 +99,9 @@ impl Batch {
             has_joined: false,
             wants_lifetimes: false,
             max_staleness: None,
+            stopwatch: Default::default(),
+            waits: Waits::default(),
+            trace: None,
         }
     }
 
@@ -106,6 +115,7 @@ impl Batch {
             started: self.started,
             wants_lifetimes: self.wants_lifetimes,
             max_staleness: self.max_staleness,
+            trace: self.trace,
             ..Self::new(self.client.clone(), items, self.arrived)
         }
     }

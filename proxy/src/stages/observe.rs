@@ -1,18 +1,31 @@
-//! Counts a tenant's commands, and feeds its monitors and its slow log.
+//! Counts and times a tenant's commands, samples its traces, and feeds its monitors and its slow log.
 
 use std::convert::Infallible;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
+use roost_proto::telemetry::{self, Span, micros};
+use roost_redis::table::Command;
 use tower::Service;
 
 use super::{Batch, Item, Stage};
 use crate::activity::SLOW;
+use crate::routing::Tenant;
 
 #[derive(Clone)]
 pub struct Observe<S>(pub S);
+
+/// Runs only while its batch is in the stages, so a client that reads slowly or waits in BLPOP adds
+/// nothing to its tenant's latency.
+#[derive(Default)]
+pub struct Stopwatch {
+    commands: u64,
+    elapsed: Duration,
+    span: Option<Span>,
+}
 
 impl<S: Stage> Service<Batch> for Observe<S> {
     type Response = Batch;
@@ -29,8 +42,13 @@ impl<S: Stage> Service<Batch> for Observe<S> {
         let is_new = !std::mem::replace(&mut batch.is_observed, true);
         let mut first = None;
         if let Some(tenant) = batch.tenant.as_ref().filter(|_| is_new) {
-            // An internal command comes alone.
             let mut commands = batch.items.iter().filter_map(Item::command);
+            batch.stopwatch.commands = batch.items.len() as u64;
+            if telemetry::is_sampled() {
+                batch.stopwatch.span = root_span(tenant, commands.clone(), batch.table, started);
+                batch.trace = batch.stopwatch.span.as_ref().map(Span::as_parent);
+            }
+            // An internal command comes alone.
             first = commands.clone().next().filter(|first| !first.is_internal()).cloned();
             if first.is_some() {
                 tenant.activity.note(&batch.client, batch.table, commands.clone(), started);
@@ -39,12 +57,54 @@ impl<S: Stage> Service<Batch> for Observe<S> {
                 (profile.last_command, profile.last_active) = (name, started);
             }
         }
-        let note_if_slow = move |batch: &Batch| {
+        let note = move |mut batch: Batch| {
             let took = started.elapsed();
             if let (Some(tenant), Some(first)) = (&batch.tenant, first.filter(|_| took > SLOW)) {
                 tenant.activity.note_slow(&batch.client, &first, took);
             }
+            note_outcomes(&mut batch, took);
+            batch
         };
-        self.0.call(batch).inspect_ok(note_if_slow).boxed()
+        self.0.call(batch).map_ok(note).boxed()
+    }
+}
+
+/// It is named after its commands, if they are all the same.
+fn root_span<'a>(
+    tenant: &Tenant,
+    commands: impl Iterator<Item = &'a Command> + Clone,
+    table: u8,
+    started: Instant,
+) -> Option<Span> {
+    let name = super::common(commands.clone().map(|command| command.spec.name), "");
+    let mut span = Span::root(name.filter(|it| !it.is_empty()).unwrap_or("pipeline"), started)?;
+    span.set_name("roost.tenant", tenant.intent.name.clone());
+    span.set_number("roost.table", table.into());
+    span.set_number("roost.commands", commands.count() as u64);
+    Some(span)
+}
+
+fn note_outcomes(batch: &mut Batch, took: Duration) {
+    let Some(tenant) = &batch.tenant else { return };
+    let (outcomes, stopwatch) = (&tenant.activity.outcomes, &mut batch.stopwatch);
+    // The connection takes these out, so none is seen twice.
+    let (mut answered, mut errors, mut failures) = (0, 0, 0);
+    for item in batch.items.iter().take_while(|item| item.is_answered()) {
+        answered += 1;
+        errors += u64::from(matches!(item, Item::Answered(reply) if reply.starts_with(b"-")));
+        failures += u64::from(matches!(item, Item::Failed(_)));
+    }
+    if errors + failures > 0 {
+        outcomes.errors.fetch_add(errors + failures, Relaxed);
+        outcomes.failures.fetch_add(failures, Relaxed);
+        stopwatch.span.iter_mut().for_each(|span| span.fail("a command got an error"));
+    }
+    stopwatch.elapsed += took;
+    if answered == batch.items.len() {
+        let Stopwatch { commands, elapsed, span: _ended } = std::mem::take(stopwatch);
+        outcomes.latency.record(elapsed, commands);
+        outcomes.waits.add(&batch.waits, commands);
+        let other_us = micros(elapsed).saturating_sub(batch.waits.total_us());
+        outcomes.other_us.fetch_add(other_us * commands, Relaxed);
     }
 }

@@ -10,6 +10,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Either};
 use roost_proto::RequestUnits;
 use roost_proto::common::Limit;
+use roost_proto::telemetry::{Span, micros};
 use roost_redis::table::Spread;
 use tokio::time::sleep_until;
 use tower::Service;
@@ -54,7 +55,7 @@ async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> 
     let together = batch.items[first..].iter().take_while(|item| !item.is_spanning()).count();
     let end = first + together.max(1);
     let deadline = batch.arrived + tenant.max_wait();
-    let mut is_late = false;
+    let (asked, mut is_late) = (Instant::now(), false);
     if let Some(since) = batch.held_since.take() {
         // Otherwise it would go round for each command that the bucket has earned meanwhile.
         let next = deadline.min(since + MIN_SLEEP);
@@ -66,7 +67,10 @@ async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> 
         is_late = now >= deadline;
     }
     let estimates = Estimates { tenant, table, items: batch.items[first..end].iter() };
-    let slice = match quota.admit(estimates, deadline, &batch.client.evicted).await {
+    let admitted = quota.admit(estimates, deadline, &batch.client.evicted).await;
+    batch.waits.quota_us += micros(asked.elapsed());
+    drop(batch.trace.and_then(|parent| Span::child(parent, "quota", asked)));
+    let slice = match admitted {
         Ok(slice) => slice,
         Err(retry_after) => {
             refuse(tenant, &mut batch, first, retry_after);

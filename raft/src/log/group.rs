@@ -1,7 +1,8 @@
 //! One group's part of the shared log.
 
-use std::ops::{Bound, RangeBounds};
+use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures_util::{Stream, StreamExt, stream};
 use openraft::LogIdOptionExt;
@@ -37,6 +38,14 @@ pub struct State {
     pub tail: Tail,
     /// Since this process started.
     pub appended_bytes: u64,
+    /// The latest first. A follower applies an entry when the next one comes.
+    pub synced: [Option<Synced>; 2],
+}
+
+/// An append, from when it was queued until it was durable.
+pub struct Synced {
+    pub indexes: Range<u64>,
+    pub time: Range<Instant>,
 }
 
 #[derive(Clone)]
@@ -64,6 +73,7 @@ impl GroupLog {
             end_is_recorded: recorded_end.is_some(),
             tail: Tail::new(log.tail_bytes.clone()),
             appended_bytes: 0,
+            synced: Default::default(),
         };
         let lease = Arc::new(Lease::new(stored_vote.is_some()));
         Self { log, group, state: Arc::new(Mutex::new(state)), purging: Arc::default(), lease }
@@ -106,6 +116,16 @@ impl GroupLog {
 
     pub fn appended_bytes(&self) -> u64 {
         self.state.lock().appended_bytes
+    }
+
+    pub fn sync_time(&self, index: u64) -> Option<Range<Instant>> {
+        let state = self.state.lock();
+        let synced = state.synced.iter().flatten().find(|it| it.indexes.contains(&index))?;
+        Some(synced.time.clone())
+    }
+
+    pub fn note_commit(&self, proposed: Instant) {
+        self.log.commits.record(proposed.elapsed(), 1);
     }
 
     pub fn release_memory(&self, applied_index: u64) {

@@ -18,6 +18,7 @@ pub use group::GroupLog;
 use prost::Message;
 use protobuf::well_known_types::BytesValue;
 use raft_engine::{Engine, LogBatch, MessageExt, ReadableSize, RecoveryMode};
+use roost_proto::telemetry::Histogram;
 use roost_proto::{GroupId, blocking, fatal, raft as wire};
 use tokio::sync::{mpsc, oneshot};
 use writer::{Fill, QUEUED_WRITES, Write, write_until_closed};
@@ -59,6 +60,8 @@ pub struct SharedLog {
     writes_queued: AtomicU64,
     /// The count just after the last seal, had nothing else been queued.
     writes_sealed: AtomicU64,
+    pub fsyncs: Arc<Histogram>,
+    pub commits: Histogram,
 }
 
 impl SharedLog {
@@ -85,10 +88,11 @@ impl SharedLog {
         };
         let engine = Arc::new(Engine::open(config).map_err(|e| LogError::unusable(path, e))?);
         let (writes, queue) = mpsc::channel(QUEUED_WRITES);
-        let (writer, writer_path) = (engine.clone(), path.to_owned());
+        let fsyncs = Arc::<Histogram>::default();
+        let (writer, writer_path, times) = (engine.clone(), path.to_owned(), fsyncs.clone());
         std::thread::Builder::new()
             .name("raft-log".into())
-            .spawn(move || write_until_closed(&writer, &writer_path, queue))
+            .spawn(move || write_until_closed(&writer, &writer_path, &times, queue))
             .map_err(|error| LogError::unusable(path, error))?;
         Ok(Self {
             path: path.into(),
@@ -98,6 +102,8 @@ impl SharedLog {
             tail_bytes: Arc::default(),
             writes_queued: 1.into(),
             writes_sealed: 0.into(),
+            fsyncs,
+            commits: Histogram::default(),
         })
     }
 
@@ -140,6 +146,10 @@ impl SharedLog {
             paths.filter(|path| path.extension().is_some_and(|it| it == "raftlog")).count()
         });
         count.await as u64
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.engine.get_used_size()
     }
 
     /// Deletes the files that no group needs, and names the groups that crowd the log.

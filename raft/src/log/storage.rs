@@ -3,13 +3,14 @@
 use std::fmt::Debug;
 use std::io;
 use std::ops::RangeBounds;
+use std::time::Instant;
 
 use futures_util::{Stream, StreamExt};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogIdOptionExt, LogState, RaftLogReader};
 use prost::Message;
 
-use super::group::{END, GroupLog, VOTE};
+use super::group::{END, GroupLog, Synced, VOTE};
 use super::{Record, Write};
 use crate::types::{Entry, LARGE_APPEND_BYTES, LogId, Types, Vote, Wired, entry_bytes};
 
@@ -76,6 +77,7 @@ impl RaftLogStorage<Types> for GroupLog {
             (state.end, !entries.is_empty() && std::mem::take(&mut state.end_is_recorded))
         };
         let (group, state) = (self.group.0, self.state.clone());
+        let (indexes, queued) = (end - entries.len() as u64..end, Instant::now());
         let fill = move |batch: &mut raft_engine::LogBatch| {
             if clears_end {
                 batch.delete(group, END.into());
@@ -84,7 +86,11 @@ impl RaftLogStorage<Types> for GroupLog {
                 .add_entries::<Record>(group, &entries.iter().map(Record::wrap).collect::<Vec<_>>())
         };
         let durable = move || {
-            state.lock().tail.mark_durable(end);
+            let mut state = state.lock();
+            state.tail.mark_durable(end);
+            state.synced[1] =
+                state.synced[0].replace(Synced { indexes, time: queued..Instant::now() });
+            drop(state);
             flushed.io_completed(Ok(()));
         };
         let write = Write::new(self.group, fill).yielding(bytes > LARGE_APPEND_BYTES);

@@ -5,8 +5,10 @@
 
 use std::collections::VecDeque;
 use std::path::Path;
+use std::time::Instant;
 
 use raft_engine::{Engine, LogBatch};
+use roost_proto::telemetry::Histogram;
 use roost_proto::{GroupId, failpoint, fatal};
 use tokio::sync::mpsc;
 
@@ -47,6 +49,7 @@ impl Write {
 struct Batch<'a> {
     engine: &'a Engine,
     path: &'a Path,
+    fsyncs: &'a Histogram,
     records: LogBatch,
     waiting: Vec<Durable>,
 }
@@ -64,7 +67,11 @@ impl Batch<'_> {
     /// An empty batch costs nothing.
     fn commit(&mut self) {
         let sync = !failpoint::is_planted("acknowledge-before-fsync");
-        self.engine.write(&mut self.records, sync).unwrap_or_else(|error| self.stop(error));
+        if !self.records.is_empty() {
+            let started = Instant::now();
+            self.engine.write(&mut self.records, sync).unwrap_or_else(|error| self.stop(error));
+            self.fsyncs.record(started.elapsed(), 1);
+        }
         self.waiting.drain(..).for_each(|durable| durable());
     }
 
@@ -73,12 +80,18 @@ impl Batch<'_> {
     }
 }
 
-pub fn write_until_closed(engine: &Engine, path: &Path, mut queue: mpsc::Receiver<Write>) {
+pub fn write_until_closed(
+    engine: &Engine,
+    path: &Path,
+    fsyncs: &Histogram,
+    mut queue: mpsc::Receiver<Write>,
+) {
     fatal::explain_panics_on_this_thread(format!(
         "cannot fsync the Raft log at {}",
         path.display()
     ));
-    let mut batch = Batch { engine, path, records: LogBatch::default(), waiting: Vec::new() };
+    let mut batch =
+        Batch { engine, path, fsyncs, records: LogBatch::default(), waiting: Vec::new() };
     let mut deferred = VecDeque::<Write>::new();
     loop {
         let mut first = None;
@@ -125,7 +138,12 @@ mod tests {
             assert!(writes.try_send(write).is_ok());
         }
         drop(writes);
-        write_until_closed(&Engine::open(config).unwrap(), dir.path(), queue);
+        write_until_closed(
+            &Engine::open(config).unwrap(),
+            dir.path(),
+            &Histogram::default(),
+            queue,
+        );
         assert_eq!(order.try_iter().collect::<Vec<_>>(), ["other", "large", "own"]);
     }
 }

@@ -1,0 +1,84 @@
+//! A meta member's metrics. Only the leader describes the cluster, so that nothing is counted twice.
+
+use std::time::Instant;
+
+use roost_admin::{State, TenantStatus};
+use roost_proto::cluster::Role;
+use roost_proto::telemetry::{Sheet, Source};
+
+use crate::Meta;
+use crate::state::Stored;
+
+impl Meta {
+    pub fn knows_leader(&self) -> bool {
+        self.group.leader().is_some()
+    }
+
+    fn measure_members(&self, sheet: &mut Sheet, stored: &Stored) {
+        let (observed, now) = (self.observed.borrow(), Instant::now());
+        for role in [Role::Meta, Role::Node, Role::Proxy] {
+            for (state, name) in
+                [(State::Live, "live"), (State::Suspect, "suspect"), (State::Dead, "dead")]
+            {
+                let members = stored.map.members_in(role);
+                sheet.gauge(
+                    "roost_cluster_members",
+                    "Members, by whether they are heard from.",
+                    &[("role", role.name()), ("state", name)],
+                    members.filter(|it| observed.state(it.id, now) == state).count() as f64,
+                );
+            }
+        }
+    }
+}
+
+impl Source for Meta {
+    fn measure(&self, sheet: &mut Sheet) {
+        let is_leading = self.group.leading_term().is_some();
+        sheet.gauge("roost_meta_leader", "1 on the meta leader.", &[], is_leading.into());
+        self.host.measure(sheet, "meta");
+        if !is_leading {
+            return;
+        }
+        let stored = self.stored();
+        self.measure_members(sheet, &stored);
+        sheet.gauge("roost_cluster_tenants", "Tenants.", &[], stored.map.tenants.len() as f64);
+        for (is_stalled, state) in [(false, "running"), (true, "stalled")] {
+            let operations = stored.ledger.operations.iter();
+            sheet.gauge(
+                "roost_cluster_operations",
+                "Moves, splits, repairs and the like that are under way.",
+                &[("state", state)],
+                operations.filter(|it| it.is_stalled == is_stalled).count() as f64,
+            );
+        }
+        // One at a time, since heartbeats wait while there is a picture.
+        for (tenant, label) in sheet.tenants(&stored.map) {
+            self.describe(&stored, |picture| measure_tenant(sheet, &picture.tenant(tenant), label));
+        }
+    }
+}
+
+fn measure_tenant(sheet: &mut Sheet, tenant: &TenantStatus, label: &str) {
+    let settings = &tenant.settings;
+    for (name, help, value) in [
+        ("roost_tenant_keys", "Keys.", Some(tenant.keys)),
+        ("roost_tenant_stored_bytes", "What counts against the storage quota.", Some(tenant.bytes)),
+        ("roost_tenant_quota_request_units", "The quota, in RU per second.", settings.quota),
+        ("roost_tenant_storage_quota_bytes", "The storage quota.", settings.storage_bytes),
+    ] {
+        value.inspect(|&value| sheet.gauge(name, help, &[("tenant", label)], value as f64));
+    }
+    let healthy = tenant.partitions.iter().filter(|it| it.healthy).count();
+    let leaderless = tenant.partitions.iter().filter(|it| it.leader.is_none()).count();
+    let degraded = tenant.partitions.len() - healthy - leaderless;
+    for (state, count) in [("healthy", healthy), ("degraded", degraded), ("leaderless", leaderless)]
+    {
+        sheet.gauge(
+            "roost_tenant_partitions",
+            "Partitions. A degraded one has a leader, but is not fully replicated and caught up.",
+            &[("tenant", label), ("state", state)],
+            count as f64,
+        );
+    }
+}

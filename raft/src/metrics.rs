@@ -1,0 +1,40 @@
+//! The metrics of a host's groups and of their log.
+
+use roost_proto::telemetry::Sheet;
+
+use crate::Host;
+
+impl Host {
+    /// `log` tells apart the hosts of one process.
+    pub fn measure(&self, sheet: &mut Sheet, log: &str) {
+        let labels = [("log", log)];
+        let (mut leading, mut awake, mut unapplied) = (0, 0, 0);
+        let groups = self.all_groups();
+        for group in &groups {
+            leading += usize::from(group.leading_term().is_some());
+            awake += usize::from(!group.is_asleep());
+            unapplied += group.log.last_index().saturating_sub(group.machine.applied_index());
+        }
+        for (name, help, value) in [
+            ("roost_raft_replicas", "Replicas here.", groups.len()),
+            ("roost_raft_leaders", "Replicas that lead.", leading),
+            ("roost_raft_awake_replicas", "Replicas that are not asleep.", awake),
+            ("roost_raft_unapplied_entries", "Logged, but not yet applied.", unapplied as usize),
+            ("roost_raft_log_bytes", "Size of the log's files.", self.log.size_bytes()),
+        ] {
+            sheet.gauge(name, help, &labels, value as f64);
+        }
+        sheet.histogram(
+            "roost_raft_fsync_seconds",
+            "Time to write to the log and fsync it.",
+            &labels,
+            &self.log.fsyncs,
+        );
+        sheet.histogram(
+            "roost_raft_commit_seconds",
+            "Time from proposing an entry until the leader has applied it.",
+            &labels,
+            &self.log.commits,
+        );
+    }
+}
