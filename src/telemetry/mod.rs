@@ -1,22 +1,99 @@
-//! Sets up logs, metrics and traces.
+//! Sets up logs, metrics and traces, and says whether the process is ready.
 
-use clap::Args;
-use tracing_subscriber::EnvFilter;
+mod flags;
+mod logs;
+mod otlp;
+mod process;
+mod readings;
+mod scrape;
 
-#[derive(Args)]
-pub struct LogFlags {
-    /// What to log, as levels by module
-    #[arg(long, global = true, value_name = "FILTER", help_heading = "General")]
-    #[arg(default_value = "info,openraft=off,raft_engine=warn")]
-    pub log: String,
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use axum::Router;
+use axum::http::StatusCode;
+use axum::routing::get;
+pub use flags::TelemetryFlags;
+pub use logs::{LogFlags, start_logs};
+use otlp::Exporter;
+use parking_lot::Mutex;
+use readings::Readings;
+use roost_proto::blocking;
+use roost_proto::telemetry::Source;
+
+/// A collector that does not answer delays a stop by this much.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+
+enum Phase {
+    Starting,
+    /// It is ready while the function says so.
+    Running(Box<dyn Fn() -> bool + Send>),
+    Stopping,
 }
 
-#[derive(Args)]
-pub struct TelemetryFlags {}
+pub struct Telemetry {
+    readings: Arc<Readings>,
+    exporter: Option<Arc<Exporter>>,
+    phase: Mutex<Phase>,
+}
 
-pub fn start_logs(flags: &LogFlags) {
-    let logs =
-        tracing_subscriber::fmt().with_env_filter(EnvFilter::new(&flags.log)).with_target(false);
-    let is_terminal = std::io::IsTerminal::is_terminal(&std::io::stderr());
-    logs.with_writer(std::io::stderr).with_ansi(is_terminal).log_internal_errors(false).init();
+impl Telemetry {
+    pub fn start(
+        flags: &TelemetryFlags,
+        role: &'static str,
+        name: &str,
+        zone: &str,
+    ) -> Result<Arc<Self>> {
+        let readings = Arc::new(Readings::new(flags.naming()));
+        readings.watch(Arc::new(process::Process::new(role)));
+        let export = |endpoint| {
+            let resource = otlp::resource(role, name, zone);
+            // A blocking HTTP client cannot be made on the runtime.
+            tokio::task::block_in_place(|| Exporter::start(endpoint, flags, resource, &readings))
+        };
+        let exporter = flags.otlp_endpoint.as_ref().map(export).transpose();
+        let exporter = exporter.context("cannot export to --otlp-endpoint")?;
+        Ok(Arc::new(Self { readings, exporter, phase: Mutex::new(Phase::Starting) }))
+    }
+
+    pub fn watch(&self, source: Arc<dyn Source>) {
+        self.readings.watch(source);
+    }
+
+    pub fn ready(&self) {
+        self.ready_while(|| true);
+    }
+
+    /// For a meta member, which is of no use without a leader.
+    pub fn ready_while(&self, knows_leader: impl Fn() -> bool + Send + 'static) {
+        *self.phase.lock() = Phase::Running(Box::new(knows_leader));
+    }
+
+    /// Is no longer ready while `shutdown` runs, and then sends the last spans and metrics.
+    pub async fn stop_with(self: Arc<Self>, shutdown: impl Future<Output = ()>) {
+        *self.phase.lock() = Phase::Stopping;
+        shutdown.await;
+        if let Some(exporter) = self.exporter.clone() {
+            let _ = tokio::time::timeout(FLUSH_TIMEOUT, blocking(move || exporter.flush())).await;
+        }
+    }
+
+    /// The guard lets anyone use the two for probes, so they must tell nothing of the cluster.
+    pub fn routes(self: &Arc<Self>) -> Router {
+        let telemetry = self.clone();
+        scrape::route(self.readings.clone())
+            .route("/healthz", get(async || "ok\n"))
+            .route("/readyz", get(move || std::future::ready(telemetry.readiness())))
+    }
+
+    fn readiness(&self) -> (StatusCode, &'static str) {
+        let obstacle = match &*self.phase.lock() {
+            Phase::Running(knows_leader) if knows_leader() => return (StatusCode::OK, "ready\n"),
+            Phase::Running(_) => "the meta group has no leader\n",
+            Phase::Starting => "starting\n",
+            Phase::Stopping => "stopping\n",
+        };
+        (StatusCode::SERVICE_UNAVAILABLE, obstacle)
+    }
 }
