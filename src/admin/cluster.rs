@@ -4,7 +4,8 @@ use anyhow::Result;
 use clap::Subcommand;
 use roost_admin::{Event, PoolChange};
 
-use super::flags::{Connection, Patience};
+use super::Connection;
+use super::flags::Patience;
 use super::{cluster_tables as tables, waiting};
 
 #[derive(Subcommand)]

@@ -4,7 +4,8 @@ use anyhow::{Result, ensure};
 use roost_admin::Series;
 use roost_forecast::{format_hour, format_usage};
 
-use super::flags::{Connection, Resource, Usage};
+use super::Connection;
+use super::flags::{Resource, Usage};
 
 fn fetch(usage: &Usage, connection: &Connection) -> Result<Series> {
     let history = connection.client().history(&usage.name)?;

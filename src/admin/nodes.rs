@@ -3,8 +3,9 @@
 use anyhow::Result;
 use clap::{Args, Subcommand};
 
+use super::Connection;
 use super::cluster_tables;
-use super::flags::{Connection, Patience};
+use super::flags::Patience;
 
 #[derive(Subcommand)]
 pub enum NodeAdmin {

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use roost_admin::{Client, OperationState, OperationStatus};
 
+use super::Connection;
 use super::cluster_tables::progress;
-use super::flags::{Connection, Patience};
+use super::flags::Patience;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 

@@ -9,7 +9,7 @@ mod guard;
 pub(crate) mod http;
 pub(crate) mod operations;
 pub(crate) mod record;
-mod scaling;
+pub(crate) mod scaling;
 pub(crate) mod status;
 mod usage;
 
