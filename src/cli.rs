@@ -13,7 +13,7 @@ use crate::backup::BackupCommand;
 use crate::import::ImportCommand;
 use crate::planning::PlanningCommand;
 use crate::security::{ProtectionFlags, SecretFlags, SecurityCommand};
-use crate::telemetry::LogFlags;
+use crate::telemetry::{LogFlags, TelemetryFlags};
 use crate::units;
 
 /// Retries must end long before a partition forgets the proxy that makes them.
@@ -110,6 +110,8 @@ pub struct ServeFlags {
     pub control: ControlSettings,
     #[command(flatten)]
     pub storage: StorageSettings,
+    #[command(flatten)]
+    pub telemetry: TelemetryFlags,
 }
 
 #[derive(Args)]
@@ -137,6 +139,12 @@ pub struct PlaygroundFlags {
     pub storage: StorageSettings,
     #[command(flatten)]
     pub secrets: SecretFlags,
+    /// Nodes, then proxies, serve /metrics, /healthz and /readyz on this port and up
+    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..65000))]
+    #[arg(help_heading = "Monitoring")]
+    pub http_port: Option<u16>,
+    #[command(flatten)]
+    pub telemetry: TelemetryFlags,
 }
 
 #[derive(Args)]
@@ -204,6 +212,8 @@ pub struct NodeFlags {
     pub pool: String,
     #[command(flatten)]
     pub storage: StorageSettings,
+    #[command(flatten)]
+    pub http: HttpFlags,
 }
 
 #[derive(Args)]
@@ -212,6 +222,16 @@ pub struct ProxyFlags {
     pub member: MemberFlags,
     #[command(flatten)]
     pub clients: ClientSettings,
+    #[command(flatten)]
+    pub http: HttpFlags,
+}
+
+#[derive(Args)]
+pub struct HttpFlags {
+    /// Serve /metrics, /healthz and /readyz on this port
+    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
+    #[arg(help_heading = "Monitoring")]
+    pub http_port: Option<u16>,
 }
 
 #[derive(Args)]
@@ -234,6 +254,8 @@ pub struct MemberFlags {
     /// Where others reach it [default: where it listens]
     #[arg(long, value_name = "HOST:PORT", value_parser = address)]
     pub advertise: Option<String>,
+    #[command(flatten)]
+    pub telemetry: TelemetryFlags,
 }
 
 #[derive(Args)]

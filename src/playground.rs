@@ -135,6 +135,7 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
             layout.give_all(&format!("{flag}={}", std::path::absolute(path)?.display()));
         }
     }
+    flags.telemetry.to_args().iter().for_each(|flag| layout.give_all(flag));
     // Each port is held until all are chosen, so that none is chosen twice.
     let (mut held, mut held_for_peers) = (Vec::new(), Vec::new());
     let mut public_port = |seat: &Seat| {
@@ -169,7 +170,15 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
         addresses.push(Addresses { ip: LOOPBACK, port, peer_port, advertised_port: peer_port });
     }
     dir::write_atomically(&dir.join(SHAPE_FILE), &serde_json::to_vec_pretty(&shape)?)?;
-    Ok(layout.processes(&addresses))
+    let mut processes = layout.processes(&addresses);
+    if let Some(first) = flags.http_port {
+        let others = processes.iter_mut().filter(|process| process.seat.role != Role::Meta);
+        for (process, port) in others.zip(first..) {
+            held.push(listen(LOOPBACK, port, "--http-port")?);
+            process.argv.push(format!("--http-port={port}"));
+        }
+    }
+    Ok(processes)
 }
 
 async fn start_and_watch(

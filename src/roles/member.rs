@@ -16,8 +16,9 @@ use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
 use super::{Shutdown, listen, proxy_config, report_as_meta};
-use crate::cli::{MemberFlags, MetaFlags, NodeFlags, ProxyFlags};
+use crate::cli::{HttpFlags, MemberFlags, MetaFlags, NodeFlags, ProxyFlags};
 use crate::security::Protection;
+use crate::telemetry::Telemetry;
 
 impl MemberFlags {
     fn protection(&self) -> Result<Protection<'_>> {
@@ -26,6 +27,23 @@ impl MemberFlags {
 
     fn advertised_host(&self) -> Option<&str> {
         Some(self.advertise.as_ref()?.rsplit_once(':')?.0)
+    }
+
+    fn start_telemetry(&self, me: &Member) -> Result<Arc<Telemetry>> {
+        Telemetry::start(&self.telemetry, me.role().name(), &me.name, &me.zone)
+    }
+
+    /// Before it joins, so that a probe can tell waiting from hanging.
+    fn open_http(
+        &self,
+        http: &HttpFlags,
+        protection: &Protection,
+        telemetry: &Arc<Telemetry>,
+    ) -> Result<()> {
+        let Some(port) = http.http_port else { return Ok(()) };
+        let door = protection.for_http("--http-port", self.advertised_host())?;
+        door.open(listen(self.listen.bind, port, "--http-port")?, telemetry.routes());
+        Ok(())
     }
 }
 
@@ -100,6 +118,7 @@ pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
         fatal::exit(0);
     }
     let admin = listen(flags.member.listen.bind, flags.admin_port, "--admin-port")?;
+    let telemetry = flags.member.start_telemetry(&me)?;
     let reception = Reception::new(me.clone());
     serve_peers(listener, reception.routes());
     let founding = Founding { replicas: flags.replicas, default_tenant: flags.default_tenant };
@@ -114,8 +133,11 @@ pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
     reception.open(meta.clone());
     tracing::info!("ready; try `roost status --admin {}`", admin.local_addr()?);
     report_as_meta(dir, me, links(&metas));
-    door.open(admin, roost_meta::admin::router(meta.clone()));
-    Ok(Box::pin(async move { meta.shut_down().await }))
+    telemetry.watch(meta.clone());
+    let member = meta.clone();
+    telemetry.ready_while(move || member.knows_leader());
+    door.open(admin, roost_meta::admin::router(meta.clone()).merge(telemetry.routes()));
+    Ok(Box::pin(telemetry.stop_with(async move { meta.shut_down().await })))
 }
 
 pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
@@ -123,6 +145,8 @@ pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
     protection.for_peers()?;
     let Seat { dir, listener, me, metas } =
         Seat::take(&flags.member, Role::Node, &flags.pool, flags.peer_port, "--peer-port")?;
+    let telemetry = flags.member.start_telemetry(&me)?;
+    flags.member.open_http(&flags.http, &protection, &telemetry)?;
     let agent = Agent::join(dir.clone(), me, links(&metas)).await?;
     if let Some(known) = agent.map().member(dir.member()).filter(|known| known.pool != flags.pool) {
         tracing::warn!(
@@ -133,8 +157,10 @@ pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
     agent.declare_capacity(flags.storage.ru_capacity);
     let node = Node::start(dir, agent, (&flags.storage).into()).await?;
     serve_peers(listener, node.routes());
+    telemetry.watch(node.clone());
+    telemetry.ready();
     tracing::info!("ready");
-    Ok(Box::pin(async move { node.shut_down().await }))
+    Ok(Box::pin(telemetry.stop_with(async move { node.shut_down().await })))
 }
 
 pub async fn proxy(flags: ProxyFlags) -> Result<Shutdown> {
@@ -142,12 +168,17 @@ pub async fn proxy(flags: ProxyFlags) -> Result<Shutdown> {
     let tls = protection.for_clients(flags.clients.plain_clients)?;
     let Seat { dir, listener, me, metas } =
         Seat::take(&flags.member, Role::Proxy, "", flags.clients.port, "--port")?;
+    let telemetry = flags.member.start_telemetry(&me)?;
+    flags.member.open_http(&flags.http, &protection, &telemetry)?;
     let (scheme, address) = (if tls.is_some() { "rediss" } else { "redis" }, me.address.clone());
     let agent = Agent::join(dir, Member { tls: tls.is_some(), ..me }, links(&metas)).await?;
     let directory = Directory::new(agent.map().cluster);
     let nodes = Arc::new(RemoteNodes::new(directory.clone()));
     let proxy =
         Proxy::start(listener, agent, directory, nodes, proxy_config(&flags.clients, tls)).await;
+    let proxy = Arc::new(proxy);
+    telemetry.watch(proxy.clone());
+    telemetry.ready();
     tracing::info!("ready; try `redis-cli -u {scheme}://TENANT:PASSWORD@{address} PING`");
-    Ok(Box::pin(async move { proxy.shut_down().await }))
+    Ok(Box::pin(telemetry.stop_with(async move { proxy.shut_down().await })))
 }

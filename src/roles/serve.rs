@@ -20,6 +20,7 @@ use tokio::net::TcpListener;
 use super::{Shutdown, Welcome, listen, proxy_config, report_as_meta};
 use crate::cli::ServeFlags;
 use crate::security::Protection;
+use crate::telemetry::Telemetry;
 
 impl ServeFlags {
     /// A role that does not listen has no address.
@@ -91,6 +92,8 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
         flags.dir.display()
     );
 
+    let name = format!("serve-{node_id}");
+    let telemetry = Telemetry::start(&flags.telemetry, "serve", &name, &flags.zone)?;
     let config = roost_meta::Config {
         me: meta_member.clone(),
         peers: Vec::new(),
@@ -125,12 +128,17 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
         None => "one replica".into(),
     };
     report_as_meta(meta_dir, meta_member, vec![meta.clone()]);
-    door.open(admin, roost_meta::admin::router(meta.clone()));
+    let proxy = Arc::new(proxy);
+    telemetry.watch(meta.clone());
+    telemetry.watch(node.clone());
+    telemetry.watch(proxy.clone());
+    telemetry.ready();
+    door.open(admin, roost_meta::admin::router(meta.clone()).merge(telemetry.routes()));
     welcome.print(&format!("{place}, in {}", flags.dir.display()));
-    Ok(Box::pin(async move {
+    Ok(Box::pin(telemetry.stop_with(async move {
         proxy.shut_down().await;
         node.shut_down().await;
         meta.shut_down().await;
         drop(lock);
-    }))
+    })))
 }
