@@ -16,6 +16,8 @@ pub struct Catalog {
     next_keyspace: u32,
     next_generation: u64,
     pub(crate) notifications: Notifications,
+    /// Since the partition began. The child of a split starts from none.
+    pub(crate) evicted_keys: u64,
     /// Present while a split is prepared. It is here to be rolled back with the counts.
     pub(crate) tally: Unstored<Option<Box<Tally>>>,
 }
@@ -111,6 +113,7 @@ impl Catalog {
         put_varint(&mut out, self.next_keyspace.into());
         put_varint(&mut out, self.next_generation);
         put_varint(&mut out, self.notifications.0.into());
+        put_varint(&mut out, self.evicted_keys);
         for table in &self.tables {
             out.push(table.index);
             for number in [table.keyspace.0.into(), table.keys, table.expiring_keys, table.bytes] {
@@ -124,6 +127,7 @@ impl Catalog {
         let mut reader = Reader(record);
         let (next_keyspace, next_generation) = (reader.varint() as u32, reader.varint());
         let notifications = Notifications(reader.varint() as u16);
+        let evicted_keys = reader.varint();
         let mut tables = SmallVec::new();
         while !reader.is_empty() {
             tables.push(Table {
@@ -134,6 +138,13 @@ impl Catalog {
                 bytes: reader.varint(),
             });
         }
-        Self { tables, next_keyspace, next_generation, notifications, tally: Unstored(None) }
+        Self {
+            tables,
+            next_keyspace,
+            next_generation,
+            notifications,
+            evicted_keys,
+            tally: Unstored(None),
+        }
     }
 }

@@ -79,6 +79,7 @@ impl Evictor {
             self.usage.forget(layout::hash(&table.keyspace.value_key(&name)));
             txn.in_table(table.index, |txn| {
                 if txn.remove_quietly(&name) {
+                    txn.catalog.evicted_keys += 1;
                     txn.notify(Class::Evicted, "evicted", &name);
                 }
             });

@@ -81,6 +81,7 @@ impl Tally {
     /// Both sides keep every table, even with no key in it: it may hold retired bodies.
     pub(super) fn divide(self, parent: &mut Catalog) -> Catalog {
         let mut child = parent.clone();
+        child.evicted_keys = 0;
         for (kept, given) in parent.tables_mut().iter_mut().zip(child.tables_mut()) {
             let Share { keys, expiring_keys, bytes } =
                 self.shares.get(&kept.keyspace).copied().unwrap_or_default();

@@ -10,5 +10,6 @@ pub const COMMANDS: &[Spec] = &[
         .keys(Keys::None)
         .spread(Spread::Everywhere(Merge::AllOk)),
     Spec::read("roost|watch", -3).key_range(2, -1, 1),
+    Spec::read("roost|evicted", 2).keys(Keys::None).spread(Spread::Everywhere(Merge::Sum)),
     Spec::read("roost|tables", 2).keys(Keys::None).spread(Spread::Everywhere(Merge::Concatenate)),
 ];

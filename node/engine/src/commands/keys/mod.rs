@@ -47,6 +47,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("rename", transfer::rename),
     ("renamenx", transfer::renamenx),
     ("restore", serialize::restore),
+    ("roost|evicted", tables::evicted),
     ("roost|tables", tables::counts),
     ("scan", listing::scan),
     ("swapdb", tables::swapdb),

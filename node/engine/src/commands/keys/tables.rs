@@ -60,3 +60,8 @@ pub fn counts(txn: &mut Txn, _: Args) -> Result<Reply> {
         txn.tables().iter().flat_map(|t| [t.index.into(), t.keys, t.expiring_keys, t.bytes]);
     Ok(Reply::Array(numbers.map(Reply::count).collect()))
 }
+
+/// ROOST EVICTED gives how many keys the partition has evicted.
+pub fn evicted(txn: &mut Txn, _: Args) -> Result<Reply> {
+    Ok(Reply::count(txn.catalog.evicted_keys))
+}
