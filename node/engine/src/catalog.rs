@@ -4,9 +4,13 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use crate::codec::{Reader, put_varint};
+use crate::import::Imports;
 use crate::layout::Keyspace;
 use crate::notifications::Notifications;
 use crate::split::Tally;
+
+/// In the record, where a table's index would be.
+const IMPORTS_FOLLOW: u8 = u8::MAX;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Catalog {
@@ -18,6 +22,7 @@ pub struct Catalog {
     pub(crate) notifications: Notifications,
     /// Since the partition began. The child of a split starts from none.
     pub(crate) evicted_keys: u64,
+    pub(crate) imports: Imports,
     /// Present while a split is prepared. It is here to be rolled back with the counts.
     pub(crate) tally: Unstored<Option<Box<Tally>>>,
 }
@@ -120,6 +125,10 @@ impl Catalog {
                 put_varint(&mut out, number);
             }
         }
+        if !self.imports.is_empty() {
+            out.push(IMPORTS_FOLLOW);
+            self.imports.encode(&mut out);
+        }
         out.into()
     }
 
@@ -130,8 +139,12 @@ impl Catalog {
         let evicted_keys = reader.varint();
         let mut tables = SmallVec::new();
         while !reader.is_empty() {
+            let index = reader.byte();
+            if index == IMPORTS_FOLLOW {
+                break;
+            }
             tables.push(Table {
-                index: reader.byte(),
+                index,
                 keyspace: Keyspace(reader.varint() as u32),
                 keys: reader.varint(),
                 expiring_keys: reader.varint(),
@@ -144,6 +157,7 @@ impl Catalog {
             next_generation,
             notifications,
             evicted_keys,
+            imports: Imports::decode(&mut reader),
             tally: Unstored(None),
         }
     }

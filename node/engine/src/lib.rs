@@ -12,6 +12,7 @@ mod context;
 mod effects;
 pub mod error;
 mod evict;
+pub mod import;
 pub mod layout;
 mod long_double;
 mod lua;
@@ -20,8 +21,8 @@ mod notifications;
 pub mod rdb;
 mod reclaim;
 mod split;
-#[cfg(test)]
-mod testing;
+#[cfg(any(test, feature = "testing"))]
+pub mod testing;
 pub mod txn;
 mod types;
 pub mod value;

@@ -21,6 +21,9 @@ pub const STEP_BYTES: usize = 256 << 10;
 /// Nothing tells a reclaimer that a split was abandoned, so it looks at the split's copy again.
 const SPARED_RECHECK_MS: u64 = 1000;
 
+/// Nor does anything tell it that an import no longer holds expiry.
+const HELD_RECHECK_MS: u64 = 1000;
+
 /// A larger body goes with one range tombstone. Those slow every read while they last, so small
 /// bodies, which may be many, go record by record.
 const MAX_POINT_DELETED_RECORDS: u64 = 1024;
@@ -32,7 +35,7 @@ pub struct Reclaimer {
     /// No indexed deadline of a stripe is below its bound, and a stripe without a bound has none.
     /// Scans start at the bound, so they never cross the tombstones of earlier steps.
     bounds: BTreeMap<(Keyspace, Slot), u64>,
-    /// At most the least of `bounds`.
+    /// At most the least of `bounds`, except while an import holds expiry.
     earliest_ms: u64,
     /// Where the pass over retired bodies goes on, if one is under way.
     garbage_from: Option<Vec<u8>>,
@@ -87,6 +90,10 @@ impl Reclaimer {
 
     fn expire_keys(&mut self, txn: &mut Txn, tables: &[Table]) {
         let now_ms = txn.now_ms();
+        if txn.catalog.imports.holds_expiry(now_ms) {
+            self.earliest_ms = self.earliest_ms.max(now_ms + HELD_RECHECK_MS);
+            return;
+        }
         let mut budget = STEP_RECORDS;
         self.bounds.retain(|&(keyspace, stripe), bound| {
             let Some(table) = tables.iter().find(|table| table.keyspace == keyspace) else {

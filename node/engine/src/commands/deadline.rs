@@ -21,9 +21,9 @@ impl Spelling {
         deadline.ok_or_else(|| invalid_time(command))
     }
 
-    /// Spells a deadline that has not passed, to the nearest unit.
+    /// Spells a deadline to the nearest unit. One that an import holds past its time has none left.
     pub fn spell(self, deadline_ms: u64, now_ms: u64) -> u64 {
-        (deadline_ms - self.origin(now_ms) + self.unit_ms() / 2) / self.unit_ms()
+        (deadline_ms.saturating_sub(self.origin(now_ms)) + self.unit_ms() / 2) / self.unit_ms()
     }
 
     fn unit_ms(self) -> u64 {
@@ -41,7 +41,7 @@ pub fn invalid_time(command: &str) -> Error {
 
 /// Gives a key another deadline, or none. One that is not in the future deletes the key.
 pub fn change(txn: &mut Txn, key: &[u8], value: Value, deadline_ms: Option<u64>) {
-    if deadline_ms.is_some_and(|deadline| deadline <= txn.now_ms()) {
+    if deadline_ms.is_some_and(|deadline| deadline <= txn.expiry_ms()) {
         txn.remove(key);
     } else if deadline_ms.or(value.deadline_ms).is_some() {
         txn.put_exact(key, Value { deadline_ms, ..value });

@@ -7,6 +7,7 @@ mod ends;
 mod geo;
 mod hashes;
 mod hyperloglog;
+mod import;
 mod keys;
 mod lists;
 mod members;
@@ -41,6 +42,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     geo::HANDLERS,
     hashes::HANDLERS,
     hyperloglog::HANDLERS,
+    import::HANDLERS,
     keys::HANDLERS,
     lists::HANDLERS,
     notifications::HANDLERS,

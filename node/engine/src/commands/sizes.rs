@@ -16,6 +16,7 @@ pub fn check(txn: &Txn, command: &Command) -> Result<()> {
     match command.spec.name {
         // These carry values, or commands, that are checked as they are unpacked.
         "restore" | "function|restore" | "roost|exec" => Ok(()),
+        "roost.import" | "roost.importall" => Ok(()),
         _ => txn.allow_value(longest),
     }
 }

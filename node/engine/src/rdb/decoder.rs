@@ -7,16 +7,42 @@ use roost_redis::limits::MAX_STRING_BYTES;
 
 use super::{Fault, Result, TRUNCATED, decimal, lzf, prefix};
 
+const PIECE_BYTES: usize = 256 << 10;
+
 /// Reads a few bytes at a time, so a file should be buffered.
 pub struct Decoder<R> {
     source: R,
     /// How much more its compressed strings may expand to, all together.
     allowance_bytes: u64,
+    is_valkey: bool,
+    /// The first thing in the current value that Roost cannot hold.
+    unsupported: Option<&'static str>,
 }
 
 impl<R: Read> Decoder<R> {
     pub fn new(source: R, allowance_bytes: u64) -> Self {
-        Self { source, allowance_bytes }
+        Self { source, allowance_bytes, is_valkey: false, unsupported: None }
+    }
+
+    /// Valkey's own versions, from 80 on, give some type codes another meaning than Redis does.
+    pub fn of_version(self, version: u16) -> Self {
+        Self { is_valkey: version >= 80, ..self }
+    }
+
+    pub fn source_mut(&mut self) -> &mut R {
+        &mut self.source
+    }
+
+    pub(super) fn is_valkey(&self) -> bool {
+        self.is_valkey
+    }
+
+    pub(super) fn note_unsupported(&mut self, what: &'static str) {
+        self.unsupported.get_or_insert(what);
+    }
+
+    pub(super) fn report_unsupported(&mut self) -> Result<()> {
+        self.unsupported.take().map_or(Ok(()), |what| Err(Fault::Unsupported(what)))
     }
 
     pub fn byte(&mut self) -> Result<u8> {
@@ -36,7 +62,28 @@ impl<R: Read> Decoder<R> {
     }
 
     pub fn string(&mut self) -> Result<Bytes> {
+        let first = self.byte()?;
+        self.string_after(first)
+    }
+
+    /// Reads a string of any length in bounded memory. `sink` gets at least one piece.
+    pub fn string_in_pieces(&mut self, mut sink: impl FnMut(Bytes) -> Result<()>) -> Result<()> {
         match self.byte()? {
+            first @ prefix::INTEGER_8..prefix::LZF => sink(self.string_after(first)?),
+            prefix::LZF => self.expand(PIECE_BYTES, u64::MAX, sink),
+            first => {
+                let mut left = self.length_after(first)?;
+                while left > PIECE_BYTES as u64 {
+                    sink(self.raw(PIECE_BYTES as u64)?)?;
+                    left -= PIECE_BYTES as u64;
+                }
+                sink(self.raw(left)?)
+            }
+        }
+    }
+
+    fn string_after(&mut self, first: u8) -> Result<Bytes> {
+        match first {
             prefix::INTEGER_8 => Ok(decimal(i8::from_le_bytes(self.array()?).into())),
             prefix::INTEGER_16 => Ok(decimal(i16::from_le_bytes(self.array()?).into())),
             prefix::INTEGER_32 => Ok(decimal(i32::from_le_bytes(self.array()?).into())),
@@ -70,14 +117,38 @@ impl<R: Read> Decoder<R> {
     }
 
     fn compressed_string(&mut self) -> Result<Bytes> {
-        let (compressed_length, length) = (self.length()?, self.length()?);
-        let compressed = self.raw(compressed_length)?;
-        if length > self.allowance_bytes.min(MAX_STRING_BYTES as u64) {
+        let mut whole = Bytes::new();
+        self.expand(usize::MAX, MAX_STRING_BYTES as u64, |piece| {
+            whole = piece;
+            Ok(())
+        })?;
+        Ok(whole)
+    }
+
+    fn expand(
+        &mut self,
+        piece_bytes: usize,
+        most_bytes: u64,
+        mut sink: impl FnMut(Bytes) -> Result<()>,
+    ) -> Result<()> {
+        const BROKEN: Fault = Fault::Corrupt("a string that does not decompress");
+        // Expands to at most 88 times as much.
+        const INPUT_BYTES: u64 = 4 << 10;
+        let (mut left, length) = (self.length()?, self.length()?);
+        if length > self.allowance_bytes.min(most_bytes) {
             return Err(Fault::TooLarge);
         }
         self.allowance_bytes -= length;
-        let expanded = lzf::expand(&compressed, length as usize);
-        expanded.map(Bytes::from).ok_or(Fault::Corrupt("a string that does not decompress"))
+        let mut expander = lzf::Expander::new(length);
+        while left > 0 {
+            let input = self.raw(left.min(INPUT_BYTES))?;
+            left -= input.len() as u64;
+            expander.feed(&input).ok_or(BROKEN)?;
+            while let Some(piece) = expander.take(piece_bytes) {
+                sink(piece.into())?;
+            }
+        }
+        sink(expander.finish().ok_or(BROKEN)?.into())
     }
 }
 
@@ -126,6 +197,26 @@ mod tests {
             Err(Fault::Corrupt(_))
         ));
         assert!(matches!(string(b"\xc3\x02\x80\x7f\xff\xff\xff\x00a"), Err(Fault::TooLarge)));
+    }
+
+    #[test]
+    fn a_long_string_comes_in_pieces_whether_or_not_it_is_compressed() {
+        let (mut plain, mut compressed) = (Encoder::default(), Encoder(vec![prefix::LZF]));
+        let text = b"abc".repeat(1 + 88 * 5000);
+        plain.string(&text);
+        compressed.length(4 + 3 * 5000);
+        compressed.length(text.len() as u64);
+        compressed.raw(&[&b"\x02abc"[..], &b"\xe0\xff\x02".repeat(5000)].concat());
+        for encoded in [plain.0, compressed.0] {
+            let mut pieces = Vec::new();
+            let sink = |piece| {
+                pieces.push(piece);
+                Ok(())
+            };
+            Decoder::new(&encoded[..], u64::MAX).string_in_pieces(sink).unwrap();
+            assert!(pieces.iter().all(|piece| piece.len() < 2 * PIECE_BYTES));
+            assert!(pieces.concat() == text);
+        }
     }
 
     #[test]

@@ -5,32 +5,75 @@
 //! nnnddddd [more] dddddddd     n + 2 bytes from d + 1 back; `more` is added to an n of 7
 //! ```
 
-/// `None` unless `input` expands to exactly `length` bytes.
-pub fn expand(mut input: &[u8], length: usize) -> Option<Vec<u8>> {
-    let mut out = Vec::new();
-    while let Some(&control) = input.split_off_first() {
-        let (count, low_bits) = (usize::from(control >> 5), usize::from(control & 0x1f));
-        if count == 0 {
-            out.extend_from_slice(input.split_off(..=low_bits)?);
-        } else {
-            let mut next = || input.split_off_first().copied().map(usize::from);
-            let end = out.len() + count + 2 + if count == 7 { next()? } else { 0 };
-            let start = out.len().checked_sub((low_bits << 8 | next()?) + 1)?;
-            // A reference may overlap what it produces, and then repeats.
-            while out.len() < end {
-                out.extend_from_within(start..out.len().min(start + end - out.len()));
+/// The farthest that a reference reaches back.
+const WINDOW_BYTES: usize = 8 << 10;
+
+/// Takes its input in portions that may end anywhere.
+pub struct Expander {
+    /// The start of an instruction whose end has not come.
+    unfinished: Vec<u8>,
+    out: Vec<u8>,
+    /// What `out` must come to in the end.
+    length: u64,
+}
+
+impl Expander {
+    pub fn new(length: u64) -> Self {
+        Self { unfinished: Vec::new(), out: Vec::new(), length }
+    }
+
+    /// `None` if the input is broken.
+    pub fn feed(&mut self, input: &[u8]) -> Option<()> {
+        let joined = (!self.unfinished.is_empty()).then(|| [&self.unfinished, input].concat());
+        let (mut input, out) = (joined.as_deref().unwrap_or(input), &mut self.out);
+        while let Some(&control) = input.first() {
+            let (count, low_bits) = (usize::from(control >> 5), usize::from(control & 0x1f));
+            let size = if count == 0 { 2 + low_bits } else { 2 + usize::from(count == 7) };
+            let Some(instruction) = input.split_off(..size) else { break };
+            if count == 0 {
+                out.extend_from_slice(&instruction[1..]);
+            } else {
+                let more = if count == 7 { instruction[1].into() } else { 0 };
+                let end = out.len() + count + 2 + more;
+                let distance = (low_bits << 8 | usize::from(instruction[size - 1])) + 1;
+                let start = out.len().checked_sub(distance)?;
+                // A reference may overlap what it produces, and then repeats.
+                while out.len() < end {
+                    out.extend_from_within(start..out.len().min(start + end - out.len()));
+                }
+            }
+            if out.len() as u64 > self.length {
+                return None;
             }
         }
-        if out.len() > length {
-            return None;
-        }
+        self.unfinished = input.to_vec();
+        Some(())
     }
-    (out.len() == length).then_some(out)
+
+    /// The next `size` bytes, once no reference can reach them.
+    pub fn take(&mut self, size: usize) -> Option<Vec<u8>> {
+        (self.out.len().saturating_sub(WINDOW_BYTES) >= size).then(|| {
+            self.length -= size as u64;
+            let rest = self.out.split_off(size);
+            std::mem::replace(&mut self.out, rest)
+        })
+    }
+
+    /// What has not been taken. `None` unless the input expanded to exactly the announced length.
+    pub fn finish(self) -> Option<Vec<u8>> {
+        (self.unfinished.is_empty() && self.out.len() as u64 == self.length).then_some(self.out)
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::expand;
+    use super::Expander;
+
+    fn expand(input: &[u8], length: u64) -> Option<Vec<u8>> {
+        let mut expander = Expander::new(length);
+        input.chunks(2).try_for_each(|portion| expander.feed(portion))?;
+        expander.finish()
+    }
 
     #[test]
     fn an_overlapping_reference_repeats() {

@@ -1,11 +1,12 @@
-//! Redis's RDB serialization, as in the payloads of DUMP and FUNCTION DUMP.
+//! Redis's RDB serialization, as in dump files and the payloads of DUMP and FUNCTION DUMP.
 //!
 //! Invariant: what is decoded comes from a client. Nothing here panics on it, and memory grows
 //! only with the bytes that are really there, never with a length that they announce.
 
 mod decoder;
-mod dump;
+pub mod dump;
 mod encoder;
+mod foreign;
 mod listpack;
 mod lzf;
 mod packed;
@@ -35,6 +36,7 @@ pub type Result<T> = std::result::Result<T, Fault>;
 pub enum Fault {
     #[error("corrupt RDB data: {0}")]
     Corrupt(&'static str),
+    /// The value has been read to its end, so whatever follows it can be read too.
     #[error("Roost cannot hold {0}")]
     Unsupported(&'static str),
     #[error("the RDB data expands to more than can be loaded at once")]
@@ -77,7 +79,7 @@ fn ensure(is_sound: bool, flaw: &'static str) -> Result<()> {
 }
 
 /// The byte that gives a value's type and encoding.
-mod code {
+pub mod code {
     pub const STRING: u8 = 0;
     pub const LIST: u8 = 1;
     pub const SET: u8 = 2;

@@ -14,7 +14,7 @@ use super::{Decoder, Encoder};
 /// Redis 7.2's.
 const WRITTEN_VERSION: u16 = 11;
 
-static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
+pub static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 
 pub fn seal(mut contents: Encoder) -> Bytes {
     contents.raw(&WRITTEN_VERSION.to_le_bytes());
@@ -26,13 +26,14 @@ pub fn seal(mut contents: Encoder) -> Bytes {
 pub fn open(payload: &[u8]) -> Option<Decoder<&[u8]>> {
     let (covered, checksum) = payload.split_last_chunk()?;
     let (contents, version) = covered.split_last_chunk()?;
-    let is_sound = is_known_version(u16::from_le_bytes(*version))
-        && CHECKSUM.checksum(covered) == u64::from_le_bytes(*checksum);
-    is_sound.then(|| Decoder::new(contents, MAX_STRING_BYTES as u64))
+    let version = u16::from_le_bytes(*version);
+    let is_sound =
+        is_known_version(version) && CHECKSUM.checksum(covered) == u64::from_le_bytes(*checksum);
+    is_sound.then(|| Decoder::new(contents, MAX_STRING_BYTES as u64).of_version(version))
 }
 
 /// Redis 8 has reached 14. Valkey 9 jumped to 80, to stay clear of it.
-fn is_known_version(version: u16) -> bool {
+pub fn is_known_version(version: u16) -> bool {
     matches!(version, 0..=14 | 80)
 }
 

@@ -64,6 +64,7 @@ impl<'a> Draft<'a> {
         member: &Bytes,
         value: Bytes,
     ) -> Result<()> {
+        txn.allow_value(member.len().max(value.len()))?;
         let members = self.members.get_or_insert_with(|| Members::replacing(self.key, kind));
         ensure(members.add(txn, member, value)?, "a member twice")
     }
@@ -77,6 +78,7 @@ impl<'a> Draft<'a> {
         let stream = self.stream.get_or_insert_with(|| Stream::create(txn, self.key));
         match part {
             StreamPart::Entry { id, pairs } => {
+                pairs.iter().try_for_each(|text| txn.allow_value(text.len()))?;
                 // Entries share their node's field names, so one can be far larger than its source.
                 let size_bytes: usize = pairs.iter().map(Bytes::len).sum();
                 txn.reserve(size_bytes).map_err(|_| Fault::TooLarge)?;
@@ -134,5 +136,6 @@ impl<'a> Draft<'a> {
 }
 
 fn hold(txn: &Txn, element: &[u8]) -> Result<()> {
+    txn.allow_value(element.len())?;
     txn.reserve(HELD_OVERHEAD_BYTES + element.len()).map_err(|_| Fault::TooLarge)
 }

@@ -131,15 +131,15 @@ impl<R: Read> Decoder<R> {
             sink(StreamPart::Consumer { name, seen_ms, active_ms })?;
             it.repeat(|it| {
                 let id = raw_id(it.array()?);
-                let index = unowned.binary_search_by_key(&id, |pending| pending.0).ok();
-                let (time_ms, deliveries) = index
-                    .and_then(|index| unowned[index].1.take())
-                    .ok_or(Fault::Corrupt("a consumer's entry that its group does not give it"))?;
+                let (time_ms, deliveries) = take_pending(&mut unowned, id)?;
                 sink(StreamPart::Pending { id, time_ms, deliveries })
             })
         })?;
-        if code >= code::STREAM_5 && self.length()? > 0 {
-            return Err(Fault::Unsupported("pending entries that XNACK has released"));
+        if code >= code::STREAM_5 {
+            self.repeat(|it| {
+                it.note_unsupported("pending entries that XNACK has released");
+                take_pending(&mut unowned, raw_id(it.array()?)).map(drop)
+            })?;
         }
         ensure(unowned.iter().all(|pending| pending.1.is_none()), "a pending entry without owner")
     }
@@ -147,9 +147,12 @@ impl<R: Read> Decoder<R> {
     /// What XADD's IDMP option keeps: two settings, the ids by producer, and two statistics.
     fn producers(&mut self) -> Result<()> {
         let _settings = (self.length()?, self.length()?);
-        self.repeat(|it| match (it.string()?, it.length()?) {
-            (_, 0) => Ok(()),
-            _ => Err(Fault::Unsupported("a stream that tracks idempotent producers")),
+        self.repeat(|it| {
+            let _producer = it.string()?;
+            it.repeat(|it| {
+                it.note_unsupported("a stream that tracks idempotent producers");
+                it.string().and_then(|_| it.id()).map(drop)
+            })
         })?;
         let _statistics = (self.length()?, self.length()?);
         Ok(())
@@ -163,6 +166,13 @@ impl<R: Read> Decoder<R> {
     fn time_ms(&mut self) -> Result<Option<u64>> {
         Ok(i64::from_le_bytes(self.array()?).try_into().ok())
     }
+}
+
+/// Its time and its deliveries.
+fn take_pending(unowned: &mut [(Id, Option<(u64, i64)>)], id: Id) -> Result<(u64, i64)> {
+    let index = unowned.binary_search_by_key(&id, |pending| pending.0).ok();
+    let found = index.and_then(|index| unowned[index].1.take());
+    found.ok_or(Fault::Corrupt("a consumer's entry that its group does not give it"))
 }
 
 fn raw_id(bytes: [u8; 16]) -> Id {

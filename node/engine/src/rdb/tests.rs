@@ -112,6 +112,14 @@ fn restores_encodings_that_only_old_servers_write() {
 }
 
 #[test]
+fn a_hash_whose_field_ttls_are_all_gone_is_an_ordinary_one() {
+    let packed = b"\x19\0\0\0\0\0\0\0\0\x0f\x0f\0\0\0\x03\0\x81f\x02\x81v\x02\0\x01\xff";
+    for contents in [&packed[..], b"\x18\0\0\0\0\0\0\0\0\x01\0\x01f\x01v"] {
+        restored(contents).check(&[("HGETALL k", "*2 $1 f $1 v")]);
+    }
+}
+
+#[test]
 fn reads_both_spellings_of_an_item_size_that_fills_its_groups() {
     let text = [b'x'; 16378];
     for own_size in [&b"\x00\xff\xff"[..], b"\x7f\xff"] {

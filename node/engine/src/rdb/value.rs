@@ -20,7 +20,7 @@ pub enum Part {
     Stream(StreamPart),
 }
 
-type Sink<'a> = dyn FnMut(Part) -> Result<()> + 'a;
+pub(super) type Sink<'a> = dyn FnMut(Part) -> Result<()> + 'a;
 
 impl<R: Read> Decoder<R> {
     /// Reads the value that `code` announced, and hands its parts to `sink`: at least one.
@@ -33,6 +33,7 @@ impl<R: Read> Decoder<R> {
             is_empty = false;
             sink(part)
         })?;
+        self.report_unsupported()?;
         ensure(!is_empty, "an empty collection")
     }
 
@@ -72,11 +73,12 @@ impl<R: Read> Decoder<R> {
                 self.stream(code, &mut |part| sink(Part::Stream(part)))
             }
 
-            code::MODULE | code::MODULE_2 => Err(Fault::Unsupported("a value of a module's type")),
-            code::FIRST_EXPIRING_HASH..=code::LAST_EXPIRING_HASH => {
-                Err(Fault::Unsupported("a hash whose fields have TTLs of their own"))
+            code::MODULE => Err(Fault::Corrupt("a module's value in a format from before Redis 4")),
+            code::MODULE_2 => {
+                self.skip_module_data().and(Err(Fault::Unsupported("a value of a module's type")))
             }
-            code::ARRAY => Err(Fault::Unsupported("an array")),
+            code::FIRST_EXPIRING_HASH..=code::LAST_EXPIRING_HASH => self.expiring_hash(code, sink),
+            code::ARRAY => self.skip_array(),
             _ => Err(Fault::Corrupt("an unknown type")),
         }
     }

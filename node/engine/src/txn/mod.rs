@@ -61,6 +61,11 @@ impl<'a> Txn<'a> {
         self.context.now_ms
     }
 
+    /// The time that deadlines are held against. It is zero while an import holds expiry.
+    pub fn expiry_ms(&self) -> u64 {
+        if self.catalog.imports.holds_expiry(self.now_ms()) { 0 } else { self.now_ms() }
+    }
+
     /// The current table's place and counts, unless it was never written.
     pub fn table(&self) -> Option<&Table> {
         self.catalog.table(self.table)
@@ -113,7 +118,7 @@ impl<'a> Txn<'a> {
         let keyspace = self.table()?.keyspace;
         let (key, value) = self.stored(keyspace, name);
         let found = value.as_ref()?;
-        if found.is_expired(self.now_ms()) {
+        if found.is_expired(self.expiry_ms()) {
             self.expired.push((self.table, Bytes::copy_from_slice(name)));
             self.replace(key, name, value, None, true);
             self.notify(Class::Expired, "expired", name);
@@ -146,7 +151,7 @@ impl<'a> Txn<'a> {
         let keyspace = self.catalog.table_or_create(self.table).keyspace;
         assert!(value.body.is_none_or(|body| body.keyspace == keyspace), "a body changed tables");
         let (key, old) = self.stored(keyspace, name);
-        let is_expired = |old: &Value| old.is_expired(self.now_ms());
+        let is_expired = |old: &Value| old.is_expired(self.expiry_ms());
         if old.as_ref().is_none_or(is_expired) {
             if old.is_some() {
                 self.notify(Class::Expired, "expired", name);
@@ -271,7 +276,7 @@ impl<'a> Txn<'a> {
     }
 
     /// Undoes everything but expiry.
-    fn roll_back(&mut self) {
+    pub(crate) fn roll_back(&mut self) {
         *self.catalog = self.catalog_before.clone();
         self.effects = Effects::default();
         self.latest = None;

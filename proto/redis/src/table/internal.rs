@@ -1,4 +1,5 @@
-//! What proxies send to partitions on a client's behalf. Clients and scripts cannot send these.
+//! What proxies send to partitions on a client's behalf. Clients and scripts cannot send these,
+//! except that `roost import` sends the last two as a client.
 
 use super::{Keys, Merge, Spec, Spread};
 
@@ -12,4 +13,8 @@ pub const COMMANDS: &[Spec] = &[
     Spec::read("roost|watch", -3).key_range(2, -1, 1),
     Spec::read("roost|evicted", 2).keys(Keys::None).spread(Spread::Everywhere(Merge::Sum)),
     Spec::read("roost|tables", 2).keys(Keys::None).spread(Spread::Everywhere(Merge::Concatenate)),
+    Spec::write("roost.import", -3).key_range(1, -1, 2).spread(Spread::ByKey(Merge::Concatenate)),
+    Spec::write("roost.importall", 2)
+        .keys(Keys::None)
+        .spread(Spread::Everywhere(Merge::Concatenate)),
 ];

@@ -24,7 +24,7 @@ struct Found {
 impl Found {
     fn new(txn: &Txn, name: Bytes, value: &Value) -> Result<Self> {
         txn.reserve(name.len() + Changes::RECORD_OVERHEAD_BYTES)?;
-        Ok(Self { name, kind: value.kind, is_expired: value.is_expired(txn.now_ms()) })
+        Ok(Self { name, kind: value.kind, is_expired: value.is_expired(txn.expiry_ms()) })
     }
 }
 
