@@ -1,0 +1,88 @@
+//! The tenant that is loaded, and a login to it for as long as that takes.
+
+use anyhow::{Result, anyhow};
+use clap::Args;
+use roost_admin::{Loan, TenantStatus};
+use roost_import::{Error, Options, Session, Survey, Target};
+
+use crate::admin::Connection;
+use crate::units::show_size;
+
+/// What becomes of the keys that the tenant has. Without either flag it must have none.
+#[derive(Args, Clone, Copy)]
+pub struct Existing {
+    /// Remove all of the tenant's keys and functions first
+    #[arg(long, conflicts_with = "merge")]
+    pub replace: bool,
+    /// Keep the tenant's keys, except those of the same names
+    #[arg(long)]
+    pub merge: bool,
+}
+
+impl Existing {
+    pub fn choice(self) -> roost_import::Existing {
+        match self {
+            Self { replace: true, .. } => roost_import::Existing::Replace,
+            Self { merge: true, .. } => roost_import::Existing::Merge,
+            _ => roost_import::Existing::Refuse,
+        }
+    }
+}
+
+pub struct Destination {
+    pub(super) tenant: TenantStatus,
+    pub(super) target: Target,
+    _credential: Loan,
+}
+
+impl Destination {
+    pub fn open(connection: &Connection, name: &str) -> Result<Self> {
+        let client = connection.client();
+        let tenant = client.tenant(name)?;
+        let tls = tenant.tls.then(|| connection.tls_config()).transpose()?;
+        let credential = client.borrow_credential(name, "import", false)?;
+        let (password, endpoints) = (credential.password().into(), tenant.endpoints.clone());
+        let target = Target { tenant: name.into(), password, endpoints, tls };
+        Ok(Self { tenant, target, _credential: credential })
+    }
+
+    /// Changes no data.
+    pub fn enter(&self, options: Options) -> Result<Session> {
+        Session::begin(&self.target, options).map_err(|error| self.explain(error))
+    }
+
+    pub(super) fn explain(&self, error: Error) -> anyhow::Error {
+        let name = &self.tenant.name;
+        match error {
+            Error::NotEmpty => anyhow!(
+                "tenant {name} has keys, so nothing was changed; add --replace to remove them \
+                 first, or --merge to keep them"
+            ),
+            error => error.into(),
+        }
+    }
+
+    /// Objects to a dump that cannot fit, and warns of what will be lost.
+    pub(super) fn approve(&self, survey: &Survey) -> roost_import::Result<()> {
+        for module in &survey.modules {
+            eprintln!("warning: what the module {module} saved beside the keys is left out");
+        }
+        let TenantStatus { name, settings, .. } = &self.tenant;
+        let Some(storage) = settings.storage_bytes.filter(|&most| survey.data_bytes > most) else {
+            return Ok(());
+        };
+        let (needed, storage) = (show_size(survey.data_bytes), show_size(storage));
+        let excess = format!("the dump holds {needed}, and the --storage of {name} is {storage}");
+        if !self.evicts() {
+            return Err(Error::Refused(excess));
+        }
+        eprintln!("warning: {excess}, so keys will be evicted");
+        Ok(())
+    }
+
+    pub(super) fn evicts(&self) -> bool {
+        let settings = &self.tenant.settings;
+        let has_policy = settings.eviction.as_ref().is_some_and(|policy| policy != "noeviction");
+        has_policy && settings.storage_bytes.is_some()
+    }
+}

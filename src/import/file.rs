@@ -1,0 +1,105 @@
+//! `roost import TENANT FILE`: one pass to check the dump, and one to load it.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Read, Seek};
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use roost_import::{Error, Options, Survey};
+use serde::Serialize;
+
+use super::{Destination, ImportFlags, with_progress};
+use crate::units::show_size;
+
+#[derive(Serialize)]
+struct Report<'a> {
+    tenant: &'a str,
+    dry_run: bool,
+    seconds: f64,
+    #[serde(flatten)]
+    survey: Survey,
+}
+
+pub fn run(flags: &ImportFlags, path: &Path) -> Result<()> {
+    let (started, name) = (Instant::now(), &flags.tenant);
+    let destination = Destination::open(&flags.connection, name)?;
+    let shown = if path == "-" { "standard input".into() } else { path.display().to_string() };
+    let mut dump = open(path).with_context(|| format!("cannot read {shown}"))?;
+    let size_bytes = dump.metadata()?.len();
+    let session = destination.enter(Options {
+        existing: flags.existing.choice(),
+        skips_unsupported: flags.skip_unsupported,
+        holds_expiry: false,
+    })?;
+
+    let unchanged = |error: Error| anyhow!("{shown}: {error}\nNothing was changed.");
+    let mut survey = with_progress("Checking", size_bytes, |seen| {
+        roost_import::check_for(&dump, &session, seen)
+    })
+    .map_err(unchanged)?;
+    if let (Err(error), false) = (survey.expect_all_supported(), flags.skip_unsupported) {
+        return Err(anyhow!("{} Add --skip-unsupported to load the rest.", unchanged(error)));
+    }
+    destination.approve(&survey).map_err(unchanged)?;
+
+    if !flags.dry_run {
+        dump.rewind()?;
+        let again = if flags.existing.merge { "--merge" } else { "--replace" };
+        let cleared = if flags.existing.replace { session.clear() } else { Ok(()) };
+        survey = with_progress("Loading", size_bytes, |seen| {
+            cleared.and_then(|()| roost_import::load(&dump, &session, seen))
+        })
+        .map_err(|error| {
+            anyhow!(
+                "{error}\nTenant {name} may have a part of the dump. Run this again with {again}."
+            )
+        })?;
+    }
+    let seconds = started.elapsed().as_secs_f64();
+    flags
+        .connection
+        .show(&Report { tenant: name, dry_run: flags.dry_run, seconds, survey }, describe)
+}
+
+fn open(path: &Path) -> Result<File> {
+    let source: Box<dyn Read> = if path == "-" {
+        ensure!(!io::stdin().is_terminal(), "it is a terminal; pipe a dump in");
+        Box::new(io::stdin())
+    } else {
+        let file = File::open(path)?;
+        let kind = file.metadata()?.file_type();
+        ensure!(!kind.is_dir(), "it is a directory; name the dump.rdb in it");
+        if kind.is_file() {
+            return Ok(file);
+        }
+        Box::new(file)
+    };
+    Ok(roost_import::copy_to_disk(source)?)
+}
+
+fn counted(count: u64, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
+fn describe(Report { tenant, dry_run, seconds, survey }: &Report) -> String {
+    let mut what =
+        format!("{} ({})", counted(survey.keys, "key", "keys"), show_size(survey.data_bytes));
+    if survey.libraries > 0 {
+        what += &format!(
+            " and {}",
+            counted(survey.libraries, "function library", "function libraries")
+        );
+    }
+    let mut text = match dry_run {
+        true => format!("The dump is sound. It would load {what} into {tenant}."),
+        false => format!("Loaded {what} into {tenant} in {seconds:.1} s."),
+    };
+    if survey.expired > 0 {
+        text += &format!("\nLeft out as expired: {}.", counted(survey.expired, "key", "keys"));
+    }
+    if let Err(error) = survey.expect_all_supported() {
+        text += &format!("\nSkipped {}, because {error}", survey.skipped);
+    }
+    text
+}

@@ -1,0 +1,121 @@
+//! `roost import TENANT --follow URL`: signals, and what the operator sees meanwhile.
+
+use std::mem::{Discriminant, discriminant};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Result, anyhow, ensure};
+use clap::error::ErrorKind;
+use roost_import::{Error, Follower, Outcome, Source, Status};
+use roost_proto::fatal;
+
+use super::progress::{StatusLine, share};
+use super::{Destination, ImportFlags};
+use crate::admin::{print, secret};
+use crate::roles::stop_signal;
+use crate::security::client_config;
+use crate::units::show_size;
+
+static STOP: AtomicBool = AtomicBool::new(false);
+
+pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
+    // Parsed here because clap would repeat the value, and with it the password.
+    let mut source = Source::parse(url).unwrap_or_else(|error| {
+        clap::Error::raw(ErrorKind::InvalidValue, format!("{error}\n")).exit()
+    });
+    if let Some(path) = &flags.source_password_file {
+        source.password = Some(secret::read(path)?);
+    }
+    source.tls = source.wants_tls.then(|| client_config(flags.source_ca.as_deref())).transpose()?;
+    let (name, destination) = (&flags.tenant, Destination::open(&flags.connection, &flags.tenant)?);
+    ensure!(
+        !destination.evicts(),
+        "tenant {name} evicts keys, so it would drift from its source; nothing was changed. \
+         Run `roost tenant set {name} --eviction noeviction` until the switch"
+    );
+    fatal::stop_on_panic();
+    stop_on_signal()?;
+
+    let (line, has_written) = (StatusLine::new(), AtomicBool::new(false));
+    let latest: Mutex<Option<Discriminant<Status>>> = Mutex::default();
+    let report = |status: &Status| {
+        let kind = Some(discriminant(status));
+        let is_news = latest.lock().is_ok_and(|mut it| std::mem::replace(&mut *it, kind) != kind);
+        match (flags.connection.json, is_news) {
+            (true, _) => print(serde_json::json!(status)),
+            (false, true) => line.keep(&describe(status, &source)),
+            (false, false) => line.show(describe(status, &source)),
+        }
+    };
+    let follower = Follower {
+        source: &source,
+        target: &destination.target,
+        existing: flags.existing.choice(),
+        stop: &STOP,
+        report: &report,
+        approve: &|survey| {
+            destination.approve(survey).inspect(|()| has_written.store(true, Ordering::Relaxed))
+        },
+    };
+    let outcome = follower.follow();
+    drop(line);
+    let outcome = outcome.map_err(|error| match error {
+        Error::NotEmpty => destination.explain(error),
+        _ if !has_written.into_inner() => anyhow!("{error}\nNothing was changed."),
+        _ => anyhow!("{error}\nTenant {name} is behind its source. To start over, add --replace."),
+    })?;
+    print(match outcome {
+        _ if flags.connection.json => {
+            let mut json = serde_json::json!(outcome);
+            json["state"] = "stopped".into();
+            json.to_string()
+        }
+        Outcome { is_confirmed: true, offset, .. } => {
+            format!(
+                "Stopped. Tenant {name} has every write of {source}, up to its offset {offset}."
+            )
+        }
+        Outcome { offset, .. } => format!(
+            "Stopped. Tenant {name} has the writes up to the offset {offset}, but {source} did \
+             not say whether those are all."
+        ),
+    });
+    Ok(())
+}
+
+fn stop_on_signal() -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let first = runtime.block_on(async { stop_signal() })?;
+    std::thread::spawn(move || {
+        runtime.block_on(async {
+            first.await;
+            let second = stop_signal();
+            STOP.store(true, Ordering::Relaxed);
+            eprintln!("Stopping, once the source's last writes are applied. Again stops at once.");
+            if let Ok(second) = second {
+                second.await;
+                fatal::stop(format_args!("stopped at once; keys expire again in five minutes"));
+            }
+        });
+    });
+    Ok(())
+}
+
+fn describe(status: &Status, source: &Source) -> String {
+    let lag = |bytes, ms| format!("lag {:.1} s, {}", ms as f64 / 1000.0, show_size(bytes));
+    match *status {
+        Status::Connecting => format!("Connecting to {source}"),
+        Status::Receiving { bytes: 0 } => format!("Waiting for a dump from {source}"),
+        Status::Receiving { bytes } => format!("Receiving the dump: {}", show_size(bytes)),
+        Status::Checking { bytes, total_bytes } => {
+            format!("Checking: {}", share(bytes, total_bytes))
+        }
+        Status::Loading { bytes, total_bytes } => format!("Loading: {}", share(bytes, total_bytes)),
+        Status::Behind { lag_bytes, lag_ms } => format!("Catching up: {}", lag(lag_bytes, lag_ms)),
+        Status::CaughtUp { lag_bytes, lag_ms } => format!(
+            "Caught up: {}. To switch, stop the source's writers and press Ctrl-C",
+            lag(lag_bytes, lag_ms)
+        ),
+        Status::Disconnected { ref reason } => format!("Lost {source} ({reason}); trying again"),
+    }
+}

@@ -1,0 +1,130 @@
+//! Writes a dump into a tenant.
+//!
+//! A small value travels whole and as it is encoded, so it may be written twice and in any order:
+//! several connections send those. A large one is built in [pieces], which run once and in order.
+
+mod pieces;
+
+use std::io::Read;
+use std::sync::mpsc::{self, SyncSender};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use roost_engine::import::Action;
+use roost_engine::rdb::Part;
+
+use self::pieces::Pieces;
+use crate::batch::{Batch, FULL_WEIGHT};
+use crate::dump::{self, Key, Rules, Survey, Visitor, load_library, size_bytes};
+use crate::{Error, Progress, Result, Session};
+
+const CONNECTIONS: usize = 4;
+
+/// The most that travels whole.
+const SMALL_WEIGHT: usize = 2 * FULL_WEIGHT;
+
+fn weight(part: &Part) -> usize {
+    const OVERHEAD_BYTES: usize = 48;
+    OVERHEAD_BYTES + size_bytes(part)
+}
+
+/// Replaces keys and libraries of the same names. It writes as it reads, so check the dump first.
+pub fn load(source: impl Read, session: &Session, progress: &Progress) -> Result<Survey> {
+    let (batches, queue) = mpsc::sync_channel(CONNECTIONS);
+    let (queue, failure) = (Mutex::new(queue), Mutex::new(None));
+    let send_batches = || {
+        let (mut link, next) = (session.link(), || queue.lock().recv());
+        while let Ok(batch) = next() {
+            if failure.lock().is_none()
+                && let Err(error) = session.run_on(&mut link, batch)
+            {
+                failure.lock().get_or_insert(error);
+            }
+        }
+    };
+    let walked = std::thread::scope(|scope| {
+        (0..CONNECTIONS).for_each(|_| drop(scope.spawn(send_batches)));
+        let mut loader = Loader {
+            session,
+            batches,
+            failure: &failure,
+            small: Batch::default(),
+            large: Pieces::new(session),
+            held: Vec::new(),
+            weight: 0,
+        };
+        let survey = dump::walk(source, Rules::of(session), progress, &mut loader)?;
+        loader.send_small()?;
+        loader.large.flush().map(|()| survey)
+    });
+    let survey = failure.into_inner().map_or(walked, Err)?;
+    for script in &survey.scripts {
+        match session.run_everywhere(0, vec!["SCRIPT".into(), "LOAD".into(), script.clone()]) {
+            // They are a cache: a client that misses one sends it again.
+            Err(Error::Refused(_)) => break,
+            outcome => outcome?,
+        }
+    }
+    Ok(survey)
+}
+
+struct Loader<'a> {
+    session: &'a Session,
+    batches: SyncSender<Batch>,
+    /// The first of any connection.
+    failure: &'a Mutex<Option<Error>>,
+    small: Batch,
+    large: Pieces<'a>,
+    /// The parts of the current value, while it may still turn out small.
+    held: Vec<Part>,
+    weight: usize,
+}
+
+impl Loader<'_> {
+    fn send_small(&mut self) -> Result<()> {
+        let batch = std::mem::take(&mut self.small);
+        if self.failure.lock().is_some() || !batch.is_empty() && self.batches.send(batch).is_err() {
+            // The caller gets the connection's failure in place of this.
+            return Err(Error::Stopped);
+        }
+        Ok(())
+    }
+
+    fn pass_on_held(&mut self, key: &Key) -> Result<()> {
+        self.held.drain(..).try_for_each(|part| self.large.add(key, part))
+    }
+}
+
+impl Visitor for Loader<'_> {
+    const ENCODED_BYTES: usize = SMALL_WEIGHT;
+
+    fn part(&mut self, key: &Key, part: Part) -> Result<()> {
+        self.weight += weight(&part);
+        self.held.push(part);
+        if self.weight > SMALL_WEIGHT { self.pass_on_held(key) } else { Ok(()) }
+    }
+
+    fn end(&mut self, key: &Key, encoded: Option<&[u8]>) -> Result<()> {
+        let weight = std::mem::take(&mut self.weight);
+        let Some(encoded) = encoded.filter(|_| weight <= SMALL_WEIGHT) else {
+            self.pass_on_held(key)?;
+            return self.large.end(key);
+        };
+        self.held.clear();
+        let action = Action::Value { deadline_ms: key.deadline_ms, encoded };
+        self.small.push(key.table, &key.name, action, weight);
+        if self.small.is_full() { self.send_small() } else { Ok(()) }
+    }
+
+    fn skip(&mut self, key: Option<&Key>, what: &str) -> Result<()> {
+        (self.held, self.weight) = Default::default();
+        if !self.session.options.skips_unsupported {
+            return Err(Error::Unsupported(what.into()));
+        }
+        key.map_or(Ok(()), |key| self.large.abandon(key))
+    }
+
+    fn library(&mut self, source: Bytes) -> Result<()> {
+        self.session.run_everywhere(0, load_library(source))
+    }
+}

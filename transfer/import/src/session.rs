@@ -1,0 +1,234 @@
+//! One import into one tenant: it begins and ends on every partition, and sees each request through.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use roost_engine::import::{Action, Ticket};
+use roost_redis::limits::MAX_STRING_BYTES;
+use rustls::ClientConfig;
+
+use crate::batch::Batch;
+use crate::wire::{self, Wire};
+use crate::{Error, Result};
+
+/// A proxy that is silent for this long is given up for the next.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(45);
+
+/// How long a request is repeated. After five minutes, partitions forget the import anyway.
+const PATIENCE: Duration = Duration::from_secs(240);
+const PATIENCE_AT_THE_END: Duration = Duration::from_secs(10);
+const MAX_PAUSE: Duration = Duration::from_millis(500);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(20);
+
+#[derive(Clone)]
+pub struct Target {
+    pub tenant: String,
+    pub password: String,
+    /// The `HOST:PORT` of each proxy.
+    pub endpoints: Vec<String>,
+    pub tls: Option<Arc<ClientConfig>>,
+}
+
+/// What becomes of the keys that a tenant has already.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Existing {
+    #[default]
+    Refuse,
+    /// The caller removes them with [`Session::clear`], once it has checked what replaces them.
+    Replace,
+    Merge,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Options {
+    pub existing: Existing,
+    /// No key of the tenant expires while the session lasts, and expired ones are loaded too.
+    pub holds_expiry: bool,
+    pub skips_unsupported: bool,
+}
+
+/// Once it is dropped, no request of it takes effect, however late that arrives.
+pub struct Session {
+    id: u64,
+    target: Arc<Target>,
+    pub(crate) options: Options,
+    pub(crate) max_value_bytes: usize,
+    /// With the number of the latest request.
+    in_order: Mutex<(Link, u64)>,
+    _stops_renewals: mpsc::Sender<()>,
+}
+
+impl Session {
+    /// Changes no data.
+    pub fn begin(target: &Target, options: Options) -> Result<Self> {
+        let (id, target) = (fastrand::u64(..), Arc::new(target.clone()));
+        let mut link = Link::new(&target);
+        link.connect_to_any()?;
+        let (stops_renewals, stopped) = mpsc::channel();
+        let mut session = Self {
+            id,
+            target,
+            options,
+            max_value_bytes: MAX_STRING_BYTES,
+            in_order: Mutex::new((link, 0)),
+            _stops_renewals: stops_renewals,
+        };
+        let limits = session.span(Action::Begin { holds_expiry: options.holds_expiry })?;
+        session.max_value_bytes = limits.into_iter().fold(MAX_STRING_BYTES, usize::min);
+        if options.existing == Existing::Refuse {
+            session.span(Action::ExpectEmpty)?;
+        }
+        let (mut link, renewal) =
+            (session.link(), session.unnumbered(Batch::spanning(0, Action::Renew)));
+        std::thread::spawn(move || {
+            while stopped.recv_timeout(RENEWAL_INTERVAL) == Err(mpsc::RecvTimeoutError::Timeout) {
+                // If the import has lapsed, its next request says so.
+                let _ = link.see_through(&renewal, RENEWAL_INTERVAL);
+            }
+        });
+        Ok(session)
+    }
+
+    /// Removes the tenant's keys and functions, and ends any other import into it.
+    pub fn clear(&self) -> Result<()> {
+        self.span(Action::Clear).map(drop)
+    }
+
+    /// Sends an ordinary command that may run twice, and whose reply is one line.
+    pub fn call(&self, args: &[&str]) -> Result<()> {
+        self.in_order.lock().0.see_through(&wire::command(args), PATIENCE).map(drop)
+    }
+
+    /// Fails if the import has lapsed or was replaced.
+    pub(crate) fn confirm(&self) -> Result<()> {
+        self.span(Action::Renew).map(drop)
+    }
+
+    /// Runs a command without keys on every partition, once.
+    pub(crate) fn run_everywhere(&self, table: u8, args: Vec<Bytes>) -> Result<()> {
+        self.run(Batch::spanning(table, Action::Command(args)))
+    }
+
+    /// Runs it once, after all that came this way before.
+    pub(crate) fn run(&self, batch: Batch) -> Result<()> {
+        if batch.is_empty() { Ok(()) } else { self.run_numbered(batch).map(drop) }
+    }
+
+    /// For a batch that may run twice, and in any order with others.
+    pub(crate) fn run_on(&self, link: &mut Link, batch: Batch) -> Result<()> {
+        link.see_through(&self.unnumbered(batch), PATIENCE).map(drop)
+    }
+
+    pub(crate) fn link(&self) -> Link {
+        Link::new(&self.target)
+    }
+
+    fn span(&self, action: Action) -> Result<Vec<usize>> {
+        self.run_numbered(Batch::spanning(0, action))
+    }
+
+    fn run_numbered(&self, batch: Batch) -> Result<Vec<usize>> {
+        let (link, number) = &mut *self.in_order.lock();
+        *number += 1;
+        link.see_through(&batch.into_request(Ticket { import: self.id, number: *number }), PATIENCE)
+    }
+
+    fn unnumbered(&self, batch: Batch) -> Vec<u8> {
+        batch.into_request(Ticket { import: self.id, number: Ticket::UNNUMBERED })
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        let end = self.unnumbered(Batch::spanning(0, Action::End));
+        // Otherwise it lapses.
+        let _ = self.in_order.get_mut().0.see_through(&end, PATIENCE_AT_THE_END);
+    }
+}
+
+/// A connection to any proxy that works.
+pub struct Link {
+    target: Arc<Target>,
+    wire: Option<Wire>,
+    endpoint: usize,
+}
+
+impl Link {
+    fn new(target: &Arc<Target>) -> Self {
+        Self { target: target.clone(), wire: None, endpoint: fastrand::usize(..1 << 16) }
+    }
+
+    fn connect_to_any(&mut self) -> Result<()> {
+        let mut trouble = "none is live".into();
+        for _ in 0..self.target.endpoints.len() {
+            match self.connect() {
+                Ok(wire) => {
+                    self.wire = Some(wire);
+                    return Ok(());
+                }
+                Err(error) => trouble = self.describe(&error),
+            }
+        }
+        Err(Error::Unreachable(trouble))
+    }
+
+    fn connect(&mut self) -> io::Result<Wire> {
+        self.endpoint = (self.endpoint + 1) % self.target.endpoints.len();
+        let Target { tenant, password, endpoints, tls } = &*self.target;
+        let mut wire = Wire::connect(&endpoints[self.endpoint], tls.as_ref(), REPLY_TIMEOUT)?;
+        match wire.call(&["AUTH", tenant, password])?.strip_prefix('-') {
+            Some(refusal) => Err(io::Error::other(refusal)),
+            None => Ok(wire),
+        }
+    }
+
+    fn describe(&self, error: &io::Error) -> String {
+        format!("{}: {}", self.target.endpoints[self.endpoint], wire::describe(error))
+    }
+
+    /// Repeats the request until it is answered, and returns the numbers in the answer.
+    fn see_through(&mut self, request: &[u8], patience: Duration) -> Result<Vec<usize>> {
+        let (mut since, mut pause) = (Instant::now(), Duration::from_millis(5));
+        loop {
+            let trouble = match self.exchange(request) {
+                Err(error) => self.describe(&error),
+                Ok(lines) => {
+                    let Some(error) = lines.iter().find_map(|line| line.strip_prefix('-')) else {
+                        let number = |line: &String| line.strip_prefix(':')?.parse().ok();
+                        return Ok(lines.iter().filter_map(number).collect());
+                    };
+                    match error.split(' ').next() {
+                        Some("THROTTLED") => since = Instant::now(),
+                        Some("TRYAGAIN" | "TIMEOUT") => {}
+                        Some("NOTEMPTY") => return Err(Error::NotEmpty),
+                        _ => return Err(Error::Refused(error.into())),
+                    }
+                    // This proxy may be the one that is cut off.
+                    self.wire.take_if(|_| !error.starts_with("THROTTLED"));
+                    error.into()
+                }
+            };
+            if since.elapsed() > patience {
+                return Err(Error::Unreachable(trouble));
+            }
+            std::thread::sleep(pause);
+            pause = MAX_PAUSE.min(pause * 2);
+        }
+    }
+
+    /// The reply is a line, or an array of lines.
+    fn exchange(&mut self, request: &[u8]) -> io::Result<Vec<String>> {
+        let mut wire = self.wire.take().map_or_else(|| self.connect(), Ok)?;
+        wire.write(request)?;
+        let first = wire.line()?;
+        let lines = match first.strip_prefix('*').and_then(|count| count.parse::<u16>().ok()) {
+            Some(count) => (0..count).map(|_| wire.line()).collect::<io::Result<_>>()?,
+            None => vec![first],
+        };
+        self.wire = Some(wire);
+        Ok(lines)
+    }
+}
