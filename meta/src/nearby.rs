@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use roost_proto::backup::DumpRequest;
 use roost_proto::net::Directory;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{CheckRequest, Checksum};
-use roost_proto::{Batch, MemberId, Nodes, RemoteNodes};
+use roost_proto::{Batch, DumpStream, MemberId, Nodes, RemoteNodes};
 use tonic::Status;
 
 pub struct Nearby {
@@ -36,5 +37,13 @@ impl Nodes for Nearby {
         request: CheckRequest,
     ) -> BoxFuture<'_, Result<Checksum, Status>> {
         self.way_to(node).check(node, request)
+    }
+
+    fn dump(
+        &self,
+        node: MemberId,
+        request: DumpRequest,
+    ) -> BoxFuture<'_, Result<DumpStream, Status>> {
+        self.way_to(node).dump(node, request)
     }
 }

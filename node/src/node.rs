@@ -8,18 +8,20 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
 use roost_proto::agent::Agent;
+use roost_proto::backup::DumpRequest;
 use roost_proto::dir::DataDir;
 use roost_proto::meta::{Report, TenantReport};
 use roost_proto::net::Directory;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{CheckRequest, Checksum};
-use roost_proto::{Batch, GroupId, Mechanism, MemberId, Nodes, TenantId, blocking};
+use roost_proto::{Batch, DumpStream, GroupId, Mechanism, MemberId, Nodes, TenantId, blocking};
 use roost_raft::{Host, LogError};
 use tonic::Status;
 
 use crate::disk::Disk;
 use crate::fair::Workers;
 use crate::lifecycle::Lifecycle;
+use crate::partition::dump::Dumper;
 use crate::partition::{Dormant, Nursery};
 use crate::store::{Store, StoreError};
 use crate::tenant::Tenant;
@@ -28,7 +30,7 @@ use crate::upkeep::{Replica, Restless};
 pub struct Config {
     pub cache_bytes: usize,
     pub log_retention_bytes: u64,
-    /// Of snapshots, in each direction.
+    /// Of snapshots, in each direction, and again of dumps.
     pub copy_bytes_per_second: u64,
     /// Turns that each fair queue runs at once.
     pub concurrency: Option<usize>,
@@ -65,6 +67,7 @@ pub struct Node {
     pub(crate) disk: Arc<Disk>,
     pub(crate) max_value_bytes: usize,
     pub(crate) restless: Arc<Restless>,
+    dumper: Arc<Dumper>,
     /// As of the last tick.
     pub(crate) tenant_reports: Mutex<Vec<TenantReport>>,
 }
@@ -117,6 +120,7 @@ impl Node {
             disk,
             max_value_bytes: config.max_value_bytes,
             restless: Arc::default(),
+            dumper: Dumper::new(config.copy_bytes_per_second),
             tenant_reports: Mutex::default(),
         });
         let (follower, observer) = (node.clone(), node.clone());
@@ -186,6 +190,15 @@ impl Nodes for Node {
             let replica = replica.ok_or_else(|| Status::not_found("it has no replica yet"))?;
             let checksum = replica.partition.check(request.id).await;
             checksum.ok_or_else(|| Status::unavailable("it did not reach the check's log entry"))
+        })
+    }
+
+    fn dump(&self, _: MemberId, request: DumpRequest) -> BoxFuture<'_, Result<DumpStream, Status>> {
+        Box::pin(async move {
+            let replica = self.replica(request.partition);
+            let replica = replica.filter(|replica| replica.partition.tenant.id == request.tenant);
+            let replica = replica.ok_or_else(|| Status::not_found("it has no replica"))?;
+            self.dumper.start(&replica.partition, &replica.group, request).await
         })
     }
 }

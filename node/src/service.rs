@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
+use roost_proto::backup::DumpRequest;
+use roost_proto::backup::dumps_server::{self, DumpsServer};
 use roost_proto::common::Frames;
 use roost_proto::net::{Answers, MAX_MESSAGE_BYTES, answer_calls};
 use roost_proto::node::node_server::{self, NodeServer};
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{self as wire, CheckRequest, Checksum};
-use roost_proto::{Batch, Nodes};
+use roost_proto::{Batch, DumpStream, Nodes};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -20,7 +22,8 @@ struct Service(Arc<Node>);
 impl Node {
     pub fn routes(self: &Arc<Self>) -> Routes {
         let service = NodeServer::new(Service(self.clone()));
-        self.host.routes().add_service(service.max_decoding_message_size(MAX_MESSAGE_BYTES))
+        let routes = self.host.routes().add_service(DumpsServer::new(Service(self.clone())));
+        routes.add_service(service.max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 }
 
@@ -50,5 +53,15 @@ impl node_server::Node for Service {
     async fn check(&self, request: Request<CheckRequest>) -> Result<Response<Checksum>, Status> {
         let request = self.0.directory.accept(self.0.me, request)?;
         self.0.check(self.0.me, request).await.map(Response::new)
+    }
+}
+
+#[tonic::async_trait]
+impl dumps_server::Dumps for Service {
+    type DumpStream = DumpStream;
+
+    async fn dump(&self, request: Request<DumpRequest>) -> Result<Response<DumpStream>, Status> {
+        let request = self.0.directory.accept(self.0.me, request)?;
+        self.0.dump(self.0.me, request).await.map(Response::new)
     }
 }

@@ -27,7 +27,7 @@ pub use generated::{backup, cluster, common, meta, node, raft};
 pub use ids::{ClusterId, GroupId, MemberId, SessionId, TenantId};
 pub use map::{DEFAULT_POOL, DEFAULT_TENANT};
 pub use mechanism::Mechanism;
-pub use nodes::{Nodes, RemoteNodes};
+pub use nodes::{DumpStream, Nodes, RemoteNodes};
 pub use request_units::RequestUnits;
 
 /// The version of everything that is stored: directories, log entries, records and snapshots.

@@ -1,15 +1,21 @@
 //! How proxies and the meta group reach data nodes.
 
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use futures_util::{FutureExt, StreamExt};
 use prost::Message;
 
+use crate::backup::dumps_client::DumpsClient;
+use crate::backup::{DumpPiece, DumpRequest};
 use crate::net::{Directory, LinkError, Links, MAX_MESSAGE_BYTES};
 use crate::node::node_client::NodeClient;
 use crate::node::request::Purpose;
 use crate::node::response::Outcome;
 use crate::node::{CheckRequest, Checksum, Response};
 use crate::{Batch, MemberId};
+
+/// Dropping it stops the dump.
+pub type DumpStream = BoxStream<'static, Result<DumpPiece, tonic::Status>>;
 
 pub trait Nodes: Send + Sync + 'static {
     /// Has no time limit of its own. If the future is dropped, the batch may still run.
@@ -20,6 +26,14 @@ pub trait Nodes: Send + Sync + 'static {
         node: MemberId,
         request: CheckRequest,
     ) -> BoxFuture<'_, Result<Checksum, tonic::Status>>;
+
+    /// Holds all that was acknowledged before the call. A node that has no room for another dump
+    /// answers `ResourceExhausted`.
+    fn dump(
+        &self,
+        node: MemberId,
+        request: DumpRequest,
+    ) -> BoxFuture<'_, Result<DumpStream, tonic::Status>>;
 }
 
 /// Nodes in other processes, with a stream to each for small batches and one for large.
@@ -67,6 +81,17 @@ impl Nodes for RemoteNodes {
         Box::pin(async move {
             let mut client = NodeClient::new(self.directory.connect(node).await?);
             Ok(client.check(self.directory.addressed(node, request)).await?.into_inner())
+        })
+    }
+
+    fn dump(
+        &self,
+        node: MemberId,
+        request: DumpRequest,
+    ) -> BoxFuture<'_, Result<DumpStream, tonic::Status>> {
+        Box::pin(async move {
+            let mut client = DumpsClient::new(self.directory.connect(node).await?);
+            Ok(client.dump(self.directory.addressed(node, request)).await?.into_inner().boxed())
         })
     }
 }

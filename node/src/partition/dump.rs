@@ -1,1 +1,133 @@
-//! Streams a partition's keys as they were at one moment.
+//! Streaming a replica's keys as RDB, while it goes on serving.
+//!
+//! 1. The replica, leader or not, applies all that was committed before the request.
+//! 2. A background thread takes one RocksDB snapshot, and reads the slots, the catalog and the keys
+//!    from that alone. A later split, flush, collection or removal only writes tombstones, and
+//!    compaction keeps what they hide for as long as the snapshot lives.
+//! 3. The summary goes last. Without it the stream was cut.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use roost_engine::rdb::dump::dump_slots;
+use roost_engine::{Catalog, Context};
+use roost_proto::backup::{DumpPiece, DumpRequest, DumpSummary};
+use roost_proto::{DumpStream, in_background};
+use roost_raft::Group;
+use roost_redis::slot::SlotRange;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tonic::Status;
+
+use super::{CATALOG, Partition, unix_time};
+use crate::store::{ReplicaStore, slots_of};
+
+const CONCURRENT_DUMPS: usize = 4;
+const PIECE_BYTES: usize = 256 << 10;
+
+/// A reader that takes nothing for this long loses its dump, which holds on to disk space.
+const READER_PATIENCE: Duration = Duration::from_secs(300);
+
+/// What all of a node's dumps share.
+pub struct Dumper {
+    seats: Arc<Semaphore>,
+    /// 0 is no cap.
+    bytes_per_second: u64,
+    /// When the bytes that have been sent are paid for.
+    paid_at: Mutex<Instant>,
+}
+
+type Pieces = mpsc::Sender<Result<DumpPiece, Status>>;
+
+impl Dumper {
+    pub fn new(bytes_per_second: u64) -> Arc<Self> {
+        let seats = Arc::new(Semaphore::new(CONCURRENT_DUMPS));
+        Arc::new(Self { seats, bytes_per_second, paid_at: Mutex::new(Instant::now()) })
+    }
+
+    pub async fn start(
+        self: &Arc<Self>,
+        partition: &Partition,
+        group: &Group,
+        request: DumpRequest,
+    ) -> Result<DumpStream, Status> {
+        let seat = self.seats.clone().try_acquire_owned();
+        let seat = seat.map_err(|_| Status::resource_exhausted("it is busy with other dumps"))?;
+        group
+            .catch_up()
+            .await
+            .map_err(|_| Status::unavailable("it is not in step with a leader"))?;
+
+        let (pinned, is_pinned) = oneshot::channel();
+        let (made, unpaced) = mpsc::channel(1);
+        let store = partition.store.clone();
+        tokio::spawn(in_background(move || {
+            write(&store, request, pinned, &made);
+            drop(seat);
+        }));
+        is_pinned.await.map_err(|_| Status::not_found("its replica does not have those slots"))?;
+        let (paced, mut pieces) = mpsc::channel(1);
+        tokio::spawn(self.clone().pace(unpaced, paced));
+        Ok(stream::poll_fn(move |context| pieces.poll_recv(context)).boxed())
+    }
+
+    async fn pace(
+        self: Arc<Self>,
+        mut from: mpsc::Receiver<Result<DumpPiece, Status>>,
+        to: Pieces,
+    ) {
+        while let Some(piece) = from.recv().await {
+            let turn = self.take_turn(piece.as_ref().map_or(0, |piece| piece.data.len()));
+            let has_left = tokio::time::timeout_at(turn.into(), to.closed()).await.is_ok();
+            if has_left || to.send_timeout(piece, READER_PATIENCE).await.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// When `bytes` may be sent.
+    fn take_turn(&self, bytes: usize) -> Instant {
+        let price_ns = (bytes as u64 * 1_000_000_000).checked_div(self.bytes_per_second);
+        let mut paid_at = self.paid_at.lock();
+        let turn = Instant::now().max(*paid_at);
+        *paid_at = turn + Duration::from_nanos(price_ns.unwrap_or(0));
+        turn
+    }
+}
+
+/// Drops `pinned` unanswered if the replica does not have the first slot. Blocks.
+fn write(store: &ReplicaStore, request: DumpRequest, pinned: oneshot::Sender<()>, to: &Pieces) {
+    let (frozen, taken_ms) = (store.freeze(), unix_time().as_millis() as u64);
+    let Some(owned) = frozen.progress().map(|state| slots_of(&state)) else { return };
+    let (start, end) = (request.start_slot, request.end_slot.min(owned.end.into()));
+    if !(owned.start.into()..end).contains(&start) || pinned.send(()).is_err() {
+        return;
+    }
+    let slots = SlotRange { start: start as u16, end: end as u16 };
+    let catalog = frozen.state(CATALOG).map(Catalog::decode).unwrap_or_default();
+
+    let mut rdb_bytes = 0;
+    let mut sink = |batch: Vec<u8>| {
+        rdb_bytes += batch.len() as u64;
+        // One element may be far larger than a message.
+        let batch = Bytes::from(batch);
+        batch.chunks(2 * PIECE_BYTES).all(|piece| {
+            to.blocking_send(Ok(DumpPiece { data: batch.slice_ref(piece), summary: None })).is_ok()
+        })
+    };
+    let context = Context { slots, ..Context::plain(taken_ms) };
+    let last = dump_slots(&frozen, catalog, context, PIECE_BYTES, &mut sink).map(|dumped| {
+        let summary = DumpSummary {
+            end_slot: end,
+            taken_ms,
+            keys: dumped.keys,
+            stored_bytes: dumped.stored_bytes,
+            rdb_bytes,
+            notifications: dumped.notifications,
+        };
+        DumpPiece { data: Bytes::new(), summary: Some(summary) }
+    });
+    let _ = to.blocking_send(last.map_err(|error| Status::internal(format!("{error:?}"))));
+}

@@ -1,5 +1,7 @@
 //! One replica's share of the store.
 
+mod frozen_view;
+
 use std::io;
 use std::sync::Arc;
 

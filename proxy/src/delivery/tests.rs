@@ -38,6 +38,14 @@ impl Nodes for Script {
     ) -> BoxFuture<'_, Result<Checksum, tonic::Status>> {
         std::future::pending().boxed()
     }
+
+    fn dump(
+        &self,
+        _: MemberId,
+        _: roost_proto::backup::DumpRequest,
+    ) -> BoxFuture<'_, Result<roost_proto::DumpStream, tonic::Status>> {
+        std::future::pending().boxed()
+    }
 }
 
 fn map(partition: u64) -> ClusterMap {

@@ -1,165 +1,152 @@
-//! Writing a stored value. It takes each type's plainest encoding: Redis packs what is small as it
-//! loads it. [`stream`](super::stream) describes the one encoding of streams.
+//! Writing stored values. They take each type's plainest encoding: Redis packs what is small as it
+//! loads it.
+//!
+//! A value is written in batches, and nothing that one batch has read is kept for the next. DUMP
+//! has a single batch, within the limits of one command.
 
-use std::iter::Peekable;
+mod slots;
+mod stream;
+
+use std::ops::Range;
 
 use bytes::Bytes;
+pub use slots::{Dumped, dump_slots};
 
-use super::listpack::Listpack;
-use super::stream::{SAME_FIELDS, item_count};
-use super::{Encoder, Id, code};
+use super::{Encoder, code};
 use crate::Direction;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::types::list::List;
 use crate::types::members::{Members, Values};
 use crate::types::sorted_set::SortedSet;
-use crate::types::stream::{Entry, Group, Stream};
-use crate::types::string;
-use crate::value::Kind;
+use crate::types::string::StoredString;
+use crate::value::{Kind, Value};
 
-/// Redis keeps a stream's nodes as it gets them, so these are its own default limits.
-const MAX_NODE_ENTRIES: i64 = 100;
-const MAX_NODE_BYTES: usize = 4096;
+/// Takes the next bytes, and says whether more are wanted.
+pub type Sink<'a> = dyn FnMut(Vec<u8>) -> bool + 'a;
+
+const UNWANTED: Error = Error::new("ERR nobody reads the dump");
 
 /// The code of the key's type, and its value.
-pub fn dump(txn: &mut Txn, key: &Bytes) -> Result<Option<Encoder>> {
+pub(crate) fn dump(txn: &mut Txn, key: &Bytes) -> Result<Option<Encoder>> {
     let Some(value) = txn.get(key) else { return Ok(None) };
-    let mut out = Encoder::default();
-    match value.kind {
-        Kind::String => {
-            let contents = string::StoredString::from_value(value).expect("a string");
-            out.byte(code::STRING);
-            out.string(&contents.contents(txn)?);
-        }
-        Kind::List => {
-            let list = List::of(key, value);
-            out.collection(code::LIST, list.len());
-            for element in list.range(txn, 0..list.len(), Direction::Forward) {
-                out.string(&element?);
-            }
-        }
-        kind @ (Kind::Set | Kind::Hash) => {
-            let members = Members::of(key, value);
-            out.collection(if kind == Kind::Set { code::SET } else { code::HASH }, members.len());
-            for entry in members.range(txn, 0..members.len(), Values::Read) {
-                let (member, value) = entry?;
-                out.string(&member);
-                if kind == Kind::Hash {
-                    out.string(&value);
-                }
-            }
-        }
-        Kind::SortedSet => {
-            let set = SortedSet::of(key, value);
-            out.collection(code::ZSET_2, set.len());
-            // Redis loads them fastest from the highest down.
-            for element in set.range(txn, 0..set.len(), Direction::Backward) {
-                let element = element?;
-                out.string(&element.member);
-                out.raw(&element.score.to_le_bytes());
-            }
-        }
-        Kind::Stream => {
-            let stream = Stream::open(txn, key)?.expect("just read");
-            out.stream(txn, &stream)?;
-        }
-    }
-    Ok(Some(out))
+    let mut out = Output { encoder: Encoder::default(), batch_bytes: usize::MAX, sink: None };
+    out.encoder.byte(code_of(value.kind));
+    out.value(txn, key, value)?;
+    Ok(Some(out.encoder))
 }
 
-impl Encoder {
-    fn collection(&mut self, code: u8, count: u64) {
-        self.byte(code);
-        self.length(count);
+fn code_of(kind: Kind) -> u8 {
+    match kind {
+        Kind::String => code::STRING,
+        Kind::List => code::LIST,
+        Kind::Set => code::SET,
+        Kind::SortedSet => code::ZSET_2,
+        Kind::Hash => code::HASH,
+        Kind::Stream => code::STREAM_3,
     }
+}
 
-    fn stream(&mut self, txn: &Txn, stream: &Stream) -> Result<()> {
-        let (mut nodes, mut node_count) = (Self::default(), 0);
-        let mut entries = stream.entries(txn, Id::MIN..=Id::MAX, Direction::Forward).peekable();
-        while let Some(first) = entries.peek() {
-            let (base, fields) = (first.id, Vec::from_iter(first.pairs().step_by(2)));
-            nodes.string(&base.to_bits().to_be_bytes());
-            nodes.string(&node(base, &fields, &mut entries));
-            node_count += 1;
-            txn.check_limits()?;
-        }
-        self.collection(code::STREAM_3, node_count);
-        self.0.append(&mut nodes.0);
+struct Output<'a> {
+    encoder: Encoder,
+    /// A batch ends with the element that reaches this.
+    batch_bytes: usize,
+    sink: Option<&'a mut Sink<'a>>,
+}
 
-        self.length(stream.len());
-        for id in [stream.last_id, stream.first_id(), stream.max_deleted_id] {
-            self.id(id);
-        }
-        self.length(stream.entries_added.cast_unsigned());
-        self.length(stream.group_count());
-        stream.groups(txn)?.into_iter().try_for_each(|group| self.group(txn, group))
-    }
-
-    fn group(&mut self, txn: &Txn, mut group: Group) -> Result<()> {
-        self.string(&group.name);
-        self.id(group.last_delivered);
-        self.length(group.entries_read.unwrap_or(-1).cast_unsigned());
-        let pending_of =
-            |group: &mut Group, owner| group.pending(txn, owner, Id::MIN..=Id::MAX, 0, usize::MAX);
-
-        self.length(group.pending_count());
-        for (id, delivery) in pending_of(&mut group, None)? {
-            self.raw(&id.to_bits().to_be_bytes());
-            self.raw(&delivery.time_ms.to_le_bytes());
-            self.length(delivery.count.cast_unsigned());
-        }
-        self.length(group.consumer_count());
-        for number in group.consumers(txn)? {
-            let consumer = group.consumer(txn, number);
-            self.string(&consumer.name);
-            self.raw(&consumer.seen_ms.to_le_bytes());
-            self.raw(&consumer.active_ms.map_or(-1, u64::cast_signed).to_le_bytes());
-            self.length(consumer.pending_count());
-            for (id, _) in pending_of(&mut group, Some(number))? {
-                self.raw(&id.to_bits().to_be_bytes());
+impl Output<'_> {
+    fn value(&mut self, txn: &mut Txn, key: &Bytes, value: Value) -> Result<()> {
+        match value.kind {
+            Kind::String => self.string(txn, StoredString::from_value(value).expect("a string")),
+            Kind::List => {
+                let open = || List::of(key, value.clone());
+                self.collection(txn, open().len(), |out, txn, ranks| {
+                    out.batch(open().range(txn, ranks, Direction::Forward), |encoder, element| {
+                        encoder.string(&element);
+                    })
+                })
             }
-            txn.check_limits()?;
+            Kind::Set | Kind::Hash => {
+                let open = || Members::of(key, value.clone());
+                self.collection(txn, open().len(), |out, txn, ranks| {
+                    out.batch(open().range(txn, ranks, Values::Read), |encoder, entry| {
+                        encoder.string(&entry.0);
+                        if value.kind == Kind::Hash {
+                            encoder.string(&entry.1);
+                        }
+                    })
+                })
+            }
+            Kind::SortedSet => {
+                let open = || SortedSet::of(key, value.clone());
+                self.collection(txn, open().len(), |out, txn, ranks| {
+                    // Redis loads them fastest from the highest down.
+                    let ranks = 0..ranks.end - ranks.start;
+                    out.batch(open().range(txn, ranks, Direction::Backward), |encoder, element| {
+                        encoder.string(&element.member);
+                        encoder.raw(&element.score.to_le_bytes());
+                    })
+                })
+            }
+            Kind::Stream => self.stream(txn, key),
+        }
+    }
+
+    fn string(&mut self, txn: &mut Txn, string: StoredString) -> Result<()> {
+        let length = string.len();
+        if length <= self.batch_bytes {
+            self.encoder.string(&string.contents(txn)?);
+            return self.end_batch(txn);
+        }
+        self.encoder.length(length as u64);
+        for start in (0..length).step_by(self.batch_bytes) {
+            self.encoder.raw(&string.read(txn, start..length.min(start + self.batch_bytes))?);
+            self.end_batch(txn)?;
         }
         Ok(())
     }
 
-    fn id(&mut self, id: Id) {
-        self.length(id.ms);
-        self.length(id.sequence);
-    }
-}
-
-/// A listpack of as many of the next entries as belong in one.
-fn node(
-    base: Id,
-    fields: &[Bytes],
-    entries: &mut Peekable<impl Iterator<Item = Entry>>,
-) -> Vec<u8> {
-    let (mut body, mut count) = (Listpack::default(), 0);
-    while count < MAX_NODE_ENTRIES
-        && body.size_bytes() < MAX_NODE_BYTES
-        && let Some(entry) = entries.next()
-    {
-        let has_same_fields = entry.pairs().step_by(2).eq(fields);
-        let field_count = entry.pairs().count() / 2;
-        body.integer(if has_same_fields { SAME_FIELDS } else { 0 });
-        body.integer(entry.id.ms.wrapping_sub(base.ms).cast_signed());
-        body.integer(entry.id.sequence.wrapping_sub(base.sequence).cast_signed());
-        if has_same_fields {
-            entry.pairs().skip(1).step_by(2).for_each(|value| body.text(&value));
-        } else {
-            body.integer(field_count as i64);
-            entry.pairs().for_each(|text| body.text(&text));
+    /// `batch` writes the first of the elements that are left, and says how many.
+    fn collection(
+        &mut self,
+        txn: &mut Txn,
+        length: u64,
+        batch: impl Fn(&mut Self, &Txn, Range<u64>) -> Result<u64>,
+    ) -> Result<()> {
+        self.encoder.length(length);
+        let mut written = 0;
+        while written < length {
+            let count = batch(self, txn, written..length)?;
+            assert!(count > 0, "a collection is shorter than its head says");
+            written += count;
+            self.end_batch(txn)?;
         }
-        body.integer(item_count(field_count, has_same_fields));
-        count += 1;
+        Ok(())
     }
-    let mut header = Listpack::default();
-    for number in [count, 0, fields.len() as i64] {
-        header.integer(number);
+
+    fn batch<T>(
+        &mut self,
+        elements: impl Iterator<Item = Result<T>>,
+        write: impl Fn(&mut Encoder, T),
+    ) -> Result<u64> {
+        let mut count = 0;
+        for element in elements {
+            write(&mut self.encoder, element?);
+            count += 1;
+            if self.encoder.0.len() >= self.batch_bytes {
+                break;
+            }
+        }
+        Ok(count)
     }
-    fields.iter().for_each(|field| header.text(field));
-    header.integer(0);
-    header.finish_with(&body)
+
+    /// With a sink, the next batch has a command's limits to itself.
+    fn end_batch(&mut self, txn: &mut Txn) -> Result<()> {
+        let Some(sink) = &mut self.sink else { return txn.check_limits() };
+        if self.encoder.0.len() >= self.batch_bytes && !sink(std::mem::take(&mut self.encoder.0)) {
+            return Err(UNWANTED);
+        }
+        txn.meter = Default::default();
+        Ok(())
+    }
 }

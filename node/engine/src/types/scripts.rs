@@ -22,7 +22,7 @@ use crate::layout::Keyspace;
 use crate::txn::Txn;
 use crate::{Direction, KeyRange};
 
-const SOURCE: &[u8] = b"sc";
+pub const SOURCE: &[u8] = b"sc";
 const MARKER: &[u8] = b"sm";
 const QUEUE: &[u8] = b"sq";
 const TOTALS: &[u8] = b"st";

@@ -1,0 +1,168 @@
+//! Writing a stream. [`rdb::stream`](crate::rdb::stream) describes its one encoding.
+
+use std::iter::Peekable;
+
+use bytes::Bytes;
+
+use super::Output;
+use crate::Direction;
+use crate::error::Result;
+use crate::rdb::listpack::Listpack;
+use crate::rdb::stream::{SAME_FIELDS, item_count};
+use crate::rdb::{Encoder, Id};
+use crate::txn::Txn;
+use crate::types::stream::{ConsumerNumber, Entry, Group, Stream};
+
+/// Redis keeps a stream's nodes as it gets them, so these are its own default limits.
+const MAX_NODE_ENTRIES: i64 = 100;
+const MAX_NODE_BYTES: usize = 4096;
+
+/// An id, a time and a count.
+const PENDING_BYTES: usize = 32;
+
+/// One batch of a stream's nodes.
+struct Nodes {
+    encoded: Encoder,
+    count: u64,
+    /// Where the next batch starts.
+    next: Option<Id>,
+}
+
+impl Nodes {
+    fn read(txn: &mut Txn, key: &Bytes, from: Id, batch_bytes: usize) -> Result<Self> {
+        let stream = open(txn, key)?;
+        let (mut encoded, mut count) = (Encoder::default(), 0);
+        let mut entries = stream.entries(txn, from..=Id::MAX, Direction::Forward).peekable();
+        while let Some(first) = entries.peek().filter(|_| encoded.0.len() < batch_bytes) {
+            let (base, fields) = (first.id, Vec::from_iter(first.pairs().step_by(2)));
+            encoded.string(&base.to_bits().to_be_bytes());
+            encoded.string(&node(base, &fields, &mut entries));
+            count += 1;
+            txn.check_limits()?;
+        }
+        Ok(Self { encoded, count, next: entries.peek().map(|entry| entry.id) })
+    }
+}
+
+impl Output<'_> {
+    pub(super) fn stream(&mut self, txn: &mut Txn, key: &Bytes) -> Result<()> {
+        self.nodes(txn, key)?;
+        let stream = open(txn, key)?;
+        self.encoder.length(stream.len());
+        for id in [stream.last_id, stream.first_id(), stream.max_deleted_id] {
+            self.id(id);
+        }
+        self.encoder.length(stream.entries_added.cast_unsigned());
+        self.encoder.length(stream.group_count());
+        stream.groups(txn)?.into_iter().try_for_each(|group| self.group(txn, &stream, &group))
+    }
+
+    /// Their number comes first, so those that are not in the first batch are made twice.
+    fn nodes(&mut self, txn: &mut Txn, key: &Bytes) -> Result<()> {
+        let mut batch = Nodes::read(txn, key, Id::MIN, self.batch_bytes)?;
+        let (mut count, mut next) = (batch.count, batch.next);
+        while let Some(from) = next {
+            self.end_batch(txn)?;
+            let later = Nodes::read(txn, key, from, self.batch_bytes)?;
+            (count, next) = (count + later.count, later.next);
+        }
+        self.encoder.length(count);
+        loop {
+            self.encoder.0.append(&mut batch.encoded.0);
+            self.end_batch(txn)?;
+            let Some(from) = batch.next else { return Ok(()) };
+            batch = Nodes::read(txn, key, from, self.batch_bytes)?;
+        }
+    }
+
+    fn group(&mut self, txn: &mut Txn, stream: &Stream, group: &Group) -> Result<()> {
+        self.encoder.string(&group.name);
+        self.id(group.last_delivered);
+        self.encoder.length(group.entries_read.unwrap_or(-1).cast_unsigned());
+        self.encoder.length(group.pending_count());
+        self.pending(txn, stream, group, None)?;
+        self.encoder.length(group.consumer_count());
+        for number in group.consumers(txn)? {
+            let mut group = reopen(txn, stream, group);
+            let consumer = group.consumer(txn, number);
+            self.encoder.string(&consumer.name);
+            self.encoder.raw(&consumer.seen_ms.to_le_bytes());
+            self.encoder.raw(&consumer.active_ms.map_or(-1, u64::cast_signed).to_le_bytes());
+            self.encoder.length(consumer.pending_count());
+            self.pending(txn, stream, &group, Some(number))?;
+        }
+        Ok(())
+    }
+
+    /// A group's list has the deliveries, and a consumer's only the ids.
+    fn pending(
+        &mut self,
+        txn: &mut Txn,
+        stream: &Stream,
+        group: &Group,
+        owner: Option<ConsumerNumber>,
+    ) -> Result<()> {
+        let (count, mut next) = (self.batch_bytes.div_ceil(PENDING_BYTES), Some(Id::MIN));
+        while let Some(from) = next {
+            let batch = reopen(txn, stream, group).pending(txn, owner, from..=Id::MAX, 0, count)?;
+            next = batch.get(count - 1).and_then(|last| last.0.next());
+            for (id, delivery) in batch {
+                self.encoder.raw(&id.to_bits().to_be_bytes());
+                if owner.is_none() {
+                    self.encoder.raw(&delivery.time_ms.to_le_bytes());
+                    self.encoder.length(delivery.count.cast_unsigned());
+                }
+            }
+            self.end_batch(txn)?;
+        }
+        Ok(())
+    }
+
+    fn id(&mut self, id: Id) {
+        self.encoder.length(id.ms);
+        self.encoder.length(id.sequence);
+    }
+}
+
+fn open(txn: &mut Txn, key: &Bytes) -> Result<Stream> {
+    Ok(Stream::open(txn, key)?.expect("the key was just read"))
+}
+
+/// A group keeps every page and consumer that is read through it, so each batch gets its own.
+fn reopen(txn: &Txn, stream: &Stream, group: &Group) -> Group {
+    stream.group(txn, &group.name).expect("the group was just read")
+}
+
+/// A listpack of as many of the next entries as belong in one.
+fn node(
+    base: Id,
+    fields: &[Bytes],
+    entries: &mut Peekable<impl Iterator<Item = Entry>>,
+) -> Vec<u8> {
+    let (mut body, mut count) = (Listpack::default(), 0);
+    while count < MAX_NODE_ENTRIES
+        && body.size_bytes() < MAX_NODE_BYTES
+        && let Some(entry) = entries.next()
+    {
+        let has_same_fields = entry.pairs().step_by(2).eq(fields);
+        let field_count = entry.pairs().count() / 2;
+        body.integer(if has_same_fields { SAME_FIELDS } else { 0 });
+        body.integer(entry.id.ms.wrapping_sub(base.ms).cast_signed());
+        body.integer(entry.id.sequence.wrapping_sub(base.sequence).cast_signed());
+        if has_same_fields {
+            entry.pairs().skip(1).step_by(2).for_each(|value| body.text(&value));
+        } else {
+            body.integer(field_count as i64);
+            entry.pairs().for_each(|text| body.text(&text));
+        }
+        body.integer(item_count(field_count, has_same_fields));
+        count += 1;
+    }
+    let mut header = Listpack::default();
+    for number in [count, 0, fields.len() as i64] {
+        header.integer(number);
+    }
+    fields.iter().for_each(|field| header.text(field));
+    header.integer(0);
+    header.finish_with(&body)
+}
