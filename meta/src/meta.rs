@@ -120,6 +120,7 @@ impl Meta {
         tokio::spawn(meta.clone().tidy_up());
         tokio::spawn(meta.clone().steer_voters());
         tokio::spawn(meta.clone().control());
+        tokio::spawn(meta.clone().run_schedules());
         meta.start_scaling();
         Ok(meta)
     }

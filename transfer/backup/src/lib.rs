@@ -1,1 +1,46 @@
-//! Backups of a tenant, in a directory or an object store.
+//! Backups of a tenant, in a directory or an object store. `docs/formats.md` describes them.
+//!
+//! Everything here blocks. The command line and the meta leader differ only in their [`Source`].
+
+mod backup;
+mod export;
+mod fetch;
+mod location;
+mod manifest;
+mod name;
+mod rdb;
+mod retention;
+mod store;
+mod take;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+
+pub use backup::Backup;
+pub use export::{Exported, export};
+pub use fetch::Source;
+pub use location::{Listed, Location, State};
+pub use manifest::{FORMAT, Manifest, Part};
+pub use name::Name;
+use roost_admin::AdminError;
+pub use store::is_url;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Cluster(#[from] AdminError),
+    /// Of one attempt at a dump.
+    #[error("{cause}")]
+    Interrupted { cause: String, had_begun: bool },
+    #[error("cannot use {0}: {1}")]
+    Io(String, io::Error),
+    #[error("{0} is damaged: {1}")]
+    Damaged(String, String),
+    #[error("{0} has backup format {1} and this roost reads up to {FORMAT}; run a newer roost")]
+    NewerFormat(String, u32),
+    #[error("{0}")]
+    Refused(String),
+}

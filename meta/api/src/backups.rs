@@ -1,1 +1,0 @@
-//! Dumps and scheduled backups.

@@ -1,0 +1,200 @@
+//! The meta leader takes the backups that are due.
+//!
+//! 1. It deletes what the schedule's earlier attempts left unfinished.
+//! 2. It takes a backup, and reads it back.
+//! 3. It stores that as the last good one, which only a leader can.
+//! 4. Only then does it delete the oldest.
+//!
+//! Nothing else is stored, so a new leader finds the backup still due and starts at 1.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, SystemTime};
+
+use roost_admin::{AdminError, DumpQuery, Piece, Pieces};
+use roost_backup::{Error, Location, Manifest, Source};
+use roost_proto::backup::{Failures, GoodBackup, Schedule};
+use roost_proto::{TenantId, in_background, next_tick};
+use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
+
+use super::{definition, schedules};
+use crate::Meta;
+use crate::plan::{Planner, Why};
+use crate::state::unix_ms;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+const CONCURRENT_BACKUPS: usize = 4;
+const MAX_REASON_CHARS: usize = 500;
+
+impl Meta {
+    pub(crate) async fn run_schedules(self: Arc<Self>) {
+        let mut running: HashMap<TenantId, JoinHandle<()>> = HashMap::new();
+        loop {
+            next_tick(INTERVAL).await;
+            running.retain(|_, job| !job.is_finished());
+            let Some(term) = self.group.leading_term() else { continue };
+            self.forget_deleted_tenants().await;
+            let (ledger, now_ms) = (self.stored().ledger, unix_ms(SystemTime::now()));
+            let is_due = |it: &&Schedule| schedules::is_due(it, now_ms);
+            let mut due: Vec<_> = ledger.backups.schedules.iter().filter(is_due).collect();
+            due.sort_by_key(|it| {
+                let failed_ms = it.failures.as_ref().map(|failures| failures.last_ms);
+                failed_ms.or(it.last_good.as_ref().map(|good| good.started_ms))
+            });
+            for schedule in due {
+                if running.len() < CONCURRENT_BACKUPS && !running.contains_key(&schedule.tenant) {
+                    let (meta, schedule, runtime) =
+                        (self.clone(), schedule.clone(), Handle::current());
+                    let tenant = schedule.tenant;
+                    let job = Arc::new(Job { meta, term, schedule, runtime });
+                    running.insert(tenant, tokio::spawn(job.run()));
+                }
+            }
+        }
+    }
+
+    /// Their backups stay.
+    async fn forget_deleted_tenants(&self) {
+        let stored = self.stored();
+        let schedules = stored.ledger.backups.schedules.iter().map(|it| it.tenant);
+        let tenants = schedules.chain(stored.ledger.backups.restores.iter().map(|it| it.tenant));
+        let deleted: Vec<_> = tenants.filter(|&id| stored.map.tenant(id).is_none()).collect();
+        if !deleted.is_empty() {
+            let forget = self.change(|planner| {
+                let backups = &mut planner.draft.ledger_mut().backups;
+                backups.schedules.retain(|schedule| !deleted.contains(&schedule.tenant));
+                backups.restores.retain(|restore| !deleted.contains(&restore.tenant));
+                Ok::<_, ()>(())
+            });
+            let _ = forget.await;
+        }
+    }
+}
+
+struct Job {
+    meta: Arc<Meta>,
+    term: u64,
+    schedule: Schedule,
+    runtime: Handle,
+}
+
+impl Job {
+    async fn run(self: Arc<Self>) {
+        // Its copy of the schedule may be from before the last leader's last backup.
+        if self.meta.confirm_leadership().await != Some(self.term)
+            || !self.meta.stored().ledger.backups.schedules.contains(&self.schedule)
+        {
+            return;
+        }
+        let job = self.clone();
+        let taken = in_background(move || job.take()).await;
+        match taken {
+            _ if !self.is_wanted() => {}
+            Ok(manifest) => {
+                let record = self.meta.change(|it| self.record_success(it, &manifest).ok_or(()));
+                if let Ok((_, keep)) = record.await {
+                    self.prune(manifest.name, keep).await;
+                }
+            }
+            Err(error) => {
+                drop(self.meta.change(|it| self.record_failure(it, &error).ok_or(())).await)
+            }
+        }
+    }
+
+    /// Blocks.
+    fn take(&self) -> Result<Manifest, Error> {
+        let (stored, id) = (self.meta.stored(), self.schedule.id);
+        let tenant = stored.map.tenant(self.schedule.tenant).ok_or_else(unwanted)?;
+        let tenant = definition::of(&stored, tenant)?;
+        let location = Location::open(&self.schedule.to)?;
+        location.prepare()?;
+        // Keys that may write but not delete must still get their backup.
+        if let Err(error) = location.delete_abandoned(id) {
+            tracing::warn!("cannot delete an unfinished backup: {error}");
+        }
+        let backup = location.take(self, tenant, Some(id), &AtomicU64::new(0))?;
+        backup.verify_or_delete()
+    }
+
+    fn is_wanted(&self) -> bool {
+        self.meta.group.leading_term() == Some(self.term)
+            && self
+                .meta
+                .stored()
+                .ledger
+                .backups
+                .schedules
+                .iter()
+                .any(|it| it.id == self.schedule.id)
+    }
+
+    fn stored_schedule<'a>(&self, planner: &'a mut Planner) -> Option<&'a mut Schedule> {
+        planner.draft.ledger_mut().backups.schedules.iter_mut().find(|it| it.id == self.schedule.id)
+    }
+
+    /// Returns how many backups are to be kept now.
+    fn record_success(&self, planner: &mut Planner, manifest: &Manifest) -> Option<u32> {
+        let (name, started_ms) = (manifest.name.clone(), manifest.started_ms);
+        let what = format!("took backup {name} in {}", self.schedule.to);
+        let why = Why::new("it was due")
+            .with("keys", manifest.keys())
+            .with("bytes", manifest.total(|part| part.file_bytes))
+            .with("duration_ms", planner.draft.now_ms.saturating_sub(started_ms));
+        planner.record("backup", Some(self.schedule.tenant), what, why);
+        let schedule = self.stored_schedule(planner)?;
+        (schedule.last_good, schedule.failures) = (Some(GoodBackup { name, started_ms }), None);
+        Some(schedule.keep)
+    }
+
+    fn record_failure(&self, planner: &mut Planner, error: &Error) -> Option<()> {
+        let (reason, last_ms) = (reason_of(error), planner.draft.now_ms);
+        let what = format!("could not take a backup in {}", self.schedule.to);
+        planner.record("backup-failed", Some(self.schedule.tenant), what, Why::new(&reason));
+        let failures = &mut self.stored_schedule(planner)?.failures;
+        let count = failures.as_ref().map_or(0, |earlier| earlier.count).saturating_add(1);
+        *failures = Some(Failures { count, last_ms, reason });
+        Some(())
+    }
+
+    async fn prune(&self, good: String, keep: u32) {
+        let Schedule { id, to, tenant, .. } = self.schedule.clone();
+        let pruned = in_background(move || Location::open(&to)?.prune(id, &good, keep)).await;
+        let (kind, what, reason) = match pruned.as_deref() {
+            Ok([]) => return,
+            Ok([name]) => ("backup", format!("deleted backup {name}"), format!("{keep} are kept")),
+            Ok(names @ [.., newest]) => {
+                let what = format!("deleted {} backups, up to {newest}", names.len());
+                ("backup", what, format!("{keep} are kept"))
+            }
+            Err(error) => {
+                ("backup-failed", "could not delete old backups".into(), reason_of(error))
+            }
+        };
+        let record = self.meta.change(|planner| {
+            planner.record(kind, Some(tenant), what, Why::new(reason));
+            Ok::<_, ()>(())
+        });
+        let _ = record.await;
+    }
+}
+
+impl Source for Job {
+    fn dump(&self, query: DumpQuery) -> Pieces<'_> {
+        let mut pieces = self.meta.relay(&self.runtime, query);
+        Box::new(std::iter::from_fn(move || {
+            let piece = pieces.blocking_recv()?;
+            Some(if self.is_wanted() { piece } else { Piece::Error(unwanted()) })
+        }))
+    }
+}
+
+fn unwanted() -> AdminError {
+    AdminError::conflict("the schedule is gone, or another member leads")
+}
+
+fn reason_of(error: &Error) -> String {
+    error.to_string().chars().take(MAX_REASON_CHARS).collect()
+}

@@ -1,0 +1,111 @@
+//! The command line of backups, restores and exports.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand, value_parser};
+
+use crate::admin::Connection;
+use crate::import::Existing;
+use crate::units;
+
+#[derive(Subcommand)]
+pub enum BackupCommand {
+    /// Back up a tenant's data, functions, settings and credentials, while it serves
+    #[command(after_help = "Examples:\n  roost backup shop --to /var/backups/roost\n  \
+        roost backup shop --to s3://backups/roost\n\n\
+        S3 takes AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and AWS_ENDPOINT_URL.")]
+    Backup {
+        tenant: String,
+        /// A directory, or s3://BUCKET/PREFIX. The backup gets a folder of its own there
+        #[arg(long, value_name = "LOCATION")]
+        to: String,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// List, verify and schedule backups
+    #[command(after_help = "Examples:\n  roost backups list /var/backups/roost\n  \
+        roost backups schedule shop --to s3://backups/roost --every 6h --keep 28")]
+    Backups {
+        #[command(subcommand)]
+        command: BackupsCommand,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Load a backup into a tenant, which is created if it is missing
+    #[command(
+        after_help = "Examples:\n  roost restore shop --from /var/backups/roost --replace\n  \
+        roost restore shop-copy --from s3://backups/roost --partitions 4"
+    )]
+    Restore(RestoreFlags),
+    /// Write a tenant's data and functions as an RDB file that Redis and Valkey load
+    #[command(after_help = "Examples:\n  roost export shop dump.rdb")]
+    Export {
+        tenant: String,
+        /// Is replaced once the new one is whole
+        #[arg(value_name = "FILE.rdb")]
+        file: PathBuf,
+        #[command(flatten)]
+        connection: Connection,
+    },
+}
+
+#[derive(Args)]
+pub struct RestoreFlags {
+    pub tenant: String,
+    /// One backup; or what --to was, for the newest complete backup there
+    #[arg(long, value_name = "LOCATION")]
+    pub from: String,
+    /// Create the tenant sharded, with this many partitions [default: as it was]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub partitions: Option<u32>,
+    /// Create the tenant in this pool [default: the one that it was in, or else `default`]
+    #[arg(long)]
+    pub pool: Option<String>,
+    #[command(flatten)]
+    pub existing: Existing,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Subcommand)]
+pub enum BackupsCommand {
+    /// List the backups in a place, complete or not. Needs no cluster
+    #[command(after_help = "Examples:\n  roost backups list s3://backups/roost --tenant shop")]
+    List(Selection),
+    /// Read backups through, and check their checksums and contents. Needs no cluster
+    #[command(after_help = "Examples:\n  roost backups verify /var/backups/roost")]
+    Verify(Selection),
+    /// Have the cluster back a tenant up, now and from then on. It replaces the tenant's schedule
+    #[command(after_help = "Examples:\n  \
+        roost backups schedule shop --to s3://backups/roost --every 6h --keep 28")]
+    Schedule {
+        tenant: String,
+        /// s3://BUCKET/PREFIX, or an absolute path on the meta members. They need S3's keys
+        #[arg(long, value_name = "LOCATION")]
+        to: String,
+        /// From the start of one backup to the start of the next
+        #[arg(long, default_value = "1d", value_name = "DURATION", value_parser = units::milliseconds)]
+        every: u64,
+        /// How many of this schedule's backups stay; older ones are deleted
+        #[arg(long, default_value_t = 7, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+        keep: u32,
+    },
+    /// End a tenant's schedule. Its backups stay
+    #[command(after_help = "Examples:\n  roost backups unschedule shop")]
+    Unschedule { tenant: String },
+    /// Show the schedules, how each is doing, and restores that have not finished
+    #[command(after_help = "Examples:\n  roost backups status --json")]
+    Status,
+    /// Leave a half restored tenant as it is, and let it be backed up again
+    #[command(after_help = "Examples:\n  roost backups abandon-restore shop")]
+    AbandonRestore { tenant: String },
+}
+
+#[derive(Args)]
+pub struct Selection {
+    /// A directory or s3://BUCKET/PREFIX that holds backups, or one backup
+    pub location: String,
+    /// Only this tenant's
+    #[arg(long)]
+    pub tenant: Option<String>,
+}

@@ -1,0 +1,194 @@
+//! Restoring a backup.
+//!
+//! 1. Verify all of it.
+//! 2. Record the restore in the meta group. A missing tenant is created in the same step, with the
+//!    backup's credentials but no limits, which could slow the load or evict what it loads.
+//! 3. Load the parts through a proxy, which routes each key by the tenant's present partitions.
+//! 4. Give the tenant its settings and tables, and end the record.
+//!
+//! Every step can be repeated, and the record tells a second run that the data is the first's.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use roost_admin::{
+    Client, ErrorKind, NewRestore, NewTenant, TableChange, TableStatus, TenantChange,
+    TenantDefinition, TenantStatus,
+};
+use roost_backup::{Backup, Location};
+use roost_import::{Options, Session};
+use serde::Serialize;
+
+use super::flags::RestoreFlags;
+use super::inspect::verify;
+use crate::admin::Connection;
+use crate::import::{Destination, Existing, with_progress};
+use crate::units::show_size;
+
+const ELECTION_PATIENCE: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+#[derive(Serialize)]
+struct Restored {
+    tenant: String,
+    backup: String,
+    created: bool,
+    keys: u64,
+    /// Keys whose time has passed since the backup.
+    expired: u64,
+}
+
+pub fn run(flags: &RestoreFlags) -> Result<()> {
+    let RestoreFlags { tenant: name, connection, .. } = flags;
+    let (client, location) = (connection.client(), Location::open(&flags.from)?);
+    let backup = location.newest(name)?;
+    let (backup_name, original) = (&backup.manifest.name, &backup.manifest.tenant);
+    let earlier = client.backup_status()?.restores.into_iter().find(|it| it.tenant == *name);
+    let resumes = earlier.is_some_and(|earlier| earlier.backup == *backup_name);
+    let present = match client.tenant(name) {
+        Err(error) if error.kind == ErrorKind::NotFound => None,
+        tenant => Some(tenant?),
+    };
+    let begin =
+        |tenant| client.begin_restore(name, &NewRestore { backup: backup_name.clone(), tenant });
+    match &present {
+        Some(tenant) => check_fit(flags, tenant, &backup, resumes)?,
+        None => {
+            verify(&backup, None)?;
+            begin(Some(new_tenant(flags, &client, original)?))?;
+        }
+    }
+    wait_for_leaders(&client, name)?;
+    let destination = Destination::open(connection, name)?;
+    // Keys of the same name are replaced, so a second run has nothing to clear away.
+    let existing = Existing { merge: flags.existing.merge || resumes, ..flags.existing };
+    let session =
+        destination.enter(Options { existing: existing.choice(), ..Options::default() })?;
+    if present.is_some() {
+        verify(&backup, Some(&session))?;
+    }
+    let record = begin(None)?;
+    let advice = || format!("{name} is partly restored; run the same command again");
+    if existing.replace {
+        session.clear().with_context(advice)?;
+    }
+    let (keys, expired) = load(&backup, &session).with_context(advice)?;
+    configure(&client, name, &backup, &session, record.made_tenant).with_context(advice)?;
+    client.end_restore(name).with_context(advice)?;
+
+    let (tenant, created) = (name.clone(), record.made_tenant);
+    let restored = Restored { tenant, backup: backup_name.clone(), created, keys, expired };
+    connection.show(&restored, |restored| for_people(restored, original))
+}
+
+pub fn abandon(name: &str, connection: &Connection) -> Result<()> {
+    connection.show(&connection.client().end_restore(name)?, |_| {
+        format!("{name} stays as it is. Check its data, and its limits in `roost tenant show`.")
+    })
+}
+
+/// A tenant that exists keeps its shape and its limits.
+fn check_fit(
+    flags: &RestoreFlags,
+    tenant: &TenantStatus,
+    backup: &Backup,
+    resumes: bool,
+) -> Result<()> {
+    let (name, count) = (&tenant.name, tenant.partitions.len());
+    ensure!(
+        resumes || flags.partitions.is_none_or(|wanted| wanted as usize == count),
+        "{name} exists, and --partitions is only for a new tenant; use `roost tenant set`"
+    );
+    let staying = if flags.existing.merge && !resumes { tenant.bytes } else { 0 };
+    let needed = backup.manifest.total(|part| part.dump.stored_bytes).saturating_add(staying);
+    ensure!(
+        tenant.settings.storage_bytes.is_none_or(|quota| needed <= quota),
+        "{name} needs room for {}, so nothing was changed; raise its --storage first",
+        show_size(needed)
+    );
+    Ok(())
+}
+
+fn new_tenant(
+    flags: &RestoreFlags,
+    client: &Client,
+    original: &TenantDefinition,
+) -> Result<NewTenant> {
+    let same_pool = client.pools()?.into_iter().map(|it| it.name).find(|it| *it == original.pool);
+    let partitions = original.sharded.then_some(original.partitions.len() as u32);
+    Ok(NewTenant {
+        name: flags.tenant.clone(),
+        hashes: Some(original.credentials.clone()),
+        pool: flags.pool.clone().or(same_pool),
+        partitions: flags.partitions.or(partitions),
+        ..NewTenant::default()
+    })
+}
+
+fn wait_for_leaders(client: &Client, name: &str) -> Result<()> {
+    let started = Instant::now();
+    while client.tenant(name)?.partitions.iter().any(|partition| partition.leader.is_none()) {
+        ensure!(
+            started.elapsed() < ELECTION_PATIENCE,
+            "a partition of {name} has no leader; see `roost status`, then run this again"
+        );
+        std::thread::sleep(POLL_INTERVAL);
+    }
+    Ok(())
+}
+
+/// Returns the keys that it loaded, and those that had expired.
+fn load(backup: &Backup, session: &Session) -> Result<(u64, u64)> {
+    with_progress("Restoring", backup.manifest.total(|part| part.dump.rdb_bytes), |progress| {
+        backup.manifest.parts.iter().try_fold((0, 0), |(keys, expired), part| {
+            let survey = roost_import::load(backup.open(part)?, session, progress)?;
+            Ok((keys + survey.keys, expired + survey.expired))
+        })
+    })
+}
+
+/// A tenant that existed takes only tables, and only where it has none of its own.
+fn configure(
+    client: &Client,
+    name: &str,
+    backup: &Backup,
+    session: &Session,
+    is_new: bool,
+) -> Result<()> {
+    let original = &backup.manifest.tenant;
+    let events = &backup.manifest.parts[0].dump.notify_keyspace_events;
+    if is_new && !events.is_empty() {
+        session.call(&["CONFIG", "SET", "notify-keyspace-events", events])?;
+    }
+    let own_tables = client.tenant(name)?.tables;
+    for table in &original.tables {
+        let clashes = |own: &TableStatus| {
+            own.index == table.index || (own.name.is_some() && own.name == table.name)
+        };
+        if !own_tables.iter().any(clashes) {
+            let (table_name, ttl_ms) = (table.name.clone(), table.default_ttl_ms);
+            let change = TableChange { name: Some(table_name), default_ttl_ms: Some(ttl_ms) };
+            client.change_table(name, &table.index.to_string(), &change)?;
+        }
+    }
+    if is_new {
+        let settings = original.settings.clone();
+        client.change_tenant(name, &TenantChange { settings, ..TenantChange::default() })?;
+    }
+    Ok(())
+}
+
+fn for_people(restored: &Restored, original: &TenantDefinition) -> String {
+    let Restored { tenant, backup, created, keys, expired } = restored;
+    let mut text = format!("Restored {keys} keys into {tenant} from {backup}.");
+    if *expired > 0 {
+        text += &format!(" Another {expired} have expired since.");
+    }
+    text + &match (created, original.credentials.is_empty()) {
+        (false, _) => format!("\n{tenant} keeps its own settings and passwords."),
+        (true, false) => format!("\n{tenant} has the backup's settings and passwords."),
+        (true, true) => format!(
+            "\n{tenant} has no password, so nobody can log in: `roost tenant set {tenant} --password`."
+        ),
+    }
+}

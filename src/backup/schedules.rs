@@ -1,0 +1,50 @@
+//! Scheduling backups, which the meta leader then takes.
+
+use anyhow::Result;
+use roost_admin::{BackupStatus, NewSchedule};
+
+use crate::admin::Connection;
+use crate::admin::tables::{or_dash, table};
+use crate::units::{show_age, show_milliseconds};
+
+pub fn set(tenant: &str, schedule: &NewSchedule, connection: &Connection) -> Result<()> {
+    connection.show(&connection.client().schedule_backups(tenant, schedule)?, |it| {
+        format!(
+            "{tenant} is backed up to {} every {}, and the last {} are kept. \
+             See `roost backups status`.",
+            it.to,
+            show_milliseconds(it.every_ms),
+            it.keep
+        )
+    })
+}
+
+pub fn remove(tenant: &str, connection: &Connection) -> Result<()> {
+    connection.show(&connection.client().unschedule_backups(tenant)?, |_| {
+        format!("{tenant} is no longer backed up. Its backups stay until you delete them.")
+    })
+}
+
+pub fn status(connection: &Connection) -> Result<()> {
+    connection.show(&connection.client().backup_status()?, for_people)
+}
+
+fn for_people(BackupStatus { schedules, restores }: &BackupStatus) -> String {
+    let rows = schedules.iter().map(|it| {
+        let (every, age) = (show_milliseconds(it.every_ms), or_dash(it.age_ms.map(show_age)));
+        let last_good = or_dash(it.last_good.as_ref());
+        [it.tenant.clone(), it.to.clone(), every, it.keep.to_string(), last_good, age]
+    });
+    let table = if schedules.is_empty() {
+        "No backups are scheduled.".into()
+    } else {
+        table(["TENANT", "TO", "EVERY", "KEEP", "LAST GOOD", "AGE"], rows)
+    };
+    let failures = schedules.iter().filter_map(|it| {
+        Some(format!("The last backup of {} failed: {}", it.tenant, it.failure.as_ref()?))
+    });
+    let restores = restores
+        .iter()
+        .map(|it| format!("The restore of {} into {} has not finished.", it.backup, it.tenant));
+    failures.chain(restores).fold(table, |text, line| format!("{text}\n\n{line}"))
+}

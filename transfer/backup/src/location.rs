@@ -1,0 +1,137 @@
+//! A place that holds backups, each in a folder. To read from, it may also be one such folder.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::io::{self, Read};
+
+use crate::manifest::{MANIFEST, is_part_file};
+use crate::store::{self, Files, Store};
+use crate::{Backup, Error, Manifest, Name, Result};
+
+const MAX_MANIFEST_BYTES: u64 = 16 << 20;
+
+pub struct Location {
+    text: String,
+    pub(crate) store: Box<dyn Store>,
+}
+
+pub struct Listed<'a> {
+    pub name: String,
+    pub state: State<'a>,
+}
+
+pub enum State<'a> {
+    Complete(Box<Backup<'a>>),
+    /// It is being taken, or never was finished.
+    Incomplete,
+    /// Its manifest is damaged or too new, or could not be fetched.
+    Unreadable(Error),
+}
+
+impl Location {
+    /// `text` is a directory or `s3://BUCKET/PREFIX`. Reaches neither yet.
+    pub fn open(text: &str) -> Result<Self> {
+        let store = store::open(text).map_err(Error::Refused)?;
+        let text = if text == "/" { text } else { text.trim_end_matches('/') };
+        Ok(Self { text: text.into(), store })
+    }
+
+    /// Oldest first.
+    pub fn list(&self, tenant: Option<&str>) -> Result<Vec<Listed<'_>>> {
+        if self.is_one_backup()? {
+            return Ok(vec![self.look_at("")]);
+        }
+        let mut names = self.names()?;
+        names.retain(|name| tenant.is_none_or(|tenant| name.tenant() == tenant));
+        Ok(names.iter().map(|name| self.look_at(&name.to_string())).collect())
+    }
+
+    /// The newest complete backup of `tenant`; or, if there is none of that name, of the only
+    /// tenant here. It never passes over one that it cannot read.
+    pub fn newest(&self, tenant: &str) -> Result<Backup<'_>> {
+        let mut listed = self.list(Some(tenant))?;
+        if listed.is_empty() {
+            listed = self.list(None)?;
+        }
+        let (mut by_origin, mut unreadable) = (BTreeMap::new(), None);
+        for Listed { state, .. } in listed {
+            match state {
+                State::Complete(backup) => {
+                    let tenant = &backup.manifest.tenant;
+                    by_origin.insert((tenant.name.clone(), tenant.cluster.clone()), backup);
+                    unreadable = None;
+                }
+                State::Unreadable(error) => unreadable = Some(error),
+                State::Incomplete => {}
+            }
+        }
+        unreadable.map_or(Ok(()), Err)?;
+        if by_origin.len() > 1 {
+            let line = |((tenant, cluster), backup): (_, Box<Backup>)| {
+                format!("\n  {} ({tenant} in cluster {cluster})", backup.place())
+            };
+            let newest: String = by_origin.into_iter().map(line).collect();
+            return Err(Error::Refused(format!(
+                "{self} holds backups of several tenants or clusters, so name one backup. \
+                 The newest of each:{newest}"
+            )));
+        }
+        let newest = by_origin.pop_first().map(|(_, backup)| *backup);
+        newest.ok_or_else(|| Error::Refused(format!("there is no complete backup in {self}")))
+    }
+
+    pub(crate) fn is_one_backup(&self) -> Result<bool> {
+        Ok(self.files("")?.keys().any(|file| file == MANIFEST || is_part_file(file)))
+    }
+
+    /// Oldest first.
+    pub(crate) fn names(&self) -> Result<Vec<Name>> {
+        let folders = self.store.folders().map_err(self.failed("", ""))?;
+        let mut names: Vec<_> = folders.iter().filter_map(|folder| Name::parse(folder)).collect();
+        names.sort();
+        Ok(names)
+    }
+
+    pub(crate) fn look_at(&self, folder: &str) -> Listed<'_> {
+        let mut name = if folder.is_empty() { self.text.clone() } else { folder.into() };
+        let state = match self.manifest(folder) {
+            Ok(Some(manifest)) => {
+                if folder.is_empty() {
+                    name.clone_from(&manifest.name);
+                }
+                State::Complete(Backup { location: self, folder: folder.into(), manifest }.into())
+            }
+            Ok(None) => State::Incomplete,
+            Err(error) => State::Unreadable(error),
+        };
+        Listed { name, state }
+    }
+
+    fn manifest(&self, folder: &str) -> Result<Option<Manifest>> {
+        let Some(&bytes) = self.files(folder)?.get(MANIFEST) else { return Ok(None) };
+        let (failed, mut text) = (self.failed(folder, MANIFEST), Vec::new());
+        let file = self.store.open(folder, MANIFEST, bytes).map_err(&failed)?;
+        file.take(MAX_MANIFEST_BYTES).read_to_end(&mut text).map_err(&failed)?;
+        Manifest::decode(&text, &self.place(folder, MANIFEST)).map(Some)
+    }
+
+    pub(crate) fn files(&self, folder: &str) -> Result<Files> {
+        self.store.files(folder).map_err(self.failed(folder, ""))
+    }
+
+    pub(crate) fn place(&self, folder: &str, file: &str) -> String {
+        let steps = [&self.text, folder, file].into_iter().filter(|step| !step.is_empty());
+        steps.collect::<Vec<_>>().join("/")
+    }
+
+    pub(crate) fn failed(&self, folder: &str, file: &str) -> impl Fn(io::Error) -> Error + use<> {
+        let place = self.place(folder, file);
+        move |error| Error::Io(place.clone(), error)
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        self.text.fmt(out)
+    }
+}
