@@ -1,8 +1,10 @@
 //! What a connection does with good and bad input.
 
-use std::io::Read;
+use std::io::{Read, Write};
+use std::net::Shutdown;
 
 use crate::quotas::{counter, log_in};
+use crate::security::fixture::{Encrypted, TlsDir};
 use crate::support::{Raw, Server, command, run, until};
 
 #[test]
@@ -169,4 +171,62 @@ fn over_its_buffer_limit_a_tenant_is_pushed_back_and_loses_only_a_hoarder() {
     });
     until("its memory is back", || (counter(&mut shop, "buffered_bytes") == 0).then_some(()));
     assert_eq!(run::<usize>(&mut shop, "STRLEN big"), 600 << 10);
+}
+
+fn expect_reply(client: &mut Encrypted, expected: &str) {
+    let mut reply = vec![0; expected.len()];
+    client.read_exact(&mut reply).unwrap();
+    assert_eq!(String::from_utf8_lossy(&reply), expected);
+}
+
+#[test]
+fn under_tls_a_client_may_send_a_whole_pipeline_and_stop_sending_before_it_reads() {
+    let tls = TlsDir::new();
+    let server = tls.start(&["serve"]);
+    let (mut client, value) = (tls.connect(server.address()), "v".repeat(10_000));
+    client.write_all(format!("SET key {value} GET\r\n").repeat(2000).as_bytes()).unwrap();
+    client.conn.send_close_notify();
+    client.flush().unwrap();
+    client.sock.shutdown(Shutdown::Write).unwrap();
+
+    // This fails unless the server says goodbye too.
+    let mut replies = String::new();
+    client.read_to_string(&mut replies).unwrap();
+    assert!(replies == format!("$-1\r\n{}", format!("$10000\r\n{value}\r\n").repeat(1999)));
+}
+
+#[test]
+fn under_tls_a_blocked_client_that_has_left_takes_nothing() {
+    let tls = TlsDir::new();
+    let server = tls.start(&["serve"]);
+    let [mut leaving, mut staying] = [(); 2].map(|()| tls.connect(server.address()));
+    leaving.write_all(b"PING\r\nBLPOP jobs 0\r\n").unwrap();
+    expect_reply(&mut leaving, "+PONG\r\n");
+    leaving.conn.send_close_notify();
+    leaving.flush().unwrap();
+    assert_eq!(leaving.read(&mut [0]).unwrap(), 0);
+
+    staying.write_all(b"RPUSH jobs one\r\nLLEN jobs\r\n").unwrap();
+    expect_reply(&mut staying, ":1\r\n:1\r\n");
+}
+
+#[test]
+fn handshakes_that_never_end_make_way_and_one_too_many_is_told_so() {
+    let tls = TlsDir::new();
+    let server = tls.start(&["serve", "--max-clients", "2"]);
+    tls.admin(&server, "tenant set default --password secret --max-connections 2");
+    let silent = [(); 2].map(|()| Raw::connect(server.address()));
+    let log_in = |()| {
+        until("it has a seat", || {
+            let (mut client, mut reply) = (tls.connect(server.address()), [0; 5]);
+            client
+                .write_all(b"AUTH secret\r\n")
+                .and_then(|()| client.read_exact(&mut reply))
+                .ok()?;
+            (reply == *b"+OK\r\n").then_some(client)
+        })
+    };
+    let _seated = [(); 2].map(log_in);
+    assert_eq!(silent.map(Raw::rest), ["", ""]);
+    expect_reply(&mut tls.connect(server.address()), "-ERR max number of clients reached\r\n");
 }
