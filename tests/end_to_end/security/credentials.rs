@@ -80,7 +80,8 @@ fn listening_ports(pid: u32) -> Vec<u16> {
 #[test]
 fn every_port_of_a_cluster_asks_for_its_credential() {
     let (tls, foreign) = (TlsDir::new(), TlsDir::new());
-    let cluster = tls.start(&["playground"]);
+    let http_port = free_ports(4);
+    let cluster = tls.start(&["playground", "--http-port", &http_port.to_string()]);
     let created = tls.admin(&cluster, &format!("tenant create shop --password {PASSWORD}"));
     assert!(created.contains("rediss://shop:"), "{created}");
     let redis = |commands: &str| {
@@ -115,6 +116,11 @@ fn every_port_of_a_cluster_asks_for_its_credential() {
         } else if (cluster.port + 4..cluster.port + 7).contains(&port) {
             let as_member = tls.connect_as(address, Some(&tls.file("member")));
             assert_eq!(http(as_member, "GET /v1/status", &[]).0, 401);
+        } else if (http_port..http_port + 4).contains(&port) {
+            let bearer = format!("Authorization: Bearer {}", tls.token());
+            assert_eq!(http(tls.connect(address), "GET /metrics", &[&bearer]).0, 200);
+            assert_eq!(http(tls.connect(address), "GET /metrics", &[]).0, 401);
+            assert_eq!(http(tls.connect(address), "GET /healthz", &[]).0, 200);
         } else {
             peer_ports += 1;
             assert!(is_greeted(tls.connect_as(address, Some(&tls.file("member")))));
