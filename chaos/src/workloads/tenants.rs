@@ -1,7 +1,8 @@
 //! Creates, changes and deletes tenants, using each name again and again.
 //!
 //! A tenant must never show a key of an earlier one of its name, or of any other, and the last
-//! acknowledged change must be in force on every proxy in the end.
+//! acknowledged change must be in force on every proxy in the end: a replaced password has
+//! then lost its connections too.
 
 use std::time::Duration;
 
@@ -25,6 +26,8 @@ struct Known {
     /// `None` if it does not exist.
     password: Option<String>,
     old_passwords: Vec<String>,
+    /// Made with old passwords.
+    old_connections: Vec<redis::Connection>,
     /// The keys that may have been written since it was made, and whether each certainly was.
     keys: Vec<(String, bool)>,
 }
@@ -86,7 +89,11 @@ impl Workload for Tenants<'_> {
         } else if rng.bool() {
             let change =
                 TenantChange { password: Some(new_password.clone()), ..TenantChange::default() };
-            (admin.change_tenant(&name, &change).map(drop), Some(new_password))
+            let proxy = self.cluster.proxy(rng.usize(..ZONES));
+            let old = known.password.as_ref().and_then(|it| client::connect(proxy, &name, it).ok());
+            let result = admin.change_tenant(&name, &change).map(drop);
+            known.old_connections.extend(old.filter(|_| result.is_ok()));
+            (result, Some(new_password))
         } else {
             (admin.delete_tenant(&name).map(drop), None)
         };
@@ -115,7 +122,7 @@ impl Workload for Tenants<'_> {
     }
 
     fn verify(&self, _: &mut Client) -> Result<()> {
-        let (generation, known) = &*self.current.lock();
+        let (generation, known) = &mut *self.current.lock();
         let name = format!("churn-{generation}");
         for zone in 0..ZONES {
             if let Some(password) = &known.password {
@@ -131,6 +138,9 @@ impl Workload for Tenants<'_> {
                     "{name} takes an old password"
                 );
             }
+        }
+        for old in &mut known.old_connections {
+            ensure!(redis::cmd("PING").exec(old).is_err(), "{name} keeps a revoked connection");
         }
         Ok(())
     }
