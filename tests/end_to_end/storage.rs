@@ -150,6 +150,12 @@ fn a_sharded_cache_shrinks_to_a_lowered_quota_and_tells_its_subscribers() {
     until("it fits", || is_about_full(&mut cache).then_some(()));
     assert_eq!(fill(&mut cache, "new", 0..300, None), 300);
     until("it fits again", || is_about_full(&mut cache).then_some(()));
+
+    server.admin("tenant set cache --storage none --partitions 4");
+    until("each key is there or was evicted", || {
+        let evicted = format!("evicted_keys:{}\r\n", 1100 - run::<usize>(&mut cache, "DBSIZE"));
+        run::<String>(&mut cache, "INFO stats").contains(&evicted).then_some(())
+    });
 }
 
 #[test]

@@ -3,13 +3,13 @@
 use std::time::{Duration, Instant};
 
 use roost_admin::{AdminError, ErrorKind, Rebalancing};
-use roost_proto::MemberId;
 use roost_proto::meta::Json;
 use roost_proto::meta::meta_client::MetaClient;
 use roost_proto::net::MAX_MESSAGE_BYTES;
+use roost_proto::{MemberId, blocking};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout_at};
 use tonic::Status;
 
 use super::changes::Change;
@@ -18,7 +18,10 @@ use super::record::{CALLER, caller};
 use super::status::Picture;
 use crate::Meta;
 use crate::meta::ChangeError;
+use crate::observed::Observed;
+use crate::operations::Watch;
 use crate::plan::tenants;
+use crate::scaling::Tuning;
 use crate::state::Stored;
 
 /// Long enough for an election or two.
@@ -81,10 +84,15 @@ impl Meta {
             return self.execute_on_leader(&request).await;
         }
         // Status matters most when things are broken, so it does without a leader if it must.
-        match timeout(STATUS_PATIENCE, self.execute_on_leader(&request)).await {
-            Ok(Ok(status)) => Ok(status),
-            _ => Ok(self.describe(&self.stored(), |picture| picture.status(None))),
+        let deadline = (Instant::now() + STATUS_PATIENCE).into();
+        let leads = timeout_at(deadline, self.confirm_leadership()).await.ok().flatten().is_some();
+        if !leads
+            && let Ok(Ok(status)) = timeout_at(deadline, self.execute_on_leader(&request)).await
+        {
+            return Ok(status);
         }
+        let leader = leads.then_some(self.me);
+        Ok(self.survey(move |picture| picture.status(leader)).await)
     }
 
     async fn execute_on_leader(&self, request: &AdminRequest) -> Answer {
@@ -109,36 +117,39 @@ impl Meta {
         let mut client = MetaClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let request = self.directory.addressed(leader, to_json(&(caller(), request)));
         let answer = client.administer(request).await;
-        serde_json::from_slice(&answer.map_err(|_| undecided())?.into_inner().text)
-            .map_err(|_| undecided())?
+        let text = answer.map_err(|_| undecided())?.into_inner().text;
+        blocking(move || serde_json::from_slice::<Answer>(&text)).await.map_err(|_| undecided())?
     }
 
     pub(crate) async fn execute_forwarded(&self, request: &Json) -> Result<Json, Status> {
         let request = serde_json::from_slice(&request.text);
         let (caller, request): (_, AdminRequest) =
             request.map_err(|_| Status::invalid_argument("an unknown admin request"))?;
-        Ok(to_json(&CALLER.scope(caller, self.execute_here(&request)).await))
+        let answer = CALLER.scope(caller, self.execute_here(&request)).await;
+        Ok(blocking(move || to_json(&answer)).await)
     }
 
     async fn execute_here(&self, request: &AdminRequest) -> Answer {
         self.confirm_leadership().await.ok_or_else(no_leader)?;
-        let stored = &self.stored();
+        let (stored, me) = (&self.stored(), self.me);
         let tenant = |name| tenants::find(&stored.map, name);
         Ok(match request {
-            AdminRequest::Status => self.describe(stored, |picture| picture.status(Some(self.me))),
-            AdminRequest::ListTenants => self.describe(stored, |picture| picture.tenants()),
+            AdminRequest::Status => self.survey(move |picture| picture.status(Some(me))).await,
+            AdminRequest::ListTenants => self.survey(|picture| picture.tenants()).await,
             AdminRequest::ShowTenant(name) => self.show(stored, name)?,
             AdminRequest::HotKeys(name) => tenant(name)
                 .map(|tenant| self.describe(stored, |picture| picture.hot_keys(tenant)))?,
             AdminRequest::Check(name) => json!(self.check(&stored.map, tenant(name)?).await),
-            AdminRequest::ListNodes => self.describe(stored, |picture| picture.nodes()),
-            AdminRequest::ListPools => self.describe(stored, |picture| picture.pools()),
+            AdminRequest::ListNodes => self.survey(|picture| picture.nodes()).await,
+            AdminRequest::ListPools => self.survey(|picture| picture.pools()).await,
             AdminRequest::ListOperations => {
                 self.describe(stored, |picture| picture.all_operations())
             }
             AdminRequest::ShowOperation(id) => self.show_operation(stored, *id)?,
             AdminRequest::ListEvents => {
-                json!(self.machine.events().into_iter().map(event).collect::<Vec<_>>())
+                let machine = self.machine.clone();
+                blocking(move || json!(Vec::from_iter(machine.events().into_iter().map(event))))
+                    .await
             }
             AdminRequest::History(name) => json!(self.history(stored, tenant(name)?).await),
             AdminRequest::Rebalance(request) => {
@@ -165,6 +176,7 @@ impl Meta {
         Ok(self.describe(stored, |picture| picture.operation(operation)))
     }
 
+    /// For a small part: heartbeats wait meanwhile.
     pub(crate) fn describe<T: Serialize>(
         &self,
         stored: &Stored,
@@ -172,20 +184,34 @@ impl Meta {
     ) -> Value {
         let described = {
             let (observed, watch) = (&self.observed.borrow(), &self.watch.lock());
-            part(Picture {
-                map: &stored.map,
-                ledger: &stored.ledger,
-                usage: &stored.usage,
-                headroom: self.tuning.policy().headroom,
-                observed,
-                watch,
-                now: Instant::now(),
-            })
+            part(picture(stored, &self.tuning, observed, watch, Instant::now()))
         };
         json!(described)
     }
+
+    /// For a part that grows with the number of tenants. It works on copies, off the runtime.
+    pub(crate) async fn survey<T: Serialize>(
+        &self,
+        part: impl FnOnce(Picture) -> T + Send + 'static,
+    ) -> Value {
+        let (stored, tuning, now) = (self.stored(), self.tuning, Instant::now());
+        let observed = Observed::clone(&self.observed.borrow());
+        let watch = self.watch.lock().clone();
+        blocking(move || json!(part(picture(&stored, &tuning, &observed, &watch, now)))).await
+    }
+}
+
+fn picture<'a>(
+    stored: &'a Stored,
+    tuning: &Tuning,
+    observed: &'a Observed,
+    watch: &'a Watch,
+    now: Instant,
+) -> Picture<'a> {
+    let Stored { map, ledger, usage, .. } = stored;
+    Picture { map, ledger, usage, headroom: tuning.policy().headroom, observed, watch, now }
 }
 
 fn to_json(value: &impl Serialize) -> Json {
-    Json { text: json!(value).to_string().into() }
+    Json { text: serde_json::to_vec(value).expect("requests and answers are JSON").into() }
 }

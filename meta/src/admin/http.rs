@@ -6,7 +6,7 @@ use axum::extract::rejection::{JsonRejection, PathRejection};
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::middleware::{self, Next};
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, patch, post};
 use axum::{Json, Router};
 use serde_json::Value;
@@ -26,8 +26,8 @@ pub(crate) type Answer = Result<Json<Value>, Refusal>;
 
 pub fn router(meta: Arc<Meta>) -> Router {
     Router::new()
-        .route("/v1/status", get(|meta| answer(meta, Request::Status)))
-        .route("/v1/events", get(|meta| answer(meta, Request::ListEvents)))
+        .route("/v1/status", get(|meta| answer_at_length(meta, Request::Status)))
+        .route("/v1/events", get(|meta| answer_at_length(meta, Request::ListEvents)))
         .route("/v1/rebalance", post(|meta, body| answer_with(meta, body, Request::Rebalance)))
         .merge(tenants())
         .merge(members())
@@ -48,7 +48,7 @@ fn tenants() -> Router<Arc<Meta>> {
     Router::new()
         .route(
             "/v1/tenants",
-            get(|meta| answer(meta, Request::ListTenants))
+            get(|meta| answer_at_length(meta, Request::ListTenants))
                 .post(|meta, body| answer_with(meta, body, Change::CreateTenant)),
         )
         .route(
@@ -153,6 +153,12 @@ fn number(id: Id) -> Result<u64, Refusal> {
 
 pub(crate) async fn answer(State(meta): Shared, request: impl Into<Request>) -> Answer {
     meta.execute(request.into()).await.map(Json).map_err(refuse)
+}
+
+/// Writes the answer out off the runtime, since it may have megabytes.
+async fn answer_at_length(meta: Shared, request: Request) -> Response {
+    let answer = answer(meta, request).await;
+    roost_proto::blocking(move || answer.into_response()).await
 }
 
 pub(crate) async fn answer_with<T, R: Into<Request>>(

@@ -45,6 +45,7 @@ pub struct Timing {
     pub is_overdue: bool,
 }
 
+#[derive(Clone)]
 struct Watched {
     /// The step, and the map in which it began.
     step: (Step, u64),
@@ -54,7 +55,7 @@ struct Watched {
 }
 
 /// What a leader remembers of operations. It is not stored.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Watch(HashMap<u64, Watched>);
 
 impl Watch {

@@ -44,14 +44,23 @@ impl Session {
         if wanted.contains(&"Memory") || wanted.contains(&"Keyspace") {
             tables = self.tables(stages).await;
         }
+        let evicted = match tenant.intent.settings.eviction {
+            Some(_) if wanted.contains(&"Stats") => self.evicted_keys(stages).await,
+            _ => Some(0),
+        };
         // Clients send INFO as they connect, so a partition that is down costs only its sections.
         let section = |name| {
-            let lines = self.section(tenant, name, tables.as_ref())?.replace('\n', "\r\n");
+            let lines = self.section(tenant, name, tables.as_ref(), evicted)?.replace('\n', "\r\n");
             Some(format!("# {name}\r\n{lines}"))
         };
         Reply::Verbatim(
             wanted.into_iter().filter_map(section).collect::<Vec<_>>().join("\r\n").into(),
         )
+    }
+
+    async fn evicted_keys(&self, stages: &mut impl Stage) -> Option<i64> {
+        let mut reply = self.ask(Item::New(Command::internal("evicted", [])), stages).await;
+        reply.starts_with(b":").then(|| frame::take_header(&mut reply))
     }
 
     async fn tables(&self, stages: &mut impl Stage) -> Option<Tables> {
@@ -69,7 +78,13 @@ impl Session {
         Some(tables)
     }
 
-    fn section(&self, tenant: &Tenant, name: &str, tables: Option<&Tables>) -> Option<String> {
+    fn section(
+        &self,
+        tenant: &Tenant,
+        name: &str,
+        tables: Option<&Tables>,
+        evicted: Option<i64>,
+    ) -> Option<String> {
         let (activity, settings) = (&tenant.activity, &tenant.intent.settings);
         let read = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
         Some(match name {
@@ -113,8 +128,7 @@ impl Session {
                 "total_connections_received:{}\ntotal_commands_processed:{}\n{}",
                 read(&activity.connections),
                 read(&activity.commands),
-                // Only the nodes know how many they have evicted.
-                if settings.eviction.is_none() { "evicted_keys:0\n" } else { "" },
+                evicted.map_or(String::new(), |count| format!("evicted_keys:{count}\n")),
             ),
             "Replication" => "role:master\nconnected_slaves:0\n".into(),
             "Cluster" => format!("cluster_enabled:{}\n", u8::from(tenant.is_sharded())),
