@@ -1,12 +1,14 @@
 //! Life without the meta group, and what nodes do on its word.
 
-use anyhow::{Context, Result};
-use roost_chaos::cluster::{Member, Role};
-use roost_chaos::wait_until;
+use anyhow::{Context, Result, ensure};
+use roost_admin::OperationState;
+use roost_chaos::cluster::{Cluster, Member, PASSWORD, Role};
+use roost_chaos::network::Relay;
+use roost_chaos::{Disk, client, eventually, wait_until};
 use roost_proto::cluster::{self, ClusterMap};
 use roost_proto::dir::DataDir;
 
-use crate::support::{Fixture, TENANT, run};
+use crate::support::{BINARY, Fixture, TENANT, run};
 
 #[test]
 fn with_every_meta_member_dead_partitions_fail_over_and_members_restart() -> Result<()> {
@@ -64,4 +66,43 @@ fn a_node_that_missed_a_deletion_carries_it_out_when_it_returns() -> Result<()> 
     wait_until("only its removal is left", || Ok(pending_removals(0)? == 1))?;
     cluster.restart(node)?;
     wait_until("none is left", || Ok(pending_removals(0)? == 0))
+}
+
+#[test]
+fn a_move_that_would_overfill_a_node_is_refused_until_it_has_room() -> Result<()> {
+    const MIB: u64 = 1 << 20;
+    let (dir, network) = (tempfile::tempdir()?, Box::new(Relay::new()?));
+    let flags = [(Role::Node, "--disk-reserve=1MiB")];
+    let cluster = Cluster::start_with(BINARY.as_ref(), dir.path(), network, &flags, 4, false)?;
+    cluster.create_tenant(TENANT, None)?;
+    let mut client =
+        eventually("it serves", || Ok(client::connect(cluster.proxy(0), TENANT, PASSWORD)?))?;
+    // Mostly a hole, which counts as data and costs the test nothing.
+    run::<()>(&mut client, &format!("SETRANGE large {} x", 20 * MIB))?;
+    let admin = cluster.admin(0);
+    let partition = eventually("its size is reported", || {
+        let partition = admin.tenant(TENANT)?.partitions.remove(0);
+        ensure!(partition.bytes > 20 * MIB, "{} bytes", partition.bytes);
+        Ok(partition)
+    })?;
+    let [mut from, mut to] = [0, 3].map(|index| Member::new(Role::Node, index));
+    if partition.replicas.contains(&to.name()) {
+        (from, to) = (to, from);
+    }
+    let give = |disk, is_small| {
+        cluster.set_disk(to, disk)?;
+        wait_until("the disk is reported", || {
+            let node = admin.nodes()?.into_iter().find(|node| node.member.name == to.name());
+            Ok(node.is_some_and(|node| (node.disk_bytes < Some(64 * MIB)) == is_small))
+        })
+    };
+    give(Disk::Small(32 * MIB), true)?;
+    let move_replica = || admin.move_replica(partition.id, &from.name(), Some(&to.name()));
+    let refusal = move_replica().err().context("the move was started")?;
+    assert!(refusal.error.contains("would be overfilled"), "{refusal}");
+
+    give(Disk::Working, false)?;
+    let started = eventually("the move starts", || Ok(move_replica()?))?;
+    assert_eq!(admin.wait(started.id)?.state, OperationState::Done);
+    Ok(())
 }
