@@ -223,7 +223,7 @@ fn no_command_reaches_a_tenant_without_one_of_its_own_passwords() {
 }
 
 #[test]
-fn a_read_only_credential_is_refused_whatever_redis_calls_a_write_and_no_read() {
+fn a_read_only_credential_is_refused_all_that_redis_calls_a_write_and_little_else() {
     let (server, (_redis, address)) = (Server::serve(), real_redis());
     server.create_tenant("shop", "");
     let password = generated(&server, "credential add shop reports --read-only");
@@ -254,8 +254,8 @@ fn a_read_only_credential_is_refused_whatever_redis_calls_a_write_and_no_read() 
             refused_besides.insert(name);
         }
     }
-    let expected = "client|kill client|unblock config|set eval evalsha fcall monitor publish \
-                    script|flush script|load slowlog|reset spublish";
+    let expected = "client|kill client|unblock config|set eval evalsha fcall monitor pfcount \
+                    publish script|flush script|load slowlog|reset spublish";
     assert_eq!(refused_besides, expected.split(' ').map(String::from).collect());
 }
 
@@ -264,6 +264,7 @@ fn a_read_only_credential_reads_and_cannot_write_through_a_transaction_or_a_scri
     let server = Server::serve();
     let mut main = server.create_tenant("shop", "");
     run::<()>(&mut main, "SET key value");
+    run::<()>(&mut main, "PFADD visitors a b");
     let library =
         "#!lua name=lib\nredis.register_function('wipe',function()redis.call('FLUSHALL')end)";
     redis::cmd("FUNCTION").arg("LOAD").arg(library).exec(&mut main).unwrap();
@@ -275,6 +276,7 @@ fn a_read_only_credential_reads_and_cannot_write_through_a_transaction_or_a_scri
         ("MULTI\r\nGET key\r\nEXEC", "+OK\r\n+QUEUED\r\n*1\r\n$5\r\nvalue"),
         ("MULTI\r\nDEL key", &format!("+OK\r\n{refusal}")),
         ("EXEC", "-EXECABORT Transaction discarded because of previous errors."),
+        ("PFCOUNT visitors visitors", ":2"),
         ("EVAL_RO \"return redis.call('GET','key')\" 0", "$5\r\nvalue"),
     ]);
     for line in [

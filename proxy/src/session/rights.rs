@@ -1,12 +1,11 @@
 //! What a read-only credential may do. A command that is not known to be harmless is refused.
 
 use roost_redis::Reply;
-use roost_redis::table::{Access, Command, Spec};
+use roost_redis::table::{Access, Command};
 
 use super::Session;
 
 /// Of the commands that the proxy answers, those that change nothing beyond their own connection.
-/// A container's name stands only for itself.
 const HARMLESS: &[&str] = &[
     "acl|whoami",
     "asking",
@@ -62,15 +61,19 @@ const HARMLESS: &[&str] = &[
     "watch",
 ];
 
-/// A script that is sent as a read cannot call a write.
-fn is_harmless(spec: &Spec) -> bool {
-    spec.access == Access::Read
-        || spec.access == Access::Connection && HARMLESS.contains(&spec.name)
+fn is_harmless(command: &Command) -> bool {
+    match command.spec.access {
+        // A script that is sent as a read cannot call a write.
+        Access::Read => true,
+        Access::Connection => HARMLESS.contains(&command.spec.name),
+        // For one key it stores the count, which may give that key the table's default TTL.
+        _ => command.spec.name == "pfcount" && command.args.len() > 2,
+    }
 }
 
 impl Session {
     pub(super) fn forbids(&self, command: &Command) -> bool {
-        self.pass.as_ref().is_some_and(|pass| pass.is_read_only) && !is_harmless(command.spec)
+        self.pass.as_ref().is_some_and(|pass| pass.is_read_only) && !is_harmless(command)
     }
 
     pub(super) fn refuse(&mut self, command: &Command) -> Reply {
