@@ -15,10 +15,12 @@ use crate::support::{PASSWORD, Server, free_ports, roost, until};
 fn routes() -> BTreeSet<String> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let mut routes = BTreeSet::new();
-    for file in ["src", "meta/src"].iter().flat_map(|dir| files_under(&root.join(dir))) {
+    let files = ["src", "meta/src"].into_iter().flat_map(|dir| files_under(&root.join(dir)));
+    for file in files.filter(|file| !file.ends_with("console/files.rs")) {
         for call in std::fs::read_to_string(&file).unwrap_or_default().split(".route(").skip(1) {
             let path = call.trim_start().strip_prefix('"').and_then(|rest| rest.split('"').next());
             let path = path.unwrap_or_else(|| panic!("{file:?} has a route that is no literal"));
+            assert!(!path.starts_with("/console/"), "{path} is where only open files belong");
             let parts = path.split('/').map(|part| if part.starts_with('{') { "1" } else { part });
             routes.insert(parts.collect::<Vec<_>>().join("/"));
         }
@@ -41,6 +43,7 @@ fn no_admin_route_answers_without_the_token() {
     assert!(routes.contains("/v1/tenants/1/tables/1") && routes.len() > 15, "{routes:?}");
     routes
         .extend(["/metrics", "/unknown", "//v1/status", "/healthz/../v1/status"].map(String::from));
+    routes.extend(["/", "/console/unknown.js"].map(String::from));
     for path in &routes {
         let is_open =
             ["/", "/healthz", "/readyz"].contains(&path.as_str()) || path.starts_with("/console/");
