@@ -32,6 +32,9 @@ const SHARE_INTERVAL: Duration = Duration::from_secs(300);
 /// Sweeps go on for this long after the disk was last full, as deletes may still be coming.
 const SWEEP_AFTERWARDS: Duration = Duration::from_secs(30);
 
+/// Refused writes leave receipts, so there is always a little to sweep.
+const SWEEP_PAUSE: Duration = Duration::from_secs(3);
+
 /// The oldest part of the blob files that a compaction copies while collection is on.
 const COLLECTED_PART: f64 = 0.25;
 
@@ -103,8 +106,7 @@ struct Sweep {
     last_full: Option<Instant>,
     /// RocksDB's sequence number when the latest sweep began.
     swept_through: u64,
-    /// Refused writes leave records too, so sweeps would never pause without this.
-    rests_until: Option<Instant>,
+    last_step: Option<Instant>,
 }
 
 impl Sweep {
@@ -113,19 +115,25 @@ impl Sweep {
         if space.is_full() {
             self.last_full = Some(now);
         }
-        if let Some(slice) = self.slices.pop_front() {
-            compact(db, slice);
-            self.rests_until = self.rests_until.map(|until| until + 2 * now.elapsed());
-        } else if self.last_full.is_some_and(|last| now - last < SWEEP_AFTERWARDS)
-            && self.rests_until.is_none_or(|until| until <= now)
-            && self.swept_through != db.latest_sequence_number()
-        {
+        let begins = self.slices.is_empty()
+            && self.last_full.is_some_and(|last| now - last < SWEEP_AFTERWARDS)
+            && self.last_step.is_none_or(|last| now - last >= SWEEP_PAUSE)
+            && self.swept_through != db.latest_sequence_number();
+        if begins {
             self.swept_through = db.latest_sequence_number();
-            self.rests_until = Some(now + BLOB_INTERVAL);
-            // A failure here also fails the next write, which reports it.
-            let _ = db.flush();
+        } else if self.slices.is_empty() {
+            return;
+        }
+        // At every step, since a sweep can take hours and deletes keep coming. A failure here also
+        // fails the next write, which reports it.
+        let _ = db.flush();
+        if begins {
             self.slices = slices(db, MAX_SPAN_BYTES.min(space.free_bytes / 4));
         }
+        if let Some(slice) = self.slices.pop_front() {
+            compact(db, slice);
+        }
+        self.last_step = Some(Instant::now());
     }
 }
 
