@@ -70,8 +70,8 @@ export function zoneCards({ metas, nodes, proxies, loads, meta_leader: leader })
   ];
   return [...new Set(members.map(({ member }) => member.zone))].sort().map((zone) => {
     const here = members.filter(({ member }) => member.zone === zone);
-    const summary = `${here.filter(({ member }) => isUp(member)).length} of ${here.length} up`;
-    return card(`Zone ${zone}`, summary, html("ul", { class: "members" }, ...here.map(({ item }) => item)));
+    const summary = `zone with ${here.filter(({ member }) => isUp(member)).length} of ${plural(here.length, "member")} up`;
+    return card(zone, summary, html("ul", { class: "members" }, ...here.map(({ item }) => item)));
   });
 }
 

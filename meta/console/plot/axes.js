@@ -1,5 +1,6 @@
 // Units, and where the ticks of an axis go.
 
+/** @import { Samples } from "../types.js" */
 import { clock, count, day, latency, percent, short, size } from "../format.js";
 
 /**
@@ -41,6 +42,16 @@ export function valueTicks(highest, unit) {
     [1, 2, 2.5, 5].map((factor) => factor * decade).find((step) => step >= least) ?? 10 * decade;
   const step = unit.isBinary ? 2 ** Math.ceil(Math.log2(least)) : decimal;
   return Array.from({ length: Math.ceil(top / step) + 1 }, (_, position) => position * step);
+}
+
+/**
+ * Whether a limit can be drawn without flattening the values under it.
+ *
+ * @param {Samples} limits
+ * @param {Samples} values
+ */
+export function isNear(limits, values) {
+  return values.some((value, index) => Number(value) > (limits[index] ?? Infinity) / 10);
 }
 
 /**

@@ -13,7 +13,7 @@ import { timeTicks, valueTicks } from "./axes.js";
  * @property {Samples} values `null` leaves a gap.
  */
 
-/** @typedef {{ firstMs: number, stepMs: number, lines: Line[] }} Data */
+/** @typedef {{ firstMs: number, stepMs: number, lines: Line[], endsInFuture?: boolean }} Data */
 
 export const HEIGHT = 168;
 const MARGIN = { left: 56, right: 8, top: 10, bottom: 22 };

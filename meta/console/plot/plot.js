@@ -48,8 +48,10 @@ export function plot(title, hint, unit, cursor) {
     patch(time, cursor.atMs !== null && moment(frame.timeOf(index)));
     const entries = data.lines.map(({ label, color, style, values }) => {
       const value = (cursor.atMs === null ? values.at(-1) : values[index]) ?? null;
+      const hasMoment = cursor.atMs !== null || !data.endsInFuture;
+      const text = hasMoment && (value === null ? ABSENT : unit.exact(value));
       const swatch = html("span", { class: `swatch ${color} ${style ?? ""}` });
-      return html("li", {}, swatch, `${label} `, html("b", {}, value === null ? ABSENT : unit.exact(value)));
+      return html("li", {}, swatch, `${label} `, html("b", {}, text));
     });
     patch(legend, ...entries);
   }

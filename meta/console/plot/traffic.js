@@ -4,7 +4,7 @@
 /** @import { Unit } from "./axes.js" */
 /** @import { Line } from "./draw.js" */
 import { html } from "../dom.js";
-import { UNITS } from "./axes.js";
+import { UNITS, isNear } from "./axes.js";
 import { Cursor, plot } from "./plot.js";
 
 /** @typedef {{ recent: Recent, tenant?: Tenant }} Traffic */
@@ -76,16 +76,14 @@ const CHARTS = {
     hint: "one copy of the data",
     unit: UNITS.bytes,
     lines({ recent, tenant }) {
-      const limit = tenant?.settings.storage_bytes ?? null;
-      // A limit far above would flatten the line.
-      const isNear = limit !== null && recent.bytes.some((bytes) => Number(bytes) > limit / 10);
+      const limits = recent.bytes.map(() => tenant?.settings.storage_bytes ?? null);
       return [
         { label: "Stored", color: "teal", style: "area", values: recent.bytes },
-        isNear && {
+        isNear(limits, recent.bytes) && {
           label: "Limit now",
           color: "red",
           style: "dashed",
-          values: recent.bytes.map(() => limit),
+          values: limits,
         },
       ];
     },

@@ -21,7 +21,7 @@ const WAITS = ["quota", "queue", "disk", "evaluate", "fsync", "replication", "ot
  */
 function share(now, wait) {
   const total = WAITS.reduce((sum, part) => sum + (now[`${part}_ms`] ?? 0), 0);
-  return `${latency(now[`${wait}_ms`] ?? 0)} of their mean ${latency(total)}`;
+  return `${latency(now[`${wait}_ms`] ?? 0)} of their ${latency(total)}`;
 }
 
 /**
@@ -84,8 +84,9 @@ const CAUSES = {
     tell: (view) => [
       [
         "Its quota limits it.",
-        Number(view.now.quota_ms) > 0 && `Commands spend ${share(view.now, "quota")} waiting for it.`,
-        view.now.throttled > 0 && `${count(view.now.throttled)} a second get THROTTLED.`,
+        Number(view.now.quota_ms) > 0 &&
+          `On average, commands spend ${share(view.now, "quota")} waiting for it.`,
+        view.now.throttled > 0 && `${plural(view.now.throttled, "command")} a second got THROTTLED.`,
       ]
         .filter(Boolean)
         .join(" "),
@@ -114,7 +115,7 @@ const CAUSES = {
     label: "Queueing",
     tone: "warn",
     tell: ({ now, tenant, busiest_node: node }) => [
-      `Commands spend ${share(now, "queue")} waiting for their turn on a node.`,
+      `On average, commands spend ${share(now, "queue")} waiting for their turn on a node.`,
       node?.busiest_tenant && node.busiest_tenant !== tenant.name
         ? `The busiest tenant on ${node.name} is ${node.busiest_tenant}. Turns go by quota, so raise this one's, cap the other, or add nodes.`
         : "No other tenant is busier there. A partition uses one core, so more partitions or more nodes help.",
@@ -124,7 +125,7 @@ const CAUSES = {
     label: "Reading from disk",
     tone: "warn",
     tell: ({ now }) => [
-      `Commands spend ${share(now, "disk")} reading from disk; ${percent(now.node_hit_ratio ?? 0)} of reads hit the nodes' cache.`,
+      `On average, commands spend ${share(now, "disk")} reading from disk; ${percent(now.node_hit_ratio ?? 0)} of reads hit the nodes' cache.`,
       "The cache is cold after a restart or a failover. If this lasts, give the nodes a larger `--cache-size`.",
     ],
   },
@@ -132,7 +133,7 @@ const CAUSES = {
     label: "Heavy commands",
     tone: "warn",
     tell: ({ now }) => [
-      `Commands spend ${share(now, "evaluate")} running, alone or with the rest of their pipeline.`,
+      `On average, commands spend ${share(now, "evaluate")} running, alone or with the rest of their pipeline.`,
       "Look for long scripts and pipelines, and for commands on the big keys below. `SLOWLOG GET` names them.",
     ],
   },
@@ -140,7 +141,7 @@ const CAUSES = {
     label: "Slow fsync",
     tone: "warn",
     tell: ({ now }) => [
-      `Commands spend ${share(now, "fsync")} waiting for the leader's disk to sync the log.`,
+      `On average, commands spend ${share(now, "fsync")} waiting for the leader's disk to sync the log.`,
       "That disk is slow or busy. Pipelined writes share one sync.",
     ],
   },
@@ -148,7 +149,7 @@ const CAUSES = {
     label: "Slow replication",
     tone: "warn",
     tell: ({ now }) => [
-      `Commands spend ${share(now, "replication")} waiting for writes to reach a majority of the replicas.`,
+      `On average, commands spend ${share(now, "replication")} waiting for writes to reach a majority of the replicas.`,
       "Look at the network between the zones, and at the followers' disks and CPUs.",
     ],
   },
@@ -156,7 +157,7 @@ const CAUSES = {
     label: "Slow in transit",
     tone: "warn",
     tell: ({ now }) => [
-      `Commands spend ${share(now, "other")} outside the nodes: in the proxy, on the network or in retries.`,
+      `On average, commands spend ${share(now, "other")} outside the nodes: in the proxy, on the network or in retries.`,
       "A failover does this for a moment. If it lasts, look at the proxies' CPUs and at their way to the nodes.",
     ],
   },
@@ -201,7 +202,14 @@ export function finding() {
         .split("`")
         .map((piece, position) => (position % 2 ? html("code", {}, piece) : piece));
       node.className = `finding ${tone}`;
-      patch(node, html("p", { class: "fact" }, fact), html("p", {}, ...pieces));
+      const isSymptom = view.now.throttled > 0 && WAITS.slice(1).some((wait) => wait === view.cause);
+      const symptom = `${plural(view.now.throttled, "command")} a second got THROTTLED too, as happens when a slow pipeline uses up its wait for the quota.`;
+      patch(
+        node,
+        html("p", { class: "fact" }, fact),
+        html("p", {}, ...pieces),
+        isSymptom && html("p", {}, symptom),
+      );
     },
   };
 }

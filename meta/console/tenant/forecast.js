@@ -6,7 +6,7 @@
 import { read } from "../api.js";
 import { html, patch } from "../dom.js";
 import { count, explain, size } from "../format.js";
-import { UNITS } from "../plot/axes.js";
+import { UNITS, isNear } from "../plot/axes.js";
 import { Cursor, plot } from "../plot/plot.js";
 import { empty } from "../widgets/basics.js";
 
@@ -45,12 +45,13 @@ function outlook(title, hint, unit, format, cursor) {
           values: [...usage.map(() => null), ...forecast],
         },
       ];
-      if (limits.some(Boolean)) lines.push({ label: "Limit", color: "red", style: "dashed", values: limits });
-      chart.show({ firstMs: firstHour * hourMs, stepMs: hourMs, lines });
+      if (isNear(limits, [...usage, ...forecast]))
+        lines.push({ label: "Limit", color: "red", style: "dashed", values: limits });
+      chart.show({ firstMs: firstHour * hourMs, stepMs: hourMs, lines, endsInFuture: true });
       const peak =
         forecast.length > 0 &&
         html("b", {}, `The next 7 days should peak at ${format(Math.max(...forecast))}. `);
-      patch(summary, peak, findings);
+      patch(summary, peak, findings && html("span", { class: "hint" }, `Method: ${findings}.`));
     },
   };
 }

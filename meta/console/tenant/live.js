@@ -7,6 +7,8 @@ import { trafficPlots } from "../plot/traffic.js";
 import { card, empty, stat } from "../widgets/basics.js";
 import { table } from "../widgets/table.js";
 
+const LISTED_KEYS = 10;
+
 /** @param {TenantView} view */
 function figures({ now, tenant }) {
   const { quota, storage_bytes: limit } = tenant.settings;
@@ -43,7 +45,7 @@ function ranking(keys, title, score) {
       { title: "Table", kind: "number", cell: ({ table }) => String(table) },
       { title, kind: "number", cell: score },
     ],
-    keys,
+    keys.slice(0, LISTED_KEYS),
   );
 }
 

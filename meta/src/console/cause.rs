@@ -50,7 +50,21 @@ pub fn find(tenant: &TenantStatus, now: &Reading) -> Cause {
     ];
     let met = conditions.into_iter().filter_map(|(is_met, cause)| is_met.then_some(cause));
     let refusals = tenant.usage.throttled.iter().filter_map(refusal);
-    met.chain(refusals).chain(delay(now, settings.quota)).min().unwrap_or(Cause::Idle)
+    met.chain(hindrance(now, settings.quota, refusals)).min().unwrap_or(Cause::Idle)
+}
+
+/// The gravest of the refusals and the waits.
+fn hindrance(
+    now: &Reading,
+    quota: Option<u64>,
+    refusals: impl Iterator<Item = Cause>,
+) -> Option<Cause> {
+    let is_at_quota = quota.is_some_and(|quota| now.ru >= quota as f32 * USED_SHARE);
+    let delay = delay(now, is_at_quota);
+    // A pipeline runs in slices that share one `--max-wait`, so slow nodes get it throttled far
+    // below its quota. They are the cause then.
+    let is_symptom = |cause: &Cause| *cause == Cause::Quota && !is_at_quota && delay.is_some();
+    refusals.filter(|cause| !is_symptom(cause)).chain(delay).min()
 }
 
 fn refusal(throttling: &Throttling) -> Option<Cause> {
@@ -64,9 +78,8 @@ fn refusal(throttling: &Throttling) -> Option<Cause> {
 }
 
 /// Without commands the waits are NaN, and no comparison holds.
-fn delay(now: &Reading, quota: Option<u64>) -> Option<Cause> {
+fn delay(now: &Reading, is_at_quota: bool) -> Option<Cause> {
     let mean_ms: f32 = now.waits_ms.iter().sum();
-    let is_at_quota = quota.is_some_and(|quota| now.ru >= quota as f32 * USED_SHARE);
     if is_at_quota && now.wait_ms(Wait::Quota) > mean_ms * HELD_SHARE {
         return Some(Cause::Quota);
     }
@@ -94,13 +107,25 @@ mod tests {
 
     #[test]
     fn the_longest_wait_is_blamed_only_if_the_tenant_is_slow_or_at_its_quota() {
-        let blame = |ru, waits: &[_]| delay(&reading(ru, waits), Some(1000));
-        assert_eq!(delay(&Reading::idle(), Some(1000)), None);
+        let blame =
+            |ru, waits: &[_]| hindrance(&reading(ru, waits), Some(1000), std::iter::empty());
+        assert_eq!(delay(&Reading::idle(), false), None);
         assert_eq!(blame(100.0, &[(Wait::Fsync, 3.0), (Wait::Quota, 2.0)]), None);
         assert_eq!(blame(990.0, &[(Wait::Fsync, 3.0), (Wait::Quota, 2.0)]), Some(Cause::Quota));
         assert_eq!(blame(990.0, &[(Wait::Disk, 30.0), (Wait::Quota, 2.0)]), Some(Cause::Disk));
         assert_eq!(blame(100.0, &[(Wait::Queue, 7.0), (Wait::Other, 4.0)]), Some(Cause::Queue));
         assert_eq!(blame(100.0, &[(Wait::Quota, 50.0)]), Some(Cause::Quota), "in bursts");
+    }
+
+    #[test]
+    fn throttling_far_below_the_quota_is_blamed_on_slow_nodes() {
+        let blame = |ru, replication_ms| {
+            let now = reading(ru, &[(Wait::Replication, replication_ms), (Wait::Quota, 1.0)]);
+            hindrance(&now, Some(400), [Cause::Quota].into_iter())
+        };
+        assert_eq!(blame(93.0, 900.0), Some(Cause::Replication));
+        assert_eq!(blame(390.0, 900.0), Some(Cause::Quota));
+        assert_eq!(blame(93.0, 2.0), Some(Cause::Quota), "a burst");
     }
 
     #[test]

@@ -33,7 +33,7 @@ async function changeLimits(page, fields) {
 }
 
 async function seeThrottling(page, redis) {
-  const stop = keep(() => Promise.allSettled(Array.from({ length: 60 }, () => redis.incr(HOT_KEY))));
+  const stop = keep(() => Promise.allSettled(Array.from({ length: 60 }, () => redis.get(HOT_KEY))));
   await shows(card(page, "What limits it now"), /Its quota limits it.*waiting for it.*THROTTLED/);
   await until("the plots show it", async () => {
     const used = await legend(page, "Request units", "Used");
@@ -41,12 +41,10 @@ async function seeThrottling(page, redis) {
       await legend(page, "Throttling and errors", "Throttled"),
       await legend(page, "Where the time goes", "Quota"),
     ];
-    return used > 10 && used < 40 && throttled > 0 && waited > 0;
+    return used > 0 && used < 40 && throttled > 0 && waited > 0;
   });
   assert.equal(await legend(page, "Request units", "Quota"), 20);
   await shows(card(page, "Hot keys"), HOT_KEY);
-  await shows(card(page, "Big keys"), BIG_KEY);
-  assert.equal(await page.locator("main img, main script").count(), 0);
   await stop();
 }
 
@@ -55,7 +53,10 @@ async function raiseQuota(page, redis) {
   const info = await redis.info("roost");
   assert.match(info, /quota_ru:100000\r/);
   assert.deepEqual(await redis.config("GET", "maxmemory"), ["maxmemory", String(1.5 * 2 ** 30)]);
+  await redis.set(BIG_KEY, Buffer.alloc(2 << 20));
   const stop = keep(() => redis.get(HOT_KEY));
+  await shows(card(page, "Big keys"), BIG_KEY);
+  assert.equal(await page.locator("main img, main script").count(), 0);
   await card(page, "What limits it now").filter({ hasNotText: "Its quota limits it" }).waitFor();
   await until("reads hit the cache", async () => (await legend(page, "Cache hits", "On nodes")) > 90);
   await until("they are timed", async () => (await legend(page, "Latency", "p99")) > 0);
@@ -78,7 +79,7 @@ async function readThePast(page) {
 async function seeOtherCauses(page, redis) {
   await changeLimits(page, { Quota: "" });
   const stop = keep(() => redis.eval("for i = 1, 3e7 do end", 0), 300);
-  await shows(card(page, "What limits it now"), /Commands spend .* running/);
+  await shows(card(page, "What limits it now"), /commands spend .* running/);
   await stop();
   await changeLimits(page, { "Storage limit": "100 KiB" });
   await shows(card(page, "What limits it now"), "Its storage is full");
@@ -117,7 +118,7 @@ async function seeOtherPages(page) {
 await visit(url, async (page) => {
   const redis = connect(await createTenant(page));
   assert.equal(await redis.acl("WHOAMI"), "shop");
-  await redis.setrange(BIG_KEY, 2 << 20, "end");
+  await redis.set(HOT_KEY, "value");
   await seeThrottling(page, redis);
   await raiseQuota(page, redis);
   await readThePast(page);

@@ -11,8 +11,7 @@ const kill = ({ pid }) => process.kill(pid, "SIGKILL");
 
 await visit(url, async (page) => {
   await shows(page, "7 of 7");
-  const entry = ({ zone, name }) =>
-    card(page, `Zone ${zone}`).getByRole("listitem").filter({ hasText: name });
+  const entry = ({ zone, name }) => card(page, zone).getByRole("listitem").filter({ hasText: name });
   for (const member of processes) await shows(entry(member), "Live");
 
   const { endpoints } = await (await page.request.get(`${url}v1/tenants/shop`)).json();
