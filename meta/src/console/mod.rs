@@ -68,28 +68,28 @@ async fn answer(State(meta): Shared, request: Request) -> http::Answer {
             Ok(answer) => return answer.map(Json).map_err(refuse),
         }
     }
-    meta.view(&request, None).map(Json).map_err(refuse)
+    meta.view(request, None).await.map(Json).map_err(refuse)
 }
 
 impl Meta {
     pub(crate) async fn execute_for_console(&self, request: &Request) -> Answer {
-        self.view(request, Some(self.me))
+        self.view(request.clone(), Some(self.me)).await
     }
 
-    fn view(&self, request: &Request, leader: Option<MemberId>) -> Answer {
+    async fn view(&self, request: Request, leader: Option<MemberId>) -> Answer {
         let stored = &self.stored();
         let mut view = match request {
-            Request::Cluster => self.describe(stored, |picture| cluster::view(&picture)),
+            Request::Cluster => self.survey(|picture| cluster::view(&picture)).await,
             Request::Tenants(selection) => {
-                self.describe(stored, |picture| tenants::list(&picture, selection))
+                self.survey(move |picture| tenants::list(&picture, &selection)).await
             }
             Request::Tenant(name) => {
-                let tenant = plan::tenants::find(&stored.map, name)?;
+                let tenant = plan::tenants::find(&stored.map, &name)?;
                 self.describe(stored, |picture| tenants::view(&picture, tenant))
             }
             Request::Activity(selection) => {
                 let events = self.machine.events();
-                self.describe(stored, |picture| activity::view(&picture, events, selection))
+                self.survey(move |picture| activity::view(&picture, events, &selection)).await
             }
         };
         view["meta_leader"] = json!(leader.map(|leader| name_of(&stored.map, leader)));
