@@ -1,17 +1,19 @@
 //! A meta member's metrics. Only the leader describes the cluster, so that nothing is counted twice.
 
-use std::time::Instant;
+use std::collections::HashMap;
+use std::time::{Instant, SystemTime};
 
 use roost_admin::{State, TenantStatus};
+use roost_proto::backup::Schedule;
 use roost_proto::cluster::Role;
-use roost_proto::telemetry::{Sheet, Source};
+use roost_proto::telemetry::{OTHER_TENANTS, Sheet, Source};
 
 use crate::Meta;
-use crate::state::Stored;
+use crate::state::{Stored, unix_ms};
 
 impl Meta {
     pub fn knows_leader(&self) -> bool {
-        self.group.leader().is_some()
+        self.group.has_working_leader()
     }
 
     fn measure_members(&self, sheet: &mut Sheet, stored: &Stored) {
@@ -34,7 +36,7 @@ impl Meta {
 
 impl Source for Meta {
     fn measure(&self, sheet: &mut Sheet) {
-        let is_leading = self.group.leading_term().is_some();
+        let is_leading = self.group.leading_term().is_some() && self.knows_leader();
         sheet.gauge("roost_meta_leader", "1 on the meta leader.", &[], is_leading.into());
         self.host.measure(sheet, "meta");
         if !is_leading {
@@ -52,10 +54,31 @@ impl Source for Meta {
                 operations.filter(|it| it.is_stalled == is_stalled).count() as f64,
             );
         }
-        // One at a time, since heartbeats wait while there is a picture.
+        let schedules = stored.ledger.backups.schedules.iter();
+        let schedules: HashMap<_, _> = schedules.map(|it| (it.tenant, it)).collect();
         for (tenant, label) in sheet.tenants(&stored.map) {
+            schedules.get(&tenant.id).inspect(|schedule| measure_backups(sheet, schedule, label));
+            // One at a time, since heartbeats wait while there is a picture.
             self.describe(&stored, |picture| measure_tenant(sheet, &picture.tenant(tenant), label));
         }
+    }
+}
+
+fn measure_backups(sheet: &mut Sheet, schedule: &Schedule, label: &str) {
+    let since_ms = schedule.last_good.as_ref().map_or(schedule.created_ms, |it| it.started_ms);
+    let (age_ms, labels) =
+        (unix_ms(SystemTime::now()).saturating_sub(since_ms), [("tenant", label)]);
+    let help = "Schedules that have had no good backup for two periods.";
+    sheet.gauge(
+        "roost_tenant_backups_overdue",
+        help,
+        &labels,
+        (age_ms / 2 > schedule.every_ms).into(),
+    );
+    // A sum of ages would mean nothing.
+    if label != OTHER_TENANTS {
+        let help = "Since the last good scheduled backup began, or else since the schedule did.";
+        sheet.gauge("roost_tenant_backup_age_seconds", help, &labels, age_ms as f64 / 1000.0);
     }
 }
 
