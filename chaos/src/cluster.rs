@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -32,7 +33,10 @@ pub struct Cluster {
     network: Box<dyn Network>,
     cuts: Mutex<BTreeMap<u64, Vec<BadLink>>>,
     /// If it runs with TLS and an admin token.
-    pub secrets: Option<Secrets>,
+    secrets: Option<Secrets>,
+    binary: PathBuf,
+    /// Holds the members' directories.
+    pub root: PathBuf,
 }
 
 impl Cluster {
@@ -96,6 +100,8 @@ impl Cluster {
             network,
             cuts: Mutex::default(),
             secrets,
+            binary: binary.into(),
+            root: dir.into(),
         };
         cluster.settle()?;
         Ok(cluster)
@@ -124,6 +130,15 @@ impl Cluster {
     pub fn admin(&self, zone: usize) -> roost_admin::Client {
         let address = self.addresses[self.position(Member::new(Role::Meta, zone))];
         self.secrets.iter().fold(roost_admin::Client::new(address), |client, it| it.equip(client))
+    }
+
+    /// An admin command of the binary, for the meta member in `zone`.
+    pub fn command(&self, zone: usize, arguments: &[&str]) -> Command {
+        let address = self.addresses[self.position(Member::new(Role::Meta, zone))];
+        let mut command = Command::new(&self.binary);
+        command.args(arguments).arg(format!("--admin={address}")).stdin(Stdio::null());
+        command.args(self.secrets.iter().map(|it| &it.flag));
+        command
     }
 
     pub fn dir(&self, member: Member) -> PathBuf {

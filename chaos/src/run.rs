@@ -19,7 +19,7 @@ use crate::workloads::{self, Workload};
 use crate::{Journal, Scenario, eventually, operations};
 
 pub(crate) const SINGLE_TENANT: &str = "single";
-const SHARDED_TENANT: &str = "sharded";
+pub(crate) const SHARDED_TENANT: &str = "sharded";
 /// Reads from proxies' caches and from followers.
 pub(crate) const CACHED_TENANT: &str = "cached";
 /// Is always full, and evicts.

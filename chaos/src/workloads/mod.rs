@@ -1,6 +1,7 @@
 //! What clients do during a run, and what must hold of it afterwards.
 
 mod append;
+mod backups;
 mod eviction;
 mod expiry;
 mod fan_out;
@@ -65,6 +66,7 @@ pub fn all<'a>(cluster: &'a Cluster, history: &'a Journal) -> Vec<Box<dyn Worklo
         Box::new(staleness::Staleness::default()),
         Box::new(eviction::Eviction::default()),
         Box::new(tenants::Tenants::new(cluster, history)),
+        Box::new(backups::Backups::new(cluster, history)),
     ]
 }
 

@@ -1,0 +1,142 @@
+//! Takes backups while counters rise, and restores the last ones in the end.
+//!
+//! A counter and its list change together, so a backup must show the two alike. It must hold every
+//! step that was acknowledged before it began, and none that was sent after it ended.
+
+use std::process::Stdio;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::{Workload, script};
+use crate::client::Client;
+use crate::cluster::{Cluster, PASSWORD, ZONES};
+use crate::run::SHARDED_TENANT;
+use crate::{Journal, PATIENCE};
+
+const COUNTERS: usize = 6;
+const RESTORED_BACKUPS: usize = 2;
+const PAUSE: Duration = Duration::from_millis(1500);
+
+/// One that takes longer under faults is killed, and stays behind incomplete.
+const BACKUP_TIMEOUT: Duration = Duration::from_secs(8);
+
+const STEP: &str = "
+    local count = redis.call('incr', KEYS[1])
+    redis.call('rpush', KEYS[2], count)
+    return count";
+
+struct Taken {
+    location: String,
+    least: [u64; COUNTERS],
+    most: [u64; COUNTERS],
+}
+
+pub struct Backups<'a> {
+    cluster: &'a Cluster,
+    history: &'a Journal,
+    sent: [AtomicU64; COUNTERS],
+    acknowledged: [AtomicU64; COUNTERS],
+    taken: Mutex<Vec<Taken>>,
+}
+
+fn keys(counter: usize) -> [String; 2] {
+    ["count", "steps"].map(|name| format!("{{backups-{counter}}}:{name}"))
+}
+
+fn read(counters: &[AtomicU64; COUNTERS]) -> [u64; COUNTERS] {
+    counters.each_ref().map(|counter| counter.load(Ordering::SeqCst))
+}
+
+impl<'a> Backups<'a> {
+    pub fn new(cluster: &'a Cluster, history: &'a Journal) -> Self {
+        let (sent, acknowledged, taken) = Default::default();
+        Self { cluster, history, sent, acknowledged, taken }
+    }
+
+    fn count(&self, client: &mut Client, counter: usize) -> Result<()> {
+        self.sent[counter].fetch_add(1, Ordering::SeqCst);
+        let call = client.run_one(format!("{} 2 {}", script(STEP), keys(counter).join(" ")))?;
+        self.acknowledged[counter].fetch_max(call.reply()?.unwrap_or(0), Ordering::SeqCst);
+        Ok(())
+    }
+
+    /// Goes to the same place until one succeeds there, so a restore must pass over the others.
+    fn back_up(&self, zone: usize, timeout: Duration) -> Result<()> {
+        let number = self.taken.lock().len();
+        let location = self.cluster.root.join(format!("backups/{number}")).display().to_string();
+        let (least, started) = (read(&self.acknowledged), Instant::now());
+        let mut command =
+            self.cluster.command(zone, &["backup", SHARDED_TENANT, "--to", &location]);
+        let mut process = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
+        while process.try_wait()?.is_none() && started.elapsed() < timeout {
+            sleep(Duration::from_millis(25));
+        }
+        process.kill()?;
+        let output = process.wait_with_output()?;
+        let said = String::from_utf8_lossy(&output.stderr);
+        self.history.note(format_args!("backups {location} -> {}: {said}", output.status));
+        ensure!(output.status.code().is_none_or(|code| code < 2), "the backup crashed: {said}");
+        if output.status.success() {
+            self.taken.lock().push(Taken { location, least, most: read(&self.sent) });
+        }
+        Ok(())
+    }
+
+    fn check(&self, tenant: &str, Taken { location, least, most }: &Taken) -> Result<()> {
+        let arguments = ["restore", tenant, "--from", location, "--partitions=2"];
+        let output = self.cluster.command(0, &arguments).output()?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let mut client =
+            Client::new(tenant.into(), self.cluster.proxy(0), tenant, PASSWORD, self.history);
+        for (counter, (&least, &most)) in least.iter().zip(most).enumerate() {
+            let [count, steps] = keys(counter);
+            let count = client.read::<Option<u64>>(format!("GET {count}"))?.unwrap_or(0);
+            let steps: Vec<u64> = client.read(format!("LRANGE {steps} 0 -1"))?;
+            ensure!((least..=most).contains(&count), "{count} is not within {least} to {most}");
+            ensure!(steps.iter().copied().eq(1..=count), "the count {count} has {steps:?}");
+        }
+        Ok(())
+    }
+}
+
+impl Workload for Backups<'_> {
+    fn name(&self) -> &'static str {
+        "backups"
+    }
+
+    fn tenant(&self) -> Option<&'static str> {
+        Some(SHARDED_TENANT)
+    }
+
+    fn clients(&self) -> usize {
+        2
+    }
+
+    fn step(&self, index: usize, client: &mut Client, rng: &mut Rng) -> Result<()> {
+        if index > 0 {
+            return self.count(client, rng.usize(..COUNTERS));
+        }
+        sleep(PAUSE);
+        self.back_up(rng.usize(..ZONES), BACKUP_TIMEOUT)
+    }
+
+    fn verify(&self, _: &mut Client) -> Result<()> {
+        if self.taken.lock().is_empty() {
+            self.back_up(0, PATIENCE)?;
+        }
+        let taken = self.taken.lock();
+        ensure!(!taken.is_empty(), "not even the healed cluster can be backed up");
+        // Spread over the run, and the last among them.
+        let chosen = taken.iter().enumerate().rev().step_by(taken.len().div_ceil(RESTORED_BACKUPS));
+        for (number, taken) in chosen {
+            self.check(&format!("restored-{number}"), taken)
+                .with_context(|| format!("restoring {}", taken.location))?;
+        }
+        Ok(())
+    }
+}
