@@ -23,6 +23,8 @@ struct Report<'a> {
 
 pub fn run(flags: &ImportFlags, path: &Path) -> Result<()> {
     let (started, name) = (Instant::now(), &flags.tenant);
+    // It may have a password, which an error about the file would show.
+    ensure!(!path.to_string_lossy().contains("://"), "a live server is given as --follow URL");
     let destination = Destination::open(&flags.connection, name)?;
     let shown = if path == "-" { "standard input".into() } else { path.display().to_string() };
     let mut dump = open(path).with_context(|| format!("cannot read {shown}"))?;

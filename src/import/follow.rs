@@ -62,6 +62,7 @@ pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
     let outcome = outcome.map_err(|error| match error {
         Error::NotEmpty => destination.explain(error),
         _ if !has_written.into_inner() => anyhow!("{error}\nNothing was changed."),
+        _ if flags.existing.merge => anyhow!("{error}\nTenant {name} is behind its source."),
         _ => anyhow!("{error}\nTenant {name} is behind its source. To start over, add --replace."),
     })?;
     print(match outcome {

@@ -10,7 +10,9 @@ use redis::Connection;
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use crate::peers::{DEADLINE_MS, Kind, Peer, assert_same, fill, mixed_writes, send};
+use crate::peers::{
+    DEADLINE_MS, Kind, Peer, assert_replicated, assert_same, fill, mixed_writes, send,
+};
 use crate::security::fixture::TlsDir;
 use crate::support::{Running, Server, command, free_ports, roost, run, signal, until};
 
@@ -252,7 +254,7 @@ fn a_follower_ends_equal_to_its_source_though_both_connections_are_cut() {
         }
         assert!(!follower.output().contains("hunter2"));
         assert_eq!(follower.stop(), 1);
-        assert_same(&mut source, &mut tenant);
+        assert_replicated(&mut source, &mut tenant);
     }
 }
 
@@ -364,6 +366,8 @@ fn a_source_that_refuses_the_login_is_named_without_its_password() {
         let output = Follower::start(&server, "shop", url, &[]).end(code);
         assert!(output.contains(hint) && !output.contains("hunter2"), "{output}");
     }
+    let errors = String::from_utf8(import(&server, "shop", Path::new(&url), "").stderr).unwrap();
+    assert!(errors.contains("--follow") && !errors.contains("hunter2"), "{errors}");
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::SystemTime;
 
-use redis::{Connection, Value};
+use redis::{Connection, RedisResult, Value};
 use roost_chaos::{PATIENCE, eventually};
 use tempfile::TempDir;
 
@@ -178,7 +178,19 @@ pub fn fill(connection: &mut Connection) {
 /// Leaves both in table 0.
 #[track_caller]
 pub fn assert_same(left: &mut Connection, right: &mut Connection) {
-    let (left, right) = (Facts::of(left), Facts::of(right));
+    compare(Facts::of(left), Facts::of(right));
+}
+
+/// [`assert_same`] but for how many entries a group has read, which Redis 7.2 tells no replica.
+#[track_caller]
+pub fn assert_replicated(source: &mut Connection, follower: &mut Connection) {
+    let mut source = Facts::of(source);
+    source.newer.retain(|about, _| !about.starts_with("entries-read"));
+    compare(source, Facts::of(follower));
+}
+
+#[track_caller]
+fn compare(left: Facts, right: Facts) {
     let only = |one: &Facts, other: &Facts| {
         Vec::from_iter(one.all.keys().filter(|it| !other.all.contains_key(*it)).take(5).cloned())
     };
@@ -210,10 +222,20 @@ fn list_of_fields(value: &Value) -> impl Iterator<Item = Fields> {
     value.as_sequence().unwrap().iter().map(parse)
 }
 
+/// Some tests give their proxies a timeout that a starved machine cannot keep.
+fn patiently<T>(mut read: impl FnMut() -> RedisResult<T>) -> RedisResult<T> {
+    let answer = eventually("the partitions answer", || match read() {
+        Err(error) if error.to_string().contains("no reachable leader") => Err(error.into()),
+        answer => Ok(answer),
+    });
+    answer.unwrap()
+}
+
 impl Facts {
     fn of(connection: &mut Connection) -> Self {
         let mut facts = Self::default();
-        let libraries = redis::cmd("FUNCTION").arg("LIST").arg("WITHCODE").query(connection).ok();
+        let libraries =
+            patiently(|| redis::cmd("FUNCTION").arg("LIST").arg("WITHCODE").query(connection)).ok();
         if let Some(libraries) = &libraries {
             let mut code =
                 Vec::from_iter(list_of_fields(libraries).map(|it| it["library_code"].clone()));
@@ -228,7 +250,8 @@ impl Facts {
     }
 
     fn add_table(&mut self, connection: &mut Connection, table: u8, is_newer: bool) {
-        let keys: Vec<Vec<u8>> = redis::cmd("KEYS").arg("*").query(connection).unwrap();
+        let keys: Vec<Vec<u8>> =
+            patiently(|| redis::cmd("KEYS").arg("*").query(connection)).unwrap();
         if keys.is_empty() {
             return;
         }
@@ -241,7 +264,7 @@ impl Facts {
                 command.arg(words(before)).arg(key).arg(words(after));
                 pipeline.add_command(command);
             }
-            pipeline.query(connection).unwrap()
+            patiently(|| pipeline.query(connection)).unwrap()
         };
         let types = Vec::from_iter(ask(&|_| ("TYPE", "")).iter().map(parse::<String>));
         let deadlines = ask(&|_| (if is_newer { "PEXPIRETIME" } else { "PTTL" }, ""));

@@ -13,7 +13,7 @@ use roost_admin::{SettingsChange, TenantChange};
 use roost_chaos::cluster::{Member, Role};
 use roost_chaos::{eventually, wait_until};
 
-use self::peers::{Kind, Peer, assert_same, mixed_writes, send};
+use self::peers::{Kind, Peer, assert_replicated, assert_same, mixed_writes, send};
 use crate::support::{BINARY, Fixture, IMPATIENT, TENANT, run};
 
 struct Importer(Child);
@@ -74,12 +74,12 @@ fn a_dump_arrives_whole_through_timeouts_and_a_failover() -> Result<()> {
     let (cluster, peer) = (Fixture::start(&[IMPATIENT])?, Peer::start(Kind::Redis7, &[]));
     let element = |n| {
         [
-            format!("RPUSH list {n:02000}"),
-            format!("XADD log * n {n:02000}"),
+            format!("RPUSH list {n:010000}"),
+            format!("XADD log * n {n:010000}"),
             format!("SET {n} {n:0500}"),
         ]
     };
-    send(&mut peer.connect(), (0..1500).flat_map(element));
+    send(&mut peer.connect(), (0..300).flat_map(element));
     cluster.settle()?;
     // Slow enough that the faults come before its end.
     set_quota(&cluster, Some(300))?;
@@ -89,7 +89,6 @@ fn a_dump_arrives_whole_through_timeouts_and_a_failover() -> Result<()> {
     lose_replies_and_leader(&cluster, || set_quota(&cluster, None).unwrap())?;
     importer.expect_success()?;
     cluster.settle()?;
-    eventually("it serves", || Ok(run::<()>(&mut cluster.connect(0)?, "DEL absent")?))?;
     assert_same(&mut peer.connect(), &mut cluster.connect(0)?);
     cluster.expect_equal_replicas(TENANT)
 }
@@ -125,7 +124,6 @@ fn a_follower_applies_each_write_once_through_failovers_a_split_and_lost_proxies
     kill(Pid::from_raw(follower.0.id() as i32), Signal::SIGTERM)?;
     follower.expect_success()?;
     cluster.settle()?;
-    eventually("it serves", || Ok(run::<()>(&mut cluster.connect(0)?, "DBSIZE")?))?;
-    assert_same(&mut peer.connect(), &mut cluster.connect(0)?);
+    assert_replicated(&mut peer.connect(), &mut cluster.connect(0)?);
     cluster.expect_equal_replicas(TENANT)
 }

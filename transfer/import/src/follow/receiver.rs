@@ -81,7 +81,10 @@ impl<'a> Receiver<'a> {
                 Ok(()) => break,
                 Err(Break::Failed(error)) => return Err(error),
                 Err(Break::Refused(error)) => {
-                    let needs = "a replica needs the commands PSYNC and REPLCONF";
+                    let needs = match error.contains("NOAUTH") || error.contains("password") {
+                        true => "give its password in the URL or with --source-password-file",
+                        false => "a replica needs the commands PSYNC and REPLCONF",
+                    };
                     return Err(Error::Source(format!("{source} answered {error}; {needs}")));
                 }
                 Err(Break::Lost(error)) if !self.was_answered => {
