@@ -52,6 +52,7 @@ export type Cause =
   | "buffers"
   | "partition_quota"
   | "failing"
+  | "full_disk"
   | Wait
   | "degraded"
   | "nothing"
@@ -70,6 +71,7 @@ export interface NodeLoad {
   ru: number;
   ru_capacity: number | null;
   busiest_tenant: string | null;
+  is_disk_full: boolean;
 }
 
 export interface DataNode extends Member {

@@ -34,3 +34,9 @@ fn it_shows_a_cluster_that_falls_apart() {
     let processes = cluster.dir().join("processes.json");
     browse("outage.js", &format!("http://{}/", cluster.admin), Some(processes.as_os_str()));
 }
+
+#[test]
+fn it_tells_of_a_full_disk() {
+    let server = Server::start(&["serve", "--disk-reserve", "1000TiB"]);
+    browse("full_disk.js", &format!("http://{}/", server.admin), None);
+}

@@ -41,10 +41,11 @@ function entry({ name, address, state }, role, details) {
  */
 function nodeEntry(node, load) {
   const { disk_bytes: disk, free_disk_bytes: free } = node;
+  const space = disk === null || free === null ? ABSENT : gauge(disk - free, disk, size);
   /** @type {[string, Child][]} */
   const facts = [
     ["RU/s", isUp(node) ? gauge(load.ru, load.ru_capacity, count) : ABSENT],
-    ["Disk", disk === null || free === null ? ABSENT : gauge(disk - free, disk, size)],
+    ["Disk", html("div", {}, space, load.is_disk_full && badge("bad", "Refuses writes"))],
     ["Holds", `${plural(node.replicas, "replica")}, leads ${count(node.leaders)}`],
     ["Busiest tenant", load.busiest_tenant ? tenantLink(load.busiest_tenant) : ABSENT],
   ];

@@ -54,6 +54,14 @@ const CAUSES = {
     tone: "bad",
     tell: () => ["No proxy is live, so no client can connect.", "Start one with `roost proxy`."],
   },
+  full_disk: {
+    label: "Disk full",
+    tone: "bad",
+    tell: () => [
+      "The disk of a node that holds its data is nearly full, so writes that add data get OOM.",
+      "The Cluster page shows which. Enlarge that disk, delete data, or empty the node with `roost node drain`.",
+    ],
+  },
   storage: {
     label: "Storage full",
     tone: "bad",

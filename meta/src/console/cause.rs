@@ -21,6 +21,7 @@ pub enum Cause {
     NoLeader,
     NoProxy,
     Failing,
+    FullDisk,
     Storage,
     Connections,
     Buffers,
@@ -37,13 +38,14 @@ pub enum Cause {
     Idle,
 }
 
-pub fn find(tenant: &TenantStatus, now: &Reading) -> Cause {
+pub fn find(tenant: &TenantStatus, now: &Reading, is_on_full_disk: bool) -> Cause {
     let settings = &tenant.settings;
     let is_full = settings.storage_bytes.is_some_and(|limit| tenant.bytes >= limit);
     let conditions = [
         (tenant.partitions.iter().any(|it| it.leader.is_none()), Cause::NoLeader),
         (tenant.endpoints.is_empty(), Cause::NoProxy),
         (now.failed > 0.0, Cause::Failing),
+        (is_on_full_disk, Cause::FullDisk),
         (is_full && settings.eviction.is_none(), Cause::Storage),
         (tenant.partitions.iter().any(|it| !it.healthy), Cause::Degraded),
         (now.commands > 0.0, Cause::Nothing),

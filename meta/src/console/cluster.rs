@@ -23,6 +23,7 @@ pub struct NodeLoad {
     pub ru: f64,
     ru_capacity: Option<f64>,
     busiest_tenant: Option<String>,
+    is_disk_full: bool,
 }
 
 pub fn load(picture: &Picture, node: MemberId) -> NodeLoad {
@@ -38,6 +39,7 @@ pub fn load(picture: &Picture, node: MemberId) -> NodeLoad {
         name: name_of(picture.map, node),
         ru: tenants.values().sum(),
         ru_capacity: picture.observed.capacity(node).map(|(ru, _)| ru),
+        is_disk_full: picture.observed.is_disk_full(node, picture.now),
         busiest_tenant: busiest.and_then(|it| picture.map.tenant(*it.0)).map(|it| it.name.clone()),
     }
 }

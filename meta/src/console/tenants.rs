@@ -54,6 +54,11 @@ impl Order {
     }
 }
 
+fn is_on_full_disk(picture: &Picture, tenant: &Tenant) -> bool {
+    let mut nodes = tenant.partitions.iter().flat_map(|partition| &partition.replicas);
+    nodes.any(|&node| picture.observed.is_disk_full(node, picture.now))
+}
+
 pub struct Row<'a> {
     tenant: &'a Tenant,
     cause: Cause,
@@ -67,7 +72,7 @@ impl<'a> Row<'a> {
         let status = picture.tenant(tenant);
         let now = picture.observed.recent.lock().present(Some(tenant.id));
         let healthy_partitions = status.partitions.iter().filter(|it| it.healthy).count();
-        let cause = cause::find(&status, &now);
+        let cause = cause::find(&status, &now, is_on_full_disk(picture, tenant));
         Self { tenant, cause, now, bytes: status.bytes, healthy_partitions }
     }
 
@@ -109,7 +114,7 @@ pub fn view(picture: &Picture, tenant: &Tenant) -> Value {
     leaders.dedup();
     let loads = leaders.into_iter().map(|node| cluster::load(picture, node));
     json!({
-        "cause": cause::find(&status, &now),
+        "cause": cause::find(&status, &now, is_on_full_disk(picture, tenant)),
         "tenant": status,
         "now": figures::reading(&now),
         "recent": figures::recent(picture, Some(tenant.id)),

@@ -46,6 +46,7 @@ struct Sighting {
     version_in_force: u64,
     replicas: HashMap<GroupId, ReplicaReport>,
     disk: Option<Disk>,
+    is_disk_full: bool,
     ru_capacity: u64,
     usage: Usage,
     tally: Arc<Tally>,
@@ -124,6 +125,7 @@ impl Observed {
             version_in_force: 0,
             replicas: HashMap::new(),
             disk: None,
+            is_disk_full: false,
             ru_capacity: 0,
             usage: Usage::default(),
             tally: Arc::default(),
@@ -167,6 +169,7 @@ impl Observed {
             .extend(report.replicas.into_iter().map(|replica| (replica.partition, replica)));
         let disk = report.disk_bytes.zip(report.free_disk_bytes);
         seen.disk = disk.map(|(bytes, free_bytes)| Disk { bytes, free_bytes });
+        seen.is_disk_full = report.is_disk_full;
         seen.ru_capacity = report.ru_capacity;
         seen.usage.record(report.tenants, now);
         Ok(())
@@ -226,6 +229,10 @@ impl Observed {
 
     pub fn disk(&self, node: MemberId) -> Option<Disk> {
         self.sightings.get(&node)?.disk
+    }
+
+    pub fn is_disk_full(&self, node: MemberId, now: Instant) -> bool {
+        self.is_live(node, now) && self.sightings.get(&node).is_some_and(|seen| seen.is_disk_full)
     }
 
     /// In RU per second and in bytes, once the node has told both.
