@@ -1,11 +1,110 @@
 //! Makes the tenants match a file.
+//!
+//! Every tenant is compared and checked before the first is changed. Applying is not atomic, but
+//! it is idempotent: running it again does what is left.
 
-use anyhow::Result;
+mod file;
+mod plan;
+mod settings;
+
+use std::fmt::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
 use clap::Subcommand;
+use plan::{Action, Plan};
+use serde::Serialize;
+
+use crate::admin::{Connection, Patience, waiting};
+use crate::units;
+
+const EXAMPLES: &str = r#"Examples:
+  roost apply tenants.toml --dry-run
+  roost apply tenants.toml --overlap 1h
+
+The file:
+  [tenants.shop]
+  password-file = "shop.secret"
+  quota = 5000
+  storage = "10GiB"
+  tables.1 = { name = "sessions", default-ttl = "30m" }
+  credentials.reports = { password-env = "REPORTS_PASSWORD", read-only = true }"#;
 
 #[derive(Subcommand)]
-pub enum ApplyCommand {}
+pub enum ApplyCommand {
+    /// Create and change tenants so that they match a TOML file
+    #[command(after_help = EXAMPLES)]
+    Apply {
+        /// A section [tenants.NAME] for each, whose keys are the flags of `roost tenant create`
+        file: PathBuf,
+        /// Show the difference, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+        /// How long a password that is replaced goes on working
+        #[arg(long, value_name = "DURATION", value_parser = units::milliseconds)]
+        overlap: Option<u64>,
+        #[command(flatten)]
+        patience: Patience,
+        #[command(flatten)]
+        connection: Connection,
+    },
+}
+
+#[derive(Serialize)]
+struct Report {
+    dry_run: bool,
+    tenants: Vec<Plan>,
+    /// The cluster's other tenants, which are left alone.
+    undeclared: Vec<String>,
+}
 
 pub fn run(command: ApplyCommand) -> Result<()> {
-    match command {}
+    let ApplyCommand::Apply { file, dry_run, overlap, patience, connection } = command;
+    let untouched = || format!("nothing was changed: {}", file.display());
+    let declared = file::read(&file).with_context(untouched)?;
+    let client = connection.client();
+    let mut present = client.tenants()?;
+    let mut plans = Vec::new();
+    for tenant in declared {
+        let name = tenant.name.clone();
+        let now = present.extract_if(.., |it| it.name == name).next();
+        let plan = Plan::make(&client, tenant, now.as_ref(), overlap);
+        plans.push(plan.with_context(|| format!("{}: in [tenants.{name}]", untouched()))?);
+    }
+    if !dry_run {
+        let mut operations = Vec::new();
+        for plan in &plans {
+            let stopped = || format!("stopped at {}; apply the file again to do the rest", plan.name);
+            operations.extend(plan.carry_out(&client).with_context(stopped)?);
+        }
+        for id in operations.into_iter().filter(|_| !patience.no_wait) {
+            waiting::finish(&client, id)?;
+        }
+    }
+    let undeclared = present.into_iter().map(|tenant| tenant.name).collect();
+    connection.show(&Report { dry_run, tenants: plans, undeclared }, describe)
+}
+
+fn describe(report: &Report) -> String {
+    let mut text = String::new();
+    for plan in report.tenants.iter().filter(|plan| plan.action != Action::Keep) {
+        let sign = if plan.action == Action::Create { '+' } else { '~' };
+        let _ = writeln!(text, "{sign} {}", plan.name);
+        for plan::Difference { key, from, to } in &plan.differences {
+            let _ = match from {
+                Some(from) => writeln!(text, "    {key}: {from} -> {to}"),
+                None => writeln!(text, "    {key}: {to}"),
+            };
+        }
+    }
+    if !report.undeclared.is_empty() {
+        let _ = writeln!(text, "Not in the file, and left alone: {}.", report.undeclared.join(", "));
+    }
+    let [new, changed, kept] = [Action::Create, Action::Change, Action::Keep]
+        .map(|action| report.tenants.iter().filter(|plan| plan.action == action).count());
+    if report.dry_run {
+        format!("{text}Dry run: {new} to create, {changed} to change, {kept} as declared.")
+    } else {
+        format!("{text}{new} created, {changed} changed, {kept} already as declared.")
+    }
 }

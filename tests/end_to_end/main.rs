@@ -18,6 +18,7 @@ mod isolation;
 mod limits;
 mod node_cache;
 mod operations;
+mod package;
 mod peers;
 mod playground;
 mod pubsub;
