@@ -4,6 +4,7 @@
 
 mod blocking;
 mod failover;
+mod import;
 mod isolation;
 mod load;
 mod operations;
@@ -67,6 +68,8 @@ enum Experiment {
     Split,
     /// What 2,000 idle tenants cost
     Idle,
+    /// `roost import` of 100 MB and 1 GB, against `redis-cli --pipe`
+    Import,
 }
 
 const SUITES: [(&str, &[Experiment]); 3] = {
@@ -107,6 +110,7 @@ impl Experiment {
             Self::Groups => workloads::groups::run(run),
             Self::Memory => workloads::memory::run(run),
             Self::Rebuild => operations::rebuild::run(run),
+            Self::Import => import::run(run),
             Self::Split => operations::split::run(run),
             Self::Idle => operations::idle::run(run),
         }
