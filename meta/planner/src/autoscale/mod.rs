@@ -18,6 +18,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{HOURS_PER_WEEK, percent};
 
+/// Beyond this, the weeks differ because the tenant's use has changed, not because it swings.
+const MAX_MARGIN: f64 = 0.5;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Resource {
@@ -76,6 +79,8 @@ pub struct Quota {
 pub struct Outlook {
     /// Of the next seven days.
     pub forecast_peak: Option<f64>,
+    /// How much higher than forecast that peak may well be: 0.1 is 10%. See [`margin`].
+    pub margin: f64,
     /// In the last hour; for storage, what is stored now.
     pub latest: f64,
     /// Of the last seven days.
@@ -122,11 +127,27 @@ impl Outlook {
         let last_week = usage.iter().rev().take(HOURS_PER_WEEK).flatten();
         Self {
             forecast_peak: forecast_peak.filter(|peak| peak.is_finite()),
+            margin: margin(usage),
             latest: last_week.clone().next().copied().unwrap_or(0.0),
             recent_peak: last_week.copied().fold(0.0, f64::max),
             observed_hours: usage.iter().flatten().count(),
         }
     }
+}
+
+/// One standard deviation of the weekly peaks, as a ratio. A forecast is of the likeliest peak, and
+/// the fixed thresholds leave an erratic tenant no more room than a steady one.
+pub fn margin(usage: &[Option<f64>]) -> f64 {
+    let peak = |week: &[Option<f64>]| week.iter().flatten().copied().fold(0.0, f64::max);
+    let peaks = usage.rchunks_exact(HOURS_PER_WEEK).map(peak).filter(|&peak| peak > 0.0);
+    let logs: Vec<_> = peaks.map(f64::ln).collect();
+    let count = logs.len() as f64;
+    if count < 2.0 {
+        return 0.0;
+    }
+    let mean = logs.iter().sum::<f64>() / count;
+    let variance = logs.iter().map(|log| (log - mean).powi(2)).sum::<f64>() / (count - 1.0);
+    variance.sqrt().exp_m1().min(MAX_MARGIN)
 }
 
 /// Returns nothing when the quota is as it should be.
@@ -139,8 +160,14 @@ pub fn scale(
 ) -> Option<Decision> {
     let current = quota.current as f64;
     let stored = if quota.resource == Resource::Storage { outlook.latest } else { 0.0 };
-    let (cause, peak, what) = match outlook.forecast_peak {
-        Some(peak) if peak >= outlook.latest => (Cause::Forecast, peak, "the forecast peak"),
+    // Stored bytes change by a trend, which the forecast has already.
+    let margin = if quota.resource == Resource::Ru { outlook.margin } else { 0.0 };
+    let forecast = match margin {
+        ..0.005 => "the forecast peak".into(),
+        _ => format!("with a margin of {}, the forecast peak", percent(margin)),
+    };
+    let (cause, peak, what) = match outlook.forecast_peak.map(|peak| peak * (1.0 + margin)) {
+        Some(peak) if peak >= outlook.latest => (Cause::Forecast, peak, forecast.as_str()),
         _ => (Cause::Usage, outlook.latest, "the latest usage"),
     };
     let sized_for = |cause, peak: f64, what: &str| {

@@ -182,3 +182,17 @@ proptest! {
         prop_assert!(next.is_none_or(|next| next.to == to));
     }
 }
+
+#[test]
+fn a_tenant_whose_weeks_differ_gets_more_room_than_a_steady_one() {
+    let weeks = |peaks: &[f64]| -> Vec<_> {
+        peaks.iter().flat_map(|&peak| [Some(peak); HOURS_PER_WEEK]).collect()
+    };
+    let quota_for = |peaks| outcome(QUOTA, Outlook::new(&weeks(peaks), Some(8000.0)));
+    assert_eq!(quota_for(&[8000.0; 4]), None);
+    // The logarithms of these have a standard deviation of 0.2, and 8,000 x 1.22 / 0.65 is 15,060.
+    let raised = quota_for(&[8000.0, 5639.0, 8000.0, 5639.0]).unwrap().0;
+    assert!((15_000..15_100).contains(&raised), "{raised}");
+    assert_eq!(margin(&weeks(&[1.0, 1000.0])), MAX_MARGIN);
+    assert_eq!(margin(&weeks(&[0.0, 1000.0])), 0.0);
+}

@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::workload::{Workload, highest};
 use super::{HISTORY_HOURS, World};
 use crate::autoscale::{
-    BURST_WINDOW, Decision, Mode, Outlook, Quota, Resource, Second, Supply, relieve, scale,
+    BURST_WINDOW, Decision, Mode, Outlook, Quota, Resource, Second, Supply, margin, relieve, scale,
 };
 use crate::{HOURS_PER_DAY, HOURS_PER_WEEK};
 
@@ -125,7 +125,7 @@ impl<'a> Accounts<'a> {
         };
         let first_hour = hour - HISTORY_HOURS;
         let measured = |series: &[f64]| {
-            series.iter().skip(first_hour).take(HISTORY_HOURS).map(|&v| Some(v)).collect()
+            series.iter().skip(first_hour).take(HISTORY_HOURS).map(|&v| Some(v)).collect::<Vec<_>>()
         };
         let recent_peak = highest(&usage[hour - HOURS_PER_WEEK..hour]);
         let forecast_peak = &mut account.forecast_peaks[resource as usize];
@@ -141,6 +141,10 @@ impl<'a> Accounts<'a> {
         }
         let outlook = Outlook {
             forecast_peak: *forecast_peak,
+            margin: match self.report.strategy {
+                Strategy::Fixed | Strategy::Reactive => 0.0,
+                Strategy::LastWeek | Strategy::Forecasting => margin(&measured(usage)),
+            },
             latest: usage[hour - 1],
             recent_peak,
             observed_hours: HISTORY_HOURS,
