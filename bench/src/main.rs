@@ -152,14 +152,21 @@ fn median(mut samples: Vec<f64>) -> f64 {
 
 /// The median of each side's samples. The sides take turns, in an order that reverses every round,
 /// so that drift favours neither.
-fn alternate(rounds: usize, mut measure: impl FnMut(usize) -> Result<f64>) -> Result<[f64; 2]> {
+fn alternate(rounds: usize, measure: impl FnMut(usize) -> Result<f64>) -> Result<[f64; 2]> {
+    Ok(take_turns(rounds, measure)?.map(median))
+}
+
+fn take_turns(
+    rounds: usize,
+    mut measure: impl FnMut(usize) -> Result<f64>,
+) -> Result<[Vec<f64>; 2]> {
     let mut samples = [Vec::new(), Vec::new()];
     for round in 0..rounds {
         for side in [round % 2, 1 - round % 2] {
             samples[side].push(measure(side)?);
         }
     }
-    Ok(samples.map(median))
+    Ok(samples)
 }
 
 /// Pipelines commands whose arguments are separated by spaces, and times only the exchange.
