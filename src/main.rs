@@ -6,6 +6,7 @@ mod backup;
 mod cli;
 mod config;
 mod import;
+mod native;
 mod planning;
 mod playground;
 mod roles;
@@ -15,9 +16,6 @@ mod units;
 
 use cli::{Cli, Command, NodeArguments};
 use roost_proto::fatal;
-
-#[global_allocator]
-static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 fn main() {
     let cli: Cli = config::parse();

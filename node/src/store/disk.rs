@@ -26,26 +26,29 @@ fn needs_disk<T>(result: &Result<T, Error>) -> bool {
     result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Incomplete)
 }
 
+type Options = LazyLock<ReadOptions>;
+static MEMORY: Options = Options::new(|| configure(Default::default(), ReadTier::BlockCache, true));
+static FILES: Options = Options::new(|| configure(Default::default(), ReadTier::All, true));
+static BYPASS: Options = Options::new(|| configure(Default::default(), ReadTier::All, false));
+
 pub fn get(view: &ScopedView, key: &[u8]) -> Option<Bytes> {
-    let value =
-        read_ahead::take(&view.scope.key(key)).unwrap_or_else(|| read(view, key, meter::disk_read));
+    let key = view.scope.key(key);
+    let value = read_ahead::take(&key).unwrap_or_else(|| {
+        let value = view.store.db.get_pinned_opt(&key, &MEMORY);
+        if needs_disk(&value) {
+            meter::disk_read();
+            return read_unmetered(view, &key);
+        }
+        view.store.expect(value).map(|value| Bytes::copy_from_slice(&value))
+    });
     meter::cache_miss(value.as_ref().map_or(0, Bytes::len));
     value
 }
 
-pub fn read(view: &ScopedView, key: &[u8], before_file: impl FnOnce()) -> Option<Bytes> {
-    type Options = LazyLock<ReadOptions>;
-    static MEMORY: Options =
-        Options::new(|| configure(Default::default(), ReadTier::BlockCache, true));
-    static FILES: Options = Options::new(|| configure(Default::default(), ReadTier::All, true));
-    static BYPASS: Options = Options::new(|| configure(Default::default(), ReadTier::All, false));
-
-    let (db, key) = (&view.store.db, view.scope.key(key));
-    let mut value = db.get_pinned_opt(&key, &MEMORY);
-    if needs_disk(&value) {
-        before_file();
-        value = db.get_pinned_opt(&key, if view.cache.is_bypassed() { &BYPASS } else { &FILES });
-    }
+/// For a caller that has its turn at the disk. `key` includes its scope.
+pub fn read_unmetered(view: &ScopedView, key: &[u8]) -> Option<Bytes> {
+    let options = if view.cache.is_bypassed() { &BYPASS } else { &FILES };
+    let value = view.store.db.get_pinned_opt(key, options);
     view.store.expect(value).map(|value| Bytes::copy_from_slice(&value))
 }
 

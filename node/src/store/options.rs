@@ -17,8 +17,9 @@ pub const STALL_PENDING_BYTES: u64 = 64 << 30;
 const MIN_BLOB_BYTES: u64 = 32 << 10;
 const BLOB_FILE_BYTES: u64 = 64 << 20;
 
-/// Half is for the node's cache. The other half is RocksDB's: memtables take up to three quarters of
-/// it while writes are heavy, and blocks, indexes and filters have the rest.
+/// Half is for the node's cache, and an eighth is left for writes on their way to the log. The rest is
+/// RocksDB's: memtables take up to three quarters of it while writes are heavy, and blocks, indexes
+/// and filters have what they leave.
 pub struct Budget {
     pub node_cache_bytes: usize,
     rocksdb_bytes: usize,
@@ -27,8 +28,9 @@ pub struct Budget {
 
 impl Budget {
     pub fn divide(bytes: usize) -> Self {
-        let memtable_bytes = (bytes / 8).clamp(MIN_MEMTABLE_BYTES, MAX_MEMTABLE_BYTES);
-        Self { node_cache_bytes: bytes / 2, rocksdb_bytes: bytes / 2, memtable_bytes }
+        let rocksdb_bytes = bytes / 8 * 3;
+        let memtable_bytes = (rocksdb_bytes / 4).clamp(MIN_MEMTABLE_BYTES, MAX_MEMTABLE_BYTES);
+        Self { node_cache_bytes: bytes / 2, rocksdb_bytes, memtable_bytes }
     }
 }
 

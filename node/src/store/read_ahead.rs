@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use std::marker::PhantomData;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::runtime::Handle;
@@ -20,6 +21,13 @@ const DEPTH: usize = 8;
 
 /// Fewer would not repay waking a thread.
 const KEYS_PER_THREAD: usize = 4;
+
+/// A read that takes this long has waited for the disk. One from the page cache is CPU work, which
+/// more threads would only make dearer.
+const SLOW_READ: Duration = Duration::from_micros(70);
+
+/// A thread that loses its core makes one read slow; a disk makes most of them so.
+const SLOW_READS_IN_A_ROW: usize = 2;
 
 thread_local! {
     static FETCHED: RefCell<HashMap<Vec<u8>, Option<Bytes>>> = RefCell::default();
@@ -40,54 +48,60 @@ pub fn take(key: &[u8]) -> Option<Option<Bytes>> {
 
 struct Errand {
     replica: ReplicaStore,
+    /// With their scope.
     keys: Vec<Vec<u8>>,
     next: AtomicUsize,
 }
 
 impl Errand {
-    /// Each result has its key's position, and whether it needed a file.
-    fn run(&self) -> Vec<(usize, (Option<Bytes>, bool))> {
-        let positions = std::iter::repeat_with(|| self.next.fetch_add(1, Ordering::Relaxed));
-        let read = |position: usize| {
-            let mut needs_file = false;
-            let value =
-                disk::read(&self.replica.data(), self.keys.get(position)?, || needs_file = true);
-            Some((position, (value, needs_file)))
-        };
-        positions.map_while(read).collect()
+    fn read_next(&self) -> Option<(Vec<u8>, Option<Bytes>)> {
+        let key = self.keys.get(self.next.fetch_add(1, Ordering::Relaxed))?;
+        Some((key.clone(), disk::read_unmetered(&self.replica.data(), key)))
+    }
+
+    fn read_rest(&self) -> Vec<(Vec<u8>, Option<Bytes>)> {
+        std::iter::from_fn(|| self.read_next()).collect()
     }
 }
 
 impl ReplicaStore {
-    /// Takes keys of the tenant's data. `None` if too few are missing from the node's cache.
+    /// Takes keys of the tenant's data. `None` if all are in the node's cache.
     pub fn read_ahead(&self, mut keys: Vec<Vec<u8>>, runtime: &Handle) -> Option<ReadAhead> {
         let view = self.data();
         keys.retain(|key| {
             !view.uses_cache(key) || self.cache.get(self.cache.record_key(key)).is_none()
         });
-        let (count, threads) = (keys.len(), (keys.len() / KEYS_PER_THREAD).min(DEPTH));
-        if threads < 2 {
+        if keys.is_empty() {
             return None;
         }
+        keys.iter_mut().for_each(|key| view.scope.prefix(key));
         meter::disk_read();
-        let (errand, (done, results)) =
-            (Arc::new(Errand { replica: self.clone(), keys, next: 0.into() }), mpsc::channel());
-        for _ in 1..threads {
-            let (errand, done) = (errand.clone(), done.clone());
-            runtime.spawn_blocking(move || done.send(errand.run()));
-        }
-        drop(done);
-        // A helper that starts late finds nothing left, and is not waited for.
-        let mut fetched = HashMap::with_capacity(count);
-        for (position, (value, needed_file)) in
-            errand.run().into_iter().chain(results.into_iter().flatten()).take(count)
+        let count = keys.len();
+        let errand = Arc::new(Errand { replica: self.clone(), keys, next: 0.into() });
+        let (mut records, mut slow_reads, mut clock) =
+            (Vec::with_capacity(count), 0, Instant::now());
+        while slow_reads < SLOW_READS_IN_A_ROW
+            && let Some(record) = errand.read_next()
         {
-            if needed_file {
-                meter::disk_read();
-            }
-            fetched.insert(view.scope.key(&errand.keys[position]).to_vec(), value);
+            records.push(record);
+            let started = std::mem::replace(&mut clock, Instant::now());
+            slow_reads = if clock - started > SLOW_READ { slow_reads + 1 } else { 0 };
         }
-        FETCHED.set(fetched);
+        let left = count - records.len();
+        if left > 0 {
+            let (done, results) = mpsc::channel();
+            for _ in 1..(left / KEYS_PER_THREAD).min(DEPTH) {
+                let (errand, done) = (errand.clone(), done.clone());
+                runtime.spawn_blocking(move || done.send(errand.read_rest()));
+            }
+            drop(done);
+            // A helper that starts late finds nothing left, and is not waited for.
+            let rest = errand.read_rest().into_iter().chain(results.into_iter().flatten());
+            records.extend(rest.take(left));
+        }
+        // Filters answer for most records that are absent. The first read is counted already.
+        records.iter().filter(|record| record.1.is_some()).skip(1).for_each(|_| meter::disk_read());
+        FETCHED.set(records.into_iter().collect());
         Some(ReadAhead(PhantomData))
     }
 }

@@ -48,6 +48,10 @@ impl Scope {
         whole
     }
 
+    pub fn prefix(&self, key: &mut Vec<u8>) {
+        key.splice(..0, self.0);
+    }
+
     pub fn range(&self, range: &KeyRange) -> KeyRange {
         KeyRange { start: self.key(&range.start).to_vec(), end: self.key(&range.end).to_vec() }
     }
