@@ -6,7 +6,7 @@ export PATH := $(ROOST_CACHE)/redis/bin:$(ROOST_CACHE)/prometheus/bin:$(ROOST_CA
 
 TESTABLE := --locked --workspace --features failpoints
 
-.PHONY: run build package test lint bench bench-isolation bench-workloads bench-operations chaos differential fixtures setup-build setup-test
+.PHONY: run build package test lint bench bench-isolation bench-workloads bench-operations chaos differential fuzz fixtures setup-build setup-test
 
 run: build
 	target/release/roost serve
@@ -26,10 +26,14 @@ test: setup-test
 	cargo build $(TESTABLE)
 	cargo test $(TESTABLE)
 
+# Clippy links nothing, so it is spared compiling libFuzzer.
 lint: setup-test
 	scripts/setup shellcheck
 	cargo fmt --all --check
 	cargo clippy $(TESTABLE) --all-targets -- -D warnings
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	CUSTOM_LIBFUZZER_PATH=/unused/libfuzzer.a cargo clippy --locked --manifest-path fuzz/Cargo.toml \
+	  --target-dir $(ROOST_CACHE)/fuzz-lint -- -D warnings
 	$(ROOST_CACHE)/shellcheck/bin/shellcheck .ci/* deploy/zones scripts/*
 	$(ROOST_CACHE)/clients/python/bin/ruff check --no-cache tests/clients
 	$(ROOST_CACHE)/clients/python/bin/ruff format --no-cache --check tests/clients
@@ -56,6 +60,19 @@ chaos: setup-build
 differential: setup-build
 	scripts/setup redis
 	DIFFERENTIAL_SEEDS=2000 cargo test $(TESTABLE) --test end_to_end differential -- --nocapture
+
+# FUZZ names the targets, and FUZZ_SECONDS is for each. Findings go to fuzz/artifacts.
+FUZZ ?= resp commands rdb
+FUZZ_SECONDS ?= 600
+fuzz:
+	scripts/setup compilers
+	cargo install cargo-fuzz --version 0.13.2 --locked --debug --root $(ROOST_CACHE)/fuzz
+	for target in $(FUZZ); do \
+	  mkdir -p fuzz/corpus/$$target && \
+	  $(ROOST_CACHE)/fuzz/bin/cargo-fuzz run --sanitizer none --codegen-units 16 \
+	    --target-dir $(ROOST_CACHE)/fuzz-target $$target fuzz/corpus/$$target fuzz/seeds/$$target -- \
+	    -max_total_time=$(FUZZ_SECONDS) -timeout=60 -max_len=1024 -entropic_scale_per_exec_time=1 || exit; \
+	done
 
 # Writes the fixtures of the present formats, where they are missing.
 fixtures: setup-build

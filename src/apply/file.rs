@@ -135,10 +135,14 @@ impl Keys {
         let text = match self.remove(key) {
             None => return Ok(None),
             Some(Value::String(text)) => text,
-            Some(value @ (Value::Integer(_) | Value::Boolean(_))) if !key.starts_with("password") => {
+            Some(value @ (Value::Integer(_) | Value::Boolean(_)))
+                if !key.starts_with("password") =>
+            {
                 value.to_string()
             }
-            Some(other) => bail!("{key}: expected text in quotes, and found a TOML {}", other.type_str()),
+            Some(other) => {
+                bail!("{key}: expected text in quotes, and found a TOML {}", other.type_str())
+            }
         };
         parse(&text).map(Some).map_err(|problem| anyhow::anyhow!("{key}: {problem}"))
     }
@@ -167,7 +171,10 @@ impl Keys {
         ];
         let mut given = given.into_iter().flatten();
         let password = given.next();
-        ensure!(given.next().is_none(), "give only one of password-file, password-env and password");
+        ensure!(
+            given.next().is_none(),
+            "give only one of password-file, password-env and password"
+        );
         Ok(password)
     }
 

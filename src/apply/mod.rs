@@ -74,7 +74,8 @@ pub fn run(command: ApplyCommand) -> Result<()> {
     if !dry_run {
         let mut operations = Vec::new();
         for plan in &plans {
-            let stopped = || format!("stopped at {}; apply the file again to do the rest", plan.name);
+            let stopped =
+                || format!("stopped at {}; apply the file again to do the rest", plan.name);
             operations.extend(plan.carry_out(&client).with_context(stopped)?);
         }
         for id in operations.into_iter().filter(|_| !patience.no_wait) {
@@ -98,7 +99,8 @@ fn describe(report: &Report) -> String {
         }
     }
     if !report.undeclared.is_empty() {
-        let _ = writeln!(text, "Not in the file, and left alone: {}.", report.undeclared.join(", "));
+        let _ =
+            writeln!(text, "Not in the file, and left alone: {}.", report.undeclared.join(", "));
     }
     let [new, changed, kept] = [Action::Create, Action::Change, Action::Keep]
         .map(|action| report.tenants.iter().filter(|plan| plan.action == action).count());

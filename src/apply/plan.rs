@@ -83,12 +83,16 @@ impl Plan {
                         change.partitions.map(|_| "repartition"),
                         change.pool.as_ref().map(|_| "relocate"),
                     ];
-                    operations.extend(started.filter(|it| asked.contains(&Some(&it.kind))).map(|it| it.id));
+                    operations.extend(
+                        started.filter(|it| asked.contains(&Some(&it.kind))).map(|it| it.id),
+                    );
                 }
                 Request::Table(index, change) => {
                     _ = client.change_table(name, &index.to_string(), change)?
                 }
-                Request::Credential(which, change) => _ = client.set_credential(name, which, change)?,
+                Request::Credential(which, change) => {
+                    _ = client.set_credential(name, which, change)?
+                }
                 Request::Revoke(which) => _ = client.revoke_credential(name, which)?,
             }
         }
@@ -104,7 +108,8 @@ impl Plan {
         let password = declared.password.clone();
         let tenant = NewTenant {
             name: declared.name.clone(),
-            password: password.context("a new tenant needs password-file, password-env or password")?,
+            password: password
+                .context("a new tenant needs password-file, password-env or password")?,
             pool: declared.pool.clone(),
             partitions: declared.partitions,
             settings: self.settings(declared, None)?,
@@ -139,11 +144,16 @@ impl Plan {
         Ok(())
     }
 
-    fn settings(&mut self, declared: &Declared, now: Option<&TenantStatus>) -> Result<SettingsChange> {
+    fn settings(
+        &mut self,
+        declared: &Declared,
+        now: Option<&TenantStatus>,
+    ) -> Result<SettingsChange> {
         let (present, mut changed) = (now.map(settings::of), serde_json::Map::new());
         let is_scaled = declared.settings["autoscale"] == serde_json::json!(Autoscale::On);
         for setting in settings::ALL {
-            let from = present.as_ref().map_or_else(|| setting.default(), |it| it[setting.field].clone());
+            let from =
+                present.as_ref().map_or_else(|| setting.default(), |it| it[setting.field].clone());
             let to = &declared.settings[setting.field];
             // A declared quota is only where the autoscaler starts.
             let is_autoscalers = is_scaled
@@ -171,7 +181,9 @@ impl Plan {
                 [table.name.clone(), table.default_ttl_ms.map(show_milliseconds)]
                     .map(|it| it.unwrap_or_else(|| "none".into()))
             };
-            for ((key, from), to) in ["name", "default-ttl"].iter().zip(shown(&from)).zip(shown(&to)) {
+            for ((key, from), to) in
+                ["name", "default-ttl"].iter().zip(shown(&from)).zip(shown(&to))
+            {
                 if from != to {
                     self.note(format!("tables.{index}.{key}"), Some(from), to);
                 }
@@ -182,7 +194,8 @@ impl Plan {
                 self.requests.push(Request::Table(index, unnamed));
             }
             if from != to {
-                let change = TableChange { name: Some(to.name), default_ttl_ms: Some(to.default_ttl_ms) };
+                let change =
+                    TableChange { name: Some(to.name), default_ttl_ms: Some(to.default_ttl_ms) };
                 later.push(Request::Table(index, change));
             }
         }
@@ -204,8 +217,11 @@ impl Plan {
             .filter(|it| !declared.credentials.contains_key(&it.name))
             .collect();
         let main = declared.password.filter(|_| now.is_some());
-        let main = main.map(|password| (MAIN_CREDENTIAL.into(), Credential { password, read_only: false }));
-        for (name, Credential { password, read_only }) in main.into_iter().chain(declared.credentials) {
+        let main = main
+            .map(|password| (MAIN_CREDENTIAL.into(), Credential { password, read_only: false }));
+        for (name, Credential { password, read_only }) in
+            main.into_iter().chain(declared.credentials)
+        {
             let key = match name.as_str() {
                 MAIN_CREDENTIAL => "password".into(),
                 _ => format!("credentials.{name}"),
@@ -220,7 +236,8 @@ impl Plan {
             let old = present.iter().find(|it| it.name == name);
             if now.is_some() {
                 let trial = CredentialChange { dry_run: true, ..change.clone() };
-                let outcome = client.set_credential(&self.name, &name, &trial).context(key.clone())?;
+                let outcome =
+                    client.set_credential(&self.name, &name, &trial).context(key.clone())?;
                 if !outcome.is_changed {
                     continue;
                 }

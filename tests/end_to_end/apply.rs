@@ -35,7 +35,12 @@ partitions = 4
 "#;
 
 /// Its output if it succeeds, and otherwise its error.
-fn apply(server: &Server, dir: &Path, text: impl AsRef<[u8]>, flags: &str) -> Result<String, String> {
+fn apply(
+    server: &Server,
+    dir: &Path,
+    text: impl AsRef<[u8]>,
+    flags: &str,
+) -> Result<String, String> {
     let path = dir.join("tenants.toml");
     std::fs::write(&path, text).unwrap();
     let output = server.try_admin(&format!("apply {}{flags}", path.display()));
