@@ -149,6 +149,7 @@ impl Node {
     fn observe(&self, report: &mut Report) {
         report.tenants = self.tenant_reports.lock().clone();
         (report.disk_bytes, report.free_disk_bytes) = self.disk.size_and_free_bytes().unzip();
+        report.is_disk_full = self.disk.is_full();
     }
 
     /// Queues the batch before it returns, so batches keep the order in which they came.
