@@ -194,6 +194,9 @@ fn the_record_survives_a_failover_and_credentials_expire_without_the_meta_group(
 
     change.expires_in_ms = Some(Some(4000));
     until("it is stored", || follower.set_credential("shop", "guest", &change).ok());
+    until("the proxy has it", || {
+        follower.status().ok().filter(|it| it.proxies[0].version >= it.version)
+    });
     others.iter().for_each(|meta| signal(cluster.process(&meta.name).pid, Signal::SIGKILL));
     clients.into_iter().for_each(expect_closed);
     expect_refused(&cluster, "shop brief");
