@@ -35,7 +35,7 @@ fn wait_for_data(location: &Path) -> Result<String> {
 }
 
 fn expect_whole(cluster: &Fixture, tenant: &str, location: &Path) -> Result<()> {
-    let output = cluster.command(0, &["restore", tenant, "--from"]).arg(location).output()?;
+    let output = cluster.command(0, &["restore", tenant]).arg("--from").arg(location).output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let mut client = client::connect(cluster.proxy(0), tenant, PASSWORD)?;
     assert_eq!(run::<u64>(&mut client, "DBSIZE")?, KEYS);
@@ -56,8 +56,9 @@ fn backups_taken_during_failovers_and_a_split_restore_whole() -> Result<()> {
     }
 
     let [manual, scheduled] = ["manual", "scheduled"].map(|name| cluster.root.join(name));
-    let mut backup = cluster.command(0, &["backup", TENANT, "--to"]);
-    let backup = backup.arg(&manual).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+    let mut backup = cluster.command(0, &["backup", TENANT]);
+    backup.arg("--to").arg(&manual);
+    let backup = backup.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
     wait_for_data(&manual)?;
     let to = scheduled.display().to_string();
     cluster
