@@ -53,7 +53,7 @@ async function raiseQuota(page, redis) {
   const info = await redis.info("roost");
   assert.match(info, /quota_ru:100000\r/);
   assert.deepEqual(await redis.config("GET", "maxmemory"), ["maxmemory", String(1.5 * 2 ** 30)]);
-  await redis.set(BIG_KEY, Buffer.alloc(2 << 20));
+  await redis.set(BIG_KEY, "x".repeat(200_000));
   const stop = keep(() => redis.get(HOT_KEY));
   await shows(card(page, "Big keys"), BIG_KEY);
   assert.equal(await page.locator("main img, main script").count(), 0);
