@@ -3,6 +3,7 @@
 //! Each prints ratios between things measured in the same run, with the target beside them.
 
 mod blocking;
+mod connections;
 mod failover;
 mod import;
 mod isolation;
@@ -68,6 +69,8 @@ enum Experiment {
     Split,
     /// What 2,000 idle tenants cost
     Idle,
+    /// Memory of idle connections, and of stalled ones
+    Connections,
     /// `roost import` of 100 MB and 1 GB, against `redis-cli --pipe`
     Import,
 }
@@ -110,9 +113,10 @@ impl Experiment {
             Self::Groups => workloads::groups::run(run),
             Self::Memory => workloads::memory::run(run),
             Self::Rebuild => operations::rebuild::run(run),
-            Self::Import => import::run(run),
             Self::Split => operations::split::run(run),
             Self::Idle => operations::idle::run(run),
+            Self::Connections => connections::run(run),
+            Self::Import => import::run(run),
         }
     }
 }
