@@ -77,12 +77,13 @@ fn a_move_that_would_overfill_a_node_is_refused_until_it_has_room() -> Result<()
     cluster.create_tenant(TENANT, None)?;
     let mut client =
         eventually("it serves", || Ok(client::connect(cluster.proxy(0), TENANT, PASSWORD)?))?;
-    // Mostly a hole, which counts as data and costs the test nothing.
-    run::<()>(&mut client, &format!("SETRANGE large {} x", 20 * MIB))?;
+    for key in 0..16 {
+        run::<()>(&mut client, &format!("SET {key} {}", "x".repeat(MIB as usize / 4)))?;
+    }
     let admin = cluster.admin(0);
     let partition = eventually("its size is reported", || {
         let partition = admin.tenant(TENANT)?.partitions.remove(0);
-        ensure!(partition.bytes > 20 * MIB, "{} bytes", partition.bytes);
+        ensure!(partition.bytes > 4 * MIB, "{} bytes", partition.bytes);
         Ok(partition)
     })?;
     let [mut from, mut to] = [0, 3].map(|index| Member::new(Role::Node, index));
@@ -96,7 +97,7 @@ fn a_move_that_would_overfill_a_node_is_refused_until_it_has_room() -> Result<()
             Ok(node.is_some_and(|node| (node.disk_bytes < Some(64 * MIB)) == is_small))
         })
     };
-    give(Disk::Small(32 * MIB), true)?;
+    give(Disk::Small(8 * MIB), true)?;
     let move_replica = || admin.move_replica(partition.id, &from.name(), Some(&to.name()));
     let refusal = move_replica().err().context("the move was started")?;
     assert!(refusal.error.contains("would be overfilled"), "{refusal}");
