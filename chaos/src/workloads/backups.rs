@@ -16,7 +16,7 @@ use super::{Workload, script};
 use crate::client::Client;
 use crate::cluster::{Cluster, PASSWORD, ZONES};
 use crate::run::SHARDED_TENANT;
-use crate::{Journal, PATIENCE};
+use crate::{Journal, PATIENCE, eventually, wait_until};
 
 const COUNTERS: usize = 6;
 const RESTORED_BACKUPS: usize = 2;
@@ -88,9 +88,12 @@ impl<'a> Backups<'a> {
     }
 
     fn check(&self, tenant: &str, Taken { location, least, most }: &Taken) -> Result<()> {
-        let arguments = ["restore", tenant, "--from", location, "--partitions=2"];
-        let output = self.cluster.command(0, &arguments).output()?;
-        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let arguments = ["restore", tenant, "--from", location, "--partitions=2", "--replace"];
+        eventually("the backup is restored", || {
+            let output = self.cluster.command(0, &arguments).output()?;
+            ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+            Ok(())
+        })?;
         let mut client =
             Client::new(tenant.into(), self.cluster.proxy(0), tenant, PASSWORD, self.history);
         for (counter, (&least, &most)) in least.iter().zip(most).enumerate() {
@@ -127,10 +130,11 @@ impl Workload for Backups<'_> {
 
     fn verify(&self, _: &mut Client) -> Result<()> {
         if self.taken.lock().is_empty() {
-            self.back_up(0, PATIENCE)?;
+            wait_until("the healed cluster is backed up", || {
+                self.back_up(0, PATIENCE).map(|()| !self.taken.lock().is_empty())
+            })?;
         }
         let taken = self.taken.lock();
-        ensure!(!taken.is_empty(), "not even the healed cluster can be backed up");
         // Spread over the run, and the last among them.
         let chosen = taken.iter().enumerate().rev().step_by(taken.len().div_ceil(RESTORED_BACKUPS));
         for (number, taken) in chosen {

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use redis::Value;
 
-use super::{Workload, write_tokens};
+use super::{Workload, script, write_tokens};
 use crate::checks::tokens::{Tokens, check_order};
 use crate::client::{Client, Outcome};
 
@@ -45,7 +45,9 @@ impl Workload for StreamGroup {
     }
 
     fn prepare(&self, client: &mut Client) -> Result<()> {
-        client.read("XGROUP CREATE stream workers $ MKSTREAM".into())
+        // It may be repeated after a timeout, and the group then exists.
+        let create = "redis.pcall('xgroup', 'create', KEYS[1], 'workers', '$', 'mkstream')";
+        client.read(format!("{} 1 stream", script(create)))
     }
 
     fn step(&self, index: usize, client: &mut Client, rng: &mut Rng) -> Result<()> {
