@@ -51,7 +51,8 @@ fn measure(peers: &Path, size_bytes: usize) -> Result<Measured> {
     let pipe = |server: &Server| {
         watch(cli(server).args(["--pipe", "--pipe-timeout", "0"]).stdin(File::open(&commands)?))
     };
-    let keys = |server: &Server| anyhow::Ok(redis::cmd("DBSIZE").query::<u64>(&mut server.connect()?)?);
+    let keys =
+        |server: &Server| anyhow::Ok(redis::cmd("DBSIZE").query::<u64>(&mut server.connect()?)?);
 
     let source = Server::valkey(peers)?;
     let settings = ["SET", "appendonly", "no", "repl-diskless-sync-delay", "0"];
@@ -70,7 +71,9 @@ fn measure(peers: &Path, size_bytes: usize) -> Result<Measured> {
     let (pipe_seconds, _) = into_roost(&pipe)?;
     let (import_seconds, memory_mib) = into_roost(&|server| {
         let admin = format!("127.0.0.1:{}", server.admin_port());
-        watch(Command::new(roost_binary()?).args(["import", "default", "--admin", &admin]).arg(&dump))
+        watch(
+            Command::new(roost_binary()?).args(["import", "default", "--admin", &admin]).arg(&dump),
+        )
     })?;
     let dump_mib = dump.metadata()?.len() as usize / MIB;
     println!(
