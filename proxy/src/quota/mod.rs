@@ -20,7 +20,7 @@ use tokio::time::{sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
 /// The largest burst that reaches the nodes. It covers a late timer, and a pause after a refusal.
-const DEPTH: Duration = Duration::from_millis(50);
+pub const DEPTH: Duration = Duration::from_millis(50);
 
 /// A burst is reported once it has used this much of the share in advance.
 const SHARE_DEPTH: Duration = Duration::from_millis(200);

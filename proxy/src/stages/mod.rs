@@ -54,7 +54,7 @@ pub struct Batch {
     pub has_moved: bool,
     /// It is charged, but neither held nor refused for a quota.
     pub is_admitted: bool,
-    /// When it was read. The tenant's longest wait counts from here.
+    /// When it was read, plus what slow nodes have cost it. The tenant's longest wait counts from here.
     pub arrived: Instant,
     /// When its latest way through began.
     pub started: Instant,

@@ -16,7 +16,7 @@ use tokio::time::sleep_until;
 use tower::Service;
 
 use super::{Batch, Item, Stage};
-use crate::quota::MIN_SLEEP;
+use crate::quota::{DEPTH, MIN_SLEEP};
 use crate::refusals::Refusal;
 use crate::routing::Tenant;
 
@@ -80,13 +80,19 @@ async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> 
     let unanswered = (first..end).filter(|&position| !batch.items[position].is_answered());
     let cut = { unanswered }.nth(slice.commands);
     let later = batch.items.split_off(cut.unwrap_or(end));
-    let held_since = cut.map(|_| Instant::now());
+    let cut = cut.map(|position| (position, Instant::now()));
     batch = inner.run(batch).await;
     quota.settle(slice.estimate, std::mem::take(&mut batch.spent));
     batch.items.extend(later);
-    match cut {
-        Some(cut) if is_late => refuse(tenant, &mut batch, cut, quota.delay().unwrap_or_default()),
-        _ => batch.held_since = held_since,
+    if let Some((cut, sent)) = cut {
+        // Once the bucket is full again, the rest waits for the nodes and not for the quota.
+        let delay = quota.delay();
+        let excused = sent.elapsed().saturating_sub(delay.map_or(DEPTH, |_| Duration::MAX));
+        if is_late && excused.is_zero() {
+            refuse(tenant, &mut batch, cut, delay.unwrap_or_default());
+        } else {
+            (batch.arrived, batch.held_since) = (batch.arrived + excused, Some(sent + excused));
+        }
     }
     batch
 }
@@ -125,5 +131,44 @@ fn refuse(tenant: &Tenant, batch: &mut Batch, first: usize, retry_after: Duratio
     tenant.activity.quota.note_refused(estimate, pause.max(retry_after));
     for item in items.iter_mut().filter(|item| !item.is_answered()) {
         *item = Item::Answered(error.clone());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use roost_proto::TenantId;
+    use roost_proto::cluster::{self, ClusterMap, Settings};
+    use roost_redis::table::Command;
+
+    use super::*;
+    use crate::client::Client;
+    use crate::routing::Routing;
+
+    #[tokio::test]
+    async fn slow_nodes_do_not_use_up_a_pipelines_wait() {
+        let routing = Routing::new("here".into(), true);
+        let settings = Settings { quota_ru: Some(1000), max_wait_ms: 0, ..Settings::default() };
+        let partitions = vec![cluster::Partition { end_slot: 16384, ..Default::default() }];
+        let tenant = cluster::Tenant { settings, partitions, ..Default::default() };
+        routing.update(&ClusterMap { tenants: vec![tenant], ..Default::default() });
+
+        let slow_node = tower::service_fn(async |mut batch: Batch| {
+            tokio::time::sleep(2 * DEPTH).await;
+            batch.items.fill_with(|| Item::Answered("+OK\r\n".into()));
+            Ok::<_, Infallible>(batch)
+        });
+        let get = || Item::Routed(Command::resolve(vec!["GET".into(), "k".into()]).unwrap(), 0);
+        let address = ([127, 0, 0, 1], 1).into();
+        let client = Arc::new(Client::new(1, address, address, Default::default()));
+        let mut batch =
+            Batch::new(client, std::iter::repeat_with(get).take(400).collect(), Instant::now());
+        let (tenant, mut slices) = (routing.tenant(TenantId(0)).unwrap(), 0);
+        while !batch.items.iter().all(Item::is_answered) {
+            (batch, slices) = (run_slice(slow_node, &tenant, batch).await, slices + 1);
+        }
+        assert!(slices > 2, "{slices}");
+        assert!(batch.items.into_iter().all(|item| item.into_reply().unwrap() == "+OK\r\n"));
     }
 }
