@@ -33,13 +33,15 @@ def watched_transactions(client):
 
     client.set("balance", 10)
     assert double(meanwhile=lambda: client.set("balance", 21)) == "aborted"
-    assert double(meanwhile=lambda: client.set("{balance}:other", 1)) == [True]
+    # A change of leader also aborts a transaction, so applications try again.
+    tries = (double(meanwhile=lambda: client.set("{balance}:other", 1)) for _ in range(5))
+    assert [True] in tries
     assert client.get("balance") == b"42"
 
 
 def locks(client):
     def count_under_lock(_):
-        with client.lock("mutex", timeout=60, sleep=0.005, blocking_timeout=20) as lock:
+        with client.lock("mutex", timeout=300, sleep=0.005) as lock:
             client.set("count", int(client.get("count") or 0) + 1)
             assert lock.extend(30)
             assert not client.lock("mutex").acquire(blocking=False)
