@@ -3,9 +3,13 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use parking_lot::Mutex;
 use roost_chaos::{Run, Scenario};
 
 use crate::support::BINARY;
+
+/// A run is a dozen unoptimised processes under load. Two at once starve their Raft timers on two cores.
+static MACHINE: Mutex<()> = Mutex::new(());
 
 fn run(scenario: Scenario, seed: u64, seconds: u64) -> Run {
     let (out, duration) = (env!("CARGO_TARGET_TMPDIR").into(), Duration::from_secs(seconds));
@@ -22,11 +26,13 @@ fn run(scenario: Scenario, seed: u64, seconds: u64) -> Run {
 
 #[test]
 fn mixed_faults_break_no_promise() -> Result<()> {
+    let _alone = MACHINE.lock();
     (1..=3).try_for_each(|seed| run(Scenario::Mixed, seed, 20).execute().map(drop))
 }
 
 #[test]
 fn operations_resume_after_crashes_at_their_steps() -> Result<()> {
+    let _alone = MACHINE.lock();
     run(Scenario::Steps, 1, 0).execute().map(drop)
 }
 
@@ -35,6 +41,7 @@ fn operations_resume_after_crashes_at_their_steps() -> Result<()> {
 /// cluster that is merely slow to heal does not.
 #[track_caller]
 fn expect_caught(bug: &str, scenario: Scenario) {
+    let _alone = MACHINE.lock();
     let out = tempfile::tempdir().unwrap();
     let plant = |seed| Run {
         planted_bug: Some(bug.into()),
