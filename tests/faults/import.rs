@@ -1,5 +1,6 @@
 //! Imports while leaders and proxies die and the tenant splits.
 
+// Shared with the end-to-end tests, which use the rest of it.
 #[allow(dead_code)]
 #[path = "../end_to_end/peers.rs"]
 pub mod peers;
