@@ -210,18 +210,14 @@ impl Cluster {
         Ok(self.process(member).start()?)
     }
 
-    /// The failpoints last for this one run.
-    pub fn restart_with(&self, member: Member, failpoints: &str) -> Result<()> {
-        let mut process = self.process(member);
-        process.env.push(("ROOST_FAILPOINTS".into(), failpoints.into()));
-        let started = process.start();
-        process.env.pop();
-        Ok(started?)
+    /// Makes the member stop at that step, until its power is cut.
+    pub fn doom(&self, member: Member, step: &str) -> Result<()> {
+        Ok(self.machines[self.position(member)].set_crash_point(Some(step))?)
     }
 
-    /// Restarts every node with a bug that stays.
-    pub fn plant(&self, bug: &str) -> Result<()> {
-        for node in self.select(|member| member.role() == Role::Node) {
+    /// Restarts the nodes with a bug that stays.
+    pub fn plant(&self, nodes: &[Member], bug: &str) -> Result<()> {
+        for &node in nodes {
             self.terminate(node)?;
             self.process(node).env.push(("ROOST_FAILPOINTS".into(), bug.into()));
             self.restart(node)?;
@@ -260,7 +256,9 @@ impl Cluster {
         members.iter().for_each(|&member| self.process(member).signal(Signal::SIGKILL));
         for &member in members {
             self.process(member).kill();
-            self.machines[self.position(member)].lose_unsynced(&self.dir(member), rng)?;
+            let machine = &self.machines[self.position(member)];
+            machine.set_crash_point(None)?;
+            machine.lose_unsynced(&self.dir(member), rng)?;
         }
         Ok(())
     }

@@ -158,7 +158,8 @@ impl Strike<'_> {
     fn crash_in_snapshot(&mut self, node: Member, step: &str) -> Result<()> {
         self.cluster.kill(node)?;
         sleep(self.duration);
-        self.cluster.restart_with(node, step)?;
+        self.cluster.doom(node, step)?;
+        self.cluster.restart(node)?;
         let deadline = Instant::now() + self.duration;
         while Instant::now() < deadline {
             if let Err(stop) = self.cluster.expect_running(node) {

@@ -9,6 +9,8 @@ use std::path::{Path, PathBuf};
 /// At most this much of a file's unsynced end survives power loss, as a torn write.
 const MAX_TORN_BYTES: u64 = 300;
 
+const CRASH_FILE: &str = "crash-point";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Disk {
     Working,
@@ -45,7 +47,15 @@ impl Machine {
 
     pub fn environment(&self, shim: &Path) -> Vec<(String, String)> {
         let path = |path: &Path| path.display().to_string();
-        vec![("LD_PRELOAD".into(), path(shim)), ("ROOST_SHIM_DIR".into(), path(&self.dir))]
+        vec![
+            ("LD_PRELOAD".into(), path(shim)),
+            ("ROOST_SHIM_DIR".into(), path(&self.dir)),
+            ("ROOST_CRASH_FILE".into(), path(&self.dir.join(CRASH_FILE))),
+        ]
+    }
+
+    pub fn set_crash_point(&self, name: Option<&str>) -> io::Result<()> {
+        fs::write(self.dir.join(CRASH_FILE), name.unwrap_or_default())
     }
 
     pub fn set_clock(&self, offset_ms: i64) -> io::Result<()> {

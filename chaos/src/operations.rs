@@ -122,12 +122,8 @@ impl Strike<'_> {
         let role = if step.starts_with("meta") { Role::Meta } else { Role::Node };
         let mut doomed = cluster.select(|member| member.role() == role);
         cluster.settle()?;
-        for &member in &doomed {
-            cluster.terminate(member)?;
-            cluster.restart_with(member, step)?;
-        }
-        cluster.settle()?;
         let subject = self.choose_subject(operation)?;
+        doomed.iter().try_for_each(|&member| cluster.doom(member, step))?;
         let admin = cluster.admin(0).with_timeout(Some(ADMIN_TIMEOUT));
         let stop = std::thread::scope(|scope| {
             // The answer is lost if the leader dies at the first step.

@@ -179,7 +179,7 @@ impl Run {
         let nodes = self.scenario.nodes();
         let cluster = Cluster::start_with(&self.binary, dir, network, &flags, nodes, has_tls)?;
         if let Some(bug) = &self.planted_bug {
-            cluster.plant(bug)?;
+            cluster.plant(&cluster.select(|member| member.role() == Role::Node), bug)?;
             cluster.settle()?;
         }
         cluster.create_tenant(SINGLE_TENANT, None)?;

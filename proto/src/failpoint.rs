@@ -1,10 +1,9 @@
-//! Switches for the chaos suite, named in the comma-separated `ROOST_FAILPOINTS` variable. Without
-//! the `failpoints` feature they compile to nothing.
+//! Switches for the chaos suite. Without the `failpoints` feature they compile to nothing.
 
 use std::sync::LazyLock;
 
-/// Whether the switch `name` is on. It selects a deliberately wrong branch, to prove that the
-/// suite would catch such a bug.
+/// Whether `name` is in the comma-separated `ROOST_FAILPOINTS` variable. It selects a deliberately
+/// wrong branch, to prove that the suite would catch such a bug.
 #[inline]
 pub fn is_planted(name: &str) -> bool {
     static SWITCHES: LazyLock<String> =
@@ -12,10 +11,14 @@ pub fn is_planted(name: &str) -> bool {
     cfg!(feature = "failpoints") && SWITCHES.split(',').any(|switch| switch == name)
 }
 
-/// Stops the process here if the switch `name` is on.
+/// Stops the process here if the file that `ROOST_CRASH_FILE` names holds `name`. Through a file it
+/// can be set while the process runs, once the cluster has settled.
 #[inline]
 pub fn crash_point(name: &str) {
-    if is_planted(name) {
+    if cfg!(feature = "failpoints")
+        && let Some(path) = std::env::var_os("ROOST_CRASH_FILE")
+        && std::fs::read(path).is_ok_and(|armed| armed == name.as_bytes())
+    {
         crate::fatal::stop(format_args!("crashed at failpoint {name}"));
     }
 }

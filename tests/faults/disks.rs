@@ -39,7 +39,8 @@ fn a_crash_at_any_step_of_a_snapshot_install_is_survived() -> Result<()> {
         }
         cluster.outrun_the_log(&mut client)?;
 
-        cluster.restart_with(node, step)?;
+        cluster.doom(node, step)?;
+        cluster.restart(node)?;
         assert!(cluster.expect_stop(node)?.contains(step));
         cluster.cut_power(&[node], &mut fastrand::Rng::with_seed(1))?;
         cluster.restart(node)?;
@@ -221,8 +222,7 @@ fn a_damaged_file_stops_its_node_and_is_named() -> Result<()> {
 fn a_check_finds_a_replica_that_differs() -> Result<()> {
     let cluster = Fixture::start(&[])?;
     let node = cluster.settled_leader()?.next(1);
-    cluster.terminate(node)?;
-    cluster.restart_with(node, "drop-deletes")?;
+    cluster.plant(&[node], "drop-deletes")?;
     let mut client = cluster.connect(0)?;
     run::<()>(&mut client, "SET key value")?;
     run::<()>(&mut client, "DEL key")?;
