@@ -14,9 +14,9 @@ mod queues;
 mod run;
 mod servers;
 mod sizes;
+mod speed;
 mod system;
 mod tenant;
-mod throughput;
 mod workloads;
 
 use std::process::ExitCode;
@@ -33,8 +33,16 @@ const MIB: usize = 1 << 20;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Experiment {
-    /// SET and GET beside Valkey and Kvrocks, with memory
+    /// Six commands on `roost serve`, beside Valkey and Kvrocks
     Throughput,
+    /// GET and SET on one connection, beside Valkey and Kvrocks
+    OneConnection,
+    /// GET and SET on three replicas, beside one Valkey and one Kvrocks
+    Playground,
+    /// A skewed mix on data ten times the cache, beside Valkey and Kvrocks
+    Skewed,
+    /// Twenty minutes of writes
+    Endurance,
     /// Commands on large collections against small ones
     Sizes,
     /// Lists, sorted sets and streams as queues, over two million elements
@@ -75,9 +83,10 @@ enum Experiment {
     Import,
 }
 
-const SUITES: [(&str, &[Experiment]); 3] = {
+const SUITES: [(&str, &[Experiment]); 4] = {
     use Experiment::*;
     [
+        ("speed", &[Throughput, OneConnection, Playground, Skewed]),
         ("isolation", &[Quota, Neighbours, Shares, ProxyQuota, PartitionQuota, Overhead]),
         ("workloads", &[Table, HotKey, Groups, Memory]),
         ("operations", &[Rebuild, Split, Idle]),
@@ -97,7 +106,11 @@ impl Experiment {
 
     fn run(self, run: &Run) -> Result<()> {
         match self {
-            Self::Throughput => throughput::run(&run.options.peers),
+            Self::Throughput => speed::throughput::serve(run),
+            Self::OneConnection => speed::throughput::one_connection(run),
+            Self::Playground => speed::throughput::playground(run),
+            Self::Skewed => speed::skewed::run(run),
+            Self::Endurance => speed::endurance::run(run),
             Self::Sizes => sizes::run(),
             Self::Queues => queues::run(),
             Self::Failover => failover::run(),
@@ -133,7 +146,7 @@ fn names() -> PossibleValuesParser {
 /// Run these on a quiet machine. Exits with 1 if something could not be measured
 #[derive(Parser)]
 struct Flags {
-    #[arg(value_parser = names(), default_values = ["throughput", "overhead"])]
+    #[arg(value_parser = names(), default_values = ["speed", "overhead"])]
     names: Vec<String>,
     #[command(flatten)]
     options: Options,

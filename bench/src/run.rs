@@ -13,10 +13,10 @@ pub struct Options {
     /// The directory that has valkey-server and kvrocks
     #[arg(long)]
     pub peers: PathBuf,
-    /// Only rows whose name has this text, in neighbours, shares, overhead, table, groups and memory
+    /// Only rows whose name has this text, where rows can run alone
     #[arg(long, value_name = "TEXT")]
     only: Option<String>,
-    /// Run the three suites' experiments briefly on tiny data, only to see that they work
+    /// Run the suites' experiments briefly on tiny data, only to see that they work
     #[arg(long)]
     quick: bool,
     /// Run neighbours on a playground instead of `roost serve`

@@ -164,12 +164,19 @@ impl Server {
         self.members.iter().filter(|member| member.0 == role).map(|member| measure(member.1)).sum()
     }
 
+    pub fn cpu_time(&self) -> Result<Duration> {
+        self.pids().map(system::cpu_time).sum()
+    }
+
+    pub fn written_bytes(&self) -> Result<u64> {
+        self.pids().map(system::written_bytes).sum()
+    }
+
     /// How many cores all its processes use, over the next `period`.
     pub fn busy_cores(&self, period: Duration) -> Result<f64> {
-        let cpu_time = || self.pids().map(system::cpu_time).sum::<Result<Duration>>();
-        let (before, started) = (cpu_time()?, Instant::now());
+        let (before, started) = (self.cpu_time()?, Instant::now());
         sleep(period);
-        Ok(cpu_time()?.saturating_sub(before).div_duration_f64(started.elapsed()))
+        Ok(self.cpu_time()?.saturating_sub(before).div_duration_f64(started.elapsed()))
     }
 
     /// Lets flushes and compactions end, for up to `patience`, so that they slow nothing else.

@@ -54,6 +54,13 @@ pub fn cpu_time(pid: u32) -> Result<Duration> {
     Ok(clock_gettime(clock)?.into())
 }
 
+/// What it has sent toward the disk, in whole pages.
+pub fn written_bytes(pid: u32) -> Result<u64> {
+    let counts = fs::read_to_string(format!("/proc/{pid}/io")).unwrap_or_default();
+    let bytes = counts.lines().find_map(|line| line.strip_prefix("write_bytes: "));
+    Ok(bytes.context("a server has stopped")?.parse()?)
+}
+
 /// `field` is `VmRSS` for now, or `VmHWM` for the peak.
 pub fn memory_mib(pid: u32, field: &str) -> Result<f64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();

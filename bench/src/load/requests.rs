@@ -41,6 +41,16 @@ pub enum Popularity {
     Cumulative(Arc<[f64]>),
 }
 
+impl Popularity {
+    pub fn zipf(keys: usize, exponent: f64) -> Self {
+        let add = |sum: &mut f64, rank: usize| {
+            *sum += (rank as f64).powf(-exponent);
+            Some(*sum)
+        };
+        Self::Cumulative((1..=keys).scan(0.0, add).collect())
+    }
+}
+
 /// Numbered string keys with values of one size.
 #[derive(Clone)]
 pub struct Data {

@@ -1,0 +1,6 @@
+//! Roost's speed beside Valkey and Kvrocks, and what each command costs.
+
+pub mod endurance;
+mod sample;
+pub mod skewed;
+pub mod throughput;
