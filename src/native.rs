@@ -8,7 +8,7 @@ static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 /// Each arena keeps what was freed in it for a while. With jemalloc's defaults, four arenas a core
 /// and ten seconds, that is half as much again as the caches.
 #[unsafe(export_name = "malloc_conf")]
-static ALLOCATOR_SETTINGS: &[u8; 36] = b"narenas_ratio:1,dirty_decay_ms:1000\0";
+static ALLOCATOR_SETTINGS: &[u8; 35] = b"narenas_ratio:1,dirty_decay_ms:250\0";
 
 /// A prebuilt RocksDB is for any CPU, so it sums blob files without the CPU's CRC instruction, and
 /// that is nearly half the cost of reading a large value. This gives the same sums.

@@ -1,7 +1,6 @@
 //! Opens a node's storage, and passes requests to its replicas.
 
 use std::collections::HashMap;
-use std::num::NonZero;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -22,7 +21,7 @@ use crate::disk::Disk;
 use crate::fair::Workers;
 use crate::lifecycle::Lifecycle;
 use crate::partition::dump::Dumper;
-use crate::partition::{Dormant, Nursery};
+use crate::partition::{Dormant, Nursery, Submitted};
 use crate::store::{Store, StoreError};
 use crate::tenant::Tenant;
 use crate::upkeep::{Replica, Restless};
@@ -98,9 +97,6 @@ impl Node {
             .lock()
             .extend(stored.into_iter().map(|(id, state)| (id, Dormant::new(state))));
 
-        // The other half is for the network, the log and RocksDB's own threads.
-        let half_the_cores =
-            std::thread::available_parallelism().map_or(1, NonZero::get).div_ceil(2);
         let is_on = |mechanism| !config.without.contains(&mechanism);
         let node = Arc::new(Self {
             me,
@@ -108,10 +104,7 @@ impl Node {
             host,
             agent: agent.clone(),
             store,
-            workers: Workers::start(
-                config.concurrency.unwrap_or(half_the_cores),
-                is_on(Mechanism::FairQueues),
-            )?,
+            workers: Workers::start(config.concurrency, is_on(Mechanism::FairQueues))?,
             has_partition_quota: is_on(Mechanism::PartitionQuota),
             replicas: RwLock::default(),
             tenants: RwLock::default(),
@@ -155,25 +148,25 @@ impl Node {
     /// Queues the batch before it returns, so batches keep the order in which they came.
     pub(crate) fn submit(&self, batch: Batch) -> impl Future<Output = Outcome> + use<> {
         let replicas = self.replicas.read();
-        let queued = match replicas
+        let submitted = match replicas
             .get(&batch.partition)
             .filter(|it| it.partition.tenant.id == batch.tenant)
         {
             Some(replica)
                 if batch.max_staleness.is_some() || replica.group.leading_term().is_some() =>
             {
-                replica.partition.execute(batch).map_err(Outcome::Throttled)
+                replica.partition.execute(batch)
             }
             Some(replica) => {
                 replica.group.nudge();
-                Err(Outcome::refused(replica.group.leader()))
+                Submitted::Decided(Outcome::refused(replica.group.leader()))
             }
-            None => Err(Outcome::refused(None)),
+            None => Submitted::Decided(Outcome::refused(None)),
         };
         async move {
-            match queued {
-                Ok(outcome) => outcome.await.unwrap_or(Outcome::undecided(None)),
-                Err(refusal) => refusal,
+            match submitted {
+                Submitted::Queued(outcome) => outcome.await.unwrap_or(Outcome::undecided(None)),
+                Submitted::Decided(outcome) => outcome,
             }
         }
     }

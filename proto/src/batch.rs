@@ -143,16 +143,24 @@ impl Replies {
     }
 }
 
-#[derive(Default)]
 pub struct RepliesBuilder {
     encoded: Vec<u8>,
     lengths: Vec<u32>,
 }
 
 impl RepliesBuilder {
+    pub fn new(count: usize) -> Self {
+        Self { encoded: Vec::new(), lengths: Vec::with_capacity(count) }
+    }
+
     pub fn push(&mut self, reply: &Reply, protocol: Protocol) {
         let start = self.encoded.len();
         reply.encode(protocol, &mut self.encoded);
+        if self.lengths.is_empty() {
+            // The others are most likely as long as the first.
+            let others = self.lengths.capacity().saturating_sub(1);
+            self.encoded.reserve((self.encoded.len() * others).min(LARGE_BYTES));
+        }
         self.lengths.push((self.encoded.len() - start) as u32);
     }
 

@@ -12,6 +12,7 @@ mod mechanism;
 pub mod net;
 mod nodes;
 pub mod password;
+pub mod priority;
 mod request_units;
 pub mod telemetry;
 pub mod tls;
@@ -48,25 +49,6 @@ pub fn next_tick(period: Duration) -> tokio::time::Sleep {
     static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
     let ticks = ORIGIN.elapsed().as_nanos() / period.as_nanos() + 1;
     tokio::time::sleep_until(*ORIGIN + Duration::from_nanos((ticks * period.as_nanos()) as u64))
-}
-
-/// Makes the calling thread yield the CPU to clients' work, for as long as it lives.
-pub fn lower_thread_priority() {
-    const NICENESS: libc::c_int = 10;
-    // SAFETY: it takes and returns only an integer. On Linux it affects only this thread.
-    #[allow(unsafe_code)]
-    let _ = unsafe { libc::nice(NICENESS) };
-}
-
-/// [`blocking`], at background priority. Priority cannot be raised again, so the thread is new.
-pub async fn in_background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    let (done, result) = tokio::sync::oneshot::channel();
-    let thread = std::thread::Builder::new().name("background".into()).spawn(move || {
-        lower_thread_priority();
-        let _ = done.send(work());
-    });
-    thread.unwrap_or_else(|error| fatal::stop(format_args!("cannot start a thread: {error}")));
-    result.await.expect("background work does not panic")
 }
 
 mod generated {

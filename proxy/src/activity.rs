@@ -20,6 +20,7 @@ use crate::hot_keys::HotKeys;
 use crate::quota::{Estimates, Pacer, Quota};
 use crate::refusals::Refusals;
 use crate::traffic::Outcomes;
+use crate::turnstile::Turnstile;
 
 pub const SLOW: Duration = Duration::from_millis(10);
 pub const SLOW_LOG_ENTRIES: usize = 128;
@@ -59,6 +60,7 @@ pub struct Activity {
     pub quota: Quota,
     pub estimates: Estimates,
     pub buffers: Buffers,
+    pub turnstile: Turnstile,
     pub refusals: Refusals,
     pub hot_keys: HotKeys,
     chores: Pacer,
@@ -86,6 +88,7 @@ impl Activity {
             quota: Quota::new(alarm),
             estimates: Estimates::default(),
             buffers: Buffers::default(),
+            turnstile: Turnstile::default(),
             refusals: Refusals::default(),
             hot_keys: HotKeys::default(),
             chores: Pacer::default(),

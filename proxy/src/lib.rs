@@ -25,5 +25,6 @@ mod session;
 mod socket;
 mod stages;
 mod traffic;
+mod turnstile;
 
 pub use listener::{Config, Proxy};

@@ -184,6 +184,8 @@ async fn accept(
         let session = Session::new(shared.clone(), client);
         connections.spawn(attend(stream, shared.clone(), session, stages.clone(), seat));
         shared.lobby.make_room().await;
+        // One at a time, so that those who are connected do not wait behind a storm.
+        tokio::task::yield_now().await;
     }
 }
 

@@ -21,7 +21,8 @@ const LOGIN_DEADLINE: Duration = Duration::from_secs(MAX_LOGIN_SECONDS);
 const GRACE: Duration = Duration::from_secs(1);
 
 const TIME_PER_COMMAND: Duration = Duration::from_micros(100);
-const TIME_PER_FAILURE: Duration = Duration::from_micros(500);
+const TIME_PER_FAILURE: Duration = Duration::from_millis(1);
+const FAILURE_BURST: Duration = Duration::from_millis(5);
 
 /// In the order in which they make way.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -98,7 +99,8 @@ impl Lobby {
         client.pause(self.commands.book(TIME_PER_COMMAND, GRACE, Instant::now()));
     }
 
-    pub fn pace_failure(&self, client: &Client) {
-        client.pause(self.failures.book(TIME_PER_FAILURE, GRACE, Instant::now()));
+    /// How long to hold a refusal. Sent together, a storm's refusals would come back together.
+    pub fn book_failure(&self) -> Duration {
+        self.failures.book(TIME_PER_FAILURE, FAILURE_BURST, Instant::now())
     }
 }

@@ -30,11 +30,25 @@ const BACKLOG: u32 = 4096;
 pub type Shutdown = Pin<Box<dyn Future<Output = ()>>>;
 
 pub fn run(start: impl Future<Output = Result<Shutdown>>) -> Result<()> {
+    run_on(cores(), start)
+}
+
+/// The other half of the cores is for the node's own threads. More would only wake each other.
+pub fn run_all_roles(start: impl Future<Output = Result<Shutdown>>) -> Result<()> {
+    run_on(cores().div_ceil(2), start)
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, std::num::NonZero::get)
+}
+
+fn run_on(threads: usize, start: impl Future<Output = Result<Shutdown>>) -> Result<()> {
     fatal::stop_on_panic();
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let result = runtime.block_on(async {
         let mut stop = std::pin::pin!(stop_signal()?);
         let shutdown = tokio::select! {

@@ -8,7 +8,7 @@ use roost_admin::{
 };
 use roost_proto::cluster::scaling::Mode;
 use roost_proto::cluster::{Pool, Role, Tenant};
-use roost_proto::in_background;
+use roost_proto::priority::in_background;
 
 use super::record::Action;
 use super::status::Picture;

@@ -15,7 +15,8 @@ use std::time::{Duration, SystemTime};
 use roost_admin::{AdminError, DumpQuery, Piece, Pieces};
 use roost_backup::{Error, Location, Manifest, Source};
 use roost_proto::backup::{Failures, GoodBackup, Schedule};
-use roost_proto::{TenantId, in_background, next_tick};
+use roost_proto::priority::in_background;
+use roost_proto::{TenantId, next_tick};
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 

@@ -20,7 +20,8 @@ use std::time::{Duration, Instant, SystemTime};
 use roost_admin::{AdminError, RebalanceReport, Rebalancing};
 use roost_planner::autoscale::{Policy, Resource};
 use roost_proto::meta::UsageHour;
-use roost_proto::{in_background, next_tick};
+use roost_proto::next_tick;
+use roost_proto::priority::in_background;
 use tokio::sync::{Mutex, watch};
 use tokio::time::sleep;
 

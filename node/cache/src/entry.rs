@@ -76,7 +76,32 @@ impl<V> Weighter<StoredKey, Entry<V>> for ByBytes {
 pub struct StoredKey {
     pub hash: u64,
     space: u64,
-    name: Box<[u8]>,
+    name: Name,
+}
+
+/// A name up to this long lies in its entry, which saves a lookup one miss of the CPU's cache.
+pub const SHORT_NAME_BYTES: usize = 38;
+
+#[derive(Clone, PartialEq, Eq)]
+enum Name {
+    Short(u8, [u8; SHORT_NAME_BYTES]),
+    Long(Box<[u8]>),
+}
+
+impl Name {
+    fn new(name: &[u8]) -> Self {
+        let mut short = [0; SHORT_NAME_BYTES];
+        let Some(start) = short.get_mut(..name.len()) else { return Self::Long(name.into()) };
+        start.copy_from_slice(name);
+        Self::Short(name.len() as u8, short)
+    }
+
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Short(length, bytes) => &bytes[..usize::from(*length)],
+            Self::Long(bytes) => bytes,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -87,13 +112,15 @@ pub struct Lookup<'a> {
 
 impl From<Lookup<'_>> for StoredKey {
     fn from(Lookup { hash, key }: Lookup) -> Self {
-        Self { hash, space: key.space, name: key.name.into() }
+        Self { hash, space: key.space, name: Name::new(key.name) }
     }
 }
 
 impl Equivalent<StoredKey> for Lookup<'_> {
     fn equivalent(&self, stored: &StoredKey) -> bool {
-        self.hash == stored.hash && self.key.space == stored.space && *self.key.name == *stored.name
+        self.hash == stored.hash
+            && self.key.space == stored.space
+            && self.key.name == stored.name.bytes()
     }
 }
 

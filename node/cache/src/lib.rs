@@ -50,6 +50,13 @@ pub struct Key<'a> {
     pub name: &'a [u8],
 }
 
+impl Key<'_> {
+    /// What a stored copy holds on the heap.
+    pub fn heap_bytes(&self) -> usize {
+        if self.name.len() > entry::SHORT_NAME_BYTES { allocated_bytes(self.name.len()) } else { 0 }
+    }
+}
+
 /// The size that comes with a value is all that its key and it hold on the heap.
 pub struct Cache<V> {
     shards: Box<[Mutex<Shard<V>>]>,
@@ -70,8 +77,13 @@ impl<V: Clone> Cache<V> {
     }
 
     pub fn get(&self, key: Key) -> Option<V> {
+        self.read(key, V::clone)
+    }
+
+    /// `look` runs under a lock.
+    pub fn read<T>(&self, key: Key, look: impl FnOnce(&V) -> T) -> Option<T> {
         let (mut shard, key) = self.locate(key);
-        shard.get(key).cloned()
+        shard.get(key).map(look)
     }
 
     /// Offers what a miss went on to read. `value` runs only if it is wanted, and excludes every

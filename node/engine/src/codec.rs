@@ -5,12 +5,26 @@
 
 use bytes::{Buf, Bytes};
 
+#[inline]
 pub fn put_varint(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
         number >>= 7;
     }
     out.push(number as u8);
+}
+
+#[inline]
+pub fn take_varint(bytes: &mut &[u8]) -> u64 {
+    let (mut number, mut shift) = (0, 0);
+    loop {
+        let byte = *bytes.split_off_first().expect("a whole number");
+        number |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return number;
+        }
+        shift += 7;
+    }
 }
 
 /// Writes the length, then the bytes.
@@ -37,15 +51,11 @@ impl Reader {
         self.0.get_u64()
     }
 
+    #[inline]
     pub fn varint(&mut self) -> u64 {
-        let mut number = 0;
-        for shift in (0..u64::BITS).step_by(7) {
-            let byte = self.byte();
-            number |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                break;
-            }
-        }
+        let mut rest = &self.0[..];
+        let number = take_varint(&mut rest);
+        self.0.advance(self.0.len() - rest.len());
         number
     }
 

@@ -67,6 +67,11 @@ impl Keyspace {
         self.key(Area::Keys, Slot::of(name).0, &(hash(name) as u32).to_be_bytes(), name)
     }
 
+    /// Whether `key`, which is some value's, is that of `name` here.
+    pub(crate) fn is_value_key(self, key: &[u8], name: &[u8]) -> bool {
+        Self::of(key) == self && key[PREFIX_BYTES + 4..] == *name
+    }
+
     /// Sorts just before the keys at a SCAN position (see [`split_value_key`]).
     pub fn position_key(self, position: u64) -> Vec<u8> {
         let slot = u16::try_from(position >> 32).unwrap_or(u16::MAX);

@@ -15,6 +15,7 @@ use crate::layout::Keyspace;
 const KIND_MASK: u8 = 0x0f;
 const HAS_DEADLINE: u8 = 0x10;
 const HAS_BODY: u8 = 0x20;
+const MAX_PREFIX_BYTES: usize = 44;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -72,18 +73,24 @@ impl Value {
     }
 
     pub(crate) fn encode(&self) -> Bytes {
-        let mut prefix = vec![self.kind as u8];
+        let flags =
+            self.deadline_ms.map_or(0, |_| HAS_DEADLINE) | self.body.map_or(0, |_| HAS_BODY);
+        let mut record = Vec::with_capacity(MAX_PREFIX_BYTES + self.head.len());
+        record.push(self.kind as u8 | flags);
         if let Some(deadline) = self.deadline_ms {
-            prefix[0] |= HAS_DEADLINE;
-            put_varint(&mut prefix, deadline);
+            put_varint(&mut record, deadline);
         }
         if let Some(body) = self.body {
-            prefix[0] |= HAS_BODY;
             for number in [body.slot.0.into(), body.generation, body.records, body.bytes] {
-                put_varint(&mut prefix, number);
+                put_varint(&mut record, number);
             }
         }
-        [&prefix[..], &self.head].concat().into()
+        record.extend_from_slice(&self.head);
+        record.into()
+    }
+
+    pub(crate) fn has_body(record: &[u8]) -> bool {
+        record[0] & HAS_BODY != 0
     }
 
     pub(crate) fn decode(keyspace: Keyspace, record: Bytes) -> Self {

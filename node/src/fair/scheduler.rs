@@ -112,6 +112,15 @@ impl<J: Clone> Scheduler<J> {
         self.cpu.iter().any(Queue::has_waiting) || self.io.iter().any(Queue::has_waiting)
     }
 
+    /// Of those that are taking a turn or want one.
+    pub fn job_count(&self) -> usize {
+        self.jobs.len()
+    }
+
+    pub fn has_waiting_in(&self, class: Class) -> bool {
+        self.cpu[self.queue_for(Work::Requests(class))].has_waiting()
+    }
+
     /// Of each queue, by its name and its layer's.
     pub fn loads(&self) -> Vec<(&'static str, &'static str, [usize; 2])> {
         let cpu = NAMES.into_iter().zip(&self.cpu).map(|(name, it)| (name, "cpu", it.load()));
@@ -200,10 +209,9 @@ impl<J: Clone> Scheduler<J> {
         self.io.iter_mut().for_each(|queue| queue.forget(tenant));
     }
 
-    /// Within one queue, apply goes first: it frees replies and makes room.
+    /// Within one queue, requests go first, since their turn applies too.
     fn enqueue(&mut self, id: GroupId, owner: Owner, demand: Demand) {
-        let requests = demand.without(Demand::EVERYTHING.without(Demand::REQUESTS));
-        for work in demand.without(requests).iter().chain(requests.iter()) {
+        for work in demand.iter() {
             self.cpu[self.queue_for(work)].push(owner, id, work);
         }
     }

@@ -239,7 +239,7 @@ impl Job for Meeting {
 
 #[test]
 fn turns_that_hold_their_threads_keep_no_other_tenant_from_starting() {
-    let (workers, meeting) = (Workers::start(1, true).unwrap(), Arc::new(Barrier::new(9)));
+    let (workers, meeting) = (Workers::start(Some(1), true).unwrap(), Arc::new(Barrier::new(9)));
     for id in 0..8 {
         let owner = Owner { tenant: TenantId(id), weight: 1 };
         workers.want(GroupId(id), Arc::new(Meeting(meeting.clone())), owner, READ.into());

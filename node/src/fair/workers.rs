@@ -5,7 +5,9 @@
 use std::cell::{Cell, OnceCell};
 use std::collections::{HashMap, VecDeque};
 use std::io;
+use std::num::NonZero;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
@@ -14,7 +16,7 @@ use roost_proto::telemetry::Sheet;
 use roost_proto::{GroupId, RequestUnits, TenantId};
 
 use super::scheduler::{Scheduler, Start};
-use super::{Demand, Owner, Work};
+use super::{Class, Demand, Owner, Work};
 
 const MIN_THREADS: usize = 2;
 const MAX_THREADS: usize = 512;
@@ -54,10 +56,15 @@ struct State {
 pub struct Workers {
     state: Mutex<State>,
     needs_watching: Condvar,
+    is_contended: AtomicBool,
+    cores: usize,
 }
 
 impl Workers {
-    pub fn start(concurrency: usize, is_fair: bool) -> io::Result<Arc<Self>> {
+    pub fn start(concurrency: Option<usize>, is_fair: bool) -> io::Result<Arc<Self>> {
+        let cores = thread::available_parallelism().map_or(1, NonZero::get);
+        // The other half is for the network, the log and RocksDB's own threads.
+        let concurrency = concurrency.unwrap_or(cores.div_ceil(2));
         let state = State {
             scheduler: Scheduler::new(concurrency, is_fair, Instant::now()),
             started: VecDeque::new(),
@@ -66,7 +73,12 @@ impl Workers {
             threads: MIN_THREADS,
             is_watched: false,
         };
-        let workers = Arc::new(Self { state: Mutex::new(state), needs_watching: Condvar::new() });
+        let workers = Arc::new(Self {
+            state: Mutex::new(state),
+            needs_watching: Condvar::new(),
+            is_contended: false.into(),
+            cores,
+        });
         (0..MIN_THREADS).try_for_each(|_| workers.spawn())?;
         let watcher = workers.clone();
         thread::Builder::new().name("partition-watch".into()).spawn(move || watcher.watch())?;
@@ -77,6 +89,18 @@ impl Workers {
         let mut state = self.state.lock();
         state.scheduler.want(id, &job, owner, demand);
         self.dispatch(&mut state, false);
+    }
+
+    /// Whether small reads are waiting for a turn, so that none should jump the queue.
+    pub fn is_contended(&self) -> bool {
+        self.is_contended.load(Ordering::Relaxed)
+    }
+
+    /// How many cores a running turn may use: its own, and those that no other turn has.
+    pub fn spare_cores(&self) -> usize {
+        let state = self.state.lock();
+        let others = state.scheduler.job_count().saturating_sub(1);
+        self.cores.saturating_sub(others).max(1)
     }
 
     /// Returns whether anything is being written or held back.
@@ -121,6 +145,8 @@ impl Workers {
                 }
             }
         }
+        self.is_contended
+            .store(state.scheduler.has_waiting_in(Class::SmallRead), Ordering::Relaxed);
         if state.scheduler.has_waiting() && !std::mem::replace(&mut state.is_watched, true) {
             self.needs_watching.notify_one();
         }

@@ -35,7 +35,7 @@ impl<'a> Answers<'a> {
             replicas,
             now_ms,
             started: Instant::now(),
-            encoded: RepliesBuilder::default(),
+            encoded: RepliesBuilder::new(batch.commands.len()),
             facts: Replies {
                 costs: Vec::with_capacity(batch.commands.len()),
                 ..Replies::default()
@@ -69,8 +69,12 @@ impl<'a> Answers<'a> {
         self.encoded.push(reply, self.batch.protocol);
     }
 
+    pub fn has_full_replies(&self) -> bool {
+        self.encoded.size_bytes() >= FULL_REPLY_BYTES
+    }
+
     pub fn is_full(&self) -> bool {
-        self.encoded.size_bytes() >= FULL_REPLY_BYTES || self.started.elapsed() > FULL_BATCH_TIME
+        self.has_full_replies() || self.started.elapsed() > FULL_BATCH_TIME
     }
 
     pub fn finish(self) -> Replies {

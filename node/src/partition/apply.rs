@@ -7,13 +7,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use prost::Message;
-use roost_proto::node::{Round, TraceParent};
+use roost_proto::node::{Replies, Round, TraceParent};
 use roost_proto::raft::{Applied, Position};
 use roost_proto::telemetry::Span;
 use roost_proto::{RequestUnits, fatal};
 use roost_raft::Committed;
 
 use super::Partition;
+use super::caller::Caller;
 use super::replica::Replica;
 
 /// For the fair queues only: the tenant has paid for its replicas when it wrote.
@@ -32,13 +33,15 @@ impl Replica {
         applied: Applied,
     ) {
         let (started, mut accepted, mut spans) = (Instant::now(), Vec::new(), Vec::new());
+        let mut committed = Vec::new();
         for Committed { position, data } in entries {
             let round = data.map(|data| {
                 Round::decode(data).unwrap_or_else(|error| {
                     fatal::stop(format_args!("cannot read log entry {}: {error}", position.index))
                 })
             });
-            let Some(mut round) = round.filter(|round| self.judge(partition, round, position))
+            let Some(mut round) =
+                round.filter(|round| self.judge(partition, round, position, &mut committed))
             else {
                 self.progress.applied.position = Some(position);
                 continue;
@@ -64,8 +67,14 @@ impl Replica {
             }
         }
         self.progress.applied = applied;
-        // The next round's fsync overlaps this write.
+        // The next round's fsync overlaps all the rest. Committed is durable, so the replies need
+        // not wait for RocksDB.
         self.propose(partition);
+        let now = Instant::now();
+        for (mut caller, replies) in committed {
+            caller.end_commit(partition, &replies, &self.syncs, now);
+            caller.reply(replies);
+        }
         partition.store.apply(&accepted, &self.progress);
         drop(spans);
     }
@@ -81,22 +90,24 @@ impl Replica {
         Some(span)
     }
 
-    /// Decides whether a round is accepted, and lets the leader act on that.
-    fn judge(&mut self, partition: &Partition, round: &Round, position: Position) -> bool {
+    /// Decides whether a round is accepted, and lets the leader act on that. The replies that waited
+    /// for it are added to `committed`.
+    fn judge(
+        &mut self,
+        partition: &Partition,
+        round: &Round,
+        position: Position,
+        committed: &mut Vec<(Caller, Replies)>,
+    ) -> bool {
         // The map gives a salvaged replica the slots that it had, so it must keep them.
         let is_accepted = accepts(round, position, self.progress.epoch, self.progress.last_round)
             && !(self.is_salvaging && round.cut.is_some());
         if let Some(leader) = &mut self.leader {
             let is_awaited = leader.term == round.term && leader.awaits(round.serial);
             if is_accepted && is_awaited {
-                // Committed is durable, so the replies need not wait for RocksDB.
                 let sync = self.group.as_ref().and_then(|group| group.sync_time(position.index));
                 self.syncs = [sync, self.syncs[0].take()];
-                let now = Instant::now();
-                for (mut caller, replies) in leader.workspace.commit() {
-                    caller.end_commit(partition, &replies, &self.syncs, now);
-                    caller.reply(replies);
-                }
+                committed.append(&mut leader.workspace.commit());
             } else if is_accepted || is_awaited {
                 // Either its round was rejected, or what it computed on has changed under it.
                 self.resign(partition);

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use roost_proto::in_background;
 use roost_proto::node::Checksum;
+use roost_proto::priority::in_background;
 use tokio::sync::watch;
 use xxhash_rust::xxh3::Xxh3;
 

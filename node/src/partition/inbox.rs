@@ -38,6 +38,10 @@ pub struct Inbox {
     /// Work that the scheduler need not be told of.
     pub announced: Demand,
     pub owner: Owner,
+    /// While a round is in flight, this many small writes are left for the turn that commits it.
+    /// They could not be proposed any sooner, and a turn for each would cost more than they do.
+    pub gathers_commands: usize,
+    small_write_commands: usize,
     /// By class. A connection has one batch in flight, so only different connections overtake.
     lanes: [VecDeque<Request>; Class::ALL.len()],
     arrivals: u64,
@@ -53,6 +57,8 @@ impl Inbox {
             has_news: false,
             announced: Demand::NOTHING,
             owner: Owner { tenant: tenant.id, weight: 1 },
+            gathers_commands: 0,
+            small_write_commands: 0,
             lanes: Default::default(),
             arrivals: 0,
             quota: None,
@@ -103,7 +109,20 @@ impl Inbox {
         self.tenant.buffered_bytes.fetch_add(size_bytes, Ordering::Relaxed);
         let ordinal = self.arrivals;
         self.arrivals += 1;
+        if class == Class::SmallWrite {
+            self.small_write_commands += batch.commands.len();
+        }
         self.lanes[class as usize].push_back(Request { batch, caller, ordinal, size_bytes });
+    }
+
+    pub fn has_any(&self, class: Class) -> bool {
+        !self.lanes[class as usize].is_empty()
+    }
+
+    /// Whether the class has requests, but too few to ask for a turn.
+    pub fn is_gathering(&self, class: Class) -> bool {
+        class == Class::SmallWrite
+            && (1..=self.gathers_commands).contains(&self.small_write_commands)
     }
 
     /// A mark that covers every request that has come so far.
@@ -115,6 +134,9 @@ impl Inbox {
     pub fn pop_before(&mut self, class: Class, mark: u64) -> Option<Request> {
         let request = self.lanes[class as usize].pop_front_if(|request| request.ordinal < mark)?;
         self.tenant.buffered_bytes.fetch_sub(request.size_bytes, Ordering::Relaxed);
+        if class == Class::SmallWrite {
+            self.small_write_commands -= request.batch.commands.len();
+        }
         Some(request)
     }
 
@@ -136,7 +158,8 @@ impl Inbox {
     /// What the requests before `mark` call for, and whether other classes must wait their turn.
     pub fn demand(&self, mark: u64, now: Instant) -> (Demand, bool) {
         let heads = Class::ALL.into_iter().zip(&self.lanes).filter_map(|(class, lane)| {
-            Some((Work::Requests(class), lane.front().filter(|head| head.ordinal < mark)?))
+            let head = lane.front().filter(|head| head.ordinal < mark)?;
+            (!self.is_gathering(class)).then_some((Work::Requests(class), head))
         });
         match heads.clone().min_by_key(|(_, head)| head.ordinal) {
             Some((work, oldest))
@@ -196,6 +219,20 @@ mod tests {
         assert_eq!(inbox.admit(&batch(1), now).unwrap_err().limit(), Limit::Buffers);
         assert!(inbox.pop_before(Class::SmallRead, 1).is_some());
         assert_eq!(inbox.admit(&batch(1), now), Ok(()));
+    }
+
+    #[test]
+    fn a_few_writes_ask_for_no_turn_while_a_round_is_in_flight() {
+        let (now, writes) = (Instant::now(), Work::Requests(Class::SmallWrite));
+        let mut inbox = inbox(None, u64::MAX, now);
+        inbox.gathers_commands = 1;
+        inbox.push(Class::SmallWrite, batch(1), caller(now));
+        assert_eq!(inbox.demand(9, now + PATIENCE * 2), (Demand::NOTHING, false));
+        inbox.push(Class::SmallWrite, batch(1), caller(now));
+        assert_eq!(inbox.demand(9, now), (writes.into(), false));
+        inbox.pop_before(Class::SmallWrite, 9);
+        inbox.gathers_commands = 0;
+        assert_eq!(inbox.demand(9, now), (writes.into(), false));
     }
 
     #[test]

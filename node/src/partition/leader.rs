@@ -217,15 +217,20 @@ impl Leader {
         !self.waiters.is_empty() || !self.onlookers.watches.is_empty()
     }
 
+    /// Keeps track of which keys are big, and which are in use.
+    pub fn note_reads(&mut self, partition: &Partition, effects: &Effects, now_ms: u64) {
+        if !effects.big_keys.is_empty() || !effects.touched_tables.is_empty() {
+            partition.tenant.big_keys.lock().observe(effects, Instant::now());
+        }
+        self.eviction.observe(effects, now_ms);
+    }
+
     /// Adds effects to the open round, and says whether there were any.
     pub fn write(&mut self, partition: &Partition, mut effects: Effects, now_ms: u64) -> bool {
-        if !effects.big_keys.is_empty() || !effects.touched_tables.is_empty() {
-            partition.tenant.big_keys.lock().observe(&effects, Instant::now());
-        }
         partition.tenant.disk.spend(effects.changes.written_bytes);
         self.splitting.observe(&mut effects);
         self.reclaimer.observe(&effects);
-        self.eviction.observe(&effects, now_ms);
+        self.note_reads(partition, &effects, now_ms);
         self.onlookers.watches.observe(&mut effects);
         self.waiters.observe(&effects);
         self.workspace.write(effects)
@@ -271,7 +276,7 @@ impl Audience for Onlookers {
 }
 
 /// A key outside would be written into another replica's share of the store.
-fn has_keys_within(batch: &Batch, slots: SlotRange) -> bool {
+pub fn has_keys_within(batch: &Batch, slots: SlotRange) -> bool {
     let mut keys = batch.commands.iter().flat_map(|command| command.keys());
     slots == SlotRange::ALL || keys.all(|key| slots.contains(Slot::of(key)))
 }

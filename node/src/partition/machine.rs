@@ -16,6 +16,9 @@ pub struct Machine(pub Arc<Partition>);
 #[async_trait::async_trait]
 impl StateMachine for Machine {
     async fn apply(&self, entries: Vec<Committed>, applied: Applied) {
+        // Requests that have already come then join the next round.
+        tokio::task::yield_now().await;
+
         self.0.ask(|done| Event::Apply { entries, applied, done }).await;
     }
 

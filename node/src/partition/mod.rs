@@ -10,6 +10,7 @@ mod chores;
 pub mod dump;
 mod eviction;
 mod follower;
+mod glance;
 mod inbox;
 mod leader;
 mod listeners;
@@ -32,8 +33,8 @@ pub use machine::Machine;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use replica::{Event, Replica};
 use roost_engine::Context;
+use roost_proto::node::ReplicaState;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{ReplicaState, Throttled};
 use roost_proto::telemetry::micros;
 use roost_proto::{Batch, GroupId, cluster};
 use roost_raft::Group;
@@ -58,6 +59,11 @@ impl Shape {
     pub fn of(state: &ReplicaState) -> Self {
         Self { slots: slots_of(state), epoch: state.epoch }
     }
+}
+
+pub enum Submitted {
+    Decided(Outcome),
+    Queued(oneshot::Receiver<Outcome>),
 }
 
 pub struct Partition {
@@ -140,7 +146,7 @@ impl Partition {
     pub fn wake(self: &Arc<Self>) {
         let mut inbox = self.inbox.lock();
         inbox.has_news = true;
-        self.announce(inbox, Work::SmallApply);
+        self.announce(inbox, Work::SmallApply.into());
     }
 
     /// Whether the passing of time has left it something to do. One that is taking a turn may have.
@@ -148,18 +154,28 @@ impl Partition {
         self.replica.try_lock().is_none_or(|replica| replica.is_due(now, now_ms))
     }
 
-    /// Queues the batch before it returns, or refuses it at once.
-    pub fn execute(
-        self: &Arc<Self>,
-        batch: Batch,
-    ) -> Result<oneshot::Receiver<Outcome>, Throttled> {
+    /// Before it returns, it has answered the batch, refused it or queued it.
+    pub fn execute(self: &Arc<Self>, batch: Batch) -> Submitted {
         let (class, now) = (Class::of(&batch), Instant::now());
         let mut inbox = self.inbox.lock();
-        inbox.admit(&batch, now)?;
+        if let Err(throttled) = inbox.admit(&batch, now) {
+            return Submitted::Decided(Outcome::Throttled(throttled));
+        }
+        if class == Class::SmallRead && !inbox.has_any(class) && !self.workers.is_contended() {
+            drop(inbox);
+            let replies = self.glance(&batch, now);
+            inbox = self.inbox.lock();
+            if let Some(replies) = replies {
+                inbox.settle(&batch, replies.cost());
+                return Submitted::Decided(Outcome::Done(replies));
+            }
+        }
         let (answer, outcome) = oneshot::channel();
         inbox.push(class, batch, Caller::new(answer, now, self.disk_us.load(Ordering::Relaxed)));
-        self.announce(inbox, Work::Requests(class));
-        Ok(outcome)
+        if !inbox.is_gathering(class) {
+            self.announce(inbox, Work::Requests(class).into());
+        }
+        Submitted::Queued(outcome)
     }
 
     /// Books this turn's time on files since the last call, and returns it in microseconds.
@@ -189,7 +205,11 @@ impl Partition {
     fn send(self: &Arc<Self>, event: Event) {
         let (work, mut inbox) = (event.work(), self.inbox.lock());
         inbox.events.push(event);
-        self.announce(inbox, work);
+        let mut demand = Demand::from(work);
+        if work == Work::SmallApply && inbox.is_gathering(Class::SmallWrite) {
+            demand |= Work::Requests(Class::SmallWrite);
+        }
+        self.announce(inbox, demand);
     }
 
     async fn ask(self: &Arc<Self>, event: impl FnOnce(oneshot::Sender<()>) -> Event) {
@@ -198,12 +218,13 @@ impl Partition {
         let _ = finished.await;
     }
 
-    fn announce(self: &Arc<Self>, mut inbox: MutexGuard<Inbox>, work: Work) {
-        if !inbox.announced.has(work) {
-            inbox.announced |= work;
+    fn announce(self: &Arc<Self>, mut inbox: MutexGuard<Inbox>, demand: Demand) {
+        let news = demand.without(inbox.announced);
+        if news != Demand::NOTHING {
+            inbox.announced |= news;
             let owner = inbox.owner;
             drop(inbox);
-            self.workers.want(self.id, self.clone(), owner, work.into());
+            self.workers.want(self.id, self.clone(), owner, news);
         }
     }
 }
@@ -211,13 +232,13 @@ impl Partition {
 impl Job for Partition {
     fn take_turn(self: Arc<Self>, work: Work) -> Spent {
         let (mut replica, started) = (self.replica.lock(), Instant::now());
-        let events = {
+        let (events, has_gathered) = {
             let mut inbox = self.inbox.lock();
             // What comes during the turn is found at its end.
             (inbox.announced, inbox.has_news) = (Demand::EVERYTHING, false);
-            std::mem::take(&mut inbox.events)
+            (std::mem::take(&mut inbox.events), inbox.is_gathering(Class::SmallWrite))
         };
-        let Spent { cost, mut demand } = replica.take_turn(&self, events, work);
+        let Spent { cost, mut demand } = replica.take_turn(&self, events, work, has_gathered);
         self.work.fetch_add(cost.0, Ordering::Relaxed);
         let (effort, now) = (&self.tenant.effort, Instant::now());
         effort.busy_us.fetch_add(micros(now - started), Ordering::Relaxed);
@@ -225,8 +246,12 @@ impl Job for Partition {
         self.settle_disk_time();
 
         let mut inbox = self.inbox.lock();
+        inbox.gathers_commands = replica.writes_to_gather();
         let (requests, is_overdue) = inbox.demand(replica.servable_mark(), now);
         demand = inbox.events.iter().fold(demand | requests, |demand, event| demand | event.work());
+        if demand.has(Work::SmallApply) && inbox.is_gathering(Class::SmallWrite) {
+            demand |= Work::Requests(Class::SmallWrite);
+        }
         if inbox.has_news {
             demand |= Work::SmallApply;
         }

@@ -27,6 +27,9 @@ use crate::store::ReadAhead;
 /// After this much evaluation, the scheduler chooses again.
 const TURN: Duration = Duration::from_micros(500);
 
+/// The most that gathered writes are expected to delay a commit.
+const GATHERED_WORK: Duration = Duration::from_micros(150);
+
 /// Keys that are read ahead in one turn, which then has longer to use them.
 const READ_AHEAD_KEYS: usize = 256;
 const READ_AHEAD_TURN: Duration = Duration::from_millis(4);
@@ -88,6 +91,8 @@ pub struct Replica {
     is_confirming: bool,
     /// By class: more than a quarter of its last turn's commands needed a file.
     is_cold: [bool; Class::ALL.len()],
+    /// A moving average, for one command of a small write.
+    time_per_write: Duration,
     /// Raft has elected it, but it has not applied its own first entry.
     is_leader_elect: bool,
     /// Its part of the tenant's buffered bytes, apart from the inbox's.
@@ -109,6 +114,7 @@ impl Replica {
             syncs: Default::default(),
             is_confirming: false,
             is_cold: Default::default(),
+            time_per_write: GATHERED_WORK,
             is_leader_elect: false,
             held_bytes: 0,
         }
@@ -120,12 +126,21 @@ impl Replica {
         partition: &Arc<Partition>,
         events: Vec<Event>,
         work: Work,
+        has_gathered: bool,
     ) -> Spent {
-        let mut cost = events.into_iter().map(|event| self.handle(partition, event)).sum();
+        // Writes that have gathered go first, to be in the round that the commit lets go.
+        let mut cost = RequestUnits::default();
+        if has_gathered && work == Work::Requests(Class::SmallWrite) {
+            self.take_up_role(partition);
+            cost += self.serve(partition, Class::SmallWrite);
+        }
+        cost += events.into_iter().map(|event| self.handle(partition, event)).sum();
         self.backlog.trim(Instant::now());
         self.take_up_role(partition);
-        if let Work::Requests(class) = work {
-            cost += self.serve(partition, class);
+        match work {
+            Work::Requests(Class::SmallWrite) if has_gathered => {}
+            Work::Requests(class) => cost += self.serve(partition, class),
+            _ => {}
         }
         let mut demand = Demand::NOTHING;
         if let Some(leader) = &mut self.leader {
@@ -151,6 +166,15 @@ impl Replica {
             Some(leader) if self.is_confirming => leader.confirmed_mark,
             _ => u64::MAX,
         }
+    }
+
+    /// How many small writes may wait for the round in flight, if there is one.
+    pub fn writes_to_gather(&self) -> usize {
+        let is_in_flight = |leader: &Leader| leader.workspace.in_flight_serial.is_some();
+        if !self.leader.as_deref().is_some_and(is_in_flight) {
+            return 0;
+        }
+        (GATHERED_WORK.as_nanos() / self.time_per_write.as_nanos().max(1)) as usize
     }
 
     pub fn is_due(&self, now: Instant, now_ms: u64) -> bool {
@@ -227,6 +251,7 @@ impl Replica {
 
     fn serve(&mut self, partition: &Arc<Partition>, class: Class) -> RequestUnits {
         let mark = self.confirm_requests(partition);
+        let begun = Instant::now();
         let ahead = self.read_ahead(partition, class, mark);
         let (started, mut work, mut batches, mut commands) =
             (Instant::now(), RequestUnits::default(), 0, 0);
@@ -247,9 +272,13 @@ impl Replica {
             (batches, commands) = (batches + 1, commands + batch.commands.len() as u64);
             let is_used_up = ahead.as_ref().is_none_or(|(_, fetched_for)| batches >= *fetched_for);
             now = Instant::now();
+            roost_engine::give_way(now);
             if now - started > if is_used_up { TURN } else { READ_AHEAD_TURN } {
                 break;
             }
+        }
+        if class == Class::SmallWrite && commands > 0 {
+            self.time_per_write = (self.time_per_write * 3 + (now - begun) / commands as u32) / 4;
         }
         self.is_cold[class as usize] = fair::disk_reads() * 4 > commands;
         work
@@ -274,9 +303,11 @@ impl Replica {
                 let names = batch.commands.iter().flat_map(|command| command.keys());
                 names.filter_map(move |name| Some(keyspace?.value_key(name)))
             });
-        let ahead = partition
-            .store
-            .read_ahead(keys.take(2 * READ_AHEAD_KEYS).collect(), &partition.runtime)?;
+        let ahead = partition.store.read_ahead(
+            keys.take(2 * READ_AHEAD_KEYS).collect(),
+            partition.workers.spare_cores(),
+            &partition.runtime,
+        )?;
         Some((ahead, batches.len()))
     }
 

@@ -59,6 +59,16 @@ impl Workspace {
         self.open.size_bytes() + self.in_flight.size_bytes()
     }
 
+    /// The catalog, unless a table has moved in a pending round: every key depends on that.
+    pub fn settled_catalog(&self) -> Option<&Catalog> {
+        let earlier = [&self.proposed_catalog, &self.committed_catalog];
+        earlier.into_iter().all(|it| self.catalog.same_map(it)).then_some(&self.catalog)
+    }
+
+    pub fn is_pending(&self, key: &[u8]) -> bool {
+        [&self.open, &self.in_flight].iter().any(|round| round.data.records.contains_key(key))
+    }
+
     /// Raises `seen` to the newest round that `work` reads from.
     pub fn read<T>(
         &mut self,
@@ -66,10 +76,7 @@ impl Workspace {
         seen: &Cell<Basis>,
         work: impl FnOnce(&dyn View, &mut Catalog) -> T,
     ) -> T {
-        // The catalog is not read through the view, and every key depends on a flush or a swap.
-        if !self.catalog.same_map(&self.proposed_catalog)
-            || !self.catalog.same_map(&self.committed_catalog)
-        {
+        if self.settled_catalog().is_none() {
             seen.set(seen.get().max(self.newest_basis()));
         }
         let stored = store.engine_view();

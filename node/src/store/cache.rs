@@ -23,14 +23,43 @@ const SHARED_HEADER_BYTES: usize = 32;
 /// A chunk of a long string.
 const LARGE_RECORD_BYTES: usize = 64 << 10;
 
+/// Up to here, copying a record for each reader costs less than counting them.
+const MAX_COPIED_BYTES: usize = 1280;
+
+#[derive(Clone)]
+enum Record {
+    Absent,
+    Copied(Box<[u8]>),
+    Shared(Bytes),
+}
+
+impl Record {
+    /// `share` gives the same bytes, in an allocation of their own.
+    fn new(value: Option<&[u8]>, share: impl FnOnce(&[u8]) -> Bytes) -> Self {
+        match value {
+            None => Self::Absent,
+            Some(value) if value.len() <= MAX_COPIED_BYTES => Self::Copied(value.into()),
+            Some(value) => Self::Shared(share(value)),
+        }
+    }
+
+    fn value(&self) -> Option<Bytes> {
+        match self {
+            Self::Absent => None,
+            Self::Copied(value) => Some(Bytes::copy_from_slice(value)),
+            Self::Shared(value) => Some(value.clone()),
+        }
+    }
+}
+
 pub struct NodeCache {
-    entries: Cache<Option<Bytes>>,
+    entries: Cache<Record>,
     spaces: AtomicU64,
 }
 
 impl NodeCache {
     pub fn new(capacity_bytes: usize) -> Self {
-        let overhead_bytes = Cache::<Option<Bytes>>::ENTRY_BYTES;
+        let overhead_bytes = Cache::<Record>::ENTRY_BYTES;
         let config = Config {
             capacity_bytes,
             overhead_bytes,
@@ -111,7 +140,7 @@ impl ReplicaCache {
 
     /// `Some(None)` knows that there is no such record.
     pub fn get(&self, key: Key) -> Option<Option<Bytes>> {
-        self.node.entries.get(key)
+        self.node.entries.read(key, Record::value)
     }
 
     pub fn ticket(&self) -> Ticket {
@@ -126,7 +155,11 @@ impl ReplicaCache {
         length: usize,
         value: impl FnOnce() -> Option<Bytes>,
     ) {
-        let unless_overtaken = || (self.begun.load(SeqCst) == ticket.0).then(value);
+        let record = || {
+            let value = value();
+            Record::new(value.as_deref(), |_| value.clone().unwrap_or_default())
+        };
+        let unless_overtaken = || (self.begun.load(SeqCst) == ticket.0).then(record);
         self.node.entries.fill(self.tenant.0, key, size_bytes(key, length), unless_overtaken);
     }
 
@@ -157,7 +190,8 @@ pub struct CacheWrite<'a> {
 }
 
 impl CacheWrite<'_> {
-    /// Only a leader adds entries, as only there is a write likely to be read back soon.
+    /// Only a leader adds entries, as only there is a write likely to be read back soon. Chunks of long
+    /// strings are not worth a copy until they are read.
     pub fn set(&mut self, name: &[u8], value: Option<&[u8]>) {
         let (cache, body) = (self.cache, body_of(name));
         let (entries, key) = (&cache.node.entries, cache.record_key(name));
@@ -165,11 +199,11 @@ impl CacheWrite<'_> {
             entries.remove(cache.record_key(&space_name(body)));
         }
         let bytes = size_bytes(key, value.map_or(0, <[u8]>::len));
-        let copy = || value.map(Bytes::copy_from_slice);
+        let copy = || Record::new(value, Bytes::copy_from_slice);
         // A deleted key is often asked for again; a deleted element seldom.
         if cache.is_bypassed() || (value.is_none() && body.is_some()) {
             entries.remove(key);
-        } else if cache.is_leading.load(Relaxed) {
+        } else if cache.is_leading.load(Relaxed) && bytes < LARGE_RECORD_BYTES {
             entries.write(cache.tenant.0, key, bytes, copy);
         } else {
             entries.refresh(key, bytes, copy);
@@ -195,6 +229,6 @@ fn space_name(body: &[u8; NUMBERED_PREFIX_BYTES]) -> [u8; NUMBERED_PREFIX_BYTES]
 }
 
 fn size_bytes(key: Key, value_bytes: usize) -> usize {
-    let header_bytes = if value_bytes > 0 { SHARED_HEADER_BYTES } else { 0 };
-    allocated_bytes(key.name.len()) + allocated_bytes(value_bytes) + header_bytes
+    let header_bytes = if value_bytes > MAX_COPIED_BYTES { SHARED_HEADER_BYTES } else { 0 };
+    key.heap_bytes() + allocated_bytes(value_bytes) + header_bytes
 }

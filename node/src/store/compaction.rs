@@ -56,7 +56,7 @@ impl Compactor {
         let compactor = Self { ranges, space: Arc::default() };
         let space = compactor.space.clone();
         std::thread::Builder::new().name("compactor".into()).spawn(move || {
-            roost_proto::lower_thread_priority();
+            roost_proto::priority::lower();
             run(&db, &cache, &queue, &space);
         })?;
         Ok(compactor)

@@ -1,8 +1,7 @@
 //! How RocksDB is set up, and how memory is divided.
 
 use rocksdb::{
-    BlockBasedIndexType, BlockBasedOptions, Cache, DBCompressionType, Env, Error, LogLevel,
-    Options, WriteBufferManager,
+    BlockBasedIndexType, BlockBasedOptions, Cache, DBCompressionType, Env, Error, LogLevel, Options,
 };
 
 /// One that takes writes, and two that are being flushed.
@@ -17,20 +16,23 @@ pub const STALL_PENDING_BYTES: u64 = 64 << 30;
 const MIN_BLOB_BYTES: u64 = 32 << 10;
 const BLOB_FILE_BYTES: u64 = 64 << 20;
 
-/// Half is for the node's cache, and an eighth is left for writes on their way to the log. The rest is
-/// RocksDB's: memtables take up to three quarters of it while writes are heavy, and blocks, indexes
-/// and filters have what they leave.
+/// Files are sent to the disk in pieces of this size, so that the log's fsync never waits behind more.
+const WRITEBACK_BYTES: u64 = 256 << 10;
+
+/// In sixteenths: seven are for the node's cache, three for RocksDB's blocks, indexes and filters, and one
+/// for each memtable. The other three are left for writes on their way to the log.
+///
+/// Blocks and memtables do not share: what the allocator gets back from one seldom fits the other.
 pub struct Budget {
     pub node_cache_bytes: usize,
-    rocksdb_bytes: usize,
+    block_bytes: usize,
     memtable_bytes: usize,
 }
 
 impl Budget {
     pub fn divide(bytes: usize) -> Self {
-        let rocksdb_bytes = bytes / 8 * 3;
-        let memtable_bytes = (rocksdb_bytes / 4).clamp(MIN_MEMTABLE_BYTES, MAX_MEMTABLE_BYTES);
-        Self { node_cache_bytes: bytes / 2, rocksdb_bytes, memtable_bytes }
+        let memtable_bytes = (bytes / 16).clamp(MIN_MEMTABLE_BYTES, MAX_MEMTABLE_BYTES);
+        Self { node_cache_bytes: bytes / 16 * 7, block_bytes: bytes / 16 * 3, memtable_bytes }
     }
 }
 
@@ -39,7 +41,7 @@ pub fn for_files() -> Options {
 }
 
 pub fn for_database(budget: &Budget) -> Result<Options, Error> {
-    let cache = Cache::new_lru_cache(budget.rocksdb_bytes);
+    let cache = Cache::new_lru_cache(budget.block_bytes);
     let mut tables = BlockBasedOptions::default();
     tables.set_block_cache(&cache);
     // Otherwise indexes and filters grow with the data, outside any budget.
@@ -48,19 +50,13 @@ pub fn for_database(budget: &Budget) -> Result<Options, Error> {
     tables.set_pin_l0_filter_and_index_blocks_in_cache(true);
 
     // Every read pays for the range tombstones in the memtable, so flush when there are many.
-    let base = Options::default().get_options_from_string("memtable_max_range_deletions=500")?;
+    let base = Options::default()
+        .get_options_from_string("memtable_max_range_deletions=500;strict_bytes_per_sync=true")?;
     let mut options = with_tables(tables, base);
     options.create_if_missing(true);
     options.set_atomic_flush(true);
     options.set_write_buffer_size(budget.memtable_bytes);
     options.set_max_write_buffer_number(MEMTABLES as i32);
-    // Under a tiny budget they come on top, or they would leave no room for a single block.
-    let memtables_bytes = MEMTABLES * budget.memtable_bytes;
-    if memtables_bytes < budget.rocksdb_bytes {
-        let manager =
-            WriteBufferManager::new_write_buffer_manager_with_cache(memtables_bytes, false, cache);
-        options.set_write_buffer_manager(&manager);
-    }
     options.set_memtable_prefix_bloom_ratio(0.02);
     options.set_memtable_whole_key_filtering(true);
 
@@ -71,7 +67,8 @@ pub fn for_database(budget: &Budget) -> Result<Options, Error> {
     options.set_max_background_jobs(4);
     options.set_level_zero_slowdown_writes_trigger(STALL_L0_FILES);
     options.set_soft_pending_compaction_bytes_limit(STALL_PENDING_BYTES as usize);
-    options.set_bytes_per_sync(1 << 20);
+    options.set_bytes_per_sync(WRITEBACK_BYTES);
+    options.set_writable_file_max_buffer_size(WRITEBACK_BYTES);
     // A file that is mostly tombstones is compacted even if nothing else calls for it.
     options.add_compact_on_deletion_collector_factory(0, 0, 0.5);
 
@@ -95,6 +92,7 @@ fn with_tables(mut tables: BlockBasedOptions, mut options: Options) -> Options {
     // In pieces, so that a miss in the cache reads 4 KiB and not a file's whole index or filter.
     tables.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
     tables.set_partition_filters(true);
+    tables.set_index_block_restart_interval(8);
     options.set_block_based_table_factory(&tables);
     options.set_compression_type(DBCompressionType::Lz4);
     options

@@ -6,11 +6,13 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::marker::PhantomData;
+use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
+use nix::sys::resource::{UsageWho, getrusage};
 use tokio::runtime::Handle;
 
 use super::{ReplicaStore, disk};
@@ -22,12 +24,11 @@ const DEPTH: usize = 8;
 /// Fewer would not repay waking a thread.
 const KEYS_PER_THREAD: usize = 4;
 
-/// A read that takes this long has waited for the disk. One from the page cache is CPU work, which
-/// more threads would only make dearer.
-const SLOW_READ: Duration = Duration::from_micros(70);
+/// Reads from the page cache are CPU work, so it takes more of them, and a core that is free.
+const CACHED_KEYS_PER_THREAD: usize = 24;
 
-/// A thread that loses its core makes one read slow; a disk makes most of them so.
-const SLOW_READS_IN_A_ROW: usize = 2;
+/// How often a turn asks the kernel whether its reads have gone to the disk.
+const READS_PER_CHECK: usize = 4;
 
 thread_local! {
     static FETCHED: RefCell<HashMap<Vec<u8>, Option<Bytes>>> = RefCell::default();
@@ -56,6 +57,7 @@ struct Errand {
 impl Errand {
     fn read_next(&self) -> Option<(Vec<u8>, Option<Bytes>)> {
         let key = self.keys.get(self.next.fetch_add(1, Ordering::Relaxed))?;
+        roost_engine::give_way(Instant::now());
         Some((key.clone(), disk::read_unmetered(&self.replica.data(), key)))
     }
 
@@ -64,13 +66,22 @@ impl Errand {
     }
 }
 
+/// From a disk, by this thread. Time would not tell: losing the core makes a read as slow.
+fn blocks_read() -> i64 {
+    getrusage(UsageWho::RUSAGE_THREAD).map_or(0, |usage| usage.block_reads())
+}
+
 impl ReplicaStore {
-    /// Takes keys of the tenant's data. `None` if all are in the node's cache.
-    pub fn read_ahead(&self, mut keys: Vec<Vec<u8>>, runtime: &Handle) -> Option<ReadAhead> {
+    /// Takes keys of the tenant's data, and how many cores it may use. `None` if all are in the
+    /// node's cache.
+    pub fn read_ahead(
+        &self,
+        mut keys: Vec<Vec<u8>>,
+        cores: usize,
+        runtime: &Handle,
+    ) -> Option<ReadAhead> {
         let view = self.data();
-        keys.retain(|key| {
-            !view.uses_cache(key) || self.cache.get(self.cache.record_key(key)).is_none()
-        });
+        keys.retain(|key| self.cached(key).is_none());
         if keys.is_empty() {
             return None;
         }
@@ -78,27 +89,28 @@ impl ReplicaStore {
         meter::disk_read();
         let count = keys.len();
         let errand = Arc::new(Errand { replica: self.clone(), keys, next: 0.into() });
-        let (mut records, mut slow_reads, mut clock) =
-            (Vec::with_capacity(count), 0, Instant::now());
-        while slow_reads < SLOW_READS_IN_A_ROW
-            && let Some(record) = errand.read_next()
-        {
-            records.push(record);
-            let started = std::mem::replace(&mut clock, Instant::now());
-            slow_reads = if clock - started > SLOW_READ { slow_reads + 1 } else { 0 };
-        }
-        let left = count - records.len();
-        if left > 0 {
-            let (done, results) = mpsc::channel();
-            for _ in 1..(left / KEYS_PER_THREAD).min(DEPTH) {
+        let (done, results) = mpsc::channel();
+        let start_helpers = |threads: Range<usize>| {
+            for _ in threads {
                 let (errand, done) = (errand.clone(), done.clone());
                 runtime.spawn_blocking(move || done.send(errand.read_rest()));
             }
-            drop(done);
-            // A helper that starts late finds nothing left, and is not waited for.
-            let rest = errand.read_rest().into_iter().chain(results.into_iter().flatten());
-            records.extend(rest.take(left));
+        };
+        let threads = (count / CACHED_KEYS_PER_THREAD).clamp(1, cores.min(DEPTH));
+        start_helpers(1..threads);
+        let (mut records, blocks_before) = (Vec::with_capacity(count), blocks_read());
+        while let Some(record) = errand.read_next() {
+            records.push(record);
+            if records.len() % READS_PER_CHECK == 1 && blocks_read() > blocks_before {
+                break;
+            }
         }
+        let unclaimed = count.saturating_sub(errand.next.load(Ordering::Relaxed));
+        start_helpers(threads..(unclaimed / KEYS_PER_THREAD).min(DEPTH));
+        drop(done);
+        // A helper that starts late finds nothing left, and is not waited for.
+        let rest = errand.read_rest().into_iter().chain(results.into_iter().flatten());
+        records.extend(rest.take(count - records.len()));
         // Filters answer for most records that are absent. The first read is counted already.
         records.iter().filter(|record| record.1.is_some()).skip(1).for_each(|_| meter::disk_read());
         FETCHED.set(records.into_iter().collect());

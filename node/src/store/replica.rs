@@ -5,6 +5,7 @@ mod frozen_view;
 use std::io;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use prost::Message;
 use rocksdb::{DB, ReadOptions, ReadTier, Snapshot};
 use roost_engine::KeyRange;
@@ -49,6 +50,11 @@ impl ReplicaStore {
 
     pub fn engine_view(&self) -> EngineView<'_> {
         EngineView { data: self.data(), state: self.state() }
+    }
+
+    /// A record of the tenant's data, if the node's cache knows it. Does not block.
+    pub fn cached(&self, key: &[u8]) -> Option<Option<Bytes>> {
+        self.data().uses_cache(key).then(|| self.cache.get(self.cache.record_key(key)))?
     }
 
     pub(super) fn data(&self) -> ScopedView<'_> {

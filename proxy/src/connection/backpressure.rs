@@ -9,6 +9,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Connection;
 use crate::buffers::{STALL, STEP_BYTES};
+use crate::turnstile::BULK_BYTES;
 
 impl<S> Connection<S> {
     /// Brings the tenant's count of buffered bytes up to date.
@@ -105,6 +106,16 @@ impl<S> Connection<S> {
     pub(super) fn note_turn(&self, idle_since: Option<Instant>) {
         if let Some(activity) = self.turn.as_ref().and_then(|_| self.session.over_buffer_limit()) {
             *activity.buffers.turn_idle_since.lock() = idle_since;
+        }
+    }
+
+    /// Comes between reading and running. All that have input then read it before any runs, which
+    /// keeps each step's code in the CPU's cache.
+    pub(super) async fn give_way(&mut self) {
+        let bytes = self.socket.input.len();
+        match self.session.activity().filter(|_| bytes >= BULK_BYTES) {
+            Some(activity) => Box::pin(activity.turnstile.pass(bytes)).await,
+            None => tokio::task::yield_now().await,
         }
     }
 

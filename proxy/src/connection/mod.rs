@@ -113,6 +113,10 @@ impl<S: Stage> Connection<S> {
                     }
                 }
                 Boundary::NeedsInput => {
+                    if !self.socket.output.is_empty() {
+                        // Replies then leave together, so a client with many connections wakes once for them.
+                        tokio::task::yield_now().await;
+                    }
                     self.rest().await?;
                     self.make_room_for_input().await?;
                     let takes_mail =
@@ -128,6 +132,7 @@ impl<S: Stage> Connection<S> {
                         exchanged = self.socket.exchange() => exchanged?,
                         () = client.news.notified(), if takes_mail => {}
                     }
+                    self.give_way().await;
                     self.session.arrived = std::time::Instant::now();
                 }
             }

@@ -111,6 +111,10 @@ impl Partition {
     /// wait, only one has a timer running.
     pub async fn until_superseded(&self, nodes: &dyn Nodes, node: MemberId) {
         sleep(SUSPICION).await;
+        Box::pin(self.watch_for_successor(nodes, node)).await;
+    }
+
+    async fn watch_for_successor(&self, nodes: &dyn Nodes, node: MemberId) {
         let look_out = async {
             let _on_duty = self.lookout.lock().await;
             loop {
@@ -122,7 +126,7 @@ impl Partition {
         tokio::select! {
             biased;
             _ = leader.wait_for(|&leader| leader != node) => {}
-            _ = Box::pin(self.gone.run_until_cancelled(look_out)) => {}
+            _ = self.gone.run_until_cancelled(look_out) => {}
         }
     }
 

@@ -87,8 +87,8 @@ impl Session {
                 if self.login.is_none() {
                     self.shared.lobby.enter(&self.client, Standing::Spent);
                 }
-                self.shared.lobby.pace_failure(&self.client);
-                self.client.dropped.run_until_cancelled(tokio::time::sleep(REFUSAL_DELAY)).await;
+                let delay = REFUSAL_DELAY + self.shared.lobby.book_failure();
+                self.client.dropped.run_until_cancelled(tokio::time::sleep(delay)).await;
                 Err(Reply::error(WRONG_PASSWORD))
             }
         }

@@ -1,6 +1,5 @@
 //! Sends each partition its commands, all partitions at once.
 
-use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -26,8 +25,8 @@ use crate::routing::Tenant;
 pub struct Dispatch(pub Arc<Courier>);
 
 /// One partition's commands, and their positions in the batch.
-#[derive(Default)]
 struct Lane {
+    partition: usize,
     positions: Vec<usize>,
     commands: Vec<Command>,
 }
@@ -59,12 +58,12 @@ struct Sent {
 
 async fn dispatch(courier: &Courier, mut batch: Batch) -> Batch {
     let Some(tenant) = batch.tenant.take() else { return batch };
-    let lanes = take_lanes(&mut batch.items, batch.is_resumed);
+    let mut lanes = take_lanes(&mut batch.items, batch.is_resumed);
     let hold_until = (!batch.is_admitted).then(|| batch.arrived + tenant.max_wait());
     let (table, protocol, purpose) = (batch.table, batch.protocol, &batch.purpose);
     let (at, max_staleness) = (batch.wants_lifetimes.then(Instant::now), batch.max_staleness);
     let trace = batch.trace;
-    let deliver = async |(partition, Lane { positions, commands }): (usize, Lane)| {
+    let deliver = async |Lane { partition, positions, commands }| {
         let (route, commands) = (&tenant.routes[partition], Arc::<[Command]>::from(commands));
         let estimate = commands.iter().map(|command| tenant.estimate(command, table)).sum();
         let mut span = trace.and_then(|parent| Span::call(parent, "deliver", Instant::now()));
@@ -89,9 +88,13 @@ async fn dispatch(courier: &Courier, mut batch: Batch) -> Batch {
         }
         (sent, courier.deliver(route, parcel, hold_until).await)
     };
+    let (only, several) = match lanes.pop() {
+        Some(only) if lanes.is_empty() => (Some(deliver(only).await), Vec::new()),
+        last => (None, join_all(lanes.into_iter().chain(last).map(deliver)).await),
+    };
     // The batch has waited for its slowest lane.
     let mut slowest = Waits::default();
-    for (sent, result) in join_all(lanes.into_iter().map(deliver)).await {
+    for (sent, result) in only.into_iter().chain(several) {
         let waits = match &result {
             Ok(replies) => replies.waits.unwrap_or_default(),
             Err(Undelivered::Throttled(_, held)) => {
@@ -184,18 +187,24 @@ fn reject(tenant: &Tenant, batch: &mut Batch, sent: Sent, undelivered: &Undelive
 
 /// Once replies have been too large to come all at once, only the partition that the client is
 /// waiting for goes on. Otherwise the others' replies would pile up behind it.
-fn take_lanes(items: &mut [Item], only_first: bool) -> BTreeMap<usize, Lane> {
-    let mut lanes = BTreeMap::<usize, Lane>::new();
+fn take_lanes(items: &mut [Item], only_first: bool) -> Vec<Lane> {
+    let (mut lanes, count) = (Vec::<Lane>::new(), items.len());
     for (position, item) in items.iter_mut().enumerate() {
-        match item.take() {
-            Item::Routed(command, partition)
-                if !only_first || lanes.is_empty() || lanes.contains_key(&partition) =>
-            {
-                let lane = lanes.entry(partition).or_default();
-                lane.positions.push(position);
-                lane.commands.push(command);
+        let Item::Routed(_, partition) = *item else { continue };
+        let index = match lanes.binary_search_by_key(&partition, |lane| lane.partition) {
+            Ok(index) => index,
+            Err(_) if only_first && !lanes.is_empty() => continue,
+            Err(index) => {
+                // Most batches have one lane.
+                let room = if lanes.is_empty() { count - position } else { 0 };
+                let (positions, commands) = (Vec::with_capacity(room), Vec::with_capacity(room));
+                lanes.insert(index, Lane { partition, positions, commands });
+                index
             }
-            other => *item = other,
+        };
+        if let Item::Routed(command, _) = item.take() {
+            lanes[index].positions.push(position);
+            lanes[index].commands.push(command);
         }
     }
     lanes

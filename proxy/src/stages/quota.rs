@@ -19,6 +19,10 @@ use super::{Batch, Item, Stage};
 use crate::quota::{DEPTH, MIN_SLEEP};
 use crate::refusals::Refusal;
 use crate::routing::Tenant;
+use crate::turnstile::BULK_BYTES;
+
+/// About the length of a refusal.
+const ERROR_BYTES: usize = 128;
 
 #[derive(Clone)]
 pub struct Quota<S>(pub S);
@@ -73,7 +77,7 @@ async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> 
     let slice = match admitted {
         Ok(slice) => slice,
         Err(retry_after) => {
-            refuse(tenant, &mut batch, first, retry_after);
+            refuse(tenant, &mut batch, first, retry_after).await;
             return batch;
         }
     };
@@ -89,7 +93,7 @@ async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> 
         let delay = quota.delay();
         let excused = sent.elapsed().saturating_sub(delay.map_or(DEPTH, |_| Duration::MAX));
         if is_late && excused.is_zero() {
-            refuse(tenant, &mut batch, cut, delay.unwrap_or_default());
+            refuse(tenant, &mut batch, cut, delay.unwrap_or_default()).await;
         } else {
             (batch.arrived, batch.held_since) = (batch.arrived + excused, Some(sent + excused));
         }
@@ -117,8 +121,12 @@ impl Iterator for Estimates<'_> {
 }
 
 /// All from `first` on came together, so all have waited as long.
-fn refuse(tenant: &Tenant, batch: &mut Batch, first: usize, retry_after: Duration) {
+async fn refuse(tenant: &Tenant, batch: &mut Batch, first: usize, retry_after: Duration) {
     let items = &mut batch.items[first..];
+    // Pipelines that came together also run out of time together.
+    if items.len() * ERROR_BYTES >= BULK_BYTES {
+        tenant.activity.turnstile.pass(items.len() * ERROR_BYTES).await;
+    }
     let estimate = Estimates { tenant, table: batch.table, items: items.iter() }.sum();
     let commands = || items.iter().filter_map(Item::command);
     let refusal = Refusal {

@@ -4,6 +4,7 @@
 //! groups cost one fsync. Invariant: every write is fsynced before the next begins, which lets
 //! [`recovery`] tell a torn last write from damage.
 
+mod files;
 mod group;
 mod recovery;
 mod storage;
@@ -17,13 +18,15 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 pub use group::GroupLog;
 use prost::Message;
 use protobuf::well_known_types::BytesValue;
-use raft_engine::{Engine, LogBatch, MessageExt, ReadableSize, RecoveryMode};
+use raft_engine::{LogBatch, MessageExt, ReadableSize, RecoveryMode};
 use roost_proto::telemetry::Histogram;
 use roost_proto::{GroupId, blocking, fatal, raft as wire};
 use tokio::sync::{mpsc, oneshot};
 use writer::{Fill, QUEUED_WRITES, Write, write_until_closed};
 
 use crate::types::{Entry, Wired};
+
+type Engine = raft_engine::Engine<files::Files>;
 
 const FILE_BYTES: u64 = 32 << 20;
 
@@ -86,7 +89,8 @@ impl SharedLog {
             batch_compression_threshold: ReadableSize(0),
             ..Default::default()
         };
-        let engine = Arc::new(Engine::open(config).map_err(|e| LogError::unusable(path, e))?);
+        let engine = Engine::open_with_file_system(config, Arc::new(files::Files));
+        let engine = Arc::new(engine.map_err(|error| LogError::unusable(path, error))?);
         let (writes, queue) = mpsc::channel(QUEUED_WRITES);
         let fsyncs = Arc::<Histogram>::default();
         let (writer, writer_path, times) = (engine.clone(), path.to_owned(), fsyncs.clone());

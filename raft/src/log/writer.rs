@@ -7,12 +7,12 @@ use std::collections::VecDeque;
 use std::path::Path;
 use std::time::Instant;
 
-use raft_engine::{Engine, LogBatch};
+use raft_engine::LogBatch;
 use roost_proto::telemetry::Histogram;
-use roost_proto::{GroupId, failpoint, fatal};
+use roost_proto::{GroupId, failpoint, fatal, priority};
 use tokio::sync::mpsc;
 
-use super::LogError;
+use super::{Engine, LogError};
 
 pub const QUEUED_WRITES: usize = 4096;
 const FULL_WRITE_BYTES: usize = 4 << 20;
@@ -90,6 +90,9 @@ pub fn write_until_closed(
         "cannot fsync the Raft log at {}",
         path.display()
     ));
+
+    priority::ask_for_short_slices();
+
     let mut batch =
         Batch { engine, path, fsyncs, records: LogBatch::default(), waiting: Vec::new() };
     let mut deferred = VecDeque::<Write>::new();
@@ -139,7 +142,7 @@ mod tests {
         }
         drop(writes);
         write_until_closed(
-            &Engine::open(config).unwrap(),
+            &Engine::open_with_file_system(config, crate::log::files::Files.into()).unwrap(),
             dir.path(),
             &Histogram::default(),
             queue,

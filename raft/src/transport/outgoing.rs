@@ -4,11 +4,14 @@ use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream, Fuse};
+use futures_util::{Stream, StreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
-use openraft::network::RPCOption;
+use openraft::network::{RPCOption, stream_append_sequential};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
-    TransferLeaderResponse, VoteRequest, VoteResponse,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
+    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
@@ -28,6 +31,11 @@ use crate::types::{LARGE_APPEND_BYTES, LogId, Types, Vote, Wired, entry_bytes};
 
 /// Only for a peer that is connected but stuck: a dead one fails its pings long before.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The longest that a follower goes without hearing of a commit.
+const COMMIT_DELAY: Duration = Duration::from_millis(3);
+
+type Appended = Result<StreamAppendResult<Types>, RPCError<Types>>;
 
 pub struct Network(pub Arc<Group>);
 
@@ -109,6 +117,25 @@ fn vote_in(answer: &Answer) -> Result<Vote, Unreachable<Types>> {
     answer.vote.map(Vote::from_wire).ok_or_else(|| unreachable("the answer has no vote"))
 }
 
+/// Lets the news of a commit ride on the next append, if one follows soon. By itself it would double
+/// a busy group's calls, and hold up the entries behind it. A stream's first request is a heartbeat
+/// or a probe if it has no entries, and goes at once.
+fn without_bare_commits(
+    requests: impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+) -> BoxStream<'static, AppendEntriesRequest<Types>> {
+    let next = |(mut requests, is_first): (Fuse<_>, bool)| async move {
+        let mut request: AppendEntriesRequest<Types> = requests.next().await?;
+        if !is_first
+            && request.entries.is_empty()
+            && let Ok(Some(later)) = timeout(COMMIT_DELAY, requests.next()).await
+        {
+            request = later;
+        }
+        Some((request, (requests, false)))
+    };
+    stream::unfold((requests.fuse(), true), next).boxed()
+}
+
 impl RaftNetworkV2<Types> for Peer {
     type SnapshotData = SnapshotData;
 
@@ -144,6 +171,17 @@ impl RaftNetworkV2<Types> for Peer {
             }
             _ => AppendEntriesResponse::HigherVote(vote_in(&answer)?),
         })
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        requests: S,
+        option: RPCOption,
+    ) -> BoxFuture<'s, Result<BoxStream<'s, Appended>, RPCError<Types>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        stream_append_sequential(self, without_bare_commits(requests), option)
     }
 
     async fn vote(
@@ -191,5 +229,27 @@ impl RaftNetworkV2<Types> for Peer {
                 Ok(SnapshotResponse::new(Vote::from_wire(vote.map_err(unreachable)?)))
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use openraft::EntryPayload;
+
+    use super::*;
+    use crate::types::Entry;
+
+    fn request(entries: usize) -> AppendEntriesRequest<Types> {
+        let log_id = Wired::from_wire(wire::Position { term: 1, index: 2 });
+        let entries = vec![Entry { log_id, payload: EntryPayload::Blank }; entries];
+        let vote = Vote::from_wire(wire::Vote::default());
+        AppendEntriesRequest { vote, prev_log_id: None, entries, leader_commit: None }
+    }
+
+    #[tokio::test]
+    async fn only_news_of_a_commit_that_an_append_repeats_is_dropped() {
+        let requests = stream::iter([0, 1, 0, 2, 0].map(request)).chain(stream::pending());
+        let sent = without_bare_commits(requests).map(|request| request.entries.len());
+        assert_eq!(sent.take(4).collect::<Vec<_>>().await, [0, 1, 2, 0]);
     }
 }

@@ -53,7 +53,9 @@ fn watch(lua: &Lua, _: &mlua::debug::Debug) -> mlua::Result<VmState> {
 }
 
 pub fn check() -> mlua::Result<()> {
-    let is_late = DEADLINE.get().is_some_and(|deadline| Instant::now() >= deadline);
+    let now = Instant::now();
+    crate::give_way(now);
+    let is_late = DEADLINE.get().is_some_and(|deadline| now >= deadline);
     if is_late || is_stopped() { Err(stop(TOO_SLOW)) } else { Ok(()) }
 }
 

@@ -138,6 +138,7 @@ impl Meter {
     #[cold]
     fn read_clock(&self) {
         let now = Instant::now();
+        crate::give_way(now);
         self.started.update(|started| started.or(Some(now)));
         self.is_late.set(self.started.get().is_some_and(|started| now - started > MAX_TIME));
     }

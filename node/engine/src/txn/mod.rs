@@ -300,12 +300,12 @@ impl<'a> Txn<'a> {
 
     /// A key's record key and its value, expired or not.
     fn stored(&mut self, keyspace: Keyspace, name: &[u8]) -> (Bytes, Option<Value>) {
-        let key = keyspace.value_key(name);
-        if let Some(latest) = self.latest.as_ref().filter(|latest| latest.0 == key) {
+        if let Some(latest) = self.latest.as_ref().filter(|it| keyspace.is_value_key(&it.0, name)) {
             self.meter.visit(1);
             self.count_read(latest.1.as_ref().map_or(0, |value| value.head.len()));
             return latest.clone();
         }
+        let key = keyspace.value_key(name);
         let value = self.read_record(&key).map(|record| Value::decode(keyspace, record));
         self.latest.insert((key.into(), value)).clone()
     }

@@ -19,10 +19,10 @@ mod spec;
 mod streams;
 mod strings;
 
-use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 
 use crate::Reply;
 pub use spec::{Access, Keys, Merge, Spec, Spread};

@@ -4,9 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use roost_proto::FORMAT;
+use roost_proto::priority::in_background;
 use roost_proto::raft::snapshot_part::Part;
 use roost_proto::raft::{Applied, SnapshotPart, SnapshotReply, Vote};
-use roost_proto::{FORMAT, in_background};
 use tempfile::TempPath;
 use tokio::sync::mpsc;
 use tonic::codegen::tokio_stream::wrappers::ReceiverStream;

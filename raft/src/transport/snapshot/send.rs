@@ -4,12 +4,13 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use roost_proto::priority::in_background;
 use roost_proto::raft::raft_client::RaftClient;
 use roost_proto::raft::snapshot_part::Part;
 use roost_proto::raft::{
     Applied, SnapshotHeader, SnapshotOffer, SnapshotPart, SnapshotReply, Vote,
 };
-use roost_proto::{FORMAT, MemberId, in_background};
+use roost_proto::{FORMAT, MemberId};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::sleep;
 use tonic::codegen::tokio_stream::wrappers::ReceiverStream;

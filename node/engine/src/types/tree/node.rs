@@ -12,14 +12,14 @@
 //! Invariant: a hint is a prefix of the first item under its child. Any length is correct, since a
 //! search that a hint cannot settle looks at the item. So no branch grows with a long item.
 //!
-//! Stored data depends on none of the limits below.
+//! Stored data depends on none of the limits below, except that no hint is longer than the most.
 
 use std::cell::OnceCell;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use crate::codec::{Reader, put_bytes, put_varint};
+use crate::codec::{Reader, put_bytes, put_varint, take_varint};
 
 const LEAF: u8 = 0;
 const BRANCH: u8 = 1;
@@ -38,7 +38,9 @@ pub const LONG_ITEM_START_BYTES: usize = 48;
 const MIN_HINT_BYTES: usize = 8;
 const MAX_HINT_BYTES: usize = 128;
 
-pub type Hint = SmallVec<[u8; 24]>;
+const SHORT_HINT_BYTES: usize = 24;
+
+pub type Hint = SmallVec<[u8; SHORT_HINT_BYTES]>;
 
 /// A stored record of the tree.
 #[derive(Clone, Copy, Debug)]
@@ -178,7 +180,7 @@ impl Node {
     pub fn decode(mut reader: Reader) -> Self {
         match reader.byte() {
             LEAF => Self::Leaf(decode_leaf(reader)),
-            tag => Self::Branch(decode_branch(reader, tag == SORTED_BRANCH)),
+            tag => Self::Branch(decode_branch(&reader.0, tag == SORTED_BRANCH)),
         }
     }
 }
@@ -217,7 +219,7 @@ fn encode_leaf(items: &[Item], out: &mut Vec<u8>) {
 }
 
 fn decode_leaf(mut reader: Reader) -> Vec<Item> {
-    let mut items = Vec::with_capacity(16);
+    let mut items = Vec::with_capacity(reader.0.len() / (2 * MIN_ITEM_WEIGHT) + 1);
     while !reader.is_empty() {
         let header = reader.varint();
         let start = reader.0.split_to((header >> 1) as usize);
@@ -243,16 +245,20 @@ fn encode_branch(children: &[Child], out: &mut Vec<u8>) {
     }
 }
 
-fn decode_branch(mut reader: Reader, sorted: bool) -> Vec<Child> {
-    let mut children = Vec::<Child>::with_capacity(32);
-    while !reader.is_empty() {
-        let (id, count) = (Some(reader.varint()), reader.varint());
-        let mut hint = Hint::new();
+fn decode_branch(mut rest: &[u8], sorted: bool) -> Vec<Child> {
+    let mut children = Vec::with_capacity(MAX_WEIGHT / CHILD_WEIGHT + 1);
+    let (mut hint, mut hint_bytes) = ([0; MAX_HINT_BYTES], 0);
+    while !rest.is_empty() {
+        let (id, count) = (Some(take_varint(&mut rest)), take_varint(&mut rest));
         if sorted {
-            let previous = children.last().map_or(&[][..], |child| &child.hint);
-            hint.extend_from_slice(&previous[..reader.varint() as usize]);
-            hint.extend_from_slice(&reader.bytes());
+            let (shared, own) = (take_varint(&mut rest) as usize, take_varint(&mut rest) as usize);
+            hint_bytes = shared + own;
+            hint[shared..hint_bytes].copy_from_slice(rest.split_off(..own).expect("a whole hint"));
         }
+        let hint = match hint.first_chunk().filter(|_| hint_bytes <= SHORT_HINT_BYTES) {
+            Some(&short) => Hint::from_buf_and_len(short, hint_bytes),
+            None => Hint::from_slice(&hint[..hint_bytes]),
+        };
         children.push(Child { id, count, hint, loaded: OnceCell::new() });
     }
     children

@@ -1,0 +1,82 @@
+//! Answers small reads from the node's cache on the caller's thread, which saves waking two others.
+//!
+//! Invariant: a glance waits for nothing, and one that cannot answer every command has changed
+//! nothing. Its batch then takes a turn like any other.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use roost_engine::Context;
+use roost_proto::node::{Replies, Waits};
+use roost_proto::telemetry::micros;
+use roost_proto::{Batch, RequestUnits};
+
+use super::answers::Answers;
+use super::leader::{Leader, has_keys_within};
+use super::{Partition, unix_time};
+use crate::meter;
+
+const MAX_COMMANDS: usize = 64;
+
+/// It runs on the async runtime.
+const MAX_TIME: Duration = Duration::from_micros(200);
+
+impl Partition {
+    pub(super) fn glance(&self, batch: &Batch, arrived: Instant) -> Option<Replies> {
+        let is_plain = batch.purpose.is_none() && batch.ticket.is_none() && batch.trace.is_none();
+        if !is_plain
+            || !(1..=MAX_COMMANDS).contains(&batch.commands.len())
+            || !batch.commands.iter().all(roost_engine::can_glance)
+        {
+            return None;
+        }
+        let replica = &mut *self.replica.try_lock()?;
+        let (leader, group) = replica.leader.as_mut().zip(replica.group.as_ref())?;
+        let is_in_place = batch.epoch == replica.progress.epoch
+            && has_keys_within(batch, self.shape().slots)
+            && leader.has_room();
+        if !is_in_place || !group.holds_lease(leader.term) {
+            return None;
+        }
+        let (replies, work) = leader.glance(self, batch, arrived)?;
+        let waits = Waits { evaluate_us: micros(arrived.elapsed()), ..Waits::default() };
+        self.work.fetch_add(work.0, Relaxed);
+        self.tenant.effort.busy_us.fetch_add(waits.evaluate_us, Relaxed);
+        self.tenant.effort.note_evaluated(&replies, &waits);
+        Some(Replies { waits: Some(waits), ..replies })
+    }
+}
+
+impl Leader {
+    /// Also returns what it cost this node.
+    fn glance(
+        &mut self,
+        partition: &Partition,
+        batch: &Batch,
+        arrived: Instant,
+    ) -> Option<(Replies, RequestUnits)> {
+        let settings = partition.settings();
+        let context = Context {
+            table: batch.table,
+            protocol: batch.protocol,
+            tracks_use: settings.eviction.needs_use(),
+            ..partition.context(&settings, unix_time())
+        };
+        let mut catalog = self.workspace.settled_catalog()?.clone();
+        let mut answers = Answers::new(batch, settings.replicas, context.now_ms);
+        for (nth, command) in batch.commands.iter().enumerate() {
+            if nth > 0 && (answers.has_full_replies() || arrived.elapsed() > MAX_TIME) {
+                return None;
+            }
+            let record = |key: &[u8]| {
+                let record = (!self.workspace.is_pending(key)).then(|| partition.store.cached(key));
+                record.flatten().inspect(|_| meter::cache_hit())
+            };
+            let (reply, effects) = roost_engine::glance(&record, &mut catalog, context, command)?;
+            answers.push(command, &reply, &effects, RequestUnits::default());
+            self.note_reads(partition, &effects, context.now_ms);
+        }
+        let work = answers.work;
+        Some((answers.finish(), work))
+    }
+}

@@ -1,0 +1,121 @@
+//! The log's files, with zeros written ahead of their end.
+//!
+//! An fsync that reaches a block for the first time must also commit the file system's journal. That
+//! takes about twice as long, and waits behind other files' writes.
+
+use std::io::{self, Seek, SeekFrom, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use raft_engine::env::{DefaultFileSystem as Plain, FileSystem, Permission, WriteExt};
+
+static ZEROS: [u8; 256 << 10] = [0; _];
+
+/// Zeros would cost a larger write more than they save it.
+const MAX_SMALL_WRITE_BYTES: usize = ZEROS.len() / 8;
+
+type Handle = <Plain as FileSystem>::Handle;
+
+pub struct Files;
+
+impl FileSystem for Files {
+    type Handle = Handle;
+    type Reader = <Plain as FileSystem>::Reader;
+    type Writer = Writer;
+
+    fn create<P: AsRef<Path>>(&self, path: P) -> io::Result<Handle> {
+        Plain.create(path)
+    }
+
+    fn open<P: AsRef<Path>>(&self, path: P, permission: Permission) -> io::Result<Handle> {
+        Plain.open(path, permission)
+    }
+
+    fn delete<P: AsRef<Path>>(&self, path: P) -> io::Result<()> {
+        Plain.delete(path)
+    }
+
+    fn rename<P: AsRef<Path>>(&self, from: P, to: P) -> io::Result<()> {
+        Plain.rename(from, to)
+    }
+
+    fn new_reader(&self, handle: Arc<Handle>) -> io::Result<Self::Reader> {
+        Plain.new_reader(handle)
+    }
+
+    fn new_writer(&self, handle: Arc<Handle>) -> io::Result<Writer> {
+        let file = Plain.new_writer(handle)?;
+        Ok(Writer { file, touched_end: 0, allocated_end: 0, small_bytes: 0 })
+    }
+}
+
+/// Invariant: zeros stay within what raft-engine has allocated, which it cuts off a finished file.
+pub struct Writer {
+    file: <Plain as FileSystem>::Writer,
+    touched_end: u64,
+    allocated_end: u64,
+    /// Of small writes since the last large one. Zeros go only a few times as far ahead, or large
+    /// writes among small ones would all be written twice.
+    small_bytes: usize,
+}
+
+impl Write for Writer {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.file.write(bytes)?;
+        let end = self.file.stream_position()?;
+        self.small_bytes =
+            if written > MAX_SMALL_WRITE_BYTES { 0 } else { self.small_bytes + written };
+        if end > self.touched_end {
+            let room = self.allocated_end.saturating_sub(end) as usize;
+            let zeros = &ZEROS[..ZEROS.len().min(room).min(self.small_bytes * 4)];
+            self.file.write_all(zeros)?;
+            self.file.seek(SeekFrom::Start(end))?;
+            self.touched_end = end + zeros.len() as u64;
+        }
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}
+
+impl Seek for Writer {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        self.file.seek(to)
+    }
+}
+
+impl WriteExt for Writer {
+    fn truncate(&mut self, offset: usize) -> io::Result<()> {
+        (self.touched_end, self.allocated_end) = (offset as u64, offset as u64);
+        self.file.truncate(offset)
+    }
+
+    fn allocate(&mut self, offset: usize, size: usize) -> io::Result<()> {
+        self.file.allocate(offset, size).inspect(|()| self.allocated_end = (offset + size) as u64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn zeros_overwrite_nothing_and_stay_within_what_was_allocated() {
+        const ALLOCATED_BYTES: usize = 300_000;
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("log");
+        let mut writer = Files.new_writer(Files.create(&path).unwrap().into()).unwrap();
+        writer.allocate(0, ALLOCATED_BYTES).unwrap();
+        let mut expected = Vec::new();
+        for (fill, length) in (1..).zip([[3000; 40].as_slice(), &[100_000], &[1000; 79]].concat()) {
+            let record = vec![fill; length];
+            writer.write_all(&record).unwrap();
+            expected.extend(record);
+        }
+        assert_eq!(writer.touched_end, ALLOCATED_BYTES as u64);
+        expected.resize(ALLOCATED_BYTES, 0);
+        assert!(std::fs::read(path).unwrap() == expected);
+    }
+}
