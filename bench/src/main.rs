@@ -77,6 +77,8 @@ enum Experiment {
     Split,
     /// What 2,000 idle tenants cost
     Idle,
+    /// What heartbeats, pings and changes to the map cost
+    Control,
     /// Memory of idle connections, and of stalled ones
     Connections,
     /// `roost import` of 100 MB and 1 GB, against `redis-cli --pipe`
@@ -89,7 +91,7 @@ const SUITES: [(&str, &[Experiment]); 4] = {
         ("speed", &[Throughput, OneConnection, Playground, Skewed]),
         ("isolation", &[Quota, Neighbours, Shares, ProxyQuota, PartitionQuota, Overhead]),
         ("workloads", &[Table, HotKey, Groups, Memory]),
-        ("operations", &[Rebuild, Split, Idle]),
+        ("operations", &[Rebuild, Split, Idle, Control]),
     ]
 };
 
@@ -128,6 +130,7 @@ impl Experiment {
             Self::Rebuild => operations::rebuild::run(run),
             Self::Split => operations::split::run(run),
             Self::Idle => operations::idle::run(run),
+            Self::Control => operations::control::run(run),
             Self::Connections => connections::run(run),
             Self::Import => import::run(run),
         }

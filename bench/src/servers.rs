@@ -172,6 +172,11 @@ impl Server {
         self.pids().map(system::written_bytes).sum()
     }
 
+    /// The last whole map that a playground's first proxy has stored.
+    pub fn stored_map_bytes(&self) -> Result<u64> {
+        Ok(fs::metadata(self.dir.path().join("data/proxy-1/map"))?.len())
+    }
+
     /// How many cores all its processes use, over the next `period`.
     pub fn busy_cores(&self, period: Duration) -> Result<f64> {
         let (before, started) = (self.cpu_time()?, Instant::now());

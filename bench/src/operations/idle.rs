@@ -7,17 +7,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
+use super::{BEDTIME, ROLES};
 use crate::run::Run;
 use crate::servers::Server;
 use crate::tenant::Tenant;
 use crate::{median, system};
 
 const REPLICAS: usize = 3;
-const ROLES: [&str; 3] = ["meta", "node", "proxy"];
 const CREATORS: usize = 8;
-
-/// Longer than a group takes to fall asleep.
-const BEDTIME: Duration = Duration::from_secs(15);
 
 /// Between first requests, so that each finds the cluster at rest.
 const PAUSE: Duration = Duration::from_millis(20);
