@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use roost_proto::agent::Agent;
 use roost_proto::meta::ReplicaReport;
-use roost_proto::{GroupId, MemberId, cluster, next_tick};
+use roost_proto::{GroupId, MemberId, cluster, next_tick, unix_time};
 use roost_raft::Group;
 use tokio::sync::Semaphore;
 
 use crate::Node;
-use crate::partition::{Partition, unix_time};
+use crate::partition::Partition;
 
 const TICK: Duration = Duration::from_millis(200);
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use roost_redis::limits::TABLES;
+use roost_redis::limits::{MAX_READ_BYTES, TABLES};
 use roost_redis::table::{Access, Command};
 use roost_redis::{Protocol, Reply};
 
@@ -32,6 +32,8 @@ pub struct Batch {
     pub wants_lifetimes: bool,
     /// For reads only: a follower may answer, if it is at most this stale.
     pub max_staleness: Option<Duration>,
+    /// The proxy waits for other partitions too. The batch ends before a command that would read more.
+    pub read_share_bytes: Option<usize>,
     /// Present if it is sampled.
     pub trace: Option<TraceParent>,
 }
@@ -54,6 +56,7 @@ impl Batch {
             estimate: RequestUnits::default(),
             wants_lifetimes: false,
             max_staleness: None,
+            read_share_bytes: None,
             trace: None,
         }
     }
@@ -62,6 +65,10 @@ impl Batch {
     pub fn runs_commands(&self) -> bool {
         !self.commands.is_empty()
             && matches!(self.purpose.as_deref(), None | Some(Purpose::Resume(_)))
+    }
+
+    pub fn max_read_bytes(&self) -> usize {
+        self.read_share_bytes.map_or(MAX_READ_BYTES, |share| share.min(MAX_READ_BYTES))
     }
 
     pub fn writes(&self) -> bool {
@@ -91,6 +98,7 @@ impl Batch {
             estimate: self.estimate.0,
             wants_lifetimes: self.wants_lifetimes,
             max_staleness_us: self.max_staleness.map(|bound| bound.as_micros() as u64),
+            read_share_bytes: self.read_share_bytes.map(|bytes| bytes as u64),
             trace: self.trace,
         }
     }
@@ -110,6 +118,7 @@ impl Batch {
             estimate: RequestUnits(request.estimate),
             wants_lifetimes: request.wants_lifetimes,
             max_staleness: request.max_staleness_us.map(Duration::from_micros),
+            read_share_bytes: request.read_share_bytes.map(|bytes| bytes as usize),
             trace: request.trace,
         })
     }

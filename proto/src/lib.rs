@@ -18,7 +18,7 @@ pub mod telemetry;
 pub mod tls;
 
 use std::sync::LazyLock;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tokio::time::Instant;
 
@@ -29,10 +29,14 @@ pub use ids::{ClusterId, GroupId, MemberId, SessionId, TenantId};
 pub use map::{DEFAULT_POOL, DEFAULT_TENANT};
 pub use mechanism::Mechanism;
 pub use nodes::{DumpStream, Nodes, RemoteNodes};
-pub use request_units::RequestUnits;
+pub use request_units::{RequestUnits, SATURATED_DEMAND};
 
 /// The version of everything that is stored: directories, log entries, records and snapshots.
 pub const FORMAT: u32 = 1;
+
+pub fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
 
 /// Runs `work` where it may block. If the runtime is shutting down, never returns.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

@@ -23,10 +23,6 @@ const DIGEST_BYTES: usize = 32;
 /// take more than that from everyone else.
 static HASHING: Semaphore = Semaphore::const_new(1);
 
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 fn is_hex(text: &[u8], size_bytes: usize) -> bool {
     text.len() == 2 * size_bytes && text.iter().all(|it| matches!(it, b'0'..=b'9' | b'a'..=b'f'))
 }
@@ -34,7 +30,7 @@ fn is_hex(text: &[u8], size_bytes: usize) -> bool {
 pub fn new_salt() -> String {
     let mut salt = [0; SALT_BYTES];
     getrandom::fill(&mut salt).expect("the system has a source of randomness");
-    hex(&salt)
+    hex::encode(salt)
 }
 
 pub fn is_salt(text: &str) -> bool {
@@ -54,7 +50,7 @@ pub fn is_slow(hash: &str) -> bool {
 pub fn fast_hash(password: &[u8], salt: &str) -> Option<String> {
     password.strip_prefix(b"roost_").filter(|random| is_hex(random, 16))?;
     let digest = Sha256::new_with_prefix(salt).chain_update(password).finalize();
-    Some(format!("{FAST}{}", hex(&digest)))
+    Some(format!("{FAST}{}", hex::encode(digest)))
 }
 
 /// `salt` has passed [`is_salt`].
@@ -70,7 +66,7 @@ pub async fn hash(password: &[u8], salt: &str) -> String {
         Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
             .hash_password_into(&password, salt.as_bytes(), &mut digest)
             .expect("the salt is long enough");
-        format!("{SLOW}{}", hex(&digest))
+        format!("{SLOW}{}", hex::encode(digest))
     })
     .await
 }

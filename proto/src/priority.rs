@@ -6,6 +6,10 @@ use std::time::Duration;
 
 use crate::fatal;
 
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, std::num::NonZero::get)
+}
+
 /// For a thread that runs briefly, and that many wait for. Its share of the cores stays the same.
 ///
 /// From Linux 6.12 on, a thread that wakes with a shorter time slice than the running one takes its

@@ -8,6 +8,10 @@ const BYTES_PER_UNIT: usize = 2048;
 const ELEMENTS_PER_UNIT: u64 = 100;
 const SCRIPT_TIME_PER_UNIT: Duration = Duration::from_micros(50);
 
+/// A proxy that holds commands back reports at most this many quotas of demand, whatever its share,
+/// so that shares do not swing. A sum over proxies therefore says no more.
+pub const SATURATED_DEMAND: f64 = 2.0;
+
 /// In thousandths, as they are sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RequestUnits(pub u64);

@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use roost_proto::RequestUnits;
 use roost_proto::common::Limit;
+use roost_proto::unix_time;
 use roost_redis::Reply;
 use roost_redis::table::Command;
 use tokio::sync::Notify;
@@ -76,10 +77,6 @@ pub struct Activity {
     /// Newest first, as SLOWLOG GET gives them.
     pub slow_log: Mutex<VecDeque<Reply>>,
     slow_entries: AtomicU64,
-}
-
-pub fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 impl Activity {

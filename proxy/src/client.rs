@@ -50,6 +50,8 @@ pub struct Client {
     stuck_bytes: AtomicUsize,
     /// To sit out after its next replies.
     pause_us: AtomicU64,
+    /// What slow nodes have cost the commands that it sent last. It does not count as waiting for the quota.
+    excused_us: AtomicU64,
     pub own_writes: Mutex<OwnWrites>,
     /// Of the cache that its latest batch saw: 0 before any batch, and all ones if there was none.
     cache_generation: AtomicU64,
@@ -92,6 +94,7 @@ impl Client {
             mail: Mutex::default(),
             stuck_bytes: AtomicUsize::new(0),
             pause_us: AtomicU64::new(0),
+            excused_us: AtomicU64::new(0),
             own_writes: Mutex::default(),
             cache_generation: AtomicU64::new(0),
             news: Notify::new(),
@@ -99,6 +102,18 @@ impl Client {
             is_revoked: AtomicBool::new(false),
             evicted,
         }
+    }
+
+    pub fn excuse(&self, time: Duration) {
+        self.excused_us.fetch_add(time.as_micros() as u64, Ordering::Relaxed);
+    }
+
+    pub fn excused(&self) -> Duration {
+        Duration::from_micros(self.excused_us.load(Ordering::Relaxed))
+    }
+
+    pub fn forget_excused(&self) {
+        self.excused_us.store(0, Ordering::Relaxed);
     }
 
     pub fn is_local(&self) -> bool {

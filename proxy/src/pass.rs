@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use roost_proto::unix_time;
 use tokio::task::AbortHandle;
 
-use crate::activity::unix_time;
 use crate::client::Client;
 
 /// The clock may jump while a timer runs.

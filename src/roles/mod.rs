@@ -15,6 +15,7 @@ use roost_proto::agent::{Agent, MetaLink};
 use roost_proto::cluster::Member;
 use roost_proto::dir::DataDir;
 use roost_proto::fatal;
+use roost_proto::priority::cores;
 use roost_proto::tls::Acceptor;
 pub use serve::serve;
 use tokio::net::{TcpListener, TcpSocket};
@@ -36,10 +37,6 @@ pub fn run(start: impl Future<Output = Result<Shutdown>>) -> Result<()> {
 /// The other half of the cores is for the node's own threads. More would only wake each other.
 pub fn run_all_roles(start: impl Future<Output = Result<Shutdown>>) -> Result<()> {
     run_on(cores().div_ceil(2), start)
-}
-
-fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, std::num::NonZero::get)
 }
 
 fn run_on(threads: usize, start: impl Future<Output = Result<Shutdown>>) -> Result<()> {

@@ -60,7 +60,8 @@ pub fn run(flags: &CertFlags) -> Result<()> {
     if !out.join(AUTHORITY_FILE).exists() {
         write_atomically(&out.join(AUTHORITY_FILE), &fs::read(home.join(AUTHORITY_FILE))?)?;
     }
-    let token = secret(&home.join(TOKEN_FILE), || Ok(format!("{}\n", hex(&random::<32>()?))))?;
+    let token =
+        secret(&home.join(TOKEN_FILE), || Ok(format!("{}\n", hex::encode(random::<32>()?))))?;
     secret(&out.join(TOKEN_FILE), || Ok(token))?;
 
     let certificate = out.join(CERTIFICATE_FILE);
@@ -114,7 +115,7 @@ fn authority(home: &Path) -> Result<(Issuer<'static, KeyPair>, SystemTime)> {
     let key = key(&key_path)?;
     if !path.exists() {
         // Clients that trust several clusters tell their authorities apart by name.
-        let name = format!("Roost authority {}", hex(&random::<4>()?));
+        let name = format!("Roost authority {}", hex::encode(random::<4>()?));
         let mut params = params(&name, Vec::new(), SystemTime::now() + AUTHORITY_LIFETIME)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
@@ -168,10 +169,6 @@ fn random<const BYTES: usize>() -> Result<[u8; BYTES]> {
     let mut bytes = [0; BYTES];
     provider().secure_random.fill(&mut bytes).map_err(|_| anyhow!("no source of randomness"))?;
     Ok(bytes)
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 fn host(text: &str) -> Result<String, String> {

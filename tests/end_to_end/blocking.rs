@@ -39,6 +39,18 @@ fn waiters_are_served_in_order_over_any_proxy_and_through_a_failover() {
 }
 
 #[test]
+fn a_waiter_is_served_though_the_queues_are_full() {
+    let server = Server::serve();
+    let mut producer = server.connect("default");
+    let keys = ["a", "b", "c"].map(|key| format!("$1000000\r\n{}\r\n", key.repeat(1_000_000)));
+    let large = format!("*5\r\n$5\r\nBLPOP\r\n{}$1\r\n0", keys.concat());
+    let _hoarders = Vec::from_iter((0..24).map(|_| block(server.port, &large)));
+    let mut waiter = block(server.port, "BLPOP jobs 0");
+    let _: usize = run(&mut producer, "RPUSH jobs job");
+    waiter.expect(&popped("job"));
+}
+
+#[test]
 fn a_client_that_left_takes_nothing() {
     let server = Server::serve();
     let mut producer = server.connect("default");

@@ -1,5 +1,7 @@
 //! A node's own defences: prices, the partition quota, and turns for every tenant.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use redis::{Commands, Connection};
 
 use crate::support::{Raw, Server, command, run, until};
@@ -97,6 +99,28 @@ fn busy_scripts_in_more_partitions_than_there_are_slots_stop_no_other_tenant() {
         assert_eq!(run::<u64>(&mut quiet, "GET n"), count);
     }
     assert!(scripts.iter().all(Raw::is_silent), "the scripts must still be running");
+}
+
+#[test]
+fn a_small_write_gets_through_while_large_ones_keep_a_round_in_flight() {
+    let server = Server::start(&["serve"]);
+    let mut small = server.create_tenant("mixed", "");
+    let (is_over, value) = (AtomicBool::new(false), vec![b'x'; 1 << 20]);
+    let counts = std::thread::scope(|scope| {
+        for key in ["a", "b", "c", "d", "e", "f"] {
+            let (mut large, is_over, value) = (server.connect("mixed"), &is_over, &value);
+            scope.spawn(move || {
+                while !is_over.load(Ordering::Relaxed) {
+                    large.set::<_, _, ()>(key, value).unwrap();
+                }
+            });
+        }
+        until("large writes are under way", || small.exists::<_, bool>("f").unwrap().then_some(()));
+        let counts: Result<Vec<u64>, _> = (0..10).map(|_| small.incr("count", 1)).collect();
+        is_over.store(true, Ordering::Relaxed);
+        counts
+    });
+    assert_eq!(counts, Ok(Vec::from_iter(1..=10)));
 }
 
 #[test]

@@ -104,6 +104,55 @@ fn announcing_a_long_value_takes_none_of_the_tenants_buffers() {
 }
 
 #[test]
+fn a_reply_from_several_partitions_has_one_limit_and_any_of_them_may_use_it() {
+    let server = Server::serve();
+    let mut shop = server.create_tenant("shop", " --partitions 8");
+    let keys = Vec::from_iter((0..32).map(|number| format!("key:{number}")));
+    keys.iter().for_each(|key| set(key.as_bytes(), MIB).exec(&mut shop).unwrap());
+    let mut uneven = command("MGET");
+    uneven.arg(&keys).arg([&keys[7]; 80].as_slice());
+    let values: Vec<Vec<u8>> = uneven.query(&mut shop).unwrap();
+    assert_eq!(Vec::from_iter(values.iter().map(Vec::len)), [MIB; 112]);
+
+    let mut excessive = command("MGET");
+    (0..500).for_each(|_| _ = excessive.arg(&keys[..8]));
+    expect_error(&mut shop, excessive, "too much at once");
+}
+
+#[test]
+fn the_proxy_s_own_replies_in_a_transaction_are_bounded() {
+    let mut transaction = redis::pipe();
+    transaction.atomic().cmd("ECHO").arg(vec![b'x'; 17 * MIB]).ignore();
+    transaction.cmd("COMMAND").cmd("SELECT").arg(1).set("key", 1);
+    let server = Server::serve();
+    let mut client = server.connect("default");
+    let error = transaction.exec(&mut client).unwrap_err().to_string();
+    assert!(error.contains("too large"), "{error}");
+    assert_eq!(run::<u8>(&mut client, "GET key"), 1);
+}
+
+#[test]
+fn blocked_commands_are_bounded_and_count_as_buffered() {
+    let server = Server::serve();
+    let mut client = server.connect("default");
+    let mut huge = command("BLPOP");
+    huge.arg(vec![vec![b'k'; MIB]; 5]).arg(0);
+    expect_error(&mut client, huge, "too large to block");
+
+    let mut shop = server.create_tenant("shop", " --max-buffered 1MiB");
+    let key = "k".repeat(400 << 10);
+    let mut waiters = Vec::new();
+    let mut blocked = || run::<String>(&mut shop, "CLIENT LIST").matches(" flags=b ").count();
+    for count in 1..=3 {
+        let mut waiter = log_in(&server, "shop");
+        waiter.send(&format!("*3\r\n$5\r\nBLPOP\r\n${}\r\n{key}\r\n$1\r\n0\r\n", key.len()));
+        waiters.push(waiter);
+        until("it waits", || (count == 3 || blocked() == count).then_some(()));
+    }
+    until("one is closed", || (!waiters.iter().all(Raw::is_silent)).then_some(()));
+}
+
+#[test]
 fn below_its_reserve_a_node_refuses_only_what_adds_data() {
     let mut server = Server::start(&["serve", "--disk-reserve", "1000TiB"]);
     let refusal = "OOM the disk of a node that holds this data is nearly full; nothing was \

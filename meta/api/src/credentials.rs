@@ -82,7 +82,7 @@ impl PasswordHashes {
 fn random_hex<const BYTES: usize>() -> String {
     let mut bytes = [0u8; BYTES];
     getrandom::fill(&mut bytes).expect("the system has a source of randomness");
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+    hex::encode(bytes)
 }
 
 /// Proxies know it by its shape, and check it without a slow hash.

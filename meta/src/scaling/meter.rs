@@ -8,13 +8,10 @@ use roost_proto::cluster::{ClusterMap, Partition, Role, Tenant};
 use roost_proto::meta::{
     PoolLoad, ReplicaLoad, TenantHistory, UsageHistory, UsageHour, UsagePoint,
 };
-use roost_proto::{GroupId, MemberId, TenantId};
+use roost_proto::{GroupId, MemberId, SATURATED_DEMAND, TenantId};
 
 use super::history;
 use crate::observed::Sight;
-
-/// Each proxy that holds commands back reports this much demand, so their sum says nothing more.
-const SATURATED_DEMAND: f64 = 2.0;
 
 /// Use and demand are averages, and may differ by this much with nothing held back.
 const NOISE: f64 = 1.02;

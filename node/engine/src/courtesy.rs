@@ -24,3 +24,8 @@ pub fn give_way(now: Instant) {
         _ => DUE.set(Some(now + INTERVAL)),
     }
 }
+
+/// For brief work on a thread that must keep its core, however much of it comes in a row.
+pub fn start_afresh() {
+    DUE.set(None);
+}

@@ -42,6 +42,8 @@ pub struct Effects {
     /// Something was refused because of the storage quota. A script may have caught that error
     /// and gone on, so `changes` need not be empty.
     pub was_full: bool,
+    /// It passed [`Context::max_read_bytes`](crate::Context), and was undone.
+    pub read_too_much: bool,
     /// The hashes of the record keys that were used, if [`Context::tracks_use`](crate::Context).
     pub(crate) used: SmallVec<[u64; 2]>,
     /// The deadlines that were indexed, by stripe, for the [`Reclaimer`](crate::Reclaimer).

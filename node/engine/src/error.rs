@@ -20,10 +20,7 @@ impl Error {
     pub const NOT_A_FLOAT: Self = Self::new("ERR value is not a valid float");
     pub const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");
     pub const NO_SUCH_KEY: Self = Self::new("ERR no such key");
-    pub const READS_TOO_MUCH: Self = Self::new(
-        "ERR the command would read or return too much at once; nothing was changed. \
-         Ask for a smaller range, or scan",
-    );
+    pub const READS_TOO_MUCH: Self = Self::new(roost_redis::limits::READS_TOO_MUCH);
     pub const WRITES_TOO_MUCH: Self = Self::new(
         "ERR the command would write too much at once; nothing was changed. \
          Split it into smaller commands",

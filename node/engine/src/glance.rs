@@ -31,6 +31,7 @@ pub fn glance(
     context: Context,
     command: &Command,
 ) -> Option<(Reply, Effects)> {
+    crate::courtesy::start_afresh();
     let view = Heads { lookup, is_wanting: Cell::new(false) };
     let (reply, effects) = crate::execute(&view, catalog, context, command);
     let is_final =

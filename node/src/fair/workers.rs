@@ -5,7 +5,6 @@
 use std::cell::{Cell, OnceCell};
 use std::collections::{HashMap, VecDeque};
 use std::io;
-use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, Thread};
@@ -62,7 +61,7 @@ pub struct Workers {
 
 impl Workers {
     pub fn start(concurrency: Option<usize>, is_fair: bool) -> io::Result<Arc<Self>> {
-        let cores = thread::available_parallelism().map_or(1, NonZero::get);
+        let cores = roost_proto::priority::cores();
         // The other half is for the network, the log and RocksDB's own threads.
         let concurrency = concurrency.unwrap_or(cores.div_ceil(2));
         let state = State {

@@ -44,6 +44,12 @@ impl<'a> Answers<'a> {
         }
     }
 
+    /// Whether the command was undone only because of the batch's share. It is then left unanswered,
+    /// and the proxy sends it again, alone.
+    pub fn must_run_alone(&self, effects: &Effects) -> bool {
+        effects.read_too_much && self.batch.read_share_bytes.is_some()
+    }
+
     /// Must follow the command at once, since it reads the thread's meter. `extra` is added to the price.
     pub fn push(
         &mut self,
@@ -69,12 +75,8 @@ impl<'a> Answers<'a> {
         self.encoded.push(reply, self.batch.protocol);
     }
 
-    pub fn has_full_replies(&self) -> bool {
-        self.encoded.size_bytes() >= FULL_REPLY_BYTES
-    }
-
     pub fn is_full(&self) -> bool {
-        self.has_full_replies() || self.started.elapsed() > FULL_BATCH_TIME
+        self.encoded.size_bytes() >= FULL_REPLY_BYTES || self.started.elapsed() > FULL_BATCH_TIME
     }
 
     pub fn finish(self) -> Replies {

@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 
 use roost_engine::{Catalog, Context, Effects, Reclaimer, View};
 use roost_proto::RequestUnits;
+use roost_proto::unix_time;
 
+use super::Partition;
 use super::answers::price;
 use super::eviction::Eviction;
 use super::leader::Leader;
@@ -16,7 +18,6 @@ use super::listeners::Backlog;
 use super::pending::Basis;
 use super::split::Splitting;
 use super::workspace::FULL_ROUND_BYTES;
-use super::{Partition, unix_time};
 use crate::fair::Work;
 
 const RECORDS_PER_RECLAIM_STEP: usize = 256;
@@ -104,7 +105,7 @@ impl Leader {
     pub fn is_due(&self, now: Instant, now_ms: u64) -> bool {
         self.has_background_work(now_ms)
             || !self.onlookers.listeners.is_empty()
-            || self.waiters.has_woken()
+            || self.waiters.needs_sweeps()
             || self.chores.is_sweep_due(now)
                 && (self.sessions.has_expired(now) || !self.waiters.is_empty())
     }

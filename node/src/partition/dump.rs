@@ -17,12 +17,13 @@ use roost_engine::{Catalog, Context};
 use roost_proto::DumpStream;
 use roost_proto::backup::{DumpPiece, DumpRequest, DumpSummary};
 use roost_proto::priority::in_background;
+use roost_proto::unix_time;
 use roost_raft::Group;
 use roost_redis::slot::SlotRange;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tonic::Status;
 
-use super::{CATALOG, Partition, unix_time};
+use super::{CATALOG, Partition};
 use crate::store::{ReplicaStore, slots_of};
 
 const CONCURRENT_DUMPS: usize = 4;

@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 use roost_engine::Context;
 use roost_proto::node::Replies;
 use roost_proto::node::response::Outcome;
-use roost_proto::{Batch, RequestUnits, failpoint};
+use roost_proto::{Batch, RequestUnits, failpoint, unix_time};
 use roost_raft::Group;
 
+use super::Partition;
 use super::answers::Answers;
 use super::caller::Caller;
 use super::replica::Event;
 use super::workspace::stored_catalog;
-use super::{Partition, unix_time};
 
 #[derive(Default)]
 pub struct Follower {
@@ -85,12 +85,16 @@ fn read(partition: &Partition, batch: &Batch) -> Replies {
     let context = Context {
         table: batch.table,
         protocol: batch.protocol,
+        max_read_bytes: batch.max_read_bytes(),
         ..partition.context(&settings, unix_time())
     };
     let (view, catalog) = (partition.store.engine_view(), stored_catalog(&partition.store));
     let mut answers = Answers::new(batch, 0, context.now_ms);
     for command in batch.commands.iter() {
         let (reply, effects) = roost_engine::execute(&view, &mut catalog.clone(), context, command);
+        if answers.must_run_alone(&effects) {
+            break;
+        }
         answers.push(command, &reply, &effects, RequestUnits::default());
         if answers.is_full() {
             break;

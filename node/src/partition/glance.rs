@@ -3,22 +3,24 @@
 //! Invariant: a glance waits for nothing, and one that cannot answer every command has changed
 //! nothing. Its batch then takes a turn like any other.
 
+use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use roost_engine::Context;
 use roost_proto::node::{Replies, Waits};
 use roost_proto::telemetry::micros;
-use roost_proto::{Batch, RequestUnits};
+use roost_proto::{Batch, RequestUnits, unix_time};
 
+use super::Partition;
 use super::answers::Answers;
 use super::leader::{Leader, has_keys_within};
-use super::{Partition, unix_time};
 use crate::meter;
 
+// It runs on the async runtime.
 const MAX_COMMANDS: usize = 64;
-
-/// It runs on the async runtime.
+const MAX_READ_BYTES: usize = 64 << 10;
 const MAX_TIME: Duration = Duration::from_micros(200);
 
 impl Partition {
@@ -64,18 +66,25 @@ impl Leader {
         };
         let mut catalog = self.workspace.settled_catalog()?.clone();
         let mut answers = Answers::new(batch, settings.replicas, context.now_ms);
+        let (read_bytes, mut reads) = (Cell::new(0), Vec::new());
+        let record = |key: &[u8]| {
+            let is_allowed = read_bytes.get() < MAX_READ_BYTES && !self.workspace.is_pending(key);
+            let record = is_allowed.then(|| partition.store.cached(key))??;
+            read_bytes.update(|bytes| bytes + record.as_ref().map_or(0, Bytes::len));
+            meter::cache_hit();
+            Some(record)
+        };
         for (nth, command) in batch.commands.iter().enumerate() {
-            if nth > 0 && (answers.has_full_replies() || arrived.elapsed() > MAX_TIME) {
+            if nth > 0 && arrived.elapsed() > MAX_TIME {
                 return None;
             }
-            let record = |key: &[u8]| {
-                let record = (!self.workspace.is_pending(key)).then(|| partition.store.cached(key));
-                record.flatten().inspect(|_| meter::cache_hit())
-            };
             let (reply, effects) = roost_engine::glance(&record, &mut catalog, context, command)?;
             answers.push(command, &reply, &effects, RequestUnits::default());
-            self.note_reads(partition, &effects, context.now_ms);
+            if context.tracks_use || !effects.big_keys.is_empty() {
+                reads.push(effects);
+            }
         }
+        reads.iter().for_each(|effects| self.note_reads(partition, effects, context.now_ms));
         let work = answers.work;
         Some((answers.finish(), work))
     }

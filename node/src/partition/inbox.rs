@@ -157,16 +157,15 @@ impl Inbox {
 
     /// What the requests before `mark` call for, and whether other classes must wait their turn.
     pub fn demand(&self, mark: u64, now: Instant) -> (Demand, bool) {
+        let is_overdue =
+            |head: &Request| now.saturating_duration_since(head.caller.arrived) > PATIENCE;
         let heads = Class::ALL.into_iter().zip(&self.lanes).filter_map(|(class, lane)| {
             let head = lane.front().filter(|head| head.ordinal < mark)?;
-            (!self.is_gathering(class)).then_some((Work::Requests(class), head))
+            // Large writes can keep some round in flight for ever.
+            (!self.is_gathering(class) || is_overdue(head)).then_some((Work::Requests(class), head))
         });
         match heads.clone().min_by_key(|(_, head)| head.ordinal) {
-            Some((work, oldest))
-                if now.saturating_duration_since(oldest.caller.arrived) > PATIENCE =>
-            {
-                (work.into(), true)
-            }
+            Some((work, oldest)) if is_overdue(oldest) => (work.into(), true),
             _ => (heads.fold(Demand::NOTHING, |demand, (work, _)| demand | work), false),
         }
     }
@@ -222,12 +221,13 @@ mod tests {
     }
 
     #[test]
-    fn a_few_writes_ask_for_no_turn_while_a_round_is_in_flight() {
+    fn a_few_writes_gather_without_a_turn_but_not_for_long() {
         let (now, writes) = (Instant::now(), Work::Requests(Class::SmallWrite));
         let mut inbox = inbox(None, u64::MAX, now);
         inbox.gathers_commands = 1;
         inbox.push(Class::SmallWrite, batch(1), caller(now));
-        assert_eq!(inbox.demand(9, now + PATIENCE * 2), (Demand::NOTHING, false));
+        assert_eq!(inbox.demand(9, now), (Demand::NOTHING, false));
+        assert_eq!(inbox.demand(9, now + PATIENCE * 2), (writes.into(), true));
         inbox.push(Class::SmallWrite, batch(1), caller(now));
         assert_eq!(inbox.demand(9, now), (writes.into(), false));
         inbox.pop_before(Class::SmallWrite, 9);

@@ -10,11 +10,12 @@ use roost_engine::{Audience, Context, Effects, Reclaimer};
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Blocked, ReplicaState, Replies, Round};
-use roost_proto::{Batch, MemberId, RequestUnits};
+use roost_proto::{Batch, MemberId, RequestUnits, unix_time};
 use roost_redis::Subscription;
 use roost_redis::slot::{Slot, SlotRange};
 use roost_redis::table::{Access, Keys};
 
+use super::Partition;
 use super::answers::Answers;
 use super::caller::Caller;
 use super::chores::Chores;
@@ -26,7 +27,6 @@ use super::split::{self, Splitting};
 use super::waiters::Waiters;
 use super::watches::Watches;
 use super::workspace::Workspace;
-use super::{Partition, unix_time};
 
 /// What this node spends on a request that runs no command.
 const ERRAND_WORK: RequestUnits = RequestUnits(250);
@@ -154,6 +154,7 @@ impl Leader {
             table: batch.table,
             protocol: batch.protocol,
             has_waited: batch.purpose.is_some(),
+            max_read_bytes: batch.max_read_bytes(),
             tracks_use: settings.eviction.needs_use(),
             ..partition.context(&settings, now)
         };
@@ -194,18 +195,21 @@ impl Leader {
                         eviction::execute_below(ceiling, view, catalog, context, command)
                     }
                 });
-            answers.push(
-                command,
-                &reply,
-                &effects,
-                self.onlookers.listeners.price(&effects.messages),
-            );
+            let must_run_alone = answers.must_run_alone(&effects);
+            if !must_run_alone {
+                let publishing = self.onlookers.listeners.price(&effects.messages);
+                answers.push(command, &reply, &effects, publishing);
+            }
             blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now).into());
             self.chores.note_written(effects.changes.records.len());
             if self.write(partition, effects, base.now_ms) {
                 seen.set(Basis::Open);
             }
-            if blocked.is_some() || answers.is_full() || !self.workspace.has_room() {
+            if must_run_alone
+                || blocked.is_some()
+                || answers.is_full()
+                || !self.workspace.has_room()
+            {
                 break;
             }
         }

@@ -18,7 +18,6 @@ impl StateMachine for Machine {
     async fn apply(&self, entries: Vec<Committed>, applied: Applied) {
         // Requests that have already come then join the next round.
         tokio::task::yield_now().await;
-
         self.0.ask(|done| Event::Apply { entries, applied, done }).await;
     }
 

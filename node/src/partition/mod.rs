@@ -25,7 +25,7 @@ mod workspace;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use caller::Caller;
 use inbox::Inbox;
@@ -258,8 +258,4 @@ impl Job for Partition {
         inbox.announced = if is_overdue { demand | Demand::REQUESTS } else { demand };
         Spent { cost, demand }
     }
-}
-
-pub fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

@@ -11,6 +11,7 @@ use roost_proto::RequestUnits;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{ReplicaState, Round};
 use roost_proto::raft::Applied;
+use roost_proto::unix_time;
 use roost_raft::{Committed, Group};
 use tempfile::TempPath;
 use tokio::sync::oneshot;
@@ -20,7 +21,7 @@ use super::inbox::Request;
 use super::leader::Leader;
 use super::listeners::Backlog;
 use super::watches::Watches;
-use super::{Dormant, Partition, Shape, apply, unix_time};
+use super::{Dormant, Partition, Shape, apply};
 use crate::fair::{self, Class, Demand, Spent, Work};
 use crate::store::ReadAhead;
 

@@ -5,7 +5,7 @@
 //! sends the command again as an ordinary numbered batch, unless the client has left. So no element
 //! is ever handed to a client that is gone, and a new leader needs nothing from the old.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -13,7 +13,7 @@ use roost_engine::{Catalog, Changes, Context, Effects, Layered, TableKey, View};
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Blocked, Wait};
 use roost_proto::{Batch, MemberId};
-use roost_redis::table::Command;
+use roost_redis::table::{Access, Command};
 use tokio::sync::oneshot;
 
 const MAX_BYTES: usize = 128 << 20;
@@ -21,6 +21,9 @@ const WAITER_OVERHEAD_BYTES: usize = 512;
 
 /// How long an element is kept for a woken waiter before the next is woken for it.
 const CLAIM_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// How often a client that found no room in the queues tries its command again.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 enum State {
     Waiting(oneshot::Sender<Outcome>),
@@ -58,7 +61,11 @@ pub struct Waiters {
     queues: HashMap<TableKey, BTreeSet<(u64, u64)>>,
     /// The keys whose queues must be looked at.
     stirred: BTreeSet<TableKey>,
+    /// Those that were added since the last look. Something may have come since they blocked.
+    newcomers: Vec<u64>,
     woken: Vec<u64>,
+    /// Those that found no room, each with when it is to try again.
+    polling: VecDeque<(Instant, oneshot::Sender<Outcome>)>,
     size_bytes: usize,
 }
 
@@ -70,7 +77,7 @@ impl Waiters {
     pub fn add(&mut self, batch: &Batch, wait: &Wait, answer: oneshot::Sender<Outcome>) {
         self.remove(wait.id);
         let Some(command) = batch.commands.first().filter(|_| self.size_bytes < MAX_BYTES) else {
-            return answer.send(Outcome::refused(None)).unwrap_or(());
+            return self.polling.push_back((Instant::now() + POLL_INTERVAL, answer));
         };
         // Copies, so that a long wait does not pin the buffers that its request came in.
         let copy =
@@ -86,10 +93,9 @@ impl Waiters {
             state: State::Waiting(answer),
         };
         for key in waiter.keys() {
-            self.queues.entry(key.clone()).or_default().insert((waiter.blocked.since_us, wait.id));
-            // Something may have come since the command blocked.
-            self.stirred.insert(key);
+            self.queues.entry(key).or_default().insert((waiter.blocked.since_us, wait.id));
         }
+        self.newcomers.push(wait.id);
         self.size_bytes += waiter.size_bytes();
         self.by_id.insert(wait.id, waiter);
     }
@@ -102,7 +108,9 @@ impl Waiters {
             queue.remove(&(waiter.blocked.since_us, id));
             if queue.is_empty() {
                 self.queues.remove(&key);
-            } else if let State::Woken(_) = waiter.state {
+            } else if let (State::Woken(_), Access::Write) =
+                (&waiter.state, waiter.command.spec.access)
+            {
                 // What was meant for it may be left for the next.
                 self.stirred.insert(key);
             }
@@ -122,6 +130,9 @@ impl Waiters {
 
     /// Forgets woken waiters that never came. With `everyone`, also those whose proxies are gone.
     pub fn sweep(&mut self, now: Instant, everyone: bool) {
+        while let Some((_, answer)) = self.polling.pop_front_if(|(due, _)| *due <= now) {
+            let _ = answer.send(Outcome::acknowledged());
+        }
         let is_woken =
             |id: &u64| self.by_id.get(id).is_some_and(|w| matches!(w.state, State::Woken(_)));
         self.woken.retain(is_woken);
@@ -134,21 +145,29 @@ impl Waiters {
         }
     }
 
-    pub fn has_woken(&self) -> bool {
-        !self.woken.is_empty()
+    pub fn needs_sweeps(&self) -> bool {
+        !self.woken.is_empty() || !self.polling.is_empty()
     }
 
     pub fn is_stirred(&self) -> bool {
-        !self.stirred.is_empty()
+        !self.stirred.is_empty() || !self.newcomers.is_empty()
     }
 
     /// A waiter may be woken by a write that never commits; it then finds nothing and waits again.
     pub fn wake(&mut self, view: &dyn View, catalog: &Catalog, context: Context) {
         let now = Instant::now();
+        let scratch = || Scratch { view, changes: Changes::default(), catalog: catalog.clone() };
+        let context = Context { has_waited: true, tracks_keys: false, ..context };
+        // Most find nothing, and need not make all those ahead of them try again.
+        for newcomer in self.newcomers.drain(..).filter_map(|id| self.by_id.get(&id)) {
+            if !scratch()
+                .would_block(&newcomer.command, Context { table: newcomer.table, ..context })
+            {
+                self.stirred.extend(newcomer.keys());
+            }
+        }
         for key in std::mem::take(&mut self.stirred) {
-            let mut scratch =
-                Scratch { view, changes: Changes::default(), catalog: catalog.clone() };
-            let context = Context { table: key.0, has_waited: true, tracks_keys: false, ..context };
+            let (mut scratch, context) = (scratch(), Context { table: key.0, ..context });
             for &(_, id) in self.queues.get(&key).into_iter().flatten() {
                 let Some(waiter) = self.by_id.get_mut(&id).filter(|waiter| !waiter.is_gone(now))
                 else {
@@ -170,10 +189,12 @@ impl Waiters {
     }
 
     pub fn abandon(self, successor: Option<MemberId>) {
-        for waiter in self.by_id.into_values() {
-            if let State::Waiting(answer) = waiter.state {
-                let _ = answer.send(Outcome::refused(successor));
-            }
+        let waiting = self.by_id.into_values().filter_map(|waiter| match waiter.state {
+            State::Waiting(answer) => Some(answer),
+            State::Woken(_) => None,
+        });
+        for answer in waiting.chain(self.polling.into_iter().map(|(_, answer)| answer)) {
+            let _ = answer.send(Outcome::refused(successor));
         }
     }
 }

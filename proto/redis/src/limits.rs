@@ -26,6 +26,18 @@ pub const MAX_UNSENT_BYTES: usize = 64 << 20;
 /// A blocked client is read from so that its leaving is noticed. It may send this much meanwhile.
 pub const MAX_BLOCKED_INPUT_BYTES: usize = 64 << 20;
 
+/// A command that waits, which its proxy and its leader both keep meanwhile.
+pub const MAX_BLOCKED_COMMAND_BYTES: usize = 4 << 20;
+
+/// The replies that the proxy itself gives within one transaction.
+pub const MAX_LOCAL_REPLY_BYTES: usize = 16 << 20;
+
+/// The channels and patterns of one connection.
+pub const MAX_SUBSCRIBED_BYTES: usize = 32 << 20;
+
+/// Bounds the matching of names and patterns, which runs on the async runtime.
+pub const MAX_QUERY_BYTES: usize = 32 << 10;
+
 /// Before it logs in, a client may send only what AUTH and HELLO need.
 pub const MAX_STRANGER_ARGUMENTS: usize = 10;
 
@@ -37,6 +49,9 @@ pub const MAX_LOGIN_SECONDS: u64 = 30;
 
 /// What one command may read or put in its reply; it leaves room for the longest string.
 pub const MAX_READ_BYTES: usize = 576 << 20;
+
+pub const READS_TOO_MUCH: &str = "ERR the command would read or return too much at once; nothing was \
+    changed. Ask for a smaller range, or scan";
 
 /// What one command may write. Its writes travel in one log entry.
 pub const MAX_WRITE_BYTES: usize = 256 << 20;
@@ -93,6 +108,10 @@ mod tests {
             ("Arguments in a transaction", MAX_ARGUMENTS.to_string()),
             ("Size of a transaction", size(MAX_REQUEST_BYTES)),
             ("Keys that a connection watches", size(MAX_WATCHED_BYTES)),
+            ("Channels and patterns", size(MAX_SUBSCRIBED_BYTES)),
+            ("Replies to connection", size(MAX_LOCAL_REPLY_BYTES)),
+            ("Size of a command that blocks", size(MAX_BLOCKED_COMMAND_BYTES)),
+            ("Arguments of `CLIENT`", size(MAX_QUERY_BYTES)),
             ("Reply", size(MAX_READ_BYTES)),
             ("Data that one command writes", size(MAX_WRITE_BYTES)),
             ("Elements", MAX_ELEMENTS.to_string()),

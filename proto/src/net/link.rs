@@ -106,9 +106,7 @@ async fn send(
     let mut id = 0;
     while next.is_some() {
         // Other tasks that are ready to run may have calls for this message too.
-
         tokio::task::yield_now().await;
-
         let Ok(permit) = outbox.reserve().await else { return };
         let (mut frames, mut size) = (Vec::new(), 0);
         while let Some((body, answerer)) = next.take() {

@@ -14,7 +14,16 @@ use crate::turnstile::BULK_BYTES;
 impl<S> Connection<S> {
     /// Brings the tenant's count of buffered bytes up to date.
     pub(super) fn account(&mut self) {
-        self.session.hold(self.input_bytes() + self.socket.output.len(), self.running_bytes);
+        let waiting_bytes = self.input_bytes() + self.blocked_bytes + self.socket.output.len();
+        self.session.hold(waiting_bytes, self.running_bytes);
+    }
+
+    /// A blocked client cannot be pushed back, or its leaving would go unnoticed.
+    pub(super) fn account_while_blocked(&mut self) {
+        self.account();
+        if self.input_bytes() + self.blocked_bytes >= STEP_BYTES {
+            self.session.over_buffer_limit().inspect(|over| over.close_worst_holders());
+        }
     }
 
     /// Only what has come, so announcing a long argument takes nothing from other connections.

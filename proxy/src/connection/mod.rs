@@ -10,7 +10,7 @@ use std::io;
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use roost_redis::Reply;
-use roost_redis::limits::MAX_BLOCKED_INPUT_BYTES;
+use roost_redis::limits::{MAX_BLOCKED_COMMAND_BYTES, MAX_BLOCKED_INPUT_BYTES};
 use roost_redis::request::RequestParser;
 use roost_redis::table::Command;
 use tokio::sync::OwnedMutexGuard;
@@ -47,6 +47,8 @@ pub struct Connection<S> {
     parser: RequestParser,
     /// Of the commands that have been parsed but not answered.
     running_bytes: usize,
+    /// Of the command that it is blocked in.
+    blocked_bytes: usize,
     /// Its right to go on reading while the tenant is over its limit of buffered bytes.
     turn: Option<OwnedMutexGuard<()>>,
     /// The proxy is stopping, or the client has been evicted.
@@ -62,6 +64,7 @@ impl<S: Stage> Connection<S> {
             stages,
             parser: RequestParser::default(),
             running_bytes: 0,
+            blocked_bytes: 0,
             turn: None,
             ending,
         }
@@ -133,7 +136,7 @@ impl<S: Stage> Connection<S> {
                         () = client.news.notified(), if takes_mail => {}
                     }
                     self.give_way().await;
-                    self.session.arrived = std::time::Instant::now();
+                    self.session.note_arrival();
                 }
             }
             self.make_room().await?;
@@ -198,13 +201,18 @@ impl<S: Stage> Connection<S> {
     }
 
     async fn wait(&mut self, block: Block, started: Instant) -> io::Result<Bytes> {
-        let client = self.session.client.clone();
+        let (client, size_bytes) = (self.session.client.clone(), block.command.size_bytes());
+        if size_bytes > MAX_BLOCKED_COMMAND_BYTES {
+            return Ok("-ERR the command is too large to block; name fewer keys\r\n".into());
+        }
         let waiter = self.session.waiter(&block, started);
-        self.turn = None;
+        (self.turn, self.running_bytes, self.blocked_bytes) = (None, 0, size_bytes);
+        self.account_while_blocked();
         client.profile.lock().is_blocked = true;
         let reply = self.wait_as(waiter, block).await;
+        self.blocked_bytes = 0;
         // What came behind it has not waited for the quota.
-        self.session.arrived = std::time::Instant::now();
+        self.session.note_arrival();
         let mut profile = client.profile.lock();
         (profile.is_blocked, profile.unblock_with_error) = (false, None);
         reply
@@ -231,11 +239,7 @@ impl<S: Stage> Connection<S> {
                     if self.socket.output.len() < MAIL_ROOM_BYTES {
                         self.session.collect_mail(&mut self.socket.output);
                     }
-                    self.account();
-                    // It cannot be pushed back, or its leaving would go unnoticed.
-                    if self.input_bytes() >= STEP_BYTES {
-                        self.session.over_buffer_limit().inspect(|over| over.close_worst_holders());
-                    }
+                    self.account_while_blocked();
                     match client.profile.lock().unblock_with_error {
                         Some(true) => {
                             return Ok("-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n".into());
@@ -249,7 +253,7 @@ impl<S: Stage> Connection<S> {
             if self.socket.has_hung_up() {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
-            self.session.arrived = std::time::Instant::now();
+            self.session.note_arrival();
             let mut batch = self.session.batch(vec![Item::New(waiter.command.clone())]);
             (batch.purpose, batch.is_observed) = (Some(waiter.resume()), true);
             match self.stages.answer(batch).await {

@@ -11,9 +11,6 @@ use roost_proto::RequestUnits;
 const WINDOW: Duration = Duration::from_secs(1);
 const SAMPLE_GAP: Duration = Duration::from_millis(100);
 
-/// Every saturated proxy reports this many quotas, whatever its share, so shares do not swing.
-const MAX_QUOTAS: f64 = 2.0;
-
 /// Held for this part of the time, a tenant is saturated even if nothing has run.
 const SATURATED: f64 = 0.9;
 
@@ -83,7 +80,7 @@ impl Demand {
         let (used, refused) = (rate(new.used, old.used), rate(new.refused, old.refused));
         let held = new.held.saturating_sub(old.held).as_secs_f64() / seconds;
         let demand = quota.map_or(used, |quota| {
-            let most = (quota.0 as f64 * MAX_QUOTAS).max(used);
+            let most = (quota.0 as f64 * roost_proto::SATURATED_DEMAND).max(used);
             if held >= SATURATED { most } else { (used / (1.0 - held) + refused).min(most) }
         });
         Rates { used: used as u64, demand: demand as u64 }

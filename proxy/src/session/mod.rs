@@ -15,11 +15,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
+use roost_proto::unix_time;
+use roost_redis::limits::MAX_QUERY_BYTES;
 use roost_redis::limits::TABLES;
 use roost_redis::table::{Access, Command, quotable, wrong_arity};
 use roost_redis::{Protocol, REDIS_VERSION, Reply, integer};
 
-use crate::activity::{MAX_MONITORS, unix_time};
+use crate::activity::MAX_MONITORS;
 use crate::blocking::{Block, Waiter};
 use crate::client::Client;
 use crate::listener::Shared;
@@ -27,9 +29,6 @@ use crate::lobby::Standing;
 use crate::pass::Pass;
 use crate::routing::Tenant;
 use crate::stages::{Batch, Item, Stage, logged_out};
-
-/// Bounds the matching of names and patterns, which runs on the async runtime.
-const MAX_QUERY_BYTES: usize = 32 << 10;
 
 /// The families whose work grows with the tenant's clients or partitions, or with the command table.
 const COSTLY: [&str; 7] =
@@ -113,8 +112,14 @@ impl Session {
             protocol: self.protocol,
             // What it reads under a WATCH decides what it writes.
             may_be_stale: self.watches.size_bytes == 0,
-            ..Batch::new(self.client.clone(), items, self.arrived)
+            ..Batch::new(self.client.clone(), items, self.arrived + self.client.excused())
         }
+    }
+
+    /// The commands that follow have not waited for anything yet.
+    pub fn note_arrival(&mut self) {
+        self.arrived = Instant::now();
+        self.client.forget_excused();
     }
 
     pub fn waiter(&self, block: &Block, started: tokio::time::Instant) -> Waiter {

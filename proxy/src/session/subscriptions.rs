@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use bytes::{Bytes, BytesMut};
+use roost_redis::limits::MAX_SUBSCRIBED_BYTES;
 use roost_redis::table::Command;
 use roost_redis::{Reply, Subscription};
 
@@ -10,8 +11,6 @@ use super::{Answer, Session};
 use crate::client::push;
 use crate::routing::Tenant;
 
-/// Of one connection's names.
-const MAX_BYTES: usize = 32 << 20;
 const NAME_OVERHEAD_BYTES: usize = 128;
 
 #[derive(Default)]
@@ -61,7 +60,7 @@ impl Session {
         }
         if subscribes {
             let added_bytes: usize = names.iter().map(size_bytes).sum();
-            if self.subscriptions.size_bytes + added_bytes > MAX_BYTES {
+            if self.subscriptions.size_bytes + added_bytes > MAX_SUBSCRIBED_BYTES {
                 return Err(Reply::error(
                     "ERR this connection has too many subscriptions; use a pattern",
                 ));
@@ -81,7 +80,7 @@ impl Session {
             self.collect_mail(&mut reply);
         }
         reply.extend_from_slice(&confirmations);
-        // If a partition is down, it is told when it returns; nothing is published there meanwhile.
+        // A partition that cannot be reached is told when it can be, and its messages start from then.
         let courier = &self.shared.courier;
         let _ = tokio::time::timeout(courier.patience, tenant.hub.sync(courier)).await;
         Ok(reply.freeze())

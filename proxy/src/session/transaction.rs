@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use roost_redis::limits::{MAX_ARGUMENTS, MAX_REQUEST_BYTES, MAX_WATCHED_BYTES};
+use roost_redis::limits::{
+    MAX_ARGUMENTS, MAX_LOCAL_REPLY_BYTES, MAX_REQUEST_BYTES, MAX_WATCHED_BYTES,
+};
 use roost_redis::slot::{Slot, SlotRange};
 use roost_redis::table::{Access, Command, Spread};
 use roost_redis::transaction::{Transaction, Watch};
@@ -62,6 +64,10 @@ fn home(tenant: &Tenant, transaction: &Transaction) -> Answer<usize> {
     let watched = transaction.watches.iter().map(|watch| &watch.key);
     let slots = commands().flat_map(Command::keys).chain(watched).map(|key| Slot::of(key));
     Ok(tenant.partition_of(common(slots, Slot(0)).ok_or(Reply::error(CROSS_SLOT))?))
+}
+
+fn is_local(command: &Command) -> bool {
+    command.spec.access == Access::Connection
 }
 
 /// A copy, since a slice would pin the whole input buffer for as long as the client likes.
@@ -151,7 +157,6 @@ impl Session {
                 "EXECABORT Transaction discarded because of previous errors.",
             ));
         }
-        let is_local = |command: &Command| command.spec.access == Access::Connection;
         let transaction = Transaction {
             watches: tokens.map(|((table, key), token)| Watch { table, key, token }).collect(),
             commands: queue
@@ -167,17 +172,40 @@ impl Session {
         }
         // It was aborted, or it failed as a whole.
         let Some(from_partition) = frame::items(reply.clone()) else { return Ok(reply) };
-        let (mut from_partition, mut replies) = (from_partition.into_iter(), Vec::new());
-        for (_, command) in &queue.commands {
-            replies.push(match is_local(command) {
-                true => self
-                    .answer(tenant, command, stages)
-                    .await
-                    .unwrap_or_else(|e| e.to_bytes(self.protocol)),
-                false => from_partition.next().unwrap_or_default(),
-            });
-        }
+        let replies = self.add_local_replies(tenant, &queue, from_partition, stages).await;
         Ok(frame::array(replies.len(), replies))
+    }
+
+    /// Runs the commands that the proxy answers, and puts their replies among the partition's.
+    async fn add_local_replies(
+        &mut self,
+        tenant: &Tenant,
+        queue: &Queue,
+        from_partition: Vec<Bytes>,
+        stages: &mut impl Stage,
+    ) -> Vec<Bytes> {
+        const TOO_LARGE: Bytes = Bytes::from_static(
+            b"-ERR not executed: the replies before it are too large
+",
+        );
+        let (mut from_partition, mut replies) = (from_partition.into_iter(), Vec::new());
+        let mut local_bytes = 0;
+        for (_, command) in &queue.commands {
+            if !is_local(command) {
+                replies.push(from_partition.next().unwrap_or_default());
+            } else if local_bytes > MAX_LOCAL_REPLY_BYTES && command.spec.name != "select" {
+                replies.push(TOO_LARGE);
+            } else {
+                let answer = self.answer(tenant, command, stages).await;
+                let reply = answer.unwrap_or_else(|error| error.to_bytes(self.protocol));
+                local_bytes += reply.len();
+                replies.push(reply);
+                if let Some(pause) = self.client.take_pause() {
+                    self.client.evicted.run_until_cancelled(tokio::time::sleep(pause)).await;
+                }
+            }
+        }
+        replies
     }
 
     async fn run_transaction(

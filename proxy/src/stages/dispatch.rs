@@ -11,6 +11,7 @@ use roost_proto::RequestUnits;
 use roost_proto::common::Limit;
 use roost_proto::node::{Replies, Waits};
 use roost_proto::telemetry::{Span, micros};
+use roost_redis::limits::MAX_READ_BYTES;
 use roost_redis::table::Command;
 use tower::Service;
 
@@ -63,6 +64,8 @@ async fn dispatch(courier: &Courier, mut batch: Batch) -> Batch {
     let (table, protocol, purpose) = (batch.table, batch.protocol, &batch.purpose);
     let (at, max_staleness) = (batch.wants_lifetimes.then(Instant::now), batch.max_staleness);
     let trace = batch.trace;
+    // All lanes' replies are in memory at once.
+    let read_share_bytes = (lanes.len() > 1).then(|| MAX_READ_BYTES / lanes.len());
     let deliver = async |Lane { partition, positions, commands }| {
         let (route, commands) = (&tenant.routes[partition], Arc::<[Command]>::from(commands));
         let estimate = commands.iter().map(|command| tenant.estimate(command, table)).sum();
@@ -74,6 +77,7 @@ async fn dispatch(courier: &Courier, mut batch: Batch) -> Batch {
             purpose: purpose.clone(),
             estimate,
             wants_lifetimes: at.is_some(),
+            read_share_bytes,
             trace: span.as_ref().map(Span::as_parent),
             ..route.batch(commands.clone())
         };

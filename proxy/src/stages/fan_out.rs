@@ -12,6 +12,8 @@ use std::time::Instant;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Either};
+use roost_redis::Reply;
+use roost_redis::limits::{MAX_READ_BYTES, READS_TOO_MUCH};
 use roost_redis::slot::{SLOT_COUNT, Slot, SlotRange};
 use roost_redis::table::{Access, Command, Merge, Spread};
 use tower::Service;
@@ -64,7 +66,7 @@ impl<S: Stage> FanOut<S> {
         let (command, how, mut rest) = whole(batch.items[position].take());
         let writes = command.spec.access == Access::Write;
         let (mut answers, mut part_of_key) = (Vec::new(), vec![0; rest.keys.len()]);
-        let mut tenant = batch.tenant.clone();
+        let (mut tenant, mut is_resumed) = (batch.tenant.clone(), false);
         while !(rest.slots.is_empty() && rest.keys.is_empty()) {
             let Some(current) = tenant else {
                 answers.push(Item::Failed(Failure::DidNotRun));
@@ -74,9 +76,16 @@ impl<S: Stage> FanOut<S> {
                 plan(&current, &command, std::mem::take(&mut rest)).unzip();
             // Once one part has written, a refusal of another could only be a TIMEOUT.
             let is_admitted = batch.is_admitted || writes;
-            let fanned = Batch { tenant: Some(current.clone()), is_admitted, ..batch.part(parts) };
-            // Each part is alone in its partition, so it is answered unless that has moved.
+            let fanned = Batch {
+                tenant: Some(current.clone()),
+                is_admitted,
+                is_resumed,
+                ..batch.part(parts)
+            };
+            // A part is answered unless its partition has moved, or its reply is so large that the
+            // rest must go one at a time.
             let fanned = inner.run(fanned).await;
+            is_resumed = fanned.is_resumed;
             batch.spent += fanned.spent;
             batch.waits += fanned.waits;
             batch.has_moved |= fanned.has_moved;
@@ -88,6 +97,10 @@ impl<S: Stage> FanOut<S> {
                     rest.slots.extend(scope.slots);
                     rest.keys.extend(scope.keys);
                 }
+            }
+            if answers.iter().map(reply_bytes).sum::<usize>() > MAX_READ_BYTES {
+                answers.push(Item::error(&Reply::error(READS_TOO_MUCH)));
+                break;
             }
             rest.keys.sort_unstable();
             tenant = routing.tenant(current.id);
@@ -101,6 +114,14 @@ impl<S: Stage> FanOut<S> {
             (merged, _) => merged,
         };
         batch
+    }
+}
+
+fn reply_bytes(part: &Item) -> usize {
+    match part {
+        Item::Answered(reply) => reply.len(),
+        Item::Fetched(fetched) => fetched.reply.len(),
+        _ => 0,
     }
 }
 

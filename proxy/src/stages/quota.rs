@@ -51,8 +51,10 @@ async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> 
     let (quota, table) = (&tenant.activity.quota, batch.table);
     let Some(first) = batch.items.iter().position(|item| !item.is_answered()) else { return batch };
     if batch.is_admitted {
+        let sent = Instant::now();
         batch = inner.run(batch).await;
         quota.settle(RequestUnits::default(), std::mem::take(&mut batch.spent));
+        excuse(quota, &mut batch, sent);
         return batch;
     }
     // A command that spans partitions runs alone.
@@ -84,21 +86,31 @@ async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> 
     let unanswered = (first..end).filter(|&position| !batch.items[position].is_answered());
     let cut = { unanswered }.nth(slice.commands);
     let later = batch.items.split_off(cut.unwrap_or(end));
-    let cut = cut.map(|position| (position, Instant::now()));
+    let sent = Instant::now();
     batch = inner.run(batch).await;
     quota.settle(slice.estimate, std::mem::take(&mut batch.spent));
     batch.items.extend(later);
-    if let Some((cut, sent)) = cut {
-        // Once the bucket is full again, the rest waits for the nodes and not for the quota.
-        let delay = quota.delay();
-        let excused = sent.elapsed().saturating_sub(delay.map_or(DEPTH, |_| Duration::MAX));
+    let excused = excuse(quota, &mut batch, sent);
+    if let Some(cut) = cut {
         if is_late && excused.is_zero() {
-            refuse(tenant, &mut batch, cut, delay.unwrap_or_default()).await;
+            refuse(tenant, &mut batch, cut, quota.delay().unwrap_or_default()).await;
         } else {
-            (batch.arrived, batch.held_since) = (batch.arrived + excused, Some(sent + excused));
+            batch.held_since = Some(sent + excused);
         }
     }
     batch
+}
+
+/// Once the bucket is full again, what follows waits for the nodes and not for the quota. Returns
+/// that part of the time since `sent`, by which it has moved their deadline.
+fn excuse(quota: &crate::quota::Quota, batch: &mut Batch, sent: Instant) -> Duration {
+    let excused = sent.elapsed().saturating_sub(DEPTH);
+    if excused.is_zero() || quota.delay().is_some() {
+        return Duration::ZERO;
+    }
+    batch.arrived += excused;
+    batch.client.excuse(excused);
+    excused
 }
 
 /// Of the items that are not answered.
@@ -177,6 +189,10 @@ mod tests {
             (batch, slices) = (run_slice(slow_node, &tenant, batch).await, slices + 1);
         }
         assert!(slices > 2, "{slices}");
+        assert!(
+            batch.client.excused() >= DEPTH * slices,
+            "later batches of the pipeline count it too"
+        );
         assert!(batch.items.into_iter().all(|item| item.into_reply().unwrap() == "+OK\r\n"));
     }
 }

@@ -72,7 +72,7 @@ pub(crate) fn is_part_file(file: &str) -> bool {
 }
 
 pub(crate) fn hex(digest: Sha256) -> String {
-    digest.finalize().iter().map(|byte| format!("{byte:02x}")).collect()
+    hex::encode(digest.finalize())
 }
 
 impl Manifest {

@@ -23,9 +23,6 @@ pub const PRESENT: Duration = STEP.saturating_mul(PRESENT_STEPS);
 /// The points of tenants that have fallen idle are dropped once in this many steps.
 const STEPS_PER_SWEEP: u32 = 30;
 
-/// Each proxy that holds commands back reports this many quotas of demand, so a sum says no more.
-const SATURATED_DEMAND: f64 = 2.0;
-
 /// What stays as it is while a tenant is idle.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Levels {
@@ -178,7 +175,8 @@ impl Observed {
 }
 
 fn cap_demand(mut counts: Counts, tenant: &Tenant) -> Counts {
-    let most = tenant.settings.quota_ru.map_or(0.0, |quota| quota as f64 * SATURATED_DEMAND);
+    let most =
+        tenant.settings.quota_ru.map_or(0.0, |quota| quota as f64 * roost_proto::SATURATED_DEMAND);
     counts.unmet_ru = counts.unmet_ru.min(most - counts.ru).max(0.0);
     counts
 }

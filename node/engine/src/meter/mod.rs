@@ -53,9 +53,7 @@ pub struct Meter {
 
 impl Meter {
     pub fn check(&self) -> Result<()> {
-        if self.held_bytes.get() > MAX_READ_BYTES {
-            Err(Error::READS_TOO_MUCH)
-        } else if self.elements.get() > MAX_ELEMENTS || self.is_late.get() {
+        if self.elements.get() > MAX_ELEMENTS || self.is_late.get() {
             Err(Error::WORKS_TOO_MUCH)
         } else if self.script_wall_time >= MAX_SCRIPT_TIME {
             Err(Error::SCRIPT_TOO_SLOW)

@@ -106,7 +106,10 @@ impl<'a> Txn<'a> {
     }
 
     pub(crate) fn run(&mut self, command: &Command) -> Reply {
-        self.try_run(command).unwrap_or_else(Reply::from)
+        self.try_run(command).unwrap_or_else(|error| {
+            self.effects.read_too_much = error == Error::READS_TOO_MUCH;
+            error.into()
+        })
     }
 
     fn try_run(&mut self, command: &Command) -> Result<Reply> {

@@ -18,6 +18,9 @@ impl Txn<'_> {
     /// Fails once the command has read, written or worked too much. A loop whose length depends on
     /// the data must call this as it goes: the check at the end bounds neither memory nor time.
     pub fn check_limits(&self) -> Result<()> {
+        if self.meter.held_bytes() > self.context.max_read_bytes {
+            return Err(Error::READS_TOO_MUCH);
+        }
         self.meter.check()?;
         if self.effects.changes.written_bytes > MAX_WRITE_BYTES {
             return Err(Error::WRITES_TOO_MUCH);

@@ -4,7 +4,7 @@ use super::Spec;
 
 const REPLICATION: &str = "Partitions replicate and fail over by themselves; see `roost status`.";
 const DURABLE: &str = "Every write is on disk before it is acknowledged.";
-const LOGINS: &str = "A tenant has one login; manage it with `roost tenant`.";
+const LOGINS: &str = "A tenant's passwords are managed with `roost credential`.";
 const TOPOLOGY: &str = "The meta group places partitions; see `roost tenant show`.";
 const SETTINGS: &str = "Settings are flags of `roost`, and of `roost tenant set`.";
 const SHARED: &str =

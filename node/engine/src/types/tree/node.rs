@@ -12,7 +12,7 @@
 //! Invariant: a hint is a prefix of the first item under its child. Any length is correct, since a
 //! search that a hint cannot settle looks at the item. So no branch grows with a long item.
 //!
-//! Stored data depends on none of the limits below, except that no hint is longer than the most.
+//! Of the limits below, only `MAX_HINT_BYTES` binds stored data: it may grow, but not shrink.
 
 use std::cell::OnceCell;
 
