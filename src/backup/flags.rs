@@ -61,6 +61,9 @@ pub struct RestoreFlags {
     /// Create the tenant in this pool [default: the one that it was in, or else `default`]
     #[arg(long)]
     pub pool: Option<String>,
+    /// Leave out what this cluster cannot take, such as a value above its --max-value-size
+    #[arg(long)]
+    pub skip_unsupported: bool,
     #[command(flatten)]
     pub existing: Existing,
     #[command(flatten)]

@@ -64,7 +64,7 @@ pub fn list(selection: &Selection, connection: &Connection) -> Result<()> {
 }
 
 pub fn verify_all(selection: &Selection, connection: &Connection) -> Result<()> {
-    let reports = survey(selection, Condition::Verified, |backup| verify(backup, None))?;
+    let reports = survey(selection, Condition::Verified, |backup| verify(backup, None, false))?;
     connection.show(&reports, |reports| for_people(reports))?;
     let count = |state| reports.iter().filter(|report| report.state == state).count();
     let unusable = count(Condition::Unusable);
@@ -74,7 +74,7 @@ pub fn verify_all(selection: &Selection, connection: &Connection) -> Result<()> 
 }
 
 /// Reads all of it as a restore would; with a session, against its cluster's limits.
-pub fn verify(backup: &Backup, session: Option<&Session>) -> Result<()> {
+pub fn verify(backup: &Backup, session: Option<&Session>, may_skip: bool) -> Result<()> {
     backup.check_sizes()?;
     with_progress("Verifying", backup.manifest.total(|part| part.dump.rdb_bytes), |progress| {
         for part in &backup.manifest.parts {
@@ -84,6 +84,9 @@ pub fn verify(backup: &Backup, session: Option<&Session>) -> Result<()> {
                 None => check(file, progress),
             };
             let survey = survey.with_context(|| format!("{place} is damaged or cannot be read"))?;
+            if may_skip && survey.skipped > 0 {
+                continue;
+            }
             survey.expect_all_supported()?;
             let (found, wanted) = (survey.keys + survey.expired, part.dump.keys);
             ensure!(found == wanted, "{place} has {found} keys to restore instead of {wanted}");

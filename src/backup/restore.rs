@@ -36,15 +36,18 @@ struct Restored {
     keys: u64,
     /// Keys whose time has passed since the backup.
     expired: u64,
+    /// Keys and libraries that this cluster cannot take.
+    skipped: u64,
 }
 
 pub fn run(flags: &RestoreFlags) -> Result<()> {
     let RestoreFlags { tenant: name, connection, .. } = flags;
     let (client, location) = (connection.client(), Location::open(&flags.from)?);
-    let backup = location.newest(name)?;
-    let (backup_name, original) = (&backup.manifest.name, &backup.manifest.tenant);
     let earlier = client.backup_status()?.restores.into_iter().find(|it| it.tenant == *name);
-    let resumes = earlier.is_some_and(|earlier| earlier.backup == *backup_name);
+    let backup = earlier.as_ref().and_then(|earlier| location.named(&earlier.backup));
+    let backup = backup.map_or_else(|| location.newest(name), Ok)?;
+    let (backup_name, original) = (&backup.manifest.name, &backup.manifest.tenant);
+    let resumes = earlier.as_ref().is_some_and(|earlier| earlier.backup == *backup_name);
     let present = match client.tenant(name) {
         Err(error) if error.kind == ErrorKind::NotFound => None,
         tenant => Some(tenant?),
@@ -54,30 +57,40 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
     match &present {
         Some(tenant) => check_fit(flags, tenant, &backup, resumes)?,
         None => {
-            verify(&backup, None)?;
+            verify(&backup, None, flags.skip_unsupported)?;
             begin(Some(new_tenant(flags, &client, original)?))?;
         }
     }
     wait_for_leaders(&client, name)?;
     let destination = Destination::open(connection, name)?;
-    // Keys of the same name are replaced, so a second run has nothing to clear away.
+    // A second run replaces the keys of the first, or removes them if they have expired since.
     let existing = Existing { merge: flags.existing.merge || resumes, ..flags.existing };
+    let (choice, skips_unsupported) = (existing.choice(), flags.skip_unsupported);
     let session =
-        destination.enter(Options { existing: existing.choice(), ..Options::default() })?;
+        destination.enter(Options { existing: choice, skips_unsupported, ..Options::default() })?;
     if present.is_some() {
-        verify(&backup, Some(&session))?;
+        // Recorded first, so that no schedule replaces this backup with one of the damaged tenant.
+        if earlier.is_none() {
+            begin(None)?;
+        }
+        verify(&backup, Some(&session), skips_unsupported).inspect_err(|_| {
+            if earlier.is_none() {
+                let _ = client.end_restore(name);
+            }
+        })?;
     }
     let record = begin(None)?;
     let advice = || format!("{name} is partly restored; run the same command again");
     if existing.replace {
         session.clear().with_context(advice)?;
     }
-    let (keys, expired) = load(&backup, &session).with_context(advice)?;
+    let (keys, expired, skipped) = load(&backup, &session).with_context(advice)?;
     configure(&client, name, &backup, &session, record.made_tenant).with_context(advice)?;
     client.end_restore(name).with_context(advice)?;
 
     let (tenant, created) = (name.clone(), record.made_tenant);
-    let restored = Restored { tenant, backup: backup_name.clone(), created, keys, expired };
+    let restored =
+        Restored { tenant, backup: backup_name.clone(), created, keys, expired, skipped };
     connection.show(&restored, |restored| for_people(restored, original))
 }
 
@@ -137,12 +150,12 @@ fn wait_for_leaders(client: &Client, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// Returns the keys that it loaded, and those that had expired.
-fn load(backup: &Backup, session: &Session) -> Result<(u64, u64)> {
+/// Returns the keys that it loaded, those that had expired, and what it skipped.
+fn load(backup: &Backup, session: &Session) -> Result<(u64, u64, u64)> {
     with_progress("Restoring", backup.manifest.total(|part| part.dump.rdb_bytes), |progress| {
-        backup.manifest.parts.iter().try_fold((0, 0), |(keys, expired), part| {
+        backup.manifest.parts.iter().try_fold((0, 0, 0), |(keys, expired, skipped), part| {
             let survey = roost_import::load(backup.open(part)?, session, progress)?;
-            Ok((keys + survey.keys, expired + survey.expired))
+            Ok((keys + survey.keys, expired + survey.expired, skipped + survey.skipped))
         })
     })
 }
@@ -179,10 +192,13 @@ fn configure(
 }
 
 fn for_people(restored: &Restored, original: &TenantDefinition) -> String {
-    let Restored { tenant, backup, created, keys, expired } = restored;
+    let Restored { tenant, backup, created, keys, expired, skipped } = restored;
     let mut text = format!("Restored {keys} keys into {tenant} from {backup}.");
     if *expired > 0 {
         text += &format!(" Another {expired} have expired since.");
+    }
+    if *skipped > 0 {
+        text += &format!(" Left out {skipped} that it cannot hold.");
     }
     text + &match (created, original.credentials.is_empty()) {
         (false, _) => format!("\n{tenant} keeps its own settings and passwords."),

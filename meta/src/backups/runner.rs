@@ -162,7 +162,11 @@ impl Job {
 
     async fn prune(&self, good: String, keep: u32) {
         let Schedule { id, to, tenant, .. } = self.schedule.clone();
-        let pruned = in_background(move || Location::open(&to)?.prune(id, &good, keep)).await;
+        let stored = self.meta.stored();
+        let in_use =
+            Vec::from_iter(stored.ledger.backups.restores.iter().map(|it| it.backup.clone()));
+        let pruned =
+            in_background(move || Location::open(&to)?.prune(id, &good, keep, &in_use)).await;
         let (kind, what, reason) = match pruned.as_deref() {
             Ok([]) => return,
             Ok([name]) => ("backup", format!("deleted backup {name}"), format!("{keep} are kept")),

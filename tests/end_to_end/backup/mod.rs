@@ -132,8 +132,13 @@ fn a_restore_undoes_a_flush_but_changes_nothing_without_a_flag_or_from_a_damaged
 fn an_interrupted_restore_is_finished_by_the_same_command_and_never_backed_up() {
     let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
     let (client, location) = (Client::new(&server.admin), dir.path().display());
-    run::<()>(&mut server.create_tenant("shop", " --quota 12345"), "RPUSH list a b c");
-    let taken = server.admin(&format!("backup shop --to {location} --json"));
+    let mut shop = server.create_tenant("shop", " --quota 12345");
+    run::<()>(&mut shop, "RPUSH list a b c");
+    let taken = until("a backup has a key that is about to expire", || {
+        run::<()>(&mut shop, "SET brief whole PX 2000");
+        let taken = server.admin(&format!("backup shop --to {location} --json"));
+        run::<bool>(&mut shop, "EXISTS brief").then_some(taken)
+    });
     let backup = serde_json::from_str::<Value>(&taken).unwrap()["name"].as_str().unwrap().into();
 
     // What a restore leaves if it is killed in the middle of the list.
@@ -146,8 +151,15 @@ fn an_interrupted_restore_is_finished_by_the_same_command_and_never_backed_up() 
     assert!(server.admin("backups status").contains("into copy has not finished"));
     expect_refusal(&server, &format!("backup copy --to {location}"), "has not finished");
 
+    // It had begun this one too. Since then it has expired, and there is a newer backup.
+    run::<()>(&mut copy, "SET brief who");
+    until("it has expired", || (!run::<bool>(&mut shop, "EXISTS brief")).then_some(()));
+    run::<()>(&mut shop, "RPUSH list d");
+    server.admin(&format!("backup shop --to {location}"));
+
     server.admin(&format!("restore copy --from {location}"));
     assert_eq!(run::<Vec<String>>(&mut copy, "LRANGE list 0 -1"), ["a", "b", "c"]);
+    assert!(!run::<bool>(&mut copy, "EXISTS brief"));
     assert_eq!(status(&server, "copy").settings.quota, Some(12345));
     server.admin(&format!("backup copy --to {location}"));
 

@@ -39,10 +39,10 @@ impl Backup<'_> {
         Ok(())
     }
 
-    /// Reads back one that was just taken. One that turns out damaged must not count as complete.
+    /// Reads back one that was just taken. One that fails must not push out a good one.
     pub fn verify_or_delete(self) -> Result<Manifest> {
         let verified = self.verify();
-        if let Err(Error::Damaged(..)) = verified {
+        if verified.is_err() {
             let _ = self.location.delete(&self.folder);
         }
         verified.map(|()| self.manifest)

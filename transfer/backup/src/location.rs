@@ -53,19 +53,20 @@ impl Location {
         if listed.is_empty() {
             listed = self.list(None)?;
         }
-        let (mut by_origin, mut unreadable) = (BTreeMap::new(), None);
-        for Listed { state, .. } in listed {
+        let (mut by_origin, mut unreadable) = (BTreeMap::new(), BTreeMap::new());
+        for Listed { name, state } in listed {
+            let owner = Name::parse(&name).map(|name| name.tenant().to_owned());
             match state {
                 State::Complete(backup) => {
                     let tenant = &backup.manifest.tenant;
                     by_origin.insert((tenant.name.clone(), tenant.cluster.clone()), backup);
-                    unreadable = None;
+                    unreadable.remove(&owner);
                 }
-                State::Unreadable(error) => unreadable = Some(error),
+                State::Unreadable(error) => _ = unreadable.insert(owner, error),
                 State::Incomplete => {}
             }
         }
-        unreadable.map_or(Ok(()), Err)?;
+        unreadable.into_values().next().map_or(Ok(()), Err)?;
         if by_origin.len() > 1 {
             let line = |((tenant, cluster), backup): (_, Box<Backup>)| {
                 format!("\n  {} ({tenant} in cluster {cluster})", backup.place())
@@ -78,6 +79,14 @@ impl Location {
         }
         let newest = by_origin.pop_first().map(|(_, backup)| *backup);
         newest.ok_or_else(|| Error::Refused(format!("there is no complete backup in {self}")))
+    }
+
+    /// The complete backup of that name, if it is one of several here.
+    pub fn named(&self, name: &str) -> Option<Backup<'_>> {
+        match self.look_at(&Name::parse(name)?.to_string()).state {
+            State::Complete(backup) => Some(*backup),
+            _ => None,
+        }
     }
 
     pub(crate) fn is_one_backup(&self) -> Result<bool> {

@@ -18,8 +18,14 @@ impl Location {
     }
 
     /// Keeps `good`, whatever its time, and the newest of the schedule's other complete backups:
-    /// `keep` in all. Returns the names of those that it deleted.
-    pub fn prune(&self, schedule: u64, good: &str, keep: u32) -> Result<Vec<String>> {
+    /// `keep` in all. Those `in_use` stay besides. Returns the names of those that it deleted.
+    pub fn prune(
+        &self,
+        schedule: u64,
+        good: &str,
+        keep: u32,
+        in_use: &[String],
+    ) -> Result<Vec<String>> {
         let (mut others, mut has_good) = (Vec::new(), false);
         for Listed { name, state } in self.list_of(schedule)? {
             match state {
@@ -31,6 +37,7 @@ impl Location {
         }
         let kept = if has_good { keep.saturating_sub(1) as usize } else { usize::MAX };
         others.truncate(others.len().saturating_sub(kept));
+        others.retain(|name| !in_use.contains(name));
         others.iter().try_for_each(|name| self.delete(name))?;
         Ok(others)
     }

@@ -143,6 +143,7 @@ fn the_newest_backup_is_chosen_only_where_that_is_certain() {
 
     fs::write(dir.path().join(new).join("manifest.json"), r#"{"format": 99}"#).unwrap();
     assert!(refusal(newest("my-shop")).contains("backup format 99"));
+    assert!(refusal(newest("copy")).contains("backup format 99"), "despite others' newer ones");
 }
 
 #[test]
@@ -158,9 +159,11 @@ fn a_schedule_deletes_only_its_own_backups_and_never_its_last_good_one() {
     let notes = dir.path().join(&annotated).join("notes.txt");
     fs::write(&notes, "mine").unwrap();
 
-    assert!(location.prune(1, &abandoned, 1).unwrap().is_empty());
+    assert!(location.prune(1, &abandoned, 1, &[]).unwrap().is_empty());
     location.delete_abandoned(1).unwrap();
-    assert_eq!(location.prune(1, &good, 2).unwrap(), [old, annotated.clone()]);
+    let prune = |in_use: &[String]| location.prune(1, &good, 2, in_use).unwrap();
+    assert_eq!(prune(std::slice::from_ref(&old)), [annotated.as_str()]);
+    assert_eq!(prune(&[]), [old]);
     let left: Vec<_> = location.list(None).unwrap().into_iter().map(|it| it.name).collect();
     assert_eq!(left, [good, other, manual, annotated, newest, under_way]);
     assert!(notes.exists());

@@ -3,7 +3,7 @@
 //! ```text
 //! REDISnnnn | VALKEYnnn   (opcode fields | [deadline] [idle | frequency] type name value)*   0xff checksum:8
 //! ```
-//! Invariant: checking and loading are the same walk, so a load meets nothing that the check did not.
+//! Invariant: checking and loading are the same walk. Only a node finds a member that a value has twice.
 
 mod input;
 mod rules;
@@ -16,6 +16,7 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use roost_engine::rdb::{Decoder, Fault, Part, code, payload};
 use roost_redis::integer;
+use roost_redis::limits::MAX_LIBRARIES_BYTES;
 use roost_redis::limits::MAX_LOADED_SCRIPTS_BYTES;
 use serde::Serialize;
 
@@ -61,6 +62,8 @@ pub struct Survey {
     /// The script cache, which Redis 5 and 6 save for replicas.
     #[serde(skip)]
     pub(crate) scripts: Vec<Bytes>,
+    #[serde(skip)]
+    pub(crate) library_bytes: usize,
     /// The database that the commands after a replica's dump start in.
     #[serde(skip)]
     pub(crate) stream_database: u64,
@@ -100,6 +103,11 @@ pub trait Visitor {
 
     /// `encoded` starts with the type code.
     fn end(&mut self, _: &Key, _encoded: Option<&[u8]>) -> Result<()> {
+        Ok(())
+    }
+
+    /// In place of its parts and its end.
+    fn expired(&mut self, _: &Key) -> Result<()> {
         Ok(())
     }
 
@@ -277,7 +285,13 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
         if let Some(objection) = rules::objection_to_library(source.clone()) {
             return self.skip(None, format!("{objection}, at byte {offset}"));
         }
+        if self.survey.library_bytes + source.len() > MAX_LIBRARIES_BYTES {
+            let limit = MAX_LIBRARIES_BYTES >> 20;
+            return self
+                .skip(None, format!("a library beyond {limit} MiB in all, at byte {offset}"));
+        }
         self.survey.libraries += 1;
+        self.survey.library_bytes += source.len();
         Ok(self.visitor.library(source)?)
     }
 
@@ -321,6 +335,9 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
         let encoded = self.decoder.source_mut().end_copy().filter(|_| is_portable);
         if is_expired {
             self.survey.expired += 1;
+            if objection.is_none() {
+                self.visitor.expired(&key)?;
+            }
         } else if let Some(objection) = objection {
             let (name, database) = (quoted(&key.name), self.database);
             let what = format!("{objection}: {name} in database {database}, at byte {offset}");

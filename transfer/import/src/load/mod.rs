@@ -16,7 +16,7 @@ use roost_engine::rdb::Part;
 use self::pieces::Pieces;
 use crate::batch::{Batch, FULL_WEIGHT};
 use crate::dump::{self, Key, Rules, Survey, Visitor, load_library, size_bytes};
-use crate::{Error, Progress, Result, Session};
+use crate::{Error, Existing, Progress, Result, Session};
 
 const CONNECTIONS: usize = 4;
 
@@ -114,6 +114,14 @@ impl Visitor for Loader<'_> {
         let action = Action::Value { deadline_ms: key.deadline_ms, encoded };
         self.small.push(key.table, &key.name, action, weight);
         if self.small.is_full() { self.send_small() } else { Ok(()) }
+    }
+
+    /// An interrupted load may have left a part of it, without its deadline.
+    fn expired(&mut self, key: &Key) -> Result<()> {
+        match self.session.options.existing {
+            Existing::Merge => self.large.delete(key),
+            Existing::Refuse | Existing::Replace => Ok(()),
+        }
     }
 
     fn skip(&mut self, key: Option<&Key>, what: &str) -> Result<()> {

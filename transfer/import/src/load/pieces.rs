@@ -127,7 +127,7 @@ impl<'a> Pieces<'a> {
         self.session.run(std::mem::take(&mut self.batch))
     }
 
-    fn delete(&mut self, key: &Key) -> Result<()> {
+    pub fn delete(&mut self, key: &Key) -> Result<()> {
         self.push(key, Action::Command(vec!["DEL".into(), key.name.clone()]), 0)
     }
 
