@@ -172,7 +172,8 @@ impl Host {
         for group in led {
             handovers.push(async move {
                 let _turn = turns.acquire().await;
-                group.hand_over().await
+                // One slow fsync can outlast a try.
+                group.hand_over().await || group.hand_over().await
             });
         }
         let handed: Vec<_> =

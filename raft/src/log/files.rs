@@ -2,19 +2,45 @@
 //!
 //! An fsync that reaches a block for the first time must also commit the file system's journal. That
 //! takes about twice as long, and waits behind other files' writes.
+//!
+//! raft-engine rewrites old entries in many writes and one fsync. A power loss could then leave a hole,
+//! which looks like damage, so those files are fsynced after every write.
 
 use std::io::{self, Seek, SeekFrom, Write};
 use std::path::Path;
 use std::sync::Arc;
 
-use raft_engine::env::{DefaultFileSystem as Plain, FileSystem, Permission, WriteExt};
+use raft_engine::env::{DefaultFileSystem as Plain, FileSystem, Handle as _, Permission, WriteExt};
 
 static ZEROS: [u8; 256 << 10] = [0; _];
 
 /// Zeros would cost a larger write more than they save it.
 const MAX_SMALL_WRITE_BYTES: usize = ZEROS.len() / 8;
 
-type Handle = <Plain as FileSystem>::Handle;
+pub struct Handle {
+    file: Arc<<Plain as FileSystem>::Handle>,
+    is_rewrite: bool,
+}
+
+impl Handle {
+    fn new(file: <Plain as FileSystem>::Handle, path: &Path) -> Self {
+        Self { file: file.into(), is_rewrite: path.extension().is_some_and(|it| it == "rewrite") }
+    }
+}
+
+impl raft_engine::env::Handle for Handle {
+    fn truncate(&self, offset: usize) -> io::Result<()> {
+        self.file.truncate(offset)
+    }
+
+    fn file_size(&self) -> io::Result<usize> {
+        self.file.file_size()
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync()
+    }
+}
 
 pub struct Files;
 
@@ -24,11 +50,11 @@ impl FileSystem for Files {
     type Writer = Writer;
 
     fn create<P: AsRef<Path>>(&self, path: P) -> io::Result<Handle> {
-        Plain.create(path)
+        Ok(Handle::new(Plain.create(&path)?, path.as_ref()))
     }
 
     fn open<P: AsRef<Path>>(&self, path: P, permission: Permission) -> io::Result<Handle> {
-        Plain.open(path, permission)
+        Ok(Handle::new(Plain.open(&path, permission)?, path.as_ref()))
     }
 
     fn delete<P: AsRef<Path>>(&self, path: P) -> io::Result<()> {
@@ -40,18 +66,19 @@ impl FileSystem for Files {
     }
 
     fn new_reader(&self, handle: Arc<Handle>) -> io::Result<Self::Reader> {
-        Plain.new_reader(handle)
+        Plain.new_reader(handle.file.clone())
     }
 
     fn new_writer(&self, handle: Arc<Handle>) -> io::Result<Writer> {
-        let file = Plain.new_writer(handle)?;
-        Ok(Writer { file, touched_end: 0, allocated_end: 0, small_bytes: 0 })
+        let file = Plain.new_writer(handle.file.clone())?;
+        Ok(Writer { file, handle, touched_end: 0, allocated_end: 0, small_bytes: 0 })
     }
 }
 
 /// Invariant: zeros stay within what raft-engine has allocated, which it cuts off a finished file.
 pub struct Writer {
     file: <Plain as FileSystem>::Writer,
+    handle: Arc<Handle>,
     touched_end: u64,
     allocated_end: u64,
     /// Of small writes since the last large one. Zeros go only a few times as far ahead, or large
@@ -62,6 +89,9 @@ pub struct Writer {
 impl Write for Writer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let written = self.file.write(bytes)?;
+        if self.handle.is_rewrite {
+            return self.handle.sync().map(|()| written);
+        }
         let end = self.file.stream_position()?;
         self.small_bytes =
             if written > MAX_SMALL_WRITE_BYTES { 0 } else { self.small_bytes + written };

@@ -90,9 +90,7 @@ pub fn write_until_closed(
         "cannot fsync the Raft log at {}",
         path.display()
     ));
-
     priority::ask_for_short_slices();
-
     let mut batch =
         Batch { engine, path, fsyncs, records: LogBatch::default(), waiting: Vec::new() };
     let mut deferred = VecDeque::<Write>::new();
