@@ -29,7 +29,8 @@ const MAX_COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
     roost playground                            # three zones on this machine\n  \
     roost tenant create shop --password secret  # prints the URL to connect with\n  \
     roost status\n\n\
-    Every flag also has a ROOST_* variable and a key in the --config file."
+    Flags also have ROOST_* variables and keys in the --config file, except those that move or\n\
+    give up data."
 )]
 pub struct Cli {
     #[command(subcommand)]

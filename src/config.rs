@@ -11,18 +11,20 @@ use clap::{Arg, Command, Parser};
 
 type Settings = BTreeMap<String, Vec<String>>;
 
-/// Flags that move or give up data. A node's `pool = ...` must not make `tenant set` move a tenant.
+/// Flags that move or give up data.
 const ONLY_TYPED: &[&str] = &[
-    "new_pool",
-    "new_replicas",
-    "allow_empty",
+    "allow-empty",
     "recover",
     "replace",
     "merge",
-    "skip_unsupported",
+    "skip-unsupported",
     "follow",
-    "generate_password",
+    "generate-password",
 ];
+
+/// What was meant for a node or a new tenant must not make a `set` move, split or lock one.
+const ONLY_TYPED_IN_SET: &[&str] =
+    &["pool", "replicas", "partitions", "sharded", "password", "password-file"];
 
 /// Exits with status 2 on bad usage.
 pub fn parse<T: Parser>() -> T {
@@ -54,8 +56,11 @@ fn read(path: &Path, command: &Command) -> Result<Settings, String> {
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| error.to_string())?;
     let setting = |(key, value): (String, toml::Value)| {
         let flag = key.replace('_', "-");
-        if !has_flag(command, &flag) {
-            return Err(format!("there is no setting {key:?}; keys are the names of flags"));
+        if !has_setting(command, &flag) {
+            return Err(format!(
+                "there is no setting {key:?}; keys are the names of flags, except those that move \
+                 or give up data"
+            ));
         }
         let values = value.as_array().cloned().unwrap_or_else(|| vec![value]);
         let text =
@@ -65,16 +70,23 @@ fn read(path: &Path, command: &Command) -> Result<Settings, String> {
     table.into_iter().map(setting).collect()
 }
 
+fn setting_of<'a>(command: &str, arg: &'a Arg) -> Option<&'a str> {
+    let is_only_typed = |flag: &&str| {
+        ONLY_TYPED.contains(flag) || command == "set" && ONLY_TYPED_IN_SET.contains(flag)
+    };
+    arg.get_long().filter(|flag| !is_only_typed(flag))
+}
+
 /// In any command, since one file may serve several.
-fn has_flag(command: &Command, flag: &str) -> bool {
-    command.get_arguments().any(|arg| arg.get_long() == Some(flag))
-        || command.get_subcommands().any(|command| has_flag(command, flag))
+fn has_setting(command: &Command, flag: &str) -> bool {
+    command.get_arguments().any(|arg| setting_of(command.get_name(), arg) == Some(flag))
+        || command.get_subcommands().any(|command| has_setting(command, flag))
 }
 
 fn with_settings(command: Command, settings: &Settings) -> Command {
+    let name = command.get_name().to_owned();
     let configure = |arg: Arg| {
-        let flag = arg.get_long().filter(|_| !ONLY_TYPED.contains(&arg.get_id().as_str()));
-        let Some(flag) = flag.map(str::to_owned) else { return arg };
+        let Some(flag) = setting_of(&name, &arg).map(str::to_owned) else { return arg };
         let arg = arg
             .env(format!("ROOST_{}", flag.to_uppercase().replace('-', "_")))
             .hide_env_values(true);

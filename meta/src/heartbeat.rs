@@ -96,6 +96,7 @@ impl Meta {
 
 /// A node's pool is the meta group's to change once it has joined.
 fn is_listed(map: &ClusterMap, member: &Member) -> bool {
-    map.member(member.id)
-        .is_some_and(|known| (&known.name, &known.address) == (&member.name, &member.address))
+    map.member(member.id).is_some_and(|known| {
+        (&known.name, &known.address, known.tls) == (&member.name, &member.address, member.tls)
+    })
 }

@@ -65,8 +65,8 @@ pub enum PoolCommand {
     Set {
         name: String,
         /// Add or drop replicas until each partition has this many
-        #[arg(long = "replicas", value_name = "N", required_unless_present = "rebalance")]
-        new_replicas: Option<u32>,
+        #[arg(long, value_name = "N", required_unless_present = "rebalance")]
+        replicas: Option<u32>,
         /// Whether replicas, leaders and nodes move by themselves to even out the load
         #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
         #[arg(default_missing_value = "true")]
@@ -129,8 +129,8 @@ pub fn pool(command: PoolCommand, connection: &Connection) -> Result<()> {
             .show(&client.create_pool(&name, replicas)?, |_| {
                 format!("Created pool {name}. Start nodes with --pool {name}.")
             }),
-        PoolCommand::Set { name, new_replicas, rebalance, patience } => {
-            match client.change_pool(&name, &PoolChange { replicas: new_replicas, rebalance })? {
+        PoolCommand::Set { name, replicas, rebalance, patience } => {
+            match client.change_pool(&name, &PoolChange { replicas, rebalance })? {
                 Some(operation) => connection.see_through(operation, &patience),
                 None => connection.show(&client.pools()?, |pools| tables::pools(pools)),
             }

@@ -85,7 +85,7 @@ fn set_password(
 ) -> Result<()> {
     let (client, password) =
         (connection.client(), password.read()?.unwrap_or_else(Password::generate));
-    // First, so that nothing can fail between storing a generated password and showing it.
+    // First, so that no other request comes between storing a generated password and showing it.
     let status = client.tenant(tenant)?;
     let change = CredentialChange { password: Some(password.text()), ..change };
     let outcome = client.set_credential(tenant, name, &change)?;

@@ -154,8 +154,8 @@ pub enum TenantCommand {
         #[arg(long)]
         sharded: bool,
         /// Move it to this pool, while it serves
-        #[arg(long = "pool", value_name = "POOL")]
-        new_pool: Option<String>,
+        #[arg(long)]
+        pool: Option<String>,
         #[command(flatten)]
         patience: Patience,
         #[command(flatten)]

@@ -78,17 +78,16 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
             overlap,
             partitions,
             sharded,
-            new_pool,
+            pool,
             patience,
             settings,
         } => {
-            let asked = [partitions.map(|_| "repartition"), new_pool.as_ref().map(|_| "relocate")];
             let password = password.read()?;
             let change = TenantChange {
                 password: password.as_ref().map(Password::text),
                 overlap_ms: overlap,
                 partitions,
-                pool: new_pool,
+                pool,
                 sharded: sharded.then_some(true),
                 settings: settings.into(),
                 dry_run: false,
@@ -99,9 +98,7 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
             if let Some(password) = &generated {
                 password.announce(&format!("Changed {name}."), &tenant, &tenant, connection)?;
             }
-            let started = tenant.operations.iter().filter(|it| asked.contains(&Some(&it.kind)));
-            let started: Vec<_> = started.map(|operation| operation.id).collect();
-            for id in started.into_iter().filter(|_| !patience.no_wait) {
+            for id in change.started(&tenant.operations).into_iter().filter(|_| !patience.no_wait) {
                 waiting::finish(&client, id)?;
                 tenant = client.tenant(&name)?;
             }

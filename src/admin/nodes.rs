@@ -27,8 +27,8 @@ pub enum NodeAdmin {
     /// Drain a node, and put it in another pool
     #[command(after_help = "Examples:\n  roost node set node-4 --pool quiet")]
     Set {
-        #[arg(long = "pool", value_name = "POOL")]
-        new_pool: String,
+        #[arg(long)]
+        pool: String,
         #[command(flatten)]
         subject: Subject,
     },
@@ -56,8 +56,8 @@ pub fn run(command: NodeAdmin) -> Result<()> {
         }
         NodeAdmin::Undrain { name, connection } => connection
             .show(&connection.client().undrain_node(&name)?, |_| format!("{name} takes replicas.")),
-        NodeAdmin::Set { new_pool, subject: Subject { name, patience, connection } } => {
-            connection.see_through(connection.client().move_node(&name, &new_pool)?, &patience)
+        NodeAdmin::Set { pool, subject: Subject { name, patience, connection } } => {
+            connection.see_through(connection.client().move_node(&name, &pool)?, &patience)
         }
         NodeAdmin::Remove(Subject { name, patience, connection }) => {
             connection.see_through(connection.client().remove_node(&name)?, &patience)

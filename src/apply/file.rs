@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use roost_admin::MAIN_CREDENTIAL;
+use roost_admin::{MAIN_CREDENTIAL, MAX_CREDENTIALS, check_name, check_table};
+use roost_proto::password;
 use serde::Deserialize;
 use toml::Value;
 
@@ -80,7 +81,17 @@ fn tenant(name: &str, mut keys: Keys, dir: &Path) -> Result<Declared> {
     }
     for (name, keys) in keys.take_sections("credentials")? {
         ensure!(name != MAIN_CREDENTIAL, "the credential {name} is the tenant's own password");
+        check_name("credential", &name)?;
+        ensure!(
+            declared.credentials.len() + 1 < MAX_CREDENTIALS,
+            "a tenant has at most {MAX_CREDENTIALS} credentials, its own password among them"
+        );
         let credential = credential(keys, dir).with_context(|| format!("credential {name}"))?;
+        let others = declared.credentials.values().map(|other| &other.password);
+        ensure!(
+            others.chain(&declared.password).all(|other| *other != credential.password),
+            "credential {name} needs a password of its own"
+        );
         declared.credentials.insert(name, credential);
     }
     keys.finish().map(|()| declared)
@@ -94,6 +105,7 @@ fn table(index: &str, mut keys: Keys) -> Result<(u32, Table)> {
         name: keys.take("name", |text| Ok(text.to_owned()))?,
         default_ttl_ms: keys.take("default-ttl", units::milliseconds)?,
     };
+    check_table(table.name.as_deref(), table.default_ttl_ms)?;
     keys.finish().map(|()| (index, table))
 }
 
@@ -174,6 +186,11 @@ impl Keys {
         ensure!(
             given.next().is_none(),
             "give only one of password-file, password-env and password"
+        );
+        ensure!(
+            password.as_ref().is_none_or(|text| (1..=password::MAX_BYTES).contains(&text.len())),
+            "a password has 1 to {} bytes",
+            password::MAX_BYTES
         );
         Ok(password)
     }

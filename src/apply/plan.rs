@@ -78,14 +78,8 @@ impl Plan {
             match request {
                 Request::Create(tenant) => _ = client.create_tenant(tenant)?,
                 Request::Change(change) => {
-                    let started = client.change_tenant(name, change)?.operations.into_iter();
-                    let asked = [
-                        change.partitions.map(|_| "repartition"),
-                        change.pool.as_ref().map(|_| "relocate"),
-                    ];
-                    operations.extend(
-                        started.filter(|it| asked.contains(&Some(&it.kind))).map(|it| it.id),
-                    );
+                    operations
+                        .extend(change.started(&client.change_tenant(name, change)?.operations));
                 }
                 Request::Table(index, change) => {
                     _ = client.change_table(name, &index.to_string(), change)?

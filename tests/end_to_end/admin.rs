@@ -61,6 +61,18 @@ fn a_flag_beats_its_variable_which_beats_the_file() {
     assert!(status("", Some(&dead), Some(live)).status.success());
     expect_failure(&status("", Some(&dead), None), 1, "is the cluster running");
     expect_failure(&status("amdin = 1", Some(live), None), 2, "there is no setting \"amdin\"");
+    expect_failure(&status("merge = true", Some(live), None), 2, "move or give up data");
+}
+
+#[test]
+fn variables_for_a_new_tenant_change_none_that_exists() {
+    let server = Server::serve();
+    server.create_tenant("shop", "");
+    let mut set = roost();
+    set.args(["tenant", "set", "shop", "--quota", "5000", "--admin", &server.admin]);
+    set.envs([("ROOST_PASSWORD", "other"), ("ROOST_SHARDED", "true"), ("ROOST_PARTITIONS", "2")]);
+    assert!(set.output().unwrap().status.success());
+    run::<()>(&mut server.connect("shop"), "EVAL return 2 a b");
 }
 
 #[test]

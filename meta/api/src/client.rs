@@ -164,10 +164,6 @@ impl Client {
         self.post(&["pools"], &NewPool { name: name.into(), replicas })
     }
 
-    pub fn resize_pool(&self, name: &str, replicas: u32) -> Result<OperationStatus> {
-        self.patch(&["pools", name], &PoolChange { replicas: Some(replicas), rebalance: None })
-    }
-
     pub fn change_pool(&self, name: &str, change: &PoolChange) -> Result<Option<OperationStatus>> {
         self.patch(&["pools", name], change)
     }

@@ -4,6 +4,7 @@ mod backups;
 mod client;
 mod credentials;
 mod operations;
+mod rules;
 mod scaling;
 mod usage;
 
@@ -11,6 +12,7 @@ pub use backups::*;
 pub use client::*;
 pub use credentials::*;
 pub use operations::*;
+pub use rules::*;
 pub use scaling::*;
 use serde::{Deserialize, Deserializer, Serialize};
 pub use usage::*;
@@ -129,6 +131,15 @@ pub struct TenantChange {
     pub settings: SettingsChange,
     /// Answers as usual, and stores nothing.
     pub dry_run: bool,
+}
+
+impl TenantChange {
+    /// The ids of those of the tenant's operations that this change asks for.
+    pub fn started(&self, operations: &[OperationStatus]) -> Vec<u64> {
+        let asked =
+            [self.partitions.map(|_| "repartition"), self.pool.as_ref().map(|_| "relocate")];
+        operations.iter().filter(|it| asked.contains(&Some(&it.kind))).map(|it| it.id).collect()
+    }
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]

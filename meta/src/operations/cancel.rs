@@ -49,7 +49,7 @@ pub fn cancel(planner: &mut Planner, id: u64, why: Why) -> Result<()> {
 
 fn stop(planner: &mut Planner, mut operation: Operation, reason: &str) {
     let is_undone = operation.cancellation.is_some() || operation.failure.is_some();
-    operation.cancellation = Some(reason.into());
+    (operation.cancellation, operation.is_stalled) = (Some(reason.into()), false);
     match (&operation.task, operation.step()) {
         (_, Step::Queued) => return planner.end(operation),
         (&Some(Task::Move(task)), Step::Copy) if !is_undone => {

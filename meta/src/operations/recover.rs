@@ -39,11 +39,15 @@ fn survivors<'a>(sight: Sight<'a>, partition: &Partition) -> Vec<Survivor<'a>> {
 
 fn is_lost(sight: Sight, partition: &Partition) -> bool {
     let is_unheard = |node| sight.may_be_live(node) && !sight.is_live(node);
+    let survivors = survivors(sight, partition);
+    // An empty replica follows a leader, but elects none.
+    let is_led = survivors.iter().any(|(_, report)| report.leading);
+    let counts = |voter: &&MemberId| {
+        is_led && sight.is_live(**voter) || survivors.iter().any(|(node, _)| node == *voter)
+    };
     !partition.holders().any(is_unheard)
-        && match survivors(sight, partition).first() {
-            Some((_, best)) => {
-                best.voters.iter().filter(|&&it| sight.is_live(it)).count() * 2 <= best.voters.len()
-            }
+        && match survivors.first() {
+            Some((_, best)) => best.voters.iter().filter(counts).count() * 2 <= best.voters.len(),
             None => !partition.founders.iter().any(|&founder| sight.is_live(founder)),
         }
 }

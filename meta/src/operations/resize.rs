@@ -15,6 +15,13 @@ use crate::plan::{Planner, Result, Why, pools};
 pub fn start(planner: &mut Planner, pool: &str, replicas: u32, why: Why) -> Result<u64> {
     pools::check_replicas(replicas)?;
     let from_replicas = pools::find(planner.map(), pool)?.replicas;
+    let is_rival =
+        |other: &Operation| matches!(&other.task, Some(Task::Resize(it)) if it.pool == pool);
+    // A new operation would forget the number that cancelling goes back to.
+    let mut running = planner.draft.ledger.operations.iter().filter(|it| it.cancellation.is_none());
+    if let Some(same) = running.find(|it| is_rival(it)).filter(|_| from_replicas == replicas) {
+        return Ok(same.id);
+    }
     set_replicas(planner, pool, replicas);
     let summary = format!("give pool {pool} {replicas} replicas");
     goal::rehearse(planner, Goal::FitPool(pool), &summary)?;
@@ -22,8 +29,6 @@ pub fn start(planner: &mut Planner, pool: &str, replicas: u32, why: Why) -> Resu
     let why = why.with("replicas_before", from_replicas.into()).with("partitions", partitions);
     let task = Task::Resize(Resize { pool: pool.into(), from_replicas });
     let new = New { task, step: Step::Move, tenant: None, parent: None, summary };
-    let is_rival =
-        |other: &Operation| matches!(&other.task, Some(Task::Resize(it)) if it.pool == pool);
     Ok(planner.supersede(is_rival, new, why))
 }
 

@@ -5,14 +5,12 @@
 
 use roost_admin::{
     AdminError, CredentialChange, CredentialOutcome, CredentialStatus, HashedCredential,
-    MAIN_CREDENTIAL, PasswordHashes,
+    MAIN_CREDENTIAL, MAX_CREDENTIALS, PasswordHashes,
 };
 use roost_proto::cluster::{Credential, Tenant};
 use roost_proto::password;
 
 use super::{Planner, Result, check_name, tenants};
-
-const MAX_CREDENTIALS: usize = 32;
 
 /// A hundred years, so that no deadline overflows.
 const MAX_TERM_MS: u64 = 100 * 365 * 86_400_000;

@@ -84,7 +84,10 @@ impl Fleet {
             has_just_returned: sight.observed.has_just_returned(node.id, sight.now),
             replicas: 0,
             leaders: 0,
-            room_bytes: sight.observed.disk(node.id).map_or(u64::MAX, room),
+            room_bytes: match sight.observed.is_disk_full(node.id, sight.now) {
+                true => 0,
+                false => sight.observed.disk(node.id).map_or(u64::MAX, room),
+            },
             removals: HashMap::new(),
             receiving: 0,
             sending: 0,

@@ -10,7 +10,7 @@ pub mod removals;
 mod settings;
 pub mod tenants;
 
-use roost_admin::AdminError;
+use roost_admin::{AdminError, check_name};
 use roost_proto::cluster::{ClusterMap, Partition, Tenant};
 use roost_proto::meta::{Event, Figure, Placement};
 use roost_proto::{GroupId, MemberId, TenantId};
@@ -19,7 +19,6 @@ use self::fleet::Fleet;
 use crate::observed::Sight;
 use crate::state::Draft;
 
-const MAX_NAME_BYTES: usize = 63;
 const DAY_MS: u64 = 86_400_000;
 
 pub type Result<T> = std::result::Result<T, AdminError>;
@@ -172,17 +171,4 @@ impl<'a> Planner<'a> {
 
 pub fn name_of(map: &ClusterMap, id: MemberId) -> String {
     map.member(id).map_or_else(|| id.to_string(), |member| member.name.clone())
-}
-
-/// Names go into URLs and into `TENANT:PASSWORD` as they are.
-fn check_name(kind: &str, name: &str) -> Result<()> {
-    let is_valid = name.len() <= MAX_NAME_BYTES
-        && name.starts_with(|first: char| first.is_ascii_alphanumeric())
-        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-    is_valid.then_some(()).ok_or_else(|| {
-        AdminError::invalid(format!(
-            "{name:?} cannot name a {kind}: use up to {MAX_NAME_BYTES} letters, digits, `-`, `_` or `.`, \
-             starting with a letter or a digit"
-        ))
-    })
 }

@@ -13,9 +13,6 @@ use super::credentials::{self, Hashed};
 use super::{Planner, Result, Why, check_name, placement, pools, removals, settings};
 use crate::operations::{relocate, repartition};
 
-/// A hundred years, so that no deadline overflows.
-const MAX_TTL_MS: u64 = 100 * 365 * 86_400_000;
-
 pub fn find<'a>(map: &'a ClusterMap, name: &str) -> Result<&'a Tenant> {
     Ok(&map.tenants[position(map, name)?])
 }
@@ -143,22 +140,11 @@ pub fn change_table(
     let old = tenant.tables.extract_if(.., |table| table.index == index).next().unwrap_or_default();
     let name = change.name.clone().unwrap_or(old.name);
     let default_ttl_ms = change.default_ttl_ms.unwrap_or(old.default_ttl_ms);
-    if let Some(name) = &name {
-        check_name("table", name)?;
-        if name.bytes().all(|byte| byte.is_ascii_digit()) {
-            return Err(AdminError::invalid("a table's name cannot be a number"));
-        }
-        if let Some(other) = tenant.table_named(name.as_bytes()) {
-            return Err(AdminError::conflict(format!(
-                "table {} is already named {name}",
-                other.index
-            )));
-        }
-    }
-    if default_ttl_ms.is_some_and(|ttl| !(1..=MAX_TTL_MS).contains(&ttl)) {
-        return Err(AdminError::invalid(
-            "a default TTL is between 1 ms and 100 years; `none` removes it",
-        ));
+    roost_admin::check_table(name.as_deref(), default_ttl_ms)?;
+    if let Some(name) = &name
+        && let Some(other) = tenant.table_named(name.as_bytes())
+    {
+        return Err(AdminError::conflict(format!("table {} is already named {name}", other.index)));
     }
     if name.is_some() || default_ttl_ms.is_some() {
         tenant.tables.push(Table { index, name, default_ttl_ms });

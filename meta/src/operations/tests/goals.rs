@@ -1,4 +1,5 @@
 use roost_admin::TenantChange;
+use roost_proto::meta::Report;
 use roost_proto::meta::operation::Step;
 use roost_proto::{DEFAULT_POOL, MemberId};
 
@@ -124,6 +125,25 @@ fn a_pool_shrinks_and_grows_a_replica_at_a_time() {
     resize(&mut cluster, DEFAULT_POOL, 3).unwrap();
     cluster.settle();
     assert_eq!((cluster.replica_counts(), cluster.leader_counts()), (vec![3; 3], vec![1; 3]));
+}
+
+#[test]
+fn a_resize_that_was_asked_for_twice_is_still_undone_by_cancelling() {
+    let mut cluster = Cluster::with_tenant("abc", Some(3));
+    let id = resize(&mut cluster, DEFAULT_POOL, 1).unwrap();
+    assert_eq!(resize(&mut cluster, DEFAULT_POOL, 1).unwrap(), id);
+    cluster.cancel(id).unwrap();
+    cluster.settle();
+    assert_eq!(cluster.replica_counts(), [3; 3]);
+}
+
+#[test]
+fn a_node_below_its_own_reserve_gets_no_replica() {
+    let mut cluster = Cluster::new("abca");
+    cluster.tick();
+    cluster.hear(Report { member: cluster.node(1), is_disk_full: true, ..Report::default() });
+    cluster.create("shop", Some(4)).unwrap();
+    assert_eq!(cluster.replica_counts(), [0, 4, 4, 4]);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 use roost_admin::{LostPartition, Recovery, TenantChange};
 use roost_proto::MemberId;
+use roost_proto::meta::Report;
 use roost_proto::meta::operation::Step;
 
 use super::assert_refused;
@@ -38,6 +39,16 @@ fn a_survivor_carries_on_under_a_new_id_only_once_that_is_confirmed() {
     cluster.settle();
     assert_eq!((cluster.replicas(0), cluster.events_of("stray")), (vec![3, 1, 2], 0));
     assert!(cluster.disks.values().all(|disk| disk.keys().eq([&heir.id])));
+}
+
+#[test]
+fn an_empty_replica_makes_no_majority() {
+    let mut cluster = Cluster::with_tenant("abc", None);
+    cluster.stop(&[1, 2]);
+    let (member, replicas_serial) = (cluster.node(2), u64::MAX);
+    cluster.hear(Report { member, replicas_serial, ..Report::default() });
+    let plan = ask(&mut cluster, None, false).unwrap();
+    assert_eq!((plan[0].survivor.as_deref(), plan[0].silent.len()), (Some("node-03"), 1));
 }
 
 #[test]
