@@ -122,7 +122,7 @@ impl Strike<'_> {
         let role = if step.starts_with("meta") { Role::Meta } else { Role::Node };
         let mut doomed = cluster.select(|member| member.role() == role);
         cluster.settle()?;
-        let subject = self.choose_subject(operation)?;
+        let subject = eventually("there is a subject", || self.choose_subject(operation))?;
         doomed.iter().try_for_each(|&member| cluster.doom(member, step))?;
         let admin = cluster.admin(0).with_timeout(Some(ADMIN_TIMEOUT));
         let stop = std::thread::scope(|scope| {

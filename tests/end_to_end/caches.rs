@@ -133,7 +133,7 @@ fn followers_answer_in_their_zone_and_groups_name_only_live_proxies() {
     let cluster = Server::start(&["playground", "--proxies", "3"]);
     let flags = " --cache-ttl 1s --follower-reads --bypass-cache --partitions 1 --proxy-groups 2";
     let mut writer = cluster.create_tenant("feed", flags);
-    let leader = cluster.leader("feed");
+    let leader = cluster.lasting_leader("feed");
     let proxies = ["proxy-1", "proxy-2", "proxy-3"].map(|name| cluster.process(name));
     let far = (1..3).find(|&nth| proxies[nth].zone != leader.zone).unwrap();
     let far_port = cluster.port + far as u16;

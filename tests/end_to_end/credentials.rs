@@ -176,8 +176,8 @@ fn what_a_revoked_connection_has_already_sent_does_not_run() {
 fn the_record_survives_a_failover_and_credentials_expire_without_the_meta_group() {
     let cluster = Server::start(&["playground", "--zones", "3"]);
     let mut main = cluster.create_tenant("shop", "");
+    let leader = until("there is a leader", || cluster.status().meta_leader);
     let status = cluster.status();
-    let leader = status.meta_leader.unwrap();
     let others: Vec<_> = status.metas.iter().filter(|meta| meta.name != leader).collect();
     let argv = cluster.process(&others[0].name).argv;
     let port = &argv[argv.iter().position(|it| it == "--admin-port").unwrap() + 1];

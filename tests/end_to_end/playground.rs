@@ -103,7 +103,7 @@ fn killing_the_leader_under_pipelined_increments_costs_no_error_and_no_count() {
 #[test]
 fn sigterm_hands_leadership_over_before_the_node_exits() {
     let cluster = Server::start(&["playground"]);
-    let leader = cluster.leader("default");
+    let leader = cluster.lasting_leader("default");
     count_through(&cluster, Duration::ZERO, || signal(leader.pid, Signal::SIGTERM));
     until("it has exited", || is_gone(leader.pid).then_some(()));
     let log =

@@ -180,9 +180,14 @@ fn a_growing_tenant_gets_a_larger_quota_splits_and_spreads_over_a_new_node_by_it
         // It always wants more than it may have.
         let load = scope.spawn(|| {
             let counts = (0..).take_while(|_| !is_done.load(Ordering::Relaxed));
-            counts
-                .map(|count| run::<i64>(&mut connection, &format!("INCR key:{}", count % 50)))
-                .count()
+            let send = |round: usize| {
+                let mut pipeline = redis::pipe();
+                (0..10).for_each(|nth| {
+                    _ = pipeline.incr(format!("key:{}", (round * 10 + nth) % 50), 1)
+                });
+                pipeline.query::<Vec<i64>>(&mut connection).unwrap().len()
+            };
+            counts.map(send).sum::<usize>()
         });
         let stop = Stop(&is_done);
         until("its quota has grown", || shop(&|it| it.settings.quota == Some(400)));
@@ -211,8 +216,10 @@ fn a_growing_tenant_gets_a_larger_quota_splits_and_spreads_over_a_new_node_by_it
     assert!(events.iter().all(|event| !event.reason.contains("operator")));
 
     // Its history outlives the meta leader.
-    let (before, leader) =
-        (admin.history("shop").unwrap().ru, cluster.status().meta_leader.unwrap());
+    let (before, leader) = (
+        admin.history("shop").unwrap().ru,
+        until("there is a leader", || cluster.status().meta_leader),
+    );
     assert!(before.usage.iter().zip(&before.quota).any(|(usage, quota)| usage > quota));
     crate::support::signal(cluster.process(&leader).pid, Signal::SIGKILL);
     let other =

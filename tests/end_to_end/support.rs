@@ -204,6 +204,14 @@ impl Server {
     pub fn leader(&self, tenant: &str) -> Listed {
         self.process(&until("there is a leader", || self.first_partition(tenant).leader))
     }
+
+    /// [`Server::leader`], once that is the preferred one, so that no handover is to come.
+    pub fn lasting_leader(&self, tenant: &str) -> Listed {
+        self.process(&until("the preferred replica leads", || {
+            let partition = self.first_partition(tenant);
+            partition.leader.filter(|leader| *leader == partition.replicas[0])
+        }))
+    }
 }
 
 /// A connection that sees the exact bytes.

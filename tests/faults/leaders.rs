@@ -116,6 +116,12 @@ fn a_zone_that_returns_has_lost_nothing_and_forces_no_election() -> Result<()> {
         ensure!(status.tenants[0].partitions[0].leader.is_some());
         Ok(status)
     })?;
+    // Otherwise the one that returns is soon handed its leadership back.
+    let partition = &before.tenants[0].partitions[0];
+    let (admin, heir) = (cluster.admin(leader.next(1).zone()), partition.leader.as_deref());
+    eventually("the new leader is preferred", || {
+        Ok(admin.prefer_leader(partition.id, heir.unwrap_or_default())?)
+    })?;
     cluster.heal(cut)?;
     let after = cluster.settle()?;
 

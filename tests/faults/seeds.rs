@@ -3,13 +3,9 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use parking_lot::Mutex;
 use roost_chaos::{Run, Scenario};
 
-use crate::support::BINARY;
-
-/// A run is a dozen unoptimised processes under load. Two at once starve their Raft timers on two cores.
-static MACHINE: Mutex<()> = Mutex::new(());
+use crate::support::{BINARY, MACHINE};
 
 fn run(scenario: Scenario, seed: u64, seconds: u64) -> Run {
     let (out, duration) = (env!("CARGO_TARGET_TMPDIR").into(), Duration::from_secs(seconds));

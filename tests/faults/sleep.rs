@@ -48,6 +48,7 @@ fn expect_failover(
 
 #[test]
 fn a_sleeping_group_wakes_with_no_election() -> Result<()> {
+    let _alone = crate::support::MACHINE.lock();
     let cluster = Fixture::start(&[LOG_SLEEP])?;
     fall_asleep(&cluster)?;
     let before = term(&cluster)?;

@@ -2,6 +2,7 @@ use std::ops::Deref;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
+use parking_lot::Mutex;
 use redis::{Connection, FromRedisValue};
 use roost_chaos::cluster::{Cluster, Member, PASSWORD, Role};
 use roost_chaos::network::Relay;
@@ -12,6 +13,10 @@ pub const TENANT: &str = "shop";
 
 pub const SHORT_LOG: (Role, &str) = (Role::Node, "--log-retention=4KiB");
 pub const IMPATIENT: (Role, &str) = (Role::Proxy, "--command-timeout=1s");
+
+/// A chaos run is a dozen unoptimised processes under load, which starve Raft's timers on two cores. So
+/// it excludes other runs, and tests that rule out an election.
+pub static MACHINE: Mutex<()> = Mutex::new(());
 
 /// A cluster with one single tenant.
 pub struct Fixture {

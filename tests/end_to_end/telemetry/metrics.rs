@@ -45,7 +45,9 @@ fn time_is_put_down_to_the_stage_that_took_it() {
     run::<()>(&mut shop, "GET key");
     let cold = Scrape::of(&server);
     assert!(cold.wait("shop", "disk") > 0.0);
-    assert!(cold.value("node_disk_reads_total", "shop", "") > 0.0);
+    until("the turn's reads are counted", || {
+        (Scrape::of(&server).value("node_disk_reads_total", "shop", "") > 0.0).then_some(())
+    });
     assert_eq!(cold.wait("shop", "fsync"), 0.0);
 
     let script = "local n = 0 for i = 1, 3000000 do n = n + i end";
