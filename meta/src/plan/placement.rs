@@ -7,9 +7,15 @@ use super::fleet::{Fleet, Seat};
 
 /// The replicas of `count` partitions, each list starting with its preferred leader. A node that
 /// is down is used only if its zone has no other, and never for a majority.
-pub fn place(fleet: &mut Fleet, pool: &Pool, count: usize) -> Result<Vec<Vec<MemberId>>, String> {
-    let is_open =
-        |seat: &&mut Seat| seat.pool == pool.name && !seat.is_draining && seat.room_bytes > 0;
+pub fn place(
+    fleet: &mut Fleet,
+    pool: &Pool,
+    count: usize,
+    needs_room: bool,
+) -> Result<Vec<Vec<MemberId>>, String> {
+    let is_open = |seat: &&mut Seat| {
+        seat.pool == pool.name && !seat.is_draining && (seat.room_bytes > 0 || !needs_room)
+    };
     let mut seats: Vec<_> = fleet.seats.iter_mut().filter(is_open).collect();
     (0..count).map(|_| place_one(&mut seats, pool)).collect()
 }

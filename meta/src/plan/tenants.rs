@@ -54,7 +54,9 @@ pub fn create(
     };
     credentials::found(&mut tenant, hashes, planner.draft.now_ms)?;
     settings::change(&mut tenant, &new.settings, planner.draft.now_ms)?;
-    let placed = placement::place(planner.fleet(), &pool, count.into());
+    // A new cluster waits for this tenant, and on a full disk would never get to say why.
+    let needs_room = new.name != roost_proto::DEFAULT_TENANT;
+    let placed = placement::place(planner.fleet(), &pool, count.into(), needs_room);
     planner.forget_fleet();
     let placed = placed.map_err(AdminError::conflict)?;
 
