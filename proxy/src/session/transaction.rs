@@ -184,10 +184,8 @@ impl Session {
         from_partition: Vec<Bytes>,
         stages: &mut impl Stage,
     ) -> Vec<Bytes> {
-        const TOO_LARGE: Bytes = Bytes::from_static(
-            b"-ERR not executed: the replies before it are too large
-",
-        );
+        const TOO_LARGE: Bytes =
+            Bytes::from_static(b"-ERR not executed: the replies before it are too large\r\n");
         let (mut from_partition, mut replies) = (from_partition.into_iter(), Vec::new());
         let mut local_bytes = 0;
         for (_, command) in &queue.commands {
