@@ -141,7 +141,12 @@ fn a_resize_that_was_asked_for_twice_is_still_undone_by_cancelling() {
 fn a_node_below_its_own_reserve_gets_no_replica() {
     let mut cluster = Cluster::new("abca");
     cluster.tick();
-    cluster.hear(Report { member: cluster.node(1), is_disk_full: true, ..Report::default() });
+    cluster.hear(Report {
+        member: cluster.node(1),
+        is_disk_full: true,
+        replicas_serial: 2,
+        ..Report::default()
+    });
     cluster.create("shop", Some(4)).unwrap();
     assert_eq!(cluster.replica_counts(), [0, 4, 4, 4]);
 }
