@@ -124,6 +124,15 @@ impl Equivalent<StoredKey> for Lookup<'_> {
     }
 }
 
+#[derive(Hash)]
+pub struct ByHash(pub u64);
+
+impl Equivalent<StoredKey> for ByHash {
+    fn equivalent(&self, stored: &StoredKey) -> bool {
+        self.0 == stored.hash
+    }
+}
+
 impl Hash for StoredKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write_u64(self.hash);

@@ -23,6 +23,7 @@ mod sweep;
 mod tenants;
 
 use parking_lot::{Mutex, MutexGuard};
+use smallvec::SmallVec;
 
 use entry::Lookup;
 use shard::Shard;
@@ -31,6 +32,9 @@ use shard::Shard;
 const MIN_SHARD_BYTES: usize = 16 << 20;
 const MIN_LARGE_ENTRIES_PER_SHARD: usize = 64;
 const MAX_SHARDS: usize = 256;
+
+/// About as many as a core can have on their way from memory.
+pub const WARMED_KEYS: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
@@ -86,6 +90,25 @@ impl<V: Clone> Cache<V> {
         shard.get(key).map(look)
     }
 
+    /// Shows `touch` the values of some keys, so that the CPU has them when they are read. It counts
+    /// as no read, and passes over what it would have to wait for.
+    ///
+    /// All locks are taken first: a lock between two lookups would keep their waits for memory apart.
+    pub fn warm<'k>(&self, keys: impl Iterator<Item = Key<'k>>, touch: impl Fn(&V)) {
+        let mut locked = SmallVec::<[(usize, MutexGuard<Shard<V>>); WARMED_KEYS]>::new();
+        let mut lookups = SmallVec::<[(usize, u64); WARMED_KEYS]>::new();
+        for (shard, key) in keys.take(WARMED_KEYS).map(|key| self.shard_of(key)) {
+            if let Some(at) = locked.iter().position(|(known, _)| *known == shard) {
+                lookups.push((at, key.hash));
+            } else if let Some(guard) = self.shards[shard].try_lock() {
+                lookups.push((locked.len(), key.hash));
+                locked.push((shard, guard));
+            }
+        }
+        let found = lookups.iter().filter_map(|&(at, hash)| locked[at].1.peek_by_hash(hash));
+        SmallVec::<[&V; WARMED_KEYS]>::from_iter(found).into_iter().for_each(touch);
+    }
+
     /// Offers what a miss went on to read. `value` runs only if it is wanted, and excludes every
     /// other call for this key, so it can decline a value that a write has overtaken.
     pub fn fill(&self, tenant: u64, key: Key, bytes: usize, value: impl FnOnce() -> Option<V>) {
@@ -122,11 +145,16 @@ impl<V: Clone> Cache<V> {
     }
 
     fn locate<'k>(&self, key: Key<'k>) -> (MutexGuard<'_, Shard<V>>, Lookup<'k>) {
+        let (shard, key) = self.shard_of(key);
+        (self.shards[shard].lock(), key)
+    }
+
+    fn shard_of<'k>(&self, key: Key<'k>) -> (usize, Lookup<'k>) {
         let seed = self.seed ^ key.space.wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let hash = xxhash_rust::xxh3::xxh3_64_with_seed(key.name, seed);
         // A shard's index and history use the bits at either end.
         let shard = (usize::from((hash >> 32) as u16) * self.shards.len()) >> u16::BITS;
-        (self.shards[shard].lock(), Lookup { hash, key })
+        (shard, Lookup { hash, key })
     }
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use quick_cache::{OptionsBuilder, unsync};
 
-use crate::entry::{ByBytes, Entry, Heat, Lookup, Prehashed, StoredKey};
+use crate::entry::{ByBytes, ByHash, Entry, Heat, Lookup, Prehashed, StoredKey};
 use crate::history::History;
 use crate::sweep::{Evictions, Hooks, Sweep};
 use crate::tenants::{Tenant, Tenants};
@@ -64,6 +64,14 @@ impl<V> Shard<V> {
         entry.heat.set(self.read_again(&entry.tenant, entry.heat.get()));
         entry.is_read.set(true);
         entry.admit();
+        Some(&entry.value)
+    }
+
+    /// It may be another key's.
+    pub fn peek_by_hash(&self, hash: u64) -> Option<&V> {
+        let entry = self.table.peek(&ByHash(hash))?;
+        // An entry is longer than a line of the CPU's cache.
+        std::hint::black_box((entry.bytes, entry.is_read.get()));
         Some(&entry.value)
     }
 

@@ -59,8 +59,15 @@ impl Keyspace {
         self.0.to_be_bytes().to_vec()
     }
 
+    #[inline]
     fn key(self, area: Area, slot: u16, number: &[u8], rest: &[u8]) -> Vec<u8> {
-        [&self.0.to_be_bytes()[..], &[area as u8], &slot.to_be_bytes(), number, rest].concat()
+        let mut key = Vec::with_capacity(PREFIX_BYTES + number.len() + rest.len());
+        key.extend_from_slice(&self.0.to_be_bytes());
+        key.push(area as u8);
+        key.extend_from_slice(&slot.to_be_bytes());
+        key.extend_from_slice(number);
+        key.extend_from_slice(rest);
+        key
     }
 
     pub fn value_key(self, name: &[u8]) -> Vec<u8> {

@@ -12,9 +12,11 @@ use roost_proto::raft::{Applied, Position};
 use roost_proto::telemetry::Span;
 use roost_proto::{RequestUnits, fatal};
 use roost_raft::Committed;
+use tokio::sync::oneshot;
 
 use super::Partition;
 use super::caller::Caller;
+use super::overlap::{self, Overlap, StoreWrite};
 use super::replica::Replica;
 
 /// For the fair queues only: the tenant has paid for its replicas when it wrote.
@@ -31,7 +33,9 @@ impl Replica {
         partition: &Arc<Partition>,
         entries: Vec<Committed>,
         applied: Applied,
+        done: oneshot::Sender<()>,
     ) {
+        self.finish_storing();
         let (started, mut accepted, mut spans) = (Instant::now(), Vec::new(), Vec::new());
         let mut committed = Vec::new();
         for Committed { position, data } in entries {
@@ -75,8 +79,25 @@ impl Replica {
             caller.end_commit(partition, &replies, &self.syncs, now);
             caller.reply(replies);
         }
-        partition.store.apply(&accepted, &self.progress);
-        drop(spans);
+        let records = self.leader.as_ref().map_or(0, |it| it.workspace.unstored.records.len());
+        // An apply that is traced is timed to its end.
+        let may_overlap = records >= overlap::MIN_RECORDS && spans.is_empty();
+        if may_overlap && partition.workers.spare_cores() > 1 {
+            let (store, progress) = (partition.store.clone(), self.progress.clone());
+            let write = StoreWrite { store, rounds: accepted, progress, done };
+            self.overlap = Some(Overlap::start(write, &partition.runtime));
+        } else {
+            partition.store.apply(&accepted, &self.progress);
+            self.finish_storing();
+        }
+    }
+
+    /// Returns once the store has all that was applied.
+    pub(super) fn finish_storing(&mut self) {
+        self.overlap.take().into_iter().for_each(Overlap::finish);
+        if let Some(leader) = &mut self.leader {
+            leader.workspace.unstored = Default::default();
+        }
     }
 
     /// Tells of an entry's fsync, and starts the span of its apply.

@@ -23,6 +23,8 @@ const MAX_COMMANDS: usize = 64;
 const MAX_READ_BYTES: usize = 64 << 10;
 const MAX_TIME: Duration = Duration::from_micros(200);
 
+const COMMANDS_PER_CLOCK_READ: usize = 4;
+
 impl Partition {
     pub(super) fn glance(&self, batch: &Batch, arrived: Instant) -> Option<Replies> {
         let is_plain = batch.purpose.is_none() && batch.ticket.is_none() && batch.trace.is_none();
@@ -75,9 +77,10 @@ impl Leader {
             Some(record)
         };
         for (nth, command) in batch.commands.iter().enumerate() {
-            if nth > 0 && arrived.elapsed() > MAX_TIME {
+            if (nth + 1).is_multiple_of(COMMANDS_PER_CLOCK_READ) && arrived.elapsed() > MAX_TIME {
                 return None;
             }
+            self.warm_from(nth, partition, batch);
             let (reply, effects) = roost_engine::glance(&record, &mut catalog, context, command)?;
             answers.push(command, &reply, &effects, RequestUnits::default());
             if context.tracks_use || !effects.big_keys.is_empty() {

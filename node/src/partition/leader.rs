@@ -6,6 +6,7 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use roost_cache::WARMED_KEYS;
 use roost_engine::{Audience, Context, Effects, Reclaimer};
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
@@ -161,7 +162,8 @@ impl Leader {
         let allowance = self.storage_allowance(partition, &settings);
         let (seen, mut blocked) = (Cell::new(Basis::Committed), None);
         let mut answers = Answers::new(batch, settings.replicas, base.now_ms);
-        for command in batch.commands.iter() {
+        for (nth, command) in batch.commands.iter().enumerate() {
+            self.warm_from(nth, partition, batch);
             // A command without keys may report the catalog's counts.
             if matches!(command.spec.keys, Keys::None) {
                 seen.set(seen.get().max(self.workspace.newest_basis()));
@@ -215,6 +217,23 @@ impl Leader {
         }
         let work = answers.work;
         (Replies { blocked, ..answers.finish() }, seen.get(), work)
+    }
+
+    /// Comes before each command of a pipeline, whose lookups would otherwise each wait for memory.
+    pub fn warm_from(&self, nth: usize, partition: &Partition, batch: &Batch) {
+        const FEWEST: usize = 4;
+        if nth.is_multiple_of(WARMED_KEYS)
+            && let [first, .., last] = &batch.commands[nth..]
+            && batch.commands.len() - nth >= FEWEST
+            && first.keys().next() != last.keys().next()
+            && let Some(table) = self.workspace.catalog.table(batch.table)
+        {
+            let names =
+                batch.commands[nth..].iter().take(WARMED_KEYS).filter_map(|it| it.keys().next());
+            let mut keys = Vec::with_capacity(WARMED_KEYS);
+            keys.extend(names.map(|name| table.keyspace.value_key(name)));
+            partition.store.warm(&keys);
+        }
     }
 
     pub fn tracks_keys(&self) -> bool {

@@ -1,6 +1,6 @@
 //! A replica of one partition, as an actor on the worker threads.
 //!
-//! Invariant: one turn runs at a time, so evaluation never sees an apply half done.
+//! Invariant: one turn runs at a time, and evaluation never sees an apply half done.
 
 mod answers;
 mod apply;
@@ -15,6 +15,7 @@ mod inbox;
 mod leader;
 mod listeners;
 mod machine;
+mod overlap;
 mod pending;
 mod replica;
 mod sessions;

@@ -20,6 +20,7 @@ use super::follower::Follower;
 use super::inbox::Request;
 use super::leader::Leader;
 use super::listeners::Backlog;
+use super::overlap::Overlap;
 use super::watches::Watches;
 use super::{Dormant, Partition, Shape, apply};
 use crate::fair::{self, Class, Demand, Spent, Work};
@@ -83,6 +84,8 @@ pub struct Replica {
     pub(super) progress: ReplicaState,
     pub(super) leader: Option<Box<Leader>>,
     follower: Follower,
+    /// Only a leader has one.
+    pub(super) overlap: Option<Overlap>,
     pub(super) backlog: Backlog,
     /// From the parent's leader, for the child's first.
     inherited_watches: Option<Watches>,
@@ -109,6 +112,7 @@ impl Replica {
             progress: state,
             leader: None,
             follower: Follower::default(),
+            overlap: None,
             backlog: Backlog::default(),
             inherited_watches: watches,
             last_serial: 0,
@@ -129,6 +133,9 @@ impl Replica {
         work: Work,
         has_gathered: bool,
     ) -> Spent {
+        if self.overlap.as_ref().is_some_and(Overlap::is_over) {
+            self.finish_storing();
+        }
         // Writes that have gathered go first, to be in the round that the commit lets go.
         let mut cost = RequestUnits::default();
         if has_gathered && work == Work::Requests(Class::SmallWrite) {
@@ -180,6 +187,7 @@ impl Replica {
 
     pub fn is_due(&self, now: Instant, now_ms: u64) -> bool {
         self.backlog.has_stale(now)
+            || self.overlap.is_some()
             || self.leader.as_ref().is_some_and(|leader| leader.is_due(now, now_ms))
     }
 
@@ -199,8 +207,7 @@ impl Replica {
             }
             Event::Apply { entries, applied, done } => {
                 let cost = apply::cost(&entries);
-                self.apply(partition, entries, applied);
-                drop(done);
+                self.apply(partition, entries, applied, done);
                 return cost;
             }
             Event::Install { staged, done } => {
@@ -351,6 +358,7 @@ impl Replica {
 
     /// Discards the writes in flight, with the replies that saw them.
     pub(super) fn resign(&mut self, partition: &Partition) {
+        self.finish_storing();
         let successor = self.group.as_ref().and_then(|group| group.leader());
         if let Some(leader) = self.leader.take() {
             partition.tenant.storage.lock().resign(partition.id);

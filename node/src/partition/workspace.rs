@@ -5,7 +5,7 @@
 
 use std::cell::Cell;
 
-use roost_engine::{Catalog, Effects, Layered, View};
+use roost_engine::{Catalog, Changes, Effects, Layered, View};
 use roost_proto::MemberId;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{DroppedRange, Published, Replies, Round};
@@ -31,6 +31,8 @@ pub struct Workspace {
     pub open: PendingRound,
     in_flight: PendingRound,
     pub in_flight_serial: Option<u64>,
+    /// The last round that committed, until the store is known to have it.
+    pub unstored: Changes,
     /// With the open round, with the round in flight, and without either.
     pub catalog: Catalog,
     proposed_catalog: Catalog,
@@ -44,6 +46,7 @@ impl Workspace {
             open: PendingRound::default(),
             in_flight: PendingRound::default(),
             in_flight_serial: None,
+            unstored: Changes::default(),
             proposed_catalog: catalog.clone(),
             committed_catalog: catalog.clone(),
             catalog,
@@ -66,7 +69,9 @@ impl Workspace {
     }
 
     pub fn is_pending(&self, key: &[u8]) -> bool {
-        [&self.open, &self.in_flight].iter().any(|round| round.data.records.contains_key(key))
+        [&self.open.data, &self.in_flight.data, &self.unstored]
+            .iter()
+            .any(|changes| changes.records.contains_key(key))
     }
 
     /// Raises `seen` to the newest round that `work` reads from.
@@ -80,7 +85,8 @@ impl Workspace {
             seen.set(seen.get().max(self.newest_basis()));
         }
         let stored = store.engine_view();
-        let layer = Layered { changes: &self.in_flight.data, below: &stored };
+        let committed = Layered { changes: &self.unstored, below: &stored };
+        let layer = Layered { changes: &self.in_flight.data, below: &committed };
         let in_flight = Watched { layer, basis: Basis::InFlight, seen };
         let layer = Layered { changes: &self.open.data, below: &in_flight };
         work(&Watched { layer, basis: Basis::Open, seen }, &mut self.catalog)
@@ -146,12 +152,14 @@ impl Workspace {
         }
     }
 
-    /// The round in flight was accepted. It must be in the store before the next read. Returns the
-    /// replies that waited for it.
+    /// The round in flight was accepted, and the one before must be in the store. Returns the replies
+    /// that waited for it.
     pub fn commit(&mut self) -> Vec<(Caller, Replies)> {
         self.in_flight_serial = None;
         self.committed_catalog = self.proposed_catalog.clone();
-        std::mem::take(&mut self.in_flight).waiting
+        let PendingRound { data, waiting, .. } = std::mem::take(&mut self.in_flight);
+        self.unstored = data;
+        waiting
     }
 
     pub fn abandon(self, successor: Option<MemberId>) {

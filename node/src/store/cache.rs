@@ -143,6 +143,16 @@ impl ReplicaCache {
         self.node.entries.read(key, Record::value)
     }
 
+    pub fn warm(&self, names: &[Vec<u8>]) {
+        const LINE_BYTES: usize = 64;
+        self.node.entries.warm(names.iter().map(|name| self.record_key(name)), |record| {
+            if let Record::Copied(value) = record {
+                let lines = value.iter().step_by(LINE_BYTES).take(4).chain(value.last());
+                lines.for_each(|&byte| _ = std::hint::black_box(byte));
+            }
+        });
+    }
+
     pub fn ticket(&self) -> Ticket {
         Ticket(self.ended.load(SeqCst))
     }

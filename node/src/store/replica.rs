@@ -57,6 +57,11 @@ impl ReplicaStore {
         self.data().uses_cache(key).then(|| self.cache.get(self.cache.record_key(key)))?
     }
 
+    /// Has the CPU fetch these records from the node's cache all at once. Does not block.
+    pub fn warm(&self, keys: &[Vec<u8>]) {
+        self.cache.warm(keys);
+    }
+
     pub(super) fn data(&self) -> ScopedView<'_> {
         ScopedView { store: &self.store, scope: Scope::data(self.tenant), cache: &self.cache }
     }

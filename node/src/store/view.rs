@@ -79,7 +79,7 @@ pub fn bounded(range: KeyRange) -> ReadOptions {
     options
 }
 
-/// Sees the latest writes. It is consistent because a partition never applies while it evaluates.
+/// Sees the latest writes. A partition evaluates during an apply only with that round laid over this.
 #[derive(Clone, Copy)]
 pub struct ScopedView<'a> {
     pub(super) store: &'a Store,

@@ -1,5 +1,7 @@
 //! Redis Cluster's hash slots, and the ranges of them that partitions own.
 
+use crc::{CRC_16_XMODEM, Crc, Table};
+
 pub const SLOT_COUNT: u16 = 16_384;
 
 /// Partitions begin and end on multiples of this, so the expiry index can sort a whole stripe of
@@ -14,11 +16,12 @@ pub struct Slot(pub u16);
 impl Slot {
     /// Hashes only the first non-empty `{tag}`, if the key has one.
     pub fn of(key: &[u8]) -> Self {
+        static CRC: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
         let tag = memchr::memchr(b'{', key).and_then(|open| {
             let rest = &key[open + 1..];
             memchr::memchr(b'}', rest).filter(|&length| length > 0).map(|length| &rest[..length])
         });
-        Self(crc16::State::<crc16::XMODEM>::calculate(tag.unwrap_or(key)) % SLOT_COUNT)
+        Self(CRC.checksum(tag.unwrap_or(key)) % SLOT_COUNT)
     }
 
     /// A SCAN cursor is a slot followed by 32 bits of position within it. One past the end

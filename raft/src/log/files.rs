@@ -14,6 +14,9 @@ use raft_engine::env::{DefaultFileSystem as Plain, FileSystem, Handle as _, Perm
 
 static ZEROS: [u8; 256 << 10] = [0; _];
 
+/// The kernel caches a longer write in one piece, all of which every later fsync then goes through.
+const PAGE_BYTES: usize = 4096;
+
 /// Zeros would cost a larger write more than they save it.
 const MAX_SMALL_WRITE_BYTES: usize = ZEROS.len() / 8;
 
@@ -98,7 +101,7 @@ impl Write for Writer {
         if end > self.touched_end {
             let room = self.allocated_end.saturating_sub(end) as usize;
             let zeros = &ZEROS[..ZEROS.len().min(room).min(self.small_bytes * 4)];
-            self.file.write_all(zeros)?;
+            zeros.chunks(PAGE_BYTES).try_for_each(|page| self.file.write_all(page))?;
             self.file.seek(SeekFrom::Start(end))?;
             self.touched_end = end + zeros.len() as u64;
         }

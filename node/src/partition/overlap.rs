@@ -1,0 +1,54 @@
+//! Writes a large round to the store on a spare core, while its leader evaluates the next.
+//!
+//! Invariant: until the write is over, the leader's workspace covers the store with that round, and
+//! Raft does not count it as applied. Whatever reads the store without the workspace finishes it first.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use roost_proto::node::{ReplicaState, Round};
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+
+use crate::store::ReplicaStore;
+
+/// Fewer would not repay waking a thread.
+pub const MIN_RECORDS: usize = 64;
+
+pub struct StoreWrite {
+    pub store: ReplicaStore,
+    pub rounds: Vec<Round>,
+    pub progress: ReplicaState,
+    /// Dropping it tells Raft.
+    pub done: oneshot::Sender<()>,
+}
+
+impl StoreWrite {
+    fn run(self) {
+        self.store.apply(&self.rounds, &self.progress);
+        drop(self.done);
+    }
+}
+
+/// Whoever takes the lock first does the write, and holds the lock meanwhile.
+#[derive(Clone)]
+pub struct Overlap(Arc<Mutex<Option<StoreWrite>>>);
+
+impl Overlap {
+    pub fn start(write: StoreWrite, runtime: &Handle) -> Self {
+        let overlap = Self(Arc::new(Mutex::new(Some(write))));
+        let helper = overlap.clone();
+        runtime.spawn_blocking(move || helper.finish());
+        overlap
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.0.try_lock().is_some_and(|write| write.is_none())
+    }
+
+    /// Blocks.
+    pub fn finish(self) {
+        let mut write = self.0.lock();
+        write.take().into_iter().for_each(StoreWrite::run);
+    }
+}
