@@ -215,7 +215,7 @@ impl Cluster {
         Ok(self.machines[self.position(member)].set_crash_point(Some(step))?)
     }
 
-    /// Restarts the nodes with a bug that stays.
+    /// Restarts the nodes with a failpoint that stays.
     pub fn plant(&self, nodes: &[Member], bug: &str) -> Result<()> {
         for &node in nodes {
             self.terminate(node)?;

@@ -178,8 +178,9 @@ impl Run {
         let has_tls = self.in_namespaces || self.seed.is_multiple_of(2);
         let nodes = self.scenario.nodes();
         let cluster = Cluster::start_with(&self.binary, dir, network, &flags, nodes, has_tls)?;
-        if let Some(bug) = &self.planted_bug {
-            cluster.plant(&cluster.select(|member| member.role() == Role::Node), bug)?;
+        let rare_branch = self.seed.is_multiple_of(3).then_some("overlap-every-round");
+        if let Some(switch) = self.planted_bug.as_deref().or(rare_branch) {
+            cluster.plant(&cluster.select(|member| member.role() == Role::Node), switch)?;
             cluster.settle()?;
         }
         cluster.create_tenant(SINGLE_TENANT, None)?;

@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-/// Whether `name` is in the comma-separated `ROOST_FAILPOINTS` variable. It selects a deliberately
-/// wrong branch, to prove that the suite would catch such a bug.
+/// Whether `name` is in the comma-separated `ROOST_FAILPOINTS` variable. It selects a rare branch, or
+/// a deliberately wrong one, to prove that the suite would catch such a bug.
 #[inline]
 pub fn is_planted(name: &str) -> bool {
     static SWITCHES: LazyLock<String> =

@@ -167,3 +167,22 @@ fn cold_pipelines_that_are_read_ahead_see_their_own_writes() {
         assert_eq!(pipeline.query::<Vec<Option<String>>>(&mut client).unwrap(), expected);
     }
 }
+
+#[test]
+fn a_large_round_is_read_back_at_once_while_it_is_being_stored() {
+    const KEYS: usize = 200;
+    let server = Server::serve();
+    let (mut writer, mut reader) = (server.connect("default"), server.connect("default"));
+    for round in 1..=30 {
+        let pairs = Vec::from_iter((0..KEYS).map(|key| (key, round)));
+        redis::pipe()
+            .atomic()
+            .mset(&pairs)
+            .hset_multiple("hash", &pairs)
+            .exec(&mut writer)
+            .unwrap();
+        assert_eq!(reader.get::<_, usize>(round).unwrap(), round);
+        let values: Vec<usize> = reader.hvals("hash").unwrap();
+        assert_eq!(values, [round; KEYS]);
+    }
+}

@@ -81,8 +81,7 @@ impl Replica {
         }
         let records = self.leader.as_ref().map_or(0, |it| it.workspace.unstored.records.len());
         // An apply that is traced is timed to its end.
-        let may_overlap = records >= overlap::MIN_RECORDS && spans.is_empty();
-        if may_overlap && partition.workers.spare_cores() > 1 {
+        if spans.is_empty() && overlap::is_worthwhile(records, &partition.workers) {
             let (store, progress) = (partition.store.clone(), self.progress.clone());
             let write = StoreWrite { store, rounds: accepted, progress, done };
             self.overlap = Some(Overlap::start(write, &partition.runtime));

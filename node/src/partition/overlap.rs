@@ -4,16 +4,27 @@
 //! Raft does not count it as applied. Whatever reads the store without the workspace finishes it first.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use roost_proto::failpoint::is_planted;
 use roost_proto::node::{ReplicaState, Round};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
+use crate::fair::Workers;
 use crate::store::ReplicaStore;
 
 /// Fewer would not repay waking a thread.
-pub const MIN_RECORDS: usize = 64;
+const MIN_RECORDS: usize = 64;
+
+/// The chaos suite's rounds are small. This switch overlaps them all, and for longer.
+const ALWAYS: &str = "overlap-every-round";
+const PLANTED_DELAY: Duration = Duration::from_millis(1);
+
+pub fn is_worthwhile(records: usize, workers: &Workers) -> bool {
+    records >= MIN_RECORDS && workers.spare_cores() > 1 || records > 0 && is_planted(ALWAYS)
+}
 
 pub struct StoreWrite {
     pub store: ReplicaStore,
@@ -38,7 +49,12 @@ impl Overlap {
     pub fn start(write: StoreWrite, runtime: &Handle) -> Self {
         let overlap = Self(Arc::new(Mutex::new(Some(write))));
         let helper = overlap.clone();
-        runtime.spawn_blocking(move || helper.finish());
+        runtime.spawn_blocking(move || {
+            if is_planted(ALWAYS) {
+                std::thread::sleep(PLANTED_DELAY);
+            }
+            helper.finish();
+        });
         overlap
     }
 

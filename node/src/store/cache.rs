@@ -143,9 +143,9 @@ impl ReplicaCache {
         self.node.entries.read(key, Record::value)
     }
 
-    pub fn warm(&self, names: &[Vec<u8>]) {
+    pub fn warm(&self, names: &[impl AsRef<[u8]>]) {
         const LINE_BYTES: usize = 64;
-        self.node.entries.warm(names.iter().map(|name| self.record_key(name)), |record| {
+        self.node.entries.warm(names.iter().map(|name| self.record_key(name.as_ref())), |record| {
             if let Record::Copied(value) = record {
                 let lines = value.iter().step_by(LINE_BYTES).take(4).chain(value.last());
                 lines.for_each(|&byte| _ = std::hint::black_box(byte));

@@ -8,11 +8,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use prost::Message;
 use rocksdb::{DB, ReadOptions, ReadTier, Snapshot};
+use roost_cache::WARMED_KEYS;
 use roost_engine::KeyRange;
 use roost_engine::layout::Keyspace;
 use roost_proto::node::{ReplicaState, Round};
 use roost_proto::{GroupId, TenantId, failpoint};
 use roost_redis::slot::SlotRange;
+use smallvec::SmallVec;
 
 use super::cache::ReplicaCache;
 use super::view::{EngineView, SCOPE_BYTES, bounded};
@@ -87,12 +89,16 @@ impl ReplicaStore {
     pub(super) fn write_rounds(&self, rounds: &[Round], progress: &ReplicaState) -> Writer<'_> {
         let (view, state) = (self.engine_view(), self.state().scope);
         let size: usize = rounds.iter().map(|round| round.data.len() + round.state.len()).sum();
-        let mut writer = self.writer(size);
+        let (mut writer, mut cold) = (self.writer(size), SmallVec::<[&[u8]; WARMED_KEYS]>::new());
         for round in rounds {
             let state_records = records::decode(&round.state).map(|record| (record, true));
             let engine_records = records::decode(&round.data).map(|record| (record, false));
             for (record, is_state) in state_records.chain(engine_records) {
                 let (key, value) = self.store.expect(record);
+                cold.push(key);
+                if cold.len() == WARMED_KEYS {
+                    self.cache.warm(&std::mem::take(&mut cold));
+                }
                 let scope = if is_state { state } else { view.home_of(key).scope };
                 match value {
                     Some(value) => writer.put(scope, key, value),
