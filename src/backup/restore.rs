@@ -47,7 +47,7 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
     let backup = earlier.as_ref().and_then(|earlier| location.named(&earlier.backup));
     let backup = backup.map_or_else(|| location.newest(name), Ok)?;
     let (backup_name, original) = (&backup.manifest.name, &backup.manifest.tenant);
-    let resumes = earlier.as_ref().is_some_and(|earlier| earlier.backup == *backup_name);
+    let resumes = earlier.is_some_and(|earlier| earlier.backup == *backup_name);
     let present = match client.tenant(name) {
         Err(error) if error.kind == ErrorKind::NotFound => None,
         tenant => Some(tenant?),
@@ -63,23 +63,17 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
     }
     wait_for_leaders(&client, name)?;
     let destination = Destination::open(connection, name)?;
-    // A second run replaces the keys of the first, or removes them if they have expired since.
+    // A second run replaces the keys of the first, and removes a part of one that has expired since.
     let existing = Existing { merge: flags.existing.merge || resumes, ..flags.existing };
     let (choice, skips_unsupported) = (existing.choice(), flags.skip_unsupported);
     let session =
         destination.enter(Options { existing: choice, skips_unsupported, ..Options::default() })?;
     if present.is_some() {
-        // Recorded first, so that no schedule replaces this backup with one of the damaged tenant.
-        if earlier.is_none() {
-            begin(None)?;
-        }
-        verify(&backup, Some(&session), skips_unsupported).inspect_err(|_| {
-            if earlier.is_none() {
-                let _ = client.end_restore(name);
-            }
-        })?;
+        verify(&backup, Some(&session), skips_unsupported)?;
     }
     let record = begin(None)?;
+    // Schedules keep it from now on, but one may have deleted it meanwhile.
+    backup.check_sizes()?;
     let advice = || format!("{name} is partly restored; run the same command again");
     if existing.replace {
         session.clear().with_context(advice)?;

@@ -40,10 +40,11 @@ fn survivors<'a>(sight: Sight<'a>, partition: &Partition) -> Vec<Survivor<'a>> {
 fn is_lost(sight: Sight, partition: &Partition) -> bool {
     let is_unheard = |node| sight.may_be_live(node) && !sight.is_live(node);
     let survivors = survivors(sight, partition);
-    // An empty replica follows a leader, but elects none.
+    // An empty replica follows a leader, but elects none. A node that is starting has not told yet.
     let is_led = survivors.iter().any(|(_, report)| report.leading);
     let counts = |voter: &&MemberId| {
-        is_led && sight.is_live(**voter) || survivors.iter().any(|(node, _)| node == *voter)
+        let report = sight.observed.replica(**voter, partition.id);
+        sight.is_live(**voter) && (is_led || report.is_none_or(|it| it.applied_index > 0))
     };
     !partition.holders().any(is_unheard)
         && match survivors.first() {

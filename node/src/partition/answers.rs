@@ -23,6 +23,7 @@ pub struct Answers<'a> {
     started: Instant,
     encoded: RepliesBuilder,
     facts: Replies,
+    is_cut: bool,
     /// What it has cost this node alone.
     pub work: RequestUnits,
 }
@@ -40,17 +41,15 @@ impl<'a> Answers<'a> {
                 costs: Vec::with_capacity(batch.commands.len()),
                 ..Replies::default()
             },
+            is_cut: false,
             work: RequestUnits::default(),
         }
     }
 
-    /// Whether the command was undone only because of the batch's share. It is then left unanswered,
-    /// and the proxy sends it again, alone.
-    pub fn must_run_alone(&self, effects: &Effects) -> bool {
-        effects.read_too_much && self.batch.read_share_bytes.is_some()
-    }
-
     /// Must follow the command at once, since it reads the thread's meter. `extra` is added to the price.
+    ///
+    /// A command that was undone only because of the batch's share is charged, and ends the batch
+    /// unanswered. The proxy sends it again, alone.
     pub fn push(
         &mut self,
         command: &Command,
@@ -62,6 +61,10 @@ impl<'a> Answers<'a> {
         let price = |replicas| price(effects, reading.missed_bytes, replicas) + extra;
         self.work += price(1);
         self.facts.costs.push(price(self.replicas).0);
+        if effects.read_too_much && self.batch.read_share_bytes.is_some() {
+            self.is_cut = true;
+            return;
+        }
         if command.spec.access == Access::Read {
             self.facts.cache_hits += u32::from(reading.misses == 0 && reading.hits > 0);
             self.facts.cache_misses += u32::from(reading.misses > 0);
@@ -76,7 +79,9 @@ impl<'a> Answers<'a> {
     }
 
     pub fn is_full(&self) -> bool {
-        self.encoded.size_bytes() >= FULL_REPLY_BYTES || self.started.elapsed() > FULL_BATCH_TIME
+        self.is_cut
+            || self.encoded.size_bytes() >= FULL_REPLY_BYTES
+            || self.started.elapsed() > FULL_BATCH_TIME
     }
 
     pub fn finish(self) -> Replies {

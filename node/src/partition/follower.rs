@@ -92,9 +92,6 @@ fn read(partition: &Partition, batch: &Batch) -> Replies {
     let mut answers = Answers::new(batch, 0, context.now_ms);
     for command in batch.commands.iter() {
         let (reply, effects) = roost_engine::execute(&view, &mut catalog.clone(), context, command);
-        if answers.must_run_alone(&effects) {
-            break;
-        }
         answers.push(command, &reply, &effects, RequestUnits::default());
         if answers.is_full() {
             break;

@@ -197,21 +197,14 @@ impl Leader {
                         eviction::execute_below(ceiling, view, catalog, context, command)
                     }
                 });
-            let must_run_alone = answers.must_run_alone(&effects);
-            if !must_run_alone {
-                let publishing = self.onlookers.listeners.price(&effects.messages);
-                answers.push(command, &reply, &effects, publishing);
-            }
+            let publishing = self.onlookers.listeners.price(&effects.messages);
+            answers.push(command, &reply, &effects, publishing);
             blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now).into());
             self.chores.note_written(effects.changes.records.len());
             if self.write(partition, effects, base.now_ms) {
                 seen.set(Basis::Open);
             }
-            if must_run_alone
-                || blocked.is_some()
-                || answers.is_full()
-                || !self.workspace.has_room()
-            {
+            if blocked.is_some() || answers.is_full() || !self.workspace.has_room() {
                 break;
             }
         }

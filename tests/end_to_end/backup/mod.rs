@@ -135,7 +135,8 @@ fn an_interrupted_restore_is_finished_by_the_same_command_and_never_backed_up() 
     let mut shop = server.create_tenant("shop", " --quota 12345");
     run::<()>(&mut shop, "RPUSH list a b c");
     let taken = until("a backup has a key that is about to expire", || {
-        run::<()>(&mut shop, "SET brief whole PX 2000");
+        run::<()>(&mut shop, "SETRANGE brief 1500000 x");
+        run::<()>(&mut shop, "PEXPIRE brief 2000");
         let taken = server.admin(&format!("backup shop --to {location} --json"));
         run::<bool>(&mut shop, "EXISTS brief").then_some(taken)
     });

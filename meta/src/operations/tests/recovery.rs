@@ -1,7 +1,7 @@
 use roost_admin::{LostPartition, Recovery, TenantChange};
 use roost_proto::MemberId;
-use roost_proto::meta::Report;
 use roost_proto::meta::operation::Step;
+use roost_proto::meta::{ReplicaReport, Report};
 
 use super::assert_refused;
 use crate::operations::recover;
@@ -42,11 +42,14 @@ fn a_survivor_carries_on_under_a_new_id_only_once_that_is_confirmed() {
 }
 
 #[test]
-fn an_empty_replica_makes_no_majority() {
+fn an_empty_replica_makes_no_majority_but_one_that_is_being_opened_may() {
     let mut cluster = Cluster::with_tenant("abc", None);
     cluster.stop(&[1, 2]);
-    let (member, replicas_serial) = (cluster.node(2), u64::MAX);
-    cluster.hear(Report { member, replicas_serial, ..Report::default() });
+    let starting = Report { member: cluster.node(2), replicas_serial: 100, ..Report::default() };
+    cluster.hear(starting.clone());
+    assert_refused(ask(&mut cluster, None, false), "has a live majority");
+    let empty = ReplicaReport { partition: cluster.partition(0).id, ..ReplicaReport::default() };
+    cluster.hear(Report { replicas: vec![empty], replicas_serial: 101, ..starting });
     let plan = ask(&mut cluster, None, false).unwrap();
     assert_eq!((plan[0].survivor.as_deref(), plan[0].silent.len()), (Some("node-03"), 1));
 }

@@ -106,8 +106,9 @@ pub trait Visitor {
         Ok(())
     }
 
-    /// In place of its parts and its end.
-    fn expired(&mut self, _: &Key) -> Result<()> {
+    /// In place of its parts and its end. `whole` has the number of parts and their bytes, if
+    /// [`Visitor::end`] would have had it as it is encoded.
+    fn expired(&mut self, _: &Key, _whole: Option<(usize, usize)>) -> Result<()> {
         Ok(())
     }
 
@@ -303,14 +304,14 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
         let key = Key { table: self.database as u8, name, deadline_ms: self.deadline_ms.take() };
         let is_expired = key.deadline_ms.is_some_and(|deadline| deadline < self.rules.now_ms);
         let mut objection = rules::objection_to_key(self.database, &key.name);
-        let (mut value_bytes, mut failure) = (0, None);
+        let (mut parts, mut value_bytes, mut failure) = (0, 0, None);
 
         self.decoder.source_mut().start_copy(code, V::ENCODED_BYTES);
         let mut sink = |part: Part| {
+            (parts, value_bytes) = (parts + 1, value_bytes + size_bytes(&part));
             if is_expired || objection.is_some() {
                 return Ok(());
             }
-            value_bytes += size_bytes(&part);
             objection = self.rules.objection_to_part(&part, value_bytes);
             if objection.is_none() {
                 failure = self.visitor.part(&key, part).err();
@@ -336,7 +337,7 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
         if is_expired {
             self.survey.expired += 1;
             if objection.is_none() {
-                self.visitor.expired(&key)?;
+                self.visitor.expired(&key, encoded.map(|_| (parts, value_bytes)))?;
             }
         } else if let Some(objection) = objection {
             let (name, database) = (quoted(&key.name), self.database);

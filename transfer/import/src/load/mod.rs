@@ -23,9 +23,10 @@ const CONNECTIONS: usize = 4;
 /// The most that travels whole.
 const SMALL_WEIGHT: usize = 2 * FULL_WEIGHT;
 
+const PART_OVERHEAD_BYTES: usize = 48;
+
 fn weight(part: &Part) -> usize {
-    const OVERHEAD_BYTES: usize = 48;
-    OVERHEAD_BYTES + size_bytes(part)
+    PART_OVERHEAD_BYTES + size_bytes(part)
 }
 
 /// Replaces keys and libraries of the same names. It writes as it reads, so check the dump first.
@@ -116,11 +117,13 @@ impl Visitor for Loader<'_> {
         if self.small.is_full() { self.send_small() } else { Ok(()) }
     }
 
-    /// An interrupted load may have left a part of it, without its deadline.
-    fn expired(&mut self, key: &Key) -> Result<()> {
+    /// An interrupted load may have left a part of a large value, without its deadline.
+    fn expired(&mut self, key: &Key, whole: Option<(usize, usize)>) -> Result<()> {
+        let is_small =
+            whole.is_some_and(|(parts, bytes)| parts * PART_OVERHEAD_BYTES + bytes <= SMALL_WEIGHT);
         match self.session.options.existing {
-            Existing::Merge => self.large.delete(key),
-            Existing::Refuse | Existing::Replace => Ok(()),
+            Existing::Merge if !is_small => self.large.delete(key),
+            _ => Ok(()),
         }
     }
 
