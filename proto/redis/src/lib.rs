@@ -6,6 +6,7 @@ pub mod frame;
 pub mod glob;
 pub mod integer;
 pub mod limits;
+pub mod rdb;
 pub mod reference;
 mod reply;
 pub mod request;

@@ -2,17 +2,14 @@
 
 use std::io::{self, Write};
 
-use crc::{CRC_64_REDIS, Crc, Digest, Table};
+use roost_redis::rdb::{CHECKSUM, Digest, opcode};
 
 /// Redis 7.2's version, which later ones and Valkey load too.
 const HEADER: &[u8] = b"REDIS0011";
-const END: u8 = 0xff;
-
-static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 
 /// Is given the writer with each call, so that a copy of it is a point to go back to.
 #[derive(Clone)]
-pub struct Framing(Digest<'static, u64, Table<16>>);
+pub struct Framing(Digest);
 
 impl Framing {
     pub fn begin(out: &mut impl Write) -> io::Result<Self> {
@@ -26,7 +23,7 @@ impl Framing {
     }
 
     pub fn end(mut self, out: &mut impl Write) -> io::Result<()> {
-        self.write(out, &[END])?;
+        self.write(out, &[opcode::END])?;
         out.write_all(&self.0.finalize().to_le_bytes())
     }
 }

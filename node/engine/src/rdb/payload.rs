@@ -6,15 +6,13 @@
 //! Both are little-endian, and the checksum covers the version.
 
 use bytes::Bytes;
-use crc::{CRC_64_REDIS, Crc, Table};
 use roost_redis::limits::MAX_STRING_BYTES;
+use roost_redis::rdb::CHECKSUM;
 
 use super::{Decoder, Encoder};
 
 /// Redis 7.2's.
 const WRITTEN_VERSION: u16 = 11;
-
-pub static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 
 pub fn seal(mut contents: Encoder) -> Bytes {
     contents.raw(&WRITTEN_VERSION.to_le_bytes());

@@ -3,8 +3,7 @@
 use std::io::{self, Read};
 use std::sync::atomic::Ordering;
 
-use crc::{Digest, Table};
-use roost_engine::rdb::payload::CHECKSUM;
+use roost_redis::rdb::{CHECKSUM, Digest};
 
 use crate::Progress;
 
@@ -19,7 +18,7 @@ pub struct Input<'a, R> {
     filled: usize,
     /// These two cover what came before the buffer.
     passed_bytes: u64,
-    digest: Digest<'static, u64, Table<16>>,
+    digest: Digest,
     copy: Vec<u8>,
     /// How much more is copied. `None` once that was not enough.
     copy_room: Option<usize>,

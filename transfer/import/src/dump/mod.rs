@@ -16,8 +16,8 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use roost_engine::rdb::{Decoder, Fault, Part, code, payload};
 use roost_redis::integer;
-use roost_redis::limits::MAX_LIBRARIES_BYTES;
-use roost_redis::limits::MAX_LOADED_SCRIPTS_BYTES;
+use roost_redis::limits::{MAX_LIBRARIES_BYTES, MAX_LOADED_SCRIPTS_BYTES};
+use roost_redis::rdb::opcode;
 use serde::Serialize;
 
 use self::input::Input;
@@ -26,23 +26,6 @@ use crate::{Error, Progress, Result, Session, quoted};
 
 /// A survey names no more than this of each kind.
 const MAX_NAMED: usize = 20;
-
-mod opcode {
-    /// Redis: a module's data about the next key. Valkey: a slot that is being moved in.
-    pub const UNSETTLED: u8 = 243;
-    pub const SLOT_INFO: u8 = 244;
-    pub const LIBRARY: u8 = 245;
-    pub const EARLY_LIBRARY: u8 = 246;
-    pub const MODULE_DATA: u8 = 247;
-    pub const IDLE_TIME: u8 = 248;
-    pub const FREQUENCY: u8 = 249;
-    pub const FIELD: u8 = 250;
-    pub const TABLE_SIZES: u8 = 251;
-    pub const DEADLINE_MS: u8 = 252;
-    pub const DEADLINE_SECONDS: u8 = 253;
-    pub const SELECT: u8 = 254;
-    pub const END: u8 = 255;
-}
 
 /// What a dump holds.
 #[derive(Clone, Debug, Default, Serialize)]

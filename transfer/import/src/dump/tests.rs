@@ -1,11 +1,12 @@
 use roost_engine::rdb::Encoder;
+use roost_redis::rdb::CHECKSUM;
 
 use super::*;
 
 /// In the format of Redis 5 and 6.
 fn dump(records: &[u8]) -> Vec<u8> {
     let mut file = [b"REDIS0009", records, b"\xff"].concat();
-    file.extend(payload::CHECKSUM.checksum(&file).to_le_bytes());
+    file.extend(CHECKSUM.checksum(&file).to_le_bytes());
     file
 }
 

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use bytes::Bytes;
 use roost_redis::Reply;
+use roost_redis::rdb::opcode;
 
 use super::session::Session;
 use super::{Mode, flush_option, invocation, quoting, shebang, with_lua};
@@ -36,10 +37,6 @@ pub const HELP: &[&str] = &[
 ];
 
 const ENGINE: &str = "LUA";
-
-/// RDB's opcodes for a library's source, and for the form that only release candidates wrote.
-const RDB_LIBRARY: u8 = 0xf5;
-const RDB_EARLY_LIBRARY: u8 = 0xf6;
 
 /// FCALL function numkeys key... arg...
 pub fn call(txn: &mut Txn, mut args: Args, mode: Mode) -> Result<Reply> {
@@ -154,7 +151,7 @@ pub fn stats(txn: &mut Txn, _: Args) -> Result<Reply> {
 pub fn dump(txn: &mut Txn, _: Args) -> Result<Reply> {
     let mut contents = Encoder::default();
     for library in libraries::all(txn) {
-        contents.byte(RDB_LIBRARY);
+        contents.byte(opcode::LIBRARY);
         contents.string(&libraries::source(txn, &library.name));
     }
     Ok(Reply::Bulk(payload::seal(contents)))
@@ -199,8 +196,8 @@ fn read_libraries(payload: &[u8]) -> Result<Vec<(Bytes, Bytes)>> {
     let (mut restored, mut names, mut size_bytes) = (Vec::new(), HashSet::new(), 0);
     while !contents.is_empty() {
         let source = match contents.byte().or(Err(UNREADABLE))? {
-            RDB_LIBRARY => contents.string().or(Err(UNREADABLE))?,
-            RDB_EARLY_LIBRARY => {
+            opcode::LIBRARY => contents.string().or(Err(UNREADABLE))?,
+            opcode::EARLY_LIBRARY => {
                 return Err(Error::new("ERR Pre-GA function format not supported"));
             }
             _ => return Err(Error::new("ERR given type is not a function")),

@@ -1,6 +1,8 @@
 //! Writing all that a range of slots holds, as the records of an RDB file. The records of several
 //! ranges can follow each other in one file.
 
+use roost_redis::rdb::opcode;
+
 use super::{Output, Sink, UNWANTED, code_of};
 use crate::error::Result;
 use crate::layout::{self, Area};
@@ -10,11 +12,6 @@ use crate::types::libraries;
 use crate::types::scripts::{self, Digest};
 use crate::value::Value;
 use crate::{Catalog, Context, Direction, KeyRange, View};
-
-const LIBRARY: u8 = 0xf5;
-const AUXILIARY: u8 = 0xfa;
-const DEADLINE_MS: u8 = 0xfc;
-const SELECT: u8 = 0xfe;
 
 #[derive(Debug, Default)]
 pub struct Dumped {
@@ -43,7 +40,7 @@ pub fn dump_slots<'a>(
         out.lua(view, &mut Txn::new(view, &mut catalog, context))?;
     }
     for table in catalog.tables().to_vec() {
-        out.encoder.byte(SELECT);
+        out.encoder.byte(opcode::SELECT);
         out.encoder.length(table.index.into());
         let keys = table.keyspace.area(Area::Keys, context.slots);
         for (key, record) in view.range(&keys, Direction::Forward) {
@@ -55,7 +52,7 @@ pub fn dump_slots<'a>(
             dumped.keys += 1;
             dumped.stored_bytes += value.size_bytes(&name);
             if let Some(deadline_ms) = value.deadline_ms {
-                out.encoder.byte(DEADLINE_MS);
+                out.encoder.byte(opcode::DEADLINE_MS);
                 out.encoder.raw(&deadline_ms.to_le_bytes());
             }
             out.encoder.byte(code_of(value.kind));
@@ -72,7 +69,7 @@ impl Output<'_> {
     /// Loaded scripts are written as Redis wrote them up to version 6. Later ones pass over them.
     fn lua(&mut self, view: &dyn View, txn: &mut Txn) -> Result<()> {
         for library in libraries::all(txn) {
-            self.encoder.byte(LIBRARY);
+            self.encoder.byte(opcode::LIBRARY);
             self.encoder.string(&libraries::source(txn, &library.name));
             self.end_batch(txn)?;
         }
@@ -80,7 +77,7 @@ impl Output<'_> {
         for (key, source) in view.range(&KeyRange::with_prefix(&prefix), Direction::Forward) {
             let script = Digest::parse(&key[prefix.len()..]).and_then(|it| scripts::find(txn, it));
             if script.is_some_and(|script| script.is_kept) {
-                self.encoder.byte(AUXILIARY);
+                self.encoder.byte(opcode::FIELD);
                 self.encoder.string(b"lua");
                 self.encoder.string(&source);
             }
