@@ -24,9 +24,11 @@ pub(crate) const SHARDED_TENANT: &str = "sharded";
 pub(crate) const CACHED_TENANT: &str = "cached";
 /// Is always full, and evicts.
 pub(crate) const EVICTING_TENANT: &str = "evicting";
+/// Has its keys replaced by imports.
+pub(crate) const IMPORTED_TENANT: &str = "imported";
 /// All but the first are sharded.
-pub(crate) const TENANTS: [&str; 4] =
-    [SINGLE_TENANT, SHARDED_TENANT, CACHED_TENANT, EVICTING_TENANT];
+pub(crate) const TENANTS: [&str; 5] =
+    [SINGLE_TENANT, SHARDED_TENANT, CACHED_TENANT, EVICTING_TENANT, IMPORTED_TENANT];
 
 /// Between a client's pipelines, so that a dozen processes and their clients fit on a core.
 const MAX_THINK_MS: u64 = 120;
@@ -185,6 +187,7 @@ impl Run {
         }
         cluster.create_tenant(SINGLE_TENANT, None)?;
         cluster.create_tenant(SHARDED_TENANT, Some(3))?;
+        cluster.create_tenant(IMPORTED_TENANT, Some(2))?;
         let follower_reads = rng.bool() || self.planted_bug.is_some();
         for (tenant, settings) in [
             (CACHED_TENANT, workloads::stale_reads(follower_reads)),

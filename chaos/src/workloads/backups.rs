@@ -3,16 +3,15 @@
 //! A counter and its list change together, so a backup must show the two alike. It must hold every
 //! step that was acknowledged before it began, and none that was sent after it ended.
 
-use std::process::Stdio;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::{Workload, script};
+use super::{Workload, attempt, script};
 use crate::client::Client;
 use crate::cluster::{Cluster, PASSWORD, ZONES};
 use crate::run::SHARDED_TENANT;
@@ -69,19 +68,9 @@ impl<'a> Backups<'a> {
     fn back_up(&self, zone: usize, timeout: Duration) -> Result<()> {
         let number = self.taken.lock().len();
         let location = self.cluster.root.join(format!("backups/{number}")).display().to_string();
-        let (least, started) = (read(&self.acknowledged), Instant::now());
-        let mut command =
-            self.cluster.command(zone, &["backup", SHARDED_TENANT, "--to", &location]);
-        let mut process = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
-        while process.try_wait()?.is_none() && started.elapsed() < timeout {
-            sleep(Duration::from_millis(25));
-        }
-        process.kill()?;
-        let output = process.wait_with_output()?;
-        let said = String::from_utf8_lossy(&output.stderr);
-        self.history.note(format_args!("backups {location} -> {}: {said}", output.status));
-        ensure!(output.status.code().is_none_or(|code| code < 2), "the backup crashed: {said}");
-        if output.status.success() {
+        let least = read(&self.acknowledged);
+        let command = self.cluster.command(zone, &["backup", SHARDED_TENANT, "--to", &location]);
+        if attempt(command, timeout, self.history)? {
             self.taken.lock().push(Taken { location, least, most: read(&self.sent) });
         }
         Ok(())
@@ -91,7 +80,9 @@ impl<'a> Backups<'a> {
         let arguments = ["restore", tenant, "--from", location, "--partitions=2", "--replace"];
         eventually("the backup is restored", || {
             let output = self.cluster.command(0, &arguments).output()?;
-            ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+            let said = String::from_utf8_lossy(&output.stderr);
+            // So it refuses to run again after a restore that lost only its last answer.
+            ensure!(output.status.success() || said.contains("there is no backup of"), "{said}");
             Ok(())
         })?;
         let mut client =

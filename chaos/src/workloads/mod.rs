@@ -5,6 +5,7 @@ mod backups;
 mod eviction;
 mod expiry;
 mod fan_out;
+mod imports;
 mod lock;
 mod pool;
 mod registers;
@@ -13,7 +14,10 @@ mod stream;
 mod tenants;
 mod transfers;
 
-use anyhow::Result;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
 pub use eviction::little_storage;
 use fastrand::Rng;
 pub use staleness::stale_reads;
@@ -67,7 +71,23 @@ pub fn all<'a>(cluster: &'a Cluster, history: &'a Journal) -> Vec<Box<dyn Worklo
         Box::new(eviction::Eviction::default()),
         Box::new(tenants::Tenants::new(cluster, history)),
         Box::new(backups::Backups::new(cluster, history)),
+        Box::new(imports::Imports::new(cluster, history)),
     ]
+}
+
+/// Runs a `roost` command, and kills it at the timeout. Returns whether it succeeded.
+fn attempt(mut command: Command, timeout: Duration, history: &Journal) -> Result<bool> {
+    let started = Instant::now();
+    let mut process = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
+    while process.try_wait()?.is_none() && started.elapsed() < timeout {
+        std::thread::sleep(Duration::from_millis(25));
+    }
+    process.kill()?;
+    let output = process.wait_with_output()?;
+    let said = String::from_utf8_lossy(&output.stderr);
+    history.note(format_args!("{command:?} -> {}: {said}", output.status));
+    ensure!(output.status.code().is_none_or(|code| code < 2), "{command:?} crashed: {said}");
+    Ok(output.status.success())
 }
 
 /// One to four new tokens, each written by the command that `write` makes of it.
