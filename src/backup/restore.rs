@@ -78,7 +78,11 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
     if existing.replace {
         session.clear().with_context(advice)?;
     }
-    let (keys, expired, skipped) = load(&backup, &session).with_context(advice)?;
+    // A tenant that was missing had no limits to verify against.
+    let (keys, expired, skipped) = load(&backup, &session).map_err(|error| {
+        let is_unfit = matches!(error.downcast_ref(), Some(roost_import::Error::Unsupported(_)));
+        error.context(advice() + if is_unfit { " with --skip-unsupported" } else { "" })
+    })?;
     configure(&client, name, &backup, &session, record.made_tenant).with_context(advice)?;
     client.end_restore(name).with_context(advice)?;
 
@@ -106,7 +110,14 @@ fn check_fit(
         resumes || flags.partitions.is_none_or(|wanted| wanted as usize == count),
         "{name} exists, and --partitions is only for a new tenant; use `roost tenant set`"
     );
-    let staying = if flags.existing.merge && !resumes { tenant.bytes } else { 0 };
+    let (original, Existing { replace, merge }) = (&backup.manifest.tenant.name, flags.existing);
+    ensure!(
+        original == name || backup.was_named() || resumes || !(replace || merge),
+        "there is no backup of {name} there, so nothing was changed; to load that of {original} \
+         over its keys, give --from {}",
+        backup.place()
+    );
+    let staying = if merge && !resumes { tenant.bytes } else { 0 };
     let needed = backup.manifest.total(|part| part.dump.stored_bytes).saturating_add(staying);
     ensure!(
         tenant.settings.storage_bytes.is_none_or(|quota| needed <= quota),

@@ -146,6 +146,10 @@ fn what_roost_cannot_hold_is_named_and_left_out_only_when_asked() {
         let output = import(&server, "shop", &peer.save(), " --replace --skip-unsupported --json");
         assert_eq!(serde_json::from_str::<Value>(&succeeds(output)).unwrap()["skipped"], skipped);
         assert_eq!(keys(&mut tenant), "persisted plain");
+
+        send(&mut tenant, ["MSET too-long own packed own"]);
+        succeeds(import(&server, "shop", &peer.save(), " --merge --skip-unsupported"));
+        assert_eq!(run::<[String; 2]>(&mut tenant, "MGET too-long packed"), ["own", "own"]);
     }
 }
 

@@ -108,6 +108,9 @@ fn a_restore_undoes_a_flush_but_changes_nothing_without_a_flag_or_from_a_damaged
     run::<()>(&mut shop, "MSET key changed extra added");
     expect_refusal(&server, &restore, "--replace");
     let [older, newer] = entries(dir.path()).try_into().unwrap();
+    let mistaken = format!("restore default --from {location} --replace");
+    expect_refusal(&server, &mistaken, "there is no backup of default there");
+    server.admin(&format!("restore default --from {} --replace", newer.display()));
     let part = newer.join("part-00000.rdb.lz4");
     let mut bytes = fs::read(&part).unwrap();
     bytes[30] ^= 1;

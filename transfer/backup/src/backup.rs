@@ -21,6 +21,11 @@ impl Backup<'_> {
         self.location.place(&self.folder, "")
     }
 
+    /// Whether the location is just this backup, and not a place that it was chosen from.
+    pub fn was_named(&self) -> bool {
+        self.folder.is_empty()
+    }
+
     pub fn place_of(&self, part: &Part) -> String {
         self.location.place(&self.folder, &part.file())
     }

@@ -14,9 +14,9 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::sync::atomic::AtomicU64;
 
-pub use dump::{Survey, check, check_for};
+pub use dump::{Survey, check};
 pub use follow::{Follower, Outcome, Source, Status};
-pub use load::load;
+pub use load::{check_for, load};
 pub use session::{Existing, Options, Session, Target};
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -1,5 +1,6 @@
 //! One import into one tenant: it begins and ends on every partition, and sees each request through.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -56,6 +57,8 @@ pub struct Session {
     target: Arc<Target>,
     pub(crate) options: Options,
     pub(crate) max_value_bytes: usize,
+    /// The large keys, by table and name, that a check has found will be skipped.
+    pub(crate) skipped: Mutex<HashSet<(u8, Bytes)>>,
     /// With the number of the latest request.
     in_order: Mutex<(Link, u64)>,
     _stops_renewals: mpsc::Sender<()>,
@@ -73,6 +76,7 @@ impl Session {
             target,
             options,
             max_value_bytes: MAX_STRING_BYTES,
+            skipped: Mutex::default(),
             in_order: Mutex::new((link, 0)),
             _stops_renewals: stops_renewals,
         };

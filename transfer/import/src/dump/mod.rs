@@ -22,7 +22,7 @@ use serde::Serialize;
 
 use self::input::Input;
 pub use self::rules::{Rules, load_library, size_bytes};
-use crate::{Error, Progress, Result, Session, quoted};
+use crate::{Error, Progress, Result, quoted};
 
 /// A survey names no more than this of each kind.
 const MAX_NAMED: usize = 20;
@@ -110,11 +110,6 @@ impl Visitor for () {}
 /// Reads a whole dump and writes nothing.
 pub fn check(source: impl Read, progress: &Progress) -> Result<Survey> {
     walk(source, Rules::widest(), progress, &mut ())
-}
-
-/// [`check`] against the limits of the session's cluster.
-pub fn check_for(source: impl Read, session: &Session, progress: &Progress) -> Result<Survey> {
-    walk(source, Rules::of(session), progress, &mut ())
 }
 
 pub fn walk(

@@ -29,6 +29,38 @@ fn weight(part: &Part) -> usize {
     PART_OVERHEAD_BYTES + size_bytes(part)
 }
 
+/// Checks a dump against the limits of the session's cluster.
+pub fn check_for(source: impl Read, session: &Session, progress: &Progress) -> Result<Survey> {
+    dump::walk(source, Rules::of(session), progress, &mut Checker { session, weight: 0 })
+}
+
+/// Building a large value deletes the key that was there, so the load must know beforehand that it
+/// will skip one.
+struct Checker<'a> {
+    session: &'a Session,
+    weight: usize,
+}
+
+impl Visitor for Checker<'_> {
+    fn part(&mut self, _: &Key, part: Part) -> Result<()> {
+        self.weight += weight(&part);
+        Ok(())
+    }
+
+    fn end(&mut self, key: &Key, _: Option<&[u8]>) -> Result<()> {
+        self.weight = 0;
+        self.session.skipped.lock().remove(&(key.table, key.name.clone()));
+        Ok(())
+    }
+
+    fn skip(&mut self, key: Option<&Key>, _: &str) -> Result<()> {
+        let is_large = std::mem::take(&mut self.weight) > SMALL_WEIGHT;
+        let large = key.filter(|_| is_large).map(|key| (key.table, key.name.clone()));
+        self.session.skipped.lock().extend(large);
+        Ok(())
+    }
+}
+
 /// Replaces keys and libraries of the same names. It writes as it reads, so check the dump first.
 pub fn load(source: impl Read, session: &Session, progress: &Progress) -> Result<Survey> {
     let (batches, queue) = mpsc::sync_channel(CONNECTIONS);
@@ -91,7 +123,14 @@ impl Loader<'_> {
         Ok(())
     }
 
+    fn is_skipped(&self, key: &Key) -> bool {
+        self.session.skipped.lock().contains(&(key.table, key.name.clone()))
+    }
+
     fn pass_on_held(&mut self, key: &Key) -> Result<()> {
+        if self.is_skipped(key) {
+            self.held.clear();
+        }
         self.held.drain(..).try_for_each(|part| self.large.add(key, part))
     }
 }
@@ -109,7 +148,7 @@ impl Visitor for Loader<'_> {
         let weight = std::mem::take(&mut self.weight);
         let Some(encoded) = encoded.filter(|_| weight <= SMALL_WEIGHT) else {
             self.pass_on_held(key)?;
-            return self.large.end(key);
+            return if self.is_skipped(key) { Ok(()) } else { self.large.end(key) };
         };
         self.held.clear();
         let action = Action::Value { deadline_ms: key.deadline_ms, encoded };
