@@ -38,8 +38,11 @@ pub fn scaled_quota(tenant: &Tenant, resource: Resource, tuning: &Tuning) -> Opt
         scaling::Mode::Advise => Mode::Advise,
         scaling::Mode::On => Mode::On,
     };
+    let evicts = tenant.settings.eviction.as_ref().is_some_and(|policy| policy != "noeviction");
     let (current, bounds) = match resource {
         Resource::Ru => (tenant.settings.quota_ru?, scaling.ru),
+        // A cache fills any quota.
+        Resource::Storage if evicts && scaling.storage.max.is_none() => return None,
         Resource::Storage => (tenant.settings.storage_bytes?, scaling.storage),
     };
     Some(Quota {

@@ -175,6 +175,21 @@ fn a_quota_rises_with_a_split_up_to_its_maximum_and_falls_only_after_two_weeks()
 }
 
 #[test]
+fn the_storage_of_a_cache_is_scaled_only_up_to_a_maximum() {
+    let is_scaled = |max_storage_bytes| {
+        let settings = SettingsChange {
+            storage_bytes: Some(Some(1 << 30)),
+            eviction: Some(Some("allkeys-lru".into())),
+            max_storage_bytes: Some(max_storage_bytes),
+            ..quota(100)
+        };
+        let cluster = Cluster::with_scaled_tenant(Autoscale::On, settings);
+        quotas::scaled_quota(&cluster.map().tenants[0], Resource::Storage, &TUNING).is_some()
+    };
+    assert_eq!([None, Some(2 << 30)].map(is_scaled), [false, true]);
+}
+
+#[test]
 fn advice_changes_nothing_and_is_given_once() {
     let (mut cluster, mut scaler) =
         (Cluster::with_scaled_tenant(Autoscale::Advise, quota(100)), Scaler::default());

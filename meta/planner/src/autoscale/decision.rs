@@ -68,8 +68,7 @@ impl Wish {
     /// A limit holds a raise back, but never lowers the quota.
     pub fn raise(self, policy: &Policy, quota: &Quota, supply: &Supply) -> Option<Decision> {
         let largest = policy.partition(quota.resource).largest.max(1);
-        let most_partitions = if quota.is_sharded { policy.max_partitions } else { 1 };
-        let most_partitions = most_partitions.max(quota.partitions);
+        let most_partitions = policy.most_partitions(quota);
         let wanted = self.wanted().max(quota.min);
         let (allowed, own_limit) = [
             (wanted, None),

@@ -104,6 +104,17 @@ impl Default for Policy {
 }
 
 impl Policy {
+    fn most_partitions(&self, quota: &Quota) -> u32 {
+        quota.partitions.max(if quota.is_sharded { self.max_partitions } else { 1 })
+    }
+
+    /// An operator may set a quota above any that a raise would give.
+    fn could_give_back(&self, quota: &Quota, supply: &Supply) -> bool {
+        let largest = self.partition(quota.resource).largest;
+        quota.current <= largest.saturating_mul(self.most_partitions(quota).into())
+            && quota.current as f64 * self.headroom.quota_multiple <= supply.capacity
+    }
+
     fn partition(&self, resource: Resource) -> PartitionBounds {
         match resource {
             Resource::Ru => self.ru_partition,
@@ -200,7 +211,8 @@ pub fn scale(
         .is_none_or(|hour| now_hour.saturating_sub(hour) >= policy.cooldown_hours);
     let is_known =
         outlook.forecast_peak.is_some() && outlook.observed_hours >= policy.least_history_hours;
-    if highest < policy.target * current && is_settled && is_known {
+    let may_cut = is_settled && is_known && policy.could_give_back(quota, supply);
+    if highest < policy.target * current && may_cut {
         let wish = sized_for(Cause::Forecast, highest, "the last and next week's peak");
         return wish.lower(policy, quota, stored);
     }

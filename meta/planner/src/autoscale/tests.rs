@@ -57,6 +57,17 @@ fn a_cut_waits_for_seven_days_and_for_history_but_a_raise_does_not() {
 }
 
 #[test]
+fn a_quota_that_no_raise_would_give_back_is_not_cut() {
+    let single = Quota { is_sharded: false, partitions: 1, ..QUOTA };
+    let cut = |current| outcome(Quota { current, ..single }, expecting(650.0));
+    assert_eq!([cut(50_000), cut(50_001)], [Some((1000, None)), None]);
+    let cut_in = |capacity| {
+        scale(&Policy::default(), &QUOTA, &expecting(650.0), &Supply { capacity, ..ROOMY }, NOW)
+    };
+    assert!(cut_in(100_000.0).is_some() && cut_in(99_999.0).is_none());
+}
+
+#[test]
 fn a_sharded_tenant_splits_and_a_single_one_is_held() {
     let sharded = decide(QUOTA, expecting(195_000.0)).unwrap();
     assert_eq!((sharded.to, sharded.split_into), (300_000, Some(8)));
