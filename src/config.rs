@@ -22,9 +22,10 @@ const ONLY_TYPED: &[&str] = &[
     "generate-password",
 ];
 
-/// What was meant for a node or a new tenant must not make a `set` move, split or lock one.
-const ONLY_TYPED_IN_SET: &[&str] =
-    &["pool", "replicas", "partitions", "sharded", "password", "password-file"];
+/// What was meant for a member or a new tenant must not move, split, rename or lock one that exists.
+const ONLY_TYPED_IN_CHANGES: &[&str] =
+    &["pool", "replicas", "partitions", "sharded", "name", "password", "password-file"];
+const CHANGES: &[&str] = &["set", "add", "rotate"];
 
 /// Exits with status 2 on bad usage.
 pub fn parse<T: Parser>() -> T {
@@ -72,7 +73,8 @@ fn read(path: &Path, command: &Command) -> Result<Settings, String> {
 
 fn setting_of<'a>(command: &str, arg: &'a Arg) -> Option<&'a str> {
     let is_only_typed = |flag: &&str| {
-        ONLY_TYPED.contains(flag) || command == "set" && ONLY_TYPED_IN_SET.contains(flag)
+        ONLY_TYPED.contains(flag)
+            || CHANGES.contains(&command) && ONLY_TYPED_IN_CHANGES.contains(flag)
     };
     arg.get_long().filter(|flag| !is_only_typed(flag))
 }

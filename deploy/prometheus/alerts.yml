@@ -10,7 +10,7 @@ groups:
           description: "Look at its log, and at `roost status`."
 
       - alert: RoostNoMetaLeader
-        expr: max by (job) (roost_meta_leader) == 0
+        expr: max by (job) (roost_meta_leader) == 0 or absent(roost_meta_leader{job="roost"})
         for: 1m
         labels: {severity: critical}
         annotations:

@@ -1,5 +1,5 @@
-# Scrapes a cluster that runs with --tls-dir. Without that, remove `scheme`, `tls_config` and
-# `authorization`.
+# Scrapes a cluster that runs with --tls-dir. Copy its ca.crt and admin.token to /etc/prometheus/roost,
+# for Prometheus's user to read. Without --tls-dir, remove `scheme`, `tls_config` and `authorization`.
 global:
   scrape_interval: 15s
 
@@ -10,9 +10,9 @@ scrape_configs:
   - job_name: roost
     scheme: https
     tls_config:
-      ca_file: /etc/roost/tls/ca.crt
+      ca_file: /etc/prometheus/roost/ca.crt
     authorization:
-      credentials_file: /etc/roost/tls/admin.token
+      credentials_file: /etc/prometheus/roost/admin.token
     static_configs:
       # The --admin-port of each meta member or `roost serve`, and the --http-port of each node
       # and proxy.

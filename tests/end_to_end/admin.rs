@@ -68,11 +68,22 @@ fn a_flag_beats_its_variable_which_beats_the_file() {
 fn variables_for_a_new_tenant_change_none_that_exists() {
     let server = Server::serve();
     server.create_tenant("shop", "");
-    let mut set = roost();
-    set.args(["tenant", "set", "shop", "--quota", "5000", "--admin", &server.admin]);
-    set.envs([("ROOST_PASSWORD", "other"), ("ROOST_SHARDED", "true"), ("ROOST_PARTITIONS", "2")]);
-    assert!(set.output().unwrap().status.success());
-    run::<()>(&mut server.connect("shop"), "EVAL return 2 a b");
+    server.admin("table set shop 1 --name sessions");
+    let change = |line: &str| {
+        let mut command = roost();
+        command.args(line.split(' ')).args(["--admin", &server.admin]);
+        command.envs([("ROOST_PASSWORD", "other"), ("ROOST_NAME", "meta-a")]);
+        command.envs([("ROOST_SHARDED", "true"), ("ROOST_PARTITIONS", "2")]);
+        let output = command.output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    };
+    change("tenant set shop --quota 5000");
+    change("table set shop 1 --default-ttl 30m");
+    let mut shop = server.connect("shop");
+    run::<()>(&mut shop, "EVAL return 2 a b");
+    run::<()>(&mut shop, "SELECT sessions");
+    assert!(change("credential rotate shop main").contains("shop:roost_"));
 }
 
 #[test]

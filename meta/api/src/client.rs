@@ -3,6 +3,7 @@
 mod trust;
 
 use std::io::Read;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
@@ -76,7 +77,7 @@ impl Client {
     }
 
     pub fn tenant(&self, name: &str) -> Result<TenantStatus> {
-        self.get(&["tenants", name])
+        self.get(&["tenants", name]).map(|tenant| self.within_reach(tenant))
     }
 
     pub fn hot_keys(&self, tenant: &str) -> Result<HotKeys> {
@@ -84,12 +85,17 @@ impl Client {
     }
 
     pub fn create_tenant(&self, tenant: &NewTenant) -> Result<TenantStatus> {
-        self.post(&["tenants"], tenant)
+        self.post(&["tenants"], tenant).map(|tenant| self.within_reach(tenant))
     }
 
     /// Does not wait for the splits or moves that it starts. See [`Client::wait`].
     pub fn change_tenant(&self, name: &str, change: &TenantChange) -> Result<TenantStatus> {
-        self.patch(&["tenants", name], change)
+        self.patch(&["tenants", name], change).map(|tenant| self.within_reach(tenant))
+    }
+
+    fn within_reach(&self, mut tenant: TenantStatus) -> TenantStatus {
+        tenant.endpoints.iter_mut().for_each(|it| replace_wildcard(it, &self.address));
+        tenant
     }
 
     pub fn delete_tenant(&self, name: &str) -> Result<Value> {
@@ -334,4 +340,26 @@ pub fn percent_encode(text: &str) -> String {
         _ => format!("%{byte:02X}"),
     };
     text.bytes().map(encode).collect()
+}
+
+/// Only `roost serve` advertises a wildcard, and its proxy is where its admin port is.
+fn replace_wildcard(endpoint: &mut String, admin: &str) {
+    if let Ok(address) = endpoint.parse::<SocketAddr>()
+        && address.ip().is_unspecified()
+        && let Some((host, _)) = admin.rsplit_once(':')
+    {
+        *endpoint = format!("{host}:{}", address.port());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_proxy_on_every_address_is_reached_where_the_admin_port_is() {
+        let mut endpoints = ["0.0.0.0:6379", "[::]:6380", "10.0.0.2:6379"].map(String::from);
+        endpoints.iter_mut().for_each(|endpoint| replace_wildcard(endpoint, "roost.test:7379"));
+        assert_eq!(endpoints, ["roost.test:6379", "roost.test:6380", "10.0.0.2:6379"]);
+    }
 }

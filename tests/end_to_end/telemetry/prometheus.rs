@@ -23,7 +23,8 @@ struct Prometheus {
 
 impl Prometheus {
     fn start(dir: &Path, tls_dir: &str, target: &str) -> Self {
-        let config = CONFIG.replace("/etc/roost/tls", tls_dir).replace("localhost:7379", target);
+        let config =
+            CONFIG.replace("/etc/prometheus/roost", tls_dir).replace("localhost:7379", target);
         let config = config.replace("15s", "1s\n  evaluation_interval: 1s");
         std::fs::write(dir.join("prometheus.yml"), config).unwrap();
         std::fs::write(dir.join("alerts.yml"), ALERTS).unwrap();
