@@ -169,6 +169,9 @@ pub struct MetaFlags {
     /// If the meta group has lost its majority for good: make this member the whole group, and exit
     #[arg(long)]
     pub recover: bool,
+    /// With --recover: do not ask first
+    #[arg(long)]
+    pub yes: bool,
 }
 
 /// `roost node` runs a node unless it is given a command.

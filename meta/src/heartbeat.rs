@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use roost_proto::agent::{HEARTBEAT_INTERVAL, MetaLink};
+use roost_proto::agent::{HEARTBEAT_INTERVAL, MetaLink, RemoteMeta};
 use roost_proto::cluster::{ClusterMap, Member};
 use roost_proto::meta::guidance::Advice;
 use roost_proto::meta::{Allowances, Changes, Guidance, Report, Wanted};
@@ -38,9 +38,8 @@ impl Meta {
     async fn hear(&self, report: Report) -> Result<(), Advice> {
         let ours = self.first_map.cluster;
         if let Some(theirs) = report.cluster.filter(|&theirs| theirs != ours) {
-            return Err(Advice::Expelled(format!(
-                "belongs to cluster {theirs}, but --join leads to cluster {ours}; \
-                 correct --join, or choose an empty --dir"
+            return Err(Advice::Stranger(format!(
+                "belongs to cluster {theirs}, but has reached a meta member of cluster {ours}"
             )));
         }
         if report.meta_group > self.group_id {
@@ -51,6 +50,8 @@ impl Meta {
         let (map, member) = (self.map(), report.member.clone());
         members::expulsion(&map, &member).map_or(Ok(()), |reason| Err(Advice::Expelled(reason)))?;
         self.directory.learn([&member]);
+        let is_newcomer = report.known_version == 0 && !report.is_forwarded();
+        let for_leader = is_newcomer.then(|| Report { is_forwarded: Some(true), ..report.clone() });
         let mut recorded = Ok(());
         self.observed.send_modify(|observed| {
             let now = Instant::now();
@@ -66,10 +67,21 @@ impl Meta {
             None if is_listed(planner.map(), &member) => Ok(()),
             None => members::admit(planner, &member),
         });
-        match admission.await {
-            Err(ChangeError::Refused(advice)) => Err(advice),
+        match (admission.await, for_leader) {
+            (Err(ChangeError::Refused(advice)), _) => Err(advice),
+            (Err(ChangeError::NotLeader), Some(report)) => {
+                self.introduce(report).await.map_or(Ok(()), Err)
+            }
             _ => Ok(()),
         }
+    }
+
+    /// A newcomer has no map to find the leader in. Returns the leader's objection, if it has one.
+    async fn introduce(&self, report: Report) -> Option<Advice> {
+        let leader = self.group.leader().filter(|&leader| leader != self.me)?;
+        let link = RemoteMeta::over(self.directory.connect(leader).await.ok()?);
+        let guidance = link.heartbeat(report).await.ok().filter(|it| it.meta == leader)?;
+        guidance.advice.filter(|it| matches!(it, Advice::Expelled(_) | Advice::Deferred(_)))
     }
 
     /// Takes the version of the map and the serial of the allowances that the member has.
@@ -99,4 +111,19 @@ fn is_listed(map: &ClusterMap, member: &Member) -> bool {
     map.member(member.id).is_some_and(|known| {
         (&known.name, &known.address, known.tls) == (&member.name, &member.address, member.tls)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Cluster;
+
+    #[test]
+    fn a_member_that_has_turned_tls_on_is_listed_anew() {
+        let mut cluster = Cluster::new("a");
+        let secured = Member { tls: true, ..cluster.node(1) };
+        assert!(is_listed(cluster.map(), &cluster.node(1)) && !is_listed(cluster.map(), &secured));
+        cluster.edit(|planner| members::admit(planner, &secured)).unwrap();
+        assert!(is_listed(cluster.map(), &secured));
+    }
 }

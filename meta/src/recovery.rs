@@ -88,8 +88,30 @@ impl meta_server::Meta for Ear {
     }
 }
 
-/// Listens on the member's peer port, and rewrites its directory. Returns what was done, in words.
-pub async fn recover(dir: Arc<DataDir>, peers: TcpListener) -> Result<String, RecoveryError> {
+/// Changes nothing until it is carried out.
+pub struct Recovery {
+    /// What would be done and lost.
+    pub summary: String,
+    checkpoint: Checkpoint,
+    dir: Arc<DataDir>,
+}
+
+impl Recovery {
+    /// Blocks.
+    pub fn carry_out(self) -> Result<(), DirError> {
+        self.dir.save(CHECKPOINT_FILE, &self.checkpoint)?;
+        // The new group has no use for the old log. It goes at one stroke, or not at all.
+        let (log, aside) = (self.dir.path().join(LOG_DIR), self.dir.path().join("log.tmp"));
+        let _ = std::fs::rename(log, &aside).and_then(|()| std::fs::remove_dir_all(aside));
+        Ok(())
+    }
+}
+
+/// Listens on the member's peer port.
+pub async fn plan_recovery(
+    dir: Arc<DataDir>,
+    peers: TcpListener,
+) -> Result<Recovery, RecoveryError> {
     let (me, reader) = (dir.member(), dir.clone());
     let load = move || {
         Ok::<_, DirError>((reader.load::<Checkpoint>(CHECKPOINT_FILE)?, stored_map(&reader)?))
@@ -106,14 +128,7 @@ pub async fn recover(dir: Arc<DataDir>, peers: TcpListener) -> Result<String, Re
     sleep(LISTENING_PERIOD).await;
 
     let summary = start_afresh(&mut checkpoint, me, &ear.0.lock())?;
-    blocking(move || {
-        dir.save(CHECKPOINT_FILE, &checkpoint)?;
-        // The new group has no use for the old log. It goes at one stroke, or not at all.
-        let (log, aside) = (dir.path().join(LOG_DIR), dir.path().join("log.tmp"));
-        let _ = std::fs::rename(log, &aside).and_then(|()| std::fs::remove_dir_all(aside));
-        Ok(summary)
-    })
-    .await
+    Ok(Recovery { summary, checkpoint, dir })
 }
 
 fn start_afresh(
@@ -172,10 +187,9 @@ fn start_afresh(
     checkpoint.ledger = Ledger::clone(&draft.ledger);
     (checkpoint.applied, checkpoint.token) = (founding_state(&[me]), fastrand::u64(1..));
     Ok(format!(
-        "This member is now the whole meta group; {} may never return with their directories.\n\
-         It has version {} of the map, with {} tenants. {silent} nodes or proxies did not answer, \
-         and any change that only they knew of is lost.\n\
-         Start it again without --recover, then add meta members with empty directories.",
+        "This member will be the whole meta group; {} may never return with their directories.\n\
+         It will have version {} of the map, with {} tenants. {silent} nodes or proxies did not answer, \
+         and any change that only they or the lost members knew of will be lost.",
         names.join(" and "),
         heard.map.version,
         heard.map.tenants.len()

@@ -61,11 +61,11 @@ impl Connection {
     }
 }
 
-/// Asks for the tenant's name on a terminal, and fails anywhere else.
-pub fn confirm(tenant: &str, consequence: &str) -> Result<()> {
+/// Asks for the name of what is at stake on a terminal, and fails anywhere else.
+pub fn confirm(name: &str, consequence: &str) -> Result<()> {
     ensure!(std::io::stdin().is_terminal(), "nothing was changed; add --yes to {consequence}");
-    eprint!("This will {consequence}. Type the tenant's name to go on: ");
+    eprint!("This will {consequence}. Type {name} to go on: ");
     let answer = std::io::stdin().lines().next().transpose()?;
-    ensure!(answer.is_some_and(|answer| answer.trim() == tenant), "nothing was changed");
+    ensure!(answer.is_some_and(|answer| answer.trim() == name), "nothing was changed");
     Ok(())
 }

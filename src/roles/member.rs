@@ -5,17 +5,18 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use roost_launcher::free_ports;
-use roost_meta::{Founding, Meta, Reception};
+use roost_meta::{Founding, Meta, Reception, Recovery};
 use roost_node::Node;
 use roost_proto::agent::{Agent, MetaLink, RemoteMeta};
 use roost_proto::cluster::{Member, Role};
 use roost_proto::dir::DataDir;
 use roost_proto::net::{Directory, serve_peers};
-use roost_proto::{RemoteNodes, fatal};
+use roost_proto::{RemoteNodes, blocking, fatal};
 use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
 use super::{Shutdown, listen, proxy_config, report_as_meta};
+use crate::admin::{print, waiting};
 use crate::cli::{HttpFlags, MemberFlags, MetaFlags, NodeFlags, ProxyFlags};
 use crate::security::Protection;
 use crate::telemetry::Telemetry;
@@ -107,6 +108,16 @@ fn links(metas: &[RemoteMeta]) -> Vec<Arc<dyn MetaLink>> {
     metas.iter().map(|meta| Arc::new(meta.clone()) as _).collect()
 }
 
+fn recover(recovery: Recovery, name: &str, is_confirmed: bool) -> Result<()> {
+    print(&recovery.summary);
+    if !is_confirmed {
+        waiting::confirm(name, "give the other meta members up for lost")?;
+    }
+    recovery.carry_out()?;
+    print("Done. Start it again without --recover, then add meta members with empty directories.");
+    Ok(())
+}
+
 pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
     let protection = flags.member.protection()?;
     protection.for_peers()?;
@@ -114,7 +125,8 @@ pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
     let Seat { dir, listener, me, metas } =
         Seat::take(&flags.member, Role::Meta, "", flags.peer_port, "--peer-port")?;
     if flags.recover {
-        crate::admin::print(roost_meta::recover(dir, listener).await?);
+        let recovery = roost_meta::plan_recovery(dir, listener).await?;
+        blocking(move || recover(recovery, &me.name, flags.yes)).await?;
         fatal::exit(0);
     }
     let admin = listen(flags.member.listen.bind, flags.admin_port, "--admin-port")?;

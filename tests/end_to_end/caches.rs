@@ -114,6 +114,17 @@ fn a_hot_key_is_never_staler_than_the_bound_and_is_reported() {
     });
 }
 
+#[test]
+fn a_big_key_is_reported_until_it_is_deleted() {
+    let server = Server::serve();
+    let mut shop = server.create_tenant("shop", "");
+    let is_listed = || server.admin("tenant hot shop").contains("largest");
+    let _: () = run(&mut shop, "SETRANGE largest 100000 x");
+    until("it is listed", || is_listed().then_some(()));
+    let _: () = run(&mut shop, "DEL largest");
+    until("it is gone", || (!is_listed()).then_some(()));
+}
+
 fn slot_owners(port: u16) -> Vec<u16> {
     let url = format!("redis://feed:{PASSWORD}@127.0.0.1:{port}");
     let mut connection = redis::Client::open(url).unwrap().get_connection().unwrap();

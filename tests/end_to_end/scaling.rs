@@ -53,24 +53,19 @@ fn a_serve_directory_becomes_one_zone_of_three_and_can_then_be_lost() {
             .stdout(Stdio::null());
         command
     };
-    let start = |role: &str, zone: u8, flags: String| {
+    let start_through = |meta: u16, role: &str, zone: u8, flags: String| {
         let (name, mut command) = (format!("{role}-{zone}"), roost());
-        command.args([
-            role,
-            "--name",
-            &name,
-            "--zone",
-            &format!("zone-{zone}"),
-            "--join",
-            &address(0),
-        ]);
-        command.arg("--dir").arg(dir.path().join(name)).args(flags.split(' '));
-        Running(command.stderr(Stdio::null()).spawn().unwrap())
+        command.args([role, "--name", &name, "--zone", &format!("zone-{zone}")]);
+        command.args(["--join", &address(meta)]);
+        command.arg("--dir").arg(dir.path().join(&name)).args(flags.split(' '));
+        let log = std::fs::File::create(dir.path().join(name + ".log")).unwrap();
+        Running(command.stderr(log).spawn().unwrap())
     };
+    let start = |role, zone, flags| start_through(0, role, zone, flags);
     let first =
         Running(serve(&format!("--peer-port {port}")).stderr(Stdio::null()).spawn().unwrap());
     // All of them are told only of the first meta member, and come to know the others.
-    let _others = [
+    let mut others = [
         start("node", 2, "--peer-port 0".into()),
         start("node", 3, "--peer-port 0".into()),
         start("proxy", 2, format!("--port {}", port + 3)),
@@ -92,6 +87,13 @@ fn a_serve_directory_becomes_one_zone_of_three_and_can_then_be_lost() {
     assert!(grown.as_ref().unwrap().status.success(), "{grown:?}");
     settle();
     assert!(admin.check("shop").unwrap().partitions[0].replicas.len() == 3);
+    let refusal = admin.remove_member("meta-1").err().unwrap();
+    assert!(refusal.error.contains("is a part of a `roost serve`"), "{refusal}");
+
+    let leader = until("there is a leader", || admin.status().ok()?.meta_leader);
+    let follower = if leader == "meta-2" { 6 } else { 4 };
+    let _late = start_through(follower, "proxy", 3, format!("--port {}", port + 8));
+    until("a follower has let it in", || admin.status().ok().filter(|it| it.proxies.len() == 3));
 
     drop(first);
     let url = format!("redis://shop:{PASSWORD}@{}/0", address(3));
@@ -103,6 +105,17 @@ fn a_serve_directory_becomes_one_zone_of_three_and_can_then_be_lost() {
         status.nodes[1..].iter().all(|node| node.version == status.version).then_some(())
     });
     expect_failure(&serve("--log off").output().unwrap(), 1, "start it with the --peer-port");
+
+    // Without its disk it founds a new cluster, at the address that all the others join.
+    std::fs::remove_dir_all(server.dir()).unwrap();
+    let _stranger =
+        Running(serve(&format!("--peer-port {port}")).stderr(Stdio::null()).spawn().unwrap());
+    for name in ["node-2", "node-3", "proxy-2", "meta-2", "meta-3"] {
+        let log = || std::fs::read_to_string(dir.path().join(format!("{name}.log"))).ok();
+        until("it has met the new one", || log().filter(|log| log.contains("which it ignores")));
+    }
+    expect_exactly(&mut connection, "key", 200);
+    assert!(others.iter_mut().all(|member| member.0.try_wait().unwrap().is_none()));
 }
 
 #[test]
@@ -132,8 +145,8 @@ fn the_meta_group_changes_members_and_is_recovered_from_one_that_is_behind() {
 
     let mut recovery = fourth.clone();
     recovery.argv.extend(["--recover", "--log", "off"].map(String::from));
-    let recover = || roost().args(&recovery.argv[1..]).output().unwrap();
-    expect_failure(&recover(), 1, "has a majority");
+    let recover = |flags: &[&str]| roost().args(&recovery.argv[1..]).args(flags).output().unwrap();
+    expect_failure(&recover(&["--yes"]), 1, "has a majority");
 
     // The survivor misses this tenant, and learns of it from the nodes.
     let mut lost = cluster.processes();
@@ -146,8 +159,10 @@ fn the_meta_group_changes_members_and_is_recovered_from_one_that_is_behind() {
     assert!(roost().args(line.split(' ')).output().unwrap().status.success());
     write_keys(&mut cluster.connect("shop"), "key", 50);
     lost.iter().for_each(|meta| crate::support::signal(meta.pid, Signal::SIGKILL));
-    let recovered = recover();
-    assert!(String::from_utf8_lossy(&recovered.stdout).contains("with 2 tenants"), "{recovered:?}");
+    let plan = recover(&[]);
+    expect_failure(&plan, 1, "nothing was changed; add --yes");
+    assert!(String::from_utf8_lossy(&plan.stdout).contains("with 2 tenants"), "{plan:?}");
+    assert!(recover(&["--yes"]).status.success());
 
     let _survivor = fourth.start_again();
     assert_eq!(until("it leads alone", metas), 1);

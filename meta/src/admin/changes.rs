@@ -229,7 +229,12 @@ impl Meta {
 
     async fn drain(&self, action: Action, name: &str, then: Then) -> Answer {
         self.start_operation(action, |planner| {
-            drain::start(planner, &node(planner, name)?, then, Why::asked())
+            let (node, removes) = (node(planner, name)?, matches!(then, Then::Remove));
+            let operation = drain::start(planner, &node, then, Why::asked())?;
+            if removes {
+                members::expect_own_process(planner, &node)?;
+            }
+            Ok(operation)
         })
         .await
     }
@@ -239,7 +244,10 @@ impl Meta {
         let removal = self.enforce(action, |planner| {
             let member = members::find(planner.map(), &[Role::Meta, Role::Proxy], name)?;
             match member.role() {
-                Role::Meta => dismiss::start(planner, &member, Why::asked()).map(Some),
+                Role::Meta => {
+                    let operation = dismiss::start(planner, &member, Why::asked())?;
+                    members::expect_own_process(planner, &member).map(|()| Some(operation))
+                }
                 _ => members::remove_proxy(planner, &member).map(|()| None),
             }
         });

@@ -3,9 +3,8 @@
 use std::time::{Duration, Instant};
 
 use roost_admin::{AdminError, ErrorKind, Rebalancing};
+use roost_proto::agent::RemoteMeta;
 use roost_proto::meta::Json;
-use roost_proto::meta::meta_client::MetaClient;
-use roost_proto::net::MAX_MESSAGE_BYTES;
 use roost_proto::{MemberId, blocking};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -114,7 +113,7 @@ impl Meta {
 
     async fn forward(&self, leader: MemberId, request: &AdminRequest) -> Answer {
         let channel = self.directory.connect(leader).await.map_err(|_| no_leader())?;
-        let mut client = MetaClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let RemoteMeta(mut client) = RemoteMeta::over(channel);
         let request = self.directory.addressed(leader, to_json(&(caller(), request)));
         let answer = client.administer(request).await;
         let text = answer.map_err(|_| undecided())?.into_inner().text;

@@ -51,7 +51,7 @@ impl Picture<'_> {
 
     pub fn hot_keys(&self, tenant: &Tenant) -> HotKeys {
         let hot = self.reports(tenant).into_iter().flat_map(|report| &report.hot_keys);
-        let big = self.live_usage().filter_map(|usage| usage.big_keys.get(&tenant.id)).flatten();
+        let big = self.reports(tenant).into_iter().flat_map(|report| &report.big_keys);
         let hot = rank(hot, u64::saturating_add).map(|(table, key, requests_per_second)| HotKey {
             table,
             key,

@@ -223,6 +223,11 @@ impl Observed {
         returned_at.is_some_and(|at| now.saturating_duration_since(at) < self.dead_after)
     }
 
+    pub fn shares_process(&self, member: MemberId) -> bool {
+        let run = self.sightings.get(&member).map(|seen| seen.run);
+        self.sightings.iter().any(|(&other, seen)| other != member && Some(seen.run) == run)
+    }
+
     pub fn version_in_force(&self, member: MemberId) -> u64 {
         self.sightings.get(&member).map_or(0, |seen| seen.version_in_force)
     }

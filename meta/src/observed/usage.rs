@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use roost_proto::TenantId;
 use roost_proto::common::Limit;
-use roost_proto::meta::{RankedKey, TenantReport};
+use roost_proto::meta::TenantReport;
 
 #[derive(Clone, Copy)]
 pub struct Refused {
@@ -27,13 +27,12 @@ impl Refused {
 pub struct Usage {
     pub busy: HashMap<TenantId, TenantReport>,
     pub refusals: HashMap<TenantId, BTreeMap<Limit, Refused>>,
-    pub big_keys: HashMap<TenantId, Vec<RankedKey>>,
 }
 
 impl Usage {
     pub(super) fn record(&mut self, reports: Vec<TenantReport>, now: Instant) {
         self.busy.clear();
-        for mut report in reports {
+        for report in reports {
             for refusals in &report.refusals {
                 let known = self.refusals.entry(report.tenant).or_default();
                 let (count, reported) =
@@ -46,17 +45,11 @@ impl Usage {
                 };
                 known.insert(refusals.limit(), refused);
             }
-            if report.big_keys.is_empty() {
-                self.big_keys.remove(&report.tenant);
-            } else {
-                self.big_keys.insert(report.tenant, std::mem::take(&mut report.big_keys));
-            }
             self.busy.insert(report.tenant, report);
         }
     }
 
     pub(super) fn retain(&mut self, exists: impl Fn(TenantId) -> bool) {
         self.refusals.retain(|&tenant, _| exists(tenant));
-        self.big_keys.retain(|&tenant, _| exists(tenant));
     }
 }

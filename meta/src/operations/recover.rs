@@ -29,7 +29,7 @@ struct Loss<'a> {
 }
 
 /// The live replicas that hold data, best first.
-fn survivors<'a>(sight: Sight<'a>, partition: &Partition) -> Vec<Survivor<'a>> {
+pub fn survivors<'a>(sight: Sight<'a>, partition: &Partition) -> Vec<Survivor<'a>> {
     let live = partition.holders().filter(|&node| sight.is_live(node));
     let reports = live.filter_map(|node| Some((node, sight.observed.replica(node, partition.id)?)));
     let mut survivors: Vec<_> = reports.filter(|(_, report)| report.applied_index > 0).collect();

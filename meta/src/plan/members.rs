@@ -7,6 +7,7 @@ use roost_proto::meta::operation::Task;
 use roost_proto::{DEFAULT_POOL, MemberId};
 
 use super::{Planner, Why};
+use crate::operations::recover;
 
 /// Why the member must exit, in words that follow the name of its directory.
 pub fn expulsion(map: &ClusterMap, member: &Member) -> Option<String> {
@@ -59,6 +60,15 @@ pub fn admit(planner: &mut Planner, member: &Member) -> Result<(), Advice> {
         if planner.sight.may_be_live(old.id) {
             return Err(Advice::Deferred(format!("a live member is already named {}", old.name)));
         }
+        // A node without an address is that of a lone `roost serve`, which cannot take another name.
+        if let Some(partition) = needed_for(planner, old.id).filter(|_| !member.address.is_empty())
+        {
+            return Err(Advice::Deferred(format!(
+                "{partition} has no live majority without the old {}; start that with its own --dir. \
+                 If it is lost for good, use another --name here, and `roost tenant recover`",
+                old.name
+            )));
+        }
         inherit(planner, old.id, member.id);
         retire(planner, old.id);
         planner.record("member", None, what, Why::new("it replaces a silent member of that name"));
@@ -79,6 +89,27 @@ pub fn admit(planner: &mut Planner, member: &Member) -> Result<(), Advice> {
     map.members.retain(|other| other.id != member.id);
     map.members.push(member);
     map.members.sort_by(|a, b| (a.role, &a.name).cmp(&(b.role, &b.name)));
+    Ok(())
+}
+
+/// A node that seems to have lost its disk may only have been given the wrong directory.
+fn needed_for(planner: &Planner, node: MemberId) -> Option<String> {
+    let (tenant, partition) = planner.map().partitions().find(|(_, partition)| {
+        partition.holders().any(|holder| holder == node)
+            && recover::survivors(planner.sight, partition).len() * 2 <= partition.replicas.len()
+    })?;
+    Some(format!("partition {} of tenant {}", partition.id, tenant.name))
+}
+
+/// Removing one role of a `roost serve` would stop the others, at every start.
+pub fn expect_own_process(planner: &Planner, member: &Member) -> super::Result<()> {
+    if planner.sight.is_live(member.id) && planner.sight.observed.shares_process(member.id) {
+        return Err(AdminError::conflict(format!(
+            "{} is a part of a `roost serve`; stop that first, and run the roles that stay as \
+             processes of their own",
+            member.name
+        )));
+    }
     Ok(())
 }
 
@@ -142,6 +173,18 @@ mod tests {
         assert!(
             expulsion(cluster.map(), &old).is_some() && expulsion(cluster.map(), &new).is_none()
         );
+    }
+
+    #[test]
+    fn an_empty_node_waits_while_its_old_self_is_needed_for_a_majority() {
+        let mut cluster = Cluster::new("abc");
+        cluster.create("shop", None).unwrap();
+        let new = Member { id: MemberId(9), address: "host:7381".into(), ..cluster.node(1) };
+        cluster.stop(&[1, 2]);
+        let refusal = cluster.edit(|planner| admit(planner, &new));
+        assert!(matches!(refusal, Err(Advice::Deferred(it)) if it.contains("of tenant shop")));
+        cluster.restart(&[2]);
+        cluster.edit(|planner| admit(planner, &new)).unwrap();
     }
 
     #[test]

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
-use super::{Agent, HEARTBEAT_INTERVAL, MetaLink, RemoteMeta};
+use super::{Agent, HEARTBEAT_INTERVAL, MetaLink, RUN, RemoteMeta};
 use crate::cluster::{ClusterMap, Role};
 use crate::meta::guidance::Advice;
 use crate::meta::{Guidance, Report, Wanted};
@@ -21,6 +21,9 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// A meta member that has failed this often in a row is tried only once per interval.
 const EAGER_RETRIES: u32 = 20;
+
+/// By then every meta member in the map has had time to answer.
+const SEARCH_FOR_HOME: Duration = Duration::from_secs(10);
 
 pub enum Origin {
     /// The link at this position of `--join`.
@@ -65,7 +68,7 @@ impl Agent {
         let mut news = self.news.subscribe();
         let (mut last_reason, mut failures) = (String::new(), 0);
         let (mut acknowledged, mut wants_map) = (Some(0), false);
-        let mut last_sent = Instant::now();
+        let (started, mut last_sent) = (Instant::now(), Instant::now());
         loop {
             if let Origin::Learned(id, dropped) = &mut origin {
                 let mut reached = self.reached.subscribe();
@@ -87,8 +90,17 @@ impl Agent {
                 answer = timeout(HEARTBEAT_INTERVAL * 4, meta.heartbeat(report)) => answer,
                 _ = news.changed() => continue,
             };
+            let mut guidance = answer.ok().and_then(Result::ok);
+            if let Some(Guidance { advice: Some(Advice::Stranger(reason)), .. }) =
+                guidance.take_if(|answer| matches!(answer.advice, Some(Advice::Stranger(_))))
+            {
+                self.stop_if_astray(&reason, started.elapsed());
+                if reason != last_reason {
+                    tracing::warn!("this member {reason}, which it ignores");
+                    last_reason = reason;
+                }
+            }
             // A meta group that was given up for lost has no say any more.
-            let guidance = answer.ok().and_then(Result::ok);
             let guidance =
                 guidance.filter(|answer| answer.meta_group >= self.map.borrow().meta_group);
             if let Origin::Given(position) = origin {
@@ -103,8 +115,9 @@ impl Agent {
                 continue;
             };
             (acknowledged, failures) = (Some(serial), 0);
+            self.is_at_home.store(true, Ordering::Relaxed);
             match self.take_allowances(guidance) {
-                None => {}
+                None | Some(Advice::Stranger(_)) => {}
                 Some(Advice::NewerMap(map)) => self.adopt(map.version, |_| *map).await,
                 Some(Advice::Changes(list)) => {
                     let version = list.changes.last().map_or(0, |change| change.next.version);
@@ -131,6 +144,16 @@ impl Agent {
         }
     }
 
+    /// A new cluster can come up at a lost meta member's address. That must not stop the old one.
+    fn stop_if_astray(&self, reason: &str, searched: Duration) {
+        let may_find_home =
+            searched < SEARCH_FOR_HOME && self.map().members_in(Role::Meta).count() > 1;
+        if !may_find_home && !self.is_at_home.load(Ordering::Relaxed) {
+            let dir = self.dir.path().display();
+            fatal::stop(format_args!("{dir} {reason}; correct --join, or choose an empty --dir"));
+        }
+    }
+
     fn report(&self, replicas_since: Option<u64>) -> Report {
         let map = self.map();
         let mut report = Report {
@@ -139,7 +162,7 @@ impl Agent {
             known_version: map.version,
             // Read before the replicas, so they are at least as new as this says.
             version_in_force: self.version_in_force.load(Ordering::SeqCst),
-            run: self.run,
+            run: *RUN,
             allowances_serial: self.allowances_serial.load(Ordering::SeqCst),
             meta_group: map.meta_group,
             ru_capacity: self.ru_capacity.load(Ordering::Relaxed),

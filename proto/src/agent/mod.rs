@@ -8,8 +8,8 @@ mod heartbeats;
 mod replicas;
 mod stored;
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::{Mutex, watch};
@@ -28,6 +28,8 @@ use crate::{GroupId, MemberId, blocking, fatal};
 
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 
+static RUN: LazyLock<u64> = LazyLock::new(|| fastrand::u64(1..));
+
 #[async_trait::async_trait]
 pub trait MetaLink: Send + Sync + 'static {
     async fn heartbeat(&self, report: Report) -> Result<Guidance, Status>;
@@ -39,8 +41,11 @@ pub struct RemoteMeta(pub MetaClient<Channel>);
 
 impl RemoteMeta {
     pub fn new(address: &str) -> Result<Self, Status> {
-        let client = MetaClient::new(net::endpoint(address)?.connect_lazy());
-        Ok(Self(client.max_decoding_message_size(MAX_MESSAGE_BYTES)))
+        Ok(Self::over(net::endpoint(address)?.connect_lazy()))
+    }
+
+    pub fn over(channel: Channel) -> Self {
+        Self(MetaClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 }
 
@@ -64,7 +69,8 @@ pub struct Agent {
     /// Version 0 until the member has joined.
     map: watch::Sender<Arc<ClusterMap>>,
     stored: Mutex<StoredMap>,
-    run: u64,
+    /// A meta member of its own cluster has answered in this run.
+    is_at_home: AtomicBool,
     /// The meta member that each given link leads to, while it answers.
     reached: watch::Sender<Vec<Option<MemberId>>>,
     version_in_force: AtomicU64,
@@ -90,7 +96,7 @@ impl Agent {
             me,
             map: watch::Sender::new(Arc::new(map)),
             stored: Mutex::new(stored),
-            run: fastrand::u64(1..),
+            is_at_home: AtomicBool::new(false),
             reached: watch::Sender::new(vec![None; metas.len()]),
             version_in_force: AtomicU64::new(0),
             observer: OnceLock::new(),

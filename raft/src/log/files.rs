@@ -151,4 +151,17 @@ mod tests {
         expected.resize(ALLOCATED_BYTES, 0);
         assert!(std::fs::read(path).unwrap() == expected);
     }
+
+    /// `/dev/null` takes writes and refuses fsyncs.
+    #[test]
+    fn only_a_rewrite_is_fsynced_as_it_is_written() {
+        let dir = tempfile::tempdir().unwrap();
+        let is_fsynced = |name| {
+            let path = dir.path().join(name);
+            std::os::unix::fs::symlink("/dev/null", &path).unwrap();
+            let mut writer = Files.new_writer(Files.create(&path).unwrap().into()).unwrap();
+            writer.write_all(b"entries").is_err()
+        };
+        assert_eq!(["1.rewrite", "1.raftlog"].map(is_fsynced), [true, false]);
+    }
 }
