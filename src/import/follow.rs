@@ -65,22 +65,21 @@ pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
         _ if flags.existing.merge => anyhow!("{error}\nTenant {name} is behind its source."),
         _ => anyhow!("{error}\nTenant {name} is behind its source. To start over, add --replace."),
     })?;
-    print(match outcome {
-        _ if flags.connection.json => {
-            let mut json = serde_json::json!(outcome);
-            json["state"] = "stopped".into();
-            json.to_string()
-        }
-        Outcome { is_confirmed: true, offset, .. } => {
-            format!(
-                "Stopped. Tenant {name} has every write of {source}, up to its offset {offset}."
-            )
-        }
-        Outcome { offset, .. } => format!(
-            "Stopped. Tenant {name} has the writes up to the offset {offset}, but {source} did \
-             not say whether those are all."
-        ),
-    });
+    let Outcome { offset, is_confirmed, .. } = outcome;
+    if flags.connection.json {
+        let mut json = serde_json::json!(outcome);
+        json["state"] = "stopped".into();
+        print(json);
+    } else if is_confirmed {
+        print(format_args!(
+            "Stopped. Tenant {name} has every write of {source}, up to its offset {offset}."
+        ));
+    }
+    ensure!(
+        is_confirmed,
+        "tenant {name} has the writes up to the offset {offset}, but {source} did not confirm that \
+         those are all"
+    );
     Ok(())
 }
 

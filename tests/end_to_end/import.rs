@@ -154,6 +154,29 @@ fn what_roost_cannot_hold_is_named_and_left_out_only_when_asked() {
 }
 
 #[test]
+fn a_follower_takes_more_heavy_commands_at_once_than_one_request_could_run() {
+    let (server, peer) = (Server::serve(), Peer::start(Kind::Redis7, &[]));
+    let (mut source, mut tenant) = (peer.connect(), server.create_tenant("shop", ""));
+    let mut follow = roost();
+    follow.args(["import", "shop", "--follow", &peer.url(), "--admin", &server.admin]);
+    let mut follower = Running(follow.stdout(Stdio::null()).spawn().unwrap());
+    let mut write = |lines: Vec<String>| {
+        let importer = follower.0.id();
+        signal(importer, Signal::SIGSTOP);
+        send(&mut source, lines.into_iter().chain(["INCR rounds".into()]));
+        signal(importer, Signal::SIGCONT);
+        let rounds: Option<u64> = run(&mut source, "GET rounds");
+        until("it has caught up", || (rounds == run(&mut tenant, "GET rounds")).then_some(()));
+    };
+    write(vec![format!("SET large {}", "x".repeat(4 << 20))]);
+    write(vec!["COPY large copy REPLACE".into(); 70]);
+
+    drop(peer);
+    signal(follower.0.id(), Signal::SIGTERM);
+    assert_eq!(follower.0.wait().unwrap().code(), Some(1), "the source could not confirm the end");
+}
+
+#[test]
 fn an_import_waits_for_its_quota_and_stops_at_its_storage() {
     let (server, peer) = (Server::serve(), Peer::start(Kind::Redis7, &[]));
     let element = |n| [format!("RPUSH list {n:01000}"), format!("SET key:{n} {n:01000}")];

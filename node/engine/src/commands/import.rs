@@ -57,12 +57,12 @@ fn run_request<'a>(
                 Some(Err(error)) => Err(error),
                 _ => txn
                     .in_table(table, |txn| run_step(txn, ticket, table, key, action))
-                    .and_then(|()| txn.check_limits())
-                    .map_err(|error| key.into_iter().fold(error, naming)),
+                    .and_then(|()| txn.check_limits()),
             };
         if let Err(error) = outcome {
             txn.roll_back();
-            return Ok(Reply::Array(vec![error.into()]));
+            txn.effects.read_too_much = error == Error::READS_TOO_MUCH;
+            return Ok(Reply::Array(vec![key.into_iter().fold(error, naming).into()]));
         }
     }
     Ok(Reply::Array(answers))

@@ -11,11 +11,18 @@ use roost_redis::table::{Command, Spread};
 
 use super::receiver::Feed;
 use super::translate::Translator;
-use crate::batch::Batch;
+use crate::batch::{Batch, FULL_WEIGHT};
 use crate::{Error, Existing, Result, Session, Survey, quoted};
 
 /// A larger transaction is applied in parts.
 const MAX_TRANSACTION_BYTES: usize = 16 << 20;
+
+/// A request has the limits of one command, so each of these ends its request.
+fn may_do_much(name: &str) -> bool {
+    name.ends_with("store")
+        || name.starts_with("georadius")
+        || ["bitop", "copy", "move", "pfmerge", "sort"].contains(&name)
+}
 
 pub struct Applier<'a> {
     session: &'a Session,
@@ -120,7 +127,8 @@ impl<'a> Applier<'a> {
                 self.run_everywhere(table, command)?;
             } else {
                 let key = command.keys().next().cloned().unwrap_or_default();
-                self.batch.push(table, &key, Action::Command(command.args), 0);
+                let weight = if may_do_much(command.spec.name) { FULL_WEIGHT } else { 0 };
+                self.batch.push(table, &key, Action::Command(command.args), weight);
             }
         }
         Ok(())

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use roost_engine::import::Action;
 use roost_engine::rdb::Part;
+use roost_redis::limits::MAX_LOADED_SCRIPTS_BYTES;
 
 use self::pieces::Pieces;
 use crate::batch::{Batch, FULL_WEIGHT};
@@ -24,6 +25,10 @@ const CONNECTIONS: usize = 4;
 const SMALL_WEIGHT: usize = 2 * FULL_WEIGHT;
 
 const PART_OVERHEAD_BYTES: usize = 48;
+
+/// Redis 5 and 6 save every script that ever ran. Clients must still have room to load theirs.
+const MAX_SCRIPTS_BYTES: usize = MAX_LOADED_SCRIPTS_BYTES / 2;
+const SCRIPT_OVERHEAD_BYTES: usize = 256;
 
 fn weight(part: &Part) -> usize {
     PART_OVERHEAD_BYTES + size_bytes(part)
@@ -91,7 +96,12 @@ pub fn load(source: impl Read, session: &Session, progress: &Progress) -> Result
         loader.large.flush().map(|()| survey)
     });
     let survey = failure.into_inner().map_or(walked, Err)?;
-    for script in &survey.scripts {
+    let mut script_bytes = 0;
+    let fits = |script: &&Bytes| {
+        script_bytes += script.len() + SCRIPT_OVERHEAD_BYTES;
+        script_bytes <= MAX_SCRIPTS_BYTES
+    };
+    for script in survey.scripts.iter().take_while(fits) {
         match session.run_everywhere(0, vec!["SCRIPT".into(), "LOAD".into(), script.clone()]) {
             // They are a cache: a client that misses one sends it again.
             Err(Error::Refused(_)) => break,
