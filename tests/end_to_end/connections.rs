@@ -163,13 +163,18 @@ fn over_its_buffer_limit_a_tenant_is_pushed_back_and_loses_only_a_hoarder() {
     oversized.send("*3\r\n$3\r\nSET\r\n$3\r\nbig\r\n$2000000\r\nxx");
     assert!(oversized.rest().starts_with("-ERR the request is larger than the tenant's limit"));
 
-    let mut hoarder = log_in(&server, "shop");
-    hoarder.send(&"GET big\r\n".repeat(200));
-    hoarder.0.read_exact(&mut [0]).unwrap();
-    until("the hoarder is closed", || {
-        (!run::<String>(&mut shop, "CLIENT LIST").contains("cmd=get")).then_some(())
-    });
-    until("its memory is back", || (counter(&mut shop, "buffered_bytes") == 0).then_some(()));
+    run::<()>(&mut shop, "SETRANGE small 2000 x");
+    // The second is taken over the limit by commands that wait to run.
+    for requests in ["GET big\r\n".repeat(200), "GET small\r\n".repeat(100_000)] {
+        let mut hoarder = log_in(&server, "shop");
+        let mut sender = hoarder.0.try_clone().unwrap();
+        std::thread::spawn(move || sender.write_all(requests.as_bytes()));
+        hoarder.0.read_exact(&mut [0]).unwrap();
+        until("the hoarder is closed", || {
+            (!run::<String>(&mut shop, "CLIENT LIST").contains("cmd=get")).then_some(())
+        });
+        until("its memory is back", || (counter(&mut shop, "buffered_bytes") == 0).then_some(()));
+    }
     assert_eq!(run::<usize>(&mut shop, "STRLEN big"), 600 << 10);
 }
 

@@ -95,3 +95,31 @@ fn without_the_proxy_quota_the_partition_quota_refuses() {
     server.admin("tenant set shop --quota none");
     assert_eq!(run::<usize>(&mut shop, "INCR n"), 1);
 }
+
+#[test]
+fn a_transaction_does_not_run_unguarded_after_a_throttled_watch() {
+    let server = Server::serve();
+    run_into_debt(&mut server.create_tenant("shop", " --quota 1 --max-wait 0s"));
+    let [mut careless, mut careful] = [(); 2].map(|()| log_in(&server, "shop"));
+    for client in [&mut careless, &mut careful] {
+        client.send("WATCH key\r\n");
+        assert!(client.skip_past("\r\n").starts_with("-THROTTLED"));
+    }
+    server.admin("tenant set shop --quota none");
+    careless.check(&[("MULTI", "+OK"), ("INCR key", "+QUEUED")]);
+    careless.check(&[("EXEC", "-EXECABORT Transaction discarded because a WATCH had failed.")]);
+    careful.check(&[("WATCH key", "+OK"), ("MULTI", "+OK"), ("INCR key", "+QUEUED")]);
+    careful.check(&[("EXEC", "*1\r\n:1")]);
+}
+
+#[test]
+fn a_woken_pop_is_not_held_for_the_debt_of_the_push() {
+    let server = Server::serve();
+    let mut shop = server.create_tenant("shop", " --quota 100 --max-wait 1h");
+    let mut worker = log_in(&server, "shop");
+    worker.send("BLPOP jobs 0\r\n");
+    until("it waits", || run::<String>(&mut shop, "CLIENT LIST").contains("flags=b").then_some(()));
+    server.admin("tenant set shop --quota 1");
+    command("RPUSH jobs first").arg(vec![b'x'; 1 << 20]).exec(&mut shop).unwrap();
+    worker.expect("*2\r\n$4\r\njobs\r\n$5\r\nfirst\r\n");
+}

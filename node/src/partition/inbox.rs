@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use roost_proto::common::Limit;
 use roost_proto::node::Throttled;
+use roost_proto::node::request::Purpose;
 use roost_proto::{Batch, Bucket, RequestUnits};
 
 use super::caller::Caller;
@@ -88,11 +89,15 @@ impl Inbox {
         if !batch.runs_commands() {
             return Ok(());
         }
-        if self.tenant.buffered_bytes.load(Ordering::Relaxed) > self.buffer_limit_bytes {
+        // A woken command was admitted before it blocked.
+        let is_new = !matches!(batch.purpose.as_deref(), Some(Purpose::Resume(_)));
+        if is_new && self.tenant.buffered_bytes.load(Ordering::Relaxed) > self.buffer_limit_bytes {
             return Err(refusal(Limit::Buffers, BUFFER_RETRY));
         }
         if let Some(quota) = &mut self.quota {
-            quota.wait(now).map_or(Ok(()), |wait| Err(refusal(Limit::PartitionQuota, wait)))?;
+            if let Some(wait) = quota.wait(now).filter(|_| is_new) {
+                return Err(refusal(Limit::PartitionQuota, wait));
+            }
             quota.take(batch.estimate);
         }
         Ok(())

@@ -26,7 +26,6 @@ const HEADROOM_BYTES: u64 = 256 << 10;
 const SHARDS: usize = 4;
 
 struct Member {
-    /// Gone once the tenant is deleted, or its TTL changed.
     cache: Weak<Cache>,
     entries: Arc<Entries>,
     last_used: Instant,
@@ -96,9 +95,7 @@ impl Budget {
             if entries.memory_used().total() as u64 > entries.capacity() + HEADROOM_BYTES {
                 let members = self.members.lock();
                 let member = members.iter().find(|member| Arc::ptr_eq(&member.entries, &entries));
-                if let Some(cache) = member.and_then(|member| member.cache.upgrade()) {
-                    *cache.entries.write() = None;
-                }
+                member.and_then(|member| member.cache.upgrade()).inspect(|cache| cache.release());
             }
         }
     }

@@ -115,6 +115,11 @@ impl Cache {
         }))
     }
 
+    /// Gives its memory back.
+    pub fn release(&self) {
+        *self.entries.write() = None;
+    }
+
     pub fn size_bytes(&self) -> u64 {
         self.entries.read().as_ref().map_or(0, |entries| entries.weight())
     }

@@ -14,8 +14,11 @@ use crate::turnstile::BULK_BYTES;
 impl<S> Connection<S> {
     /// Brings the tenant's count of buffered bytes up to date.
     pub(super) fn account(&mut self) {
-        let waiting_bytes = self.input_bytes() + self.blocked_bytes + self.socket.output.len();
-        self.session.hold(waiting_bytes, self.running_bytes);
+        self.session.hold(self.waiting_bytes(), self.running_bytes);
+    }
+
+    fn waiting_bytes(&self) -> usize {
+        self.input_bytes() + self.blocked_bytes + self.socket.output.len()
     }
 
     /// A blocked client cannot be pushed back, or its leaving would go unnoticed.
@@ -47,7 +50,11 @@ impl<S> Connection<S> {
             tokio::select! {
                 sent = timeout(STALL, self.socket.send_some()) => match sent {
                     Ok(sent) => sent?,
-                    Err(_) => activity.close_worst_holders(),
+                    Err(_) => {
+                        // The rest of its batch waits for its client too.
+                        self.session.hold(self.waiting_bytes() + self.running_bytes, 0);
+                        activity.close_worst_holders();
+                    }
                 },
                 () = activity.buffers.relieved.notified() => {}
             }

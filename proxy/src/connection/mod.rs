@@ -256,6 +256,8 @@ impl<S: Stage> Connection<S> {
             self.session.note_arrival();
             let mut batch = self.session.batch(vec![Item::New(waiter.command.clone())]);
             (batch.purpose, batch.is_observed) = (Some(waiter.resume()), true);
+            // It has waited for the quota once. Held again, it might pop for a client that has left.
+            batch.is_admitted = true;
             match self.stages.answer(batch).await {
                 Item::Blocked(again) => waiter.block_again(again.route),
                 item => {

@@ -80,6 +80,11 @@ impl Tenant {
     pub(super) fn retire(&self, successor: Option<&Self>) {
         let routes = successor.map_or(&[][..], |successor| &successor.routes);
         let kept: HashSet<_> = routes.iter().map(|route| route.partition.id).collect();
+        // Connections keep the tenant that they logged in to, and so its cache.
+        let generation = |tenant: &Self| tenant.cache.as_ref().map(|cache| cache.generation);
+        if successor.and_then(generation) != generation(self) {
+            self.cache.iter().for_each(|cache| cache.release());
+        }
         if successor.is_none() {
             self.close();
         }

@@ -143,6 +143,10 @@ impl Session {
         let reply = self.dispatch(command, stages).await;
         let reply = reply.unwrap_or_else(|error| error.to_bytes(self.protocol));
         self.update_profile();
+        // The tenant was deleted before the profile showed that this connection waits for mail.
+        if self.gets_mail() && self.tenant().is_err() {
+            self.client.evicted.cancel();
+        }
         self.pace(request_bytes + reply.len());
         reply
     }

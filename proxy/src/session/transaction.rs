@@ -41,6 +41,12 @@ impl Queue {
     }
 }
 
+/// Redis has none of these, so clients pipeline past a WATCH without looking at its reply.
+const PASSING_ERRORS: [&[u8]; 3] = [b"-THROTTLED", b"-TRYAGAIN", b"-TIMEOUT"];
+
+/// No leader hands out this token.
+const FAILED_WATCH: i64 = -1;
+
 const NOT_ALLOWED: &str = "ERR Command not allowed inside a transaction";
 
 /// Why a sharded tenant cannot have it in a transaction.
@@ -138,27 +144,43 @@ impl Session {
         }
         let reply =
             self.ask(Item::New(Command::internal("watch", keys.iter().cloned())), stages).await;
-        let Some(tokens) = frame::integers(reply.clone()) else { return Ok(reply) };
+        let is_passing = PASSING_ERRORS.iter().any(|code| reply.starts_with(code));
+        let (tokens, reply) = match frame::integers(reply.clone()) {
+            Some(tokens) => (tokens, Reply::OK.to_bytes(self.protocol)),
+            None if is_passing => (vec![FAILED_WATCH; keys.len()], reply),
+            None => return Ok(reply),
+        };
         for (key, token) in keys.iter().zip(tokens) {
             // Watching a key again must not hide a change since the first time.
-            self.watches.tokens.entry((self.table, detach(key))).or_insert_with(|| {
+            let known = self.watches.tokens.entry((self.table, detach(key))).or_insert_with(|| {
                 self.watches.size_bytes += size_bytes(key);
                 token
             });
+            if *known == FAILED_WATCH {
+                *known = token;
+            }
         }
-        Ok(Reply::OK.to_bytes(self.protocol))
+        Ok(reply)
     }
 
     pub(super) async fn exec(&mut self, tenant: &Tenant, stages: &mut impl Stage) -> Answer<Bytes> {
         let queue = self.queue.take().ok_or(Reply::error("ERR EXEC without MULTI"))?;
-        let tokens = std::mem::take(&mut self.watches).tokens.into_iter();
+        let tokens = std::mem::take(&mut self.watches).tokens;
         if queue.is_spoiled {
             return Err(Reply::error(
                 "EXECABORT Transaction discarded because of previous errors.",
             ));
         }
+        if tokens.values().any(|&token| token == FAILED_WATCH) {
+            return Err(Reply::error(
+                "EXECABORT Transaction discarded because a WATCH had failed.",
+            ));
+        }
         let transaction = Transaction {
-            watches: tokens.map(|((table, key), token)| Watch { table, key, token }).collect(),
+            watches: tokens
+                .into_iter()
+                .map(|((table, key), token)| Watch { table, key, token })
+                .collect(),
             commands: queue
                 .commands
                 .iter()

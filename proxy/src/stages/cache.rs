@@ -11,6 +11,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Either};
 use tower::Service;
 
+use super::quota::excuse;
 use super::{Batch, Item, Stage};
 use crate::cache::{Budget, Cache, Flight, View, Written};
 use crate::routing::Tenant;
@@ -127,7 +128,13 @@ impl<S: Stage> Pass<S> {
         batch.has_joined |= !joined.is_empty();
         joined.dedup_by(|one, other| Arc::ptr_eq(one, other));
         for flight in joined {
+            let (quota, since) = (&self.tenant.activity.quota, Instant::now());
+            // Otherwise the fetch may be waiting for the quota, and not for a node.
+            let is_excusable = quota.delay().is_none();
             flight.wait().await;
+            if is_excusable {
+                excuse(quota, &mut batch, since);
+            }
         }
         batch
     }

@@ -103,11 +103,10 @@ async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> 
 
 /// Once the bucket is full again, what follows waits for the nodes and not for the quota. Returns
 /// that part of the time since `sent`, by which it has moved their deadline.
-fn excuse(quota: &crate::quota::Quota, batch: &mut Batch, sent: Instant) -> Duration {
-    let excused = sent.elapsed().saturating_sub(DEPTH);
-    if excused.is_zero() || quota.delay().is_some() {
-        return Duration::ZERO;
-    }
+pub(super) fn excuse(quota: &crate::quota::Quota, batch: &mut Batch, sent: Instant) -> Duration {
+    let Some(beyond) = sent.elapsed().checked_sub(DEPTH) else { return Duration::ZERO };
+    // Others that were as slow may have just emptied it again.
+    let excused = beyond.saturating_sub(quota.delay().unwrap_or_default());
     batch.arrived += excused;
     batch.client.excuse(excused);
     excused
