@@ -22,13 +22,14 @@ const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 /// one gets through to it.
 pub const LISTENING_PERIOD: Duration = Duration::from_secs(3);
 
-/// All that planning depends on, apart from timeouts.
+/// All that planning depends on, apart from short timeouts.
 #[derive(Clone, PartialEq)]
 struct Basis {
     token: u64,
     news: u64,
     states: Vec<State>,
     may_judge: bool,
+    hour: u64,
 }
 
 /// What a kind of planning last ran on, and when.
@@ -82,7 +83,8 @@ impl Meta {
         let observed = self.observed.borrow();
         let states =
             stored.map.members.iter().map(|member| observed.state(member.id, now)).collect();
-        let basis = Basis { token: stored.token, news: observed.news, states, may_judge };
+        let hour = roost_proto::unix_time().as_secs() / 3600;
+        let basis = Basis { token: stored.token, news: observed.news, states, may_judge, hour };
         let is_busy = !stored.ledger.operations.is_empty();
         let sight = Sight { observed: &observed, now };
         let mut draft = Draft::new(stored, SystemTime::now());

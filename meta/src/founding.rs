@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use roost_proto::agent::{HEARTBEAT_INTERVAL, RemoteMeta};
 use roost_proto::cluster::{ClusterMap, Member, Pool};
-use roost_proto::dir::DataDir;
+use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::{IdentifyRequest, Identity};
 use roost_proto::{ClusterId, DEFAULT_POOL, MemberId, blocking};
 use tokio::time::{Instant, sleep, timeout};
@@ -52,13 +52,16 @@ pub async fn first_map(
     };
     let dir = dir.clone();
     blocking(move || {
-        if is_new {
-            dir.save(FOUNDING_FILE, &map)?;
-        }
-        dir.bind(map.cluster)?;
+        if is_new { adopt(&dir, &map) } else { dir.bind(map.cluster) }?;
         Ok(map)
     })
     .await
+}
+
+/// Blocks.
+pub fn adopt(dir: &DataDir, first_map: &ClusterMap) -> Result<(), DirError> {
+    dir.save(FOUNDING_FILE, first_map)?;
+    dir.bind(first_map.cluster)
 }
 
 async fn agree(

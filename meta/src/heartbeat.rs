@@ -109,7 +109,9 @@ impl Meta {
 /// A node's pool is the meta group's to change once it has joined.
 fn is_listed(map: &ClusterMap, member: &Member) -> bool {
     map.member(member.id).is_some_and(|known| {
-        (&known.name, &known.address, known.tls) == (&member.name, &member.address, member.tls)
+        // A default name is taken up only along with the address, and not if another has it.
+        let has_name = known.name == member.name || member.name == member.address;
+        has_name && (&known.address, known.tls) == (&member.address, member.tls)
     })
 }
 

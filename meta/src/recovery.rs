@@ -3,7 +3,7 @@
 //! The survivor may have missed decisions. Nodes and proxies have stored their outcome, so it first
 //! listens to their heartbeats and takes the newest map that any of them has. Then it founds a Raft
 //! group with a new id, which the lost members cannot reach. They are retired, and stop as soon as
-//! they hear from anyone who knows of the new group.
+//! they hear from anyone who knows of the new group. An empty directory can stand in for a survivor.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use roost_proto::agent::{HEARTBEAT_INTERVAL, stored_map};
-use roost_proto::cluster::{ClusterMap, Role};
+use roost_proto::cluster::{ClusterMap, Member, Role};
 use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::guidance::Advice;
 use roost_proto::meta::meta_server::{self, MetaServer};
@@ -29,9 +29,9 @@ use tonic::{Request, Response, Status};
 use crate::machine::CHECKPOINT_FILE;
 use crate::meta::LOG_DIR;
 use crate::observed::{Observed, Sight};
-use crate::operations;
 use crate::plan::{Planner, Why, members};
 use crate::state::{Draft, Stored};
+use crate::{founding, operations};
 
 /// Long enough for every live member to get through, even one whose last heartbeat hangs.
 const LISTENING_PERIOD: Duration = Duration::from_secs(5);
@@ -57,7 +57,8 @@ struct Ear(Arc<Mutex<Heard>>);
 
 impl Heard {
     fn take(&mut self, report: Report) -> Option<Advice> {
-        if report.cluster != Some(self.map.cluster) {
+        // Until there is a map, any cluster is its own.
+        if report.cluster.is_none_or(|theirs| self.map.version > 0 && theirs != self.map.cluster) {
             return None;
         }
         self.members.insert(report.member.id);
@@ -93,12 +94,15 @@ pub struct Recovery {
     /// What would be done and lost.
     pub summary: String,
     checkpoint: Checkpoint,
+    /// For a directory that was empty.
+    first_map: Option<ClusterMap>,
     dir: Arc<DataDir>,
 }
 
 impl Recovery {
     /// Blocks.
     pub fn carry_out(self) -> Result<(), DirError> {
+        self.first_map.iter().try_for_each(|map| founding::adopt(&self.dir, map))?;
         self.dir.save(CHECKPOINT_FILE, &self.checkpoint)?;
         // The new group has no use for the old log. It goes at one stroke, or not at all.
         let (log, aside) = (self.dir.path().join(LOG_DIR), self.dir.path().join("log.tmp"));
@@ -110,44 +114,55 @@ impl Recovery {
 /// Listens on the member's peer port.
 pub async fn plan_recovery(
     dir: Arc<DataDir>,
+    me: Member,
     peers: TcpListener,
 ) -> Result<Recovery, RecoveryError> {
-    let (me, reader) = (dir.member(), dir.clone());
+    let reader = dir.clone();
     let load = move || {
         Ok::<_, DirError>((reader.load::<Checkpoint>(CHECKPOINT_FILE)?, stored_map(&reader)?))
     };
     let (checkpoint, stored) = blocking(load).await?;
-    let mut checkpoint =
-        checkpoint.ok_or(RecoveryError::Refused("this --dir has never been in a cluster"))?;
+    let (is_empty, mut checkpoint) = (checkpoint.is_none(), checkpoint.unwrap_or_default());
     let map = std::cmp::max_by_key(stored, checkpoint.map.clone(), |map| map.version);
-    let ear = Ear(Arc::new(Mutex::new(Heard { map, members: BTreeSet::from([me]) })));
+    let ear = Ear(Arc::new(Mutex::new(Heard { map, members: BTreeSet::from([me.id]) })));
     serve_peers(
         peers,
         Routes::new(MetaServer::new(ear.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)),
     );
     sleep(LISTENING_PERIOD).await;
 
-    let summary = start_afresh(&mut checkpoint, me, &ear.0.lock())?;
-    Ok(Recovery { summary, checkpoint, dir })
+    let heard = ear.0.lock();
+    check(&heard, me.id, is_empty).map_err(RecoveryError::Refused)?;
+    let summary = start_afresh(&mut checkpoint, &me, &heard);
+    // It names no founder, so without the checkpoint the member cannot lead an empty cluster.
+    let first_map = is_empty.then(|| ClusterMap {
+        cluster: checkpoint.map.cluster,
+        meta_group: checkpoint.map.meta_group,
+        version: 1,
+        ..ClusterMap::default()
+    });
+    Ok(Recovery { summary, checkpoint, first_map, dir })
 }
 
-fn start_afresh(
-    checkpoint: &mut Checkpoint,
-    me: MemberId,
-    heard: &Heard,
-) -> Result<String, RecoveryError> {
+fn check(heard: &Heard, me: MemberId, is_empty: bool) -> Result<(), &'static str> {
     let metas: Vec<_> = heard.map.members_in(Role::Meta).map(|meta| meta.id).collect();
-    if !metas.contains(&me) {
-        return Err(RecoveryError::Refused(
-            "this member has been replaced or removed; recover another",
-        ));
+    let live = metas.iter().filter(|meta| heard.members.contains(meta)).count();
+    if heard.map.version == 0 {
+        Err("this --dir is empty, and no member called; run it at a lost meta member's address")
+    } else if is_empty && live > 0 {
+        Err("a meta member has survived; recover that one")
+    } else if !is_empty && !metas.contains(&me) {
+        Err("this member has been replaced or removed; recover another")
+    } else if live * 2 > metas.len() {
+        Err("with this member, the meta group has a majority; start it without --recover")
+    } else {
+        Ok(())
     }
-    if metas.iter().filter(|meta| heard.members.contains(meta)).count() * 2 > metas.len() {
-        return Err(RecoveryError::Refused(
-            "with this member, the meta group has a majority; start it without --recover",
-        ));
-    }
-    let lost: Vec<_> = metas.into_iter().filter(|&meta| meta != me).collect();
+}
+
+fn start_afresh(checkpoint: &mut Checkpoint, me: &Member, heard: &Heard) -> String {
+    let metas = heard.map.members_in(Role::Meta).map(|meta| meta.id);
+    let lost: Vec<_> = metas.filter(|&meta| meta != me.id).collect();
     let silent = heard
         .map
         .members
@@ -171,6 +186,9 @@ fn start_afresh(
     let what = format!("carry on as the meta group without {}", names.join(", "));
     planner.record("recover", None, what, why.clone());
     lost.iter().for_each(|&meta| members::retire(&mut planner, meta));
+    if planner.map().member(me.id).is_none() {
+        planner.draft.map_mut().members.insert(0, me.clone());
+    }
     planner.draft.map_mut().next_id += JUMP;
     planner.draft.map_mut().meta_group = GroupId(planner.new_id());
     let ledger = planner.draft.ledger_mut();
@@ -185,13 +203,13 @@ fn start_afresh(
     checkpoint.map =
         ClusterMap { version: heard.map.version + JUMP, ..ClusterMap::clone(&draft.map) };
     checkpoint.ledger = Ledger::clone(&draft.ledger);
-    (checkpoint.applied, checkpoint.token) = (founding_state(&[me]), fastrand::u64(1..));
-    Ok(format!(
+    (checkpoint.applied, checkpoint.token) = (founding_state(&[me.id]), fastrand::u64(1..));
+    format!(
         "This member will be the whole meta group; {} may never return with their directories.\n\
          It will have version {} of the map, with {} tenants. {silent} nodes or proxies did not answer, \
          and any change that only they or the lost members knew of will be lost.",
         names.join(" and "),
         heard.map.version,
         heard.map.tenants.len()
-    ))
+    )
 }

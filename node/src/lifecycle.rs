@@ -68,9 +68,10 @@ impl Node {
         self.start_all(&map, starters).await;
         self.configure(&map);
 
-        let shared = map.partitions().filter(|(_, it)| it.replicas.contains(&self.me));
-        let peers = shared.flat_map(|(_, it)| &it.replicas).filter(|&&peer| peer != self.me);
-        self.host.watch_disks_of(peers.copied().collect());
+        // A replica that is leaving still stores every write.
+        let shared = map.partitions().filter(|(_, it)| it.holders().any(|node| node == self.me));
+        let peers = shared.flat_map(|(_, it)| it.holders()).filter(|&peer| peer != self.me);
+        self.host.watch_disks_of(peers.collect());
     }
 
     fn configure(&self, map: &ClusterMap) {

@@ -92,6 +92,7 @@ impl Replica {
             applied_index: progress.applied_index,
             purged_index: progress.purged_index,
             caught_up: progress.caught_up,
+            is_uncounted: Some(!partition.is_counted.load(Ordering::Acquire)),
             keys: partition.keys.load(Ordering::Relaxed),
             bytes: partition.bytes.load(Ordering::Relaxed),
             tenant: partition.tenant.id,

@@ -35,6 +35,8 @@ struct Plan {
     /// The bytes that had been appended when purging last had nothing to wait for.
     unhindered_bytes: u64,
     is_overdue: bool,
+    /// The next purge must wait for a snapshot's receiver to catch up, so it has the same allowance.
+    was_held: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -82,10 +84,14 @@ impl Retention {
         if plan.marks.back().is_none_or(|last| since(last.1) > self.kept_bytes / STEPS) {
             plan.marks.push_back((applied_index, appended_bytes));
         }
-        let is_waiting = Arc::strong_count(&self.copied_bytes) > 1 || purged_index < plan.index;
+        let is_held = Arc::strong_count(&self.copied_bytes) > 1;
+        let is_waiting = is_held || purged_index < plan.index;
+        plan.was_held |= is_held;
         if !is_waiting {
             plan.unhindered_bytes = appended_bytes;
-            self.copied_bytes.store(0, Ordering::Relaxed);
+            if !std::mem::take(&mut plan.was_held) {
+                self.copied_bytes.store(0, Ordering::Relaxed);
+            }
         }
         plan.is_overdue = since(plan.unhindered_bytes) > self.allowance_bytes();
         if !is_waiting || plan.is_overdue {
@@ -133,6 +139,23 @@ mod tests {
         hold.count_copied(100);
         assert_eq!(retention.advance(at(20, 0, MIN_ALLOWANCE_BYTES + 200), false), None);
         assert_eq!(retention.advance(at(30, 0, MIN_ALLOWANCE_BYTES + 201), false), Some(10));
+    }
+
+    #[test]
+    fn the_receiver_of_a_large_snapshot_has_as_long_again_to_catch_up() {
+        const GIB: u64 = MIN_ALLOWANCE_BYTES;
+        let retention = Retention::new(800);
+        retention.advance(at(10, 0, 0), false);
+        let hold = retention.hold();
+        hold.count_copied(10 * GIB);
+        assert_eq!(retention.advance(at(20, 0, 5 * GIB), false), None);
+        drop(hold);
+        assert_eq!(retention.advance(at(30, 0, 6 * GIB), false), Some(20));
+        retention.advance(at(40, 0, 9 * GIB), false);
+        assert!(!retention.has_abandoned(15));
+        assert_eq!(retention.advance(at(50, 20, 10 * GIB), false), Some(40));
+        retention.advance(at(60, 20, 12 * GIB), false);
+        assert!(retention.has_abandoned(30), "the next purge has no more than usual");
     }
 
     #[test]

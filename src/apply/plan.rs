@@ -145,13 +145,16 @@ impl Plan {
     ) -> Result<SettingsChange> {
         let (present, mut changed) = (now.map(settings::of), serde_json::Map::new());
         let is_scaled = declared.settings["autoscale"] == serde_json::json!(Autoscale::On);
+        let is_unbounded_cache = declared.settings["max_storage_bytes"].is_null()
+            && declared.settings["eviction"].as_str().is_some_and(|policy| policy != "noeviction");
         for setting in settings::ALL {
             let from =
                 present.as_ref().map_or_else(|| setting.default(), |it| it[setting.field].clone());
             let to = &declared.settings[setting.field];
             // A declared quota is only where the autoscaler starts.
             let is_autoscalers = is_scaled
-                && matches!(setting.field, "quota" | "storage_bytes")
+                && (setting.field == "quota"
+                    || setting.field == "storage_bytes" && !is_unbounded_cache)
                 && !from.is_null()
                 && !to.is_null();
             if from != *to && !is_autoscalers {

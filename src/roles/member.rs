@@ -125,7 +125,7 @@ pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
     let Seat { dir, listener, me, metas } =
         Seat::take(&flags.member, Role::Meta, "", flags.peer_port, "--peer-port")?;
     if flags.recover {
-        let recovery = roost_meta::plan_recovery(dir, listener).await?;
+        let recovery = roost_meta::plan_recovery(dir, me.clone(), listener).await?;
         blocking(move || recover(recovery, &me.name, flags.yes)).await?;
         fatal::exit(0);
     }

@@ -106,6 +106,12 @@ fn a_quota_that_is_autoscaled_is_not_reset() {
     server.admin("tenant set shop --quota 900");
     apply(&server, dir.path(), text, "").unwrap();
     assert_eq!(tenant(&server, "shop").settings.quota, Some(900));
+
+    for storage in ["1GiB", "2GiB"] {
+        let cache = format!("{text}\neviction = 'allkeys-lru'\nstorage = '{storage}'");
+        apply(&server, dir.path(), &cache, "").unwrap();
+    }
+    assert_eq!(tenant(&server, "shop").settings.storage_bytes, Some(2 << 30), "it is not scaled");
 }
 
 #[test]

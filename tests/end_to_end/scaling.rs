@@ -173,6 +173,23 @@ fn the_meta_group_changes_members_and_is_recovered_from_one_that_is_behind() {
     assert!(admin.events().unwrap().iter().any(|event| event.kind == "recover"));
 }
 
+#[test]
+fn an_empty_directory_recovers_a_meta_group_that_lost_every_disk() {
+    let cluster = Server::start(&["playground", "--zones", "1"]);
+    write_keys(&mut cluster.create_tenant("shop", ""), "key", 50);
+    let meta = cluster.process("meta-1");
+    crate::support::signal(meta.pid, Signal::SIGKILL);
+    until("it has stopped", || crate::playground::is_gone(meta.pid).then_some(()));
+    std::fs::remove_dir_all(cluster.dir().join("meta-1")).unwrap();
+    let recovered = roost().args(&meta.argv[1..]).args(["--recover", "--yes"]).output().unwrap();
+    assert!(recovered.status.success(), "{recovered:?}");
+
+    let _meta = meta.start_again();
+    until("it leads", || cluster.client().status().ok().filter(|status| status.is_settled()));
+    write_keys(&mut cluster.create_tenant("feed", ""), "key", 5);
+    expect_exactly(&mut cluster.connect("shop"), "key", 50);
+}
+
 /// Ends the load even if the test fails.
 struct Stop<'a>(&'a AtomicBool);
 

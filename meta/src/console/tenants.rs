@@ -55,8 +55,8 @@ impl Order {
 }
 
 fn is_on_full_disk(picture: &Picture, tenant: &Tenant) -> bool {
-    let mut nodes = tenant.partitions.iter().flat_map(|partition| &partition.replicas);
-    nodes.any(|&node| picture.observed.is_disk_full(node, picture.now))
+    let mut nodes = tenant.partitions.iter().flat_map(|partition| partition.holders());
+    nodes.any(|node| picture.observed.is_disk_full(node, picture.now))
 }
 
 pub struct Row<'a> {

@@ -155,7 +155,7 @@ impl Observed {
         if report.replicas_since == 0 {
             seen.replicas.clear();
         }
-        for replica in report.replicas.iter().filter(|replica| replica.leading) {
+        for replica in report.replicas.iter().filter(|it| it.leading && !it.is_uncounted()) {
             let size = self.sizes.entry(replica.partition).or_default();
             if replica.term >= size.term {
                 if (replica.bytes, replica.term) != (size.bytes, size.term) {
@@ -295,6 +295,20 @@ impl Observed {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_size_stands_until_a_new_leader_has_counted() {
+        let (now, partition) = (Instant::now(), Partition::default());
+        let mut observed = Observed::new(Duration::MAX, now);
+        let sizes = [(1, 10, false), (2, 90, true), (2, 11, false)].map(|(term, bytes, is_new)| {
+            let (leading, is_uncounted) = (true, Some(is_new));
+            let replica =
+                ReplicaReport { term, bytes, leading, is_uncounted, ..Default::default() };
+            observed.record(Report { replicas: vec![replica], ..Default::default() }, now).unwrap();
+            observed.bytes(&partition)
+        });
+        assert_eq!(sizes, [10, 10, 11]);
+    }
 
     fn report(run: u64, since: u64, serial: u64, partitions: &[u64]) -> Report {
         let replica = |&id: &u64| ReplicaReport { partition: GroupId(id), ..Default::default() };

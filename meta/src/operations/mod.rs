@@ -28,13 +28,14 @@ use roost_proto::meta::operation::{Step, Task};
 use roost_proto::meta::{Ledger, Operation};
 use roost_proto::{GroupId, TenantId};
 
-use crate::plan::{Planner, Why, leaders, removals};
+use crate::plan::{Planner, Why, leaders, members, removals};
 
 const KEPT_ENDED: usize = 50;
 
 /// Looks at every partition for work to start.
 pub fn survey(planner: &mut Planner, split_bytes: u64) {
     removals::sweep_strays(planner);
+    members::forget_dead_proxies(planner);
     repair::start_all(planner);
     repartition::forget_conversions(planner);
     repartition::split_oversized(planner, split_bytes);

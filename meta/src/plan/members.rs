@@ -1,5 +1,7 @@
 //! Letting members in and out.
 
+use std::time::Duration;
+
 use roost_admin::AdminError;
 use roost_proto::cluster::{ClusterMap, Member, Pool, Role};
 use roost_proto::meta::guidance::Advice;
@@ -8,6 +10,8 @@ use roost_proto::{DEFAULT_POOL, MemberId};
 
 use super::{Planner, Why};
 use crate::operations::recover;
+
+const PROXY_PATIENCE: Duration = Duration::from_secs(86_400);
 
 /// Why the member must exit, in words that follow the name of its directory.
 pub fn expulsion(map: &ClusterMap, member: &Member) -> Option<String> {
@@ -48,7 +52,14 @@ pub fn admit(planner: &mut Planner, member: &Member) -> Result<(), Advice> {
     let is_namesake = |other: &&Member| {
         other.id != member.id && (other.role, &other.name) == (member.role, &member.name)
     };
-    let namesake = planner.map().members.iter().find(is_namesake).cloned();
+    let mut namesake = planner.map().members.iter().find(is_namesake).cloned();
+    // Its name is only the default, and it has come up at an address that another had.
+    if member.name == member.address
+        && namesake.take_if(|old| known.is_some() || old.address != member.address).is_some()
+    {
+        let unique = format!("{}-{}", member.name, member.id);
+        member.name = known.as_ref().map_or(unique, |known| known.name.clone());
+    }
     let what = format!("{} {} joined in zone {}", member.role().name(), member.name, member.zone);
     if let Some(old) = &namesake {
         if old.zone != member.zone || known.is_some() {
@@ -60,12 +71,14 @@ pub fn admit(planner: &mut Planner, member: &Member) -> Result<(), Advice> {
         if planner.sight.may_be_live(old.id) {
             return Err(Advice::Deferred(format!("a live member is already named {}", old.name)));
         }
-        // A node without an address is that of a lone `roost serve`, which cannot take another name.
-        if let Some(partition) = needed_for(planner, old.id).filter(|_| !member.address.is_empty())
-        {
+        if let Some(partition) = needed_for(planner, old.id) {
+            let remedy = match member.address.is_empty() {
+                true => "empty all of the --dir of `roost serve`, and restore its backups",
+                false => "start a `roost node` with another --name, and run `roost tenant recover`",
+            };
             return Err(Advice::Deferred(format!(
                 "{partition} has no live majority without the old {}; start that with its own --dir. \
-                 If it is lost for good, use another --name here, and `roost tenant recover`",
+                 If it is lost for good, {remedy}",
                 old.name
             )));
         }
@@ -152,6 +165,18 @@ pub fn remove_proxy(planner: &mut Planner, proxy: &Member) -> super::Result<()> 
     Ok(())
 }
 
+/// Proxies that come and go under new names would otherwise pile up, and each have a share of quotas.
+pub fn forget_dead_proxies(planner: &mut Planner) {
+    let sight = planner.sight;
+    let is_gone = |proxy: &&Member| sight.observed.silence(proxy.id, sight.now) > PROXY_PATIENCE;
+    let gone: Vec<_> = planner.map().members_in(Role::Proxy).filter(is_gone).cloned().collect();
+    for proxy in gone {
+        planner.draft.map_mut().members.retain(|member| member.id != proxy.id);
+        let what = format!("proxy {} was removed", proxy.name);
+        planner.record("member", None, what, Why::new("it has been silent for a day"));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -179,12 +204,38 @@ mod tests {
     fn an_empty_node_waits_while_its_old_self_is_needed_for_a_majority() {
         let mut cluster = Cluster::new("abc");
         cluster.create("shop", None).unwrap();
-        let new = Member { id: MemberId(9), address: "host:7381".into(), ..cluster.node(1) };
+        let new = Member { id: MemberId(9), ..cluster.node(1) };
         cluster.stop(&[1, 2]);
         let refusal = cluster.edit(|planner| admit(planner, &new));
         assert!(matches!(refusal, Err(Advice::Deferred(it)) if it.contains("of tenant shop")));
         cluster.restart(&[2]);
         cluster.edit(|planner| admit(planner, &new)).unwrap();
+    }
+
+    #[test]
+    fn members_that_are_named_by_their_addresses_can_swap_them() {
+        let mut cluster = Cluster::new("ab");
+        for (id, address) in [(1, "first:1"), (2, "second:1"), (1, "second:1"), (2, "first:1")] {
+            let node = Member { name: address.into(), address: address.into(), ..cluster.node(id) };
+            cluster.edit(|planner| admit(planner, &node)).unwrap();
+        }
+        let Member { name, address, .. } = cluster.node(1);
+        assert_eq!([name, address], ["first:1", "second:1"]);
+
+        let wiped = Member { id: MemberId(9), name: "second:1".into(), ..cluster.node(1) };
+        cluster.edit(|planner| admit(planner, &wiped)).unwrap();
+        assert_eq!(cluster.map().members.len(), 3, "its namesake is another node");
+    }
+
+    #[test]
+    fn a_proxy_is_forgotten_after_a_day_of_silence() {
+        let mut cluster = Cluster::new("a");
+        let proxy = Member { id: MemberId(9), role: Role::Proxy.into(), ..cluster.node(1) };
+        cluster.edit(|planner| admit(planner, &proxy)).unwrap();
+        cluster.run_for(PROXY_PATIENCE);
+        assert!(cluster.map().member(proxy.id).is_some());
+        cluster.tick();
+        assert!(cluster.map().member(proxy.id).is_none());
     }
 
     #[test]

@@ -13,6 +13,7 @@ mod courtesy;
 mod effects;
 pub mod error;
 mod evict;
+mod filter;
 mod glance;
 pub mod import;
 pub mod layout;

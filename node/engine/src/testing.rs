@@ -20,7 +20,7 @@ pub struct Memory {
 
 impl Memory {
     pub fn apply(&mut self, changes: Changes) {
-        for (key, value) in changes.records {
+        for (key, value) in changes.records().clone() {
             match value {
                 Some(value) => self.records.insert(key, value),
                 None => self.records.remove(&key),

@@ -6,6 +6,11 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 
+use crate::filter::Filter;
+
+/// Fewer are searched as fast without one.
+const MIN_FILTERED_RECORDS: usize = 16;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     Forward,
@@ -52,7 +57,9 @@ pub trait View {
 #[derive(Debug, Default)]
 pub struct Changes {
     /// `None` deletes.
-    pub records: BTreeMap<Bytes, Option<Bytes>>,
+    records: BTreeMap<Bytes, Option<Bytes>>,
+    /// A read passes several layers, and most do not have its key.
+    filter: Option<Filter>,
     /// Deleted after `records` are written. Nothing refers to these ranges or ever will again,
     /// so views need not hide them.
     pub dropped: Vec<KeyRange>,
@@ -71,11 +78,28 @@ impl Changes {
     pub fn set(&mut self, key: Bytes, value: Option<Bytes>) {
         let value_bytes = value.as_ref().map_or(0, Bytes::len);
         self.written_bytes += key.len() + value_bytes + Self::RECORD_OVERHEAD_BYTES;
+        self.insert(key, value);
+    }
+
+    pub fn records(&self) -> &BTreeMap<Bytes, Option<Bytes>> {
+        &self.records
+    }
+
+    /// `Some(None)` if it is deleted here.
+    pub fn get(&self, key: &[u8]) -> Option<&Option<Bytes>> {
+        self.filter.as_ref().is_none_or(|it| it.may_have(key)).then(|| self.records.get(key))?
+    }
+
+    fn insert(&mut self, key: Bytes, value: Option<Bytes>) {
+        if self.filter.is_none() && self.records.len() >= MIN_FILTERED_RECORDS {
+            self.filter = Some(Filter::of(self.records.keys().map(|key| &key[..])));
+        }
+        self.filter.iter_mut().for_each(|filter| filter.add(&key));
         self.records.insert(key, value);
     }
 
     pub fn absorb(&mut self, later: Self) {
-        self.records.extend(later.records);
+        later.records.into_iter().for_each(|(key, value)| self.insert(key, value));
         self.dropped.extend(later.dropped);
         self.written_bytes += later.written_bytes;
     }
@@ -110,7 +134,7 @@ impl<'a> Layered<'a> {
 
 impl View for Layered<'_> {
     fn get(&self, key: &[u8]) -> Option<Bytes> {
-        self.changes.records.get(key).map_or_else(|| self.below.get(key), Clone::clone)
+        self.changes.get(key).map_or_else(|| self.below.get(key), Clone::clone)
     }
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
@@ -162,9 +186,9 @@ mod tests {
     proptest! {
         #[test]
         fn a_layer_reads_as_if_it_were_applied(
-            stored in btree_map(0..20u8, any::<Option<u8>>(), 0..20),
-            pending in btree_map(0..20u8, any::<Option<u8>>(), 0..20),
-            (start, end) in (0..21u8, 0..21u8),
+            stored in btree_map(0..40u8, any::<Option<u8>>(), 0..30),
+            pending in btree_map(0..40u8, any::<Option<u8>>(), 0..30),
+            (start, end) in (0..41u8, 0..41u8),
         ) {
             let mut below = Memory::default();
             below.apply(changes(stored));

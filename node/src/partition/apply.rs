@@ -79,7 +79,7 @@ impl Replica {
             caller.end_commit(partition, &replies, &self.syncs, now);
             caller.reply(replies);
         }
-        let records = self.leader.as_ref().map_or(0, |it| it.workspace.unstored.records.len());
+        let records = self.leader.as_ref().map_or(0, |it| it.workspace.unstored.records().len());
         // An apply that is traced is timed to its end.
         if spans.is_empty() && overlap::is_worthwhile(records, &partition.workers) {
             let (store, progress) = (partition.store.clone(), self.progress.clone());

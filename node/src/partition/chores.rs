@@ -12,7 +12,7 @@ use roost_proto::unix_time;
 
 use super::Partition;
 use super::answers::price;
-use super::eviction::Eviction;
+use super::eviction::{Eviction, is_disk_full};
 use super::leader::Leader;
 use super::listeners::Backlog;
 use super::pending::Basis;
@@ -30,11 +30,13 @@ pub struct Chores {
     /// By clients, since reclaiming last kept up with them.
     written_records: usize,
     last_sweep: Instant,
+    /// It has a value to copy, and a disk is full.
+    is_split_paused: bool,
 }
 
 impl Chores {
     pub fn new(now: Instant) -> Self {
-        Self { written_records: 0, last_sweep: now }
+        Self { written_records: 0, last_sweep: now, is_split_paused: false }
     }
 
     pub fn note_written(&mut self, records: usize) {
@@ -62,6 +64,7 @@ impl Leader {
         self.waiters.sweep(now, is_sweep_due);
         self.onlookers.listeners.deliver(backlog, now);
         self.splitting.follow_intent(partition, &mut self.workspace.catalog);
+        self.chores.is_split_paused = self.splitting.is_copying() && is_disk_full(partition);
 
         let mut cost = RequestUnits::default();
         let mut steps = self.chores.written_records / RECORDS_PER_RECLAIM_STEP;
@@ -71,7 +74,7 @@ impl Leader {
             steps += 1;
         }
         for _ in 0..steps {
-            if self.splitting.is_preparing() && self.may_write_up_to(2 * FULL_ROUND_BYTES) {
+            if self.may_prepare_split() && self.may_write_up_to(2 * FULL_ROUND_BYTES) {
                 cost += self
                     .step(partition, |own, view, catalog, context| {
                         own.splitting.step(view, catalog, context)
@@ -97,17 +100,22 @@ impl Leader {
     pub fn has_background_work(&self, now_ms: u64) -> bool {
         self.may_write_up_to(BACKGROUND_ROUND_BYTES)
             && (self.reclaimer.has_work(now_ms)
-                || self.splitting.is_preparing()
+                || self.may_prepare_split()
                 || self.eviction.excess_bytes > 0)
     }
 
     /// Whether a turn would find something to do.
     pub fn is_due(&self, now: Instant, now_ms: u64) -> bool {
         self.has_background_work(now_ms)
+            || self.chores.is_split_paused
             || !self.onlookers.listeners.is_empty()
             || self.waiters.needs_sweeps()
             || self.chores.is_sweep_due(now)
                 && (self.sessions.has_expired(now) || !self.waiters.is_empty())
+    }
+
+    fn may_prepare_split(&self) -> bool {
+        self.splitting.is_preparing() && !self.chores.is_split_paused
     }
 
     fn may_write_up_to(&self, round_bytes: usize) -> bool {

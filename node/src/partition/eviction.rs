@@ -114,7 +114,11 @@ impl Leader {
 /// Whether any of the partition's replicas is on a disk that is nearly full.
 pub fn is_disk_full(partition: &Partition) -> bool {
     partition.tenant.disk.is_any_full(|peer| {
-        partition.intent.read().as_ref().is_some_and(|intent| intent.replicas.contains(peer))
+        partition
+            .intent
+            .read()
+            .as_ref()
+            .is_some_and(|intent| intent.holders().any(|it| it == *peer))
     })
 }
 

@@ -200,7 +200,7 @@ impl Leader {
             let publishing = self.onlookers.listeners.price(&effects.messages);
             answers.push(command, &reply, &effects, publishing);
             blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now).into());
-            self.chores.note_written(effects.changes.records.len());
+            self.chores.note_written(effects.changes.records().len());
             if self.write(partition, effects, base.now_ms) {
                 seen.set(Basis::Open);
             }

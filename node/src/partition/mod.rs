@@ -25,7 +25,7 @@ mod watches;
 mod workspace;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use caller::Caller;
@@ -78,7 +78,8 @@ pub struct Partition {
     inbox: Mutex<Inbox>,
     replica: Mutex<Replica>,
     checksums: checksum::Checksums,
-    /// As of the last round that this replica led.
+    /// Whether it leads, and the next two are as of its last round.
+    pub is_counted: AtomicBool,
     pub keys: AtomicU64,
     pub bytes: AtomicU64,
     /// In thousandths of an RU, since it started.
@@ -107,6 +108,7 @@ impl Partition {
             intent: RwLock::default(),
             replica: Mutex::new(Replica::new(dormant)),
             checksums: checksum::Checksums::default(),
+            is_counted: AtomicBool::new(false),
             keys: AtomicU64::new(0),
             bytes: AtomicU64::new(0),
             work: AtomicU64::new(0),

@@ -65,7 +65,7 @@ impl Watched<'_> {
 
 impl View for Watched<'_> {
     fn get(&self, key: &[u8]) -> Option<Bytes> {
-        match self.layer.changes.records.get(key) {
+        match self.layer.changes.get(key) {
             Some(value) => {
                 self.note();
                 value.clone()

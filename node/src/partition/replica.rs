@@ -344,6 +344,7 @@ impl Replica {
         let (keys, bytes) = leader.totals();
         partition.keys.store(keys, Ordering::Relaxed);
         partition.bytes.store(bytes, Ordering::Relaxed);
+        partition.is_counted.store(true, Ordering::Release);
         let (term, serial) = (leader.term, self.last_serial + 1);
         let Some(round) = leader.close_round(serial) else { return };
         self.last_serial = serial;
@@ -362,6 +363,7 @@ impl Replica {
         let successor = self.group.as_ref().and_then(|group| group.leader());
         if let Some(leader) = self.leader.take() {
             partition.tenant.storage.lock().resign(partition.id);
+            partition.is_counted.store(false, Ordering::Release);
             leader.abandon(successor);
         }
     }

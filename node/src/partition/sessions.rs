@@ -167,7 +167,7 @@ mod tests {
     }
 
     fn live_records(state: &Changes) -> usize {
-        state.records.values().flatten().count()
+        state.records().values().flatten().count()
     }
 
     #[test]

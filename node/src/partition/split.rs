@@ -65,6 +65,10 @@ impl Splitting {
         matches!(self, Self::Preparing(_, splitter) if !splitter.is_ready())
     }
 
+    pub fn is_copying(&self) -> bool {
+        matches!(self, Self::Preparing(_, splitter) if splitter.has_strays())
+    }
+
     /// Nothing more may be written in this epoch.
     pub fn is_imminent(&self) -> bool {
         !matches!(self, Self::No) && !self.is_preparing()

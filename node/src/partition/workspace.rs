@@ -71,7 +71,7 @@ impl Workspace {
     pub fn is_pending(&self, key: &[u8]) -> bool {
         [&self.open.data, &self.in_flight.data, &self.unstored]
             .iter()
-            .any(|changes| changes.records.contains_key(key))
+            .any(|changes| changes.get(key).is_some())
     }
 
     /// Raises `seen` to the newest round that `work` reads from.

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -10,8 +11,8 @@ use parking_lot::Mutex;
 use rocksdb::{DB, Range, properties};
 use roost_engine::KeyRange;
 
-use super::Store;
 use super::cache::NodeCache;
+use super::{Store, snapshot};
 use crate::disk::Space;
 
 const QUEUED_RANGES: usize = 1024;
@@ -50,14 +51,14 @@ impl Store {
 }
 
 impl Compactor {
-    pub fn start(db: &Arc<DB>, cache: &Arc<NodeCache>) -> io::Result<Self> {
+    pub fn start(db: &Arc<DB>, cache: &Arc<NodeCache>, staging: PathBuf) -> io::Result<Self> {
         let (ranges, queue) = mpsc::sync_channel(QUEUED_RANGES);
         let (db, cache) = (Arc::downgrade(db), cache.clone());
         let compactor = Self { ranges, space: Arc::default() };
         let space = compactor.space.clone();
         std::thread::Builder::new().name("compactor".into()).spawn(move || {
             roost_proto::priority::lower();
-            run(&db, &cache, &queue, &space);
+            run(&db, &cache, &staging, &queue, &space);
         })?;
         Ok(compactor)
     }
@@ -68,7 +69,13 @@ impl Compactor {
     }
 }
 
-fn run(db: &Weak<DB>, cache: &NodeCache, queue: &Receiver<KeyRange>, space: &Mutex<Option<Space>>) {
+fn run(
+    db: &Weak<DB>,
+    cache: &NodeCache,
+    staging: &Path,
+    queue: &Receiver<KeyRange>,
+    space: &Mutex<Option<Space>>,
+) {
     let [mut blobs_checked, mut tidied, mut shares_checked] = [Instant::now(); 3];
     let (mut small_ranges, mut collected_part, mut sweep) = (None, None, Sweep::default());
     loop {
@@ -91,6 +98,7 @@ fn run(db: &Weak<DB>, cache: &NodeCache, queue: &Receiver<KeyRange>, space: &Mut
         space.inspect(|&space| sweep.advance(&db, space));
         if is_due(&mut tidied, TIDY_INTERVAL) {
             tidy(&db, small_ranges.take());
+            let _ = snapshot::delete_abandoned(staging);
         }
         if is_due(&mut shares_checked, SHARE_INTERVAL) {
             cache.release_idle_shares();

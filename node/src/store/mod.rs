@@ -71,8 +71,8 @@ impl Store {
         let db = Arc::new(open().map_err(|error| StoreError::new(&path, error))?);
         let staging = dir.join("snapshots");
         snapshot::prepare_staging(&staging).map_err(|error| StoreError::new(&staging, error))?;
-        let compactor =
-            compaction::Compactor::start(&db, &cache).map_err(|e| StoreError::new(&path, e))?;
+        let compactor = compaction::Compactor::start(&db, &cache, staging.clone())
+            .map_err(|e| StoreError::new(&path, e))?;
         let mut without_wal = WriteOptions::default();
         without_wal.disable_wal(true);
         Ok(Self { db, cache, without_wal, staging, compactor })

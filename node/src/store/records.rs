@@ -20,7 +20,7 @@ pub fn push(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
 
 pub fn encode(changes: &Changes) -> Bytes {
     let mut out = Vec::with_capacity(changes.written_bytes);
-    for (key, value) in &changes.records {
+    for (key, value) in changes.records() {
         push(&mut out, key, value.as_deref());
     }
     out.into()

@@ -43,7 +43,7 @@ pub(super) fn prepare_staging(staging: &Path) -> io::Result<()> {
     delete_abandoned(staging)
 }
 
-fn delete_abandoned(staging: &Path) -> io::Result<()> {
+pub(super) fn delete_abandoned(staging: &Path) -> io::Result<()> {
     for path in list(staging)? {
         if path.extension().is_some_and(|it| it == STAGED) && !path.with_extension("").exists() {
             // Another thread may be doing the same.
@@ -55,6 +55,16 @@ fn delete_abandoned(staging: &Path) -> io::Result<()> {
 
 fn list(dir: &Path) -> io::Result<Vec<PathBuf>> {
     fs::read_dir(dir)?.map(|entry| Ok(entry?.path())).collect()
+}
+
+/// Fails on a file system without hard links.
+fn link_all(from: &Path, to: &Path) -> io::Result<Vec<PathBuf>> {
+    let _ = fs::remove_dir_all(to);
+    fs::create_dir(to)?;
+    for (number, file) in list(from)?.into_iter().enumerate() {
+        fs::hard_link(file, to.join(format!("{number}.sst")))?;
+    }
+    list(to)
 }
 
 impl Store {
@@ -155,11 +165,14 @@ impl ReplicaStore {
     fn finish_install(&self, mark: &Path, slots: SlotRange) {
         self.clear(slots);
         crash_point("snapshot-cleared");
-        // A copy, since a repeat needs the files.
+        // RocksDB takes second names of the files: a repeat needs them, and a copy might not fit.
+        let links = mark.with_file_name(format!("links{}", self.partition));
+        let linked = link_all(mark, &links);
         let mut options = IngestExternalFileOptions::default();
-        options.set_move_files(false);
-        let files = self.store.expect(list(mark));
+        options.set_move_files(linked.is_ok());
+        let files = self.store.expect(linked.or_else(|_| list(mark)));
         self.store.expect(self.store.db.ingest_external_file_opts(&options, files));
+        let _ = fs::remove_dir_all(links);
         self.forget();
         crash_point("snapshot-ingested");
         // Renamed first, so that no restart finds a mark with only some of its files.

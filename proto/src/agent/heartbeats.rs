@@ -25,6 +25,8 @@ const EAGER_RETRIES: u32 = 20;
 /// By then every meta member in the map has had time to answer.
 const SEARCH_FOR_HOME: Duration = Duration::from_secs(10);
 
+const WARNING_INTERVAL: Duration = Duration::from_secs(20);
+
 pub enum Origin {
     /// The link at this position of `--join`.
     Given(usize),
@@ -57,6 +59,18 @@ impl Agent {
             }
             drop(map);
             let _ = maps.changed().await;
+        }
+    }
+
+    pub(super) async fn warn_while_alone(self: Arc<Self>) {
+        loop {
+            let before = self.answers.load(Ordering::Relaxed);
+            sleep(WARNING_INTERVAL).await;
+            if self.answers.load(Ordering::Relaxed) == before {
+                tracing::warn!("no meta member answers; check --join, and that they are running");
+            } else if self.map().version == 0 {
+                tracing::warn!("not admitted yet; see `roost status`");
+            }
         }
     }
 
@@ -115,7 +129,7 @@ impl Agent {
                 continue;
             };
             (acknowledged, failures) = (Some(serial), 0);
-            self.is_at_home.store(true, Ordering::Relaxed);
+            self.answers.fetch_add(1, Ordering::Relaxed);
             match self.take_allowances(guidance) {
                 None | Some(Advice::Stranger(_)) => {}
                 Some(Advice::NewerMap(map)) => self.adopt(map.version, |_| *map).await,
@@ -148,9 +162,12 @@ impl Agent {
     fn stop_if_astray(&self, reason: &str, searched: Duration) {
         let may_find_home =
             searched < SEARCH_FOR_HOME && self.map().members_in(Role::Meta).count() > 1;
-        if !may_find_home && !self.is_at_home.load(Ordering::Relaxed) {
+        if !may_find_home && self.answers.load(Ordering::Relaxed) == 0 {
             let dir = self.dir.path().display();
-            fatal::stop(format_args!("{dir} {reason}; correct --join, or choose an empty --dir"));
+            fatal::stop(format_args!(
+                "{dir} {reason}; correct --join, or choose another --dir. If its own cluster has lost \
+                 every meta member, keep it, and see `roost meta --recover`"
+            ));
         }
     }
 

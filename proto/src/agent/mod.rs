@@ -8,7 +8,7 @@ mod heartbeats;
 mod replicas;
 mod stored;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
@@ -69,8 +69,8 @@ pub struct Agent {
     /// Version 0 until the member has joined.
     map: watch::Sender<Arc<ClusterMap>>,
     stored: Mutex<StoredMap>,
-    /// A meta member of its own cluster has answered in this run.
-    is_at_home: AtomicBool,
+    /// From meta members of its own cluster, in this run.
+    answers: AtomicU64,
     /// The meta member that each given link leads to, while it answers.
     reached: watch::Sender<Vec<Option<MemberId>>>,
     version_in_force: AtomicU64,
@@ -96,7 +96,7 @@ impl Agent {
             me,
             map: watch::Sender::new(Arc::new(map)),
             stored: Mutex::new(stored),
-            is_at_home: AtomicBool::new(false),
+            answers: AtomicU64::new(0),
             reached: watch::Sender::new(vec![None; metas.len()]),
             version_in_force: AtomicU64::new(0),
             observer: OnceLock::new(),
@@ -110,6 +110,7 @@ impl Agent {
             tokio::spawn(agent.clone().send_heartbeats(meta, Origin::Given(position)));
         }
         tokio::spawn(agent.clone().follow_meta_members());
+        tokio::spawn(agent.clone().warn_while_alone());
         agent.wait_for(|map| map.version > 0).await;
         Ok(agent)
     }

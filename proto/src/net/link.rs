@@ -4,6 +4,7 @@
 //! more. A call is sent at most once.
 
 use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -19,6 +20,10 @@ use crate::MemberId;
 use crate::common::{Frame, Frames};
 
 const QUEUED_CALLS: usize = 1024;
+
+/// Longer than a restart takes.
+const FIRST_WARNING: Duration = Duration::from_secs(10);
+const WARNING_INTERVAL: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum LinkError {
@@ -74,19 +79,29 @@ async fn drive(
     member: MemberId,
     mut calls: mpsc::Receiver<Call>,
 ) {
+    let mut next_warning = None;
     while let Some(first) = calls.recv().await {
         let (outbox, outgoing) = mpsc::channel(1);
         let outgoing = ReceiverStream::new(outgoing);
         let opening = async {
             open(directory.connect(member).await?, directory.addressed(member, outgoing)).await
         };
-        let Ok(Ok(incoming)) = timeout(CONNECT_TIMEOUT * 2, opening).await else {
+        let opened = timeout(CONNECT_TIMEOUT * 2, opening).await;
+        let Ok(Ok(incoming)) = opened else {
+            let now = Instant::now();
+            if now >= *next_warning.get_or_insert(now + FIRST_WARNING) {
+                let error = opened.ok().and_then(Result::err);
+                let reason = error.as_ref().map_or("it does not answer", Status::message);
+                tracing::warn!(%member, "cannot reach a member: {reason}");
+                next_warning = Some(now + WARNING_INTERVAL);
+            }
             let queued = std::iter::from_fn(|| calls.try_recv().ok()).take(QUEUED_CALLS);
             for (_, answerer) in std::iter::once(first).chain(queued) {
                 let _ = answerer.send(Err(LinkError::NotSent));
             }
             continue;
         };
+        next_warning = None;
         // Dropping this tells every caller in it that its call is lost.
         let unanswered = Mutex::default();
         tokio::select! {

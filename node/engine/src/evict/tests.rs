@@ -193,7 +193,7 @@ fn eviction_does_not_slow_down_over_its_own_tombstones() {
                 let Partition { evictor, memory, catalog, context, .. } = &mut partition;
                 let view = Uncompacted { memory, deleted: &deleted, crossed: &crossed };
                 let effects = evictor.evict(&view, catalog, *context, policy, 1);
-                deleted.extend(effects.changes.records.keys().cloned());
+                deleted.extend(effects.changes.records().keys().cloned());
                 partition.commit(effects);
             }
         }

@@ -86,6 +86,11 @@ impl Splitter {
         txn.finish()
     }
 
+    /// Whether the next step copies data.
+    pub fn has_strays(&self) -> bool {
+        !self.strays.is_empty()
+    }
+
     /// Once true it stays so, as long as commands run under the rules for sharded tenants.
     pub fn is_ready(&self) -> bool {
         self.is_counted && self.strays.is_empty() && !self.owes_pass

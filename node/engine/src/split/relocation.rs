@@ -54,7 +54,7 @@ impl Relocation {
         let mut copied = Changes::default();
         let mut is_done = true;
         for (key, record) in txn.pass_records(&rest) {
-            if copied.records.len() == STEP_RECORDS || copied.written_bytes > STEP_BYTES {
+            if copied.records().len() == STEP_RECORDS || copied.written_bytes > STEP_BYTES {
                 (self.cursor, is_done) = (key.to_vec(), false);
                 break;
             }
