@@ -159,6 +159,17 @@ fn a_sharded_cache_shrinks_to_a_lowered_quota_and_tells_its_subscribers() {
 }
 
 #[test]
+fn a_full_sharded_cache_makes_room_for_new_keys_in_another_partition() {
+    let server = Server::serve();
+    let flags = " --partitions 2 --storage 1MiB --eviction allkeys-lru";
+    let mut cache = server.create_tenant("cache", flags);
+    fill(&mut cache, "{a}", 0..800, None);
+    fill(&mut cache, "{b}", 0..150, None);
+    until("it fits", || is_about_full(&mut cache).then_some(()));
+    assert_eq!(count(&mut cache, "{b}", 0..150), 150);
+}
+
+#[test]
 fn the_commands_that_a_full_tenant_refuses_are_those_of_redis() {
     fn refused(commands: &[Value]) -> BTreeSet<String> {
         let of_one = |command: &Value| {

@@ -1,7 +1,8 @@
 //! Keeps a tenant within its storage quota: by refusing writes, or by evicting.
 //!
 //! A write makes room for itself. An excess that it did not cause, such as a lowered quota, is shed in
-//! the background, by each partition in proportion to its size.
+//! the background, by each partition in proportion to its size. Where any key may go, a partition keeps its
+//! slots' part of the quota, or a small one would evict its new keys while others keep old ones.
 
 use roost_engine::error::Error;
 use roost_engine::{Catalog, Context, Effects, Evictor, View};
@@ -52,6 +53,9 @@ impl Leader {
         if stored < allowance || settings.eviction == Policy::Never {
             return stored < allowance;
         }
+        if stored < kept_bytes(partition, settings.storage_bytes.unwrap_or(0), settings.eviction) {
+            return true;
+        }
         let wanted = (stored - allowance + 1).min(2 * command_bytes as u64 + EXTRA_EVICTED_BYTES);
         while stored - self.stored_bytes() < wanted && self.workspace.has_room() {
             let (cost, has_evicted) =
@@ -72,11 +76,11 @@ impl Leader {
         };
         self.eviction.excess_bytes = 0;
         let Some(limit) = limit else { return };
-        let (stored, elsewhere, slots) =
-            (self.stored_bytes(), self.elsewhere(partition), partition.shape().slots);
+        let (stored, elsewhere) = (self.stored_bytes(), self.elsewhere(partition));
         if policy != Policy::Never && self.eviction.stuck_at_bytes != Some(stored) {
-            let by_slots = f64::from(slots.end - slots.start) / f64::from(SLOT_COUNT);
-            let own_part = (limit as f64 * elsewhere.own_fraction.unwrap_or(by_slots)) as u64;
+            let fraction = elsewhere.own_fraction.unwrap_or(slot_fraction(partition));
+            let own_part =
+                kept_bytes(partition, limit, policy).max((limit as f64 * fraction) as u64);
             self.eviction.excess_bytes = (stored + elsewhere.bytes)
                 .saturating_sub(limit)
                 .min(stored.saturating_sub(own_part));
@@ -109,6 +113,16 @@ impl Leader {
     fn stored_bytes(&self) -> u64 {
         size_bytes(&self.workspace.catalog)
     }
+}
+
+fn slot_fraction(partition: &Partition) -> f64 {
+    let slots = partition.shape().slots;
+    f64::from(slots.end - slots.start) / f64::from(SLOT_COUNT)
+}
+
+/// Under a volatile policy, the other partitions may have nothing to give up.
+fn kept_bytes(partition: &Partition, limit: u64, policy: Policy) -> u64 {
+    if policy.is_volatile() { 0 } else { (limit as f64 * slot_fraction(partition)) as u64 }
 }
 
 /// Whether any of the partition's replicas is on a disk that is nearly full.

@@ -195,10 +195,12 @@ impl Partition {
     }
 
     fn context<'a>(&self, settings: &'a Settings, now: Duration) -> Context<'a> {
+        let slots = self.shape().slots;
         Context {
             owner: self.id.0,
-            slots: self.shape().slots,
-            sharded: settings.sharded,
+            slots,
+            // A split may be applied before the map that made the tenant sharded.
+            sharded: settings.sharded || slots != SlotRange::ALL,
             default_ttls_ms: &settings.default_ttl_ms,
             max_value_bytes: self.tenant.max_value_bytes,
             ..Context::plain(now.as_millis() as u64)

@@ -28,12 +28,16 @@ impl Storage {
     pub fn learn(&mut self, report: &meta::Storage) {
         self.reported_total = report.bytes;
         self.reported = report.partitions.iter().map(|it| (it.partition, it.bytes)).collect();
+        self.led.clone().into_iter().for_each(|(id, bytes)| self.assume_reported(id, bytes));
         self.growth = self.led.iter().map(|(&id, &bytes)| self.grown(id, Some(bytes))).sum();
     }
 
     /// Notes what a partition that this node leads holds now.
     pub fn update(&mut self, partition: GroupId, bytes: u64) -> Elsewhere {
         let before = self.led.insert(partition, bytes);
+        if before.is_none() {
+            self.assume_reported(partition, bytes);
+        }
         self.growth += self.grown(partition, Some(bytes)) - self.grown(partition, before);
         let reported = self.reported.get(&partition).filter(|_| self.reported_total > 0);
         Elsewhere {
@@ -45,6 +49,13 @@ impl Storage {
     pub fn resign(&mut self, partition: GroupId) {
         let before = self.led.remove(&partition);
         self.growth -= self.grown(partition, before);
+    }
+
+    /// A report counts a split's child that it does not name, as a part of the parent.
+    fn assume_reported(&mut self, partition: GroupId, bytes: u64) {
+        if self.reported_total > 0 {
+            self.reported.entry(partition).or_insert(bytes);
+        }
     }
 
     fn grown(&self, partition: GroupId, bytes: Option<u64>) -> i64 {
@@ -72,5 +83,6 @@ mod tests {
         assert_eq!(storage.update(two, 50), Elsewhere { bytes: 400, own_fraction: Some(0.05) });
         storage.resign(one);
         assert_eq!(storage.update(two, 0).bytes, 380);
+        assert_eq!(storage.update(GroupId(3), 150).bytes, 230, "a child is not counted twice");
     }
 }

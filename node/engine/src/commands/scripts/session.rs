@@ -62,10 +62,8 @@ impl<'t, 'a> Session<'t, 'a> {
         };
         let reply =
             lua.invoke(entry, invocation, &mut |args, protocol| session.call(args, protocol))?;
-        // A transaction holds the replies of all its scripts at once.
-        if session.txn.is_nested {
-            session.txn.reserve(meter::memory_bytes(&reply))?;
-        }
+        // One log entry holds the reply, the messages, and the replies of a transaction's other scripts.
+        session.txn.reserve(meter::memory_bytes(&reply))?;
         Ok(reply)
     }
 
