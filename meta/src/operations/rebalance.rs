@@ -2,7 +2,7 @@
 //!
 //! `move` is the one step. A shift begins once no earlier one that shares a node or its partition is
 //! left, so each node sees the plan's order and is never overfilled on the way. One that no longer
-//! fits the cluster is dropped. The rest of the plan is dropped when any other operation begins in
+//! fits the cluster is dropped, with those that were to take its place. The rest of the plan is dropped when any other operation begins in
 //! the pool, or it is cancelled: a later plan starts from how things stand then.
 
 use std::collections::{HashMap, HashSet};
@@ -111,13 +111,20 @@ pub(super) fn turn(
             partitions.insert(running.partition);
         }
     }
-    let mut waiting = None;
+    let (mut waiting, mut unrelieved) = (None, HashSet::new());
     task.shifts.retain(|shift| {
+        if shift.moves_replica && unrelieved.contains(&shift.to) {
+            unrelieved.insert(shift.from);
+            return false;
+        }
         let is_next = !nodes.contains(&shift.from)
             && !nodes.contains(&shift.to)
             && !partitions.contains(&shift.partition);
-        let is_left = !is_next
-            || begin(planner, operation, shift).map_err(|reason| waiting = Some(reason)).is_err();
+        let begun = is_next.then(|| begin(planner, operation, shift));
+        if shift.moves_replica && begun == Some(Ok(false)) {
+            unrelieved.insert(shift.from);
+        }
+        let is_left = begun.is_none_or(|it| it.map_err(|reason| waiting = Some(reason)).is_err());
         if is_left || shift.moves_replica {
             nodes.extend([shift.from, shift.to]);
             partitions.insert(shift.partition);
@@ -129,9 +136,9 @@ pub(super) fn turn(
     wait_for_parts(planner, operation, left, waiting)
 }
 
-/// Fails if the shift must wait.
-fn begin(planner: &mut Planner, operation: &mut Operation, shift: &Shift) -> Result<(), String> {
-    let Some(at) = planner.locate(shift.tenant, shift.partition) else { return Ok(()) };
+/// Fails if the shift must wait, and returns false if it no longer fits.
+fn begin(planner: &mut Planner, operation: &mut Operation, shift: &Shift) -> Result<bool, String> {
+    let Some(at) = planner.locate(shift.tenant, shift.partition) else { return Ok(true) };
     let why = Why::new(&shift.reason).with("ru", shift.ru);
     let task = Move { partition: shift.partition, from: Some(shift.from), to: Some(shift.to) };
     let misfit = if shift.moves_replica {
@@ -143,7 +150,9 @@ fn begin(planner: &mut Planner, operation: &mut Operation, shift: &Shift) -> Res
         let what = format!("drop a step for {} from the plan", at.name);
         planner.record("failure", Some(at.tenant), what, Why::new(reason)).operation =
             Some(operation.id);
-    } else if shift.moves_replica {
+        return Ok(false);
+    }
+    if shift.moves_replica {
         moves::begin_part_because(planner, operation.id, &at, task, why)?;
         if shift.moves_leader {
             leaders::pin(planner, &at, shift.to);
@@ -151,5 +160,5 @@ fn begin(planner: &mut Planner, operation: &mut Operation, shift: &Shift) -> Res
     } else {
         operation.finished_parts += 1;
     }
-    Ok(())
+    Ok(true)
 }

@@ -2,7 +2,7 @@
 //!
 //! 1. `split`: in rounds, widest first, until it has as many as were asked for.
 //! 2. `spread`: moves replicas within each zone, until no node there holds two more of the tenant's
-//!    than another that could take one.
+//!    than another of its size that could take one. The rest is the rescheduler's.
 //!
 //! Cancelling keeps the splits that have begun.
 
@@ -182,7 +182,9 @@ pub(super) fn turn(
     }
     let left = (task.partitions as usize).saturating_sub(planned_partitions(planner, &tenant));
     match wait_for_parts(planner, operation, left, Some("another split is under way".into())) {
-        Turn::End => Turn::Next(Step::Spread),
+        Turn::End if !planner.draft.ledger.resting_pools.contains(&tenant.pool) => {
+            Turn::Next(Step::Spread)
+        }
         turn => turn,
     }
 }
@@ -208,7 +210,7 @@ fn evening_move(planner: &mut Planner, at: &Located) -> Option<Move> {
     let pairs = sources.flat_map(|from| fleet.seats.iter().map(move |to| (from, to)));
     let (from, to) = pairs
         .filter(|(from, to)| from.zone == to.zone && held(from.id) > held(to.id) + 1)
-        .filter(|(from, to)| fleet.unfitness(at, Some(from.id), to).is_none())
+        .filter(|(from, to)| from.is_like(to) && fleet.unfitness(at, Some(from.id), to).is_none())
         .min_by_key(|(from, to)| (held(to.id) as i64 - held(from.id) as i64, to.replicas))?;
     Some(Move { partition: at.partition.id, from: Some(from.id), to: Some(to.id) })
 }

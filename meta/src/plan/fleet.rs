@@ -23,6 +23,7 @@ const SMALL_COPIES: usize = 8;
 /// A node keeps this part of its disk free for its log and for compactions, up to a bound.
 const RESERVED_FRACTION: u64 = 20;
 const MAX_RESERVED_BYTES: u64 = 8 << 30;
+const TIGHT_FRACTION: u64 = 8;
 
 pub struct Seat {
     pub id: MemberId,
@@ -36,6 +37,8 @@ pub struct Seat {
     pub replicas: usize,
     pub leaders: usize,
     pub room_bytes: u64,
+    /// With less room than this, it takes only what no other node can.
+    tight_bytes: u64,
     /// The slots that it has yet to delete.
     removals: HashMap<TenantId, Vec<Range<u32>>>,
     /// In small copies.
@@ -66,7 +69,7 @@ fn weight(bytes: u64) -> usize {
     if bytes <= SMALL_COPY_BYTES { 1 } else { SMALL_COPIES }
 }
 
-fn room(Disk { bytes, free_bytes }: Disk) -> u64 {
+pub fn room(Disk { bytes, free_bytes }: Disk) -> u64 {
     free_bytes.saturating_sub(MAX_RESERVED_BYTES.min(bytes / RESERVED_FRACTION))
 }
 
@@ -88,6 +91,7 @@ impl Fleet {
                 true => 0,
                 false => sight.observed.disk(node.id).map_or(u64::MAX, room),
             },
+            tight_bytes: sight.observed.disk(node.id).map_or(0, |it| it.bytes / TIGHT_FRACTION),
             removals: HashMap::new(),
             receiving: 0,
             sending: 0,
@@ -222,6 +226,10 @@ impl Fleet {
         if seats.is_empty() {
             return Err("its zone has just come back, and the other nodes may follow".into());
         }
+        let is_roomy = |seat: &&Seat| seat.room_bytes.saturating_sub(at.bytes) >= seat.tight_bytes;
+        if seats.iter().any(is_roomy) {
+            seats.retain(is_roomy);
+        }
         seats.retain(|seat| choice == Choice::Eventual || seat.delay(at).is_none());
         let best = seats.into_iter().min_by_key(|seat| {
             let busy = if choice == Choice::Repair { seat.receiving } else { 0 };
@@ -232,6 +240,11 @@ impl Fleet {
 }
 
 impl Seat {
+    /// Whether their disks are of about the same size.
+    pub fn is_like(&self, other: &Self) -> bool {
+        self.tight_bytes.abs_diff(other.tight_bytes) <= self.tight_bytes / 10
+    }
+
     /// Why it cannot begin to receive the partition yet.
     pub fn delay(&self, at: &Located) -> Option<&'static str> {
         let (start, end) = (at.partition.start_slot, at.partition.end_slot);

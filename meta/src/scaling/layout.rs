@@ -13,6 +13,7 @@ use roost_proto::{GroupId, MemberId};
 use super::{Tuning, history};
 use crate::observed::Sight;
 use crate::operations::partition_of;
+use crate::plan::fleet::room;
 use crate::state::Stored;
 
 /// What it takes from heartbeats. The rest can then be done on another thread.
@@ -24,6 +25,14 @@ pub struct Survey {
     bytes: HashMap<GroupId, u64>,
     /// Partitions that are unwell, are being changed, or were placed by an operator within a day.
     pinned: HashSet<GroupId>,
+}
+
+/// Replicas are sized as quotas count them, and take more on disk. So a disk seems to shrink as its
+/// room runs out, until it is full of what it holds. It does so in steps, since sizes decide shares.
+fn usable_bytes(disk_bytes: u64, held_bytes: u64, room_bytes: u64) -> f64 {
+    let step = (disk_bytes / 64).max(1);
+    let usable = (held_bytes + 2 * room_bytes) / step * step;
+    usable.max(held_bytes).min(disk_bytes).max(1) as f64
 }
 
 impl Survey {
@@ -39,10 +48,21 @@ impl Survey {
         let placed = ledger.placements.iter().filter(|it| now_ms.saturating_sub(it.at_ms) < day_ms);
         let unwell = map.partitions().filter(|(_, it)| !is_well(it)).map(|(_, it)| it.id);
         let changing = ledger.operations.iter().filter_map(partition_of);
+        let mut held = HashMap::<_, u64>::new();
+        for (_, partition) in map.partitions() {
+            let bytes = sight.observed.bytes(partition);
+            partition.replicas.iter().for_each(|&node| *held.entry(node).or_default() += bytes);
+        }
+        let capacity = |node| {
+            let ((ru, _), disk) = sight.observed.capacity(node).zip(sight.observed.disk(node))?;
+            let room = if sight.observed.is_disk_full(node, sight.now) { 0 } else { room(disk) };
+            Some((
+                node,
+                (ru, usable_bytes(disk.bytes, held.get(&node).copied().unwrap_or(0), room)),
+            ))
+        };
         Self {
-            capacities: nodes()
-                .filter_map(|node| Some((node, sight.observed.capacity(node)?)))
-                .collect(),
+            capacities: nodes().filter_map(capacity).collect(),
             live: nodes().filter(|&node| sight.is_live(node)).collect(),
             bytes: map.partitions().map(|(_, it)| (it.id, sight.observed.bytes(it))).collect(),
             pinned: placed.map(|it| it.partition).chain(unwell).chain(changing).collect(),

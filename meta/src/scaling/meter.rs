@@ -92,6 +92,10 @@ impl Meter {
         sight: Sight,
         now_ms: u64,
     ) -> Option<UsageHour> {
+        // The clock was set back, so how long the work took is unknown.
+        if now_ms / self.hour_ms < self.sampled_ms / self.hour_ms {
+            *self = Self::new(self.hour_ms, map, sight, now_ms);
+        }
         let traffic = traffic(map, sight);
         self.samples += 1;
         for (&tenant, second) in &traffic {

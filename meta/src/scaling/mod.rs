@@ -12,7 +12,7 @@ pub mod supply;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -196,7 +196,7 @@ impl Meta {
     async fn reschedule(self: Arc<Self>) {
         let interval = (self.tuning.hour / RESCHEDULES_PER_HOUR).max(Duration::from_secs(1));
         // The pools whose last plan was cut short. They go on as soon as its operation has ended.
-        let mut unfinished = HashSet::new();
+        let mut unfinished = HashMap::new();
         let mut planned = Instant::now();
         loop {
             next_tick(self.tuning.second()).await;
@@ -205,14 +205,18 @@ impl Meta {
                 continue;
             }
             let stored = self.stored();
+            // One that got nothing done would only be planned again as it was.
+            let was_futile =
+                |id| stored.ledger.ended.iter().any(|it| it.id == id && it.finished_parts == 0);
+            unfinished.retain(|_, operation| !was_futile(*operation));
             let is_due = planned.elapsed() >= interval;
             let pools = stored.map.pools.iter().map(|pool| &pool.name).filter(|&pool| {
-                (is_due || unfinished.contains(pool))
+                (is_due || unfinished.contains_key(pool))
                     && !stored.ledger.resting_pools.contains(pool)
                     && rebalance::rival(&stored.map, &stored.ledger, pool, None).is_none()
             });
             let pools: Vec<_> =
-                pools.map(|pool| (pool.clone(), unfinished.contains(pool))).collect();
+                pools.map(|pool| (pool.clone(), unfinished.contains_key(pool))).collect();
             planned = if is_due { Instant::now() } else { planned };
             if pools.is_empty() {
                 continue;
@@ -220,9 +224,8 @@ impl Meta {
             pools.iter().for_each(|(pool, _)| _ = unfinished.remove(pool));
             match self.rebalance(pools, &Rebalancing::default(), None).await {
                 Ok(report) => {
-                    let going_on =
-                        report.pools.into_iter().filter(|it| it.has_more && it.operation.is_some());
-                    unfinished.extend(going_on.map(|it| it.pool));
+                    let going_on = report.pools.into_iter().filter(|it| it.has_more);
+                    unfinished.extend(going_on.filter_map(|it| Some((it.pool, it.operation?))));
                 }
                 Err(error) => tracing::warn!("cannot reschedule: {error}"),
             }

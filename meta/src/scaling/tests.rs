@@ -1,3 +1,5 @@
+use std::collections::HashSet;
+
 use roost_admin::{Autoscale, NewTenant, SettingsChange};
 use roost_planner::autoscale::Second;
 use roost_proto::cluster::{Member, Partition, Role};
@@ -248,6 +250,30 @@ fn a_new_node_is_filled_except_with_what_an_operator_has_just_placed() {
     assert_eq!(cluster.replica_counts(), [4, 8, 8, 4]);
     assert!((0..4).all(|position| cluster.replicas(position).contains(&1)));
     assert_eq!(cluster.rebalance_to_rest(), 0);
+}
+
+#[test]
+fn a_disk_that_is_full_is_relieved_although_its_replicas_count_for_little() {
+    let mut cluster = Cluster::new("abca");
+    cluster.create("shop", Some(8)).unwrap();
+    cluster.settle();
+    assert_eq!(cluster.replica_counts(), [4, 8, 8, 4]);
+    cluster.free_bytes.insert(4, 0);
+    cluster.tick();
+    cluster.rebalance_to_rest();
+    assert!(cluster.replica_counts()[3] < 4 && cluster.count_of("failure") == 0);
+}
+
+#[test]
+fn a_clock_that_is_set_back_ends_no_hour() {
+    let cluster = Cluster::new("a");
+    let mut meter = Meter::new(3_600_000, cluster.map(), cluster.sight(), 3_600_000);
+    let ended = [4_000_000, 3_000_000, 3_600_000].map(|now_ms| {
+        meter
+            .sample(cluster.map(), &cluster.stored.usage, cluster.sight(), now_ms)
+            .map(|it| it.hour)
+    });
+    assert_eq!(ended, [None, None, Some(0)]);
 }
 
 #[test]

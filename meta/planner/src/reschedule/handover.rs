@@ -49,7 +49,7 @@ struct Totals {
     storage: f64,
 }
 
-/// One node at a time: a pool that is already emptying one gives no other.
+/// One node at a time: a pool that is already emptying one, or lacks one, gives no other.
 pub fn plan_handover(
     pools: &[PoolEntry],
     headroom: &Headroom,
@@ -63,7 +63,7 @@ pub fn plan_handover(
     let zones: Vec<_> = pools.iter().map(|entry| totals_by_zone(entry.pool)).collect();
     let mut pairs = Vec::new();
     for (giver, light_zones) in pools.iter().zip(&zones) {
-        if giver.pool.nodes.iter().any(|node| node.draining) {
+        if giver.pool.nodes.iter().any(|node| node.draining || node.busy) {
             continue;
         }
         for (taker, heavy_zones) in pools.iter().zip(&zones) {

@@ -95,6 +95,16 @@ fn a_node_is_drained_into_its_zone_and_then_removed_or_handed_to_another_pool() 
 }
 
 #[test]
+fn a_drain_passes_over_a_node_that_is_nearly_full() {
+    let mut cluster = Cluster::with_tenant("abcaa", Some(12));
+    cluster.free_bytes.insert(4, 100 << 30);
+    cluster.tick();
+    drain(&mut cluster, 1, Then::Stay).unwrap();
+    cluster.settle();
+    assert_eq!(cluster.replica_counts(), [0, 12, 12, 4, 8]);
+}
+
+#[test]
 fn a_drain_that_would_overfill_the_rest_is_refused_and_an_undrain_stops_one() {
     let mut cluster = Cluster::with_tenant("abcabc", Some(16));
     cluster.free_bytes.insert(4, (8 << 30) + (6 << 20));
