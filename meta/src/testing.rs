@@ -24,6 +24,8 @@ pub struct Cluster {
     pub events: Vec<Event>,
     /// What each node holds.
     pub disks: HashMap<u64, HashMap<GroupId, ReplicaReport>>,
+    /// Where they are not a TiB.
+    pub disk_bytes: HashMap<u64, u64>,
     pub free_bytes: HashMap<u64, u64>,
     /// Of each slot of each tenant.
     pub slot_bytes: u64,
@@ -48,6 +50,7 @@ impl Cluster {
             stored: Stored { map, ..Stored::default() },
             events: Vec::new(),
             disks: HashMap::new(),
+            disk_bytes: HashMap::new(),
             free_bytes: HashMap::new(),
             slot_bytes: 1 << 10,
             is_frozen: false,
@@ -260,7 +263,7 @@ impl Cluster {
                 replicas: disk.values().cloned().collect(),
                 replicas_serial: self.ticks,
                 ru_capacity: RU_CAPACITY,
-                disk_bytes: Some(1 << 40),
+                disk_bytes: Some(self.disk_bytes.get(&node.id.0).copied().unwrap_or(1 << 40)),
                 free_disk_bytes: Some(self.free_bytes.get(&node.id.0).copied().unwrap_or(1 << 40)),
                 ..Report::default()
             };

@@ -107,3 +107,33 @@ fn a_move_that_would_overfill_a_node_is_refused_until_it_has_room() -> Result<()
     assert_eq!(admin.wait(started.id)?.state, OperationState::Done);
     Ok(())
 }
+
+#[test]
+fn a_full_node_is_spared_writes_until_its_replica_has_left() -> Result<()> {
+    let (dir, network) = (tempfile::tempdir()?, Box::new(Relay::new()?));
+    let flags = [(Role::Node, "--copy-rate=4KiB")];
+    let cluster = Cluster::start_with(BINARY.as_ref(), dir.path(), network, &flags, 6, false)?;
+    cluster.create_tenant(TENANT, None)?;
+    let mut client =
+        eventually("it serves", || Ok(client::connect(cluster.proxy(0), TENANT, PASSWORD)?))?;
+    let noise = Vec::from_iter(std::iter::repeat_with(|| fastrand::u8(..)).take(2 << 20));
+    eventually("it is written", || {
+        Ok(redis::cmd("SET").arg("noise").arg(&noise).exec(&mut client)?)
+    })?;
+    let partition = cluster.settle()?.tenants.remove(0).partitions.remove(0);
+    let follower = &partition.replicas[1];
+    cluster.set_disk(cluster.named(follower)?, Disk::Small(2))?;
+    let mut is_refused =
+        || run::<i64>(&mut client, "INCR n").is_err_and(|it| it.code() == Some("OOM"));
+    wait_until("writes are refused", || Ok(is_refused()))?;
+
+    let admin = cluster.admin(0);
+    let started =
+        eventually("the move starts", || Ok(admin.move_replica(partition.id, follower, None)?))?;
+    wait_until("it copies", || Ok(admin.operation(started.id)?.step == "copy"))?;
+    wait_until("every node knows", || {
+        let status = cluster.status()?;
+        Ok(status.nodes.iter().all(|node| node.version == status.version))
+    })?;
+    wait_until("writes are still refused", || Ok(is_refused()))
+}

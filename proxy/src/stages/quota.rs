@@ -165,25 +165,41 @@ mod tests {
     use crate::client::Client;
     use crate::routing::Routing;
 
-    #[tokio::test]
-    async fn slow_nodes_do_not_use_up_a_pipelines_wait() {
+    fn capped_tenant() -> Arc<Tenant> {
         let routing = Routing::new("here".into(), true);
         let settings = Settings { quota_ru: Some(1000), max_wait_ms: 0, ..Settings::default() };
         let partitions = vec![cluster::Partition { end_slot: 16384, ..Default::default() }];
         let tenant = cluster::Tenant { settings, partitions, ..Default::default() };
         routing.update(&ClusterMap { tenants: vec![tenant], ..Default::default() });
+        routing.tenant(TenantId(0)).unwrap()
+    }
 
+    fn client() -> Arc<Client> {
+        let address = ([127, 0, 0, 1], 1).into();
+        Arc::new(Client::new(1, address, address, Default::default()))
+    }
+
+    #[test]
+    fn a_failover_is_excused_but_for_the_debt_that_others_have_made() {
+        let quota = &capped_tenant().activity.quota;
+        quota.settle(RequestUnits::default(), RequestUnits::whole(2000));
+
+        let sent = Instant::now() - Duration::from_secs(5);
+        let excused = excuse(quota, &mut Batch::new(client(), Vec::new(), sent), sent);
+        assert!(excused > Duration::from_secs(2), "{excused:?}");
+    }
+
+    #[tokio::test]
+    async fn slow_nodes_do_not_use_up_a_pipelines_wait() {
         let slow_node = tower::service_fn(async |mut batch: Batch| {
             tokio::time::sleep(2 * DEPTH).await;
             batch.items.fill_with(|| Item::Answered("+OK\r\n".into()));
             Ok::<_, Infallible>(batch)
         });
         let get = || Item::Routed(Command::resolve(vec!["GET".into(), "k".into()]).unwrap(), 0);
-        let address = ([127, 0, 0, 1], 1).into();
-        let client = Arc::new(Client::new(1, address, address, Default::default()));
         let mut batch =
-            Batch::new(client, std::iter::repeat_with(get).take(400).collect(), Instant::now());
-        let (tenant, mut slices) = (routing.tenant(TenantId(0)).unwrap(), 0);
+            Batch::new(client(), std::iter::repeat_with(get).take(400).collect(), Instant::now());
+        let (tenant, mut slices) = (capped_tenant(), 0);
         while !batch.items.iter().all(Item::is_answered) {
             (batch, slices) = (run_slice(slow_node, &tenant, batch).await, slices + 1);
         }

@@ -1,9 +1,9 @@
-use roost_proto::meta::operation::Step;
-use roost_proto::{GroupId, MemberId};
+use roost_proto::meta::operation::{Rebalance, Shift, Step, Task};
+use roost_proto::{DEFAULT_POOL, GroupId, MemberId};
 
 use super::assert_refused;
 use crate::operations::advance::STEP_TIMEOUT;
-use crate::operations::moves;
+use crate::operations::{New, moves};
 use crate::plan::{Result, Why, leaders};
 use crate::testing::{Cluster, DEAD_AFTER, TICK};
 
@@ -147,4 +147,23 @@ fn leaders_even_out_and_come_to_rest_but_a_chosen_one_stays() {
     cluster.restart(&[2]);
     cluster.settle();
     assert_eq!(cluster.map().version, version, "a short outage changes nothing");
+}
+
+#[test]
+fn a_step_that_no_longer_fits_takes_those_that_counted_on_its_room_with_it() {
+    let mut cluster = Cluster::with_tenant("abca", Some(2));
+    cluster.free_bytes.insert(4, 0);
+    cluster.tick();
+    let shift = |from: u64, to| {
+        let (tenant, partition) =
+            cluster.map().partitions().find(|it| it.1.replicas.contains(&MemberId(from))).unwrap();
+        let (tenant, partition, from, to) = (tenant.id, partition.id, MemberId(from), MemberId(to));
+        Shift { tenant, partition, from, to, moves_replica: true, ..Shift::default() }
+    };
+    let swap = Rebalance { pool: DEFAULT_POOL.into(), shifts: vec![shift(1, 4), shift(4, 1)] };
+    let (task, summary) = (Task::Rebalance(swap), String::new());
+    let new = New { task, step: Step::Move, tenant: None, parent: None, summary };
+    cluster.edit(|planner| Ok::<_, ()>(planner.start(new, Why::asked()))).unwrap();
+    cluster.settle();
+    assert_eq!((cluster.replica_counts(), cluster.events_of("failure")), (vec![1, 2, 2, 1], 1));
 }

@@ -32,6 +32,15 @@ fn splits_are_even_and_their_replicas_and_leaders_spread() {
 }
 
 #[test]
+fn a_split_leaves_disks_of_other_sizes_to_the_rescheduler() {
+    let mut cluster = Cluster::with_tenant("abcaa", Some(1));
+    cluster.disk_bytes.insert(5, 4 << 40);
+    split(&mut cluster, 6).unwrap();
+    cluster.settle();
+    assert_eq!(cluster.replica_counts(), [3, 6, 6, 3, 0]);
+}
+
+#[test]
 fn a_conversion_must_reach_every_member_that_is_not_dead_before_the_first_split() {
     let mut cluster = Cluster::with_tenant("abca", None);
     assert_refused(split(&mut cluster, 2), "add --sharded");
