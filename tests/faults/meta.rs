@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use roost_admin::OperationState;
-use roost_chaos::cluster::{Cluster, Member, PASSWORD, Role};
+use roost_chaos::cluster::{Cluster, Member, PASSWORD, Role, around};
 use roost_chaos::network::Relay;
 use roost_chaos::{Disk, client, eventually, wait_until};
 use roost_proto::cluster::{self, ClusterMap};
@@ -66,6 +66,24 @@ fn a_node_that_missed_a_deletion_carries_it_out_when_it_returns() -> Result<()> 
     wait_until("only its removal is left", || Ok(pending_removals(0)? == 1))?;
     cluster.restart(node)?;
     wait_until("none is left", || Ok(pending_removals(0)? == 0))
+}
+
+#[test]
+fn a_subscriber_that_is_still_joining_is_disconnected_with_its_tenant() -> Result<()> {
+    let cluster = Fixture::start(&[(Role::Proxy, "--command-timeout=2m")])?;
+    let (mut subscriber, mut observer) = (cluster.connect(0)?, cluster.connect(0)?);
+    let mut links = around(&[Member::new(Role::Proxy, 0)]);
+    links.retain(|(from, to)| from.role() == Role::Node || to.role() == Role::Node);
+    let _cut = cluster.cut(&links)?;
+
+    subscriber.send_packed_command(b"SUBSCRIBE news\r\n")?;
+    wait_until("it waits for the partition", || {
+        Ok(run::<String>(&mut observer, "CLIENT LIST")?.contains("cmd=subscribe"))
+    })?;
+    cluster.admin(0).delete_tenant(TENANT)?;
+    let end = std::iter::repeat_with(|| subscriber.recv_response()).find_map(Result::err);
+    assert!(end.as_ref().is_some_and(|it| it.is_connection_dropped()), "{end:?}");
+    Ok(())
 }
 
 #[test]

@@ -1,10 +1,12 @@
-//! Splits that a node or a proxy does not hear of.
+//! Splits that a node or a proxy does not hear of, or that find no room.
+
+use std::collections::BTreeMap;
 
 use anyhow::Result;
 use redis::Connection;
 use roost_admin::TenantChange;
 use roost_chaos::cluster::{Member, Role, around};
-use roost_chaos::wait_until;
+use roost_chaos::{Disk, wait_until};
 
 use crate::support::{Fixture, SHORT_LOG, TENANT, run};
 
@@ -68,4 +70,41 @@ fn a_proxy_that_is_cut_off_from_the_meta_group_follows_splits() -> Result<()> {
     split_in_four(&cluster)?;
     assert_eq!(run::<u64>(&mut client, "DBSIZE")?, KEYS);
     increment_all(&mut client, 2)
+}
+
+#[test]
+fn a_split_that_must_copy_waits_for_room() -> Result<()> {
+    const BYSTANDER: &str = "bystander";
+    let cluster = Fixture::start(&[])?;
+    let follower = cluster.settled_leader()?.next(1);
+    let mut client = cluster.connect(0)?;
+    let fields = BTreeMap::from_iter((0..500).map(|field| (field, "x".repeat(100))));
+    redis::cmd("HSET").arg("a").arg(&fields).exec(&mut client)?;
+    // The fields stay in the old name's slot, which the split gives to the other half.
+    run::<()>(&mut client, "RENAME a b")?;
+    shard(&cluster)?;
+    cluster.create_tenant(BYSTANDER, Some(1))?;
+    cluster.settle()?;
+    cluster.set_disk(follower, Disk::Small(2))?;
+    wait_until("writes are refused", || {
+        Ok(run::<i64>(&mut client, "INCR probe").is_err_and(|it| it.code() == Some("OOM")))
+    })?;
+
+    let admin = cluster.admin(0);
+    let partitions = |tenant| anyhow::Ok(admin.tenant(tenant)?.partitions.len());
+    let split = |tenant, partitions| {
+        let change = TenantChange { partitions: Some(partitions), ..TenantChange::default() };
+        admin.change_tenant(tenant, &change)
+    };
+    split(TENANT, 2)?;
+    // Two splits in a row with nothing to copy overtake it.
+    split(BYSTANDER, 4)?;
+    wait_until("the bystander has split", || Ok(partitions(BYSTANDER)? == 4))?;
+    assert_eq!(partitions(TENANT)?, 1);
+    assert_eq!(run::<usize>(&mut client, "HLEN b")?, fields.len());
+
+    cluster.set_disk(follower, Disk::Working)?;
+    wait_until("it has split", || Ok(partitions(TENANT)? == 2))?;
+    assert_eq!(run::<BTreeMap<u32, String>>(&mut client, "HGETALL b")?, fields);
+    cluster.expect_equal_replicas(TENANT)
 }
