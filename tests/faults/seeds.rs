@@ -74,3 +74,8 @@ fn running_a_retry_twice_is_caught() {
 fn forgetting_a_vote_on_restart_is_caught() {
     expect_caught("forget-vote", Scenario::StaleLeader);
 }
+
+#[test]
+fn reading_on_a_stale_follower_is_caught() {
+    expect_caught("read-on-stale-follower", Scenario::ZoneCut);
+}
