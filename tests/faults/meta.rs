@@ -2,13 +2,13 @@
 
 use anyhow::{Context, Result, ensure};
 use roost_admin::OperationState;
-use roost_chaos::cluster::{Cluster, Member, PASSWORD, Role, around};
+use roost_chaos::cluster::{Cluster, Member, PASSWORD, Role};
 use roost_chaos::network::Relay;
 use roost_chaos::{Disk, client, eventually, wait_until};
 use roost_proto::cluster::{self, ClusterMap};
 use roost_proto::dir::DataDir;
 
-use crate::support::{BINARY, Fixture, TENANT, run};
+use crate::support::{BINARY, Fixture, TENANT, is_out_of_room, run};
 
 #[test]
 fn with_every_meta_member_dead_partitions_fail_over_and_members_restart() -> Result<()> {
@@ -72,9 +72,7 @@ fn a_node_that_missed_a_deletion_carries_it_out_when_it_returns() -> Result<()> 
 fn a_subscriber_that_is_still_joining_is_disconnected_with_its_tenant() -> Result<()> {
     let cluster = Fixture::start(&[(Role::Proxy, "--command-timeout=2m")])?;
     let (mut subscriber, mut observer) = (cluster.connect(0)?, cluster.connect(0)?);
-    let mut links = around(&[Member::new(Role::Proxy, 0)]);
-    links.retain(|(from, to)| from.role() == Role::Node || to.role() == Role::Node);
-    let _cut = cluster.cut(&links)?;
+    let _cut = cluster.cut_from(Member::new(Role::Proxy, 0), Role::Node)?;
 
     subscriber.send_packed_command(b"SUBSCRIBE news\r\n")?;
     wait_until("it waits for the partition", || {
@@ -141,9 +139,7 @@ fn a_full_node_is_spared_writes_until_its_replica_has_left() -> Result<()> {
     let partition = cluster.settle()?.tenants.remove(0).partitions.remove(0);
     let follower = &partition.replicas[1];
     cluster.set_disk(cluster.named(follower)?, Disk::Small(2))?;
-    let mut is_refused =
-        || run::<i64>(&mut client, "INCR n").is_err_and(|it| it.code() == Some("OOM"));
-    wait_until("writes are refused", || Ok(is_refused()))?;
+    wait_until("writes are refused", || Ok(is_out_of_room(&mut client)))?;
 
     let admin = cluster.admin(0);
     let started =
@@ -153,5 +149,5 @@ fn a_full_node_is_spared_writes_until_its_replica_has_left() -> Result<()> {
         let status = cluster.status()?;
         Ok(status.nodes.iter().all(|node| node.version == status.version))
     })?;
-    wait_until("writes are still refused", || Ok(is_refused()))
+    wait_until("writes are still refused", || Ok(is_out_of_room(&mut client)))
 }

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use redis::Connection;
 use roost_admin::TenantChange;
-use roost_chaos::cluster::{Member, Role, around};
+use roost_chaos::cluster::{Member, Role};
 use roost_chaos::{Disk, wait_until};
 
-use crate::support::{Fixture, SHORT_LOG, TENANT, run};
+use crate::support::{Fixture, SHORT_LOG, TENANT, is_out_of_room, run};
 
 const KEYS: u64 = 64;
 
@@ -63,9 +63,7 @@ fn a_proxy_that_is_cut_off_from_the_meta_group_follows_splits() -> Result<()> {
     shard(&cluster)?;
     let mut client = cluster.connect(1)?;
     increment_all(&mut client, 1)?;
-    let mut links = around(&[Member::new(Role::Proxy, 1)]);
-    links.retain(|(from, to)| from.role() == Role::Meta || to.role() == Role::Meta);
-    let _cut = cluster.cut(&links)?;
+    let _cut = cluster.cut_from(Member::new(Role::Proxy, 1), Role::Meta)?;
 
     split_in_four(&cluster)?;
     assert_eq!(run::<u64>(&mut client, "DBSIZE")?, KEYS);
@@ -86,9 +84,7 @@ fn a_split_that_must_copy_waits_for_room() -> Result<()> {
     cluster.create_tenant(BYSTANDER, Some(1))?;
     cluster.settle()?;
     cluster.set_disk(follower, Disk::Small(2))?;
-    wait_until("writes are refused", || {
-        Ok(run::<i64>(&mut client, "INCR probe").is_err_and(|it| it.code() == Some("OOM")))
-    })?;
+    wait_until("writes are refused", || Ok(is_out_of_room(&mut client)))?;
 
     let admin = cluster.admin(0);
     let partitions = |tenant| anyhow::Ok(admin.tenant(tenant)?.partitions.len());

@@ -4,7 +4,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 use redis::{Connection, FromRedisValue};
-use roost_chaos::cluster::{Cluster, Member, PASSWORD, Role};
+use roost_chaos::cluster::{Cluster, Cut, Member, PASSWORD, Role, around};
 use roost_chaos::network::Relay;
 use roost_chaos::{client, eventually};
 
@@ -53,6 +53,13 @@ impl Fixture {
         eventually("there is a leader", || self.leader(TENANT))
     }
 
+    /// Both ways, from every member in `role`.
+    pub fn cut_from(&self, member: Member, role: Role) -> Result<Cut> {
+        let mut links = around(&[member]);
+        links.retain(|(from, to)| from.role() == role || to.role() == role);
+        self.cut(&links)
+    }
+
     /// Writes until two nodes have purged all that was in the log before.
     pub fn outrun_the_log(&self, client: &mut Connection) -> Result<()> {
         let logs = || anyhow::Ok(self.admin(0).tenant(TENANT)?.partitions.remove(0).logs);
@@ -69,6 +76,11 @@ impl Fixture {
 /// Runs a command whose arguments are separated by spaces.
 pub fn run<T: FromRedisValue>(client: &mut Connection, line: &str) -> redis::RedisResult<T> {
     redis::Cmd::new().arg(line.split(' ').collect::<Vec<_>>()).query(client)
+}
+
+/// Tries a small write.
+pub fn is_out_of_room(client: &mut Connection) -> bool {
+    run::<i64>(client, "INCR probe").is_err_and(|error| error.code() == Some("OOM"))
 }
 
 /// The code of the error that the command must get.
