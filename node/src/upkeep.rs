@@ -105,6 +105,7 @@ impl Replica {
             last_index: progress.last_index,
             work: partition.work.load(Ordering::Relaxed),
             received_bytes: progress.received_bytes,
+            failure: None,
         };
         if report != *last {
             self.agent.set_replica(report.clone());

@@ -1,0 +1,1 @@
+//! Changes that would lose data ask first.

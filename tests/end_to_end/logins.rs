@@ -1,0 +1,1 @@
+//! Which tenant each way of logging in reaches.

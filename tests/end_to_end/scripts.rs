@@ -1,0 +1,1 @@
+//! Scripts: their limits, their sandbox, and what they see of a sharded tenant.
