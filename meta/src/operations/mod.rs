@@ -11,6 +11,7 @@ mod cancel;
 pub mod dismiss;
 pub mod drain;
 mod goal;
+pub mod losses;
 pub mod moves;
 pub mod rebalance;
 pub mod recover;

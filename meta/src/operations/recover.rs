@@ -1,97 +1,45 @@
 //! Brings back the partitions of a tenant that have lost their majority for good.
 //!
-//! Each is replaced by an heir with a new id, so that lost replicas which return after all can
-//! disturb nothing. They get removals.
+//! Each [range of slots](losses) gets an heir with a new id, so that lost replicas which return
+//! after all can disturb nothing. They get removals.
 //!
 //! 1. `found`: the best survivor applies its whole log, and carries on as the heir's only voter.
 //!    It is complete when every heir has a leader and the survivor's old replica is gone.
 //! 2. `move`: replicas are added as there are nodes for them, until the pool's number is reached.
 
+use std::collections::BTreeSet;
+use std::ops::Range;
+
 use roost_admin::{AdminError, LostPartition, Recovery};
 use roost_proto::cluster::{Partition, Tenant};
+use roost_proto::meta::Operation;
 use roost_proto::meta::operation::{Recover, Step, Task};
-use roost_proto::meta::{Operation, ReplicaReport};
 use roost_proto::{GroupId, MemberId, TenantId};
 
 use super::New;
 use super::advance::Turn;
 use super::goal::{self, Goal};
-use crate::observed::Sight;
+use super::losses::{self, Loss};
 use crate::plan::fleet::Choice;
 use crate::plan::{Planner, Result, Why, removals};
 
-type Survivor<'a> = (MemberId, &'a ReplicaReport);
-
-struct Loss<'a> {
-    /// Several, if the survivor has missed splits and so still holds the slots of them all.
-    partitions: &'a [Partition],
-    survivor: Option<Survivor<'a>>,
-}
-
-/// The live replicas that hold data, best first.
-pub fn survivors<'a>(sight: Sight<'a>, partition: &Partition) -> Vec<Survivor<'a>> {
-    let live = partition.holders().filter(|&node| sight.is_live(node));
-    let reports = live.filter_map(|node| Some((node, sight.observed.replica(node, partition.id)?)));
-    let mut survivors: Vec<_> = reports.filter(|(_, report)| report.applied_index > 0).collect();
-    survivors.sort_by_key(|(_, it)| std::cmp::Reverse((it.epoch, it.term, it.last_index)));
-    survivors
-}
-
-fn is_lost(sight: Sight, partition: &Partition) -> bool {
-    let is_unheard = |node| sight.may_be_live(node) && !sight.is_live(node);
-    let survivors = survivors(sight, partition);
-    // An empty replica follows a leader, but elects none. A node that is starting has not told yet.
-    let is_led = survivors.iter().any(|(_, report)| report.leading);
-    let counts = |voter: &&MemberId| {
-        let report = sight.observed.replica(**voter, partition.id);
-        sight.is_live(**voter) && (is_led || report.is_none_or(|it| it.applied_index > 0))
+fn describe(planner: &Planner, Loss { slots, partitions, survivor }: &Loss) -> LostPartition {
+    let sight = planner.sight;
+    let missing_entries = |partition: &&Partition| {
+        let reports = partition.holders().filter_map(|it| sight.observed.replica(it, partition.id));
+        let known_index = reports.map(|report| report.applied_index).max().unwrap_or(0);
+        let own = survivor.filter(|(_, report)| report.partition == partition.id);
+        known_index.saturating_sub(own.map_or(0, |(_, report)| report.last_index))
     };
-    !partition.holders().any(is_unheard)
-        && match survivors.first() {
-            Some((_, best)) => best.voters.iter().filter(counts).count() * 2 <= best.voters.len(),
-            None => !partition.founders.iter().any(|&founder| sight.is_live(founder)),
-        }
-}
-
-fn losses<'a>(sight: Sight<'a>, tenant: &'a Tenant) -> Result<Vec<Loss<'a>>> {
-    let (mut losses, mut rest) = (Vec::new(), &tenant.partitions[..]);
-    while let Some(first) = rest.first() {
-        let lost = &rest[..rest.iter().take_while(|it| is_lost(sight, it)).count()];
-        let mut loss = Loss { partitions: &rest[..1], survivor: None };
-        if !lost.is_empty() {
-            let survivors = survivors(sight, first);
-            if survivors.iter().any(|(_, report)| report.epoch > first.epoch) {
-                return Err(AdminError::conflict("a split is being recorded; try again"));
-            }
-            // A survivor is of no use if some of its slots are served elsewhere by now.
-            let usable = survivors.into_iter().find_map(|survivor| {
-                let last = lost.iter().position(|it| it.end_slot == survivor.1.end_slot)?;
-                Some(Loss { partitions: &lost[..=last], survivor: Some(survivor) })
-            });
-            loss = usable.unwrap_or(loss);
-        }
-        rest = &rest[loss.partitions.len()..];
-        losses.extend((!lost.is_empty()).then_some(loss));
-    }
-    Ok(losses)
-}
-
-fn describe(planner: &Planner, Loss { partitions, survivor }: &Loss) -> LostPartition {
-    let (first, last, sight) = (&partitions[0], &partitions[partitions.len() - 1], planner.sight);
-    let reports = first.holders().filter_map(|node| sight.observed.replica(node, first.id));
-    let known_index = reports.map(|report| report.applied_index).max().unwrap_or(0);
+    let holders = partitions.iter().flat_map(|partition| partition.holders());
+    let silent = BTreeSet::from_iter(holders.filter(|&node| !sight.is_live(node)));
     LostPartition {
         ids: partitions.iter().map(|partition| partition.id.0).collect(),
-        slots: [first.start_slot, last.end_slot - 1],
-        silent: first
-            .holders()
-            .filter(|&it| !sight.is_live(it))
-            .map(|it| planner.name(it))
-            .collect(),
+        slots: [slots.start, slots.end - 1],
+        silent: silent.into_iter().map(|node| planner.name(node)).collect(),
         survivor: survivor.map(|(node, _)| planner.name(node)),
         last_known_keys: partitions.iter().map(|it| sight.observed.size(it).keys).sum(),
-        missing_entries: known_index
-            .saturating_sub(survivor.map_or(0, |(_, report)| report.last_index)),
+        missing_entries: partitions.iter().map(missing_entries).sum(),
     }
 }
 
@@ -101,7 +49,7 @@ pub fn start(
     tenant: &Tenant,
     request: &Recovery,
 ) -> Result<(Vec<LostPartition>, Option<u64>)> {
-    let losses = losses(planner.sight, tenant)?;
+    let losses = losses::find(planner, tenant)?;
     let plan: Vec<_> = losses.iter().map(|loss| describe(planner, loss)).collect();
     let refuse =
         |reason: String| Err(AdminError::conflict(format!("nothing was recovered: {reason}")));
@@ -109,7 +57,7 @@ pub fn start(
         return refuse(format!("every partition of {} has a live majority", tenant.name));
     }
     let Some(confirmed) = &request.confirmed else { return Ok((plan, None)) };
-    let essence = |lost: &LostPartition| (lost.ids.clone(), lost.survivor.clone());
+    let essence = |lost: &LostPartition| (lost.ids.clone(), lost.slots, lost.survivor.clone());
     if !confirmed.iter().map(essence).eq(plan.iter().map(essence)) {
         return refuse("the partitions or their survivors have changed; look again".into());
     }
@@ -119,7 +67,7 @@ pub fn start(
             lost.ids[0]
         ));
     }
-    for (loss, lost) in losses.iter().zip(&plan) {
+    for lost in &plan {
         let what = match &lost.survivor {
             Some(node) => format!("recover partition {} from {node}", lost.ids[0]),
             None => format!("replace partition {} by an empty one", lost.ids[0]),
@@ -129,18 +77,24 @@ pub fn start(
             .with("last_known_keys", lost.last_known_keys)
             .with("missing_entries", lost.missing_entries);
         planner.record("recover", Some(tenant.id), what, why);
-        replace(planner, tenant, loss)?;
     }
+    let heirs = losses.iter().map(|loss| heir(planner, tenant, loss));
+    let heirs = heirs.collect::<Result<Vec<_>>>()?;
+    remove_all_but_survivors(planner, tenant.id, &losses);
+    let list = &mut planner.tenant_mut(tenant.id).partitions;
+    list.retain(|old| {
+        heirs.iter().all(|it| !(it.start_slot..it.end_slot).contains(&old.start_slot))
+    });
+    list.extend(heirs);
+    list.sort_by_key(|partition| partition.start_slot);
+    planner.forget_fleet();
     let id = follow(planner, tenant.id, Why::asked());
     Ok((plan, Some(id)))
 }
 
-fn replace(
-    planner: &mut Planner,
-    tenant: &Tenant,
-    Loss { partitions, survivor }: &Loss,
-) -> Result<()> {
-    let (first, last) = (&partitions[0], &partitions[partitions.len() - 1]);
+fn heir(planner: &mut Planner, tenant: &Tenant, loss: &Loss) -> Result<Partition> {
+    let Loss { slots, partitions, survivor } = loss;
+    let first = partitions[0];
     let founder = match survivor {
         Some((node, _)) => *node,
         None => {
@@ -155,26 +109,39 @@ fn replace(
             best.ok_or_else(problem)?.id
         }
     };
-    for old in *partitions {
-        // The survivor deletes its own replica, once it has made the heir from it.
-        let spared = survivor.filter(|_| old.id == first.id).map(|(node, _)| node);
-        removals::order_all(planner, tenant.id, old, spared);
-    }
-    let heir = Partition {
+    Ok(Partition {
         id: GroupId(planner.new_id()),
-        start_slot: first.start_slot,
-        end_slot: last.end_slot,
+        start_slot: slots.start,
+        end_slot: slots.end,
         epoch: survivor.map_or(first.epoch, |(_, report)| report.epoch),
         replicas: vec![founder],
         founders: vec![founder],
-        heir_of: survivor.map(|_| first.id),
+        heir_of: survivor.map(|(_, report)| report.partition),
         ..Partition::default()
-    };
-    let list = &mut planner.tenant_mut(tenant.id).partitions;
-    list.retain(|known| partitions.iter().all(|old| old.id != known.id));
-    list.insert(list.partition_point(|known| known.start_slot < heir.start_slot), heir);
-    planner.forget_fleet();
-    Ok(())
+    })
+}
+
+/// A survivor's node deletes that replica itself, once it has made the heir from it.
+fn remove_all_but_survivors(planner: &mut Planner, tenant: TenantId, losses: &[Loss]) {
+    let survivors = Vec::from_iter(losses.iter().filter_map(|loss| loss.survivor));
+    let mut doomed = Vec::new();
+    for loss in losses {
+        doomed.extend(loss.partitions.iter().copied().cloned());
+        // The child of a forgotten split is on the nodes of its parent.
+        if let Some((_, report)) = loss.survivor {
+            let id = report.partition;
+            let Range { start: start_slot, end: end_slot } = losses::slots_of(report);
+            let parent = loss.partitions[0].clone();
+            doomed.push(Partition { id, start_slot, end_slot, split: None, ..parent });
+        }
+    }
+    doomed.sort_by_key(|partition| partition.id);
+    doomed.dedup_by_key(|partition| partition.id);
+    for old in &doomed {
+        let own = survivors.iter().filter(|(_, report)| report.partition == old.id);
+        let spared: Vec<MemberId> = own.map(|(node, _)| *node).collect();
+        removals::order_all(planner, tenant, old, &spared);
+    }
 }
 
 pub(super) fn follow(planner: &mut Planner, tenant: TenantId, why: Why) -> u64 {

@@ -9,7 +9,7 @@ use roost_proto::meta::operation::Task;
 use roost_proto::{DEFAULT_POOL, MemberId};
 
 use super::{Planner, Why};
-use crate::operations::recover;
+use crate::operations::losses;
 
 const PROXY_PATIENCE: Duration = Duration::from_secs(86_400);
 
@@ -109,7 +109,7 @@ pub fn admit(planner: &mut Planner, member: &Member) -> Result<(), Advice> {
 fn needed_for(planner: &Planner, node: MemberId) -> Option<String> {
     let (tenant, partition) = planner.map().partitions().find(|(_, partition)| {
         partition.holders().any(|holder| holder == node)
-            && recover::survivors(planner.sight, partition).len() * 2 <= partition.replicas.len()
+            && losses::survivors(planner.sight, partition).len() * 2 <= partition.replicas.len()
     })?;
     Some(format!("partition {} of tenant {}", partition.id, tenant.name))
 }

@@ -22,13 +22,8 @@ pub fn order(planner: &mut Planner, node: MemberId, tenant: TenantId, of: &Parti
 }
 
 /// From every holder but `spared`, with any child that it may have had.
-pub fn order_all(
-    planner: &mut Planner,
-    tenant: TenantId,
-    of: &Partition,
-    spared: Option<MemberId>,
-) {
-    for node in of.holders().filter(|&node| Some(node) != spared) {
+pub fn order_all(planner: &mut Planner, tenant: TenantId, of: &Partition, spared: &[MemberId]) {
+    for node in of.holders().filter(|node| !spared.contains(node)) {
         order(planner, node, tenant, of, EVERY_EPOCH);
         if let Some(split) = of.split {
             let child = Partition { id: split.child, start_slot: split.at_slot, ..of.clone() };

@@ -118,7 +118,7 @@ pub fn delete(planner: &mut Planner, name: &str) -> Result<()> {
     tenant
         .partitions
         .iter()
-        .for_each(|partition| removals::order_all(planner, tenant.id, partition, None));
+        .for_each(|partition| removals::order_all(planner, tenant.id, partition, &[]));
     Ok(())
 }
 

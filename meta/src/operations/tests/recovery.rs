@@ -1,7 +1,10 @@
+use std::ops::Range;
+
 use roost_admin::{LostPartition, Recovery, TenantChange};
-use roost_proto::MemberId;
+use roost_proto::cluster::{Partition, Split};
 use roost_proto::meta::operation::Step;
-use roost_proto::meta::{ReplicaReport, Report};
+use roost_proto::meta::{IdRange, ReplicaReport, Report};
+use roost_proto::{GroupId, MemberId};
 
 use super::assert_refused;
 use crate::operations::recover;
@@ -80,4 +83,145 @@ fn a_survivor_that_missed_a_split_takes_both_halves() {
     let heir = cluster.partition(0);
     assert_eq!((heir.start_slot, heir.end_slot, heir.epoch), (0, 16_384, 1));
     cluster.tick();
+}
+
+const LOWER: Range<u32> = 0..8192;
+const UPPER: Range<u32> = 8192..16_384;
+const WHOLE: Range<u32> = 0..16_384;
+
+const PARENT: GroupId = GroupId(101);
+const CHILD: GroupId = GroupId(102);
+
+fn members(nodes: &[u64]) -> Vec<MemberId> {
+    nodes.iter().map(|&node| MemberId(node)).collect()
+}
+
+fn mapped(id: GroupId, slots: Range<u32>, epoch: u64, nodes: &[u64]) -> Partition {
+    let Range { start: start_slot, end: end_slot } = slots;
+    Partition { id, start_slot, end_slot, epoch, replicas: members(nodes), ..Partition::default() }
+}
+
+fn held(partition: GroupId, slots: Range<u32>, epoch: u64, voters: &[u64]) -> ReplicaReport {
+    ReplicaReport {
+        partition,
+        start_slot: slots.start,
+        end_slot: slots.end,
+        epoch,
+        voters: members(voters),
+        applied_index: 10,
+        last_index: 10,
+        ..ReplicaReport::default()
+    }
+}
+
+/// A tenant with these partitions, in a cluster where only these nodes are live.
+fn ruins(partitions: &[Partition], live: &[(u64, &[ReplicaReport])]) -> Cluster {
+    let mut cluster = Cluster::with_tenant("abcdef", Some(1));
+    cluster.stop(&[1, 2, 3, 4, 5, 6]);
+    let tenant = cluster.map().tenants[0].id;
+    let lay_out = cluster.edit(|planner| {
+        planner.tenant_mut(tenant).partitions = partitions.to_vec();
+        planner.draft.map_mut().next_id = 200;
+        Ok::<_, ()>(())
+    });
+    lay_out.unwrap();
+    for &(node, replicas) in live {
+        let replicas = replicas.iter().map(|it| ReplicaReport { tenant, ..it.clone() }).collect();
+        let member = cluster.node(node);
+        cluster.hear(Report { member, replicas, replicas_serial: 1000, ..Report::default() });
+    }
+    cluster
+}
+
+/// Each heir's slots, and the node and the replica that it comes from.
+type Heirs = Vec<(Range<u32>, Option<(u64, GroupId)>)>;
+
+/// Recovers, and checks that no replica that an heir needs is to be removed.
+fn heirs(cluster: &mut Cluster) -> Heirs {
+    let plan = ask(cluster, None, true).unwrap();
+    ask(cluster, Some(plan), true).unwrap();
+    let new = cluster.map().tenants[0].partitions.iter().filter(|it| it.id.0 >= 200);
+    let source = |heir: &Partition| heir.heir_of.map(|old| (heir.founders[0].0, old));
+    let heirs: Heirs = new.map(|heir| (heir.start_slot..heir.end_slot, source(heir))).collect();
+    for source in heirs.iter().filter_map(|heir| heir.1) {
+        assert!(!removals(cluster).contains(&source), "{source:?}");
+    }
+    heirs
+}
+
+fn removals(cluster: &Cluster) -> Vec<(u64, GroupId)> {
+    cluster.map().removals.iter().map(|it| (it.node.0, it.partition.id)).collect()
+}
+
+#[test]
+fn a_child_s_own_replica_is_chosen_over_a_survivor_from_before_the_split() {
+    // With the second placement, node 1 is a voter that can never start the child.
+    for nodes in [[4, 5, 6], [1, 4, 5]] {
+        let mut cluster = ruins(
+            &[mapped(PARENT, LOWER, 2, &[1, 2, 3]), mapped(CHILD, UPPER, 2, &nodes)],
+            &[(1, &[held(PARENT, WHOLE, 1, &[1, 2, 3])]), (4, &[held(CHILD, UPPER, 2, &nodes)])],
+        );
+        assert_eq!(heirs(&mut cluster)[1], (UPPER, Some((4, CHILD))));
+    }
+}
+
+#[test]
+fn a_child_that_has_its_majority_is_left_alone() {
+    let child = [held(CHILD, UPPER, 2, &[4, 5, 6])];
+    let mut cluster = ruins(
+        &[mapped(PARENT, LOWER, 2, &[1, 2, 3]), mapped(CHILD, UPPER, 2, &[4, 5, 6])],
+        &[(1, &[held(PARENT, WHOLE, 1, &[1, 2, 3])]), (4, &child), (5, &child)],
+    );
+    assert!(heirs(&mut cluster).into_iter().map(|heir| heir.0).eq([LOWER]));
+    assert!(removals(&cluster).iter().all(|removal| removal.1 == PARENT));
+}
+
+#[test]
+fn nothing_is_given_up_while_a_live_node_may_be_about_to_show_a_newer_copy() {
+    let voters = [1, 2, 3];
+    let (before, after) = ([held(PARENT, WHOLE, 1, &voters)], [held(PARENT, LOWER, 2, &voters)]);
+    let split = Some(Split { child: CHILD, at_slot: UPPER.start });
+    let unrecorded = [Partition { split, ..mapped(PARENT, WHOLE, 1, &voters) }];
+    assert_refused(ask(&mut ruins(&unrecorded, &[(1, &after)]), None, true), "being recorded");
+
+    let recorded = [mapped(PARENT, LOWER, 2, &voters), mapped(CHILD, UPPER, 2, &voters)];
+    assert_refused(ask(&mut ruins(&recorded, &[(1, &after)]), None, true), "still starting");
+
+    let moved = [recorded[0].clone(), mapped(CHILD, UPPER, 2, &[1, 5, 6])];
+    let mut lagging = ruins(&moved, &[(1, &before), (2, &after)]);
+    assert_refused(ask(&mut lagging, None, true), "node-01 is catching up");
+
+    // The split never reached a live node, so the child goes with the rest.
+    let mut cluster = ruins(&unrecorded, &[(1, &before)]);
+    assert_eq!(heirs(&mut cluster), [(WHOLE, Some((1, PARENT)))]);
+    assert_eq!(removals(&cluster), [(2, PARENT), (2, CHILD), (3, PARENT), (3, CHILD)]);
+}
+
+#[test]
+fn both_halves_of_a_split_that_the_map_has_forgotten_are_recovered() {
+    let voters = [1, 2, 3];
+    let halves = [held(PARENT, LOWER, 2, &voters), held(CHILD, UPPER, 2, &voters)];
+    let mut cluster = ruins(&[mapped(PARENT, WHOLE, 1, &voters)], &[(1, &halves)]);
+    let forget = cluster.edit(|planner| {
+        planner.draft.ledger_mut().forgotten_ids.push(IdRange { start: CHILD.0, end: 200 });
+        Ok::<_, ()>(())
+    });
+    forget.unwrap();
+    assert_eq!(heirs(&mut cluster), [(LOWER, Some((1, PARENT))), (UPPER, Some((1, CHILD)))]);
+    assert_eq!(removals(&cluster), [(2, PARENT), (3, PARENT), (2, CHILD), (3, CHILD)]);
+}
+
+#[test]
+fn neither_a_voter_that_was_moved_away_nor_a_vote_in_a_later_term_misleads() {
+    let mut cluster = ruins(
+        &[mapped(PARENT, WHOLE, 1, &[1, 5, 6])],
+        &[(1, &[held(PARENT, WHOLE, 1, &[1, 2, 3])]), (2, &[])],
+    );
+    assert_eq!(heirs(&mut cluster), [(WHOLE, Some((1, PARENT)))]);
+
+    let voters = [1, 2, 3, 4, 5];
+    let behind = ReplicaReport { term: 9, ..held(PARENT, WHOLE, 1, &voters) };
+    let ahead = ReplicaReport { term: 8, applied_index: 20, last_index: 20, ..behind.clone() };
+    let mut cluster = ruins(&[mapped(PARENT, WHOLE, 1, &voters)], &[(1, &[behind]), (2, &[ahead])]);
+    assert_eq!(heirs(&mut cluster), [(WHOLE, Some((2, PARENT)))]);
 }
