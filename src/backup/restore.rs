@@ -2,7 +2,7 @@
 //!
 //! 1. Verify all of it.
 //! 2. Record the restore in the meta group. A missing tenant is created in the same step, with the
-//!    backup's credentials but no limits, which could slow the load or evict what it loads.
+//!    credentials that it may still have but no limits, which could slow the load or evict what it loads.
 //! 3. Load the parts through a proxy, which routes each key by the tenant's present partitions.
 //! 4. Give the tenant its settings and tables, and end the record.
 //!
@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use roost_admin::{
-    Client, ErrorKind, NewRestore, NewTenant, TableChange, TableStatus, TenantChange,
+    BackupOrigin, Client, ErrorKind, NewRestore, NewTenant, TableChange, TableStatus, TenantChange,
     TenantDefinition, TenantStatus,
 };
 use roost_backup::{Backup, Location};
@@ -38,6 +38,15 @@ struct Restored {
     expired: u64,
     /// Keys and libraries that this cluster cannot take.
     skipped: u64,
+    #[serde(flatten)]
+    passwords: Option<Passwords>,
+}
+
+/// What a created tenant has of the backup's credentials, by name.
+#[derive(Serialize)]
+struct Passwords {
+    restored_credentials: Vec<String>,
+    withheld_credentials: Vec<String>,
 }
 
 pub fn run(flags: &RestoreFlags) -> Result<()> {
@@ -52,8 +61,11 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
         Err(error) if error.kind == ErrorKind::NotFound => None,
         tenant => Some(tenant?),
     };
-    let begin =
-        |tenant| client.begin_restore(name, &NewRestore { backup: backup_name.clone(), tenant });
+    let begin = |tenant| {
+        let origin =
+            Some(BackupOrigin { cluster: original.cluster.clone(), tenant: original.name.clone() });
+        client.begin_restore(name, &NewRestore { backup: backup_name.clone(), tenant, origin })
+    };
     match &present {
         Some(tenant) => check_fit(flags, tenant, &backup, resumes)?,
         None => {
@@ -84,11 +96,18 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
         error.context(advice() + if is_unfit { " with --skip-unsupported" } else { "" })
     })?;
     configure(&client, name, &backup, &session, record.made_tenant).with_context(advice)?;
+    let tenant = client.tenant(name).with_context(advice)?;
     client.end_restore(name).with_context(advice)?;
 
-    let (tenant, created) = (name.clone(), record.made_tenant);
-    let restored =
-        Restored { tenant, backup: backup_name.clone(), created, keys, expired, skipped };
+    let restored = Restored {
+        tenant: name.clone(),
+        backup: backup_name.clone(),
+        created: record.made_tenant,
+        keys,
+        expired,
+        skipped,
+        passwords: record.made_tenant.then(|| Passwords::of(&tenant, original)),
+    };
     connection.show(&restored, |restored| for_people(restored, original))
 }
 
@@ -197,7 +216,7 @@ fn configure(
 }
 
 fn for_people(restored: &Restored, original: &TenantDefinition) -> String {
-    let Restored { tenant, backup, created, keys, expired, skipped } = restored;
+    let Restored { tenant, backup, keys, expired, skipped, passwords, .. } = restored;
     let mut text = format!("Restored {keys} keys into {tenant} from {backup}.");
     if *expired > 0 {
         text += &format!(" Another {expired} have expired since.");
@@ -205,11 +224,50 @@ fn for_people(restored: &Restored, original: &TenantDefinition) -> String {
     if *skipped > 0 {
         text += &format!(" Left out {skipped} that it cannot hold.");
     }
-    text + &match (created, original.credentials.is_empty()) {
-        (false, _) => format!("\n{tenant} keeps its own settings and passwords."),
-        (true, false) => format!("\n{tenant} has the backup's settings and passwords."),
-        (true, true) => format!(
-            "\n{tenant} has no password, so nobody can log in: `roost tenant set {tenant} --password`."
-        ),
+    text + "\n"
+        + &match passwords {
+            Some(passwords) => passwords.describe(tenant, original),
+            None => format!("{tenant} keeps its own settings and passwords."),
+        }
+}
+
+impl Passwords {
+    /// A rotation renames the old password, so credentials are told by when that was set.
+    fn of(tenant: &TenantStatus, original: &TenantDefinition) -> Self {
+        let saved = &original.credentials.credentials;
+        let restored = tenant.credentials.iter().filter(|present| {
+            saved.iter().any(|credential| credential.created_ms == present.created_ms)
+        });
+        let withheld = saved.iter().filter(|credential| {
+            tenant.credentials.iter().all(|present| credential.created_ms != present.created_ms)
+        });
+        Self {
+            restored_credentials: restored.map(|it| it.name.clone()).collect(),
+            withheld_credentials: withheld.map(|it| it.name.clone()).collect(),
+        }
+    }
+
+    fn describe(&self, tenant: &str, original: &TenantDefinition) -> String {
+        let restored = self.restored_credentials.join(", ");
+        let withheld = self.withheld_credentials.join(", ");
+        let mut text = format!("{tenant} has the backup's settings");
+        if !restored.is_empty() {
+            text += &format!(", and the passwords of these credentials: {restored}");
+        }
+        if original.name != tenant {
+            text += &format!(". The passwords of {} do not work under another name", original.name);
+        } else if !withheld.is_empty() {
+            text += &format!(
+                ". These have been or may have been revoked, replaced or left to expire since, \
+                 and are not restored: {withheld}"
+            );
+        }
+        if restored.is_empty() {
+            text += &format!(
+                ".\nNobody can log in until it has a new password: \
+                 `roost tenant set {tenant} --generate-password`"
+            );
+        }
+        text + "."
     }
 }

@@ -37,6 +37,8 @@ fn wait_for_data(location: &Path) -> Result<String> {
 fn expect_whole(cluster: &Fixture, tenant: &str, location: &Path) -> Result<()> {
     let output = cluster.command(0, &["restore", tenant]).arg("--from").arg(location).output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let password = TenantChange { password: Some(PASSWORD.into()), ..TenantChange::default() };
+    cluster.admin(0).change_tenant(tenant, &password)?;
     let mut client = client::connect(cluster.proxy(0), tenant, PASSWORD)?;
     assert_eq!(run::<u64>(&mut client, "DBSIZE")?, KEYS);
     for key in 0..KEYS {

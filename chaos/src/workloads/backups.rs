@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use parking_lot::Mutex;
+use roost_admin::TenantChange;
 
 use super::{Workload, attempt, script};
 use crate::client::Client;
@@ -84,6 +85,10 @@ impl<'a> Backups<'a> {
             // So it refuses to run again after a restore that lost only its last answer.
             ensure!(output.status.success() || said.contains("there is no backup of"), "{said}");
             Ok(())
+        })?;
+        let password = TenantChange { password: Some(PASSWORD.into()), ..TenantChange::default() };
+        eventually("the copy has a password", || {
+            Ok(self.cluster.admin(0).change_tenant(tenant, &password).map(drop)?)
         })?;
         let mut client =
             Client::new(tenant.into(), self.cluster.proxy(0), tenant, PASSWORD, self.history);

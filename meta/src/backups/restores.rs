@@ -3,14 +3,14 @@
 //! Invariant: a tenant that is half restored is not backed up. Such a backup would count as its
 //! newest, and push a good one out.
 
-use roost_admin::{AdminError, NewRestore, NewTenant, PasswordHashes, RestoreStatus};
+use roost_admin::{AdminError, BackupOrigin, NewRestore, NewTenant, PasswordHashes, RestoreStatus};
 use roost_proto::backup::Restore;
 use roost_proto::cluster::Tenant;
 use roost_proto::password;
 
 use crate::Meta;
 use crate::admin::record::Action;
-use crate::plan::{Planner, Result, tenants};
+use crate::plan::{Planner, Result, deleted, tenants};
 use crate::state::Stored;
 
 const MAX_BACKUP_NAME_BYTES: usize = 255;
@@ -64,7 +64,11 @@ fn begin(planner: &mut Planner, name: &str, new: &NewRestore) -> Result<Restore>
         return Err(AdminError::invalid("that is too long for the name of a backup"));
     }
     if let Some(tenant) = &new.tenant {
-        tenants::create(planner, tenant, Some(hashes(name, tenant)?))?;
+        let mut hashes = hashes(name, tenant)?;
+        if new.origin.as_ref().is_some_and(|origin| needs_new_passwords(planner, name, origin)) {
+            hashes = PasswordHashes { salt: password::new_salt(), credentials: Vec::new() };
+        }
+        tenants::create(planner, tenant, Some(hashes))?;
     }
     let tenant = tenants::find(planner.map(), name)?.id;
     let restores = &mut planner.draft.ledger_mut().backups.restores;
@@ -73,6 +77,13 @@ fn begin(planner: &mut Planner, name: &str, new: &NewRestore) -> Result<Restore>
     let restore = Restore { tenant, backup: new.backup.clone(), made_tenant };
     restores.push(restore.clone());
     Ok(restore)
+}
+
+/// A password belongs to one tenant. And of a tenant of its own that it has forgotten, the cluster
+/// cannot tell which passwords were revoked.
+fn needs_new_passwords(planner: &Planner, name: &str, origin: &BackupOrigin) -> bool {
+    let is_own = origin.cluster == planner.map().cluster.to_string();
+    origin.tenant != name || is_own && deleted::find(&planner.draft.ledger, name).is_none()
 }
 
 fn hashes(name: &str, tenant: &NewTenant) -> Result<PasswordHashes> {

@@ -1,6 +1,7 @@
 //! Edits to the map and the ledger. They do no I/O and read no clock.
 
 pub mod credentials;
+pub mod deleted;
 pub mod fleet;
 pub mod leaders;
 pub mod members;

@@ -10,7 +10,7 @@ use roost_redis::limits::TABLES;
 use roost_redis::slot::{MAX_PARTITIONS, SlotRange};
 
 use super::credentials::{self, Hashed};
-use super::{Planner, Result, Why, check_name, placement, pools, removals, settings};
+use super::{Planner, Result, Why, check_name, deleted, placement, pools, removals, settings};
 use crate::operations::{relocate, repartition};
 
 pub fn find<'a>(map: &'a ClusterMap, name: &str) -> Result<&'a Tenant> {
@@ -53,6 +53,9 @@ pub fn create(
         ..Tenant::default()
     };
     credentials::found(&mut tenant, hashes, planner.draft.now_ms)?;
+    if let Some(restored) = &new.hashes {
+        deleted::withhold(planner.draft, &mut tenant, &restored.credentials);
+    }
     settings::change(&mut tenant, &new.settings, planner.draft.now_ms)?;
     // A new cluster waits for this tenant, and on a full disk would never get to say why.
     let needs_room = new.name != roost_proto::DEFAULT_TENANT;
@@ -114,6 +117,7 @@ pub fn delete(planner: &mut Planner, name: &str) -> Result<()> {
         format!("delete tenant {name}"),
         Why::asked().with("bytes", bytes),
     );
+    deleted::remember(planner.draft, &tenant);
     planner.draft.map_mut().tenants.retain(|other| other.id != tenant.id);
     tenant
         .partitions

@@ -1,6 +1,7 @@
 //! Backups, restores and exports.
 
 mod fixtures;
+mod passwords;
 mod s3;
 mod schedules;
 
@@ -12,7 +13,7 @@ use roost_admin::{Client, NewRestore, NewTenant, TenantStatus};
 use serde_json::{Value, json};
 
 use crate::peers::{Kind, Peer, assert_same, fill};
-use crate::support::{Server, roost, run, size_on_disk, until};
+use crate::support::{PASSWORD, Server, roost, run, size_on_disk, until};
 
 fn entries(dir: &Path) -> Vec<PathBuf> {
     let mut paths: Vec<_> = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()).collect();
@@ -81,7 +82,7 @@ fn a_new_tenant_gets_the_settings_only_after_its_data() {
         ])
     });
     assert_eq!(original, copy);
-    server.admin("tenant set copy --quota none");
+    server.admin(&format!("tenant set copy --quota none --password {PASSWORD}"));
     let mut copy = server.connect("copy");
     assert_eq!(run::<u64>(&mut copy, "DBSIZE"), 300);
     assert_eq!(run::<i64>(&mut copy, "TTL key:7"), -1);
@@ -148,7 +149,8 @@ fn an_interrupted_restore_is_finished_by_the_same_command_and_never_backed_up() 
     // What a restore leaves if it is killed in the middle of the list.
     let hashes = Some(client.tenant_definition("shop").unwrap().credentials);
     let tenant = Some(NewTenant { name: "copy".into(), hashes, ..NewTenant::default() });
-    client.begin_restore("copy", &NewRestore { backup, tenant }).unwrap();
+    client.begin_restore("copy", &NewRestore { backup, tenant, origin: None }).unwrap();
+    server.admin(&format!("tenant set copy --password {PASSWORD}"));
     server.admin("table set copy 1 --name spare");
     let mut copy = server.connect("copy");
     run::<()>(&mut copy, "RPUSH list a");
@@ -167,7 +169,9 @@ fn an_interrupted_restore_is_finished_by_the_same_command_and_never_backed_up() 
     assert_eq!(status(&server, "copy").settings.quota, Some(12345));
     server.admin(&format!("backup copy --to {location}"));
 
-    client.begin_restore("shop", &NewRestore { backup: "any".into(), tenant: None }).unwrap();
+    client
+        .begin_restore("shop", &NewRestore { backup: "any".into(), tenant: None, origin: None })
+        .unwrap();
     server.admin("backups abandon-restore shop");
     assert!(client.backup_status().unwrap().restores.is_empty());
 }

@@ -92,6 +92,7 @@ fn backups_go_to_s3_and_come_back_by_hand_and_by_schedule() {
     assert!(refusal.contains("SignatureDoesNotMatch") && !refusal.contains("secret"), "{refusal}");
     admin("backup shop --to s3://bucket/some/prefix");
     admin("restore copy --from s3://bucket/some/prefix/");
+    admin(&format!("tenant set copy --password {PASSWORD}"));
     assert!(run::<Vec<u8>>(&mut connect("copy"), "GET noise") == noise);
 
     run::<()>(&mut shop, "DEL noise");

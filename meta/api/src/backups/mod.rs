@@ -61,6 +61,16 @@ pub struct NewRestore {
     pub backup: String,
     /// Is created together with the restore's record.
     pub tenant: Option<NewTenant>,
+    /// Decides which of the hashes in `tenant` it may have.
+    pub origin: Option<BackupOrigin>,
+}
+
+/// The tenant that a backup was taken of.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct BackupOrigin {
+    pub cluster: String,
+    pub tenant: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
