@@ -1,13 +1,14 @@
-//! Starts and removes replicas.
+//! Starts, stops and removes replicas.
 //!
 //! Invariants:
-//! - A replica that is stored runs until the map holds an explicit removal with a newer epoch.
+//! - A replica that is stored runs until it fails, or the map holds an explicit removal with a newer epoch.
 //! - On a node, a slot has one owning replica. One that would overlap another waits.
 //! - A replica's first state is flushed before its group starts, so its log never lacks a base.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt, stream};
 use roost_proto::cluster::{self, ClusterMap, Removal};
 use roost_proto::failpoint::crash_point;
@@ -41,6 +42,7 @@ impl Node {
         if lifecycle.is_stopping {
             return;
         }
+        self.stop_failed().await;
         let map = self.agent.map();
         self.directory.learn(&map.members);
         let mut removed = HashSet::new();
@@ -72,6 +74,21 @@ impl Node {
         let shared = map.partitions().filter(|(_, it)| it.holders().any(|node| node == self.me));
         let peers = shared.flat_map(|(_, it)| it.holders()).filter(|&peer| peer != self.me);
         self.host.watch_disks_of(peers.collect());
+    }
+
+    /// They stay listed, so that they are reported and keep their slots until they are removed.
+    async fn stop_failed(&self) {
+        let is_due = |replica: &&Arc<Replica>| {
+            replica.partition.has_failed() && !replica.partition.has_left_group()
+        };
+        let failed: Vec<_> = self.replicas.read().values().filter(is_due).cloned().collect();
+        let stop = |replica: Arc<Replica>| async move {
+            replica.needs_upkeep();
+            replica.group.hand_over().await;
+            self.host.stop(replica.partition.id).await;
+            replica.partition.detach().await;
+        };
+        join_all(failed.into_iter().map(stop)).await;
     }
 
     fn configure(&self, map: &ClusterMap) {

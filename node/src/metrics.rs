@@ -20,6 +20,9 @@ impl Source for Node {
         }
         let help = "1 while it refuses writes that add data.";
         sheet.gauge("roost_node_disk_full", help, &[], self.disk.is_full().into());
+        let failed = self.replicas.read().values().filter(|it| it.partition.has_failed()).count();
+        let help = "Replicas that have stopped after a fault.";
+        sheet.gauge("roost_node_failed_replicas", help, &[], failed as f64);
         self.workers.measure(sheet);
         self.store.measure(sheet);
         self.host.measure(sheet, "data");
@@ -38,6 +41,11 @@ fn measure_tenant(sheet: &mut Sheet, tenant: &Tenant, label: &str) {
         ),
         ("roost_node_disk_reads_total", "Reads from files.", read(&effort.disk_reads)),
         ("roost_node_elections_total", "Leaderships taken up.", read(&effort.elections)),
+        (
+            "roost_node_panics_total",
+            "Commands that an internal error failed.",
+            read(&effort.panics),
+        ),
     ] {
         sheet.counter(name, help, &labels, value);
     }

@@ -9,6 +9,7 @@ use parking_lot::{Mutex, RwLock};
 use roost_proto::agent::Agent;
 use roost_proto::backup::DumpRequest;
 use roost_proto::dir::DataDir;
+use roost_proto::fatal::uncontained;
 use roost_proto::meta::{Report, TenantReport};
 use roost_proto::net::Directory;
 use roost_proto::node::response::Outcome;
@@ -175,7 +176,8 @@ impl Node {
 /// The node itself, for callers in its own process.
 impl Nodes for Node {
     fn execute(&self, _: MemberId, batch: Batch) -> BoxFuture<'_, Outcome> {
-        self.submit(batch).boxed()
+        // The caller may contain its own panics.
+        uncontained(|| self.submit(batch)).boxed()
     }
 
     fn check(&self, _: MemberId, request: CheckRequest) -> BoxFuture<'_, Result<Checksum, Status>> {

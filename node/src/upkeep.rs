@@ -85,10 +85,11 @@ impl Replica {
         let mut last = self.last_report.lock();
         let (last, partition) = (last.as_mut()?, &self.partition);
         let (progress, shape) = (self.group.progress(), partition.shape());
+        let failure = partition.failure();
         let report = ReplicaReport {
             partition: partition.id,
             term: progress.term,
-            leading: self.group.leading_term() == Some(progress.term),
+            leading: failure.is_none() && self.group.leading_term() == Some(progress.term),
             applied_index: progress.applied_index,
             purged_index: progress.purged_index,
             caught_up: progress.caught_up,
@@ -105,12 +106,15 @@ impl Replica {
             last_index: progress.last_index,
             work: partition.work.load(Ordering::Relaxed),
             received_bytes: progress.received_bytes,
-            failure: None,
+            failure,
         };
         if report != *last {
             self.agent.set_replica(report.clone());
             let standing = |it: &ReplicaReport| (it.term, it.leading, it.epoch, it.members_settled);
-            if standing(&report) != standing(last) || report.caught_up != last.caught_up {
+            if standing(&report) != standing(last)
+                || report.caught_up != last.caught_up
+                || report.failure != last.failure
+            {
                 self.agent.report_now();
             }
             last.clone_from(&report);

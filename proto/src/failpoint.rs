@@ -22,3 +22,12 @@ pub fn crash_point(name: &str) {
         crate::fatal::stop(format_args!("crashed at failpoint {name}"));
     }
 }
+
+/// Panics if `name` is planted and `subject`, such as a key, ends in "panic".
+#[inline]
+#[track_caller]
+pub fn panic_point(name: &str, subject: &[u8]) {
+    if cfg!(feature = "failpoints") && subject.ends_with(b"panic") && is_planted(name) {
+        panic!("failpoint {name}");
+    }
+}

@@ -1,12 +1,31 @@
-//! Stopping a process that must not go on.
+//! Stopping a process that must not go on, and containing the panics that need not stop it.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fmt::Display;
 use std::io::Write;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::task::Poll;
 
 thread_local! {
     static PANIC_MEANS: RefCell<String> = RefCell::new("internal error".into());
+    static SCOPE: Cell<Scope> = const { Cell::new(Scope::Fatal) };
+    /// The first panic in the innermost [`contain`].
+    static PANIC_MESSAGE: RefCell<String> = const { RefCell::new(String::new()) };
 }
+
+/// What a panic on this thread leads to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Scope {
+    Fatal,
+    Contained,
+    /// Contained, and one has happened.
+    Panicked,
+}
+
+/// A panic that was contained: its place and its message, on one line.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Panic(String);
 
 /// Prints one line and exits at once. Nothing is flushed: the log already holds every promise.
 pub fn stop(reason: impl Display) -> ! {
@@ -22,13 +41,54 @@ pub fn exit(code: i32) -> ! {
     unsafe { libc::_exit(code) }
 }
 
-/// Makes a panic on any thread stop the process. Running on without that thread would hang a
+/// Makes a panic outside [`contain`] stop the process. Running on without that thread would hang a
 /// partition, while a stop hands it to another replica.
 pub fn stop_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
         let panic = panic.to_string().replace('\n', " ");
-        PANIC_MEANS.with_borrow(|meaning| stop(format_args!("{meaning} ({panic})")))
+        match SCOPE.replace(Scope::Panicked) {
+            Scope::Fatal => {
+                PANIC_MEANS.with_borrow(|meaning| stop(format_args!("{meaning} ({panic})")))
+            }
+            Scope::Contained => PANIC_MESSAGE.set(panic),
+            Scope::Panicked => {}
+        }
     }));
+}
+
+/// Runs `work`, and fails if it panics. The caller must discard all that `work` may have changed.
+///
+/// It also fails if `work` caught the panic and went on, as a Lua script's `pcall` can.
+#[inline]
+pub fn contain<T>(work: impl FnOnce() -> T) -> Result<T, Panic> {
+    let outer = SCOPE.replace(Scope::Contained);
+    let result = catch_unwind(AssertUnwindSafe(work));
+    match (SCOPE.replace(outer), result) {
+        (Scope::Panicked, _) => Err(Panic(PANIC_MESSAGE.take())),
+        (_, Ok(value)) => Ok(value),
+        // Unwinding that was resumed does not pass the hook.
+        (_, Err(payload)) => Err(Panic(payload.downcast().map_or("a panic".into(), |it| *it))),
+    }
+}
+
+/// [`contain`] for every poll of a future.
+pub async fn contain_async<T>(work: impl Future<Output = T>) -> Result<T, Panic> {
+    let mut work = std::pin::pin!(work);
+    std::future::poll_fn(|context| match contain(|| work.as_mut().poll(context)) {
+        Ok(poll) => poll.map(Ok),
+        Err(panic) => Poll::Ready(Err(panic)),
+    })
+    .await
+}
+
+/// For changes to what all tenants share. Nobody can discard that, so a panic in `work` stops the
+/// process even inside [`contain`].
+#[inline]
+pub fn uncontained<T>(work: impl FnOnce() -> T) -> T {
+    let outer = SCOPE.replace(Scope::Fatal);
+    let value = work();
+    SCOPE.set(outer);
+    value
 }
 
 /// For a thread whose library reports I/O errors by panicking.

@@ -71,6 +71,7 @@ pub struct Activity {
     pub commands: AtomicU64,
     pub throttled: AtomicU64,
     pub follower_reads: AtomicU64,
+    pub panics: AtomicU64,
     pub proxy_cache: Lookups,
     pub node_cache: Lookups,
     pub outcomes: Outcomes,
@@ -95,6 +96,7 @@ impl Activity {
             commands: AtomicU64::new(0),
             throttled: AtomicU64::new(0),
             follower_reads: AtomicU64::new(0),
+            panics: AtomicU64::new(0),
             proxy_cache: Lookups::default(),
             node_cache: Lookups::default(),
             outcomes: Outcomes::default(),
@@ -137,6 +139,10 @@ impl Activity {
         } else if self.buffers.is_over() {
             self.close_worst_holders();
         }
+    }
+
+    pub fn note_panic(&self) {
+        self.panics.fetch_add(1, Ordering::Relaxed);
     }
 
     pub fn take_mail(&self, client: &Client) -> Vec<Bytes> {

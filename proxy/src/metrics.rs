@@ -43,6 +43,11 @@ fn measure_commands(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
             read(&activity.follower_reads),
         ),
         ("roost_proxy_logins_total", "Connections that came to it.", read(&activity.connections)),
+        (
+            "roost_proxy_panics_total",
+            "Internal errors that closed clients.",
+            read(&activity.panics),
+        ),
     ] {
         sheet.counter(name, help, &[("tenant", tenant)], value);
     }

@@ -5,6 +5,7 @@ mod disks;
 mod import;
 mod leaders;
 mod meta;
+mod panics;
 mod seeds;
 mod sleep;
 mod splits;

@@ -11,6 +11,7 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use roost_proto::fatal::uncontained;
 use roost_proto::telemetry::Sheet;
 use roost_proto::{GroupId, RequestUnits, TenantId};
 
@@ -85,9 +86,11 @@ impl Workers {
     }
 
     pub fn want(self: &Arc<Self>, id: GroupId, job: Arc<dyn Job>, owner: Owner, demand: Demand) {
-        let mut state = self.state.lock();
-        state.scheduler.want(id, &job, owner, demand);
-        self.dispatch(&mut state, false);
+        uncontained(|| {
+            let mut state = self.state.lock();
+            state.scheduler.want(id, &job, owner, demand);
+            self.dispatch(&mut state, false);
+        });
     }
 
     /// Whether small reads are waiting for a turn, so that none should jump the queue.
@@ -213,7 +216,8 @@ pub fn before_disk_read() {
     let Some((id, reads)) = TURN.get() else { return };
     TURN.set(Some((id, reads + 1)));
     if reads == 0 {
-        POOL.with(|pool| pool.get().inspect(|workers| workers.wait_for_io_slot(id)).map(drop));
+        let wait = |workers: &Arc<Workers>| uncontained(|| workers.wait_for_io_slot(id));
+        POOL.with(|pool| pool.get().map(wait));
     }
 }
 

@@ -7,12 +7,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use prost::Message;
+use roost_proto::RequestUnits;
 use roost_proto::node::{Replies, Round, TraceParent};
 use roost_proto::raft::{Applied, Position};
 use roost_proto::telemetry::Span;
-use roost_proto::{RequestUnits, fatal};
 use roost_raft::Committed;
-use tokio::sync::oneshot;
 
 use super::Partition;
 use super::caller::Caller;
@@ -33,7 +32,6 @@ impl Replica {
         partition: &Arc<Partition>,
         entries: Vec<Committed>,
         applied: Applied,
-        done: oneshot::Sender<()>,
     ) {
         self.finish_storing();
         let (started, mut accepted, mut spans) = (Instant::now(), Vec::new(), Vec::new());
@@ -41,7 +39,7 @@ impl Replica {
         for Committed { position, data } in entries {
             let round = data.map(|data| {
                 Round::decode(data).unwrap_or_else(|error| {
-                    fatal::stop(format_args!("cannot read log entry {}: {error}", position.index))
+                    panic!("cannot read log entry {}: {error}", position.index)
                 })
             });
             let Some(mut round) =
@@ -83,8 +81,9 @@ impl Replica {
         // An apply that is traced is timed to its end.
         if spans.is_empty() && overlap::is_worthwhile(records, &partition.workers) {
             let (store, progress) = (partition.store.clone(), self.progress.clone());
-            let write = StoreWrite { store, rounds: accepted, progress, done };
-            self.overlap = Some(Overlap::start(write, &partition.runtime));
+            let write =
+                StoreWrite { store, rounds: accepted, progress, done: self.applying.take() };
+            self.overlap = Some(Overlap::start(write, partition));
         } else {
             partition.store.apply(&accepted, &self.progress);
             self.finish_storing();
@@ -93,7 +92,8 @@ impl Replica {
 
     /// Returns once the store has all that was applied.
     pub(super) fn finish_storing(&mut self) {
-        self.overlap.take().into_iter().for_each(Overlap::finish);
+        self.overlap.iter().for_each(Overlap::finish);
+        self.overlap = None;
         if let Some(leader) = &mut self.leader {
             leader.workspace.unstored = Default::default();
         }

@@ -42,23 +42,29 @@ impl Partition {
         let (pinned, is_pinned) = mpsc::sync_channel::<()>(0);
         let partition = self.clone();
         self.runtime.spawn(in_background(move || {
-            let frozen = partition.store.freeze();
-            drop(pinned);
-            let (mut digest, mut records) = (Xxh3::new(), 0);
-            let _ = frozen.walk(|key, value| {
-                for part in [key, value] {
-                    digest.update(&(part.len() as u64).to_be_bytes());
-                    digest.update(part);
-                }
-                records += 1;
-                Ok(())
-            });
-            let checksum = Checksum { index, records, digest: digest.digest() };
+            let checksum = partition.guard(|| partition.sum(index, pinned));
             partition.checksums.send_modify(|checks| {
+                checks.retain(|check| checksum.is_some() || !ids.contains(&check.0));
                 let ours = checks.iter_mut().filter(|check| ids.contains(&check.0));
-                ours.for_each(|check| check.1 = Some(checksum));
+                ours.for_each(|check| check.1 = checksum);
             });
         }));
         let _ = is_pinned.recv();
+    }
+
+    /// Blocks.
+    fn sum(&self, index: u64, pinned: mpsc::SyncSender<()>) -> Checksum {
+        let frozen = self.store.freeze();
+        drop(pinned);
+        let (mut digest, mut records) = (Xxh3::new(), 0);
+        let _ = frozen.walk(|key, value| {
+            for part in [key, value] {
+                digest.update(&(part.len() as u64).to_be_bytes());
+                digest.update(part);
+            }
+            records += 1;
+            Ok(())
+        });
+        Checksum { index, records, digest: digest.digest() }
     }
 }

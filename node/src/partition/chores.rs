@@ -7,8 +7,7 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use roost_engine::{Catalog, Context, Effects, Reclaimer, View};
-use roost_proto::RequestUnits;
-use roost_proto::unix_time;
+use roost_proto::{RequestUnits, failpoint, unix_time};
 
 use super::Partition;
 use super::answers::price;
@@ -142,6 +141,11 @@ impl Leader {
             self.workspace.read(&partition.store, &Cell::new(Basis::Open), |view, catalog| {
                 work(helpers, view, catalog, context)
             });
+        effects
+            .changes
+            .records()
+            .keys()
+            .for_each(|it| failpoint::panic_point("panic-in-chore", it));
         (price(&effects, 0, 1), self.write(partition, effects, context.now_ms))
     }
 }

@@ -14,10 +14,9 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use roost_engine::rdb::dump::dump_slots;
 use roost_engine::{Catalog, Context};
-use roost_proto::DumpStream;
 use roost_proto::backup::{DumpPiece, DumpRequest, DumpSummary};
 use roost_proto::priority::in_background;
-use roost_proto::unix_time;
+use roost_proto::{DumpStream, fatal, unix_time};
 use roost_raft::Group;
 use roost_redis::slot::SlotRange;
 use tokio::sync::{Semaphore, mpsc, oneshot};
@@ -61,12 +60,19 @@ impl Dumper {
             .catch_up()
             .await
             .map_err(|_| Status::unavailable("it is not in step with a leader"))?;
+        if partition.has_failed() {
+            return Err(Status::unavailable("its replica has stopped"));
+        }
 
         let (pinned, is_pinned) = oneshot::channel();
         let (made, unpaced) = mpsc::channel(1);
         let store = partition.store.clone();
         tokio::spawn(in_background(move || {
-            write(&store, request, pinned, &made);
+            // Only the dump fails. It is asked of the next replica, which would stop too.
+            if let Err(panic) = fatal::contain(|| write(&store, request, pinned, &made)) {
+                tracing::error!(partition = %store.partition, "a dump has failed: {panic}");
+                let _ = made.blocking_send(Err(Status::internal(panic.to_string())));
+            }
             drop(seat);
         }));
         is_pinned.await.map_err(|_| Status::not_found("its replica does not have those slots"))?;

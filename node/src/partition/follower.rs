@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use roost_engine::Context;
+use roost_engine::{Context, Effects};
 use roost_proto::node::Replies;
 use roost_proto::node::response::Outcome;
 use roost_proto::{Batch, RequestUnits, failpoint, unix_time};
@@ -15,6 +15,7 @@ use roost_raft::Group;
 use super::Partition;
 use super::answers::Answers;
 use super::caller::Caller;
+use super::failure::PANICKED;
 use super::replica::Event;
 use super::workspace::stored_catalog;
 
@@ -91,7 +92,9 @@ fn read(partition: &Partition, batch: &Batch) -> Replies {
     let (view, catalog) = (partition.store.engine_view(), stored_catalog(&partition.store));
     let mut answers = Answers::new(batch, 0, context.now_ms);
     for command in batch.commands.iter() {
-        let (reply, effects) = roost_engine::execute(&view, &mut catalog.clone(), context, command);
+        let evaluate = || roost_engine::execute(&view, &mut catalog.clone(), context, command);
+        let evaluated = partition.guard_command(command, evaluate);
+        let (reply, effects) = evaluated.unwrap_or_else(|| (PANICKED, Effects::default()));
         answers.push(command, &reply, &effects, RequestUnits::default());
         if answers.is_full() {
             break;

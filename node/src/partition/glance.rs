@@ -11,7 +11,7 @@ use bytes::Bytes;
 use roost_engine::Context;
 use roost_proto::node::{Replies, Waits};
 use roost_proto::telemetry::micros;
-use roost_proto::{Batch, RequestUnits, unix_time};
+use roost_proto::{Batch, RequestUnits, fatal, unix_time};
 
 use super::Partition;
 use super::answers::Answers;
@@ -38,11 +38,13 @@ impl Partition {
         let (leader, group) = replica.leader.as_mut().zip(replica.group.as_ref())?;
         let is_in_place = batch.epoch == replica.progress.epoch
             && has_keys_within(batch, self.shape().slots)
-            && leader.has_room();
+            && leader.has_room()
+            && !self.has_failed();
         if !is_in_place || !group.holds_lease(leader.term) {
             return None;
         }
-        let (replies, work) = leader.glance(self, batch, arrived)?;
+        // After a panic the batch takes a turn, which fails only the command that causes it.
+        let (replies, work) = fatal::contain(|| leader.glance(self, batch, arrived)).ok()??;
         let waits = Waits { evaluate_us: micros(arrived.elapsed()), ..Waits::default() };
         self.work.fetch_add(work.0, Relaxed);
         self.tenant.effort.busy_us.fetch_add(waits.evaluate_us, Relaxed);

@@ -11,7 +11,7 @@ use roost_engine::{Audience, Context, Effects, Reclaimer};
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Blocked, ReplicaState, Replies, Round};
-use roost_proto::{Batch, MemberId, RequestUnits, unix_time};
+use roost_proto::{Batch, MemberId, RequestUnits, fatal, unix_time};
 use roost_redis::Subscription;
 use roost_redis::slot::{Slot, SlotRange};
 use roost_redis::table::{Access, Keys};
@@ -21,6 +21,7 @@ use super::answers::Answers;
 use super::caller::Caller;
 use super::chores::Chores;
 use super::eviction::{self, Eviction};
+use super::failure::PANICKED;
 use super::listeners::{Backlog, Listeners};
 use super::pending::Basis;
 use super::sessions::{Admission, Sessions};
@@ -190,13 +191,19 @@ impl Leader {
             let ceiling = is_disk_full.then_some(0).or(allowance
                 .filter(|_| is_full)
                 .map(|allowance| eviction::ceiling(allowance, &settings)));
-            let (reply, mut effects) =
+            let catalog_before = self.workspace.catalog.clone();
+            let evaluated = partition.guard_command(command, || {
                 self.workspace.read(&partition.store, &seen, |view, catalog| match ceiling {
                     None => roost_engine::execute(view, catalog, context, command),
                     Some(ceiling) => {
                         eviction::execute_below(ceiling, view, catalog, context, command)
                     }
-                });
+                })
+            });
+            let (reply, mut effects) = evaluated.unwrap_or_else(|| {
+                self.workspace.catalog = catalog_before;
+                (PANICKED, Effects::default())
+            });
             let publishing = self.onlookers.listeners.price(&effects.messages);
             answers.push(command, &reply, &effects, publishing);
             blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now).into());
@@ -224,7 +231,8 @@ impl Leader {
             let names =
                 batch.commands[nth..].iter().take(WARMED_KEYS).filter_map(|it| it.keys().next());
             let mut keys = Vec::with_capacity(WARMED_KEYS);
-            keys.extend(names.map(|name| table.keyspace.value_key(name)));
+            // A panic is met again by the command that causes it, and fails only that.
+            let _ = fatal::contain(|| keys.extend(names.map(|it| table.keyspace.value_key(it))));
             partition.store.warm(&keys);
         }
     }

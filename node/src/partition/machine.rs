@@ -13,6 +13,10 @@ use super::{Event, Partition};
 
 pub struct Machine(pub Arc<Partition>);
 
+fn stopped<T>() -> io::Result<T> {
+    Err(io::Error::other("the replica has stopped"))
+}
+
 #[async_trait::async_trait]
 impl StateMachine for Machine {
     async fn apply(&self, entries: Vec<Committed>, applied: Applied) {
@@ -22,12 +26,16 @@ impl StateMachine for Machine {
     }
 
     async fn persist(&self, index: u64) {
+        // It may have skipped the entry, which its log must then keep.
+        if self.0.has_failed() {
+            let _ = self.0.has_left_group.subscribe().wait_for(|&has_left| has_left).await;
+        }
         let store = self.0.store.clone();
         blocking(move || store.persist(index)).await;
     }
 
     fn export(&self, sink: &mut dyn SnapshotSink) -> io::Result<()> {
-        self.0.store.export(sink)
+        self.0.guard(|| self.0.store.export(sink)).unwrap_or_else(stopped)
     }
 
     /// The chunks hold the replica's progress as one of their records.
@@ -37,7 +45,8 @@ impl StateMachine for Machine {
         chunks: &mut dyn Iterator<Item = io::Result<Bytes>>,
     ) -> io::Result<TempPath> {
         let mut chunks = chunks.map(|chunk| self.0.tenant.disk.allow_snapshot().and(chunk));
-        self.0.store.stage(&mut chunks, self.0.shape().slots)
+        let stage = || self.0.store.stage(&mut chunks, self.0.shape().slots);
+        self.0.guard(stage).unwrap_or_else(stopped)
     }
 
     async fn install(&self, staged: TempPath) {

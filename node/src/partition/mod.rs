@@ -9,6 +9,7 @@ mod checksum;
 mod chores;
 pub mod dump;
 mod eviction;
+mod failure;
 mod follower;
 mod glance;
 mod inbox;
@@ -42,7 +43,7 @@ use roost_raft::Group;
 use roost_redis::slot::SlotRange;
 pub use split::{Dormant, Nursery};
 use tokio::runtime::Handle;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 pub use workspace::CATALOG;
 
 use crate::fair::{self, Class, Demand, Job, Spent, Work, Workers};
@@ -78,6 +79,9 @@ pub struct Partition {
     inbox: Mutex<Inbox>,
     replica: Mutex<Replica>,
     checksums: checksum::Checksums,
+    failure: RwLock<Option<String>>,
+    /// It has been detached or is being salvaged, so its log no longer depends on what it applies.
+    has_left_group: watch::Sender<bool>,
     /// Whether it leads, and the next two are as of its last round.
     pub is_counted: AtomicBool,
     pub keys: AtomicU64,
@@ -108,6 +112,8 @@ impl Partition {
             intent: RwLock::default(),
             replica: Mutex::new(Replica::new(dormant)),
             checksums: checksum::Checksums::default(),
+            failure: RwLock::default(),
+            has_left_group: watch::Sender::new(false),
             is_counted: AtomicBool::new(false),
             keys: AtomicU64::new(0),
             bytes: AtomicU64::new(0),
@@ -137,11 +143,18 @@ impl Partition {
 
     /// Returns once the replica has stopped and will write nothing more.
     pub async fn detach(self: &Arc<Self>) {
+        self.has_left_group.send_replace(true);
         self.ask(Event::Detach).await;
     }
 
-    /// From now on it applies a log whose end may never have committed.
+    pub fn has_left_group(&self) -> bool {
+        *self.has_left_group.borrow()
+    }
+
+    /// From now on it applies a log whose end may never have committed. One that has failed tries
+    /// again from what it has stored.
     pub async fn begin_salvage(self: &Arc<Self>) {
+        self.has_left_group.send_replace(true);
         self.ask(Event::Salvage).await;
     }
 

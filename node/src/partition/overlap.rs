@@ -9,9 +9,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use roost_proto::failpoint::is_planted;
 use roost_proto::node::{ReplicaState, Round};
-use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
+use super::Partition;
 use crate::fair::Workers;
 use crate::store::ReplicaStore;
 
@@ -31,14 +31,7 @@ pub struct StoreWrite {
     pub rounds: Vec<Round>,
     pub progress: ReplicaState,
     /// Dropping it tells Raft.
-    pub done: oneshot::Sender<()>,
-}
-
-impl StoreWrite {
-    fn run(self) {
-        self.store.apply(&self.rounds, &self.progress);
-        drop(self.done);
-    }
+    pub done: Option<oneshot::Sender<()>>,
 }
 
 /// Whoever takes the lock first does the write, and holds the lock meanwhile.
@@ -46,14 +39,15 @@ impl StoreWrite {
 pub struct Overlap(Arc<Mutex<Option<StoreWrite>>>);
 
 impl Overlap {
-    pub fn start(write: StoreWrite, runtime: &Handle) -> Self {
+    pub fn start(write: StoreWrite, partition: &Arc<Partition>) -> Self {
         let overlap = Self(Arc::new(Mutex::new(Some(write))));
         let helper = overlap.clone();
-        runtime.spawn_blocking(move || {
+        let owner = partition.clone();
+        partition.runtime.spawn_blocking(move || {
             if is_planted(ALWAYS) {
                 std::thread::sleep(PLANTED_DELAY);
             }
-            helper.finish();
+            owner.guard(|| helper.finish());
         });
         overlap
     }
@@ -62,9 +56,18 @@ impl Overlap {
         self.0.try_lock().is_some_and(|write| write.is_none())
     }
 
-    /// Blocks.
-    pub fn finish(self) {
-        let mut write = self.0.lock();
-        write.take().into_iter().for_each(StoreWrite::run);
+    /// Blocks. After a panic the write is still to be done, so nobody takes it for stored.
+    pub fn finish(&self) {
+        let mut pending = self.0.lock();
+        if let Some(write) = &mut *pending {
+            write.store.apply(&write.rounds, &write.progress);
+            drop(write.done.take());
+        }
+        *pending = None;
+    }
+
+    /// Returns once the write is over or will never begin.
+    pub fn cancel(self) {
+        *self.0.lock() = None;
     }
 }

@@ -7,11 +7,10 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use prost::Message;
-use roost_proto::RequestUnits;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{ReplicaState, Round};
 use roost_proto::raft::Applied;
-use roost_proto::unix_time;
+use roost_proto::{RequestUnits, fatal, unix_time};
 use roost_raft::{Committed, Group};
 use tempfile::TempPath;
 use tokio::sync::oneshot;
@@ -86,6 +85,8 @@ pub struct Replica {
     follower: Follower,
     /// Only a leader has one.
     pub(super) overlap: Option<Overlap>,
+    /// Dropping it tells Raft that its entries are applied. It is kept here, so that a panic does not.
+    pub(super) applying: Option<oneshot::Sender<()>>,
     pub(super) backlog: Backlog,
     /// From the parent's leader, for the child's first.
     inherited_watches: Option<Watches>,
@@ -113,6 +114,7 @@ impl Replica {
             leader: None,
             follower: Follower::default(),
             overlap: None,
+            applying: None,
             backlog: Backlog::default(),
             inherited_watches: watches,
             last_serial: 0,
@@ -133,6 +135,53 @@ impl Replica {
         work: Work,
         has_gathered: bool,
     ) -> Spent {
+        let mut events = events.into_iter();
+        let mut spent = None;
+        if !partition.has_failed() {
+            spent = partition.guard(|| self.work(partition, &mut events, work, has_gathered));
+        }
+        let spent = spent.unwrap_or_else(|| self.stay_stopped(partition, events));
+        self.count_buffers(partition);
+        spent
+    }
+
+    /// The turn of a replica that has failed. A panic may have left any of its state half changed.
+    fn stay_stopped(
+        &mut self,
+        partition: &Arc<Partition>,
+        mut events: impl Iterator<Item = Event>,
+    ) -> Spent {
+        self.group = None;
+        self.is_leader_elect = false;
+        self.applying = None;
+        self.backlog = Backlog::default();
+        self.overlap.take().into_iter().for_each(Overlap::cancel);
+        self.resign(partition);
+        self.refuse_requests(partition, u64::MAX);
+        while let Some(event) = events.next() {
+            match event {
+                Event::Salvage(_) => {
+                    let stored = partition.store.progress();
+                    self.progress = stored.unwrap_or_else(|| self.progress.clone());
+                    self.is_detached = false;
+                    *partition.failure.write() = None;
+                    let events = std::iter::once(event).chain(events).collect();
+                    return self.take_turn(partition, events, Work::SmallApply, false);
+                }
+                Event::Install { .. } | Event::Detach(_) => drop(self.handle(partition, event)),
+                _ => {}
+            }
+        }
+        Spent { cost: RequestUnits::default(), demand: Demand::NOTHING }
+    }
+
+    fn work(
+        &mut self,
+        partition: &Arc<Partition>,
+        events: impl Iterator<Item = Event>,
+        work: Work,
+        has_gathered: bool,
+    ) -> Spent {
         if self.overlap.as_ref().is_some_and(Overlap::is_over) {
             self.finish_storing();
         }
@@ -142,7 +191,7 @@ impl Replica {
             self.take_up_role(partition);
             cost += self.serve(partition, Class::SmallWrite);
         }
-        cost += events.into_iter().map(|event| self.handle(partition, event)).sum();
+        cost += events.map(|event| self.handle(partition, event)).sum();
         self.backlog.trim(Instant::now());
         self.take_up_role(partition);
         match work {
@@ -162,7 +211,6 @@ impl Replica {
         {
             demand |= Work::Background;
         }
-        self.count_buffers(partition);
         Spent { cost, demand }
     }
 
@@ -207,12 +255,16 @@ impl Replica {
             }
             Event::Apply { entries, applied, done } => {
                 let cost = apply::cost(&entries);
-                self.apply(partition, entries, applied, done);
+                self.applying = Some(done);
+                self.apply(partition, entries, applied);
+                self.applying = None;
                 return cost;
             }
             Event::Install { staged, done } => {
                 self.resign(partition);
-                self.progress = partition.store.install(staged, partition.shape().slots);
+                // Raft drops its log once this returns, so it is neither skipped nor contained.
+                let slots = partition.shape().slots;
+                self.progress = fatal::uncontained(|| partition.store.install(staged, slots));
                 *partition.shape.write() = Shape::of(&self.progress);
                 partition.nursery.changed.notify_one();
                 tracing::info!(partition = %partition.id, "installed a snapshot");
@@ -311,11 +363,10 @@ impl Replica {
                 let names = batch.commands.iter().flat_map(|command| command.keys());
                 names.filter_map(move |name| Some(keyspace?.value_key(name)))
             });
-        let ahead = partition.store.read_ahead(
-            keys.take(2 * READ_AHEAD_KEYS).collect(),
-            partition.workers.spare_cores(),
-            &partition.runtime,
-        )?;
+        // A panic is met again by the command that causes it, and fails only that.
+        let keys = fatal::contain(|| keys.take(2 * READ_AHEAD_KEYS).collect()).ok()?;
+        let cores = partition.workers.spare_cores();
+        let ahead = partition.store.read_ahead(keys, cores, &partition.runtime)?;
         Some((ahead, batches.len()))
     }
 

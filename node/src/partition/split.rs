@@ -50,7 +50,7 @@ impl Dormant {
 #[derive(Default)]
 pub struct Nursery {
     pub dormant: Mutex<HashMap<GroupId, Dormant>>,
-    /// A replica has been born, or has given up slots.
+    /// A replica has been born, has given up slots, or has failed.
     pub changed: Notify,
 }
 

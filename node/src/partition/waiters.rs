@@ -12,7 +12,7 @@ use bytes::Bytes;
 use roost_engine::{Catalog, Changes, Context, Effects, Layered, TableKey, View};
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Blocked, Wait};
-use roost_proto::{Batch, MemberId};
+use roost_proto::{Batch, MemberId, fatal};
 use roost_redis::table::{Access, Command};
 use tokio::sync::oneshot;
 
@@ -207,9 +207,11 @@ struct Scratch<'a> {
 }
 
 impl Scratch<'_> {
+    /// One that panics is woken, to get its error.
     fn would_block(&mut self, command: &Command, context: Context) -> bool {
         let view = Layered { changes: &self.changes, below: self.view };
-        let (_, effects) = roost_engine::execute(&view, &mut self.catalog, context, command);
+        let evaluate = || roost_engine::execute(&view, &mut self.catalog, context, command);
+        let Ok((_, effects)) = fatal::contain(evaluate) else { return false };
         self.changes.absorb(effects.changes);
         effects.blocked.is_some()
     }

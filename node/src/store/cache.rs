@@ -14,6 +14,7 @@ use bytes::Bytes;
 use roost_cache::{Cache, Config, Key, allocated_bytes};
 use roost_engine::layout::{Area, Keyspace, NUMBERED_PREFIX_BYTES};
 use roost_proto::TenantId;
+use roost_proto::fatal::uncontained;
 
 const AREA_OFFSET: usize = size_of::<Keyspace>();
 
@@ -140,7 +141,7 @@ impl ReplicaCache {
 
     /// `Some(None)` knows that there is no such record.
     pub fn get(&self, key: Key) -> Option<Option<Bytes>> {
-        self.node.entries.read(key, Record::value)
+        uncontained(|| self.node.entries.read(key, Record::value))
     }
 
     pub fn warm(&self, names: &[impl AsRef<[u8]>]) {
@@ -170,7 +171,8 @@ impl ReplicaCache {
             Record::new(value.as_deref(), |_| value.clone().unwrap_or_default())
         };
         let unless_overtaken = || (self.begun.load(SeqCst) == ticket.0).then(record);
-        self.node.entries.fill(self.tenant.0, key, size_bytes(key, length), unless_overtaken);
+        let bytes = size_bytes(key, length);
+        uncontained(|| self.node.entries.fill(self.tenant.0, key, bytes, unless_overtaken));
     }
 
     /// The space for ranges of a body, until it is next written. `None` if the cache has no room.

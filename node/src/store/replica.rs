@@ -56,6 +56,7 @@ impl ReplicaStore {
 
     /// A record of the tenant's data, if the node's cache knows it. Does not block.
     pub fn cached(&self, key: &[u8]) -> Option<Option<Bytes>> {
+        failpoint::panic_point("panic-in-read", key);
         self.data().uses_cache(key).then(|| self.cache.get(self.cache.record_key(key)))?
     }
 
@@ -95,6 +96,7 @@ impl ReplicaStore {
             let engine_records = records::decode(&round.data).map(|record| (record, false));
             for (record, is_state) in state_records.chain(engine_records) {
                 let (key, value) = self.store.expect(record);
+                failpoint::panic_point("panic-in-apply", key);
                 cold.push(key);
                 if cold.len() == WARMED_KEYS {
                     self.cache.warm(&std::mem::take(&mut cold));

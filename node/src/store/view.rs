@@ -10,7 +10,7 @@ use bytes::Bytes;
 use rocksdb::ReadOptions;
 use roost_engine::layout::Keyspace;
 use roost_engine::{Direction, KeyRange, Records, View};
-use roost_proto::{GroupId, TenantId};
+use roost_proto::{GroupId, TenantId, failpoint};
 use smallvec::SmallVec;
 
 use super::Store;
@@ -133,6 +133,7 @@ impl<'a> EngineView<'a> {
 
 impl View for EngineView<'_> {
     fn get(&self, key: &[u8]) -> Option<Bytes> {
+        failpoint::panic_point("panic-in-read", key);
         self.home_of(key).get(key)
     }
 

@@ -2,6 +2,7 @@
 
 use rocksdb::{WriteBatch, WriteBatchIterator};
 use roost_engine::KeyRange;
+use roost_proto::fatal::uncontained;
 
 use super::cache::CacheWrite;
 use super::view::{EngineView, SCOPE_BYTES};
@@ -57,7 +58,7 @@ impl Writer<'_> {
         if forgets {
             update.write.forget_all();
         } else {
-            batch.iterate(&mut update);
+            uncontained(|| batch.iterate(&mut update));
         }
         for range in &dropped {
             batch.delete_range(&range.start, &range.end);

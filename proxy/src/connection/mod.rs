@@ -9,6 +9,7 @@ use std::io;
 
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
+use roost_proto::{failpoint, fatal};
 use roost_redis::Reply;
 use roost_redis::limits::{MAX_BLOCKED_COMMAND_BYTES, MAX_BLOCKED_INPUT_BYTES};
 use roost_redis::request::RequestParser;
@@ -27,6 +28,11 @@ const MAX_BATCH_COMMANDS: usize = 1024;
 
 /// Messages stay in the mailbox, which has its own limit, while this much output is unsent.
 const MAIL_ROOM_BYTES: usize = 256 << 10;
+
+/// After a panic nothing is known of the session, so the connection ends with this.
+const PANICKED: &[u8] =
+    b"-ERR internal error; this command and those behind it may or may not have \
+    been executed. Connect again, and tell your operator: the proxy's log has the cause\r\n";
 
 /// Why no more commands go into a batch.
 enum Boundary {
@@ -71,8 +77,15 @@ impl<S: Stage> Connection<S> {
     }
 
     pub async fn serve(mut self) {
-        // An error means that the client is gone, or has at least stopped sending.
-        let _ = self.converse().await;
+        // An I/O error means that the client is gone, or has at least stopped sending.
+        if let Err(panic) = fatal::contain_async(self.converse()).await {
+            tracing::error!(
+                "closing {} after an internal error: {panic}",
+                self.session.client.address
+            );
+            self.session.activity().inspect(|activity| activity.note_panic());
+            self.socket.queue(Bytes::from_static(PANICKED));
+        }
         self.session.wind_down();
         (self.socket.input, self.parser, self.running_bytes, self.turn) = Default::default();
         self.account();
@@ -108,6 +121,7 @@ impl<S: Stage> Connection<S> {
                     self.session.pace(0);
                 }
                 Boundary::Session(command) => {
+                    command.args.last().inspect(|it| failpoint::panic_point("panic-in-proxy", it));
                     self.note_turn(None);
                     let reply = Box::pin(self.session.execute(command, &mut self.stages)).await;
                     self.socket.output.extend_from_slice(&reply);

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Replies, Throttled, Ticket};
 use roost_proto::telemetry::micros;
@@ -14,6 +15,7 @@ use roost_proto::{Batch, Nodes, SessionId};
 use roost_redis::Reply;
 use tokio::time::{sleep, timeout};
 
+use crate::ledger::Ledger;
 use crate::routing::{Route, Routing};
 
 const MIN_BACKOFF: Duration = Duration::from_millis(1);
@@ -71,6 +73,18 @@ impl Attempts {
     }
 }
 
+/// Abandons a batch whose delivery is dropped, as by a panic. The floor could never pass it otherwise.
+struct Unfinished<'a> {
+    ledger: &'a Mutex<Ledger>,
+    ticket: Option<Ticket>,
+}
+
+impl Drop for Unfinished<'_> {
+    fn drop(&mut self) {
+        self.ticket.inspect(|ticket| self.ledger.lock().abandon(ticket.sequence, true));
+    }
+}
+
 pub struct Courier {
     nodes: Arc<dyn Nodes>,
     routing: Arc<Routing>,
@@ -84,8 +98,7 @@ impl Courier {
     }
 
     /// Returns the replies to at least the first command. A node may throttle it until `hold_until`,
-    /// or without one for as long as it is retried at all. Must be polled to its end, or the
-    /// partition's floor stays behind this batch.
+    /// or without one for as long as it is retried at all.
     pub async fn deliver(
         &self,
         route: &Route,
@@ -103,7 +116,9 @@ impl Courier {
             })
         };
         let answer = self.attempt(route, Batch { ticket, ..batch }, hold_until, &mut attempts);
+        let mut unfinished = Unfinished { ledger, ticket };
         let answer = timeout(self.patience, answer).await;
+        unfinished.ticket = None;
         let undelivered = match (answer, attempts.throttled) {
             (Ok(Some(Outcome::Done(mut replies))), _) => {
                 replies.waits.get_or_insert_default().quota_us = micros(attempts.held);

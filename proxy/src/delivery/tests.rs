@@ -111,6 +111,14 @@ async fn a_throttled_write_is_refused_only_if_no_attempt_can_have_run() {
 }
 
 #[tokio::test]
+async fn a_write_that_is_dropped_does_not_hold_the_floor_back() {
+    let rig = Rig::new(vec![Outcome::undecided(None)]);
+    assert!(rig.write().now_or_never().is_none());
+    assert_eq!(rig.route.partition.ledger.lock().floor(), 2);
+    assert!(!rig.is_fenced(), "it may still run");
+}
+
+#[tokio::test]
 async fn a_split_settles_an_uncertain_attempt_and_changes_the_routing() {
     let heir = |id, start_slot| Heir {
         partition: GroupId(id),
