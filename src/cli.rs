@@ -163,7 +163,7 @@ pub struct MetaFlags {
     /// For a new cluster: replicas of each partition, every one in a zone of its own
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..=9))]
     pub replicas: u32,
-    /// For a new cluster: make the tenant `default`, open to loopback clients
+    /// For a new cluster: make the tenant `default`, which starts without a password
     #[arg(long)]
     pub default_tenant: bool,
     /// If the meta group has lost its majority for good: make this member the whole group, and exit
@@ -298,6 +298,9 @@ pub struct ClientSettings {
     /// Redis clients use no TLS, whatever the other ports do
     #[arg(long, help_heading = "Security")]
     pub plain_clients: bool,
+    /// Let loopback clients into the tenant `default` with no password, even with TLS or off loopback
+    #[arg(long, help_heading = "Security")]
+    pub open_default_tenant: bool,
     /// How long a command is retried before it gets TRYAGAIN or TIMEOUT
     #[arg(long, default_value = "15s", value_parser = command_timeout)]
     pub command_timeout: Duration,

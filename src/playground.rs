@@ -129,6 +129,9 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
     if flags.clients.plain_clients {
         layout.flags.push((Role::Proxy, "--plain-clients".into()));
     }
+    if flags.clients.open_default_tenant {
+        layout.flags.push((Role::Proxy, "--open-default-tenant".into()));
+    }
     let SecretFlags { tls_dir, token_file } = &flags.secrets;
     for (flag, path) in [("--tls-dir", tls_dir), ("--token-file", token_file)] {
         if let Some(path) = path {
@@ -206,6 +209,7 @@ async fn start_and_watch(
         secrets: &flags.secrets,
         has_own_certificate: false,
         has_plain_clients: flags.clients.plain_clients,
+        is_default_open: flags.clients.open_default_tenant || flags.secrets.tls_dir.is_none(),
     };
     welcome.print(&summary);
     loop {

@@ -28,3 +28,4 @@ mod traffic;
 mod turnstile;
 
 pub use listener::{Config, Proxy};
+pub use login::allow_logins_without_password;

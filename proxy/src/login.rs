@@ -36,6 +36,17 @@ static RATIONS: [Mutex<Option<Instant>>; 2] = [const { Mutex::const_new(None) };
 static OFFERED: LazyLock<Cache<Fingerprint, Option<String>>> =
     LazyLock::new(|| Cache::new(REMEMBERED_PASSWORDS));
 
+static IS_PASSWORD_REQUIRED: AtomicBool = AtomicBool::new(true);
+
+/// Lets this process's loopback clients into a tenant that has a credential without a password.
+pub fn allow_logins_without_password() {
+    IS_PASSWORD_REQUIRED.store(false, Ordering::Relaxed);
+}
+
+pub fn is_password_required() -> bool {
+    IS_PASSWORD_REQUIRED.load(Ordering::Relaxed)
+}
+
 pub enum Verdict {
     Right(Arc<Pass>),
     Wrong,
@@ -44,7 +55,7 @@ pub enum Verdict {
 }
 
 struct Entry {
-    /// Without one, it is for any loopback client.
+    /// Without one, it is for loopback clients that give no password.
     hash: Option<String>,
     /// Of the password behind a slow hash, once a client has shown it.
     fingerprint: Option<Fingerprint>,

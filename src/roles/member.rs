@@ -15,7 +15,7 @@ use roost_proto::{RemoteNodes, blocking, fatal};
 use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
-use super::{Shutdown, listen, proxy_config, report_as_meta};
+use super::{Shutdown, listen, open_default_tenant, proxy_config, report_as_meta};
 use crate::admin::{print, waiting};
 use crate::cli::{HttpFlags, MemberFlags, MetaFlags, NodeFlags, ProxyFlags};
 use crate::security::Protection;
@@ -178,6 +178,7 @@ pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
 pub async fn proxy(flags: ProxyFlags) -> Result<Shutdown> {
     let protection = flags.member.protection()?;
     let tls = protection.for_clients(flags.clients.plain_clients)?;
+    open_default_tenant(&flags.clients, &protection);
     let Seat { dir, listener, me, metas } =
         Seat::take(&flags.member, Role::Proxy, "", flags.clients.port, "--port")?;
     let telemetry = flags.member.start_telemetry(&me)?;

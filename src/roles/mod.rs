@@ -23,6 +23,7 @@ use tokio::signal::unix::{SignalKind, signal};
 pub use welcome::Welcome;
 
 use crate::cli::{ClientSettings, ControlSettings, StorageSettings};
+use crate::security::Protection;
 
 /// Clients reconnect in storms.
 const BACKLOG: u32 = 4096;
@@ -124,6 +125,15 @@ impl From<&StorageSettings> for roost_node::Config {
             disk_reserve_bytes: flags.disk_reserve,
         }
     }
+}
+
+/// Decides whether the process's proxy admits clients that have no password, and returns that.
+fn open_default_tenant(flags: &ClientSettings, protection: &Protection) -> bool {
+    let is_open = flags.open_default_tenant || protection.is_private();
+    if is_open {
+        roost_proxy::allow_logins_without_password();
+    }
+    is_open
 }
 
 fn proxy_config(flags: &ClientSettings, tls: Option<Acceptor>) -> roost_proxy::Config {

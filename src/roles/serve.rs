@@ -17,7 +17,7 @@ use roost_proto::net::{Directory, serve_peers};
 use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
-use super::{Shutdown, Welcome, listen, proxy_config, report_as_meta};
+use super::{Shutdown, Welcome, listen, open_default_tenant, proxy_config, report_as_meta};
 use crate::cli::ServeFlags;
 use crate::security::Protection;
 use crate::telemetry::Telemetry;
@@ -64,6 +64,7 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     let protection = Protection::load(&flags.listen.protection, flags.listen.bind)?;
     let door = protection.for_http("the admin port", flags.advertise_host.as_deref())?;
     let tls = protection.for_clients(flags.clients.plain_clients)?;
+    let is_default_open = open_default_tenant(&flags.clients, &protection);
     if flags.peer_port.is_some() {
         protection.for_peers()?;
     }
@@ -78,6 +79,7 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
         secrets: &flags.listen.protection.secrets,
         has_own_certificate: flags.listen.protection.tls_cert.is_some(),
         has_plain_clients: flags.clients.plain_clients,
+        is_default_open,
     };
 
     let (meta_dir, meta_member) = flags.seat(Role::Meta, meta_peers.as_ref())?;

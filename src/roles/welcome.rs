@@ -13,6 +13,8 @@ pub struct Welcome<'a> {
     /// Whether --tls-cert stands in for the certificate of --tls-dir.
     pub has_own_certificate: bool,
     pub has_plain_clients: bool,
+    /// Whether loopback clients need no password for the tenant `default`.
+    pub is_default_open: bool,
 }
 
 impl Welcome<'_> {
@@ -36,7 +38,7 @@ impl Welcome<'_> {
         let trust =
             authority.map(|dir| format!(" --cacert {}", dir.join(AUTHORITY_FILE).display()));
         // The tenant `default` cannot be reached at any other address.
-        let first_step = match host.is_loopback() {
+        let first_step = match self.is_default_open && host.is_loopback() {
             true => format!("redis-cli{} -u {url} SET greeting hello", trust.unwrap_or_default()),
             false => format!("roost tenant create shop --password secret {connection}"),
         };

@@ -1,6 +1,7 @@
 //! Gives each listener of a process its protection.
 //!
 //! Invariant: a listener off loopback has TLS and asks for a credential, unless a flag says otherwise.
+//! With TLS or off loopback, that holds for clients on the same machine too, since one may be a relay.
 
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -100,6 +101,15 @@ impl<'a> Protection<'a> {
         Ok(self.acceptor.clone().filter(|_| !is_plain))
     }
 
+    /// Whether the process is plainly for this machine alone: on loopback, and without TLS.
+    pub fn is_private(&self) -> bool {
+        self.is_on_loopback() && self.acceptor.is_none()
+    }
+
+    fn is_on_loopback(&self) -> bool {
+        self.bind.to_canonical().is_loopback()
+    }
+
     /// `own_name` is the host that the process advertises.
     pub fn for_http(&self, port: &str, own_name: Option<&str>) -> Result<HttpDoor> {
         let load = |source: &Source| source.read().map(|tokens| Tokens::new(&tokens));
@@ -117,7 +127,7 @@ impl<'a> Protection<'a> {
     }
 
     fn expect(&self, is_protected: bool, port: &str, protection: &str) -> Result<()> {
-        if is_protected || self.bind.to_canonical().is_loopback() {
+        if is_protected || self.is_on_loopback() {
             return Ok(());
         }
         let exposure =
@@ -141,5 +151,20 @@ pub struct HttpDoor {
 impl HttpDoor {
     pub fn open(self, listener: TcpListener, router: axum::Router) {
         serve_http(listener, self.acceptor, self.guard.protect(router));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_process_off_loopback_is_not_private_even_if_it_is_insecure() {
+        let secrets = SecretFlags { tls_dir: None, token_file: None };
+        let flags = ProtectionFlags { secrets, tls_cert: None, tls_key: None, insecure: true };
+        let is_private =
+            |ip: &str| Protection::load(&flags, ip.parse().unwrap()).unwrap().is_private();
+        assert_eq!(["127.0.0.1", "::1", "::ffff:127.0.0.1"].map(is_private), [true; 3]);
+        assert_eq!(["0.0.0.0", "::", "10.0.1.10"].map(is_private), [false; 3]);
     }
 }

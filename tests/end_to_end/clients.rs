@@ -107,6 +107,17 @@ fn ioredis_and_node_redis_work() {
 }
 
 #[test]
+fn a_password_with_no_user_reaches_the_tenant_that_it_names_or_none() {
+    let server = Server::serve();
+    let mut tenant = server.create_tenant(TENANT, "");
+    for script in ["password_only.py", "password_only.js"] {
+        Client::script(&server, script).finish();
+    }
+    assert_eq!(run::<u64>(&mut tenant, "GET logins"), 8);
+    assert_eq!(run::<u64>(&mut server.connect("default"), "DBSIZE"), 0);
+}
+
+#[test]
 fn cluster_and_plain_clients_work_on_a_sharded_tenant() {
     run_scripts(SHARDED, &["redis_py_cluster.py", "ioredis.js cluster", "redis_py.py 3"]);
 }

@@ -38,33 +38,6 @@ fn a_broken_frame_closes_only_its_connection_after_the_replies_before_it() {
 }
 
 #[test]
-fn logins_take_every_form_and_the_default_tenant_can_be_locked() {
-    let server = Server::serve();
-    let _: () = run(&mut server.create_tenant("shop", ""), "SET whose shop");
-    let wrong = "-WRONGPASS invalid username-password pair or user is disabled.";
-    Raw::connect(server.address()).check(&[
-        ("AUTH shop:wrong", wrong),
-        ("AUTH nobody secret", wrong),
-        ("GET whose", "$-1"),
-        ("AUTH shop:secret", "+OK"),
-        ("GET whose", "$4\r\nshop"),
-        ("RESET", "+RESET"),
-        ("GET whose", "$-1"),
-    ]);
-    let resp3 = redis::Client::open(server.url("shop") + "?protocol=resp3").unwrap();
-    assert_eq!(run::<String>(&mut resp3.get_connection().unwrap(), "GET whose"), "shop");
-
-    server.admin("tenant set default --password locked");
-    let no_login = "-NOAUTH Authentication required.";
-    Raw::connect(server.address()).check(&[
-        ("PING", no_login),
-        ("GET a", no_login),
-        ("AUTH locked", "+OK"),
-        ("PING", "+PONG"),
-    ]);
-}
-
-#[test]
 fn a_client_may_send_a_whole_pipeline_before_it_reads() {
     let server = Server::serve();
     let value = "v".repeat(10_000);
@@ -187,7 +160,7 @@ fn expect_reply(client: &mut Encrypted, expected: &str) {
 #[test]
 fn under_tls_a_client_may_send_a_whole_pipeline_and_stop_sending_before_it_reads() {
     let tls = TlsDir::new();
-    let server = tls.start(&["serve"]);
+    let server = tls.start(&["serve", "--open-default-tenant"]);
     let (mut client, value) = (tls.connect(server.address()), "v".repeat(10_000));
     client.write_all(format!("SET key {value} GET\r\n").repeat(2000).as_bytes()).unwrap();
     client.conn.send_close_notify();
@@ -203,7 +176,7 @@ fn under_tls_a_client_may_send_a_whole_pipeline_and_stop_sending_before_it_reads
 #[test]
 fn under_tls_a_blocked_client_that_has_left_takes_nothing() {
     let tls = TlsDir::new();
-    let server = tls.start(&["serve"]);
+    let server = tls.start(&["serve", "--open-default-tenant"]);
     let [mut leaving, mut staying] = [(); 2].map(|()| tls.connect(server.address()));
     leaving.write_all(b"PING\r\nBLPOP jobs 0\r\n").unwrap();
     expect_reply(&mut leaving, "+PONG\r\n");

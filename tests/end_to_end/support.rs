@@ -145,8 +145,12 @@ impl Server {
         (Ipv4Addr::LOCALHOST, self.port).into()
     }
 
+    /// The tenant `default` has no password.
     pub fn url(&self, tenant: &str) -> String {
-        format!("redis://{tenant}:{PASSWORD}@{}/0", self.address())
+        match tenant {
+            "default" => format!("redis://{}/0", self.address()),
+            _ => format!("redis://{tenant}:{PASSWORD}@{}/0", self.address()),
+        }
     }
 
     pub fn connect(&self, tenant: &str) -> Connection {

@@ -21,7 +21,7 @@ const RENEWAL_RETRY: Duration = Duration::from_secs(10);
 pub struct CredentialStatus {
     pub name: String,
     pub read_only: bool,
-    /// Without one it lets in any loopback client, and no other.
+    /// Without one it lets in only loopback clients, on the proxies that allow that.
     pub has_password: bool,
     /// When its password was set, since 1970.
     pub created_ms: u64,

@@ -204,7 +204,7 @@ pub struct TenantStatus {
     pub name: String,
     pub kind: TenantKind,
     pub pool: String,
-    /// False while loopback clients get in without one.
+    /// False while one of its credentials has none.
     pub has_password: bool,
     pub credentials: Vec<CredentialStatus>,
     /// The addresses of live proxies.

@@ -5,6 +5,10 @@ import { html } from "../dom.js";
 import { button } from "../widgets/basics.js";
 import { labelled, openDialog } from "../widgets/form.js";
 
+const NO_PASSWORD =
+  "It has no password, so only clients on the proxy's own machine get in. " +
+  "With TLS or off loopback, even they need the proxy's --open-default-tenant.";
+
 /**
  * @param {Tenant} tenant
  * @param {string} endpoint
@@ -51,11 +55,7 @@ export function showConnection(tenant, password) {
     : "Put its password in place of PASSWORD. Roost keeps only a hash of it.";
   const dialog = openDialog(
     `Connect to ${tenant.name}`,
-    html(
-      "p",
-      {},
-      tenant.has_password ? note : "It has no password, so only clients on the proxy's own machine get in.",
-    ),
+    html("p", {}, tenant.has_password ? note : NO_PASSWORD),
     copyable("URL", address),
     copyable("Try it", `redis-cli -u '${address}' PING`),
     tenant.tls &&

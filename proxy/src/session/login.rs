@@ -1,4 +1,7 @@
 //! AUTH and HELLO.
+//!
+//! Invariant: a login that fails, for any reason, leaves the connection in no tenant. Redis keeps the
+//! previous user, but here that is another keyspace, which commands sent behind the login would reach.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,13 +13,11 @@ use roost_redis::{Protocol, Reply, integer};
 use super::clients::client_name;
 use super::{Answer, REDIS_VERSION, SYNTAX_ERROR, Session, fields, is_word, quoting};
 use crate::lobby::Standing;
-use crate::login::Verdict;
+use crate::login::{Verdict, is_password_required};
 use crate::pass::Pass;
 use crate::routing::Tenant;
 
 const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
-const NO_PASSWORD: &str = "ERR AUTH <password> called without any password configured for the \
-    default user. Are you sure your configuration is correct?";
 const BUSY: &str = "TRYAGAIN too many wrong passwords are being tried, so this one was not \
     checked. Send it again";
 
@@ -31,71 +32,64 @@ impl Session {
     }
 
     fn open_pass(&self, tenant: &Tenant) -> Option<Arc<Pass>> {
-        tenant.login.open_pass().filter(|_| self.client.is_local())
+        tenant.login.open_pass().filter(|_| self.client.is_local() && !is_password_required())
     }
 
+    /// AUTH [user] password
     pub(super) async fn auth(&mut self, args: &[Bytes]) -> Answer {
-        match args {
-            [tenant, password] => self.log_in(tenant, password).await?,
-            [secret] => {
-                let mut parts = secret.splitn(2, |&byte| byte == b':');
-                if let (Some(tenant), Some(password)) = (parts.next(), parts.next()) {
-                    match self.log_in(tenant, password).await {
-                        Err(error) if error == Reply::error(WRONG_PASSWORD) => {}
-                        settled => return settled.map(|()| Reply::OK),
-                    }
-                }
-                let Some((default, _)) = self.anonymous_login() else {
-                    return self
-                        .log_in(DEFAULT_TENANT.as_bytes(), secret)
-                        .await
-                        .map(|()| Reply::OK);
-                };
-                // Taking any password here would let a mistyped login write to the wrong tenant.
-                match self.verify(&default, secret).await {
-                    Verdict::Right(pass) => self.enter(default, pass)?,
-                    Verdict::Busy => return Err(Reply::error(BUSY)),
-                    Verdict::Wrong if secret.contains(&b':') => {
-                        return Err(Reply::error(WRONG_PASSWORD));
-                    }
-                    Verdict::Wrong => return Err(Reply::error(NO_PASSWORD)),
-                }
-            }
-            _ => return Err(SYNTAX_ERROR),
-        }
-        Ok(Reply::OK)
+        let outcome = match args {
+            [user, password] => self.log_in(user, password).await,
+            [password] => self.log_in(DEFAULT_TENANT.as_bytes(), password).await,
+            _ => Err(SYNTAX_ERROR),
+        };
+        outcome.map(|()| Reply::OK).inspect_err(|_| self.log_out())
     }
 
+    fn log_out(&mut self) {
+        self.turned_away = None;
+        if self.login.is_some() {
+            // A subscriber that stayed connected would miss its messages unawares.
+            self.has_quit |= self.gets_mail();
+            self.leave();
+            self.shared.lobby.enter(&self.client, Standing::Spent);
+        }
+    }
+
+    async fn log_in(&mut self, user: &[u8], password: &[u8]) -> Answer<()> {
+        for (name, password) in readings(user, password) {
+            let Some(tenant) = self.shared.routing.tenant_named(name) else { continue };
+            match self.verify(&tenant, password).await {
+                Verdict::Right(pass) => return self.enter(tenant, pass),
+                Verdict::Busy => return Err(Reply::error(BUSY)),
+                Verdict::Wrong => {}
+            }
+        }
+        self.log_out();
+        self.shared.lobby.enter(&self.client, Standing::Spent);
+        let delay = REFUSAL_DELAY + self.shared.lobby.book_failure();
+        self.client.dropped.run_until_cancelled(tokio::time::sleep(delay)).await;
+        Err(Reply::error(WRONG_PASSWORD))
+    }
+
+    /// A tenant without a password takes only the empty one. Any other was meant for another tenant.
     async fn verify(&self, tenant: &Tenant, password: &[u8]) -> Verdict {
+        if password.is_empty() {
+            return self.open_pass(tenant).map_or(Verdict::Wrong, Verdict::Right);
+        }
         let verdict = self.client.dropped.run_until_cancelled(tenant.login.verify(password));
         verdict.await.unwrap_or(Verdict::Busy)
     }
 
-    async fn log_in(&mut self, name: &[u8], password: &[u8]) -> Answer<()> {
-        let tenant = self.shared.routing.tenant_named(name);
-        let verdict = match &tenant {
-            Some(tenant) => match self.verify(tenant, password).await {
-                Verdict::Wrong => self.open_pass(tenant).map_or(Verdict::Wrong, Verdict::Right),
-                verdict => verdict,
-            },
-            None => Verdict::Wrong,
-        };
-        match (verdict, tenant) {
-            (Verdict::Right(pass), Some(tenant)) => self.enter(tenant, pass),
-            (Verdict::Busy, _) => Err(Reply::error(BUSY)),
-            _ => {
-                if self.login.is_none() {
-                    self.shared.lobby.enter(&self.client, Standing::Spent);
-                }
-                let delay = REFUSAL_DELAY + self.shared.lobby.book_failure();
-                self.client.dropped.run_until_cancelled(tokio::time::sleep(delay)).await;
-                Err(Reply::error(WRONG_PASSWORD))
-            }
+    /// HELLO [protocol [AUTH user password] [SETNAME name]]
+    pub(super) async fn hello(&mut self, args: &[Bytes]) -> Answer {
+        let reply = self.handshake(args).await;
+        if reply.is_err() && args.iter().any(|arg| is_word(arg, "auth")) {
+            self.log_out();
         }
+        reply
     }
 
-    /// HELLO [protocol [AUTH tenant password] [SETNAME name]]
-    pub(super) async fn hello(&mut self, args: &[Bytes]) -> Answer {
+    async fn handshake(&mut self, args: &[Bytes]) -> Answer {
         let protocol = match args.first().map(|version| integer::parse(version)) {
             None => self.protocol,
             Some(Some(2)) => Protocol::Resp2,
@@ -109,8 +103,8 @@ impl Session {
         let mut options = args.get(1..).unwrap_or_default();
         while let [option, rest @ ..] = options {
             options = match rest {
-                [tenant, password, rest @ ..] if is_word(option, "auth") => {
-                    login = Some((tenant, password));
+                [user, password, rest @ ..] if is_word(option, "auth") => {
+                    login = Some((user, password));
                     rest
                 }
                 [new_name, rest @ ..] if is_word(option, "setname") => {
@@ -120,8 +114,8 @@ impl Session {
                 _ => return Err(quoting("ERR Syntax error in HELLO option '", option, "'")),
             };
         }
-        if let Some((tenant, password)) = login {
-            self.log_in(tenant, password).await?;
+        if let Some((user, password)) = login {
+            self.log_in(user, password).await?;
         }
         let tenant = self.tenant().map_err(|_| {
             Reply::error(
@@ -141,4 +135,15 @@ impl Session {
             ("modules", Reply::Array(Vec::new())),
         ]))
     }
+}
+
+/// The tenants and passwords that a login may mean, in the order in which they are tried.
+///
+/// A client that has only a password sends it as the user `default`. That password may be
+/// `TENANT:PASSWORD`, or be the default tenant's own and have a colon in it.
+fn readings<'a>(user: &'a [u8], password: &'a [u8]) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
+    let may_name_tenant = user == DEFAULT_TENANT.as_bytes();
+    let colon = password.iter().position(|&byte| byte == b':').filter(|_| may_name_tenant);
+    let named = colon.map(|at| (&password[..at], &password[at + 1..]));
+    named.into_iter().chain([(user, password)])
 }

@@ -62,7 +62,7 @@ fn files_that_cannot_work_stop_a_start_with_their_names() {
 #[test]
 fn a_renewed_certificate_is_used_without_a_restart() {
     let (tls, port) = (TlsDir::new(), free_ports(2));
-    let server = tls.start(&["serve", "--peer-port", &port.to_string()]);
+    let server = tls.start(&["serve", "--open-default-tenant", "--peer-port", &port.to_string()]);
     let expect_shown = || {
         let current = read_certificates(tls.file("member.crt").as_ref()).unwrap().remove(0);
         for address in
@@ -95,7 +95,7 @@ fn a_renewed_certificate_is_used_without_a_restart() {
 fn an_operators_own_certificate_is_for_clients_and_admits_no_peer() {
     let (tls, public, port) = (TlsDir::new(), TlsDir::new(), free_ports(2));
     let (certificate, key) = (public.file("member.crt"), public.file("member.key"));
-    let own = ["--tls-cert", &certificate, "--tls-key", &key];
+    let own = ["--tls-cert", &certificate, "--tls-key", &key, "--open-default-tenant"];
     let server = tls.start(&[&["serve", "--peer-port", &port.to_string()], &own[..]].concat());
     assert_eq!(exchange(public.connect(server.address()), b"PING\r\nQUIT\r\n"), "+PONG\r\n+OK\r\n");
     let mut status = roost();
