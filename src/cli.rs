@@ -30,7 +30,7 @@ const MAX_COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
     roost tenant create shop --password secret  # prints the URL to connect with\n  \
     roost status\n\n\
     Flags also have ROOST_* variables and keys in the --config file, except those that move or\n\
-    give up data."
+    give up data, such as --yes: their variables are ignored, and their keys are refused."
 )]
 pub struct Cli {
     #[command(subcommand)]

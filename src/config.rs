@@ -1,6 +1,9 @@
-//! Gives every flag a `ROOST_*` variable and a key in the `--config` file.
+//! Gives flags a `ROOST_*` variable and a key in the `--config` file.
 //!
 //! A flag beats its variable, which beats the file, which beats the default.
+//!
+//! Invariant: consent to move or give up data comes only from the command line. A variable or a file
+//! outlasts the one command that it was meant for.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -11,20 +14,28 @@ use clap::{Arg, Command, Parser};
 
 type Settings = BTreeMap<String, Vec<String>>;
 
-/// Flags that move or give up data.
-const ONLY_TYPED: &[&str] = &[
-    "allow-empty",
-    "recover",
-    "replace",
-    "merge",
-    "skip-unsupported",
-    "follow",
-    "generate-password",
+/// The switches that are settings. Every other switch counts as consent, so a new one starts out safe.
+const SETTING_SWITCHES: &[&str] = &[
+    "default-tenant",
+    "dry-run",
+    "explain",
+    "insecure",
+    "json",
+    "no-wait",
+    "open-default-tenant",
+    "plain-clients",
+    "read-only",
+    "sum",
+    "tls",
 ];
 
-/// What was meant for a member or a new tenant must not move, split, rename or lock one that exists.
+/// A flag with one of these words in its name is consent, even if it takes a value.
+const CONSENT_WORDS: &[&str] =
+    &["allow", "confirm", "discard", "follow", "force", "overwrite", "purge", "replace", "yes"];
+
+/// What was meant for a member or a new tenant must not move, split, rename, lock or shrink one that exists.
 const ONLY_TYPED_IN_CHANGES: &[&str] =
-    &["pool", "replicas", "partitions", "sharded", "name", "password", "password-file"];
+    &["pool", "replicas", "partitions", "name", "password", "password-file", "storage", "eviction"];
 const CHANGES: &[&str] = &["set", "add", "rotate"];
 
 /// Exits with status 2 on bad usage.
@@ -57,11 +68,14 @@ fn read(path: &Path, command: &Command) -> Result<Settings, String> {
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| error.to_string())?;
     let setting = |(key, value): (String, toml::Value)| {
         let flag = key.replace('_', "-");
-        if !has_setting(command, &flag) {
-            return Err(format!(
-                "there is no setting {key:?}; keys are the names of flags, except those that move \
-                 or give up data"
-            ));
+        if !any_flag(command, &|name, arg| setting_of(name, arg) == Some(&flag)) {
+            return Err(match any_flag(command, &|_, arg| arg.get_long() == Some(&flag)) {
+                true => format!(
+                    "--{flag} counts only on the command line, like all flags that move or give up \
+                     data; remove {key:?} from the file"
+                ),
+                false => format!("there is no setting {key:?}; keys are the names of flags"),
+            });
         }
         let values = value.as_array().cloned().unwrap_or_else(|| vec![value]);
         let text =
@@ -72,17 +86,19 @@ fn read(path: &Path, command: &Command) -> Result<Settings, String> {
 }
 
 fn setting_of<'a>(command: &str, arg: &'a Arg) -> Option<&'a str> {
-    let is_only_typed = |flag: &&str| {
-        ONLY_TYPED.contains(flag)
-            || CHANGES.contains(&command) && ONLY_TYPED_IN_CHANGES.contains(flag)
+    let flag = arg.get_long()?;
+    let is_consent = match arg.get_action().takes_values() {
+        true => flag.split('-').any(|word| CONSENT_WORDS.contains(&word)),
+        false => !SETTING_SWITCHES.contains(&flag),
     };
-    arg.get_long().filter(|flag| !is_only_typed(flag))
+    let is_for_new_only = CHANGES.contains(&command) && ONLY_TYPED_IN_CHANGES.contains(&flag);
+    (!is_consent && !is_for_new_only).then_some(flag)
 }
 
-/// In any command, since one file may serve several.
-fn has_setting(command: &Command, flag: &str) -> bool {
-    command.get_arguments().any(|arg| setting_of(command.get_name(), arg) == Some(flag))
-        || command.get_subcommands().any(|command| has_setting(command, flag))
+/// In any command, since one file may serve several. `is_wanted` also gets the command's name.
+fn any_flag(command: &Command, is_wanted: &impl Fn(&str, &Arg) -> bool) -> bool {
+    command.get_arguments().any(|arg| is_wanted(command.get_name(), arg))
+        || command.get_subcommands().any(|command| any_flag(command, is_wanted))
 }
 
 fn with_settings(command: Command, settings: &Settings) -> Command {
@@ -108,4 +124,62 @@ pub fn print_completions<T: Parser>(shell: clap_complete::Shell) {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut T::command(), "roost", &mut script);
     crate::admin::print(String::from_utf8_lossy(&script).trim_end());
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use clap::{ArgAction, CommandFactory};
+
+    use super::*;
+    use crate::cli::Cli;
+
+    /// Every flag of every subcommand.
+    fn flags(command: &Command) -> Vec<&Arg> {
+        let own = command.get_arguments().filter(|arg| arg.get_long().is_some());
+        own.chain(command.get_subcommands().flat_map(flags)).collect()
+    }
+
+    /// Configures `command` from a file that has a key for each of its flags. Returns the flags that
+    /// then have a variable or the file's value, in any subcommand.
+    fn configurable(command: Command, is_wanted: impl Fn(&Arg) -> bool) -> BTreeSet<String> {
+        let name = |arg: &Arg| arg.get_long().unwrap().to_owned();
+        let key = |arg| (name(arg), vec!["from the file".to_owned()]);
+        let settings: Settings = flags(&command).into_iter().map(key).collect();
+        let command = with_settings(command, &settings);
+        let is_configured = |arg: &&Arg| {
+            arg.get_env().is_some() || arg.get_default_values().contains(&"from the file".into())
+        };
+        let wanted = flags(&command).into_iter().filter(|arg| is_wanted(arg));
+        wanted.filter(is_configured).map(name).collect()
+    }
+
+    #[test]
+    fn no_command_takes_consent_from_a_variable_or_a_file() {
+        let switches = configurable(Cli::command(), |arg| !arg.get_action().takes_values());
+        assert_eq!(Vec::from_iter(switches), SETTING_SWITCHES);
+
+        let all = configurable(Cli::command(), |_| true);
+        assert!(all.contains("admin") && all.contains("follower-reads"));
+        for flag in &all {
+            assert!(!flag.split('-').any(|word| CONSENT_WORDS.contains(&word)), "--{flag}");
+            let others = ["recover", "merge", "skip-unsupported", "generate-password", "sharded"];
+            assert!(!others.contains(&flag.as_str()), "--{flag}");
+        }
+        let skips_a_question = |arg: &Arg| {
+            arg.get_help().is_some_and(|help| help.to_string().to_lowercase().contains("not ask"))
+        };
+        assert_eq!(configurable(Cli::command(), skips_a_question), [].into());
+    }
+
+    #[test]
+    fn a_new_confirmation_is_covered_without_being_listed() {
+        let wipe = Command::new("wipe")
+            .arg(Arg::new("switch").long("really").action(ArgAction::SetTrue))
+            .arg(Arg::new("valued").long("allow-loss-of"))
+            .arg(Arg::new("setting").long("batch-size"));
+        let command = Command::new("roost").subcommand(Command::new("tenant").subcommand(wipe));
+        assert_eq!(configurable(command, |_| true), ["batch-size".to_owned()].into());
+    }
 }
