@@ -102,22 +102,22 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
         flags: vec![
             (Role::Meta, "--default-tenant".into()),
             (Role::Meta, format!("--dead-after={}", duration(flags.control.dead_after))),
-            (Role::Meta, format!("--split-size={}", flags.control.split_size)),
+            (Role::Meta, format!("--split-size={}B", flags.control.split_size)),
             (Role::Meta, format!("--split-quota={}", flags.control.split_quota)),
             (Role::Meta, format!("--quota-multiple={}", flags.control.quota_multiple)),
             (Role::Meta, format!("--hour-length={}", duration(flags.control.hour_length))),
             (Role::Node, format!("--ru-capacity={}", flags.storage.ru_capacity)),
-            (Role::Node, format!("--cache-size={}", flags.storage.cache_size)),
-            (Role::Node, format!("--log-retention={}", flags.storage.log_retention)),
+            (Role::Node, format!("--cache-size={}B", flags.storage.cache_size)),
+            (Role::Node, format!("--log-retention={}B", flags.storage.log_retention)),
             (Role::Proxy, format!("--command-timeout={}", duration(flags.clients.command_timeout))),
             (Role::Proxy, format!("--max-clients={}", flags.clients.max_clients)),
-            (Role::Proxy, format!("--proxy-cache-size={}", flags.clients.proxy_cache_size)),
-            (Role::Node, format!("--copy-rate={}", flags.storage.copy_rate)),
-            (Role::Node, format!("--max-value-size={}", flags.storage.max_value_size)),
+            (Role::Proxy, format!("--proxy-cache-size={}B", flags.clients.proxy_cache_size)),
+            (Role::Node, format!("--copy-rate={}B", flags.storage.copy_rate)),
+            (Role::Node, format!("--max-value-size={}B", flags.storage.max_value_size)),
         ],
     };
     let reserve = flags.storage.disk_reserve;
-    layout.flags.extend(reserve.map(|bytes| (Role::Node, format!("--disk-reserve={bytes}"))));
+    layout.flags.extend(reserve.map(|bytes| (Role::Node, format!("--disk-reserve={bytes}B"))));
     let concurrency = flags.storage.concurrency;
     layout.flags.extend(concurrency.map(|turns| (Role::Node, format!("--concurrency={turns}"))));
     for off in &flags.storage.node_without {

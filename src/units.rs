@@ -14,7 +14,11 @@ pub fn or_none<T>(
     move |text| (text != "none").then(|| parse(text)).transpose().map(OrNone)
 }
 
+/// Needs a unit, since someone who writes `20` seldom means 20 bytes.
 pub fn size(text: &str) -> Result<u64, String> {
+    if text.parse::<f64>().is_ok_and(|number| number.is_normal() && number > 0.0) {
+        return Err(format!("a size needs a unit, such as {text}GiB, {text}MiB or {text}B"));
+    }
     text.parse()
         .map(|size: ByteSize| size.as_u64())
         .map_err(|_| "expected a size such as 256MiB".into())

@@ -10,10 +10,12 @@ export class ApiError extends Error {
   /**
    * @param {string} message
    * @param {number} status 0 if no answer came.
+   * @param {string} [consequence] What a change that was not confirmed would do.
    */
-  constructor(message, status) {
+  constructor(message, status, consequence) {
     super(message);
     this.status = status;
+    this.consequence = consequence;
   }
 }
 
@@ -43,6 +45,7 @@ async function send(path, request, timeoutMs, ifSilent) {
       throw new ApiError(
         answer?.error ?? `the server answered with status ${response.status}`,
         response.status,
+        answer?.consequence,
       );
     }
     await askForToken(token);

@@ -75,11 +75,12 @@ export function exactSize(bytes) {
 }
 
 /**
- * As on the command line, `GB` is decimal and `GiB` is binary.
+ * As on the command line, `GB` is decimal and `GiB` is binary, and a size needs a unit.
  *
  * @param {string} text
  */
 export function parseSize(text) {
+  if (/^\d+(\.\d+)?$/.test(text)) throw new Error(`a size needs a unit, such as ${text} GiB or ${text} MiB`);
   const match = /^(\d+(?:\.\d+)?) *(?:([kmgtp])(i?))?b?$/.exec(text.toLowerCase());
   const power = match?.[2] ? "kmgtp".indexOf(match[2]) + 1 : 0;
   const bytes = Math.round(Number(match?.[1]) * (match?.[3] ? 1024 : 1000) ** power);

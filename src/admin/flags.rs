@@ -156,6 +156,9 @@ pub enum TenantCommand {
         /// Move it to this pool, while it serves
         #[arg(long)]
         pool: Option<String>,
+        /// Do not ask first if its storage limit would be below what it stores
+        #[arg(long)]
+        yes: bool,
         #[command(flatten)]
         patience: Patience,
         #[command(flatten)]

@@ -20,7 +20,7 @@ pub use connection::Connection;
 pub use flags::{AdminCommand, Patience};
 use flags::{TableCommand, TenantCommand};
 pub use nodes::{NodeAdmin, run as run_for_nodes};
-use roost_admin::{NewTenant, OperationState, Recovery, TableChange, TenantChange};
+use roost_admin::{AdminError, NewTenant, OperationState, Recovery, TableChange, TenantChange};
 use secret::Password;
 
 pub fn run(command: AdminCommand) -> Result<()> {
@@ -79,6 +79,7 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
             partitions,
             sharded,
             pool,
+            yes,
             patience,
             settings,
         } => {
@@ -90,9 +91,17 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
                 pool,
                 sharded: sharded.then_some(true),
                 settings: settings.into(),
+                confirmed: yes,
                 dry_run: false,
             };
-            let mut tenant = client.change_tenant(&name, &change)?;
+            let mut tenant = match client.change_tenant(&name, &change) {
+                Err(AdminError { consequence: Some(consequence), .. }) => {
+                    waiting::confirm(&name, &consequence)?;
+                    client
+                        .change_tenant(&name, &TenantChange { confirmed: true, ..change.clone() })?
+                }
+                outcome => outcome?,
+            };
             // At once, since the wait may fail.
             let generated = password.filter(|it| matches!(it, Password::Generated(_)));
             if let Some(password) = &generated {

@@ -40,6 +40,9 @@ pub enum ApplyCommand {
         /// Show the difference, and change nothing
         #[arg(long)]
         dry_run: bool,
+        /// Do not ask first if a tenant's storage limit would be below what it stores
+        #[arg(long)]
+        yes: bool,
         /// How long a password that is replaced goes on working
         #[arg(long, value_name = "DURATION", value_parser = units::milliseconds)]
         overlap: Option<u64>,
@@ -59,7 +62,7 @@ struct Report {
 }
 
 pub fn run(command: ApplyCommand) -> Result<()> {
-    let ApplyCommand::Apply { file, dry_run, overlap, patience, connection } = command;
+    let ApplyCommand::Apply { file, dry_run, yes, overlap, patience, connection } = command;
     let untouched = || format!("nothing was changed: {}", file.display());
     let declared = file::read(&file).with_context(untouched)?;
     let client = connection.client();
@@ -72,6 +75,9 @@ pub fn run(command: ApplyCommand) -> Result<()> {
         plans.push(plan.with_context(|| format!("{}: in [tenants.{name}]", untouched()))?);
     }
     if !dry_run {
+        if !yes {
+            confirm(&plans)?;
+        }
         let mut operations = Vec::new();
         for plan in &plans {
             let stopped =
@@ -86,6 +92,18 @@ pub fn run(command: ApplyCommand) -> Result<()> {
     connection.show(&Report { dry_run, tenants: plans, undeclared }, describe)
 }
 
+/// Asks about every tenant before the first is changed.
+fn confirm(plans: &[Plan]) -> Result<()> {
+    let at_stake =
+        plans.iter().filter_map(|it| Some((it.name.as_str(), it.consequence.as_deref()?)));
+    let (names, consequences): (Vec<_>, Vec<_>) = at_stake.unzip();
+    match names[..] {
+        [] => Ok(()),
+        [name] => waiting::confirm(name, consequences[0]),
+        _ => waiting::confirm(&format!("{} tenants", names.len()), &consequences.join("; ")),
+    }
+}
+
 fn describe(report: &Report) -> String {
     let mut text = String::new();
     for plan in report.tenants.iter().filter(|plan| plan.action != Action::Keep) {
@@ -96,6 +114,9 @@ fn describe(report: &Report) -> String {
                 Some(from) => writeln!(text, "    {key}: {from} -> {to}"),
                 None => writeln!(text, "    {key}: {to}"),
             };
+        }
+        if let Some(consequence) = plan.consequence.as_ref().filter(|_| report.dry_run) {
+            let _ = writeln!(text, "    ! This will {consequence}.");
         }
     }
     if !report.undeclared.is_empty() {

@@ -5,8 +5,8 @@
 
 use anyhow::{Context, Result, ensure};
 use roost_admin::{
-    Autoscale, Client, CredentialChange, MAIN_CREDENTIAL, NewTenant, SettingsChange, TableChange,
-    TenantChange, TenantKind, TenantStatus,
+    AdminError, Autoscale, Client, CredentialChange, MAIN_CREDENTIAL, NewTenant, SettingsChange,
+    TableChange, TenantChange, TenantKind, TenantStatus,
 };
 use serde::Serialize;
 use serde_json::Value;
@@ -44,6 +44,9 @@ pub struct Plan {
     pub name: String,
     pub action: Action,
     pub differences: Vec<Difference>,
+    /// What it will do that needs consent, which [`Plan::carry_out`] takes as given.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub consequence: Option<String>,
     #[serde(skip)]
     requests: Vec<Request>,
 }
@@ -58,7 +61,8 @@ impl Plan {
     ) -> Result<Self> {
         let action = if now.is_some() { Action::Change } else { Action::Create };
         let name = declared.name.clone();
-        let mut plan = Self { name, action, differences: Vec::new(), requests: Vec::new() };
+        let mut plan =
+            Self { name, action, differences: Vec::new(), consequence: None, requests: Vec::new() };
         match now {
             Some(now) => plan.change(client, &declared, now)?,
             None => plan.create(client, &declared)?,
@@ -132,8 +136,14 @@ impl Plan {
         let settings = self.settings(declared, Some(now))?;
         if !self.differences.is_empty() {
             let change = TenantChange { partitions, pool, settings, ..TenantChange::default() };
-            client.change_tenant(&now.name, &TenantChange { dry_run: true, ..change.clone() })?;
-            self.requests.push(Request::Change(change));
+            let trial = TenantChange { dry_run: true, ..change.clone() };
+            // The cluster asks for confirmation only once it has found nothing else wrong.
+            match client.change_tenant(&now.name, &trial) {
+                Err(AdminError { consequence: Some(it), .. }) => self.consequence = Some(it),
+                outcome => _ = outcome?,
+            }
+            let confirmed = self.consequence.is_some();
+            self.requests.push(Request::Change(TenantChange { confirmed, ..change }));
         }
         Ok(())
     }

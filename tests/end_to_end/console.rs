@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::clients::Client;
+use crate::confirmations::fill;
 use crate::support::{Server, roost};
 
 fn browse(script: &str, url: &str, argument: Option<&OsStr>) {
@@ -33,6 +34,14 @@ fn it_shows_a_cluster_that_falls_apart() {
     cluster.create_tenant("shop", "");
     let processes = cluster.dir().join("processes.json");
     browse("outage.js", &format!("http://{}/", cluster.admin), Some(processes.as_os_str()));
+}
+
+#[test]
+fn it_asks_before_it_sets_a_limit_below_what_is_stored() {
+    let server = Server::serve();
+    fill(&mut server.create_tenant("cache", " --eviction allkeys-lru"));
+    let redis_url = server.url("cache");
+    browse("low_limit.js", &format!("http://{}/", server.admin), Some(redis_url.as_ref()));
 }
 
 #[test]

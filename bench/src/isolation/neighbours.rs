@@ -121,7 +121,7 @@ pub fn run(run: &Run) -> Result<()> {
 }
 
 fn measure(run: &Run, plan: &Plan, name: &str, kind: Flood) -> Result<String> {
-    let flags = format!("--cache-size {CACHE_BYTES}");
+    let flags = format!("--cache-size {CACHE_BYTES}B");
     let server = if run.options.playground {
         Server::playground(1, &flags)?
     } else {

@@ -122,7 +122,7 @@ fn start(plan: &Plan, survivors: usize, dir: &std::path::Path) -> Result<Vec<Pro
         proxies: 1,
         flags: vec![
             (Role::Meta, format!("--dead-after={}ms", plan.dead_after.as_millis())),
-            (Role::Node, format!("--copy-rate={}", plan.copy_rate)),
+            (Role::Node, format!("--copy-rate={}B", plan.copy_rate)),
         ],
     };
     let seats = layout.seats().len() as u16;

@@ -24,7 +24,7 @@ pub fn run(run: &Run) -> Result<()> {
     );
     let servers = [
         Server::valkey(&run.options.peers)?,
-        Server::serve(&format!("--cache-size {CACHE_BYTES}"))?,
+        Server::serve(&format!("--cache-size {CACHE_BYTES}B"))?,
         Server::kvrocks(&run.options.peers, Some(CACHE_BYTES))?,
     ];
     for server in &servers {

@@ -60,7 +60,7 @@ pub fn run(run: &Run) -> Result<()> {
 }
 
 fn measure(run: &Run, data: &Data, cache_bytes: usize, groups: Option<u32>) -> Result<Outcome> {
-    let server = Server::playground(PROXIES, &format!("--proxy-cache-size {cache_bytes}"))?;
+    let server = Server::playground(PROXIES, &format!("--proxy-cache-size {cache_bytes}B"))?;
     let settings = SettingsChange {
         cache_ttl_ms: Some(Some(TTL_MS)),
         proxy_groups: Some(groups),

@@ -31,7 +31,7 @@ struct Pair<'a> {
 
 pub fn run(run: &Run) -> Result<()> {
     let servers = [
-        Server::serve(&format!("--cache-size {BUDGET_BYTES}"))?,
+        Server::serve(&format!("--cache-size {BUDGET_BYTES}B"))?,
         Server::kvrocks(&run.options.peers, Some(BUDGET_BYTES))?,
     ];
     let pair = Pair { run, servers, rounds: run.scaled(3, 1) };

@@ -78,7 +78,7 @@ struct Loaded {
 
 pub fn run(run: &Run) -> Result<()> {
     let servers = [
-        Server::serve(&format!("--cache-size {CACHE_BYTES}"))?,
+        Server::serve(&format!("--cache-size {CACHE_BYTES}B"))?,
         Server::kvrocks(&run.options.peers, Some(CACHE_BYTES))?,
     ];
     let (rounds, period) = (run.scaled(2, 1), run.seconds(1.5, 1.0));

@@ -24,6 +24,9 @@ pub const DEFAULT_MAX_WAIT_MS: u64 = 500;
 pub struct AdminError {
     pub kind: ErrorKind,
     pub error: String,
+    /// With [`ErrorKind::Unconfirmed`], what the change would do. It completes "This will".
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub consequence: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +35,8 @@ pub enum ErrorKind {
     Invalid,
     NotFound,
     Conflict,
+    /// Nothing was changed. The request would lose data or stop writes, and lacks `confirmed`.
+    Unconfirmed,
     /// The request lacks the admin token, or comes from another site.
     Denied,
     /// Nothing was changed.
@@ -42,7 +47,7 @@ pub enum ErrorKind {
 
 impl AdminError {
     pub fn new(kind: ErrorKind, error: impl Into<String>) -> Self {
-        Self { kind, error: error.into() }
+        Self { kind, error: error.into(), consequence: None }
     }
 
     pub fn invalid(error: impl Into<String>) -> Self {
@@ -55,6 +60,11 @@ impl AdminError {
 
     pub fn conflict(error: impl Into<String>) -> Self {
         Self::new(ErrorKind::Conflict, error)
+    }
+
+    pub fn unconfirmed(consequence: String) -> Self {
+        let error = format!("nothing was changed; send \"confirmed\": true to {consequence}");
+        Self { kind: ErrorKind::Unconfirmed, error, consequence: Some(consequence) }
     }
 }
 
@@ -129,6 +139,8 @@ pub struct TenantChange {
     pub pool: Option<String>,
     pub sharded: Option<bool>,
     pub settings: SettingsChange,
+    /// Allows a storage limit that is, or may be, below what the tenant stores.
+    pub confirmed: bool,
     /// Answers as usual, and stores nothing.
     pub dry_run: bool,
 }

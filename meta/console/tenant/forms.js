@@ -1,7 +1,7 @@
 // Creating a tenant, and changing its limits. The server judges the values.
 
 /** @import { Tenant } from "../types.js" */
-import { change } from "../api.js";
+import { ApiError, change } from "../api.js";
 import { html } from "../dom.js";
 import { exactSize, parseCount, parseSize } from "../format.js";
 import { tenantAddress } from "../route.js";
@@ -78,10 +78,43 @@ export async function createTenant(pools) {
   }
 }
 
+/**
+ * Asks first if the server says that the change needs confirmation.
+ *
+ * @param {string} name
+ * @param {object} settings
+ */
+async function changeSettings(name, settings) {
+  /** @param {boolean} confirmed */
+  const send = (confirmed) => change("PATCH", `tenants/${encodeURIComponent(name)}`, { settings, confirmed });
+  try {
+    return await send(false);
+  } catch (error) {
+    if (!(error instanceof ApiError && error.consequence)) throw error;
+    if (!(await askForName(name, error.consequence)))
+      throw new Error("nothing was changed", { cause: error });
+    return send(true);
+  }
+}
+
+/**
+ * @param {string} name
+ * @param {string} consequence
+ */
+function askForName(name, consequence) {
+  const typed = field(`Type ${name} to go on`, { required: true });
+  const submit = async () => {
+    if (typed.input.value.trim() !== name) throw new Error("that is not the tenant's name");
+    return true;
+  };
+  const content = [html("p", {}, `This will ${consequence}.`), typed.node];
+  return formDialog({ title: "Confirm the limit", action: "Confirm", content, submit });
+}
+
 /** @param {Tenant} tenant */
 export async function changeLimits({ name, settings, scaling }) {
   const limits = limitFields(settings);
-  const submit = () => change("PATCH", `tenants/${encodeURIComponent(name)}`, { settings: limits.changes() });
+  const submit = () => changeSettings(name, limits.changes());
   const note =
     scaling.autoscale === "on" &&
     html("p", { class: "hint" }, "Autoscaling is on, and may change them again.");

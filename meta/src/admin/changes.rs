@@ -17,6 +17,7 @@ use super::credentials::first_hashes;
 use super::execute::Answer;
 use super::facts::Subject;
 use super::record::Action;
+use super::storage_limit::{self, StorageRules};
 use crate::Meta;
 use crate::observed::Sight;
 use crate::operations::drain::{self, Then};
@@ -107,11 +108,7 @@ impl Meta {
         let action = change.action();
         match change {
             Change::CreateTenant(new) => self.create_tenant(action, new).await,
-            Change::Tenant(name, change) => {
-                let password = self.hash(name, change.password.as_deref()).await;
-                let edit = |it: &mut Planner| tenants::change(it, name, change, password?);
-                self.show(&self.enforce(action, edit).await?.0, name)
-            }
+            Change::Tenant(name, change) => self.change_tenant(action, name, change).await,
             Change::DeleteTenant(name) => {
                 self.enforce(action, |planner| tenants::delete(planner, name)).await?;
                 Ok(json!({ "deleted": name }))
@@ -203,6 +200,21 @@ impl Meta {
             self.wait_until("its partitions have not all elected a leader", are_ready).await?;
         }
         self.show(&stored, &new.name)
+    }
+
+    async fn change_tenant(&self, action: Action, name: &str, change: &TenantChange) -> Answer {
+        let asked = Instant::now();
+        let password = self.hash(name, change.password.as_deref()).await;
+        self.wait_for_size(name, change, asked).await;
+        let edit = |planner: &mut Planner| {
+            let before = StorageRules::of(tenants::find(planner.map(), name)?);
+            tenants::change(planner, name, change, password?)?;
+            if change.confirmed {
+                return Ok(());
+            }
+            storage_limit::check(before, tenants::find(planner.map(), name)?, planner.sight, asked)
+        };
+        self.show(&self.enforce(action, edit).await?.0, name)
     }
 
     async fn recover_tenant(&self, action: Action, name: &str, request: &Recovery) -> Answer {

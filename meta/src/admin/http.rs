@@ -175,7 +175,7 @@ pub(crate) fn refuse(error: AdminError) -> Refusal {
     let status = match error.kind {
         ErrorKind::Invalid => StatusCode::BAD_REQUEST,
         ErrorKind::NotFound => StatusCode::NOT_FOUND,
-        ErrorKind::Conflict => StatusCode::CONFLICT,
+        ErrorKind::Conflict | ErrorKind::Unconfirmed => StatusCode::CONFLICT,
         ErrorKind::Denied => StatusCode::FORBIDDEN,
         ErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         ErrorKind::Undecided => StatusCode::GATEWAY_TIMEOUT,

@@ -11,6 +11,7 @@ pub(crate) mod operations;
 pub(crate) mod record;
 pub(crate) mod scaling;
 pub(crate) mod status;
+mod storage_limit;
 mod usage;
 
 pub use guard::{Guard, Tokens};

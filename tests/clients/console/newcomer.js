@@ -25,11 +25,15 @@ async function createTenant(page) {
   return create(page);
 }
 
-async function changeLimits(page, fields) {
+async function changeLimits(page, fields, confirmation) {
   await press(page, "Change limits");
   await fill(page, fields);
   await page.keyboard.press("Enter");
-  await page.getByRole("dialog").waitFor({ state: "detached" });
+  if (confirmation) {
+    await fill(page, { [`Type ${confirmation} to go on`]: confirmation });
+    await press(page, "Confirm");
+  }
+  await page.getByRole("dialog", { name: "Limits of" }).waitFor({ state: "detached" });
 }
 
 async function seeThrottling(page, redis) {
@@ -81,7 +85,7 @@ async function seeOtherCauses(page, redis) {
   const stop = keep(() => redis.eval("for i = 1, 3e7 do end", 0), 300);
   await shows(card(page, "What limits it now"), /commands spend .* running/);
   await stop();
-  await changeLimits(page, { "Storage limit": "100 KiB" });
+  await changeLimits(page, { "Storage limit": "100 KiB" }, "shop");
   await shows(card(page, "What limits it now"), "Its storage is full");
   await assert.rejects(redis.set("more", "data"), /OOM/);
 }
