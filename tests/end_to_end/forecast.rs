@@ -119,3 +119,23 @@ fn plots_in_the_terminal_or_to_a_picture() {
     assert_eq!(output.status.code(), Some(2));
     assert_eq!(std::fs::read_to_string(dir.path().join("usage.csv")).unwrap(), plain());
 }
+
+#[test]
+fn a_dashboard_s_formatted_values_give_the_forecast_of_plain_ones() {
+    let export = |[day, night, gap]: [&str; 3]| {
+        let text = month("\"Time\",\"ops\"", |hour| {
+            let usage = if (9..17).contains(&(hour % 24)) { day } else { night };
+            let usage = if hour == 100 { gap } else { usage };
+            format!("2026-01-{:02} {:02}:00:00,{usage}", hour / 24 + 1, hour % 24)
+        });
+        forecast(text, "usage.csv").0
+    };
+    let expected = export(["12000", "500", ""]);
+    for cells in [
+        ["12.0 K", "0.50 K", ""],
+        ["12.0 K", "500", "undefined"],
+        ["12.0K ops/s", "500 ops/s", "undefined"],
+    ] {
+        assert_eq!(printed(&export(cells)), printed(&expected), "{cells:?}");
+    }
+}

@@ -12,6 +12,7 @@ mod table;
 mod tests;
 mod text;
 mod times;
+mod units;
 
 use std::fmt;
 
@@ -57,7 +58,7 @@ pub enum Duplicates {
 pub struct Reading {
     /// At least one hour has a value.
     pub history: History,
-    /// What was skipped or resampled, for the user to check.
+    /// What was skipped, converted or resampled, for the user to check.
     pub notes: Vec<String>,
 }
 
@@ -105,7 +106,8 @@ pub fn read_csv_with(bytes: &[u8], options: &ReadOptions) -> Result<Reading, Rea
     let columns = columns::choose(&table, options)?;
     table.keep_data(columns.time, columns.usage, &mut notes)?;
     let times = times::read(&table.rows, &columns, options.date_order, &mut notes)?;
-    let numbers = |column, sibling| numbers::read(&table, column, sibling, options.decimal);
+    let mut numbers =
+        |column, sibling| numbers::read(&table, column, sibling, options.decimal, &mut notes);
     let usage = numbers(columns.usage, columns.quota)?;
     let quota = columns.quota.map(|quota| numbers(quota, Some(columns.usage))).transpose()?;
     let sample = |(index, row): (usize, &table::Row)| hourly::Sample {

@@ -1,9 +1,10 @@
 //! Reads a column of numbers as a whole, so that one decimal mark and one unit hold for all of it.
 
 use super::table::{Row, Table};
-use super::{Decimal, ReadError, quoted};
+use super::{Decimal, ReadError, quoted, units};
 
-const MISSING: [&str; 10] = ["", "-", "--", "?", "na", "n/a", "nan", "null", "none", "\\n"];
+const MISSING: [&str; 12] =
+    ["", "-", "--", "?", "na", "n/a", "nan", "null", "none", "\\n", "undefined", "no data"];
 const CURRENCIES: [char; 4] = ['$', '€', '£', '¥'];
 
 /// Spreadsheets' errors, such as `#DIV/0!`, are missing values too.
@@ -22,10 +23,11 @@ fn both_readings(cell: &str) -> (Option<f64>, Option<f64>) {
     (parse(digits, Decimal::Point), parse(digits, Decimal::Comma))
 }
 
+/// The digits, and all that follows them.
 fn split_unit(cell: &str) -> (&str, &str) {
     let cell = cell.trim_matches(CURRENCIES).trim();
     let digits = cell.trim_end_matches(|c: char| c.is_alphabetic() || "%/ ".contains(c));
-    (digits, cell[digits.len()..].trim())
+    (digits, &cell[digits.len()..])
 }
 
 /// `None` unless any marks between thousands are in the right places.
@@ -56,6 +58,7 @@ pub fn read(
     column: usize,
     sibling: Option<usize>,
     decimal: Option<Decimal>,
+    notes: &mut Vec<String>,
 ) -> Result<Vec<Option<f64>>, ReadError> {
     let about = |row: &Row, problem: &str| {
         ReadError::at(row.line, format!("{} {problem}", quoted(row.cell(column))))
@@ -66,6 +69,7 @@ pub fn read(
             about(row, &format!("could have decimals or thousands; {remedy}"))
         })?;
     let mut first_unit = None;
+    let mut note = None;
     let mut values = Vec::with_capacity(table.rows.len());
     for row in &table.rows {
         let cell = row.cell(column);
@@ -73,7 +77,7 @@ pub fn read(
             values.push(None);
             continue;
         }
-        let (digits, unit) = split_unit(cell);
+        let (digits, suffix) = split_unit(cell);
         let Some(value) = parse(digits, decimal) else {
             let problem = match (is_number(cell), decimal) {
                 (false, _) => "is not a number; correct it, or leave the cell empty",
@@ -85,12 +89,32 @@ pub fn read(
         if value < 0.0 {
             return Err(about(row, "is negative; correct it, or leave the cell empty"));
         }
-        let (expected, line) = *first_unit.get_or_insert((unit, row.line));
-        if unit != expected {
-            return Err(about(row, &format!("is not in the unit of line {line}; use one unit")));
+        // Zero is the same in every unit.
+        if value == 0.0 {
+            values.push(Some(0.0));
+            continue;
         }
-        values.push(Some(value.abs()));
+        let suffix = units::parse(suffix).map_err(|problem| about(row, problem))?;
+        let (unit, first) = *first_unit.get_or_insert((suffix.unit, row));
+        if suffix.unit != unit {
+            let other = format!("line {}, {}", first.line, quoted(first.cell(column)));
+            let remedy = "use one unit, or export the values without formatting";
+            return Err(about(row, &format!("is not in the unit of {other}; {remedy}")));
+        }
+        let value = value * suffix.multiplier;
+        if value.is_infinite() {
+            return Err(about(row, "is too large; correct it, or leave the cell empty"));
+        }
+        if note.is_none() && (suffix.multiplier != 1.0 || !unit.is_empty()) {
+            let in_unit =
+                if unit.is_empty() { String::new() } else { format!(", in {}", quoted(unit)) };
+            // Rounded, since 16.1 times 1,000 is not whole in binary.
+            let shown = if suffix.multiplier == 1.0 { value } else { (value * 1e3).round() / 1e3 };
+            note = Some(format!("line {}: read {} as {shown}{in_unit}", row.line, quoted(cell)));
+        }
+        values.push(Some(value));
     }
+    notes.extend(note);
     Ok(values)
 }
 
@@ -123,7 +147,12 @@ fn find_decimal(table: &Table, column: usize, sibling: Option<usize>) -> Result<
         return Ok(decimal);
     }
     // Left are only the likes of 1.234 and 1,234. If a bare 987 dwarfs them all, they are thousands.
-    let are_thousands = largest_bare < 1000.0 && largest_bare > 10.0 * largest_ambiguous;
+    // That does not hold for 987 beside 1.234 K.
+    let suffix = split_unit(row.cell(column)).1;
+    let mut numbers = table.rows.iter().map(|row| row.cell(column)).filter(|cell| is_number(cell));
+    let are_thousands = largest_bare < 1000.0
+        && largest_bare > 10.0 * largest_ambiguous
+        && numbers.all(|cell| split_unit(cell).1 == suffix);
     match (row.cell(column).contains('.'), are_thousands) {
         (true, _) if table.separator == b',' => Ok(Decimal::Point),
         (true, true) => Ok(Decimal::Comma),

@@ -53,17 +53,61 @@ fn reads_other_encodings() {
     let utf16 =
         |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
     let marked = format!("\u{feff}{text}");
-    let files: [Vec<u8>; 6] = [
+    let files: [Vec<u8>; 4] = [
+        text.clone().into_bytes(),
         marked.clone().into_bytes(),
-        text.chars().map(|character| character as u8).collect(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
-        utf16(&text, u16::to_le_bytes),
-        utf16(&text, u16::to_be_bytes),
     ];
     for bytes in files {
         assert_eq!(read_csv(&bytes), Ok(history(&[1234.5])));
     }
+    let latin1 = text.chars().map(|character| character as u8).collect();
+    for bytes in [latin1, utf16(&text, u16::to_le_bytes)] {
+        assert!(read_csv(&bytes).unwrap_err().problem.contains("save it as CSV in UTF-8"));
+    }
+}
+
+#[test]
+fn multiplies_values_out_as_dashboards_abbreviate_them() {
+    for (cells, values) in [
+        (["12.0 K", "13.5 K"], [12e3, 13.5e3]),
+        (["950", "1.5 Mil"], [950.0, 1.5e6]),
+        (["1.5 Bil", "2 Tri"], [1.5e9, 2e12]),
+        (["1.5k", "2 M"], [1500.0, 2e6]),
+        (["1,5\u{a0}K", "2 million"], [1500.0, 2e6]),
+        (["$1.5K", "$900"], [1500.0, 900.0]),
+        (["1.25K ops/s", "950 ops/s"], [1250.0, 950.0]),
+        (["1.5M req/s", "2.5B req/s"], [1.5e6, 2.5e9]),
+        (["1.5K/s", "20/s"], [1500.0, 20.0]),
+        (["1.5 kRU/s", "0"], [1500.0, 0.0]),
+        (["512 B", "1.5 KiB"], [512.0, 1536.0]),
+        (["2 MiB", "2 GiB"], [2_097_152.0, 2_147_483_648.0]),
+        (["900 MB/s", "1.5 GB/s"], [9e8, 1.5e9]),
+        (["900 kb/s", "1.5 Mb/s"], [9e5, 1.5e6]),
+        (["512Ki", "2Mi"], [524_288.0, 2_097_152.0]),
+        (["12 B per hour", "1 kB per hour"], [12.0, 1000.0]),
+        (["12 keys", "13 keys"], [12.0, 13.0]),
+        (["12 Messages", "1.5K Messages"], [12.0, 1500.0]),
+        (["12%", "13 %"], [12.0, 13.0]),
+    ] {
+        let text = format!("time;load\n@0;{}\n@1;{}", cells[0], cells[1]);
+        assert_eq!(read(&text), history(&values), "{cells:?}");
+    }
+    assert_eq!(read("@0,987\n@1,1.125 K"), history(&[987.0, 1125.0]));
+    assert_eq!(read("time,usage,quota\n@0,900,5 K").quota, [Some(5000.0)]);
+}
+
+#[test]
+fn says_how_it_read_a_suffix() {
+    let notes = |cell: &str| {
+        let text = fill(&format!("@0,0\n@1,{cell}\n@2,{cell}"));
+        read_csv_with(text.as_bytes(), &ReadOptions::default()).unwrap().notes
+    };
+    assert_eq!(notes("16.1 K"), ["line 2: read \"16.1 K\" as 16100"]);
+    assert_eq!(notes("1.5 KiB/s"), ["line 2: read \"1.5 KiB/s\" as 1536, in \"B/s\""]);
+    assert_eq!(notes("1.5 kW"), ["line 2: read \"1.5 kW\" as 1.5, in \"kW\""]);
+    assert!(notes("1.5").is_empty());
 }
 
 #[test]
@@ -128,6 +172,7 @@ fn reads_gaps_and_quotas() {
     let history = read("Quota (RU),time,load\n9,@0,\n9,@1,1\n,@2,NaN\n8,@4,#DIV/0!\n8,@5,2");
     assert_eq!(history.usage, [None, Some(1.0), None, None, None, Some(2.0)]);
     assert_eq!(history.quota, [Some(9.0), Some(9.0), None, None, Some(8.0), Some(8.0)]);
+    assert_eq!(read("Time,ops\n@0,undefined\n@1,1\n@2,No data").usage, [None, Some(1.0), None]);
 }
 
 #[test]
@@ -181,7 +226,12 @@ fn errors_name_the_line_and_the_remedy() {
         ("ts,usage\n1769868000,about 5\n1769871600,1", 2, "not a number"),
         ("@0,1\n@1,inf", 2, "not a number"),
         ("@0,1\n@1,-1", 2, "negative"),
-        ("@0,900 MB\n@1,1.1 GB", 2, "unit of line 1"),
+        ("@0,900 ms\n@1,1.1 s", 2, "\"1.1 s\" is not in the unit of line 1, \"900 ms\"; use one"),
+        ("@0,900 MB\n@1,1.1 Gb", 2, "unit of line 1"),
+        ("@0,1.2B\n@1,1.3B", 1, "\"1.2B\" could be bytes or billions; put a space"),
+        ("@0,500m\n@1,600m", 1, "\"500m\" could be thousandths or millions; write"),
+        ("@0;987\n@1;1.234 K", 2, "--decimal"),
+        ("@0,1\n@1,1e308 K", 2, "too large"),
         ("time,usage\n@0,999\n@1,1,234", 3, "put quotes"),
         ("time,usage,note\n@0,1,\"oops\n@1,2,\n", 2, "never closed"),
         ("@0,1\n@1,1\n@0,2", 3, "line 1 has the same time and another value"),
@@ -199,7 +249,9 @@ fn errors_name_the_line_and_the_remedy() {
 
 const TIME_FORMATS: [&str; 5] =
     ["%FT%TZ", "%F %H:%M", "%s", "%-d %b %Y %-I:%M %p", "%Y/%m/%d %T +0000"];
-const PIECES: [&str; 28] = [
+const PIECES: [&str; 30] = [
+    "K",
+    "MiB/s",
     "@0",
     "@1",
     "@7",

@@ -1,6 +1,6 @@
 //! From bytes to plain lines. Every line keeps its number.
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::UTF_8;
 
 use super::{MAX_FILE_BYTES, ReadError};
 
@@ -21,8 +21,11 @@ pub fn decode(bytes: &[u8]) -> Result<String, ReadError> {
     if let Some((_, what)) = ARCHIVES.iter().find(|(magic, _)| bytes.starts_with(magic)) {
         return Err(ReadError::of_file(format!("the file is {what}")));
     }
-    // A byte order mark overrides the guess.
-    let (text, ..) = guess_encoding(bytes).decode(bytes);
+    // This also reads UTF-16 that has a byte order mark.
+    let (text, _, is_damaged) = UTF_8.decode(bytes);
+    if is_damaged {
+        return Err(ReadError::of_file("the file is not UTF-8 text; save it as CSV in UTF-8"));
+    }
     let mut plain = String::with_capacity(text.len());
     for line in text.replace("\r\n", "\n").split(['\n', '\r']) {
         let start = plain.len();
@@ -33,20 +36,6 @@ pub fn decode(bytes: &[u8]) -> Result<String, ReadError> {
         plain.push('\n');
     }
     Ok(plain)
-}
-
-fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
-    let start = &bytes[..bytes.len().min(512)];
-    let mostly_zero = |first: usize| {
-        4 * start.iter().skip(first).step_by(2).filter(|byte| **byte == 0).count() > start.len()
-    };
-    match std::str::from_utf8(bytes) {
-        _ if mostly_zero(1) => UTF_16LE,
-        _ if mostly_zero(0) => UTF_16BE,
-        Ok(_) => UTF_8,
-        // It covers Latin-1, and digits survive it in any other code page.
-        Err(_) => WINDOWS_1252,
-    }
 }
 
 /// Typographic and full-width characters become their ASCII twins; invisible ones go.
