@@ -53,8 +53,8 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
     let RestoreFlags { tenant: name, connection, .. } = flags;
     let (client, location) = (connection.client(), Location::open(&flags.from)?);
     let earlier = client.backup_status()?.restores.into_iter().find(|it| it.tenant == *name);
-    let backup = earlier.as_ref().and_then(|earlier| location.named(&earlier.backup));
-    let backup = backup.map_or_else(|| location.newest(name), Ok)?;
+    let backup = earlier.as_ref().map(|earlier| location.named(&earlier.backup)).transpose()?;
+    let backup = backup.flatten().map_or_else(|| location.newest(name), Ok)?;
     let (backup_name, original) = (&backup.manifest.name, &backup.manifest.tenant);
     let resumes = earlier.is_some_and(|earlier| earlier.backup == *backup_name);
     let present = match client.tenant(name) {

@@ -43,8 +43,16 @@ fn for_people(BackupStatus { schedules, restores }: &BackupStatus) -> String {
     let failures = schedules.iter().filter_map(|it| {
         Some(format!("The last backup of {} failed: {}", it.tenant, it.failure.as_ref()?))
     });
+    let now_ms = roost_proto::unix_time().as_millis() as u64;
+    let held = schedules.iter().flat_map(|it| &it.held).map(|it| {
+        let days = it.until_ms.saturating_sub(now_ms).div_ceil(86_400_000);
+        format!(
+            "{} has {} keys from before a large loss of data, and is held for {days} more days.",
+            it.name, it.keys
+        )
+    });
     let restores = restores
         .iter()
         .map(|it| format!("The restore of {} into {} has not finished.", it.backup, it.tenant));
-    failures.chain(restores).fold(table, |text, line| format!("{text}\n\n{line}"))
+    failures.chain(held).chain(restores).fold(table, |text, line| format!("{text}\n\n{line}"))
 }

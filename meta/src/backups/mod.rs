@@ -1,6 +1,7 @@
 //! Dumps of tenants' data, scheduled backups, and the record of unfinished restores.
 
 mod definition;
+mod holds;
 mod relay;
 mod restores;
 mod runner;

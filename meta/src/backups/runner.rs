@@ -1,9 +1,9 @@
 //! The meta leader takes the backups that are due.
 //!
 //! 1. It deletes what the schedule's earlier attempts left unfinished.
-//! 2. It takes a backup, and reads it back.
+//! 2. It takes a backup and reads it back, unless it can now read one that an earlier attempt took.
 //! 3. It stores that as the last good one, which only a leader can.
-//! 4. Only then does it delete the oldest.
+//! 4. It stores the [`holds`], and only then deletes the oldest.
 //!
 //! Nothing else is stored, so a new leader finds the backup still due and starts at 1.
 
@@ -13,14 +13,14 @@ use std::sync::atomic::AtomicU64;
 use std::time::{Duration, SystemTime};
 
 use roost_admin::{AdminError, DumpQuery, Piece, Pieces};
-use roost_backup::{Error, Location, Manifest, Source};
+use roost_backup::{Error, Location, Manifest, Scheduled, Source, surplus};
 use roost_proto::backup::{Failures, GoodBackup, Schedule};
 use roost_proto::priority::in_background;
 use roost_proto::{TenantId, next_tick};
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
-use super::{definition, schedules};
+use super::{definition, holds, schedules};
 use crate::Meta;
 use crate::plan::{Planner, Why};
 use crate::state::unix_ms;
@@ -116,6 +116,14 @@ impl Job {
         if let Err(error) = location.delete_abandoned(id) {
             tracing::warn!("cannot delete an unfinished backup: {error}");
         }
+        if self.schedule.failures.is_some() {
+            let now_ms = unix_ms(SystemTime::now());
+            let good_ms = self.schedule.last_good.as_ref().map_or(0, |good| good.started_ms);
+            let since_ms = good_ms.max(now_ms.saturating_sub(self.schedule.every_ms));
+            if let Some(manifest) = location.read_back(id, since_ms + 1..=now_ms)? {
+                return Ok(manifest);
+            }
+        }
         let backup = location.take(self, tenant, Some(id), &AtomicU64::new(0))?;
         backup.verify_or_delete()
     }
@@ -160,13 +168,39 @@ impl Job {
         Some(())
     }
 
+    /// Returns the backups that stay whatever their age.
+    fn record_holds(&self, planner: &mut Planner, backups: &[Scheduled]) -> Option<Vec<String>> {
+        let now_ms = planner.draft.now_ms;
+        let schedule = self.stored_schedule(planner)?;
+        let held = holds::update(&schedule.holds, backups, now_ms);
+        let earlier = std::mem::replace(&mut schedule.holds, held.clone());
+        for hold in held.iter().filter(|hold| !earlier.contains(hold)) {
+            let what = format!("hold backup {} for {} days", hold.backup, holds::HOLD_DAYS);
+            let why = Why::new("over half of the tenant's data has gone since");
+            let why = why.with("keys", hold.keys).with("bytes", hold.bytes);
+            planner.record("backup", Some(self.schedule.tenant), what, why);
+        }
+        let in_use = planner.draft.ledger.backups.restores.iter().map(|it| it.backup.clone());
+        Some(held.into_iter().map(|hold| hold.backup).chain(in_use).collect())
+    }
+
+    /// One listing decides both what is held and what goes, so a backup that it missed stays.
+    async fn delete_surplus(&self, good: &str, keep: u32) -> Result<Vec<String>, Error> {
+        let Schedule { id, to, .. } = self.schedule.clone();
+        let place = to.clone();
+        let backups = in_background(move || Location::open(&place)?.scheduled(id)).await?;
+        let record = self.meta.change(|planner| self.record_holds(planner, &backups).ok_or(()));
+        let Ok((_, spared)) = record.await else { return Ok(Vec::new()) };
+        let names = surplus(&backups, good, keep, &spared);
+        in_background(move || {
+            let location = Location::open(&to)?;
+            names.iter().try_for_each(|name| location.delete(name)).map(|()| names)
+        })
+        .await
+    }
+
     async fn prune(&self, good: String, keep: u32) {
-        let Schedule { id, to, tenant, .. } = self.schedule.clone();
-        let stored = self.meta.stored();
-        let in_use =
-            Vec::from_iter(stored.ledger.backups.restores.iter().map(|it| it.backup.clone()));
-        let pruned =
-            in_background(move || Location::open(&to)?.prune(id, &good, keep, &in_use)).await;
+        let pruned = self.delete_surplus(&good, keep).await;
         let (kind, what, reason) = match pruned.as_deref() {
             Ok([]) => return,
             Ok([name]) => ("backup", format!("deleted backup {name}"), format!("{keep} are kept")),
@@ -179,7 +213,7 @@ impl Job {
             }
         };
         let record = self.meta.change(|planner| {
-            planner.record(kind, Some(tenant), what, Why::new(reason));
+            planner.record(kind, Some(self.schedule.tenant), what, Why::new(reason));
             Ok::<_, ()>(())
         });
         let _ = record.await;

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use roost_admin::{AdminError, NewSchedule, ScheduleStatus};
+use roost_admin::{AdminError, HeldBackup, NewSchedule, ScheduleStatus};
 use roost_backup::{Location, is_url};
 use roost_proto::backup::Schedule;
 use roost_proto::blocking;
@@ -41,6 +41,11 @@ pub fn describe_all(stored: &Stored) -> Vec<ScheduleStatus> {
 
 fn describe(tenant: &str, schedule: &Schedule) -> ScheduleStatus {
     let good = schedule.last_good.as_ref();
+    let held = schedule.holds.iter().map(|hold| HeldBackup {
+        name: hold.backup.clone(),
+        keys: hold.keys,
+        until_ms: hold.until_ms,
+    });
     ScheduleStatus {
         tenant: tenant.into(),
         to: schedule.to.clone(),
@@ -49,6 +54,7 @@ fn describe(tenant: &str, schedule: &Schedule) -> ScheduleStatus {
         last_good: good.map(|good| good.name.clone()),
         age_ms: good.map(|good| unix_ms(SystemTime::now()).saturating_sub(good.started_ms)),
         failure: schedule.failures.as_ref().map(|failures| failures.reason.clone()),
+        held: held.collect(),
     }
 }
 

@@ -55,3 +55,23 @@ fn a_schedule_keeps_its_last_backups_reports_failures_and_ends_with_its_tenant()
     assert_eq!(run::<String>(&mut server.connect("shop"), "GET key"), "value");
     expect_refusal(&server, "backups unschedule shop", "no schedule");
 }
+
+#[test]
+fn a_schedule_holds_the_last_backup_from_before_a_flush() {
+    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
+    let (client, mut shop) = (Client::new(&server.admin), server.create_tenant("shop", ""));
+    run::<()>(&mut shop, "MSET a 1 b 2 c 3");
+    let location = dir.path().display();
+    server.admin(&format!("backups schedule shop --to {location} --every 1s --keep 1"));
+    until("there is a backup", || schedule(&client).last_good);
+    run::<()>(&mut shop, "FLUSHALL");
+    let held = until("a backup is held", || schedule(&client).held.pop()).name;
+    assert!(server.admin("backups status").contains(&format!("{held} has 3 keys")));
+
+    run::<()>(&mut shop, "MSET w 1 x 2 y 3 z 4");
+    let empty = dir.path().join(schedule(&client).last_good.unwrap());
+    until("the backup that showed the loss is gone", || (!empty.exists()).then_some(()));
+    server.admin("backups unschedule shop");
+    server.admin(&format!("restore shop --from {location}/{held} --replace"));
+    assert_eq!(run::<[u8; 3]>(&mut shop, "MGET a b c"), [1, 2, 3]);
+}

@@ -34,9 +34,13 @@ impl Backup<'_> {
     pub fn check_sizes(&self) -> Result<()> {
         let files = self.location.files(&self.folder)?;
         for part in &self.manifest.parts {
-            let flaw = match files.get(&part.file()) {
-                Some(&bytes) if bytes == part.file_bytes => continue,
+            let flaw = match self.location.size_of(&self.folder, &part.file(), &files)? {
+                Some(bytes) if bytes == part.file_bytes => continue,
                 Some(bytes) => format!("it has {bytes} bytes instead of {}", part.file_bytes),
+                None if files.is_empty() => {
+                    let error = io::Error::other("its folder is gone, or out of reach");
+                    return Err(Error::Io(self.place_of(part), error));
+                }
                 None => "it is missing".into(),
             };
             return Err(Error::Damaged(self.place_of(part), flaw));
@@ -44,10 +48,11 @@ impl Backup<'_> {
         Ok(())
     }
 
-    /// Reads back one that was just taken. One that fails must not push out a good one.
+    /// Reads back one that was just taken. One that is damaged must not push out a good one,
+    /// but one that only cannot be read may be whole.
     pub fn verify_or_delete(self) -> Result<Manifest> {
         let verified = self.verify();
-        if verified.is_err() {
+        if matches!(verified, Err(Error::Damaged(..))) {
             let _ = self.location.delete(&self.folder);
         }
         verified.map(|()| self.manifest)
@@ -94,8 +99,10 @@ impl Read for Checked<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.file.read(buffer)?;
         self.digest.update(&buffer[..count]);
-        let is_at_end = self.file.limit() == 0 || (count == 0 && !buffer.is_empty());
-        if is_at_end && hex(self.digest.clone()) != self.sha256 {
+        if count == 0 && !buffer.is_empty() && self.file.limit() > 0 {
+            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it ends before its size"));
+        }
+        if self.file.limit() == 0 && hex(self.digest.clone()) != self.sha256 {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "its checksum is wrong"));
         }
         Ok(count)

@@ -2,6 +2,7 @@
 //!
 //! Everything here blocks. The command line and the meta leader differ only in their [`Source`].
 
+mod amount;
 mod backup;
 mod export;
 mod fetch;
@@ -17,12 +18,14 @@ mod tests;
 
 use std::io;
 
+pub use amount::Amount;
 pub use backup::Backup;
 pub use export::{Exported, export};
 pub use fetch::Source;
 pub use location::{Listed, Location, State};
 pub use manifest::{FORMAT, Manifest, Part};
 pub use name::Name;
+pub use retention::{Scheduled, surplus};
 use roost_admin::AdminError;
 pub use store::is_url;
 

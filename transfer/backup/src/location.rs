@@ -82,11 +82,26 @@ impl Location {
     }
 
     /// The complete backup of that name, if it is one of several here.
-    pub fn named(&self, name: &str) -> Option<Backup<'_>> {
-        match self.look_at(&Name::parse(name)?.to_string()).state {
-            State::Complete(backup) => Some(*backup),
-            _ => None,
+    pub fn named(&self, name: &str) -> Result<Option<Backup<'_>>> {
+        let Some(name) = Name::parse(name) else { return Ok(None) };
+        match self.look_at(&name.to_string()).state {
+            State::Complete(backup) => Ok(Some(*backup)),
+            State::Incomplete => Ok(None),
+            State::Unreadable(error) => Err(error),
         }
+    }
+
+    /// The newest of the same tenant's earlier backups that holds much more than `later`.
+    pub fn before_loss(&self, later: &Manifest) -> Result<Option<Backup<'_>>> {
+        let mut newest_first = self.list(Some(&later.tenant.name))?.into_iter().rev();
+        Ok(newest_first.find_map(|listed| {
+            let State::Complete(backup) = listed.state else { return None };
+            let earlier = &backup.manifest;
+            let is_wanted = earlier.tenant.cluster == later.tenant.cluster
+                && earlier.started_ms < later.started_ms
+                && later.amount().is_much_less_than(earlier.amount());
+            is_wanted.then_some(*backup)
+        }))
     }
 
     pub(crate) fn is_one_backup(&self) -> Result<bool> {
@@ -117,11 +132,24 @@ impl Location {
     }
 
     fn manifest(&self, folder: &str) -> Result<Option<Manifest>> {
-        let Some(&bytes) = self.files(folder)?.get(MANIFEST) else { return Ok(None) };
+        let Some(bytes) = self.size_of(folder, MANIFEST, &self.files(folder)?)? else {
+            return Ok(None);
+        };
         let (failed, mut text) = (self.failed(folder, MANIFEST), Vec::new());
         let file = self.store.open(folder, MANIFEST, bytes).map_err(&failed)?;
         file.take(MAX_MANIFEST_BYTES).read_to_end(&mut text).map_err(&failed)?;
         Manifest::decode(&text, &self.place(folder, MANIFEST)).map(Some)
+    }
+
+    /// `None` only if the file is known to be absent. `listed` is what the folder's listing gave.
+    pub(crate) fn size_of(&self, folder: &str, file: &str, listed: &Files) -> Result<Option<u64>> {
+        let failed = self.failed(folder, file);
+        if listed.contains_key(file) || !self.store.has(folder, file).map_err(&failed)? {
+            return Ok(listed.get(file).copied());
+        }
+        // It may have been finished since the listing.
+        let bytes = self.files(folder)?.get(file).copied();
+        bytes.map(Some).ok_or_else(|| failed(io::Error::other("it is there, but cannot be read")))
     }
 
     pub(crate) fn files(&self, folder: &str) -> Result<Files> {

@@ -7,7 +7,7 @@ use roost_redis::slot::SLOT_COUNT;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{Error, Result};
+use crate::{Amount, Error, Result};
 
 /// Of backups. `docs/formats.md` says when it rises.
 pub const FORMAT: u32 = 1;
@@ -78,6 +78,10 @@ pub(crate) fn hex(digest: Sha256) -> String {
 impl Manifest {
     pub fn keys(&self) -> u64 {
         self.total(|part| part.dump.keys)
+    }
+
+    pub fn amount(&self) -> Amount {
+        Amount { keys: self.keys(), bytes: self.total(|part| part.dump.stored_bytes) }
     }
 
     pub fn total(&self, of: impl Fn(&Part) -> u64) -> u64 {

@@ -1,53 +1,98 @@
 //! Deleting backups.
 //!
-//! Invariant: a schedule deletes only folders that bear its id, and in them only the files that a
-//! backup has. The manifest goes first, so a backup that is half deleted shows as incomplete.
+//! Invariants:
+//! - A schedule deletes only folders that bear its id, and in them only the files that a backup has.
+//! - The manifest goes first, so a backup that is half deleted shows as incomplete.
+//! - No backup is deleted for a failure to read it.
+
+use std::ops::RangeBounds;
 
 use crate::manifest::{MANIFEST, is_part_file};
-use crate::store::UNFINISHED;
-use crate::{Listed, Location, Result, State};
+use crate::store::{Files, UNFINISHED};
+use crate::{Amount, Error, Listed, Location, Manifest, Result, State};
+
+/// With this many that cannot be read back, another backup would only fill the store.
+const MAX_UNREAD: usize = 2;
+
+/// A complete backup that a schedule took.
+#[derive(Clone, Debug)]
+pub struct Scheduled {
+    pub name: String,
+    pub started_ms: u64,
+    pub amount: Amount,
+}
+
+/// The names of those to delete. `good` stays whatever its time, with the newest of the others:
+/// `keep` in all. Those that are `spared` stay besides.
+pub fn surplus(backups: &[Scheduled], good: &str, keep: u32, spared: &[String]) -> Vec<String> {
+    let mut others: Vec<_> = backups.iter().map(|it| &it.name).filter(|it| *it != good).collect();
+    let has_good = others.len() < backups.len();
+    let kept = if has_good { keep.saturating_sub(1) as usize } else { usize::MAX };
+    others.truncate(others.len().saturating_sub(kept));
+    others.into_iter().filter(|name| !spared.contains(name)).cloned().collect()
+}
 
 impl Location {
     /// Deletes the schedule's incomplete backups. It must not be taking one.
     pub fn delete_abandoned(&self, schedule: u64) -> Result<()> {
-        let abandoned = |listed: &Listed| matches!(listed.state, State::Incomplete);
-        self.list_of(schedule)?
-            .into_iter()
-            .filter(abandoned)
-            .try_for_each(|it| self.delete(&it.name))
-    }
-
-    /// Keeps `good`, whatever its time, and the newest of the schedule's other complete backups:
-    /// `keep` in all. Those `in_use` stay besides. Returns the names of those that it deleted.
-    pub fn prune(
-        &self,
-        schedule: u64,
-        good: &str,
-        keep: u32,
-        in_use: &[String],
-    ) -> Result<Vec<String>> {
-        let (mut others, mut has_good) = (Vec::new(), false);
-        for Listed { name, state } in self.list_of(schedule)? {
-            match state {
-                State::Complete(_) if name == good => has_good = true,
-                // Otherwise somebody has copied or renamed it.
-                State::Complete(backup) if backup.manifest.name == name => others.push(name),
-                _ => {}
+        for Listed { name, state } in self.list_of(schedule, ..)? {
+            if matches!(state, State::Incomplete) {
+                // The folder may have been out of reach a moment ago.
+                let files = self.files(&name)?;
+                if self.size_of(&name, MANIFEST, &files)?.is_none() {
+                    self.delete_files(&name, files)?;
+                }
             }
         }
-        let kept = if has_good { keep.saturating_sub(1) as usize } else { usize::MAX };
-        others.truncate(others.len().saturating_sub(kept));
-        others.retain(|name| !in_use.contains(name));
-        others.iter().try_for_each(|name| self.delete(name))?;
-        Ok(others)
+        Ok(())
     }
 
-    pub(crate) fn delete(&self, folder: &str) -> Result<()> {
+    /// Reads back the backups of attempts that failed in `period_ms`, and returns the newest that
+    /// is whole. Without one, it fails if no other should be taken yet.
+    pub fn read_back(
+        &self,
+        schedule: u64,
+        period_ms: impl RangeBounds<u64>,
+    ) -> Result<Option<Manifest>> {
+        let mut unread = Vec::new();
+        for Listed { name, state } in self.list_of(schedule, period_ms)?.into_iter().rev() {
+            let verified = match state {
+                State::Complete(backup) if backup.manifest.name == name => {
+                    backup.verify_or_delete()
+                }
+                State::Unreadable(error) => Err(error),
+                _ => continue,
+            };
+            match verified {
+                Ok(manifest) => return Ok(Some(manifest)),
+                Err(error @ Error::Io(..)) => unread.push(error),
+                Err(_) => {}
+            }
+        }
+        if unread.len() < MAX_UNREAD { Ok(None) } else { Err(unread.remove(0)) }
+    }
+
+    /// Oldest first. It leaves out those that it cannot read, and those that were copied or renamed.
+    pub fn scheduled(&self, schedule: u64) -> Result<Vec<Scheduled>> {
+        let complete = self.list_of(schedule, ..)?.into_iter().filter_map(|listed| {
+            let State::Complete(backup) = listed.state else { return None };
+            let amount = backup.manifest.amount();
+            let Manifest { name, started_ms, .. } = backup.manifest;
+            (name == listed.name).then_some(Scheduled { name, started_ms, amount })
+        });
+        Ok(complete.collect())
+    }
+
+    pub fn delete(&self, folder: &str) -> Result<()> {
+        self.delete_files(folder, self.files(folder)?)
+    }
+
+    fn delete_files(&self, folder: &str, files: Files) -> Result<()> {
         let is_ours = |file: &String| {
             let file = file.strip_suffix(UNFINISHED).unwrap_or(file);
             file == MANIFEST || is_part_file(file)
         };
-        let mut files: Vec<_> = self.files(folder)?.into_keys().filter(is_ours).collect();
+        let mut files: Vec<_> = files.into_keys().filter(is_ours).collect();
         files.sort_by_key(|file| file != MANIFEST);
         for file in files {
             self.store.delete(folder, &file).map_err(self.failed(folder, &file))?;
@@ -56,8 +101,9 @@ impl Location {
         Ok(())
     }
 
-    fn list_of(&self, schedule: u64) -> Result<Vec<Listed<'_>>> {
-        let ours = self.names()?.into_iter().filter(|name| name.is_of(schedule));
-        Ok(ours.map(|name| self.look_at(&name.to_string())).collect())
+    fn list_of(&self, schedule: u64, period_ms: impl RangeBounds<u64>) -> Result<Vec<Listed<'_>>> {
+        let mut names = self.names()?;
+        names.retain(|name| name.is_of(schedule) && period_ms.contains(&name.started_ms()));
+        Ok(names.iter().map(|name| self.look_at(&name.to_string())).collect())
     }
 }

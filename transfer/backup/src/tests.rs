@@ -1,5 +1,6 @@
 use std::fs;
-use std::io::Read;
+use std::io::{self, Read};
+use std::os::unix::fs::symlink;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -7,6 +8,7 @@ use parking_lot::Mutex;
 use roost_admin::{AdminError, DumpQuery, DumpSummary, Piece, Pieces, TenantDefinition};
 
 use super::*;
+use crate::store::{Files, Store, Upload};
 
 const HALF: u32 = 8192;
 
@@ -159,12 +161,148 @@ fn a_schedule_deletes_only_its_own_backups_and_never_its_last_good_one() {
     let notes = dir.path().join(&annotated).join("notes.txt");
     fs::write(&notes, "mine").unwrap();
 
-    assert!(location.prune(1, &abandoned, 1, &[]).unwrap().is_empty());
+    assert!(surplus(&location.scheduled(1).unwrap(), &abandoned, 1, &[]).is_empty());
     location.delete_abandoned(1).unwrap();
-    let prune = |in_use: &[String]| location.prune(1, &good, 2, in_use).unwrap();
+    let prune = |in_use: &[String]| {
+        let names = surplus(&location.scheduled(1).unwrap(), &good, 2, in_use);
+        names.iter().for_each(|name| location.delete(name).unwrap());
+        names
+    };
     assert_eq!(prune(std::slice::from_ref(&old)), [annotated.as_str()]);
     assert_eq!(prune(&[]), [old]);
     let left: Vec<_> = location.list(None).unwrap().into_iter().map(|it| it.name).collect();
     assert_eq!(left, [good, other, manual, annotated, newest, under_way]);
     assert!(notes.exists());
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Errors,
+    /// Listings leave out a file, and downloads end early.
+    Omits(&'static str),
+    /// As a volume does that is not mounted.
+    LooksEmpty,
+}
+
+/// A directory whose reads have a fault while their number is in `faulty`.
+struct Flaky {
+    sound: Box<dyn Store>,
+    fault: Fault,
+    faulty: std::ops::Range<u64>,
+    reads: AtomicU64,
+}
+
+impl Flaky {
+    fn at(path: &Path, fault: Fault, faulty: std::ops::Range<u64>) -> Location {
+        let mut location = open(path);
+        let sound = open(path).store;
+        location.store = Box::new(Self { sound, fault, faulty, reads: AtomicU64::new(0) });
+        location
+    }
+
+    fn next_fault(&self) -> io::Result<Option<Fault>> {
+        match (self.faulty.contains(&self.reads.fetch_add(1, Ordering::Relaxed)), self.fault) {
+            (false, _) => Ok(None),
+            (true, Fault::Errors) => Err(io::Error::other("input/output error")),
+            (true, fault) => Ok(Some(fault)),
+        }
+    }
+}
+
+impl Store for Flaky {
+    fn folders(&self) -> io::Result<Vec<String>> {
+        self.next_fault().and_then(|_| self.sound.folders())
+    }
+
+    fn files(&self, folder: &str) -> io::Result<Files> {
+        let mut files = self.sound.files(folder)?;
+        match self.next_fault()? {
+            Some(Fault::Omits(file)) => _ = files.remove(file),
+            Some(_) => files.clear(),
+            None => {}
+        }
+        Ok(files)
+    }
+
+    fn has(&self, folder: &str, file: &str) -> io::Result<bool> {
+        Ok(!matches!(self.next_fault()?, Some(Fault::LooksEmpty))
+            && self.sound.has(folder, file)?)
+    }
+
+    fn open(&self, folder: &str, file: &str, size_bytes: u64) -> io::Result<Box<dyn Read + '_>> {
+        match self.next_fault()? {
+            Some(Fault::Omits(_)) => {
+                Ok(Box::new(self.sound.open(folder, file, size_bytes)?.take(9)))
+            }
+            Some(_) => Err(io::ErrorKind::NotFound.into()),
+            None => self.sound.open(folder, file, size_bytes),
+        }
+    }
+
+    fn make_folder(&self, folder: &str) -> io::Result<()> {
+        self.sound.make_folder(folder)
+    }
+
+    fn remove_folder_if_empty(&self, folder: &str) {
+        self.sound.remove_folder_if_empty(folder);
+    }
+
+    fn create(&self, folder: &str, file: &str) -> io::Result<Box<dyn Upload + '_>> {
+        self.sound.create(folder, file)
+    }
+
+    fn delete(&self, folder: &str, file: &str) -> io::Result<()> {
+        self.sound.delete(folder, file)
+    }
+}
+
+#[test]
+fn no_run_of_failed_reads_deletes_a_complete_backup() {
+    let dir = tempfile::tempdir().unwrap();
+    let location = open(dir.path());
+    take(&location, tenant("shop", "a"), Some(1));
+    let omissions = ["manifest.json", "part-08192.rdb.lz4"].map(Fault::Omits);
+    for fault in [Fault::Errors, Fault::LooksEmpty].into_iter().chain(omissions) {
+        for faulty in (0..12).flat_map(|start| (1..12).map(move |length| start..start + length)) {
+            let flaky = Flaky::at(dir.path(), fault, faulty.clone());
+            let _ = flaky.delete_abandoned(1);
+            let _ = flaky.read_back(1, ..);
+            let verified = location.newest("shop").and_then(|backup| backup.verify());
+            assert!(verified.is_ok(), "{fault:?} in {faulty:?}: {verified:?}");
+        }
+    }
+}
+
+#[test]
+fn a_backup_that_is_out_of_reach_is_neither_deleted_nor_passed_over() {
+    let dir = tempfile::tempdir().unwrap();
+    let location = open(&dir.path().join("backups"));
+    let [_, newer] = [(); 2].map(|()| take(&location, tenant("shop", "a"), Some(1)));
+    let (folder, aside) = (dir.path().join("backups").join(&newer), dir.path().join("aside"));
+    for path in [folder.join("manifest.json"), folder] {
+        fs::rename(&path, &aside).unwrap();
+        symlink(dir.path().join("unmounted"), &path).unwrap();
+        location.delete_abandoned(1).unwrap();
+        assert!(refusal(location.newest("shop")).contains(&newer));
+        assert!(refusal(location.named(&newer)).contains(&newer));
+        fs::remove_file(&path).unwrap();
+        fs::rename(&aside, &path).unwrap();
+        location.named(&newer).unwrap().unwrap().verify().unwrap();
+    }
+}
+
+#[test]
+fn backups_that_could_not_be_read_back_are_tried_again_and_do_not_pile_up() {
+    let dir = tempfile::tempdir().unwrap();
+    let location = open(dir.path());
+    // Only the listing of the folders works.
+    let read_back = || Flaky::at(dir.path(), Fault::Errors, 1..u64::MAX).read_back(1, ..);
+    let older = take(&location, tenant("shop", "a"), Some(1));
+    assert!(read_back().unwrap().is_none());
+    let newer = take(&location, tenant("shop", "a"), Some(1));
+    assert!(refusal(read_back()).contains("input/output error"));
+
+    fs::write(dir.path().join(&newer).join("part-00000.rdb.lz4"), "damaged").unwrap();
+    assert_eq!(location.read_back(1, ..).unwrap().unwrap().name, older);
+    assert!(!dir.path().join(newer).exists());
 }

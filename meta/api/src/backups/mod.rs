@@ -53,6 +53,16 @@ pub struct ScheduleStatus {
     pub age_ms: Option<u64>,
     /// Of the last attempt.
     pub failure: Option<String>,
+    /// Backups from before a large loss of data, which stay beyond `keep`.
+    pub held: Vec<HeldBackup>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HeldBackup {
+    pub name: String,
+    pub keys: u64,
+    /// Since 1970. It goes with the first backup after that.
+    pub until_ms: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -10,34 +10,46 @@ use super::{Files, Store, UNFINISHED, Upload};
 pub struct Directory(pub PathBuf);
 
 impl Directory {
+    /// A link that leads nowhere is given as itself, since its volume may only be unmounted.
     fn entries(&self, folder: &str) -> io::Result<Vec<(String, Metadata)>> {
         let mut entries = Vec::new();
         for entry in fs::read_dir(self.0.join(folder))? {
             let entry = entry?;
-            match (entry.file_name().into_string(), fs::metadata(entry.path())) {
-                (Ok(name), Ok(metadata)) => entries.push((name, metadata)),
-                (Ok(_), Err(error)) if error.kind() != io::ErrorKind::NotFound => {
-                    return Err(error);
-                }
-                _ => {}
-            }
+            let Ok(name) = entry.file_name().into_string() else { continue };
+            let metadata = match found(fs::metadata(entry.path()))? {
+                None => found(entry.metadata())?,
+                metadata => metadata,
+            };
+            entries.extend(metadata.map(|metadata| (name, metadata)));
         }
         Ok(entries)
     }
 }
 
+fn found<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 impl Store for Directory {
     fn folders(&self) -> io::Result<Vec<String>> {
-        Ok(self.entries("")?.into_iter().filter(|it| it.1.is_dir()).map(|it| it.0).collect())
+        let entries = self.entries("")?.into_iter();
+        Ok(entries.filter(|it| it.1.is_dir() || it.1.is_symlink()).map(|it| it.0).collect())
     }
 
     fn files(&self, folder: &str) -> io::Result<Files> {
         let entries = match self.entries(folder) {
             // Retention has deleted it since it was listed.
-            Err(error) if error.kind() == io::ErrorKind::NotFound && !folder.is_empty() => vec![],
+            Err(_) if !folder.is_empty() && !self.has("", folder)? => vec![],
             entries => entries?,
         };
         Ok(entries.into_iter().filter(|it| it.1.is_file()).map(|it| (it.0, it.1.len())).collect())
+    }
+
+    fn has(&self, folder: &str, file: &str) -> io::Result<bool> {
+        Ok(found(fs::symlink_metadata(self.0.join(folder).join(file)))?.is_some())
     }
 
     fn make_folder(&self, folder: &str) -> io::Result<()> {

@@ -17,6 +17,9 @@ pub trait Store: Send + Sync {
 
     fn files(&self, folder: &str) -> io::Result<Files>;
 
+    /// Asks for the file itself, since a listing may leave out one that cannot be read.
+    fn has(&self, folder: &str, file: &str) -> io::Result<bool>;
+
     fn make_folder(&self, folder: &str) -> io::Result<()>;
 
     fn remove_folder_if_empty(&self, folder: &str);

@@ -134,6 +134,15 @@ impl Store for Bucket {
         Ok(objects.filter_map(|it| Some((it.location.filename()?.into(), it.size))).collect())
     }
 
+    fn has(&self, folder: &str, file: &str) -> io::Result<bool> {
+        self.wait(async {
+            match self.s3.head(&self.path(folder, file)).await {
+                Err(object_store::Error::NotFound { .. }) => Ok(false),
+                outcome => outcome.map(|_| true),
+            }
+        })
+    }
+
     /// A folder exists just while it has objects.
     fn make_folder(&self, _: &str) -> io::Result<()> {
         Ok(())
