@@ -1,14 +1,14 @@
 //! Listing and verifying backups.
 
 use anyhow::{Context, Result, ensure};
-use roost_backup::{Backup, Listed, Location, State};
+use roost_backup::{Amount, Backup, Listed, Location, State};
 use roost_import::{Session, check, check_for};
 use serde::Serialize;
 
 use super::flags::Selection;
 use crate::admin::Connection;
 use crate::admin::tables::{or_dash, table, word};
-use crate::import::with_progress;
+use crate::import::{amount_of, with_progress};
 use crate::units::show_size;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -64,7 +64,8 @@ pub fn list(selection: &Selection, connection: &Connection) -> Result<()> {
 }
 
 pub fn verify_all(selection: &Selection, connection: &Connection) -> Result<()> {
-    let reports = survey(selection, Condition::Verified, |backup| verify(backup, None, false))?;
+    let reports =
+        survey(selection, Condition::Verified, |backup| verify(backup, None, false).map(drop))?;
     connection.show(&reports, |reports| for_people(reports))?;
     let count = |state| reports.iter().filter(|report| report.state == state).count();
     let unusable = count(Condition::Unusable);
@@ -73,10 +74,12 @@ pub fn verify_all(selection: &Selection, connection: &Connection) -> Result<()> 
     Ok(())
 }
 
-/// Reads all of it as a restore would; with a session, against its cluster's limits.
-pub fn verify(backup: &Backup, session: Option<&Session>, may_skip: bool) -> Result<()> {
+/// Reads all of it as a restore would; with a session, against its cluster's limits. Returns
+/// what a restore would load.
+pub fn verify(backup: &Backup, session: Option<&Session>, may_skip: bool) -> Result<Amount> {
     backup.check_sizes()?;
     with_progress("Verifying", backup.manifest.total(|part| part.dump.rdb_bytes), |progress| {
+        let mut total = Amount::default();
         for part in &backup.manifest.parts {
             let (place, file) = (backup.place_of(part), backup.open(part)?);
             let survey = match session {
@@ -84,6 +87,8 @@ pub fn verify(backup: &Backup, session: Option<&Session>, may_skip: bool) -> Res
                 None => check(file, progress),
             };
             let survey = survey.with_context(|| format!("{place} is damaged or cannot be read"))?;
+            total.keys += survey.keys;
+            total.bytes += amount_of(&survey).bytes.min(part.dump.stored_bytes);
             if may_skip && survey.skipped > 0 {
                 continue;
             }
@@ -91,7 +96,7 @@ pub fn verify(backup: &Backup, session: Option<&Session>, may_skip: bool) -> Res
             let (found, wanted) = (survey.keys + survey.expired, part.dump.keys);
             ensure!(found == wanted, "{place} has {found} keys to restore instead of {wanted}");
         }
-        Ok(())
+        Ok(total)
     })
 }
 

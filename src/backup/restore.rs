@@ -1,6 +1,6 @@
 //! Restoring a backup.
 //!
-//! 1. Verify all of it.
+//! 1. Verify all of it, and ask before it replaces much more than it holds.
 //! 2. Record the restore in the meta group. A missing tenant is created in the same step, with the
 //!    credentials that it may still have but no limits, which could slow the load or evict what it loads.
 //! 3. Load the parts through a proxy, which routes each key by the tenant's present partitions.
@@ -22,7 +22,7 @@ use serde::Serialize;
 use super::flags::RestoreFlags;
 use super::inspect::verify;
 use crate::admin::Connection;
-use crate::import::{Destination, Existing, with_progress};
+use crate::import::{Destination, Existing, show_amount, with_progress};
 use crate::units::show_size;
 
 const ELECTION_PATIENCE: Duration = Duration::from_secs(60);
@@ -57,6 +57,14 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
     let backup = backup.flatten().map_or_else(|| location.newest(name), Ok)?;
     let (backup_name, original) = (&backup.manifest.name, &backup.manifest.tenant);
     let resumes = earlier.is_some_and(|earlier| earlier.backup == *backup_name);
+    if let Some(larger) = location.before_loss(&backup.manifest)? {
+        eprintln!(
+            "warning: {backup_name} has {}, and an earlier backup has {}; for that one, give --from {}",
+            show_amount(backup.manifest.amount()),
+            show_amount(larger.manifest.amount()),
+            larger.place()
+        );
+    }
     let present = match client.tenant(name) {
         Err(error) if error.kind == ErrorKind::NotFound => None,
         tenant => Some(tenant?),
@@ -81,7 +89,8 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
     let session =
         destination.enter(Options { existing: choice, skips_unsupported, ..Options::default() })?;
     if present.is_some() {
-        verify(&backup, Some(&session), skips_unsupported)?;
+        let incoming = verify(&backup, Some(&session), skips_unsupported)?;
+        destination.confirm_replacement(&session, existing, backup_name, incoming)?;
     }
     let record = begin(None)?;
     // Schedules keep it from now on, but one may have deleted it meanwhile.
@@ -129,7 +138,8 @@ fn check_fit(
         resumes || flags.partitions.is_none_or(|wanted| wanted as usize == count),
         "{name} exists, and --partitions is only for a new tenant; use `roost tenant set`"
     );
-    let (original, Existing { replace, merge }) = (&backup.manifest.tenant.name, flags.existing);
+    let (original, Existing { replace, merge, .. }) =
+        (&backup.manifest.tenant.name, flags.existing);
     ensure!(
         original == name || backup.was_named() || resumes || !(replace || merge),
         "there is no backup of {name} there, so nothing was changed; to load that of {original} \

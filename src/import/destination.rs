@@ -3,9 +3,11 @@
 use anyhow::{Result, anyhow};
 use clap::Args;
 use roost_admin::{Loan, TenantStatus};
+use roost_backup::Amount;
 use roost_import::{Error, Options, Session, Survey, Target};
 
 use crate::admin::Connection;
+use crate::admin::waiting::confirm;
 use crate::units::show_size;
 
 /// What becomes of the keys that the tenant has. Without either flag it must have none.
@@ -17,6 +19,9 @@ pub struct Existing {
     /// Keep the tenant's keys, except those of the same names
     #[arg(long)]
     pub merge: bool,
+    /// Do not ask before --replace leaves the tenant less than half of what it has
+    #[arg(long)]
+    pub yes: bool,
 }
 
 impl Existing {
@@ -27,6 +32,23 @@ impl Existing {
             _ => roost_import::Existing::Refuse,
         }
     }
+}
+
+pub(super) fn amount_in(session: &Session) -> roost_import::Result<Amount> {
+    session.count().map(|(keys, bytes)| Amount { keys, bytes })
+}
+
+/// Its bytes err on the high side, so that a tenant's overhead is not taken for a loss.
+pub fn amount_of(survey: &Survey) -> Amount {
+    Amount { keys: survey.keys, bytes: survey.max_stored_bytes }
+}
+
+pub fn show_amount(Amount { keys, bytes }: Amount) -> String {
+    format!("{} (about {})", counted(keys, "key", "keys"), show_size(bytes))
+}
+
+pub(super) fn counted(count: u64, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
 }
 
 pub struct Destination {
@@ -60,6 +82,25 @@ impl Destination {
             ),
             error => error.into(),
         }
+    }
+
+    /// Asks before `--replace` puts little in the place of much. `origin` names what is loaded.
+    pub fn confirm_replacement(
+        &self,
+        session: &Session,
+        existing: Existing,
+        origin: &str,
+        incoming: Amount,
+    ) -> Result<()> {
+        if !existing.replace || existing.yes {
+            return Ok(());
+        }
+        let (name, present) = (&self.tenant.name, amount_in(session)?);
+        if !incoming.is_much_less_than(present) {
+            return Ok(());
+        }
+        let (present, incoming) = (show_amount(present), show_amount(incoming));
+        confirm(name, &format!("replace the {present} of {name} with the {incoming} of {origin}"))
     }
 
     /// Objects to a dump that cannot fit, and warns of what will be lost.

@@ -1,14 +1,15 @@
 //! `roost import TENANT FILE`: one pass to check the dump, and one to load it.
 
-use std::fs::File;
+use std::fs::{DirEntry, File};
 use std::io::{self, IsTerminal, Read, Seek};
 use std::path::Path;
 use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use roost_import::{Error, Options, Survey};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use roost_import::{Error, FROM_APPEND_ONLY, Options, Survey};
 use serde::Serialize;
 
+use super::destination::{amount_of, counted};
 use super::{Destination, ImportFlags, with_progress};
 use crate::units::show_size;
 
@@ -46,6 +47,7 @@ pub fn run(flags: &ImportFlags, path: &Path) -> Result<()> {
     destination.approve(&survey).map_err(unchanged)?;
 
     if !flags.dry_run {
+        destination.confirm_replacement(&session, flags.existing, &shown, amount_of(&survey))?;
         dump.rewind()?;
         let again = if flags.existing.merge { "--merge" } else { "--replace" };
         let cleared = if flags.existing.replace { session.clear() } else { Ok(()) };
@@ -71,17 +73,19 @@ fn open(path: &Path) -> Result<File> {
     } else {
         let file = File::open(path)?;
         let kind = file.metadata()?.file_type();
-        ensure!(!kind.is_dir(), "it is a directory; name the dump.rdb in it");
+        if kind.is_dir() {
+            let is_manifest =
+                |entry: DirEntry| entry.path().extension() == Some("manifest".as_ref());
+            let is_append_only = path.read_dir()?.flatten().any(is_manifest);
+            ensure!(!is_append_only, "it holds append-only files, not a dump; {FROM_APPEND_ONLY}");
+            bail!("it is a directory; name the dump.rdb in it");
+        }
         if kind.is_file() {
             return Ok(file);
         }
         Box::new(file)
     };
     Ok(roost_import::copy_to_disk(source)?)
-}
-
-fn counted(count: u64, one: &str, many: &str) -> String {
-    format!("{count} {}", if count == 1 { one } else { many })
 }
 
 fn describe(Report { tenant, dry_run, seconds, survey }: &Report) -> String {

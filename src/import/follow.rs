@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::error::ErrorKind;
-use roost_import::{Error, Follower, Outcome, Source, Status};
+use roost_import::{Error, Follower, Occasion, Outcome, Session, Source, Status, Survey};
 use roost_proto::fatal;
 
+use super::destination::{amount_in, amount_of, show_amount};
 use super::progress::{StatusLine, share};
 use super::{Destination, ImportFlags};
 use crate::admin::{print, secret};
@@ -53,14 +54,24 @@ pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
         existing: flags.existing.choice(),
         stop: &STOP,
         report: &report,
-        approve: &|survey| {
-            destination.approve(survey).inspect(|()| has_written.store(true, Ordering::Relaxed))
+        approve: &|survey, session, occasion| {
+            destination.approve(survey)?;
+            if occasion == Occasion::First {
+                let (origin, incoming) = (source.to_string(), amount_of(survey));
+                let ask =
+                    || destination.confirm_replacement(session, flags.existing, &origin, incoming);
+                line.pause(ask).map_err(|error| Error::Declined(error.to_string()))?;
+            } else {
+                expect_no_loss(name, &source, survey, session, occasion)?;
+            }
+            has_written.store(true, Ordering::Relaxed);
+            Ok(())
         },
     };
     let outcome = follower.follow();
     drop(line);
     let outcome = outcome.map_err(|error| match error {
-        Error::NotEmpty => destination.explain(error),
+        Error::NotEmpty | Error::Declined(_) => destination.explain(error),
         _ if !has_written.into_inner() => anyhow!("{error}\nNothing was changed."),
         _ if flags.existing.merge => anyhow!("{error}\nTenant {name} is behind its source."),
         _ => anyhow!("{error}\nTenant {name} is behind its source. To start over, add --replace."),
@@ -81,6 +92,32 @@ pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
          those are all"
     );
     Ok(())
+}
+
+/// `--yes` does not count here: it was given before anybody knew of this dump.
+fn expect_no_loss(
+    name: &str,
+    source: &Source,
+    survey: &Survey,
+    session: &Session,
+    occasion: Occasion,
+) -> roost_import::Result<()> {
+    let (present, incoming) = (amount_in(session)?, amount_of(survey));
+    let cause = match occasion {
+        // Clients may have refilled a part of a source that restarted empty.
+        Occasion::NewHistory if incoming.is_notably_less_than(present) => {
+            "has restarted or been replaced"
+        }
+        _ if incoming.is_much_less_than(present) => "no longer has the writes that were missed",
+        _ => return Ok(()),
+    };
+    Err(Error::Declined(format!(
+        "{source} {cause}, and now holds only {}. Tenant {name} keeps its {}, and follows no more.\n\
+         If the source has lost data, the tenant may have the only copy: back it up with `roost backup`, \
+         and switch the application to it. If the source is right, run this again with --replace --yes.",
+        show_amount(incoming),
+        show_amount(present)
+    )))
 }
 
 fn stop_on_signal() -> Result<()> {

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{ArgGroup, Args, Subcommand};
-pub use destination::{Destination, Existing};
+pub use destination::{Destination, Existing, amount_of, show_amount};
 pub use progress::with_progress;
 
 use crate::admin::Connection;

@@ -32,6 +32,11 @@ impl StatusLine {
         }
     }
 
+    /// Draws nothing while `talk` has the terminal.
+    pub fn pause<T>(&self, talk: impl FnOnce() -> T) -> T {
+        self.bar.suspend(talk)
+    }
+
     pub fn keep(&self, line: &str) {
         self.bar.suspend(|| eprintln!("{line}"));
         if let Ok(mut logged) = self.logged.lock() {

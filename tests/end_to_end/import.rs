@@ -107,6 +107,45 @@ fn a_tenant_s_keys_are_touched_only_with_a_flag_and_a_sound_dump() {
 }
 
 #[test]
+fn an_import_asks_before_it_replaces_much_with_little() {
+    let (server, peer) = (Server::serve(), Peer::start(Kind::Redis7, &[]));
+    let mut tenant = server.create_tenant("shop", "");
+    send(&mut tenant, ["MSET a 1 b 2 c 3"]);
+    let dump = peer.save();
+    fails(import(&server, "shop", &dump, " --replace"), &["add --yes to replace the 3 keys"]);
+    let output = Follower::start(&server, "shop", &peer.url(), &["--replace"]).end(1);
+    assert!(output.contains("add --yes to replace the 3 keys"), "{output}");
+    succeeds(import(&server, "shop", &dump, " --replace --dry-run"));
+    assert_eq!(keys(&mut tenant), "a b c");
+    succeeds(import(&server, "shop", &dump, " --replace --yes"));
+    assert_eq!(keys(&mut tenant), "");
+
+    // Small members take far more room in a tenant than in a dump, and that is no loss.
+    let elements =
+        |n| [format!("ZADD z {n} {n}"), format!("SADD s {n}"), format!("XADD x * f {n}")];
+    send(&mut peer.connect(), (0..3000).flat_map(elements));
+    for _ in 0..2 {
+        succeeds(import(&server, "shop", &peer.save(), " --replace"));
+    }
+}
+
+#[test]
+fn no_part_of_an_append_only_directory_passes_for_a_dump() {
+    let (server, peer) = (Server::serve(), Peer::start(Kind::Redis7, &["--appendonly", "yes"]));
+    let mut tenant = server.create_tenant("shop", "");
+    send(&mut peer.connect(), ["SET late 1"]);
+    let dump = peer.save();
+    let dir = dump.with_file_name("appendonlydir");
+    let files: Vec<_> = fs::read_dir(&dir).unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert_eq!(files.len(), 3, "a base, its increment and their manifest");
+    for path in files.iter().chain([&dir]) {
+        fails(import(&server, "shop", path, ""), &["append-only", "redis-cli --rdb"]);
+    }
+    succeeds(import(&server, "shop", &dump, ""));
+    assert_eq!(keys(&mut tenant), "late");
+}
+
+#[test]
 fn what_roost_cannot_hold_is_named_and_left_out_only_when_asked() {
     let server = Server::start(&["serve", "--max-value-size", "2MiB"]);
     let mut tenant = server.create_tenant("shop", "");
@@ -330,6 +369,49 @@ fn a_follower_loads_anew_when_the_source_has_lost_its_place() {
 }
 
 #[test]
+fn a_follower_follows_a_flush_but_stops_when_its_source_restarts_empty() {
+    let server = Server::serve();
+    // Clients may have written some keys again by the time that the follower is back.
+    for refilled in [0, 7] {
+        let (mut peer, name) = (Peer::start(Kind::Redis7, &[]), format!("shop-{refilled}"));
+        let (mut source, mut tenant) = (peer.connect(), server.create_tenant(&name, ""));
+        send(&mut source, ["MSET a 1 b 2 c 3"]);
+        let mut follower = Follower::start(&server, &name, &peer.url(), &["--replace", "--yes"]);
+        follower.catch_up();
+        send(&mut source, ["FLUSHALL"]);
+        wait_for_the_tenant(&mut source);
+        assert_eq!(keys(&mut tenant), "");
+
+        send(&mut source, (0..10).map(|key| format!("SET {key} old")));
+        wait_for_the_tenant(&mut source);
+        follower.signal(Signal::SIGSTOP);
+        peer.restart_empty(Kind::Redis7);
+        (0..refilled).for_each(|key| send(&mut peer.connect(), [format!("SET {key} new")]));
+        follower.signal(Signal::SIGCONT);
+        let output = follower.end(1);
+        let hints = ["has restarted", "keeps its 10 keys", "--replace --yes"];
+        assert!(hints.iter().all(|hint| output.contains(hint)), "{output}");
+        assert_eq!(run::<[String; 2]>(&mut tenant, "MGET 0 9"), ["old", "old"]);
+    }
+}
+
+#[test]
+fn a_follower_that_has_lost_its_place_stops_at_a_much_smaller_dump() {
+    let (server, peer) =
+        (Server::serve(), Peer::start(Kind::Redis7, &["--repl-backlog-size", "16384"]));
+    let (mut source, mut tenant) = (peer.connect(), server.create_tenant("shop", ""));
+    send(&mut source, ["MSET a 1 b 2 c 3"]);
+    let mut follower = Follower::start(&server, "shop", &peer.url(), &[]);
+    follower.catch_up();
+    follower.signal(Signal::SIGSTOP);
+    send(&mut source, ["CLIENT KILL TYPE replica", "DEL a b c"]);
+    send(&mut source, (0..300).map(|n| format!("SET filler {n:01000}")));
+    follower.signal(Signal::SIGCONT);
+    assert!(follower.end(1).contains("keeps its 3 keys"));
+    assert_eq!(keys(&mut tenant), "a b c");
+}
+
+#[test]
 fn commands_of_other_versions_are_translated_or_stop_the_follower() {
     let server = Server::serve();
     let mut tenant = server.create_tenant("shop", "");
@@ -373,7 +455,7 @@ fn commands_of_other_versions_are_translated_or_stop_the_follower() {
     ] {
         let peer = Peer::start(kind, flags);
         let mut source = peer.connect();
-        let mut follower = Follower::start(&server, "shop", &peer.url(), &["--replace"]);
+        let mut follower = Follower::start(&server, "shop", &peer.url(), &["--replace", "--yes"]);
         follower.catch_up();
         send(&mut source, writes);
         wait_for_the_tenant(&mut source);

@@ -52,8 +52,19 @@ impl Peer {
         Self::start_in(kind, &[], dir)
     }
 
+    /// On the same port, with default settings.
+    pub fn restart_empty(&mut self, kind: Kind) {
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
+        *self = Self::start_on(self.port, kind, &[], tempfile::tempdir().unwrap());
+    }
+
     fn start_in(kind: Kind, flags: &[&str], dir: TempDir) -> Self {
         let port = roost_launcher::free_ports(Ipv4Addr::LOCALHOST.into(), 1).unwrap();
+        Self::start_on(port, kind, flags, dir)
+    }
+
+    fn start_on(port: u16, kind: Kind, flags: &[&str], dir: TempDir) -> Self {
         let mut command = Command::new(kind.program());
         command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]);
         command.args(["--logfile", "log", "--repl-diskless-sync-delay", "0"]).args(flags);

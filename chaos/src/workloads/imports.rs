@@ -93,7 +93,8 @@ impl<'a> Imports<'a> {
         let dump = Dump(self.dumps.fetch_add(1, Ordering::Relaxed));
         let path = self.cluster.root.join("dump.rdb").display().to_string();
         std::fs::write(&path, dump.encode())?;
-        let command = self.cluster.command(zone, &["import", IMPORTED_TENANT, &path, "--replace"]);
+        let arguments = ["import", IMPORTED_TENANT, &path, "--replace", "--yes"];
+        let command = self.cluster.command(zone, &arguments);
         Ok(attempt(command, timeout, self.history)?.then_some(dump))
     }
 }

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use roost_admin::{Client, NewRestore, NewTenant, TenantStatus};
 use serde_json::{Value, json};
 
-use crate::peers::{Kind, Peer, assert_same, fill};
+use crate::peers::{Kind, Peer, assert_same, fill, send};
 use crate::support::{PASSWORD, Server, roost, run, size_on_disk, until};
 
 fn entries(dir: &Path) -> Vec<PathBuf> {
@@ -130,6 +130,35 @@ fn a_restore_undoes_a_flush_but_changes_nothing_without_a_flag_or_from_a_damaged
         run::<[Option<String>; 2]>(&mut shop, "MGET key extra"),
         [Some("older".into()), None]
     );
+}
+
+#[test]
+fn a_restore_asks_before_it_replaces_much_with_little() {
+    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
+    let (mut shop, location) =
+        (server.create_tenant("shop", " --partitions 2"), dir.path().display());
+    let back_up = || server.admin(&format!("backup shop --to {location}"));
+    let keys = || (0..100).map(|key| format!("SET key:{key} value"));
+    send(&mut shop, keys());
+    back_up();
+    run::<()>(&mut shop, "FLUSHALL");
+    back_up();
+
+    // In another table, and too late for the meta group to know of.
+    send(&mut shop, ["SELECT 5".into()].into_iter().chain(keys()));
+    let restore = format!("restore shop --from {location} --replace");
+    expect_refusal(&server, &restore, "add --yes to replace the 100 keys");
+    expect_refusal(&server, &restore, &format!("--from {}", entries(dir.path())[0].display()));
+    assert_eq!(run::<u64>(&mut shop, "DBSIZE"), 100);
+    assert!(Client::new(&server.admin).backup_status().unwrap().restores.is_empty());
+    server.admin(&format!("{restore} --yes"));
+    assert_eq!(run::<u64>(&mut shop, "DBSIZE"), 0);
+
+    // As many keys, but far less in them.
+    run::<()>(&mut shop, "RPUSH queue a");
+    back_up();
+    run::<()>(&mut shop, &format!("RPUSH queue {}", "x".repeat(200_000)));
+    expect_refusal(&server, &restore, "add --yes");
 }
 
 #[test]

@@ -14,8 +14,8 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::sync::atomic::AtomicU64;
 
-pub use dump::{Survey, check};
-pub use follow::{Follower, Outcome, Source, Status};
+pub use dump::{FROM_APPEND_ONLY, Survey, check};
+pub use follow::{Follower, Occasion, Outcome, Source, Status};
 pub use load::{check_for, load};
 pub use session::{Existing, Options, Session, Target};
 
@@ -39,6 +39,9 @@ pub enum Error {
     /// Of the live server that is followed.
     #[error("{0}")]
     Source(String),
+    /// By the caller, before a dump was loaded.
+    #[error("{0}")]
+    Declined(String),
     #[error("stopped before the tenant had caught up with the source")]
     Stopped,
     #[error(

@@ -96,6 +96,22 @@ impl Session {
         Ok(session)
     }
 
+    /// The tenant's keys and bytes at this moment. The meta group's figures lag behind its writes.
+    pub fn count(&self) -> Result<(u64, u64)> {
+        let (request, started) = (wire::command(&["INFO", "memory", "keyspace"]), Instant::now());
+        loop {
+            let lines = self.in_order.lock().0.ask(&request, PATIENCE)?;
+            let number = |text: &str| text.split(',').next()?.parse::<u64>().ok();
+            let keys = lines.iter().filter_map(|line| number(line.split_once(":keys=")?.1)).sum();
+            // A proxy leaves both sections out while a partition does not answer.
+            match lines.iter().find_map(|line| number(line.strip_prefix("used_memory:")?)) {
+                Some(bytes) => return Ok((keys, bytes)),
+                None if started.elapsed() < PATIENCE => std::thread::sleep(MAX_PAUSE),
+                None => return Err(Error::Unreachable("a partition cannot count its keys".into())),
+            }
+        }
+    }
+
     /// Removes the tenant's keys and functions, and ends any other import into it.
     pub fn clear(&self) -> Result<()> {
         self.span(Action::Clear).map(drop)
@@ -193,16 +209,21 @@ impl Link {
         format!("{}: {}", self.target.endpoints[self.endpoint], wire::describe(error))
     }
 
-    /// Repeats the request until it is answered, and returns the numbers in the answer.
+    /// Returns the numbers in the answer.
     fn see_through(&mut self, request: &[u8], patience: Duration) -> Result<Vec<usize>> {
+        let number = |line: &String| line.strip_prefix(':')?.parse().ok();
+        Ok(self.ask(request, patience)?.iter().filter_map(number).collect())
+    }
+
+    /// Repeats the request until it is answered.
+    fn ask(&mut self, request: &[u8], patience: Duration) -> Result<Vec<String>> {
         let (mut since, mut pause) = (Instant::now(), Duration::from_millis(5));
         loop {
             let trouble = match self.exchange(request) {
                 Err(error) => self.describe(&error),
                 Ok(lines) => {
                     let Some(error) = lines.iter().find_map(|line| line.strip_prefix('-')) else {
-                        let number = |line: &String| line.strip_prefix(':')?.parse().ok();
-                        return Ok(lines.iter().filter_map(number).collect());
+                        return Ok(lines);
                     };
                     match error.split(' ').next() {
                         Some("THROTTLED") => since = Instant::now(),
@@ -223,13 +244,14 @@ impl Link {
         }
     }
 
-    /// The reply is a line, or an array of lines.
+    /// The reply is a line, a text, or an array of lines.
     fn exchange(&mut self, request: &[u8]) -> io::Result<Vec<String>> {
         let mut wire = self.wire.take().map_or_else(|| self.connect(), Ok)?;
         wire.write(request)?;
         let first = wire.line()?;
         let lines = match first.strip_prefix('*').and_then(|count| count.parse::<u16>().ok()) {
             Some(count) => (0..count).map(|_| wire.line()).collect::<io::Result<_>>()?,
+            None if first.starts_with('$') => wire.text(&first)?.lines().map(Into::into).collect(),
             None => vec![first],
         };
         self.wire = Some(wire);

@@ -10,6 +10,7 @@ use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_LINE_BYTES: u64 = 64 << 10;
+const MAX_TEXT_BYTES: usize = 1 << 20;
 
 pub trait Transport: Read + Write + Send {}
 
@@ -60,6 +61,16 @@ impl Wire {
     pub fn call(&mut self, args: &[&str]) -> io::Result<String> {
         self.write(&command(args))?;
         self.line()
+    }
+
+    /// The bulk string that follows the line `header`.
+    pub fn text(&mut self, header: &str) -> io::Result<String> {
+        let length = header.strip_prefix('$').and_then(|length| length.parse().ok());
+        let length = length.filter(|&length: &usize| length <= MAX_TEXT_BYTES);
+        let length = length.ok_or_else(|| io::Error::other("the reply is not a short text"))?;
+        let mut text = vec![0; length + "\r\n".len()];
+        self.input.read_exact(&mut text)?;
+        Ok(String::from_utf8_lossy(&text[..length]).into_owned())
     }
 
     /// Without its end.

@@ -27,6 +27,10 @@ use crate::{Error, Progress, Result, quoted};
 /// A survey names no more than this of each kind.
 const MAX_NAMED: usize = 20;
 
+/// The way from Redis's append-only files to a dump.
+pub const FROM_APPEND_ONLY: &str = "make a dump with `redis-cli --rdb FILE`. If the server is gone, \
+    first start one on a copy of its directory: `redis-server --dir COPY --appendonly yes`";
+
 /// What a dump holds.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Survey {
@@ -34,6 +38,9 @@ pub struct Survey {
     pub keys: u64,
     /// Their names and contents. A tenant counts somewhat more.
     pub data_bytes: u64,
+    /// About the most that a tenant counts for them.
+    #[serde(skip)]
+    pub max_stored_bytes: u64,
     pub expired: u64,
     pub libraries: u64,
     /// Keys and libraries that Roost cannot hold.
@@ -169,8 +176,7 @@ fn version(input: &mut impl Read) -> Result<u16> {
         (_, [b'B', b'Z', b'h', ..]) => unpack("bzcat"),
         (_, [b'P', b'K', 3, 4, ..]) => unpack("unzip -p"),
         (_, [b'*', b'0'..=b'9', ..] | [b'f', b'i', b'l', b'e', b' ', ..]) => {
-            "this is part of an append-only file, not a dump; make one with `redis-cli --rdb FILE`"
-                .into()
+            format!("this is part of an append-only file, not a dump; {FROM_APPEND_ONLY}")
         }
         _ => format!("this is not a dump of Redis or Valkey: it starts with {}", quoted(&head)),
     }))
@@ -250,6 +256,9 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
         let (name, value) = (self.decoder.string()?, self.decoder.string()?);
         if name == "repl-stream-db" {
             self.survey.stream_database = integer::parse(&value).map_or(0, i64::unsigned_abs);
+        } else if name == "aof-base" && value == "1" {
+            let what = "only the base of an append-only file, without the writes that came after";
+            return Err(Error::NotADump(format!("this is {what}; {FROM_APPEND_ONLY}")).into());
         } else if name == "lua" {
             self.script_bytes += value.len().max(size_of::<Bytes>());
             if self.script_bytes <= MAX_LOADED_SCRIPTS_BYTES {
@@ -283,10 +292,12 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
         let is_expired = key.deadline_ms.is_some_and(|deadline| deadline < self.rules.now_ms);
         let mut objection = rules::objection_to_key(self.database, &key.name);
         let (mut parts, mut value_bytes, mut failure) = (0, 0, None);
+        let mut stored_bytes = rules::max_key_bytes(&key.name);
 
         self.decoder.source_mut().start_copy(code, V::ENCODED_BYTES);
         let mut sink = |part: Part| {
             (parts, value_bytes) = (parts + 1, value_bytes + size_bytes(&part));
+            stored_bytes += rules::max_stored_bytes(&part);
             if is_expired || objection.is_some() {
                 return Ok(());
             }
@@ -324,6 +335,7 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
         } else {
             self.survey.keys += 1;
             self.survey.data_bytes += (key.name.len() + value_bytes) as u64;
+            self.survey.max_stored_bytes += stored_bytes as u64;
             self.visitor.end(&key, encoded)?;
         }
         Ok(())

@@ -14,6 +14,9 @@ use crate::Session;
 /// A part travels in one request, perhaps with a full batch before it.
 const MAX_PART_BYTES: usize = MAX_REQUEST_BYTES - (8 << 20);
 
+/// A record's key, and the lengths in its value.
+const MAX_RECORD_OVERHEAD_BYTES: usize = 64;
+
 #[derive(Clone, Copy)]
 pub struct Rules {
     /// Keys with an earlier deadline are left out.
@@ -57,6 +60,22 @@ pub fn objection_to_key(database: u64, name: &[u8]) -> Option<String> {
 
 pub fn size_bytes(part: &Part) -> usize {
     fold_strings(part, |sum, length| sum + length)
+}
+
+/// Of a key without its value, with an entry in the expiry index.
+pub fn max_key_bytes(name: &[u8]) -> usize {
+    2 * (name.len() + MAX_RECORD_OVERHEAD_BYTES)
+}
+
+/// A large collection stores each member's name twice.
+pub fn max_stored_bytes(part: &Part) -> usize {
+    let index_bytes = match part {
+        Part::SetMember(name) | Part::ScoredMember(name, _) | Part::HashField(name, _) => {
+            name.len() + MAX_RECORD_OVERHEAD_BYTES
+        }
+        _ => 0,
+    };
+    size_bytes(part) + MAX_RECORD_OVERHEAD_BYTES + index_bytes
 }
 
 fn fold_strings(part: &Part, fold: fn(usize, usize) -> usize) -> usize {

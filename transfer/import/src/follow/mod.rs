@@ -79,7 +79,17 @@ pub struct Follower<'a> {
     /// Called twice a second, and whenever the source is lost.
     pub report: &'a (dyn Fn(&Status) + Sync),
     /// Sees each dump after its check, and may object before anything is written.
-    pub approve: &'a (dyn Fn(&Survey) -> Result<()> + Sync),
+    pub approve: &'a (dyn Fn(&Survey, &Session, Occasion) -> Result<()> + Sync),
+}
+
+/// Why the source has sent a dump.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Occasion {
+    First,
+    /// Its backlog no longer had the writes that were missed.
+    Gap,
+    /// It has restarted or been replaced, so the dump need not come from the data that was followed.
+    NewHistory,
 }
 
 /// What the threads share.
@@ -167,12 +177,17 @@ impl Run<'_> {
             }
             let snapshot = self.state.lock().snapshot.take().filter(|_| !follower.is_stopped());
             let Snapshot { dump, size_bytes, feed } = snapshot.ok_or(Error::Stopped)?;
-            self.state.lock().feed = Some(feed.clone());
+            let earlier = self.state.lock().feed.replace(feed.clone());
+            let occasion = match earlier {
+                None => Occasion::First,
+                Some(earlier) if earlier.history() == feed.history() => Occasion::Gap,
+                Some(_) => Occasion::NewHistory,
+            };
 
             let survey =
                 self.pass(&dump, size_bytes, false, |it, seen| check_for(it, &session, seen))?;
             survey.expect_all_supported()?;
-            (follower.approve)(&survey)?;
+            (follower.approve)(&survey, &session, occasion)?;
             if !is_merged && (follower.existing == Existing::Replace || full_loads > 0) {
                 session.clear()?;
             }
@@ -219,10 +234,11 @@ impl Run<'_> {
         let mut applier = Applier::new(session, feed, loaded);
         self.state.lock().pass = None;
         while !self.follower.is_stopped() {
-            if self.has_snapshot()? {
+            // If the new dump is declined, the writes before it may be nowhere else.
+            let is_superseded = self.has_snapshot()?;
+            if !applier.advance(POLL)? && is_superseded {
                 return Ok(None);
             }
-            applier.advance(POLL)?;
         }
         let position = Probe::new(self.follower.source).position();
         let known = position.and_then(|position| feed.offset_of(position));

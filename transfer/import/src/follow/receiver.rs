@@ -34,6 +34,10 @@ pub struct Feed {
 }
 
 impl Feed {
+    pub fn history(&self) -> String {
+        self.history.lock().clone()
+    }
+
     pub fn received(&self) -> u64 {
         self.start + self.spool.written()
     }
@@ -105,7 +109,7 @@ impl<'a> Receiver<'a> {
         let mut wire = self.run.follower.source.connect(MAX_SILENCE)?;
         answer(wire.call(&["REPLCONF", "capa", "eof", "capa", "psync2"])?)?;
         let (history, next) = self.feed.as_ref().map_or(("?".into(), "-1".into()), |feed| {
-            (feed.history.lock().clone(), (feed.received() + 1).to_string())
+            (feed.history(), (feed.received() + 1).to_string())
         });
         wire.write(&wire::command(&["PSYNC", &history, &next]))?;
         let reply = answer(self.next_line(&mut wire)?)?;
@@ -118,7 +122,8 @@ impl<'a> Receiver<'a> {
             (["+FULLRESYNC", ..], Some(_)) if self.run.follower.existing == Existing::Merge => {
                 return Err(Break::Failed(Error::Source(
                     "the source no longer has the writes that were missed, and a merged tenant \
-                     cannot be loaded anew; empty it, raise repl-backlog-size and start again"
+                     cannot be loaded anew. If the source has lost its data, keep the tenant's. \
+                     Otherwise empty the tenant, raise repl-backlog-size and start again"
                         .into(),
                 )));
             }

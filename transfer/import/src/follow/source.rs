@@ -1,6 +1,6 @@
 //! The live server: its URL, logging in, and asking how far it is.
 
-use std::io::{self, Read};
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -114,13 +114,9 @@ impl<'a> Probe<'a> {
     /// `None` if it is down, or does not let this user ask.
     pub fn position(&mut self) -> Option<Position> {
         const TIMEOUT: Duration = Duration::from_secs(5);
-        const MAX_INFO_BYTES: u64 = 1 << 20;
         let mut wire = self.wire.take().or_else(|| self.source.connect(TIMEOUT).ok())?;
-        let (header, mut info) = (wire.call(&["INFO", "replication"]).ok()?, String::new());
-        if let Some(length) = header.strip_prefix('$') {
-            let length = length.parse::<u64>().ok().filter(|&length| length <= MAX_INFO_BYTES)?;
-            wire.input.by_ref().take(length + 2).read_to_string(&mut info).ok()?;
-        }
+        let header = wire.call(&["INFO", "replication"]).ok()?;
+        let info = if header.starts_with('$') { wire.text(&header).ok()? } else { String::new() };
         self.wire = Some(wire);
         let field = |name| info.lines().find_map(|line| line.strip_prefix(name));
         let offset = field("master_repl_offset:")?.parse().ok()?;
