@@ -220,7 +220,9 @@ fn configure(
     }
     if is_new {
         let settings = original.settings.clone();
-        client.change_tenant(name, &TenantChange { settings, ..TenantChange::default() })?;
+        // The original had these limits with this data, even if it was full.
+        let change = TenantChange { settings, confirmed: true, ..TenantChange::default() };
+        client.change_tenant(name, &change)?;
     }
     Ok(())
 }

@@ -13,7 +13,7 @@ use crate::support::{Fixture, TENANT, run};
 const KEYS: u64 = 96;
 
 /// A node sends the first piece of a dump, and then nothing for days.
-const CRAWL: &str = "--copy-rate=1";
+const CRAWL: &str = "--copy-rate=1B";
 
 fn value(key: u64) -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(key);

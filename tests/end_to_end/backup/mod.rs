@@ -63,7 +63,8 @@ fn a_new_tenant_gets_the_settings_only_after_its_data() {
     let script: String = run(&mut shop, "SCRIPT LOAD return(7)");
     run::<()>(&mut shop, "CONFIG SET notify-keyspace-events Eg");
     server.admin("table set shop 0 --name carts --default-ttl 1h");
-    server.admin("tenant set shop --quota 1 --storage 10KiB --max-connections 1 --max-wait 9s");
+    server
+        .admin("tenant set shop --quota 1 --storage 10KiB --max-connections 1 --max-wait 9s --yes");
     server.admin(&format!("backup shop --to {}", dir.path().display()));
     let backup = entries(dir.path()).remove(0);
     for path in entries(&backup).iter().chain([&backup]) {
