@@ -225,3 +225,13 @@ fn neither_a_voter_that_was_moved_away_nor_a_vote_in_a_later_term_misleads() {
     let mut cluster = ruins(&[mapped(PARENT, WHOLE, 1, &voters)], &[(1, &[behind]), (2, &[ahead])]);
     assert_eq!(heirs(&mut cluster), [(WHOLE, Some((2, PARENT)))]);
 }
+
+#[test]
+fn a_replica_that_has_stopped_makes_no_majority_but_may_be_the_survivor() {
+    let running = held(PARENT, WHOLE, 1, &[1, 2, 3]);
+    let stopped =
+        ReplicaReport { failure: Some("a bug".into()), last_index: 11, ..running.clone() };
+    let mut cluster =
+        ruins(&[mapped(PARENT, WHOLE, 1, &[1, 2, 3])], &[(1, &[running]), (2, &[stopped])]);
+    assert_eq!(heirs(&mut cluster), [(WHOLE, Some((2, PARENT)))]);
+}
