@@ -1,12 +1,11 @@
 //! Starts and stops the openraft instance behind a replica.
 //!
-//! An instance has half a dozen tasks, and ring buffers that grow to megabytes with use, so a
-//! sleeping replica has none. Invariant: an instance starts only after the last one has applied all
-//! that it queued and its log writes are durable. Only a leader that fell asleep with its whole log
-//! applied goes on leading; any other must be elected again.
+//! A sleeping follower has no instance, which saves its memory. A sleeping leader keeps its own with
+//! the timers off, because a new one would have to be elected. Invariant: an instance starts only
+//! after the last one has applied all that it queued and its log writes are durable.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
@@ -19,7 +18,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::Group;
 use crate::sleep::Rest;
-use crate::timing::{CONFIG, CONFIG_TO_RESUME, HEARTBEAT, LEASE};
+use crate::timing::{CONFIG, HEARTBEAT, LEASE};
 use crate::transport::Network;
 use crate::types::{Metrics, Raft, Types};
 
@@ -37,6 +36,8 @@ pub struct Instance {
     pub resumed: Option<Arc<Rest>>,
     /// When it last accepted an append, or else woke.
     pub heard_leader: Mutex<Instant>,
+    /// Its election timer has been turned on.
+    pub may_campaign: AtomicBool,
     metrics: WatchReceiverOf<Types, Metrics>,
 }
 
@@ -47,6 +48,15 @@ impl Instance {
 }
 
 impl State {
+    /// It may be a sleeping leader's.
+    pub fn raft(&self) -> Option<&Raft> {
+        match self {
+            Self::Awake(instance) => Some(&instance.raft),
+            Self::Asleep(rest) => rest.paused.as_ref(),
+            Self::Stopped(_) => None,
+        }
+    }
+
     pub fn inspect<T>(&self, read: impl FnOnce(&Metrics) -> T) -> T {
         match self {
             Self::Awake(instance) => instance.inspect(read),
@@ -82,37 +92,49 @@ impl Group {
         tracing::debug!(group = %self.id, "woke up");
         self.allow_campaigns();
         let (roles, metrics) = (instance.raft.server_metrics(), instance.raft.metrics());
-        self.spawn(|group| supervise(group, roles, metrics));
+        self.spawn(|group| supervise(group, Arc::downgrade(&instance), roles, metrics));
         self.announce_role();
         Some(instance)
     }
 
     async fn start_instance(&self, rest: Arc<Rest>) -> Instance {
-        let adapter = self.machine.adapter().await;
-        self.log.reopen(rest.common_index).await;
-        let applied_index = self.machine.applied_index();
-        self.recent_index.store(applied_index, Ordering::Relaxed);
-
-        let resumes = rest.metrics.state.is_leader()
-            && self.log.vote() == Some(rest.metrics.vote)
-            && self.log.last_index() == applied_index;
-        if resumes {
-            // It has no lease yet, and so would vote for a follower that merely woke before it.
-            self.log.lease.abstain();
-        }
-        let config = if resumes { CONFIG_TO_RESUME.clone() } else { CONFIG.clone() };
-        let network = Network(self.shared());
-        let raft = Raft::new(self.me, config, network, self.log.clone(), adapter).await;
-        let raft = raft.unwrap_or_else(|error| self.fail(&error));
-        // Its metrics are blank until it has begun to take messages.
-        raft.with_raft_state(|_| ()).await.unwrap_or_else(|error| self.fail(&error));
+        self.recent_index.store(self.machine.applied_index(), Ordering::Relaxed);
+        let raft = match &rest.paused {
+            Some(raft) => self.resume(raft.clone()),
+            None => self.start_raft().await,
+        };
         Instance {
             metrics: raft.metrics(),
             raft,
             woke: Instant::now(),
-            resumed: resumes.then_some(rest),
+            resumed: rest.paused.is_some().then_some(rest),
             heard_leader: Mutex::new(Instant::now()),
+            may_campaign: false.into(),
         }
+    }
+
+    fn resume(&self, raft: Raft) -> Raft {
+        // It has no lease yet, and so would vote for a follower that merely woke before it.
+        self.log.lease.abstain();
+        raft.runtime_config().heartbeat(true);
+        raft
+    }
+
+    async fn start_raft(&self) -> Raft {
+        let adapter = self.machine.adapter().await;
+        self.log.reopen().await;
+        let network = Network(self.shared());
+        let raft = Raft::new(self.me, CONFIG.clone(), network, self.log.clone(), adapter).await;
+        let raft = raft.unwrap_or_else(|error| self.fail(&error));
+        // Its metrics are blank until it has begun to take messages.
+        raft.with_raft_state(|_| ()).await.unwrap_or_else(|error| self.fail(&error));
+        raft
+    }
+
+    /// Returns once the replica is awake or has stopped. It wakes nobody.
+    pub(crate) async fn until_not_asleep(&self) {
+        let mut roles = self.roles.subscribe();
+        while self.is_asleep() && roles.changed().await.is_ok() {}
     }
 
     /// Not before any lease that was promised has lapsed, and a new group's preferred leader has
@@ -128,6 +150,7 @@ impl Group {
     fn allow_campaigns(&self) {
         if let State::Awake(instance) = &*self.state.read()
             && instance.inspect(|metrics| self.campaigns_from(metrics)) <= Instant::now()
+            && !instance.may_campaign.swap(true, Ordering::Relaxed)
         {
             instance.raft.runtime_config().elect(true);
         }
@@ -144,8 +167,8 @@ impl Group {
         };
         self.roles.send_replace(true);
         self.activity.contacts.lock().clear();
-        if let State::Awake(instance) = previous {
-            let _ = instance.raft.shutdown().await;
+        if let Some(raft) = previous.raft() {
+            let _ = raft.shutdown().await;
         }
     }
 
@@ -159,24 +182,31 @@ impl Group {
     }
 }
 
-/// Runs for as long as one instance does.
+/// Runs until the replica falls asleep or stops.
 async fn supervise(
     group: Arc<Group>,
+    instance: Weak<Instance>,
     mut roles: WatchReceiverOf<Types, RaftServerMetrics<Types>>,
     mut metrics: WatchReceiverOf<Types, Metrics>,
 ) {
     let mut check = std::pin::pin!(sleep(HEARTBEAT));
-    loop {
+    let mut announced = None;
+    while instance.strong_count() > 0 {
         tokio::select! {
             changed = roles.changed() => {
                 if changed.is_err() {
                     break;
                 }
+                // Every message from the leader changes the time of the last contact.
+                let role = RaftServerMetrics { last_leader_contact: None, ..roles.borrow_watched().clone() };
+                if announced.as_ref() == Some(&role) {
+                    continue;
+                }
                 // openraft publishes a role just before the metrics that listeners will read.
-                let role = roles.borrow_watched().clone();
                 if !shows_role(&metrics.borrow_and_update(), &role) {
                     let _ = metrics.changed().await;
                 }
+                announced = Some(role);
                 group.announce_role();
             }
             () = &mut check => {

@@ -98,7 +98,7 @@ impl Retention {
             let is_old = |mark: &mut (u64, u64)| since(mark.1) > self.kept_bytes;
             let old = std::iter::from_fn(|| plan.marks.pop_front_if(is_old)).last();
             let due = if crowding { applied_index } else { old.map_or(0, |mark| mark.0) };
-            // With no entry left to probe with, a leader that wakes would send snapshots.
+            // With no entry left to probe with, a new leader would send snapshots.
             plan.index = plan.index.max(due.min(applied_index.saturating_sub(1)));
         }
         (plan.index > purged_index).then_some(plan.index)

@@ -18,13 +18,9 @@ pub const TRUSTED_LEASE: Duration = Duration::from_millis(400);
 /// A group may sleep once no client has used it for this long.
 pub const IDLE: Duration = Duration::from_secs(3);
 
-/// A restarted leader's state machine may have lost writes that it had acknowledged.
-pub static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| config(false));
+pub static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(config);
 
-/// For a leader that wakes, and so has lost nothing.
-pub static CONFIG_TO_RESUME: LazyLock<Arc<Config>> = LazyLock::new(|| config(true));
-
-fn config(resumes_leading: bool) -> Arc<Config> {
+fn config() -> Arc<Config> {
     let ms = |duration: Duration| duration.as_millis() as u64;
     let config = Config {
         heartbeat_interval: ms(HEARTBEAT),
@@ -33,21 +29,22 @@ fn config(resumes_leading: bool) -> Arc<Config> {
         election_timeout_max: ms(LEASE),
         // A member that returns from isolation must not unseat a working leader.
         enable_pre_vote: Some(true),
-        // A leader that can send but not hear must let its followers' leases lapse.
-        quorum_loss_probe_interval: Some(ms(LEASE * 3)),
-        enable_leader_restore: Some(resumes_leading),
+        // It would also silence a leader that wakes. `Peer::is_muted` does its job.
+        quorum_loss_probe_interval: None,
+        // A restarted leader would campaign at once, and so unseat its successor.
+        enable_leader_restore: Some(false),
         // Each group turns elections on itself, once any lease that it promised has lapsed.
         enable_elect: false,
         // Purging is left to `retention`, which knows what the state machine has flushed.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,
         broadcast_submitted_on_append: Some(true),
-        backoff: "20ms 40ms ...200ms".into(),
+        backoff: Some("20ms 40ms ...200ms".into()),
         api_channel_size: Some(64),
-        api_batch_capacity: 16,
-        // These two must never fill. openraft's core waits for room in both, and it alone empties
-        // the first, which ticks go on filling during a slow fsync or apply. Room costs nothing
-        // until it is used, and a follower that is slow to apply pushes back on appends instead.
+        api_batch_capacity: Some(16),
+        // openraft's core would wait for room in these during a slow fsync or apply, and answer no
+        // heartbeat. Room costs nothing until it is used, and a follower that is slow to apply pushes
+        // back on appends instead.
         notification_channel_size: Some(1 << 20),
         state_machine_channel_size: Some(1 << 16),
         ..Config::default()

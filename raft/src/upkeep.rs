@@ -8,7 +8,6 @@ use std::time::Duration;
 use roost_proto::next_tick;
 use tokio::sync::Semaphore;
 
-use crate::instance::State;
 use crate::retention::Extent;
 use crate::timing::LEASE;
 use crate::types::Metrics;
@@ -97,16 +96,14 @@ impl Group {
     /// Wakes nobody.
     async fn purge(&self, index: u64) {
         let transition = self.transition.lock().await;
-        let instance = match &*self.state.read() {
-            State::Awake(instance) if index > self.log.hidden_index() => Some(instance.clone()),
-            State::Stopped(_) => return,
-            _ => None,
-        };
-        let Some(instance) = instance else { return self.log.purge_through(index).await };
+        if self.has_stopped() {
+            return;
+        }
+        let raft = self.state.read().raft().cloned();
+        let Some(raft) = raft else { return self.log.purge_through(index).await };
         drop(transition);
 
         // openraft purges only what a snapshot covers. Ours cost nothing until they are sent.
-        let raft = &instance.raft;
         let _ = raft.trigger().snapshot().await;
         let covered = |metrics: &Metrics| metrics.snapshot.is_some_and(|last| last.index >= index);
         let _ = raft.wait(Some(LEASE)).metrics(covered, "a snapshot").await;

@@ -30,8 +30,6 @@ const PAGE_BYTES: usize = 1 << 20;
 pub struct State {
     pub vote: Option<Vote>,
     pub purged: Option<LogId>,
-    /// openraft is told that the log is purged up to here, though a restart may still need it.
-    pub hidden: Option<LogId>,
     /// One past the last entry.
     pub end: u64,
     pub end_is_recorded: bool,
@@ -68,7 +66,6 @@ impl GroupLog {
         let state = State {
             vote,
             purged,
-            hidden: None,
             end: recorded_end.unwrap_or(stored_end).max(purged.next_index()),
             end_is_recorded: recorded_end.is_some(),
             tail: Tail::new(log.tail_bytes.clone()),
@@ -110,10 +107,6 @@ impl GroupLog {
         self.state.lock().purged.map_or(0, |purged| purged.index)
     }
 
-    pub fn hidden_index(&self) -> u64 {
-        self.state.lock().hidden.map_or(0, |hidden| hidden.index)
-    }
-
     pub fn appended_bytes(&self) -> u64 {
         self.state.lock().appended_bytes
     }
@@ -144,22 +137,12 @@ impl GroupLog {
     }
 
     /// Readies the log for a new openraft instance, which takes all of it to be durable.
-    ///
-    /// A leader that wakes has forgotten how far its followers are, and would bisect the whole log
-    /// to find out. Every member has it up to `common_index`, so that part is hidden.
-    pub async fn reopen(&self, common_index: u64) {
+    pub async fn reopen(&self) {
         if !self.state.lock().tail.is_durable() {
             self.flush().await;
         }
-        let last_index = self.last_index();
-        let hidden_index = common_index.min(last_index.saturating_sub(1));
-        if hidden_index > self.hidden_index()
-            && let Some(entry) = self.entry(hidden_index).await
-        {
-            self.state.lock().hidden = Some(entry.log_id);
-        }
         // It is about to be read several times.
-        if let Some(last) = self.entry(last_index).await {
+        if let Some(last) = self.entry(self.last_index()).await {
             self.state.lock().tail.preload(last);
         }
     }

@@ -33,8 +33,12 @@ impl RaftLogReader<Types> for GroupLog {
         Ok(self.read_page(start, end).await)
     }
 
+    /// For a committed vote, a new instance would keep a whole lease of its own. [`Lease`] knows what
+    /// is left of the real one, which after a sleep is nothing.
+    ///
+    /// [`Lease`]: crate::lease::Lease
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
-        Ok(self.vote())
+        Ok(self.vote().map(|vote| Vote { committed: false, ..vote }))
     }
 }
 
@@ -44,8 +48,7 @@ impl RaftLogStorage<Types> for GroupLog {
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let (start, end) = self.clamp(..);
         let last = if start < end { self.read_page(end - 1, end).await.pop() } else { None };
-        let state = self.state.lock();
-        let purged = state.purged.max(state.hidden);
+        let purged = self.state.lock().purged;
         Ok(LogState { last_purged_log_id: purged, last_log_id: last.map(|e| e.log_id).or(purged) })
     }
 
@@ -55,6 +58,10 @@ impl RaftLogStorage<Types> for GroupLog {
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
         self.lease.give_up_before(vote.leader_id.term);
+        // A follower that wakes learns again what `read_vote` kept from it.
+        if self.vote().is_some_and(|stored| stored >= *vote) {
+            return Ok(());
+        }
         let (group, record) = (self.group.0, vote.to_wire().encode_to_vec());
         self.log.write(self.group, move |batch| batch.put(group, VOTE.into(), record)).await;
         self.state.lock().vote = Some(*vote);

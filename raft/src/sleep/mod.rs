@@ -1,12 +1,12 @@
-//! Idle groups sleep: no replica has a task or a timer, and pings between processes stand in for
+//! Idle groups sleep: no replica runs a timer, and pings between processes stand in for
 //! their heartbeats.
 //!
 //! The leader stops first and then tells its followers. Any call that needs a replica wakes it, so
 //! the leader's first append wakes the rest.
 //!
-//! Safety does not depend on these messages. Falling asleep is to Raft a restart that loses nothing:
-//! the replica keeps the lease that it promised, and a leader wakes without one. What a lost or late
-//! message can cost is a needless wake:
+//! Safety does not depend on these messages. To Raft, a leader that sleeps has paused, and wakes
+//! without a lease. A follower has restarted and lost nothing: it keeps the lease that it promised.
+//! What a lost or late message can cost is a needless wake:
 //!
 //! | what happens | what follows |
 //! |---|---|
@@ -86,7 +86,7 @@ impl Group {
             } else {
                 let has_given_up = instance.heard_leader.lock().elapsed() > CAMPAIGN
                     && metrics.last_applied == metrics.local_committed;
-                has_given_up.then_some((Role::Leaderless, 0))
+                has_given_up.then_some(Role::Leaderless)
             }
         });
         if let Some(rest) = rest.filter(|rest| rest.metrics.state.is_leader()) {
@@ -97,14 +97,14 @@ impl Group {
     /// A replica that has restarted waits for its turn to look for a leader.
     pub(crate) fn await_turn(&self) {
         self.fall_asleep(|_, metrics, _| {
-            (!metrics.state.is_leader()).then_some((Role::Leaderless, 0))
+            (!metrics.state.is_leader()).then_some(Role::Leaderless)
         });
     }
 
-    /// Stops the instance if nobody is using it and `decide` gives a role and a common index.
+    /// Stops the instance if nobody is using it and `decide` gives a role.
     fn fall_asleep(
         &self,
-        decide: impl FnOnce(&Instance, &Metrics, &[Arc<Contact>]) -> Option<(Role, u64)>,
+        decide: impl FnOnce(&Instance, &Metrics, &[Arc<Contact>]) -> Option<Role>,
     ) -> Option<Arc<Rest>> {
         let liveness = &self.transport.liveness;
         if !liveness.is_enabled() {
@@ -120,18 +120,24 @@ impl Group {
             let contacts: Vec<_> =
                 members.filter(|&id| id != self.me).map(|id| liveness.contact(id)).collect();
             self.activity.contacts.lock().clone_from(&contacts);
-            let (role, common_index) = decide(instance, metrics, &contacts)?;
+            let role = decide(instance, metrics, &contacts)?;
+            let paused = metrics.state.is_leader().then(|| instance.raft.clone());
             let (metrics, since) = (metrics.clone(), Instant::now());
-            Some(Arc::new(Rest { metrics, role, common_index, contacts, since }))
+            Some(Arc::new(Rest { metrics, role, paused, contacts, since }))
         })?;
         // The next instance will not know what this one promised.
         self.log.lease.abstain();
         let raft = instance.raft.clone();
+        // Under the lock, so that it comes before the next wake turns them on again.
+        raft.runtime_config().heartbeat(false);
+        raft.runtime_config().elect(false);
         *state = State::Asleep(rest.clone());
         drop(state);
         tracing::debug!(group = %self.id, "fell asleep");
 
-        self.runtime.spawn(async move { drop(raft.shutdown().await) });
+        if rest.paused.is_none() {
+            self.runtime.spawn(async move { drop(raft.shutdown().await) });
+        }
         self.log.release_all_memory();
         self.announce_role();
         if rest.urgency(self.id).is_some() {
@@ -141,7 +147,7 @@ impl Group {
     }
 
     /// Each other member must have the whole log, or be on a process that is silent.
-    fn rest_as_leader(&self, metrics: &Metrics, contacts: &[Arc<Contact>]) -> Option<(Role, u64)> {
+    fn rest_as_leader(&self, metrics: &Metrics, contacts: &[Arc<Contact>]) -> Option<Role> {
         let last = metrics.last_applied?;
         let is_quiet = metrics.last_log_index == Some(last.index)
             && last.leader_id.term == metrics.current_term
@@ -150,7 +156,7 @@ impl Group {
         if !is_quiet {
             return None;
         }
-        let (mut followers, mut common_index) = (Vec::new(), last.index);
+        let mut followers = Vec::new();
         for contact in contacts {
             match contact.presence() {
                 Presence::Up(incarnation) if has_reached(metrics, contact.member, last.index) => {
@@ -159,15 +165,13 @@ impl Group {
                 Presence::Silent => {}
                 _ => return None,
             }
-            common_index = common_index.min(matched_index(metrics, contact.member).unwrap_or(0));
         }
-        Some((Role::Leading { followers }, common_index))
+        Some(Role::Leading { followers })
     }
 
     async fn tell_followers(&self, rest: &Rest) {
         let Role::Leading { followers } = &rest.role else { return };
-        let incarnation = self.transport.liveness.incarnation;
-        let sleep = Sleep { incarnation, common_index: rest.common_index };
+        let sleep = Sleep { incarnation: self.transport.liveness.incarnation };
         let (vote, last) = (rest.metrics.vote, rest.metrics.last_applied);
         // A process may be silent only because it is overloaded, which sleep will cure.
         let members = rest.contacts.iter().map(|contact| contact.member);
@@ -193,7 +197,7 @@ impl Group {
             let is_level = metrics.vote == vote
                 && metrics.last_applied == Some(last)
                 && metrics.last_log_index == Some(last.index);
-            is_level.then_some((role, order.common_index))
+            is_level.then_some(role)
         };
         // It may have the last entry to apply, or the last heartbeat to answer.
         let asleep = async {

@@ -6,14 +6,14 @@ use roost_proto::{GroupId, MemberId};
 use tokio::time::Instant;
 
 use crate::transport::{Contact, Presence};
-use crate::types::Metrics;
+use crate::types::{Metrics, Raft};
 
 pub struct Rest {
     /// As they were when it fell asleep.
     pub metrics: Metrics,
     pub role: Role,
-    /// Every member has the log up to here.
-    pub common_index: u64,
+    /// A leader's openraft instance, with its timers off.
+    pub paused: Option<Raft>,
     /// The processes of the other members.
     pub contacts: Vec<Arc<Contact>>,
     pub since: Instant,
@@ -47,7 +47,7 @@ impl Rest {
         Self {
             metrics: Metrics::new_initial(me),
             role: Role::Leaderless,
-            common_index: 0,
+            paused: None,
             contacts: Vec::new(),
             since: Instant::now(),
         }

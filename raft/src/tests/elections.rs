@@ -1,5 +1,6 @@
 //! Leases, elections and handovers, where openraft's own behaviour is not enough.
 
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use super::cluster::{Cluster, KEEP_ALL, member, members, throughout, until, wait_for};
@@ -46,7 +47,8 @@ fn a_claim_to_the_first_term_wins_once_a_majority_runs_with_no_election_timer() 
     let cluster = Cluster::new(3, KEEP_ALL);
     let start = |at| {
         let group = cluster.start_replica(at, 0, founding_state(&members(&[0, 1, 2])));
-        group.instance().unwrap().raft.runtime_config().tick(false);
+        // As if the timer had been turned on already, so that it never is.
+        group.instance().unwrap().may_campaign.store(true, Ordering::Relaxed);
         group
     };
     let claimant = start(0);

@@ -79,7 +79,7 @@ fn a_follower_that_falls_asleep_keeps_the_lease_that_it_promised() {
     let (cluster, [leader, follower, candidate]) = asleep(1);
     let group = cluster.at(leader).group(0);
     let rest = group.rest().unwrap();
-    let order = Sleep { incarnation: group.transport.liveness.incarnation, common_index: 0 };
+    let order = Sleep { incarnation: group.transport.liveness.incarnation };
     // By now only this append, which a woken leader might have sent, binds it.
     throughout(LEASE, || ());
     let promised = Instant::now();

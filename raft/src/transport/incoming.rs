@@ -5,9 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
-use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest,
-};
+use openraft::raft::{AppendEntriesRequest, AppendError, TransferLeaderRequest, VoteRequest};
 use prost::Message;
 use roost_proto::common::Frames;
 use roost_proto::net::{Answers, MAX_MESSAGE_BYTES, answer_calls};
@@ -99,9 +97,9 @@ async fn dispatch(group: &Group, call: Call) -> Option<Answer> {
             };
             append(group, request).await
         }
-        Kind::VoteRequest(wire::VoteRequest { pre_vote, handed_over }) => {
-            let request =
-                VoteRequest { vote, last_log_id: position, leadership_transfer: handed_over };
+        Kind::VoteRequest(wire::VoteRequest { pre_vote, handed_over_by }) => {
+            let leadership_transfer_from = Wired::from_wire(handed_over_by);
+            let request = VoteRequest { vote, last_log_id: position, leadership_transfer_from };
             cast_vote(group, request, pre_vote).await
         }
         Kind::HandOverTo(successor) => {
@@ -141,17 +139,18 @@ async fn append(group: &Group, request: AppendEntriesRequest<Types>) -> Option<A
         timeout(MAX_WAIT_FOR_APPLY, room).await.ok()?;
     }
     let was_empty = group.machine.is_empty();
-    let outcome = match instance.raft.append_entries(request).await.ok()? {
-        AppendEntriesResponse::Success => Verdict::Accepted,
-        AppendEntriesResponse::Conflict if was_empty => Verdict::Empty,
-        AppendEntriesResponse::Conflict => Verdict::Conflict,
-        AppendEntriesResponse::HigherVote(vote) => {
+    let answer = match instance.raft.append_entries(request).await.ok()? {
+        Ok(_) => accepted(),
+        Err(AppendError::Conflict { log_id: _, hint }) => Answer {
+            samples: hint.iter().flat_map(|hint| &hint.log_ids).map(Wired::to_wire).collect(),
+            ..verdict(if was_empty { Verdict::Empty } else { Verdict::Conflict })
+        },
+        Err(AppendError::HigherVote(vote)) => {
             return Some(Answer { vote: Some(vote.to_wire()), ..verdict(Verdict::Rejected) });
         }
-        AppendEntriesResponse::PartialSuccess(_) => return None,
     };
     *instance.heard_leader.lock() = Instant::now();
-    Some(verdict(outcome))
+    Some(answer)
 }
 
 async fn cast_vote(group: &Group, request: VoteRequest<Types>, pre_vote: bool) -> Option<Answer> {
@@ -163,8 +162,9 @@ async fn cast_vote(group: &Group, request: VoteRequest<Types>, pre_vote: bool) -
         return None;
     }
     let instance = group.wake().await?;
-    // A leader that hands over has given up whatever lease it was promised.
-    if !request.leadership_transfer && !group.log.lease.may_vote() {
+    // A leader that hands over has given up its own lease, but not that of a later leader.
+    let is_handover = request.leadership_transfer_from.is_some_and(|from| Some(from) == group.log.vote());
+    if !is_handover && !group.log.lease.may_vote() {
         return None;
     }
     let response = if pre_vote {

@@ -10,18 +10,18 @@ use futures_util::{Stream, StreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{RPCOption, stream_append_sequential};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
+    AppendEntriesRequest, AppendError, AppendResult, ConflictHint, SnapshotResponse,
     TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::SnapshotOf;
-use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
+use openraft::{EmptyNode, Instant as _, RaftNetworkFactory, RaftNetworkV2};
 use prost::Message;
 use roost_proto::MemberId;
 use roost_proto::net::Links;
 use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::{self as wire, Answer, Call};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::snapshot::Sending;
 use crate::Group;
@@ -35,7 +35,13 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// The longest that a follower goes without hearing of a commit.
 const COMMIT_DELAY: Duration = Duration::from_millis(3);
 
-type Appended = Result<StreamAppendResult<Types>, RPCError<Types>>;
+/// A sleeping leader tries a follower that is behind this often. Its log is not purged in between.
+const SLEEPING_RETRY: Duration = Duration::from_secs(30);
+
+/// A leader that has heard from no majority for this long is silent for as long, and then tries again.
+const UNHEARD: Duration = LEASE.saturating_mul(3);
+
+type Appended = Result<AppendResult<Types>, RPCError<Types>>;
 
 pub struct Network(pub Arc<Group>);
 
@@ -43,13 +49,15 @@ pub struct Peer {
     group: Arc<Group>,
     member: MemberId,
     snapshot: Sending,
+    /// openraft makes new ones for each leadership.
+    created: Instant,
 }
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
     async fn new_client(&mut self, member: MemberId, _: &EmptyNode) -> Peer {
-        Peer { group: self.0.clone(), member, snapshot: Sending::default() }
+        Peer { group: self.0.clone(), member, snapshot: Sending::default(), created: Instant::now() }
     }
 }
 
@@ -96,6 +104,16 @@ impl Group {
 }
 
 impl Peer {
+    /// A leader that sleeps sends nothing. Nor does one that can send but not hear, or its followers'
+    /// leases would never lapse.
+    fn is_muted(&self) -> bool {
+        let Some(instance) = self.group.instance() else { return true };
+        let acked = instance.inspect(|metrics| metrics.last_quorum_acked);
+        let trying_for = instance.woke.max(self.created).elapsed();
+        let unheard_for = acked.map_or(trying_for, |sent| sent.elapsed().min(trying_for));
+        unheard_for.as_millis() / UNHEARD.as_millis() % 2 == 1
+    }
+
     async fn ask_for_vote(
         &self,
         request: VoteRequest<Types>,
@@ -103,7 +121,7 @@ impl Peer {
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let kind = Kind::VoteRequest(wire::VoteRequest {
             pre_vote,
-            handed_over: request.leadership_transfer,
+            handed_over_by: request.leadership_transfer_from.to_wire(),
         });
         let links = &self.group.transport.control;
         let answer =
@@ -143,8 +161,14 @@ impl RaftNetworkV2<Types> for Peer {
         &mut self,
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
-    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+    ) -> Appended {
         let Self { group, member, .. } = &*self;
+        if group.is_asleep() {
+            let _ = timeout(SLEEPING_RETRY, group.until_not_asleep()).await;
+        }
+        if self.is_muted() {
+            return Err(unreachable("this leader is silent for now").into());
+        }
         let links = match request.entries.iter().map(entry_bytes).sum::<usize>() {
             0 => &*group.transport.control,
             // openraft purges nothing that a follower is being sent, until a call to it fails.
@@ -159,17 +183,19 @@ impl RaftNetworkV2<Types> for Peer {
             committed: request.leader_commit.to_wire(),
         });
         let answer = group.call(links, *member, &request.vote, request.prev_log_id, kind).await?;
-        Ok(match answer.verdict() {
-            Verdict::Accepted => AppendEntriesResponse::Success,
-            Verdict::Conflict => AppendEntriesResponse::Conflict,
-            Verdict::Empty => {
-                // It may have been removed and started again before this leader dropped it.
-                if let Some(instance) = group.instance() {
-                    let _ = instance.raft.trigger().allow_next_revert(member, true).await;
-                }
-                AppendEntriesResponse::Conflict
+        if answer.verdict() == Verdict::Empty
+            && let Some(instance) = group.instance()
+        {
+            // It may have been removed and started again before this leader dropped it.
+            let _ = instance.raft.trigger().allow_next_revert(member, true).await;
+        }
+        Ok(match (answer.verdict(), request.prev_log_id) {
+            (Verdict::Accepted, before) => Ok(request.entries.last().map(|it| it.log_id).or(before)),
+            (Verdict::Conflict | Verdict::Empty, Some(log_id)) => {
+                let samples = answer.samples.into_iter().map(LogId::from_wire).collect();
+                Err(AppendError::Conflict { log_id, hint: Some(ConflictHint::new(samples)) })
             }
-            _ => AppendEntriesResponse::HigherVote(vote_in(&answer)?),
+            _ => Err(AppendError::HigherVote(vote_in(&answer)?)),
         })
     }
 
@@ -223,9 +249,13 @@ impl RaftNetworkV2<Types> for Peer {
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         let index = snapshot.meta.last_log_id.map_or(0, |last| last.index);
+        let sending = async {
+            self.group.until_not_asleep().await;
+            self.snapshot.send(&self.group, self.member, vote.to_wire(), index).await
+        };
         tokio::select! {
             closed = cancelled => Err(closed.into()),
-            vote = self.snapshot.send(&self.group, self.member, vote.to_wire(), index) => {
+            vote = sending => {
                 Ok(SnapshotResponse::new(Vote::from_wire(vote.map_err(unreachable)?)))
             }
         }
