@@ -20,6 +20,8 @@ use crate::{Secrets, eventually};
 /// Every tenant that the harness makes has this one.
 pub const PASSWORD: &str = "chaos";
 
+const FIRST_GATED_FORMAT: u32 = 2;
+
 /// Lasts until it is given to [`Cluster::heal`].
 #[must_use]
 pub struct Cut(u64);
@@ -223,6 +225,14 @@ impl Cluster {
             self.restart(node)?;
         }
         Ok(())
+    }
+
+    /// From its next start, the member stands in for a release whose newest format is this.
+    pub fn install(&self, member: Member, newest_format: u32) {
+        const VARIABLE: &str = "ROOST_FORMATS";
+        let env = &mut self.process(member).env;
+        env.retain(|(name, _)| name != VARIABLE);
+        env.push((VARIABLE.into(), format!("{FIRST_GATED_FORMAT}-{newest_format}")));
     }
 
     pub fn kill(&self, member: Member) -> Result<()> {

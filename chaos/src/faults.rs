@@ -30,6 +30,10 @@ pub enum Fault {
     PauseLeader,
     /// With SIGTERM, one after the other.
     Restart(Vec<Member>),
+    /// Restarts every member with the next release, after which the format rises.
+    Upgrade,
+    /// Holds the format, upgrades these members, and takes them back again.
+    Rollback(Vec<Member>),
     PowerLoss(Vec<Member>),
     Wipe(Member),
     BadDisk(Member, Disk),
@@ -83,6 +87,8 @@ impl Strike<'_> {
                 sleep(self.duration / members.len() as u32);
                 Ok(())
             }),
+            Fault::Upgrade => self.upgrade(),
+            Fault::Rollback(members) => self.roll_back(members),
             Fault::PowerLoss(members) => {
                 members.iter().try_for_each(|&member| cluster.expect_running(member))?;
                 cluster.cut_power(members, &mut self.rng)?;

@@ -15,6 +15,7 @@ mod operations;
 mod run;
 mod scenario;
 mod secrets;
+mod upgrades;
 mod workloads;
 
 use std::time::{Duration, Instant};

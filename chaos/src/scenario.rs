@@ -32,6 +32,8 @@ pub enum Scenario {
     LostReplies,
     /// A deposed leader meets a follower that has just restarted
     StaleLeader,
+    /// Rolling upgrades and rollbacks, on a bad network
+    Upgrades,
     /// Moves, splits and drains, under crashes
     Operations,
     /// A crash at each step of a move, a split and a drain. Eight seeds in a row cover them all
@@ -65,6 +67,13 @@ const CRASHES: &[Draw] = &[
     |dice| Fault::Restart(dice.a_role()),
     |dice| Fault::PowerLoss(dice.some_members()),
     |_| Fault::StaleLeaderMeetsRestartedFollower,
+];
+
+const UPGRADES: &[Draw] = &[
+    |_| Fault::Upgrade,
+    |dice| {
+        Fault::Rollback(if dice.rng.bool() { dice.members.clone() } else { dice.some_members() })
+    },
 ];
 
 const DISKS: &[Draw] = &[
@@ -114,10 +123,16 @@ impl Scenario {
     pub fn schedule(self, seed: u64, rng: &mut Rng, duration: Duration) -> Vec<Vec<Step>> {
         let lanes: Vec<Vec<Draw>> = match self {
             Self::Mixed => {
-                vec![[CRASHES, DISKS].concat(), NETWORK.into(), CLOCKS.into(), OPERATIONS.into()]
+                vec![
+                    [CRASHES, DISKS, UPGRADES].concat(),
+                    NETWORK.into(),
+                    CLOCKS.into(),
+                    OPERATIONS.into(),
+                ]
             }
             Self::Operations => vec![CRASHES.into(), OPERATIONS.into(), OPERATIONS.into()],
             Self::Steps => return vec![crashes_in_operations(seed)],
+            Self::Upgrades => vec![UPGRADES.into(), NETWORK.into()],
             Self::Crashes => vec![CRASHES.into()],
             Self::Network => vec![NETWORK.into(), NETWORK.into()],
             Self::Disks => vec![DISKS.into()],

@@ -13,7 +13,7 @@ use roost_proto::agent::{HEARTBEAT_INTERVAL, RemoteMeta};
 use roost_proto::cluster::{ClusterMap, Member, Pool};
 use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::{IdentifyRequest, Identity};
-use roost_proto::{ClusterId, DEFAULT_POOL, MemberId, blocking};
+use roost_proto::{ClusterId, DEFAULT_POOL, MemberId, blocking, format};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::StartError;
@@ -101,6 +101,7 @@ async fn agree(
 fn new_map(members: Vec<Member>, founding: Founding) -> ClusterMap {
     ClusterMap {
         cluster: ClusterId(fastrand::u64(1..)),
+        format: format::in_force(),
         version: 1,
         next_id: 1,
         members,

@@ -6,7 +6,7 @@ use roost_proto::agent::{HEARTBEAT_INTERVAL, MetaLink, RemoteMeta};
 use roost_proto::cluster::{ClusterMap, Member};
 use roost_proto::meta::guidance::Advice;
 use roost_proto::meta::{Allowances, Changes, Guidance, Report, Wanted};
-use roost_proto::{MemberId, fatal, next_tick};
+use roost_proto::{MemberId, fatal, format, next_tick};
 use tonic::Status;
 
 use crate::Meta;
@@ -20,12 +20,22 @@ impl MetaLink for Meta {
     async fn heartbeat(&self, report: Report) -> Result<Guidance, Status> {
         let (id, version, serial) =
             (report.member.id, report.known_version, report.allowances_serial);
-        let mut guidance =
-            Guidance { meta: self.me, meta_group: self.group_id, ..Guidance::default() };
-        if let Err(advice) = self.hear(report).await {
-            return Ok(Guidance { advice: Some(advice), ..guidance });
+        let refusal = self.hear(report).await.err();
+        let is_refused = refusal.is_some();
+        let advice =
+            if is_refused { refusal } else { self.wait_for_news(id, version, serial).await };
+        // Read after the advice, so that it covers any map in that.
+        let format = format::in_force().max(self.map().format);
+        let mut guidance = Guidance {
+            meta: self.me,
+            meta_group: self.group_id,
+            advice,
+            format,
+            ..Guidance::default()
+        };
+        if is_refused {
+            return Ok(guidance);
         }
-        guidance.advice = self.wait_for_news(id, version, serial).await;
         if let Some(grant) = self.grants.borrow().get(&id).filter(|grant| grant.serial != serial) {
             guidance.allowances = Some(Allowances::clone(&grant.allowances));
             guidance.allowances_serial = grant.serial;
@@ -48,6 +58,10 @@ impl Meta {
             );
         }
         let (map, member) = (self.map(), report.member.clone());
+        // A newcomer's format is only that of its release.
+        if report.known_version > 0 {
+            format::meet(report.format, "another member").await;
+        }
         members::expulsion(&map, &member).map_or(Ok(()), |reason| Err(Advice::Expelled(reason)))?;
         self.directory.learn([&member]);
         let is_newcomer = report.known_version == 0 && !report.is_forwarded();
@@ -111,7 +125,9 @@ fn is_listed(map: &ClusterMap, member: &Member) -> bool {
     map.member(member.id).is_some_and(|known| {
         // A default name is taken up only along with the address, and not if another has it.
         let has_name = known.name == member.name || member.name == member.address;
-        has_name && (&known.address, known.tls) == (&member.address, member.tls)
+        has_name
+            && (&known.address, known.tls) == (&member.address, member.tls)
+            && known.release == member.release
     })
 }
 

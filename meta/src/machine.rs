@@ -15,7 +15,7 @@ use roost_proto::cluster::ClusterMap;
 use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::{Checkpoint, Decision, Event, Ledger, UsageHistory};
 use roost_proto::raft::Applied;
-use roost_proto::{MemberId, blocking, fatal};
+use roost_proto::{MemberId, blocking, fatal, format};
 use roost_raft::{Committed, SnapshotSink, StateMachine};
 use tempfile::TempPath;
 use tokio::sync::watch;
@@ -107,6 +107,11 @@ impl Machine {
         (checkpoint, stored.usage)
     }
 
+    async fn meet_format(&self) {
+        let format = self.stored.borrow().map.format;
+        format::meet(format, "the cluster").await;
+    }
+
     /// Brings what is on disk up to date.
     pub async fn save(&self) {
         let mut saved = self.saved.lock().await;
@@ -118,6 +123,7 @@ impl Machine {
     }
 
     async fn write(&self, checkpoint: Checkpoint, usage: Option<Arc<UsageHistory>>) -> Checkpoint {
+        format::meet(checkpoint.map.format, "the cluster").await;
         let dir = self.dir.clone();
         let written = blocking(move || {
             usage.map_or(Ok(()), |usage| dir.save(USAGE_FILE, &*usage))?;
@@ -158,6 +164,7 @@ impl StateMachine for Machine {
         if self.apply_in_memory(entries, applied) {
             self.save().await;
         }
+        self.meet_format().await;
     }
 
     async fn persist(&self, _: u64) {

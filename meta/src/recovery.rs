@@ -19,7 +19,7 @@ use roost_proto::meta::{
     Checkpoint, Event, Guidance, IdRange, IdentifyRequest, Identity, Json, Ledger, Report, Wanted,
 };
 use roost_proto::net::{MAX_MESSAGE_BYTES, serve_peers};
-use roost_proto::{GroupId, MemberId, blocking};
+use roost_proto::{GroupId, MemberId, blocking, format};
 use roost_raft::founding_state;
 use tokio::net::TcpListener;
 use tokio::time::sleep;
@@ -61,6 +61,7 @@ impl Heard {
         if report.cluster.is_none_or(|theirs| self.map.version > 0 && theirs != self.map.cluster) {
             return None;
         }
+        format::expect_known(report.format, "another member");
         self.members.insert(report.member.id);
         if let Some(newer) = report.map.filter(|map| map.version > self.map.version) {
             self.map = newer;

@@ -77,6 +77,7 @@ impl Cluster {
                 zone,
                 pool,
                 address: String::new(),
+                release: roost_proto::format::release().clone(),
             };
             self.edit(|planner| members::admit(planner, &node)).unwrap();
             self.disks.insert(id, HashMap::new());

@@ -3,6 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -10,7 +11,7 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::Role;
-use crate::{ClusterId, FORMAT, MemberId};
+use crate::{ClusterId, MemberId, format};
 
 const STAMP: &str = "stamp.json";
 const LOCK: &str = "lock";
@@ -26,8 +27,15 @@ pub enum DirError {
     Foreign(PathBuf),
     #[error("{path} belongs to a {found}, not a {wanted}; choose another --dir")]
     OtherRole { path: PathBuf, found: String, wanted: &'static str },
-    #[error("{0} has format {1} and this roost reads up to {FORMAT}; run a newer roost")]
+    #[error(
+        "{0} has format {1} and this roost reads up to {newest}; run a newer roost",
+        newest = format::release().newest_format
+    )]
     NewerFormat(PathBuf, u32),
+    #[error(
+        "{0} has format {1}, which this roost no longer writes; upgrade to a release in between first"
+    )]
+    OlderFormat(PathBuf, u32),
     #[error(
         "{path} belongs to cluster {found}, not to {wanted}; \
          correct --join, or choose an empty --dir"
@@ -47,10 +55,37 @@ struct Stamp {
     cluster: Option<u64>,
 }
 
+pub(crate) struct StampFile {
+    path: PathBuf,
+    stamp: Mutex<Stamp>,
+}
+
+impl StampFile {
+    pub(crate) fn format(&self) -> u32 {
+        self.stamp.lock().format
+    }
+
+    /// Blocks.
+    pub(crate) fn raise(&self, format: u32) -> Result<(), DirError> {
+        if format > self.format() { self.change(|stamp| stamp.format = format) } else { Ok(()) }
+    }
+
+    fn change(&self, edit: impl FnOnce(&mut Stamp)) -> Result<(), DirError> {
+        // Readers are on the runtime, and must not wait for the disk.
+        static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+        let _writing = ONE_AT_A_TIME.lock();
+        let mut stamp = self.stamp.lock().clone();
+        edit(&mut stamp);
+        write_stamp(&self.path, &stamp)?;
+        *self.stamp.lock() = stamp;
+        Ok(())
+    }
+}
+
 pub struct DataDir {
     path: PathBuf,
     member: MemberId,
-    stamp: Mutex<Stamp>,
+    stamp: Arc<StampFile>,
     _lock: File,
 }
 
@@ -93,8 +128,9 @@ impl DataDir {
             Some(text) => parse_stamp(&text, &stamp_path)?,
             None => {
                 let member = fastrand::u64(1..);
-                let stamp =
-                    Stamp { format: FORMAT, role: role.name().into(), member, cluster: None };
+                // The oldest, so that a newcomer can be rolled back with the rest of its cluster.
+                let format = format::in_force();
+                let stamp = Stamp { format, role: role.name().into(), member, cluster: None };
                 write_stamp(&stamp_path, &stamp)?;
                 // The directory itself may be new.
                 sync_parent(path).map_err(|error| DirError::Io(path.into(), error))?;
@@ -106,7 +142,9 @@ impl DataDir {
             return Err(DirError::OtherRole { path: path.into(), found, wanted });
         }
         let member = MemberId(stamp.member);
-        Ok(Self { path: path.into(), member, stamp: Mutex::new(stamp), _lock: lock })
+        let stamp = Arc::new(StampFile { path: stamp_path, stamp: Mutex::new(stamp) });
+        format::govern(&stamp)?;
+        Ok(Self { path: path.into(), member, stamp, _lock: lock })
     }
 
     pub fn path(&self) -> &Path {
@@ -118,7 +156,7 @@ impl DataDir {
     }
 
     pub fn cluster(&self) -> Option<ClusterId> {
-        self.stamp.lock().cluster.map(ClusterId)
+        self.stamp.stamp.lock().cluster.map(ClusterId)
     }
 
     /// Ties the directory to `cluster` for good. Blocks.
@@ -128,12 +166,7 @@ impl DataDir {
             Some(found) => {
                 Err(DirError::OtherCluster { path: self.path.clone(), found, wanted: cluster })
             }
-            None => {
-                let stamp = Stamp { cluster: Some(cluster.0), ..self.stamp.lock().clone() };
-                write_stamp(&self.path.join(STAMP), &stamp)?;
-                *self.stamp.lock() = stamp;
-                Ok(())
-            }
+            None => self.stamp.change(|stamp| stamp.cluster = Some(cluster.0)),
         }
     }
 
@@ -164,8 +197,12 @@ fn parse_stamp(text: &[u8], path: &Path) -> Result<Stamp, DirError> {
     }
     let damaged = |_| DirError::Damaged(path.into());
     let Versioned { format } = serde_json::from_slice(text).map_err(damaged)?;
-    if format > FORMAT {
+    if format > format::release().newest_format {
         return Err(DirError::NewerFormat(path.into(), format));
+    }
+    // Raising it here would force the new format on peers. Only format 1 has none that could mind.
+    if (2..format::release().oldest_format).contains(&format) {
+        return Err(DirError::OlderFormat(path.into(), format));
     }
     serde_json::from_slice(text).map_err(damaged)
 }

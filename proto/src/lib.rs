@@ -6,6 +6,7 @@ mod bucket;
 pub mod dir;
 pub mod failpoint;
 pub mod fatal;
+pub mod format;
 mod ids;
 mod map;
 mod mechanism;
@@ -31,9 +32,6 @@ pub use mechanism::Mechanism;
 pub use nodes::{DumpStream, Nodes, RemoteNodes};
 pub use request_units::{RequestUnits, SATURATED_DEMAND};
 
-/// The version of everything that is stored: directories, log entries, records and snapshots.
-pub const FORMAT: u32 = 1;
-
 pub fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
@@ -57,21 +55,21 @@ pub fn next_tick(period: Duration) -> tokio::time::Sleep {
 
 mod generated {
     pub mod backup {
-        tonic::include_proto!("roost.backup");
+        tonic::include_proto!("roost.gated.backup");
     }
     pub mod cluster {
-        tonic::include_proto!("roost.cluster");
+        tonic::include_proto!("roost.gated.cluster");
     }
     pub mod common {
-        tonic::include_proto!("roost.common");
+        tonic::include_proto!("roost.gated.common");
     }
     pub mod meta {
-        tonic::include_proto!("roost.meta");
+        tonic::include_proto!("roost.gated.meta");
     }
     pub mod node {
-        tonic::include_proto!("roost.node");
+        tonic::include_proto!("roost.gated.node");
     }
     pub mod raft {
-        tonic::include_proto!("roost.raft");
+        tonic::include_proto!("roost.gated.raft");
     }
 }

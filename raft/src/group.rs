@@ -206,7 +206,7 @@ impl Group {
                 purged_index: self.log.purged_index(),
                 caught_up: members.voter_ids().filter(|&voter| is_caught_up(voter)).collect(),
                 voters: members.voter_ids().collect(),
-                learners: members.learner_ids().collect(),
+                learners: members.non_write_voter_ids().collect(),
                 members_settled: !is_changing && is_settled(metrics),
                 received_bytes: self.received_bytes.load(Ordering::Relaxed),
             }

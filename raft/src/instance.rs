@@ -177,7 +177,7 @@ impl Group {
     }
 
     /// A replica that hangs would look alive, so the process stops.
-    fn fail(&self, error: &Fatal<Types>) -> ! {
+    fn fail(&self, error: &dyn std::error::Error) -> ! {
         fatal::stop(format_args!("Raft group {} has failed: {error}", self.id))
     }
 }

@@ -110,7 +110,8 @@ fn next_step(
         let newcomers = newcomers.map(|&id| (id, EmptyNode {})).collect();
         return Some(Step::Change(ChangeMembers::AddNodes(newcomers)));
     }
-    let strays: BTreeSet<_> = members.learner_ids().filter(|id| !wanted.contains(id)).collect();
+    let strays: BTreeSet<_> =
+        members.non_write_voter_ids().filter(|id| !wanted.contains(id)).collect();
     if !strays.is_empty() {
         return Some(Step::Change(ChangeMembers::RemoveNodes(strays)));
     }

@@ -102,7 +102,7 @@ impl Wired for Membership {
         let voters = |ids: &BTreeSet<_>| wire::Voters { ids: ids.iter().copied().collect() };
         wire::Membership {
             voters: self.get_joint_config().iter().map(voters).collect(),
-            learners: self.learner_ids().collect(),
+            learners: self.non_write_voter_ids().collect(),
         }
     }
 

@@ -44,6 +44,16 @@ pub enum MemberCommand {
 }
 
 #[derive(Subcommand)]
+pub enum FormatCommand {
+    /// Keep the format as it is, whatever release the members run
+    #[command(after_help = "Examples:\n  roost format hold")]
+    Hold,
+    /// End the hold. Once the format has risen, no member can go back to an older release
+    #[command(after_help = "Examples:\n  roost format raise")]
+    Raise,
+}
+
+#[derive(Subcommand)]
 pub enum PoolCommand {
     /// List the pools, with their headroom
     #[command(after_help = "Examples:\n  roost pool list")]
@@ -119,6 +129,11 @@ pub fn member(
             connection.show(&serde_json::json!({ "removed": name }), |_| format!("Removed {name}."))
         }
     }
+}
+
+pub fn format(command: FormatCommand, connection: &Connection) -> Result<()> {
+    let format = connection.client().hold_format(matches!(command, FormatCommand::Hold))?;
+    connection.show(&format, tables::format)
 }
 
 pub fn pool(command: PoolCommand, connection: &Connection) -> Result<()> {

@@ -2,13 +2,25 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use roost_admin::{Event, NodeStatus, OperationStatus, PoolStatus, Progress, RecoveryReport};
+use roost_admin::{
+    Event, FormatStatus, NodeStatus, OperationStatus, PoolStatus, Progress, RecoveryReport,
+};
 
 use super::tables::{or_dash, table, word, yes_or_no};
 use crate::units::show_size;
 
 pub fn time(since_1970_ms: u64) -> String {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(since_1970_ms)).to_string()
+}
+
+pub fn format(&FormatStatus { current, supported, held }: &FormatStatus) -> String {
+    match held {
+        true if supported > current => format!(
+            "Format {current}, held. Every member supports {supported}; `roost format raise` moves to it."
+        ),
+        true => format!("Format {current}, held."),
+        false => format!("Format {current}."),
+    }
 }
 
 pub fn nodes(nodes: &[NodeStatus]) -> String {

@@ -3,7 +3,9 @@
 use clap::{Args, Subcommand, ValueEnum};
 
 use super::Connection;
-use super::cluster::{MemberCommand, OperationCommand, PartitionCommand, PoolCommand};
+use super::cluster::{
+    FormatCommand, MemberCommand, OperationCommand, PartitionCommand, PoolCommand,
+};
 use super::credentials::CredentialCommand;
 use super::secret::PasswordFlags;
 use super::settings::Settings;
@@ -63,6 +65,14 @@ pub enum AdminCommand {
     Member {
         #[command(subcommand)]
         command: MemberCommand,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Hold the cluster's format back during an upgrade, so that a rollback stays possible
+    #[command(after_help = "Examples:\n  roost format hold\n  roost format raise")]
+    Format {
+        #[command(subcommand)]
+        command: FormatCommand,
         #[command(flatten)]
         connection: Connection,
     },

@@ -33,6 +33,7 @@ pub fn run(command: AdminCommand) -> Result<()> {
         AdminCommand::Table { command, connection } => table(command, &connection),
         AdminCommand::Partition { command, connection } => cluster::partition(command, &connection),
         AdminCommand::Member { command, connection } => cluster::member(command, &connection),
+        AdminCommand::Format { command, connection } => cluster::format(command, &connection),
         AdminCommand::Pool { command, connection } => cluster::pool(command, &connection),
         AdminCommand::Operation { command, connection } => cluster::operation(command, &connection),
         AdminCommand::Events { tenant, kind, count, connection } => {

@@ -45,6 +45,7 @@ pub fn status(status: &Status) -> String {
                 member.zone.clone(),
                 word(member.state),
                 member.address.clone(),
+                or_dash(Some(&member.release).filter(|release| !release.is_empty())),
             ]
         })
     });
@@ -54,9 +55,10 @@ pub fn status(status: &Status) -> String {
             "The meta group has no leader. Clients are served, but this may be out of date.\n\n"
         }
     };
-    let members = table(["MEMBER", "ROLE", "ZONE", "STATE", "ADDRESS"], members);
+    let members = table(["MEMBER", "ROLE", "ZONE", "STATE", "ADDRESS", "RELEASE"], members);
+    let format = super::cluster_tables::format(&status.format);
     format!(
-        "{warning}{members}\n\n{}{}{}",
+        "{warning}{members}\n\n{format}\n\n{}{}{}",
         tenants(&status.tenants),
         under_way(&status.operations),
         shortages(&status.pools)

@@ -11,7 +11,7 @@ use roost_proto::agent::{Agent, MetaLink, RemoteMeta};
 use roost_proto::cluster::{Member, Role};
 use roost_proto::dir::DataDir;
 use roost_proto::net::{Directory, serve_peers};
-use roost_proto::{RemoteNodes, blocking, fatal};
+use roost_proto::{RemoteNodes, blocking, fatal, format};
 use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
@@ -76,6 +76,7 @@ impl Seat {
         let address = flags.advertise.clone().unwrap_or(listener.local_addr()?.to_string());
         let me = Member {
             tls: false,
+            release: format::release().clone(),
             id: dir.member(),
             role: role.into(),
             name: flags.name.clone().unwrap_or(address.clone()),

@@ -9,11 +9,11 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use roost_meta::{Founding, Meta, Nearby, Reception};
 use roost_node::Node;
-use roost_proto::DEFAULT_POOL;
 use roost_proto::agent::{Agent, stored_map};
 use roost_proto::cluster::{Member, Role};
 use roost_proto::dir::{self, DataDir};
 use roost_proto::net::{Directory, serve_peers};
+use roost_proto::{DEFAULT_POOL, format};
 use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
@@ -32,6 +32,7 @@ impl ServeFlags {
         };
         let me = Member {
             tls: false,
+            release: format::release().clone(),
             id: dir.member(),
             role: role.into(),
             name: format!("{}-1", role.name()),

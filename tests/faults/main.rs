@@ -10,3 +10,4 @@ mod seeds;
 mod sleep;
 mod splits;
 mod support;
+mod upgrades;

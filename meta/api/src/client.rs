@@ -174,6 +174,10 @@ impl Client {
         self.patch(&["pools", name], change)
     }
 
+    pub fn hold_format(&self, held: bool) -> Result<crate::FormatStatus> {
+        self.patch(&["format"], &crate::FormatChange { held })
+    }
+
     pub fn rebalance(&self, request: &Rebalancing) -> Result<RebalanceReport> {
         self.post(&["rebalance"], request)
     }

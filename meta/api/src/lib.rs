@@ -168,6 +168,7 @@ pub struct Status {
     pub cluster: String,
     /// The version of the cluster map.
     pub version: u64,
+    pub format: FormatStatus,
     /// Absent if no leader answered; the rest is then one member's last knowledge.
     pub meta_leader: Option<String>,
     pub metas: Vec<MemberStatus>,
@@ -202,6 +203,25 @@ pub struct MemberStatus {
     pub state: State,
     /// The version of the map that it acts on.
     pub version: u64,
+    /// The release of Roost that it ran when it last reported, and the newest format of that.
+    pub release: String,
+    pub newest_format: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FormatStatus {
+    /// What members write and send. A release that does not know it can no longer run.
+    pub current: u32,
+    /// The newest that every member supports.
+    pub supported: u32,
+    /// An operator keeps it from rising.
+    pub held: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct FormatChange {
+    pub held: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,8 +4,8 @@
 use std::time::{Duration, Instant};
 
 use roost_admin::{
-    AdminError, CredentialChange, ErrorKind, LeaderChange, NewPool, NewTenant, NodeChange,
-    PoolChange, Recovery, RecoveryReport, ReplicaMove, TableChange, TenantChange,
+    AdminError, CredentialChange, ErrorKind, FormatChange, LeaderChange, NewPool, NewTenant,
+    NodeChange, PoolChange, Recovery, RecoveryReport, ReplicaMove, TableChange, TenantChange,
 };
 use roost_proto::GroupId;
 use roost_proto::cluster::{Member, Partition, Role};
@@ -22,7 +22,7 @@ use crate::Meta;
 use crate::observed::Sight;
 use crate::operations::drain::{self, Then};
 use crate::operations::{self, dismiss, moves, recover, resize};
-use crate::plan::{Planner, Result, Why, credentials, leaders, members, pools, tenants};
+use crate::plan::{Planner, Result, Why, credentials, formats, leaders, members, pools, tenants};
 use crate::state::Stored;
 
 const IN_FORCE_PATIENCE: Duration = Duration::from_secs(30);
@@ -47,6 +47,7 @@ pub enum Change {
     Pool(String, PoolChange),
     DeletePool(String),
     Cancel(u64),
+    Format(FormatChange),
 }
 
 fn node(planner: &Planner, name: &str) -> Result<Member> {
@@ -99,6 +100,8 @@ impl Change {
             Self::Pool(name, _) => on_pool(name, format!("change pool {name}")),
             Self::DeletePool(name) => on_pool(name, format!("delete pool {name}")),
             Self::Cancel(id) => Action::new(format!("cancel operation {id}")),
+            Self::Format(FormatChange { held: true }) => Action::new("hold the format".into()),
+            Self::Format(FormatChange { held: false }) => Action::new("let the format rise".into()),
         }
     }
 }
@@ -180,6 +183,13 @@ impl Meta {
             Change::Cancel(id) => {
                 let cancel = |it: &mut Planner| operations::cancel(it, *id, Why::asked());
                 self.start_operation(action, |it| cancel(it).map(|()| *id)).await
+            }
+            Change::Format(FormatChange { held }) => {
+                let edit = self.enforce(action, |planner| {
+                    formats::hold(planner, *held);
+                    Ok(())
+                });
+                Ok(json!(super::status::format(&edit.await?.0.map)))
             }
         }
     }

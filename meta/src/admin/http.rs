@@ -96,6 +96,7 @@ fn tenants() -> Router<Arc<Meta>> {
 
 fn members() -> Router<Arc<Meta>> {
     Router::new()
+        .route("/v1/format", patch(|meta, body| answer_with(meta, body, Change::Format)))
         .route("/v1/nodes", get(|meta| answer(meta, Request::ListNodes)))
         .route(
             "/v1/nodes/{name}",

@@ -13,8 +13,8 @@ use crate::operations::Watch;
 use crate::plan::{credentials, name_of};
 use crate::state::now_ms;
 use roost_admin::{
-    LogStatus, MemberStatus, NodeStatus, PartitionStatus, State, Status, TableStatus, TenantKind,
-    TenantSettings, TenantStatus,
+    FormatStatus, LogStatus, MemberStatus, NodeStatus, PartitionStatus, State, Status, TableStatus,
+    TenantKind, TenantSettings, TenantStatus,
 };
 
 pub struct Picture<'a> {
@@ -43,11 +43,20 @@ pub fn settings(tenant: &Tenant) -> TenantSettings {
     }
 }
 
+pub fn format(map: &ClusterMap) -> FormatStatus {
+    FormatStatus {
+        current: map.current_format(),
+        supported: map.common_format(),
+        held: map.is_format_held,
+    }
+}
+
 impl Picture<'_> {
     pub fn status(&self, meta_leader: Option<MemberId>) -> Status {
         Status {
             cluster: self.map.cluster.to_string(),
             version: self.map.version,
+            format: format(self.map),
             meta_leader: meta_leader.map(|leader| name_of(self.map, leader)),
             metas: self.members(Role::Meta),
             nodes: self.members(Role::Node),
@@ -75,6 +84,8 @@ impl Picture<'_> {
                 state => state,
             },
             version: self.observed.version_in_force(member.id),
+            release: member.release.version.clone(),
+            newest_format: member.release.newest_format,
         }
     }
 

@@ -8,7 +8,7 @@ use roost_proto::meta::guidance::Advice;
 use roost_proto::meta::operation::Task;
 use roost_proto::{DEFAULT_POOL, MemberId};
 
-use super::{Planner, Why};
+use super::{Planner, Why, formats};
 use crate::operations::losses;
 
 const PROXY_PATIENCE: Duration = Duration::from_secs(86_400);
@@ -47,6 +47,9 @@ pub fn find(map: &ClusterMap, roles: &[Role], name: &str) -> super::Result<Membe
 /// Adds a member, or updates its name and address. A newcomer with the name of a silent member
 /// is that member without its disk: it takes over its replicas, under its own new id.
 pub fn admit(planner: &mut Planner, member: &Member) -> Result<(), Advice> {
+    if let Some(reason) = formats::mismatch(planner.map(), &member.release) {
+        return Err(Advice::Expelled(reason));
+    }
     let mut member = member.clone();
     let known = planner.map().member(member.id).cloned();
     let is_namesake = |other: &&Member| {

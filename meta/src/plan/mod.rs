@@ -3,6 +3,7 @@
 pub mod credentials;
 pub mod deleted;
 pub mod fleet;
+pub mod formats;
 pub mod leaders;
 pub mod members;
 mod placement;

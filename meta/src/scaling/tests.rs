@@ -101,7 +101,7 @@ fn quota(ru: u64) -> SettingsChange {
 #[test]
 fn the_meter_keeps_the_busiest_minute_with_throttled_demand_and_nothing_for_an_idle_hour() {
     let mut cluster = Cluster::with_scaled_tenant(Autoscale::On, quota(100));
-    let proxy = Member { id: MemberId(50), role: Role::Proxy.into(), ..Member::default() };
+    let proxy = Member { id: MemberId(50), role: Role::Proxy.into(), ..cluster.node(1) };
     cluster.edit(|planner| members::admit(planner, &proxy)).unwrap();
     let mut meter = Meter::new(3_600_000, cluster.map(), cluster.sight(), 0);
     let mut additions = Vec::new();

@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
+use tonic::Code;
 
 use super::{Agent, HEARTBEAT_INTERVAL, MetaLink, RUN, RemoteMeta};
 use crate::cluster::{ClusterMap, Role};
 use crate::meta::guidance::Advice;
 use crate::meta::{Guidance, Report, Wanted};
-use crate::{MemberId, fatal};
+use crate::{MemberId, fatal, format};
 
 /// Bounds the rate of heartbeats when news comes in bursts.
 const HEARTBEAT_GAP: Duration = Duration::from_millis(5);
@@ -26,6 +27,9 @@ const EAGER_RETRIES: u32 = 20;
 const SEARCH_FOR_HOME: Duration = Duration::from_secs(10);
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(20);
+
+const UNGATED: &str = "what answers at a --join address is no meta member, or is one of release 0.1, \
+    which cannot run beside this one; stop every member, then start them all with this release";
 
 pub enum Origin {
     /// The link at this position of `--join`.
@@ -104,6 +108,12 @@ impl Agent {
                 answer = timeout(HEARTBEAT_INTERVAL * 4, meta.heartbeat(report)) => answer,
                 _ = news.changed() => continue,
             };
+            if matches!(&answer, Ok(Err(status)) if status.code() == Code::Unimplemented)
+                && last_reason != UNGATED
+            {
+                tracing::warn!("{UNGATED}");
+                last_reason = UNGATED.into();
+            }
             let mut guidance = answer.ok().and_then(Result::ok);
             if let Some(Guidance { advice: Some(Advice::Stranger(reason)), .. }) =
                 guidance.take_if(|answer| matches!(answer.advice, Some(Advice::Stranger(_))))
@@ -130,6 +140,7 @@ impl Agent {
             };
             (acknowledged, failures) = (Some(serial), 0);
             self.answers.fetch_add(1, Ordering::Relaxed);
+            format::meet(guidance.format, "the cluster").await;
             match self.take_allowances(guidance) {
                 None | Some(Advice::Stranger(_)) => {}
                 Some(Advice::NewerMap(map)) => self.adopt(map.version, |_| *map).await,
@@ -180,6 +191,7 @@ impl Agent {
             // Read before the replicas, so they are at least as new as this says.
             version_in_force: self.version_in_force.load(Ordering::SeqCst),
             run: *RUN,
+            format: format::in_force(),
             allowances_serial: self.allowances_serial.load(Ordering::SeqCst),
             meta_group: map.meta_group,
             ru_capacity: self.ru_capacity.load(Ordering::Relaxed),

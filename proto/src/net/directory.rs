@@ -11,9 +11,10 @@ use tonic::transport::Channel;
 use tonic::{Request, Status};
 
 use crate::cluster::Member;
-use crate::{ClusterId, MemberId};
+use crate::{ClusterId, MemberId, format};
 
 const ADDRESSEE_HEADER: &str = "roost-addressee";
+const FORMAT_HEADER: &str = "roost-format";
 
 #[derive(Clone)]
 pub struct Directory {
@@ -43,15 +44,19 @@ impl Directory {
         let mut request = Request::new(message);
         let addressee = self.addressee(member).parse().expect("hex digits are a valid header");
         request.metadata_mut().insert(ADDRESSEE_HEADER, addressee);
+        request.metadata_mut().insert(FORMAT_HEADER, format::in_force().into());
         request
     }
 
     /// Unwraps a request, if it is for `me`.
     pub fn accept<T>(&self, me: MemberId, request: Request<T>) -> Result<T, Status> {
-        match request.metadata().get(ADDRESSEE_HEADER) {
-            Some(addressee) if *addressee == self.addressee(me) => Ok(request.into_inner()),
-            _ => Err(Status::permission_denied("another member is at this address")),
+        let header = |name| request.metadata().get(name)?.to_str().ok();
+        if header(ADDRESSEE_HEADER) != Some(&self.addressee(me)) {
+            return Err(Status::permission_denied("another member is at this address"));
         }
+        let format = header(FORMAT_HEADER).and_then(|format| format.parse().ok());
+        format::expect_known(format.unwrap_or(0), "another member");
+        Ok(request.into_inner())
     }
 
     fn addressee(&self, member: MemberId) -> String {

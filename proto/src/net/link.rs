@@ -16,8 +16,8 @@ use tonic::transport::Channel;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{CONNECT_TIMEOUT, Directory, FULL_MESSAGE_BYTES};
-use crate::MemberId;
 use crate::common::{Frame, Frames};
+use crate::{MemberId, format};
 
 const QUEUED_CALLS: usize = 1024;
 
@@ -135,13 +135,14 @@ async fn send(
                 next = calls.try_recv().ok();
             }
         }
-        permit.send(Frames { frames });
+        permit.send(Frames { frames, format: format::in_force() });
         next = calls.recv().await;
     }
 }
 
 async fn receive(mut incoming: Streaming<Frames>, unanswered: &Mutex<HashMap<u64, Answerer>>) {
-    while let Ok(Some(Frames { frames })) = incoming.message().await {
+    while let Ok(Some(Frames { frames, format })) = incoming.message().await {
+        format::meet(format, "another member").await;
         let mut unanswered = unanswered.lock();
         for Frame { id, body } in frames {
             if let Some(answerer) = unanswered.remove(&id) {

@@ -4,11 +4,12 @@ use std::task::Poll;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use tonic::{Status, Streaming};
 
 use super::FULL_MESSAGE_BYTES;
 use crate::common::{Frame, Frames};
+use crate::format;
 
 pub type Answers = BoxStream<'static, Result<Frames, Status>>;
 
@@ -17,16 +18,20 @@ pub type Answers = BoxStream<'static, Result<Frames, Status>>;
 /// Reading never waits for a call, so one slow group holds up no other. `handle` must therefore
 /// bound its own work, by refusing at once what it has no room for.
 pub fn answer_calls<F>(
-    mut incoming: Streaming<Frames>,
+    incoming: Streaming<Frames>,
     mut handle: impl FnMut(Bytes) -> F + Send + 'static,
 ) -> Answers
 where
     F: Future<Output = Bytes> + Send + 'static,
 {
+    let mut incoming = Box::pin(incoming.and_then(async |message| {
+        format::meet(message.format, "another member").await;
+        Ok(message.frames)
+    }));
     let mut running = FuturesUnordered::new();
     let answers = stream::poll_fn(move |context| {
         while let Poll::Ready(message) = incoming.poll_next_unpin(context) {
-            let Some(Ok(Frames { frames })) = message else { return Poll::Ready(None) };
+            let Some(Ok(frames)) = message else { return Poll::Ready(None) };
             for Frame { id, body } in frames {
                 running.push(handle(body).map(move |body| Frame { id, body }));
             }
@@ -38,7 +43,10 @@ where
             size += frame.body.len();
             frames.push(frame);
         }
-        if frames.is_empty() { Poll::Pending } else { Poll::Ready(Some(Ok(Frames { frames }))) }
+        if frames.is_empty() {
+            return Poll::Pending;
+        }
+        Poll::Ready(Some(Ok(Frames { frames, format: format::in_force() })))
     });
     answers.boxed()
 }

@@ -96,9 +96,7 @@ impl Group {
 
     /// A replica that has restarted waits for its turn to look for a leader.
     pub(crate) fn await_turn(&self) {
-        self.fall_asleep(|_, metrics, _| {
-            (!metrics.state.is_leader()).then_some(Role::Leaderless)
-        });
+        self.fall_asleep(|_, metrics, _| (!metrics.state.is_leader()).then_some(Role::Leaderless));
     }
 
     /// Stops the instance if nobody is using it and `decide` gives a role.

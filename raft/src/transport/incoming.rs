@@ -163,7 +163,8 @@ async fn cast_vote(group: &Group, request: VoteRequest<Types>, pre_vote: bool) -
     }
     let instance = group.wake().await?;
     // A leader that hands over has given up its own lease, but not that of a later leader.
-    let is_handover = request.leadership_transfer_from.is_some_and(|from| Some(from) == group.log.vote());
+    let is_handover =
+        request.leadership_transfer_from.is_some_and(|from| Some(from) == group.log.vote());
     if !is_handover && !group.log.lease.may_vote() {
         return None;
     }

@@ -57,7 +57,12 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
     async fn new_client(&mut self, member: MemberId, _: &EmptyNode) -> Peer {
-        Peer { group: self.0.clone(), member, snapshot: Sending::default(), created: Instant::now() }
+        Peer {
+            group: self.0.clone(),
+            member,
+            snapshot: Sending::default(),
+            created: Instant::now(),
+        }
     }
 }
 
@@ -190,7 +195,9 @@ impl RaftNetworkV2<Types> for Peer {
             let _ = instance.raft.trigger().allow_next_revert(member, true).await;
         }
         Ok(match (answer.verdict(), request.prev_log_id) {
-            (Verdict::Accepted, before) => Ok(request.entries.last().map(|it| it.log_id).or(before)),
+            (Verdict::Accepted, before) => {
+                Ok(request.entries.last().map(|it| it.log_id).or(before))
+            }
             (Verdict::Conflict | Verdict::Empty, Some(log_id)) => {
                 let samples = answer.samples.into_iter().map(LogId::from_wire).collect();
                 Err(AppendError::Conflict { log_id, hint: Some(ConflictHint::new(samples)) })

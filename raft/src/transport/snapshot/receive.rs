@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use roost_proto::FORMAT;
+use roost_proto::format;
 use roost_proto::priority::in_background;
 use roost_proto::raft::snapshot_part::Part;
 use roost_proto::raft::{Applied, SnapshotPart, SnapshotReply, Vote};
@@ -41,10 +41,6 @@ async fn accept(
     let Some(Part::Offer(offer)) = next(&mut parts).await else {
         return Err(Status::invalid_argument("the snapshot does not begin with an offer"));
     };
-    if offer.format > FORMAT {
-        let message = format!("the snapshot has format {}; upgrade this member", offer.format);
-        return Err(Status::failed_precondition(message));
-    }
     let _turn = tokio::select! {
         turn = host.transport.copies.receiving.acquire() => turn,
         () = replies.closed() => return Err(Status::cancelled("the offer was withdrawn")),
@@ -57,6 +53,7 @@ async fn accept(
         return Err(Status::invalid_argument("the snapshot has no header"));
     };
 
+    format::meet(header.format, "a snapshot").await;
     let installed = async {
         let (stager, applied, replies) = (group.clone(), header.applied.clone(), replies.clone());
         let staging = in_background(move || stage(&stager, &applied, parts, &replies));

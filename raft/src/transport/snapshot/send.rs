@@ -10,7 +10,7 @@ use roost_proto::raft::snapshot_part::Part;
 use roost_proto::raft::{
     Applied, SnapshotHeader, SnapshotOffer, SnapshotPart, SnapshotReply, Vote,
 };
-use roost_proto::{FORMAT, MemberId};
+use roost_proto::{MemberId, format};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::sleep;
 use tonic::codegen::tokio_stream::wrappers::ReceiverStream;
@@ -82,7 +82,7 @@ async fn offer(group: &Group, member: MemberId) -> Result<Accepted, Status> {
     let mut client = RaftClient::new(directory.connect(member).await?);
 
     let (parts, outgoing) = mpsc::channel(2);
-    let offer = Part::Offer(SnapshotOffer { format: FORMAT, group: group.id });
+    let offer = Part::Offer(SnapshotOffer { group: group.id });
     let _ = parts.send(SnapshotPart { part: Some(offer) }).await;
     let request = directory.addressed(member, ReceiverStream::new(outgoing));
     let mut replies = client.install_snapshot(request).await?.into_inner();
@@ -125,7 +125,11 @@ impl SnapshotSink for Sink {
         if applied.position.is_none_or(|position| position.term > self.vote.term) {
             return Err(io::Error::other("this replica no longer leads"));
         }
-        self.send(Part::Header(SnapshotHeader { vote: self.vote, applied }))
+        self.send(Part::Header(SnapshotHeader {
+            vote: self.vote,
+            applied,
+            format: format::in_force(),
+        }))
     }
 
     fn chunk(&mut self, chunk: Bytes) -> io::Result<()> {
