@@ -74,7 +74,7 @@ fuzz:
 	    -max_total_time=$(FUZZ_SECONDS) -timeout=60 -max_len=1024 -entropic_scale_per_exec_time=1 || exit; \
 	done
 
-# Writes the fixtures of the present formats, where they are missing.
+# Writes the fixtures of the newest released formats, where they are missing. See docs/formats.md.
 fixtures: setup-build
 	cargo test $(TESTABLE) --test end_to_end -- --ignored make_fixtures
 

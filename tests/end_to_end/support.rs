@@ -15,8 +15,9 @@ use tempfile::TempDir;
 
 pub const PASSWORD: &str = "secret";
 
+/// `TESTED_ROOST` names another binary, such as an earlier release's.
 pub fn roost() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_roost"))
+    Command::new(std::env::var_os("TESTED_ROOST").unwrap_or(env!("CARGO_BIN_EXE_roost").into()))
 }
 
 pub fn until<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {

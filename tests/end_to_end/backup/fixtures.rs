@@ -5,15 +5,22 @@ use std::path::{Path, PathBuf};
 
 use nix::sys::signal::Signal;
 use redis::Connection;
+use roost_proto::format::FORMAT;
 
 use super::{entries, status};
-use crate::support::{Raw, Server, roost, run};
+use crate::support::{Raw, Server, roost, run, signal, until};
 
 /// The year 2200.
 const DEADLINE_MS: &str = "7258118400000";
 
 /// Too many to lie inline.
 const ELEMENTS: u64 = 300;
+
+/// The data formats that a release has written. The present one joins them when it is released.
+const RELEASED: std::ops::RangeInclusive<u32> = 1..=1;
+
+/// Each kind of data directory, and the command that runs it.
+const CLUSTERS: [(&str, &str); 2] = [("serve", "serve"), ("zones", "playground")];
 
 fn fixture(kind: &str, format: u32) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/{kind}-{format}"))
@@ -23,8 +30,8 @@ fn copy(from: &Path, to: &Path) {
     fs::create_dir_all(to).unwrap();
     for path in entries(from) {
         let name = path.file_name().unwrap().to_str().unwrap();
-        // RocksDB writes these again, and they name paths on this machine.
-        if name.starts_with("LOG") || name.starts_with("OPTIONS") {
+        // These are written again, and they name paths on this machine.
+        if ["LOG", "OPTIONS", "logs", "processes.json"].iter().any(|it| name.starts_with(it)) {
             continue;
         }
         if path.is_dir() {
@@ -68,12 +75,12 @@ fn fill(shop: &mut Connection) {
 }
 
 /// This may only grow, and only by what the oldest fixtures have too.
-fn check(server: &Server) {
-    let tenant = status(server, "shop");
+fn check(server: &Server, name: &str) {
+    let tenant = status(server, name);
     assert_eq!((tenant.settings.quota, tenant.partitions.len()), (Some(50_000), 2));
     assert_eq!(tenant.tables[0].name.as_deref(), Some("sessions"));
     Raw::connect(server.address()).check(&[
-        ("AUTH shop secret", "+OK"),
+        (&format!("AUTH {name} secret"), "+OK"),
         ("DBSIZE", ":13"),
         ("GET string", "$5\r\nvalue"),
         ("PEXPIRETIME string", &format!(":{DEADLINE_MS}")),
@@ -98,18 +105,46 @@ fn check(server: &Server) {
     ]);
 }
 
+/// Puts a fixture in the place of the server's directory.
+fn resume_from(server: &mut Server, fixture: &Path) {
+    server.stop(Signal::SIGTERM);
+    fs::remove_dir_all(server.dir()).unwrap();
+    copy(fixture, &server.dir());
+    server.resume();
+}
+
 #[test]
-fn the_data_directory_of_every_format_opens_and_a_newer_one_is_refused() {
+fn what_a_release_left_when_it_was_killed_opens_whole() {
+    for (kind, command) in CLUSTERS {
+        let mut server = Server::start(&[command]);
+        for format in RELEASED {
+            resume_from(&mut server, &fixture(kind, format));
+            assert_eq!(server.status().format.current, FORMAT);
+            for tenant in ["shop", "logged"] {
+                check(&server, tenant);
+                until("the replicas are equal", || {
+                    server.try_admin(&format!("check {tenant}")).status.success().then_some(())
+                });
+            }
+            // Once more, now that it has been written in the present format.
+            server.stop(Signal::SIGKILL);
+            server.resume();
+            assert_eq!(run::<u64>(&mut server.connect("logged"), "ZCARD sorted"), ELEMENTS);
+        }
+    }
+}
+
+#[test]
+fn an_old_data_directory_is_stamped_anew_and_a_newer_one_is_refused() {
     let mut server = Server::serve();
-    for format in 1..=roost_proto::FORMAT {
-        server.stop(Signal::SIGKILL);
-        fs::remove_dir_all(server.dir()).unwrap();
-        copy(&fixture("data", format), &server.dir());
-        server.resume();
-        check(&server);
+    resume_from(&mut server, &fixture("data", 1));
+    check(&server, "shop");
+    for role in ["meta", "node", "proxy"] {
+        let stamp = fs::read_to_string(server.dir().join(role).join("stamp.json")).unwrap();
+        assert!(stamp.contains(&format!(r#""format": {FORMAT}"#)), "{stamp}");
     }
     server.stop(Signal::SIGKILL);
-    let newer = roost_proto::FORMAT + 1;
+    let newer = FORMAT + 1;
     fs::write(server.dir().join("node/stamp.json"), format!(r#"{{"format": {newer}}}"#)).unwrap();
     let mut serve = roost();
     let output = serve.args(["serve", "--port=0", "--admin-port=0", "--dir"]).arg(server.dir());
@@ -125,30 +160,48 @@ fn the_backup_of_every_format_restores() {
         restore.args(["restore", "shop", "--admin", &server.admin, "--from"]);
         let output = restore.arg(fixture("backup", format)).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        check(&server);
+        check(&server, "shop");
     }
 }
 
 #[test]
-#[ignore = "it writes the fixtures of the present formats, where they are missing"]
+#[ignore = "it writes the fixtures of the newest released formats, where they are missing"]
 fn make_fixtures() {
-    let (mut server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
-    fill(&mut server.create_tenant("shop", " --partitions 2 --quota 50000"));
-    server.admin("table set shop 3 --name sessions");
-    // A clean stop puts all that in RocksDB's files. What follows is only in the log.
-    server.stop(Signal::SIGTERM);
-    server.resume();
-    let mut shop = server.connect("shop");
-    run::<()>(&mut shop, "SELECT 3");
-    run::<()>(&mut shop, "SET late logged");
-    server.admin(&format!("backup shop --to {}", dir.path().display()));
-    server.stop(Signal::SIGKILL);
-    for (made, fixture) in [
-        (server.dir(), fixture("data", roost_proto::FORMAT)),
-        (entries(dir.path()).remove(0), fixture("backup", roost_backup::FORMAT)),
-    ] {
-        if !fixture.exists() {
-            copy(&made, &fixture);
+    for (kind, command) in CLUSTERS {
+        let (mut server, dir) = (Server::start(&[command]), tempfile::tempdir().unwrap());
+        for tenant in ["shop", "logged"] {
+            server.admin(&format!(
+                "tenant create {tenant} --password secret --partitions 2 --quota 50000"
+            ));
+            server.admin(&format!("table set {tenant} 3 --name sessions"));
+        }
+        fill(&mut server.connect("shop"));
+        // A clean stop puts all that in RocksDB's files. What follows is only in the log.
+        server.stop(Signal::SIGTERM);
+        server.resume();
+        fill(&mut server.connect("logged"));
+        if command == "playground" {
+            // So that one zone's log is behind, and may end in an older term.
+            signal(server.process("node-1").pid, Signal::SIGKILL);
+        }
+        for tenant in ["shop", "logged"] {
+            let mut client = server.connect(tenant);
+            run::<()>(&mut client, "SELECT 3");
+            run::<()>(&mut client, "SET late logged");
+        }
+        server.admin(&format!("backup shop --to {}", dir.path().display()));
+        // A playground's members die with it.
+        server.stop(Signal::SIGKILL);
+        for role in entries(&server.dir()).iter().filter(|it| it.join("lock").exists()) {
+            drop(roost_proto::dir::lock(role).unwrap());
+        }
+        for (made, fixture) in [
+            (server.dir(), fixture(kind, *RELEASED.end())),
+            (entries(dir.path()).remove(0), fixture("backup", roost_backup::FORMAT)),
+        ] {
+            if !fixture.exists() {
+                copy(&made, &fixture);
+            }
         }
     }
 }
