@@ -372,11 +372,11 @@ fn a_follower_loads_anew_when_the_source_has_lost_its_place() {
 fn a_follower_follows_a_flush_but_stops_when_its_source_restarts_empty() {
     let server = Server::serve();
     // Clients may have written some keys again by the time that the follower is back.
-    for refilled in [0, 7] {
+    for (refilled, flags) in [(0, &[][..]), (7, &["--replace", "--yes"])] {
         let (mut peer, name) = (Peer::start(Kind::Redis7, &[]), format!("shop-{refilled}"));
         let (mut source, mut tenant) = (peer.connect(), server.create_tenant(&name, ""));
         send(&mut source, ["MSET a 1 b 2 c 3"]);
-        let mut follower = Follower::start(&server, &name, &peer.url(), &["--replace", "--yes"]);
+        let mut follower = Follower::start(&server, &name, &peer.url(), flags);
         follower.catch_up();
         send(&mut source, ["FLUSHALL"]);
         wait_for_the_tenant(&mut source);
