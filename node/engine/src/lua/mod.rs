@@ -1,5 +1,7 @@
 //! Runs Lua 5.1 as Redis does, in a sandbox and within limits on time and memory.
 //!
+//! The interpreter is patched: see `build/patches.rs`.
+//!
 //! Compiled code is cached under the digest of its source. The cache never says whether a script
 //! exists: callers ask the stored records first.
 

@@ -58,17 +58,17 @@ function coroutine.wrap(body)
   return function(...) return unwrap(checked_resume(thread, ...)) end
 end
 
--- The parser takes quadratic time on some input, so it gets little at a time. The leading space
--- keeps it from taking the text for bytecode.
+-- The parser takes quadratic time on some input, so it gets little at a time.
 local PIECE_BYTES = 4096
 
 local function checked_load(reader, name)
-  local piece, at = ' ', 1
+  local piece, at = '', 1
   local chunk, failure = load(function()
     check()
     if at > #piece then
-      piece, at = reader(), 1
-      if type(piece) ~= 'string' then return piece end
+      local read = reader()
+      if type(read) ~= 'string' then return read end
+      piece, at = read, 1
     end
     at = at + PIECE_BYTES
     return sub(piece, at - PIECE_BYTES, at - 1)
