@@ -33,6 +33,10 @@ impl Error {
         "ERR the script ran for too long and was stopped; nothing was changed. \
          Split its work over several calls",
     );
+    pub const WAITS_TOO_LONG: Self = Self::new(
+        "ERR the command waited too long for the node's disk or CPU and was stopped; nothing was \
+         changed. Try again later, or split it into smaller commands",
+    );
     pub const FULL: Self = Self::new("OOM command not allowed when used memory > 'maxmemory'.");
     pub const DISK_FULL: Self = Self::new(
         "OOM the disk of a node that holds this data is nearly full; nothing was executed. \

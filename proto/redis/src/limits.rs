@@ -59,10 +59,15 @@ pub const MAX_WRITE_BYTES: usize = 256 << 20;
 /// The elements that one command may visit. A hundred take about 15 µs.
 pub const MAX_ELEMENTS: u64 = 100_000_000;
 
-/// Stops what the count of elements misses: waiting for a disk, and stepping over deleted records.
+/// The CPU time of one command. Stops what the count of elements misses, such as stepping over
+/// deleted records.
 pub const MAX_COMMAND_SECONDS: u64 = 30;
 
-/// How long the scripts and functions of one command or transaction may run, together. Their
+/// The same on the wall clock, so with the time that it waits for a disk or for a core. Other
+/// tenants add to that, so this is far above the limits on CPU time.
+pub const MAX_COMMAND_WALL_SECONDS: u64 = 300;
+
+/// The CPU time of the scripts and functions of one command or transaction, together. Their
 /// partition serves nothing else meanwhile.
 pub const MAX_SCRIPT_SECONDS: u64 = 5;
 
@@ -115,8 +120,9 @@ mod tests {
             ("Reply", size(MAX_READ_BYTES)),
             ("Data that one command writes", size(MAX_WRITE_BYTES)),
             ("Elements", MAX_ELEMENTS.to_string()),
-            ("Time that one command runs", seconds(MAX_COMMAND_SECONDS)),
-            ("Time that a script", seconds(MAX_SCRIPT_SECONDS)),
+            ("CPU time of one command", seconds(MAX_COMMAND_SECONDS)),
+            ("Its time with waits", seconds(MAX_COMMAND_WALL_SECONDS)),
+            ("CPU time of a script", seconds(MAX_SCRIPT_SECONDS)),
             ("Its memory", size(MAX_SCRIPT_MEMORY_BYTES)),
             ("Nesting", MAX_SCRIPT_NESTING.to_string()),
             ("Replies that a client", size(MAX_UNSENT_BYTES)),

@@ -4,12 +4,13 @@
 //! catch an error checks. So no script outlives a limit.
 
 use std::cell::{Cell, RefCell};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use mlua::{HookTriggers, Lua, VmState};
 use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
 
 use crate::error::{Error, Result};
+use crate::meter::{Deadline, Overrun};
 
 pub const TOO_SLOW: Error = Error::SCRIPT_TOO_SLOW;
 pub const TOO_LARGE: Error = Error::new(
@@ -29,15 +30,15 @@ const LARGE_HEAP_BYTES: usize = 16 << 20;
 const LARGE_HEAP_TRIGGERS: HookTriggers = HookTriggers::new().on_calls().every_nth_instruction(20);
 
 thread_local! {
-    static DEADLINE: Cell<Option<Instant>> = const { Cell::new(None) };
+    static DEADLINE: RefCell<Option<Deadline>> = const { RefCell::new(None) };
     static STOPPED: RefCell<Option<Error>> = const { RefCell::new(None) };
     static HELD_BYTES: Cell<usize> = const { Cell::new(0) };
     static UNCHECKED_STEPS: Cell<usize> = const { Cell::new(0) };
 }
 
 /// Runs `work` under the limits. If it passed one, that is the error, whatever it returned.
-pub fn enforce<T>(lua: &Lua, time: Duration, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    DEADLINE.set(Some(Instant::now() + time));
+pub fn enforce<T>(lua: &Lua, deadline: Deadline, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    DEADLINE.set(Some(deadline));
     let triggers = HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_CHECK);
     let result = lua.set_global_hook(triggers, watch).map_err(failure).and_then(|()| work());
     DEADLINE.set(None);
@@ -55,8 +56,11 @@ fn watch(lua: &Lua, _: &mlua::debug::Debug) -> mlua::Result<VmState> {
 pub fn check() -> mlua::Result<()> {
     let now = Instant::now();
     crate::give_way(now);
-    let is_late = DEADLINE.get().is_some_and(|deadline| now >= deadline);
-    if is_late || is_stopped() { Err(stop(TOO_SLOW)) } else { Ok(()) }
+    match DEADLINE.with_borrow_mut(|deadline| deadline.as_mut()?.overrun(now)) {
+        Some(Overrun::Wall) => Err(stop(Error::WAITS_TOO_LONG)),
+        None if !is_stopped() => Ok(()),
+        _ => Err(stop(TOO_SLOW)),
+    }
 }
 
 /// For native code, which the instruction hook cannot interrupt.

@@ -24,8 +24,6 @@ mod tables;
 #[cfg(test)]
 mod tests;
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use mlua::{Function, IntoLuaMulti, Lua, LuaOptions, LuaString, StdLib, Table, Value};
 use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
@@ -39,6 +37,7 @@ use self::redis::Exchange;
 use self::registration::Registrations;
 use self::sandbox::Sandbox;
 use crate::error::{Error, Result};
+use crate::meter::Deadline;
 use crate::types::libraries::Declaration;
 use crate::types::scripts::Digest;
 
@@ -71,14 +70,14 @@ pub struct Interpreter {
 
 /// Lends `work` an interpreter that has only ever run the code of `owner`.
 pub fn within<T>(
-    time: Duration,
+    deadline: Deadline,
     owner: u64,
     work: impl FnOnce(&Interpreter) -> Result<T>,
 ) -> Result<T> {
     let interpreter = pool::take(&pool::POOL, owner)
         .unwrap_or_else(|| Box::new(Interpreter::new().expect("the sandbox is well formed")));
     let mut was_stopped = true;
-    let result = budget::enforce(&interpreter.lua, time, || {
+    let result = budget::enforce(&interpreter.lua, deadline, || {
         let result = work(&interpreter);
         was_stopped = budget::is_stopped();
         result

@@ -5,16 +5,19 @@
 //!
 //! Invariant: undoing a command undoes nothing here.
 
+mod deadline;
 #[cfg(test)]
 mod tests;
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use nix::time::{ClockId, clock_gettime};
-use roost_redis::limits::{MAX_COMMAND_SECONDS, MAX_ELEMENTS, MAX_READ_BYTES, MAX_SCRIPT_SECONDS};
+use roost_redis::limits::{
+    MAX_COMMAND_SECONDS, MAX_COMMAND_WALL_SECONDS, MAX_ELEMENTS, MAX_READ_BYTES, MAX_SCRIPT_SECONDS,
+};
 use roost_redis::{Reply, glob};
 
+pub use self::deadline::{Deadline, Moment, Overrun, thread_cpu_time};
 use crate::Effects;
 use crate::error::{Error, Result};
 
@@ -33,7 +36,8 @@ const GLOB_STEPS: u64 = 32;
 /// A command with fewer never reads the clock.
 const ELEMENTS_PER_CLOCK_READ: u64 = 256;
 
-const MAX_TIME: Duration = Duration::from_secs(MAX_COMMAND_SECONDS);
+const MAX_CPU_TIME: Duration = Duration::from_secs(MAX_COMMAND_SECONDS);
+const MAX_WALL_TIME: Duration = Duration::from_secs(MAX_COMMAND_WALL_SECONDS);
 const MAX_SCRIPT_TIME: Duration = Duration::from_secs(MAX_SCRIPT_SECONDS);
 
 #[derive(Default)]
@@ -43,22 +47,22 @@ pub struct Meter {
     /// Read and dropped at once.
     passed_bytes: Cell<usize>,
     elements: Cell<u64>,
-    started: Cell<Option<Instant>>,
-    is_late: Cell<bool>,
-    script_cpu_time: Duration,
-    script_wall_time: Duration,
+    /// Set when the clock is first read.
+    deadline: Cell<Option<Deadline>>,
+    overrun: Cell<Option<Overrun>>,
+    script_time: Duration,
     earliest_deadline_ms: Cell<Option<u64>>,
     was_full: Cell<bool>,
 }
 
 impl Meter {
     pub fn check(&self) -> Result<()> {
-        if self.elements.get() > MAX_ELEMENTS || self.is_late.get() {
-            Err(Error::WORKS_TOO_MUCH)
-        } else if self.script_wall_time >= MAX_SCRIPT_TIME {
-            Err(Error::SCRIPT_TOO_SLOW)
-        } else {
-            Ok(())
+        match self.overrun.get() {
+            Some(Overrun::Cpu) => Err(Error::WORKS_TOO_MUCH),
+            Some(Overrun::Wall) => Err(Error::WAITS_TOO_LONG),
+            None if self.elements.get() > MAX_ELEMENTS => Err(Error::WORKS_TOO_MUCH),
+            None if self.script_time >= MAX_SCRIPT_TIME => Err(Error::SCRIPT_TOO_SLOW),
+            None => Ok(()),
         }
     }
 
@@ -83,7 +87,7 @@ impl Meter {
         let steps = MAX_ELEMENTS.saturating_sub(self.elements.get()) * GLOB_STEPS;
         let mut steps_left = steps;
         let is_match = steps > 0
-            && !self.is_late.get()
+            && self.overrun.get().is_none()
             && glob::matches_within(pattern, text, &mut steps_left) == Some(true);
         self.visit(1 + ((steps - steps_left) / GLOB_STEPS) as usize);
         is_match
@@ -114,13 +118,15 @@ impl Meter {
         self.was_full.set(true);
     }
 
-    pub fn script_time_left(&self) -> Duration {
-        MAX_SCRIPT_TIME.saturating_sub(self.script_wall_time)
+    /// For a script that begins at `start`, with the time that earlier ones have left it.
+    pub fn script_deadline(&self, start: Moment) -> Deadline {
+        let of_command = self.deadline.get().unwrap_or_else(|| command_deadline(start));
+        self.deadline.set(Some(of_command));
+        Deadline::new(start, MAX_SCRIPT_TIME.saturating_sub(self.script_time), of_command.wall_end)
     }
 
-    pub fn add_script_time(&mut self, wall_time: Duration, cpu_time: Duration) {
-        self.script_wall_time += wall_time;
-        self.script_cpu_time += cpu_time;
+    pub fn add_script_time(&mut self, cpu_time: Duration) {
+        self.script_time += cpu_time;
     }
 
     pub fn report(&self, effects: &mut Effects) {
@@ -128,7 +134,7 @@ impl Meter {
         let held_bytes = self.held_bytes.get().min(MAX_READ_BYTES);
         effects.read_bytes = held_bytes + self.passed_bytes.get();
         effects.elements = self.elements.get();
-        effects.script_time = self.script_cpu_time;
+        effects.script_time = self.script_time;
         effects.earliest_deadline_ms = self.earliest_deadline_ms.get();
         effects.was_full = self.was_full.get();
     }
@@ -137,13 +143,14 @@ impl Meter {
     fn read_clock(&self) {
         let now = Instant::now();
         crate::give_way(now);
-        self.started.update(|started| started.or(Some(now)));
-        self.is_late.set(self.started.get().is_some_and(|started| now - started > MAX_TIME));
+        let mut deadline = self.deadline.get().unwrap_or_else(|| command_deadline(Moment::now()));
+        self.overrun.set(deadline.overrun(now));
+        self.deadline.set(Some(deadline));
     }
 }
 
-pub fn thread_cpu_time() -> Duration {
-    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map_or(Duration::ZERO, Duration::from)
+fn command_deadline(start: Moment) -> Deadline {
+    Deadline::new(start, MAX_CPU_TIME, start.wall + MAX_WALL_TIME)
 }
 
 pub fn items_in(reply: &Reply) -> usize {

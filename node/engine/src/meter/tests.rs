@@ -115,10 +115,23 @@ fn a_command_stops_soon_after_the_limit_and_changes_nothing() {
 }
 
 #[test]
-fn the_clock_stops_what_the_count_misses() {
-    let long_ago = |meter: &mut Meter| meter.started.set(Instant::now().checked_sub(MAX_TIME));
-    let reply = run_with(&mut filled(200), "KEYS *", long_ago);
+fn the_clocks_stop_what_the_count_misses() {
+    fn limit(meter: &Meter, cpu_time: Duration, wall_time: Duration) {
+        let start = Moment::now();
+        meter.deadline.set(Some(Deadline::new(start, cpu_time, start.wall + wall_time)));
+    }
+    let mut partition = filled(200);
+    let reply = run_with(&mut partition, "KEYS *", |it| limit(it, Duration::ZERO, MAX_WALL_TIME));
     assert_eq!(reply, Error::WORKS_TOO_MUCH.into());
+    for line in ["KEYS *", "EVAL repeat\tuntil\tfalse 0"] {
+        let reply = run_with(&mut partition, line, |it| limit(it, MAX_CPU_TIME, Duration::ZERO));
+        assert_eq!(reply, Error::WAITS_TOO_LONG.into());
+    }
+    let reply = run_with(&mut partition, "KEYS none", |meter| {
+        limit(meter, Duration::from_millis(200), MAX_WALL_TIME);
+        std::thread::sleep(Duration::from_millis(250));
+    });
+    assert_eq!(reply, Reply::Array(Vec::new()));
 }
 
 #[test]
@@ -126,7 +139,7 @@ fn the_scripts_of_a_transaction_share_one_time_limit() {
     let mut partition = Partition::new();
     let endless = " 0 3 EVAL repeat\tuntil\tfalse 0".repeat(1000);
     let reply = run_with(&mut partition, &format!("ROOST EXEC 0 0 3 SET k v{endless}"), |meter| {
-        meter.add_script_time(MAX_SCRIPT_TIME - Duration::from_millis(50), Duration::ZERO);
+        meter.add_script_time(MAX_SCRIPT_TIME - Duration::from_millis(50));
     });
     assert_eq!(reply, Error::SCRIPT_TOO_SLOW.into());
     assert!(partition.effects.script_time > Duration::ZERO);

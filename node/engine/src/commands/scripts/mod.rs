@@ -6,8 +6,6 @@ mod shebang;
 #[cfg(test)]
 mod tests;
 
-use std::time::Instant;
-
 use bytes::Bytes;
 use roost_redis::table::quotable;
 use roost_redis::{Reply, integer};
@@ -17,7 +15,7 @@ use super::{Handler, help};
 use crate::args::Args;
 use crate::error::{Error, Result};
 use crate::lua::{self, Entry, Interpreter, Invocation};
-use crate::meter::{HASHED_BYTES, thread_cpu_time};
+use crate::meter::{HASHED_BYTES, Moment, thread_cpu_time};
 use crate::txn::Txn;
 use crate::types::libraries::Flags;
 use crate::types::scripts::{self, Digest};
@@ -80,9 +78,10 @@ fn invocation<'a>(name: &'a [u8], mut args: Args<'a>, malformed: Error) -> Resul
 
 /// Lends `work` an interpreter for what is left of the command's time, and meters it.
 fn with_lua<T>(txn: &mut Txn, work: impl FnOnce(&mut Txn, &Interpreter) -> Result<T>) -> Result<T> {
-    let (started, cpu_before) = (Instant::now(), thread_cpu_time());
-    let result = lua::within(txn.meter.script_time_left(), txn.context.owner, |lua| work(txn, lua));
-    txn.meter.add_script_time(started.elapsed(), thread_cpu_time().saturating_sub(cpu_before));
+    let start = Moment::now();
+    let deadline = txn.meter.script_deadline(start);
+    let result = lua::within(deadline, txn.context.owner, |lua| work(txn, lua));
+    txn.meter.add_script_time(thread_cpu_time().saturating_sub(start.cpu));
     result
 }
 

@@ -1,18 +1,34 @@
 mod guards;
 
+use std::time::Duration;
+
 use super::budget::{TOO_LARGE, TOO_SLOW};
 use super::*;
+use crate::meter::Moment;
 
 /// Ample for scripts that end, on the busiest machine.
 const AMPLE: Duration = Duration::from_secs(600);
 
+/// How long the command `WAIT` takes.
+const WAIT: Duration = Duration::from_millis(100);
+
+fn run_within(cpu_time: Duration, owner: u64, source: &str) -> Result<Reply> {
+    run_limited(cpu_time, AMPLE, owner, source)
+}
+
 /// On a thread with the stack that the node gives it.
-fn run_within(time: Duration, owner: u64, source: &str) -> Result<Reply> {
+fn run_limited(cpu_time: Duration, wall_time: Duration, owner: u64, source: &str) -> Result<Reply> {
     let run = || {
-        within(time, owner, |lua| {
+        let start = Moment::now();
+        within(Deadline::new(start, cpu_time, start.wall + wall_time), owner, |lua| {
             let entry = lua.script(Digest::of(source.as_bytes()), || source.to_owned().into())?;
             let invocation = Invocation { name: b"test", keys: &[], args: &[] };
-            lua.invoke(&entry, &invocation, &mut |args, _| Ok(Reply::count(args.len())))
+            lua.invoke(&entry, &invocation, &mut |args, _| {
+                if args[0] == "WAIT" {
+                    std::thread::sleep(WAIT);
+                }
+                Ok(Reply::count(args.len()))
+            })
         })
     };
     std::thread::scope(|scope| {
@@ -50,6 +66,16 @@ fn nothing_outlives_the_time_limit() {
     ] {
         assert_eq!(run_within(Duration::from_millis(30), 2, source), Err(TOO_SLOW), "{source}");
     }
+}
+
+#[test]
+fn time_off_the_cpu_counts_only_against_the_wall_clock() {
+    let waiting = "for i = 1, 6 do redis.call('WAIT') end return 1";
+    assert_eq!(run_within(3 * WAIT, 6, waiting), Ok(Reply::Integer(1)));
+    let then_working = "for i = 1, 2 do redis.call('WAIT') end while true do end";
+    assert_eq!(run_within(WAIT, 6, then_working), Err(TOO_SLOW));
+    let for_ever = "while true do pcall(redis.call, 'WAIT') end";
+    assert_eq!(run_limited(AMPLE, WAIT, 6, for_ever), Err(Error::WAITS_TOO_LONG));
 }
 
 #[test]
