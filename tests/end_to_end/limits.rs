@@ -181,3 +181,17 @@ fn the_page_gives_the_defaults_of_the_flags() {
         assert!(page.contains(&format!("| {default} (`{flag}`) |")), "{flag} is {default}");
     }
 }
+
+#[test]
+fn a_transaction_s_replies_have_one_limit_whatever_its_commands_read() {
+    let server = Server::start(&["serve", "--command-timeout", "120s"]);
+    let mut client = server.connect("default");
+    set(&[b'k'; MIB], 1).exec(&mut client).unwrap();
+    let mut transaction = redis::pipe();
+    transaction.atomic().cmd("SELECT").arg(1).set("undone", 1).cmd("SELECT").arg(0);
+    (0..1100).for_each(|_| _ = transaction.cmd("RANDOMKEY"));
+    let error = transaction.exec(&mut client).unwrap_err().to_string();
+    assert!(error.contains("return too much at once"), "{error}");
+    run::<()>(&mut client, "SELECT 1");
+    assert_eq!(run::<usize>(&mut client, "DBSIZE"), 0);
+}

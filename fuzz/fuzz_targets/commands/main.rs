@@ -9,7 +9,8 @@
 //! | `@last` | the latest reply that was a string, such as a payload of DUMP |
 //! | `@sealed:BYTES` | those bytes with the footer of a payload |
 //!
-//! The lines `@wait`, `@resp3`, `@sharded` and `@full` change what the later commands meet.
+//! The lines `@wait`, `@resp3`, `@sharded`, `@full`, `@notify` and `@tight` change what the later
+//! commands meet. Commands after `@multi` are queued. `@again` doubles the queue, and `@exec` runs it.
 
 #![no_main]
 
@@ -19,13 +20,19 @@ use bytes::Bytes;
 use libfuzzer_sys::{fuzz_mutator, fuzz_target};
 use roost_engine::rdb::{Encoder, payload};
 use roost_engine::testing::Partition;
+use roost_redis::limits::{MAX_READ_BYTES, MAX_WRITE_BYTES};
 use roost_redis::request::split_inline;
 use roost_redis::table::{Access, Command};
+use roost_redis::transaction::Transaction;
 use roost_redis::{Protocol, Reply, frame};
 
 /// Far below the default, so that time goes into commands and not into copying zeros.
 const MAX_VALUE_BYTES: usize = 256 << 10;
 const MAX_ARGUMENTS: usize = 1000;
+const MAX_QUEUED: usize = 64;
+
+/// The limits on a reply and on a log entry after `@tight`. One `@long` fits, and two do not.
+const TIGHT_BYTES: usize = 100_000;
 
 /// One key of each type, under the names that the mutator knows.
 const FIXTURE: [&str; 9] = [
@@ -55,6 +62,14 @@ fuzz_target!(|script: &[u8]| {
             b"@resp3" => context.protocol = Protocol::Resp3,
             b"@sharded" => context.sharded = true,
             b"@full" => context.is_full = true,
+            b"@tight" => {
+                context.max_read_bytes = TIGHT_BYTES;
+                context.max_write_bytes = TIGHT_BYTES;
+            }
+            b"@notify" => assert_eq!(run.partition.run("ROOST SET-NOTIFICATIONS KEAnm"), Reply::OK),
+            b"@multi" => run.queue = Some(Vec::new()),
+            b"@again" => run.double_queue(),
+            b"@exec" => run.exec(),
             _ => run.line(line),
         }
     }
@@ -67,6 +82,8 @@ struct Run {
     written_keys: Vec<Bytes>,
     /// Keys may have expired, and any command deletes those that it meets.
     has_waited: bool,
+    /// Each with its table.
+    queue: Option<Vec<(u8, Command)>>,
 }
 
 impl Run {
@@ -76,19 +93,50 @@ impl Run {
         for line in FIXTURE {
             assert!(!matches!(partition.run(line), Reply::Error(_)), "{line}");
         }
-        Self { partition, last_string: Bytes::new(), written_keys: Vec::new(), has_waited: false }
+        Self {
+            partition,
+            last_string: Bytes::new(),
+            written_keys: Vec::new(),
+            has_waited: false,
+            queue: None,
+        }
     }
 
     fn line(&mut self, line: &[u8]) {
         let words = split_inline(line).unwrap_or_default();
         let args = words.into_iter().flat_map(|word| self.expand(word)).take(MAX_ARGUMENTS);
         let Ok(command) = Command::resolve_public(args.collect()) else { return };
+        match &mut self.queue {
+            Some(queue) => queue.push((0, command)),
+            None => self.run(command),
+        }
+    }
+
+    fn double_queue(&mut self) {
+        if let Some(queue) = self.queue.as_mut().filter(|queue| 2 * queue.len() <= MAX_QUEUED) {
+            queue.extend_from_within(..);
+        }
+    }
+
+    fn exec(&mut self) {
+        let Some(commands) = self.queue.take() else { return };
+        self.written_keys.extend(commands.iter().filter_map(|it| it.1.keys().next().cloned()));
+        self.run(Transaction { commands, watches: Vec::new() }.into_command());
+    }
+
+    fn run(&mut self, command: Command) {
         let (spec, keys) = (command.spec, Vec::from_iter(command.keys().cloned()));
         let reply = self.partition.run_args(command.args);
 
-        let mut encoded = reply.to_bytes(self.partition.context.protocol);
+        let context = self.partition.context;
+        let mut encoded = reply.to_bytes(context.protocol);
+        assert!(encoded.len() <= context.max_read_bytes, "{} replied too much", spec.name);
         frame::take(&mut encoded);
         assert!(encoded.is_empty(), "{} gave more than one reply", spec.name);
+        let messages = self.partition.effects.messages.iter();
+        let message_bytes: usize = messages.map(|it| it.channel.len() + it.payload.len()).sum();
+        let entry_bytes = self.partition.written_bytes + message_bytes;
+        assert!(entry_bytes <= context.max_write_bytes, "{} logged too much", spec.name);
         // A script keeps what it wrote before it failed, as in Redis.
         let has_failed = matches!(reply, Reply::Error(_)) && !spec.runs_script;
         if spec.access == Access::Write && !has_failed {
@@ -116,6 +164,8 @@ impl Run {
     /// Whatever was stored can be dumped and restored, all counts are exact, and no record leaked.
     fn finish(mut self) {
         self.partition.context.is_full = false;
+        self.partition.context.max_read_bytes = MAX_READ_BYTES;
+        self.partition.context.max_write_bytes = MAX_WRITE_BYTES;
         self.written_keys.sort();
         self.written_keys.dedup();
         let mut elsewhere = Partition::new();

@@ -26,7 +26,8 @@ const OPTIONS: &str = "ABSTTL AFTER AGGREGATE ALPHA AND ANY ASC BEFORE BIT BLOCK
     SET STORE STOREDIST STREAMS SUM TIME TYPE WEIGHTS WITHCOORD WITHDIST WITHHASH WITHMATCHLEN \
     WITHSCORE WITHSCORES WITHVALUES WRAP XOR XX";
 
-const CIRCUMSTANCES: &str = "@wait @wait @wait @resp3 @sharded @full";
+const CIRCUMSTANCES: &str =
+    "@wait @wait @wait @resp3 @sharded @full @notify @tight @tight @multi @again @again @exec";
 
 static SPECS: LazyLock<Vec<&Spec>> = LazyLock::new(|| {
     table::public().filter(|spec| matches!(spec.access, Access::Read | Access::Write)).collect()

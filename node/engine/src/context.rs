@@ -1,7 +1,7 @@
 //! What a command depends on besides the data and its arguments.
 
 use bytes::Bytes;
-use roost_redis::limits::{MAX_READ_BYTES, MAX_STRING_BYTES, TABLES};
+use roost_redis::limits::{MAX_READ_BYTES, MAX_STRING_BYTES, MAX_WRITE_BYTES, TABLES};
 use roost_redis::slot::SlotRange;
 use roost_redis::{Protocol, Subscription};
 
@@ -25,7 +25,10 @@ pub struct Context<'a> {
     pub is_disk_full: bool,
     /// Of a string, or of one element of a collection.
     pub max_value_bytes: usize,
+    /// Of what a command reads, and also of its reply.
     pub max_read_bytes: usize,
+    /// Of what it writes and publishes, together.
+    pub max_write_bytes: usize,
     /// The tenant evicts by recency or frequency, so commands list the keys that they use.
     pub tracks_use: bool,
     /// The command blocked earlier, and is being tried again.
@@ -77,6 +80,7 @@ impl Context<'static> {
             is_disk_full: false,
             max_value_bytes: MAX_STRING_BYTES,
             max_read_bytes: MAX_READ_BYTES,
+            max_write_bytes: MAX_WRITE_BYTES,
             tracks_use: false,
             has_waited: false,
             audience: &Nobody,

@@ -18,6 +18,9 @@ pub const BIG_KEY_BYTES: u64 = 8 << 10;
 
 const MAX_BIG_KEYS: usize = 32;
 
+/// What a dropped range takes at most. Its two ends are prefixes, which hold no name.
+const DROPPED_RANGE_BYTES: usize = 96;
+
 #[derive(Debug, Default)]
 pub struct Effects {
     pub changes: Changes,
@@ -29,7 +32,9 @@ pub struct Effects {
     pub watched: Vec<(TableKey, u64)>,
     /// For subscribers, once the changes have committed.
     pub messages: Vec<Message>,
+    pub(crate) message_bytes: usize,
     pub blocked: Option<Blocked>,
+    /// At least the text of the reply.
     pub read_bytes: usize,
     /// Elements, keys and comparisons, weighted so that a hundred take about 15 µs of CPU.
     pub elements: u64,
@@ -75,12 +80,24 @@ pub struct Blocked {
 }
 
 impl Effects {
+    /// What they add to a log entry, at most.
+    pub fn entry_bytes(&self) -> usize {
+        let dropped_bytes = self.changes.dropped.len() * DROPPED_RANGE_BYTES;
+        self.changes.written_bytes + dropped_bytes + self.message_bytes
+    }
+
+    pub(crate) fn publish(&mut self, message: Message) {
+        self.message_bytes += size_of::<Message>() + message.channel.len() + message.payload.len();
+        self.messages.push(message);
+    }
+
     /// A command that runs inside another never blocks.
     pub(crate) fn absorb(&mut self, nested: Self) {
         self.changes.absorb(nested.changes);
         self.touched.extend(nested.touched);
         self.touched_tables.extend(nested.touched_tables);
         self.messages.extend(nested.messages);
+        self.message_bytes += nested.message_bytes;
         self.deadlines.extend(nested.deadlines);
         self.retired_body |= nested.retired_body;
         self.strays.extend(nested.strays);

@@ -56,6 +56,18 @@ impl Error {
         *self == Self::FULL || *self == Self::DISK_FULL
     }
 
+    /// Whether it is for a limit that all the commands of a transaction or a script share.
+    pub fn is_for_shared_limit(&self) -> bool {
+        [
+            Self::READS_TOO_MUCH,
+            Self::WRITES_TOO_MUCH,
+            Self::WORKS_TOO_MUCH,
+            Self::SCRIPT_TOO_SLOW,
+            Self::WAITS_TOO_LONG,
+        ]
+        .contains(self)
+    }
+
     pub fn after(&self, prefix: &str) -> Self {
         Self::built([prefix.as_bytes(), &self.0].concat())
     }

@@ -45,6 +45,9 @@ use roost_redis::Reply;
 use roost_redis::table::Command;
 
 /// Runs one command. One that fails changes nothing, except that keys it found expired are gone.
+///
+/// Invariant: the reply is within [`Context::max_read_bytes`], and [`Effects::entry_bytes`] within
+/// [`Context::max_write_bytes`].
 pub fn execute(
     view: &dyn View,
     catalog: &mut Catalog,
@@ -53,6 +56,5 @@ pub fn execute(
 ) -> (Reply, Effects) {
     let mut txn = txn::Txn::new(view, catalog, context);
     let reply = txn.run(command);
-    txn.meter.visit(meter::items_in(&reply));
     (reply, txn.finish())
 }

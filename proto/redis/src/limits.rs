@@ -47,13 +47,13 @@ pub const MAX_STRANGER_BYTES: usize = 16 << 10;
 /// From when a client connects, so it includes the TLS handshake.
 pub const MAX_LOGIN_SECONDS: u64 = 30;
 
-/// What one command may read or put in its reply; it leaves room for the longest string.
+/// What one command may read, and also the size of its reply. It leaves room for the longest string.
 pub const MAX_READ_BYTES: usize = 576 << 20;
 
 pub const READS_TOO_MUCH: &str = "ERR the command would read or return too much at once; nothing was \
     changed. Ask for a smaller range, or scan";
 
-/// What one command may write. Its writes travel in one log entry.
+/// What one command may write and publish, together. It all travels in one log entry.
 pub const MAX_WRITE_BYTES: usize = 256 << 20;
 
 /// The elements that one command may visit. A hundred take about 15 µs.

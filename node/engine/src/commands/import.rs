@@ -60,7 +60,7 @@ fn run_request<'a>(
                     .and_then(|()| txn.check_limits()),
             };
         if let Err(error) = outcome {
-            txn.roll_back();
+            let error = txn.roll_back(error);
             txn.effects.read_too_much = error == Error::READS_TOO_MUCH;
             return Ok(Reply::Array(vec![key.into_iter().fold(error, naming).into()]));
         }

@@ -36,8 +36,6 @@ const HELP: &[&str] = &[
 /// PUBLISH channel message, and SPUBLISH
 fn publish(txn: &mut Txn, mut args: Args, is_sharded: bool) -> Result<Reply> {
     let (channel, payload) = (args.bytes()?.clone(), args.bytes()?.clone());
-    // A script could otherwise publish without bound.
-    txn.reserve(4 * (channel.len() + payload.len() + size_of::<Message>()))?;
     let audience = txn.context.audience;
     let mut receivers = audience.subscribers(Subscription::exact(is_sharded), &channel);
     if !is_sharded {
@@ -45,7 +43,7 @@ fn publish(txn: &mut Txn, mut args: Args, is_sharded: bool) -> Result<Reply> {
             receivers += subscribers * u64::from(txn.meter.matches(pattern, &channel));
         });
     }
-    txn.effects.messages.push(Message { channel, payload, is_sharded });
+    txn.effects.publish(Message { channel, payload, is_sharded });
     Ok(Reply::count(receivers))
 }
 

@@ -6,18 +6,20 @@
 //! Invariant: undoing a command undoes nothing here.
 
 mod deadline;
+mod reply;
 #[cfg(test)]
 mod tests;
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+use roost_redis::glob;
 use roost_redis::limits::{
     MAX_COMMAND_SECONDS, MAX_COMMAND_WALL_SECONDS, MAX_ELEMENTS, MAX_READ_BYTES, MAX_SCRIPT_SECONDS,
 };
-use roost_redis::{Reply, glob};
 
 pub use self::deadline::{Deadline, Moment, Overrun, thread_cpu_time};
+pub use self::reply::ReplySize;
 use crate::Effects;
 use crate::error::{Error, Result};
 
@@ -46,6 +48,8 @@ pub struct Meter {
     held_bytes: Cell<usize>,
     /// Read and dropped at once.
     passed_bytes: Cell<usize>,
+    /// Those of the commands that have ended, as far as they are still in memory.
+    pub replies: ReplySize,
     elements: Cell<u64>,
     /// Set when the clock is first read.
     deadline: Cell<Option<Deadline>>,
@@ -132,8 +136,8 @@ impl Meter {
     pub fn report(&self, effects: &mut Effects) {
         // A reservation that was refused was never read.
         let held_bytes = self.held_bytes.get().min(MAX_READ_BYTES);
-        effects.read_bytes = held_bytes + self.passed_bytes.get();
-        effects.elements = self.elements.get();
+        effects.read_bytes = self.replies.text_bytes.max(held_bytes + self.passed_bytes.get());
+        effects.elements = self.elements.get().saturating_add(self.replies.items as u64);
         effects.script_time = self.script_time;
         effects.earliest_deadline_ms = self.earliest_deadline_ms.get();
         effects.was_full = self.was_full.get();
@@ -151,32 +155,4 @@ impl Meter {
 
 fn command_deadline(start: Moment) -> Deadline {
     Deadline::new(start, MAX_CPU_TIME, start.wall + MAX_WALL_TIME)
-}
-
-pub fn items_in(reply: &Reply) -> usize {
-    sum_over(reply, |_| 1)
-}
-
-pub fn memory_bytes(reply: &Reply) -> usize {
-    sum_over(reply, |item| match item {
-        Reply::BuiltStatus(text)
-        | Reply::Error(text)
-        | Reply::BigNumber(text)
-        | Reply::Bulk(text)
-        | Reply::Verbatim(text)
-        | Reply::Formatted(_, text) => size_of::<Reply>() + text.len(),
-        _ => size_of::<Reply>(),
-    })
-}
-
-fn sum_over(reply: &Reply, weigh: fn(&Reply) -> usize) -> usize {
-    let sum = |item| sum_over(item, weigh);
-    let inside = match reply {
-        Reply::Array(items) | Reply::Set(items) => items.iter().map(sum).sum(),
-        Reply::Map(pairs) | Reply::Pairs(pairs) => {
-            pairs.iter().map(|(first, second)| sum(first) + sum(second)).sum()
-        }
-        _ => 0,
-    };
-    weigh(reply) + inside
 }

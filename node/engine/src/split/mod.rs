@@ -66,7 +66,7 @@ impl Splitter {
         for (body, owner) in effects.strays.drain(..) {
             self.remember(&body, &owner);
         }
-        self.relocation.take_if(|relocation| !relocation.mirror(&mut effects.changes));
+        self.relocation.take_if(|relocation| !relocation.mirror(effects));
     }
 
     /// Does a bounded part of the work. The [`Reclaimer`](crate::Reclaimer) must see the effects.

@@ -14,7 +14,7 @@ use crate::layout::{self, NUMBERED_PREFIX_BYTES};
 use crate::reclaim::{STEP_BYTES, STEP_RECORDS};
 use crate::txn::Txn;
 use crate::value::Value;
-use crate::{Changes, KeyRange};
+use crate::{Changes, Effects, KeyRange};
 
 #[derive(Debug)]
 pub struct Relocation {
@@ -35,15 +35,15 @@ impl Relocation {
     }
 
     /// Says whether it could: the writes must still fit in one log entry.
-    pub fn mirror(&self, changes: &mut Changes) -> bool {
+    pub fn mirror(&self, effects: &mut Effects) -> bool {
         let copied = KeyRange { start: self.stray.key_range().start, end: self.cursor.clone() };
         let mut mirrored = Changes::default();
-        for (key, record) in changes.within(&copied) {
+        for (key, record) in effects.changes.within(&copied) {
             mirrored.set(self.in_copy(key), record.clone());
         }
-        let fits = changes.written_bytes + mirrored.written_bytes <= MAX_WRITE_BYTES;
+        let fits = effects.entry_bytes() + mirrored.written_bytes <= MAX_WRITE_BYTES;
         if fits {
-            changes.absorb(mirrored);
+            effects.changes.absorb(mirrored);
         }
         fits
     }

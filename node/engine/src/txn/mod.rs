@@ -9,11 +9,12 @@
 //! The events `new`, `del` and `expired` are sent from here. Handlers send the others.
 
 mod records;
+mod run;
+#[cfg(test)]
+mod tests;
 
 use bytes::Bytes;
-use roost_redis::Reply;
 use roost_redis::slot::Slot;
-use roost_redis::table::Command;
 
 use crate::body::Body;
 use crate::codec::put_varint;
@@ -23,7 +24,7 @@ use crate::meter::Meter;
 use crate::notifications::{Class, Notifications};
 use crate::types::string;
 use crate::value::{Kind, Value};
-use crate::{BIG_KEY_BYTES, Catalog, Context, Effects, Layered, Table, View};
+use crate::{BIG_KEY_BYTES, Catalog, Context, Effects, Table, View};
 
 pub struct Txn<'a> {
     view: &'a dyn View,
@@ -85,36 +86,6 @@ impl<'a> Txn<'a> {
         let result = work(self);
         self.table = outer;
         result
-    }
-
-    /// Runs a command as a part of this one, for a transaction or a script. One that fails is
-    /// undone alone, and gives an error reply; `Err` means that together they passed a limit, or
-    /// that the tenant is too full for it to start.
-    pub fn call(&mut self, command: &Command, context: Context) -> Result<Reply> {
-        let below = Layered { changes: &self.effects.changes, below: self.view };
-        let mut nested = Txn::new(&below, self.catalog, Context { has_waited: false, ..context });
-        nested.is_nested = true;
-        nested.meter = std::mem::take(&mut self.meter);
-        let result = nested.try_run(command);
-        let Txn { effects, expired, meter, .. } = nested;
-        self.meter = meter;
-        self.effects.absorb(effects);
-        self.expired.extend(expired);
-        self.latest = None;
-        self.check_limits()?;
-        result.or_else(|error| if error.is_for_space() { Err(error) } else { Ok(error.into()) })
-    }
-
-    pub(crate) fn run(&mut self, command: &Command) -> Reply {
-        self.try_run(command).unwrap_or_else(|error| {
-            self.effects.read_too_much = error == Error::READS_TOO_MUCH;
-            error.into()
-        })
-    }
-
-    fn try_run(&mut self, command: &Command) -> Result<Reply> {
-        let result = crate::commands::run(self, command);
-        self.check_limits().and(result).inspect_err(|_| self.roll_back())
     }
 
     pub fn get(&mut self, name: &[u8]) -> Option<Value> {
@@ -273,19 +244,11 @@ impl<'a> Txn<'a> {
     /// Discards the events that `work` sends.
     pub(crate) fn without_events<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
         let messages = self.effects.messages.len();
+        let message_bytes = self.effects.message_bytes;
         let result = work(self);
         self.effects.messages.truncate(messages);
+        self.effects.message_bytes = message_bytes;
         result
-    }
-
-    /// Undoes everything but expiry.
-    pub(crate) fn roll_back(&mut self) {
-        *self.catalog = self.catalog_before.clone();
-        self.effects = Effects::default();
-        self.latest = None;
-        for (table, name) in std::mem::take(&mut self.expired) {
-            self.in_table(table, |txn| txn.get(&name));
-        }
     }
 
     pub(crate) fn finish(mut self) -> Effects {
@@ -296,8 +259,7 @@ impl<'a> Txn<'a> {
     #[cold]
     fn publish(&mut self, event: &'static str, name: &[u8]) {
         for message in self.catalog.notifications.messages(self.table, event, name) {
-            self.count_read(message.channel.len() + message.payload.len());
-            self.effects.messages.push(message);
+            self.effects.publish(message);
         }
     }
 

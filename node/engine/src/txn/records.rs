@@ -1,7 +1,6 @@
 //! The records under the keys. Every access to them is metered here.
 
 use bytes::Bytes;
-use roost_redis::limits::MAX_WRITE_BYTES;
 
 use super::Txn;
 use crate::error::{Error, Result};
@@ -22,7 +21,7 @@ impl Txn<'_> {
             return Err(Error::READS_TOO_MUCH);
         }
         self.meter.check()?;
-        if self.effects.changes.written_bytes > MAX_WRITE_BYTES {
+        if self.effects.entry_bytes() > self.context.max_write_bytes {
             return Err(Error::WRITES_TOO_MUCH);
         }
         Ok(())

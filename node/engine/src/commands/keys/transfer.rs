@@ -1,7 +1,6 @@
 //! Giving a value another name or table. Its deadline goes with it.
 
 use roost_redis::Reply;
-use roost_redis::limits::MAX_WRITE_BYTES;
 use roost_redis::slot::Slot;
 
 use super::tables::parse_table;
@@ -93,7 +92,7 @@ fn copy_key(txn: &mut Txn, source: &[u8], table: u8, target: &[u8], replace: boo
 }
 
 fn copy_body(txn: &mut Txn, source: Body, owner: &[u8]) -> Result<Body> {
-    if source.bytes > MAX_WRITE_BYTES as u64 {
+    if source.bytes > txn.context.max_write_bytes as u64 {
         return Err(Error::WRITES_TOO_MUCH);
     }
     let records = source.range(txn, &[], None, Direction::Forward);

@@ -11,7 +11,6 @@ use crate::args::is_keyword;
 use crate::commands::keys::parse_table;
 use crate::error::{Error, Result};
 use crate::lua::{self, Entry, Interpreter, Invocation};
-use crate::meter;
 use crate::txn::Txn;
 use crate::types::libraries::Flags;
 
@@ -60,11 +59,7 @@ impl<'t, 'a> Session<'t, 'a> {
             slot: invocation.keys.first().map(|key| Slot::of(key)),
             txn,
         };
-        let reply =
-            lua.invoke(entry, invocation, &mut |args, protocol| session.call(args, protocol))?;
-        // One log entry holds the reply, the messages, and the replies of a transaction's other scripts.
-        session.txn.reserve(meter::memory_bytes(&reply))?;
-        Ok(reply)
+        lua.invoke(entry, invocation, &mut |args, protocol| session.call(args, protocol))
     }
 
     fn call(&mut self, args: Vec<Bytes>, protocol: Protocol) -> Result<Reply> {
@@ -76,7 +71,11 @@ impl<'t, 'a> Session<'t, 'a> {
             Err(refusal) => return Ok(refusal.into()),
         };
         let context = Context { table: self.table, protocol, is_full: false, ..self.txn.context };
-        self.txn.call(&command, context)
+        // The reply goes into the Lua heap, which has a limit of its own.
+        let replies = self.txn.meter.replies;
+        let reply = self.txn.call(&command, context);
+        self.txn.meter.replies = replies;
+        reply
     }
 
     fn admit(&mut self, args: Vec<Bytes>) -> Result<Command> {
