@@ -29,12 +29,27 @@ const HELD_RECHECK_MS: u64 = 1000;
 const MAX_POINT_DELETED_RECORDS: u64 = 1024;
 const MAX_POINT_DELETED_BYTES: u64 = 256 << 10;
 
+const MAX_BOUND_NAME_BYTES: usize = 1024;
+
+#[derive(Debug)]
+struct Bound {
+    deadline_ms: u64,
+    /// The start of a name, where a step ended among keys that have one deadline.
+    name: Vec<u8>,
+}
+
+impl Bound {
+    fn at(deadline_ms: u64) -> Self {
+        Self { deadline_ms, name: Vec::new() }
+    }
+}
+
 /// A leader's memory of where there is work. A new one assumes that there is some everywhere.
 #[derive(Debug)]
 pub struct Reclaimer {
-    /// No indexed deadline of a stripe is below its bound, and a stripe without a bound has none.
+    /// No entry of a stripe's expiry index is below its bound, and a stripe without a bound has none.
     /// Scans start at the bound, so they never cross the tombstones of earlier steps.
-    bounds: BTreeMap<(Keyspace, Slot), u64>,
+    bounds: BTreeMap<(Keyspace, Slot), Bound>,
     /// At most the least of `bounds`, except while an import holds expiry.
     earliest_ms: u64,
     /// Where the pass over retired bodies goes on, if one is under way.
@@ -49,7 +64,9 @@ impl Reclaimer {
         let expiring = catalog.tables().iter().filter(|table| table.expiring_keys > 0);
         let stripes = (slots.start..slots.end).step_by(STRIPE.into());
         let bounds = expiring
-            .flat_map(|table| stripes.clone().map(|stripe| ((table.keyspace, Slot(stripe)), 0)))
+            .flat_map(|table| {
+                stripes.clone().map(|stripe| ((table.keyspace, Slot(stripe)), Bound::at(0)))
+            })
             .collect();
         Self {
             bounds,
@@ -63,8 +80,10 @@ impl Reclaimer {
     /// Must see the effects of every command.
     pub fn observe(&mut self, effects: &Effects) {
         for &(keyspace, stripe, deadline) in &effects.deadlines {
-            let bound = self.bounds.entry((keyspace, stripe)).or_insert(deadline);
-            *bound = deadline.min(*bound);
+            let bound = self.bounds.entry((keyspace, stripe)).or_insert(Bound::at(deadline));
+            if deadline <= bound.deadline_ms {
+                *bound = Bound::at(deadline);
+            }
             self.earliest_ms = self.earliest_ms.min(deadline);
         }
         self.another_garbage_pass |= effects.retired_body;
@@ -102,19 +121,25 @@ impl Reclaimer {
             if !txn.context.slots.contains(stripe) {
                 return false;
             }
-            if *bound >= now_ms || budget == 0 {
+            if bound.deadline_ms >= now_ms || budget == 0 {
                 return true;
             }
             let slots = SlotRange { start: stripe.0, end: stripe.0 + STRIPE };
             let mut range = keyspace.area(Area::Deadlines, slots);
-            range.start = keyspace.numbered_key(Area::Deadlines, stripe, *bound, &[]);
+            range.start =
+                keyspace.numbered_key(Area::Deadlines, stripe, bound.deadline_ms, &bound.name);
             let mut due = Vec::new();
             let mut next = None;
             budget -= 1;
             for (key, _) in txn.read_records(&range, Direction::Forward) {
                 let (_, deadline, name) = layout::split_numbered_key(&key);
-                if deadline >= now_ms || (budget == 0 && !due.is_empty()) {
-                    next = Some(deadline);
+                if deadline >= now_ms {
+                    next = Some(Bound::at(deadline));
+                    break;
+                }
+                if budget == 0 && !due.is_empty() {
+                    let name = name[..name.len().min(MAX_BOUND_NAME_BYTES)].to_vec();
+                    next = Some(Bound { deadline_ms: deadline, name });
                     break;
                 }
                 // A long name uses up more of the step.
@@ -124,9 +149,9 @@ impl Reclaimer {
             for name in due {
                 txn.in_table(table.index, |txn| txn.get(&name));
             }
-            next.inspect(|next| *bound = *next).is_some()
+            next.map(|next| *bound = next).is_some()
         });
-        self.earliest_ms = self.bounds.values().copied().min().unwrap_or(u64::MAX);
+        self.earliest_ms = self.bounds.values().map(|it| it.deadline_ms).min().unwrap_or(u64::MAX);
     }
 
     fn collect_bodies(&mut self, txn: &mut Txn, tables: &[Table]) {
@@ -174,8 +199,10 @@ fn delete_records(txn: &mut Txn, body: Body, wide_chunks: Option<u64>) {
 
 #[cfg(test)]
 mod tests {
-    use crate::testing::Partition;
+    use super::*;
+    use crate::testing::{Counted, Partition};
     use crate::value::{Kind, Value};
+    use crate::{Changes, Layered};
 
     fn put(partition: &mut Partition, name: &str, records: u32, deadline_ms: Option<u64>) {
         partition.with_txn(|txn| {
@@ -202,6 +229,26 @@ mod tests {
         partition.audit();
         assert_eq!(partition.catalog.tables()[0].keys, 1);
         assert_eq!(partition.memory.records.len(), 2, "the later key and its deadline");
+    }
+
+    #[test]
+    fn a_step_does_not_cross_the_keys_that_earlier_ones_expired() {
+        const KEYS: usize = 10 * STEP_RECORDS;
+        let mut partition = Partition::new();
+        (0..KEYS).for_each(|key| _ = partition.run(&format!("SET {{tag}}{key} v PX 1")));
+        let Partition { memory, mut catalog, mut context, .. } = partition;
+        context.now_ms += 2;
+
+        // Deletes that are laid over the records cost what a store's tombstones do.
+        let (stored, mut deleted) = (Counted::new(&memory), Changes::default());
+        let mut reclaimer = Reclaimer::new(&catalog, context.slots);
+        while reclaimer.has_work(context.now_ms) {
+            let view = Layered { changes: &deleted, below: &stored };
+            let effects = reclaimer.step(&view, &mut catalog, context);
+            deleted.absorb(effects.changes);
+        }
+        assert_eq!(catalog.tables()[0].keys, 0);
+        assert!(stored.steps.get() < 2 * KEYS, "{} steps", stored.steps.get());
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! A partition in memory, for tests and fuzz targets.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
@@ -45,6 +46,28 @@ impl View for Memory {
             Direction::Forward => Box::new(records),
             Direction::Backward => Box::new(records.rev()),
         }
+    }
+}
+
+/// Counts the records that ranges step over, with those that a layer above hides.
+pub struct Counted<'a> {
+    view: &'a dyn View,
+    pub steps: Cell<usize>,
+}
+
+impl<'a> Counted<'a> {
+    pub fn new(view: &'a dyn View) -> Self {
+        Self { view, steps: Cell::new(0) }
+    }
+}
+
+impl View for Counted<'_> {
+    fn get(&self, key: &[u8]) -> Option<Bytes> {
+        self.view.get(key)
+    }
+
+    fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
+        Box::new(self.view.range(range, direction).inspect(|_| self.steps.update(|it| it + 1)))
     }
 }
 

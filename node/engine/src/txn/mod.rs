@@ -164,16 +164,19 @@ impl<'a> Txn<'a> {
     /// The current table's keys from a SCAN position on, each with its position. Expired keys
     /// are among them: pass those to [`Txn::get`], which deletes them.
     pub fn keys_from(&self, position: u64) -> impl Iterator<Item = (u64, Bytes, Value)> {
-        self.table().into_iter().flat_map(move |&Table { keyspace, .. }| {
-            let mut range = keyspace.area(Area::Keys, self.context.slots);
-            range.start = range.start.max(keyspace.position_key(position));
-            self.pass_records(&range).map(move |(key, record)| {
-                let (position, name) = layout::split_value_key(&key);
-                let value = Value::decode(keyspace, record);
-                self.meter.see_deadline(value.deadline_ms.filter(|&it| it >= self.now_ms()));
-                (position, name, value)
-            })
-        })
+        // An empty table may still have any number of deleted records to step over.
+        self.table().filter(|table| table.keys > 0).into_iter().flat_map(
+            move |&Table { keyspace, .. }| {
+                let mut range = keyspace.area(Area::Keys, self.context.slots);
+                range.start = range.start.max(keyspace.position_key(position));
+                self.pass_records(&range).map(move |(key, record)| {
+                    let (position, name) = layout::split_value_key(&key);
+                    let value = Value::decode(keyspace, record);
+                    self.meter.see_deadline(value.deadline_ms.filter(|&it| it >= self.now_ms()));
+                    (position, name, value)
+                })
+            },
+        )
     }
 
     /// Empties a table in constant time.

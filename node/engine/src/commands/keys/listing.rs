@@ -1,5 +1,7 @@
 //! Finding keys without knowing their names.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use roost_redis::Reply;
 use roost_redis::slot::SLOT_COUNT;
@@ -30,14 +32,17 @@ impl Found {
 
 /// KEYS pattern
 pub fn keys(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let pattern = args.bytes()?;
+    matching_names(txn, args.bytes()?).map(Reply::bulks)
+}
+
+fn matching_names(txn: &mut Txn, pattern: &[u8]) -> Result<Vec<Bytes>> {
     let found = txn
         .keys_from(0)
         .take_while(|_| txn.check_limits().is_ok())
-        .filter(|(_, name, _)| pattern == "*" || txn.meter.matches(pattern, name))
+        .filter(|(_, name, _)| pattern == b"*" || txn.meter.matches(pattern, name))
         .map(|(_, name, value)| Found::new(txn, name, &value))
         .collect::<Result<Vec<_>>>()?;
-    live_names(txn, found).map(Reply::bulks)
+    live_names(txn, found)
 }
 
 /// SCAN cursor [MATCH pattern] [COUNT count] [TYPE type]
@@ -73,26 +78,40 @@ fn live_names(txn: &mut Txn, found: Vec<Found>) -> Result<Vec<Bytes>> {
 
 /// RANDOMKEY
 pub fn randomkey(txn: &mut Txn, _: Args) -> Result<Reply> {
-    // A pick that has expired is deleted, so this ends.
-    while let Some(name) = pick(txn) {
-        if txn.get(&name).is_some() {
-            return Ok(Reply::Bulk(name));
+    let name = pick(txn)?;
+    // A name says nothing about the keys that were passed over. A null says that all of them have
+    // expired, so they must be deleted.
+    if name.is_none() {
+        matching_names(txn, b"*")?;
+    }
+    Ok(Reply::bulk_or_null(name))
+}
+
+/// Draws a slot that has live keys, then a key within it. One draw over all positions would nearly
+/// always give the same key of those that share a hash tag.
+fn pick(txn: &Txn) -> Result<Option<Bytes>> {
+    let slots = txn.context.slots;
+    let start = first_position(fastrand::u16(slots.start..slots.end));
+    let first = match first_live(txn, start..u64::MAX)? {
+        None => first_live(txn, 0..start)?,
+        found => found,
+    };
+    let Some((position, first_in_slot)) = first else { return Ok(None) };
+    let slot = (position >> HASH_BITS) as u16;
+    let start = first_position(slot) | u64::from(fastrand::u32(..));
+    let drawn = first_live(txn, start..first_position(slot + 1))?;
+    Ok(Some(drawn.map_or(first_in_slot, |drawn| drawn.1)))
+}
+
+/// Passes over expired keys with one cursor. A seek for each would cross all the deleted ones.
+fn first_live(txn: &Txn, positions: Range<u64>) -> Result<Option<(u64, Bytes)>> {
+    for (at, name, value) in txn.keys_from(positions.start).take_while(|it| it.0 < positions.end) {
+        if !value.is_expired(txn.expiry_ms()) {
+            return Ok(Some((at, name)));
         }
         txn.check_limits()?;
     }
-    Ok(Reply::Null)
-}
-
-/// Draws a slot that has keys, then a key within it. One draw over all positions would nearly
-/// always give the same key of those that share a hash tag.
-fn pick(txn: &Txn) -> Option<Bytes> {
-    let key_from = |position| txn.keys_from(position).next().map(|(at, name, _)| (at, name));
-    let slots = txn.context.slots;
-    let start = first_position(fastrand::u16(slots.start..slots.end));
-    let (position, first_in_slot) = key_from(start).or_else(|| key_from(0))?;
-    let slot = position >> HASH_BITS;
-    let drawn = key_from(slot << HASH_BITS | u64::from(fastrand::u32(..)));
-    Some(drawn.filter(|drawn| drawn.0 >> HASH_BITS == slot).map_or(first_in_slot, |drawn| drawn.1))
+    Ok(None)
 }
 
 fn first_position(slot: u16) -> u64 {

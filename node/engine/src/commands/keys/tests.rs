@@ -3,7 +3,7 @@ use std::collections::BTreeSet;
 use roost_redis::Reply;
 use roost_redis::slot::{Slot, SlotRange};
 
-use crate::testing::{Partition, strings};
+use crate::testing::{Counted, Partition, command, strings};
 
 /// The next cursor, and the page.
 fn scan(partition: &mut Partition, cursor: u64, options: &str) -> (u64, Vec<String>) {
@@ -116,6 +116,36 @@ fn listing_deletes_the_expired_keys_that_it_hides() {
         partition.run("SET b v PX 5");
         partition.context.now_ms += 6;
         partition.check(&[(command, reply), ("DBSIZE", ":0")]);
+    }
+}
+
+#[test]
+fn listing_steps_over_each_expired_key_only_a_few_times() {
+    const KEYS: usize = 2000;
+    const SCAN_ALL: &str = "EVAL local\tat='0'repeat\tat=redis.call('scan',at)[1]until(at=='0') 0";
+    for (tag, live) in [("", false), ("", true), ("{tag}", false), ("{tag}", true)] {
+        let mut partition = Partition::new();
+        (0..KEYS).for_each(|key| _ = partition.run(&format!("SET {tag}{key} v PX 1")));
+        if live {
+            partition.run(&format!("SET {tag}live v"));
+        }
+        partition.context.now_ms += 2;
+        for line in [
+            "RANDOMKEY",
+            "KEYS *",
+            "SCAN 0 COUNT 9999",
+            SCAN_ALL,
+            "EVAL for\ti=1,(redis.call('randomkey')and(0)or(100))do\tredis.call('randomkey')end 0",
+        ] {
+            let stored = Counted::new(&partition.memory);
+            let mut catalog = partition.catalog.clone();
+            let (reply, _) =
+                crate::execute(&stored, &mut catalog, partition.context, &command(line));
+            assert!(!matches!(reply, Reply::Error(_)), "{line}: {reply:?}");
+            assert!(stored.steps.get() < 3 * KEYS, "{line}: {} steps", stored.steps.get());
+        }
+        let expected = live.then(|| format!("{tag}live").into());
+        assert_eq!(partition.run("RANDOMKEY"), Reply::bulk_or_null(expected));
     }
 }
 
