@@ -53,6 +53,19 @@ pub fn matches_within(pattern: &[u8], text: &[u8], steps_left: &mut u64) -> Opti
     }
 }
 
+/// For each item of a pattern, the one byte that it stands for, or `None` for a wildcard or a class.
+pub fn literals(mut pattern: &[u8]) -> impl Iterator<Item = Option<u8>> {
+    std::iter::from_fn(move || {
+        let literal = match *pattern {
+            [] => return None,
+            [b'*' | b'?' | b'[', ..] => None,
+            [b'\\', byte, ..] | [byte, ..] => Some(byte),
+        };
+        pattern = &pattern[match_one(pattern, 0).1..];
+        Some(literal)
+    })
+}
+
 fn literal_start(pattern: &[u8]) -> &[u8] {
     let special = pattern.iter().position(|byte| matches!(byte, b'*' | b'?' | b'[' | b'\\'));
     &pattern[..special.unwrap_or(pattern.len())]

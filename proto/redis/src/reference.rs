@@ -4,6 +4,17 @@ use crate::table::{self, Access, Spec, Spread};
 
 const REGENERATE: &str = "cargo run -p roost-redis --example commands > docs/commands.md";
 
+const SHARDED_SCRIPTS: &str = "\
+A script or function reaches only the slot of its declared keys, however many partitions there are. \
+One that declares no key can use none.
+
+| In a script | In a sharded tenant |
+|---|---|
+| `SCAN` | `MATCH` must spell out the script's hash tag, as `{cart7}:*` and `*:{cart7}` do. The scan covers that tag's slot, and ends with cursor 0. |
+| `KEYS` | The pattern must spell out the script's hash tag before any wildcard, as `{cart7}:*` does. |
+| `DBSIZE`, `FLUSHALL`, `FLUSHDB`, `RANDOMKEY` | Refused. |
+";
+
 pub fn markdown() -> String {
     let introduction = format!(
         "<!-- Generated from the command table. Do not edit; run `{REGENERATE}` -->\n\n\
@@ -29,7 +40,7 @@ fn sharding() -> String {
          A `single` tenant may use any keys together. In a `sharded` tenant, the keys of a command \
          must share a hash slot, as in Redis Cluster, or it fails with `CROSSSLOT`. A hash tag puts \
          keys in one slot: `{{cart7}}:items` and `{{cart7}}:total`. These commands are exceptions:\
-         \n\n{}",
+         \n\n{}\n{SHARDED_SCRIPTS}",
         two_columns(["Commands", "In a sharded tenant"], grouped(table::public(), spreading))
     )
 }

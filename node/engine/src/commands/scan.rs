@@ -38,7 +38,7 @@ pub fn parse_cursor(text: &[u8]) -> Result<u64> {
 pub struct Options<'a> {
     /// How many items to visit, whether or not they match.
     pub count: usize,
-    pattern: Option<&'a Bytes>,
+    pub pattern: Option<&'a Bytes>,
     /// SCAN's TYPE, as the client spelled it. An unknown one matches nothing.
     pub type_name: Option<&'a Bytes>,
 }

@@ -57,9 +57,10 @@ pub fn scan(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         let has_type = |name: &Bytes| is_keyword(name, found.kind.name());
         options.matches(txn, &found.name) && options.type_name.is_none_or(has_type)
     });
-    // At the end of this partition, the scan goes on in the next one.
+    // At the end of these slots, a client goes on in the next partition. A script cannot.
     let next_partition = first_position(txn.context.slots.end % SLOT_COUNT);
-    Ok(scan::reply(if next == 0 { next_partition } else { next }, live_names(txn, page)?))
+    let next = if next == 0 && !txn.is_nested { next_partition } else { next };
+    Ok(scan::reply(next, live_names(txn, page)?))
 }
 
 /// Deletes the keys that have expired, and names the rest.

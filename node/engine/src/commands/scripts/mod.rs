@@ -2,6 +2,7 @@
 
 mod functions;
 mod session;
+mod sharding;
 mod shebang;
 #[cfg(test)]
 mod tests;

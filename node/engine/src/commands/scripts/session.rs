@@ -1,11 +1,11 @@
 //! The commands that one script runs, and what it is allowed to run.
 
 use bytes::Bytes;
-use roost_redis::slot::Slot;
-use roost_redis::table::{Access, Command, Spread};
+use roost_redis::slot::{Slot, SlotRange};
+use roost_redis::table::{Access, Command};
 use roost_redis::{Protocol, REDIS_VERSION, Reply};
 
-use super::Mode;
+use super::{Mode, sharding};
 use crate::Context;
 use crate::args::is_keyword;
 use crate::commands::keys::parse_table;
@@ -24,7 +24,7 @@ pub struct Session<'t, 'a> {
     may_write: bool,
     /// The tenant is full. As in Redis, a script that has begun to write may finish.
     may_not_add: bool,
-    /// In a sharded tenant: that of the first key that was declared or used.
+    /// That of its first declared key, which in a sharded tenant is all that it may reach.
     slot: Option<Slot>,
 }
 
@@ -52,11 +52,12 @@ impl<'t, 'a> Session<'t, 'a> {
                 "ERR Can not execute a script with write flag using *_ro command.",
             ));
         }
+        let declared = invocation.keys.first().map(|key| Slot::of(key));
         let mut session = Self {
             table: txn.context.table,
             may_write: mode == Mode::ReadWrite && !flags.is_some_and(Flags::forbids_writes),
             may_not_add: txn.context.is_full && flags.is_none(),
-            slot: invocation.keys.first().map(|key| Slot::of(key)),
+            slot: declared.filter(|&slot| txn.context.slots.contains(slot)),
             txn,
         };
         lua.invoke(entry, invocation, &mut |args, protocol| session.call(args, protocol))
@@ -66,11 +67,12 @@ impl<'t, 'a> Session<'t, 'a> {
         if let Some(answer) = self.answer(&args) {
             return Ok(answer.unwrap_or_else(Reply::from));
         }
-        let command = match self.admit(args) {
-            Ok(command) => command,
+        let (command, slots) = match self.admit(args) {
+            Ok(admitted) => admitted,
             Err(refusal) => return Ok(refusal.into()),
         };
-        let context = Context { table: self.table, protocol, is_full: false, ..self.txn.context };
+        let context =
+            Context { table: self.table, protocol, slots, is_full: false, ..self.txn.context };
         // The reply goes into the Lua heap, which has a limit of its own.
         let replies = self.txn.meter.replies;
         let reply = self.txn.call(&command, context);
@@ -78,7 +80,8 @@ impl<'t, 'a> Session<'t, 'a> {
         reply
     }
 
-    fn admit(&mut self, args: Vec<Bytes>) -> Result<Command> {
+    /// Gives the command, and the slots that it is to see.
+    fn admit(&mut self, args: Vec<Bytes>) -> Result<(Command, SlotRange)> {
         let command = Command::resolve_public(args)
             .map_err(|refusal| if lua::is_wrong_arity(&refusal) { WRONG_ARITY } else { UNKNOWN })?;
         let spec = command.spec;
@@ -93,8 +96,9 @@ impl<'t, 'a> Session<'t, 'a> {
         if spec.adds_data && self.may_not_add {
             return Err(self.txn.refuse_as_full());
         }
+        let mut slots = self.txn.context.slots;
         if self.txn.context.sharded {
-            self.confine(&command)?;
+            slots = sharding::confine(&command, self.slot)?.unwrap_or(slots);
         }
         if matches!(spec.name, "xread" | "xreadgroup") && asks_to_block(&command.args[1..]) {
             let refusal = " command is not allowed with BLOCK option from scripts";
@@ -103,26 +107,7 @@ impl<'t, 'a> Session<'t, 'a> {
         // These go through the log, but Redis does not call them writes.
         let only_replicates = matches!(spec.name, "pfcount" | "publish" | "spublish");
         self.may_not_add &= spec.access != Access::Write || only_replicates;
-        Ok(command)
-    }
-
-    fn confine(&mut self, command: &Command) -> Result<()> {
-        if let Spread::Refused(reason) = command.spec.spread {
-            return Err(Error::new(reason));
-        }
-        for slot in command.keys().map(|key| Slot::of(key)) {
-            if !self.txn.context.slots.contains(slot) {
-                return Err(Error::new(
-                    "ERR Script attempted to access a non local key in a cluster node",
-                ));
-            }
-            if *self.slot.get_or_insert(slot) != slot {
-                return Err(Error::new(
-                    "ERR Script attempted to access keys that do not hash to the same slot",
-                ));
-            }
-        }
-        Ok(())
+        Ok((command, slots))
     }
 
     /// The few of the proxy's commands that make sense without a connection.

@@ -120,8 +120,9 @@ fn a_sharded_script_keeps_to_one_slot_of_its_partition() {
     };
     assert_eq!(touch(&["b"], "'{b}1', '{b}2'"), Reply::Integer(0));
     assert_fails(touch(&["b"], "'c'"), "do not hash to the same slot");
-    assert_fails(touch(&[], "'b', 'c'"), "do not hash to the same slot");
-    assert_fails(touch(&[], "'a'"), "non local key");
+    assert_fails(touch(&["b"], "'a'"), "do not hash to the same slot");
+    assert_fails(touch(&[], "'b'"), "must be given one of them in KEYS");
+    assert_fails(touch(&[], "'a'"), "must be given one of them in KEYS");
     assert_fails(run(&mut partition, &["EVAL", "#!lua flags=no-cluster\n", "0"]), "no-cluster");
     partition.check(&[
         ("EVAL return(1) 0", ":1"),
