@@ -38,6 +38,9 @@ thread_local! {
 
 /// Runs `work` under the limits. If it passed one, that is the error, whatever it returned.
 pub fn enforce<T>(lua: &Lua, deadline: Deadline, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // A panic in this thread's previous script would have left these set.
+    STOPPED.set(None);
+    HELD_BYTES.set(0);
     DEADLINE.set(Some(deadline));
     let triggers = HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_CHECK);
     let result = lua.set_global_hook(triggers, watch).map_err(failure).and_then(|()| work());

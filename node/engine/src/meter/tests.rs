@@ -1,4 +1,5 @@
 use bytes::Bytes;
+use roost_redis::Reply;
 use roost_redis::table::Command;
 
 use super::*;

@@ -1,8 +1,9 @@
 use super::{Keys, Spec};
 
 const DELIVERY: &str = "A message goes through the log, so it outlives a failover. A subscriber \
-    with 32 MiB unread is disconnected. A proxy that cannot reach a partition for 30 s, or falls \
-    64 MiB behind it, misses messages. So does a new subscription, until its proxy reaches the partition.";
+    gets every message or is disconnected: when it has 32 MiB unread, or when its proxy is 30 s or \
+    64 MiB behind a partition. A subscription that cannot reach a partition gets `TRYAGAIN`, and its \
+    connection is closed.";
 const COUNTS: &str = "Counts lag for a moment after a failover, and for 10 s after a proxy dies.";
 
 pub const COMMANDS: &[Spec] = &[

@@ -98,6 +98,20 @@ fn nothing_outlives_the_memory_limit() {
 }
 
 #[test]
+fn a_panic_leaves_nothing_to_the_thread_s_next_script() {
+    let start = Moment::now();
+    let deadline = Deadline::new(start, AMPLE, start.wall + AMPLE);
+    let unwound = std::panic::catch_unwind(|| {
+        within::<()>(deadline, 7, |_| {
+            budget::stop(TOO_SLOW);
+            budget::holding(MAX_SCRIPT_MEMORY_BYTES, || panic!("a fault in a native function"))
+        })
+    });
+    assert!(unwound.is_err());
+    assert_eq!(within(deadline, 8, |_| budget::allow_buffer(1).map_err(failure)), Ok(()));
+}
+
+#[test]
 fn recursion_ends_in_an_error_and_not_a_crash() {
     const DEEP: &str = "local t = {} for i = 1, 199 do t = {a = t} end ";
     assert_gives("local function f() return 1 + f() end f()", "stack overflow");
