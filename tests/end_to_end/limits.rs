@@ -187,11 +187,11 @@ fn a_transaction_s_replies_have_one_limit_whatever_its_commands_read() {
     let server = Server::start(&["serve", "--command-timeout", "120s"]);
     let mut client = server.connect("default");
     set(&[b'k'; MIB], 1).exec(&mut client).unwrap();
-    let mut transaction = redis::pipe();
-    transaction.atomic().cmd("SELECT").arg(1).set("undone", 1).cmd("SELECT").arg(0);
-    (0..1100).for_each(|_| _ = transaction.cmd("RANDOMKEY"));
-    let error = transaction.exec(&mut client).unwrap_err().to_string();
-    assert!(error.contains("return too much at once"), "{error}");
+    let mut queued = redis::pipe();
+    queued.cmd("MULTI").cmd("SELECT").arg(1).set("undone", 1).cmd("SELECT").arg(0);
+    (0..1100).for_each(|_| _ = queued.cmd("RANDOMKEY"));
+    queued.exec(&mut client).unwrap();
+    expect_error(&mut client, command("EXEC"), "return too much at once");
     run::<()>(&mut client, "SELECT 1");
     assert_eq!(run::<usize>(&mut client, "DBSIZE"), 0);
 }

@@ -1,8 +1,12 @@
 //! Scripts: their limits, their sandbox, and what they see of a sharded tenant.
 
-use redis::{Connection, RedisResult, Value};
+use std::time::Duration;
 
-use crate::support::{Server, command, run};
+use nix::sys::signal::Signal;
+use redis::{Connection, RedisResult, Value};
+use roost_redis::limits::MAX_SCRIPT_SECONDS;
+
+use crate::support::{Raw, Server, command, run, signal, until};
 
 const CLEAR_BY_SCANNING: &str = "
     local at, gone = '0', 0
@@ -80,4 +84,36 @@ fn a_single_tenant_s_script_sees_every_key() {
     let mut clear = command("EVAL");
     clear.arg(CLEAR_BY_SCANNING).arg(0).arg("*");
     assert_eq!(clear.query::<(u32, String)>(&mut client).unwrap(), (3, "0".into()));
+}
+
+#[test]
+fn an_endless_script_is_stopped_and_leaves_no_writes() {
+    let server = Server::start(&["serve", "--command-timeout", "120s"]);
+    let mut client = server.connect("default");
+    client.set_read_timeout(None).unwrap();
+    let mut endless = command("EVAL");
+    endless.arg("redis.call('SET', 'k', 1) while true do end").arg(0);
+    let error = endless.exec(&mut client).unwrap_err().to_string();
+    assert!(error.contains("ran for too long"), "{error}");
+    assert_eq!(run::<usize>(&mut client, "DBSIZE"), 0);
+}
+
+/// A stopped process stands for cores that other tenants have, and takes none from other tests.
+#[test]
+fn time_without_a_core_does_not_count_against_a_script() {
+    let server = Server::start(&["serve", "--command-timeout", "120s"]);
+    let children = std::fs::read_to_string("/proc/thread-self/children").unwrap();
+    let pid = children.trim().parse().expect("the server is this thread's only child");
+    let mut observer = server.connect("default");
+    run::<()>(&mut observer, "SET ready 1");
+    let mut client = Raw::connect(server.address());
+    client.send("EVAL \"for i = 1, 1e8 do end return 7\" 0\r\n");
+    until("the script is under way", || {
+        run::<String>(&mut observer, "CLIENT LIST").contains("cmd=eval").then_some(())
+    });
+    std::thread::sleep(Duration::from_millis(100));
+    signal(pid, Signal::SIGSTOP);
+    std::thread::sleep(Duration::from_secs(MAX_SCRIPT_SECONDS));
+    signal(pid, Signal::SIGCONT);
+    client.expect(":7\r\n");
 }
