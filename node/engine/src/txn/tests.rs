@@ -1,6 +1,8 @@
 //! The limits on a command's reply and on its log entry.
 
+use bytes::Bytes;
 use roost_redis::Reply;
+use roost_redis::request::split_inline;
 
 use crate::error::Error;
 use crate::testing::Partition;
@@ -42,9 +44,8 @@ fn replies_that_no_read_accounts_for_stop_a_transaction_at_the_limit() {
         let few = partition.run(&transaction(&[line; 10]));
         assert!(matches!(few, Reply::Array(_)), "{line:.20}");
         let work = [2000, 4000].map(|count| {
-            let mut lines = vec![line; count];
-            lines[0] = "FLUSHALL";
-            lines[1] = Box::leak(format!("SET {long} w").into());
+            let set = format!("SET {long} w");
+            let lines = [vec!["FLUSHALL", &set], vec![line; count]].concat();
             let reply = partition.run(&transaction(&lines));
             assert_eq!(reply, Error::READS_TOO_MUCH.into(), "{line:.20}");
             assert!(partition.effects.read_too_much);
@@ -112,4 +113,43 @@ fn a_command_that_fails_deletes_only_the_expired_keys_that_fit() {
         partition.run("KEYS *");
     }
     assert_eq!(partition.run("DBSIZE"), Reply::Integer(0));
+}
+
+/// The fuzz target's seeds have commands of every type, which are here stopped at many points.
+#[test]
+fn a_command_that_is_stopped_anywhere_stays_within_the_limits_and_leaks_nothing() {
+    const FIXTURE: [&str; 6] = [
+        "SET s 10",
+        "RPUSH l @many",
+        "HSET h @many",
+        "SADD e @many",
+        "ZADD z @many",
+        "XADD x 1 a b",
+    ];
+    let expand = |word: Bytes| match &word[..] {
+        b"@many" => Vec::from_iter((0..300).map(|number| Bytes::from(number.to_string()))),
+        b"@long" => vec![vec![b'x'; 70_000].into()],
+        _ => vec![word],
+    };
+    let args =
+        |line: &[u8]| Vec::from_iter(split_inline(line).into_iter().flatten().flat_map(expand));
+    for seed in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../../fuzz/seeds/commands"))
+        .unwrap()
+    {
+        let script = std::fs::read(seed.unwrap().path()).unwrap();
+        for limit in (8..18).map(|power| 1 << power) {
+            let mut partition = Partition::new();
+            FIXTURE.iter().for_each(|line| _ = partition.run_args(args(line.as_bytes())));
+            partition.run("ROOST SET-NOTIFICATIONS KEAnm");
+            partition.context.max_read_bytes = 2 * limit;
+            partition.context.max_write_bytes = limit;
+            for line in script.split(|&byte| byte == b'\n').filter(|line| !line.is_empty()) {
+                let reply = partition.run_args(args(line)).to_bytes(partition.context.protocol);
+                assert!(reply.len() <= 2 * limit, "{}", line.escape_ascii());
+                assert!(logged_bytes(&partition) <= limit, "{}", line.escape_ascii());
+                partition.context.now_ms += 500;
+            }
+            partition.audit();
+        }
+    }
 }
