@@ -1,15 +1,20 @@
 //! Keeps a reserve of the disk free, for what must go on when writes are refused: deletes, their
 //! log entries, and the compactions that give their space back.
 //!
+//! What is free beyond the reserve is the **room**. Once that is low, a tenant without a storage quota may
+//! hold as much of the disk as there is room left, and no more. So the largest are refused first, and each
+//! leaves room for the others, however many they are.
+//!
 //! A follower cannot refuse what its leader has accepted, so a partition takes no more data while
-//! the disk of any of its replicas is full.
+//! the disk of any of its replicas is full for its tenant.
 
 use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
-use roost_proto::MemberId;
+use roost_proto::raft::Pong;
+use roost_proto::{MemberId, TenantId};
 
 /// The least has room for the largest write, and the most for a few compactions.
 const MIN_RESERVE_BYTES: u64 = 512 << 20;
@@ -23,6 +28,8 @@ pub struct Space {
     pub size_bytes: u64,
     pub free_bytes: u64,
     pub reserve_bytes: u64,
+    /// Some writes are refused, so it is worth much work to get space back.
+    pub is_short: bool,
 }
 
 impl Space {
@@ -39,7 +46,9 @@ pub struct Disk {
     measured: Mutex<Option<Space>>,
     /// How far it is into the reserve, with what leaders here have written since it was measured.
     overdrawn_bytes: AtomicI64,
-    pub full_peers: RwLock<Vec<MemberId>>,
+    /// With less room than this, shares hold.
+    low_room_bytes: AtomicI64,
+    pub full_peers: RwLock<Vec<(MemberId, Pong)>>,
 }
 
 impl Disk {
@@ -60,8 +69,26 @@ impl Disk {
         self.overdrawn_bytes.load(Ordering::Relaxed) > 0
     }
 
-    pub fn is_any_full(&self, peers: impl Fn(&MemberId) -> bool) -> bool {
-        self.is_full() || self.full_peers.read().iter().any(peers)
+    /// For a tenant without a quota, which holds this much here.
+    pub fn is_over_share(&self, stored_bytes: u64) -> bool {
+        self.room_bytes() < self.low_room_bytes.load(Ordering::Relaxed).min(signed(stored_bytes))
+    }
+
+    /// Whether shares hold, or may before the next measurement.
+    pub fn is_nearly_low(&self) -> bool {
+        self.room_bytes() / 2 < self.low_room_bytes.load(Ordering::Relaxed)
+    }
+
+    fn room_bytes(&self) -> i64 {
+        -self.overdrawn_bytes.load(Ordering::Relaxed)
+    }
+
+    /// Whether a peer that `is_holder` picks has no room for the tenant.
+    pub fn is_full_on_peer(&self, tenant: TenantId, is_holder: impl Fn(MemberId) -> bool) -> bool {
+        self.full_peers.read().iter().any(|(peer, pong)| {
+            (pong.is_disk_full || pong.tenants_over_share.binary_search(&tenant).is_ok())
+                && is_holder(*peer)
+        })
     }
 
     /// So that a burst cannot use up the reserve between two measurements.
@@ -93,10 +120,12 @@ impl Disk {
         let known = size_and_free_bytes.filter(|&(size_bytes, _)| size_bytes > 0);
         let space = known.map(|(size_bytes, free_bytes)| {
             let reserve_bytes = self.reserve_bytes.unwrap_or(default_reserve_bytes(size_bytes));
-            Space { size_bytes, free_bytes, reserve_bytes }
+            Space { size_bytes, free_bytes, reserve_bytes, is_short: free_bytes < reserve_bytes }
         });
-        // Far from overflowing, whatever is spent.
-        let signed = |bytes: u64| bytes.min(1 << 62) as i64;
+        // A small `--disk-reserve` must not leave the other tenants without room.
+        let low_room =
+            space.map_or(0, |it| it.reserve_bytes.max(default_reserve_bytes(it.size_bytes)));
+        self.low_room_bytes.store(signed(low_room), Ordering::Relaxed);
         let (reserve, free) = space.map_or((0, u64::MAX), |it| (it.reserve_bytes, it.free_bytes));
         self.overdrawn_bytes.store(signed(reserve) - signed(free), Ordering::Relaxed);
 
@@ -114,6 +143,11 @@ impl Disk {
             _ => {}
         }
     }
+}
+
+/// Far from overflowing, whatever is spent.
+fn signed(bytes: u64) -> i64 {
+    bytes.min(1 << 62) as i64
 }
 
 fn default_reserve_bytes(size_bytes: u64) -> u64 {
@@ -140,6 +174,20 @@ mod tests {
         disk.spend(1);
         assert!(disk.is_full());
         disk.record(Some((1000, 100)));
+        assert!(!disk.is_full());
+    }
+
+    #[test]
+    fn as_room_runs_out_ever_smaller_tenants_are_over_their_share() {
+        const GIB: u64 = 1 << 30;
+        let disk = Disk::new(PathBuf::new(), None);
+        let refused = |room_bytes: u64| {
+            disk.record(Some((1000 * GIB, 4 * GIB + room_bytes)));
+            [900 * GIB, 2 * GIB, 1 << 20].map(|stored_bytes| disk.is_over_share(stored_bytes))
+        };
+        assert_eq!(refused(4 * GIB), [false, false, false]);
+        assert_eq!(refused(3 * GIB), [true, false, false]);
+        assert_eq!(refused(GIB), [true, true, false]);
         assert!(!disk.is_full());
     }
 

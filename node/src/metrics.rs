@@ -66,6 +66,8 @@ fn measure_tenant(sheet: &mut Sheet, tenant: &Tenant, label: &str) {
             seconds(time_us),
         );
     }
+    let help = "1 while a tenant without a storage quota is refused for its share of the disk.";
+    sheet.gauge("roost_node_over_disk_share", help, &labels, tenant.is_over_share().into());
     sheet.gauge(
         "roost_node_buffered_bytes",
         "Queued requests, and writes and replies that wait for the log.",

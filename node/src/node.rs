@@ -12,6 +12,7 @@ use roost_proto::dir::DataDir;
 use roost_proto::fatal::uncontained;
 use roost_proto::meta::{Report, TenantReport};
 use roost_proto::net::Directory;
+use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{CheckRequest, Checksum};
 use roost_proto::{Batch, DumpStream, GroupId, Mechanism, MemberId, Nodes, TenantId, blocking};
@@ -153,6 +154,12 @@ impl Node {
             .get(&batch.partition)
             .filter(|it| it.partition.tenant.id == batch.tenant)
         {
+            Some(replica) if matches!(batch.purpose.as_deref(), Some(Purpose::Progress(_))) => {
+                let group = &replica.group;
+                let leads = group.leading_term().is_some_and(|term| group.holds_lease(term));
+                let working = replica.partition.long_work().filter(|_| leads);
+                Submitted::Decided(working.map_or(Outcome::refused(None), Outcome::Working))
+            }
             Some(replica)
                 if batch.max_staleness.is_some() || replica.group.leading_term().is_some() =>
             {

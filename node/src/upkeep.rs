@@ -1,7 +1,7 @@
 //! What a node does by the clock: it reports on its replicas, moves their voters and leaders toward
 //! the map, and watches its disk. A replica that sleeps, and is as the map wants, costs nearly nothing.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,11 +10,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use roost_proto::agent::Agent;
 use roost_proto::meta::ReplicaReport;
-use roost_proto::{GroupId, MemberId, cluster, next_tick, unix_time};
+use roost_proto::{GroupId, MemberId, TenantId, cluster, next_tick, unix_time};
 use roost_raft::Group;
 use tokio::sync::Semaphore;
 
 use crate::Node;
+use crate::disk::Space;
 use crate::partition::Partition;
 
 const TICK: Duration = Duration::from_millis(200);
@@ -191,10 +192,31 @@ impl Node {
         let before = self.disk.space();
         self.disk.measure();
         let space = self.disk.space();
-        self.store.note_space(space);
-        self.host.set_disk_full(space.is_some_and(|space| space.is_full()));
+        let over_share = self.tenants_over_share();
+        let is_short = |space: Space| space.is_short || !over_share.is_empty();
+        self.store.note_space(space.map(|it| Space { is_short: is_short(it), ..it }));
+        let is_full = space.is_some_and(|space| space.is_full());
+        self.host.set_disk_full(is_full, over_share);
         *self.disk.full_peers.write() = self.host.peers_with_full_disks();
         space != before
+    }
+
+    /// Sorted. Blocks.
+    fn tenants_over_share(&self) -> Vec<TenantId> {
+        let mut stored = HashMap::<TenantId, u64>::new();
+        if self.disk.is_nearly_low() {
+            let replicas: Vec<_> = self.replicas.read().values().cloned().collect();
+            for Replica { partition, .. } in replicas.iter().map(Arc::as_ref) {
+                *stored.entry(partition.tenant.id).or_default() += partition.stored_bytes();
+            }
+        }
+        let tenants = self.tenants.read();
+        let over_share = tenants
+            .values()
+            .filter(|tenant| tenant.note_disk_bytes(stored.get(&tenant.id).copied().unwrap_or(0)));
+        let mut ids: Vec<_> = over_share.map(|tenant| tenant.id).collect();
+        ids.sort_unstable();
+        ids
     }
 
     async fn tend_replicas(self: Arc<Self>) {

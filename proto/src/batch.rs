@@ -146,6 +146,23 @@ impl Replies {
         self.costs.iter().copied().map(RequestUnits).sum()
     }
 
+    /// The first `count` replies alone, in memory of their own.
+    pub fn prefix(&self, count: usize) -> Self {
+        if count == self.lengths.len() {
+            return self.clone();
+        }
+        let lengths = self.lengths[..count].to_vec();
+        let size_bytes = lengths.iter().map(|&length| length as usize).sum();
+        Self {
+            encoded: Bytes::copy_from_slice(&self.encoded[..size_bytes]),
+            lengths,
+            blocked: None,
+            costs: self.costs.iter().take(count).copied().collect(),
+            lifetimes_ms: self.lifetimes_ms.iter().take(count).copied().collect(),
+            ..*self
+        }
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Bytes> {
         let mut rest = self.encoded.clone();
         self.lengths.iter().map(move |&length| rest.split_to(length as usize))
@@ -171,6 +188,17 @@ impl RepliesBuilder {
             self.encoded.reserve((self.encoded.len() * others).min(LARGE_BYTES));
         }
         self.lengths.push((self.encoded.len() - start) as u32);
+    }
+
+    /// Takes the last reply back.
+    pub fn pop(&mut self) {
+        let length = self.lengths.pop().unwrap_or(0) as usize;
+        self.encoded.truncate(self.encoded.len() - length);
+        self.encoded.shrink_to(LARGE_BYTES);
+    }
+
+    pub fn lengths(&self) -> &[u32] {
+        &self.lengths
     }
 
     pub fn size_bytes(&self) -> usize {

@@ -34,6 +34,11 @@ impl RequestUnits {
         Self::whole((bytes.div_ceil(BYTES_PER_UNIT) * replicas) as u64)
     }
 
+    /// For bytes that ride in the log with another command's write, which pays for the started unit.
+    pub fn for_logged(bytes: usize, replicas: usize) -> Self {
+        Self((bytes * replicas) as u64 * Self::ONE.0 / BYTES_PER_UNIT as u64)
+    }
+
     /// Of `bytes`, `disk_bytes` were not in the node's cache. A miss still costs a lookup, so no
     /// read is free.
     pub fn for_read(bytes: usize, disk_bytes: usize) -> Self {
@@ -89,6 +94,7 @@ mod tests {
         for (cost, units) in [
             (RequestUnits::for_write(100, 3), 3.0),
             (RequestUnits::for_write(2049, 3), 6.0),
+            (RequestUnits::for_logged(512, 3), 0.75),
             (RequestUnits::for_read(0, 0), 0.25),
             (RequestUnits::for_read(100, 100), 1.0),
             (RequestUnits::for_read(8192, 0), 1.0),

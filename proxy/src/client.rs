@@ -134,10 +134,11 @@ impl Client {
         self.is_revoked.load(Ordering::Relaxed)
     }
 
-    /// Never waits, so a slow reader holds up nobody else. Fails if too much is unread.
+    /// Never waits, so a slow reader holds up nobody else. Fails if too much is unread, and
+    /// once the client is evicted: nothing may follow a message that it has missed.
     pub fn post(&self, encoded: &Bytes) -> bool {
         let mut mail = self.mail.lock();
-        let has_room = mail.size_bytes <= MAX_MAIL_BYTES;
+        let has_room = mail.size_bytes <= MAX_MAIL_BYTES && !self.evicted.is_cancelled();
         if has_room {
             mail.messages.push(encoded.clone());
             mail.size_bytes += encoded.len();

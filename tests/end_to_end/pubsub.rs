@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::support::{Raw, Server, command, run, signal, until};
+use crate::support::{Raw, Running, Server, command, run, signal, until};
 
 fn frame(kind: char, items: &[&str]) -> String {
     let item = |item: &&str| {
@@ -108,4 +108,55 @@ fn a_subscriber_that_does_not_read_is_dropped_and_nobody_else_notices() {
         assert!(reader.get_message().unwrap().get_payload_bytes() == payload);
         (receivers == 1).then_some(())
     });
+}
+
+#[test]
+fn a_subscriber_whose_proxy_has_missed_messages_loses_its_connection() {
+    let cluster = Server::start(&["playground", "--zones", "1", "--nodes", "1", "--proxies", "2"]);
+    let (mut publisher, far) = (cluster.connect("default"), cluster.process("proxy-2"));
+    let overflow_the_backlog = |publisher: &mut redis::Connection| {
+        (0..66).for_each(|_| {
+            command("PUBLISH other").arg(vec![0u8; 1 << 20]).exec(publisher).unwrap()
+        });
+        None
+    };
+    let restart_the_node = |_: &mut redis::Connection| {
+        let node = cluster.leader("default");
+        signal(node.pid, Signal::SIGTERM);
+        until("it has stopped", || {
+            let stat = std::fs::read_to_string(format!("/proc/{}/stat", node.pid));
+            stat.map_or(true, |stat| stat.contains(") Z ")).then_some(())
+        });
+        Some(node.start_again())
+    };
+    let causes: [&dyn Fn(&mut redis::Connection) -> Option<Running>; 2] =
+        [&overflow_the_backlog, &restart_the_node];
+    for forget in causes {
+        let mut subscriber = subscribe(cluster.port + 1, "default", "subscribe", "news");
+        signal(far.pid, Signal::SIGSTOP);
+        // The first may be on its way already.
+        for message in ["first", "missed"] {
+            let _: usize = run(&mut publisher, &format!("PUBLISH news {message}"));
+        }
+        let _node = forget(&mut publisher);
+        until("it publishes", || command("PUBLISH news after").exec(&mut publisher).ok());
+        signal(far.pid, Signal::SIGCONT);
+        let received = subscriber.rest();
+        assert!(frame('*', &["message", "news", "first"]).starts_with(&received), "{received}");
+
+        subscriber = subscribe(cluster.port + 1, "default", "subscribe", "news");
+        let _: usize = run(&mut publisher, "PUBLISH news again");
+        subscriber.expect(&frame('*', &["message", "news", "again"]));
+    }
+}
+
+#[test]
+fn a_subscription_is_not_confirmed_while_a_partition_cannot_be_reached() {
+    let cluster =
+        Server::start(&["playground", "--zones", "1", "--nodes", "1", "--command-timeout", "1s"]);
+    let mut client = Raw::connect(cluster.address());
+    signal(cluster.leader("default").pid, Signal::SIGKILL);
+    client.send("SUBSCRIBE news\r\n");
+    assert!(client.skip_past("\r\n").starts_with("-TRYAGAIN"));
+    assert_eq!(client.rest(), "");
 }

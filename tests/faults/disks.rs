@@ -4,10 +4,10 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use roost_chaos::cluster::{Member, Role};
-use roost_chaos::{Disk, SNAPSHOT_STEPS, eventually, wait_until};
+use roost_chaos::cluster::{Member, PASSWORD, Role};
+use roost_chaos::{Disk, SNAPSHOT_STEPS, client, eventually, wait_until};
 
-use crate::support::{Fixture, SHORT_LOG, TENANT, error_code, run};
+use crate::support::{Fixture, SHORT_LOG, TENANT, error_code, is_out_of_room, run};
 
 #[test]
 fn power_loss_after_a_purge_loses_nothing() -> Result<()> {
@@ -94,6 +94,56 @@ fn a_nearly_full_follower_stops_only_writes_that_add_data_until_it_has_room() ->
 
     cluster.set_disk(follower, Disk::Working)?;
     eventually("writes are taken again", || Ok(run::<()>(&mut client, "SET new 1")?))
+}
+
+#[test]
+fn a_disk_that_fills_refuses_its_largest_tenant_without_a_quota_first() -> Result<()> {
+    const MIB: u64 = 1 << 20;
+    let cluster = Fixture::start(&[(Role::Node, "--disk-reserve=1GiB")])?;
+    let create = ["tenant", "create", "capped", "--password", PASSWORD, "--storage", "1GiB"];
+    assert!(cluster.command(0, &create).output()?.status.success());
+    cluster.create_tenant("small", None)?;
+    let leader = cluster.settled_leader()?;
+    let connect = |tenant| {
+        eventually("it logs in", || Ok(client::connect(cluster.proxy(0), tenant, PASSWORD)?))
+    };
+    let (mut hog, mut capped, mut small) =
+        (connect(TENANT)?, connect("capped")?, connect("small")?);
+    for client in [&mut hog, &mut capped] {
+        let mut set = |key| redis::cmd("SET").arg(key).arg(vec![b'x'; MIB as usize]).exec(client);
+        (0..24).try_for_each(&mut set)?;
+    }
+    // Called again and again, since the node gives space back once it refuses someone.
+    let leave_little_room = |node| {
+        let used_bytes = bytes_under(&cluster.dir(node));
+        cluster.set_disk(node, Disk::Small(used_bytes + 1024 * MIB + 12 * MIB))
+    };
+
+    for node in [leader, leader.next(1)] {
+        wait_until("only the largest is refused", || {
+            leave_little_room(node)?;
+            Ok(is_out_of_room(&mut hog)
+                && !is_out_of_room(&mut capped)
+                && !is_out_of_room(&mut small)
+                && is_out_of_room(&mut hog))
+        })?;
+        cluster.set_disk(node, Disk::Working)?;
+        wait_until("it has room", || Ok(!is_out_of_room(&mut hog)))?;
+    }
+
+    let is_refused_by_a_follower = |client: &mut redis::Connection| {
+        leave_little_room(leader.next(2)).map(|()| is_out_of_room(client))
+    };
+    wait_until("the largest is refused", || is_refused_by_a_follower(&mut hog))?;
+    run::<()>(&mut hog, "FLUSHALL")?;
+    wait_until("it is within its share", || Ok(!is_refused_by_a_follower(&mut hog)?))
+}
+
+fn bytes_under(path: &Path) -> u64 {
+    match std::fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| bytes_under(&entry.path())).sum(),
+        Err(_) => path.metadata().map_or(0, |metadata| metadata.len()),
+    }
 }
 
 #[test]

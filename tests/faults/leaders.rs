@@ -89,6 +89,69 @@ fn a_retry_after_a_lost_reply_and_a_failover_gets_the_first_reply() -> Result<()
 }
 
 #[test]
+fn a_retried_pipeline_reads_in_its_order_though_its_reads_were_not_logged() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    let leader = cluster.settled_leader()?;
+    let (mut client, mut witness) = (cluster.connect(0)?, cluster.connect(1)?);
+    let old = "x".repeat(100_000);
+    run::<()>(&mut client, &format!("MSET count 0 big {old}"))?;
+    // Small batches have a link of their own, which could not be opened after the cut.
+    run::<()>(&mut client, "GET count")?;
+
+    let _lasting = cluster.cut(&[(leader, Member::new(Role::Proxy, 0))])?;
+    let mut pipeline = redis::pipe();
+    pipeline.get("count").incr("count", 1).get("big").set("big", "new").get("big").get("count");
+    client.send_packed_command(&pipeline.get_packed_pipeline())?;
+    wait_until("it has committed", || Ok(run::<i64>(&mut witness, "GET count")? == 1))?;
+    run::<()>(&mut witness, "INCRBY count 10")?;
+    cluster.kill(leader)?;
+
+    let mut next = || anyhow::Ok(redis::from_redis_value::<String>(client.recv_response()?)?);
+    for expected in ["0", "1", &old, "OK", "new", "11"] {
+        assert!(next()? == expected, "expected {expected:.8}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_command_that_one_entry_cannot_hold_is_refused_and_changes_nothing() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    // The limit is 1 MiB with this.
+    cluster.plant(&Member::of_role(Role::Node), "small-entries")?;
+    let mut client = cluster.connect(0)?;
+    let value = "x".repeat(600_000);
+    run::<()>(&mut client, &format!("SET big {value}"))?;
+    for line in [
+        format!("MSET a {value} b {value}"),
+        format!("GETSET big {value}"),
+        format!("EVAL redis.call('publish','c',ARGV[1]);redis.call('set','a',ARGV[1]) 0 {value}"),
+    ] {
+        let error = run::<()>(&mut client, &line).unwrap_err().to_string();
+        assert!(error.contains("one log entry; nothing was changed"), "{line:.20}: {error}");
+    }
+    assert_eq!(run::<usize>(&mut client, "DBSIZE")?, 1);
+    assert_eq!(run::<usize>(&mut client, "EXISTS a b")?, 0);
+    cluster.expect_equal_replicas(TENANT)
+}
+
+#[test]
+fn a_long_command_is_waited_for_unless_its_leader_freezes() -> Result<()> {
+    let cluster = Fixture::start(&[(Role::Proxy, "--command-timeout=3s")])?;
+    let leader = cluster.settled_leader()?;
+    let (mut client, mut behind) = (cluster.connect(0)?, cluster.connect(1)?);
+    let endless = redis::cmd("EVAL").arg("while true do end").arg(0).get_packed_command();
+    client.send_packed_command(&endless)?;
+    assert_eq!(run::<i64>(&mut behind, "INCR count")?, 1);
+    assert_eq!(client.recv_response()?.extract_error().unwrap_err().code(), Some("ERR"));
+
+    client.send_packed_command(&endless)?;
+    cluster.pause(leader);
+    assert_eq!(run::<i64>(&mut behind, "INCR count")?, 2);
+    assert_eq!(client.recv_response()?.extract_error().unwrap_err().code(), Some("ERR"));
+    Ok(())
+}
+
+#[test]
 fn a_leader_that_can_send_but_not_hear_is_replaced() -> Result<()> {
     let cluster = Fixture::start(&[])?;
     let leader = cluster.settled_leader()?;

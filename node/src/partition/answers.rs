@@ -1,4 +1,7 @@
 //! A batch's replies, with what each has cost.
+//!
+//! A retry needs the replies up to the last command that changed something, so those go in the log.
+//! The commands after it are simply run again. One before it cannot be: it would see that change.
 
 use std::time::{Duration, Instant};
 
@@ -16,6 +19,10 @@ const FULL_REPLY_BYTES: usize = 1 << 20;
 /// It is also cut short after this long, so that a pipeline of slow commands lets others in.
 const FULL_BATCH_TIME: Duration = Duration::from_millis(10);
 
+/// A batch ends before a write that would put more than this of earlier reads' replies in the log.
+/// Fewer bytes cost less than the further commit would.
+const MAX_LOGGED_READ_BYTES: usize = 16 << 10;
+
 pub struct Answers<'a> {
     batch: &'a Batch,
     replicas: usize,
@@ -24,6 +31,9 @@ pub struct Answers<'a> {
     encoded: RepliesBuilder,
     facts: Replies,
     is_cut: bool,
+    /// How many of the replies a retry needs, and their size.
+    logged: usize,
+    logged_bytes: usize,
     /// What it has cost this node alone.
     pub work: RequestUnits,
 }
@@ -42,26 +52,50 @@ impl<'a> Answers<'a> {
                 ..Replies::default()
             },
             is_cut: false,
+            logged: 0,
+            logged_bytes: 0,
             work: RequestUnits::default(),
         }
+    }
+
+    /// Adds a command whose reply is not logged.
+    pub fn push(&mut self, command: &Command, reply: &Reply, effects: &Effects) {
+        self.encode(reply);
+        self.book(command, effects, false, RequestUnits::default());
+    }
+
+    /// Adds the next reply, and returns its size. [`Answers::book`] must follow.
+    pub fn encode(&mut self, reply: &Reply) -> usize {
+        let before = self.encoded.size_bytes();
+        self.encoded.push(reply, self.batch.protocol);
+        self.encoded.size_bytes() - before
+    }
+
+    /// Replaces the reply that was just encoded.
+    pub fn replace(&mut self, reply: &Reply) {
+        self.encoded.pop();
+        self.encode(reply);
     }
 
     /// Must follow the command at once, since it reads the thread's meter. `extra` is added to the price.
     ///
     /// A command that was undone only because of the batch's share is charged, and ends the batch
     /// unanswered. The proxy sends it again, alone.
-    pub fn push(
+    pub fn book(
         &mut self,
         command: &Command,
-        reply: &Reply,
         effects: &Effects,
+        is_logged: bool,
         extra: RequestUnits,
     ) {
         let reading = meter::take();
-        let price = |replicas| price(effects, reading.missed_bytes, replicas) + extra;
+        let is_undone = effects.read_too_much && self.batch.read_share_bytes.is_some();
+        let logged_bytes = if is_logged && !is_undone { self.log_replies() } else { 0 };
+        let price = |replicas| price(effects, reading.missed_bytes, logged_bytes, replicas) + extra;
         self.work += price(1);
         self.facts.costs.push(price(self.replicas).0);
-        if effects.read_too_much && self.batch.read_share_bytes.is_some() {
+        if is_undone {
+            self.encoded.pop();
             self.is_cut = true;
             return;
         }
@@ -75,7 +109,29 @@ impl<'a> Answers<'a> {
                 effects.earliest_deadline_ms.unwrap_or(u64::MAX).saturating_sub(self.now_ms);
             self.facts.lifetimes_ms.push(lifetime.try_into().unwrap_or(u32::MAX));
         }
-        self.encoded.push(reply, self.batch.protocol);
+    }
+
+    /// Marks all the replies so far for the log, and charges the earlier commands for theirs. Returns
+    /// the size of the last.
+    fn log_replies(&mut self) -> usize {
+        let lengths = self.encoded.lengths();
+        let (last, earlier) = lengths[self.logged..].split_last().expect("it was encoded");
+        for (cost, &length) in self.facts.costs[self.logged..].iter_mut().zip(earlier) {
+            *cost += RequestUnits::for_logged(length as usize, self.replicas).0;
+            self.work += RequestUnits::for_logged(length as usize, 1);
+        }
+        self.logged = lengths.len();
+        self.logged_bytes = self.encoded.size_bytes();
+        *last as usize
+    }
+
+    pub fn logged_count(&self) -> usize {
+        self.logged
+    }
+
+    /// Whether a write may come next.
+    pub fn may_log_more(&self) -> bool {
+        self.encoded.size_bytes() - self.logged_bytes <= MAX_LOGGED_READ_BYTES
     }
 
     pub fn is_full(&self) -> bool {
@@ -90,12 +146,18 @@ impl<'a> Answers<'a> {
     }
 }
 
-/// A write's price includes reading what it replaces. Messages ride in the log, so they are written.
-pub fn price(effects: &Effects, missed_bytes: usize, replicas: usize) -> RequestUnits {
+/// A write's price includes reading what it replaces. Its messages and its logged reply are written.
+pub fn price(
+    effects: &Effects,
+    missed_bytes: usize,
+    logged_reply_bytes: usize,
+    replicas: usize,
+) -> RequestUnits {
     let messages =
         effects.messages.iter().map(|message| message.channel.len() + message.payload.len());
-    let written =
-        RequestUnits::for_write(effects.changes.written_bytes + messages.sum::<usize>(), replicas);
+    let written_bytes =
+        effects.changes.written_bytes + messages.sum::<usize>() + logged_reply_bytes;
+    let written = RequestUnits::for_write(written_bytes, replicas);
     let read =
         RequestUnits::for_read(effects.read_bytes, missed_bytes.min(effects.read_bytes.max(1)));
     // A script's time includes that of the elements that its commands visit.

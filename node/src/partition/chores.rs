@@ -118,7 +118,7 @@ impl Leader {
     }
 
     fn may_write_up_to(&self, round_bytes: usize) -> bool {
-        self.workspace.open.data.written_bytes < round_bytes && !self.splitting.is_imminent()
+        self.workspace.open.effect_bytes < round_bytes && !self.splitting.is_imminent()
     }
 
     /// Runs one step of housekeeping into the open round. Returns its cost, and whether it wrote.
@@ -146,7 +146,7 @@ impl Leader {
             .records()
             .keys()
             .for_each(|it| failpoint::panic_point("panic-in-chore", it));
-        (price(&effects, 0, 1), self.write(partition, effects, context.now_ms))
+        (price(&effects, 0, 0, 1), self.write(partition, effects, context.now_ms))
     }
 }
 

@@ -125,15 +125,15 @@ fn kept_bytes(partition: &Partition, limit: u64, policy: Policy) -> u64 {
     if policy.is_volatile() { 0 } else { (limit as f64 * slot_fraction(partition)) as u64 }
 }
 
-/// Whether any of the partition's replicas is on a disk that is nearly full.
+/// Whether any of the partition's replicas is on a disk that has no room for its tenant.
 pub fn is_disk_full(partition: &Partition) -> bool {
-    partition.tenant.disk.is_any_full(|peer| {
-        partition
-            .intent
-            .read()
-            .as_ref()
-            .is_some_and(|intent| intent.holders().any(|it| it == *peer))
-    })
+    let tenant = &partition.tenant;
+    let is_holder = |peer| {
+        partition.intent.read().as_ref().is_some_and(|intent| intent.holders().any(|it| it == peer))
+    };
+    tenant.disk.is_full()
+        || tenant.is_over_share()
+        || tenant.disk.is_full_on_peer(tenant.id, is_holder)
 }
 
 /// As in Redis, some scripts may write to a full tenant. Here they stop at twice its quota.
@@ -160,6 +160,6 @@ pub fn execute_below(
     (if context.is_disk_full { Error::DISK_FULL } else { Error::FULL }.into(), undone)
 }
 
-fn size_bytes(catalog: &Catalog) -> u64 {
+pub fn size_bytes(catalog: &Catalog) -> u64 {
     catalog.tables().iter().map(|table| table.bytes).sum()
 }

@@ -26,14 +26,14 @@ pub struct Follower {
 }
 
 impl Follower {
-    /// Answers or refuses. Returns what that cost the tenant, and what it cost this node.
+    /// Answers or refuses. Returns what that cost.
     pub fn serve(
         &mut self,
         partition: &Arc<Partition>,
         group: Option<&Arc<Group>>,
         batch: &Batch,
         mut caller: Caller,
-    ) -> (RequestUnits, RequestUnits) {
+    ) -> RequestUnits {
         let is_plain_read = batch.purpose.is_none()
             && batch.epoch == partition.shape().epoch
             && batch.commands.iter().all(|command| command.spec.is_cacheable);
@@ -50,7 +50,7 @@ impl Follower {
         let cost = replies.cost();
         caller.end_evaluation(partition, &replies);
         caller.reply(replies);
-        (cost, cost)
+        cost
     }
 
     pub fn caught_up(&mut self, as_of: Option<Instant>) {
@@ -95,7 +95,7 @@ fn read(partition: &Partition, batch: &Batch) -> Replies {
         let evaluate = || roost_engine::execute(&view, &mut catalog.clone(), context, command);
         let evaluated = partition.guard_command(command, evaluate);
         let (reply, effects) = evaluated.unwrap_or_else(|| (PANICKED, Effects::default()));
-        answers.push(command, &reply, &effects, RequestUnits::default());
+        answers.push(command, &reply, &effects);
         if answers.is_full() {
             break;
         }

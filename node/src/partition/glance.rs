@@ -72,7 +72,9 @@ impl Leader {
         let mut answers = Answers::new(batch, settings.replicas, context.now_ms);
         let (read_bytes, mut reads) = (Cell::new(0), Vec::new());
         let record = |key: &[u8]| {
-            let is_allowed = read_bytes.get() < MAX_READ_BYTES && !self.workspace.is_pending(key);
+            let is_allowed = read_bytes.get() < MAX_READ_BYTES
+                && !self.workspace.is_pending(key)
+                && self.waiters.owed_key(&self.workspace.catalog, key).is_none();
             let record = is_allowed.then(|| partition.store.cached(key))??;
             read_bytes.update(|bytes| bytes + record.as_ref().map_or(0, Bytes::len));
             meter::cache_hit();
@@ -84,7 +86,7 @@ impl Leader {
             }
             self.warm_from(nth, partition, batch);
             let (reply, effects) = roost_engine::glance(&record, &mut catalog, context, command)?;
-            answers.push(command, &reply, &effects, RequestUnits::default());
+            answers.push(command, &reply, &effects);
             if context.tracks_use || !effects.big_keys.is_empty() {
                 reads.push(effects);
             }

@@ -5,13 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use roost_engine::TableKey;
 use roost_proto::common::Limit;
 use roost_proto::node::Throttled;
 use roost_proto::node::request::Purpose;
 use roost_proto::{Batch, Bucket, RequestUnits};
 
 use super::caller::Caller;
+use super::progress::Turn;
 use super::replica::Event;
+use super::waiters::CLAIM_TIMEOUT;
 use crate::fair::{Class, Demand, Owner, Work};
 use crate::tenant::{Settings, Tenant};
 
@@ -23,12 +26,29 @@ const QUOTA_DEPTH: Duration = Duration::from_millis(100);
 /// only one at a time, so a class whose queue is always free would otherwise starve the others.
 const PATIENCE: Duration = Duration::from_millis(5);
 
+/// A request waits for claims no longer than this in all, even if new ones keep coming.
+const MAX_DEFERRAL: Duration = CLAIM_TIMEOUT.saturating_mul(2);
+
 pub struct Request {
     pub batch: Batch,
     pub caller: Caller,
     /// How many came before it.
-    ordinal: u64,
-    size_bytes: u64,
+    pub ordinal: u64,
+    pub size_bytes: u64,
+    /// The key whose claims it last waited for, and when it first waited for any.
+    pub deferral: Option<(TableKey, Instant)>,
+}
+
+impl Request {
+    /// Whether it has been deferred for long enough.
+    pub fn must_run(&self, now: Instant) -> bool {
+        self.deferral.as_ref().is_some_and(|(_, since)| now - *since > MAX_DEFERRAL)
+    }
+
+    /// Whether the claims that deferred it still do.
+    pub fn is_held(&self, now: Instant, is_claimed: impl Fn(&TableKey) -> bool) -> bool {
+        self.deferral.as_ref().is_some_and(|(key, _)| is_claimed(key)) && !self.must_run(now)
+    }
 }
 
 pub struct Inbox {
@@ -45,6 +65,10 @@ pub struct Inbox {
     small_write_commands: usize,
     /// By class. A connection has one batch in flight, so only different connections overtake.
     lanes: [VecDeque<Request>; Class::ALL.len()],
+    /// Those that wait for claims, each with its class.
+    deferred: Vec<(Class, Request)>,
+    /// The turn that is under way.
+    pub turn: Option<Turn>,
     arrivals: u64,
     quota: Option<Bucket>,
     tenant: Arc<Tenant>,
@@ -61,6 +85,8 @@ impl Inbox {
             gathers_commands: 0,
             small_write_commands: 0,
             lanes: Default::default(),
+            deferred: Vec::new(),
+            turn: None,
             arrivals: 0,
             quota: None,
             tenant,
@@ -117,7 +143,30 @@ impl Inbox {
         if class == Class::SmallWrite {
             self.small_write_commands += batch.commands.len();
         }
-        self.lanes[class as usize].push_back(Request { batch, caller, ordinal, size_bytes });
+        let request = Request { batch, caller, ordinal, size_bytes, deferral: None };
+        self.lanes[class as usize].push_back(request);
+    }
+
+    /// Takes back a request that was popped, and keeps it out of its lane.
+    pub fn defer(&mut self, class: Class, request: Request) {
+        self.tenant.buffered_bytes.fetch_add(request.size_bytes, Ordering::Relaxed);
+        self.deferred.push((class, request));
+    }
+
+    /// Puts the deferred requests that are no longer held back in their old places.
+    pub fn release(&mut self, now: Instant, is_claimed: impl Fn(&TableKey) -> bool) {
+        for (class, request) in self.deferred.extract_if(.., |it| !it.1.is_held(now, &is_claimed)) {
+            if class == Class::SmallWrite {
+                self.small_write_commands += request.batch.commands.len();
+            }
+            let lane = &mut self.lanes[class as usize];
+            lane.insert(lane.partition_point(|it| it.ordinal < request.ordinal), request);
+        }
+    }
+
+    /// When the request that has waited longest for a turn came.
+    pub fn oldest_arrival(&self) -> Option<Instant> {
+        self.lanes.iter().filter_map(|lane| Some(lane.front()?.caller.arrived)).min()
     }
 
     pub fn has_any(&self, class: Class) -> bool {
@@ -238,6 +287,21 @@ mod tests {
         inbox.pop_before(Class::SmallWrite, 9);
         inbox.gathers_commands = 0;
         assert_eq!(inbox.demand(9, now), (writes.into(), false));
+    }
+
+    #[test]
+    fn a_deferred_request_keeps_its_place_and_waits_only_so_long() {
+        let (now, class) = (Instant::now(), Class::SmallRead);
+        let mut inbox = inbox(None, u64::MAX, now);
+        (0..2).for_each(|_| inbox.push(class, batch(1), caller(now)));
+        let first = inbox.pop_before(class, 9).unwrap();
+        inbox.defer(class, Request { deferral: Some(((0, "key".into()), now)), ..first });
+        inbox.release(now + MAX_DEFERRAL, |_| true);
+        assert_eq!(inbox.peek(class, 9, 9).len(), 1);
+        inbox.release(now + 2 * MAX_DEFERRAL, |_| true);
+        let order = std::iter::from_fn(|| Some(inbox.pop_before(class, 9)?.ordinal));
+        assert_eq!(Vec::from_iter(order), [0, 1]);
+        assert_eq!(inbox.tenant.buffered_bytes.load(Ordering::Relaxed), 0);
     }
 
     #[test]

@@ -3,25 +3,23 @@
 //! Invariant: no reply leaves before everything that it saw or wrote is committed.
 
 use std::cell::Cell;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use roost_cache::WARMED_KEYS;
-use roost_engine::{Audience, Context, Effects, Reclaimer};
+use roost_engine::{Audience, Effects, Reclaimer, TableKey};
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{Blocked, ReplicaState, Replies, Round};
+use roost_proto::node::{ReplicaState, Round};
 use roost_proto::{Batch, MemberId, RequestUnits, fatal, unix_time};
 use roost_redis::Subscription;
 use roost_redis::slot::{Slot, SlotRange};
-use roost_redis::table::{Access, Keys};
 
 use super::Partition;
-use super::answers::Answers;
 use super::caller::Caller;
 use super::chores::Chores;
-use super::eviction::{self, Eviction};
-use super::failure::PANICKED;
+use super::evaluation::Evaluated;
+use super::eviction::Eviction;
 use super::listeners::{Backlog, Listeners};
 use super::pending::Basis;
 use super::sessions::{Admission, Sessions};
@@ -30,8 +28,24 @@ use super::waiters::Waiters;
 use super::watches::Watches;
 use super::workspace::Workspace;
 
-/// What this node spends on a request that runs no command.
-const ERRAND_WORK: RequestUnits = RequestUnits(250);
+/// What became of a request. `work` is what it cost this node, and `cost` what it cost the tenant.
+pub enum Served {
+    Done {
+        cost: RequestUnits,
+        work: RequestUnits,
+    },
+    /// Nothing of it has run. It must come again once no waiter has a claim on `key`.
+    Deferred {
+        caller: Caller,
+        key: TableKey,
+        work: RequestUnits,
+    },
+}
+
+impl Served {
+    /// A request that runs no command.
+    const ERRAND: Self = Self::Done { cost: RequestUnits(0), work: RequestUnits(250) };
+}
 
 pub struct Onlookers {
     pub watches: Watches,
@@ -84,7 +98,7 @@ impl Leader {
         tables.fold((0, 0), |(keys, bytes), table| (keys + table.keys, bytes + table.bytes))
     }
 
-    /// Returns what it cost the tenant, and what it cost this node.
+    /// Unless it `must_run`, a batch may be deferred behind woken waiters.
     pub fn evaluate(
         &mut self,
         partition: &Partition,
@@ -92,14 +106,17 @@ impl Leader {
         batch: &Batch,
         caller: Caller,
         backlog: &Backlog,
-    ) -> (RequestUnits, RequestUnits) {
-        let mut spent = (RequestUnits::default(), ERRAND_WORK);
+        must_run: bool,
+    ) -> Served {
+        let mut served = Served::ERRAND;
         if let Some(Purpose::Resume(waiter) | Purpose::Cancel(waiter)) = batch.purpose.as_deref() {
             self.waiters.remove(*waiter);
         }
         match batch.purpose.as_deref() {
             None | Some(Purpose::Resume(_)) if batch.runs_commands() => {
-                spent = self.run_once(partition, state, batch, caller).unwrap_or(spent);
+                // A woken waiter that was held up might pop for a client that has left meanwhile.
+                let must_run = must_run || batch.purpose.is_some();
+                served = self.run_once(partition, state, batch, caller, must_run);
             }
             Some(Purpose::Wait(_) | Purpose::Listen(_)) if batch.epoch != state.epoch => {
                 caller.send(split::misrouted(partition.id, state, batch.epoch));
@@ -111,17 +128,17 @@ impl Leader {
             _ => caller.send(Outcome::acknowledged()),
         }
         self.wake_waiters(partition);
-        spent
+        served
     }
 
-    /// `None` if it ran no command.
     fn run_once(
         &mut self,
         partition: &Partition,
         state: &ReplicaState,
         batch: &Batch,
         mut caller: Caller,
-    ) -> Option<(RequestUnits, RequestUnits)> {
+        must_run: bool,
+    ) -> Served {
         // Receipts come before the epoch: a retry must learn that it ran before the split.
         let refusal = match batch.ticket.map(|ticket| self.sessions.admit(&ticket, Instant::now()))
         {
@@ -129,94 +146,31 @@ impl Leader {
             Some(Admission::Repeat(replies)) => {
                 // The first attempt may be in either pending round.
                 self.workspace.answer(caller, *replies, self.workspace.newest_basis());
-                return None;
+                return Served::ERRAND;
             }
             _ if batch.epoch != state.epoch => split::misrouted(partition.id, state, batch.epoch),
             _ if !has_keys_within(batch, partition.shape().slots) => Outcome::refused(None),
             _ => {
-                let (replies, mut basis, work) = self.run(partition, batch);
+                let Evaluated { replies, logged, mut basis, work } =
+                    match self.run(partition, batch, must_run) {
+                        Ok(evaluated) => evaluated,
+                        Err((key, work)) => return Served::Deferred { caller, key, work },
+                    };
                 // Recorded even if nothing was written: a late copy might find something to write.
                 if let Some(ticket) = &batch.ticket {
-                    self.sessions.record(ticket, replies.clone());
+                    let receipt = replies.prefix(logged);
+                    partition.tenant.disk.spend(receipt.encoded.len());
+                    self.sessions.record(ticket, receipt);
                     basis = Basis::Open;
                 }
                 let cost = replies.cost();
                 caller.end_evaluation(partition, &replies);
                 self.workspace.answer(caller, replies, basis);
-                return Some((cost, work));
+                return Served::Done { cost, work };
             }
         };
         caller.send(refusal);
-        None
-    }
-
-    fn run(&mut self, partition: &Partition, batch: &Batch) -> (Replies, Basis, RequestUnits) {
-        let (settings, now) = (partition.settings(), unix_time());
-        let base = Context {
-            table: batch.table,
-            protocol: batch.protocol,
-            has_waited: batch.purpose.is_some(),
-            max_read_bytes: batch.max_read_bytes(),
-            tracks_use: settings.eviction.needs_use(),
-            ..partition.context(&settings, now)
-        };
-        let allowance = self.storage_allowance(partition, &settings);
-        let (seen, mut blocked) = (Cell::new(Basis::Committed), None);
-        let mut answers = Answers::new(batch, settings.replicas, base.now_ms);
-        for (nth, command) in batch.commands.iter().enumerate() {
-            self.warm_from(nth, partition, batch);
-            // A command without keys may report the catalog's counts.
-            if matches!(command.spec.keys, Keys::None) {
-                seen.set(seen.get().max(self.workspace.newest_basis()));
-            }
-            let writes = command.spec.access == Access::Write;
-            let is_disk_full = writes && eviction::is_disk_full(partition);
-            let is_full = is_disk_full
-                || allowance.filter(|_| writes).is_some_and(|allowance| {
-                    !self.make_room(
-                        partition,
-                        &settings,
-                        allowance,
-                        command.size_bytes(),
-                        &mut answers.work,
-                    )
-                });
-            let context = Context {
-                is_full,
-                is_disk_full,
-                tracks_keys: self.tracks_keys(),
-                audience: &self.onlookers,
-                ..base
-            };
-            let ceiling = is_disk_full.then_some(0).or(allowance
-                .filter(|_| is_full)
-                .map(|allowance| eviction::ceiling(allowance, &settings)));
-            let catalog_before = self.workspace.catalog.clone();
-            let evaluated = partition.guard_command(command, || {
-                self.workspace.read(&partition.store, &seen, |view, catalog| match ceiling {
-                    None => roost_engine::execute(view, catalog, context, command),
-                    Some(ceiling) => {
-                        eviction::execute_below(ceiling, view, catalog, context, command)
-                    }
-                })
-            });
-            let (reply, mut effects) = evaluated.unwrap_or_else(|| {
-                self.workspace.catalog = catalog_before;
-                (PANICKED, Effects::default())
-            });
-            let publishing = self.onlookers.listeners.price(&effects.messages);
-            answers.push(command, &reply, &effects, publishing);
-            blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now).into());
-            self.chores.note_written(effects.changes.records().len());
-            if self.write(partition, effects, base.now_ms) {
-                seen.set(Basis::Open);
-            }
-            if blocked.is_some() || answers.is_full() || !self.workspace.has_room() {
-                break;
-            }
-        }
-        let work = answers.work;
-        (Replies { blocked, ..answers.finish() }, seen.get(), work)
+        Served::ERRAND
     }
 
     /// Comes before each command of a pipeline, whose lookups would otherwise each wait for memory.
@@ -251,7 +205,7 @@ impl Leader {
 
     /// Adds effects to the open round, and says whether there were any.
     pub fn write(&mut self, partition: &Partition, mut effects: Effects, now_ms: u64) -> bool {
-        partition.tenant.disk.spend(effects.changes.written_bytes);
+        partition.tenant.note_written(effects.changes.written_bytes);
         self.splitting.observe(&mut effects);
         self.reclaimer.observe(&effects);
         self.note_reads(partition, &effects, now_ms);
@@ -281,7 +235,7 @@ impl Leader {
     pub fn abandon(mut self, successor: Option<MemberId>) {
         self.workspace.abandon(successor);
         self.waiters.abandon(successor);
-        self.onlookers.listeners.refuse_held(successor);
+        self.onlookers.listeners.release_held();
     }
 }
 
@@ -303,16 +257,4 @@ impl Audience for Onlookers {
 pub fn has_keys_within(batch: &Batch, slots: SlotRange) -> bool {
     let mut keys = batch.commands.iter().flat_map(|command| command.keys());
     slots == SlotRange::ALL || keys.all(|key| slots.contains(Slot::of(key)))
-}
-
-fn to_wire(blocked: roost_engine::Blocked, now: Duration) -> Blocked {
-    Blocked {
-        keys: blocked.keys,
-        timeout_ms: blocked
-            .timeout
-            .map(|timeout| timeout.as_millis().try_into().unwrap_or(u64::MAX)),
-        retry_args: blocked.retry_args.unwrap_or_default(),
-        takes_any: blocked.takes_any,
-        since_us: now.as_micros() as u64,
-    }
 }

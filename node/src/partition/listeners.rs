@@ -3,6 +3,8 @@
 //! Messages ride in the log, and every replica remembers the latest. A proxy's cursor is a log index,
 //! so after a failover it goes on from the new leader with nothing lost or doubled. Subscriptions are
 //! only in the leader's memory; a new leader asks each proxy for them.
+//!
+//! Invariant: a proxy gets every message after its cursor, or is told of the gap.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -11,7 +13,7 @@ use bytes::Bytes;
 use roost_engine::Message;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Feed, Listen, Published};
-use roost_proto::{MemberId, RequestUnits, SessionId};
+use roost_proto::{RequestUnits, SessionId};
 use roost_redis::{Subscription, glob};
 use tokio::sync::oneshot;
 
@@ -27,19 +29,25 @@ const LISTENER_LIFETIME: Duration = Duration::from_secs(10);
 const MATCH_STEPS: u64 = 20_000;
 const STEPS_PER_ELEMENT: u64 = 32;
 
-pub fn size_bytes(message: &Published) -> usize {
+fn size_bytes(message: &Published) -> usize {
     message.channel.len() + message.payload.len() + size_of::<Published>()
 }
 
-#[derive(Default)]
 pub struct Backlog {
     /// By log index.
     rounds: VecDeque<(u64, Instant, Vec<Published>)>,
     size_bytes: usize,
     last_index: u64,
+    /// It has every message after this log index.
+    complete_after: u64,
 }
 
 impl Backlog {
+    /// For a replica that starts from a stored state, which holds no messages.
+    pub fn after(index: u64) -> Self {
+        Self { rounds: VecDeque::new(), size_bytes: 0, last_index: index, complete_after: index }
+    }
+
     pub fn push(&mut self, index: u64, messages: &[Published], now: Instant) {
         self.last_index = index;
         if !messages.is_empty() {
@@ -61,10 +69,11 @@ impl Backlog {
     }
 
     pub fn trim(&mut self, now: Instant) {
-        while let Some((_, at, messages)) = self.rounds.front()
+        while let Some((index, at, messages)) = self.rounds.front()
             && (now - *at > BACKLOG_AGE || self.size_bytes > BACKLOG_BYTES && self.rounds.len() > 1)
         {
             self.size_bytes -= messages.iter().map(size_bytes).sum::<usize>();
+            self.complete_after = *index;
             self.rounds.pop_front();
         }
     }
@@ -103,6 +112,10 @@ impl Listener {
 
     /// Moves the cursor past what it returns.
     fn collect(&mut self, backlog: &Backlog) -> Feed {
+        if self.cursor < backlog.complete_after {
+            self.cursor = backlog.last_index;
+            return Feed { has_gap: true, ..self.feed(Vec::new()) };
+        }
         let (mut messages, mut size) = (Vec::new(), 0);
         let first = backlog.rounds.partition_point(|round| round.0 <= self.cursor);
         for (index, _, round) in backlog.rounds.range(first..) {
@@ -110,11 +123,15 @@ impl Listener {
             messages.extend(wanted.inspect(|message| size += size_bytes(message)).cloned());
             if size > FULL_FEED_BYTES {
                 self.cursor = *index;
-                return Feed { cursor: Some(self.cursor), messages };
+                return self.feed(messages);
             }
         }
         self.cursor = self.cursor.max(backlog.last_index);
-        Feed { cursor: Some(self.cursor), messages }
+        self.feed(messages)
+    }
+
+    fn feed(&self, messages: Vec<Published>) -> Feed {
+        Feed { cursor: Some(self.cursor), messages, has_gap: false }
     }
 
     fn answer_held(&mut self, feed: Feed) {
@@ -135,6 +152,10 @@ impl Listener {
             };
         }
     }
+}
+
+fn has_news(feed: &Feed) -> bool {
+    feed.has_gap || !feed.messages.is_empty()
 }
 
 #[derive(Default)]
@@ -193,7 +214,7 @@ impl Listeners {
         // Under the old subscriptions, so that a new one gets nothing from before it was made.
         let feed = listener.collect(backlog);
         listener.update(listen);
-        if feed.messages.is_empty() && listen.counts.is_empty() && !listen.is_complete {
+        if !has_news(&feed) && listen.counts.is_empty() && !listen.is_complete {
             listener.held = Some(answer);
         } else {
             let _ = answer.send(Outcome::Feed(feed));
@@ -205,7 +226,7 @@ impl Listeners {
         self.0.retain(|_, listener| {
             if listener.held.is_some() {
                 let feed = listener.collect(backlog);
-                if !feed.messages.is_empty() || now - listener.last_call > HOLD {
+                if has_news(&feed) || now - listener.last_call > HOLD {
                     listener.answer_held(feed);
                 }
             }
@@ -213,9 +234,46 @@ impl Listeners {
         });
     }
 
-    pub fn refuse_held(&mut self, successor: Option<MemberId>) {
-        for held in self.0.values_mut().filter_map(|listener| listener.held.take()) {
-            let _ = held.send(Outcome::refused(successor));
+    /// Makes the proxies call again, with their latest cursors: a successor that has only just been
+    /// copied could not vouch for older ones.
+    pub fn release_held(&mut self) {
+        for listener in self.0.values_mut() {
+            listener.answer_held(listener.feed(Vec::new()));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use roost_proto::node::SubscriberCount;
+
+    use super::*;
+
+    /// The number of messages that a new leader gives from `cursor`, or `None` for a gap.
+    fn fetch(backlog: &Backlog, cursor: Option<u64>) -> Option<usize> {
+        let counts = vec![SubscriberCount { kind: 0, name: "news".into(), subscribers: 1 }];
+        let listen = Listen { session: SessionId(1), serial: 1, is_complete: true, counts, cursor };
+        let (answer, mut outcome) = oneshot::channel();
+        Listeners::default().listen(&listen, answer, backlog, Instant::now());
+        let Ok(Outcome::Feed(feed)) = outcome.try_recv() else { panic!("no feed") };
+        (!feed.has_gap).then_some(feed.messages.len())
+    }
+
+    #[test]
+    fn a_cursor_from_before_what_is_remembered_is_a_gap() {
+        let now = Instant::now();
+        let message = [Published { channel: "news".into(), ..Published::default() }];
+        let mut backlog = Backlog::after(10);
+        assert_eq!(
+            [None, Some(9), Some(10)].map(|it| fetch(&backlog, it)),
+            [Some(0), None, Some(0)]
+        );
+
+        backlog.push(12, &message, now);
+        backlog.push(13, &[], now);
+        backlog.push(14, &message, now + BACKLOG_AGE);
+        assert_eq!(fetch(&backlog, Some(10)), Some(2));
+        backlog.trim(now + BACKLOG_AGE + HOLD);
+        assert_eq!([11, 12, 14].map(|it| fetch(&backlog, Some(it))), [None, Some(1), Some(0)]);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use roost_proto::blocking;
@@ -23,6 +24,7 @@ impl StateMachine for Machine {
         // Requests that have already come then join the next round.
         tokio::task::yield_now().await;
         self.0.ask(|done| Event::Apply { entries, applied, done }).await;
+        self.0.has_applied.store(true, Ordering::Release);
     }
 
     async fn persist(&self, index: u64) {
@@ -51,5 +53,6 @@ impl StateMachine for Machine {
 
     async fn install(&self, staged: TempPath) {
         self.0.ask(|done| Event::Install { staged, done }).await;
+        self.0.has_applied.store(true, Ordering::Release);
     }
 }

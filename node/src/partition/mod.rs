@@ -7,7 +7,9 @@ mod apply;
 mod caller;
 mod checksum;
 mod chores;
+mod claims;
 pub mod dump;
+mod evaluation;
 mod eviction;
 mod failure;
 mod follower;
@@ -18,6 +20,7 @@ mod listeners;
 mod machine;
 mod overlap;
 mod pending;
+mod progress;
 mod replica;
 mod sessions;
 mod split;
@@ -86,6 +89,9 @@ pub struct Partition {
     pub is_counted: AtomicBool,
     pub keys: AtomicU64,
     pub bytes: AtomicU64,
+    /// What [`Partition::stored_bytes`] last found, and whether it has applied anything since.
+    stored_bytes: AtomicU64,
+    has_applied: AtomicBool,
     /// In thousandths of an RU, since it started.
     pub work: AtomicU64,
     /// How long its turns have waited for files.
@@ -117,6 +123,8 @@ impl Partition {
             is_counted: AtomicBool::new(false),
             keys: AtomicU64::new(0),
             bytes: AtomicU64::new(0),
+            stored_bytes: AtomicU64::new(0),
+            has_applied: AtomicBool::new(true),
             work: AtomicU64::new(0),
             disk_us: AtomicU64::new(0),
             workers,
@@ -129,6 +137,17 @@ impl Partition {
 
     pub fn shape(&self) -> Shape {
         *self.shape.read()
+    }
+
+    /// The size of its keys and values, on a follower too. Blocks.
+    pub fn stored_bytes(self: &Arc<Self>) -> u64 {
+        let read = || eviction::size_bytes(&workspace::stored_catalog(&self.store));
+        if self.has_applied.swap(false, Ordering::Acquire)
+            && let Some(bytes) = self.guard(read)
+        {
+            self.stored_bytes.store(bytes, Ordering::Relaxed);
+        }
+        self.stored_bytes.load(Ordering::Relaxed)
     }
 
     pub fn take_up_settings(self: &Arc<Self>) {
@@ -254,6 +273,7 @@ impl Job for Partition {
             let mut inbox = self.inbox.lock();
             // What comes during the turn is found at its end.
             (inbox.announced, inbox.has_news) = (Demand::EVERYTHING, false);
+            inbox.turn = Some(progress::Turn::on_this_thread(started));
             (std::mem::take(&mut inbox.events), inbox.is_gathering(Class::SmallWrite))
         };
         let Spent { cost, mut demand } = replica.take_turn(&self, events, work, has_gathered);
@@ -264,6 +284,8 @@ impl Job for Partition {
         self.settle_disk_time();
 
         let mut inbox = self.inbox.lock();
+        inbox.turn = None;
+        inbox.release(now, |key| replica.is_claimed(key));
         inbox.gathers_commands = replica.writes_to_gather();
         let (requests, is_overdue) = inbox.demand(replica.servable_mark(), now);
         demand = inbox.events.iter().fold(demand | requests, |demand, event| demand | event.work());

@@ -8,6 +8,10 @@ use roost_proto::node::{Cut, Published, Replies};
 
 use super::caller::Caller;
 
+/// More than a receipt takes beyond the text of its replies, as a whole and for each of them.
+const RECEIPT_OVERHEAD_BYTES: usize = 128;
+const REPLY_OVERHEAD_BYTES: usize = 20;
+
 /// The writes of one log entry, and the replies that wait for it.
 #[derive(Default)]
 pub struct PendingRound {
@@ -16,7 +20,8 @@ pub struct PendingRound {
     pub checks: Vec<u64>,
     pub cut: Option<Cut>,
     pub messages: Vec<Published>,
-    pub message_bytes: usize,
+    /// Of its records, dropped ranges and messages.
+    pub effect_bytes: usize,
     pub waiting: Vec<(Caller, Replies)>,
     pub waiting_bytes: usize,
 }
@@ -31,13 +36,16 @@ impl PendingRound {
             && self.waiting.is_empty()
     }
 
+    /// Bounds both its memory and its entry, since a receipt holds only replies that wait for it.
     pub fn size_bytes(&self) -> usize {
-        self.data.written_bytes + self.message_bytes + self.waiting_bytes
+        self.effect_bytes + self.state.written_bytes + self.waiting_bytes
     }
 
     pub fn hold(&mut self, mut caller: Caller, replies: Replies) {
         caller.await_commit();
-        self.waiting_bytes += replies.encoded.len();
+        self.waiting_bytes += replies.encoded.len()
+            + RECEIPT_OVERHEAD_BYTES
+            + REPLY_OVERHEAD_BYTES * replies.lengths.len();
         self.waiting.push((caller, replies));
     }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use prost::Message;
+use roost_engine::TableKey;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{ReplicaState, Round};
 use roost_proto::raft::Applied;
@@ -17,10 +18,11 @@ use tokio::sync::oneshot;
 
 use super::follower::Follower;
 use super::inbox::Request;
-use super::leader::Leader;
+use super::leader::{Leader, Served};
 use super::listeners::Backlog;
 use super::overlap::Overlap;
 use super::watches::Watches;
+use super::workspace::MAX_ENTRY_BYTES;
 use super::{Dormant, Partition, Shape, apply};
 use crate::fair::{self, Class, Demand, Spent, Work};
 use crate::store::ReadAhead;
@@ -110,12 +112,12 @@ impl Replica {
             group: None,
             is_detached: false,
             is_salvaging: false,
+            backlog: Backlog::after(state.last_round),
             progress: state,
             leader: None,
             follower: Follower::default(),
             overlap: None,
             applying: None,
-            backlog: Backlog::default(),
             inherited_watches: watches,
             last_serial: 0,
             syncs: Default::default(),
@@ -154,7 +156,7 @@ impl Replica {
         self.group = None;
         self.is_leader_elect = false;
         self.applying = None;
-        self.backlog = Backlog::default();
+        self.backlog = Backlog::after(self.progress.last_round);
         self.overlap.take().into_iter().for_each(Overlap::cancel);
         self.resign(partition);
         self.refuse_requests(partition, u64::MAX);
@@ -233,6 +235,10 @@ impl Replica {
         (GATHERED_WORK.as_nanos() / self.time_per_write.as_nanos().max(1)) as usize
     }
 
+    pub fn is_claimed(&self, key: &TableKey) -> bool {
+        self.leader.as_ref().is_some_and(|leader| leader.waiters.claims_on(key) > 0)
+    }
+
     pub fn is_due(&self, now: Instant, now_ms: u64) -> bool {
         self.backlog.has_stale(now)
             || self.overlap.is_some()
@@ -265,6 +271,7 @@ impl Replica {
                 // Raft drops its log once this returns, so it is neither skipped nor contained.
                 let slots = partition.shape().slots;
                 self.progress = fatal::uncontained(|| partition.store.install(staged, slots));
+                self.backlog = Backlog::after(self.progress.last_round);
                 *partition.shape.write() = Shape::of(&self.progress);
                 partition.nursery.changed.notify_one();
                 tracing::info!(partition = %partition.id, "installed a snapshot");
@@ -319,17 +326,8 @@ impl Replica {
         partition.settle_disk_time();
         while self.leader.as_ref().is_none_or(|leader| leader.has_room()) {
             let Some(request) = partition.inbox.lock().pop_before(class, mark) else { break };
-            let Request { batch, mut caller, .. } = request;
-            caller.leave_queue(partition, batch.trace, now);
-            let (cost, own_work) = match (&mut self.leader, &self.group) {
-                (Some(leader), _) => {
-                    leader.evaluate(partition, &self.progress, &batch, caller, &self.backlog)
-                }
-                (None, group) => self.follower.serve(partition, group.as_ref(), &batch, caller),
-            };
-            partition.inbox.lock().settle(&batch, cost);
-            work += own_work;
-            (batches, commands) = (batches + 1, commands + batch.commands.len() as u64);
+            (batches, commands) = (batches + 1, commands + request.batch.commands.len() as u64);
+            work += self.serve_one(partition, class, request, now);
             let is_used_up = ahead.as_ref().is_none_or(|(_, fetched_for)| batches >= *fetched_for);
             now = Instant::now();
             roost_engine::give_way(now);
@@ -342,6 +340,45 @@ impl Replica {
         }
         self.is_cold[class as usize] = fair::disk_reads() * 4 > commands;
         work
+    }
+
+    /// Returns what it cost this node.
+    fn serve_one(
+        &mut self,
+        partition: &Arc<Partition>,
+        class: Class,
+        request: Request,
+        now: Instant,
+    ) -> RequestUnits {
+        // One that was released with it may have woken another waiter.
+        if request.is_held(now, |key| self.is_claimed(key)) {
+            partition.inbox.lock().defer(class, request);
+            return RequestUnits::default();
+        }
+        let must_run = request.must_run(now);
+        let Request { batch, mut caller, ordinal, size_bytes, deferral } = request;
+        caller.leave_queue(partition, batch.trace, now);
+        let served = match (&mut self.leader, &self.group) {
+            (Some(leader), _) => {
+                leader.evaluate(partition, &self.progress, &batch, caller, &self.backlog, must_run)
+            }
+            (None, group) => {
+                let cost = self.follower.serve(partition, group.as_ref(), &batch, caller);
+                Served::Done { cost, work: cost }
+            }
+        };
+        let mut inbox = partition.inbox.lock();
+        match served {
+            Served::Done { cost, work } => {
+                inbox.settle(&batch, cost);
+                work
+            }
+            Served::Deferred { caller, key, work } => {
+                let deferral = Some((key, deferral.map_or(now, |(_, since)| since)));
+                inbox.defer(class, Request { batch, caller, ordinal, size_bytes, deferral });
+                work
+            }
+        }
     }
 
     /// Also returns how many batches it is for.
@@ -401,6 +438,8 @@ impl Replica {
         self.last_serial = serial;
         let entry = Round { epoch: self.progress.epoch, base: self.progress.last_round, ..round };
         let (group, partition, entry) = (group.clone(), partition.clone(), entry.encode_to_vec());
+        // It would break a link that all groups share, at every try.
+        assert!(entry.len() <= MAX_ENTRY_BYTES, "a round of {} bytes is too large", entry.len());
         partition.runtime.clone().spawn(async move {
             if group.propose(term, entry.into()).await.is_err() {
                 partition.send(Event::ProposalFailed { serial });

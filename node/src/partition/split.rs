@@ -128,7 +128,7 @@ impl Leader {
         self.splitting = Splitting::No;
         self.reclaimer = Reclaimer::new(&self.workspace.catalog, shape.slots);
         std::mem::take(&mut self.waiters).abandon(None);
-        self.onlookers.listeners.refuse_held(None);
+        self.onlookers.listeners.release_held();
     }
 }
 

@@ -3,24 +3,30 @@
 //! Waiting consumes nothing. When a key is written, its waiters' commands are tried in order of
 //! arrival on a scratch copy, and those that would get something are woken. Each one's proxy then
 //! sends the command again as an ordinary numbered batch, unless the client has left. So no element
-//! is ever handed to a client that is gone, and a new leader needs nothing from the old.
+//! is ever handed to a client that is gone, and a new leader needs nothing from the old. Until a woken
+//! waiter comes, its [claim](super::claims) keeps others from what it was woken for.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use roost_engine::layout::{self, Area, Keyspace};
 use roost_engine::{Catalog, Changes, Context, Effects, Layered, TableKey, View};
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Blocked, Wait};
 use roost_proto::{Batch, MemberId, fatal};
+use roost_redis::Reply;
 use roost_redis::table::{Access, Command};
 use tokio::sync::oneshot;
+
+use super::claims::adds_behind;
+use super::failure::PANICKED;
 
 const MAX_BYTES: usize = 128 << 20;
 const WAITER_OVERHEAD_BYTES: usize = 512;
 
 /// How long an element is kept for a woken waiter before the next is woken for it.
-const CLAIM_TIMEOUT: Duration = Duration::from_secs(1);
+pub const CLAIM_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How often a client that found no room in the queues tries its command again.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
@@ -64,6 +70,8 @@ pub struct Waiters {
     /// Those that were added since the last look. Something may have come since they blocked.
     newcomers: Vec<u64>,
     woken: Vec<u64>,
+    /// The woken waiters by the keys that they were woken for, ordered as in `queues`.
+    claims: HashMap<TableKey, BTreeSet<(u64, u64)>>,
     /// Those that found no room, each with when it is to try again.
     polling: VecDeque<(Instant, oneshot::Sender<Outcome>)>,
     size_bytes: usize,
@@ -104,6 +112,12 @@ impl Waiters {
         let Some(waiter) = self.by_id.remove(&id) else { return };
         self.size_bytes -= waiter.size_bytes();
         for key in waiter.keys() {
+            if let Some(claims) = self.claims.get_mut(&key) {
+                claims.remove(&(waiter.blocked.since_us, id));
+                if claims.is_empty() {
+                    self.claims.remove(&key);
+                }
+            }
             let Some(queue) = self.queues.get_mut(&key) else { continue };
             queue.remove(&(waiter.blocked.since_us, id));
             if queue.is_empty() {
@@ -153,27 +167,71 @@ impl Waiters {
         !self.stirred.is_empty() || !self.newcomers.is_empty()
     }
 
+    /// Whether a waiter has a claim, or a write may have earned one a claim.
+    fn are_owed(&self) -> bool {
+        !self.claims.is_empty() || !self.stirred.is_empty()
+    }
+
+    /// Whether the command must be checked against claims. It seldom must, and then this is cheap.
+    pub fn may_object_to(&self, table: u8, command: &Command) -> bool {
+        let first_waiter = || {
+            let queue = self.queues.get(&(table, command.args.get(1)?.clone()))?;
+            self.by_id.get(&queue.first()?.1)
+        };
+        self.are_owed() && !first_waiter().is_some_and(|it| adds_behind(command, &it.command))
+    }
+
+    /// The key that this record is the value of, if waiters are owed something of it.
+    pub fn owed_key(&self, catalog: &Catalog, record: &[u8]) -> Option<TableKey> {
+        if !self.are_owed() || record.get(size_of::<Keyspace>()) != Some(&(Area::Keys as u8)) {
+            return None;
+        }
+        let table = catalog.tables().iter().find(|it| it.keyspace == Keyspace::of(record))?;
+        let key = (table.index, layout::split_value_key(&Bytes::copy_from_slice(record)).1);
+        (self.claims.contains_key(&key) || self.stirred.contains(&key)).then_some(key)
+    }
+
+    /// The keys in these tables that waiters are owed something of.
+    pub fn owed_in(&self, tables: &[u8]) -> impl Iterator<Item = TableKey> {
+        let owed = |&table| self.claims.keys().chain(&self.stirred).filter(move |it| it.0 == table);
+        tables.iter().flat_map(owed).cloned()
+    }
+
+    pub fn claims_on(&self, key: &TableKey) -> usize {
+        self.claims.get(key).map_or(0, BTreeSet::len)
+    }
+
+    /// What those with a claim on `key` would get from `view`, in their order.
+    pub fn claimed_replies(
+        &self,
+        key: &TableKey,
+        view: &dyn View,
+        catalog: &Catalog,
+        context: Context,
+    ) -> Vec<Option<Reply>> {
+        let mut scratch = Scratch::new(view, catalog);
+        let claimants = self.claims.get(key).into_iter().flatten();
+        claimants.map(|(_, id)| scratch.serve(&self.by_id[id], context)).collect()
+    }
+
     /// A waiter may be woken by a write that never commits; it then finds nothing and waits again.
     pub fn wake(&mut self, view: &dyn View, catalog: &Catalog, context: Context) {
         let now = Instant::now();
-        let scratch = || Scratch { view, changes: Changes::default(), catalog: catalog.clone() };
-        let context = Context { has_waited: true, tracks_keys: false, ..context };
         // Most find nothing, and need not make all those ahead of them try again.
         for newcomer in self.newcomers.drain(..).filter_map(|id| self.by_id.get(&id)) {
-            if !scratch()
-                .would_block(&newcomer.command, Context { table: newcomer.table, ..context })
-            {
+            if Scratch::new(view, catalog).serve(newcomer, context).is_some() {
                 self.stirred.extend(newcomer.keys());
             }
         }
         for key in std::mem::take(&mut self.stirred) {
-            let (mut scratch, context) = (scratch(), Context { table: key.0, ..context });
-            for &(_, id) in self.queues.get(&key).into_iter().flatten() {
+            let mut scratch = Scratch::new(view, catalog);
+            for &(since_us, id) in self.queues.get(&key).into_iter().flatten() {
                 let Some(waiter) = self.by_id.get_mut(&id).filter(|waiter| !waiter.is_gone(now))
                 else {
                     continue;
                 };
-                if !scratch.would_block(&waiter.command, context) {
+                if scratch.serve(waiter, context).is_some() {
+                    self.claims.entry(key.clone()).or_default().insert((since_us, id));
                     if let State::Waiting(_) = waiter.state
                         && let State::Waiting(answer) =
                             std::mem::replace(&mut waiter.state, State::Woken(now))
@@ -181,7 +239,7 @@ impl Waiters {
                         let _ = answer.send(Outcome::acknowledged());
                         self.woken.push(id);
                     }
-                } else if waiter.blocked.takes_any && !scratch.has(&key.1, context) {
+                } else if waiter.blocked.takes_any && !scratch.has(&key) {
                     break;
                 }
             }
@@ -206,20 +264,26 @@ struct Scratch<'a> {
     catalog: Catalog,
 }
 
-impl Scratch<'_> {
-    /// One that panics is woken, to get its error.
-    fn would_block(&mut self, command: &Command, context: Context) -> bool {
-        let view = Layered { changes: &self.changes, below: self.view };
-        let evaluate = || roost_engine::execute(&view, &mut self.catalog, context, command);
-        let Ok((_, effects)) = fatal::contain(evaluate) else { return false };
-        self.changes.absorb(effects.changes);
-        effects.blocked.is_some()
+impl<'a> Scratch<'a> {
+    fn new(view: &'a dyn View, catalog: &Catalog) -> Self {
+        Self { view, changes: Changes::default(), catalog: catalog.clone() }
     }
 
-    fn has(&self, key: &[u8], context: Context) -> bool {
+    /// `None` if it would go on waiting. One that panics is served, so that it gets its error.
+    fn serve(&mut self, waiter: &Waiter, context: Context) -> Option<Reply> {
+        let view = Layered { changes: &self.changes, below: self.view };
+        let context =
+            Context { table: waiter.table, has_waited: true, tracks_keys: false, ..context };
+        let evaluate = || roost_engine::execute(&view, &mut self.catalog, context, &waiter.command);
+        let Ok((reply, effects)) = fatal::contain(evaluate) else { return Some(PANICKED) };
+        self.changes.absorb(effects.changes);
+        effects.blocked.is_none().then_some(reply)
+    }
+
+    fn has(&self, (table, name): &TableKey) -> bool {
         let view = Layered { changes: &self.changes, below: self.view };
         self.catalog
-            .table(context.table)
-            .is_some_and(|table| view.get(&table.keyspace.value_key(key)).is_some())
+            .table(*table)
+            .is_some_and(|it| view.get(&it.keyspace.value_key(name)).is_some())
     }
 }

@@ -6,17 +6,34 @@
 use std::cell::Cell;
 
 use roost_engine::{Catalog, Changes, Effects, Layered, View};
-use roost_proto::MemberId;
+use roost_proto::net::MAX_MESSAGE_BYTES;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{DroppedRange, Published, Replies, Round};
+use roost_proto::{MemberId, failpoint};
 
 use super::caller::Caller;
-use super::listeners;
 use super::pending::{Basis, PendingRound, Watched};
 use crate::store::{ReplicaStore, records};
 
 /// A round takes no more commands once its writes, messages and replies are this large.
 pub const FULL_ROUND_BYTES: usize = 4 << 20;
+
+/// An entry travels in one message, behind up to a page of smaller ones. The log takes twice as much.
+pub const MAX_ENTRY_BYTES: usize = MAX_MESSAGE_BYTES - (16 << 20);
+
+/// What one command may add to a round, with its reply. The rest of an entry is room for a round that
+/// was nearly full, and for the steps of background work before and after the command.
+pub fn max_command_bytes() -> usize {
+    if failpoint::is_planted("small-entries") { 1 << 20 } else { MAX_MESSAGE_BYTES - (128 << 20) }
+}
+
+/// At least what they take in an entry.
+pub fn entry_bytes(effects: &Effects) -> usize {
+    let dropped = effects.changes.dropped.iter().map(|it| it.start.len() + it.end.len());
+    let messages = effects.messages.iter().map(|it| it.channel.len() + it.payload.len());
+    let others = dropped.chain(messages).map(|bytes| bytes + Changes::RECORD_OVERHEAD_BYTES);
+    effects.changes.written_bytes + others.sum::<usize>()
+}
 
 /// Bounds what traces add to the log.
 const TRACES_PER_ROUND: usize = 8;
@@ -95,11 +112,10 @@ impl Workspace {
     /// Adds writes and messages to the open round, and says whether there were any.
     pub fn write(&mut self, effects: Effects) -> bool {
         let is_empty = effects.changes.is_empty() && effects.messages.is_empty();
+        self.open.effect_bytes += entry_bytes(&effects);
         self.open.data.absorb(effects.changes);
         for roost_engine::Message { channel, payload, is_sharded } in effects.messages {
-            let message = Published { channel, payload, is_sharded };
-            self.open.message_bytes += listeners::size_bytes(&message);
-            self.open.messages.push(message);
+            self.open.messages.push(Published { channel, payload, is_sharded });
         }
         !is_empty
     }

@@ -120,7 +120,7 @@ struct Sweep {
 impl Sweep {
     fn advance(&mut self, db: &DB, space: Space) {
         let now = Instant::now();
-        if space.is_full() {
+        if space.is_short {
             self.last_full = Some(now);
         }
         let begins = self.slices.is_empty()
@@ -209,7 +209,7 @@ pub(super) fn tidy(db: &DB, small_ranges: Option<KeyRange>) {
 /// A full disk wants back all but a twentieth, and no disk is asked to copy more than fits.
 fn steer_blob_collection(db: &DB, old_part: Option<f64>, space: Option<Space>) -> Option<f64> {
     let garbage_bytes = property(db, "rocksdb.live-blob-file-garbage-size");
-    let (tolerated_parts, wanted_part) = match (space.is_some_and(|it| it.is_full()), old_part) {
+    let (tolerated_parts, wanted_part) = match (space.is_some_and(|it| it.is_short), old_part) {
         (true, _) => (20, 1.0),
         (false, Some(_)) => (5, COLLECTED_PART),
         (false, None) => (3, COLLECTED_PART),

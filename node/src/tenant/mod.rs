@@ -5,7 +5,7 @@ mod effort;
 mod storage;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Instant;
 
 use big_keys::BigKeys;
@@ -68,12 +68,47 @@ pub struct Tenant {
     pub big_keys: Mutex<BigKeys>,
     pub effort: effort::Effort,
     pub disk: Arc<Disk>,
+    /// What its replicas here held when the disk was measured, plus what leaders here have written since.
+    /// It is counted only while the disk's room is nearly low.
+    disk_bytes: AtomicU64,
+    was_over_share: AtomicBool,
     pub max_value_bytes: usize,
 }
 
 impl Tenant {
     pub fn new(id: TenantId, disk: Arc<Disk>, max_value_bytes: usize) -> Self {
         Self { id, disk, max_value_bytes, ..Self::default() }
+    }
+
+    /// So that a burst cannot pass its share between two measurements.
+    pub fn note_written(&self, written_bytes: usize) {
+        if written_bytes > 0 {
+            self.disk.spend(written_bytes);
+            self.disk_bytes.fetch_add(written_bytes as u64, Ordering::Relaxed);
+        }
+    }
+
+    /// Of this node's disk. A tenant with a storage quota is held to that instead.
+    pub fn is_over_share(&self) -> bool {
+        self.disk.is_over_share(self.disk_bytes.load(Ordering::Relaxed))
+            && self.settings.read().storage_bytes.is_none()
+    }
+
+    /// Takes what it holds on this node's disk, and returns whether that is over its share.
+    pub fn note_disk_bytes(&self, stored_bytes: u64) -> bool {
+        self.disk_bytes.store(stored_bytes, Ordering::Relaxed);
+        let is_over = self.is_over_share();
+        // A full disk refuses everyone, and says so itself.
+        if !self.was_over_share.swap(is_over, Ordering::Relaxed) && is_over && !self.disk.is_full()
+        {
+            tracing::warn!(
+                tenant = %self.id,
+                "a tenant without --storage holds {} MiB, more than the room that is left on this \
+                 disk; its writes that add data are refused until there is more",
+                stored_bytes >> 20
+            );
+        }
+        is_over
     }
 
     /// `None` if there is nothing to tell.

@@ -4,6 +4,7 @@
 //! the leader is searched for. Invariant: every attempt goes to the same partition, with the same
 //! ticket and epoch, whatever the routing has become. Only that partition knows whether one ran.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,7 @@ use roost_proto::node::{Replies, Throttled, Ticket};
 use roost_proto::telemetry::micros;
 use roost_proto::{Batch, Nodes, SessionId};
 use roost_redis::Reply;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout, timeout_at};
 
 use crate::ledger::Ledger;
 use crate::routing::{Route, Routing};
@@ -23,6 +24,9 @@ const MAX_BACKOFF: Duration = Duration::from_millis(50);
 
 /// A node's advice is followed only this far, so that a raised quota is soon noticed.
 const MAX_THROTTLED_PAUSE: Duration = Duration::from_millis(250);
+
+/// However busy its leader, a batch is given up on well before the partition forgets its receipts.
+const MAX_WAIT: Duration = Duration::from_secs(15 * 60);
 
 /// How long a follower has to answer, and how long it is left alone if it is silent or refuses.
 const FOLLOWER_PATIENCE: Duration = Duration::from_millis(100);
@@ -89,7 +93,7 @@ pub struct Courier {
     nodes: Arc<dyn Nodes>,
     routing: Arc<Routing>,
     pub session: SessionId,
-    pub patience: Duration,
+    patience: Duration,
 }
 
 impl Courier {
@@ -97,7 +101,7 @@ impl Courier {
         Self { nodes, routing, session: SessionId(fastrand::u64(..)), patience }
     }
 
-    /// Returns the replies to at least the first command. A node may throttle it until `hold_until`,
+    /// Returns the replies to the first commands, perhaps none after a retry. A node may throttle it until `hold_until`,
     /// or without one for as long as it is retried at all.
     pub async fn deliver(
         &self,
@@ -115,18 +119,22 @@ impl Courier {
                 floor: ledger.floor(),
             })
         };
-        let answer = self.attempt(route, Batch { ticket, ..batch }, hold_until, &mut attempts);
         let mut unfinished = Unfinished { ledger, ticket };
-        let answer = timeout(self.patience, answer).await;
+        let answer = {
+            // Pinned here, or this future would have room for it twice.
+            let batch = Batch { ticket, ..batch };
+            let call = pin!(self.attempt(route, batch, hold_until, &mut attempts));
+            self.with_patience(std::slice::from_ref(route), call).await
+        };
         unfinished.ticket = None;
         let undelivered = match (answer, attempts.throttled) {
-            (Ok(Some(Outcome::Done(mut replies))), _) => {
+            (Some(Some(Outcome::Done(mut replies))), _) => {
                 replies.waits.get_or_insert_default().quota_us = micros(attempts.held);
                 ticket.inspect(|ticket| ledger.lock().complete(ticket.sequence, ticket.floor));
                 return Ok(replies);
             }
             _ if attempts.may_have_written() => Undelivered::Failed(Failure::MayHaveRun),
-            (Ok(None), _) => Undelivered::Moved,
+            (Some(None), _) => Undelivered::Moved,
             (_, Some(throttled)) => Undelivered::Throttled(throttled, attempts.held),
             (_, None) => Undelivered::Failed(Failure::DidNotRun),
         };
@@ -140,6 +148,25 @@ impl Courier {
             }
         }
         Err(undelivered)
+    }
+
+    /// Gives up on `call` after the timeout. That counts from when one of the partitions' leaders was
+    /// last seen getting on with long work, since a command has time limits of its own.
+    pub async fn with_patience<T>(
+        &self,
+        routes: &[Route],
+        call: impl Future<Output = T>,
+    ) -> Option<T> {
+        let started = Instant::now();
+        let mut since = started;
+        let mut call = pin!(call);
+        loop {
+            if let Ok(answer) = timeout_at((since + self.patience).into(), &mut call).await {
+                return Some(answer);
+            }
+            let worked = routes.iter().filter_map(|route| route.partition.last_worked()).max();
+            since = worked.filter(|&it| since < it && it < started + MAX_WAIT)?;
+        }
     }
 
     /// Tries reads once on the follower in this zone. Without replies, they are for the leader.
@@ -197,6 +224,7 @@ impl Courier {
             backoff = (backoff * 2).clamp(MIN_BACKOFF, MAX_BACKOFF);
             match outcome {
                 Outcome::Done(_) | Outcome::Feed(_) => return Some(outcome),
+                Outcome::Working(_) => {}
                 Outcome::Redirect(redirect) => {
                     attempts.uncertain -= u64::from(!redirect.may_have_run);
                 }

@@ -4,7 +4,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use roost_proto::cluster::{self, ClusterMap};
-use roost_proto::node::{CheckRequest, Checksum, Heir, Moved};
+use roost_proto::node::{CheckRequest, Checksum, Heir, Moved, Working};
 use roost_proto::{GroupId, MemberId, TenantId};
 use roost_redis::table::Command;
 
@@ -16,10 +16,19 @@ struct Script {
     outcomes: Vec<Outcome>,
     sent: Mutex<Vec<Batch>>,
     probes: Mutex<usize>,
+    /// If present, it answers only questions for its progress, with these CPU times. The last one repeats.
+    cpu_times_ns: Mutex<Option<Vec<u64>>>,
 }
 
 impl Nodes for Script {
     fn execute(&self, _: MemberId, batch: Batch) -> BoxFuture<'_, Outcome> {
+        if let Some(times) = &mut *self.cpu_times_ns.lock() {
+            if batch.purpose.is_none() {
+                return std::future::pending().boxed();
+            }
+            let cpu_time_ns = if times.len() > 1 { times.remove(0) } else { times[0] };
+            return std::future::ready(Outcome::Working(Working { cpu_time_ns })).boxed();
+        }
         let mut sent = self.sent.lock();
         let mut outcome = Outcome::acknowledged();
         if batch.commands.is_empty() {
@@ -116,6 +125,15 @@ async fn a_write_that_is_dropped_does_not_hold_the_floor_back() {
     assert!(rig.write().now_or_never().is_none());
     assert_eq!(rig.route.partition.ledger.lock().floor(), 2);
     assert!(!rig.is_fenced(), "it may still run");
+}
+
+#[tokio::test]
+async fn a_leader_is_waited_for_while_its_work_gets_on_and_not_once_it_hangs() {
+    let mut rig = Rig::new(Vec::new());
+    rig.courier.patience = Duration::from_millis(1500);
+    *rig.script.cpu_times_ns.lock() = Some((1..=6).collect());
+    assert!(matches!(rig.write().await, Err(Undelivered::Failed(Failure::MayHaveRun))));
+    assert_eq!(*rig.script.cpu_times_ns.lock(), Some(vec![6]));
 }
 
 #[tokio::test]

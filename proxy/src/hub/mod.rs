@@ -2,6 +2,8 @@
 //!
 //! While there are any, a task for each of the tenant's partitions tells its leader what they want
 //! and fetches their messages. Any partition can publish, since keyspace events arise on all.
+//!
+//! Invariant: a subscriber that may have missed a message gets no more, and loses its connection.
 
 mod post;
 
@@ -10,10 +12,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use roost_proto::GroupId;
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Feed, Listen, SubscriberCount};
+use roost_proto::{GroupId, fatal};
 use roost_redis::Subscription;
 use tokio::sync::watch;
 
@@ -46,6 +48,18 @@ struct State {
     /// Each has a running task, which ends when its entry is gone.
     feeders: HashMap<GroupId, Feeder>,
     last_serial: u64,
+}
+
+impl State {
+    /// Any partition can publish to any channel, so a gap in one concerns them all.
+    fn disconnect_subscribers(&self, reason: &str) {
+        let clients = self.subscribers.iter().flat_map(HashMap::values).flat_map(BTreeMap::values);
+        let connected = clients.filter(|client| !client.evicted.is_cancelled());
+        let count = connected.inspect(|client| client.evicted.cancel()).count();
+        if count > 0 {
+            tracing::warn!("closing {count} subscribers, which may have missed messages: {reason}");
+        }
+    }
 }
 
 pub struct Hub {
@@ -100,6 +114,9 @@ impl Hub {
                 state.feeders.insert(route.partition.id, Feeder { route: route.clone(), ..feeder });
             }
         }
+        if !old.is_empty() && !routes.is_empty() {
+            state.disconnect_subscribers("a partition was replaced");
+        }
         for (route, courier, cursor) in heirs {
             state.feeders.insert(route.partition.id, self.start_feeder(route, courier, cursor));
         }
@@ -143,12 +160,21 @@ impl Hub {
         courier: Arc<Courier>,
         cursor: Option<u64>,
     ) -> Feeder {
-        tokio::spawn(self.clone().feed(courier.clone(), route.partition.id));
+        tokio::spawn(self.clone().feed_or_disconnect(courier.clone(), route.partition.id));
         let (untold, told) = (HashSet::new(), watch::Sender::new(0));
         Feeder { route: route.clone(), courier, untold, told, cursor }
     }
 
-    async fn feed(self: Arc<Self>, courier: Arc<Courier>, partition: GroupId) -> Option<()> {
+    async fn feed_or_disconnect(self: Arc<Self>, courier: Arc<Courier>, partition: GroupId) {
+        if let Err(panic) = fatal::contain_async(self.feed(courier, partition)).await {
+            self.activity.note_panic();
+            let mut state = self.state.lock();
+            state.feeders.remove(&partition);
+            state.disconnect_subscribers(&format!("internal error ({panic})"));
+        }
+    }
+
+    async fn feed(&self, courier: Arc<Courier>, partition: GroupId) -> Option<()> {
         let mut versions = self.version.subscribe();
         let mut is_complete = true;
         loop {
@@ -163,11 +189,14 @@ impl Hub {
                 outcome = self.call(&courier, partition, listen) => outcome?,
                 _ = versions.changed(), if is_idle => continue,
             };
-            let Outcome::Feed(Feed { cursor: Some(reached), messages }) = outcome else {
+            let Outcome::Feed(Feed { cursor: Some(reached), messages, has_gap }) = outcome else {
                 is_complete = true;
                 continue;
             };
             is_complete = false;
+            if has_gap {
+                self.state.lock().disconnect_subscribers("this proxy fell too far behind");
+            }
             self.with_feeder(partition, |feeder| feeder.cursor = Some(reached))?;
             self.deliver(&messages).await;
             self.with_feeder(partition, |feeder| feeder.told.send_replace(version))?;

@@ -1,7 +1,8 @@
 //! What this proxy knows of one partition, and the search for its leader.
 //!
 //! Every replica is asked with an empty batch, and the one that answers is the leader. So a frozen
-//! leader is left as soon as it has a successor, and the meta group is never needed.
+//! leader is left as soon as it has a successor, and the meta group is never needed. A leader that is in
+//! the middle of a long command cannot answer that, so a silent replica is also asked for its progress.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,8 +11,10 @@ use std::time::{Duration, Instant};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
+use roost_proto::node::Working;
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
+use roost_proto::raft::Plain;
 use roost_proto::{Batch, GroupId, MemberId, Nodes, TenantId};
 use roost_redis::slot::SlotRange;
 use roost_redis::table::Command;
@@ -24,6 +27,7 @@ use crate::ledger::Ledger;
 /// After this long without an answer, the other replicas are asked whether they lead.
 const SUSPICION: Duration = Duration::from_millis(300);
 const PROBE_INTERVAL: Duration = Duration::from_millis(20);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A partition in one epoch.
 #[derive(Clone)]
@@ -57,6 +61,8 @@ pub struct Partition {
     lookout: tokio::sync::Mutex<()>,
     /// Reads go to the leader until then.
     followers_shunned: Mutex<Option<Instant>>,
+    /// The leader's latest sign of long work, and when that first came.
+    progress: Mutex<Option<(Working, Instant)>>,
     pub ledger: Mutex<Ledger>,
     /// It has left the routing: it was replaced, or its tenant deleted.
     pub gone: CancellationToken,
@@ -73,6 +79,7 @@ impl Partition {
             searching: tokio::sync::Mutex::default(),
             lookout: tokio::sync::Mutex::default(),
             followers_shunned: Mutex::default(),
+            progress: Mutex::default(),
             ledger: Mutex::default(),
             gone: CancellationToken::new(),
         }
@@ -130,6 +137,27 @@ impl Partition {
         }
     }
 
+    /// When its leader was last seen getting on with long work.
+    pub fn last_worked(&self) -> Option<Instant> {
+        self.progress.lock().map(|(_, seen)| seen)
+    }
+
+    /// Returns once `node` says that it leads and has long work.
+    async fn until_working(&self, nodes: &dyn Nodes, node: MemberId) -> Outcome {
+        let purpose = Some(Arc::new(Purpose::Progress(Plain {})));
+        let question = Batch { purpose, ..Batch::empty(self.tenant, self.id, 0) };
+        loop {
+            sleep(PROGRESS_INTERVAL).await;
+            if let Outcome::Working(working) = nodes.execute(node, question.clone()).await {
+                let mut progress = self.progress.lock();
+                if progress.is_none_or(|(last, _)| last != working) {
+                    *progress = Some((working, Instant::now()));
+                }
+                return Outcome::Working(working);
+            }
+        }
+    }
+
     /// Returns once some node has shown that it leads.
     pub async fn find_leader(&self, nodes: &dyn Nodes) {
         let searches = self.searches.load(Ordering::Relaxed);
@@ -141,7 +169,11 @@ impl Partition {
             if !delay.is_zero() {
                 sleep(delay).await;
             }
-            (node, nodes.execute(node, Batch::empty(self.tenant, self.id, 0)).await)
+            tokio::select! {
+                biased;
+                outcome = nodes.execute(node, Batch::empty(self.tenant, self.id, 0)) => (node, outcome),
+                outcome = self.until_working(nodes, node) => (node, outcome),
+            }
         };
         let (mut asked, mut probes) = (Vec::new(), FuturesUnordered::new());
         // A hint may name a replica that is newer than this proxy's map.

@@ -13,6 +13,9 @@ use crate::routing::Tenant;
 
 const NAME_OVERHEAD_BYTES: usize = 128;
 
+const UNREACHABLE: &str = "TRYAGAIN a partition has no reachable leader, so messages would be missed; \
+    nothing was subscribed to. Connect again later";
+
 #[derive(Default)]
 pub struct Subscriptions {
     /// By kind.
@@ -80,9 +83,13 @@ impl Session {
             self.collect_mail(&mut reply);
         }
         reply.extend_from_slice(&confirmations);
-        // A partition that cannot be reached is told when it can be, and its messages start from then.
         let courier = &self.shared.courier;
-        let _ = tokio::time::timeout(courier.patience, tenant.hub.sync(courier)).await;
+        let synced = courier.with_patience(&tenant.routes, tenant.hub.sync(courier)).await;
+        // The other partitions may have sent messages already, so it cannot simply be undone.
+        if subscribes && synced.is_none() {
+            self.has_quit = true;
+            return Err(Reply::error(UNREACHABLE));
+        }
         Ok(reply.freeze())
     }
 

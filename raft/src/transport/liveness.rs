@@ -1,5 +1,5 @@
 //! Pings between processes, which stand in for the heartbeats of all their sleeping groups.
-//! They also tell whose disk is nearly full.
+//! They also tell whose writes each disk has no room for.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
@@ -12,7 +12,7 @@ use prost::Message;
 use roost_proto::net::Links;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::{Answer, Call, Pong};
-use roost_proto::{MemberId, next_tick};
+use roost_proto::{MemberId, TenantId, next_tick};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
@@ -34,7 +34,10 @@ pub struct Liveness {
     contacts: Mutex<HashMap<MemberId, Weak<Contact>>>,
     /// The members whose presence has changed.
     changes: Mutex<HashSet<MemberId>>,
+    /// The disk has no room for some tenant, so the log keeps as little as it can.
     pub is_disk_full: AtomicBool,
+    /// What peers are told: whether the disk is full for all, and for which tenants it is.
+    disk: Mutex<(bool, Vec<TenantId>)>,
     /// Pinged for their disks, whether or not a group sleeps.
     watched: Mutex<Vec<Arc<Contact>>>,
 }
@@ -63,7 +66,7 @@ struct Heard {
 impl Contact {
     pub fn presence(&self) -> Presence {
         let heard = self.heard.lock();
-        match heard.last {
+        match &heard.last {
             _ if heard.misses >= MISSES_TO_BE_SILENT => Presence::Silent,
             Some(pong) if pong.has_lost_caller => Presence::Silent,
             Some(pong) => Presence::Up(pong.incarnation),
@@ -78,9 +81,11 @@ impl Contact {
 }
 
 impl Host {
-    /// While it is full, peers are told so and the log keeps as little as it can.
-    pub fn set_disk_full(&self, is_full: bool) {
-        self.transport.liveness.is_disk_full.store(is_full, Ordering::Relaxed);
+    /// While it is full for anyone, peers are told so and the log keeps as little as it can.
+    pub fn set_disk_full(&self, is_full: bool, tenants_over_share: Vec<TenantId>) {
+        let liveness = &self.transport.liveness;
+        liveness.is_disk_full.store(is_full || !tenants_over_share.is_empty(), Ordering::Relaxed);
+        *liveness.disk.lock() = (is_full, tenants_over_share);
     }
 
     pub fn watch_disks_of(&self, peers: HashSet<MemberId>) {
@@ -89,14 +94,16 @@ impl Host {
         *liveness.watched.lock() = contacts;
     }
 
-    /// One that has gone silent does not count: its groups go on without it.
-    pub fn peers_with_full_disks(&self) -> Vec<MemberId> {
-        let is_full = |contact: &&Arc<Contact>| {
+    /// The peers whose disks are full for anyone, each with its last answer. One that has gone silent
+    /// does not count: its groups go on without it.
+    pub fn peers_with_full_disks(&self) -> Vec<(MemberId, Pong)> {
+        let if_full = |contact: &Arc<Contact>| {
             let heard = contact.heard.lock();
-            heard.misses < MISSES_TO_BE_SILENT && heard.last.is_some_and(|pong| pong.is_disk_full)
+            let pong = heard.last.as_ref().filter(|_| heard.misses < MISSES_TO_BE_SILENT)?;
+            let is_full = pong.is_disk_full || !pong.tenants_over_share.is_empty();
+            is_full.then(|| (contact.member, pong.clone()))
         };
-        let watched = self.transport.liveness.watched.lock();
-        watched.iter().filter(is_full).map(|contact| contact.member).collect()
+        self.transport.liveness.watched.lock().iter().filter_map(if_full).collect()
     }
 }
 
@@ -111,6 +118,7 @@ impl Liveness {
             contacts: Mutex::default(),
             changes: Mutex::default(),
             is_disk_full: false.into(),
+            disk: Mutex::default(),
             watched: Mutex::default(),
         }
     }
@@ -145,8 +153,8 @@ impl Liveness {
         let contact = self.contacts.lock().get(&caller).and_then(Weak::upgrade);
         let has_lost_caller =
             contact.is_some_and(|contact| contact.heard.lock().misses >= MISSES_TO_BE_SILENT);
-        let is_disk_full = self.is_disk_full.load(Ordering::Relaxed);
-        Pong { incarnation: self.incarnation, has_lost_caller, is_disk_full }
+        let (is_disk_full, tenants_over_share) = self.disk.lock().clone();
+        Pong { incarnation: self.incarnation, has_lost_caller, is_disk_full, tenants_over_share }
     }
 
     async fn keep_pinging(self: Arc<Self>, member: MemberId, contact: Weak<Contact>) {
@@ -171,7 +179,7 @@ impl Liveness {
         {
             let mut heard = contact.heard.lock();
             heard.misses = if pong.is_some() { 0 } else { heard.misses.saturating_add(1) };
-            heard.last = pong.or(heard.last);
+            heard.last = pong.or(heard.last.take());
         }
         if contact.presence() != before {
             self.changes.lock().insert(contact.member);

@@ -1,0 +1,107 @@
+//! Keeps what a waiter was woken for until it comes.
+//!
+//! Redis serves waiters after every command, before the next. Here a woken waiter needs a round trip
+//! through its proxy, and has a **claim** on the key meanwhile. Another command that uses the key is undone
+//! and waits for the claim to end, unless it writes and leaves every claimant the same reply. A transaction
+//! or a script is one command, so it may take what it has itself pushed, as in Redis.
+//!
+//! Claims on a key run out, however busy it is: a client that would become a waiter must wait too.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use roost_engine::{Catalog, Direction, Effects, KeyRange, Layered, Records, TableKey, View};
+use roost_proto::unix_time;
+use roost_redis::table::Command;
+
+use super::Partition;
+use super::leader::Leader;
+use super::pending::Basis;
+use super::waiters::Waiters;
+
+/// With more claims on a key, waiting for them costs less than trying them all twice.
+const MAX_COMPARED_CLAIMS: usize = 64;
+
+/// The keys that one command has used, of those that waiters have a claim on or may be about to.
+pub struct OwedKeys<'a> {
+    /// As it was before the command.
+    catalog: &'a Catalog,
+    used: RefCell<BTreeSet<TableKey>>,
+}
+
+impl<'a> OwedKeys<'a> {
+    pub fn new(catalog: &'a Catalog) -> Self {
+        Self { catalog, used: RefCell::default() }
+    }
+
+    /// A command reads a key before it writes it, so this sees undeclared keys too.
+    pub fn noting_reads(&'a self, below: &'a dyn View, waiters: &'a Waiters) -> impl View + 'a {
+        Noting { keys: self, waiters, below }
+    }
+}
+
+struct Noting<'a> {
+    keys: &'a OwedKeys<'a>,
+    waiters: &'a Waiters,
+    below: &'a dyn View,
+}
+
+impl View for Noting<'_> {
+    fn get(&self, key: &[u8]) -> Option<Bytes> {
+        self.keys.used.borrow_mut().extend(self.waiters.owed_key(self.keys.catalog, key));
+        self.below.get(key)
+    }
+
+    fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
+        self.below.range(range, direction)
+    }
+}
+
+impl Leader {
+    /// A key whose claims the command must wait for. Its effects are not in the round yet.
+    pub(super) fn find_conflict(
+        &mut self,
+        partition: &Partition,
+        keys: OwedKeys,
+        effects: &Effects,
+    ) -> Option<TableKey> {
+        let mut used = keys.used.into_inner();
+        used.extend(self.waiters.owed_in(&effects.touched_tables));
+        if used.is_empty() {
+            return None;
+        }
+        let settings = partition.settings();
+        let context = partition.context(&settings, unix_time());
+        let waiters = &mut self.waiters;
+        self.workspace.read(&partition.store, &Cell::new(Basis::Open), |before, catalog| {
+            waiters.wake(before, keys.catalog, context);
+            let after = Layered { changes: &effects.changes, below: before };
+            used.into_iter().find(|key| match waiters.claims_on(key) {
+                0 => false,
+                1..=MAX_COMPARED_CLAIMS if !effects.changes.is_empty() => {
+                    waiters.claimed_replies(key, before, keys.catalog, context)
+                        != waiters.claimed_replies(key, &after, catalog, context)
+                }
+                _ => true,
+            })
+        })
+    }
+}
+
+/// Whether `command` only adds behind what `waiter`, the first in its key's queue, would get. That is how
+/// queues are fed, so it is not compared.
+pub fn adds_behind(command: &Command, waiter: &Command) -> bool {
+    let is = |arg: &Bytes, word: &str| arg.eq_ignore_ascii_case(word.as_bytes());
+    match (command.spec.name, waiter.spec.name) {
+        ("rpush" | "rpushx", "blpop") | ("lpush" | "lpushx", "brpop" | "brpoplpush") => true,
+        ("rpush" | "rpushx", "blmove") => is(&waiter.args[3], "left"),
+        ("lpush" | "lpushx", "blmove") => is(&waiter.args[3], "right"),
+        // An exact trim may take the very entry that a reader was woken for.
+        ("xadd", _) => {
+            let has = |word| command.args[2..].iter().take(3).any(|arg| is(arg, word));
+            has("~") || !(has("maxlen") || has("minid"))
+        }
+        _ => false,
+    }
+}
