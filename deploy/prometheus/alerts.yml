@@ -101,6 +101,13 @@ groups:
           summary: "{{ $labels.instance }} refuses writes for lack of disk."
           description: "Grow the disk, delete data, or add a node."
 
+      - alert: RoostTenantOverDiskShare
+        expr: roost_node_over_disk_share > 0 unless on (instance) roost_node_disk_full == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is low on disk, and refuses the writes of {{ $labels.tenant }}."
+          description: "Grow the disk, delete data, or add a node. Smaller tenants are refused next."
+
       - alert: RoostSlowFsync
         expr: histogram_quantile(0.99, rate(roost_raft_fsync_seconds_bucket[5m])) > 0.1
         for: 10m

@@ -17,7 +17,9 @@ fn frame(kind: char, items: &[&str]) -> String {
 
 fn subscribe(port: u16, tenant: &str, verb: &str, name: &str) -> Raw {
     let mut client = Raw::connect(([127, 0, 0, 1], port).into());
-    client.check(&[(&format!("AUTH {tenant} secret"), "+OK")]);
+    if tenant != "default" {
+        client.check(&[(&format!("AUTH {tenant} secret"), "+OK")]);
+    }
     client.send(&format!("{verb} {name}\r\n"));
     client.expect(&frame('*', &[verb, name, ":1"]));
     client

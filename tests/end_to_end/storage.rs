@@ -144,7 +144,7 @@ fn a_sharded_cache_shrinks_to_a_lowered_quota_and_tells_its_subscribers() {
     let mut events = listener.as_pubsub();
     events.subscribe("__keyevent@0__:evicted").unwrap();
 
-    server.admin("tenant set cache --storage 1MiB --eviction allkeys-lru");
+    server.admin("tenant set cache --storage 1MiB --eviction allkeys-lru --yes");
     let evicted: String = events.get_message().unwrap().get_payload().unwrap();
     assert!(!run::<bool>(&mut cache, &format!("EXISTS {evicted}")));
     until("it fits", || is_about_full(&mut cache).then_some(()));

@@ -20,7 +20,7 @@ use super::eviction;
 use super::failure::PANICKED;
 use super::leader::Leader;
 use super::pending::Basis;
-use super::workspace::{entry_bytes, max_command_bytes};
+use super::workspace::max_command_bytes;
 use crate::meter;
 
 const TOO_LARGE: Reply = Reply::Error(Bytes::from_static(
@@ -98,14 +98,14 @@ impl Leader {
                 }
                 break;
             }
-            if answers.encode(&reply) + entry_bytes(&effects) > max_command_bytes() {
+            if answers.encode(&reply) + effects.entry_bytes() > max_command_bytes() {
                 answers.replace(&TOO_LARGE);
                 self.workspace.catalog = before.clone();
                 effects = without_changes(&effects);
             }
             // A read changes only by deleting expired keys, which it may do again.
             let has_changed =
-                writes && (entry_bytes(&effects) > 0 || self.workspace.catalog != before);
+                writes && (effects.entry_bytes() > 0 || self.workspace.catalog != before);
             let publishing = self.onlookers.listeners.price(&effects.messages);
             answers.book(command, &effects, has_changed, publishing);
             blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now).into());

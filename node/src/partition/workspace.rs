@@ -27,14 +27,6 @@ pub fn max_command_bytes() -> usize {
     if failpoint::is_planted("small-entries") { 1 << 20 } else { MAX_MESSAGE_BYTES - (128 << 20) }
 }
 
-/// At least what they take in an entry.
-pub fn entry_bytes(effects: &Effects) -> usize {
-    let dropped = effects.changes.dropped.iter().map(|it| it.start.len() + it.end.len());
-    let messages = effects.messages.iter().map(|it| it.channel.len() + it.payload.len());
-    let others = dropped.chain(messages).map(|bytes| bytes + Changes::RECORD_OVERHEAD_BYTES);
-    effects.changes.written_bytes + others.sum::<usize>()
-}
-
 /// Bounds what traces add to the log.
 const TRACES_PER_ROUND: usize = 8;
 
@@ -112,7 +104,7 @@ impl Workspace {
     /// Adds writes and messages to the open round, and says whether there were any.
     pub fn write(&mut self, effects: Effects) -> bool {
         let is_empty = effects.changes.is_empty() && effects.messages.is_empty();
-        self.open.effect_bytes += entry_bytes(&effects);
+        self.open.effect_bytes += effects.entry_bytes();
         self.open.data.absorb(effects.changes);
         for roost_engine::Message { channel, payload, is_sharded } in effects.messages {
             self.open.messages.push(Published { channel, payload, is_sharded });
