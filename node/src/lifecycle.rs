@@ -18,7 +18,7 @@ use roost_raft::founding_state;
 use roost_redis::slot::SlotRange;
 
 use crate::Node;
-use crate::partition::{CATALOG, Dormant, Machine, Partition, Shape};
+use crate::partition::{Dormant, Machine, Partition, Shape, carve};
 use crate::store::{ReplicaStore, slots_of};
 use crate::tenant::{Settings, Tenant};
 use crate::upkeep::Replica;
@@ -64,7 +64,7 @@ impl Node {
         let mut starters = Vec::new();
         for (tenant, intent) in map.partitions().filter(|(_, it)| it.replicas.contains(&self.me)) {
             if self.replica(intent.id).is_none() {
-                starters.extend(self.create(tenant.id, intent).await);
+                starters.extend(self.create(tenant, intent).await);
             }
         }
         self.start_all(&map, starters).await;
@@ -130,22 +130,20 @@ impl Node {
     }
 
     /// Prepares a replica that the map wants here and that is not stored. `None` if it must wait.
-    async fn create(&self, tenant: TenantId, intent: &cluster::Partition) -> Option<Starter> {
+    async fn create(
+        &self,
+        tenant: &cluster::Tenant,
+        intent: &cluster::Partition,
+    ) -> Option<Starter> {
         let is_founder = intent.founders.contains(&self.me);
-        let mut state = ReplicaState {
-            tenant,
-            start_slot: intent.start_slot,
-            end_slot: intent.end_slot,
-            epoch: intent.epoch,
-            ..ReplicaState::default()
-        };
-        if is_founder {
-            state.applied = founding_state(&intent.founders);
-        }
-        let store = self.replica_store(tenant, intent.id);
+        let state = self.first_state(tenant.id, intent);
+        let store = self.replica_store(tenant.id, intent.id);
         if let Some(old) = intent.heir_of.filter(|_| is_founder) {
-            self.inherit(old, store, state.clone()).await?;
-        } else if self.owns_any(tenant, intent.slots()) {
+            // All heirs of a replica are made with the first.
+            if blocking(move || store.progress()).await.is_none() {
+                self.inherit(tenant, old).await?;
+            }
+        } else if self.owns_any(tenant.id, intent.slots()) {
             return None;
         } else if is_founder {
             let first = state.clone();
@@ -154,8 +152,26 @@ impl Node {
         Some((intent.id, Dormant::new(state), intent.founders.first() == Some(&self.me)))
     }
 
-    /// Turns the replica of a partition that lost its majority into the first of a new one.
-    async fn inherit(&self, old: GroupId, heir: ReplicaStore, state: ReplicaState) -> Option<()> {
+    fn first_state(&self, tenant: TenantId, intent: &cluster::Partition) -> ReplicaState {
+        let mut state = ReplicaState {
+            tenant,
+            start_slot: intent.start_slot,
+            end_slot: intent.end_slot,
+            epoch: intent.epoch,
+            ..ReplicaState::default()
+        };
+        if intent.founders.contains(&self.me) {
+            state.applied = founding_state(&intent.founders);
+        }
+        state
+    }
+
+    /// Turns the replica of a partition that lost its majority into the first of each of its heirs.
+    async fn inherit(&self, tenant: &cluster::Tenant, old: GroupId) -> Option<()> {
+        let is_heir =
+            |it: &&cluster::Partition| it.heir_of == Some(old) && it.founders.contains(&self.me);
+        let heirs = tenant.partitions.iter().filter(is_heir);
+        let heirs = Vec::from_iter(heirs.map(|it| (it.id, self.first_state(tenant.id, it))));
         let Some(replica) = self.replicas.write().remove(&old) else {
             tracing::error!(partition = %old, "cannot recover a partition that is not here");
             return None;
@@ -167,7 +183,7 @@ impl Node {
         let applied = blocking(move || reader.progress()).await.unwrap_or_default().applied;
         self.host.salvage(old, Arc::new(Machine(partition.clone())), applied).await;
         replica.stop().await;
-        blocking(move || store.bequeath(&heir, &state, CATALOG)).await;
+        blocking(move || carve(&store, &heirs)).await;
         self.host.remove(old).await;
         self.agent.remove_replica(old);
         Some(())

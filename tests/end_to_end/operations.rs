@@ -199,3 +199,51 @@ fn a_lost_majority_is_recovered_only_on_confirmation_and_its_return_does_no_harm
     cluster.kill_node("node-3");
     expect_exactly(&mut connection, "key", 150);
 }
+
+#[test]
+fn each_range_of_slots_is_recovered_from_its_newest_survivor() {
+    let cluster = Server::start(&["playground"]);
+    let mut shop = cluster.create_tenant("shop", "");
+    write_keys(&mut shop, "key", 100);
+    // The fields stay in the slot of `a`, in the last quarter, and `b` is in the first.
+    let fields = Vec::from_iter((0..500).map(|field| (field, "x".repeat(100))));
+    redis::cmd("HSET").arg("a").arg(&fields).exec(&mut shop).unwrap();
+    run::<()>(&mut shop, "RENAME a b");
+    cluster.admin("tenant set shop --sharded");
+    cluster.admin("check shop");
+
+    // Node 3 misses the splits and the writes after them, and node 4 gets only the second quarter.
+    cluster.kill_node("node-3");
+    cluster.admin("tenant set shop --partitions 4 --no-wait");
+    let second = until("it has split", || {
+        let partitions = cluster.client().tenant("shop").ok()?.partitions;
+        let has_split = partitions.len() == 4 && cluster.status().operations.is_empty();
+        has_split.then(|| partitions[1].id)
+    });
+    // `c` is in the second quarter, and `d` in the third.
+    ["SET c late", "SET d late"].into_iter().for_each(|line| run::<()>(&mut shop, line));
+    cluster.admin("pool set default --rebalance=false");
+    let _fourth = cluster.add_node("node-1", "node-4", &[]);
+    cluster.admin(&format!("partition move {second} --from node-1 --to node-4"));
+    ["node-1", "node-2"].into_iter().for_each(|node| cluster.kill_node(node));
+    let _third = cluster.process("node-3").start_again();
+
+    until("both survivors are seen", || {
+        let plan = cluster.client().recover_tenant("shop", &Default::default()).ok()?.partitions;
+        let survivors = plan.iter().map(|lost| lost.survivor.as_deref());
+        survivors.eq(["node-3", "node-4", "node-3"].map(Some)).then_some(())
+    });
+    cluster.admin("tenant recover shop --yes");
+    assert_eq!(run::<String>(&mut shop, "GET c"), "late");
+    assert_eq!(run::<Vec<String>>(&mut shop, "HVALS b"), vec!["x".repeat(100); 500]);
+    assert_eq!(run::<u64>(&mut shop, "DBSIZE"), 102);
+    ["DEL b", "DEL c"].into_iter().for_each(|line| run::<()>(&mut shop, line));
+    assert_eq!(run::<Vec<String>>(&mut shop, "KEYS *").len(), 100);
+
+    let _returned = ["node-1", "node-2"].map(|node| cluster.process(node).start_again());
+    cluster.until_healthy();
+    assert!(cluster.admin("check shop").contains("equal"));
+    for key in 0..100 {
+        assert_eq!(run::<String>(&mut shop, &format!("GET key:{key}")), format!("{key:0100}"));
+    }
+}

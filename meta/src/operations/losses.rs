@@ -65,10 +65,6 @@ pub fn find<'a, 's: 'a>(planner: &Planner<'s>, tenant: &'a Tenant) -> Result<Vec
             }
         }
     }
-    // A node makes an heir only from the whole of a replica.
-    for Loss { slots, survivor, .. } in &mut losses {
-        survivor.take_if(|(_, report)| slots_of(report) != *slots);
-    }
     Ok(losses)
 }
 

@@ -5,6 +5,7 @@
 mod answers;
 mod apply;
 mod caller;
+mod carve;
 mod checksum;
 mod chores;
 mod claims;
@@ -33,6 +34,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use caller::Caller;
+pub use carve::carve;
 use inbox::Inbox;
 pub use machine::Machine;
 use parking_lot::{Mutex, MutexGuard, RwLock};

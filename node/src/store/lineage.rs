@@ -1,10 +1,11 @@
 //! Which replicas the store holds, and new ones that come from old ones without a copy of the data.
 
+use bytes::Bytes;
 use prost::Message;
-use roost_engine::View;
 use roost_engine::layout::Keyspace;
 use roost_proto::node::{ReplicaState, Round};
 use roost_proto::{GroupId, TenantId};
+use roost_redis::slot::SlotRange;
 use std::sync::Arc;
 
 use super::replica::PROGRESS;
@@ -52,13 +53,24 @@ impl ReplicaStore {
         writer.commit();
     }
 
-    /// Makes this replica into `heir`, atomically and durably. Of its state, only the scripts and
-    /// the record `kept` go along: proxies number their batches to the heir from the start.
-    pub fn bequeath(&self, heir: &Self, progress: &ReplicaState, kept: &[u8]) {
-        let (mut writer, heir) = (self.writer(0), heir.state().scope);
-        self.copy_scripts(heir, &mut writer);
-        self.state().get(kept).inspect(|value| writer.put(heir, kept, value));
-        writer.put(heir, PROGRESS, &progress.encode_to_vec());
+    /// Makes this replica into `heirs`, and deletes the slots that are `dropped`, atomically and
+    /// durably. Each heir gets its progress, its value of the record `key`, and the scripts. No other
+    /// state goes along: proxies number their batches to an heir from the start.
+    pub fn bequeath(
+        &self,
+        heirs: &[(GroupId, &ReplicaState, Bytes)],
+        key: &[u8],
+        dropped: &[SlotRange],
+    ) {
+        let mut writer = self.writer(0);
+        for (id, progress, value) in heirs {
+            let heir = Scope::state(*id);
+            self.copy_scripts(heir, &mut writer);
+            writer.put(heir, key, value);
+            writer.put(heir, PROGRESS, &progress.encode_to_vec());
+        }
+        let frozen = self.freeze();
+        dropped.iter().flat_map(|&slots| frozen.ranges(slots)).for_each(|it| writer.drop_range(it));
         writer.drop_range(self.state().scope.everything());
         writer.commit();
         self.store.flush();

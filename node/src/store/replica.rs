@@ -177,7 +177,7 @@ impl Frozen<'_> {
 
     /// Looks for the keyspaces that are there rather than trusting the catalog, so that it also
     /// works on a replica that is half installed.
-    fn ranges(&self, slots: SlotRange) -> Vec<KeyRange> {
+    pub(super) fn ranges(&self, slots: SlotRange) -> Vec<KeyRange> {
         let data = self.replica.data().scope;
         let mut ranges = vec![self.replica.state().scope.everything()];
         let mut cursor = self.snapshot.raw_iterator_opt(bounded(data.everything()));

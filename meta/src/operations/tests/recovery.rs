@@ -161,7 +161,7 @@ fn a_child_s_own_replica_is_chosen_over_a_survivor_from_before_the_split() {
             &[mapped(PARENT, LOWER, 2, &[1, 2, 3]), mapped(CHILD, UPPER, 2, &nodes)],
             &[(1, &[held(PARENT, WHOLE, 1, &[1, 2, 3])]), (4, &[held(CHILD, UPPER, 2, &nodes)])],
         );
-        assert_eq!(heirs(&mut cluster)[1], (UPPER, Some((4, CHILD))));
+        assert_eq!(heirs(&mut cluster), [(LOWER, Some((1, PARENT))), (UPPER, Some((4, CHILD)))]);
     }
 }
 
@@ -172,7 +172,7 @@ fn a_child_that_has_its_majority_is_left_alone() {
         &[mapped(PARENT, LOWER, 2, &[1, 2, 3]), mapped(CHILD, UPPER, 2, &[4, 5, 6])],
         &[(1, &[held(PARENT, WHOLE, 1, &[1, 2, 3])]), (4, &child), (5, &child)],
     );
-    assert!(heirs(&mut cluster).into_iter().map(|heir| heir.0).eq([LOWER]));
+    assert_eq!(heirs(&mut cluster), [(LOWER, Some((1, PARENT)))]);
     assert!(removals(&cluster).iter().all(|removal| removal.1 == PARENT));
 }
 
