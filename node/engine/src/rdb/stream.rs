@@ -66,7 +66,8 @@ impl<R: Read> Decoder<R> {
         let mut extent = Extent { length: 0, first: Id::MIN, last: Id::MIN };
         self.repeat(|it| it.node(&mut extent, sink))?;
 
-        ensure(self.length()? == extent.length, "a stream of the wrong length")?;
+        // Redis loads dumps in which it is too high. Each node's own count has been checked.
+        ensure(self.length()? >= extent.length, "a stream of the wrong length")?;
         let last_id = self.id()?;
         ensure(last_id >= extent.last, "a stream entry past the last id")?;
         let (_first_id, max_deleted_id, added) = match code {

@@ -195,6 +195,19 @@ fn refuses_streams_that_contradict_themselves() {
 }
 
 #[test]
+fn a_stream_whose_stated_length_is_too_high_has_its_entries() {
+    let mut partition = Partition::new();
+    partition.run("XADD k 1-1 f v");
+    partition.run("XADD k 9-1 f v");
+    let sound = dump(&mut partition, "k");
+    let mut contents = sound[..sound.len() - FOOTER_BYTES].to_vec();
+    let end_of_nodes = contents.windows(3).rposition(|it| it == b"\xff\x02\x09").unwrap();
+    contents[end_of_nodes + 1] = 4;
+    restore(&mut partition, "copy", &seal(&contents), "0");
+    assert_eq!(dump(&mut partition, "copy"), sound);
+}
+
+#[test]
 fn options_decide_the_deadline_and_whether_to_replace() {
     let (mut partition, payload) = (restored(b"\x00\x03old"), seal(b"\x00\x03new"));
     for (options, reply, ttl) in [
