@@ -96,6 +96,16 @@ fn commands_behind_a_failed_login_reach_no_tenant() {
 }
 
 #[test]
+fn reset_after_a_login_does_not_lead_to_the_default_tenant() {
+    let server = Server::serve();
+    server.create_tenant("shop", "");
+    for login in ["AUTH shop secret", "AUTH shop wrong"] {
+        let replies = pipeline(&server, &[login, "RESET", "RESET", "SET stray 1"]);
+        assert_eq!(replies[1..], ["+RESET", "+RESET", NO_LOGIN]);
+    }
+}
+
+#[test]
 fn a_subscriber_whose_login_fails_is_disconnected() {
     let server = Server::serve();
     let mut subscriber = Raw::connect(server.address());

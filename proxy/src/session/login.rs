@@ -28,7 +28,7 @@ impl Session {
     /// The tenant that a client is in without logging in.
     pub(super) fn anonymous_login(&self) -> Option<(Arc<Tenant>, Arc<Pass>)> {
         let default = self.shared.routing.tenant_named(DEFAULT_TENANT.as_bytes())?;
-        self.open_pass(&default).map(|pass| (default, pass))
+        self.open_pass(&default).filter(|_| !self.has_tried_login).map(|pass| (default, pass))
     }
 
     fn open_pass(&self, tenant: &Tenant) -> Option<Arc<Pass>> {
@@ -46,6 +46,7 @@ impl Session {
     }
 
     fn log_out(&mut self) {
+        self.has_tried_login = true;
         self.turned_away = None;
         if self.login.is_some() {
             // A subscriber that stayed connected would miss its messages unawares.
@@ -56,6 +57,7 @@ impl Session {
     }
 
     async fn log_in(&mut self, user: &[u8], password: &[u8]) -> Answer<()> {
+        self.has_tried_login = true;
         for (name, password) in readings(user, password) {
             let Some(tenant) = self.shared.routing.tenant_named(name) else { continue };
             match self.verify(&tenant, password).await {

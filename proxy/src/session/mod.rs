@@ -49,6 +49,8 @@ pub struct Session {
     pass: Option<Arc<Pass>>,
     /// Why it is not in the tenant that needs no login.
     turned_away: Option<Reply>,
+    /// Its commands are meant for the tenant that it named, so RESET must not put it in `default`.
+    has_tried_login: bool,
     /// What the tenant's buffers count for it, apart from mail.
     held_bytes: usize,
     /// When its latest commands were read.
@@ -70,6 +72,7 @@ impl Session {
             login: None,
             pass: None,
             turned_away: None,
+            has_tried_login: false,
             held_bytes: 0,
             arrived: Instant::now(),
             table: 0,
