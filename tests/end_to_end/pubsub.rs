@@ -131,8 +131,8 @@ fn a_subscriber_whose_proxy_has_missed_messages_loses_its_connection() {
         });
         Some(node.start_again())
     };
-    let causes: [&dyn Fn(&mut redis::Connection) -> Option<Running>; 2] =
-        [&overflow_the_backlog, &restart_the_node];
+    type Cause<'a> = &'a dyn Fn(&mut redis::Connection) -> Option<Running>;
+    let causes: [Cause; 2] = [&overflow_the_backlog, &restart_the_node];
     for forget in causes {
         let mut subscriber = subscribe(cluster.port + 1, "default", "subscribe", "news");
         signal(far.pid, Signal::SIGSTOP);
@@ -161,4 +161,20 @@ fn a_subscription_is_not_confirmed_while_a_partition_cannot_be_reached() {
     client.send("SUBSCRIBE news\r\n");
     assert!(client.skip_past("\r\n").starts_with("-TRYAGAIN"));
     assert_eq!(client.rest(), "");
+}
+
+#[test]
+fn a_tenant_subscribes_to_no_more_than_a_leader_can_be_told() {
+    let server = Server::serve();
+    let subscribe = |letter: u8| {
+        let mut client = server.connect("default");
+        let name = vec![letter; 30 << 20];
+        command("SUBSCRIBE").arg(name).exec(&mut client).map(|()| client)
+    };
+    let mut clients = Vec::from_iter((0..8).map(|letter| subscribe(letter).unwrap()));
+    let refusal = subscribe(8).err().unwrap().to_string();
+    assert!(refusal.contains("this tenant has too many subscriptions"), "{refusal}");
+    assert!(subscribe(0).is_ok(), "a name counts once");
+    clients.pop();
+    until("there is room again", || subscribe(8).ok());
 }

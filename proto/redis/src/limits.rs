@@ -35,6 +35,9 @@ pub const MAX_LOCAL_REPLY_BYTES: usize = 16 << 20;
 /// The channels and patterns of one connection.
 pub const MAX_SUBSCRIBED_BYTES: usize = 32 << 20;
 
+/// Those of one tenant on one proxy, which go to a leader in one message.
+pub const MAX_TENANT_SUBSCRIBED_BYTES: usize = 256 << 20;
+
 /// Bounds the matching of names and patterns, which runs on the async runtime.
 pub const MAX_QUERY_BYTES: usize = 32 << 10;
 
@@ -114,6 +117,7 @@ mod tests {
             ("Size of a transaction", size(MAX_REQUEST_BYTES)),
             ("Keys that a connection watches", size(MAX_WATCHED_BYTES)),
             ("Channels and patterns", size(MAX_SUBSCRIBED_BYTES)),
+            ("Those of all its tenant's connections", size(MAX_TENANT_SUBSCRIBED_BYTES)),
             ("Replies to connection", size(MAX_LOCAL_REPLY_BYTES)),
             ("Size of a command that blocks", size(MAX_BLOCKED_COMMAND_BYTES)),
             ("Arguments of `CLIENT`", size(MAX_QUERY_BYTES)),

@@ -17,12 +17,19 @@ use roost_proto::node::response::Outcome;
 use roost_proto::node::{Feed, Listen, SubscriberCount};
 use roost_proto::{GroupId, fatal};
 use roost_redis::Subscription;
+use roost_redis::limits::MAX_TENANT_SUBSCRIBED_BYTES;
 use tokio::sync::watch;
 
 use crate::activity::Activity;
 use crate::client::Client;
 use crate::delivery::Courier;
 use crate::routing::{Route, overlap};
+
+const NAME_OVERHEAD_BYTES: usize = 128;
+
+pub fn size_bytes(name: &Bytes) -> usize {
+    name.len() + NAME_OVERHEAD_BYTES
+}
 
 type Subscribers = BTreeMap<i64, Arc<Client>>;
 
@@ -32,6 +39,8 @@ struct Feeder {
     courier: Arc<Courier>,
     /// The names whose counts have changed since, with their kinds.
     untold: HashSet<(usize, Bytes)>,
+    /// Of the names that have lost their last subscriber since.
+    dropped_bytes: usize,
     /// The hub's version that its leader has acknowledged.
     told: watch::Sender<u64>,
     /// The last log index whose messages have come. Without one, it starts from now.
@@ -42,6 +51,8 @@ struct Feeder {
 struct State {
     /// By kind.
     subscribers: [HashMap<Bytes, Subscribers>; 3],
+    /// Of their names.
+    size_bytes: usize,
     /// The patterns among them, for matching without the lock. Built when it is needed.
     patterns: Option<Arc<[Bytes]>>,
     routes: Arc<[Route]>,
@@ -73,10 +84,23 @@ impl Hub {
         Self { state: Mutex::default(), version: watch::Sender::new(0), activity }
     }
 
+    /// Whether a leader could still be told all in one message, with these names too.
+    pub fn has_room_for(&self, kind: Subscription, names: &[Bytes]) -> bool {
+        let state = self.state.lock();
+        let new = names.iter().filter(|name| !state.subscribers[kind as usize].contains_key(*name));
+        let dropped_bytes = state.feeders.values().map(|it| it.dropped_bytes).max().unwrap_or(0);
+        let added_bytes: usize = new.map(size_bytes).sum();
+        added_bytes == 0
+            || state.size_bytes + dropped_bytes + added_bytes <= MAX_TENANT_SUBSCRIBED_BYTES
+    }
+
     pub fn set(&self, kind: Subscription, name: &Bytes, client: &Arc<Client>, is_subscribed: bool) {
-        let mut state = self.state.lock();
+        let state = &mut *self.state.lock();
         let names = &mut state.subscribers[kind as usize];
-        let subscribers = names.entry(name.clone()).or_default();
+        let subscribers = names.entry(name.clone()).or_insert_with(|| {
+            state.size_bytes += size_bytes(name);
+            Subscribers::new()
+        });
         if is_subscribed {
             subscribers.insert(client.id, client.clone());
         } else {
@@ -84,6 +108,8 @@ impl Hub {
         }
         if subscribers.is_empty() {
             names.remove(name);
+            state.size_bytes -= size_bytes(name);
+            state.feeders.values_mut().for_each(|it| it.dropped_bytes += size_bytes(name));
         }
         if kind == Subscription::Pattern {
             state.patterns = None;
@@ -162,7 +188,7 @@ impl Hub {
     ) -> Feeder {
         tokio::spawn(self.clone().feed_or_disconnect(courier.clone(), route.partition.id));
         let (untold, told) = (HashSet::new(), watch::Sender::new(0));
-        Feeder { route: route.clone(), courier, untold, told, cursor }
+        Feeder { route: route.clone(), courier, untold, dropped_bytes: 0, told, cursor }
     }
 
     async fn feed_or_disconnect(self: Arc<Self>, courier: Arc<Courier>, partition: GroupId) {
@@ -224,6 +250,7 @@ impl Hub {
         let feeder = state.feeders.get_mut(&partition)?;
         let (session, cursor) = (feeder.courier.session, feeder.cursor);
         let mut names = std::mem::take(&mut feeder.untold);
+        feeder.dropped_bytes = 0;
         if names.is_empty() && state.subscribers.iter().all(HashMap::is_empty) {
             state.feeders.remove(&partition);
             return None;

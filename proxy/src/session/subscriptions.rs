@@ -9,9 +9,8 @@ use roost_redis::{Reply, Subscription};
 
 use super::{Answer, Session};
 use crate::client::push;
+use crate::hub::size_bytes;
 use crate::routing::Tenant;
-
-const NAME_OVERHEAD_BYTES: usize = 128;
 
 const UNREACHABLE: &str = "TRYAGAIN a partition has no reachable leader, so messages would be missed; \
     nothing was subscribed to. Connect again later";
@@ -39,10 +38,6 @@ impl Subscriptions {
     }
 }
 
-fn size_bytes(name: &Bytes) -> usize {
-    name.len() + NAME_OVERHEAD_BYTES
-}
-
 impl Session {
     pub(super) async fn change_subscriptions(
         &mut self,
@@ -66,6 +61,11 @@ impl Session {
             if self.subscriptions.size_bytes + added_bytes > MAX_SUBSCRIBED_BYTES {
                 return Err(Reply::error(
                     "ERR this connection has too many subscriptions; use a pattern",
+                ));
+            }
+            if !tenant.hub.has_room_for(kind, &names) {
+                return Err(Reply::error(
+                    "ERR this tenant has too many subscriptions; use a pattern",
                 ));
             }
             self.may_remember(added_bytes)?;
