@@ -112,6 +112,8 @@ pub struct ServeFlags {
     #[command(flatten)]
     pub storage: StorageSettings,
     #[command(flatten)]
+    pub loss: LossFlags,
+    #[command(flatten)]
     pub telemetry: TelemetryFlags,
 }
 
@@ -217,7 +219,16 @@ pub struct NodeFlags {
     #[command(flatten)]
     pub storage: StorageSettings,
     #[command(flatten)]
+    pub loss: LossFlags,
+    #[command(flatten)]
     pub http: HttpFlags,
+}
+
+#[derive(Args)]
+pub struct LossFlags {
+    /// For one start, where no peer can mend a damaged log: give up the writes that are lost, and go on
+    #[arg(long)]
+    pub accept_data_loss: bool,
 }
 
 #[derive(Args)]
@@ -332,6 +343,12 @@ pub struct StorageSettings {
     /// With less of its disk free, a node refuses writes that add data [default: 5%, from 512MiB to 4GiB]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     pub disk_reserve: Option<u64>,
+    /// A node reads all of its data once in this time, to find damage
+    #[arg(long, default_value = "7d", value_name = "DURATION", value_parser = scrub_interval)]
+    pub scrub_interval: Duration,
+    /// Have a majority confirm every read. For virtual machines that are paused with all of their clocks
+    #[arg(long)]
+    pub quorum_reads: bool,
     /// The request units per second that a node is taken to serve, for headroom and rebalancing
     #[arg(long, default_value_t = 100_000, value_name = "RU", value_parser = value_parser!(u64).range(1..))]
     pub ru_capacity: u64,
@@ -363,6 +380,13 @@ fn hour_length(text: &str) -> Result<Duration, String> {
     Some(units::duration(text)?)
         .filter(|length| allowed.contains(length))
         .ok_or_else(|| "expected 1s to 1h".into())
+}
+
+fn scrub_interval(text: &str) -> Result<Duration, String> {
+    let allowed = Duration::from_secs(1)..=Duration::from_secs(365 * 86_400);
+    Some(units::duration(text)?)
+        .filter(|interval| allowed.contains(interval))
+        .ok_or_else(|| "expected 1s to 365d".into())
 }
 
 fn split_size(text: &str) -> Result<u64, String> {

@@ -24,6 +24,7 @@ const SETTING_SWITCHES: &[&str] = &[
     "no-wait",
     "open-default-tenant",
     "plain-clients",
+    "quorum-reads",
     "read-only",
     "sum",
     "tls",

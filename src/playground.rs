@@ -116,6 +116,9 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
             (Role::Node, format!("--max-value-size={}B", flags.storage.max_value_size)),
         ],
     };
+    let scrub_interval = duration(flags.storage.scrub_interval);
+    layout.flags.push((Role::Node, format!("--scrub-interval={scrub_interval}")));
+    layout.flags.extend(flags.storage.quorum_reads.then(|| (Role::Node, "--quorum-reads".into())));
     let reserve = flags.storage.disk_reserve;
     layout.flags.extend(reserve.map(|bytes| (Role::Node, format!("--disk-reserve={bytes}B"))));
     let concurrency = flags.storage.concurrency;

@@ -1,10 +1,10 @@
 //! A three-zone cluster of real processes, and everything that can be done to it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use parking_lot::{Mutex, MutexGuard};
@@ -20,6 +20,9 @@ use crate::{Secrets, eventually};
 /// Every tenant that the harness makes has this one.
 pub const PASSWORD: &str = "chaos";
 
+/// What a member logs when it gives up its directory or a replica.
+const ALARMS: [&str; 2] = ["will be rebuilt from its peers", "a replica has stopped"];
+
 const FIRST_GATED_FORMAT: u32 = 2;
 
 /// Lasts until it is given to [`Cluster::heal`].
@@ -34,6 +37,8 @@ pub struct Cluster {
     addresses: Vec<SocketAddr>,
     network: Box<dyn Network>,
     cuts: Mutex<BTreeMap<u64, Vec<BadLink>>>,
+    /// Those whose files the harness has harmed.
+    harmed: Mutex<BTreeSet<Member>>,
     /// If it runs with TLS and an admin token.
     secrets: Option<Secrets>,
     binary: PathBuf,
@@ -101,6 +106,7 @@ impl Cluster {
             addresses,
             network,
             cuts: Mutex::default(),
+            harmed: Mutex::default(),
             secrets,
             binary: binary.into(),
             root: dir.into(),
@@ -189,8 +195,31 @@ impl Cluster {
         })?
     }
 
-    /// Fails if the member has stopped by itself.
+    /// From now on the member may find its files damaged.
+    pub fn expect_alarm(&self, member: Member) {
+        self.harmed.lock().insert(member);
+    }
+
+    /// Fails if a member has ever found damage that nobody did.
+    pub fn expect_no_false_alarm(&self) -> Result<()> {
+        let harmed = self.harmed.lock().clone();
+        for member in self.select(|member| !harmed.contains(&member)) {
+            let log = std::fs::read(&self.process(member).log)?;
+            let is_alarm = |line: &&str| ALARMS.iter().any(|alarm| line.contains(alarm));
+            if let Some(line) = String::from_utf8_lossy(&log).lines().find(is_alarm) {
+                bail!("{member:?} raised an alarm: {line}");
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails if the member has stopped by itself, or has given up a directory that nobody harmed.
     pub fn expect_running(&self, member: Member) -> Result<()> {
+        let stamp =
+            std::fs::read_to_string(self.dir(member).join("stamp.json")).unwrap_or_default();
+        if stamp.contains("successor") && !self.harmed.lock().contains(&member) {
+            self.expect_no_false_alarm()?;
+        }
         let mut process = self.process(member);
         match process.poll_exit() {
             Some(status) => {
@@ -253,7 +282,22 @@ impl Cluster {
     }
 
     pub fn pause(&self, member: Member) {
-        self.process(member).signal(Signal::SIGSTOP);
+        self.process(member).pause();
+    }
+
+    /// Pauses the member while `meanwhile` runs, and hides that time from its monotonic clock.
+    pub fn suspend<T>(&self, member: Member, meanwhile: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.pause(member);
+        let since = Instant::now();
+        let result = meanwhile();
+        self.machines[self.position(member)].add_suspend(since.elapsed())?;
+        self.resume(member);
+        result
+    }
+
+    /// For a member that is not running, whose files the harness changes: no power loss undoes that.
+    pub fn make_durable(&self, member: Member) -> Result<()> {
+        Ok(self.machines[self.position(member)].make_all_durable()?)
     }
 
     pub fn resume(&self, member: Member) {
@@ -275,6 +319,7 @@ impl Cluster {
 
     pub fn wipe(&self, member: Member) -> Result<()> {
         self.kill(member)?;
+        self.make_durable(member)?;
         Ok(std::fs::remove_dir_all(self.dir(member))?)
     }
 

@@ -8,10 +8,11 @@ use anyhow::{Result, ensure};
 use fastrand::Rng;
 
 use crate::cluster::{Cluster, Links, Member, Role, around};
+use crate::damage::Harm;
 use crate::network::Trouble;
 use crate::operations::{Crash, Operation};
 use crate::run::SINGLE_TENANT;
-use crate::{Disk, Journal};
+use crate::{Disk, Forgetting, Journal};
 
 /// The failpoints of a snapshot install, in order.
 pub const SNAPSHOT_STEPS: [&str; 5] = [
@@ -28,6 +29,9 @@ pub enum Fault {
     KillLeader,
     Pause(Vec<Member>),
     PauseLeader,
+    /// A pause that its monotonic clock does not see.
+    Suspend(Member),
+    SuspendLeader,
     /// With SIGTERM, one after the other.
     Restart(Vec<Member>),
     /// Restarts every member with the next release, after which the format rises.
@@ -36,7 +40,21 @@ pub enum Fault {
     Rollback(Vec<Member>),
     PowerLoss(Vec<Member>),
     Wipe(Member),
+    /// To a file of that kind, or else of another.
+    Damage {
+        member: Member,
+        kind: &'static str,
+        harm: Harm,
+        is_live: bool,
+    },
+    /// Its directory is replaced by a copy from the start of the fault.
+    OldCopy(Member),
+    /// A second process runs on a copy of its directory.
+    Clone(Member),
+    ForgetBesideLaggard(Forgetting),
     BadDisk(Member, Disk),
+    /// For long enough to be noticed. It goes on running.
+    HungDisk(Member),
     /// The node must go on running, and refuse only what adds data.
     NearlyFullDisk(Member),
     /// Keeps a node down until it needs a snapshot, then cuts its power at that step.
@@ -51,6 +69,18 @@ pub enum Fault {
     StaleLeaderMeetsRestartedFollower,
     Operate(Operation),
     CrashInOperation(Crash),
+}
+
+impl Fault {
+    /// The member whose copy of the data may be gone afterwards.
+    pub fn costs_disk(&self) -> Option<Member> {
+        match *self {
+            Self::Wipe(member) | Self::Damage { member, .. } | Self::OldCopy(member) => {
+                Some(member)
+            }
+            _ => None,
+        }
+    }
 }
 
 pub struct Strike<'a> {
@@ -81,6 +111,11 @@ impl Strike<'_> {
                 Ok(())
             }
             Fault::PauseLeader => self.on_leader(|leader| Fault::Pause(vec![leader])),
+            &Fault::Suspend(member) => cluster.suspend(member, || {
+                sleep(self.duration);
+                Ok(())
+            }),
+            Fault::SuspendLeader => self.on_leader(Fault::Suspend),
             Fault::Restart(members) => members.iter().try_for_each(|&member| {
                 cluster.terminate(member)?;
                 cluster.restart(member)?;
@@ -96,6 +131,17 @@ impl Strike<'_> {
                 restart(members)
             }
             &Fault::Wipe(member) => cluster.wipe(member).and_then(|()| cluster.restart(member)),
+            &Fault::Damage { member, kind, harm, is_live } => {
+                self.harm(member, kind, harm, is_live)
+            }
+            &Fault::OldCopy(member) => self.go_back(member),
+            &Fault::Clone(node) => cluster.start_clone(node).map(|_running| sleep(self.duration)),
+            &Fault::ForgetBesideLaggard(how) => self.forget_beside_a_laggard(how),
+            &Fault::HungDisk(member) => {
+                cluster.set_disk(member, Disk::Hung)?;
+                sleep(self.duration + Duration::from_secs(3));
+                cluster.set_disk(member, Disk::Working)
+            }
             &Fault::BadDisk(member, disk) => {
                 cluster.expect_running(member)?;
                 cluster.set_disk(member, disk)?;
@@ -145,7 +191,7 @@ impl Strike<'_> {
     }
 
     /// While other faults hide the leader, any node will do.
-    fn leader(&self) -> Member {
+    pub(crate) fn leader(&self) -> Member {
         let leader = self.cluster.leader(SINGLE_TENANT).unwrap_or(Member::new(Role::Node, 0));
         self.timeline.note(format_args!("  aimed at {leader:?}"));
         leader

@@ -3,9 +3,11 @@
 //! A seed fixes the commands that each client draws and the schedule of faults. It cannot fix how
 //! real processes interleave, so a failure may take several runs of its seed to repeat.
 
+mod amnesia;
 mod checks;
 pub mod client;
 pub mod cluster;
+pub mod damage;
 mod faults;
 mod journal;
 mod machine;
@@ -20,10 +22,11 @@ mod workloads;
 
 use std::time::{Duration, Instant};
 
+pub use amnesia::Forgetting;
 use anyhow::{Context, Result};
 pub use faults::SNAPSHOT_STEPS;
 pub use journal::Journal;
-pub use machine::Disk;
+pub use machine::{Disk, Machine};
 pub use run::{Run, Summary};
 pub use scenario::Scenario;
 pub use secrets::Secrets;

@@ -28,7 +28,7 @@ struct Flags {
     #[arg(long)]
     namespaces: bool,
     /// Switch on a bug in every node, which the run should then catch
-    #[arg(long, value_parser = ["acknowledge-before-fsync", "read-on-deposed-leader", "run-retry-twice", "forget-vote", "read-on-stale-follower"])]
+    #[arg(long, value_parser = ["acknowledge-before-fsync", "read-on-deposed-leader", "run-retry-twice", "forget-vote", "read-on-stale-follower", "trust-damaged-log", "let-old-copy-vote"])]
     plant: Option<String>,
     /// Where failed runs are kept
     #[arg(long, default_value = "target/chaos")]

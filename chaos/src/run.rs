@@ -156,6 +156,7 @@ impl Run {
         for tenant in cluster.settle()?.tenants {
             cluster.expect_equal_replicas(&tenant.name)?;
         }
+        cluster.expect_no_false_alarm()?;
         let [faults, operations, pipelines] =
             [stage.faults, stage.operations, stage.pipelines].map(AtomicUsize::into_inner);
         Ok(Summary { faults, operations, pipelines })
@@ -176,11 +177,14 @@ impl Run {
         flags.extend(rng.bool().then_some((Role::Node, "--cache-size=32KiB")));
         let repairs = rng.u8(..3) == 0 && self.scenario != Scenario::Steps;
         flags.extend(repairs.then_some((Role::Meta, "--dead-after=2500ms")));
+        // Damage must be found before the run ends.
+        flags.push((Role::Node, "--scrub-interval=3s"));
         // Off loopback, members refuse to run without it.
         let has_tls = self.in_namespaces || self.seed.is_multiple_of(2);
         let nodes = self.scenario.nodes();
         let cluster = Cluster::start_with(&self.binary, dir, network, &flags, nodes, has_tls)?;
-        let rare_branch = self.seed.is_multiple_of(3).then_some("overlap-every-round");
+        let rare_branch = [Some("overlap-every-round"), Some("turn-log-over,small-files"), None]
+            [(self.seed % 3) as usize];
         if let Some(switch) = self.planted_bug.as_deref().or(rare_branch) {
             cluster.plant(&cluster.select(|member| member.role() == Role::Node), switch)?;
             cluster.settle()?;

@@ -7,21 +7,26 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::Disk;
 use crate::cluster::{Links, Member, Role, ZONES, around};
+use crate::damage::Harm;
 use crate::faults::{Fault, SNAPSHOT_STEPS};
 use crate::operations::{Crash, Operation};
+use crate::{Disk, Forgetting};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Scenario {
     /// Every fault and every operation, overlapping
     Mixed,
-    /// Kills, pauses and restarts, and the loss of a zone
+    /// Kills, pauses, suspends and restarts, and the loss of a zone
     Crashes,
     /// Full, one-way and flapping partitions, and delay
     Network,
-    /// Full, failing and wiped disks, and crashes in a snapshot install
+    /// Full, failing, hung, wiped and damaged disks, old copies, clones, and crashes in a snapshot install
     Disks,
+    /// A node comes back on an old copy of its directory while the leader is down
+    OldCopy,
+    /// A node loses the end of its log while the leader is down
+    LostLogEnd,
     /// Clock jumps under changing leaders
     Clocks,
     /// All nodes lose power together
@@ -63,6 +68,7 @@ const CRASHES: &[Draw] = &[
     |_| Fault::KillLeader,
     |dice| Fault::Pause(dice.some_members()),
     |_| Fault::PauseLeader,
+    |dice| if dice.rng.bool() { Fault::SuspendLeader } else { Fault::Suspend(dice.any_member()) },
     |dice| Fault::Restart(vec![dice.any_member()]),
     |dice| Fault::Restart(dice.a_role()),
     |dice| Fault::PowerLoss(dice.some_members()),
@@ -80,6 +86,12 @@ const DISKS: &[Draw] = &[
     |dice| Fault::Wipe(dice.any_member()),
     |dice| Fault::BadDisk(dice.any_member(), Disk::Full),
     |dice| Fault::BadDisk(dice.any_member(), Disk::FsyncFails),
+    |dice| Fault::HungDisk(dice.any_member()),
+    |dice| Fault::OldCopy(dice.any_member()),
+    |dice| dice.damage(),
+    |dice| dice.damage(),
+    |dice| dice.damage(),
+    |dice| dice.damage(),
     |dice| Fault::NearlyFullDisk(dice.any_node()),
     |dice| {
         Fault::CrashInSnapshot(
@@ -88,6 +100,43 @@ const DISKS: &[Draw] = &[
         )
     },
 ];
+
+/// While its original is cut off, a clone may rightly take its place. So it has no bad network beside it.
+const CLONE: &[Draw] = &[|dice| Fault::Clone(dice.any_node())];
+
+/// The kinds of file that each role has. The more of its data a kind holds, the more often it is listed.
+const NODE_FILES: &[&str] = &[
+    "sst",
+    "sst",
+    "sst",
+    "sst",
+    "blob",
+    "raftlog",
+    "raftlog",
+    "raftlog",
+    "rewrite",
+    "MANIFEST",
+    "CURRENT",
+    "log-end",
+    "runs",
+    "peers",
+    "map",
+    "scrub",
+    "stamp.json",
+];
+const META_FILES: &[&str] = &[
+    "raftlog",
+    "raftlog",
+    "rewrite",
+    "checkpoint",
+    "checkpoint",
+    "founding",
+    "log-end",
+    "runs",
+    "map",
+    "stamp.json",
+];
+const PROXY_FILES: &[&str] = &["map", "stamp.json"];
 
 const NETWORK: &[Draw] = &[
     |dice| Fault::Partition(dice.some_links()),
@@ -99,6 +148,7 @@ const NETWORK: &[Draw] = &[
 
 const CLOCKS: &[Draw] = &[
     |dice| Fault::ClockJump(dice.any_node(), dice.rng.i64(-120_000..120_000)),
+    |dice| Fault::ClockJump(dice.any_member(), dice.rng.i64(0..30 * 86_400_000)),
     |dice| Fault::ClockJump(dice.any_member(), dice.rng.i64(-3000..3000)),
 ];
 
@@ -135,7 +185,9 @@ impl Scenario {
             Self::Upgrades => vec![UPGRADES.into(), NETWORK.into()],
             Self::Crashes => vec![CRASHES.into()],
             Self::Network => vec![NETWORK.into(), NETWORK.into()],
-            Self::Disks => vec![DISKS.into()],
+            Self::Disks => vec![[DISKS, CLONE].concat()],
+            Self::OldCopy => vec![vec![|_| Fault::ForgetBesideLaggard(Forgetting::OldCopy)]],
+            Self::LostLogEnd => vec![vec![|_| Fault::ForgetBesideLaggard(Forgetting::LostLogEnd)]],
             Self::Clocks => vec![vec![|_| Fault::KillLeader], CLOCKS.into(), CLOCKS.into()],
             Self::PowerLoss => vec![vec![|_| Fault::PowerLoss(Member::of_role(Role::Node))]],
             Self::ZoneCut => vec![vec![|_| Fault::IsolateLeadersZone]],
@@ -168,10 +220,8 @@ fn lane(draws: &[Draw], dice: &mut Dice, mut left: Duration) -> Vec<Step> {
     while !left.is_zero() {
         let fault = draws[dice.rng.usize(..draws.len())](dice);
         // Two disks lost before the first is rebuilt would be more than a cluster promises to survive.
-        let wiped = |fault: &Fault| {
-            if let Fault::Wipe(member) = fault { Some(member.role()) } else { None }
-        };
-        if wiped(&fault).is_some() && steps.iter().any(|step| wiped(&step.fault) == wiped(&fault)) {
+        let lost = |fault: &Fault| fault.costs_disk().map(Member::role);
+        if lost(&fault).is_some() && steps.iter().any(|step| lost(&step.fault) == lost(&fault)) {
             continue;
         }
         let [calm_before, duration] =
@@ -203,6 +253,18 @@ impl Dice<'_> {
     fn any_member(&mut self) -> Member {
         let role = [Role::Meta, Role::Node, Role::Node, Role::Proxy][self.rng.usize(..4)];
         self.one_of(role)
+    }
+
+    fn damage(&mut self) -> Fault {
+        let member = self.any_member();
+        let kinds = match member.role() {
+            Role::Meta => META_FILES,
+            Role::Node => NODE_FILES,
+            Role::Proxy => PROXY_FILES,
+        };
+        let kind = kinds[self.rng.usize(..kinds.len())];
+        let harm = Harm::ALL[self.rng.usize(..Harm::ALL.len())];
+        Fault::Damage { member, kind, harm, is_live: self.rng.u8(..3) == 0 }
     }
 
     fn a_role(&mut self) -> Vec<Member> {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use roost_proto::next_tick;
+use roost_proto::priority::in_background;
 
 use crate::Meta;
 use crate::allowances::{Allocator, Grants};
@@ -11,8 +12,18 @@ use crate::operations::dismiss;
 
 pub const CHORE_INTERVAL: Duration = Duration::from_millis(100);
 const TIDY_INTERVAL: Duration = Duration::from_secs(2);
+const SCRUB_INTERVAL: Duration = Duration::from_secs(3600);
 
 impl Meta {
+    /// Its other files are read at a start, and replaced whole whenever they change.
+    pub(crate) async fn scrub(self: Arc<Self>) {
+        loop {
+            next_tick(SCRUB_INTERVAL).await;
+            let host = self.host.clone();
+            in_background(move || host.scrub_log()).await;
+        }
+    }
+
     pub(crate) async fn tidy_up(self: Arc<Self>) {
         let mut version = 0;
         loop {

@@ -3,9 +3,10 @@
 //! It plans only when something has changed, so an idle cluster costs the same at any size.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use roost_admin::{NewTenant, State};
+use roost_proto::clock;
 use roost_proto::{DEFAULT_TENANT, next_tick};
 
 use crate::Meta;
@@ -87,7 +88,7 @@ impl Meta {
         let basis = Basis { token: stored.token, news: observed.news, states, may_judge, hour };
         let is_busy = !stored.ledger.operations.is_empty();
         let sight = Sight { observed: &observed, now };
-        let mut draft = Draft::new(stored, SystemTime::now());
+        let mut draft = Draft::new(stored, clock::now());
         if draft.map.wants_default_tenant {
             draft = with_default_tenant(draft.clone(), sight).unwrap_or(draft);
         }

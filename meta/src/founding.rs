@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::StartError;
 
-const FOUNDING_FILE: &str = "founding";
+pub const FOUNDING_FILE: &str = "founding";
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -43,7 +43,18 @@ pub async fn first_map(
     founding: Founding,
 ) -> Result<ClusterMap, StartError> {
     let reader = dir.clone();
-    let stored = blocking(move || reader.load(FOUNDING_FILE)).await?;
+    let stored = blocking(move || {
+        let stored = reader.load(FOUNDING_FILE)?;
+        // It is saved before the directory is bound.
+        if stored.is_none() && reader.cluster().is_some() {
+            reader.give_up(format_args!(
+                "{} is missing",
+                reader.path().join(FOUNDING_FILE).display()
+            ));
+        }
+        Ok::<_, DirError>(stored)
+    });
+    let stored = stored.await?;
     let is_new = stored.is_none();
     let map = match stored {
         Some(map) => map,

@@ -1,6 +1,6 @@
 //! Takes a member's report, and answers once there is something to tell it.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use roost_proto::agent::{HEARTBEAT_INTERVAL, MetaLink, RemoteMeta};
 use roost_proto::cluster::{ClusterMap, Member};
@@ -20,10 +20,16 @@ impl MetaLink for Meta {
     async fn heartbeat(&self, report: Report) -> Result<Guidance, Status> {
         let (id, version, serial) =
             (report.member.id, report.known_version, report.allowances_serial);
+        // A newcomer that no leader has admitted yet asks again sooner.
+        let is_in_a_hurry = version == 0 || report.is_first;
+        let patience = HEARTBEAT_INTERVAL / if is_in_a_hurry { 10 } else { 1 };
         let refusal = self.hear(report).await.err();
         let is_refused = refusal.is_some();
-        let advice =
-            if is_refused { refusal } else { self.wait_for_news(id, version, serial).await };
+        let advice = if is_refused {
+            refusal
+        } else {
+            self.wait_for_news(id, version, serial, patience).await
+        };
         // Read after the advice, so that it covers any map in that.
         let format = format::in_force().max(self.map().format);
         let mut guidance = Guidance {
@@ -63,7 +69,9 @@ impl Meta {
             format::meet(report.format, "another member").await;
         }
         members::expulsion(&map, &member).map_or(Ok(()), |reason| Err(Advice::Expelled(reason)))?;
+        self.check_history(&map, &report)?;
         self.directory.learn([&member]);
+        let damage = report.damage.clone();
         let is_newcomer = report.known_version == 0 && !report.is_forwarded();
         let for_leader = is_newcomer.then(|| Report { is_forwarded: Some(true), ..report.clone() });
         let mut recorded = Ok(());
@@ -79,7 +87,10 @@ impl Meta {
         let admission = self.change(|planner| match members::expulsion(planner.map(), &member) {
             Some(reason) => Err(Advice::Expelled(reason)),
             None if is_listed(planner.map(), &member) => Ok(()),
-            None => members::admit(planner, &member),
+            None => match &damage {
+                Some(damage) => members::replace(planner, &member, damage),
+                None => members::admit(planner, &member),
+            },
         });
         match (admission.await, for_leader) {
             (Err(ChangeError::Refused(advice)), _) => Err(advice),
@@ -88,6 +99,20 @@ impl Meta {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Comes before the report has any effect, so that a copy takes nothing from the original.
+    fn check_history(&self, map: &ClusterMap, report: &Report) -> Result<(), Advice> {
+        let Member { id, address, .. } = &report.member;
+        let Some(history) = &report.history else { return Ok(()) };
+        // An original that has written nothing since it was cloned shows only by being alive.
+        if let Some(known) = map.member(*id).filter(|known| known.address != *address)
+            && self.observed.borrow().has_other_run(*id, report.run, Instant::now())
+        {
+            let other = &known.address;
+            return Err(Advice::Deferred(format!("a copy of this directory is in use at {other}")));
+        }
+        self.dir.runs.judge(*id, history).map_err(Advice::WentBack)
     }
 
     /// A newcomer has no map to find the leader in. Returns the leader's objection, if it has one.
@@ -99,14 +124,18 @@ impl Meta {
     }
 
     /// Takes the version of the map and the serial of the allowances that the member has.
-    async fn wait_for_news(&self, member: MemberId, version: u64, serial: u64) -> Option<Advice> {
+    async fn wait_for_news(
+        &self,
+        member: MemberId,
+        version: u64,
+        serial: u64,
+        patience: Duration,
+    ) -> Option<Advice> {
         let (mut states, mut grants) = (self.machine.stored.subscribe(), self.grants.subscribe());
         let is_newer =
             |stored: &Stored| stored.map.version > version && stored.map.member(member).is_some();
         let is_urgent =
             |grants: &Grants| grants.get(&member).is_some_and(|it| it.is_urgent_for(serial));
-        // A newcomer that no leader has admitted yet asks again sooner.
-        let patience = HEARTBEAT_INTERVAL / if version == 0 { 10 } else { 1 };
         tokio::select! {
             _ = states.wait_for(is_newer) => {}
             _ = grants.wait_for(is_urgent) => {}

@@ -28,6 +28,6 @@ mod testing;
 pub use founding::Founding;
 pub use meta::{Config, Meta, StartError};
 pub use nearby::Nearby;
-pub use recovery::{Recovery, RecoveryError, plan_recovery};
+pub use recovery::{Recovery, RecoveryError, plan_recovery, recover_alone};
 pub use scaling::Tuning;
 pub use service::Reception;

@@ -51,6 +51,12 @@ fn take_apart(checkpoint: Checkpoint) -> (Stored, Progress) {
     (stored, Progress { applied, events: events.into() })
 }
 
+/// What the checkpoint on disk holds in place of the history.
+fn marker(usage: &UsageHistory) -> Option<UsageHistory> {
+    let is_empty = usage.hours.is_empty() && usage.tenants.is_empty();
+    (!is_empty).then(UsageHistory::default)
+}
+
 fn forget_oldest(events: &mut VecDeque<Event>) {
     let class = |event: &Event| match event.kind.as_str() {
         ADMIN_EVENT => 0,
@@ -72,7 +78,14 @@ impl Machine {
         let reader = dir.clone();
         let load = move || {
             let checkpoint = reader.load(CHECKPOINT_FILE)?.unwrap_or(initial);
-            Ok::<_, DirError>(Checkpoint { usage: reader.load(USAGE_FILE)?, ..checkpoint })
+            let usage = reader.load(USAGE_FILE)?;
+            if checkpoint.usage.is_some() && usage.is_none() && !reader.accepts_loss() {
+                reader.give_up(format_args!(
+                    "{} is missing",
+                    reader.path().join(USAGE_FILE).display()
+                ));
+            }
+            Ok::<_, DirError>(Checkpoint { usage, ..checkpoint })
         };
         let checkpoint = blocking(load).await?;
         let applied = checkpoint.applied.clone();
@@ -102,7 +115,7 @@ impl Machine {
             ledger: Ledger::clone(&stored.ledger),
             events: progress.events.iter().cloned().collect(),
             token: stored.token,
-            usage: None,
+            usage: marker(&stored.usage),
         };
         (checkpoint, stored.usage)
     }
@@ -199,6 +212,7 @@ impl StateMachine for Machine {
         });
         let mut saved = self.saved.lock().await;
         let usage = Arc::new(checkpoint.usage.take().unwrap_or_default());
+        checkpoint.usage = marker(&usage);
         let (stored, installed) = take_apart(self.write(checkpoint, Some(usage.clone())).await);
         *saved = (installed.applied.clone(), usage.clone());
         let mut progress = self.progress.lock();

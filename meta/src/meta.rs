@@ -1,16 +1,17 @@
 //! One meta member: its Raft replica, and the leader's way of changing the map.
 
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use prost::Message;
 use roost_proto::agent::RemoteMeta;
+use roost_proto::clock;
 use roost_proto::cluster::{ClusterMap, Member};
 use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::Checkpoint;
 use roost_proto::net::Directory;
 use roost_proto::{GroupId, MemberId, Nodes, RemoteNodes, failpoint};
-use roost_raft::{Group, Host, LogError, founding_state};
+use roost_raft::{Group, Host, LogError, SharedLog, founding_state};
 use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 
@@ -24,7 +25,6 @@ use crate::plan::Planner;
 use crate::scaling::Tuning;
 use crate::state::{Draft, Stored};
 
-pub(crate) const LOG_DIR: &str = "log";
 const LOG_RETENTION_BYTES: u64 = 4 << 20;
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -57,6 +57,7 @@ pub(crate) enum ChangeError<E> {
 
 pub struct Meta {
     pub(crate) me: MemberId,
+    pub(crate) dir: Arc<DataDir>,
     pub(crate) first_map: ClusterMap,
     pub(crate) directory: Directory,
     pub(crate) host: Arc<Host>,
@@ -94,15 +95,15 @@ impl Meta {
         let map = machine.stored.borrow().map.clone();
         directory.learn(first_map.members.iter().chain(&map.members));
         let group_id = first_map.meta_group.max(map.meta_group);
-        let host =
-            Host::open(&dir.path().join(LOG_DIR), me, directory.clone(), LOG_RETENTION_BYTES)
-                .await?;
+        let log = SharedLog::open(dir.clone(), LOG_RETENTION_BYTES).await?;
+        let host = Host::new(log, directory.clone());
         let group = host.start(group_id, machine.clone(), applied).await;
         if founders.first() == Some(&me) || machine.voters() == [me] {
             group.claim_first_term();
         }
         let meta = Arc::new(Self {
             me,
+            dir,
             first_map,
             directory,
             host,
@@ -118,6 +119,7 @@ impl Meta {
         });
         tokio::spawn(meta.clone().allocate());
         tokio::spawn(meta.clone().tidy_up());
+        tokio::spawn(meta.clone().scrub());
         tokio::spawn(meta.clone().steer_voters());
         tokio::spawn(meta.clone().control());
         tokio::spawn(meta.clone().run_schedules());
@@ -161,7 +163,7 @@ impl Meta {
     ) -> Result<(Draft, T), ChangeError<E>> {
         let _one_at_a_time = self.changing.lock().await;
         let term = self.confirm_leadership().await.ok_or(ChangeError::NotLeader)?;
-        let mut draft = Draft::new(self.stored(), SystemTime::now());
+        let mut draft = Draft::new(self.stored(), clock::now());
         let edited = {
             let sight = Sight { observed: &self.observed.borrow(), now: Instant::now() };
             edit(&mut Planner::new(&mut draft, sight))

@@ -1,10 +1,11 @@
 //! A meta member's metrics. Only the leader describes the cluster, so that nothing is counted twice.
 
 use std::collections::HashMap;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
-use roost_admin::{State, TenantStatus};
+use roost_admin::{PROBLEM_KINDS, State, TenantStatus};
 use roost_proto::backup::Schedule;
+use roost_proto::clock;
 use roost_proto::cluster::Role;
 use roost_proto::telemetry::{OTHER_TENANTS, Sheet, Source};
 
@@ -44,6 +45,14 @@ impl Source for Meta {
         }
         let stored = self.stored();
         self.measure_members(sheet, &stored);
+        self.describe(&stored, |picture| {
+            let problems = picture.problems();
+            for kind in PROBLEM_KINDS {
+                let help = "Members with a bad clock, damage, a hung disk or a stopped replica.";
+                let count = problems.iter().filter(|problem| problem.kind == kind).count();
+                sheet.gauge("roost_cluster_problems", help, &[("kind", kind)], count as f64);
+            }
+        });
         sheet.gauge("roost_cluster_tenants", "Tenants.", &[], stored.map.tenants.len() as f64);
         for (is_stalled, state) in [(false, "running"), (true, "stalled")] {
             let operations = stored.ledger.operations.iter();
@@ -66,8 +75,7 @@ impl Source for Meta {
 
 fn measure_backups(sheet: &mut Sheet, schedule: &Schedule, label: &str) {
     let since_ms = schedule.last_good.as_ref().map_or(schedule.created_ms, |it| it.started_ms);
-    let (age_ms, labels) =
-        (unix_ms(SystemTime::now()).saturating_sub(since_ms), [("tenant", label)]);
+    let (age_ms, labels) = (unix_ms(clock::now()).saturating_sub(since_ms), [("tenant", label)]);
     let help = "Schedules that have had no good backup for two periods.";
     sheet.gauge(
         "roost_tenant_backups_overdue",

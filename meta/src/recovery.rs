@@ -7,10 +7,11 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use roost_proto::agent::{HEARTBEAT_INTERVAL, stored_map};
+use roost_proto::clock;
 use roost_proto::cluster::{ClusterMap, Member, Role};
 use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::guidance::Advice;
@@ -20,14 +21,14 @@ use roost_proto::meta::{
 };
 use roost_proto::net::{MAX_MESSAGE_BYTES, serve_peers};
 use roost_proto::{GroupId, MemberId, blocking, format};
-use roost_raft::founding_state;
+use roost_raft::{SharedLog, founding_state};
 use tokio::net::TcpListener;
 use tokio::time::sleep;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
+use crate::founding::FOUNDING_FILE;
 use crate::machine::CHECKPOINT_FILE;
-use crate::meta::LOG_DIR;
 use crate::observed::{Observed, Sight};
 use crate::plan::{Planner, Why, members};
 use crate::state::{Draft, Stored};
@@ -105,11 +106,42 @@ impl Recovery {
     pub fn carry_out(self) -> Result<(), DirError> {
         self.first_map.iter().try_for_each(|map| founding::adopt(&self.dir, map))?;
         self.dir.save(CHECKPOINT_FILE, &self.checkpoint)?;
-        // The new group has no use for the old log. It goes at one stroke, or not at all.
-        let (log, aside) = (self.dir.path().join(LOG_DIR), self.dir.path().join("log.tmp"));
-        let _ = std::fs::rename(log, &aside).and_then(|()| std::fs::remove_dir_all(aside));
-        Ok(())
+        // The new group has no use for the old log.
+        SharedLog::discard(&self.dir).map_err(|error| DirError::Io(self.dir.path().into(), error))
     }
+
+    fn new(
+        dir: Arc<DataDir>,
+        mut checkpoint: Checkpoint,
+        me: &Member,
+        heard: &Heard,
+    ) -> Result<Self, DirError> {
+        let summary = start_afresh(&mut checkpoint, me, heard);
+        // It names no founder, so without the checkpoint the member cannot lead an empty cluster.
+        let first_map = dir.load::<ClusterMap>(FOUNDING_FILE)?.is_none().then(|| ClusterMap {
+            cluster: checkpoint.map.cluster,
+            meta_group: checkpoint.map.meta_group,
+            version: 1,
+            ..ClusterMap::default()
+        });
+        Ok(Self { summary, checkpoint, first_map, dir })
+    }
+}
+
+/// For the meta member of a `roost serve` whose operator accepts a loss. It goes on from its checkpoint
+/// and the newest of the `known` maps, whatever has become of its log. Blocks.
+pub fn recover_alone(
+    dir: Arc<DataDir>,
+    me: &Member,
+    known: Vec<ClusterMap>,
+) -> Result<(), DirError> {
+    let checkpoint = dir.load::<Checkpoint>(CHECKPOINT_FILE)?.unwrap_or_default();
+    let maps = known.into_iter().chain([stored_map(&dir)?, checkpoint.map.clone()]);
+    let Some(map) = maps.filter(|map| map.version > 0).max_by_key(|map| map.version) else {
+        return Ok(());
+    };
+    let members = map.members.iter().map(|member| member.id).collect();
+    Recovery::new(dir, checkpoint, me, &Heard { map, members })?.carry_out()
 }
 
 /// Listens on the member's peer port.
@@ -123,7 +155,7 @@ pub async fn plan_recovery(
         Ok::<_, DirError>((reader.load::<Checkpoint>(CHECKPOINT_FILE)?, stored_map(&reader)?))
     };
     let (checkpoint, stored) = blocking(load).await?;
-    let (is_empty, mut checkpoint) = (checkpoint.is_none(), checkpoint.unwrap_or_default());
+    let (is_empty, checkpoint) = (checkpoint.is_none(), checkpoint.unwrap_or_default());
     let map = std::cmp::max_by_key(stored, checkpoint.map.clone(), |map| map.version);
     let ear = Ear(Arc::new(Mutex::new(Heard { map, members: BTreeSet::from([me.id]) })));
     serve_peers(
@@ -132,17 +164,8 @@ pub async fn plan_recovery(
     );
     sleep(LISTENING_PERIOD).await;
 
-    let heard = ear.0.lock();
-    check(&heard, me.id, is_empty).map_err(RecoveryError::Refused)?;
-    let summary = start_afresh(&mut checkpoint, &me, &heard);
-    // It names no founder, so without the checkpoint the member cannot lead an empty cluster.
-    let first_map = is_empty.then(|| ClusterMap {
-        cluster: checkpoint.map.cluster,
-        meta_group: checkpoint.map.meta_group,
-        version: 1,
-        ..ClusterMap::default()
-    });
-    Ok(Recovery { summary, checkpoint, first_map, dir })
+    check(&ear.0.lock(), me.id, is_empty).map_err(RecoveryError::Refused)?;
+    Ok(blocking(move || Recovery::new(dir, checkpoint, &me, &ear.0.lock())).await?)
 }
 
 fn check(heard: &Heard, me: MemberId, is_empty: bool) -> Result<(), &'static str> {
@@ -178,13 +201,16 @@ fn start_afresh(checkpoint: &mut Checkpoint, me: &Member, heard: &Heard) -> Stri
     let ledger = Arc::new(checkpoint.ledger.clone());
     let mut draft = Draft::new(
         Stored { map: heard.map.clone().into(), ledger, ..Stored::default() },
-        SystemTime::now(),
+        clock::now(),
     );
     let (now, first_id) = (Instant::now(), heard.map.next_id);
     let observed = Observed::new(Duration::MAX, now);
     let mut planner = Planner::new(&mut draft, Sight { observed: &observed, now });
     let names: Vec<_> = lost.iter().map(|&meta| planner.name(meta)).collect();
-    let what = format!("carry on as the meta group without {}", names.join(", "));
+    let what = match &names[..] {
+        [] => "carry on as the meta group, from the newest map that is left".into(),
+        _ => format!("carry on as the meta group without {}", names.join(", ")),
+    };
     planner.record("recover", None, what, why.clone());
     lost.iter().for_each(|&meta| members::retire(&mut planner, meta));
     if planner.map().member(me.id).is_none() {

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use futures_util::future::{Either, ready};
 use roost_proto::agent::MetaLink;
+use roost_proto::clock::Stopwatch;
 use roost_proto::cluster::{ClusterMap, Member};
 use roost_proto::meta::meta_server::{self, MetaServer};
 use roost_proto::meta::{Guidance, IdentifyRequest, Identity, Json, Report};
@@ -53,7 +54,9 @@ fn not_started() -> Status {
 #[tonic::async_trait]
 impl meta_server::Meta for Reception {
     async fn heartbeat(&self, request: Request<Report>) -> Result<Response<Guidance>, Status> {
-        self.meta()?.heartbeat(request.into_inner()).await.map(Response::new)
+        let stopwatch = Stopwatch::start();
+        let guidance = self.meta()?.heartbeat(request.into_inner()).await?;
+        Ok(Response::new(Guidance { clocks: Some(stopwatch.tell()), ..guidance }))
     }
 
     async fn identify(&self, _: Request<IdentifyRequest>) -> Result<Response<Identity>, Status> {

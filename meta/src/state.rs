@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use roost_proto::clock;
 use roost_proto::cluster::ClusterMap;
 use roost_proto::meta::{Change, Decision, Event, Ledger, UsageHistory, UsageHour};
 
@@ -16,7 +17,7 @@ pub fn unix_ms(time: SystemTime) -> u64 {
 }
 
 pub fn now_ms() -> u64 {
-    unix_ms(SystemTime::now())
+    unix_ms(clock::now())
 }
 
 #[derive(Clone, Default)]

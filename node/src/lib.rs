@@ -3,13 +3,15 @@
 mod disk;
 mod fair;
 mod lifecycle;
+mod mending;
 mod meter;
 mod metrics;
 mod node;
 mod partition;
+mod scrub;
 mod service;
 mod store;
 mod tenant;
 mod upkeep;
 
-pub use node::{Config, Node, StartError};
+pub use node::{Config, Node, StartError, Storage};

@@ -87,6 +87,7 @@ impl Node {
             replica.group.hand_over().await;
             self.host.stop(replica.partition.id).await;
             replica.partition.detach().await;
+            self.findings.changed.notify_one();
         };
         join_all(failed.into_iter().map(stop)).await;
     }
@@ -119,8 +120,8 @@ impl Node {
                 replica.needs_upkeep();
                 // So that the flush between the cut and the child's start has little to write.
                 if intent.is_some_and(|intent| intent.split.is_some()) {
-                    let store = self.store.clone();
-                    tokio::task::spawn_blocking(move || store.flush());
+                    let store = self.store();
+                    tokio::task::spawn_blocking(move || store.inspect(|it| it.flush()).map(drop));
                 }
             } else if !changed.contains(&partition.tenant.id) {
                 continue;
@@ -261,7 +262,8 @@ impl Node {
         self.tenants.write().entry(id).or_insert_with(new).clone()
     }
 
-    fn replica_store(&self, tenant: TenantId, partition: GroupId) -> ReplicaStore {
-        ReplicaStore::new(self.store.clone(), tenant, partition)
+    /// For the holder of the lock of `lifecycle`.
+    pub(crate) fn replica_store(&self, tenant: TenantId, partition: GroupId) -> ReplicaStore {
+        ReplicaStore::new(self.store().expect("the store is not being replaced"), tenant, partition)
     }
 }

@@ -2,8 +2,10 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use roost_proto::telemetry::{Sheet, Source, seconds};
+use roost_proto::unix_time;
 
 use crate::Node;
 use crate::tenant::Tenant;
@@ -24,7 +26,18 @@ impl Source for Node {
         let help = "Replicas that have stopped after a fault.";
         sheet.gauge("roost_node_failed_replicas", help, &[], failed as f64);
         self.workers.measure(sheet);
-        self.store.measure(sheet);
+        self.store().inspect(|store| store.measure(sheet));
+        let help = "Replicas that were erased after damage or a fault, to be fetched again.";
+        sheet.counter("roost_node_repairs_total", help, &[], self.repairs.load(Relaxed) as f64);
+        let scrub = *self.scrub.lock();
+        let done = f64::from(scrub.done_replicas) / f64::from(scrub.all_replicas.max(1));
+        let help = "The part of its replicas that the scrub's pass has read; 1 between passes.";
+        sheet.gauge("roost_node_scrub_progress", help, &[], scrub.next.map_or(1.0, |_| done));
+        if let Some(covered_ms) = scrub.covered_ms {
+            let age = unix_time().saturating_sub(Duration::from_millis(covered_ms));
+            let help = "All of its data has been read within this time.";
+            sheet.gauge("roost_node_scrub_age_seconds", help, &[], age.as_secs_f64());
+        }
         self.host.measure(sheet, "data");
     }
 }

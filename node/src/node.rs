@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -10,13 +12,13 @@ use roost_proto::agent::Agent;
 use roost_proto::backup::DumpRequest;
 use roost_proto::dir::DataDir;
 use roost_proto::fatal::uncontained;
-use roost_proto::meta::{Report, TenantReport};
+use roost_proto::meta::{Report, Scrub, TenantReport};
 use roost_proto::net::Directory;
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{CheckRequest, Checksum};
+use roost_proto::node::{CheckRequest, Checksum, ReplicaState};
 use roost_proto::{Batch, DumpStream, GroupId, Mechanism, MemberId, Nodes, TenantId, blocking};
-use roost_raft::{Host, LogError};
+use roost_raft::{Host, LogError, SharedLog};
 use tonic::Status;
 
 use crate::disk::Disk;
@@ -24,7 +26,7 @@ use crate::fair::Workers;
 use crate::lifecycle::Lifecycle;
 use crate::partition::dump::Dumper;
 use crate::partition::{Dormant, Nursery, Submitted};
-use crate::store::{Store, StoreError};
+use crate::store::{Findings, Store, StoreError};
 use crate::tenant::Tenant;
 use crate::upkeep::{Replica, Restless};
 
@@ -40,6 +42,9 @@ pub struct Config {
     pub max_value_bytes: usize,
     /// With less than this free, writes that add data are refused. `None` goes by the disk's size.
     pub disk_reserve_bytes: Option<u64>,
+    pub scrub_interval: Duration,
+    /// No read relies on a lease.
+    pub has_quorum_reads: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -52,12 +57,45 @@ pub enum StartError {
     Threads(#[from] std::io::Error),
 }
 
+/// A node's directory, checked and open. That comes before the node tells anyone of itself.
+pub struct Storage {
+    dir: Arc<DataDir>,
+    config: Config,
+    log: SharedLog,
+    store: Arc<Store>,
+    findings: Arc<Findings>,
+    disk: Arc<Disk>,
+    replicas: Vec<(GroupId, ReplicaState)>,
+}
+
+impl Storage {
+    pub async fn open(dir: Arc<DataDir>, config: Config) -> Result<Self, StartError> {
+        let log = SharedLog::open(dir.clone(), config.log_retention_bytes).await?;
+        blocking(move || {
+            let disk = Arc::new(Disk::new(dir.path().into(), config.disk_reserve_bytes));
+            disk.measure();
+            let findings = Arc::<Findings>::default();
+            let store = Arc::new(Store::open(dir.clone(), config.cache_bytes, findings.clone())?);
+            let replicas = store.stored_replicas();
+            Ok(Self { dir, config, log, store, findings, disk, replicas })
+        })
+        .await
+    }
+}
+
 pub struct Node {
+    pub(crate) dir: Arc<DataDir>,
     pub(crate) me: MemberId,
     pub(crate) directory: Directory,
     pub(crate) host: Arc<Host>,
     pub(crate) agent: Arc<Agent>,
-    pub(crate) store: Arc<Store>,
+    /// Absent only while a damaged one is replaced, under the lock of `lifecycle`.
+    pub(crate) store: RwLock<Option<Arc<Store>>>,
+    pub(crate) cache_bytes: usize,
+    pub(crate) findings: Arc<Findings>,
+    /// Replicas that were erased to be fetched again.
+    pub(crate) repairs: AtomicU64,
+    pub(crate) scrub: Mutex<Scrub>,
     pub(crate) workers: Arc<Workers>,
     pub(crate) has_partition_quota: bool,
     pub(crate) replicas: RwLock<HashMap<GroupId, Arc<Replica>>>,
@@ -74,25 +112,20 @@ pub struct Node {
 }
 
 impl Node {
-    pub async fn start(
-        dir: Arc<DataDir>,
-        agent: Arc<Agent>,
-        config: Config,
-    ) -> Result<Arc<Self>, StartError> {
-        let (me, directory, path) =
-            (dir.member(), Directory::new(agent.map().cluster), dir.path().to_owned());
-        let host = Host::open(&path.join("log"), me, directory.clone(), config.log_retention_bytes)
-            .await?;
+    pub async fn start(storage: Storage, agent: Arc<Agent>) -> Result<Arc<Self>, StartError> {
+        let Storage { dir, config, log, store, findings, disk, replicas: stored } = storage;
+        let directory = Directory::new(agent.map().cluster);
+        let host = Host::new(log, directory.clone());
         host.set_copy_rate(config.copy_bytes_per_second);
         host.allow_sleep();
-        let disk = Arc::new(Disk::new(path, config.disk_reserve_bytes));
-        let measured = disk.clone();
-        let opening = blocking(move || {
-            measured.measure();
-            let store = Arc::new(Store::open(dir.path(), config.cache_bytes)?);
-            Ok::<_, StoreError>((store.stored_replicas(), store))
-        });
-        let (stored, store) = opening.await?;
+        if config.has_quorum_reads {
+            host.distrust_leases();
+        }
+        if dir.accepts_loss() {
+            for (id, state) in &stored {
+                host.accept_loss(*id, &state.applied).await;
+            }
+        }
         let nursery = Arc::new(Nursery::default());
         nursery
             .dormant
@@ -101,11 +134,16 @@ impl Node {
 
         let is_on = |mechanism| !config.without.contains(&mechanism);
         let node = Arc::new(Self {
-            me,
+            me: dir.member(),
+            dir,
             directory,
             host,
             agent: agent.clone(),
-            store,
+            store: RwLock::new(Some(store)),
+            cache_bytes: config.cache_bytes,
+            findings,
+            repairs: AtomicU64::new(0),
+            scrub: Mutex::default(),
             workers: Workers::start(config.concurrency, is_on(Mechanism::FairQueues))?,
             has_partition_quota: is_on(Mechanism::PartitionQuota),
             replicas: RwLock::default(),
@@ -121,7 +159,7 @@ impl Node {
         let (follower, observer) = (node.clone(), node.clone());
         agent.observe(move |report| observer.observe(report));
         agent.follow(move |_| follower.clone().reconcile()).await;
-        node.start_upkeep()?;
+        node.start_upkeep(config.scrub_interval)?;
         Ok(node)
     }
 
@@ -133,8 +171,13 @@ impl Node {
     }
 
     pub(crate) async fn flush(&self) {
-        let store = self.store.clone();
-        blocking(move || store.flush()).await;
+        if let Some(store) = self.store() {
+            blocking(move || store.flush()).await;
+        }
+    }
+
+    pub(crate) fn store(&self) -> Option<Arc<Store>> {
+        self.store.read().clone()
     }
 
     pub(crate) fn replica(&self, id: GroupId) -> Option<Arc<Replica>> {
@@ -144,6 +187,7 @@ impl Node {
     fn observe(&self, report: &mut Report) {
         report.tenants = self.tenant_reports.lock().clone();
         (report.disk_bytes, report.free_disk_bytes) = self.disk.size_and_free_bytes().unzip();
+        report.scrub = Some(*self.scrub.lock());
         report.is_disk_full = self.disk.is_full();
     }
 

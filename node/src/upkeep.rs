@@ -86,7 +86,7 @@ impl Replica {
         let mut last = self.last_report.lock();
         let (last, partition) = (last.as_mut()?, &self.partition);
         let (progress, shape) = (self.group.progress(), partition.shape());
-        let failure = partition.failure();
+        let failure = partition.failure().map(|failure| failure.reason);
         let report = ReplicaReport {
             partition: partition.id,
             term: progress.term,
@@ -169,7 +169,11 @@ fn has_members(report: &ReplicaReport, intent: &cluster::Partition) -> bool {
 }
 
 impl Node {
-    pub(crate) fn start_upkeep(self: &Arc<Self>) -> io::Result<()> {
+    pub(crate) fn start_upkeep(self: &Arc<Self>, scrub_interval: Duration) -> io::Result<()> {
+        let scrubber = self.clone();
+        let scrub = move || scrubber.keep_scrubbing(scrub_interval);
+        std::thread::Builder::new().name("scrub".into()).spawn(scrub)?;
+        tokio::spawn(self.clone().keep_mending());
         tokio::spawn(self.clone().tend_replicas());
         tokio::spawn(self.clone().follow_allowances());
         let node = self.clone();
@@ -181,7 +185,9 @@ impl Node {
         });
         let node = self.clone();
         let watch_disk = move || loop {
-            let is_busy = node.workers.adjust_write_limit(node.store.pressure()) | node.tend_disk();
+            let pressure = node.store().map(|store| store.pressure());
+            let is_limited = pressure.is_some_and(|it| node.workers.adjust_write_limit(it));
+            let is_busy = is_limited | node.tend_disk();
             std::thread::sleep(if is_busy { PRESSURE_INTERVAL } else { IDLE_PRESSURE_INTERVAL });
         };
         std::thread::Builder::new().name("disk-watch".into()).spawn(watch_disk).map(drop)
@@ -194,7 +200,9 @@ impl Node {
         let space = self.disk.space();
         let over_share = self.tenants_over_share();
         let is_short = |space: Space| space.is_short || !over_share.is_empty();
-        self.store.note_space(space.map(|it| Space { is_short: is_short(it), ..it }));
+        if let Some(store) = self.store() {
+            store.note_space(space.map(|it| Space { is_short: is_short(it), ..it }));
+        }
         let is_full = space.is_some_and(|space| space.is_full());
         self.host.set_disk_full(is_full, over_share);
         *self.disk.full_peers.write() = self.host.peers_with_full_disks();

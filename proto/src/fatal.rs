@@ -1,9 +1,11 @@
-//! Stopping a process that must not go on, and containing the panics that need not stop it.
+//! Stopping or restarting a process that must not go on, and containing the panics that need not stop it.
 
 use std::cell::{Cell, RefCell};
 use std::fmt::Display;
 use std::io::Write;
+use std::os::unix::process::CommandExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{OnceLock, mpsc};
 use std::task::Poll;
 
 thread_local! {
@@ -41,6 +43,44 @@ pub fn exit(code: i32) -> ! {
     unsafe { libc::_exit(code) }
 }
 
+static RESTARTS: OnceLock<mpsc::SyncSender<()>> = OnceLock::new();
+
+/// Comes before [`restart`], on the main thread. A new program inherits the priority of the thread
+/// that starts it, and its tie to the parent process, so one with the main thread's is kept for that.
+pub fn allow_restart() {
+    RESTARTS.get_or_init(|| {
+        let (restarts, asked) = mpsc::sync_channel(1);
+        let parent_death_signal = nix::sys::prctl::get_pdeathsig().ok().flatten();
+        let restart = move || {
+            let _ = asked.recv();
+            let _ = nix::sys::prctl::set_pdeathsig(parent_death_signal);
+            stop(format_args!("cannot restart: {}", run_again()))
+        };
+        let thread = std::thread::Builder::new().name("restart".into()).spawn(restart);
+        thread.unwrap_or_else(|error| stop(format_args!("cannot start a thread: {error}")));
+        restarts
+    });
+}
+
+#[allow(unsafe_code)]
+fn run_again() -> std::io::Error {
+    // The log's files would stay open, and keep their space once they are deleted.
+    // SAFETY: it takes only integers, and closes nothing before the new program runs.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC) };
+    match std::env::current_exe() {
+        Ok(program) => std::process::Command::new(program).args(std::env::args_os().skip(1)).exec(),
+        Err(error) => error,
+    }
+}
+
+/// Runs the same command line again in this process, so no supervisor is needed.
+pub fn restart() -> ! {
+    let _ = RESTARTS.get().expect("restarts were allowed").try_send(());
+    loop {
+        std::thread::park();
+    }
+}
+
 /// Makes a panic outside [`contain`] stop the process. Running on without that thread would hang a
 /// partition, while a stop hands it to another replica.
 pub fn stop_on_panic() {
@@ -69,6 +109,11 @@ pub fn contain<T>(work: impl FnOnce() -> T) -> Result<T, Panic> {
         // Unwinding that was resumed does not pass the hook.
         (_, Err(payload)) => Err(Panic(payload.downcast().map_or("a panic".into(), |it| *it))),
     }
+}
+
+/// Whether a panic here would be caught.
+pub fn is_contained() -> bool {
+    SCOPE.get() != Scope::Fatal
 }
 
 /// [`contain`] for every poll of a future.

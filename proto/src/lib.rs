@@ -3,6 +3,7 @@
 pub mod agent;
 mod batch;
 mod bucket;
+pub mod clock;
 pub mod dir;
 pub mod failpoint;
 pub mod fatal;
@@ -15,26 +16,26 @@ mod nodes;
 pub mod password;
 pub mod priority;
 mod request_units;
+pub mod runs;
 pub mod telemetry;
 pub mod tls;
+mod watchdog;
 
 use std::sync::LazyLock;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use tokio::time::Instant;
 
 pub use batch::{Batch, RepliesBuilder};
 pub use bucket::Bucket;
+pub use clock::unix_time;
 pub use generated::{backup, cluster, common, meta, node, raft};
 pub use ids::{ClusterId, GroupId, MemberId, SessionId, TenantId};
 pub use map::{DEFAULT_POOL, DEFAULT_TENANT};
 pub use mechanism::Mechanism;
 pub use nodes::{DumpStream, Nodes, RemoteNodes};
 pub use request_units::{RequestUnits, SATURATED_DEMAND};
-
-pub fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-}
+pub use watchdog::Watchdog;
 
 /// Runs `work` where it may block. If the runtime is shutting down, never returns.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

@@ -64,6 +64,8 @@ pub struct Group {
     pub(crate) received_bytes: AtomicU64,
     pub(crate) is_changing_members: AtomicBool,
     pub(crate) is_purging: AtomicBool,
+    /// The member that this leader last let erase its replica, and when.
+    pub(crate) excused: parking_lot::Mutex<Option<(MemberId, Instant)>>,
     /// Marked at every change of role. It holds whether the replica has stopped.
     pub(crate) roles: watch::Sender<bool>,
     pub(crate) started: Instant,
@@ -97,6 +99,7 @@ impl Group {
             received_bytes: AtomicU64::new(0),
             is_changing_members: false.into(),
             is_purging: false.into(),
+            excused: Default::default(),
             roles: watch::Sender::new(false),
             started: Instant::now(),
             runtime: Handle::current(),
@@ -145,7 +148,7 @@ impl Group {
         let proposed = std::time::Instant::now();
         let instance = self.wake_to_lead(term).await?;
         // openraft refuses writes once the lease has lapsed, until something renews it.
-        if !self.holds_lease(term) {
+        if !instance.inspect(|metrics| self.log.lease.is_held(term, metrics, true)) {
             self.confirm_leadership(term).await?;
         }
         instance.raft.client_write(Data(data)).await.map_err(|_| NotLeader)?;

@@ -1,7 +1,6 @@
 //! All the groups of one process.
 
 use std::collections::HashMap;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -11,13 +10,13 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{StreamExt, future};
 use openraft::storage::RaftStateMachine;
 use parking_lot::RwLock;
+use roost_proto::GroupId;
 use roost_proto::net::Directory;
 use roost_proto::raft::Applied;
-use roost_proto::{GroupId, MemberId, blocking, fatal};
 use tokio::sync::Semaphore;
 use tonic::service::Routes;
 
-use crate::log::{GroupLog, LogError, SharedLog};
+use crate::log::{GroupLog, SharedLog};
 use crate::machine::{FOUNDING_INDEX, Machine};
 use crate::retention::Retention;
 use crate::transport::{self, Transport};
@@ -34,31 +33,21 @@ pub struct Host {
     /// It takes no more leaderships.
     pub(crate) is_stopping: AtomicBool,
     pub(crate) log: Arc<SharedLog>,
-    retention_bytes: u64,
     groups: RwLock<HashMap<GroupId, Arc<Group>>>,
 }
 
 impl Host {
-    /// Each group keeps its newest `retention_bytes` of log, for followers that fall behind.
-    pub async fn open(
-        log_dir: &Path,
-        me: MemberId,
-        directory: Directory,
-        retention_bytes: u64,
-    ) -> Result<Arc<Self>, LogError> {
-        let log_dir = log_dir.to_owned();
-        let log = Arc::new(blocking(move || SharedLog::open(&log_dir, retention_bytes)).await?);
+    pub fn new(log: SharedLog, directory: Directory) -> Arc<Self> {
         let host = Arc::new(Self {
-            transport: Arc::new(Transport::new(me, directory)),
+            transport: Arc::new(Transport::new(log.dir.clone(), directory)),
             is_stopping: false.into(),
-            log,
-            retention_bytes,
+            log: Arc::new(log),
             groups: RwLock::default(),
         });
         upkeep::start(&host);
         let liveness = host.transport.liveness.clone();
         tokio::spawn(sleep::wake_in_turn(Arc::downgrade(&host), liveness));
-        Ok(host)
+        host
     }
 
     /// What peers call.
@@ -70,6 +59,26 @@ impl Host {
     /// at a time.
     pub fn allow_sleep(&self) {
         self.transport.liveness.enable();
+    }
+
+    /// For machines that can stop all of their clocks: every read is confirmed by a majority.
+    pub fn distrust_leases(&self) {
+        self.transport.trusts_leases.store(false, Ordering::Relaxed);
+    }
+
+    /// Reads all of the log, and gives the directory up if any is damaged. Blocks.
+    pub fn scrub_log(&self) {
+        self.log.scrub();
+    }
+
+    /// Lets a replica that is not running start from `applied`, whatever its log has lost. That can
+    /// lose acknowledged entries, so it is only for an operator to ask.
+    pub async fn accept_loss(&self, id: GroupId, applied: &Applied) {
+        let log = GroupLog::open(self.log.clone(), id);
+        match Wired::from_wire(applied.position) {
+            Some(applied) => log.make_fit(self.transport.me, applied).await,
+            None => log.erase_entries().await,
+        }
     }
 
     /// Caps all the snapshots that this host sends, and apart from those all that it receives.
@@ -91,9 +100,12 @@ impl Host {
         if log.has_only_a_vote() && index_of(&applied) == FOUNDING_INDEX {
             applied = Applied::default();
         }
+        if applied.position.is_none() {
+            log.note_if_new().await;
+        }
         let has_restarted = log.vote().is_some() && applied.position.is_some();
         let (machine, retention) =
-            (Machine::new(machine, applied), Retention::new(self.retention_bytes));
+            (Machine::new(machine, applied), Retention::new(self.log.retention_bytes));
         let group = Group::new(id, self.transport.clone(), log, machine, retention);
         group.wake().await;
         if has_restarted {
@@ -110,9 +122,7 @@ impl Host {
     fn open_log(&self, id: GroupId, applied: &Applied) -> GroupLog {
         let log = GroupLog::open(self.log.clone(), id);
         if let Some(mismatch) = log.mismatch(index_of(applied)) {
-            fatal::stop(format_args!(
-                "{mismatch}; start with an empty --dir to rejoin as a new member"
-            ));
+            self.log.dir.give_up(mismatch);
         }
         log
     }
@@ -127,10 +137,10 @@ impl Host {
         group.log.flush().await;
     }
 
-    /// Stops a replica and erases its log. Its vote stays, so it can start again, empty.
+    /// Stops a replica and erases its log. It remembers enough to start again, empty, and still vote.
     pub async fn remove(&self, id: GroupId) {
         self.stop(id).await;
-        GroupLog::open(self.log.clone(), id).erase_all_but_vote().await;
+        GroupLog::open(self.log.clone(), id).erase_entries().await;
     }
 
     /// Stops a replica and erases its log and its vote, so that its id can found a new group. No
@@ -181,7 +191,7 @@ impl Host {
         let handed = handed.into_iter().filter(|&done| done).count();
         tracing::info!("handed over {handed} of {total} leaderships");
         join_all(self.all_groups().iter().map(|group| group.stop())).await;
-        self.log.seal().await;
+        self.log.sync_records().await;
     }
 
     pub(crate) fn group(&self, id: GroupId) -> Option<Arc<Group>> {

@@ -1,13 +1,14 @@
 //! When a leader may answer reads without asking its followers.
 //!
 //! A follower that hears from its leader votes for nobody else for one [`LEASE`], so until then no
-//! other leader can exist. Two things would break that promise, and each is guarded here: a
-//! restart or a sleep forgets it, and a handover waives it.
+//! other leader can exist. Three things would break that promise, and each is guarded here: a
+//! restart or a sleep forgets it, a handover waives it, and a suspend hides that it has run out.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use openraft::Instant as _;
 use parking_lot::Mutex;
+use roost_proto::clock;
 use tokio::time::Instant;
 
 use crate::timing::{LEASE, TRUSTED_LEASE};
@@ -49,14 +50,18 @@ impl Lease {
         term < self.lowest_term.load(Ordering::SeqCst)
     }
 
-    pub fn is_held(&self, term: u64, metrics: &Metrics) -> bool {
+    /// An only voter needs no clock.
+    pub fn is_held(&self, term: u64, metrics: &Metrics, trusts_clock: bool) -> bool {
         let is_only_voter = || metrics.membership_config.voter_ids().eq([metrics.id]);
         // Counted from when the acknowledged message was sent, on the monotonic clock.
-        let is_fresh =
-            || metrics.last_quorum_acked.is_some_and(|sent| sent.elapsed() < TRUSTED_LEASE);
+        let is_fresh = || {
+            let now = std::time::Instant::now();
+            let age = metrics.last_quorum_acked.map(|sent| sent.elapsed());
+            age.is_some_and(|age| age < TRUSTED_LEASE && clock::is_unbroken_since(now - age))
+        };
         metrics.state.is_leader()
             && metrics.current_term == term
-            && (is_fresh() || is_only_voter())
+            && (is_only_voter() || trusts_clock && is_fresh())
             && !self.was_given_up(term)
     }
 }

@@ -3,6 +3,7 @@
 //! openraft's types stay inside this crate. Entries are opaque bytes here, and what is stored or
 //! sent is defined in `proto/schema/raft.proto`.
 
+mod excuse;
 mod group;
 mod handover;
 mod host;
@@ -24,6 +25,6 @@ mod upkeep;
 
 pub use group::{Group, NotLeader, Progress};
 pub use host::Host;
-pub use log::LogError;
+pub use log::{LogError, SharedLog};
 pub use machine::{Committed, SnapshotSink, StateMachine, founding_state};
 pub use timing::LEASE;

@@ -46,6 +46,9 @@ impl Host {
         ] {
             sheet.gauge(name, help, &labels, value as f64);
         }
+        let is_hung = self.log.dir.watchdog.is_hung();
+        let help = "1 while its disk does not answer.";
+        sheet.gauge("roost_raft_disk_hung", help, &labels, is_hung.into());
         sheet.histogram(
             "roost_raft_fsync_seconds",
             "Time to write to the log and fsync it.",

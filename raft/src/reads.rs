@@ -1,5 +1,6 @@
 //! Makes sure that a replica's state is recent enough to be read.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use openraft::ReadPolicy;
@@ -26,9 +27,10 @@ impl Group {
     /// Whether it is certain, without asking, that nobody has led since `term`.
     pub fn holds_lease(&self, term: u64) -> bool {
         self.stay_awake(IDLE);
+        let trusts_clock = self.transport.trusts_leases.load(Ordering::Relaxed);
         let is_held = match &*self.state.read() {
             State::Awake(instance) => {
-                instance.inspect(|metrics| self.log.lease.is_held(term, metrics))
+                instance.inspect(|metrics| self.log.lease.is_held(term, metrics, trusts_clock))
             }
             _ => false,
         };
@@ -80,9 +82,10 @@ impl Group {
 
     /// On a leader, an index at or above all that is committed. Its lease saves it a round.
     pub(crate) async fn read_index(&self) -> Option<u64> {
-        let instance = self.wake_to_lead(self.leading_term()?).await.ok()?;
-        let read =
-            instance.raft.get_read_linearizer(LinearizerOption::new(Some(TRUSTED_LEASE), true));
+        let term = self.leading_term()?;
+        let instance = self.wake_to_lead(term).await.ok()?;
+        let lease = if self.holds_lease(term) { TRUSTED_LEASE } else { Duration::ZERO };
+        let read = instance.raft.get_read_linearizer(LinearizerOption::new(Some(lease), true));
         Some(timeout(LEASE, read).await.ok()?.ok()?.read_log_id().index())
     }
 }

@@ -38,7 +38,6 @@ async fn keep_up(host: Weak<Host>, purges: Arc<Semaphore>) {
             group.log.release_memory(applied_index);
             group.purge_what_is_due(false, &purges);
         }
-        host.log.seal().await;
     }
 }
 

@@ -4,6 +4,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use roost_admin::{
     Event, FormatStatus, NodeStatus, OperationStatus, PoolStatus, Progress, RecoveryReport,
+    ScrubStatus,
 };
 
 use super::tables::{or_dash, table, word, yes_or_no};
@@ -21,6 +22,11 @@ pub fn format(&FormatStatus { current, supported, held }: &FormatStatus) -> Stri
         true => format!("Format {current}, held."),
         false => format!("Format {current}."),
     }
+}
+
+pub fn scrub(scrub: ScrubStatus) -> Option<String> {
+    let under_way = scrub.replicas.map(|it| format!("{} of {} replicas", it.done, it.total));
+    under_way.or(scrub.covered_ms.map(time))
 }
 
 pub fn nodes(nodes: &[NodeStatus]) -> String {

@@ -46,6 +46,7 @@ pub fn status(status: &Status) -> String {
                 word(member.state),
                 member.address.clone(),
                 or_dash(Some(&member.release).filter(|release| !release.is_empty())),
+                or_dash(member.scrub.and_then(super::cluster_tables::scrub)),
             ]
         })
     });
@@ -55,10 +56,13 @@ pub fn status(status: &Status) -> String {
             "The meta group has no leader. Clients are served, but this may be out of date.\n\n"
         }
     };
-    let members = table(["MEMBER", "ROLE", "ZONE", "STATE", "ADDRESS", "RELEASE"], members);
+    let members =
+        table(["MEMBER", "ROLE", "ZONE", "STATE", "ADDRESS", "RELEASE", "SCRUBBED"], members);
+    let problems = status.problems.iter().map(|it| format!("\n\n{}: {}.", it.member, it.what));
+    let problems: String = problems.collect();
     let format = super::cluster_tables::format(&status.format);
     format!(
-        "{warning}{members}\n\n{format}\n\n{}{}{}",
+        "{warning}{members}{problems}\n\n{format}\n\n{}{}{}",
         tenants(&status.tenants),
         under_way(&status.operations),
         shortages(&status.pools)

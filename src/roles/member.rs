@@ -6,10 +6,10 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use roost_launcher::free_ports;
 use roost_meta::{Founding, Meta, Reception, Recovery};
-use roost_node::Node;
-use roost_proto::agent::{Agent, MetaLink, RemoteMeta};
+use roost_node::{Node, Storage};
+use roost_proto::agent::{Agent, MetaLink, RemoteMeta, await_replacement, stored_map};
 use roost_proto::cluster::{Member, Role};
-use roost_proto::dir::DataDir;
+use roost_proto::dir::{DataDir, OnDamage};
 use roost_proto::net::{Directory, serve_peers};
 use roost_proto::{RemoteNodes, blocking, fatal, format};
 use roost_proxy::Proxy;
@@ -62,13 +62,15 @@ impl Seat {
         pool: &str,
         port: u16,
         port_flag: &str,
+        accepts_loss: bool,
     ) -> Result<Self> {
         ensure!(
             flags.advertise.is_some() || !flags.listen.bind.is_unspecified(),
             "--bind {} is no address for others to connect to; add --advertise HOST:PORT",
             flags.listen.bind
         );
-        let dir = Arc::new(DataDir::open(&flags.dir, role)?);
+        let on_damage = if accepts_loss { OnDamage::AcceptLoss } else { OnDamage::Rejoin };
+        let dir = Arc::new(DataDir::open(&flags.dir, role, on_damage)?);
         let listener = match (role, port) {
             (Role::Node, 0) => listen_as_before(&dir, flags.listen.bind)?,
             _ => listen(flags.listen.bind, port, port_flag)?,
@@ -94,7 +96,7 @@ impl Seat {
 /// Peers that knew the node then find it again, even while the meta group is down.
 fn listen_as_before(dir: &DataDir, ip: IpAddr) -> Result<TcpListener> {
     const PORT_FILE: &str = "peer-port";
-    let old = dir.load::<u32>(PORT_FILE)?.and_then(|port| u16::try_from(port).ok());
+    let old = dir.load_hint::<u32>(PORT_FILE)?.and_then(|port| u16::try_from(port).ok());
     let take = |port| listen(ip, port, "--peer-port");
     let take_free = || take(free_ports(ip, 1)?);
     // Another process may take a free port first, hence the second try.
@@ -119,17 +121,30 @@ fn recover(recovery: Recovery, name: &str, is_confirmed: bool) -> Result<()> {
     Ok(())
 }
 
+fn expect_peers_to_rebuild_from(dir: &DataDir) -> Result<()> {
+    let Some((_, damage)) = dir.successor() else { return Ok(()) };
+    let metas = stored_map(dir)?.members_in(Role::Meta).count();
+    ensure!(
+        !(1..3).contains(&metas),
+        "{}, and the meta group has no majority without it; see `roost meta --recover`",
+        damage.reason
+    );
+    Ok(())
+}
+
 pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
     let protection = flags.member.protection()?;
     protection.for_peers()?;
     let door = protection.for_http("the admin port", flags.member.advertised_host())?;
     let Seat { dir, listener, me, metas } =
-        Seat::take(&flags.member, Role::Meta, "", flags.peer_port, "--peer-port")?;
+        Seat::take(&flags.member, Role::Meta, "", flags.peer_port, "--peer-port", flags.recover)?;
     if flags.recover {
         let recovery = roost_meta::plan_recovery(dir, me.clone(), listener).await?;
         blocking(move || recover(recovery, &me.name, flags.yes)).await?;
         fatal::exit(0);
     }
+    expect_peers_to_rebuild_from(&dir)?;
+    await_replacement(&dir, &me, &links(&metas)).await;
     let admin = listen(flags.member.listen.bind, flags.admin_port, "--admin-port")?;
     let telemetry = flags.member.start_telemetry(&me)?;
     let reception = Reception::new(me.clone());
@@ -156,10 +171,18 @@ pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
 pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
     let protection = flags.member.protection()?;
     protection.for_peers()?;
-    let Seat { dir, listener, me, metas } =
-        Seat::take(&flags.member, Role::Node, &flags.pool, flags.peer_port, "--peer-port")?;
+    let Seat { dir, listener, me, metas } = Seat::take(
+        &flags.member,
+        Role::Node,
+        &flags.pool,
+        flags.peer_port,
+        "--peer-port",
+        flags.loss.accept_data_loss,
+    )?;
     let telemetry = flags.member.start_telemetry(&me)?;
     flags.member.open_http(&flags.http, &protection, &telemetry)?;
+    await_replacement(&dir, &me, &links(&metas)).await;
+    let storage = Storage::open(dir.clone(), (&flags.storage).into()).await?;
     let agent = Agent::join(dir.clone(), me, links(&metas)).await?;
     if let Some(known) = agent.map().member(dir.member()).filter(|known| known.pool != flags.pool) {
         tracing::warn!(
@@ -168,7 +191,7 @@ pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
         );
     }
     agent.declare_capacity(flags.storage.ru_capacity);
-    let node = Node::start(dir, agent, (&flags.storage).into()).await?;
+    let node = Node::start(storage, agent).await?;
     serve_peers(listener, node.routes());
     telemetry.watch(node.clone());
     telemetry.ready();
@@ -181,7 +204,7 @@ pub async fn proxy(flags: ProxyFlags) -> Result<Shutdown> {
     let tls = protection.for_clients(flags.clients.plain_clients)?;
     open_default_tenant(&flags.clients, &protection);
     let Seat { dir, listener, me, metas } =
-        Seat::take(&flags.member, Role::Proxy, "", flags.clients.port, "--port")?;
+        Seat::take(&flags.member, Role::Proxy, "", flags.clients.port, "--port", false)?;
     let telemetry = flags.member.start_telemetry(&me)?;
     flags.member.open_http(&flags.http, &protection, &telemetry)?;
     let (scheme, address) = (if tls.is_some() { "rediss" } else { "redis" }, me.address.clone());

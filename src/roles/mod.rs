@@ -42,6 +42,7 @@ pub fn run_all_roles(start: impl Future<Output = Result<Shutdown>>) -> Result<()
 
 fn run_on(threads: usize, start: impl Future<Output = Result<Shutdown>>) -> Result<()> {
     fatal::stop_on_panic();
+    roost_proto::clock::start();
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
@@ -123,6 +124,8 @@ impl From<&StorageSettings> for roost_node::Config {
             without: flags.node_without.clone(),
             max_value_bytes: flags.max_value_size as usize,
             disk_reserve_bytes: flags.disk_reserve,
+            scrub_interval: flags.scrub_interval,
+            has_quorum_reads: flags.quorum_reads,
         }
     }
 }

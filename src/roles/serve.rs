@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use roost_meta::{Founding, Meta, Nearby, Reception};
-use roost_node::Node;
+use roost_node::{Node, Storage};
 use roost_proto::agent::{Agent, stored_map};
 use roost_proto::cluster::{Member, Role};
-use roost_proto::dir::{self, DataDir};
+use roost_proto::dir::{self, DataDir, OnDamage};
 use roost_proto::net::{Directory, serve_peers};
 use roost_proto::{DEFAULT_POOL, format};
 use roost_proxy::Proxy;
@@ -25,7 +25,9 @@ use crate::telemetry::Telemetry;
 impl ServeFlags {
     /// A role that does not listen has no address.
     fn seat(&self, role: Role, listener: Option<&TcpListener>) -> Result<(Arc<DataDir>, Member)> {
-        let dir = Arc::new(DataDir::open(&self.dir.join(role.name()), role)?);
+        let on_damage =
+            if self.loss.accept_data_loss { OnDamage::AcceptLoss } else { OnDamage::Stop };
+        let dir = Arc::new(DataDir::open(&self.dir.join(role.name()), role, on_damage)?);
         let advertised = |at: SocketAddr| match &self.advertise_host {
             Some(host) => format!("{host}:{}", at.port()),
             None => at.to_string(),
@@ -88,12 +90,24 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     let node_id = node_member.id;
     let is_other =
         |it: &&Member| it.role() != Role::Proxy && ![meta_member.id, node_id].contains(&it.id);
-    let others = stored_map(&node_dir)?.members.iter().filter(is_other).count();
+    let (proxy_dir, proxy_member) = flags.seat(Role::Proxy, Some(&clients))?;
+    let known = stored_map(&node_dir)?;
+    let others = known.members.iter().filter(is_other).count();
     ensure!(
         others == 0 || flags.peer_port.is_some(),
         "{} has become part of a cluster; start it with the --peer-port that the others join",
         flags.dir.display()
     );
+    if flags.loss.accept_data_loss {
+        ensure!(
+            others == 0,
+            "{} has become part of a cluster, which can mend it: run its meta/, node/ and proxy/ as \
+             three processes with --join, and without --accept-data-loss",
+            flags.dir.display()
+        );
+        let known = vec![known, stored_map(&proxy_dir)?];
+        roost_meta::recover_alone(meta_dir.clone(), &meta_member, known)?;
+    }
 
     let name = format!("serve-{node_id}");
     let telemetry = Telemetry::start(&flags.telemetry, "serve", &name, &flags.zone)?;
@@ -111,16 +125,17 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
         serve_peers(listener, reception.routes());
     }
 
-    let agent = Agent::join(node_dir.clone(), node_member, vec![meta.clone()]).await?;
+    let storage = Storage::open(node_dir.clone(), (&flags.storage).into()).await?;
+    let agent = Agent::join(node_dir, node_member, vec![meta.clone()]).await?;
     agent.declare_capacity(flags.storage.ru_capacity);
-    let node = Node::start(node_dir, agent, (&flags.storage).into()).await?;
+    let node = Node::start(storage, agent).await?;
     meta.use_node(node_id, node.clone());
     if let Some(listener) = node_peers {
         serve_peers(listener, node.routes());
     }
 
-    let (dir, me) = flags.seat(Role::Proxy, Some(&clients))?;
-    let agent = Agent::join(dir, Member { tls: tls.is_some(), ..me }, vec![meta.clone()]).await?;
+    let proxy_member = Member { tls: tls.is_some(), ..proxy_member };
+    let agent = Agent::join(proxy_dir, proxy_member, vec![meta.clone()]).await?;
     let directory = Directory::new(agent.map().cluster);
     let nodes = Arc::new(Nearby::new(node_id, node.clone(), directory.clone()));
     let proxy =

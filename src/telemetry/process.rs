@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage};
 use nix::sys::time::TimeValLike;
+use roost_proto::clock;
 use roost_proto::telemetry::{Sheet, Source};
 
 pub struct Process {
@@ -21,6 +22,8 @@ impl Source for Process {
     fn measure(&self, sheet: &mut Sheet) {
         let labels = [("role", self.role), ("version", env!("CARGO_PKG_VERSION"))];
         sheet.gauge("roost_build_info", "Always 1.", &labels, 1.0);
+        let help = "How far its wall clock is ahead of the time that it goes by.";
+        sheet.gauge("roost_clock_skew_seconds", help, &[], clock::skew_ms() as f64 / 1000.0);
         if let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) {
             let seconds = (usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6;
             sheet.counter("process_cpu_seconds_total", "User and system time.", &[], seconds);

@@ -1,6 +1,7 @@
 //! The real binary, through real clients.
 
 mod admin;
+mod alone;
 mod apply;
 mod backup;
 mod blocking;

@@ -78,7 +78,9 @@ impl Listed {
 
 pub struct Server {
     process: Option<Running>,
-    arguments: Vec<String>,
+    /// For its next start, as is `env`.
+    pub arguments: Vec<String>,
+    pub env: Vec<(String, String)>,
     /// A playground's further proxies follow it.
     pub port: u16,
     pub admin: String,
@@ -94,7 +96,8 @@ impl Server {
     pub fn start(arguments: &[&str]) -> Self {
         let arguments = arguments.iter().map(|&argument| argument.into()).collect();
         let dir = tempfile::tempdir().unwrap();
-        let mut server = Self { process: None, arguments, port: 0, admin: String::new(), dir };
+        let mut server =
+            Self { process: None, arguments, env: Vec::new(), port: 0, admin: String::new(), dir };
         server.resume();
         server
     }
@@ -106,7 +109,7 @@ impl Server {
             self.port = free_ports(8);
             self.admin = format!("127.0.0.1:{}", self.port + 4);
             let mut command = roost();
-            command.args(&self.arguments).arg("--dir").arg(self.dir());
+            command.args(&self.arguments).arg("--dir").arg(self.dir()).envs(self.env.clone());
             command.args([
                 "--port",
                 &self.port.to_string(),

@@ -1,13 +1,12 @@
-//! Disks that lose power, fill up, fail, rot or are replaced.
+//! Disks that lose power, fill up, fail, hang or are replaced.
 
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use roost_chaos::cluster::{Member, PASSWORD, Role};
 use roost_chaos::{Disk, SNAPSHOT_STEPS, client, eventually, wait_until};
 
-use crate::support::{Fixture, SHORT_LOG, TENANT, error_code, is_out_of_room, run};
+use crate::support::{Fixture, MACHINE, SHORT_LOG, TENANT, error_code, is_out_of_room, run};
 
 #[test]
 fn power_loss_after_a_purge_loses_nothing() -> Result<()> {
@@ -204,66 +203,52 @@ fn members_that_lost_their_disks_rejoin_under_new_ids() -> Result<()> {
     Ok(())
 }
 
-fn largest(dir: &Path, is_wanted: impl Fn(&str) -> bool) -> Result<PathBuf> {
-    let files = std::fs::read_dir(dir)?
-        .flatten()
-        .filter(|file| is_wanted(&file.file_name().to_string_lossy()));
-    Ok(files
-        .max_by_key(|file| file.metadata().map_or(0, |m| m.len()))
-        .context("no such file")?
-        .path())
-}
+#[test]
+fn a_leader_whose_disk_hangs_costs_a_short_pause_and_no_error() -> Result<()> {
+    let _machine = MACHINE.lock();
+    let cluster = Fixture::start(&[(Role::Proxy, "--command-timeout=10s")])?;
+    let leader = cluster.settled_leader()?;
+    let mut client = cluster.connect(0)?;
+    run::<()>(&mut client, "SET count 0")?;
 
-/// Flips a bit in the middle of what the file holds.
-fn rot(path: &Path) -> Result<()> {
-    let bytes = std::fs::read(path)?;
-    let at = bytes.iter().rposition(|&byte| byte != 0).unwrap_or(0) / 2;
-    Ok(std::fs::File::options()
-        .write(true)
-        .open(path)?
-        .write_all_at(&[bytes[at] ^ 0x10], at as u64)?)
+    cluster.set_disk(leader, Disk::Hung)?;
+    assert_eq!(run::<i64>(&mut client, "INCR count")?, 1);
+    cluster.await_problem(leader, "disk")?;
+    assert_eq!(run::<i64>(&mut client, "INCR count")?, 2);
+
+    cluster.set_disk(leader, Disk::Working)?;
+    cluster.await_mending(leader, "disk")?;
+    cluster.expect_no_false_alarm()
 }
 
 #[test]
-fn a_damaged_file_stops_its_node_and_is_named() -> Result<()> {
+fn a_meta_leader_whose_disk_hangs_is_replaced() -> Result<()> {
     let cluster = Fixture::start(&[])?;
-    let mut client = cluster.connect(0)?;
-    let noise =
-        |length| std::iter::repeat_with(fastrand::alphanumeric).take(length).collect::<String>();
-    let mut values: Vec<_> = (0..200).map(|_| noise(1000)).collect();
-    // Long enough for a blob file.
-    values.push(noise(100_000));
-    for (key, value) in values.iter().enumerate() {
-        run::<()>(&mut client, &format!("HSET {key} field {value}"))?;
-    }
+    let leader = cluster.named(&cluster.settle()?.meta_leader.context("a meta leader")?)?;
+    cluster.set_disk(leader, Disk::Hung)?;
+    let mut attempts = 0..;
+    eventually("the others make a change", || {
+        let name = format!("pool{}", attempts.next().unwrap_or_default());
+        Ok(cluster.admin(leader.next(1).zone()).create_pool(&name, 3)?)
+    })?;
+    cluster.set_disk(leader, Disk::Working)?;
+    cluster.settle().map(drop)
+}
 
-    let node = Member::new(Role::Node, 1);
-    for (dir, kind) in [
-        ("log", ".raftlog"),
-        ("data", ".sst"),
-        ("data", ".blob"),
-        ("data", "MANIFEST"),
-        (".", "map"),
-    ] {
-        cluster.expect_equal_replicas(TENANT)?;
-        cluster.terminate(node)?;
-        let file = largest(&cluster.dir(node).join(dir), |name| name.contains(kind))?;
-        let original = std::fs::read(&file)?;
-        rot(&file)?;
-        cluster.restart(node)?;
+#[test]
+fn power_loss_takes_back_no_file_that_an_acknowledged_write_is_in() -> Result<()> {
+    // A node's first log file, and then those that it has turned over to.
+    for failpoint in [None, Some("turn-log-over")] {
+        let cluster = Fixture::start(&[])?;
+        failpoint.map_or(Ok(()), |it| cluster.plant(&Member::of_role(Role::Node), it))?;
+        let mut client = cluster.connect(0)?;
+        (0..20).try_for_each(|_| run::<()>(&mut client, "INCR count"))?;
 
-        // A check reads all of it, in case starting did not.
-        let stopped = eventually("it has met the damage", || {
-            let _ = cluster.admin(0).check(TENANT);
-            cluster.expect_running(node).err().context("it is still running")
-        })?;
-        let name = file.file_name().context("a name")?.to_string_lossy();
-        assert!(stopped.to_string().contains(&*name), "{name}: {stopped}");
-        for (key, value) in values.iter().enumerate() {
-            assert!(run::<String>(&mut client, &format!("HGET {key} field"))? == *value);
-        }
-        std::fs::write(&file, original)?;
-        cluster.restart(node)?;
+        let everyone: Vec<_> = Member::all().collect();
+        cluster.cut_power(&everyone, &mut fastrand::Rng::with_seed(2))?;
+        everyone.iter().try_for_each(|&member| cluster.restart(member))?;
+        assert_eq!(run::<i64>(&mut cluster.connect(0)?, "GET count")?, 20);
+        cluster.expect_no_false_alarm()?;
     }
     Ok(())
 }

@@ -1,10 +1,14 @@
-//! Leaders that die, freeze, are cut off, or keep the wrong time.
+//! Leaders that die, freeze, are cut off or are far away.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use roost_chaos::cluster::{Member, Role, around};
+use roost_chaos::cluster::{Member, Role, ZONES, around};
+use roost_chaos::network::Trouble;
 use roost_chaos::{eventually, wait_until};
 
-use crate::support::{Fixture, IMPATIENT, TENANT, error_code, run};
+use crate::support::{Fixture, IMPATIENT, MACHINE, TENANT, error_code, run};
 
 #[test]
 fn a_frozen_leader_costs_no_error_and_serves_nothing_stale_when_it_thaws() -> Result<()> {
@@ -198,18 +202,23 @@ fn a_zone_that_returns_has_lost_nothing_and_forces_no_election() -> Result<()> {
 }
 
 #[test]
-fn a_key_that_was_seen_expired_stays_gone_under_a_slower_clock() -> Result<()> {
+fn distant_zones_hold_no_election_after_a_pause_in_writing() -> Result<()> {
+    let _machine = MACHINE.lock();
     let cluster = Fixture::start(&[])?;
     let leader = cluster.settled_leader()?;
-    let mut client = cluster.connect(0)?;
-    run::<()>(&mut client, "SET key value EX 1000")?;
+    let links = Vec::from_iter((0..ZONES).flat_map(|zone| around(&Member::in_zone(zone))));
+    let links = Vec::from_iter(BTreeSet::from_iter(links));
+    let _lasting = cluster.disturb(&links, Trouble::Delayed(Duration::from_millis(100)))?;
+    let mut client = cluster.connect(leader.zone())?;
+    let term = || anyhow::Ok(cluster.admin(0).tenant(TENANT)?.partitions[0].term);
 
-    let nodes = Member::of_role(Role::Node);
-    nodes.iter().try_for_each(|&node| cluster.set_clock(node, 2_000_000))?;
-    // A command that fails, so that nothing but the expiry itself is written.
-    assert_eq!(error_code(&mut client, "RENAME key other"), "ERR");
-    cluster.kill(leader)?;
-    nodes.iter().try_for_each(|&node| cluster.set_clock(node, 0))?;
-    assert!(!run::<bool>(&mut client, "EXISTS key")?);
+    let before = term()?;
+    // Shorter and longer than a lease, and than the time that a group takes to fall asleep.
+    for (count, pause_ms) in (1..).zip([0, 700, 1500, 3000, 6000]) {
+        std::thread::sleep(Duration::from_millis(pause_ms));
+        assert_eq!(run::<i64>(&mut client, "INCR count")?, count);
+    }
+    cluster.expect_equal_replicas(TENANT)?;
+    assert_eq!(term()?, before);
     Ok(())
 }

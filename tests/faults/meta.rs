@@ -6,7 +6,7 @@ use roost_chaos::cluster::{Cluster, Member, PASSWORD, Role};
 use roost_chaos::network::Relay;
 use roost_chaos::{Disk, client, eventually, wait_until};
 use roost_proto::cluster::{self, ClusterMap};
-use roost_proto::dir::DataDir;
+use roost_proto::dir::{DataDir, OnDamage};
 
 use crate::support::{BINARY, Fixture, TENANT, is_out_of_room, run};
 
@@ -36,7 +36,7 @@ fn a_node_keeps_a_replica_that_its_map_merely_lacks() -> Result<()> {
     let swap_maps = |change: &dyn Fn(ClusterMap) -> ClusterMap| {
         nodes.iter().try_for_each(|&node| {
             cluster.terminate(node)?;
-            let dir = DataDir::open(&cluster.dir(node), cluster::Role::Node)?;
+            let dir = DataDir::open(&cluster.dir(node), cluster::Role::Node, OnDamage::Stop)?;
             dir.save("map", &change(dir.load("map")?.context("a stored map")?))?;
             drop(dir);
             cluster.restart(node)

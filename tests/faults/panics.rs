@@ -7,10 +7,6 @@ use roost_chaos::{client, eventually, wait_until};
 
 use crate::support::{Fixture, IMPATIENT, TENANT, run};
 
-fn log_of(cluster: &Fixture, member: Member) -> Result<String> {
-    Ok(std::fs::read_to_string(&cluster.process(member).log)?)
-}
-
 #[test]
 fn a_panic_in_a_command_fails_only_that_command_and_leaves_none_of_its_writes() -> Result<()> {
     let cluster = Fixture::start(&[])?;
@@ -43,7 +39,7 @@ fn a_panic_in_a_command_fails_only_that_command_and_leaves_none_of_its_writes() 
 
     cluster.settle()?;
     cluster.expect_equal_replicas(TENANT)?;
-    let logs = Member::of_role(Role::Node).into_iter().map(|node| log_of(&cluster, node));
+    let logs = Member::of_role(Role::Node).into_iter().map(|node| cluster.log_of(node));
     assert!(logs.collect::<Result<String>>()?.contains("failpoint panic-in-read"));
     Ok(())
 }
@@ -58,7 +54,7 @@ fn a_panic_in_background_work_stops_only_that_replica_and_a_peer_takes_over() ->
     // Until it leads again, a peer expires the key.
     eventually("it has met the key", || {
         run::<()>(&mut client, "SET panic 1 PX 1")?;
-        ensure!(log_of(&cluster, leader)?.contains("a replica has stopped"));
+        ensure!(cluster.log_of(leader)?.contains("a replica has stopped"));
         Ok(())
     })?;
     assert_eq!(run::<i64>(&mut client, "INCR count")?, 1);
@@ -85,11 +81,11 @@ fn replicas_that_cannot_apply_an_entry_keep_it_and_their_nodes_go_on() -> Result
         let _ = run::<()>(&mut client, "SET panic 2");
         let leader = eventually("a replica has stopped", || {
             let has_stopped = |node: &&Member| {
-                log_of(&cluster, **node).is_ok_and(|log| log.contains("a replica has stopped"))
+                cluster.log_of(**node).is_ok_and(|log| log.contains("a replica has stopped"))
             };
             nodes.iter().find(has_stopped).copied().context("none has")
         })?;
-        assert!(log_of(&cluster, leader)?.contains("failpoint panic-in-apply"));
+        assert!(cluster.log_of(leader)?.contains("failpoint panic-in-apply"));
 
         // A restart meets the entry again.
         cluster.kill(leader)?;
@@ -122,6 +118,6 @@ fn a_panic_in_a_proxy_ends_only_that_connection() -> Result<()> {
     assert!(client.recv_response().is_err_and(|error| error.is_connection_dropped()));
 
     assert_eq!(run::<i64>(&mut bystander, "INCR count")?, 2);
-    assert!(log_of(&cluster, proxy)?.contains("failpoint panic-in-proxy"));
+    assert!(cluster.log_of(proxy)?.contains("failpoint panic-in-proxy"));
     Ok(())
 }

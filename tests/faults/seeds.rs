@@ -47,8 +47,8 @@ fn expect_caught(bug: &str, scenario: Scenario) {
     let mut failures = (1..=12).filter_map(|seed| Some(plant(seed).execute().err()?.to_string()));
     let is_violation = |failure: &String| {
         println!("{failure}");
-        let is_alarm = failure.contains("stopped by itself")
-            && (failure.contains("openraft") || failure.contains("files are missing"));
+        let is_alarm = failure.contains("stopped by itself") && failure.contains("openraft")
+            || failure.contains("raised an alarm") && failure.contains("files are missing");
         is_alarm || failure.contains("failed its check") && !failure.contains("gave up waiting")
     };
     let failure = failures.find(is_violation).expect("it was not caught");
@@ -78,4 +78,14 @@ fn forgetting_a_vote_on_restart_is_caught() {
 #[test]
 fn reading_on_a_stale_follower_is_caught() {
     expect_caught("read-on-stale-follower", Scenario::ZoneCut);
+}
+
+#[test]
+fn trusting_a_damaged_log_is_caught() {
+    expect_caught("trust-damaged-log", Scenario::LostLogEnd);
+}
+
+#[test]
+fn letting_an_old_copy_vote_is_caught() {
+    expect_caught("let-old-copy-vote", Scenario::OldCopy);
 }

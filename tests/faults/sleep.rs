@@ -8,10 +8,6 @@ use crate::support::{Fixture, IMPATIENT, TENANT, error_code, run};
 
 const LOG_SLEEP: (Role, &str) = (Role::Node, "--log=roost_node=info,roost_raft=debug");
 
-fn log_of(cluster: &Fixture, node: Member) -> Result<String> {
-    Ok(std::fs::read_to_string(&cluster.process(node).log)?)
-}
-
 /// Writes a key, and returns the leader once all three replicas sleep.
 fn fall_asleep(cluster: &Fixture) -> Result<Member> {
     let mut client = cluster.connect(0)?;
@@ -19,7 +15,7 @@ fn fall_asleep(cluster: &Fixture) -> Result<Member> {
     eventually("the group sleeps", || {
         let leader = cluster.settled_leader()?;
         for node in Member::of_role(Role::Node) {
-            let log = log_of(cluster, node)?;
+            let log = cluster.log_of(node)?;
             ensure!(log.rfind("fell asleep") > log.rfind("woke up"));
         }
         Ok(leader)
@@ -38,7 +34,7 @@ fn expect_failover(
     fault: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
     let terms_led = || -> Result<usize> {
-        let logs = [1, 2].map(|steps| log_of(cluster, leader.next(steps)));
+        let logs = [1, 2].map(|steps| cluster.log_of(leader.next(steps)));
         logs.into_iter().map(|log| Ok(log?.matches("leading").count())).sum()
     };
     let before = terms_led()?;

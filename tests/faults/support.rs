@@ -1,12 +1,12 @@
 use std::ops::Deref;
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use redis::{Connection, FromRedisValue};
 use roost_chaos::cluster::{Cluster, Cut, Member, PASSWORD, Role, around};
 use roost_chaos::network::Relay;
-use roost_chaos::{client, eventually};
+use roost_chaos::{client, eventually, wait_until};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_roost");
 pub const TENANT: &str = "shop";
@@ -58,6 +58,46 @@ impl Fixture {
         let mut links = around(&[member]);
         links.retain(|(from, to)| from.role() == role || to.role() == role);
         self.cut(&links)
+    }
+
+    /// Waits for the event that tells of a member's problem, and returns its reason.
+    pub fn await_problem(&self, member: Member, kind: &str) -> Result<String> {
+        eventually(&format!("{member:?} has told of its {kind}"), || {
+            let events = self.admin(member.next(1).zone()).events()?.into_iter();
+            let mut events =
+                events.filter(|it| it.kind == kind && it.what.contains(&member.name()));
+            Ok(events.next_back().context("there is no such event")?.reason)
+        })
+    }
+
+    /// Like [`Fixture::await_problem`], but also until it is over and all replicas are equal.
+    pub fn await_mending(&self, member: Member, kind: &str) -> Result<String> {
+        let reason = self.await_problem(member, kind)?;
+        eventually("no problem is left", || {
+            let problems = self.settle()?.problems;
+            ensure!(problems.is_empty(), "{problems:?}");
+            Ok(())
+        })?;
+        self.expect_equal_replicas(TENANT)?;
+        Ok(reason)
+    }
+
+    /// The id of a node or a meta member.
+    pub fn id_of(&self, member: Member) -> Result<String> {
+        let status = self.status()?;
+        let mut members = status.nodes.iter().chain(&status.metas);
+        Ok(members.find(|it| it.name == member.name()).context("no such member")?.id.to_string())
+    }
+
+    /// Waits until the member has been rebuilt under another id than `old`.
+    pub fn await_replacement(&self, member: Member, old: &str) -> Result<()> {
+        wait_until("it has a new id", || Ok(self.id_of(member)? != old))?;
+        self.settle()?;
+        self.expect_equal_replicas(TENANT)
+    }
+
+    pub fn log_of(&self, member: Member) -> Result<String> {
+        Ok(std::fs::read_to_string(&self.process(member).log)?)
     }
 
     /// Writes until two nodes have purged all that was in the log before.

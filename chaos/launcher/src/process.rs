@@ -9,6 +9,7 @@ use std::sync::{LazyLock, mpsc};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 
 use crate::{Addresses, Seat};
@@ -60,6 +61,15 @@ impl Process {
             // It has not been waited for, so the pid is still its own.
             let _ = kill(Pid::from_raw(pid as i32), signal);
         }
+    }
+
+    /// Returns once all of its threads are still, or it has gone.
+    pub fn pause(&self) {
+        self.signal(Signal::SIGSTOP);
+        let Some(pid) = self.pid() else { return };
+        // Without `WNOWAIT` this would also take its exit from `poll_exit`.
+        let until = WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT;
+        let _ = waitid(Id::Pid(Pid::from_raw(pid as i32)), until);
     }
 
     /// Reports an exit once.

@@ -1,6 +1,7 @@
 //! Keys with deadlines, under leaders whose clocks disagree.
 //!
-//! A key that was once seen to be gone must stay gone, and one with a distant deadline must stay.
+//! A key that was once seen to be gone must stay gone, and none may go before its deadline, whatever a
+//! minority of the clocks says.
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
@@ -9,12 +10,16 @@ use parking_lot::Mutex;
 use super::Workload;
 use crate::client::{Call, Client, Outcome};
 
-/// Further off than any clock jumps.
+/// Beyond the run, and within the reach of a clock that jumps.
 const DISTANT_MS: u64 = 3_600_000;
+
+/// Two leaders whose clocks are within the tolerance of most can differ by twice that.
+const SLACK_MS: i64 = 1000;
 
 struct Key {
     name: String,
-    is_lasting: bool,
+    /// It was set after its write was sent.
+    earliest_end_ns: i64,
     seen_gone_ns: Option<i64>,
 }
 
@@ -38,7 +43,8 @@ impl Expiry {
                     ensure!(!came_back, "{} had expired, and came back", key.name);
                 }
                 Some(false) => {
-                    ensure!(!key.is_lasting, "{} is gone long before its deadline", key.name);
+                    let early_ms = (key.earliest_end_ns - call.answered_ns) / 1_000_000;
+                    ensure!(early_ms <= SLACK_MS, "{} is gone {early_ms} ms early", key.name);
                     key.seen_gone_ns.get_or_insert(call.answered_ns);
                 }
                 None => {}
@@ -60,9 +66,11 @@ impl Workload for Expiry {
             return self.judge(&positions, &client.run(&self.probes(&positions))?);
         }
         let (name, is_lasting) = (format!("expiry:{}", client.token()), rng.u8(..5) == 0);
-        let ttl_ms = if is_lasting { DISTANT_MS } else { rng.u64(1..3000) };
-        if let Outcome::Done(_) = client.run_one(format!("SET {name} value PX {ttl_ms}"))?.outcome {
-            self.0.lock().push(Key { name, is_lasting, seen_gone_ns: None });
+        let ttl_ms = if is_lasting { DISTANT_MS } else { rng.u64(1..5000) };
+        let call = client.run_one(format!("SET {name} value PX {ttl_ms}"))?;
+        if let Outcome::Done(_) = call.outcome {
+            let earliest_end_ns = call.sent_ns + ttl_ms as i64 * 1_000_000;
+            self.0.lock().push(Key { name, earliest_end_ns, seen_gone_ns: None });
         }
         Ok(())
     }

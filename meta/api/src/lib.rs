@@ -174,6 +174,7 @@ pub struct Status {
     pub metas: Vec<MemberStatus>,
     pub nodes: Vec<MemberStatus>,
     pub proxies: Vec<MemberStatus>,
+    pub problems: Vec<ProblemStatus>,
     pub pools: Vec<PoolStatus>,
     pub tenants: Vec<TenantStatus>,
     /// Those under way.
@@ -206,6 +207,29 @@ pub struct MemberStatus {
     /// The release of Roost that it ran when it last reported, and the newest format of that.
     pub release: String,
     pub newest_format: u32,
+    /// Of a node.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scrub: Option<ScrubStatus>,
+}
+
+/// Something that is wrong with a member's machine or data.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ProblemStatus {
+    pub member: String,
+    /// One of [`PROBLEM_KINDS`], which are also those of its events.
+    pub kind: String,
+    pub what: String,
+}
+
+pub const PROBLEM_KINDS: [&str; 4] = ["clock", "damage", "disk", "fault"];
+
+/// How far a node is with reading all of its data.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ScrubStatus {
+    /// Of the pass that is under way, if one is.
+    pub replicas: Option<Progress>,
+    /// All of its data has been read since this time.
+    pub covered_ms: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

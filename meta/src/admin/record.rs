@@ -3,9 +3,10 @@
 //! Invariant: a change and its event are one entry of the meta log, so neither is stored alone.
 
 use std::net::SocketAddr;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use roost_admin::{ADMIN_EVENT, AdminError, REFUSED_EVENT};
+use roost_proto::clock;
 use roost_proto::meta::Event;
 
 use super::facts::Subject;
@@ -78,7 +79,7 @@ impl Meta {
         edit: impl FnOnce(&mut Planner) -> Result<T>,
     ) -> Result<(Draft, T)> {
         if action.is_dry_run {
-            let mut draft = Draft::new(self.stored(), SystemTime::now());
+            let mut draft = Draft::new(self.stored(), clock::now());
             let sight = Sight { observed: &self.observed.borrow(), now: Instant::now() };
             let outcome = edit(&mut Planner::new(&mut draft, sight))?;
             return Ok((draft, outcome));

@@ -13,8 +13,8 @@ use crate::operations::Watch;
 use crate::plan::{credentials, name_of};
 use crate::state::now_ms;
 use roost_admin::{
-    FormatStatus, LogStatus, MemberStatus, NodeStatus, PartitionStatus, State, Status, TableStatus,
-    TenantKind, TenantSettings, TenantStatus,
+    FormatStatus, LogStatus, MemberStatus, NodeStatus, PartitionStatus, ProblemStatus, Progress,
+    ScrubStatus, State, Status, TableStatus, TenantKind, TenantSettings, TenantStatus,
 };
 
 pub struct Picture<'a> {
@@ -61,10 +61,28 @@ impl Picture<'_> {
             metas: self.members(Role::Meta),
             nodes: self.members(Role::Node),
             proxies: self.members(Role::Proxy),
+            problems: self.problems(),
             pools: self.pools(),
             tenants: self.tenants(),
             operations: self.ledger.operations.iter().map(|it| self.operation(it)).collect(),
         }
+    }
+
+    /// Those that last.
+    pub fn problems(&self) -> Vec<ProblemStatus> {
+        let mut problems = Vec::new();
+        let mut add = |member: &Member, kind: &str, what: String| {
+            problems.push(ProblemStatus { member: member.name.clone(), kind: kind.into(), what });
+        };
+        for member in self.map.members.iter().filter(|member| self.is_live(member.id)) {
+            let lasting = self.observed.problems(member.id).iter().filter(|it| !it.is_over);
+            lasting.for_each(|problem| add(member, &problem.kind, problem.what.clone()));
+        }
+        for damage in self.observed.damage() {
+            let what = format!("{}; it is rebuilt once its peers have a majority", damage.reason);
+            self.map.member(damage.member).inspect(|member| add(member, "damage", what));
+        }
+        problems
     }
 
     pub fn members(&self, role: Role) -> Vec<MemberStatus> {
@@ -86,6 +104,13 @@ impl Picture<'_> {
             version: self.observed.version_in_force(member.id),
             release: member.release.version.clone(),
             newest_format: member.release.newest_format,
+            scrub: self.observed.scrub(member.id).map(|scrub| ScrubStatus {
+                replicas: scrub.next.map(|_| Progress {
+                    done: scrub.done_replicas.into(),
+                    total: scrub.all_replicas.into(),
+                }),
+                covered_ms: scrub.covered_ms,
+            }),
         }
     }
 

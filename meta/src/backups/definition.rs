@@ -1,8 +1,7 @@
 //! A tenant as a backup records it.
 
-use std::time::SystemTime;
-
 use roost_admin::{SettingsChange, TableStatus, TenantDefinition};
+use roost_proto::clock;
 use roost_proto::cluster::Tenant;
 
 use super::restores;
@@ -26,7 +25,7 @@ pub fn of(stored: &Stored, tenant: &Tenant) -> Result<TenantDefinition> {
         partitions: tenant.partitions.iter().map(|it| it.start_slot..it.end_slot).collect(),
         settings: settings(tenant),
         tables: tables.collect(),
-        credentials: credentials::export(tenant, unix_ms(SystemTime::now())),
+        credentials: credentials::export(tenant, unix_ms(clock::now())),
     })
 }
 

@@ -10,11 +10,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use roost_admin::{AdminError, DumpQuery, Piece, Pieces};
 use roost_backup::{Error, Location, Manifest, Scheduled, Source, surplus};
 use roost_proto::backup::{Failures, GoodBackup, Schedule};
+use roost_proto::clock;
 use roost_proto::priority::in_background;
 use roost_proto::{TenantId, next_tick};
 use tokio::runtime::Handle;
@@ -37,7 +38,7 @@ impl Meta {
             running.retain(|_, job| !job.is_finished());
             let Some(term) = self.group.leading_term() else { continue };
             self.forget_deleted_tenants().await;
-            let (ledger, now_ms) = (self.stored().ledger, unix_ms(SystemTime::now()));
+            let (ledger, now_ms) = (self.stored().ledger, unix_ms(clock::now()));
             let is_due = |it: &&Schedule| schedules::is_due(it, now_ms);
             let mut due: Vec<_> = ledger.backups.schedules.iter().filter(is_due).collect();
             due.sort_by_key(|it| {
@@ -117,7 +118,7 @@ impl Job {
             tracing::warn!("cannot delete an unfinished backup: {error}");
         }
         if self.schedule.failures.is_some() {
-            let now_ms = unix_ms(SystemTime::now());
+            let now_ms = unix_ms(clock::now());
             let good_ms = self.schedule.last_good.as_ref().map_or(0, |good| good.started_ms);
             let since_ms = good_ms.max(now_ms.saturating_sub(self.schedule.every_ms));
             if let Some(manifest) = location.read_back(id, since_ms + 1..=now_ms)? {

@@ -1,12 +1,13 @@
 //! Schedules as they are stored, and when each is due.
 
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use roost_admin::{AdminError, HeldBackup, NewSchedule, ScheduleStatus};
 use roost_backup::{Location, is_url};
 use roost_proto::backup::Schedule;
 use roost_proto::blocking;
+use roost_proto::clock;
 
 use crate::Meta;
 use crate::admin::record::Action;
@@ -52,7 +53,7 @@ fn describe(tenant: &str, schedule: &Schedule) -> ScheduleStatus {
         every_ms: schedule.every_ms,
         keep: schedule.keep,
         last_good: good.map(|good| good.name.clone()),
-        age_ms: good.map(|good| unix_ms(SystemTime::now()).saturating_sub(good.started_ms)),
+        age_ms: good.map(|good| unix_ms(clock::now()).saturating_sub(good.started_ms)),
         failure: schedule.failures.as_ref().map(|failures| failures.reason.clone()),
         held: held.collect(),
     }

@@ -1,8 +1,7 @@
 //! Readings and their history, as JSON.
 
-use std::time::SystemTime;
-
 use roost_proto::TenantId;
+use roost_proto::clock;
 use serde_json::{Value, json};
 
 use crate::admin::status::Picture;
@@ -54,7 +53,7 @@ pub fn recent(picture: &Picture, tenant: Option<TenantId>) -> Value {
     columns["bytes"] = samples.iter().map(|(_, levels)| levels.bytes).collect();
 
     let age = sampled_at.elapsed() + STEP * samples.len().saturating_sub(1) as u32;
-    columns["first_ms"] = json!(unix_ms(SystemTime::now() - age));
+    columns["first_ms"] = json!(unix_ms(clock::now() - age));
     columns["step_ms"] = json!(STEP.as_millis() as u64);
     columns
 }

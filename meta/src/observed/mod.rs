@@ -15,7 +15,7 @@ use recent::Recent;
 use roost_admin::State;
 use roost_proto::agent::HEARTBEAT_INTERVAL;
 use roost_proto::cluster::{ClusterMap, Partition, Tenant};
-use roost_proto::meta::{ReplicaReport, Report};
+use roost_proto::meta::{Damage, Problem, ReplicaReport, Report, Scrub};
 use roost_proto::{GroupId, MemberId, TenantId};
 use tally::Tally;
 pub use usage::Usage;
@@ -48,6 +48,10 @@ struct Sighting {
     disk: Option<Disk>,
     is_disk_full: bool,
     ru_capacity: u64,
+    problems: Vec<Problem>,
+    /// Of a newcomer: what it is to replace.
+    damage: Option<Damage>,
+    scrub: Option<Scrub>,
     usage: Usage,
     tally: Arc<Tally>,
 }
@@ -127,6 +131,9 @@ impl Observed {
             disk: None,
             is_disk_full: false,
             ru_capacity: 0,
+            problems: Vec::new(),
+            damage: None,
+            scrub: None,
             usage: Usage::default(),
             tally: Arc::default(),
         });
@@ -143,7 +150,9 @@ impl Observed {
         }
         let version = if seen.run == report.run { seen.version_in_force } else { 0 };
         let version = version.max(report.version_in_force);
-        let is_news = report.replicas_serial != known_serial || version != seen.version_in_force;
+        let is_news = report.replicas_serial != known_serial
+            || version != seen.version_in_force
+            || report.problems != seen.problems;
         self.news += u64::from(is_news);
         for replica in report.replicas.iter().filter(|_| seen.run == report.run) {
             if let Some(before) = seen.replicas.get(&replica.partition) {
@@ -171,6 +180,9 @@ impl Observed {
         seen.disk = disk.map(|(bytes, free_bytes)| Disk { bytes, free_bytes });
         seen.is_disk_full = report.is_disk_full;
         seen.ru_capacity = report.ru_capacity;
+        seen.problems = report.problems;
+        seen.damage = report.damage;
+        seen.scrub = report.scrub;
         seen.usage.record(report.tenants, now);
         Ok(())
     }
@@ -226,6 +238,25 @@ impl Observed {
     pub fn shares_process(&self, member: MemberId) -> bool {
         let run = self.sightings.get(&member).map(|seen| seen.run);
         self.sightings.iter().any(|(&other, seen)| other != member && Some(seen.run) == run)
+    }
+
+    /// Whether the member is live in another process than that of `run`.
+    pub fn has_other_run(&self, member: MemberId, run: u64, now: Instant) -> bool {
+        self.is_live(member, now) && self.sightings[&member].run != run
+    }
+
+    /// As it last reported them, with those that have just ended.
+    pub fn problems(&self, member: MemberId) -> &[Problem] {
+        self.sightings.get(&member).map_or(&[], |seen| &seen.problems)
+    }
+
+    /// Why members have given their directories up, while they wait to be replaced.
+    pub fn damage(&self) -> impl Iterator<Item = &Damage> {
+        self.sightings.values().filter_map(|seen| seen.damage.as_ref())
+    }
+
+    pub fn scrub(&self, node: MemberId) -> Option<Scrub> {
+        self.sightings.get(&node)?.scrub
     }
 
     pub fn version_in_force(&self, member: MemberId) -> u64 {

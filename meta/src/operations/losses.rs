@@ -135,7 +135,7 @@ impl<'p, 's: 'a, 'a> Search<'p, 's, 'a> {
         let is_led = survivors.iter().any(|(_, report)| report.leading);
         let counts = |voter: MemberId| match sight.observed.replica(voter, partition.id) {
             Some(report) if report.failure.is_some() => false,
-            // An empty replica follows a leader, but elects none.
+            // An empty replica follows a leader, but may find none that it can vote for.
             Some(report) => is_led || report.applied_index > 0,
             // It is starting, unless it was moved away, or waits for a split that it will never get.
             None => {

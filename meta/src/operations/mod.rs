@@ -29,7 +29,7 @@ use roost_proto::meta::operation::{Step, Task};
 use roost_proto::meta::{Ledger, Operation};
 use roost_proto::{GroupId, TenantId};
 
-use crate::plan::{Planner, Why, formats, leaders, members, removals};
+use crate::plan::{Planner, Why, formats, leaders, members, problems, removals};
 
 const KEPT_ENDED: usize = 50;
 
@@ -38,6 +38,7 @@ pub fn survey(planner: &mut Planner, split_bytes: u64) {
     removals::sweep_strays(planner);
     members::forget_dead_proxies(planner);
     formats::raise(planner);
+    problems::tell(planner);
     repair::start_all(planner);
     repartition::forget_conversions(planner);
     repartition::split_oversized(planner, split_bytes);

@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use roost_admin::AdminError;
-use roost_proto::cluster::{ClusterMap, Member, Pool, Role};
+use roost_proto::cluster::{ClusterMap, Member, Partition, Pool, Role};
+use roost_proto::meta::Damage;
 use roost_proto::meta::guidance::Advice;
 use roost_proto::meta::operation::Task;
 use roost_proto::{DEFAULT_POOL, MemberId};
 
 use super::{Planner, Why, formats};
+use crate::observed::SUSPECT_AFTER;
 use crate::operations::losses;
 
 const PROXY_PATIENCE: Duration = Duration::from_secs(86_400);
@@ -108,11 +110,57 @@ pub fn admit(planner: &mut Planner, member: &Member) -> Result<(), Advice> {
     Ok(())
 }
 
+/// Admits a newcomer in the place of a member that has given its directory up. It empties that once
+/// it is admitted, so the others must be able to go on without what is there.
+pub fn replace(planner: &mut Planner, member: &Member, damage: &Damage) -> Result<(), Advice> {
+    // A clone has another's id, and takes nothing from it.
+    let old = planner.map().member(damage.member).filter(|old| !planner.sight.is_live(old.id));
+    let mut member = member.clone();
+    if let Some(old) = old.cloned() {
+        if let Some(partition) = held_by(planner, old.id, |it| it.replicas.len() < 3) {
+            return Err(Advice::Expelled(format!(
+                "holds {partition}, which has too few replicas to rebuild it from. Start once with \
+                 --accept-data-loss to go on with what is left, or run `roost tenant recover`"
+            )));
+        }
+        if let Some(partition) = needed_for(planner, old.id) {
+            return Err(Advice::Deferred(format!(
+                "{partition} has no live majority without {}; start its other nodes. If they are \
+                 lost or damaged too, see Damage in docs/operations.md",
+                old.name
+            )));
+        }
+        // A default name changes with the address.
+        if member.name == member.address {
+            member.name = old.name;
+        }
+    }
+    admit(planner, &member)?;
+    let what = format!("{} {} is rebuilt under a new id", member.role().name(), member.name);
+    planner.record("damage", None, what, Why::new(&damage.reason));
+    Ok(())
+}
+
 /// A node that seems to have lost its disk may only have been given the wrong directory.
 fn needed_for(planner: &Planner, node: MemberId) -> Option<String> {
+    held_by(planner, node, |partition| {
+        let survivors = losses::survivors(planner.sight, partition);
+        // One that fell silent together with the node may not be suspected yet.
+        let is_fresh =
+            |node| planner.sight.observed.silence(node, planner.sight.now) < SUSPECT_AFTER / 2;
+        let working = survivors.iter().filter(|(node, it)| it.failure.is_none() && is_fresh(*node));
+        working.count() * 2 <= partition.replicas.len()
+    })
+}
+
+/// The first of the node's partitions that `is_wanted`, for people.
+fn held_by(
+    planner: &Planner,
+    node: MemberId,
+    is_wanted: impl Fn(&Partition) -> bool,
+) -> Option<String> {
     let (tenant, partition) = planner.map().partitions().find(|(_, partition)| {
-        partition.holders().any(|holder| holder == node)
-            && losses::survivors(planner.sight, partition).len() * 2 <= partition.replicas.len()
+        partition.holders().any(|holder| holder == node) && is_wanted(partition)
     })?;
     Some(format!("partition {} of tenant {}", partition.id, tenant.name))
 }
@@ -213,6 +261,21 @@ mod tests {
         assert!(matches!(refusal, Err(Advice::Deferred(it)) if it.contains("of tenant shop")));
         cluster.restart(&[2]);
         cluster.edit(|planner| admit(planner, &new)).unwrap();
+    }
+
+    #[test]
+    fn a_damaged_node_is_replaced_only_where_the_others_have_a_majority() {
+        let mut cluster = Cluster::new("abc");
+        cluster.create("shop", None).unwrap();
+        let new = Member { id: MemberId(9), ..cluster.node(1) };
+        let damage = Damage { member: MemberId(1), reason: "log/1.raftlog is missing".into() };
+        cluster.stop(&[1, 2]);
+        let refusal = cluster.edit(|planner| replace(planner, &new, &damage));
+        assert!(matches!(refusal, Err(Advice::Deferred(_))));
+        cluster.restart(&[2]);
+        cluster.edit(|planner| replace(planner, &new, &damage)).unwrap();
+        assert_eq!(cluster.replicas(0), [9, 2, 3]);
+        assert_eq!(cluster.events.last().unwrap().reason, damage.reason);
     }
 
     #[test]

@@ -8,6 +8,7 @@ pub mod leaders;
 pub mod members;
 mod placement;
 pub mod pools;
+pub mod problems;
 pub mod removals;
 mod settings;
 pub mod tenants;

@@ -15,10 +15,11 @@ mod tests;
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use roost_admin::{AdminError, RebalanceReport, Rebalancing};
 use roost_planner::autoscale::{Policy, Resource};
+use roost_proto::clock;
 use roost_proto::meta::UsageHour;
 use roost_proto::next_tick;
 use roost_proto::priority::in_background;
@@ -87,7 +88,7 @@ impl Meta {
     fn look<T>(&self, look: impl FnOnce(Sight, u64) -> T) -> T {
         look(
             Sight { observed: &self.observed.borrow(), now: Instant::now() },
-            unix_ms(SystemTime::now()),
+            unix_ms(clock::now()),
         )
     }
 

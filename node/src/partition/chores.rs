@@ -58,7 +58,11 @@ impl Leader {
         let is_sweep_due = self.chores.is_sweep_due(now);
         if is_sweep_due {
             self.chores.last_sweep = now;
-            self.sessions.expire(now, &mut self.workspace.open.state);
+            self.sessions.expire(
+                now,
+                unix_time().as_millis() as u64,
+                &mut self.workspace.open.state,
+            );
         }
         self.waiters.sweep(now, is_sweep_due);
         self.onlookers.listeners.deliver(backlog, now);

@@ -50,7 +50,7 @@ impl Dumper {
 
     pub async fn start(
         self: &Arc<Self>,
-        partition: &Partition,
+        partition: &Arc<Partition>,
         group: &Group,
         request: DumpRequest,
     ) -> Result<DumpStream, Status> {
@@ -66,10 +66,11 @@ impl Dumper {
 
         let (pinned, is_pinned) = oneshot::channel();
         let (made, unpaced) = mpsc::channel(1);
-        let store = partition.store.clone();
+        let (store, partition) = (partition.store.clone(), partition.clone());
         tokio::spawn(in_background(move || {
-            // Only the dump fails. It is asked of the next replica, which would stop too.
+            // After a panic only the dump fails. It is asked of the next replica, which would stop too.
             if let Err(panic) = fatal::contain(|| write(&store, request, pinned, &made)) {
+                partition.fail_if_damaged();
                 tracing::error!(partition = %store.partition, "a dump has failed: {panic}");
                 let _ = made.blocking_send(Err(Status::internal(panic.to_string())));
             }

@@ -3,16 +3,15 @@
 //! A command that panics is undone and gets an error. That is a reply like any other, so no proxy
 //! takes the command to another replica.
 //!
-//! Anything else that goes wrong in a partition calls [`Partition::fail`], which stops its replica:
+//! Anything else that goes wrong in a partition stops its replica, and so does damage that a command meets:
 //!
 //! 1. From its next turn on it refuses requests and applies nothing. Its store stays as it was.
 //! 2. The node hands its leadership over, stops its Raft group, and reports the reason.
-//! 3. It stays so until the map removes it or the node restarts.
+//! 3. It stays so until it is [fetched again](crate::mending), the map removes it, or the node restarts.
 //!
 //! Invariant: between the first two steps Raft takes the skipped entries for applied. So the failure
 //! is set before any is skipped, and whatever relies on Raft's applied index checks for one.
 
-use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -22,6 +21,14 @@ use roost_redis::Reply;
 use roost_redis::table::Command;
 
 use super::Partition;
+use crate::store::{has_met_damage, take_met_damage};
+
+#[derive(Clone)]
+pub struct Failure {
+    pub reason: String,
+    /// Otherwise it is a fault of Roost's own.
+    pub is_damage: bool,
+}
 
 pub const PANICKED: Reply = Reply::Error(Bytes::from_static(
     b"ERR internal error in this command; nothing was changed. Tell your operator: the node's log \
@@ -30,13 +37,13 @@ pub const PANICKED: Reply = Reply::Error(Bytes::from_static(
 
 impl Partition {
     /// Stops this replica, and no other. Works from any thread, in a turn too. The first reason stands.
-    pub fn fail(self: &Arc<Self>, reason: impl Display) {
+    fn fail(self: &Arc<Self>, reason: String, is_damage: bool) {
         {
             let mut failure = self.failure.write();
             if failure.is_some() {
                 return;
             }
-            *failure = Some(reason.to_string());
+            *failure = Some(Failure { reason: reason.clone(), is_damage });
         }
         let (partition, tenant) = (self.id, self.tenant.id);
         tracing::error!(%partition, %tenant, "a replica has stopped: {reason}");
@@ -45,7 +52,7 @@ impl Partition {
     }
 
     /// Why it has stopped, if it has.
-    pub fn failure(&self) -> Option<String> {
+    pub fn failure(&self) -> Option<Failure> {
         self.failure.read().clone()
     }
 
@@ -53,10 +60,18 @@ impl Partition {
         self.failure.read().is_some()
     }
 
-    /// Runs work of this replica, which fails if that panics.
+    /// Runs work of this replica, which fails if that panics or meets damage.
     pub fn guard<T>(self: &Arc<Self>, work: impl FnOnce() -> T) -> Option<T> {
-        let fail = |panic| self.fail(format_args!("internal error ({panic})"));
-        fatal::contain(work).map_err(fail).ok()
+        let result = fatal::contain(work);
+        if self.fail_if_damaged() {
+            return None;
+        }
+        result.map_err(|panic| self.fail(format!("internal error ({panic})"), false)).ok()
+    }
+
+    /// Comes after work of this replica on this thread.
+    pub(super) fn fail_if_damaged(self: &Arc<Self>) -> bool {
+        take_met_damage().map(|reason| self.fail(reason, true)).is_some()
     }
 
     /// Evaluates a command. After `None` the caller must undo it, and reply with [`PANICKED`].
@@ -66,6 +81,8 @@ impl Partition {
         evaluate: impl FnOnce() -> T,
     ) -> Option<T> {
         let report = |panic| {
+            // The command is not at fault, and another replica can run it. This unwinds to `guard`.
+            assert!(!has_met_damage(), "{panic}");
             if self.tenant.effort.note_panic(Instant::now()) {
                 let (partition, tenant, command) = (self.id, self.tenant.id, command.spec.name);
                 tracing::error!(%partition, %tenant, command, "a command has failed: {panic}");

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use roost_engine::{Context, Effects};
 use roost_proto::node::Replies;
 use roost_proto::node::response::Outcome;
-use roost_proto::{Batch, RequestUnits, failpoint, unix_time};
+use roost_proto::{Batch, RequestUnits, clock, failpoint, unix_time};
 use roost_raft::Group;
 
 use super::Partition;
@@ -65,6 +65,7 @@ impl Follower {
         bound: Duration,
         arrived: Instant,
     ) -> Option<Duration> {
+        self.fresh_as_of.take_if(|fresh| !clock::is_unbroken_since(*fresh));
         let staleness = self.fresh_as_of.map(|fresh| arrived.saturating_duration_since(fresh));
         if staleness.is_none_or(|it| it > bound / 4)
             && !std::mem::replace(&mut self.is_catching_up, true)

@@ -28,12 +28,12 @@ impl StateMachine for Machine {
     }
 
     async fn persist(&self, index: u64) {
-        // It may have skipped the entry, which its log must then keep.
+        let partition = self.0.clone();
+        blocking(move || partition.guard(|| partition.store.persist(index))).await;
+        // It may have skipped the entry, or not flushed it. Its log must then keep it.
         if self.0.has_failed() {
             let _ = self.0.has_left_group.subscribe().wait_for(|&has_left| has_left).await;
         }
-        let store = self.0.store.clone();
-        blocking(move || store.persist(index)).await;
     }
 
     fn export(&self, sink: &mut dyn SnapshotSink) -> io::Result<()> {

@@ -35,6 +35,7 @@ use std::time::{Duration, Instant};
 
 use caller::Caller;
 pub use carve::carve;
+pub use failure::Failure;
 use inbox::Inbox;
 pub use machine::Machine;
 use parking_lot::{Mutex, MutexGuard, RwLock};
@@ -84,7 +85,7 @@ pub struct Partition {
     inbox: Mutex<Inbox>,
     replica: Mutex<Replica>,
     checksums: checksum::Checksums,
-    failure: RwLock<Option<String>>,
+    failure: RwLock<Option<Failure>>,
     /// It has been detached or is being salvaged, so its log no longer depends on what it applies.
     has_left_group: watch::Sender<bool>,
     /// Whether it leads, and the next two are as of its last round.

@@ -163,7 +163,7 @@ impl Replica {
         while let Some(event) = events.next() {
             match event {
                 Event::Salvage(_) => {
-                    let stored = partition.store.progress();
+                    let stored = partition.guard(|| partition.store.progress()).flatten();
                     self.progress = stored.unwrap_or_else(|| self.progress.clone());
                     self.is_detached = false;
                     *partition.failure.write() = None;

@@ -3,12 +3,15 @@
 //! They are replicated in the same round as the writes, as part of the partition's state:
 //!
 //! ```text
-//! 's' session:8              the session's floor
+//! 's' session:8              the session's floor, and if it has expired, when
 //! 's' session:8 sequence:8   one round's receipts, under the highest of their sequences
 //! ```
 //!
 //! Invariant: a batch runs only if its sequence is at or above the floor and has no receipt, and a
 //! receipt goes only once it is below the floor. So no sequence runs twice.
+//!
+//! A session that expires loses its receipts, and its floor rises past them. That floor stays, since
+//! its proxy may only have been suspended.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
@@ -24,6 +27,9 @@ const PREFIX: &[u8] = b"s";
 /// Far longer than a proxy retries. Counted on the leader's monotonic clock, from its election at
 /// the earliest, so no clock jump shortens it.
 const IDLE_LIFETIME: Duration = Duration::from_secs(30 * 60);
+
+/// The floors of this many expired sessions are kept, the latest to expire. Every start of a proxy is one.
+const KEPT_FLOORS: usize = 1024;
 
 #[derive(Debug, PartialEq)]
 pub enum Admission {
@@ -58,8 +64,14 @@ impl Session {
     }
 }
 
+struct Expired {
+    floor: u64,
+    at_ms: u64,
+}
+
 pub struct Sessions {
     sessions: HashMap<SessionId, Session>,
+    expired: HashMap<SessionId, Expired>,
     /// Those with receipts that are in no round yet.
     changed: Vec<SessionId>,
 }
@@ -72,11 +84,15 @@ fn key(session: SessionId, sequence: Option<u64>) -> Bytes {
 
 impl Sessions {
     pub fn load(state: &dyn View, now: Instant) -> Self {
-        let mut sessions = HashMap::new();
+        let (mut sessions, mut expired) = (HashMap::new(), HashMap::new());
         for (key, mut value) in state.range(&KeyRange::with_prefix(PREFIX), Direction::Forward) {
             let mut key = &key[PREFIX.len()..];
-            let session =
-                sessions.entry(SessionId(key.get_u64())).or_insert_with(|| Session::new(now));
+            let id = SessionId(key.get_u64());
+            if key.is_empty() && value.len() > size_of::<u64>() {
+                expired.insert(id, Expired { floor: value.get_u64(), at_ms: value.get_u64() });
+                continue;
+            }
+            let session = sessions.entry(id).or_insert_with(|| Session::new(now));
             if key.is_empty() {
                 session.floor = value.get_u64();
             } else {
@@ -85,7 +101,7 @@ impl Sessions {
                 session.replies.extend(receipts.into_iter().map(|r| (r.sequence, r.replies)));
             }
         }
-        Self { sessions, changed: Vec::new() }
+        Self { sessions, expired, changed: Vec::new() }
     }
 
     pub fn has_expired(&self, now: Instant) -> bool {
@@ -93,7 +109,10 @@ impl Sessions {
     }
 
     pub fn admit(&mut self, ticket: &Ticket, now: Instant) -> Admission {
-        let session = self.sessions.entry(ticket.session).or_insert_with(|| Session::new(now));
+        let session = self.sessions.entry(ticket.session).or_insert_with(|| {
+            let floor = self.expired.remove(&ticket.session).map_or(0, |expired| expired.floor);
+            Session { floor, ..Session::new(now) }
+        });
         session.last_used = now;
         session.floor = session.floor.max(ticket.floor);
         match session.replies.get(&ticket.sequence) {
@@ -130,12 +149,23 @@ impl Sessions {
         }
     }
 
-    /// Forgets proxies that are long gone.
-    pub fn expire(&mut self, now: Instant, state: &mut Changes) {
+    /// Forgets the replies of proxies that are long gone.
+    pub fn expire(&mut self, now: Instant, now_ms: u64, state: &mut Changes) {
         for (id, session) in self.sessions.extract_if(|_, session| session.has_expired(now)) {
-            for sequence in session.stored.into_iter().map(Some).chain([None]) {
-                state.set(key(id, sequence), None);
-            }
+            let past_receipts = session.stored.last().map_or(0, |highest| highest + 1);
+            let floor = session.floor.max(past_receipts);
+            session
+                .stored
+                .into_iter()
+                .for_each(|sequence| state.set(key(id, Some(sequence)), None));
+            state.set(key(id, None), Some([floor, now_ms].map(u64::to_be_bytes).concat().into()));
+            self.expired.insert(id, Expired { floor, at_ms: now_ms });
+        }
+        while self.expired.len() > KEPT_FLOORS
+            && let Some((&oldest, _)) = self.expired.iter().min_by_key(|(_, it)| it.at_ms)
+        {
+            self.expired.remove(&oldest);
+            state.set(key(oldest, None), None);
         }
     }
 }
@@ -195,9 +225,39 @@ mod tests {
         let mut state = Changes::default();
         let mut sessions = new_leader(&state);
         run(&mut sessions, &mut state, ticket(1, 1), ":1\r\n");
-        sessions.expire(Instant::now() + IDLE_LIFETIME / 2, &mut state);
+        sessions.expire(Instant::now() + IDLE_LIFETIME / 2, 0, &mut state);
         assert_eq!(live_records(&state), 2);
-        sessions.expire(Instant::now() + IDLE_LIFETIME * 2, &mut state);
-        assert_eq!(live_records(&state), 0);
+        sessions.expire(Instant::now() + IDLE_LIFETIME * 2, 0, &mut state);
+        assert_eq!(live_records(&state), 1, "only the floor");
+        assert!(!new_leader(&state).has_expired(Instant::now() + IDLE_LIFETIME * 2));
+    }
+
+    #[test]
+    fn a_proxy_that_wakes_after_its_session_has_expired_runs_nothing_twice() {
+        let mut state = Changes::default();
+        let mut sessions = new_leader(&state);
+        run(&mut sessions, &mut state, ticket(1, 1), ":1\r\n");
+        sessions.expire(Instant::now() + IDLE_LIFETIME * 2, 0, &mut state);
+        for mut leader in [new_leader(&state), sessions] {
+            assert_eq!(leader.admit(&ticket(1, 1), Instant::now()), Admission::TooLate);
+            run(&mut leader, &mut state, ticket(2, 1), ":2\r\n");
+        }
+    }
+
+    #[test]
+    fn only_the_latest_floors_are_kept() {
+        let mut state = Changes::default();
+        let mut sessions = new_leader(&state);
+        for id in 0..=KEPT_FLOORS as u64 {
+            run(
+                &mut sessions,
+                &mut state,
+                Ticket { session: SessionId(id), ..ticket(1, 1) },
+                ":1\r\n",
+            );
+            sessions.expire(Instant::now() + IDLE_LIFETIME * 2, id, &mut state);
+        }
+        assert_eq!(live_records(&state), KEPT_FLOORS);
+        assert!(!new_leader(&state).expired.contains_key(&SessionId(0)));
     }
 }

@@ -37,19 +37,18 @@ pub fn get(view: &ScopedView, key: &[u8]) -> Option<Bytes> {
         let value = view.store.db.get_pinned_opt(&key, &MEMORY);
         if needs_disk(&value) {
             meter::disk_read();
-            return read_unmetered(view, &key);
+            return view.store.expect_read(read_unmetered(view, &key));
         }
-        view.store.expect(value).map(|value| Bytes::copy_from_slice(&value))
+        view.store.expect_read(value).map(|value| Bytes::copy_from_slice(&value))
     });
     meter::cache_miss(value.as_ref().map_or(0, Bytes::len));
     value
 }
 
 /// For a caller that has its turn at the disk. `key` includes its scope.
-pub fn read_unmetered(view: &ScopedView, key: &[u8]) -> Option<Bytes> {
+pub fn read_unmetered(view: &ScopedView, key: &[u8]) -> Result<Option<Bytes>, Error> {
     let options = if view.cache.is_bypassed() { &BYPASS } else { &FILES };
-    let value = view.store.db.get_pinned_opt(key, options);
-    view.store.expect(value).map(|value| Bytes::copy_from_slice(&value))
+    Ok(view.store.db.get_pinned_opt(key, options)?.map(|value| Bytes::copy_from_slice(&value)))
 }
 
 /// Narrows `range` to what comes after `key`.
@@ -133,7 +132,7 @@ impl Iterator for Cursor<'_> {
             meter::disk_read();
             record = self.advance();
         }
-        let Some((key, value)) = self.view.store.expect(record) else {
+        let Some((key, value)) = self.view.store.expect_read(record) else {
             if self.last_key.is_none() {
                 meter::cache_miss(0);
             }

@@ -17,14 +17,17 @@ impl Store {
     /// Finishes the installs that a crash cut short, and lists all that is here. Blocks.
     pub fn stored_replicas(self: &Arc<Self>) -> Vec<(GroupId, ReplicaState)> {
         self.finish_installs();
-        let (mut found, mut cursor) = (Vec::new(), self.db.raw_iterator());
+        // Damage to a tenant's first record must not keep the node from starting.
+        let mut states_only = rocksdb::ReadOptions::default();
+        states_only.set_iterate_upper_bound(Scope::data(TenantId(0)).key(&[]).to_vec());
+        let (mut found, mut cursor) = (Vec::new(), self.db.raw_iterator_opt(states_only));
         cursor.seek_to_first();
         while let Some(id) = cursor.key().and_then(partition_of) {
             let state = ReplicaStore::new(self.clone(), TenantId::default(), id).progress();
             found.extend(state.map(|state| (id, state)));
             cursor.seek(Scope::state(id).everything().end);
         }
-        self.expect(cursor.status());
+        self.expect_read(cursor.status());
         found
     }
 }
@@ -84,6 +87,6 @@ impl ReplicaStore {
             writer.put(to, &key[SCOPE_BYTES..], value);
             cursor.next();
         }
-        self.store.expect(cursor.status());
+        self.store.expect_read(cursor.status());
     }
 }

@@ -3,11 +3,11 @@
 //! Its own write-ahead log is off. A replica's applied position is written in the same batch as
 //! the entries' effects, so after a crash it is simply behind, and the Raft log brings it forward.
 //!
-//! Any read or write that fails stops the process: a node with a bad disk must not serve.
+//! A read that meets [`damage`] stops its replica. Any other failure stops the process.
 
-mod blobs;
 mod cache;
 mod compaction;
+mod damage;
 mod disk;
 mod lineage;
 mod metrics;
@@ -25,34 +25,39 @@ mod writer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{fs, io};
 
+pub use damage::{DamagedFile, Extent, Findings, has_met_damage, take_met_damage};
 pub use read_ahead::ReadAhead;
 pub use replica::{ReplicaStore, slots_of};
 use rocksdb::{DB, WriteBatch, WriteOptions};
+use roost_proto::dir::{DataDir, sync_parent};
 use roost_proto::fatal;
 pub use view::{Scope, ScopedView};
 
+const DATA_DIR: &str = "data";
+const DISCARDED_DIR: &str = "data.tmp";
+
+/// Far longer than a stopped replica's last calls and copies take to end.
+const CLOSE_PATIENCE: Duration = Duration::from_secs(60);
+
 #[derive(Debug, thiserror::Error)]
-#[error("cannot use the data in {}: {cause}{advice}", path.display())]
+#[error("cannot use the data in {}: {cause}", path.display())]
 pub struct StoreError {
     path: PathBuf,
     cause: String,
-    advice: &'static str,
 }
 
 impl StoreError {
     fn new(path: &Path, cause: impl ToString) -> Self {
-        let cause = cause.to_string();
-        let damaged = cause.starts_with("Corruption");
-        let advice =
-            if damaged { "; start with an empty --dir to rejoin as a new member" } else { "" };
-        let blob =
-            (damaged && cause.to_lowercase().contains("blob")).then(|| blobs::find_damaged(path));
-        Self { path: blob.flatten().unwrap_or(path.into()), cause, advice }
+        Self { path: path.into(), cause: cause.to_string() }
     }
 }
 
 pub struct Store {
+    dir: Arc<DataDir>,
+    findings: Arc<Findings>,
     db: Arc<DB>,
     cache: Arc<cache::NodeCache>,
     without_wal: WriteOptions,
@@ -63,19 +68,44 @@ pub struct Store {
 
 impl Store {
     /// `cache_bytes` is for the node's cache, and RocksDB's blocks and memtables. Blocks.
-    pub fn open(dir: &Path, cache_bytes: usize) -> Result<Self, StoreError> {
-        let path = dir.join("data");
+    pub fn open(
+        dir: Arc<DataDir>,
+        cache_bytes: usize,
+        findings: Arc<Findings>,
+    ) -> Result<Self, StoreError> {
+        let _ = fs::remove_dir_all(dir.path().join(DISCARDED_DIR));
+        let path = dir.path().join(DATA_DIR);
         let budget = options::Budget::divide(cache_bytes);
         let cache = Arc::new(cache::NodeCache::new(budget.node_cache_bytes));
-        let open = || DB::open(&options::for_database(&budget)?, &path);
-        let db = Arc::new(open().map_err(|error| StoreError::new(&path, error))?);
-        let staging = dir.join("snapshots");
+        let open = || DB::open(&options::for_database(&budget, findings.clone())?, &path);
+        let db = Arc::new(match open().map_err(|error| StoreError::new(&path, error)) {
+            Err(error) if damage::is_damage(&error.cause) => dir.give_up(error),
+            opened => opened?,
+        });
+        let staging = dir.path().join("snapshots");
         snapshot::prepare_staging(&staging).map_err(|error| StoreError::new(&staging, error))?;
         let compactor = compaction::Compactor::start(&db, &cache, staging.clone())
             .map_err(|e| StoreError::new(&path, e))?;
         let mut without_wal = WriteOptions::default();
         without_wal.disable_wal(true);
-        Ok(Self { db, cache, without_wal, staging, compactor })
+        Ok(Self { dir, findings, db, cache, without_wal, staging, compactor })
+    }
+
+    /// Waits until nothing uses it, then deletes all of it, at one stroke. Blocks.
+    pub fn discard(self: Arc<Self>) -> io::Result<()> {
+        let Self { dir, findings, db, .. } = once_unshared(self)?;
+        db.cancel_all_background_work(false);
+        drop(once_unshared(db)?);
+        findings.clear();
+        let aside = dir.path().join(DISCARDED_DIR);
+        fs::rename(dir.path().join(DATA_DIR), &aside)?;
+        sync_parent(&aside)
+    }
+
+    /// In its files.
+    pub fn size_bytes(&self) -> u64 {
+        let read = |name| self.db.property_int_value(name).ok().flatten().unwrap_or(0);
+        read("rocksdb.live-sst-files-size") + read("rocksdb.live-blob-file-size")
     }
 
     /// Makes all that was written durable. Blocks.
@@ -92,6 +122,18 @@ impl Store {
     }
 }
 
+fn once_unshared<T>(mut shared: Arc<T>) -> io::Result<T> {
+    let deadline = Instant::now() + CLOSE_PATIENCE;
+    while Instant::now() < deadline {
+        shared = match Arc::try_unwrap(shared) {
+            Ok(own) => return Ok(own),
+            Err(shared) => shared,
+        };
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Err(io::Error::other("it is still in use"))
+}
+
 /// An empty replica on a real RocksDB.
 #[cfg(test)]
 pub struct Scratch {
@@ -103,7 +145,10 @@ pub struct Scratch {
 impl Scratch {
     pub fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let store = Arc::new(Store::open(dir.path(), 1 << 20).unwrap());
+        let (role, on_damage) =
+            (roost_proto::cluster::Role::Node, roost_proto::dir::OnDamage::Stop);
+        let data_dir = DataDir::open(dir.path(), role, on_damage).unwrap();
+        let store = Arc::new(Store::open(data_dir.into(), 1 << 20, Arc::default()).unwrap());
         let (partition, tenant) = (roost_proto::GroupId(2), roost_proto::TenantId(1));
         Self { replica: ReplicaStore::new(store, tenant, partition), _dir: dir }
     }

@@ -1,8 +1,13 @@
 //! How RocksDB is set up, and how memory is divided.
 
+use std::sync::Arc;
+
 use rocksdb::{
-    BlockBasedIndexType, BlockBasedOptions, Cache, DBCompressionType, Env, Error, LogLevel, Options,
+    BlockBasedIndexType, BlockBasedOptions, Cache, DBCompressionType, Env, Error, InfoLogger,
+    LogLevel, Options,
 };
+
+use super::Findings;
 
 /// One that takes writes, and two that are being flushed.
 pub const MEMTABLES: usize = 3;
@@ -13,7 +18,7 @@ pub const STALL_L0_FILES: i32 = 20;
 pub const STALL_PENDING_BYTES: u64 = 64 << 30;
 
 /// A value this large goes to a blob file, where compaction does not keep rewriting it.
-const MIN_BLOB_BYTES: u64 = 32 << 10;
+pub const MIN_BLOB_BYTES: u64 = 32 << 10;
 const BLOB_FILE_BYTES: u64 = 64 << 20;
 
 /// Files are sent to the disk in pieces of this size, so that the log's fsync never waits behind more.
@@ -40,7 +45,7 @@ pub fn for_files() -> Options {
     with_tables(BlockBasedOptions::default(), Options::default())
 }
 
-pub fn for_database(budget: &Budget) -> Result<Options, Error> {
+pub fn for_database(budget: &Budget, findings: Arc<Findings>) -> Result<Options, Error> {
     let cache = Cache::new_lru_cache(budget.block_bytes);
     let mut tables = BlockBasedOptions::default();
     tables.set_block_cache(&cache);
@@ -50,8 +55,9 @@ pub fn for_database(budget: &Budget) -> Result<Options, Error> {
     tables.set_pin_l0_filter_and_index_blocks_in_cache(true);
 
     // Every read pays for the range tombstones in the memtable, so flush when there are many.
-    let base = Options::default()
-        .get_options_from_string("memtable_max_range_deletions=500;strict_bytes_per_sync=true")?;
+    let base = Options::default().get_options_from_string(
+        "memtable_max_range_deletions=500;strict_bytes_per_sync=true;avoid_flush_during_shutdown=true",
+    )?;
     let mut options = with_tables(tables, base);
     options.create_if_missing(true);
     options.set_atomic_flush(true);
@@ -80,9 +86,29 @@ pub fn for_database(budget: &Budget) -> Result<Options, Error> {
     // Collection is off until the compactor turns it on, and then does not wait for writes.
     options.set_blob_gc_force_threshold(0.0);
 
+    // Gives a little data the shape of a lot: many files, on several levels.
+    if roost_proto::failpoint::is_planted("small-files") {
+        options.set_write_buffer_size(1 << 20);
+        options.set_target_file_size_base(32 << 10);
+        options.set_level_zero_file_num_compaction_trigger(1);
+        options.set_min_blob_size(900);
+    }
+
+    // Otherwise one damaged file keeps it from opening, and from writing once a compaction has met
+    // that. Checksums are verified all the same.
+    options.set_paranoid_checks(false);
+    // Only its log tells of damage that a compaction has met.
     options.set_log_level(LogLevel::Warn);
-    options.set_max_log_file_size(8 << 20);
-    options.set_keep_log_file_num(4);
+    options.set_info_logger(InfoLogger::new_callback_logger(LogLevel::Warn, move |level, line| {
+        // Without those checks it would try again for ever, while the node applies nothing.
+        if line.contains("background flush error") {
+            roost_proto::fatal::stop(format_args!("cannot write its data: {line}"));
+        }
+        findings.note(line);
+        if matches!(level, LogLevel::Error | LogLevel::Fatal) {
+            tracing::warn!("RocksDB: {line}");
+        }
+    }));
     Ok(options)
 }
 

@@ -13,6 +13,12 @@ const L0_FILES: Range<u64> = 8..STALL_L0_FILES as u64;
 const PENDING_BYTES: Range<u64> = STALL_PENDING_BYTES / 4..STALL_PENDING_BYTES;
 
 impl Store {
+    /// Whether writes wait for a compaction.
+    pub fn is_stalled(&self) -> bool {
+        let files = self.db.property_int_value(properties::num_files_at_level(0));
+        files.ok().flatten().is_some_and(|files| files >= L0_FILES.end - 1)
+    }
+
     /// 0 while flushes and compactions keep up, rising to 1 where writes stall. It reads three
     /// counters under RocksDB's lock, which is never held for I/O.
     pub fn pressure(&self) -> f64 {

@@ -47,6 +47,8 @@ pub fn take(key: &[u8]) -> Option<Option<Bytes>> {
     FETCHED.with_borrow_mut(|fetched| if fetched.is_empty() { None } else { fetched.remove(key) })
 }
 
+type Fetched = (Vec<u8>, Result<Option<Bytes>, rocksdb::Error>);
+
 struct Errand {
     replica: ReplicaStore,
     /// With their scope.
@@ -55,13 +57,13 @@ struct Errand {
 }
 
 impl Errand {
-    fn read_next(&self) -> Option<(Vec<u8>, Option<Bytes>)> {
+    fn read_next(&self) -> Option<Fetched> {
         let key = self.keys.get(self.next.fetch_add(1, Ordering::Relaxed))?;
         roost_engine::give_way(Instant::now());
         Some((key.clone(), disk::read_unmetered(&self.replica.data(), key)))
     }
 
-    fn read_rest(&self) -> Vec<(Vec<u8>, Option<Bytes>)> {
+    fn read_rest(&self) -> Vec<Fetched> {
         std::iter::from_fn(|| self.read_next()).collect()
     }
 }
@@ -111,6 +113,9 @@ impl ReplicaStore {
         // A helper that starts late finds nothing left, and is not waited for.
         let rest = errand.read_rest().into_iter().chain(results.into_iter().flatten());
         records.extend(rest.take(count - records.len()));
+        // A read that has failed is made again by its command, on the thread that can act on that.
+        let records =
+            Vec::from_iter(records.into_iter().filter_map(|(key, it)| Some((key, it.ok()?))));
         // Filters answer for most records that are absent. The first read is counted already.
         records.iter().filter(|record| record.1.is_some()).skip(1).for_each(|_| meter::disk_read());
         FETCHED.set(records.into_iter().collect());

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
-use rocksdb::{DB, ReadOptions, ReadTier, Snapshot};
+use rocksdb::{DB, PerfContext, PerfMetric, ReadOptions, ReadTier, Snapshot};
 use roost_cache::WARMED_KEYS;
 use roost_engine::KeyRange;
 use roost_engine::layout::Keyspace;
@@ -17,6 +17,7 @@ use roost_redis::slot::SlotRange;
 use smallvec::SmallVec;
 
 use super::cache::ReplicaCache;
+use super::options::MIN_BLOB_BYTES;
 use super::view::{EngineView, SCOPE_BYTES, bounded};
 use super::writer::Writer;
 use super::{Scope, ScopedView, Store, records};
@@ -79,7 +80,7 @@ impl ReplicaStore {
 
     fn read_progress(&self, options: &ReadOptions) -> Option<ReplicaState> {
         let record = self.store.db.get_pinned_opt(self.state().scope.key(PROGRESS), options);
-        Some(self.store.expect(ReplicaState::decode(&self.store.expect(record)?[..])))
+        Some(self.store.expect(ReplicaState::decode(&self.store.expect_read(record)?[..])))
     }
 
     /// Writes the rounds and the progress that they lead to, atomically.
@@ -140,6 +141,23 @@ impl ReplicaStore {
         self.store.flush();
     }
 
+    /// Reads about `bytes` of records from the key `start` on, which verifies their checksums. Returns
+    /// where to go on, if anywhere, and how much came from files.
+    pub fn verify(&self, start: &[u8], bytes: usize) -> (Option<Vec<u8>>, u64) {
+        let mut counters = PerfContext::default();
+        counters.reset();
+        let (mut seen_bytes, mut blob_bytes) = (0, 0);
+        let rest = self.freeze().walk_from(start, |key, value| {
+            if seen_bytes >= bytes {
+                return Err(key.to_vec());
+            }
+            seen_bytes += key.len() + value.len();
+            blob_bytes += Some(value.len() as u64).filter(|&it| it >= MIN_BLOB_BYTES).unwrap_or(0);
+            Ok(())
+        });
+        (rest.err(), counters.metric(PerfMetric::BlockReadByte) + blob_bytes)
+    }
+
     pub fn freeze(&self) -> Frozen<'_> {
         Frozen { replica: self, snapshot: DB::snapshot(&self.store.db) }
     }
@@ -159,9 +177,18 @@ impl Frozen<'_> {
     }
 
     /// Visits every record, with its whole key, in key order.
-    pub fn walk(&self, mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
+    pub fn walk(&self, visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
+        self.walk_from(&[], visit)
+    }
+
+    fn walk_from<E>(
+        &self,
+        start: &[u8],
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
         let Some(state) = self.progress() else { return Ok(()) };
-        for range in self.ranges(slots_of(&state)) {
+        for mut range in self.ranges(slots_of(&state)).into_iter().filter(|it| *it.end > *start) {
+            range.start = range.start.max(start.into());
             let mut options = bounded(range);
             options.fill_cache(false);
             let mut cursor = self.snapshot.raw_iterator_opt(options);
@@ -170,7 +197,7 @@ impl Frozen<'_> {
                 visit(key, value)?;
                 cursor.next();
             }
-            self.replica.store.expect(cursor.status());
+            self.replica.store.expect_read(cursor.status());
         }
         Ok(())
     }
@@ -187,12 +214,12 @@ impl Frozen<'_> {
             ranges.extend(owned.iter().map(|range| data.range(range)));
             cursor.seek(data.key(&Keyspace(keyspace.0 + 1).first_key()));
         }
-        self.replica.store.expect(cursor.status());
+        self.replica.store.expect_read(cursor.status());
         // A tombstone over nothing would push a snapshot's files into RocksDB's top level.
         ranges.retain(|range| {
             let mut cursor = self.snapshot.raw_iterator_opt(bounded(range.clone()));
             cursor.seek_to_first();
-            self.replica.store.expect(cursor.status());
+            self.replica.store.expect_read(cursor.status());
             cursor.valid()
         });
         ranges

@@ -10,7 +10,8 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tonic::Code;
 
-use super::{Agent, HEARTBEAT_INTERVAL, MetaLink, RUN, RemoteMeta};
+use super::{Agent, Check, HEARTBEAT_INTERVAL, MetaLink, RUN, RemoteMeta};
+use crate::clock::Stopwatch;
 use crate::cluster::{ClusterMap, Role};
 use crate::meta::guidance::Advice;
 use crate::meta::{Guidance, Report, Wanted};
@@ -18,7 +19,7 @@ use crate::{MemberId, fatal, format};
 
 /// Bounds the rate of heartbeats when news comes in bursts.
 const HEARTBEAT_GAP: Duration = Duration::from_millis(5);
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// A meta member that has failed this often in a row is tried only once per interval.
 const EAGER_RETRIES: u32 = 20;
@@ -86,6 +87,7 @@ impl Agent {
         let mut news = self.news.subscribe();
         let (mut last_reason, mut failures) = (String::new(), 0);
         let (mut acknowledged, mut wants_map) = (Some(0), false);
+        let mut has_answered = false;
         let (started, mut last_sent) = (Instant::now(), Instant::now());
         loop {
             if let Origin::Learned(id, dropped) = &mut origin {
@@ -103,7 +105,9 @@ impl Agent {
             news.mark_unchanged();
             let mut report = self.report(acknowledged);
             report.map = std::mem::take(&mut wants_map).then(|| ClusterMap::clone(&self.map()));
+            report.is_first = !has_answered;
             let serial = report.replicas_serial;
+            let stopwatch = Stopwatch::start();
             let answer = tokio::select! {
                 answer = timeout(HEARTBEAT_INTERVAL * 4, meta.heartbeat(report)) => answer,
                 _ = news.changed() => continue,
@@ -133,6 +137,7 @@ impl Agent {
                     .send_if_modified(|ids| std::mem::replace(&mut ids[position], id) != id);
             }
             let Some(guidance) = guidance else {
+                self.note_check(&origin, Check::Over);
                 (acknowledged, failures) = (None, EAGER_RETRIES.min(failures + 1));
                 sleep(if failures < EAGER_RETRIES { RETRY_PAUSE } else { HEARTBEAT_INTERVAL })
                     .await;
@@ -141,6 +146,15 @@ impl Agent {
             (acknowledged, failures) = (Some(serial), 0);
             self.answers.fetch_add(1, Ordering::Relaxed);
             format::meet(guidance.format, "the cluster").await;
+            has_answered = true;
+            if let Some(clocks) = guidance.clocks.filter(|_| guidance.meta != self.me.id) {
+                stopwatch.hear(guidance.meta, clocks);
+            }
+            match guidance.advice {
+                Some(Advice::WentBack(_) | Advice::Expelled(_)) => {}
+                Some(Advice::Deferred(_)) => self.note_check(&origin, Check::Deferred),
+                _ => self.note_check(&origin, Check::Over),
+            }
             match self.take_allowances(guidance) {
                 None | Some(Advice::Stranger(_)) => {}
                 Some(Advice::NewerMap(map)) => self.adopt(map.version, |_| *map).await,
@@ -158,6 +172,9 @@ impl Agent {
                 Some(Advice::Expelled(reason)) => {
                     fatal::stop(format_args!("{} {reason}", self.dir.path().display()))
                 }
+                Some(Advice::WentBack(reason)) => {
+                    self.dir.give_up(format_args!("{} {reason}", self.dir.path().display()))
+                }
                 Some(Advice::Deferred(reason)) => {
                     if reason != last_reason {
                         tracing::warn!("waiting to join: {reason}");
@@ -166,6 +183,13 @@ impl Agent {
                     sleep(RETRY_PAUSE).await;
                 }
             }
+        }
+    }
+
+    fn note_check(&self, origin: &Origin, check: Check) {
+        if let &Origin::Given(position) = origin {
+            self.checks
+                .send_if_modified(|all| std::mem::replace(&mut all[position], check) != check);
         }
     }
 
@@ -192,6 +216,8 @@ impl Agent {
             version_in_force: self.version_in_force.load(Ordering::SeqCst),
             run: *RUN,
             format: format::in_force(),
+            history: self.dir.runs.history(),
+            problems: self.problems.lock().list(Instant::now()),
             allowances_serial: self.allowances_serial.load(Ordering::SeqCst),
             meta_group: map.meta_group,
             ru_capacity: self.ru_capacity.load(Ordering::Relaxed),

@@ -5,6 +5,8 @@
 //! member therefore restarts, with the meta group down, from the last map that it acted on.
 
 mod heartbeats;
+mod problems;
+mod replacement;
 mod replicas;
 mod stored;
 
@@ -17,9 +19,11 @@ use tonic::Status;
 use tonic::transport::Channel;
 
 use self::heartbeats::Origin;
+use self::problems::Problems;
+pub use self::replacement::await_replacement;
 use self::replicas::Replicas;
 use self::stored::StoredMap;
-use crate::cluster::{ClusterMap, Member};
+use crate::cluster::{ClusterMap, Member, Role};
 use crate::dir::{DataDir, DirError};
 use crate::meta::meta_client::MetaClient;
 use crate::meta::{Allowances, Guidance, ReplicaReport, Report};
@@ -27,6 +31,9 @@ use crate::net::{self, MAX_MESSAGE_BYTES};
 use crate::{GroupId, MemberId, blocking, fatal};
 
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
+
+/// How long a node that starts waits for meta members that neither answer nor fail.
+const CHECK_PATIENCE: Duration = Duration::from_secs(1);
 
 static RUN: LazyLock<u64> = LazyLock::new(|| fastrand::u64(1..));
 
@@ -63,6 +70,14 @@ pub fn stored_map(dir: &DataDir) -> Result<ClusterMap, DirError> {
 
 type Observer = Box<dyn Fn(&mut Report) + Send + Sync>;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Check {
+    Pending,
+    Deferred,
+    /// It has answered with no objection, or cannot be reached.
+    Over,
+}
+
 pub struct Agent {
     dir: Arc<DataDir>,
     pub me: Member,
@@ -73,6 +88,9 @@ pub struct Agent {
     answers: AtomicU64,
     /// The meta member that each given link leads to, while it answers.
     reached: watch::Sender<Vec<Option<MemberId>>>,
+    /// By given link: what came of the first heartbeats.
+    checks: watch::Sender<Vec<Check>>,
+    problems: parking_lot::Mutex<Problems>,
     version_in_force: AtomicU64,
     observer: OnceLock<Observer>,
     replicas: parking_lot::Mutex<Replicas>,
@@ -83,7 +101,8 @@ pub struct Agent {
 }
 
 impl Agent {
-    /// Returns once there is a map: at once if the directory has one, else when the member joins.
+    /// Returns once there is a map: the directory's, or else the first that lists the member. A node
+    /// also gives the meta group a moment to say that its directory is an old copy.
     pub async fn join(
         dir: Arc<DataDir>,
         me: Member,
@@ -98,6 +117,8 @@ impl Agent {
             stored: Mutex::new(stored),
             answers: AtomicU64::new(0),
             reached: watch::Sender::new(vec![None; metas.len()]),
+            checks: watch::Sender::new(vec![Check::Pending; metas.len()]),
+            problems: Default::default(),
             version_in_force: AtomicU64::new(0),
             observer: OnceLock::new(),
             replicas: Replicas::new().into(),
@@ -111,7 +132,14 @@ impl Agent {
         }
         tokio::spawn(agent.clone().follow_meta_members());
         tokio::spawn(agent.clone().warn_while_alone());
+        tokio::spawn(agent.clone().watch_machine());
         agent.wait_for(|map| map.version > 0).await;
+        if agent.me.role() == Role::Node {
+            let mut checks = agent.checks.subscribe();
+            let answered = checks.wait_for(|checks| !checks.contains(&Check::Pending));
+            let _ = tokio::time::timeout(CHECK_PATIENCE, answered).await.map(drop);
+            let _ = checks.wait_for(|checks| !checks.contains(&Check::Deferred)).await;
+        }
         Ok(agent)
     }
 
@@ -185,6 +213,7 @@ impl Agent {
             return;
         }
         let map = Arc::new(build(&current));
+        self.dir.runs.forget(&map.retired);
         let (old, dir, new) = (stored.clone(), self.dir.clone(), map.clone());
         *stored =
             blocking(move || old.save(&dir, new)).await.unwrap_or_else(|error| fatal::stop(error));

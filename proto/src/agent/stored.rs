@@ -1,5 +1,7 @@
 //! The map on disk: a whole one, and beside it the difference to the newest. So a change to one
 //! tenant of thousands does not rewrite them all.
+//!
+//! A member that loses either file is like one that has missed changes, and fetches them again.
 
 use std::sync::Arc;
 
@@ -21,10 +23,10 @@ pub struct StoredMap {
 impl StoredMap {
     /// Also returns the newest map, which has version 0 if there is none. Blocks.
     pub fn load(dir: &DataDir) -> Result<(Self, ClusterMap), DirError> {
-        let whole: ClusterMap = dir.load(WHOLE_FILE)?.unwrap_or_default();
+        let whole: ClusterMap = dir.load_hint(WHOLE_FILE)?.unwrap_or_default();
         let mut newest = whole.clone();
         // One that is left from an earlier whole does not apply.
-        if let Some(change) = dir.load::<Change>(CHANGE_FILE)? {
+        if let Some(change) = dir.load_hint::<Change>(CHANGE_FILE)? {
             change.apply_to(&mut newest);
         }
         Ok((Self { whole: Arc::new(whole) }, newest))
@@ -52,7 +54,7 @@ mod tests {
     #[test]
     fn every_version_is_read_back_though_few_are_written_whole() {
         let temp = tempfile::tempdir().unwrap();
-        let dir = DataDir::open(temp.path(), Role::Proxy).unwrap();
+        let dir = DataDir::open(temp.path(), Role::Proxy, crate::dir::OnDamage::Stop).unwrap();
         let (mut stored, mut map) = StoredMap::load(&dir).unwrap();
         let tenant = |id| Tenant { id: TenantId(id), ..Tenant::default() };
         map.tenants.extend((0..160).map(tenant));

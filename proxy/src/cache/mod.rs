@@ -157,7 +157,9 @@ impl View {
     /// For a command that it accepts.
     pub fn get(&mut self, command: &Command, now: Instant) -> Option<Arc<Entry>> {
         self.select(command);
-        self.entries.get(&self.key[..]).filter(|entry| now < entry.lapses)
+        self.entries.get(&self.key[..]).filter(|entry| {
+            now < entry.lapses && roost_proto::clock::is_unbroken_since(entry.as_of)
+        })
     }
 
     /// Of the command that was last looked up.

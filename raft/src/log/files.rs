@@ -5,12 +5,18 @@
 //!
 //! raft-engine rewrites old entries in many writes and one fsync. A power loss could then leave a hole,
 //! which looks like damage, so those files are fsynced after every write.
+//!
+//! Every fsync and every deletion is told to the record of the log's [`End`].
 
 use std::io::{self, Seek, SeekFrom, Write};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use raft_engine::env::{DefaultFileSystem as Plain, FileSystem, Handle as _, Permission, WriteExt};
+use roost_proto::dir::sync_parent;
+
+use super::end::{End, Queue};
 
 static ZEROS: [u8; 256 << 10] = [0; _];
 
@@ -22,13 +28,11 @@ const MAX_SMALL_WRITE_BYTES: usize = ZEROS.len() / 8;
 
 pub struct Handle {
     file: Arc<<Plain as FileSystem>::Handle>,
-    is_rewrite: bool,
-}
-
-impl Handle {
-    fn new(file: <Plain as FileSystem>::Handle, path: &Path) -> Self {
-        Self { file: file.into(), is_rewrite: path.extension().is_some_and(|it| it == "rewrite") }
-    }
+    end: Arc<End>,
+    queue: Queue,
+    number: u64,
+    /// Where the last whole write of this run ended.
+    written_bytes: AtomicU64,
 }
 
 impl raft_engine::env::Handle for Handle {
@@ -41,11 +45,26 @@ impl raft_engine::env::Handle for Handle {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.file.sync()
+        let written_bytes = self.written_bytes.load(Ordering::Relaxed);
+        self.file.sync()?;
+        self.end.advance(self.queue, self.number, written_bytes)
     }
 }
 
-pub struct Files;
+pub struct Files(pub Arc<End>);
+
+impl Files {
+    fn handle(&self, file: <Plain as FileSystem>::Handle, path: &Path) -> io::Result<Handle> {
+        let (queue, number) = Queue::of(path).ok_or(io::ErrorKind::InvalidFilename)?;
+        Ok(Handle {
+            file: file.into(),
+            end: self.0.clone(),
+            queue,
+            number,
+            written_bytes: 0.into(),
+        })
+    }
+}
 
 impl FileSystem for Files {
     type Handle = Handle;
@@ -53,14 +72,20 @@ impl FileSystem for Files {
     type Writer = Writer;
 
     fn create<P: AsRef<Path>>(&self, path: P) -> io::Result<Handle> {
-        Ok(Handle::new(Plain.create(&path)?, path.as_ref()))
+        let file = Plain.create(&path)?;
+        // raft-engine does so only when it rotates, and not for its first files.
+        sync_parent(path.as_ref())?;
+        self.handle(file, path.as_ref())
     }
 
     fn open<P: AsRef<Path>>(&self, path: P, permission: Permission) -> io::Result<Handle> {
-        Ok(Handle::new(Plain.open(&path, permission)?, path.as_ref()))
+        self.handle(Plain.open(&path, permission)?, path.as_ref())
     }
 
     fn delete<P: AsRef<Path>>(&self, path: P) -> io::Result<()> {
+        if let Some((queue, number)) = Queue::of(path.as_ref()) {
+            self.0.give_up(queue, number)?;
+        }
         Plain.delete(path)
     }
 
@@ -92,10 +117,13 @@ pub struct Writer {
 impl Write for Writer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let written = self.file.write(bytes)?;
-        if self.handle.is_rewrite {
+        let end = self.file.stream_position()?;
+        if written == bytes.len() {
+            self.handle.written_bytes.store(end, Ordering::Relaxed);
+        }
+        if self.handle.queue == Queue::Rewrite {
             return self.handle.sync().map(|()| written);
         }
-        let end = self.file.stream_position()?;
         self.small_bytes =
             if written > MAX_SMALL_WRITE_BYTES { 0 } else { self.small_bytes + written };
         if end > self.touched_end {
@@ -122,6 +150,7 @@ impl Seek for Writer {
 impl WriteExt for Writer {
     fn truncate(&mut self, offset: usize) -> io::Result<()> {
         (self.touched_end, self.allocated_end) = (offset as u64, offset as u64);
+        self.handle.written_bytes.fetch_min(offset as u64, Ordering::Relaxed);
         self.file.truncate(offset)
     }
 
@@ -133,13 +162,14 @@ impl WriteExt for Writer {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::log::tests::scratch_files;
 
     #[test]
     fn zeros_overwrite_nothing_and_stay_within_what_was_allocated() {
         const ALLOCATED_BYTES: usize = 300_000;
-        let dir = tempfile::tempdir().unwrap();
-        let path = dir.path().join("log");
-        let mut writer = Files.new_writer(Files.create(&path).unwrap().into()).unwrap();
+        let (dir, files) = scratch_files();
+        let path = dir.path().join("1.raftlog");
+        let mut writer = files.new_writer(files.create(&path).unwrap().into()).unwrap();
         writer.allocate(0, ALLOCATED_BYTES).unwrap();
         let mut expected = Vec::new();
         for (fill, length) in (1..).zip([[3000; 40].as_slice(), &[100_000], &[1000; 79]].concat()) {
@@ -155,11 +185,11 @@ mod tests {
     /// `/dev/null` takes writes and refuses fsyncs.
     #[test]
     fn only_a_rewrite_is_fsynced_as_it_is_written() {
-        let dir = tempfile::tempdir().unwrap();
+        let (dir, files) = scratch_files();
         let is_fsynced = |name| {
             let path = dir.path().join(name);
             std::os::unix::fs::symlink("/dev/null", &path).unwrap();
-            let mut writer = Files.new_writer(Files.create(&path).unwrap().into()).unwrap();
+            let mut writer = files.new_writer(files.create(&path).unwrap().into()).unwrap();
             writer.write_all(b"entries").is_err()
         };
         assert_eq!(["1.rewrite", "1.raftlog"].map(is_fsynced), [true, false]);

@@ -9,7 +9,7 @@ use openraft::LogIdOptionExt;
 use parking_lot::Mutex;
 use prost::Message;
 use raft_engine::{Command, LogBatch};
-use roost_proto::{GroupId, blocking, failpoint, raft as wire};
+use roost_proto::{GroupId, MemberId, blocking, failpoint, raft as wire};
 
 use super::tail::Tail;
 use super::{SharedLog, Write};
@@ -21,8 +21,13 @@ pub const VOTE: &[u8] = b"vote";
 const PURGED: &[u8] = b"purged";
 
 /// raft-engine drops a suffix only by overwriting it. Until the next append does, this record
-/// says where the log ends.
+/// says where the log ends. After that it holds [`NO_END`]: a record that is deleted can come back.
 pub const END: &[u8] = b"end";
+pub const NO_END: u64 = u64::MAX;
+
+/// The last entry that the replica had when it was erased; the default if it never had any. Absent
+/// where the first release erased it.
+const ERASED: &[u8] = b"erased";
 
 /// The size of one read, and so of one replication message.
 const PAGE_BYTES: usize = 1 << 20;
@@ -33,11 +38,20 @@ pub struct State {
     /// One past the last entry.
     pub end: u64,
     pub end_is_recorded: bool,
+    /// Its log once reached this, and has not again since it was erased.
+    pub owed: Option<LogId>,
     pub tail: Tail,
     /// Since this process started.
     pub appended_bytes: u64,
     /// The latest first. A follower applies an entry when the next one comes.
     pub synced: [Option<Synced>; 2],
+}
+
+impl State {
+    /// The log has this entry, or a snapshot has brought it.
+    pub fn reach(&mut self, log_id: LogId) {
+        self.owed.take_if(|owed| *owed <= log_id);
+    }
 }
 
 /// An append, from when it was queued until it was durable.
@@ -61,13 +75,15 @@ impl GroupLog {
         let stored_vote: Option<Vote> = Wired::from_wire(log.get(group, VOTE));
         let vote = stored_vote.filter(|_| !failpoint::is_planted("forget-vote"));
         let purged: Option<LogId> = Wired::from_wire(log.get(group, PURGED));
-        let recorded_end: Option<u64> = log.get(group, END);
+        let recorded_end = log.get::<u64>(group, END).filter(|&end| end != NO_END);
+        let erased = log.get::<wire::Position>(group, ERASED).filter(|last| last.index > 0);
         let stored_end = log.engine.last_index(group.0).map_or(0, |last| last + 1);
         let state = State {
             vote,
             purged,
             end: recorded_end.unwrap_or(stored_end).max(purged.next_index()),
             end_is_recorded: recorded_end.is_some(),
+            owed: erased.map(LogId::from_wire).filter(|&last| Some(last) > purged),
             tail: Tail::new(log.tail_bytes.clone()),
             appended_bytes: 0,
             synced: Default::default(),
@@ -86,6 +102,28 @@ impl GroupLog {
         } else {
             (applied_index > FOUNDING_INDEX && !has_voted)
                 .then(|| format!("files are missing from {log}"))
+        }
+    }
+
+    /// Whether the replica's log is behind what it once acknowledged.
+    pub fn is_owed_entries(&self) -> bool {
+        self.state.lock().owed.is_some()
+    }
+
+    /// Whether a candidate whose log ends at `last` has all that this replica may have acknowledged
+    /// and no longer holds. openraft compares only what it does hold.
+    pub fn is_covered_by(&self, last: Option<LogId>) -> bool {
+        let state = self.state.lock();
+        let knows_its_past = state.end > 0 || self.log.engine.get(self.group.0, ERASED).is_some();
+        knows_its_past && last >= state.owed
+    }
+
+    /// For a replica that starts with no state. If it has never voted either, it has never held any.
+    pub async fn note_if_new(&self) {
+        let group = self.group.0;
+        if [VOTE, ERASED].iter().all(|key| self.log.engine.get(group, key).is_none()) {
+            let nothing = wire::Position::default().encode_to_vec();
+            self.log.write(self.group, move |batch| batch.put(group, ERASED.into(), nothing)).await;
         }
     }
 
@@ -141,9 +179,20 @@ impl GroupLog {
         if !self.state.lock().tail.is_durable() {
             self.flush().await;
         }
+        // A restart can bring purged entries back, and an append after them would leave a hole.
+        let (group, first_kept) = (self.group.0, self.state.lock().purged.next_index());
+        if self.log.engine.first_index(group).is_some_and(|first| first < first_kept) {
+            let compact = move |batch: &mut LogBatch| {
+                batch.add_command(group, Command::Compact { index: first_kept });
+                Ok(())
+            };
+            self.log.write(self.group, compact).await;
+        }
         // It is about to be read several times.
         if let Some(last) = self.entry(self.last_index()).await {
-            self.state.lock().tail.preload(last);
+            let mut state = self.state.lock();
+            state.reach(last.log_id);
+            state.tail.preload(last);
         }
     }
 
@@ -168,6 +217,7 @@ impl GroupLog {
                 return;
             }
             state.purged = Some(last);
+            state.reach(last);
             state.end = state.end.max(end);
             state.tail.purge(end);
         }
@@ -179,21 +229,52 @@ impl GroupLog {
     }
 
     pub async fn erase(self) {
-        self.replace_with(None).await;
+        self.replace_with(Vec::new()).await;
     }
 
-    /// raft-engine moves the one record that stays out of any file that it wants to delete.
-    pub async fn erase_all_but_vote(self) {
+    /// Keeps what a voter must not forget: its vote, and how far its log went. raft-engine moves those
+    /// records out of any file that it wants to delete.
+    pub async fn erase_entries(self) {
         // A committed vote would name a leader, which may well be this replica.
         let vote = self.vote().to_wire().map(|vote| wire::Vote { committed: false, ..vote });
-        self.replace_with(vote).await;
+        let last = self.entry(self.last_index()).await.map(|entry| entry.log_id);
+        let earlier = Wired::from_wire(self.log.get(self.group, ERASED));
+        let last = last.max(self.state.lock().purged).max(earlier).to_wire();
+        let records = [
+            vote.map(|vote| (VOTE, vote.encode_to_vec())),
+            last.map(|last| (ERASED, last.encode_to_vec())),
+        ];
+        self.replace_with(records.into_iter().flatten().collect()).await;
     }
 
-    async fn replace_with(self, vote: Option<wire::Vote>) {
+    /// Makes what is left of a damaged log fit a state machine that is at `applied`. The term rises,
+    /// so that no leader goes on believing in what this replica had.
+    pub async fn make_fit(self, me: MemberId, applied: LogId) {
+        let group = self.group.0;
+        let next = self.entry(applied.index + 1).await;
+        let last = self.entry(self.last_index()).await.map(|entry| entry.log_id);
+        let terms = [self.vote().map(|it| it.leader_id.term), last.map(|it| it.leader_id.term)];
+        let term = terms.into_iter().flatten().fold(applied.leader_id.term, u64::max) + 1;
+        let vote = wire::Vote { term, candidate: me, committed: false };
+        let goes_on = next.is_some_and(|next| next.log_id > applied);
+        let fill = move |batch: &mut LogBatch| {
+            let index = applied.index + 1;
+            batch.add_command(
+                group,
+                if goes_on { Command::Compact { index } } else { Command::Clean },
+            );
+            batch.put(group, VOTE.into(), vote.encode_to_vec())?;
+            batch.put(group, PURGED.into(), applied.to_wire().encode_to_vec())?;
+            batch.put(group, ERASED.into(), wire::Position::default().encode_to_vec())
+        };
+        self.log.write(self.group, fill).await;
+    }
+
+    async fn replace_with(self, records: Vec<(&'static [u8], Vec<u8>)>) {
         let group = self.group.0;
         let fill = move |batch: &mut LogBatch| {
             batch.add_command(group, Command::Clean);
-            vote.map_or(Ok(()), |vote| batch.put(group, VOTE.into(), vote.encode_to_vec()))
+            records.into_iter().try_for_each(|(key, value)| batch.put(group, key.into(), value))
         };
         self.log.write(self.group, fill).await;
     }

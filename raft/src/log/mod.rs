@@ -4,23 +4,28 @@
 //! groups cost one fsync. Invariant: every write is fsynced before the next begins, which lets
 //! [`recovery`] tell a torn last write from damage.
 
+mod end;
 mod files;
 mod group;
 mod recovery;
 mod storage;
 mod tail;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
+use end::{END_FILE, End, Queue};
 pub use group::GroupLog;
 use prost::Message;
 use protobuf::well_known_types::BytesValue;
-use raft_engine::{LogBatch, MessageExt, ReadableSize, RecoveryMode};
+use raft_engine::{MessageExt, ReadableSize, RecoveryMode};
+use roost_proto::dir::DataDir;
 use roost_proto::telemetry::Histogram;
-use roost_proto::{GroupId, blocking, fatal, raft as wire};
+use roost_proto::{GroupId, blocking, failpoint, fatal, raft as wire};
 use tokio::sync::{mpsc, oneshot};
 use writer::{Fill, QUEUED_WRITES, Write, write_until_closed};
 
@@ -28,21 +33,22 @@ use crate::types::{Entry, Wired};
 
 type Engine = raft_engine::Engine<files::Files>;
 
+const LOG_DIR: &str = "log";
+
 const FILE_BYTES: u64 = 32 << 20;
 
-/// Past this size, groups that hold on to the oldest files must purge all that they have applied.
-const MIN_CROWDED_BYTES: u64 = 256 << 20;
+/// With the failpoint `turn-log-over`, files come and go all the time.
+const SMALL_FILE_BYTES: u64 = 32 << 10;
 
-/// A place for the seal that no group has.
-const SEAL_GROUP: GroupId = GroupId(u64::MAX);
+/// With more files than this, groups that hold on to the oldest must purge all that they have applied.
+const MIN_CROWDED_FILES: u64 = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub enum LogError {
-    #[error(
-        "the Raft log file {} is damaged at byte {offset}; \
-         start with an empty --dir to rejoin as a new member", path.display()
-    )]
+    #[error("the Raft log file {} is damaged at byte {offset}", path.display())]
     Damaged { path: PathBuf, offset: usize },
+    #[error("the Raft log file {} is missing", .0.display())]
+    Missing(PathBuf),
     #[error("cannot use the Raft log at {}: {cause}", path.display())]
     Unusable { path: PathBuf, cause: String },
 }
@@ -54,24 +60,62 @@ impl LogError {
 }
 
 pub struct SharedLog {
+    pub(crate) dir: Arc<DataDir>,
+    end: Arc<End>,
+    pub(crate) retention_bytes: u64,
     path: PathBuf,
     engine: Arc<Engine>,
-    pub crowded_files: u64,
+    pub(crate) crowded_files: u64,
     writes: mpsc::Sender<Write>,
     /// What all groups hold in memory.
     tail_bytes: Arc<AtomicUsize>,
     writes_queued: AtomicU64,
-    /// The count just after the last seal, had nothing else been queued.
-    writes_sealed: AtomicU64,
-    pub fsyncs: Arc<Histogram>,
-    pub commits: Histogram,
+    pub(crate) fsyncs: Arc<Histogram>,
+    pub(crate) commits: Histogram,
 }
 
 impl SharedLog {
+    /// Verifies the directory's log and begins a run, or gives the directory up. Each group keeps its
+    /// newest `retention_bytes` of log, for followers that fall behind.
+    pub async fn open(dir: Arc<DataDir>, retention_bytes: u64) -> Result<Self, LogError> {
+        let is_small = failpoint::is_planted("turn-log-over");
+        let file_bytes = if is_small { SMALL_FILE_BYTES } else { FILE_BYTES };
+        blocking(move || match Self::open_with(dir.clone(), retention_bytes, file_bytes) {
+            Err(damage @ (LogError::Damaged { .. } | LogError::Missing(_))) => dir.give_up(damage),
+            opened => opened,
+        })
+        .await
+    }
+
+    /// Deletes the log of a directory that is not in use, with all that refers to it. Blocks.
+    pub fn discard(dir: &DataDir) -> std::io::Result<()> {
+        let unless_absent = |result: std::io::Result<()>| match result {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+            result => result,
+        };
+        let (log, aside) = (dir.path().join(LOG_DIR), dir.path().join("log.tmp"));
+        dir.disown_runs().map_err(std::io::Error::other)?;
+        unless_absent(std::fs::remove_file(dir.path().join(END_FILE)))?;
+        // It goes at one stroke, or not at all.
+        unless_absent(std::fs::remove_dir_all(&aside))?;
+        unless_absent(std::fs::rename(&log, &aside))?;
+        roost_proto::dir::sync_parent(&log)?;
+        unless_absent(std::fs::remove_dir_all(aside))
+    }
+
     /// Blocks.
-    pub fn open(path: &Path, retention_bytes: u64) -> Result<Self, LogError> {
-        recovery::prepare(path)?;
-        let crowded_bytes = MIN_CROWDED_BYTES.max(retention_bytes.saturating_mul(8));
+    fn open_with(
+        dir: Arc<DataDir>,
+        retention_bytes: u64,
+        file_bytes: u64,
+    ) -> Result<Self, LogError> {
+        let path = &dir.path().join(LOG_DIR);
+        let spans = recovery::prepare(&dir)?;
+        let position = spans[Queue::Append as usize].position();
+        dir.begin_run(position).map_err(|error| LogError::unusable(path, error))?;
+        let end =
+            End::create(dir.clone(), spans).map_err(|error| LogError::unusable(path, error))?;
+        let crowded_bytes = (MIN_CROWDED_FILES * file_bytes).max(retention_bytes.saturating_mul(8));
         let config = raft_engine::Config {
             dir: path
                 .to_str()
@@ -79,33 +123,35 @@ impl SharedLog {
                 .into(),
             recovery_mode: RecoveryMode::AbsoluteConsistency,
             recovery_threads: 1,
-            target_file_size: ReadableSize(FILE_BYTES),
+            target_file_size: ReadableSize(file_bytes),
             // It frees files whenever it is asked, since a full disk cannot wait for a crowded log.
-            purge_threshold: ReadableSize(FILE_BYTES),
-            purge_rewrite_threshold: Some(ReadableSize(FILE_BYTES.max(crowded_bytes / 10))),
+            purge_threshold: ReadableSize(file_bytes),
+            purge_rewrite_threshold: Some(ReadableSize(file_bytes.max(crowded_bytes / 10))),
             // A recycled file ends in old records, which recovery could not tell from damage.
             enable_log_recycle: false,
             // Compression would run on the one thread that every group's writes wait for.
             batch_compression_threshold: ReadableSize(0),
             ..Default::default()
         };
-        let engine = Engine::open_with_file_system(config, Arc::new(files::Files));
+        let engine = Engine::open_with_file_system(config, Arc::new(files::Files(end.clone())));
         let engine = Arc::new(engine.map_err(|error| LogError::unusable(path, error))?);
         let (writes, queue) = mpsc::channel(QUEUED_WRITES);
         let fsyncs = Arc::<Histogram>::default();
-        let (writer, writer_path, times) = (engine.clone(), path.to_owned(), fsyncs.clone());
+        let (writer, writer_dir, times) = (engine.clone(), dir.clone(), fsyncs.clone());
         std::thread::Builder::new()
             .name("raft-log".into())
-            .spawn(move || write_until_closed(&writer, &writer_path, &times, queue))
+            .spawn(move || write_until_closed(&writer, &writer_dir, &times, queue))
             .map_err(|error| LogError::unusable(path, error))?;
         Ok(Self {
+            dir,
+            end,
+            retention_bytes,
             path: path.into(),
             engine,
-            crowded_files: crowded_bytes / FILE_BYTES,
+            crowded_files: crowded_bytes / file_bytes,
             writes,
             tail_bytes: Arc::default(),
             writes_queued: 1.into(),
-            writes_sealed: 0.into(),
             fsyncs,
             commits: Histogram::default(),
         })
@@ -127,37 +173,40 @@ impl SharedLog {
         self.finish(Write::new(group, fill)).await;
     }
 
-    /// Ends the log with a record that nobody needs. Damage to the last real write is then
-    /// followed by something, and so is not mistaken for a torn write.
-    pub async fn seal(&self) {
-        let writes = self.writes_queued.load(Ordering::Relaxed);
-        if self.writes_sealed.load(Ordering::Relaxed) != writes {
-            let seal = |batch: &mut LogBatch| batch.put(SEAL_GROUP.0, b"seal".into(), Vec::new());
-            self.finish(Write::new(SEAL_GROUP, seal).yielding(true)).await;
-            self.writes_sealed.store(writes + 1, Ordering::Relaxed);
+    /// Before a clean stop.
+    pub(crate) async fn sync_records(&self) {
+        let (end, dir) = (self.end.clone(), self.dir.clone());
+        // They only add evidence.
+        let _ = blocking(move || (end.sync(), dir.save_sightings(true))).await;
+    }
+
+    /// Reads all of the log, and gives the directory up if any is damaged. Blocks.
+    pub(crate) fn scrub(&self) {
+        if let Some(damage) = recovery::find_damage(&self.path, || self.end.spans()) {
+            self.dir.give_up(damage);
         }
     }
 
-    pub fn writes(&self) -> u64 {
+    pub(crate) fn writes(&self) -> u64 {
         self.writes_queued.load(Ordering::Relaxed)
     }
 
     /// Without those that old records were moved to.
-    pub async fn count_files(&self) -> u64 {
+    pub(crate) async fn count_files(&self) -> u64 {
         let path = self.path.clone();
         let count = blocking(move || {
             let paths = std::fs::read_dir(path).into_iter().flatten().flatten().map(|it| it.path());
-            paths.filter(|path| path.extension().is_some_and(|it| it == "raftlog")).count()
+            paths.filter(|path| matches!(Queue::of(path), Some((Queue::Append, _)))).count()
         });
         count.await as u64
     }
 
-    pub fn size_bytes(&self) -> usize {
+    pub(crate) fn size_bytes(&self) -> usize {
         self.engine.get_used_size()
     }
 
     /// Deletes the files that no group needs, and names the groups that crowd the log.
-    pub async fn delete_unused_files(&self) -> Vec<GroupId> {
+    pub(crate) async fn delete_unused_files(&self) -> Vec<GroupId> {
         let engine = self.engine.clone();
         let crowding = blocking(move || engine.purge_expired_files()).await;
         crowding.unwrap_or_else(|error| self.stop(&error)).into_iter().map(GroupId).collect()
@@ -192,8 +241,8 @@ impl SharedLog {
 
     /// raft-engine does not say which file is damaged, so look for it.
     fn stop(&self, cause: &dyn std::error::Error) -> ! {
-        let damage = recovery::find_damage(&self.path);
-        fatal::stop(damage.unwrap_or_else(|| LogError::unusable(&self.path, cause)))
+        self.scrub();
+        fatal::stop(LogError::unusable(&self.path, cause))
     }
 }
 

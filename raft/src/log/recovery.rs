@@ -1,7 +1,8 @@
 //! Tells a torn last write from damage, before raft-engine opens the log.
 //!
 //! raft-engine takes any damage in the newest file for a torn tail, and silently drops every
-//! fsynced write after it. Here, bad bytes count as torn only if no whole record follows them.
+//! fsynced write after it. Here, bad bytes count as torn only if they lie beyond the recorded
+//! [end](super::end), and no whole record follows them.
 //!
 //! ```text
 //! file    header record...
@@ -10,12 +11,15 @@
 //! The second checksum is XORed with the file's number.
 
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use roost_proto::dir::{DataDir, sync_parent};
+use roost_proto::{failpoint, unix_time};
 
-use super::LogError;
+use super::end::{self, Queue, Span, Spans};
+use super::{LOG_DIR, LogError};
 
 /// The magic text, then version 2 and alignment 0 as 64-bit numbers.
 const FILE_HEADER: &[u8] =
@@ -25,96 +29,171 @@ const RECORD_HEADER_BYTES: usize = 16;
 struct LogFile {
     path: PathBuf,
     number: u64,
-    is_newest: bool,
 }
 
-enum Ending {
-    Whole,
-    TornAt(usize),
+/// What one queue's files hold.
+struct Survey {
+    files: Vec<LogFile>,
+    /// The records that are whole, with nothing missing between them.
+    whole: Span,
+    damage: Option<LogError>,
 }
 
-/// Verifies every file and cuts off a torn last write.
-pub fn prepare(dir: &Path) -> Result<(), LogError> {
-    for file in list(dir).map_err(|error| LogError::unusable(dir, error))? {
-        let failed = |error| LogError::unusable(&file.path, error);
-        let handle = File::options().write(true).open(&file.path).map_err(failed)?;
-        if file.is_newest {
-            // The last run may have left writes that are only in the page cache, or that a failed
-            // fsync will never write. Count on nothing but what the disk holds.
-            handle.sync_all().map_err(failed)?;
-            let _ = posix_fadvise(&handle, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+/// Verifies every file, cuts off a torn last write, and returns what the log then has. If an
+/// operator accepts the loss, it also cuts at damage, and keeps what follows in another directory.
+pub fn prepare(dir: &DataDir) -> Result<Spans, LogError> {
+    let log = dir.path().join(LOG_DIR);
+    let failed = |error| LogError::unusable(&log, error);
+    fs::create_dir_all(&log).and_then(|()| sync_parent(&log)).map_err(failed)?;
+    let mut spans = end::recorded(dir.path());
+    for (queue, span) in Queue::ALL.into_iter().zip(&mut spans) {
+        let mut files = list(&log, queue).map_err(failed)?;
+        // Power loss can bring back any of those that were deleted.
+        for leftover in files.extract_if(.., |file| file.number < span.first_file) {
+            fs::remove_file(leftover.path).map_err(failed)?;
         }
-        match file.verify()? {
-            Ending::Whole => {}
-            Ending::TornAt(0) => fs::remove_file(&file.path).map_err(failed)?,
-            Ending::TornAt(end) => {
-                handle.set_len(end as u64).and_then(|()| handle.sync_all()).map_err(failed)?;
+        files.last().map_or(Ok(()), LogFile::forget_page_cache).map_err(failed)?;
+        let mut survey = survey(&log, queue, files, *span).map_err(failed)?;
+        match survey.damage.take() {
+            Some(damage) if dir.accepts_loss() => {
+                let aside = dir.path().join(format!("damaged-log-{}", unix_time().as_secs()));
+                tracing::warn!(
+                    "{damage}; going on without what follows, which is in {}",
+                    aside.display()
+                );
+                survey.copy_rest(&aside).map_err(failed)?;
             }
+            Some(damage) if !failpoint::is_planted("trust-damaged-log") => return Err(damage),
+            _ => {}
         }
+        survey.cut().and_then(|()| sync_parent(&queue.path(&log, 0))).map_err(failed)?;
+        *span = survey.whole;
     }
-    Ok(())
+    Ok(spans)
 }
 
-pub fn find_damage(dir: &Path) -> Option<LogError> {
-    let mut errors = list(dir).ok()?.into_iter().filter_map(|file| file.verify().err());
-    errors.find(|error| matches!(error, LogError::Damaged { .. }))
-}
-
-fn list(dir: &Path) -> io::Result<Vec<LogFile>> {
-    fs::create_dir_all(dir)?;
-    roost_proto::dir::sync_parent(dir)?;
-    let paths =
-        fs::read_dir(dir)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
-    let mut files = Vec::new();
-    for queue in ["raftlog", "rewrite"] {
-        let numbered = |path: &PathBuf| {
-            let number = path.file_stem()?.to_str()?.parse().ok()?;
-            (path.extension()? == queue).then(|| LogFile {
-                path: path.clone(),
-                number,
-                is_newest: false,
-            })
+/// Verifies what is durable of a log that is in use. `spans` gives that as it is now.
+pub fn find_damage(log: &Path, spans: impl Fn() -> Spans) -> Option<LogError> {
+    let check = |queue: Queue, number: u64, span: Span| {
+        let file = LogFile { path: queue.path(log, number), number };
+        // An fsync of the newest would take an error from the thread that must see it.
+        if number < span.last_file {
+            let _ = file.forget_page_cache();
+        }
+        let damage = match fs::read(&file.path) {
+            Ok(bytes) => {
+                let due = if number == span.last_file {
+                    span.last_file_bytes as usize
+                } else {
+                    bytes.len().max(1)
+                };
+                let offset = file.whole_bytes(&bytes);
+                (offset < due).then_some(LogError::Damaged { path: file.path, offset })
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Some(LogError::Missing(file.path))
+            }
+            Err(_) => None,
         };
-        let mut queue: Vec<_> = paths.iter().filter_map(numbered).collect();
-        queue.sort_by_key(|file| file.number);
-        if let Some(newest) = queue.last_mut() {
-            newest.is_newest = true;
+        // It may have been purged meanwhile.
+        damage.filter(|_| number >= spans()[queue as usize].first_file)
+    };
+    Queue::ALL.into_iter().zip(spans()).find_map(|(queue, span)| {
+        (span.first_file.max(1)..=span.last_file).find_map(|number| check(queue, number, span))
+    })
+}
+
+fn list(log: &Path, queue: Queue) -> io::Result<Vec<LogFile>> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(log)? {
+        let path = entry?.path();
+        if let Some((_, number)) = Queue::of(&path).filter(|(its, _)| *its == queue) {
+            files.push(LogFile { path, number });
         }
-        // raft-engine would take the files before a gap for leftovers, and delete them.
-        if let Some([before, _]) = queue.array_windows().find(|[a, b]| a.number + 1 != b.number) {
-            return Err(io::Error::other(format!(
-                "the file after {} is missing",
-                before.path.display()
-            )));
-        }
-        files.extend(queue);
     }
+    files.sort_by_key(|file| file.number);
     Ok(files)
 }
 
-impl LogFile {
-    fn verify(&self) -> Result<Ending, LogError> {
-        let mut bytes = Vec::new();
-        let read = File::open(&self.path).and_then(|mut file| file.read_to_end(&mut bytes));
-        read.map_err(|error| LogError::unusable(&self.path, error))?;
+fn survey(log: &Path, queue: Queue, files: Vec<LogFile>, recorded: Span) -> io::Result<Survey> {
+    let missing = |number| Some(LogError::Missing(queue.path(log, number)));
+    let first_file = files.first().map_or(0, |file| file.number);
+    let (mut whole, mut damage) = (Span::default(), None);
+    for (due, file) in (first_file..).zip(&files) {
+        // raft-engine would take the files before a gap for leftovers, and delete them.
+        if file.number != due {
+            damage = missing(due);
+            break;
+        }
+        let bytes = fs::read(&file.path)?;
+        let offset = file.whole_bytes(&bytes);
+        if offset > 0 {
+            whole = Span { first_file, last_file: due, last_file_bytes: offset as u64 };
+        }
+        let is_newest = files.last().is_some_and(|newest| newest.number == due);
+        let is_torn = || {
+            is_newest && (offset..bytes.len()).all(|at| file.record_length(&bytes[at..]).is_none())
+        };
+        let is_short = due == recorded.last_file && (offset as u64) < recorded.last_file_bytes;
+        if is_short || offset < bytes.len().max(1) && !is_torn() {
+            damage = Some(LogError::Damaged { path: file.path.clone(), offset });
+            break;
+        }
+    }
+    if recorded.first_file > 0 && first_file > recorded.first_file {
+        damage = missing(recorded.first_file);
+    } else if damage.is_none() && whole.position() < recorded.position() {
+        damage = missing(recorded.last_file);
+    }
+    Ok(Survey { files, whole, damage })
+}
 
-        let mut end = 0;
-        if bytes.starts_with(FILE_HEADER) {
-            end = FILE_HEADER.len();
-            while let Some(length) = self.record_length(&bytes[end..]) {
-                end += length;
-            }
-            if end == bytes.len() {
-                return Ok(Ending::Whole);
+impl Survey {
+    /// Copies the files that [`Survey::cut`] changes.
+    fn copy_rest(&self, aside: &Path) -> io::Result<()> {
+        fs::create_dir_all(aside)?;
+        for file in self.files.iter().filter(|file| file.number >= self.whole.last_file) {
+            let copy = aside.join(file.path.file_name().unwrap_or_default());
+            fs::copy(&file.path, &copy)?;
+            File::open(&copy)?.sync_all().and_then(|()| sync_parent(&copy))?;
+        }
+        sync_parent(aside)
+    }
+
+    /// Leaves only what is whole.
+    fn cut(&self) -> io::Result<()> {
+        for file in self.files.iter().rev() {
+            if file.number > self.whole.last_file {
+                fs::remove_file(&file.path)?;
+            } else if file.number == self.whole.last_file {
+                let handle = File::options().write(true).open(&file.path)?;
+                handle.set_len(self.whole.last_file_bytes).and_then(|()| handle.sync_all())?;
             }
         }
-        let record_follows =
-            (end..bytes.len()).any(|at| self.record_length(&bytes[at..]).is_some());
-        if self.is_newest && !record_follows {
-            Ok(Ending::TornAt(end))
-        } else {
-            Err(LogError::Damaged { path: self.path.clone(), offset: end })
+        Ok(())
+    }
+}
+
+impl LogFile {
+    /// The last run may have left writes that are only in the page cache, or that a failed fsync will
+    /// never write. After this, a read shows what the disk holds.
+    fn forget_page_cache(&self) -> io::Result<()> {
+        let handle = File::open(&self.path)?;
+        handle.sync_all()?;
+        let _ = posix_fadvise(&handle, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        Ok(())
+    }
+
+    /// How many of its `bytes` are a header and whole records.
+    fn whole_bytes(&self, bytes: &[u8]) -> usize {
+        if !bytes.starts_with(FILE_HEADER) {
+            return 0;
         }
+        let mut end = FILE_HEADER.len();
+        while let Some(length) = self.record_length(&bytes[end..]) {
+            end += length;
+        }
+        end
     }
 
     /// The length of the record that `bytes` starts with, if it is whole.
@@ -134,68 +213,5 @@ impl LogFile {
             && intact(items, self.number as u32)
             && (entries.is_empty() || intact(entries, 0));
         whole.then_some(length)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::log::SharedLog;
-
-    const RECORDS: u64 = 50;
-
-    /// Writes a log and returns its one file.
-    async fn written(dir: &Path, sealed: bool) -> PathBuf {
-        let log = SharedLog::open(dir, 0).unwrap();
-        for record in 0..RECORDS {
-            let group = roost_proto::GroupId(record);
-            log.write(group, move |batch| batch.put(record, b"key".into(), vec![7; 100])).await;
-        }
-        if sealed {
-            log.seal().await;
-        }
-        // A copy, because the writer thread holds the lock until it notices that the log is gone.
-        let copy = dir.join("copy");
-        fs::create_dir(&copy).unwrap();
-        let file = list(dir).unwrap().remove(0);
-        let Ok(Ending::TornAt(end)) = file.verify() else { panic!("space is allocated ahead") };
-        let path = copy.join(file.path.file_name().unwrap());
-        fs::write(&path, &fs::read(&file.path).unwrap()[..end]).unwrap();
-        path
-    }
-
-    fn reopen(file: &Path, bytes: &[u8]) -> Result<usize, LogError> {
-        let dir = tempfile::tempdir().unwrap();
-        fs::write(dir.path().join(file.file_name().unwrap()), bytes).unwrap();
-        let log = SharedLog::open(dir.path(), 0)?;
-        Ok((0..RECORDS).filter(|&record| log.engine.get(record, b"key").is_some()).count())
-    }
-
-    #[tokio::test]
-    async fn a_torn_last_write_is_dropped() {
-        let dir = tempfile::tempdir().unwrap();
-        let file = written(dir.path(), false).await;
-        let bytes = fs::read(&file).unwrap();
-        assert_eq!(reopen(&file, &bytes).unwrap(), RECORDS as usize);
-        for lost in [1, 50, 120] {
-            let mut torn = bytes[..bytes.len() - lost].to_vec();
-            assert_eq!(reopen(&file, &torn).unwrap(), RECORDS as usize - 1);
-            torn.extend([0; 4096]);
-            assert_eq!(reopen(&file, &torn).unwrap(), RECORDS as usize - 1);
-        }
-        assert_eq!(reopen(&file, &bytes[..10]).unwrap(), 0);
-    }
-
-    #[tokio::test]
-    async fn damage_anywhere_before_the_seal_is_refused_and_names_the_file() {
-        let dir = tempfile::tempdir().unwrap();
-        let file = written(dir.path(), true).await;
-        let bytes = fs::read(&file).unwrap();
-        for at in (0..bytes.len() - 50).step_by(7) {
-            let mut damaged = bytes.clone();
-            damaged[at] ^= 0x40;
-            let message = reopen(&file, &damaged).unwrap_err().to_string();
-            assert!(message.contains("0000000000000001.raftlog is damaged"), "{at}: {message}");
-        }
     }
 }

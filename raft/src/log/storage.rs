@@ -10,7 +10,7 @@ use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogIdOptionExt, LogState, RaftLogReader};
 use prost::Message;
 
-use super::group::{END, GroupLog, Synced, VOTE};
+use super::group::{END, GroupLog, NO_END, Synced, VOTE};
 use super::{Record, Write};
 use crate::types::{Entry, LARGE_APPEND_BYTES, LogId, Types, Vote, Wired, entry_bytes};
 
@@ -79,6 +79,7 @@ impl RaftLogStorage<Types> for GroupLog {
             state.appended_bytes += bytes as u64;
             for entry in &entries {
                 state.end = entry.log_id.index + 1;
+                state.reach(entry.log_id);
                 state.tail.push(entry.clone());
             }
             (state.end, !entries.is_empty() && std::mem::take(&mut state.end_is_recorded))
@@ -87,7 +88,7 @@ impl RaftLogStorage<Types> for GroupLog {
         let (indexes, queued) = (end - entries.len() as u64..end, Instant::now());
         let fill = move |batch: &mut raft_engine::LogBatch| {
             if clears_end {
-                batch.delete(group, END.into());
+                batch.put(group, END.into(), NO_END.encode_to_vec())?;
             }
             batch
                 .add_entries::<Record>(group, &entries.iter().map(Record::wrap).collect::<Vec<_>>())

@@ -4,10 +4,10 @@
 //! are queued, a small one waits for about one. A group's own writes keep their order.
 
 use std::collections::VecDeque;
-use std::path::Path;
 use std::time::Instant;
 
 use raft_engine::LogBatch;
+use roost_proto::dir::DataDir;
 use roost_proto::telemetry::Histogram;
 use roost_proto::{GroupId, failpoint, fatal, priority};
 use tokio::sync::mpsc;
@@ -48,7 +48,7 @@ impl Write {
 
 struct Batch<'a> {
     engine: &'a Engine,
-    path: &'a Path,
+    dir: &'a DataDir,
     fsyncs: &'a Histogram,
     records: LogBatch,
     waiting: Vec<Durable>,
@@ -69,30 +69,33 @@ impl Batch<'_> {
         let sync = !failpoint::is_planted("acknowledge-before-fsync");
         if !self.records.is_empty() {
             let started = Instant::now();
-            self.engine.write(&mut self.records, sync).unwrap_or_else(|error| self.stop(error));
+            let bytes = self.records.approximate_size();
+            let written =
+                self.dir.watchdog.time_write(bytes, || self.engine.write(&mut self.records, sync));
+            written.unwrap_or_else(|error| self.stop(error));
             self.fsyncs.record(started.elapsed(), 1);
         }
         self.waiting.drain(..).for_each(|durable| durable());
     }
 
     fn stop(&self, error: raft_engine::Error) -> ! {
-        fatal::stop(LogError::unusable(self.path, error))
+        fatal::stop(LogError::unusable(self.dir.path(), error))
     }
 }
 
 pub fn write_until_closed(
     engine: &Engine,
-    path: &Path,
+    dir: &DataDir,
     fsyncs: &Histogram,
     mut queue: mpsc::Receiver<Write>,
 ) {
     fatal::explain_panics_on_this_thread(format!(
         "cannot fsync the Raft log at {}",
-        path.display()
+        dir.path().display()
     ));
     priority::ask_for_short_slices();
     let mut batch =
-        Batch { engine, path, fsyncs, records: LogBatch::default(), waiting: Vec::new() };
+        Batch { engine, dir, fsyncs, records: LogBatch::default(), waiting: Vec::new() };
     let mut deferred = VecDeque::<Write>::new();
     loop {
         let mut first = None;
@@ -117,34 +120,5 @@ pub fn write_until_closed(
             batch.add(write);
         }
         batch.commit();
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_small_write_overtakes_large_ones_but_not_its_own_groups() {
-        let dir = tempfile::tempdir().unwrap();
-        let config =
-            raft_engine::Config { dir: dir.path().to_str().unwrap().into(), ..Default::default() };
-        let (writes, queue) = mpsc::channel(8);
-        let (durable, order) = std::sync::mpsc::channel();
-        for (name, group, is_large) in [("large", 1, true), ("own", 1, false), ("other", 2, false)]
-        {
-            let fill = move |batch: &mut LogBatch| batch.put(group, name.into(), Vec::new());
-            let (write, durable) = (Write::new(GroupId(group), fill), durable.clone());
-            let write = write.yielding(is_large).then(move || durable.send(name).unwrap());
-            assert!(writes.try_send(write).is_ok());
-        }
-        drop(writes);
-        write_until_closed(
-            &Engine::open_with_file_system(config, crate::log::files::Files.into()).unwrap(),
-            dir.path(),
-            &Histogram::default(),
-            queue,
-        );
-        assert_eq!(order.try_iter().collect::<Vec<_>>(), ["other", "large", "own"]);
     }
 }

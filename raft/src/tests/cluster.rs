@@ -1,6 +1,7 @@
 //! Processes that a test starts, crashes and watches. Groups and processes are numbered from 0.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,8 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use prost::Message;
-use roost_proto::cluster::Member;
+use roost_proto::cluster::{Member, Role};
+use roost_proto::dir::{DataDir, OnDamage};
 use roost_proto::net::{Directory, Links, serve_peers};
 use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
@@ -20,7 +22,7 @@ use tokio::runtime::Runtime;
 
 use super::tape::{Recording, Tape};
 use crate::timing::HEARTBEAT;
-use crate::{Group, Host, LEASE, founding_state};
+use crate::{Group, Host, LEASE, SharedLog, founding_state};
 
 pub const KEEP_ALL: u64 = u64::MAX;
 
@@ -32,6 +34,15 @@ pub fn members(ats: &[usize]) -> Vec<MemberId> {
     let mut members: Vec<_> = ats.iter().copied().map(member).collect();
     members.sort();
     members
+}
+
+/// A new one is stamped with `member`. The last run's threads may hold an old one for a moment.
+pub fn open_dir(path: &Path, MemberId(member): MemberId) -> Arc<DataDir> {
+    if std::fs::create_dir(path).is_ok() {
+        let stamp = format!(r#"{{"format": 1, "role": "node", "member": {member}}}"#);
+        std::fs::write(path.join("stamp.json"), stamp).unwrap();
+    }
+    Arc::new(until(|| DataDir::open(path, Role::Node, OnDamage::Stop).ok()))
 }
 
 pub fn id(group: usize) -> GroupId {
@@ -155,10 +166,9 @@ impl Cluster {
         self.crash(at);
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let runtime = builder.worker_threads(1).enable_all().build().unwrap();
-        let log = self.dir.path().join(at.to_string());
-        let open = || Host::open(&log, member(at), self.directory.clone(), self.retention_bytes);
-        // The last run's writer thread may still hold the log's lock.
-        let host = until(|| runtime.block_on(open()).ok());
+        let dir = open_dir(&self.dir.path().join(at.to_string()), member(at));
+        let log = runtime.block_on(SharedLog::open(dir, self.retention_bytes)).unwrap();
+        let host = runtime.block_on(async { Host::new(log, self.directory.clone()) });
         if self.may_sleep {
             host.allow_sleep();
         }
@@ -227,14 +237,20 @@ impl Cluster {
 
     /// Whether group 0's replica at `at` votes for a candidate whose log is far ahead.
     pub fn grants_vote(&self, at: usize, candidate: usize, term: u64) -> bool {
+        self.grants_vote_to(at, candidate, term, Position { term: 999, index: 999 })
+    }
+
+    /// `last` is where the candidate's log ends.
+    pub fn grants_vote_to(&self, at: usize, candidate: usize, term: u64, last: Position) -> bool {
         let links = Links::new(self.directory.clone(), |channel, calls| {
             async move { RaftClient::new(channel).exchange(calls).await }.boxed()
         });
         let call = Call {
             group: id(0),
             vote: Vote { term, candidate: member(candidate), committed: false },
-            position: Some(Position { term: 999, index: 999 }),
+            position: Some(last),
             kind: Some(Kind::VoteRequest(VoteRequest::default())),
+            ..Call::default()
         };
         let answer =
             until(|| self.at(at).run(links.call(member(at), call.encode_to_vec().into())).ok());

@@ -1,6 +1,6 @@
 //! Groups on real logs and sockets, with a runtime for each process.
 
-mod cluster;
+pub mod cluster;
 mod elections;
 mod log;
 mod members;

@@ -1,10 +1,10 @@
 //! Replicas that are removed, come back, or are all that is left.
 
-use roost_proto::raft::Applied;
+use roost_proto::raft::{Applied, Position};
 use tokio::time::timeout;
 
 use super::cluster::{Cluster, KEEP_ALL, id, members, throughout, until, wait_for};
-use crate::{LEASE, founding_state};
+use crate::{LEASE, Progress, founding_state};
 
 #[test]
 fn a_removed_replica_comes_back_empty_though_its_leader_never_dropped_it() {
@@ -22,10 +22,10 @@ fn a_removed_replica_comes_back_empty_though_its_leader_never_dropped_it() {
 }
 
 #[test]
-fn a_removed_founder_keeps_its_term_and_casts_no_vote_while_it_is_empty() {
+fn a_removed_founder_keeps_its_term_and_votes_only_for_one_that_has_all_it_had() {
     let mut cluster = Cluster::start(1, KEEP_ALL);
     let [leader, other, third] = cluster.settled();
-    let term = cluster.at(leader).group(0).progress().term;
+    let Progress { term, last_index, .. } = cluster.at(leader).group(0).progress();
     cluster.crash(other);
     cluster.crash(third);
     cluster.remove_replica(leader, 0);
@@ -33,10 +33,40 @@ fn a_removed_founder_keeps_its_term_and_casts_no_vote_while_it_is_empty() {
 
     let group = cluster.start_replica(leader, 0, founding_state(&members(&[0, 1, 2])));
     group.claim_first_term();
-    throughout(LEASE * 2, || assert!(!cluster.grants_vote(leader, other, 1000)));
+    let grants = |index| cluster.grants_vote_to(leader, other, 1000, Position { term, index });
+    throughout(LEASE * 2, || assert!(!grants(last_index - 1)));
     let progress = group.progress();
     assert_eq!((progress.term, progress.last_index, group.leader()), (term, 0, None));
     assert!(progress.voters.is_empty());
+    wait_for(|| grants(last_index));
+}
+
+/// As a split's child is on a node that missed the split.
+#[test]
+fn a_voter_that_never_held_data_helps_to_elect_a_leader() {
+    let mut cluster = Cluster::new(3, KEEP_ALL);
+    cluster.crash(2);
+    cluster.start_replica(0, 0, founding_state(&members(&[0, 1, 2])));
+    cluster.start_replica(1, 0, Applied::default());
+    assert_eq!(cluster.commit(0, "first"), 0);
+    wait_for(|| cluster.tape(1, 0).has("first"));
+}
+
+#[test]
+fn one_replica_at_a_time_is_excused_and_only_while_the_others_suffice() {
+    let mut cluster = Cluster::start(1, KEEP_ALL);
+    let [leader, first, second] = cluster.settled();
+    let is_excused = |cluster: &Cluster, at: usize| {
+        let others = members(&[(at + 1) % 3, (at + 2) % 3]);
+        cluster.at(at).run(cluster.at(at).host.is_excused(id(0), &others))
+    };
+    wait_for(|| is_excused(&cluster, first));
+    assert!(!is_excused(&cluster, second) && !is_excused(&cluster, leader));
+
+    cluster.crash(second);
+    wait_for(|| !is_excused(&cluster, first));
+    cluster.restart(second);
+    wait_for(|| is_excused(&cluster, first));
 }
 
 #[test]

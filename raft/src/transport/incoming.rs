@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use openraft::raft::{AppendEntriesRequest, AppendError, TransferLeaderRequest, VoteRequest};
 use prost::Message;
+use roost_proto::clock::Stopwatch;
 use roost_proto::common::Frames;
 use roost_proto::net::{Answers, MAX_MESSAGE_BYTES, answer_calls};
 use roost_proto::raft::answer::Verdict;
@@ -54,26 +55,40 @@ impl Raft for Service {
 }
 
 async fn answer(host: Arc<Host>, body: Bytes) -> Bytes {
-    let answer = async {
-        let call = Call::decode(body).ok()?;
-        let liveness = &host.transport.liveness;
-        match *call.kind.as_ref()? {
-            Kind::PingFrom(caller) => {
-                return Some(Answer { pong: Some(liveness.answer_ping(caller)), ..accepted() });
-            }
-            Kind::HandOverTo(successor)
-                if successor == host.transport.me && host.is_stopping.load(Ordering::Relaxed) =>
-            {
-                return None;
-            }
-            Kind::Sleep(_) if !liveness.is_enabled() => return None,
-            _ => {}
-        }
-        let group = host.group(call.group)?;
-        let _room = group.incoming_calls.try_acquire().ok()?;
-        dispatch(&group, call).await
+    let Ok(call) = Call::decode(body) else {
+        return verdict(Verdict::Unavailable).encode_to_vec().into();
     };
-    answer.await.unwrap_or(verdict(Verdict::Unavailable)).encode_to_vec().into()
+    let (dir, caller) = (&host.transport.dir, call.caller);
+    dir.expect_not_behind(call.seen);
+    let tells_time = matches!(call.kind, Some(Kind::Ping(_) | Kind::VoteRequest(_)));
+    let stopwatch = tells_time.then(Stopwatch::start);
+    let answer = if dir.watchdog.is_hung() { None } else { route(&host, call).await };
+    let answer = Answer {
+        run: dir.runs.current(),
+        seen: dir.runs.seen(caller),
+        clocks: stopwatch.map(Stopwatch::tell),
+        ..answer.unwrap_or(verdict(Verdict::Unavailable))
+    };
+    answer.encode_to_vec().into()
+}
+
+async fn route(host: &Host, call: Call) -> Option<Answer> {
+    let liveness = &host.transport.liveness;
+    match *call.kind.as_ref()? {
+        Kind::Ping(_) => {
+            return Some(Answer { pong: Some(liveness.answer_ping(call.caller)), ..accepted() });
+        }
+        Kind::HandOverTo(successor)
+            if successor == host.transport.me && host.is_stopping.load(Ordering::Relaxed) =>
+        {
+            return None;
+        }
+        Kind::Sleep(_) if !liveness.is_enabled() => return None,
+        _ => {}
+    }
+    let group = host.group(call.group)?;
+    let _room = group.incoming_calls.try_acquire().ok()?;
+    dispatch(&group, call).await
 }
 
 fn verdict(verdict: Verdict) -> Answer {
@@ -125,7 +140,8 @@ async fn dispatch(group: &Group, call: Call) -> Option<Answer> {
             (group.leading_term() == Some(term) && !group.log.lease.was_given_up(term))
                 .then(accepted)
         }
-        Kind::PingFrom(_) => None,
+        Kind::Excuse(_) => group.excuse(call.caller).await.map(|()| accepted()),
+        Kind::Ping(_) => None,
     }
 }
 
@@ -138,12 +154,12 @@ async fn append(group: &Group, request: AppendEntriesRequest<Types>) -> Option<A
         let room = group.machine.until_applied(committed.index.saturating_sub(MAX_UNAPPLIED));
         timeout(MAX_WAIT_FOR_APPLY, room).await.ok()?;
     }
-    let was_empty = group.machine.is_empty();
+    let was_erased = group.machine.is_empty() || group.log.is_owed_entries();
     let answer = match instance.raft.append_entries(request).await.ok()? {
         Ok(_) => accepted(),
         Err(AppendError::Conflict { log_id: _, hint }) => Answer {
             samples: hint.iter().flat_map(|hint| &hint.log_ids).map(Wired::to_wire).collect(),
-            ..verdict(if was_empty { Verdict::Empty } else { Verdict::Conflict })
+            ..verdict(if was_erased { Verdict::Erased } else { Verdict::Conflict })
         },
         Err(AppendError::HigherVote(vote)) => {
             return Some(Answer { vote: Some(vote.to_wire()), ..verdict(Verdict::Rejected) });
@@ -155,8 +171,7 @@ async fn append(group: &Group, request: AppendEntriesRequest<Types>) -> Option<A
 
 async fn cast_vote(group: &Group, request: VoteRequest<Types>, pre_vote: bool) -> Option<Answer> {
     let candidate = request.vote.leader_id.voted_for;
-    // An empty replica may have been removed with entries that it had acknowledged.
-    if group.machine.is_empty()
+    if !group.log.is_covered_by(request.last_log_id)
         || pre_vote && group.sleeps_through_pre_vote(candidate, request.last_log_id)
     {
         return None;

@@ -8,14 +8,13 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-use prost::Message;
-use roost_proto::net::Links;
 use roost_proto::raft::call::Kind;
-use roost_proto::raft::{Answer, Call, Pong};
+use roost_proto::raft::{Call, Plain, Pong};
 use roost_proto::{MemberId, TenantId, next_tick};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+use super::Caller;
 use crate::Host;
 
 const PING_INTERVAL: Duration = Duration::from_millis(200);
@@ -28,8 +27,7 @@ pub struct Liveness {
     pub incarnation: u64,
     /// Some sleeping group may have a reason to wake.
     pub news: Notify,
-    me: MemberId,
-    links: Arc<Links>,
+    links: Arc<Caller>,
     is_enabled: AtomicBool,
     contacts: Mutex<HashMap<MemberId, Weak<Contact>>>,
     /// The members whose presence has changed.
@@ -108,11 +106,10 @@ impl Host {
 }
 
 impl Liveness {
-    pub fn new(me: MemberId, links: Arc<Links>) -> Self {
+    pub fn new(links: Arc<Caller>) -> Self {
         Self {
             incarnation: RandomState::new().hash_one(SystemTime::now()),
             news: Notify::new(),
-            me,
             links,
             is_enabled: false.into(),
             contacts: Mutex::default(),
@@ -158,17 +155,17 @@ impl Liveness {
     }
 
     async fn keep_pinging(self: Arc<Self>, member: MemberId, contact: Weak<Contact>) {
-        let ping = Call { kind: Some(Kind::PingFrom(self.me)), ..Call::default() }.encode_to_vec();
+        let ping = Call { kind: Some(Kind::Ping(Plain {})), ..Call::default() };
         while let Some(contact) = contact.upgrade() {
             // One at a time. The link fails it in the end if the connection is dead.
-            let mut call = std::pin::pin!(self.links.call(member, ping.clone().into()));
+            let mut call = std::pin::pin!(self.links.call(member, ping.clone()));
             let answer = loop {
                 match timeout(PING_INTERVAL, &mut call).await {
                     Ok(answer) => break answer,
                     Err(_) => self.record(&contact, None),
                 }
             };
-            self.record(&contact, answer.ok().and_then(|body| Answer::decode(body).ok()?.pong));
+            self.record(&contact, answer.and_then(|answer| answer.pong));
             drop(contact);
             next_tick(PING_INTERVAL).await;
         }

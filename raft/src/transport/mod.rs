@@ -1,4 +1,8 @@
 //! Raft's messages between processes. All groups share three streams to each peer.
+//!
+//! Every call and every answer says what its sender has seen of the receiver's directory, and the
+//! receiver checks that first. So an old copy learns what it is before any of its votes can count.
+//! A process whose disk hangs makes no call and takes none, so its peers go on without it.
 
 mod incoming;
 mod liveness;
@@ -6,45 +10,81 @@ mod outgoing;
 mod snapshot;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use futures_util::FutureExt;
 pub use incoming::service;
 pub use liveness::{Contact, Liveness, Presence};
 pub use outgoing::Network;
+use prost::Message;
 use roost_proto::MemberId;
+use roost_proto::clock::Stopwatch;
+use roost_proto::dir::DataDir;
 use roost_proto::net::{Directory, Links, MAX_MESSAGE_BYTES};
 use roost_proto::raft::raft_client::RaftClient;
+use roost_proto::raft::{Answer, Call};
 use snapshot::Copies;
 
 pub struct Transport {
     pub me: MemberId,
+    dir: Arc<DataDir>,
+    pub trusts_leases: AtomicBool,
     pub directory: Directory,
     pub liveness: Arc<Liveness>,
     pub copies: Copies,
     /// Votes and heartbeats have a connection of their own, so they never queue behind entries.
-    control: Arc<Links>,
-    small_appends: Links,
-    large_appends: Links,
+    control: Arc<Caller>,
+    small_appends: Caller,
+    large_appends: Caller,
+}
+
+/// Makes calls over one stream to each peer.
+pub struct Caller {
+    dir: Arc<DataDir>,
+    links: Links,
+}
+
+impl Caller {
+    pub async fn call(&self, member: MemberId, call: Call) -> Option<Answer> {
+        let (dir, stopwatch) = (&self.dir, Stopwatch::start());
+        if dir.watchdog.is_hung() {
+            return None;
+        }
+        let call = Call { caller: dir.member(), seen: dir.runs.seen(member), ..call };
+        let answer = self.links.call(member, call.encode_to_vec().into()).await.ok()?;
+        let answer = Answer::decode(answer).ok()?;
+        dir.expect_not_behind(answer.seen);
+        answer.run.inspect(|&run| dir.runs.note(member, run));
+        answer.clocks.inspect(|&clocks| stopwatch.hear(member, clocks));
+        Some(answer)
+    }
 }
 
 impl Transport {
-    pub fn new(me: MemberId, directory: Directory) -> Self {
-        let links = || {
-            Links::new(directory.clone(), |channel, calls| {
+    pub fn new(dir: Arc<DataDir>, directory: Directory) -> Self {
+        let links = || Caller {
+            dir: dir.clone(),
+            links: Links::new(directory.clone(), |channel, calls| {
                 let mut client =
                     RaftClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
                 async move { client.exchange(calls).await }.boxed()
-            })
+            }),
         };
         let control = Arc::new(links());
         Self {
-            me,
-            liveness: Arc::new(Liveness::new(me, control.clone())),
+            me: dir.member(),
+            trusts_leases: true.into(),
+            liveness: Arc::new(Liveness::new(control.clone())),
             copies: Copies::default(),
             control,
             small_appends: links(),
             large_appends: links(),
             directory,
+            dir,
         }
+    }
+
+    pub async fn call_control(&self, member: MemberId, call: Call) -> Option<Answer> {
+        self.control.call(member, call).await
     }
 }

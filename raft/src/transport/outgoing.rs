@@ -15,14 +15,13 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{EmptyNode, Instant as _, RaftNetworkFactory, RaftNetworkV2};
-use prost::Message;
-use roost_proto::MemberId;
-use roost_proto::net::Links;
 use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::{self as wire, Answer, Call};
+use roost_proto::{MemberId, clock};
 use tokio::time::{Instant, timeout};
 
+use super::Caller;
 use super::snapshot::Sending;
 use crate::Group;
 use crate::machine::SnapshotData;
@@ -90,17 +89,16 @@ impl Group {
 
     async fn call(
         &self,
-        links: &Links,
+        links: &Caller,
         member: MemberId,
         vote: &Vote,
         position: Option<LogId>,
         kind: Kind,
     ) -> Result<Answer, Unreachable<Types>> {
         let (group, vote, position) = (self.id, vote.to_wire(), position.to_wire());
-        let call = Call { group, vote, position, kind: Some(kind) }.encode_to_vec();
-        let answer = timeout(CALL_TIMEOUT, links.call(member, call.into())).await;
-        let answer = answer.map_err(unreachable)?.map_err(unreachable)?;
-        let answer = Answer::decode(answer).map_err(unreachable)?;
+        let call = Call { group, vote, position, kind: Some(kind), ..Call::default() };
+        let answer = timeout(CALL_TIMEOUT, links.call(member, call)).await.ok().flatten();
+        let answer = answer.ok_or_else(|| unreachable("the peer does not answer"))?;
         match answer.verdict() {
             Verdict::Unavailable => Err(unreachable("the peer cannot take the call now")),
             _ => Ok(answer),
@@ -124,6 +122,9 @@ impl Peer {
         request: VoteRequest<Types>,
         pre_vote: bool,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        if self.group.log.is_owed_entries() {
+            return Err(unreachable("this replica lacks entries that it acknowledged").into());
+        }
         let kind = Kind::VoteRequest(wire::VoteRequest {
             pre_vote,
             handed_over_by: request.leadership_transfer_from.to_wire(),
@@ -131,6 +132,10 @@ impl Peer {
         let links = &self.group.transport.control;
         let answer =
             self.group.call(links, self.member, &request.vote, request.last_log_id, kind).await?;
+        // A leader sets deadlines and expires keys.
+        if !clock::is_checked() {
+            return Err(unreachable("this process does not know the time yet").into());
+        }
         let granted = answer.verdict() == Verdict::Accepted;
         Ok(VoteResponse::new(vote_in(&answer)?, Wired::from_wire(answer.last), granted))
     }
@@ -188,17 +193,17 @@ impl RaftNetworkV2<Types> for Peer {
             committed: request.leader_commit.to_wire(),
         });
         let answer = group.call(links, *member, &request.vote, request.prev_log_id, kind).await?;
-        if answer.verdict() == Verdict::Empty
+        if answer.verdict() == Verdict::Erased
             && let Some(instance) = group.instance()
         {
-            // It may have been removed and started again before this leader dropped it.
+            // It may have been erased after it acknowledged entries to this leader.
             let _ = instance.raft.trigger().allow_next_revert(member, true).await;
         }
         Ok(match (answer.verdict(), request.prev_log_id) {
             (Verdict::Accepted, before) => {
                 Ok(request.entries.last().map(|it| it.log_id).or(before))
             }
-            (Verdict::Conflict | Verdict::Empty, Some(log_id)) => {
+            (Verdict::Conflict | Verdict::Erased, Some(log_id)) => {
                 let samples = answer.samples.into_iter().map(LogId::from_wire).collect();
                 Err(AppendError::Conflict { log_id, hint: Some(ConflictHint::new(samples)) })
             }

@@ -17,7 +17,10 @@ impl Frozen<'_> {
     fn read(&self, scope: Scope, key: &[u8]) -> Option<Bytes> {
         let mut options = ReadOptions::default();
         options.fill_cache(false);
-        self.replica.store.expect(self.snapshot.get_opt(scope.key(key), options)).map(Bytes::from)
+        self.replica
+            .store
+            .expect_read(self.snapshot.get_opt(scope.key(key), options))
+            .map(Bytes::from)
     }
 
     fn scope_of(&self, key: &[u8]) -> Scope {
@@ -45,7 +48,7 @@ impl View for Frozen<'_> {
                 (true, Direction::Backward) => cursor.prev(),
             }
             let Some((key, value)) = cursor.item() else {
-                self.replica.store.expect(cursor.status());
+                self.replica.store.expect_read(cursor.status());
                 return None;
             };
             let mut record = Bytes::from([&key[SCOPE_BYTES..], value].concat());

@@ -1,19 +1,22 @@
 //! A role's data directory: locked, stamped with its owner, and with small checksummed files.
 
+mod damage;
+mod stamp;
+
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+pub use damage::OnDamage;
 use prost::Message;
-use serde::{Deserialize, Serialize};
+pub(crate) use stamp::StampFile;
 
 use crate::cluster::Role;
-use crate::{ClusterId, MemberId, format};
+use crate::runs::Runs;
+use crate::{ClusterId, MemberId, Watchdog, format};
 
-const STAMP: &str = "stamp.json";
 const LOCK: &str = "lock";
 
 /// A process that was killed holds its lock until the last of its threads has gone.
@@ -41,51 +44,21 @@ pub enum DirError {
          correct --join, or choose an empty --dir"
     )]
     OtherCluster { path: PathBuf, found: ClusterId, wanted: ClusterId },
-    #[error("{0} is damaged; start with an empty --dir to rejoin as a new member")]
+    #[error(
+        "{0} is damaged, and so is its copy; start with an empty --dir to rejoin as a new member"
+    )]
     Damaged(PathBuf),
     #[error("cannot use {0}: {1}")]
     Io(PathBuf, io::Error),
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-struct Stamp {
-    format: u32,
-    role: String,
-    member: u64,
-    cluster: Option<u64>,
-}
-
-pub(crate) struct StampFile {
-    path: PathBuf,
-    stamp: Mutex<Stamp>,
-}
-
-impl StampFile {
-    pub(crate) fn format(&self) -> u32 {
-        self.stamp.lock().format
-    }
-
-    /// Blocks.
-    pub(crate) fn raise(&self, format: u32) -> Result<(), DirError> {
-        if format > self.format() { self.change(|stamp| stamp.format = format) } else { Ok(()) }
-    }
-
-    fn change(&self, edit: impl FnOnce(&mut Stamp)) -> Result<(), DirError> {
-        // Readers are on the runtime, and must not wait for the disk.
-        static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
-        let _writing = ONE_AT_A_TIME.lock();
-        let mut stamp = self.stamp.lock().clone();
-        edit(&mut stamp);
-        write_stamp(&self.path, &stamp)?;
-        *self.stamp.lock() = stamp;
-        Ok(())
-    }
 }
 
 pub struct DataDir {
     path: PathBuf,
     member: MemberId,
     stamp: Arc<StampFile>,
+    on_damage: OnDamage,
+    pub runs: Runs,
+    pub watchdog: Watchdog,
     _lock: File,
 }
 
@@ -118,33 +91,24 @@ pub fn expect_only(path: &Path, allowed: &[&str]) -> Result<(), DirError> {
 }
 
 impl DataDir {
-    pub fn open(path: &Path, role: Role) -> Result<Self, DirError> {
-        let stamp_path = path.join(STAMP);
-        if !stamp_path.exists() {
+    pub fn open(path: &Path, role: Role, on_damage: OnDamage) -> Result<Self, DirError> {
+        if !StampFile::exists_in(path) {
             expect_only(path, &[])?;
         }
         let lock = lock(path)?;
-        let stamp = match read_if_present(&stamp_path)? {
-            Some(text) => parse_stamp(&text, &stamp_path)?,
-            None => {
-                let member = fastrand::u64(1..);
-                // The oldest, so that a newcomer can be rolled back with the rest of its cluster.
-                let format = format::in_force();
-                let stamp = Stamp { format, role: role.name().into(), member, cluster: None };
-                write_stamp(&stamp_path, &stamp)?;
-                // The directory itself may be new.
-                sync_parent(path).map_err(|error| DirError::Io(path.into(), error))?;
-                stamp
-            }
-        };
-        if stamp.role != role.name() {
-            let (found, wanted) = (stamp.role, role.name());
-            return Err(DirError::OtherRole { path: path.into(), found, wanted });
-        }
-        let member = MemberId(stamp.member);
-        let stamp = Arc::new(StampFile { path: stamp_path, stamp: Mutex::new(stamp) });
+        let stamp = Arc::new(StampFile::open(path, role)?);
         format::govern(&stamp)?;
-        Ok(Self { path: path.into(), member, stamp, _lock: lock })
+        let dir = Self {
+            path: path.into(),
+            member: MemberId(stamp.get().member),
+            stamp,
+            on_damage,
+            runs: Runs::default(),
+            watchdog: Watchdog::default(),
+            _lock: lock,
+        };
+        dir.prepare_for_damage()?;
+        Ok(dir)
     }
 
     pub fn path(&self) -> &Path {
@@ -156,7 +120,7 @@ impl DataDir {
     }
 
     pub fn cluster(&self) -> Option<ClusterId> {
-        self.stamp.stamp.lock().cluster.map(ClusterId)
+        self.stamp.get().cluster.map(ClusterId)
     }
 
     /// Ties the directory to `cluster` for good. Blocks.
@@ -172,43 +136,50 @@ impl DataDir {
 
     /// Replaces the file `name` atomically and durably. Blocks.
     pub fn save(&self, name: &str, message: &impl Message) -> Result<(), DirError> {
-        let mut bytes = message.encode_to_vec();
-        bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
-        write_atomically(&self.path.join(name), &bytes)
+        write_atomically(&self.path.join(name), &sealed(message.encode_to_vec()))
     }
 
-    /// Reads what [`DataDir::save`] wrote. Blocks.
+    /// Reads what [`DataDir::save`] wrote, and [gives up](DataDir::give_up) if that is damaged. Blocks.
     pub fn load<M: Message + Default>(&self, name: &str) -> Result<Option<M>, DirError> {
+        self.load_or(name, |path| {
+            if !self.accepts_loss() {
+                self.give_up(format_args!("{} is damaged", path.display()));
+            }
+        })
+    }
+
+    /// [`DataDir::load`] for a file that the member can do without. A damaged one counts as absent.
+    pub fn load_hint<M: Message + Default>(&self, name: &str) -> Result<Option<M>, DirError> {
+        self.load_or(name, |_| ())
+    }
+
+    fn load_or<M: Message + Default>(
+        &self,
+        name: &str,
+        if_damaged: impl FnOnce(&Path),
+    ) -> Result<Option<M>, DirError> {
         let path = self.path.join(name);
         let Some(bytes) = read_if_present(&path)? else { return Ok(None) };
-        let message = bytes
-            .split_last_chunk()
-            .filter(|(body, checksum)| crc32fast::hash(body).to_be_bytes() == **checksum)
-            .and_then(|(body, _)| M::decode(body).ok());
-        message.map(Some).ok_or(DirError::Damaged(path))
+        let message = unsealed(&bytes).and_then(|body| M::decode(body).ok());
+        if message.is_none() {
+            if_damaged(&path);
+            tracing::warn!("{} is damaged, and is made anew", path.display());
+            let _ = fs::rename(&path, path.with_added_extension("damaged"));
+        }
+        Ok(message)
     }
 }
 
-/// Reads the format on its own first, since a newer stamp may have other fields.
-fn parse_stamp(text: &[u8], path: &Path) -> Result<Stamp, DirError> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        format: u32,
-    }
-    let damaged = |_| DirError::Damaged(path.into());
-    let Versioned { format } = serde_json::from_slice(text).map_err(damaged)?;
-    if format > format::release().newest_format {
-        return Err(DirError::NewerFormat(path.into(), format));
-    }
-    // Raising it here would force the new format on peers. Only format 1 has none that could mind.
-    if (2..format::release().oldest_format).contains(&format) {
-        return Err(DirError::OlderFormat(path.into(), format));
-    }
-    serde_json::from_slice(text).map_err(damaged)
+/// Adds a checksum.
+pub fn sealed(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
+    bytes
 }
 
-fn write_stamp(path: &Path, stamp: &Stamp) -> Result<(), DirError> {
-    write_atomically(path, &serde_json::to_vec_pretty(stamp).expect("a stamp is plain data"))
+/// What was [`sealed`], if it is whole.
+pub fn unsealed(bytes: &[u8]) -> Option<&[u8]> {
+    let (body, checksum) = bytes.split_last_chunk()?;
+    (crc32fast::hash(body).to_be_bytes() == *checksum).then_some(body)
 }
 
 fn read_if_present(path: &Path) -> Result<Option<Vec<u8>>, DirError> {
@@ -238,23 +209,28 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use super::stamp::{COPY, STAMP};
     use super::*;
 
+    fn open(path: &Path, role: Role) -> Result<DataDir, DirError> {
+        DataDir::open(path, role, OnDamage::Stop)
+    }
+
     fn refusal(path: &Path, role: Role) -> DirError {
-        DataDir::open(path, role).err().expect("a refusal")
+        open(path, role).err().expect("a refusal")
     }
 
     #[test]
     fn a_directory_keeps_its_identity_and_refuses_any_other() {
         let temp = tempfile::tempdir().unwrap();
-        let dir = DataDir::open(temp.path(), Role::Node).unwrap();
+        let dir = open(temp.path(), Role::Node).unwrap();
         dir.bind(ClusterId(7)).unwrap();
         assert!(matches!(refusal(temp.path(), Role::Node), DirError::Locked(_)));
         let member = dir.member();
         drop(dir);
 
         assert!(matches!(refusal(temp.path(), Role::Meta), DirError::OtherRole { .. }));
-        let dir = DataDir::open(temp.path(), Role::Node).unwrap();
+        let dir = open(temp.path(), Role::Node).unwrap();
         assert_eq!(dir.member(), member);
         assert!(matches!(dir.bind(ClusterId(8)), Err(DirError::OtherCluster { .. })));
     }
@@ -269,9 +245,28 @@ mod tests {
     }
 
     #[test]
-    fn a_damaged_file_is_named() {
+    fn a_stamp_with_any_bit_flipped_is_mended_from_its_copy() {
         let temp = tempfile::tempdir().unwrap();
-        let dir = DataDir::open(temp.path(), Role::Proxy).unwrap();
+        let member = open(temp.path(), Role::Node).unwrap().member();
+        let stamp = temp.path().join(STAMP);
+        let whole = fs::read(&stamp).unwrap();
+        for at in 0..whole.len() {
+            let mut damaged = whole.clone();
+            damaged[at] ^= 1;
+            fs::write(&stamp, damaged).unwrap();
+            assert_eq!(open(temp.path(), Role::Node).unwrap().member(), member, "byte {at}");
+            assert_eq!(fs::read(&stamp).unwrap(), whole);
+        }
+        fs::remove_file(&stamp).unwrap();
+        assert_eq!(open(temp.path(), Role::Node).unwrap().member(), member);
+        [STAMP, COPY].iter().for_each(|name| fs::write(temp.path().join(name), "{").unwrap());
+        assert!(matches!(refusal(temp.path(), Role::Node), DirError::Damaged(_)));
+    }
+
+    #[test]
+    fn a_damaged_file_is_not_read() {
+        let temp = tempfile::tempdir().unwrap();
+        let dir = open(temp.path(), Role::Proxy).unwrap();
         dir.save("id", &ClusterId(7)).unwrap();
         assert_eq!(dir.load("id").unwrap(), Some(ClusterId(7)));
 
@@ -279,6 +274,6 @@ mod tests {
         let mut bytes = fs::read(&path).unwrap();
         bytes[1] ^= 1;
         fs::write(&path, bytes).unwrap();
-        assert!(matches!(dir.load::<ClusterId>("id"), Err(DirError::Damaged(p)) if p == path));
+        assert_eq!(dir.load_hint::<ClusterId>("id").unwrap(), None);
     }
 }
