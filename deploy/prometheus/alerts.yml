@@ -108,6 +108,46 @@ groups:
           summary: "{{ $labels.instance }} is low on disk, and refuses the writes of {{ $labels.tenant }}."
           description: "Grow the disk, delete data, or add a node. Smaller tenants are refused next."
 
+      - alert: RoostDamageFound
+        expr: max_over_time(roost_cluster_problems{kind="damage"}[1h]) > 0 or increase(roost_node_repairs_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A member has had to mend itself within the last hour."
+          description: "`roost events --kind damage,fault` names it and the file. Check its disk."
+
+      - alert: RoostNotMended
+        expr: roost_cluster_problems{kind=~"damage|fault"} > 0
+        for: 30m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} member(s) have not been able to mend their {{ $labels.kind }}."
+          description: "`roost status` says what they wait for. See Damage in docs/operations.md."
+
+      - alert: RoostDiskHung
+        expr: roost_raft_disk_hung == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} does not answer."
+          description: "Its peers go on without it. Mend the disk, or remove the member."
+
+      - alert: RoostClockSkewed
+        expr: abs(roost_clock_skew_seconds) > 0.5
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The wall clock of {{ $labels.instance }} is {{ $value }} s off."
+          description: "It goes by the time of its peers. Mend its time service."
+
+      # Twice the default of --scrub-interval.
+      - alert: RoostScrubBehind
+        expr: roost_node_scrub_age_seconds > 14 * 86400
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has not read all of its data for 14 days."
+          description: "Its scrub gets only what CPU and disk clients leave. Add a node."
+
       - alert: RoostSlowFsync
         expr: histogram_quantile(0.99, rate(roost_raft_fsync_seconds_bucket[5m])) > 0.1
         for: 10m
