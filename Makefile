@@ -43,9 +43,10 @@ lint: setup-test
 
 # BENCH names the benchmarks to run; `make bench BENCH=--help` lists them.
 bench: setup-build
-	scripts/setup redis peers
+	scripts/setup redis redis-8 peers
 	cargo build --locked --release --workspace
-	$(CARGO_TARGET_DIR)/release/roost-bench --peers $(ROOST_CACHE)/peers/bin $(BENCH)
+	$(CARGO_TARGET_DIR)/release/roost-bench --peers $(ROOST_CACHE)/peers/bin \
+	  --redis $(ROOST_CACHE)/redis-8/bin/redis-server $(BENCH)
 
 # Each redraws its plots in docs/plots.
 bench-isolation bench-workloads bench-operations:

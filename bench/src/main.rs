@@ -17,6 +17,7 @@ mod sizes;
 mod speed;
 mod system;
 mod tenant;
+mod tenants;
 mod workloads;
 
 use std::process::ExitCode;
@@ -41,6 +42,16 @@ enum Experiment {
     Playground,
     /// A skewed mix on data ten times the cache, beside Valkey and Kvrocks
     Skewed,
+    /// 50 busy tenants on `roost serve`, beside 50 Valkeys and 50 Redises
+    ManyTenants,
+    /// One busy tenant with slow fsyncs, beside Valkey and Redis
+    SlowDisk,
+    /// The same writers on one partition, on 16, and on 50 tenants, with three replicas
+    ManyPartitions,
+    /// Writes with 1 ms between zones
+    DistantZones,
+    /// Up to 2,000 tenants that each write every few seconds
+    Occasional,
     /// Twenty minutes of writes
     Endurance,
     /// Commands on large collections against small ones
@@ -85,10 +96,11 @@ enum Experiment {
     Import,
 }
 
-const SUITES: [(&str, &[Experiment]); 4] = {
+const SUITES: [(&str, &[Experiment]); 5] = {
     use Experiment::*;
     [
         ("speed", &[Throughput, OneConnection, Playground, Skewed]),
+        ("tenants", &[ManyTenants, SlowDisk, ManyPartitions, DistantZones, Occasional]),
         ("isolation", &[Quota, Neighbours, Shares, ProxyQuota, PartitionQuota, Overhead]),
         ("workloads", &[Table, HotKey, Groups, Memory]),
         ("operations", &[Rebuild, Split, Idle, Control]),
@@ -112,6 +124,11 @@ impl Experiment {
             Self::OneConnection => speed::throughput::one_connection(run),
             Self::Playground => speed::throughput::playground(run),
             Self::Skewed => speed::skewed::run(run),
+            Self::ManyTenants => tenants::busy::many_tenants(run),
+            Self::SlowDisk => tenants::busy::slow_disk(run),
+            Self::ManyPartitions => tenants::replicated::many_partitions(run),
+            Self::DistantZones => tenants::replicated::distant_zones(run),
+            Self::Occasional => tenants::occasional::run(run),
             Self::Endurance => speed::endurance::run(run),
             Self::Sizes => sizes::run(),
             Self::Queues => queues::run(),

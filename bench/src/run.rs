@@ -13,6 +13,9 @@ pub struct Options {
     /// The directory that has valkey-server and kvrocks
     #[arg(long)]
     pub peers: PathBuf,
+    /// Redis 8's redis-server
+    #[arg(long, value_name = "PROGRAM")]
+    pub redis: PathBuf,
     /// Only rows whose name has this text, where rows can run alone
     #[arg(long, value_name = "TEXT")]
     only: Option<String>,

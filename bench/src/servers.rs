@@ -7,7 +7,7 @@ use std::process::{Child, Command};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use roost_admin::{Client, SettingsChange};
 use roost_chaos::{eventually, wait_until};
 use roost_launcher::free_ports;
@@ -47,13 +47,20 @@ impl Server {
     }
 
     pub fn serve(flags: &str) -> Result<Self> {
-        Self::start_roost(format!("serve {flags}"), 1)
+        Self::start_roost(format!("serve {flags}"), 1, Duration::ZERO)
+    }
+
+    pub fn serve_with_slower_fsync(fsync_delay: Duration) -> Result<Self> {
+        Self::start_roost("serve".into(), 1, fsync_delay)
     }
 
     /// Three zones, with a node in each.
     pub fn playground(proxies: u16, flags: &str) -> Result<Self> {
-        let mut server =
-            Self::start_roost(format!("playground --proxies {proxies} {flags}"), proxies)?;
+        let mut server = Self::start_roost(
+            format!("playground --proxies {proxies} {flags}"),
+            proxies,
+            Duration::ZERO,
+        )?;
         wait_until("the playground is ready", || {
             let status = server.admin().status()?;
             Ok(status.is_settled() && status.proxies.len() == usize::from(proxies))
@@ -68,15 +75,19 @@ impl Server {
         Ok(server)
     }
 
-    fn start_roost(command: String, ports: u16) -> Result<Self> {
-        Self::start("Roost", &roost_binary()?, ports, |port| {
+    fn start_roost(command: String, ports: u16, fsync_delay: Duration) -> Result<Self> {
+        Self::start("Roost", &roost_binary()?, ports, fsync_delay, |port| {
             let command = command.trim_end();
             format!("{command} --dir data --port {port} --admin-port {}", port - ADMIN_PORTS)
         })
     }
 
     pub fn valkey(peers: &Path) -> Result<Self> {
-        Self::start("Valkey", &peers.join("valkey-server"), 1, |port| {
+        Self::like_redis("Valkey", &peers.join("valkey-server"), Duration::ZERO)
+    }
+
+    pub fn like_redis(name: &'static str, program: &Path, fsync_delay: Duration) -> Result<Self> {
+        Self::start(name, program, 1, fsync_delay, |port| {
             format!("--bind 127.0.0.1 --port {port} --appendonly yes --appendfsync always --save ")
         })
     }
@@ -84,7 +95,7 @@ impl Server {
     /// Its block cache gets all of `cache_bytes`, and its write buffers come on top.
     pub fn kvrocks(peers: &Path, cache_bytes: Option<usize>) -> Result<Self> {
         let cache = cache_bytes.map(|bytes| format!(" --rocksdb.block_cache_size {}", bytes / MIB));
-        Self::start("Kvrocks", &peers.join("kvrocks"), 1, |port| {
+        Self::start("Kvrocks", &peers.join("kvrocks"), 1, Duration::ZERO, |port| {
             let cache = cache.unwrap_or_default();
             format!(
                 "--bind 127.0.0.1 --port {port} --dir . --rocksdb.write_options.sync yes{cache}"
@@ -96,6 +107,7 @@ impl Server {
         name: &'static str,
         program: &Path,
         ports: u16,
+        fsync_delay: Duration,
         arguments: impl FnOnce(u16) -> String,
     ) -> Result<Self> {
         let port = free_ports(Ipv4Addr::LOCALHOST.into(), ADMIN_PORTS + ports)? + ADMIN_PORTS;
@@ -104,6 +116,12 @@ impl Server {
         let mut command = Command::new(std::path::absolute(program)?);
         command.args(arguments(port).split(' ')).current_dir(&dir);
         command.stdout(log.try_clone()?).stderr(log);
+        if !fsync_delay.is_zero() {
+            let shim = roost_binary()?.with_file_name("libroost_shim.so");
+            ensure!(shim.exists(), "{} is missing; build the whole workspace", shim.display());
+            command.env("LD_PRELOAD", shim);
+            command.env("ROOST_SHIM_FSYNC_DELAY_US", fsync_delay.as_micros().to_string());
+        }
         system::tie_to_this_thread(&mut command);
         let process =
             command.spawn().with_context(|| format!("cannot run {}", program.display()))?;
@@ -130,7 +148,7 @@ impl Server {
 
     /// With no login.
     pub fn endpoint(&self) -> Endpoint {
-        Endpoint { port: self.port, tenant: None }
+        Endpoint::local(self.port)
     }
 
     pub fn connect(&self) -> Result<redis::Connection> {

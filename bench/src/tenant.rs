@@ -1,7 +1,7 @@
 //! Tenants, and the ways to reach them.
 
 use std::io::{Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream};
 
 use anyhow::{Context, Result, ensure};
 use redis::InfoDict;
@@ -18,16 +18,23 @@ pub fn quota(units_per_second: u64) -> SettingsChange {
     SettingsChange { quota: Some(Some(units_per_second)), ..Default::default() }
 }
 
-/// A port on loopback, and whom to log in as.
+/// An address on loopback, and whom to log in as.
 #[derive(Clone)]
 pub struct Endpoint {
+    pub ip: IpAddr,
     pub port: u16,
     pub tenant: Option<String>,
 }
 
 impl Endpoint {
+    /// With no login.
+    pub fn local(port: u16) -> Self {
+        Self { ip: Ipv4Addr::LOCALHOST.into(), port, tenant: None }
+    }
+
     pub fn connect(&self) -> Result<redis::Connection> {
-        let mut connection = redis::Client::open(("127.0.0.1", self.port))?.get_connection()?;
+        let mut connection =
+            redis::Client::open((self.ip.to_string(), self.port))?.get_connection()?;
         connection.set_read_timeout(Some(PATIENCE))?;
         if let Some(tenant) = &self.tenant {
             redis::cmd("AUTH").arg(tenant).arg(PASSWORD).exec(&mut connection)?;
@@ -36,7 +43,7 @@ impl Endpoint {
     }
 
     pub fn socket(&self) -> Result<TcpStream> {
-        let mut socket = TcpStream::connect((Ipv4Addr::LOCALHOST, self.port))?;
+        let mut socket = TcpStream::connect((self.ip, self.port))?;
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(PATIENCE))?;
         if let Some(tenant) = &self.tenant {
@@ -58,6 +65,11 @@ pub struct Tenant {
 }
 
 impl Tenant {
+    /// With the password that an [`Endpoint`] sends.
+    pub fn describe(name: &str) -> NewTenant {
+        NewTenant { name: name.into(), password: PASSWORD.into(), ..Default::default() }
+    }
+
     /// With `partitions`, it is sharded.
     pub fn create(
         admin_port: u16,
@@ -65,13 +77,15 @@ impl Tenant {
         partitions: Option<u32>,
         settings: SettingsChange,
     ) -> Result<Self> {
-        let (name, password) = (name.to_owned(), PASSWORD.into());
-        let new =
-            NewTenant { name: name.clone(), password, partitions, settings, ..Default::default() };
+        let (new, name) =
+            (NewTenant { partitions, settings, ..Self::describe(name) }, name.to_owned());
         let status =
             admin(admin_port).create_tenant(&new).with_context(|| format!("creating {name}"))?;
         let endpoint = |address: &String| {
-            Ok(Endpoint { port: address.parse::<SocketAddr>()?.port(), tenant: Some(name.clone()) })
+            Ok(Endpoint {
+                tenant: Some(name.clone()),
+                ..Endpoint::local(address.parse::<SocketAddr>()?.port())
+            })
         };
         let endpoints = status.endpoints.iter().map(endpoint).collect::<Result<Vec<_>>>()?;
         ensure!(!endpoints.is_empty(), "{name} has no live proxy");

@@ -162,7 +162,7 @@ mod tests {
     #[test]
     fn a_stall_counts_against_every_command_that_fell_due_during_it() {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let endpoint = Endpoint { port: listener.local_addr().unwrap().port(), tenant: None };
+        let endpoint = Endpoint::local(listener.local_addr().unwrap().port());
         let server = std::thread::spawn(move || {
             let (socket, _) = listener.accept().unwrap();
             let lines = BufReader::new(&socket).lines().map(Result::unwrap);

@@ -90,7 +90,7 @@ pub fn run(run: &Run) -> Result<()> {
     Ok(())
 }
 
-fn create(admin_port: u16, count: usize) -> Result<Vec<Tenant>> {
+pub fn create(admin_port: u16, count: usize) -> Result<Vec<Tenant>> {
     let create_one = |number| {
         let tenant =
             Tenant::create(admin_port, &format!("idle-{number}"), None, Default::default())?;

@@ -72,6 +72,7 @@ fn wait_while_hung() {
 }
 
 fn on_sync(fd: c_int, sync: impl FnOnce() -> c_int) -> c_int {
+    crate::FSYNC_DELAY.get().inspect(|&&delay| std::thread::sleep(delay));
     wait_while_hung();
     let Some((mark, _)) = mark_of(fd) else {
         directories::note_sync(fd);

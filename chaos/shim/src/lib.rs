@@ -7,6 +7,8 @@
 //!   written but not fsynced. After a kill, the harness cuts files there to simulate power loss.
 //! - `listed/INODE/` has a link to each entry that the directory had when it was last fsynced. After
 //!   a kill, the harness may take the directory back to that.
+//!
+//! Benchmarks set only `ROOST_SHIM_FSYNC_DELAY_US`, which makes every fsync that much slower.
 
 #![allow(unsafe_code, clippy::missing_safety_doc)]
 
@@ -66,7 +68,13 @@ static SHARED: std::sync::OnceLock<Shared> = std::sync::OnceLock::new();
 #[unsafe(link_section = ".init_array")]
 static ATTACH: extern "C" fn() = attach;
 
+static FSYNC_DELAY: std::sync::OnceLock<std::time::Duration> = std::sync::OnceLock::new();
+
 extern "C" fn attach() {
+    if let Ok(micros) = std::env::var("ROOST_SHIM_FSYNC_DELAY_US") {
+        let micros = micros.parse().expect("the delay is a number");
+        FSYNC_DELAY.get_or_init(|| std::time::Duration::from_micros(micros));
+    }
     let Some(dir) = std::env::var_os("ROOST_SHIM_DIR").map(PathBuf::from) else { return };
     let file = fs::File::open(dir.join("control")).expect("the harness made the control file");
     // SAFETY: the file is as long as a `Control`, any bytes are a valid one, and it stays mapped.
