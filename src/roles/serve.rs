@@ -73,6 +73,7 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     }
     dir::expect_only(&flags.dir, &[Role::Meta, Role::Node, Role::Proxy].map(Role::name))?;
     let lock = dir::lock(&flags.dir)?;
+    roost_proto::clock::set_zone(&flags.zone);
     let clients = listen(flags.listen.bind, flags.clients.port, "--port")?;
     let admin = listen(flags.listen.bind, flags.admin_port, "--admin-port")?;
     let (meta_peers, node_peers) = (flags.listen_for_peers(0)?, flags.listen_for_peers(1)?);

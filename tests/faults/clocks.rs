@@ -52,6 +52,20 @@ fn a_zone_whose_clocks_jump_a_month_expires_nothing_and_is_reported() -> Result<
 }
 
 #[test]
+fn zones_that_start_with_three_different_times_elect_leaders_and_say_so() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    for member in Member::all() {
+        cluster.kill(member)?;
+        cluster.set_clock(member, member.zone() as i64 * 2000)?;
+    }
+    Member::all().try_for_each(|member| cluster.restart(member))?;
+    eventually("a write", || Ok(run::<()>(&mut cluster.connect(0)?, "SET key value")?))?;
+    let reason = cluster.await_problem(Member::new(Role::Node, 0), "clock")?;
+    assert!(reason.contains("no time has a majority"), "{reason}");
+    Ok(())
+}
+
+#[test]
 fn a_key_that_was_seen_expired_stays_gone_when_all_clocks_go_back() -> Result<()> {
     let cluster = Fixture::start(&[])?;
     let leader = cluster.settled_leader()?;

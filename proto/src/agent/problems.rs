@@ -11,6 +11,9 @@ use crate::{clock, next_tick};
 const REMEMBERED: Duration = Duration::from_secs(300);
 const MAX_REMEMBERED: usize = 12;
 
+const DISPUTE: &str =
+    "its wall clock and its peers' disagree, and no time has a majority of the zones";
+
 /// Each with the time of its end.
 #[derive(Default)]
 pub struct Problems(Vec<(Problem, Option<Instant>)>);
@@ -63,7 +66,8 @@ impl Agent {
         loop {
             next_tick(HEARTBEAT_INTERVAL).await;
             clock::tick();
-            self.set_problem("clock", describe_skew(clock::skew_ms()));
+            let dispute = || clock::is_disputed().then(|| DISPUTE.into());
+            self.set_problem("clock", describe_skew(clock::skew_ms()).or_else(dispute));
             // Twice in a row, since a process that was frozen finds its disk late for a moment.
             let is_hung = self.dir.watchdog.is_hung();
             let what = (is_hung && was_hung).then(|| {

@@ -9,7 +9,7 @@ mod judge;
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 pub use gaps::is_unbroken_since;
 use judge::{Judge, Sample};
@@ -22,9 +22,15 @@ use crate::common::Clocks;
 /// Clocks that differ by no more than this agree.
 pub const TOLERANCE: Duration = Duration::from_millis(500);
 
+/// Where clocks disagree for this long from the start, and none has a majority, a leader with a time
+/// that is roughly right is better than none.
+const DISPUTE_PATIENCE: Duration = Duration::from_secs(10);
+const ROUGH_TOLERANCE: Duration = Duration::from_secs(60);
+
 const NS_PER_MS: i64 = 1_000_000;
 
 struct Clock {
+    started: Instant,
     /// The judge's, for those who only read.
     offset_ns: AtomicI64,
     judge: Mutex<Judge>,
@@ -32,7 +38,11 @@ struct Clock {
 
 static CLOCK: LazyLock<Clock> = LazyLock::new(|| {
     let (boot_ns, offset_ns) = (boot_ns(), wall_offset_ns());
-    Clock { offset_ns: offset_ns.into(), judge: Mutex::new(Judge::new(boot_ns, offset_ns)) }
+    Clock {
+        started: Instant::now(),
+        offset_ns: offset_ns.into(),
+        judge: Mutex::new(Judge::new(boot_ns, offset_ns)),
+    }
 });
 
 fn read_ns(clock: ClockId) -> i64 {
@@ -63,7 +73,11 @@ fn wall_offset_ns() -> i64 {
 /// Takes the first readings, which later ones are compared with.
 pub fn start() {
     LazyLock::force(&CLOCK);
-    is_unbroken_since(std::time::Instant::now());
+    is_unbroken_since(Instant::now());
+}
+
+pub fn set_zone(name: &str) {
+    CLOCK.judge.lock().zone = crc32fast::hash(name.as_bytes());
 }
 
 pub fn unix_time() -> Duration {
@@ -80,10 +94,19 @@ pub fn skew_ms() -> i64 {
     (wall_offset_ns() - CLOCK.offset_ns.load(Ordering::Relaxed)) / NS_PER_MS
 }
 
-/// Whether the time has been checked against another process's. Until then it is only what the wall
-/// clock showed at the start, which is not enough to lead others by.
-pub fn is_checked() -> bool {
-    CLOCK.judge.lock().is_checked()
+/// Whether the time is good enough to lead others by: most zones agree with it, or else this voter does.
+pub fn may_lead(voter: Option<Clocks>) -> bool {
+    let is_patient = CLOCK.started.elapsed() < DISPUTE_PATIENCE;
+    let tolerance = if is_patient { TOLERANCE } else { ROUGH_TOLERANCE };
+    let agrees = |voter: Clocks| {
+        u128::from(voter.wall_ms.abs_diff(unix_time().as_millis() as i64)) <= tolerance.as_millis()
+    };
+    CLOCK.judge.lock().is_checked() || voter.is_some_and(agrees)
+}
+
+/// Whether clocks have differed since the start, with no majority for any.
+pub fn is_disputed() -> bool {
+    CLOCK.started.elapsed() >= DISPUTE_PATIENCE && CLOCK.judge.lock().is_disputed(boot_ns())
 }
 
 /// Must be called every second or so.
@@ -104,9 +127,11 @@ impl Stopwatch {
 
     /// For the one who answers.
     pub fn tell(self) -> Clocks {
+        let judge = CLOCK.judge.lock();
         Clocks {
+            zone: judge.zone,
             wall_ms: wall_ns() / NS_PER_MS,
-            trusted_ms: is_checked().then(|| unix_time().as_millis() as i64),
+            trusted_ms: judge.is_checked().then(|| unix_time().as_millis() as i64),
             held_ms: ((boot_ns() - self.0) / NS_PER_MS) as u64,
         }
     }
@@ -122,6 +147,7 @@ impl Stopwatch {
         let offset_ns = |ms: i64| ms.saturating_mul(NS_PER_MS).saturating_sub(at_ns);
         let sample = Sample {
             at_ns,
+            zone: clocks.zone,
             wall_offset_ns: offset_ns(clocks.wall_ms),
             trusted_offset_ns: clocks.trusted_ms.map(offset_ns),
         };

@@ -53,10 +53,10 @@ impl Identity {
         let time =
             |seconds: i64| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.max(0) as u64);
         let expires = time(until.timestamp());
-        if SystemTime::now() > expires {
+        if crate::clock::now() > expires {
             return Err(TlsError::Expired(certificate.into(), until.to_string()));
         }
-        if SystemTime::now() < time(from.timestamp()) {
+        if crate::clock::now() < time(from.timestamp()) {
             return Err(TlsError::Early(certificate.into(), from.to_string()));
         }
         let signer = PrivateKeyDer::from_pem_slice(&read(key)?)

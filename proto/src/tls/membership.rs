@@ -66,6 +66,16 @@ impl Membership {
     }
 }
 
+/// A wall clock that jumps past a certificate's life must not cut the member off.
+#[derive(Debug)]
+struct AgreedTime;
+
+impl rustls::time_provider::TimeProvider for AgreedTime {
+    fn current_time(&self) -> Option<UnixTime> {
+        Some(UnixTime::since_unix_epoch(crate::unix_time()))
+    }
+}
+
 fn load(certificate: &Path, key: &Path, authority: &Path) -> Result<Configs, TlsError> {
     let identity = Identity::read(certificate, key)?;
     let mut roots = RootCertStore::empty();
@@ -79,7 +89,7 @@ fn load(certificate: &Path, key: &Path, authority: &Path) -> Result<Configs, Tls
 
     // What peers would refuse is better refused here, where the file can be named.
     let (own, chain) = identity.certified.cert.split_at(1);
-    let now = UnixTime::now();
+    let now = UnixTime::since_unix_epoch(crate::unix_time());
     let as_server = servers.verify_server_cert(&own[0], chain, &member_name(), &[], now);
     as_server.and_then(|_| clients.verify_client_cert(&own[0], chain, now)).map_err(|error| {
         let needs = format!("{} must have signed it for {MEMBER_NAME}", authority.display());
@@ -96,6 +106,7 @@ fn load(certificate: &Path, key: &Path, authority: &Path) -> Result<Configs, Tls
         .expect("the provider has TLS 1.3")
         .with_webpki_verifier(servers)
         .with_client_cert_resolver(identity.resolver());
+    (server.time_provider, client.time_provider) = (Arc::new(AgreedTime), Arc::new(AgreedTime));
     // A resumed session would skip the check of the certificate.
     (server.send_tls13_tickets, client.resumption) = (0, Resumption::disabled());
     expiry::note(certificate, identity.expires);

@@ -133,7 +133,7 @@ impl Peer {
         let answer =
             self.group.call(links, self.member, &request.vote, request.last_log_id, kind).await?;
         // A leader sets deadlines and expires keys.
-        if !clock::is_checked() {
+        if !clock::may_lead(answer.clocks) {
             return Err(unreachable("this process does not know the time yet").into());
         }
         let granted = answer.verdict() == Verdict::Accepted;
