@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use futures_util::{FutureExt, StreamExt, stream};
-use roost_proto::{GroupId, blocking, fatal};
+use roost_proto::{GroupId, blocking, fatal, next_tick};
 use tokio::time::timeout;
 
 use crate::Node;
@@ -23,6 +23,8 @@ const CONCURRENT_CALLS: usize = 32;
 
 /// While replicas are being fetched.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+const STALL_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 /// After a refusal. It is drawn, so that two damaged nodes do not keep blocking each other.
 const RETRY_MS: std::ops::Range<u64> = 500..8000;
@@ -64,6 +66,18 @@ impl Node {
         }
     }
 
+    /// Compaction cannot get past a damaged file. Once that has stalled the store, nothing can be
+    /// flushed, so no replica can start or be erased.
+    pub(crate) async fn give_up_if_stalled(self: Arc<Self>) {
+        while self.dir.can_rejoin() {
+            next_tick(STALL_CHECK_INTERVAL).await;
+            let Some(store) = self.store().filter(|store| store.is_stalled()) else { continue };
+            if let Some(file) = blocking(move || store.damaged_file()).await {
+                self.dir.give_up(file.reason);
+            }
+        }
+    }
+
     async fn plan_repair(&self, mender: &Mender) -> Option<Repair> {
         let store = self.store()?;
         let mut file = blocking(move || store.damaged_file()).await;
@@ -102,13 +116,6 @@ impl Node {
         self.report(Some(&cause), "it waits until its peers can do without it");
         let excuses = Vec::from_iter(replicas.iter().map(|replica| self.is_excused(replica)));
         if !stream::iter(excuses).buffered(CONCURRENT_CALLS).all(std::future::ready).boxed().await {
-            // Compaction cannot get past the file, so every replica here is about to stall.
-            if file.is_some()
-                && self.dir.can_rejoin()
-                && self.store().is_some_and(|it| it.is_stalled())
-            {
-                self.dir.give_up(cause.reason);
-            }
             return false;
         }
         let ids = Vec::from_iter(replicas.into_iter().map(|replica| replica.partition.id));

@@ -156,6 +156,7 @@ impl Node {
             dumper: Dumper::new(config.copy_bytes_per_second),
             tenant_reports: Mutex::default(),
         });
+        tokio::spawn(node.clone().give_up_if_stalled());
         let (follower, observer) = (node.clone(), node.clone());
         agent.observe(move |report| observer.observe(report));
         agent.follow(move |_| follower.clone().reconcile()).await;

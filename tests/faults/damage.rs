@@ -8,7 +8,7 @@ use roost_chaos::cluster::{Member, PASSWORD, Role};
 use roost_chaos::damage::{Harm, files_of_kind, used_bytes};
 use roost_chaos::{client, eventually, wait_until};
 
-use crate::support::{Fixture, IMPATIENT, TENANT, run};
+use crate::support::{Fixture, IMPATIENT, SHORT_LOG, TENANT, run};
 
 const EAGER_SCRUB: (Role, &str) = (Role::Node, "--scrub-interval=1s");
 
@@ -228,6 +228,29 @@ fn with_damage_on_a_majority_a_partition_gives_errors_and_its_files_are_kept() -
         })
         .context(kind)?;
         assert!(originals.iter().all(|file| file.exists()));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_snapshot_that_is_damaged_before_its_install_ends_is_not_taken_for_whole() -> Result<()> {
+    let cluster = Fixture::start(&[SHORT_LOG])?;
+    let node = cluster.settled_leader()?.next(1);
+    let mut client = cluster.connect(0)?;
+    for how in [Harm::Delete, Harm::Truncate] {
+        let id = cluster.id_of(node)?;
+        cluster.terminate(node)?;
+        fill(&mut client)?;
+        cluster.outrun_the_log(&mut client)?;
+        cluster.doom(node, "snapshot-cleared")?;
+        cluster.restart(node)?;
+        cluster.expect_stop(node)?;
+        cluster.make_durable(node)?;
+        cluster.doom(node, "nothing")?;
+
+        harm(&cluster, node, &largest(&cluster.dir(node).join("snapshots"), "sst")?, how)?;
+        cluster.restart(node)?;
+        cluster.await_replacement(node, &id)?;
     }
     Ok(())
 }

@@ -23,7 +23,7 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tonic::Status;
 
 use super::{CATALOG, Partition};
-use crate::store::{ReplicaStore, slots_of};
+use crate::store::slots_of;
 
 const CONCURRENT_DUMPS: usize = 4;
 const PIECE_BYTES: usize = 256 << 10;
@@ -66,12 +66,12 @@ impl Dumper {
 
         let (pinned, is_pinned) = oneshot::channel();
         let (made, unpaced) = mpsc::channel(1);
-        let (store, partition) = (partition.store.clone(), partition.clone());
+        let partition = partition.clone();
         tokio::spawn(in_background(move || {
             // After a panic only the dump fails. It is asked of the next replica, which would stop too.
-            if let Err(panic) = fatal::contain(|| write(&store, request, pinned, &made)) {
+            if let Err(panic) = fatal::contain(|| write(&partition, request, pinned, &made)) {
                 partition.fail_if_damaged();
-                tracing::error!(partition = %store.partition, "a dump has failed: {panic}");
+                tracing::error!(partition = %partition.id, "a dump has failed: {panic}");
                 let _ = made.blocking_send(Err(Status::internal(panic.to_string())));
             }
             drop(seat);
@@ -107,7 +107,8 @@ impl Dumper {
 }
 
 /// Drops `pinned` unanswered if the replica does not have the first slot. Blocks.
-fn write(store: &ReplicaStore, request: DumpRequest, pinned: oneshot::Sender<()>, to: &Pieces) {
+fn write(partition: &Partition, request: DumpRequest, pinned: oneshot::Sender<()>, to: &Pieces) {
+    let store = &partition.store;
     let (frozen, taken_ms) = (store.freeze(), unix_time().as_millis() as u64);
     let Some(owned) = frozen.progress().map(|state| slots_of(&state)) else { return };
     let (start, end) = (request.start_slot, request.end_slot.min(owned.end.into()));
@@ -122,9 +123,12 @@ fn write(store: &ReplicaStore, request: DumpRequest, pinned: oneshot::Sender<()>
         rdb_bytes += batch.len() as u64;
         // One element may be far larger than a message.
         let batch = Bytes::from(batch);
-        batch.chunks(2 * PIECE_BYTES).all(|piece| {
-            to.blocking_send(Ok(DumpPiece { data: batch.slice_ref(piece), summary: None })).is_ok()
-        })
+        // A damaged store cannot be replaced while this holds on to it.
+        !partition.has_left_group()
+            && batch.chunks(2 * PIECE_BYTES).all(|piece| {
+                to.blocking_send(Ok(DumpPiece { data: batch.slice_ref(piece), summary: None }))
+                    .is_ok()
+            })
     };
     let context = Context { slots, ..Context::plain(taken_ms) };
     let last = dump_slots(&frozen, catalog, context, PIECE_BYTES, &mut sink).map(|dumped| {

@@ -41,7 +41,10 @@ pub(super) fn is_damage(error: &str) -> bool {
     ["Corruption", "No such file", "Input/output error"].iter().any(|sign| error.contains(sign))
 }
 
-/// The table files that are known to be damaged.
+/// Stands for a blob file that a compaction cannot get past. RocksDB does not say which.
+const UNNAMED: &str = "";
+
+/// The files that are known to be damaged.
 #[derive(Default)]
 pub struct Findings {
     /// RocksDB's name of each, and what was wrong with it.
@@ -57,9 +60,18 @@ impl Findings {
 
     /// Takes any error or log line of RocksDB's.
     pub(super) fn note(&self, text: &str) {
-        let Some((before, _)) = text.split_once(".sst").filter(|_| is_damage(text)) else { return };
-        let number = before.rsplit(|it: char| !it.is_ascii_digit()).next().unwrap_or_default();
-        self.files.lock().entry(format!("/{number}.sst")).or_insert_with(|| {
+        let name = match text.split_once(".sst") {
+            _ if !is_damage(text) => return,
+            Some((before, _)) => {
+                let number =
+                    before.rsplit(|it: char| !it.is_ascii_digit()).next().unwrap_or_default();
+                format!("/{number}.sst")
+            }
+            None if text.contains("compaction error") => UNNAMED.into(),
+            // The replica that read it stops, and the blob goes with that.
+            None => return,
+        };
+        self.files.lock().entry(name).or_insert_with(|| {
             self.changed.notify_one();
             text.into()
         });
@@ -115,7 +127,7 @@ impl DamagedFile {
     pub fn whole_store(known: Option<Self>) -> Self {
         let reason =
             known.map_or("damaged data could not be deleted by itself".into(), |it| it.reason);
-        Self { name: String::new(), reason, extent: Extent::Everything }
+        Self { name: UNNAMED.into(), reason, extent: Extent::Everything }
     }
 }
 
@@ -156,6 +168,10 @@ impl Store {
         }
         let live = self.db.live_files().ok()?;
         let mut files = self.findings.files.lock();
+        if let Some(cause) = files.get(UNNAMED) {
+            let reason = StoreError::new(self.db.path(), cause).to_string();
+            return Some(DamagedFile { name: UNNAMED.into(), reason, extent: Extent::Everything });
+        }
         files.retain(|name, _| live.iter().any(|file| file.name == *name));
         let file = live.iter().find(|file| files.contains_key(&file.name))?;
         let reason = StoreError::new(self.db.path(), &files[&file.name]).to_string();
@@ -231,7 +247,7 @@ mod tests {
     }
 
     #[test]
-    fn only_damage_to_a_table_file_is_noted() {
+    fn only_damage_to_a_table_file_or_that_stops_a_compaction_is_noted() {
         let findings = Findings::default();
         findings
             .note("IO error: No space left on device: While appending to file: /data/000007.sst");
@@ -240,5 +256,7 @@ mod tests {
             "Compaction error: Corruption: block checksum mismatch in /d/000012.sst offset 0",
         );
         assert_eq!(Vec::from_iter(findings.files.lock().keys()), ["/000012.sst"]);
+        findings.note("Waiting after background compaction error: Corruption: Blob CRC mismatch");
+        assert!(findings.files.lock().contains_key(UNNAMED));
     }
 }

@@ -1,7 +1,7 @@
 //! Exporting a replica, and replacing one with another's export.
 //!
 //! Install is: stage, mark, clear, ingest, unmark. A snapshot is staged as a directory of SST files,
-//! and marked by giving that a name which a restart looks for. Before the mark exists the old replica
+//! and marked by giving that a name which a restart looks for, and which says how many they are. Before the mark exists the old replica
 //! is whole; while it exists, clear and ingest can be repeated; and both are durable before it goes.
 
 use std::path::{Path, PathBuf};
@@ -19,6 +19,7 @@ use roost_raft::SnapshotSink;
 use roost_redis::slot::SlotRange;
 use tempfile::TempPath;
 
+use super::damage::is_damage;
 use super::replica::PROGRESS;
 use super::{ReplicaStore, Store, options, records, slots_of};
 
@@ -72,9 +73,11 @@ impl Store {
         for mark in self.expect(list(&self.staging)) {
             let name = mark.file_stem().and_then(|stem| stem.to_str()).unwrap_or_default();
             let numbers: Vec<u64> = name.split('-').flat_map(str::parse).collect();
-            if let [tenant, partition, start, end] = numbers[..] {
+            // Format 1 has no count.
+            if let [tenant, partition, start, end, ref count @ ..] = numbers[..] {
                 let replica = ReplicaStore::new(self.clone(), TenantId(tenant), GroupId(partition));
-                replica.finish_install(&mark, SlotRange { start: start as u16, end: end as u16 });
+                let slots = SlotRange { start: start as u16, end: end as u16 };
+                replica.finish_install(&mark, slots, count.first().copied());
             }
         }
     }
@@ -110,7 +113,8 @@ impl ReplicaStore {
             .into_temp_path();
         let dir = token.with_extension(STAGED);
         fs::create_dir(&dir)?;
-        if let Err(error) = self.write_files(&dir, chunks, slots) {
+        let written = self.write_files(&dir, chunks, slots);
+        if let Err(error) = written.and_then(|count| fs::write(&token, count.to_string())) {
             let _ = fs::remove_dir_all(dir);
             return Err(error);
         }
@@ -118,12 +122,13 @@ impl ReplicaStore {
         Ok(token)
     }
 
+    /// Returns how many.
     fn write_files(
         &self,
         dir: &Path,
         chunks: &mut dyn Iterator<Item = io::Result<Bytes>>,
         slots: SlotRange,
-    ) -> io::Result<()> {
+    ) -> io::Result<usize> {
         let (data, state, options) = (self.data().scope, self.state().scope, options::for_files());
         let (mut files, progress_key) =
             (Files { dir, options: &options, open: None, count: 0 }, state.key(PROGRESS));
@@ -147,22 +152,30 @@ impl ReplicaStore {
             }
         }
         files.finish()?;
-        sync_parent(&dir.join("files"))
+        sync_parent(&dir.join("files")).map(|()| files.count)
     }
 
     /// Replaces the replica, which owns `slots`, and returns its new state.
     pub fn install(&self, staged: TempPath, slots: SlotRange) -> ReplicaState {
-        let name =
-            format!("{}-{}-{}-{}.{MARKED}", self.tenant, self.partition, slots.start, slots.end);
+        let count = fs::read_to_string(&staged).ok().and_then(|it| it.parse().ok()).unwrap_or(0);
+        let name = format!(
+            "{}-{}-{}-{}-{count}.{MARKED}",
+            self.tenant, self.partition, slots.start, slots.end
+        );
         let mark = self.store.staging.join(name);
         self.store.expect(fs::rename(staged.with_extension(STAGED), &mark));
         self.store.expect(sync_parent(&mark));
         crash_point("snapshot-marked");
-        self.finish_install(&mark, slots);
+        self.finish_install(&mark, slots, Some(count));
         self.progress().expect("a snapshot holds its progress")
     }
 
-    fn finish_install(&self, mark: &Path, slots: SlotRange) {
+    /// If the snapshot is damaged, the node gives up: its log may have been purged up to it.
+    fn finish_install(&self, mark: &Path, slots: SlotRange, count: Option<u64>) {
+        let found = self.store.expect(list(mark)).len() as u64;
+        if found == 0 || count.is_some_and(|count| count != found) {
+            self.store.dir.give_up(format_args!("a file is missing from {}", mark.display()));
+        }
         self.clear(slots);
         crash_point("snapshot-cleared");
         // RocksDB takes second names of the files: a repeat needs them, and a copy might not fit.
@@ -171,7 +184,12 @@ impl ReplicaStore {
         let mut options = IngestExternalFileOptions::default();
         options.set_move_files(linked.is_ok());
         let files = self.store.expect(linked.or_else(|_| list(mark)));
-        self.store.expect(self.store.db.ingest_external_file_opts(&options, files));
+        match self.store.db.ingest_external_file_opts(&options, files) {
+            Err(error) if is_damage(error.as_ref()) => {
+                self.store.dir.give_up(format_args!("cannot install {}: {error}", mark.display()))
+            }
+            ingested => self.store.expect(ingested),
+        }
         let _ = fs::remove_dir_all(links);
         self.forget();
         crash_point("snapshot-ingested");
