@@ -60,10 +60,10 @@ impl Cluster {
         }
     }
 
-    /// Starts a second process of a node on a copy of its directory, and on a port of its own.
-    pub fn start_clone(&self, node: Member) -> Result<Process> {
-        let Moment::Copy(dir) = self.remember(node, Forgetting::OldCopy)? else { unreachable!() };
-        let original = self.process(node);
+    /// Starts a second process of a member on a copy of its directory, and on a peer port of its own.
+    pub fn start_clone(&self, member: Member) -> Result<Process> {
+        let Moment::Copy(dir) = self.remember(member, Forgetting::OldCopy)? else { unreachable!() };
+        let original = self.process(member);
         let mut argv = original.argv.clone();
         let position = |flag| argv.iter().position(|it| it == flag).context("no such flag");
         let [dir_at, port_at, advertise_at] = ["--dir", "--peer-port", "--advertise"].map(position);

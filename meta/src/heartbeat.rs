@@ -109,8 +109,7 @@ impl Meta {
         if let Some(known) = map.member(*id).filter(|known| known.address != *address)
             && self.observed.borrow().has_other_run(*id, report.run, Instant::now())
         {
-            let other = &known.address;
-            return Err(Advice::Deferred(format!("a copy of this directory is in use at {other}")));
+            return Err(Advice::Duplicate(known.address.clone()));
         }
         self.dir.runs.judge(*id, history).map_err(Advice::WentBack)
     }
@@ -120,7 +119,9 @@ impl Meta {
         let leader = self.group.leader().filter(|&leader| leader != self.me)?;
         let link = RemoteMeta::over(self.directory.connect(leader).await.ok()?);
         let guidance = link.heartbeat(report).await.ok().filter(|it| it.meta == leader)?;
-        guidance.advice.filter(|it| matches!(it, Advice::Expelled(_) | Advice::Deferred(_)))
+        guidance.advice.filter(|it| {
+            matches!(it, Advice::Expelled(_) | Advice::Deferred(_) | Advice::Duplicate(_))
+        })
     }
 
     /// Takes the version of the map and the serial of the allowances that the member has.

@@ -78,12 +78,11 @@ impl Machine {
         let reader = dir.clone();
         let load = move || {
             let checkpoint = reader.load(CHECKPOINT_FILE)?.unwrap_or(initial);
-            let usage = reader.load(USAGE_FILE)?;
-            if checkpoint.usage.is_some() && usage.is_none() && !reader.accepts_loss() {
-                reader.give_up(format_args!(
-                    "{} is missing",
-                    reader.path().join(USAGE_FILE).display()
-                ));
+            let usage = reader.load_hint(USAGE_FILE)?;
+            // Peers have the history. Where there are none, forecasts can start anew.
+            if checkpoint.usage.is_some() && usage.is_none() && reader.can_rejoin() {
+                let path = reader.path().join(USAGE_FILE);
+                reader.give_up(format_args!("{} is damaged or missing", path.display()));
             }
             Ok::<_, DirError>(Checkpoint { usage, ..checkpoint })
         };

@@ -116,6 +116,8 @@ impl Recovery {
         me: &Member,
         heard: &Heard,
     ) -> Result<Self, DirError> {
+        // That is only a note that the file exists, which may be the one that is damaged.
+        checkpoint.usage = None;
         let summary = start_afresh(&mut checkpoint, me, heard);
         // It names no founder, so without the checkpoint the member cannot lead an empty cluster.
         let first_map = dir.load::<ClusterMap>(FOUNDING_FILE)?.is_none().then(|| ClusterMap {
@@ -164,13 +166,20 @@ pub async fn plan_recovery(
     );
     sleep(LISTENING_PERIOD).await;
 
-    check(&ear.0.lock(), me.id, is_empty).map_err(RecoveryError::Refused)?;
+    check(&ear.0.lock(), me.id, is_empty, dir.has_given_up()).map_err(RecoveryError::Refused)?;
     Ok(blocking(move || Recovery::new(dir, checkpoint, &me, &ear.0.lock())).await?)
 }
 
-fn check(heard: &Heard, me: MemberId, is_empty: bool) -> Result<(), &'static str> {
+fn check(
+    heard: &Heard,
+    me: MemberId,
+    is_empty: bool,
+    is_damaged: bool,
+) -> Result<(), &'static str> {
     let metas: Vec<_> = heard.map.members_in(Role::Meta).map(|meta| meta.id).collect();
-    let live = metas.iter().filter(|meta| heard.members.contains(meta)).count();
+    let counts =
+        |meta: MemberId| heard.members.contains(&meta) && !(meta == me && (is_empty || is_damaged));
+    let live = metas.iter().filter(|&&meta| counts(meta)).count();
     if heard.map.version == 0 {
         Err("this --dir is empty, and no member called; run it at a lost meta member's address")
     } else if is_empty && live > 0 {

@@ -87,6 +87,14 @@ impl Runs {
         self.own.get()?.last().map(|&run| Run { position, ..run })
     }
 
+    /// Within one run, that is a machine which was put back together with its memory.
+    fn is_behind(&self, seen: Run) -> bool {
+        match self.current() {
+            Some(current) if current.id == seen.id => seen.position > current.position,
+            _ => self.history().is_some_and(|history| !history.covers(seen)),
+        }
+    }
+
     pub fn seen(&self, member: MemberId) -> Option<Run> {
         self.others.lock().seen.get(&member).copied()
     }
@@ -146,15 +154,13 @@ impl DataDir {
         // Also by the time, since the history may be lost too.
         let number = last.map_or(0, |it| it.number).max(crate::unix_time().as_secs()) + JUMP;
         let runs = vec![Run { number, ..Run::default() }];
-        self.save(RUNS_FILE, &History { runs, position: 0 })
+        self.save(RUNS_FILE, &History { runs, position: 0 })?;
+        self.forget_damage()
     }
 
     /// Returns only if this directory has all that a peer has `seen` of it.
     pub fn expect_not_behind(&self, seen: Option<Run>) {
-        if let Some(seen) = seen
-            && self.runs.current().is_some_and(|current| current.id != seen.id)
-            && self.runs.history().is_some_and(|history| !history.covers(seen))
-        {
+        if let Some(seen) = seen.filter(|&seen| self.runs.is_behind(seen)) {
             self.give_up(format_args!("{} {}", self.path().display(), went_back(seen)));
         }
     }
@@ -192,6 +198,17 @@ mod tests {
         let witness = Runs::default();
         witness.judge(MEMBER, history).unwrap();
         witness
+    }
+
+    #[test]
+    fn a_run_that_a_peer_has_seen_further_along_is_behind() {
+        let (runs, run) = (Runs::default(), Run { number: 1, id: 7, position: 0 });
+        runs.own.set(vec![run]).unwrap();
+        runs.advance(50);
+        assert_eq!(
+            [49, 50, 51].map(|position| runs.is_behind(Run { position, ..run })),
+            [false, false, true]
+        );
     }
 
     #[test]

@@ -2,16 +2,20 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use roost_launcher::free_ports;
 use roost_meta::{Founding, Meta, Reception, Recovery};
 use roost_node::{Node, Storage};
-use roost_proto::agent::{Agent, MetaLink, RemoteMeta, await_replacement, stored_map};
+use roost_proto::agent::{
+    Agent, MetaLink, RemoteMeta, await_replacement, metas_to_rejoin, stop_as_clone, stored_map,
+};
 use roost_proto::cluster::{Member, Role};
 use roost_proto::dir::{DataDir, OnDamage};
+use roost_proto::meta::IdentifyRequest;
 use roost_proto::net::{Directory, serve_peers};
-use roost_proto::{RemoteNodes, blocking, fatal, format};
+use roost_proto::{RemoteNodes, blocking, clock, fatal, format};
 use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
@@ -87,8 +91,11 @@ impl Seat {
             address,
         };
         tracing::info!(id = %me.id, "{} {} at {} is joining {}", role.name(), me.name, me.address, flags.join.join(", "));
-        let metas =
-            flags.join.iter().map(|address| RemoteMeta::new(address)).collect::<Result<_, _>>()?;
+        clock::set_zone(&me.zone);
+        let mut learned = metas_to_rejoin(&dir)?;
+        learned.retain(|address| !flags.join.contains(address));
+        let addresses = flags.join.iter().chain(&learned);
+        let metas = addresses.map(|address| RemoteMeta::new(address)).collect::<Result<_, _>>()?;
         Ok(Self { dir, listener, me, metas })
     }
 }
@@ -132,6 +139,22 @@ fn expect_peers_to_rebuild_from(dir: &DataDir) -> Result<()> {
     Ok(())
 }
 
+/// A meta member takes part in Raft before it has heard from anyone, so it looks for itself first.
+async fn expect_no_original(dir: &DataDir, me: &Member) -> Result<()> {
+    const PATIENCE: Duration = Duration::from_secs(2);
+    let map = stored_map(dir)?;
+    let Some(old) = map.member(me.id).filter(|it| ![&*me.address, ""].contains(&&*it.address))
+    else {
+        return Ok(());
+    };
+    let RemoteMeta(mut client) = RemoteMeta::new(&old.address)?;
+    let answer = tokio::time::timeout(PATIENCE, client.identify(IdentifyRequest::default())).await;
+    if matches!(answer, Ok(Ok(identity)) if identity.get_ref().member.id == me.id) {
+        stop_as_clone(dir, &old.address);
+    }
+    Ok(())
+}
+
 pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
     let protection = flags.member.protection()?;
     protection.for_peers()?;
@@ -143,6 +166,7 @@ pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
         blocking(move || recover(recovery, &me.name, flags.yes)).await?;
         fatal::exit(0);
     }
+    expect_no_original(&dir, &me).await?;
     expect_peers_to_rebuild_from(&dir)?;
     await_replacement(&dir, &me, &links(&metas)).await;
     let admin = listen(flags.member.listen.bind, flags.admin_port, "--admin-port")?;

@@ -190,6 +190,31 @@ fn an_empty_directory_recovers_a_meta_group_that_lost_every_disk() {
     expect_exactly(&mut cluster.connect("shop"), "key", 50);
 }
 
+#[test]
+fn an_only_meta_member_with_a_damaged_log_is_recovered_from_what_is_left() {
+    let cluster = Server::start(&["playground", "--zones", "1"]);
+    write_keys(&mut cluster.create_tenant("shop", ""), "key", 50);
+    let meta = cluster.process("meta-1");
+    crate::support::signal(meta.pid, Signal::SIGTERM);
+    until("it has stopped", || crate::playground::is_gone(meta.pid).then_some(()));
+    std::fs::remove_dir_all(cluster.dir().join("meta-1/log")).unwrap();
+
+    let start = |flags: &[&str]| roost().args(&meta.argv[1..]).args(flags).output().unwrap();
+    let expect_advice = || {
+        let errors = String::from_utf8(start(&[]).stderr).unwrap();
+        assert!(errors.contains("see `roost meta --recover`"), "{errors}");
+    };
+    expect_advice();
+    assert!(!start(&["--recover"]).status.success(), "it was not confirmed");
+    expect_advice();
+    let recovered = start(&["--recover", "--yes"]);
+    assert!(recovered.status.success(), "{recovered:?}");
+
+    let _meta = meta.start_again();
+    until("it leads", || cluster.client().status().ok().filter(|status| status.is_settled()));
+    expect_exactly(&mut cluster.connect("shop"), "key", 50);
+}
+
 /// Ends the load even if the test fails.
 struct Stop<'a>(&'a AtomicBool);
 

@@ -78,23 +78,55 @@ fn a_meta_member_that_forgot_a_change_cannot_undo_it_and_is_rebuilt() -> Result<
 }
 
 #[test]
-fn a_clone_of_a_running_node_takes_no_part() -> Result<()> {
+fn a_clone_of_a_running_member_takes_no_part_and_stops() -> Result<()> {
     let cluster = Fixture::start(&[])?;
     let leader = cluster.settled_leader()?;
-    let before = cluster.settle()?.nodes;
-    let mut client = cluster.connect(0)?;
-    let clone = cluster.start_clone(leader)?;
+    let members = || {
+        let status = cluster.settle()?;
+        let members = status.nodes.into_iter().chain(status.metas);
+        anyhow::Ok(Vec::from_iter(members.map(|it| (it.id, it.address))))
+    };
+    let (before, mut client, mut count) = (members()?, cluster.connect(0)?, 0);
+    for original in [leader, Member::new(Role::Meta, 1)] {
+        let mut clone = cluster.start_clone(original)?;
+        wait_until("the clone has stopped", || {
+            count += 1;
+            assert_eq!(run::<i64>(&mut client, "INCR count")?, count);
+            Ok(clone.poll_exit().is_some())
+        })?;
+        assert!(clone.last_words().contains("a copy of"), "{}", clone.last_words());
+    }
+    assert_eq!(members()?, before);
+    cluster.expect_equal_replicas(TENANT)
+}
 
-    let mut count = 0;
-    wait_until("the clone has been turned away", || {
-        count += 1;
-        assert_eq!(run::<i64>(&mut client, "INCR count")?, count);
-        Ok(std::fs::read_to_string(&clone.log)?.contains("a copy of this directory is in use"))
-    })?;
-    let after = cluster.settle()?.nodes;
-    let identity = |it: &roost_admin::MemberStatus| (it.id.clone(), it.address.clone());
-    assert!(before.iter().map(identity).eq(after.iter().map(identity)));
-    assert_eq!(run::<i64>(&mut client, "GET count")?, count);
-    cluster.expect_equal_replicas(TENANT)?;
-    cluster.expect_running(Member::new(Role::Node, leader.zone()))
+#[test]
+fn a_member_that_was_told_of_only_one_meta_member_is_rebuilt_without_that() -> Result<()> {
+    let cluster = Fixture::start(&[])?;
+    run::<()>(&mut cluster.connect(0)?, "SET key value")?;
+    let first = Member::new(Role::Meta, 0);
+    // The meta member is told only of itself.
+    for member in [first, Member::new(Role::Node, 0)] {
+        let id = cluster.id_of(member)?;
+        cluster.terminate(member)?;
+        let mut process = cluster.process(member);
+        let at = 1 + process.argv.iter().position(|it| it == "--join").context("no --join")?;
+        process.argv[at] = process.argv[at].split(',').next().unwrap_or_default().into();
+        drop(process);
+        cluster.expect_alarm(member);
+        std::fs::remove_dir_all(cluster.dir(member).join("log"))?;
+
+        let is_node = member.role() == Role::Node;
+        is_node.then(|| cluster.kill(first)).transpose()?;
+        cluster.restart(member)?;
+        wait_until("it has a new id", || Ok(cluster.id_of(member)? != id))?;
+        wait_until(
+            "it has its replica",
+            || Ok(cluster.status()?.tenants[0].partitions[0].healthy),
+        )?;
+        is_node.then(|| cluster.restart(first)).transpose()?;
+        cluster.settle()?;
+        cluster.expect_equal_replicas(TENANT)?;
+    }
+    Ok(())
 }

@@ -113,10 +113,12 @@ pub fn admit(planner: &mut Planner, member: &Member) -> Result<(), Advice> {
 /// Admits a newcomer in the place of a member that has given its directory up. It empties that once
 /// it is admitted, so the others must be able to go on without what is there.
 pub fn replace(planner: &mut Planner, member: &Member, damage: &Damage) -> Result<(), Advice> {
-    // A clone has another's id, and takes nothing from it.
-    let old = planner.map().member(damage.member).filter(|old| !planner.sight.is_live(old.id));
     let mut member = member.clone();
-    if let Some(old) = old.cloned() {
+    if let Some(old) = planner.map().member(damage.member).cloned() {
+        // Either the applicant was that a moment ago, or it is a clone.
+        if planner.sight.is_live(old.id) {
+            return Err(Advice::Duplicate(old.address));
+        }
         if let Some(partition) = held_by(planner, old.id, |it| it.replicas.len() < 3) {
             return Err(Advice::Expelled(format!(
                 "holds {partition}, which has too few replicas to rebuild it from. Start once with \
@@ -130,10 +132,8 @@ pub fn replace(planner: &mut Planner, member: &Member, damage: &Damage) -> Resul
                 old.name
             )));
         }
-        // A default name changes with the address.
-        if member.name == member.address {
-            member.name = old.name;
-        }
+        // It is as the namesake that it takes the old one's place. It may rename itself afterwards.
+        member.name = old.name;
     }
     admit(planner, &member)?;
     let what = format!("{} {} is rebuilt under a new id", member.role().name(), member.name);
@@ -149,7 +149,11 @@ fn needed_for(planner: &Planner, node: MemberId) -> Option<String> {
         let is_fresh =
             |node| planner.sight.observed.silence(node, planner.sight.now) < SUSPECT_AFTER / 2;
         let working = survivors.iter().filter(|(node, it)| it.failure.is_none() && is_fresh(*node));
-        working.count() * 2 <= partition.replicas.len()
+        let working = Vec::from_iter(working.map(|(node, _)| *node));
+        // During a move, a replica that does not vote yet may lack what is committed.
+        let voters = survivors.first().map_or(&[][..], |(_, latest)| &latest.voters);
+        let voting = voters.iter().filter(|voter| working.contains(voter));
+        working.len() * 2 <= partition.replicas.len() || voting.count() * 2 <= voters.len()
     })
 }
 
@@ -230,6 +234,8 @@ pub fn forget_dead_proxies(planner: &mut Planner) {
 
 #[cfg(test)]
 mod tests {
+    use roost_proto::meta::Report;
+
     use super::*;
     use crate::testing::Cluster;
 
@@ -269,6 +275,9 @@ mod tests {
         cluster.create("shop", None).unwrap();
         let new = Member { id: MemberId(9), ..cluster.node(1) };
         let damage = Damage { member: MemberId(1), reason: "log/1.raftlog is missing".into() };
+        let renamed = Member { name: "another".into(), ..new.clone() };
+        let refusal = cluster.edit(|planner| replace(planner, &renamed, &damage));
+        assert!(matches!(refusal, Err(Advice::Duplicate(_))), "it is not let in as a stranger");
         cluster.stop(&[1, 2]);
         let refusal = cluster.edit(|planner| replace(planner, &new, &damage));
         assert!(matches!(refusal, Err(Advice::Deferred(_))));
@@ -276,6 +285,35 @@ mod tests {
         cluster.edit(|planner| replace(planner, &new, &damage)).unwrap();
         assert_eq!(cluster.replicas(0), [9, 2, 3]);
         assert_eq!(cluster.events.last().unwrap().reason, damage.reason);
+    }
+
+    #[test]
+    fn a_replica_that_does_not_vote_yet_makes_no_majority_for_a_replacement() {
+        let mut cluster = Cluster::new("abcc");
+        cluster.create("shop", None).unwrap();
+        let (source, target) = if cluster.replicas(0).contains(&3) { (3, 4) } else { (4, 3) };
+        cluster.stop(&[1, 2]);
+        let start_move = |planner: &mut Planner| {
+            let partition = &mut planner.draft.map_mut().tenants[0].partitions[0];
+            partition.replicas = [1, 2, target].map(MemberId).into();
+            partition.leaving = vec![MemberId(source)];
+            Ok::<_, ()>(())
+        };
+        cluster.edit(start_move).unwrap();
+        let copy = cluster.sight().observed.replica(MemberId(source), cluster.partition(0).id);
+        let replicas = vec![copy.unwrap().clone()];
+        cluster.hear(Report {
+            member: cluster.node(target),
+            replicas,
+            run: 1,
+            ..Report::default()
+        });
+
+        let new = Member { id: MemberId(9), ..cluster.node(1) };
+        let damage = Damage { member: MemberId(1), reason: String::new() };
+        assert_eq!(losses::survivors(cluster.sight(), &cluster.partition(0)).len(), 2);
+        let refusal = cluster.edit(|planner| replace(planner, &new, &damage));
+        assert!(matches!(refusal, Err(Advice::Deferred(_))));
     }
 
     #[test]

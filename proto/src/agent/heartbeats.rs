@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tonic::Code;
 
+use super::duplicates::Duplicates;
 use super::{Agent, Check, HEARTBEAT_INTERVAL, MetaLink, RUN, RemoteMeta};
 use crate::clock::Stopwatch;
 use crate::cluster::{ClusterMap, Role};
@@ -87,7 +88,7 @@ impl Agent {
         let mut news = self.news.subscribe();
         let (mut last_reason, mut failures) = (String::new(), 0);
         let (mut acknowledged, mut wants_map) = (Some(0), false);
-        let mut has_answered = false;
+        let (mut has_answered, mut duplicates) = (false, Duplicates::default());
         let (started, mut last_sent) = (Instant::now(), Instant::now());
         loop {
             if let Origin::Learned(id, dropped) = &mut origin {
@@ -136,8 +137,9 @@ impl Agent {
                 self.reached
                     .send_if_modified(|ids| std::mem::replace(&mut ids[position], id) != id);
             }
+            duplicates.note(&self.dir, guidance.as_ref().and_then(|it| it.advice.as_ref()));
             let Some(guidance) = guidance else {
-                self.note_check(&origin, Check::Over);
+                self.note_check(&origin, Check::Unreachable);
                 (acknowledged, failures) = (None, EAGER_RETRIES.min(failures + 1));
                 sleep(if failures < EAGER_RETRIES { RETRY_PAUSE } else { HEARTBEAT_INTERVAL })
                     .await;
@@ -152,8 +154,10 @@ impl Agent {
             }
             match guidance.advice {
                 Some(Advice::WentBack(_) | Advice::Expelled(_)) => {}
-                Some(Advice::Deferred(_)) => self.note_check(&origin, Check::Deferred),
-                _ => self.note_check(&origin, Check::Over),
+                Some(Advice::Deferred(_) | Advice::Duplicate(_)) => {
+                    self.note_check(&origin, Check::Deferred)
+                }
+                _ => self.note_check(&origin, Check::Passed),
             }
             match self.take_allowances(guidance) {
                 None | Some(Advice::Stranger(_)) => {}
@@ -175,6 +179,7 @@ impl Agent {
                 Some(Advice::WentBack(reason)) => {
                     self.dir.give_up(format_args!("{} {reason}", self.dir.path().display()))
                 }
+                Some(Advice::Duplicate(_)) => sleep(RETRY_PAUSE).await,
                 Some(Advice::Deferred(reason)) => {
                     if reason != last_reason {
                         tracing::warn!("waiting to join: {reason}");
@@ -188,8 +193,15 @@ impl Agent {
 
     fn note_check(&self, origin: &Origin, check: Check) {
         if let &Origin::Given(position) = origin {
-            self.checks
-                .send_if_modified(|all| std::mem::replace(&mut all[position], check) != check);
+            self.checks.send_if_modified(|all| {
+                let check = match (all[position], check) {
+                    (Check::Deferred | Check::DeferredThenLost, Check::Unreachable) => {
+                        Check::DeferredThenLost
+                    }
+                    _ => check,
+                };
+                std::mem::replace(&mut all[position], check) != check
+            });
         }
     }
 

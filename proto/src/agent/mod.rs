@@ -4,6 +4,7 @@
 //! first. Invariant: a map is on disk before the member acts on it, and versions only rise. A
 //! member therefore restarts, with the meta group down, from the last map that it acted on.
 
+mod duplicates;
 mod heartbeats;
 mod problems;
 mod replacement;
@@ -18,9 +19,10 @@ use tokio::sync::{Mutex, watch};
 use tonic::Status;
 use tonic::transport::Channel;
 
+pub use self::duplicates::stop_as_clone;
 use self::heartbeats::Origin;
 use self::problems::Problems;
-pub use self::replacement::await_replacement;
+pub use self::replacement::{await_replacement, metas_to_rejoin};
 use self::replicas::Replicas;
 use self::stored::StoredMap;
 use crate::cluster::{ClusterMap, Member, Role};
@@ -74,8 +76,10 @@ type Observer = Box<dyn Fn(&mut Report) + Send + Sync>;
 enum Check {
     Pending,
     Deferred,
-    /// It has answered with no objection, or cannot be reached.
-    Over,
+    /// It had an objection, and cannot be reached any more.
+    DeferredThenLost,
+    Unreachable,
+    Passed,
 }
 
 pub struct Agent {
@@ -138,7 +142,11 @@ impl Agent {
             let mut checks = agent.checks.subscribe();
             let answered = checks.wait_for(|checks| !checks.contains(&Check::Pending));
             let _ = tokio::time::timeout(CHECK_PATIENCE, answered).await.map(drop);
-            let _ = checks.wait_for(|checks| !checks.contains(&Check::Deferred)).await;
+            let may_start = |checks: &Vec<Check>| {
+                let has = |check| checks.contains(&check);
+                !has(Check::Deferred) && (!has(Check::DeferredThenLost) || has(Check::Passed))
+            };
+            let _ = checks.wait_for(may_start).await;
         }
         Ok(agent)
     }

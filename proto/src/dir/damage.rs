@@ -14,6 +14,9 @@ use super::stamp::{COPY, Damage, STAMP};
 use super::{DataDir, DirError, LOCK, sync_parent};
 use crate::{MemberId, fatal, meta};
 
+/// Where the cluster's meta members were. It outlives the rest of the directory.
+pub const REJOIN_FILE: &str = "rejoin";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OnDamage {
     /// For a member that has no way to rejoin.
@@ -24,14 +27,21 @@ pub enum OnDamage {
 }
 
 impl DataDir {
-    pub(super) fn prepare_for_damage(&self) -> Result<(), DirError> {
+    pub(super) fn prepare_for_damage(&self) {
         match (self.on_damage, self.stamp.get().damage) {
             (OnDamage::Rejoin, _) => fatal::allow_restart(),
-            (OnDamage::AcceptLoss, Some(_)) => self.stamp.change(|stamp| stamp.damage = None)?,
             (OnDamage::Stop, Some(damage)) => self.give_up(damage.reason),
             _ => {}
         }
-        Ok(())
+    }
+
+    pub fn has_given_up(&self) -> bool {
+        self.stamp.get().damage.is_some()
+    }
+
+    /// Blocks.
+    pub(crate) fn forget_damage(&self) -> Result<(), DirError> {
+        self.stamp.change(|stamp| stamp.damage = None)
     }
 
     pub fn accepts_loss(&self) -> bool {
@@ -64,16 +74,20 @@ impl DataDir {
 
     /// If the member has given up: the id that it is to rejoin under, and why.
     pub fn successor(&self) -> Option<(MemberId, meta::Damage)> {
-        let Damage { reason, successor } = self.stamp.get().damage?;
+        let Damage { reason, successor } =
+            self.stamp.get().damage.filter(|_| !self.accepts_loss())?;
         Some((MemberId(successor), meta::Damage { member: self.member, reason }))
     }
 
-    /// Leaves only a stamp, which is the successor's. Blocks.
+    /// Leaves no data, and a stamp that is the successor's. Blocks.
     pub fn hand_to(&self, successor: MemberId) -> Result<(), DirError> {
         let empty = || {
             for entry in fs::read_dir(&self.path)? {
                 let entry = entry?;
-                if [STAMP, COPY, LOCK, "lost+found"].iter().any(|kept| entry.file_name() == *kept) {
+                if [STAMP, COPY, LOCK, REJOIN_FILE, "lost+found"]
+                    .iter()
+                    .any(|kept| entry.file_name() == *kept)
+                {
                     continue;
                 }
                 let remove =

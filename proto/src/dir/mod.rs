@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use damage::OnDamage;
+pub use damage::{OnDamage, REJOIN_FILE};
 use prost::Message;
 pub(crate) use stamp::StampFile;
 
@@ -107,7 +107,7 @@ impl DataDir {
             watchdog: Watchdog::default(),
             _lock: lock,
         };
-        dir.prepare_for_damage()?;
+        dir.prepare_for_damage();
         Ok(dir)
     }
 

@@ -93,7 +93,9 @@ pub fn find_damage(log: &Path, spans: impl Fn() -> Spans) -> Option<LogError> {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 Some(LogError::Missing(file.path))
             }
-            Err(_) => None,
+            Err(error) => {
+                is_unreadable(&error).then_some(LogError::Damaged { path: file.path, offset: 0 })
+            }
         };
         // It may have been purged meanwhile.
         damage.filter(|_| number >= spans()[queue as usize].first_file)
@@ -101,6 +103,11 @@ pub fn find_damage(log: &Path, spans: impl Fn() -> Spans) -> Option<LogError> {
     Queue::ALL.into_iter().zip(spans()).find_map(|(queue, span)| {
         (span.first_file.max(1)..=span.last_file).find_map(|number| check(queue, number, span))
     })
+}
+
+/// A bad sector, or damage that the file system's own checksums have found.
+fn is_unreadable(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(nix::libc::EIO)
 }
 
 fn list(log: &Path, queue: Queue) -> io::Result<Vec<LogFile>> {
@@ -125,7 +132,13 @@ fn survey(log: &Path, queue: Queue, files: Vec<LogFile>, recorded: Span) -> io::
             damage = missing(due);
             break;
         }
-        let bytes = fs::read(&file.path)?;
+        let bytes = match fs::read(&file.path) {
+            Err(error) if is_unreadable(&error) => {
+                damage = Some(LogError::Damaged { path: file.path.clone(), offset: 0 });
+                break;
+            }
+            bytes => bytes?,
+        };
         let offset = file.whole_bytes(&bytes);
         if offset > 0 {
             whole = Span { first_file, last_file: due, last_file_bytes: offset as u64 };
