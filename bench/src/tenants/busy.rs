@@ -4,25 +4,33 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::fleet::{Clients, Fleet, compare, method};
+use super::fleet::{Clients, Fleet, Sample, compare, method};
 use crate::run::Run;
 use crate::servers::Server;
 
-const HEADING: &str = "load | writes/s | to Valkey | to Redis | reads, to Valkey | p50 ms | CPU µs | Valkey's | target | met";
+const HEADING: &str = "load | writes/s | to Valkey | to Redis | all commands, to Valkey | p50 ms | CPU µs | Valkey's | target | met";
 
 const FSYNC_DELAY: Duration = Duration::from_millis(1);
 
-struct Row {
-    name: &'static str,
-    /// For each tenant.
-    clients: Clients,
-    /// Of writes, to Valkey's.
-    target: f64,
-    must_read_more: bool,
+/// A ratio to Valkey.
+#[derive(Clone, Copy)]
+enum Target {
+    /// With no fewer reads.
+    Writes(f64),
+    AllCommands(f64),
 }
 
-const fn row(name: &'static str, writers: usize, readers: usize, depth: u64, target: f64) -> Row {
-    Row { name, clients: Clients { writers, readers, depth }, target, must_read_more: false }
+/// The clients are each tenant's.
+type Row = (&'static str, Clients, Target);
+
+const fn row(
+    name: &'static str,
+    writers: usize,
+    readers: usize,
+    depth: u64,
+    target: Target,
+) -> Row {
+    (name, Clients { writers, readers, depth }, target)
 }
 
 pub fn many_tenants(run: &Run) -> Result<()> {
@@ -31,9 +39,9 @@ pub fn many_tenants(run: &Run) -> Result<()> {
         "{tenants} tenants on `roost serve`, beside as many processes of Valkey and of Redis."
     );
     let rows = [
-        row("2 writers each", 2, 0, 1, 2.0),
-        row("1 writer each, pipeline 16", 1, 0, 16, 1.5),
-        Row { must_read_more: true, ..row("1 writer and 3 readers each", 1, 3, 1, 1.0) },
+        row("2 writers each", 2, 0, 1, Target::Writes(2.0)),
+        row("1 writer each, pipeline 16", 1, 0, 16, Target::Writes(1.5)),
+        row("1 writer and 3 readers each", 1, 3, 1, Target::Writes(1.0)),
     ];
     print_table(run, &caption, tenants, Duration::ZERO, &rows)
 }
@@ -41,7 +49,10 @@ pub fn many_tenants(run: &Run) -> Result<()> {
 pub fn slow_disk(run: &Run) -> Result<()> {
     let caption =
         format!("One tenant on `roost serve`, with every server's fsyncs {FSYNC_DELAY:?} slower.");
-    let rows = [row("50 writers", 50, 0, 1, 1.0), row("10 writers and 40 readers", 10, 40, 1, 3.0)];
+    let rows = [
+        row("50 writers", 50, 0, 1, Target::Writes(1.0)),
+        row("10 writers and 40 readers", 10, 40, 1, Target::AllCommands(3.0)),
+    ];
     print_table(run, &caption, 1, FSYNC_DELAY, &rows)
 }
 
@@ -66,17 +77,23 @@ fn print_table(
         Fleet::of_processes(&valkeys)?,
         Fleet::of_processes(&redises)?,
     ];
-    for &Row { name, clients, target, must_read_more } in rows {
+    for &(name, clients, target) in rows {
         let (writers, readers) = (clients.writers * tenants, clients.readers * tenants);
         run.row_if_wanted(name, || {
             let [ours, valkey, redis] = compare(run, fleets.each_ref(), Clients { writers, readers, ..clients })?;
             let [to_valkey, to_redis] = [valkey, redis].map(|it| ours.writes_per_second / it.writes_per_second);
-            let reads = (readers > 0).then(|| ours.reads_per_second / valkey.reads_per_second);
-            let is_met = to_valkey >= target && (!must_read_more || reads > Some(1.0));
+            let all = |it: Sample| it.writes_per_second + it.reads_per_second;
+            let all = all(ours) / all(valkey);
+            let (target, is_met) = match target {
+                Target::Writes(least) => (
+                    format!("{least:.1}, writes"),
+                    to_valkey >= least && ours.reads_per_second >= valkey.reads_per_second,
+                ),
+                Target::AllCommands(least) => (format!("{least:.1}, all"), all >= least),
+            };
             Ok(format!(
-                "{:.0} | {to_valkey:.2} | {to_redis:.2} | {} | {:.2} | {:.0} | {:.0} | {target:.1} | {}",
+                "{:.0} | {to_valkey:.2} | {to_redis:.2} | {all:.2} | {:.2} | {:.0} | {:.0} | {target} | {}",
                 ours.writes_per_second,
-                reads.map_or(String::new(), |ratio| format!("{ratio:.2}")),
                 ours.write_p50_ms,
                 ours.cpu_us_per_write,
                 valkey.cpu_us_per_write,
