@@ -12,7 +12,7 @@ use roost_proto::raft::{Call, Plain};
 use roost_proto::{GroupId, MemberId};
 use tokio::time::{Instant, timeout};
 
-use crate::members::has_reached;
+use crate::members::{has_majority, has_reached};
 use crate::timing::LEASE;
 use crate::{Group, Host};
 
@@ -40,11 +40,9 @@ impl Group {
         self.confirm_leadership(self.leading_term()?).await.ok()?;
         let (instance, committed) = (self.instance()?, self.machine.applied_index());
         let others_suffice = |metrics: &crate::types::Metrics| {
-            let counts = |&&voter: &&MemberId| {
+            has_majority(metrics, |voter| {
                 voter != member && (voter == self.me || has_reached(metrics, voter, committed))
-            };
-            let mut configs = metrics.membership_config.get_joint_config().iter();
-            configs.all(|voters| voters.iter().filter(counts).count() > voters.len() / 2)
+            })
         };
         // Under load the follower that counts may be an entry behind for a moment.
         instance.raft.wait(Some(LEASE)).metrics(others_suffice, "a majority").await.ok()?;

@@ -9,20 +9,22 @@ use parking_lot::RwLock;
 use roost_proto::{GroupId, MemberId};
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Semaphore, watch};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
+use crate::Cycle;
+use crate::election::{Peers, Timers};
 use crate::instance::{Instance, State};
 use crate::log::GroupLog;
 use crate::machine::Machine;
 use crate::members::is_settled;
 use crate::reads::ReadRound;
 use crate::retention::Retention;
-use crate::sleep::{Activity, Rest};
-use crate::timing::{HEARTBEAT, IDLE, LEASE};
+use crate::sleep::Activity;
+use crate::timing::LEASE;
 use crate::transport::Transport;
 use crate::types::{Data, Metrics};
 
-/// A peer sends one append at a time; the rest is room for heartbeats behind a slow disk.
+/// A peer sends a few appends at a time; the rest is room for heartbeats behind a slow disk.
 const MAX_INCOMING_CALLS: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
@@ -57,6 +59,13 @@ pub struct Group {
     /// Held to start an instance, to stop for good, or to purge behind an instance's back.
     pub(crate) transition: Mutex<()>,
     pub(crate) activity: Activity,
+    /// Taken after `state`, never before it.
+    pub(crate) peers: parking_lot::Mutex<Peers>,
+    pub(crate) timers: parking_lot::Mutex<Timers>,
+    /// It is doing what a tick has decided.
+    pub(crate) is_acting: AtomicBool,
+    /// When it last checked on its leader for a client.
+    pub(crate) nudged: parking_lot::Mutex<Option<std::time::Instant>>,
     pub(crate) incoming_calls: Semaphore,
     pub(crate) last_read_round: Mutex<Option<ReadRound>>,
     /// What was applied at the last upkeep. A follower that has this much is not behind.
@@ -70,6 +79,7 @@ pub struct Group {
     pub(crate) roles: watch::Sender<bool>,
     pub(crate) started: Instant,
     pub(crate) runtime: Handle,
+    pub cycle: Cycle,
     this: Weak<Self>,
 }
 
@@ -81,8 +91,15 @@ impl Group {
         log: GroupLog,
         machine: Arc<Machine>,
         retention: Retention,
+        cycle: Cycle,
     ) -> Arc<Self> {
         let me = transport.me;
+        let mut timers = Timers::default();
+        let has_others = machine.applied().membership.voters.iter().any(|it| it.ids != [me]);
+        if log.vote().is_none() && has_others {
+            // A new group's preferred leader gets its chance first.
+            timers.postpone_campaign(std::time::Instant::now() + LEASE * 2);
+        }
         Arc::new_cyclic(|this| Self {
             id,
             me,
@@ -90,9 +107,13 @@ impl Group {
             log,
             machine,
             retention,
-            state: RwLock::new(State::Asleep(Arc::new(Rest::initial(me)))),
+            state: RwLock::new(State::Asleep(Metrics::new_initial(me).into())),
             transition: Mutex::default(),
             activity: Activity::default(),
+            peers: Default::default(),
+            timers: timers.into(),
+            is_acting: false.into(),
+            nudged: Default::default(),
             incoming_calls: Semaphore::new(MAX_INCOMING_CALLS),
             last_read_round: Mutex::default(),
             recent_index: AtomicU64::new(0),
@@ -103,6 +124,7 @@ impl Group {
             roles: watch::Sender::new(false),
             started: Instant::now(),
             runtime: Handle::current(),
+            cycle,
             this: this.clone(),
         })
     }
@@ -126,7 +148,8 @@ impl Group {
 
     /// The leader that this replica last heard of.
     pub fn leader(&self) -> Option<MemberId> {
-        self.inspect(|metrics| metrics.current_leader)
+        let followed = || self.peers.lock().followed().map(|(leader, _)| leader);
+        self.inspect(|metrics| metrics.current_leader).or_else(followed)
     }
 
     /// The term in which this replica believes that it leads. It may have been deposed since.
@@ -139,7 +162,6 @@ impl Group {
         if self.leading_term() != Some(term) {
             return Err(NotLeader);
         }
-        self.stay_awake(IDLE);
         self.wake().await.ok_or(NotLeader)
     }
 
@@ -147,10 +169,6 @@ impl Group {
     pub async fn propose(&self, term: u64, data: Bytes) -> Result<(), NotLeader> {
         let proposed = std::time::Instant::now();
         let instance = self.wake_to_lead(term).await?;
-        // openraft refuses writes once the lease has lapsed, until something renews it.
-        if !instance.inspect(|metrics| self.log.lease.is_held(term, metrics, true)) {
-            self.confirm_leadership(term).await?;
-        }
         instance.raft.client_write(Data(data)).await.map_err(|_| NotLeader)?;
         self.log.note_commit(proposed);
         Ok(())
@@ -163,7 +181,7 @@ impl Group {
     }
 
     /// Calls `changed` whenever the term, the leader or the members may have changed, when the
-    /// replica falls asleep or wakes, and when a sleeping leader loses or regains a follower.
+    /// replica falls asleep or wakes, and when a leader loses or regains a follower.
     pub fn on_role_change(&self, changed: impl Fn() + Send + 'static) {
         let mut roles = self.roles.subscribe();
         self.runtime.spawn(async move {
@@ -179,22 +197,12 @@ impl Group {
 
     pub(crate) fn announce_role(&self) {
         self.roles.send_modify(|_| ());
+        self.needs_tick();
     }
 
-    /// Campaigns ahead of the other replicas of a group that has never had a leader. That spreads
-    /// leaders as placement meant, and saves a new tenant or a split an election timeout.
-    pub fn claim_first_term(&self) {
-        self.spawn(|group| async move {
-            // The other replicas are being started at about the same time.
-            let claimed = Instant::now();
-            while claimed.elapsed() < LEASE * 4
-                && group.inspect(|metrics| metrics.current_term == 0)
-                && let Some(instance) = group.instance()
-            {
-                let _ = instance.raft.trigger().elect(true).await;
-                sleep(HEARTBEAT / 10 + claimed.elapsed() / 20).await;
-            }
-        });
+    /// Tells the followers at once of what is committed. They would otherwise hear with a delay.
+    pub fn announce_commit(&self) {
+        self.spawn(|group| async move { group.send_heartbeats().await });
     }
 
     pub fn progress(&self) -> Progress {

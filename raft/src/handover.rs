@@ -1,9 +1,9 @@
 //! Passes leadership to another voter.
 //!
 //! A leader refuses writes from the moment that it names a successor. So it names only one that has
-//! just answered, and if that one dies all the same, it names the next.
+//! just answered, and if that one dies all the same, it names the next. If none takes over, it steps down.
 
-use openraft::{Instant as _, ReadPolicy};
+use openraft::Instant as _;
 use roost_proto::MemberId;
 use tokio::time::{Instant, timeout};
 
@@ -64,8 +64,7 @@ impl Group {
 async fn first_to_answer(instance: &Instance, candidates: &[MemberId]) -> Option<MemberId> {
     let asked = Instant::now();
     let applied = instance.inspect(|metrics| metrics.last_applied)?.index;
-    // For the heartbeats that it sends at once.
-    let _ = instance.raft.get_read_linearizer(ReadPolicy::ReadIndex).await.ok()?;
+    instance.raft.trigger().heartbeat().await.ok()?;
     let find = |metrics: &Metrics| {
         candidates.iter().copied().find(|&member| {
             matched_index(metrics, member) >= Some(applied)

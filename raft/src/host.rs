@@ -1,10 +1,10 @@
 //! All the groups of one process.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use foldhash::HashMap;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{StreamExt, future};
@@ -21,7 +21,7 @@ use crate::machine::{FOUNDING_INDEX, Machine};
 use crate::retention::Retention;
 use crate::transport::{self, Transport};
 use crate::types::{LogId, Wired};
-use crate::{Group, StateMachine, sleep, upkeep};
+use crate::{Cycle, Group, StateMachine, election, upkeep};
 
 const CONCURRENT_HANDOVERS: usize = 64;
 
@@ -32,21 +32,26 @@ pub struct Host {
     pub(crate) transport: Arc<Transport>,
     /// It takes no more leaderships.
     pub(crate) is_stopping: AtomicBool,
+    pub(crate) allows_sleep: AtomicBool,
     pub(crate) log: Arc<SharedLog>,
+    cycles: Vec<Cycle>,
     groups: RwLock<HashMap<GroupId, Arc<Group>>>,
 }
 
 impl Host {
     pub fn new(log: SharedLog, directory: Directory) -> Arc<Self> {
+        let threads = tokio::runtime::Handle::current().metrics().num_workers();
         let host = Arc::new(Self {
-            transport: Arc::new(Transport::new(log.dir.clone(), directory)),
+            transport: Arc::new(Transport::new(log.dir.clone(), directory, log.promises.clone())),
             is_stopping: false.into(),
+            allows_sleep: false.into(),
+            cycles: (0..threads).map(|index| Cycle::start(index, log.queue.clone())).collect(),
             log: Arc::new(log),
             groups: RwLock::default(),
         });
         upkeep::start(&host);
         let liveness = host.transport.liveness.clone();
-        tokio::spawn(sleep::wake_in_turn(Arc::downgrade(&host), liveness));
+        tokio::spawn(election::keep_groups_led(Arc::downgrade(&host), liveness));
         host
     }
 
@@ -55,10 +60,18 @@ impl Host {
         Routes::new(transport::service(self.clone()))
     }
 
-    /// Lets idle groups sleep. Replicas that restart after this call look for their leaders a few
-    /// at a time.
+    /// Lets idle replicas free their memory.
     pub fn allow_sleep(&self) {
-        self.transport.liveness.enable();
+        self.allows_sleep.store(true, Ordering::Relaxed);
+    }
+
+    pub fn cycles(&self) -> &[Cycle] {
+        &self.cycles
+    }
+
+    pub fn cycle_of(&self, id: GroupId) -> &Cycle {
+        // Hashed, because placement may have dealt consecutive ids out in the same rhythm.
+        &self.cycles[crc32fast::hash(&id.0.to_be_bytes()) as usize % self.cycles.len()]
     }
 
     /// For machines that can stop all of their clocks: every read is confirmed by a majority.
@@ -106,16 +119,16 @@ impl Host {
         let has_restarted = log.vote().is_some() && applied.position.is_some();
         let (machine, retention) =
             (Machine::new(machine, applied), Retention::new(self.log.retention_bytes));
-        let group = Group::new(id, self.transport.clone(), log, machine, retention);
+        let cycle = self.cycle_of(id).clone();
+        let group = Group::new(id, self.transport.clone(), log, machine, retention, cycle);
         group.wake().await;
-        if has_restarted {
-            group.await_turn();
+        // Thousands may restart together, and most will be idle.
+        if has_restarted && self.allows_sleep.load(Ordering::Relaxed) {
+            group.fall_asleep();
         }
         let replaced = self.groups.write().insert(id, group.clone());
         assert!(replaced.is_none(), "group {id} was started twice");
-        if has_restarted {
-            self.transport.liveness.news.notify_one();
-        }
+        group.needs_tick();
         group
     }
 
@@ -131,7 +144,7 @@ impl Host {
     /// from its last `apply` or `install`.
     pub async fn stop(&self, id: GroupId) {
         let Some(group) = self.groups.write().remove(&id) else { return };
-        group.wake_those_who_rely_on_it();
+        group.tell_of_leaving();
         group.stop().await;
         group.machine.until_unused().await;
         group.log.flush().await;

@@ -1,44 +1,43 @@
-//! When a leader may answer reads without asking its followers.
+//! When a leader may answer reads without asking its followers, and when a replica may vote.
 //!
-//! A follower that hears from its leader votes for nobody else for one [`LEASE`], so until then no
-//! other leader can exist. Three things would break that promise, and each is guarded here: a
-//! restart or a sleep forgets it, a handover waives it, and a suspend hides that it has run out.
+//! A leader holds its lease while a majority has [promised](crate::promise) not to vote in its group.
+//! Three things would break such a promise, and each is guarded here: a restart forgets it, a
+//! handover waives it, and a suspend hides that it has run out.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
-use openraft::Instant as _;
-use parking_lot::Mutex;
-use roost_proto::clock;
-use tokio::time::Instant;
+use roost_proto::{GroupId, MemberId, clock, failpoint};
 
+use crate::Group;
+use crate::members::has_majority;
+use crate::promise::Promises;
 use crate::timing::{LEASE, TRUSTED_LEASE};
-use crate::types::Metrics;
+use crate::types::{Metrics, Vote};
 
 pub struct Lease {
+    group: GroupId,
+    promises: Arc<Promises>,
     /// No lease is held in a term below this.
     lowest_term: AtomicU64,
-    /// Until then, this replica votes for nobody.
-    bound_until: Mutex<Instant>,
+    /// The leaders of earlier terms have resigned, or this replica has begun to vote against them.
+    live_term: AtomicU64,
+    /// When all that an earlier run of this process promised has run out.
+    restart_until: Option<Instant>,
 }
 
 impl Lease {
-    /// A replica that has followed a leader before may have promised it a lease just before it died.
-    pub fn new(may_have_promised: bool) -> Self {
-        let bound_until = Instant::now() + LEASE * u32::from(may_have_promised);
-        Self { lowest_term: AtomicU64::new(0), bound_until: Mutex::new(bound_until) }
-    }
-
-    /// Votes for nobody, itself included, for one lease from now.
-    pub fn abstain(&self) {
-        *self.bound_until.lock() = Instant::now() + LEASE;
-    }
-
-    pub fn abstains_until(&self) -> Instant {
-        *self.bound_until.lock()
-    }
-
-    pub fn may_vote(&self) -> bool {
-        Instant::now() >= self.abstains_until()
+    pub fn new(group: GroupId, promises: Arc<Promises>, stored: Option<Vote>) -> Self {
+        // A replica that starts never leads in a term that it has voted in.
+        let lowest_term = stored.map_or(0, |vote| vote.leader_id.term + 1);
+        Self {
+            group,
+            promises,
+            lowest_term: lowest_term.into(),
+            live_term: 0.into(),
+            restart_until: stored.map(|_| Instant::now() + LEASE),
+        }
     }
 
     /// Called before anything leaves this process that could help elect a leader in `term`.
@@ -50,18 +49,81 @@ impl Lease {
         term < self.lowest_term.load(Ordering::SeqCst)
     }
 
-    /// An only voter needs no clock.
-    pub fn is_held(&self, term: u64, metrics: &Metrics, trusts_clock: bool) -> bool {
-        let is_only_voter = || metrics.membership_config.voter_ids().eq([metrics.id]);
-        // Counted from when the acknowledged message was sent, on the monotonic clock.
-        let is_fresh = || {
-            let now = std::time::Instant::now();
-            let age = metrics.last_quorum_acked.map(|sent| sent.elapsed());
-            age.is_some_and(|age| age < TRUSTED_LEASE && clock::is_unbroken_since(now - age))
+    /// For a follower that has accepted an append. Returns the epoch that now covers its group.
+    pub fn support(&self, leader: MemberId, term: u64) -> Option<u64> {
+        // Under the promise's lock, so a vote either is seen here or sees the group covered.
+        self.promises
+            .to(leader, |promise| self.is_live(term).then(|| promise.cover(self.group, term)))
+    }
+
+    /// An append of a term that is over may still be answered, late.
+    pub fn is_live(&self, term: u64) -> bool {
+        term >= self.live_term.load(Ordering::SeqCst)
+    }
+
+    /// `leader` has given up its lease in `term`.
+    pub fn release(&self, leader: MemberId, term: u64) {
+        self.live_term.fetch_max(term + 1, Ordering::SeqCst);
+        self.promises.to(leader, |promise| promise.release(self.group, term));
+    }
+
+    /// Until when a replica whose last vote is `stored` must not cast another.
+    pub fn binds_until(&self, stored: Option<Vote>) -> Option<Instant> {
+        let leader = stored?.leader_id.voted_for;
+        self.promises.to(leader, |promise| promise.binds_until(self.group)).max(self.restart_until)
+    }
+
+    /// Lets no ping renew the lease of `leader`. Returns when that has run out.
+    pub fn withdraw(&self, leader: MemberId) -> Option<Instant> {
+        self.promises.to(leader, |promise| promise.withdraw(self.group))
+    }
+
+    /// Every vote passes here before it is stored, and so before it counts. The wait is a last guard:
+    /// a replica that is bound neither campaigns nor takes a request for its vote.
+    pub async fn before_storing(&self, vote: Vote, stored: Option<Vote>) {
+        self.give_up_before(vote.leader_id.term);
+        self.live_term.fetch_max(vote.leader_id.term, Ordering::SeqCst);
+        let Some(old) = stored.map(|it| it.leader_id).filter(|it| it.term < vote.leader_id.term)
+        else {
+            return;
         };
-        metrics.state.is_leader()
-            && metrics.current_term == term
-            && (is_only_voter() || trusts_clock && is_fresh())
-            && !self.was_given_up(term)
+        if vote.committed {
+            // A majority has elected a newer leader, so the old one's lease is over.
+            self.release(old.voted_for, old.term);
+        } else if let Some(until) = self.withdraw(old.voted_for).filter(|&it| it > Instant::now()) {
+            tokio::time::sleep_until(until.into()).await;
+        }
+    }
+}
+
+impl Group {
+    /// Whether it is certain, without asking, that nobody has led since `term`.
+    pub fn holds_lease(&self, term: u64) -> bool {
+        let is_held = self.inspect(|metrics| self.has_support(term, metrics))
+            && !self.log.lease.was_given_up(term);
+        // A heartbeat then brings the group under its followers' new promises.
+        if !is_held && self.peers.lock().forget_withdrawn() {
+            self.needs_tick();
+        }
+        is_held || failpoint::is_planted("read-on-deposed-leader")
+    }
+
+    /// An only voter needs no clock.
+    fn has_support(&self, term: u64, metrics: &Metrics) -> bool {
+        if !metrics.state.is_leader() || metrics.current_term != term {
+            return false;
+        }
+        if has_majority(metrics, |voter| voter == self.me) {
+            return true;
+        }
+        let now = Instant::now();
+        let peers = self.peers.lock();
+        let supports = |voter| {
+            voter == self.me
+                || peers.promised_at(voter, term).is_some_and(|sent| {
+                    now < sent + TRUSTED_LEASE && clock::is_unbroken_since(sent)
+                })
+        };
+        self.transport.trusts_leases.load(Ordering::Relaxed) && has_majority(metrics, supports)
     }
 }

@@ -3,6 +3,8 @@
 //! openraft's types stay inside this crate. Entries are opaque bytes here, and what is stored or
 //! sent is defined in `proto/schema/raft.proto`.
 
+mod cycle;
+mod election;
 mod excuse;
 mod group;
 mod handover;
@@ -13,6 +15,7 @@ mod log;
 mod machine;
 mod members;
 mod metrics;
+mod promise;
 mod reads;
 mod retention;
 mod sleep;
@@ -23,6 +26,7 @@ mod transport;
 mod types;
 mod upkeep;
 
+pub use cycle::{Cycle, let_others_run};
 pub use group::{Group, NotLeader, Progress};
 pub use host::Host;
 pub use log::{LogError, SharedLog};

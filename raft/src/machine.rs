@@ -5,14 +5,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
+use openraft::async_runtime::{Watch, WatchReceiver, WatchSender};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder, StoredMembership};
 use roost_proto::MemberId;
 use roost_proto::raft::{Applied, Membership, Position, Voters};
 use tempfile::TempPath;
-use tokio::sync::{Mutex, OwnedMutexGuard, watch};
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
+use crate::cycle::watch;
 use crate::types::{LogId, SnapshotMeta, Types, Wired, entry_bytes};
 
 /// A backlog is applied in runs of about this size.
@@ -85,14 +87,18 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(inner: Arc<dyn StateMachine>, applied: Applied) -> Arc<Self> {
-        let applied = watch::Sender::new(SnapshotMeta::from_wire(applied));
+        let (applied, _) = watch::Channel::channel(SnapshotMeta::from_wire(applied));
         Arc::new(Self { inner, applied, turn: Arc::default() })
     }
 
     /// Waits until the last adapter has been dropped.
     pub async fn adapter(self: &Arc<Self>) -> Adapter {
         let turn = self.turn.clone().lock_owned().await;
-        Adapter { machine: self.clone(), applied: self.applied.borrow().clone(), _turn: turn }
+        Adapter {
+            machine: self.clone(),
+            applied: self.applied.borrow_watched().clone(),
+            _turn: turn,
+        }
     }
 
     pub async fn until_unused(&self) {
@@ -100,11 +106,11 @@ impl Machine {
     }
 
     pub fn applied(&self) -> Applied {
-        self.applied.borrow().to_wire()
+        self.applied.borrow_watched().to_wire()
     }
 
     pub fn applied_index(&self) -> u64 {
-        index_of(&self.applied.borrow())
+        index_of(&self.applied.borrow_watched())
     }
 
     /// It has nothing until it gets a snapshot.
@@ -113,7 +119,19 @@ impl Machine {
     }
 
     pub async fn until_applied(&self, index: u64) {
-        let _ = self.applied.subscribe().wait_for(|applied| index_of(applied) >= index).await;
+        let _ = self.applied.subscribe().wait_until(|applied| index_of(applied) >= index).await;
+    }
+
+    fn publish(&self, applied: &SnapshotMeta) {
+        self.applied.send_if_modified(|published| {
+            // Copying the members would cost more than the rest of a small apply.
+            if published.last_membership.log_id() == applied.last_membership.log_id() {
+                published.last_log_id = applied.last_log_id;
+            } else {
+                published.clone_from(applied);
+            }
+            true
+        });
     }
 }
 
@@ -167,7 +185,7 @@ impl RaftStateMachine<Types> for Adapter {
             }
             if !run.is_empty() {
                 self.machine.inner.apply(run, self.applied.to_wire()).await;
-                self.machine.applied.send_replace(self.applied.clone());
+                self.machine.publish(&self.applied);
             }
             responders.into_iter().for_each(|responder| responder.send(()));
         }
@@ -188,7 +206,7 @@ impl RaftStateMachine<Types> for Adapter {
         };
         self.machine.inner.install(staged).await;
         self.applied = meta.clone();
-        self.machine.applied.send_replace(meta.clone());
+        self.machine.publish(meta);
         Ok(())
     }
 

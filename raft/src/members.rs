@@ -4,12 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
 use openraft::type_config::alias::InstantOf;
-use openraft::{ChangeMembers, EmptyNode, Instant, ReadPolicy};
+use openraft::{ChangeMembers, EmptyNode, Instant};
 use roost_proto::MemberId;
 use tokio::time::timeout;
 
 use crate::Group;
-use crate::instance::State;
 use crate::timing::LEASE;
 use crate::types::{Metrics, Types};
 
@@ -41,9 +40,10 @@ impl Group {
     }
 
     async fn take_step(&self, wanted: &BTreeSet<MemberId>) -> Option<()> {
-        let instance = self.wake_to_lead(self.leading_term()?).await.ok()?;
-        // A leader that has just woken has no lease, and openraft would refuse the change.
-        let _ = instance.raft.get_read_linearizer(ReadPolicy::ReadIndex).await.ok()?;
+        let term = self.leading_term()?;
+        // A change that cannot commit would keep any other from being made.
+        self.confirm_leadership(term).await.ok()?;
+        let instance = self.wake_to_lead(term).await.ok()?;
         match self.next_step(wanted)? {
             Step::Change(change) => drop(instance.raft.change_membership(change, false).await),
             Step::HandOver(candidates) => self.hand_over_among(candidates).await,
@@ -57,25 +57,27 @@ impl Group {
 
     /// Gives `read` a test of whether, as this leader sees it, a member answers and is not behind.
     pub(crate) fn inspect_members<T>(&self, read: impl FnOnce(&Metrics, IsCaughtUp) -> T) -> T {
-        let state = self.state.read();
         let recent_index = self.recent_index.load(Ordering::Relaxed);
-        state.inspect(|metrics| {
-            let follows = |member| match &*state {
-                State::Awake(instance) => {
-                    // Just after waking, it knows no more than it did asleep.
-                    let rest =
-                        instance.resumed.as_ref().filter(|_| instance.woke.elapsed() < LEASE);
-                    has_reached(metrics, member, recent_index)
-                        || rest.is_some_and(|rest| rest.vouches_for(member))
-                }
-                State::Asleep(rest) => rest.vouches_for(member),
-                State::Stopped(_) => false,
+        self.inspect(|metrics| {
+            let peers = self.peers.lock();
+            let follows = |member| {
+                peers.answers(member, metrics.current_term)
+                    && matched_index(metrics, member) >= Some(recent_index)
             };
             read(metrics, &|member| {
                 metrics.state.is_leader() && (member == self.me || follows(member))
             })
         })
     }
+}
+
+/// Whether the voters that `count` are a majority, of both sets during a change.
+pub fn has_majority(metrics: &Metrics, counts: impl Fn(MemberId) -> bool) -> bool {
+    let configs = metrics.membership_config.get_joint_config();
+    let is_carried = |voters: &BTreeSet<MemberId>| {
+        voters.iter().filter(|&&voter| counts(voter)).nth(voters.len() / 2).is_some()
+    };
+    !configs.is_empty() && configs.iter().all(is_carried)
 }
 
 fn next_step(
@@ -144,7 +146,7 @@ pub fn last_heard(metrics: &Metrics, member: MemberId) -> Option<InstantOf<Types
     Some((*metrics.heartbeat.as_ref()?.get(&member)?)?.into_inner())
 }
 
-/// Whether `member` answers this leader and has its log up to `index`.
+/// Whether `member` has just answered this leader, and has its log up to `index`.
 pub fn has_reached(metrics: &Metrics, member: MemberId, index: u64) -> bool {
     matched_index(metrics, member) >= Some(index)
         && last_heard(metrics, member).is_some_and(|sent| sent.elapsed() < LEASE)

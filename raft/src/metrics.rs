@@ -1,27 +1,22 @@
 //! The metrics of a host's groups and of their log.
 
-use std::time::Duration;
-
-use openraft::Instant as _;
 use roost_proto::telemetry::Sheet;
 
+use crate::election::Leader;
+use crate::members::has_majority;
 use crate::{Group, Host};
 
-/// Longer than an election, so that one does not show.
-const OUT_OF_TOUCH: Duration = Duration::from_secs(2);
-
 impl Group {
-    /// Whether it has lately heard from a leader, or as the leader from a majority. Without a
-    /// majority no term begins, so [`Group::leader`] goes on naming the last one.
+    /// Whether its leader's process is up, or as the leader a majority's are. Without a majority no
+    /// term begins, so [`Group::leader`] goes on naming the last one.
     pub fn has_working_leader(&self) -> bool {
-        let Some(instance) = self.instance() else { return false };
-        let has_heard_leader = instance.heard_leader.lock().elapsed() < OUT_OF_TOUCH;
-        instance.inspect(|metrics| {
-            if !metrics.state.is_leader() {
-                return has_heard_leader && metrics.current_term > 0;
+        self.inspect(|metrics| {
+            let peers = self.peers.lock();
+            if metrics.state.is_leader() {
+                has_majority(metrics, |voter| voter == self.me || peers.is_up(voter))
+            } else {
+                matches!(peers.leader(metrics.current_term), Leader::Trusted | Leader::Doubtful)
             }
-            metrics.last_quorum_acked.is_some_and(|sent| sent.elapsed() < OUT_OF_TOUCH)
-                || metrics.membership_config.voter_ids().eq([metrics.id])
         })
     }
 }

@@ -1,17 +1,14 @@
 //! Makes sure that a replica's state is recent enough to be read.
 
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use openraft::ReadPolicy;
 use openraft::raft::linearizable_read::LinearizerOption;
-use roost_proto::failpoint;
 use roost_proto::raft::Plain;
 use roost_proto::raft::call::Kind;
 use tokio::time::{Instant, timeout};
 
-use crate::instance::State;
-use crate::timing::{IDLE, LEASE, TRUSTED_LEASE};
+use crate::timing::LEASE;
+use crate::types::Metrics;
 use crate::{Group, NotLeader};
 
 /// A replica that takes longer is cut off or far behind, and the read is better sent elsewhere.
@@ -24,26 +21,20 @@ pub struct ReadRound {
 }
 
 impl Group {
-    /// Whether it is certain, without asking, that nobody has led since `term`.
-    pub fn holds_lease(&self, term: u64) -> bool {
-        self.stay_awake(IDLE);
-        let trusts_clock = self.transport.trusts_leases.load(Ordering::Relaxed);
-        let is_held = match &*self.state.read() {
-            State::Awake(instance) => {
-                instance.inspect(|metrics| self.log.lease.is_held(term, metrics, trusts_clock))
-            }
-            _ => false,
-        };
-        is_held || failpoint::is_planted("read-on-deposed-leader")
-    }
-
     /// Asks a majority whether this replica still leads in `term`, which also renews its lease.
     pub async fn confirm_leadership(&self, term: u64) -> Result<(), NotLeader> {
+        let index = self.read_index_in(term, false).await?;
+        timeout(LEASE, self.machine.until_applied(index)).await.map_err(|_| NotLeader)
+    }
+
+    async fn read_index_in(&self, term: u64, has_lease: bool) -> Result<u64, NotLeader> {
         let instance = self.wake_to_lead(term).await?;
-        match timeout(LEASE, instance.raft.ensure_linearizable(ReadPolicy::ReadIndex)).await {
-            Ok(Ok(read)) if read.committed_leader_id().term == term => Ok(()),
-            _ => Err(NotLeader),
-        }
+        let max_ack_age = if has_lease { None } else { Some(Duration::ZERO) };
+        // openraft would wait for as long as its own lease, which is endless.
+        let option = LinearizerOption::new(max_ack_age, true).with_wait_timeout(LEASE);
+        let read = timeout(LEASE, instance.raft.get_read_linearizer(option)).await;
+        let read = read.map_err(|_| NotLeader)?.map_err(|_| NotLeader)?.read_log_id();
+        if read.committed_leader_id().term == term { Ok(read.index()) } else { Err(NotLeader) }
     }
 
     /// On any replica, returns once it has applied all that was committed before the call. Fails
@@ -69,7 +60,9 @@ impl Group {
         let index = match self.leader() {
             Some(leader) if leader == self.me => self.read_index().await,
             Some(leader) => {
-                let answer = self.ask(leader, Kind::ReadIndex(Plain {})).await;
+                let (vote, applied) = self.inspect(|it: &Metrics| (it.vote, it.last_applied));
+                let kind = Kind::ReadIndex(Plain {});
+                let answer = self.call_control(vote, leader, applied, kind).await;
                 answer.and_then(|answer| answer.read_index)
             }
             None => None,
@@ -83,9 +76,6 @@ impl Group {
     /// On a leader, an index at or above all that is committed. Its lease saves it a round.
     pub(crate) async fn read_index(&self) -> Option<u64> {
         let term = self.leading_term()?;
-        let instance = self.wake_to_lead(term).await.ok()?;
-        let lease = if self.holds_lease(term) { TRUSTED_LEASE } else { Duration::ZERO };
-        let read = instance.raft.get_read_linearizer(LinearizerOption::new(Some(lease), true));
-        Some(timeout(LEASE, read).await.ok()?.ok()?.read_log_id().index())
+        self.read_index_in(term, self.holds_lease(term)).await.ok()
     }
 }

@@ -5,36 +5,38 @@ use std::time::Duration;
 
 use openraft::{Config, SnapshotPolicy};
 
-pub const HEARTBEAT: Duration = Duration::from_millis(100);
+/// Of the pings between two processes. No group has heartbeats of its own.
+pub const PING_INTERVAL: Duration = Duration::from_millis(100);
 
-/// A follower votes for nobody else for this long after it hears from its leader. It campaigns
-/// after a further random wait of between `MIN_ELECTION_WAIT` and this.
+/// How long the answer to a ping promises not to vote against the caller's leaderships.
 pub const LEASE: Duration = Duration::from_millis(450);
-const MIN_ELECTION_WAIT: Duration = Duration::from_millis(250);
 
 /// The part of the lease that a leader relies on. The rest covers clocks that run at different rates.
 pub const TRUSTED_LEASE: Duration = Duration::from_millis(400);
 
-/// A group may sleep once no client has used it for this long.
+/// A replica may sleep once nothing has used it for this long.
 pub const IDLE: Duration = Duration::from_secs(3);
+
+/// openraft's own lease never runs out, or it would refuse writes to a group that has been quiet.
+const ENDLESS: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 pub static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(config);
 
 fn config() -> Arc<Config> {
     let ms = |duration: Duration| duration.as_millis() as u64;
     let config = Config {
-        heartbeat_interval: ms(HEARTBEAT),
-        heartbeat_min_interval: Some(ms(HEARTBEAT / 2)),
-        election_timeout_min: ms(MIN_ELECTION_WAIT),
-        election_timeout_max: ms(LEASE),
-        // A member that returns from isolation must not unseat a working leader.
-        enable_pre_vote: Some(true),
-        // It would also silence a leader that wakes. `Peer::is_muted` does its job.
+        // `election` decides when to campaign and when to send a heartbeat.
+        enable_tick: false,
+        enable_heartbeat: false,
+        enable_elect: false,
+        election_timeout_min: ms(ENDLESS) - 1,
+        election_timeout_max: ms(ENDLESS),
         quorum_loss_probe_interval: None,
+        // With no timer, this is only how long a heartbeat's answer may take.
+        heartbeat_interval: ms(LEASE),
+        heartbeat_min_interval: Some(0),
         // A restarted leader would campaign at once, and so unseat its successor.
         enable_leader_restore: Some(false),
-        // Each group turns elections on itself, once any lease that it promised has lapsed.
-        enable_elect: false,
         // Purging is left to `retention`, which knows what the state machine has flushed.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,

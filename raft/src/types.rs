@@ -17,6 +17,7 @@ openraft::declare_raft_types!(
         NodeId = MemberId,
         Node = EmptyNode,
         LeaderId = LeaderId<u64, MemberId>,
+        AsyncRuntime = crate::cycle::CycleRuntime,
 );
 
 pub type Raft = openraft::Raft<Types, crate::machine::Adapter>;

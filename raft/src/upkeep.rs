@@ -37,6 +37,9 @@ async fn keep_up(host: Weak<Host>, purges: Arc<Semaphore>) {
             group.recent_index.store(applied_index, Ordering::Relaxed);
             group.log.release_memory(applied_index);
             group.purge_what_is_due(false, &purges);
+            if host.allows_sleep.load(Ordering::Relaxed) {
+                group.sleep_if_idle();
+            }
         }
     }
 }
@@ -98,8 +101,8 @@ impl Group {
         if self.has_stopped() {
             return;
         }
-        let raft = self.state.read().raft().cloned();
-        let Some(raft) = raft else { return self.log.purge_through(index).await };
+        let Some(instance) = self.instance() else { return self.log.purge_through(index).await };
+        let raft = &instance.raft;
         drop(transition);
 
         // openraft purges only what a snapshot covers. Ours cost nothing until they are sent.

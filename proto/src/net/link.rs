@@ -3,10 +3,10 @@
 //! A message holds whatever calls gathered while the last one was being sent; no timer waits for
 //! more. A call is sent at most once.
 
-use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{mpsc, oneshot};

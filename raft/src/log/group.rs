@@ -1,5 +1,6 @@
 //! One group's part of the shared log.
 
+use std::collections::VecDeque;
 use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
 use std::time::Instant;
@@ -38,13 +39,15 @@ pub struct State {
     /// One past the last entry.
     pub end: u64,
     pub end_is_recorded: bool,
+    /// Known once an instance has been started.
+    pub last: Option<LogId>,
     /// Its log once reached this, and has not again since it was erased.
     pub owed: Option<LogId>,
     pub tail: Tail,
     /// Since this process started.
     pub appended_bytes: u64,
-    /// The latest first. A follower applies an entry when the next one comes.
-    pub synced: [Option<Synced>; 2],
+    /// The latest few, the last first. A follower applies an entry when a later one comes.
+    pub synced: VecDeque<Synced>,
 }
 
 impl State {
@@ -83,12 +86,13 @@ impl GroupLog {
             purged,
             end: recorded_end.unwrap_or(stored_end).max(purged.next_index()),
             end_is_recorded: recorded_end.is_some(),
+            last: purged,
             owed: erased.map(LogId::from_wire).filter(|&last| Some(last) > purged),
             tail: Tail::new(log.tail_bytes.clone()),
             appended_bytes: 0,
             synced: Default::default(),
         };
-        let lease = Arc::new(Lease::new(stored_vote.is_some()));
+        let lease = Arc::new(Lease::new(group, log.promises.clone(), stored_vote));
         Self { log, group, state: Arc::new(Mutex::new(state)), purging: Arc::default(), lease }
     }
 
@@ -137,6 +141,10 @@ impl GroupLog {
         self.state.lock().vote
     }
 
+    pub fn last(&self) -> Option<LogId> {
+        self.state.lock().last
+    }
+
     pub fn last_index(&self) -> u64 {
         self.state.lock().end.saturating_sub(1)
     }
@@ -151,7 +159,7 @@ impl GroupLog {
 
     pub fn sync_time(&self, index: u64) -> Option<Range<Instant>> {
         let state = self.state.lock();
-        let synced = state.synced.iter().flatten().find(|it| it.indexes.contains(&index))?;
+        let synced = state.synced.iter().find(|it| it.indexes.contains(&index))?;
         Some(synced.time.clone())
     }
 
@@ -167,6 +175,7 @@ impl GroupLog {
         let mut state = self.state.lock();
         state.tail.release(u64::MAX);
         state.tail.shrink();
+        state.synced = VecDeque::new();
     }
 
     /// Returns once all that this group has queued is durable.
@@ -191,6 +200,7 @@ impl GroupLog {
         // It is about to be read several times.
         if let Some(last) = self.entry(self.last_index()).await {
             let mut state = self.state.lock();
+            state.last = Some(last.log_id);
             state.reach(last.log_id);
             state.tail.preload(last);
         }
@@ -217,6 +227,7 @@ impl GroupLog {
                 return;
             }
             state.purged = Some(last);
+            state.last = state.last.max(Some(last));
             state.reach(last);
             state.end = state.end.max(end);
             state.tail.purge(end);
@@ -225,7 +236,7 @@ impl GroupLog {
             batch.add_command(group, Command::Compact { index: end });
             batch.put(group, PURGED.into(), last.to_wire().encode_to_vec())
         };
-        self.log.submit(Write::new(self.group, fill)).await;
+        self.log.submit(Write::new(self.group, fill));
     }
 
     pub async fn erase(self) {

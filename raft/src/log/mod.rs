@@ -7,6 +7,8 @@
 mod end;
 mod files;
 mod group;
+mod linger;
+mod queue;
 mod recovery;
 mod storage;
 mod tail;
@@ -22,13 +24,16 @@ use end::{END_FILE, End, Queue};
 pub use group::GroupLog;
 use prost::Message;
 use protobuf::well_known_types::BytesValue;
+pub use queue::WriteQueue;
 use raft_engine::{MessageExt, ReadableSize, RecoveryMode};
 use roost_proto::dir::DataDir;
 use roost_proto::telemetry::Histogram;
 use roost_proto::{GroupId, blocking, failpoint, fatal, raft as wire};
-use tokio::sync::{mpsc, oneshot};
-use writer::{Fill, QUEUED_WRITES, Write, write_until_closed};
+use tokio::sync::oneshot;
+use writer::{Fill, Write, write_until_closed};
 
+use crate::cycle;
+use crate::promise::Promises;
 use crate::types::{Entry, Wired};
 
 type Engine = raft_engine::Engine<files::Files>;
@@ -66,7 +71,9 @@ pub struct SharedLog {
     path: PathBuf,
     engine: Arc<Engine>,
     pub(crate) crowded_files: u64,
-    writes: mpsc::Sender<Write>,
+    pub(crate) queue: Arc<WriteQueue>,
+    /// Votes are stored here, and each must first get past these.
+    pub(crate) promises: Arc<Promises>,
     /// What all groups hold in memory.
     tail_bytes: Arc<AtomicUsize>,
     writes_queued: AtomicU64,
@@ -135,12 +142,13 @@ impl SharedLog {
         };
         let engine = Engine::open_with_file_system(config, Arc::new(files::Files(end.clone())));
         let engine = Arc::new(engine.map_err(|error| LogError::unusable(path, error))?);
-        let (writes, queue) = mpsc::channel(QUEUED_WRITES);
+        let queue = Arc::<WriteQueue>::default();
+        let writes = queue.clone();
         let fsyncs = Arc::<Histogram>::default();
         let (writer, writer_dir, times) = (engine.clone(), dir.clone(), fsyncs.clone());
         std::thread::Builder::new()
             .name("raft-log".into())
-            .spawn(move || write_until_closed(&writer, &writer_dir, &times, queue))
+            .spawn(move || write_until_closed(&writer, &writer_dir, &times, &writes))
             .map_err(|error| LogError::unusable(path, error))?;
         Ok(Self {
             dir,
@@ -149,7 +157,8 @@ impl SharedLog {
             path: path.into(),
             engine,
             crowded_files: crowded_bytes / file_bytes,
-            writes,
+            queue,
+            promises: Arc::default(),
             tail_bytes: Arc::default(),
             writes_queued: 1.into(),
             fsyncs,
@@ -158,14 +167,17 @@ impl SharedLog {
     }
 
     /// Queues a write. A group's writes are durable in the order that they were queued.
-    async fn submit(&self, write: Write) {
+    fn submit(&self, write: Write) {
         self.writes_queued.fetch_add(1, Ordering::Relaxed);
-        assert!(self.writes.send(write).await.is_ok(), "the log's writer outlives the log");
+        self.queue.push(write);
+        if !cycle::take_over_release() {
+            self.queue.release();
+        }
     }
 
     async fn finish(&self, write: Write) {
         let (done, durable) = oneshot::channel();
-        self.submit(write.then(move || done.send(()).unwrap_or_default())).await;
+        self.submit(write.then(move || done.send(()).unwrap_or_default()));
         durable.await.expect("the log's writer finishes what it takes");
     }
 
@@ -243,6 +255,12 @@ impl SharedLog {
     fn stop(&self, cause: &dyn std::error::Error) -> ! {
         self.scrub();
         fatal::stop(LogError::unusable(&self.path, cause))
+    }
+}
+
+impl Drop for SharedLog {
+    fn drop(&mut self) {
+        self.queue.close();
     }
 }
 

@@ -12,7 +12,10 @@ use prost::Message;
 
 use super::group::{END, GroupLog, NO_END, Synced, VOTE};
 use super::{Record, Write};
-use crate::types::{Entry, LARGE_APPEND_BYTES, LogId, Types, Vote, Wired, entry_bytes};
+use crate::types::{Entry, LogId, Types, Vote, Wired, entry_bytes};
+
+/// More than a leader has proposals in flight.
+const REMEMBERED_SYNCS: usize = 32;
 
 impl RaftLogReader<Types> for GroupLog {
     async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<Entry>>
@@ -33,10 +36,7 @@ impl RaftLogReader<Types> for GroupLog {
         Ok(self.read_page(start, end).await)
     }
 
-    /// For a committed vote, a new instance would keep a whole lease of its own. [`Lease`] knows what
-    /// is left of the real one, which after a sleep is nothing.
-    ///
-    /// [`Lease`]: crate::lease::Lease
+    /// With a committed vote, a new instance would take itself or another for the leader.
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
         Ok(self.vote().map(|vote| Vote { committed: false, ..vote }))
     }
@@ -57,7 +57,7 @@ impl RaftLogStorage<Types> for GroupLog {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
-        self.lease.give_up_before(vote.leader_id.term);
+        self.lease.before_storing(*vote, self.vote()).await;
         // A follower that wakes learns again what `read_vote` kept from it.
         if self.vote().is_some_and(|stored| stored >= *vote) {
             return Ok(());
@@ -79,6 +79,7 @@ impl RaftLogStorage<Types> for GroupLog {
             state.appended_bytes += bytes as u64;
             for entry in &entries {
                 state.end = entry.log_id.index + 1;
+                state.last = Some(entry.log_id);
                 state.reach(entry.log_id);
                 state.tail.push(entry.clone());
             }
@@ -96,13 +97,13 @@ impl RaftLogStorage<Types> for GroupLog {
         let durable = move || {
             let mut state = state.lock();
             state.tail.mark_durable(end);
-            state.synced[1] =
-                state.synced[0].replace(Synced { indexes, time: queued..Instant::now() });
+            state.synced.truncate(REMEMBERED_SYNCS - 1);
+            state.synced.push_front(Synced { indexes, time: queued..Instant::now() });
             drop(state);
             flushed.io_completed(Ok(()));
         };
-        let write = Write::new(self.group, fill).yielding(bytes > LARGE_APPEND_BYTES);
-        self.log.submit(write.then(durable)).await;
+        let write = Write::new(self.group, fill).of_size(bytes);
+        self.log.submit(write.then(durable));
         Ok(())
     }
 
@@ -115,6 +116,7 @@ impl RaftLogStorage<Types> for GroupLog {
         let mut state = self.state.lock();
         state.tail.truncate(end);
         state.end = end;
+        state.last = last;
         state.end_is_recorded = true;
         Ok(())
     }

@@ -216,16 +216,17 @@ async fn entries_that_a_snapshot_replaced_leave_no_hole_once_the_log_has_turned_
 fn a_small_write_overtakes_large_ones_but_not_its_own_groups() {
     let disk = Disk::new();
     let log = disk.open().unwrap();
-    let (writes, queue) = mpsc::channel(8);
+    let queue = WriteQueue::default();
     let (durable, order) = std::sync::mpsc::channel();
     for (name, group, is_large) in [("large", 1, true), ("own", 1, false), ("other", 2, false)] {
         let fill =
             move |batch: &mut raft_engine::LogBatch| batch.put(group, name.into(), Vec::new());
         let (write, durable) = (Write::new(GroupId(group), fill), durable.clone());
-        let write = write.yielding(is_large).then(move || durable.send(name).unwrap());
-        assert!(writes.try_send(write).is_ok());
+        let write =
+            write.of_size(usize::from(is_large) << 20).then(move || durable.send(name).unwrap());
+        queue.push(write);
     }
-    drop(writes);
-    write_until_closed(&log.engine, &log.dir, &Histogram::default(), queue);
+    queue.close();
+    write_until_closed(&log.engine, &log.dir, &Histogram::default(), &queue);
     assert_eq!(order.try_iter().collect::<Vec<_>>(), ["other", "large", "own"]);
 }

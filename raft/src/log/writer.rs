@@ -4,17 +4,17 @@
 //! are queued, a small one waits for about one. A group's own writes keep their order.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use raft_engine::LogBatch;
 use roost_proto::dir::DataDir;
 use roost_proto::telemetry::Histogram;
 use roost_proto::{GroupId, failpoint, fatal, priority};
-use tokio::sync::mpsc;
 
-use super::{Engine, LogError};
+use super::linger::{Linger, Load};
+use super::{Engine, LogError, WriteQueue};
+use crate::types::LARGE_APPEND_BYTES;
 
-pub const QUEUED_WRITES: usize = 4096;
 const FULL_WRITE_BYTES: usize = 4 << 20;
 
 /// Puts a write's records in the batch.
@@ -26,19 +26,20 @@ type Durable = Box<dyn FnOnce() + Send>;
 
 pub struct Write {
     group: GroupId,
-    yields: bool,
+    /// Of its entries.
+    pub(super) bytes: usize,
     fill: Box<dyn Fill>,
     durable: Durable,
 }
 
 impl Write {
     pub fn new(group: GroupId, fill: impl Fill) -> Self {
-        Self { group, yields: false, fill: Box::new(fill), durable: Box::new(|| ()) }
+        Self { group, bytes: 0, fill: Box::new(fill), durable: Box::new(|| ()) }
     }
 
-    /// A write that yields may be overtaken by other groups' writes, and overtakes none.
-    pub fn yielding(self, yields: bool) -> Self {
-        Self { yields, ..self }
+    /// A large write may be overtaken by other groups' writes, and overtakes none.
+    pub fn of_size(self, bytes: usize) -> Self {
+        Self { bytes, ..self }
     }
 
     pub fn then(self, durable: impl FnOnce() + Send + 'static) -> Self {
@@ -64,8 +65,9 @@ impl Batch<'_> {
         self.waiting.push(write.durable);
     }
 
-    /// An empty batch costs nothing.
-    fn commit(&mut self) {
+    /// Returns how long the fsync took. An empty batch needs none.
+    fn write(&mut self) -> Option<Duration> {
+        let mut time = None;
         let sync = !failpoint::is_planted("acknowledge-before-fsync");
         if !self.records.is_empty() {
             let started = Instant::now();
@@ -73,8 +75,12 @@ impl Batch<'_> {
             let written =
                 self.dir.watchdog.time_write(bytes, || self.engine.write(&mut self.records, sync));
             written.unwrap_or_else(|error| self.stop(error));
-            self.fsyncs.record(started.elapsed(), 1);
+            self.fsyncs.record(*time.insert(started.elapsed()), 1);
         }
+        time
+    }
+
+    fn announce(&mut self) {
         self.waiting.drain(..).for_each(|durable| durable());
     }
 
@@ -83,12 +89,7 @@ impl Batch<'_> {
     }
 }
 
-pub fn write_until_closed(
-    engine: &Engine,
-    dir: &DataDir,
-    fsyncs: &Histogram,
-    mut queue: mpsc::Receiver<Write>,
-) {
+pub fn write_until_closed(engine: &Engine, dir: &DataDir, fsyncs: &Histogram, queue: &WriteQueue) {
     fatal::explain_panics_on_this_thread(format!(
         "cannot fsync the Raft log at {}",
         dir.path().display()
@@ -96,29 +97,38 @@ pub fn write_until_closed(
     priority::ask_for_short_slices();
     let mut batch =
         Batch { engine, dir, fsyncs, records: LogBatch::default(), waiting: Vec::new() };
+    let mut taken = VecDeque::<Write>::new();
     let mut deferred = VecDeque::<Write>::new();
-    loop {
-        let mut first = None;
-        if deferred.is_empty() {
-            let Some(write) = queue.blocking_recv() else { return };
-            first = Some(write);
-        }
+    let mut linger = Linger::default();
+    while let Some(writes) = queue.take(taken.is_empty() && deferred.is_empty()) {
+        taken.extend(writes);
+        let mut written = Load::default();
         while batch.has_room()
-            && deferred.len() < QUEUED_WRITES
-            && let Some(write) = first.take().or_else(|| queue.try_recv().ok())
+            && let Some(write) = taken.pop_front()
         {
-            if write.yields || deferred.iter().any(|earlier| earlier.group == write.group) {
+            let is_large = write.bytes > LARGE_APPEND_BYTES;
+            if is_large || deferred.iter().any(|earlier| earlier.group == write.group) {
                 deferred.push_back(write);
             } else {
+                written = Load { writes: written.writes + 1, bytes: written.bytes + write.bytes };
                 batch.add(write);
             }
         }
-        batch.commit();
+        let fsync_time = batch.write();
+        let queued = queue.load();
+        batch.announce();
+
+        if taken.is_empty() && deferred.is_empty() {
+            let now = Instant::now();
+            let wait = fsync_time.and_then(|time| linger.after_fsync(time, written, queued, now));
+            wait.inspect(|&wait| linger.end_wait(queue.linger(wait)));
+        }
         while batch.has_room()
             && let Some(write) = deferred.pop_front()
         {
             batch.add(write);
         }
-        batch.commit();
+        batch.write();
+        batch.announce();
     }
 }

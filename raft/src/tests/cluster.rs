@@ -21,7 +21,7 @@ use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
 use super::tape::{Recording, Tape};
-use crate::timing::HEARTBEAT;
+use crate::timing::PING_INTERVAL;
 use crate::{Group, Host, LEASE, SharedLog, founding_state};
 
 pub const KEEP_ALL: u64 = u64::MAX;
@@ -57,7 +57,7 @@ pub fn until<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
             return found;
         }
         assert!(Instant::now() < deadline, "gave up waiting");
-        std::thread::sleep(HEARTBEAT / 10);
+        std::thread::sleep(PING_INTERVAL / 10);
     }
 }
 

@@ -1,7 +1,6 @@
 //! Leases, elections and handovers, where openraft's own behaviour is not enough.
 
-use std::sync::atomic::Ordering;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::cluster::{Cluster, KEEP_ALL, member, members, throughout, until, wait_for};
 use crate::handover::name_successor;
@@ -43,12 +42,12 @@ fn a_replica_that_cannot_win_does_not_raise_its_term() {
 }
 
 #[test]
-fn a_claim_to_the_first_term_wins_once_a_majority_runs_with_no_election_timer() {
+fn a_claim_to_the_first_term_wins_once_a_majority_runs() {
     let cluster = Cluster::new(3, KEEP_ALL);
     let start = |at| {
         let group = cluster.start_replica(at, 0, founding_state(&members(&[0, 1, 2])));
-        // As if the timer had been turned on already, so that it never is.
-        group.instance().unwrap().may_campaign.store(true, Ordering::Relaxed);
+        // So that only the claim can win.
+        group.timers.lock().postpone_campaign(Instant::now() + Duration::from_secs(3600));
         group
     };
     let claimant = start(0);
@@ -56,6 +55,22 @@ fn a_claim_to_the_first_term_wins_once_a_majority_runs_with_no_election_timer() 
     throughout(LEASE, || assert_eq!(claimant.progress().term, 0));
     start(1);
     assert_eq!(cluster.commit(0, "first"), 0);
+}
+
+#[test]
+fn a_leader_that_reaches_only_a_minority_steps_out_of_its_way() {
+    let mut cluster = Cluster::new(5, KEEP_ALL);
+    cluster.found(0, &[0, 1, 2, 3, 4]);
+    let leader = cluster.commit(0, "before");
+    let group = cluster.at(leader).group(0);
+    (1..=3).for_each(|steps| cluster.crash((leader + steps) % 5));
+    wait_for(|| group.leading_term().is_none());
+    let follower = cluster.at((leader + 4) % 5).group(0);
+    wait_for(|| !follower.has_working_leader());
+
+    cluster.restart((leader + 1) % 5);
+    let leader = cluster.commit(0, "after");
+    assert!(cluster.tape(leader, 0).has("before"));
 }
 
 #[test]

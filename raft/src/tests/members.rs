@@ -56,7 +56,7 @@ fn a_leader_that_is_not_wanted_hands_over_and_then_disturbs_nobody() {
     cluster.start_replica(3, 0, Applied::default());
     finish_move(&cluster, &[second, third, 3]);
 
-    // It was never told, so it goes on campaigning.
+    // It was never told, and so may campaign.
     let cluster = cluster.allowing_sleep();
     let leader = cluster.at(until(|| cluster.leader(0))).group(0);
     let term = leader.progress().term;

@@ -2,6 +2,7 @@
 
 pub mod cluster;
 mod elections;
+mod leases;
 mod log;
 mod members;
 mod removal;

@@ -2,12 +2,8 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::Instant;
 
-use roost_proto::raft::Sleep;
-use roost_proto::raft::call::Kind;
-
-use super::cluster::{Cluster, KEEP_ALL, id, member, members, throughout, until, wait_for};
+use super::cluster::{Cluster, KEEP_ALL, member, members, throughout, until, wait_for};
 use crate::LEASE;
 use crate::timing::IDLE;
 
@@ -44,7 +40,7 @@ fn terms(cluster: &Cluster, groups: usize) -> Vec<Option<u64>> {
 }
 
 #[test]
-fn a_sleeping_leader_has_no_lease_and_wakes_in_the_same_term_again_and_again() {
+fn a_sleeping_leader_wakes_in_the_same_term_again_and_again() {
     let (cluster, [leader, follower, _]) = asleep(1);
     let group = cluster.at(leader).group(0);
     let term = group.leading_term().unwrap();
@@ -52,7 +48,6 @@ fn a_sleeping_leader_has_no_lease_and_wakes_in_the_same_term_again_and_again() {
     let (seen, watched) = (saw_it_awake.clone(), group.clone());
     group.on_role_change(move || _ = seen.fetch_or(!watched.is_asleep(), Ordering::Relaxed));
 
-    assert!(!group.holds_lease(term));
     wait_for(|| cluster.at(leader).propose(0, "first"));
     wait_for(|| saw_it_awake.load(Ordering::Relaxed));
     until_asleep(&cluster, 1);
@@ -63,31 +58,13 @@ fn a_sleeping_leader_has_no_lease_and_wakes_in_the_same_term_again_and_again() {
 }
 
 #[test]
-fn reads_under_the_lease_keep_a_group_awake() {
-    let (cluster, [leader, ..]) = asleep(1);
+fn reads_keep_only_the_leader_awake() {
+    let (cluster, [leader, follower, _]) = asleep(1);
     let group = cluster.at(leader).group(0);
-    let term = group.leading_term().unwrap();
-    wait_for(|| cluster.at(leader).run(group.confirm_leadership(term)).is_ok());
     throughout(IDLE + LEASE, || {
-        group.holds_lease(term);
-        assert!(!group.is_asleep());
+        group.stay_awake();
+        assert!(!group.is_asleep() && cluster.at(follower).group(0).is_asleep());
     });
-}
-
-#[test]
-fn a_follower_that_falls_asleep_keeps_the_lease_that_it_promised() {
-    let (cluster, [leader, follower, candidate]) = asleep(1);
-    let group = cluster.at(leader).group(0);
-    let rest = group.rest().unwrap();
-    let order = Sleep { incarnation: group.transport.liveness.incarnation };
-    // By now only this append, which a woken leader might have sent, binds it.
-    throughout(LEASE, || ());
-    let promised = Instant::now();
-    let (vote, last) = (rest.metrics.vote, rest.metrics.last_applied);
-    let tell = || group.ask_under(vote, member(follower), last, Kind::Sleep(order));
-    until(|| cluster.at(leader).run(tell()));
-    wait_for(|| cluster.grants_vote(follower, candidate, 1000));
-    assert!(promised.elapsed() >= LEASE);
 }
 
 #[test]
@@ -137,12 +114,11 @@ fn a_sleeping_leader_reports_a_lost_follower_without_waking() {
         report.store(watched.progress().caught_up.len(), Ordering::Relaxed)
     });
     wait_for(|| reported.load(Ordering::Relaxed) == 3);
-    let rest = group.rest().unwrap();
 
     cluster.crash(dead);
     wait_for(|| reported.load(Ordering::Relaxed) == 2);
     assert_eq!(group.progress().caught_up, members(&[leader, live]));
-    assert!(Arc::ptr_eq(&rest, &group.rest().unwrap()));
+    assert!(group.is_asleep());
 }
 
 #[test]
@@ -151,8 +127,7 @@ fn a_follower_with_no_majority_in_reach_stays_asleep() {
     cluster.crash(other);
     let group = cluster.at(survivor).group(0);
     cluster.crash(leader);
-    wait_for(|| group.rest().is_some_and(|rest| rest.trusted_leader().is_none()));
-    wait_for(|| group.rest().is_some_and(|rest| rest.urgency(id(0)).is_none()));
+    wait_for(|| !group.has_working_leader());
     throughout(LEASE * 2, || assert!(group.is_asleep()));
     cluster.restart(other);
     until_asleep(&cluster, 1);
@@ -166,7 +141,7 @@ fn a_leader_that_stops_in_a_live_process_is_replaced() {
 }
 
 #[test]
-fn a_nudge_finds_a_leader_that_has_gone_without_a_word_and_wakes_no_other() {
+fn a_nudge_finds_a_leader_that_has_gone_without_a_word_and_wakes_nobody() {
     let (cluster, [leader, follower, _]) = asleep(1);
     let group = cluster.at(follower).group(0);
     throughout(LEASE / 2, || {

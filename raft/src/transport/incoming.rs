@@ -14,7 +14,7 @@ use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::raft_server::{Raft, RaftServer};
 use roost_proto::raft::{self as wire, Answer, Call, SnapshotPart};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::snapshot;
@@ -75,15 +75,23 @@ async fn answer(host: Arc<Host>, body: Bytes) -> Bytes {
 async fn route(host: &Host, call: Call) -> Option<Answer> {
     let liveness = &host.transport.liveness;
     match *call.kind.as_ref()? {
-        Kind::Ping(_) => {
-            return Some(Answer { pong: Some(liveness.answer_ping(call.caller)), ..accepted() });
+        Kind::Ping(ping) => {
+            return Some(Answer {
+                pong: Some(liveness.answer_ping(call.caller, ping)),
+                ..accepted()
+            });
+        }
+        Kind::StillLeading(_) => {
+            let leads = |group: Arc<Group>| {
+                !group.has_stopped() && !group.log.lease.was_given_up(call.vote.term)
+            };
+            return Some(accepted_if(host.group(call.group).is_some_and(leads)));
         }
         Kind::HandOverTo(successor)
             if successor == host.transport.me && host.is_stopping.load(Ordering::Relaxed) =>
         {
             return None;
         }
-        Kind::Sleep(_) if !liveness.is_enabled() => return None,
         _ => {}
     }
     let group = host.group(call.group)?;
@@ -99,6 +107,10 @@ fn accepted() -> Answer {
     verdict(Verdict::Accepted)
 }
 
+fn accepted_if(is_accepted: bool) -> Answer {
+    verdict(if is_accepted { Verdict::Accepted } else { Verdict::Rejected })
+}
+
 async fn dispatch(group: &Group, call: Call) -> Option<Answer> {
     let vote = Vote::from_wire(call.vote);
     let position = Option::<LogId>::from_wire(call.position);
@@ -112,49 +124,60 @@ async fn dispatch(group: &Group, call: Call) -> Option<Answer> {
             };
             append(group, request).await
         }
-        Kind::VoteRequest(wire::VoteRequest { pre_vote, handed_over_by }) => {
+        Kind::VoteRequest(wire::VoteRequest { pre_vote: true, .. }) => {
+            Some(accepted_if(group.grants_pre_vote(vote, position)))
+        }
+        Kind::VoteRequest(wire::VoteRequest { handed_over_by, .. }) => {
             let leadership_transfer_from = Wired::from_wire(handed_over_by);
             let request = VoteRequest { vote, last_log_id: position, leadership_transfer_from };
-            cast_vote(group, request, pre_vote).await
+            let response = group.cast_vote(request).await?;
+            Some(Answer {
+                vote: Some(response.vote.to_wire()),
+                last: response.last_log_id.to_wire(),
+                ..accepted_if(response.vote_granted)
+            })
         }
         Kind::HandOverTo(successor) => {
+            group.note_resignation(vote);
             let request = TransferLeaderRequest::new(vote, successor, position);
             group.wake().await?.raft.handle_transfer_leader(request).await.ok()?.ok()?;
             Some(accepted())
         }
         Kind::ReadIndex(_) => {
-            Some(Answer { read_index: Some(group.read_index().await?), ..accepted() })
+            let index = group.read_index().await?;
+            if position.is_none_or(|applied| applied.index < index) {
+                group.send_heartbeats().await;
+            }
+            Some(Answer { read_index: Some(index), ..accepted() })
         }
-        Kind::Sleep(order) => {
-            let (prev_log_id, leader_commit) = (position, position);
-            let commit = AppendEntriesRequest { vote, prev_log_id, entries: vec![], leader_commit };
-            let follows = append(group, commit).await?.verdict() == Verdict::Accepted;
-            (follows && group.follow_into_sleep(vote, position?, order).await).then(accepted)
-        }
-        Kind::Wake(_) => {
-            group.rouse().await;
+        Kind::Resigned(_) => {
+            group.note_resignation(vote);
             Some(accepted())
         }
-        Kind::StillLeading(_) => {
-            let term = vote.leader_id.term;
-            (group.leading_term() == Some(term) && !group.log.lease.was_given_up(term))
-                .then(accepted)
+        Kind::Stopped(_) => {
+            group.note_ack(call.caller, None);
+            Some(accepted())
         }
         Kind::Excuse(_) => group.excuse(call.caller).await.map(|()| accepted()),
-        Kind::Ping(_) => None,
+        Kind::Ping(_) | Kind::StillLeading(_) => None,
     }
 }
 
 async fn append(group: &Group, request: AppendEntriesRequest<Types>) -> Option<Answer> {
     let instance = group.wake().await?;
-    // Entries wait for a slow state machine. Heartbeats do not, so the leader keeps its lease.
+    // Entries wait for a slow state machine. Heartbeats do not, so the leader can confirm reads.
     if !request.entries.is_empty()
         && let Some(committed) = instance.inspect(|metrics| metrics.local_committed)
     {
-        let room = group.machine.until_applied(committed.index.saturating_sub(MAX_UNAPPLIED));
-        timeout(MAX_WAIT_FOR_APPLY, room).await.ok()?;
+        let needed = committed.index.saturating_sub(MAX_UNAPPLIED);
+        if group.machine.applied_index() < needed {
+            Box::pin(timeout(MAX_WAIT_FOR_APPLY, group.machine.until_applied(needed)))
+                .await
+                .ok()?;
+        }
     }
     let was_erased = group.machine.is_empty() || group.log.is_owed_entries();
+    let leader = request.vote.leader_id;
     let answer = match instance.raft.append_entries(request).await.ok()? {
         Ok(_) => accepted(),
         Err(AppendError::Conflict { log_id: _, hint }) => Answer {
@@ -165,32 +188,6 @@ async fn append(group: &Group, request: AppendEntriesRequest<Types>) -> Option<A
             return Some(Answer { vote: Some(vote.to_wire()), ..verdict(Verdict::Rejected) });
         }
     };
-    *instance.heard_leader.lock() = Instant::now();
-    Some(answer)
-}
-
-async fn cast_vote(group: &Group, request: VoteRequest<Types>, pre_vote: bool) -> Option<Answer> {
-    let candidate = request.vote.leader_id.voted_for;
-    if !group.log.is_covered_by(request.last_log_id)
-        || pre_vote && group.sleeps_through_pre_vote(candidate, request.last_log_id)
-    {
-        return None;
-    }
-    let instance = group.wake().await?;
-    // A leader that hands over has given up its own lease, but not that of a later leader.
-    let is_handover =
-        request.leadership_transfer_from.is_some_and(|from| Some(from) == group.log.vote());
-    if !is_handover && !group.log.lease.may_vote() {
-        return None;
-    }
-    let response = if pre_vote {
-        instance.raft.pre_vote(request).await.ok()?
-    } else {
-        instance.raft.vote(request).await.ok()?
-    };
-    Some(Answer {
-        vote: Some(response.vote.to_wire()),
-        last: response.last_log_id.to_wire(),
-        ..verdict(if response.vote_granted { Verdict::Accepted } else { Verdict::Rejected })
-    })
+    group.follow(leader.voted_for, leader.term);
+    Some(Answer { epoch: group.log.lease.support(leader.voted_for, leader.term), ..answer })
 }

@@ -1,34 +1,36 @@
-//! Pings between processes, which stand in for the heartbeats of all their sleeping groups.
-//! They also tell whose writes each disk has no room for.
+//! Pings between processes, which stand in for the heartbeats of all their groups.
+//!
+//! An answer shows that the peer is alive, renews its [promise](crate::promise) to the leaders here,
+//! and tells whose writes its disk has no room for.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, SystemTime};
+use std::time::{Instant, SystemTime};
 
 use parking_lot::Mutex;
 use roost_proto::raft::call::Kind;
-use roost_proto::raft::{Call, Plain, Pong};
+use roost_proto::raft::{Call, Ping, Pong};
 use roost_proto::{MemberId, TenantId, next_tick};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::Caller;
 use crate::Host;
-
-const PING_INTERVAL: Duration = Duration::from_millis(200);
+use crate::promise::Promises;
+use crate::timing::PING_INTERVAL;
 
 /// Intervals without an answer are counted, not timed, so that a process that was itself frozen
 /// does not take all of its peers for dead.
-const MISSES_TO_BE_SILENT: u32 = 3;
+const MISSES_TO_BE_SILENT: u32 = 5;
 
 pub struct Liveness {
-    pub incarnation: u64,
-    /// Some sleeping group may have a reason to wake.
+    incarnation: u64,
+    /// A peer's presence has changed, or some group needs a tick.
     pub news: Notify,
     links: Arc<Caller>,
-    is_enabled: AtomicBool,
+    promises: Arc<Promises>,
     contacts: Mutex<HashMap<MemberId, Weak<Contact>>>,
     /// The members whose presence has changed.
     changes: Mutex<HashSet<MemberId>>,
@@ -36,7 +38,7 @@ pub struct Liveness {
     pub is_disk_full: AtomicBool,
     /// What peers are told: whether the disk is full for all, and for which tenants it is.
     disk: Mutex<(bool, Vec<TenantId>)>,
-    /// Pinged for their disks, whether or not a group sleeps.
+    /// Pinged for their disks, whether or not they are members of a group here.
     watched: Mutex<Vec<Arc<Contact>>>,
 }
 
@@ -53,28 +55,59 @@ pub enum Presence {
 pub struct Contact {
     pub member: MemberId,
     heard: Mutex<Heard>,
+    answers_again: Notify,
 }
 
 #[derive(Default)]
 struct Heard {
-    last: Option<Pong>,
+    /// With when its ping was sent.
+    last: Option<(Pong, Instant)>,
     misses: u32,
+    generation: u64,
+}
+
+impl Heard {
+    fn is_unreachable(&self) -> bool {
+        self.misses >= MISSES_TO_BE_SILENT
+    }
+
+    fn presence(&self) -> Presence {
+        match &self.last {
+            _ if self.is_unreachable() => Presence::Silent,
+            Some((pong, _)) if pong.has_lost_caller => Presence::Silent,
+            Some((pong, _)) => Presence::Up(pong.incarnation),
+            None => Presence::Unknown,
+        }
+    }
 }
 
 impl Contact {
     pub fn presence(&self) -> Presence {
-        let heard = self.heard.lock();
-        match &heard.last {
-            _ if heard.misses >= MISSES_TO_BE_SILENT => Presence::Silent,
-            Some(pong) if pong.has_lost_caller => Presence::Silent,
-            Some(pong) => Presence::Up(pong.incarnation),
-            None => Presence::Unknown,
-        }
+        self.heard.lock().presence()
     }
 
-    /// Stricter than being up: by the time that one process finds it silent, this holds on none.
-    pub fn has_just_answered(&self) -> bool {
-        self.heard.lock().misses < MISSES_TO_BE_SILENT - 1
+    /// Counts the changes of its presence. What was learned in an earlier generation may be outdated,
+    /// since the peer has restarted or messages were lost.
+    pub fn generation(&self) -> u64 {
+        self.heard.lock().generation
+    }
+
+    /// The epoch of its last promise, and when the ping that got it was sent.
+    pub fn promise(&self) -> Option<(u64, Instant)> {
+        let heard = self.heard.lock();
+        let (pong, sent) = heard.last.as_ref()?;
+        Some((pong.epoch?, *sent))
+    }
+
+    pub fn is_unreachable(&self) -> bool {
+        self.heard.lock().is_unreachable()
+    }
+
+    pub async fn until_reachable(&self) {
+        let answered = self.answers_again.notified();
+        if self.is_unreachable() {
+            answered.await;
+        }
     }
 }
 
@@ -97,7 +130,7 @@ impl Host {
     pub fn peers_with_full_disks(&self) -> Vec<(MemberId, Pong)> {
         let if_full = |contact: &Arc<Contact>| {
             let heard = contact.heard.lock();
-            let pong = heard.last.as_ref().filter(|_| heard.misses < MISSES_TO_BE_SILENT)?;
+            let (pong, _) = heard.last.as_ref().filter(|_| !heard.is_unreachable())?;
             let is_full = pong.is_disk_full || !pong.tenants_over_share.is_empty();
             is_full.then(|| (contact.member, pong.clone()))
         };
@@ -106,12 +139,12 @@ impl Host {
 }
 
 impl Liveness {
-    pub fn new(links: Arc<Caller>) -> Self {
+    pub fn new(links: Arc<Caller>, promises: Arc<Promises>) -> Self {
         Self {
             incarnation: RandomState::new().hash_one(SystemTime::now()),
             news: Notify::new(),
             links,
-            is_enabled: false.into(),
+            promises,
             contacts: Mutex::default(),
             changes: Mutex::default(),
             is_disk_full: false.into(),
@@ -120,65 +153,67 @@ impl Liveness {
         }
     }
 
-    pub fn enable(&self) {
-        self.is_enabled.store(true, Ordering::Relaxed);
-    }
-
-    pub fn is_enabled(&self) -> bool {
-        self.is_enabled.load(Ordering::Relaxed)
-    }
-
     pub fn contact(self: &Arc<Self>, member: MemberId) -> Arc<Contact> {
         let mut contacts = self.contacts.lock();
         contacts.get(&member).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let contact = Arc::new(Contact { member, heard: Mutex::default() });
+            let contact =
+                Arc::new(Contact { member, heard: Mutex::default(), answers_again: Notify::new() });
             contacts.insert(member, Arc::downgrade(&contact));
             tokio::spawn(self.clone().keep_pinging(member, Arc::downgrade(&contact)));
             contact
         })
     }
 
-    pub fn has_changes(&self) -> bool {
-        !self.changes.lock().is_empty()
-    }
-
     pub fn take_changes(&self) -> HashSet<MemberId> {
         std::mem::take(&mut self.changes.lock())
     }
 
-    pub fn answer_ping(&self, caller: MemberId) -> Pong {
+    pub fn answer_ping(&self, caller: MemberId, ping: Ping) -> Pong {
         let contact = self.contacts.lock().get(&caller).and_then(Weak::upgrade);
-        let has_lost_caller =
-            contact.is_some_and(|contact| contact.heard.lock().misses >= MISSES_TO_BE_SILENT);
+        let has_lost_caller = contact.is_some_and(|contact| contact.is_unreachable());
+        // A leader that cannot hear, or cannot be called, must not keep its followers from voting.
+        let epoch = (!ping.has_lost_receiver && !has_lost_caller).then(|| {
+            self.promises.to(caller, |promise| promise.renew(ping.incarnation, Instant::now()))
+        });
         let (is_disk_full, tenants_over_share) = self.disk.lock().clone();
-        Pong { incarnation: self.incarnation, has_lost_caller, is_disk_full, tenants_over_share }
+        let incarnation = self.incarnation;
+        Pong { incarnation, has_lost_caller, epoch, is_disk_full, tenants_over_share }
     }
 
     async fn keep_pinging(self: Arc<Self>, member: MemberId, contact: Weak<Contact>) {
-        let ping = Call { kind: Some(Kind::Ping(Plain {})), ..Call::default() };
         while let Some(contact) = contact.upgrade() {
+            let ping =
+                Ping { incarnation: self.incarnation, has_lost_receiver: contact.is_unreachable() };
+            let ping = Call { kind: Some(Kind::Ping(ping)), ..Call::default() };
+            let sent = Instant::now();
             // One at a time. The link fails it in the end if the connection is dead.
-            let mut call = std::pin::pin!(self.links.call(member, ping.clone()));
+            let mut call = std::pin::pin!(self.links.call(member, ping));
             let answer = loop {
                 match timeout(PING_INTERVAL, &mut call).await {
                     Ok(answer) => break answer,
                     Err(_) => self.record(&contact, None),
                 }
             };
-            self.record(&contact, answer.and_then(|answer| answer.pong));
+            self.record(&contact, answer.and_then(|answer| answer.pong).map(|pong| (pong, sent)));
             drop(contact);
             next_tick(PING_INTERVAL).await;
         }
     }
 
-    fn record(&self, contact: &Contact, pong: Option<Pong>) {
-        let before = contact.presence();
-        {
-            let mut heard = contact.heard.lock();
-            heard.misses = if pong.is_some() { 0 } else { heard.misses.saturating_add(1) };
-            heard.last = pong.or(heard.last.take());
+    fn record(&self, contact: &Contact, answer: Option<(Pong, Instant)>) {
+        let mut heard = contact.heard.lock();
+        let before = heard.presence();
+        if answer.is_none() {
+            heard.misses = heard.misses.saturating_add(1);
+        } else {
+            if heard.is_unreachable() {
+                contact.answers_again.notify_waiters();
+            }
+            heard.misses = 0;
+            heard.last = answer;
         }
-        if contact.presence() != before {
+        if heard.presence() != before {
+            heard.generation += 1;
             self.changes.lock().insert(contact.member);
             self.news.notify_one();
         }

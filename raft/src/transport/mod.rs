@@ -25,14 +25,18 @@ use roost_proto::raft::raft_client::RaftClient;
 use roost_proto::raft::{Answer, Call};
 use snapshot::Copies;
 
+use crate::election::Restless;
+use crate::promise::Promises;
+
 pub struct Transport {
     pub me: MemberId,
     dir: Arc<DataDir>,
     pub trusts_leases: AtomicBool,
     pub directory: Directory,
     pub liveness: Arc<Liveness>,
+    pub restless: Restless,
     pub copies: Copies,
-    /// Votes and heartbeats have a connection of their own, so they never queue behind entries.
+    /// Pings, votes and heartbeats have a connection of their own, so they never queue behind entries.
     control: Arc<Caller>,
     small_appends: Caller,
     large_appends: Caller,
@@ -61,7 +65,7 @@ impl Caller {
 }
 
 impl Transport {
-    pub fn new(dir: Arc<DataDir>, directory: Directory) -> Self {
+    pub fn new(dir: Arc<DataDir>, directory: Directory, promises: Arc<Promises>) -> Self {
         let links = || Caller {
             dir: dir.clone(),
             links: Links::new(directory.clone(), |channel, calls| {
@@ -74,7 +78,8 @@ impl Transport {
         Self {
             me: dir.member(),
             trusts_leases: true.into(),
-            liveness: Arc::new(Liveness::new(control.clone())),
+            liveness: Arc::new(Liveness::new(control.clone(), promises)),
+            restless: Restless::default(),
             copies: Copies::default(),
             control,
             small_appends: links(),

@@ -6,24 +6,26 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream, Fuse};
-use futures_util::{Stream, StreamExt};
+use futures_util::{FutureExt, Stream, StreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
-use openraft::network::{RPCOption, stream_append_sequential};
+use openraft::network::RPCOption;
 use openraft::raft::{
     AppendEntriesRequest, AppendError, AppendResult, ConflictHint, SnapshotResponse,
     TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::SnapshotOf;
-use openraft::{EmptyNode, Instant as _, RaftNetworkFactory, RaftNetworkV2};
+use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
 use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::{self as wire, Answer, Call};
 use roost_proto::{MemberId, clock};
-use tokio::time::{Instant, timeout};
+use tokio::sync::RwLock;
+use tokio::time::timeout;
 
-use super::Caller;
 use super::snapshot::Sending;
+use super::{Caller, Contact};
 use crate::Group;
+use crate::election::Ack;
 use crate::machine::SnapshotData;
 use crate::timing::LEASE;
 use crate::types::{LARGE_APPEND_BYTES, LogId, Types, Vote, Wired, entry_bytes};
@@ -32,13 +34,15 @@ use crate::types::{LARGE_APPEND_BYTES, LogId, Types, Vote, Wired, entry_bytes};
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The longest that a follower goes without hearing of a commit.
-const COMMIT_DELAY: Duration = Duration::from_millis(3);
+const COMMIT_DELAY: Duration = Duration::from_millis(25);
 
-/// A sleeping leader tries a follower that is behind this often. Its log is not purged in between.
+/// Small appends that may be on their way to one follower.
+const APPENDS_IN_FLIGHT: usize = 4;
+
+/// A follower whose process is silent is tried this often, by a leader that is awake and by one that
+/// sleeps. The log is not purged in between.
+const SILENT_RETRY: Duration = Duration::from_secs(2);
 const SLEEPING_RETRY: Duration = Duration::from_secs(30);
-
-/// A leader that has heard from no majority for this long is silent for as long, and then tries again.
-const UNHEARD: Duration = LEASE.saturating_mul(3);
 
 type Appended = Result<AppendResult<Types>, RPCError<Types>>;
 
@@ -47,9 +51,10 @@ pub struct Network(pub Arc<Group>);
 pub struct Peer {
     group: Arc<Group>,
     member: MemberId,
+    contact: Arc<Contact>,
     snapshot: Sending,
-    /// openraft makes new ones for each leadership.
-    created: Instant,
+    /// Appends on different links could overtake each other, so a large one travels alone.
+    order: RwLock<()>,
 }
 
 impl RaftNetworkFactory<Types> for Network {
@@ -60,7 +65,8 @@ impl RaftNetworkFactory<Types> for Network {
             group: self.0.clone(),
             member,
             snapshot: Sending::default(),
-            created: Instant::now(),
+            contact: self.0.transport.liveness.contact(member),
+            order: RwLock::default(),
         }
     }
 }
@@ -70,21 +76,21 @@ fn unreachable(cause: impl Display) -> Unreachable<Types> {
 }
 
 impl Group {
-    /// Makes a call of our own, not openraft's. Gives an answer only if it accepts, and soon.
-    pub(crate) async fn ask(&self, member: MemberId, kind: Kind) -> Option<Answer> {
-        self.ask_under(self.log.vote()?, member, None, kind).await
+    pub(crate) fn new_call(&self, vote: Vote, position: Option<LogId>, kind: Kind) -> Call {
+        let (vote, position) = (vote.to_wire(), position.to_wire());
+        Call { group: self.id, vote, position, kind: Some(kind), ..Call::default() }
     }
 
-    pub(crate) async fn ask_under(
+    /// Makes a call of our own, not openraft's. Gives an answer only if it comes soon.
+    pub(crate) async fn call_control(
         &self,
         vote: Vote,
         member: MemberId,
         position: Option<LogId>,
         kind: Kind,
     ) -> Option<Answer> {
-        let call = self.call(&self.transport.control, member, &vote, position, kind);
-        let answer = timeout(LEASE, call).await.ok()?.ok()?;
-        (answer.verdict() == Verdict::Accepted).then_some(answer)
+        let call = self.transport.call_control(member, self.new_call(vote, position, kind));
+        timeout(LEASE, call).await.ok()?
     }
 
     async fn call(
@@ -95,8 +101,7 @@ impl Group {
         position: Option<LogId>,
         kind: Kind,
     ) -> Result<Answer, Unreachable<Types>> {
-        let (group, vote, position) = (self.id, vote.to_wire(), position.to_wire());
-        let call = Call { group, vote, position, kind: Some(kind), ..Call::default() };
+        let call = self.new_call(*vote, position, kind);
         let answer = timeout(CALL_TIMEOUT, links.call(member, call)).await.ok().flatten();
         let answer = answer.ok_or_else(|| unreachable("the peer does not answer"))?;
         match answer.verdict() {
@@ -107,37 +112,62 @@ impl Group {
 }
 
 impl Peer {
-    /// A leader that sleeps sends nothing. Nor does one that can send but not hear, or its followers'
-    /// leases would never lapse.
-    fn is_muted(&self) -> bool {
-        let Some(instance) = self.group.instance() else { return true };
-        let acked = instance.inspect(|metrics| metrics.last_quorum_acked);
-        let trying_for = instance.woke.max(self.created).elapsed();
-        let unheard_for = acked.map_or(trying_for, |sent| sent.elapsed().min(trying_for));
-        unheard_for.as_millis() / UNHEARD.as_millis() % 2 == 1
+    /// Thousands of groups must not keep retrying a process that is down.
+    async fn wait_if_silent(&self) {
+        if self.contact.is_unreachable() {
+            let patience = if self.group.is_asleep() { SLEEPING_RETRY } else { SILENT_RETRY };
+            let _ = Box::pin(timeout(patience, self.contact.until_reachable())).await;
+        }
     }
 
-    async fn ask_for_vote(
-        &self,
-        request: VoteRequest<Types>,
-        pre_vote: bool,
-    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        if self.group.log.is_owed_entries() {
-            return Err(unreachable("this replica lacks entries that it acknowledged").into());
-        }
-        let kind = Kind::VoteRequest(wire::VoteRequest {
-            pre_vote,
-            handed_over_by: request.leadership_transfer_from.to_wire(),
+    /// A stream's first request is a heartbeat or a probe if it has no entries.
+    async fn append(&self, request: AppendEntriesRequest<Types>, is_first: bool) -> Appended {
+        let Self { group, member, contact, .. } = self;
+        let bytes: usize = request.entries.iter().map(entry_bytes).sum();
+        let (_alone, _together) = match bytes > LARGE_APPEND_BYTES {
+            true => (Some(self.order.write().await), None),
+            false => (None, Some(self.order.read().await)),
+        };
+        self.wait_if_silent().await;
+        let links = match bytes {
+            0 if is_first => &*group.transport.control,
+            // openraft purges nothing that a follower is being sent, until a call to it fails.
+            1.. if group.retention.has_abandoned(request.prev_log_id.map_or(0, |at| at.index)) => {
+                return Err(unreachable("the follower is too far behind").into());
+            }
+            ..=LARGE_APPEND_BYTES => &group.transport.small_appends,
+            _ => &group.transport.large_appends,
+        };
+        let kind = Kind::Append(wire::Append {
+            entries: request.entries.iter().map(Wired::to_wire).collect(),
+            committed: request.leader_commit.to_wire(),
         });
-        let links = &self.group.transport.control;
-        let answer =
-            self.group.call(links, self.member, &request.vote, request.last_log_id, kind).await?;
-        // A leader sets deadlines and expires keys.
-        if !clock::may_lead(answer.clocks) {
-            return Err(unreachable("this process does not know the time yet").into());
+        let (term, generation) = (request.vote.leader_id.term, contact.generation());
+        let answer = group.call(links, *member, &request.vote, request.prev_log_id, kind).await;
+        let followed = answer.as_ref().ok().filter(|it| it.verdict() != Verdict::Rejected);
+        group.note_ack(*member, followed.map(|it| Ack { term, generation, epoch: it.epoch }));
+        let answer = answer?;
+        if answer.verdict() == Verdict::Erased
+            && let Some(instance) = group.instance()
+        {
+            // It may have been erased after it acknowledged entries to this leader.
+            let _ = Box::pin(instance.raft.trigger().allow_next_revert(member, true)).await;
         }
-        let granted = answer.verdict() == Verdict::Accepted;
-        Ok(VoteResponse::new(vote_in(&answer)?, Wired::from_wire(answer.last), granted))
+        // It may have overtaken the one before it on the follower. openraft would take that for a
+        // log that has gone back, so the stream begins again instead.
+        if answer.verdict() == Verdict::Conflict && !is_first {
+            return Err(unreachable("the follower has taken appends out of order").into());
+        }
+        Ok(match (answer.verdict(), request.prev_log_id) {
+            (Verdict::Accepted, before) => {
+                Ok(request.entries.last().map(|it| it.log_id).or(before))
+            }
+            (Verdict::Conflict | Verdict::Erased, Some(log_id)) => {
+                let samples = answer.samples.into_iter().map(LogId::from_wire).collect();
+                Err(AppendError::Conflict { log_id, hint: Some(ConflictHint::new(samples)) })
+            }
+            _ => Err(AppendError::HigherVote(vote_in(&answer)?)),
+        })
     }
 }
 
@@ -146,8 +176,7 @@ fn vote_in(answer: &Answer) -> Result<Vote, Unreachable<Types>> {
 }
 
 /// Lets the news of a commit ride on the next append, if one follows soon. By itself it would double
-/// a busy group's calls, and hold up the entries behind it. A stream's first request is a heartbeat
-/// or a probe if it has no entries, and goes at once.
+/// a busy group's calls. A stream's first request goes at once.
 fn without_bare_commits(
     requests: impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
 ) -> BoxStream<'static, AppendEntriesRequest<Types>> {
@@ -172,54 +201,22 @@ impl RaftNetworkV2<Types> for Peer {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Appended {
-        let Self { group, member, .. } = &*self;
-        if group.is_asleep() {
-            let _ = timeout(SLEEPING_RETRY, group.until_not_asleep()).await;
-        }
-        if self.is_muted() {
-            return Err(unreachable("this leader is silent for now").into());
-        }
-        let links = match request.entries.iter().map(entry_bytes).sum::<usize>() {
-            0 => &*group.transport.control,
-            // openraft purges nothing that a follower is being sent, until a call to it fails.
-            _ if group.retention.has_abandoned(request.prev_log_id.map_or(0, |at| at.index)) => {
-                return Err(unreachable("the follower is too far behind").into());
-            }
-            1..=LARGE_APPEND_BYTES => &group.transport.small_appends,
-            _ => &group.transport.large_appends,
-        };
-        let kind = Kind::Append(wire::Append {
-            entries: request.entries.iter().map(Wired::to_wire).collect(),
-            committed: request.leader_commit.to_wire(),
-        });
-        let answer = group.call(links, *member, &request.vote, request.prev_log_id, kind).await?;
-        if answer.verdict() == Verdict::Erased
-            && let Some(instance) = group.instance()
-        {
-            // It may have been erased after it acknowledged entries to this leader.
-            let _ = instance.raft.trigger().allow_next_revert(member, true).await;
-        }
-        Ok(match (answer.verdict(), request.prev_log_id) {
-            (Verdict::Accepted, before) => {
-                Ok(request.entries.last().map(|it| it.log_id).or(before))
-            }
-            (Verdict::Conflict | Verdict::Erased, Some(log_id)) => {
-                let samples = answer.samples.into_iter().map(LogId::from_wire).collect();
-                Err(AppendError::Conflict { log_id, hint: Some(ConflictHint::new(samples)) })
-            }
-            _ => Err(AppendError::HigherVote(vote_in(&answer)?)),
-        })
+        self.append(request, true).await
     }
 
+    /// openraft drops the stream at the first answer that is not an acknowledgement.
     fn stream_append<'s, S>(
         &'s mut self,
         requests: S,
-        option: RPCOption,
+        _: RPCOption,
     ) -> BoxFuture<'s, Result<BoxStream<'s, Appended>, RPCError<Types>>>
     where
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
-        stream_append_sequential(self, without_bare_commits(requests), option)
+        let peer = &*self;
+        let requests = without_bare_commits(requests).enumerate();
+        let appends = requests.map(|(nth, request)| peer.append(request, nth == 0));
+        std::future::ready(Ok(appends.buffered(APPENDS_IN_FLIGHT).boxed())).boxed()
     }
 
     async fn vote(
@@ -227,16 +224,22 @@ impl RaftNetworkV2<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(request, false).await
-    }
-
-    /// The default would count as granted without asking.
-    async fn pre_vote(
-        &mut self,
-        request: VoteRequest<Types>,
-        _: RPCOption,
-    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(request, true).await
+        let Self { group, member, .. } = &*self;
+        if group.log.is_owed_entries() {
+            return Err(unreachable("this replica lacks entries that it acknowledged").into());
+        }
+        let kind = Kind::VoteRequest(wire::VoteRequest {
+            pre_vote: false,
+            handed_over_by: request.leadership_transfer_from.to_wire(),
+        });
+        let links = &group.transport.control;
+        let answer = group.call(links, *member, &request.vote, request.last_log_id, kind).await?;
+        // A leader sets deadlines and expires keys.
+        if !clock::may_lead(answer.clocks) {
+            return Err(unreachable("this process does not know the time yet").into());
+        }
+        let granted = answer.verdict() == Verdict::Accepted;
+        Ok(VoteResponse::new(vote_in(&answer)?, Wired::from_wire(answer.last), granted))
     }
 
     async fn transfer_leader(
@@ -246,6 +249,7 @@ impl RaftNetworkV2<Types> for Peer {
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
         // For the rest of the term, since this message may arrive at any time.
         self.group.log.lease.give_up_before(request.from_leader().leader_id.term + 1);
+        self.group.needs_tick();
         let (links, kind) =
             (&self.group.transport.control, Kind::HandOverTo(*request.to_node_id()));
         let last = request.last_log_id().copied();
@@ -262,7 +266,7 @@ impl RaftNetworkV2<Types> for Peer {
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         let index = snapshot.meta.last_log_id.map_or(0, |last| last.index);
         let sending = async {
-            self.group.until_not_asleep().await;
+            self.wait_if_silent().await;
             self.snapshot.send(&self.group, self.member, vote.to_wire(), index).await
         };
         tokio::select! {

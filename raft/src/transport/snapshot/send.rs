@@ -19,7 +19,7 @@ use tonic::{Status, Streaming};
 use crate::Group;
 use crate::machine::SnapshotSink;
 use crate::retention::Hold;
-use crate::timing::HEARTBEAT;
+use crate::timing::PING_INTERVAL;
 
 /// The wait after an export that was wasted doubles up to this many times.
 const MAX_DOUBLINGS: u32 = 6;
@@ -67,7 +67,7 @@ impl Sending {
             }
             Err(error) => {
                 drop(hold);
-                sleep(HEARTBEAT * (1 << self.wasted_exports.min(MAX_DOUBLINGS))).await;
+                sleep(PING_INTERVAL * (1 << self.wasted_exports.min(MAX_DOUBLINGS))).await;
                 self.wasted_exports += 1;
                 Err(error)
             }

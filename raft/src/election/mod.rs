@@ -1,0 +1,234 @@
+//! Keeps every group led, with no timer in any group that is.
+//!
+//! Pings between processes show who is alive. A follower campaigns only when its leader's process has
+//! gone silent, or the leader has stopped leading. Safety depends on none of this: Raft's votes and
+//! the [lease](crate::lease) keep it. What a lost message can cost is time:
+//!
+//! | what happens | what follows |
+//! |---|---|
+//! | the leader's process dies or is cut off | Pings go unanswered, and the first in line campaigns. |
+//! | it restarts, or was out of touch | Pings show it, and each follower asks whether it still leads. |
+//! | the leader stops or steps down | It says so. If that is lost, a client's nudge finds out. |
+//! | a follower's process returns | Pings show it, and the leader sends a heartbeat. |
+//! | a follower stops, or has lost its leader | It says so or campaigns, and gets a heartbeat. |
+
+mod decide;
+mod pacing;
+mod peers;
+mod voting;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use decide::{Action, Decision, Situation};
+pub use decide::{Leader, Timers};
+pub use pacing::{Restless, keep_groups_led};
+pub use peers::{Ack, Peers};
+use roost_proto::MemberId;
+use roost_proto::raft::Plain;
+use roost_proto::raft::answer::Verdict;
+use roost_proto::raft::call::Kind;
+use tokio::time::{sleep, timeout};
+
+use crate::Group;
+use crate::members::has_majority;
+use crate::timing::{LEASE, PING_INTERVAL};
+use crate::types::{Metrics, Vote};
+
+/// If a peer misses them all, it also misses pings, and then checks for itself.
+const NOTICE_TRIES: usize = 20;
+
+impl Group {
+    pub(crate) fn needs_tick(&self) {
+        if self.transport.restless.lock().insert(self.id) {
+            self.transport.liveness.news.notify_one();
+        }
+    }
+
+    /// Says that a client's request has found this follower. It makes sure that it has a leader, and
+    /// goes ahead of other groups if it must elect one.
+    pub fn nudge(&self) {
+        let now = Instant::now();
+        let mut nudged = self.nudged.lock();
+        if nudged.is_none_or(|last| now - last > PING_INTERVAL) {
+            *nudged = Some(now);
+            self.spawn(|group| async move { group.check_leader().await });
+        }
+    }
+
+    fn knows_any_of(&self, members: &HashSet<MemberId>) -> bool {
+        let peers = self.peers.lock();
+        let leader = peers.followed().map(|(leader, _)| leader);
+        peers.members().chain(leader).any(|member| members.contains(&member))
+    }
+
+    /// The least goes first.
+    fn urgency(&self) -> impl Ord + use<> {
+        let is_awaited = self.nudged.lock().is_some_and(|at| at.elapsed() < LEASE);
+        let place = match self.situation() {
+            Situation::NotLeading { place_in_line: Some(place), .. } => place,
+            _ => u32::MAX,
+        };
+        (!is_awaited, place)
+    }
+
+    fn situation(&self) -> Situation {
+        let is_bound = self.is_bound();
+        // A replica that was started again in this process may be covered, and follow nobody.
+        if is_bound
+            && self.peers.lock().followed().is_none()
+            && let Some(vote) = self.log.vote()
+        {
+            self.log.lease.withdraw(vote.leader_id.voted_for);
+        }
+        self.inspect(|metrics| {
+            let (peers, term) = (self.peers.lock(), metrics.current_term);
+            if !metrics.state.is_leader() {
+                let is_alone = has_majority(metrics, |voter| voter == self.me);
+                return Situation::NotLeading {
+                    leader: peers.leader(term),
+                    place_in_line: self.place_in_line(metrics, &peers),
+                    is_bound: is_bound && !is_alone,
+                };
+            }
+            let reaches_majority = has_majority(metrics, |it| it == self.me || peers.is_up(it));
+            let is_in_the_way = !reaches_majority && peers.members().any(|it| peers.is_up(it));
+            Situation::Leading {
+                is_helpless: is_in_the_way || self.log.lease.was_given_up(term),
+                has_stray_follower: (peers.members())
+                    .any(|member| peers.is_up(member) && !peers.answers(member, term)),
+            }
+        })
+    }
+
+    /// The order deals a dead process's groups evenly over the survivors.
+    fn place_in_line(&self, metrics: &Metrics, peers: &Peers) -> Option<u32> {
+        let is_up = |voter| voter == self.me || peers.is_up(voter);
+        if !has_majority(metrics, is_up) {
+            return None;
+        }
+        let able = Vec::from_iter(metrics.membership_config.voter_ids().filter(|&it| is_up(it)));
+        let position = able.iter().position(|&voter| voter == self.me)?;
+        // Hashed, because placement may have dealt consecutive ids out in the same rhythm.
+        let draw = crc32fast::hash(&self.id.0.to_le_bytes()) as usize;
+        Some(((position + draw) % able.len()) as u32)
+    }
+
+    fn decide(&self) -> Decision {
+        if self.has_stopped() {
+            return Decision::Rest;
+        }
+        let situation = self.situation();
+        self.timers.lock().decide(situation, Instant::now())
+    }
+
+    fn act(self: Arc<Self>) -> impl Future<Output = ()> {
+        self.is_acting.store(true, Ordering::Release);
+        async move {
+            if let Decision::Act(action) = self.decide() {
+                match action {
+                    Action::Campaign => self.campaign().await,
+                    Action::CheckLeader => self.check_leader().await,
+                    Action::Heartbeat => self.call_followers().await,
+                    Action::StepDown => self.step_down(),
+                }
+                self.timers.lock().end_attempt(Instant::now(), fastrand::f64());
+            }
+            self.is_acting.store(false, Ordering::Release);
+        }
+    }
+
+    async fn check_leader(&self) {
+        let Some((leader, term)) = self.peers.lock().followed() else { return };
+        let vote = Vote::new_committed(term, leader);
+        let answer = self.call_control(vote, leader, None, Kind::StillLeading(Plain {})).await;
+        match answer.map(|answer| answer.verdict()) {
+            Some(Verdict::Accepted) => self.follow(leader, term),
+            Some(Verdict::Rejected) => self.lose_leader(term),
+            _ => {}
+        }
+    }
+
+    /// Waits a moment for the answers, so that pacing limits how many followers wake at once.
+    async fn call_followers(&self) {
+        self.stay_awake();
+        let mut roles = self.roles.subscribe();
+        self.send_heartbeats().await;
+        let _ = timeout(PING_INTERVAL / 2, roles.changed()).await;
+    }
+
+    pub(crate) async fn send_heartbeats(&self) {
+        if let Some(instance) = self.instance() {
+            let _ = instance.raft.trigger().heartbeat().await;
+        }
+    }
+
+    pub(crate) fn follow(&self, leader: MemberId, term: u64) {
+        let mut peers = self.peers.lock();
+        if !self.log.lease.is_live(term) {
+            return;
+        }
+        peers.follow(leader, term, &self.transport.liveness);
+        // Its process may be silent, and no change of presence would tell of that again.
+        if peers.leader(term) != Leader::Trusted {
+            self.needs_tick();
+        }
+    }
+
+    /// The leader of `term` no longer leads. Unless it has released this replica, the promise to it
+    /// has yet to run out.
+    pub(crate) fn lose_leader(&self, term: u64) {
+        if let Some(leader) = self.peers.lock().stop_following(term) {
+            self.log.lease.withdraw(leader);
+        }
+        self.needs_tick();
+    }
+
+    /// The leader that `vote` names has given up its lease.
+    pub(crate) fn note_resignation(&self, vote: Vote) {
+        self.log.lease.release(vote.leader_id.voted_for, vote.leader_id.term);
+        // It may have named a successor, or its whole group may be on the way out.
+        self.timers.lock().postpone_campaign(Instant::now() + LEASE);
+        self.lose_leader(vote.leader_id.term);
+    }
+
+    /// Takes a follower's answer to an append. `None` is for one that failed, or has lost this leader.
+    pub(crate) fn note_ack(&self, member: MemberId, ack: Option<Ack>) {
+        let is_news = self.peers.lock().set_ack(member, ack);
+        if is_news {
+            self.announce_role();
+        }
+    }
+
+    /// Called as this replica stops or steps down, because pings would go on vouching for it.
+    pub(crate) fn tell_of_leaving(&self) {
+        let leading_term = self.leading_term();
+        let peers = self.peers.lock();
+        let (vote, kind, members) = match (leading_term, peers.followed()) {
+            (Some(term), _) => {
+                self.log.lease.give_up_before(term + 1);
+                let followers = Vec::from_iter(peers.members());
+                (Vote::new_committed(term, self.me), Kind::Resigned(Plain {}), followers)
+            }
+            (None, Some((leader, term))) => {
+                (Vote::new_committed(term, leader), Kind::Stopped(Plain {}), vec![leader])
+            }
+            (None, None) => return,
+        };
+        for member in members {
+            let transport = self.transport.clone();
+            let call = self.new_call(vote, None, kind.clone());
+            self.runtime.spawn(async move {
+                for _ in 0..NOTICE_TRIES {
+                    let answer = timeout(LEASE, transport.call_control(member, call.clone())).await;
+                    if answer.is_ok_and(|answer| answer.is_some()) {
+                        break;
+                    }
+                    sleep(PING_INTERVAL).await;
+                }
+            });
+        }
+    }
+}

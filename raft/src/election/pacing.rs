@@ -1,0 +1,88 @@
+//! Ticks the groups that have something to do, and lets only some of them act at a time.
+//!
+//! A peer's death or return concerns thousands of groups at once. Together they would keep the
+//! process from its other groups' work. Those that a client is waiting for go first.
+
+use std::collections::HashSet;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use roost_proto::GroupId;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
+
+use super::decide::Decision;
+use crate::transport::Liveness;
+use crate::{Group, Host};
+
+const TICK: Duration = Duration::from_millis(25);
+
+/// Lets news gather, since each tick looks at every restless group.
+const MIN_TICK: Duration = Duration::from_millis(2);
+
+const CONCURRENT_ACTIONS: usize = 48;
+
+/// The groups that the next tick looks at.
+pub type Restless = Mutex<HashSet<GroupId>>;
+
+pub async fn keep_groups_led(host: Weak<Host>, liveness: Arc<Liveness>) {
+    let mut actions = JoinSet::new();
+    loop {
+        let Some(host) = host.upgrade() else { return };
+        let next_tick = Instant::now() + TICK;
+        let line = line_up(&host);
+        let has_acted = !line.is_empty();
+        for group in line {
+            while actions.try_join_next().is_some() {}
+            let is_full = actions.len() >= CONCURRENT_ACTIONS;
+            if is_full && timeout_at(next_tick, actions.join_next()).await.is_err() {
+                break;
+            }
+            if !host.is_stopping.load(Ordering::Relaxed) {
+                actions.spawn(group.act());
+            }
+        }
+        let restless = host.transport.restless.lock().len();
+        drop(host);
+        if restless == 0 {
+            liveness.news.notified().await;
+        } else if restless > CONCURRENT_ACTIONS {
+            // Thousands may only be waiting, and for long.
+            sleep_until(next_tick + if has_acted { Duration::ZERO } else { 2 * TICK }).await;
+        } else {
+            sleep(MIN_TICK).await;
+            let _ = timeout(TICK, liveness.news.notified()).await;
+        }
+    }
+}
+
+/// The groups that must act now, most urgent first. They stay restless.
+fn line_up(host: &Host) -> Vec<Arc<Group>> {
+    let changed = host.transport.liveness.take_changes();
+    if !changed.is_empty() {
+        for group in host.all_groups() {
+            if group.knows_any_of(&changed) {
+                group.needs_tick();
+                // Who is caught up has changed.
+                group.leading_term().inspect(|_| group.announce_role());
+            }
+        }
+    }
+    let ids = std::mem::take(&mut *host.transport.restless.lock());
+    let mut restless = Vec::new();
+    let mut line = Vec::new();
+    for group in ids.into_iter().filter_map(|id| host.group(id)) {
+        let is_acting = group.is_acting.load(Ordering::Acquire);
+        match if is_acting { Decision::Wait } else { group.decide() } {
+            Decision::Rest => continue,
+            Decision::Wait => {}
+            Decision::Act(_) => line.push(group.clone()),
+        }
+        restless.push(group.id);
+    }
+    host.transport.restless.lock().extend(restless);
+    line.sort_by_cached_key(|group| group.urgency());
+    line
+}

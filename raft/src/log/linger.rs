@@ -1,0 +1,103 @@
+//! Decides whether the log waits for the writers that it has just answered.
+//!
+//! Clients that each wait for their reply tend to fall into two groups, one of which comes back during
+//! the other's fsync. Each write then waits for two. Where an fsync takes longer than the clients do to
+//! come back, a short wait joins the groups. Where it does not pay, it is tried less and less often.
+
+use std::time::{Duration, Instant};
+
+/// The most fsyncs between two tries.
+const MAX_SKIPS: u32 = 256;
+
+/// One fsync that stalls says little about the next.
+const LONGEST_FSYNC: Duration = Duration::from_millis(10);
+
+/// A shorter wait cannot be timed.
+const SHORTEST_WAIT: Duration = Duration::from_micros(200);
+
+/// Wait until this many bytes are queued, but no longer than until the deadline.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wait {
+    pub bytes: usize,
+    pub deadline: Instant,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Load {
+    pub writes: usize,
+    pub bytes: usize,
+}
+
+#[derive(Default)]
+pub struct Linger {
+    /// A moving average.
+    fsync_time: Duration,
+    /// How many fsyncs it lets pass after a wait in vain, and how many of those are left.
+    skips: u32,
+    skips_left: u32,
+}
+
+impl Linger {
+    /// `written` has just become durable, and `queued` came meanwhile.
+    pub fn after_fsync(
+        &mut self,
+        time: Duration,
+        written: Load,
+        queued: Load,
+        now: Instant,
+    ) -> Option<Wait> {
+        self.fsync_time = (self.fsync_time * 7 + time.min(LONGEST_FSYNC)) / 8;
+        let longest = self.fsync_time / 2;
+        let is_alone = written.writes + queued.writes < 2;
+        if is_alone || longest < SHORTEST_WAIT {
+            return None;
+        }
+        if self.skips_left > 0 {
+            self.skips_left -= 1;
+            return None;
+        }
+        Some(Wait { bytes: queued.bytes + written.bytes * 7 / 8, deadline: now + longest })
+    }
+
+    pub fn end_wait(&mut self, has_paid: bool) {
+        self.skips = if has_paid { self.skips / 2 } else { (self.skips * 2 + 1).min(MAX_SKIPS) };
+        self.skips_left = if has_paid { 0 } else { self.skips };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SLOW: Duration = Duration::from_millis(2);
+    const GROUP: Load = Load { writes: 1, bytes: 800 };
+
+    /// Of a thousand fsyncs, those that are followed by a wait.
+    fn waits(fsync_time: Duration, queued: Load, pays: bool) -> Vec<Wait> {
+        let (mut linger, now) = (Linger { fsync_time, ..Linger::default() }, Instant::now());
+        let step = |_| {
+            let wait = linger.after_fsync(fsync_time, GROUP, queued, now)?;
+            assert_eq!(wait.deadline, now + fsync_time / 2);
+            linger.end_wait(pays);
+            Some(wait)
+        };
+        (0..1000).filter_map(step).collect()
+    }
+
+    #[test]
+    fn on_a_slow_disk_it_waits_for_most_of_those_that_it_has_answered() {
+        let waits = waits(SLOW, GROUP, true);
+        assert_eq!((waits.len(), waits[0].bytes), (1000, 1500));
+    }
+
+    #[test]
+    fn a_lone_writer_and_a_fast_disk_never_wait() {
+        assert!(waits(SLOW, Load::default(), true).is_empty());
+        assert!(waits(Duration::from_micros(100), GROUP, true).is_empty());
+    }
+
+    #[test]
+    fn writers_that_do_not_come_back_are_seldom_waited_for() {
+        assert!((5..15).contains(&waits(SLOW, GROUP, false).len()));
+    }
+}
