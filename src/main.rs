@@ -22,9 +22,9 @@ fn main() {
     let _ = (*roost_proto::tls::provider()).clone().install_default();
     telemetry::start_logs(&cli.logs);
     let result = match cli.command {
-        Command::Serve(flags) => roles::run_all_roles(roles::serve(flags)),
+        Command::Serve(flags) => roles::run_with_node(roles::serve(flags)),
         Command::Meta(flags) => roles::run(roles::meta(flags)),
-        Command::Node(NodeArguments::Run(flags)) => roles::run(roles::node(*flags)),
+        Command::Node(NodeArguments::Run(flags)) => roles::run_with_node(roles::node(*flags)),
         Command::Node(NodeArguments::Admin(command)) => admin::run_for_nodes(command),
         Command::Proxy(flags) => roles::run(roles::proxy(flags)),
         Command::Playground(flags) => playground::run(&flags),

@@ -60,12 +60,12 @@ impl Meta {
 
     async fn lead(&self, term: u64) {
         let mut listening_since = Instant::now();
-        let mut last_round = listening_since;
+        let mut last_accepted = listening_since;
         let mut runs = <[Run; 2]>::default();
         while self.group.leading_term() == Some(term) {
             let one_at_a_time = self.changing.lock().await;
             let now = Instant::now();
-            if now - std::mem::replace(&mut last_round, now) >= SUSPECT_AFTER {
+            if now - std::mem::replace(&mut last_accepted, now) >= SUSPECT_AFTER {
                 listening_since = now;
             }
             let may_judge = now - listening_since >= LISTENING_PERIOD;

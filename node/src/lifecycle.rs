@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt, stream};
 use roost_proto::cluster::{self, ClusterMap, Removal};
 use roost_proto::failpoint::crash_point;
-use roost_proto::node::ReplicaState;
+use roost_proto::node::{Proposal, ReplicaState};
 use roost_proto::{GroupId, TenantId, blocking};
 use roost_raft::founding_state;
 use roost_redis::slot::SlotRange;
@@ -84,6 +84,7 @@ impl Node {
         let failed: Vec<_> = self.replicas.read().values().filter(is_due).cloned().collect();
         let stop = |replica: Arc<Replica>| async move {
             replica.needs_upkeep();
+            replica.partition.wake();
             replica.group.hand_over().await;
             self.host.stop(replica.partition.id).await;
             replica.partition.detach().await;
@@ -104,7 +105,7 @@ impl Node {
             }
             let is_gone = Arc::strong_count(tenant) == 1;
             if is_gone {
-                self.workers.forget(id);
+                self.queues.forget(id);
             }
             !is_gone
         });
@@ -148,7 +149,7 @@ impl Node {
             return None;
         } else if is_founder {
             let first = state.clone();
-            blocking(move || store.apply(&[], &first)).await;
+            blocking(move || store.apply_and_checkpoint(&Proposal::default(), &first)).await;
         }
         Some((intent.id, Dormant::new(state), intent.founders.first() == Some(&self.me)))
     }
@@ -215,9 +216,10 @@ impl Node {
         if dormant.is_born_to_lead() {
             crash_point("split-flushed");
         }
-        let (store, workers, nursery) =
-            (self.replica_store(tenant, id), self.workers.clone(), self.nursery.clone());
-        let partition = Partition::new(self.tenant(map, tenant), store, dormant, workers, nursery);
+        let store = self.replica_store(tenant, id);
+        let driver = self.queues.driver_of(self.host.cycle_of(id));
+        let nursery = self.nursery.clone();
+        let partition = Partition::new(self.tenant(map, tenant), store, dormant, driver, nursery);
         let group = self.host.start(id, Arc::new(Machine(partition.clone())), applied).await;
         partition.attach(group.clone());
         let replica =

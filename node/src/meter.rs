@@ -34,8 +34,9 @@ pub fn cache_miss(bytes: usize) {
 }
 
 /// Comes before each read from a file. It may wait for a turn in the I/O queue, so the caller must
-/// hold no lock.
+/// hold no lock. Brief work is interrupted instead.
 pub fn disk_read() {
+    roost_engine::interrupt_if_brief();
     DISK_SINCE.set(DISK_SINCE.get().or_else(|| Some(Instant::now())));
     crate::fair::before_disk_read();
 }

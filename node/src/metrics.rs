@@ -25,7 +25,7 @@ impl Source for Node {
         let failed = self.replicas.read().values().filter(|it| it.partition.has_failed()).count();
         let help = "Replicas that have stopped after a fault.";
         sheet.gauge("roost_node_failed_replicas", help, &[], failed as f64);
-        self.workers.measure(sheet);
+        self.queues.measure(sheet);
         self.store().inspect(|store| store.measure(sheet));
         let help = "Replicas that were erased after damage or a fault, to be fetched again.";
         sheet.counter("roost_node_repairs_total", help, &[], self.repairs.load(Relaxed) as f64);

@@ -1,10 +1,10 @@
 //! Opens a node's storage, and passes requests to its replicas.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
@@ -22,7 +22,7 @@ use roost_raft::{Host, LogError, SharedLog};
 use tonic::Status;
 
 use crate::disk::Disk;
-use crate::fair::Workers;
+use crate::fair::FairQueues;
 use crate::lifecycle::Lifecycle;
 use crate::partition::dump::Dumper;
 use crate::partition::{Dormant, Nursery, Submitted};
@@ -96,7 +96,7 @@ pub struct Node {
     /// Replicas that were erased to be fetched again.
     pub(crate) repairs: AtomicU64,
     pub(crate) scrub: Mutex<Scrub>,
-    pub(crate) workers: Arc<Workers>,
+    pub(crate) queues: FairQueues,
     pub(crate) has_partition_quota: bool,
     pub(crate) replicas: RwLock<HashMap<GroupId, Arc<Replica>>>,
     pub(crate) tenants: RwLock<HashMap<TenantId, Arc<Tenant>>>,
@@ -133,6 +133,8 @@ impl Node {
             .extend(stored.into_iter().map(|(id, state)| (id, Dormant::new(state))));
 
         let is_on = |mechanism| !config.without.contains(&mechanism);
+        let queues =
+            FairQueues::start(host.cycles(), config.concurrency, is_on(Mechanism::FairQueues))?;
         let node = Arc::new(Self {
             me: dir.member(),
             dir,
@@ -144,7 +146,7 @@ impl Node {
             findings,
             repairs: AtomicU64::new(0),
             scrub: Mutex::default(),
-            workers: Workers::start(config.concurrency, is_on(Mechanism::FairQueues))?,
+            queues,
             has_partition_quota: is_on(Mechanism::PartitionQuota),
             replicas: RwLock::default(),
             tenants: RwLock::default(),
@@ -168,6 +170,8 @@ impl Node {
     pub async fn shut_down(&self) {
         self.lifecycle.lock().await.is_stopping = true;
         self.host.shut_down().await;
+        let replicas = Vec::from_iter(self.replicas.read().values().cloned());
+        blocking(move || replicas.iter().for_each(|it| it.partition.store.checkpoint())).await;
         self.flush().await;
     }
 
@@ -208,6 +212,9 @@ impl Node {
             Some(replica)
                 if batch.max_staleness.is_some() || replica.group.leading_term().is_some() =>
             {
+                if batch.max_staleness.is_none() {
+                    replica.group.stay_awake();
+                }
                 replica.partition.execute(batch)
             }
             Some(replica) => {

@@ -186,7 +186,7 @@ impl Node {
         let node = self.clone();
         let watch_disk = move || loop {
             let pressure = node.store().map(|store| store.pressure());
-            let is_limited = pressure.is_some_and(|it| node.workers.adjust_write_limit(it));
+            let is_limited = pressure.is_some_and(|it| node.queues.adjust_write_limit(it));
             let is_busy = is_limited | node.tend_disk();
             std::thread::sleep(if is_busy { PRESSURE_INTERVAL } else { IDLE_PRESSURE_INTERVAL });
         };

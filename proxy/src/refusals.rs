@@ -77,6 +77,10 @@ impl Refusal {
                 format!("its limit of {} buffered bytes", settings.buffer_limit_bytes()),
                 "ask your operator to raise --max-buffered",
             ),
+            Limit::Overload => (
+                "its share of a node that is overloaded".into(),
+                "ask your operator for more nodes",
+            ),
             _ => (
                 format!("its quota of {} RU/s", settings.weight()),
                 "ask your operator to raise --quota",

@@ -166,6 +166,7 @@ fn limits(tenant: &TenantStatus) -> String {
             Some(format!("{} per member", show_size(settings.max_buffered_bytes))),
             format!("{} on the busiest", show_size(usage.most_buffered_bytes)),
         ),
+        (Limit::Overload, "overload", Some("1s in a node's queue".into()), "-".into()),
     ];
     let rows = rows.map(|(limit, name, allowed, used)| {
         let throttled = usage.throttled.iter().find(|throttled| throttled.limit == limit);

@@ -36,7 +36,7 @@ pub fn run(start: impl Future<Output = Result<Shutdown>>) -> Result<()> {
 }
 
 /// The other half of the cores is for the node's own threads. More would only wake each other.
-pub fn run_all_roles(start: impl Future<Output = Result<Shutdown>>) -> Result<()> {
+pub fn run_with_node(start: impl Future<Output = Result<Shutdown>>) -> Result<()> {
     run_on(cores().div_ceil(2), start)
 }
 

@@ -65,13 +65,16 @@ fn a_damaged_block_stops_only_its_tenant_and_nothing_is_deleted() {
         run::<()>(&mut shop, &format!("SET {key} {noise}"));
     }
     server.stop(Signal::SIGTERM);
-    let file = largest(&server, "sst");
-    Harm::ZeroBlock.apply(&file, used_bytes(&file) / 2).unwrap();
+    // A compaction that the stop has cut short may have left a second copy.
+    let mut files = files_of_kind(&server.dir(), "sst").unwrap();
+    files.retain(|file| used_bytes(file) > 100_000);
+    files.iter().for_each(|file| Harm::ZeroBlock.apply(file, used_bytes(file) / 2).unwrap());
     server.resume();
 
     let all = command("MGET").arg(Vec::from_iter(0..200)).exec(&mut server.connect("shop"));
     assert_eq!(all.unwrap_err().code(), Some("TRYAGAIN"));
-    assert!(await_problem(&server, "damage").contains(&*file.to_string_lossy()));
+    let problem = await_problem(&server, "damage");
+    let file = files.iter().find(|file| problem.contains(&*file.to_string_lossy())).unwrap();
     assert_eq!(run::<String>(&mut server.connect("other"), "GETSET key new"), "value");
     assert!(server.admin("status").contains(&*file.to_string_lossy()));
     assert!(file.exists());

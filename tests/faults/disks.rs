@@ -260,6 +260,8 @@ fn a_check_finds_a_replica_that_differs() -> Result<()> {
     cluster.plant(&[node], "drop-deletes")?;
     let mut client = cluster.connect(0)?;
     run::<()>(&mut client, "SET key value")?;
+    // This also makes a checkpoint, without which the key would never be stored.
+    cluster.expect_equal_replicas(TENANT)?;
     run::<()>(&mut client, "DEL key")?;
     assert!(
         cluster.expect_equal_replicas(TENANT).unwrap_err().to_string().contains("replicas differ")

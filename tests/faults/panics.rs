@@ -69,7 +69,7 @@ fn a_panic_in_background_work_stops_only_that_replica_and_a_peer_takes_over() ->
 
 #[test]
 fn replicas_that_cannot_apply_an_entry_keep_it_and_their_nodes_go_on() -> Result<()> {
-    for failpoints in ["panic-in-apply", "panic-in-apply,overlap-every-round"] {
+    for failpoints in ["panic-in-apply", "panic-in-apply,checkpoint-at-once"] {
         let cluster = Fixture::start(&[IMPATIENT])?;
         cluster.create_tenant("other", None)?;
         let nodes = Member::of_role(Role::Node);

@@ -32,6 +32,7 @@ pub enum Limit {
     Storage,
     Connections,
     Buffers,
+    Overload,
 }
 
 /// Highest first. Names are cut short if they are long, and escaped as in `a\xff\n`.

@@ -86,6 +86,7 @@ fn name(limit: common::Limit) -> Limit {
         common::Limit::Storage => Limit::Storage,
         common::Limit::Connections => Limit::Connections,
         common::Limit::Buffers => Limit::Buffers,
+        common::Limit::Overload => Limit::Overload,
     }
 }
 

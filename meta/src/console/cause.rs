@@ -76,6 +76,7 @@ fn refusal(throttling: &Throttling) -> Option<Cause> {
         Limit::Storage => Cause::Storage,
         Limit::Connections => Cause::Connections,
         Limit::Buffers => Cause::Buffers,
+        Limit::Overload => Cause::Queue,
     })
 }
 

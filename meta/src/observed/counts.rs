@@ -80,7 +80,7 @@ impl Counts {
         });
         for refusals in &report.refusals {
             match refusals.limit() {
-                Limit::Quota | Limit::PartitionQuota | Limit::Buffers => {
+                Limit::Quota | Limit::PartitionQuota | Limit::Buffers | Limit::Overload => {
                     counts.throttled += refusals.count as f64;
                 }
                 _ => counts.refused += refusals.count as f64,

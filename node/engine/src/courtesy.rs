@@ -14,6 +14,9 @@ thread_local! {
 
 /// Call it often, holding no lock that another partition needs.
 pub fn give_way(now: Instant) {
+    if crate::brief::check_time(now) {
+        return;
+    }
     match DUE.get() {
         Some(due) if now < due => {}
         Some(due) if now < due + INTERVAL => {
@@ -23,9 +26,4 @@ pub fn give_way(now: Instant) {
         // New work has begun since the last call.
         _ => DUE.set(Some(now + INTERVAL)),
     }
-}
-
-/// For brief work on a thread that must keep its core, however much of it comes in a row.
-pub fn start_afresh() {
-    DUE.set(None);
 }

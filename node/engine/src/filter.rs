@@ -1,4 +1,4 @@
-//! A Bloom filter of a fixed size, for the keys of one round. Too many keys only make it useless.
+//! A Bloom filter of a fixed size, for the keys of one proposal. Too many keys only make it useless.
 
 use crate::layout::hash;
 

@@ -5,6 +5,7 @@
 
 pub mod args;
 pub mod body;
+mod brief;
 mod catalog;
 pub mod codec;
 mod commands;
@@ -14,7 +15,6 @@ mod effects;
 pub mod error;
 mod evict;
 mod filter;
-mod glance;
 pub mod import;
 pub mod layout;
 mod long_double;
@@ -31,15 +31,15 @@ mod types;
 pub mod value;
 mod view;
 
+pub use brief::{Interrupted, briefly, interrupt_if_brief, is_brief};
 pub use catalog::{Catalog, Table};
 pub use context::{Audience, Context};
 pub use courtesy::give_way;
 pub use effects::{BIG_KEY_BYTES, Blocked, Effects, Message, TableKey};
 pub use evict::Evictor;
-pub use glance::{can_glance, glance};
 pub use reclaim::Reclaimer;
 pub use split::Splitter;
-pub use view::{Changes, Direction, KeyRange, Layered, Records, View};
+pub use view::{Changes, Direction, KeyRange, Layered, Records, View, overlay};
 
 use roost_redis::Reply;
 use roost_redis::table::Command;

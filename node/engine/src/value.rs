@@ -89,10 +89,6 @@ impl Value {
         record.into()
     }
 
-    pub(crate) fn has_body(record: &[u8]) -> bool {
-        record[0] & HAS_BODY != 0
-    }
-
     pub(crate) fn decode(keyspace: Keyspace, record: Bytes) -> Self {
         let mut reader = Reader(record);
         let flags = reader.byte();

@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::ops::Bound;
+use std::time::Instant;
 
 use bytes::Bytes;
 
@@ -10,6 +11,8 @@ use crate::filter::Filter;
 
 /// Fewer are searched as fast without one.
 const MIN_FILTERED_RECORDS: usize = 16;
+
+const DELETES_PER_CLOCK_READ: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
@@ -104,6 +107,18 @@ impl Changes {
         self.written_bytes += later.written_bytes;
     }
 
+    /// `below` is the same range of what these changes lie on.
+    pub fn lay_over<'a>(
+        &'a self,
+        below: Records<'a>,
+        range: &KeyRange,
+        direction: Direction,
+    ) -> Records<'a> {
+        let mut changed = self.within(range);
+        let next = move || direction.next(&mut changed).map(|(key, it)| (key.clone(), it.clone()));
+        overlay(std::iter::from_fn(next), below, direction)
+    }
+
     pub fn within<'a>(
         &'a self,
         range: &KeyRange,
@@ -120,38 +135,32 @@ pub struct Layered<'a> {
     pub below: &'a dyn View,
 }
 
-impl<'a> Layered<'a> {
-    /// [`View::range`], for a layer that is only a temporary.
-    pub fn into_range(self, range: &KeyRange, direction: Direction) -> Records<'a> {
-        let below = self.below.range(range, direction);
-        let changed = self.changes.within(range);
-        match direction {
-            Direction::Forward => merge(changed, below, Ord::cmp),
-            Direction::Backward => merge(changed.rev(), below, |a, b| b.cmp(a)),
-        }
-    }
-}
-
 impl View for Layered<'_> {
     fn get(&self, key: &[u8]) -> Option<Bytes> {
         self.changes.get(key).map_or_else(|| self.below.get(key), Clone::clone)
     }
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
-        self.into_range(range, direction)
+        self.changes.lay_over(self.below.range(range, direction), range, direction)
     }
 }
 
-fn merge<'a>(
-    changed: impl Iterator<Item = (&'a Bytes, &'a Option<Bytes>)> + 'a,
+/// Both are of one range, in the same direction. `None` deletes.
+pub fn overlay<'a>(
+    changed: impl Iterator<Item = (Bytes, Option<Bytes>)> + 'a,
     below: Records<'a>,
-    order: fn(&Bytes, &Bytes) -> Ordering,
+    direction: Direction,
 ) -> Records<'a> {
+    let order = move |a: &Bytes, b: &Bytes| match direction {
+        Direction::Forward => a.cmp(b),
+        Direction::Backward => b.cmp(a),
+    };
     let mut changed = changed.peekable();
     if changed.peek().is_none() {
         return below;
     }
     let mut below = below.peekable();
+    let mut deletes = 0_usize;
     Box::new(std::iter::from_fn(move || {
         loop {
             let Some((changed_key, _)) = changed.peek() else { return below.next() };
@@ -161,7 +170,12 @@ fn merge<'a>(
                 Some(Ordering::Greater) | None => {}
             }
             if let (key, Some(value)) = changed.next()? {
-                return Some((key.clone(), value.clone()));
+                return Some((key, value));
+            }
+            // No meter sees these.
+            deletes += 1;
+            if deletes.is_multiple_of(DELETES_PER_CLOCK_READ) {
+                crate::give_way(Instant::now());
             }
         }
     }))

@@ -2,7 +2,7 @@
 //!
 //! What is queued is a partition's **turn**. Reads and writes, small and large, each have a queue, so
 //! that like waits only behind like. A turn starts in its queue's CPU layer, and moves to the I/O
-//! layer when it first needs a file. The paper's four rules are:
+//! layer when it needs files. The paper's four rules are:
 //!
 //! | rule | where |
 //! |---|---|
@@ -15,6 +15,7 @@
 
 mod queue;
 mod scheduler;
+mod shards;
 #[cfg(test)]
 mod tests;
 mod work;
@@ -22,5 +23,6 @@ mod workers;
 mod write_limit;
 
 pub use queue::Owner;
+pub use shards::{Driver, FairQueues};
 pub use work::{Class, Demand, Work};
-pub use workers::{Job, Spent, Workers, before_disk_read, disk_reads};
+pub use workers::{Job, Place, Spent, allow_reads_in_cpu_layer, before_disk_read, disk_reads};

@@ -3,9 +3,10 @@
 //! Each tenant has a tag: what it has been served, divided by its weight. The lowest tag goes next.
 //! A turn's cost is known only afterwards, so it is charged then.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use roost_proto::{GroupId, TenantId};
 
 /// Rule 3: a weight counts for at most this many times those of all others that wait.
@@ -63,7 +64,7 @@ impl<T> Queue<T> {
             limits,
             // Far enough from zero that a newcomer has its credit from the start.
             virtual_time: u128::from(limits.credit) << TAG_FRACTION_BITS,
-            flows: HashMap::new(),
+            flows: HashMap::default(),
             backlog: BTreeSet::new(),
             backlog_weight: 0,
             running: Vec::new(),

@@ -3,9 +3,9 @@
 //! Invariant: a job takes one turn at a time. It may wait in several queues, and leaves them all
 //! when it starts in one.
 
-use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use roost_proto::{GroupId, RequestUnits, TenantId};
 
 use super::queue::{Limits, Owner, Queue};
@@ -86,7 +86,7 @@ impl<J: Clone> Scheduler<J> {
         };
         Self {
             is_fair,
-            jobs: HashMap::new(),
+            jobs: HashMap::default(),
             cpu: std::array::from_fn(|queue| Queue::new(cpu(queue))),
             io: std::array::from_fn(|_| Queue::new(io)),
             next_class: 0,
@@ -115,10 +115,6 @@ impl<J: Clone> Scheduler<J> {
     /// Of those that are taking a turn or want one.
     pub fn job_count(&self) -> usize {
         self.jobs.len()
-    }
-
-    pub fn has_waiting_in(&self, class: Class) -> bool {
-        self.cpu[self.queue_for(Work::Requests(class))].has_waiting()
     }
 
     /// Of each queue, by its name and its layer's.

@@ -230,20 +230,24 @@ fn a_followers_backlog_does_not_delay_another_tenants_apply() {
 struct Meeting(Arc<Barrier>);
 
 impl Job for Meeting {
-    fn take_turn(self: Arc<Self>, _: Work) -> Spent {
-        before_disk_read();
-        self.0.wait();
-        Spent { cost: RequestUnits::ONE, demand: Demand::NOTHING }
+    fn take_turn(self: Arc<Self>, _: Work, place: Place) -> Option<Spent> {
+        place.deadline().is_none().then(|| {
+            before_disk_read();
+            self.0.wait();
+            Spent { cost: RequestUnits::ONE, demand: Demand::NOTHING }
+        })
     }
 }
 
-#[test]
-fn turns_that_hold_their_threads_keep_no_other_tenant_from_starting() {
-    let (workers, meeting) = (Workers::start(Some(1), true).unwrap(), Arc::new(Barrier::new(9)));
+#[tokio::test]
+async fn turns_that_hold_their_threads_keep_no_other_tenant_from_starting() {
+    let (workers, meeting) =
+        (super::workers::Workers::start(2, 1, true).unwrap(), Arc::new(Barrier::new(9)));
     for id in 0..8 {
         let owner = Owner { tenant: TenantId(id), weight: 1 };
         workers.want(GroupId(id), Arc::new(Meeting(meeting.clone())), owner, READ.into());
     }
+    workers.take_brief_turns();
     let arrivals = std::thread::spawn(move || meeting.wait());
     assert!(arrivals.join().is_ok());
 }

@@ -1,22 +1,23 @@
-//! The threads that take turns. They may block on RocksDB; the async runtime never does.
+//! Takes the turns that the scheduler starts: in a cycle if they are brief, and otherwise on threads.
 //!
-//! The scheduler bounds how many turns run, so a thread is started for any turn that finds none idle.
+//! Waking a thread costs more than most commands do. So a turn begins in its partition's cycle, on the
+//! async runtime, and moves to a thread only when it would block or the cycle's time is used up. The
+//! scheduler bounds how many turns run, so a thread is started for any turn that finds none idle.
 
 use std::cell::{Cell, OnceCell};
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use roost_proto::fatal::uncontained;
-use roost_proto::telemetry::Sheet;
 use roost_proto::{GroupId, RequestUnits, TenantId};
+use tokio::runtime::Handle;
 
 use super::scheduler::{Scheduler, Start};
-use super::{Class, Demand, Owner, Work};
+use super::{Demand, Owner, Work};
 
 const MIN_THREADS: usize = 2;
 const MAX_THREADS: usize = 512;
@@ -25,9 +26,35 @@ const IDLE_LIFETIME: Duration = Duration::from_secs(10);
 /// While turns wait, the clock is looked at this often, for long turns and for the write limit.
 const WATCH_INTERVAL: Duration = Duration::from_micros(500);
 
+/// A partition whose turn in a cycle takes this long has a backlog, which is worth another core.
+const BRIEF_TURN: Duration = Duration::from_micros(400);
+
+/// So are many brief turns, once they have kept the cycle's sockets waiting for this long.
+const BRIEF_TURNS: Duration = Duration::from_millis(2);
+
 pub trait Job: Send + Sync {
-    /// Does a short stretch of work.
-    fn take_turn(self: Arc<Self>, work: Work) -> Spent;
+    /// Does a short stretch of work. In a cycle it may return `None`, and is then called again on a
+    /// thread to finish the same turn.
+    fn take_turn(self: Arc<Self>, work: Work, place: Place) -> Option<Spent>;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Place {
+    /// It must not block, nor begin anything after this time.
+    Cycle(Instant),
+    Thread {
+        /// The cores that it may use: its own, and those that no other turn has.
+        cores: usize,
+    },
+}
+
+impl Place {
+    pub fn deadline(self) -> Option<Instant> {
+        match self {
+            Self::Cycle(deadline) => Some(deadline),
+            Self::Thread { .. } => None,
+        }
+    }
 }
 
 pub struct Spent {
@@ -40,6 +67,8 @@ thread_local! {
     static POOL: OnceCell<Arc<Workers>> = const { OnceCell::new() };
     /// The job whose turn this thread is taking, and how often it has read from a file.
     static TURN: Cell<Option<(GroupId, u64)>> = const { Cell::new(None) };
+    /// How many reads it makes before it moves to the I/O layer.
+    static CPU_LAYER_READS: Cell<u64> = const { Cell::new(0) };
 }
 
 struct State {
@@ -56,15 +85,12 @@ struct State {
 pub struct Workers {
     state: Mutex<State>,
     needs_watching: Condvar,
-    is_contended: AtomicBool,
     cores: usize,
+    runtime: Handle,
 }
 
 impl Workers {
-    pub fn start(concurrency: Option<usize>, is_fair: bool) -> io::Result<Arc<Self>> {
-        let cores = roost_proto::priority::cores();
-        // The other half is for the network, the log and RocksDB's own threads.
-        let concurrency = concurrency.unwrap_or(cores.div_ceil(2));
+    pub fn start(cores: usize, concurrency: usize, is_fair: bool) -> io::Result<Arc<Self>> {
         let state = State {
             scheduler: Scheduler::new(concurrency, is_fair, Instant::now()),
             started: VecDeque::new(),
@@ -76,8 +102,8 @@ impl Workers {
         let workers = Arc::new(Self {
             state: Mutex::new(state),
             needs_watching: Condvar::new(),
-            is_contended: false.into(),
             cores,
+            runtime: Handle::current(),
         });
         (0..MIN_THREADS).try_for_each(|_| workers.spawn())?;
         let watcher = workers.clone();
@@ -85,24 +111,38 @@ impl Workers {
         Ok(workers)
     }
 
-    pub fn want(self: &Arc<Self>, id: GroupId, job: Arc<dyn Job>, owner: Owner, demand: Demand) {
-        uncontained(|| {
-            let mut state = self.state.lock();
-            state.scheduler.want(id, &job, owner, demand);
-            self.dispatch(&mut state, false);
-        });
+    /// [`Workers::take_brief_turns`] must follow.
+    pub fn want(&self, id: GroupId, job: Arc<dyn Job>, owner: Owner, demand: Demand) {
+        uncontained(|| self.state.lock().scheduler.want(id, &job, owner, demand));
     }
 
-    /// Whether small reads are waiting for a turn, so that none should jump the queue.
-    pub fn is_contended(&self) -> bool {
-        self.is_contended.load(Ordering::Relaxed)
-    }
-
-    /// How many cores a running turn may use: its own, and those that no other turn has.
-    pub fn spare_cores(&self) -> usize {
-        let state = self.state.lock();
-        let others = state.scheduler.job_count().saturating_sub(1);
-        self.cores.saturating_sub(others).max(1)
+    /// Takes turns on the calling thread for a moment, and leaves the rest to other threads. Does not
+    /// block.
+    pub fn take_brief_turns(self: &Arc<Self>) {
+        let mut now = Instant::now();
+        let end = now + BRIEF_TURNS;
+        let mut deadline = end;
+        let mut state = self.state.lock();
+        while now < end.min(deadline)
+            && let Some(start) = state.scheduler.start(now)
+        {
+            let Start::Turn(id, job, work) = start else {
+                self.give_to_thread(&mut state, start).inspect(Thread::unpark);
+                continue;
+            };
+            deadline = now + BRIEF_TURN;
+            let take_turn = || job.clone().take_turn(work, Place::Cycle(deadline));
+            let spent = MutexGuard::unlocked(&mut state, take_turn);
+            now = Instant::now();
+            match spent {
+                Some(Spent { cost, demand }) => state.scheduler.finish(id, cost, 0, demand, now),
+                None => {
+                    let woken = self.give_to_thread(&mut state, Start::Turn(id, job, work));
+                    MutexGuard::unlocked(&mut state, || woken.inspect(Thread::unpark));
+                }
+            }
+        }
+        self.dispatch(&mut state, false);
     }
 
     /// Returns whether anything is being written or held back.
@@ -114,46 +154,47 @@ impl Workers {
         self.state.lock().scheduler.forget(tenant);
     }
 
-    pub fn measure(&self, sheet: &mut Sheet) {
-        let loads = self.state.lock().scheduler.loads();
-        for (queue, layer, [waiting, running]) in loads {
-            let labels = [("queue", queue), ("layer", layer)];
-            let help = "Partitions that wait for a turn in a fair queue.";
-            sheet.gauge("roost_node_waiting_turns", help, &labels, waiting as f64);
-            sheet.gauge("roost_node_running_turns", "Turns under way.", &labels, running as f64);
-        }
+    /// Of each queue, by its name and its layer's: the turns that wait, and those that run.
+    pub fn loads(&self) -> Vec<(&'static str, &'static str, [usize; 2])> {
+        self.state.lock().scheduler.loads()
     }
 
-    /// Starts all that can start. A caller that `is_free` takes the first turn itself.
+    /// Starts all that can start, on threads. A caller that `is_free` takes the first turn itself.
     fn dispatch(self: &Arc<Self>, state: &mut MutexGuard<State>, mut is_free: bool) {
         let now = Instant::now();
         let mut woken = smallvec::SmallVec::<[Thread; 2]>::new();
         while let Some(start) = state.scheduler.start(now) {
             match start {
-                Start::Reading(id) => woken.extend(state.waiting_to_read.remove(&id)),
-                Start::Turn(id, job, work) => {
+                Start::Turn(id, job, work) if std::mem::take(&mut is_free) => {
                     state.started.push_back((id, job, work));
-                    if std::mem::take(&mut is_free) {
-                        continue;
-                    }
-                    match state.idle.pop() {
-                        Some(idle) => woken.push(idle),
-                        // Without another thread, the turn waits for those that there are.
-                        None if state.threads < MAX_THREADS && self.spawn().is_ok() => {
-                            state.threads += 1
-                        }
-                        None => {}
-                    }
                 }
+                start => woken.extend(self.give_to_thread(state, start)),
             }
         }
-        self.is_contended
-            .store(state.scheduler.has_waiting_in(Class::SmallRead), Ordering::Relaxed);
         if state.scheduler.has_waiting() && !std::mem::replace(&mut state.is_watched, true) {
             self.needs_watching.notify_one();
         }
         if !woken.is_empty() {
             MutexGuard::unlocked(state, || woken.iter().for_each(Thread::unpark));
+        }
+    }
+
+    /// Returns the thread to wake, if any.
+    fn give_to_thread(
+        self: &Arc<Self>,
+        state: &mut State,
+        start: Start<Arc<dyn Job>>,
+    ) -> Option<Thread> {
+        match start {
+            Start::Reading(id) => state.waiting_to_read.remove(&id),
+            Start::Turn(id, job, work) => {
+                state.started.push_back((id, job, work));
+                // Without another thread, the turn waits for those that there are.
+                if state.idle.is_empty() && state.threads < MAX_THREADS && self.spawn().is_ok() {
+                    state.threads += 1;
+                }
+                state.idle.pop()
+            }
         }
     }
 
@@ -174,13 +215,17 @@ impl Workers {
 
     fn work(self: Arc<Self>) {
         POOL.with(|pool| _ = pool.set(self.clone()));
+        let _runtime = self.runtime.enter();
         let me = thread::current();
         let mut state = self.state.lock();
         loop {
             while let Some((id, job, work)) = state.started.pop_front() {
                 TURN.set(Some((id, 0)));
-                let Spent { cost, demand } =
-                    MutexGuard::unlocked(&mut state, || job.take_turn(work));
+                CPU_LAYER_READS.set(0);
+                let others = state.scheduler.job_count().saturating_sub(1);
+                let place = Place::Thread { cores: self.cores.saturating_sub(others).max(1) };
+                let spent = MutexGuard::unlocked(&mut state, || job.take_turn(work, place));
+                let Spent { cost, demand } = spent.expect("a turn on a thread runs to its end");
                 let reads = TURN.take().map_or(0, |turn| turn.1);
                 state.scheduler.finish(id, cost, reads, demand, Instant::now());
                 self.dispatch(&mut state, true);
@@ -211,11 +256,18 @@ impl Workers {
     }
 }
 
-/// Counts a read from a file. At a turn's first, it gives up its CPU slot and waits for an I/O slot.
+/// Lets this thread's turn keep its CPU slot for its first `reads`.
+pub fn allow_reads_in_cpu_layer(reads: u64) {
+    if disk_reads() == 0 {
+        CPU_LAYER_READS.set(reads);
+    }
+}
+
+/// Counts a read from a file. At a turn's first beyond those, it gives up its CPU slot and waits for an I/O slot.
 pub fn before_disk_read() {
     let Some((id, reads)) = TURN.get() else { return };
     TURN.set(Some((id, reads + 1)));
-    if reads == 0 {
+    if reads == CPU_LAYER_READS.get() {
         let wait = |workers: &Arc<Workers>| uncontained(|| workers.wait_for_io_slot(id));
         POOL.with(|pool| pool.get().map(wait));
     }

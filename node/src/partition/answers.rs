@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use roost_engine::Effects;
 use roost_proto::node::Replies;
 use roost_proto::{Batch, RepliesBuilder, RequestUnits};
-use roost_redis::Reply;
 use roost_redis::table::{Access, Command};
+use roost_redis::{Protocol, Reply};
 
 use crate::meter;
 
@@ -23,11 +23,14 @@ const FULL_BATCH_TIME: Duration = Duration::from_millis(10);
 /// Fewer bytes cost less than the further commit would.
 const MAX_LOGGED_READ_BYTES: usize = 16 << 10;
 
-pub struct Answers<'a> {
-    batch: &'a Batch,
+pub struct Answers {
+    protocol: Protocol,
+    has_read_share: bool,
+    wants_lifetimes: bool,
     replicas: usize,
     now_ms: u64,
     started: Instant,
+    last_time: Instant,
     encoded: RepliesBuilder,
     facts: Replies,
     is_cut: bool,
@@ -38,14 +41,18 @@ pub struct Answers<'a> {
     pub work: RequestUnits,
 }
 
-impl<'a> Answers<'a> {
-    pub fn new(batch: &'a Batch, replicas: usize, now_ms: u64) -> Self {
+impl Answers {
+    pub fn new(batch: &Batch, replicas: usize, now_ms: u64) -> Self {
         meter::take();
+        let started = Instant::now();
         Self {
-            batch,
+            protocol: batch.protocol,
+            has_read_share: batch.read_share_bytes.is_some(),
+            wants_lifetimes: batch.wants_lifetimes,
             replicas,
             now_ms,
-            started: Instant::now(),
+            started,
+            last_time: started,
             encoded: RepliesBuilder::new(batch.commands.len()),
             facts: Replies {
                 costs: Vec::with_capacity(batch.commands.len()),
@@ -67,7 +74,7 @@ impl<'a> Answers<'a> {
     /// Adds the next reply, and returns its size. [`Answers::book`] must follow.
     pub fn encode(&mut self, reply: &Reply) -> usize {
         let before = self.encoded.size_bytes();
-        self.encoded.push(reply, self.batch.protocol);
+        self.encoded.push(reply, self.protocol);
         self.encoded.size_bytes() - before
     }
 
@@ -89,7 +96,7 @@ impl<'a> Answers<'a> {
         extra: RequestUnits,
     ) {
         let reading = meter::take();
-        let is_undone = effects.read_too_much && self.batch.read_share_bytes.is_some();
+        let is_undone = effects.read_too_much && self.has_read_share;
         let logged_bytes = if is_logged && !is_undone { self.log_replies() } else { 0 };
         let price = |replicas| price(effects, reading.missed_bytes, logged_bytes, replicas) + extra;
         self.work += price(1);
@@ -104,7 +111,7 @@ impl<'a> Answers<'a> {
             self.facts.cache_misses += u32::from(reading.misses > 0);
         }
         self.facts.storage_refusals += u32::from(effects.was_full);
-        if self.batch.wants_lifetimes {
+        if self.wants_lifetimes {
             let lifetime =
                 effects.earliest_deadline_ms.unwrap_or(u64::MAX).saturating_sub(self.now_ms);
             self.facts.lifetimes_ms.push(lifetime.try_into().unwrap_or(u32::MAX));
@@ -134,10 +141,16 @@ impl<'a> Answers<'a> {
         self.encoded.size_bytes() - self.logged_bytes <= MAX_LOGGED_READ_BYTES
     }
 
-    pub fn is_full(&self) -> bool {
+    /// When it was last asked whether it is full.
+    pub fn last_time(&self) -> Instant {
+        self.last_time
+    }
+
+    pub fn is_full(&mut self) -> bool {
+        self.last_time = Instant::now();
         self.is_cut
             || self.encoded.size_bytes() >= FULL_REPLY_BYTES
-            || self.started.elapsed() > FULL_BATCH_TIME
+            || self.last_time - self.started > FULL_BATCH_TIME
     }
 
     pub fn finish(self) -> Replies {

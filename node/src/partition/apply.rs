@@ -1,156 +1,211 @@
 //! Applies committed entries to a replica.
 //!
-//! Invariant: a round is accepted only in the term, in the epoch and on top of the round that it
-//! was computed for. That depends on the log alone, so every replica decides alike.
+//! Invariant: a proposal is accepted only in the term, in the epoch and on top of the proposal that it
+//! was computed for. So one that is rejected takes all that were computed on it along. That depends
+//! on the log alone, and every replica decides alike.
 
-use std::sync::Arc;
+use std::ops::Range;
 use std::time::Instant;
 
 use prost::Message;
+use roost_engine::briefly;
 use roost_proto::RequestUnits;
-use roost_proto::node::{Replies, Round, TraceParent};
-use roost_proto::raft::{Applied, Position};
+use roost_proto::node::{Proposal, ProposalId, ReplicaState, TraceParent};
+use roost_proto::raft::Position;
 use roost_proto::telemetry::Span;
-use roost_raft::Committed;
 
-use super::Partition;
-use super::caller::Caller;
-use super::overlap::{self, Overlap, StoreWrite};
+use super::Shared;
+use super::events::{Action, Entry, Pause, Turn};
+use super::proposal::Held;
 use super::replica::Replica;
+use crate::store::edits;
 
-/// For the fair queues only: the tenant has paid for its replicas when it wrote.
-const BYTES_PER_UNIT: u64 = 1024;
-
-pub fn cost(entries: &[Committed]) -> RequestUnits {
-    let bytes: usize = entries.iter().flat_map(|entry| &entry.data).map(|data| data.len()).sum();
-    RequestUnits::whole((bytes as u64).div_ceil(BYTES_PER_UNIT))
-}
+/// An entry that costs more is applied on a thread.
+const BRIEF_APPLY: RequestUnits = RequestUnits::whole(128);
 
 impl Replica {
-    pub(super) fn apply(
-        &mut self,
-        partition: &Arc<Partition>,
-        entries: Vec<Committed>,
-        applied: Applied,
-    ) {
-        self.finish_storing();
-        let (started, mut accepted, mut spans) = (Instant::now(), Vec::new(), Vec::new());
-        let mut committed = Vec::new();
-        for Committed { position, data } in entries {
-            let round = data.map(|data| {
-                Round::decode(data).unwrap_or_else(|error| {
+    /// Goes on with the entries that it has been given.
+    pub(super) fn apply(&mut self, partition: &Shared, turn: &Turn) -> Result<(), Pause> {
+        while let Some(entry) = self.applying.as_ref().and_then(|it| it.entries.front()) {
+            if entry.cost() > BRIEF_APPLY || turn.is_over() {
+                turn.expect_thread()?;
+            }
+            if partition.store.is_overfull() {
+                turn.expect_thread()?;
+                partition.store.checkpoint();
+            }
+            let position = entry.committed.position;
+            let mut proposal = entry.committed.data.clone().map(|data| {
+                Proposal::decode(data).unwrap_or_else(|error| {
                     panic!("cannot read log entry {}: {error}", position.index)
                 })
             });
-            let Some(mut round) =
-                round.filter(|round| self.judge(partition, round, position, &mut committed))
-            else {
-                self.progress.applied.position = Some(position);
-                continue;
-            };
-            for &parent in &round.traces {
-                spans.extend(self.trace(parent, position.index, started));
+            if proposal.as_ref().is_some_and(|it| it.cut.is_some() || !it.checks.is_empty()) {
+                turn.expect_thread()?;
             }
-            // The child copies scripts from the store, so all that came before must be there.
-            if round.cut.is_some() {
-                partition.store.apply(&std::mem::take(&mut accepted), &self.progress);
+            if let Some(proposal) =
+                proposal.as_mut().filter(|it| accepts(&self.progress, it, position))
+            {
+                self.expand_edits(partition, turn, proposal)?;
             }
-            (self.progress.applied.position, self.progress.last_round) =
-                (Some(position), position.index);
-            self.backlog.push(position.index, &round.messages, Instant::now());
-            let checks = std::mem::take(&mut round.checks);
-            match round.cut.take() {
-                Some(cut) => self.split(partition, &round, cut),
-                None => accepted.push(round),
+
+            // Nothing pauses from here until the entry is applied.
+            let applying = self.applying.as_mut().expect("it has an entry");
+            let entry = applying.entries.pop_front().expect("it was just seen");
+            // Only the last entry can have changed the members.
+            if applying.entries.is_empty() {
+                self.progress.applied = std::mem::take(&mut applying.applied);
             }
-            if !checks.is_empty() {
-                partition.store.apply(&std::mem::take(&mut accepted), &self.progress);
-                partition.start_checksum(checks, position.index);
+            self.progress.applied.position = Some(position);
+            self.cost += entry.cost();
+            match proposal.filter(|proposal| self.judge(partition, turn, proposal, position)) {
+                Some(proposal) => self.accept(partition, proposal, entry)?,
+                None => partition.store.apply(&Proposal::default(), &self.progress),
             }
         }
-        self.progress.applied = applied;
-        // The next round's fsync overlaps all the rest. Committed is durable, so the replies need
-        // not wait for RocksDB.
-        self.propose(partition);
-        let now = Instant::now();
-        for (mut caller, replies) in committed {
-            caller.end_commit(partition, &replies, &self.syncs, now);
-            caller.reply(replies);
-        }
-        let records = self.leader.as_ref().map_or(0, |it| it.workspace.unstored.records().len());
-        // An apply that is traced is timed to its end.
-        if spans.is_empty() && overlap::is_worthwhile(records, &partition.workers) {
-            let (store, progress) = (partition.store.clone(), self.progress.clone());
-            let write =
-                StoreWrite { store, rounds: accepted, progress, done: self.applying.take() };
-            self.overlap = Some(Overlap::start(write, partition));
-        } else {
-            partition.store.apply(&accepted, &self.progress);
-            self.finish_storing();
-        }
+        self.applying = None;
+        Ok(())
     }
 
-    /// Returns once the store has all that was applied.
-    pub(super) fn finish_storing(&mut self) {
-        self.overlap.iter().for_each(Overlap::finish);
-        self.overlap = None;
+    fn is_own(&self, proposal: &Proposal) -> bool {
+        self.leader.as_ref().is_some_and(|leader| {
+            leader.term == proposal.term && leader.pending.is_in_flight(proposal.serial)
+        })
+    }
+
+    /// A leader still has the whole records. Any other replica reads what they were.
+    fn expand_edits(
+        &self,
+        partition: &Shared,
+        turn: &Turn,
+        proposal: &mut Proposal,
+    ) -> Result<(), Pause> {
+        let Some(edited) = proposal.edits.take() else { return Ok(()) };
+        let own = self.leader.as_ref().filter(|_| self.is_own(proposal));
+        proposal.data = match own.and_then(|leader| leader.pending.oldest_data()) {
+            Some(whole) => whole,
+            None => {
+                let expand = || edits::expand(&edited, &partition.store.engine_view());
+                let expanded =
+                    briefly(turn.place.deadline(), expand).or(Err(Pause::NeedsThread))?;
+                [&proposal.data[..], &expanded].concat().into()
+            }
+        };
+        Ok(())
+    }
+
+    /// Decides whether a proposal is accepted. A leader that it surprises resigns.
+    fn judge(
+        &mut self,
+        partition: &Shared,
+        turn: &Turn,
+        proposal: &Proposal,
+        at: Position,
+    ) -> bool {
+        // The map gives a salvaged replica the slots that it had, so it must keep them.
+        let is_accepted =
+            accepts(&self.progress, proposal, at) && !(self.is_salvaging && proposal.cut.is_some());
+        // Either its proposal was rejected, or what it computed on has changed under it.
+        if is_accepted != self.is_own(proposal) {
+            self.resign(partition, turn);
+        }
+        is_accepted
+    }
+
+    fn accept(
+        &mut self,
+        partition: &Shared,
+        mut proposal: Proposal,
+        entry: Entry,
+    ) -> Result<(), Pause> {
+        let (position, now) = (entry.committed.position, Instant::now());
+        let _spans = Vec::from_iter(
+            proposal.traces.iter().filter_map(|&parent| self.trace(parent, &entry, now)),
+        );
         if let Some(leader) = &mut self.leader {
-            leader.workspace.unstored = Default::default();
+            let held = leader.pending.commit(proposal.serial);
+            self.reply(partition, held, entry.sync, now);
+        }
+        self.progress.last_accepted = position.index;
+        self.progress.last_proposal =
+            Some(ProposalId { term: proposal.term, serial: proposal.serial });
+        self.backlog.push(position.index, &proposal.messages, now);
+        match proposal.cut.take() {
+            Some(cut) => self.split(partition, &proposal, cut),
+            None => partition.store.apply(&proposal, &self.progress),
+        }
+        if !proposal.checks.is_empty() {
+            self.actions.push(Action::Checksum { ids: proposal.checks, index: position.index });
+            return Err(Pause::MustAct);
+        }
+        Ok(())
+    }
+
+    fn reply(
+        &mut self,
+        partition: &Shared,
+        held: Vec<Held>,
+        sync: Option<Range<Instant>>,
+        now: Instant,
+    ) {
+        // A request may have waited for the fsync before its own, unless both were one.
+        let earlier = std::mem::replace(&mut self.last_sync, sync.clone()).map(|earlier| {
+            earlier.start..sync.as_ref().map_or(earlier.end, |own| own.start.min(earlier.end))
+        });
+        let syncs = [sync, earlier];
+        for (mut caller, replies) in held {
+            caller.end_commit(partition, &replies, &syncs, now);
+            caller.reply(replies);
         }
     }
 
     /// Tells of an entry's fsync, and starts the span of its apply.
-    fn trace(&self, parent: TraceParent, index: u64, started: Instant) -> Option<Span> {
-        if let Some(sync) = self.group.as_ref()?.sync_time(index) {
+    fn trace(&self, parent: TraceParent, entry: &Entry, started: Instant) -> Option<Span> {
+        if let Some(sync) = &entry.sync {
             Span::child(parent, "fsync", sync.start)?.end_at(sync.end);
         }
         let mut span = Span::child(parent, "apply", started)?;
         span.set_name("roost.replica", if self.leader.is_some() { "leader" } else { "follower" });
-        span.set_number("roost.log_index", index);
+        span.set_number("roost.log_index", entry.committed.position.index);
         Some(span)
-    }
-
-    /// Decides whether a round is accepted, and lets the leader act on that. The replies that waited
-    /// for it are added to `committed`.
-    fn judge(
-        &mut self,
-        partition: &Partition,
-        round: &Round,
-        position: Position,
-        committed: &mut Vec<(Caller, Replies)>,
-    ) -> bool {
-        // The map gives a salvaged replica the slots that it had, so it must keep them.
-        let is_accepted = accepts(round, position, self.progress.epoch, self.progress.last_round)
-            && !(self.is_salvaging && round.cut.is_some());
-        if let Some(leader) = &mut self.leader {
-            let is_awaited = leader.term == round.term && leader.awaits(round.serial);
-            if is_accepted && is_awaited {
-                let sync = self.group.as_ref().and_then(|group| group.sync_time(position.index));
-                self.syncs = [sync, self.syncs[0].take()];
-                committed.append(&mut leader.workspace.commit());
-            } else if is_accepted || is_awaited {
-                // Either its round was rejected, or what it computed on has changed under it.
-                self.resign(partition);
-            }
-        }
-        is_accepted
     }
 }
 
-fn accepts(round: &Round, position: Position, epoch: u64, last_round: u64) -> bool {
-    (round.term, round.epoch, round.base) == (position.term, epoch, last_round)
+fn accepts(progress: &ReplicaState, proposal: &Proposal, position: Position) -> bool {
+    let is_on_its_base = match proposal.base_serial {
+        Some(serial) => progress.last_proposal == Some(ProposalId { term: proposal.term, serial }),
+        None => progress.last_accepted == proposal.base,
+    };
+    is_on_its_base && proposal.term == position.term && proposal.epoch == progress.epoch
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    const AT: Position = Position { term: 3, index: 42 };
+
     #[test]
-    fn a_round_is_rejected_in_any_other_term_epoch_or_place() {
-        let round = Round { term: 3, epoch: 1, base: 40, ..Round::default() };
-        assert!(accepts(&round, Position { term: 3, index: 42 }, 1, 40));
-        assert!(!accepts(&round, Position { term: 5, index: 42 }, 1, 40));
-        assert!(!accepts(&round, Position { term: 3, index: 42 }, 2, 40));
-        assert!(!accepts(&round, Position { term: 3, index: 42 }, 1, 41));
+    fn a_proposal_is_rejected_in_any_other_term_epoch_or_place() {
+        let proposal = Proposal { term: 3, epoch: 1, base: 40, ..Proposal::default() };
+        let state =
+            |epoch, last_accepted| ReplicaState { epoch, last_accepted, ..Default::default() };
+        assert!(accepts(&state(1, 40), &proposal, AT));
+        assert!(!accepts(&state(1, 40), &proposal, Position { term: 5, ..AT }));
+        assert!(!accepts(&state(2, 40), &proposal, AT));
+        assert!(!accepts(&state(1, 41), &proposal, AT));
+    }
+
+    #[test]
+    fn one_that_was_computed_on_another_is_accepted_only_right_after_that() {
+        let proposal = Proposal { term: 3, base: 40, base_serial: Some(7), ..Proposal::default() };
+        let after = |term, serial| ReplicaState {
+            last_accepted: 40,
+            last_proposal: Some(ProposalId { term, serial }),
+            ..Default::default()
+        };
+        assert!(accepts(&after(3, 7), &proposal, AT));
+        assert!(!accepts(&after(3, 6), &proposal, AT));
+        assert!(!accepts(&after(2, 7), &proposal, AT));
     }
 }

@@ -9,7 +9,7 @@ use roost_proto::node::{Replies, TraceParent, Waits};
 use roost_proto::telemetry::{Span, micros};
 use tokio::sync::oneshot;
 
-use super::Partition;
+use super::Shared;
 
 pub struct Caller {
     pub answer: oneshot::Sender<Outcome>,
@@ -34,7 +34,7 @@ impl Caller {
     }
 
     /// While its partition read files for those ahead of it, it too was waiting for the disk.
-    pub fn leave_queue(&mut self, partition: &Partition, trace: Option<TraceParent>, now: Instant) {
+    pub fn leave_queue(&mut self, partition: &Shared, trace: Option<TraceParent>, now: Instant) {
         let waited_us = micros(now - self.arrived);
         let disk_us = waited_us.min(partition.disk_us.load(Relaxed) - self.disk_mark_us);
         (self.waits.queue_us, self.waits.disk_us, self.since) = (waited_us - disk_us, disk_us, now);
@@ -48,7 +48,7 @@ impl Caller {
         }
     }
 
-    pub fn end_evaluation(&mut self, partition: &Partition, replies: &Replies) {
+    pub fn end_evaluation(&mut self, partition: &Shared, replies: &Replies) {
         let (now, disk_us) = (Instant::now(), partition.settle_disk_time());
         let started = std::mem::replace(&mut self.since, now);
         self.waits.disk_us += disk_us;
@@ -70,15 +70,15 @@ impl Caller {
         }
     }
 
-    /// For the replicas that apply its round.
+    /// For the replicas that apply its proposal.
     pub fn commit_trace(&self) -> Option<TraceParent> {
         Some(self.spans.as_ref()?.commit.as_ref()?.as_parent())
     }
 
-    /// `syncs` are this node's, of its round and of the one before.
+    /// `syncs` are this node's, of its proposal and of the one before.
     pub fn end_commit(
         &mut self,
-        partition: &Partition,
+        partition: &Shared,
         replies: &Replies,
         syncs: &[Option<Range<Instant>>; 2],
         now: Instant,

@@ -7,13 +7,14 @@
 
 use std::collections::BTreeSet;
 
-use roost_engine::{Catalog, Changes, Context, Splitter};
-use roost_proto::node::{DroppedRange, ReplicaState, Round};
+use roost_engine::{Catalog, Context, Splitter};
+use roost_proto::node::ReplicaState;
 use roost_proto::{GroupId, unix_time};
 use roost_redis::slot::{Slot, SlotRange};
 
-use super::workspace::{CATALOG, stored_catalog};
-use crate::store::{ReplicaStore, records, slots_of};
+use super::pending::{CATALOG, stored_catalog};
+use super::proposal::PendingProposal;
+use crate::store::{ReplicaStore, slots_of};
 
 /// `heirs` are their ids and first states, and lie within the slots of `old`. Blocks.
 pub fn carve(old: &ReplicaStore, heirs: &[(GroupId, ReplicaState)]) {
@@ -50,24 +51,13 @@ fn divide(
         let changes = splitter.step(&old.engine_view(), &mut catalog, context).changes;
         // Only the first cut finds stray bodies to move, so the catalog is still that of all slots.
         if !changes.is_empty() {
-            old.apply(&[round_of(changes, &catalog)], progress);
+            let mut proposal = PendingProposal { data: changes, ..PendingProposal::default() };
+            proposal.state.set(CATALOG.into(), Some(catalog.encode()));
+            old.apply_and_checkpoint(&proposal.encode(|_| None), progress);
         }
     }
     let upper = splitter.finish(&mut catalog);
     let mut pieces = divide(old, progress, SlotRange { end: at, ..slots }, catalog, below);
     pieces.extend(divide(old, progress, SlotRange { start: at, ..slots }, upper, above));
     pieces
-}
-
-fn round_of(data: Changes, catalog: &Catalog) -> Round {
-    let mut state = Changes::default();
-    state.set(CATALOG.into(), Some(catalog.encode()));
-    Round {
-        state: records::encode(&state),
-        data: records::encode(&data),
-        dropped: (data.dropped.into_iter())
-            .map(|range| DroppedRange { start: range.start.into(), end: range.end.into() })
-            .collect(),
-        ..Round::default()
-    }
 }

@@ -41,7 +41,7 @@ impl Partition {
         });
         let (pinned, is_pinned) = mpsc::sync_channel::<()>(0);
         let partition = self.clone();
-        self.runtime.spawn(in_background(move || {
+        tokio::spawn(in_background(move || {
             let checksum = partition.guard(|| partition.sum(index, pinned));
             partition.checksums.send_modify(|checks| {
                 checks.retain(|check| checksum.is_some() || !ids.contains(&check.0));

@@ -9,21 +9,21 @@ use std::time::{Duration, Instant};
 use roost_engine::{Catalog, Context, Effects, Reclaimer, View};
 use roost_proto::{RequestUnits, failpoint, unix_time};
 
-use super::Partition;
+use super::Shared;
 use super::answers::price;
+use super::events::{Pause, Turn};
 use super::eviction::{Eviction, is_disk_full};
 use super::leader::Leader;
 use super::listeners::Backlog;
-use super::pending::Basis;
+use super::pending::FULL_PROPOSAL_BYTES;
 use super::split::Splitting;
-use super::workspace::FULL_ROUND_BYTES;
 use crate::fair::Work;
 
 const RECORDS_PER_RECLAIM_STEP: usize = 256;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
 
-/// Background turns leave most of a round to clients.
-const BACKGROUND_ROUND_BYTES: usize = FULL_ROUND_BYTES / 4;
+/// Background turns leave most of a proposal to clients.
+const BACKGROUND_PROPOSAL_BYTES: usize = FULL_PROPOSAL_BYTES / 4;
 
 pub struct Chores {
     /// By clients, since reclaiming last kept up with them.
@@ -50,34 +50,38 @@ impl Chores {
 impl Leader {
     pub fn do_chores(
         &mut self,
-        partition: &Partition,
+        partition: &Shared,
         backlog: &Backlog,
-        work: Work,
-    ) -> RequestUnits {
-        let now = Instant::now();
+        turn: &Turn,
+    ) -> Result<RequestUnits, Pause> {
+        let now = turn.now;
+        if backlog.has_any() && self.onlookers.listeners.has_patterns() {
+            turn.expect_thread()?;
+        }
         let is_sweep_due = self.chores.is_sweep_due(now);
         if is_sweep_due {
             self.chores.last_sweep = now;
-            self.sessions.expire(
-                now,
-                unix_time().as_millis() as u64,
-                &mut self.workspace.open.state,
-            );
+            self.sessions.expire(now, unix_time().as_millis() as u64, &mut self.pending.open.state);
         }
         self.waiters.sweep(now, is_sweep_due);
         self.onlookers.listeners.deliver(backlog, now);
-        self.splitting.follow_intent(partition, &mut self.workspace.catalog);
+        self.splitting.follow_intent(partition, &mut self.pending.catalog);
         self.chores.is_split_paused = self.splitting.is_copying() && is_disk_full(partition);
 
         let mut cost = RequestUnits::default();
         let mut steps = self.chores.written_records / RECORDS_PER_RECLAIM_STEP;
+        let has_work =
+            || self.may_prepare_split() || self.reclaimer.has_work(unix_time().as_millis() as u64);
+        if steps > 0 && has_work() || self.waiters.is_stirred() {
+            turn.expect_thread()?;
+        }
         self.chores.written_records %= RECORDS_PER_RECLAIM_STEP;
-        if work == Work::Background {
+        if turn.work == Work::Background {
             cost += self.shed_excess(partition);
             steps += 1;
         }
         for _ in 0..steps {
-            if self.may_prepare_split() && self.may_write_up_to(2 * FULL_ROUND_BYTES) {
+            if self.may_prepare_split() && self.may_write_up_to(2 * FULL_PROPOSAL_BYTES) {
                 cost += self
                     .step(partition, |own, view, catalog, context| {
                         own.splitting.step(view, catalog, context)
@@ -85,7 +89,7 @@ impl Leader {
                     .0;
             }
             if !self.reclaimer.has_work(unix_time().as_millis() as u64)
-                || !self.may_write_up_to(2 * FULL_ROUND_BYTES)
+                || !self.may_write_up_to(2 * FULL_PROPOSAL_BYTES)
             {
                 continue;
             }
@@ -97,11 +101,11 @@ impl Leader {
         }
         self.wake_waiters(partition);
         self.measure_excess(partition);
-        cost
+        Ok(cost)
     }
 
     pub fn has_background_work(&self, now_ms: u64) -> bool {
-        self.may_write_up_to(BACKGROUND_ROUND_BYTES)
+        self.may_write_up_to(BACKGROUND_PROPOSAL_BYTES)
             && (self.reclaimer.has_work(now_ms)
                 || self.may_prepare_split()
                 || self.eviction.excess_bytes > 0)
@@ -121,14 +125,14 @@ impl Leader {
         self.splitting.is_preparing() && !self.chores.is_split_paused
     }
 
-    fn may_write_up_to(&self, round_bytes: usize) -> bool {
-        self.workspace.open.effect_bytes < round_bytes && !self.splitting.is_imminent()
+    fn may_write_up_to(&self, proposal_bytes: usize) -> bool {
+        self.pending.open.effect_bytes < proposal_bytes && !self.splitting.is_imminent()
     }
 
-    /// Runs one step of housekeeping into the open round. Returns its cost, and whether it wrote.
+    /// Runs one step of housekeeping into the open proposal. Returns its cost, and whether it wrote.
     pub fn step(
         &mut self,
-        partition: &Partition,
+        partition: &Shared,
         work: impl FnOnce(Steppers, &dyn View, &mut Catalog, Context) -> Effects,
     ) -> (RequestUnits, bool) {
         let settings = partition.settings();
@@ -141,10 +145,9 @@ impl Leader {
             eviction: &mut self.eviction,
             splitting: &mut self.splitting,
         };
-        let effects =
-            self.workspace.read(&partition.store, &Cell::new(Basis::Open), |view, catalog| {
-                work(helpers, view, catalog, context)
-            });
+        let effects = self.pending.read(&partition.store, &Cell::default(), |view, catalog| {
+            work(helpers, view, catalog, context)
+        });
         effects
             .changes
             .records()

@@ -15,9 +15,8 @@ use roost_engine::{Catalog, Direction, Effects, KeyRange, Layered, Records, Tabl
 use roost_proto::unix_time;
 use roost_redis::table::Command;
 
-use super::Partition;
+use super::Shared;
 use super::leader::Leader;
-use super::pending::Basis;
 use super::waiters::Waiters;
 
 /// With more claims on a key, waiting for them costs less than trying them all twice.
@@ -59,10 +58,10 @@ impl View for Noting<'_> {
 }
 
 impl Leader {
-    /// A key whose claims the command must wait for. Its effects are not in the round yet.
+    /// A key whose claims the command must wait for. Its effects are not in the proposal yet.
     pub(super) fn find_conflict(
         &mut self,
-        partition: &Partition,
+        partition: &Shared,
         keys: OwedKeys,
         effects: &Effects,
     ) -> Option<TableKey> {
@@ -74,7 +73,7 @@ impl Leader {
         let settings = partition.settings();
         let context = partition.context(&settings, unix_time());
         let waiters = &mut self.waiters;
-        self.workspace.read(&partition.store, &Cell::new(Basis::Open), |before, catalog| {
+        self.pending.read(&partition.store, &Cell::default(), |before, catalog| {
             waiters.wake(before, keys.catalog, context);
             let after = Layered { changes: &effects.changes, below: before };
             used.into_iter().find(|key| match waiters.claims_on(key) {

@@ -1,26 +1,25 @@
-//! Runs one batch's commands into the open round.
+//! Runs one batch's commands into the open proposal.
 //!
-//! Invariant: a command's effects are added to the round whole or not at all. Until then it has changed
+//! Invariant: a command's effects are added to the proposal whole or not at all. Until then it has changed
 //! only the catalog, so putting that back undoes it.
 
 use std::cell::Cell;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use roost_engine::{Catalog, Context, Effects, TableKey, View};
+use roost_engine::{Catalog, Context, Effects, Interrupted, TableKey, View};
 use roost_proto::node::{Blocked, Replies};
 use roost_proto::{Batch, RequestUnits, unix_time};
-use roost_redis::Reply;
 use roost_redis::table::{Access, Command, Keys};
+use roost_redis::{Eviction as Policy, Reply};
 
-use super::Partition;
+use super::Shared;
 use super::answers::{Answers, price};
 use super::claims::OwedKeys;
 use super::eviction;
 use super::failure::PANICKED;
-use super::leader::Leader;
-use super::pending::Basis;
-use super::workspace::max_command_bytes;
+use super::leader::{Leader, Terms};
+use super::pending::{Dependency, max_command_bytes};
 use crate::meter;
 
 const TOO_LARGE: Reply = Reply::Error(Bytes::from_static(
@@ -32,20 +31,41 @@ pub struct Evaluated {
     pub replies: Replies,
     /// How many of them a retry needs.
     pub logged: usize,
-    pub basis: Basis,
+    pub dependency: Dependency,
     /// What it cost this node.
     pub work: RequestUnits,
 }
 
+/// A batch that is under way.
+pub struct Evaluation {
+    answers: Answers,
+    /// The next command.
+    nth: usize,
+    seen: Cell<Dependency>,
+}
+
+pub enum Stopped {
+    /// Its first command must wait for a waiter's claim on this key. A later one that must ends the batch.
+    Claimed(TableKey, RequestUnits),
+    /// The next run must be of the same batch, and goes on where this stopped.
+    Interrupted,
+}
+
+/// What one command runs under.
+struct Setting<'a> {
+    context: Context<'a>,
+    ceiling: Option<u64>,
+    owed_keys: Option<&'a OwedKeys<'a>>,
+    deadline: Option<Instant>,
+}
+
 impl Leader {
-    /// Fails, with the key and the work, if its first command must wait for a waiter's claim. A later
-    /// one that must ends the batch.
     pub(super) fn run(
         &mut self,
-        partition: &Partition,
+        partition: &Shared,
         batch: &Batch,
-        must_run: bool,
-    ) -> Result<Evaluated, (TableKey, RequestUnits)> {
+        terms: Terms,
+    ) -> Result<Evaluated, Stopped> {
         let (settings, now) = (partition.settings(), unix_time());
         let base = Context {
             table: batch.table,
@@ -56,17 +76,33 @@ impl Leader {
             ..partition.context(&settings, now)
         };
         let allowance = self.storage_allowance(partition, &settings);
-        let (seen, mut blocked) = (Cell::new(Basis::Committed), None);
-        let mut answers = Answers::new(batch, settings.replicas, base.now_ms);
-        for (nth, command) in batch.commands.iter().enumerate() {
+        let Evaluation { mut answers, nth: first, seen } = match self.interrupted.take() {
+            Some(interrupted) => *interrupted,
+            None => Evaluation {
+                answers: Answers::new(batch, settings.replicas, base.now_ms),
+                nth: 0,
+                seen: Cell::default(),
+            },
+        };
+        meter::take();
+        let mut blocked = None;
+        for (nth, command) in batch.commands.iter().enumerate().skip(first) {
             let writes = command.spec.access == Access::Write;
             if writes && !answers.may_log_more() {
                 break;
             }
+            let may_evict = writes
+                && settings.eviction != Policy::Never
+                && allowance.is_some_and(|it| eviction::size_bytes(&self.pending.catalog) >= it);
+            if terms.deadline.is_some_and(|deadline| {
+                may_evict || command.spec.runs_script || answers.last_time() > deadline
+            }) {
+                return Err(self.interrupt(Evaluation { answers, nth, seen }));
+            }
             self.warm_from(nth, partition, batch);
             // A command without keys may report the catalog's counts.
             if matches!(command.spec.keys, Keys::None) {
-                seen.set(seen.get().max(self.workspace.newest_basis()));
+                seen.set(seen.get().max(self.pending.on_newest()));
             }
             let is_disk_full = writes && eviction::is_disk_full(partition);
             let is_full = is_disk_full
@@ -79,67 +115,86 @@ impl Leader {
                 .map(|allowance| eviction::ceiling(allowance, &settings)));
             let context = Context { is_full, is_disk_full, ..base };
 
-            let before = self.workspace.catalog.clone();
+            let before = self.pending.catalog.clone();
             let heeds_claims =
-                !(must_run && nth == 0) && self.waiters.may_object_to(batch.table, command);
+                !(terms.must_run && nth == 0) && self.waiters.may_object_to(batch.table, command);
             let owed_keys = heeds_claims.then(|| OwedKeys::new(&before));
-            let evaluated =
-                self.execute(partition, command, context, ceiling, &seen, owed_keys.as_ref());
+            let setting = Setting {
+                context,
+                ceiling,
+                owed_keys: owed_keys.as_ref(),
+                deadline: terms.deadline,
+            };
+            let evaluated = self.execute(partition, command, setting, &seen);
+            // Pricing its messages matches them against the patterns.
+            let may_be_long = |(_, effects): &(Reply, Effects)| {
+                !effects.messages.is_empty() && self.onlookers.listeners.has_patterns()
+            };
+            let is_brief_enough = |evaluated: &Option<_>| {
+                terms.deadline.is_none() || !evaluated.as_ref().is_some_and(may_be_long)
+            };
+            let Some(evaluated) = evaluated.ok().filter(is_brief_enough) else {
+                self.pending.catalog = before;
+                return Err(self.interrupt(Evaluation { answers, nth, seen }));
+            };
             let (reply, mut effects) = evaluated.unwrap_or_else(|| {
-                self.workspace.catalog = before.clone();
+                self.pending.catalog = before.clone();
                 (PANICKED, Effects::default())
             });
             if let Some(key) = owed_keys.and_then(|it| self.find_conflict(partition, it, &effects))
             {
-                self.workspace.catalog = before;
+                self.pending.catalog = before;
                 answers.work += price(&effects, meter::take().missed_bytes, 0, 1);
                 if nth == 0 {
-                    return Err((key, answers.work));
+                    return Err(Stopped::Claimed(key, answers.work));
                 }
                 break;
             }
             if answers.encode(&reply) + effects.entry_bytes() > max_command_bytes() {
                 answers.replace(&TOO_LARGE);
-                self.workspace.catalog = before.clone();
+                self.pending.catalog = before.clone();
                 effects = without_changes(&effects);
             }
             // A read changes only by deleting expired keys, which it may do again.
             let has_changed =
-                writes && (effects.entry_bytes() > 0 || self.workspace.catalog != before);
+                writes && (effects.entry_bytes() > 0 || self.pending.catalog != before);
             let publishing = self.onlookers.listeners.price(&effects.messages);
             answers.book(command, &effects, has_changed, publishing);
             blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now).into());
             self.chores.note_written(effects.changes.records().len());
             if self.write(partition, effects, base.now_ms) {
-                seen.set(Basis::Open);
+                seen.set(self.pending.on_open());
             }
-            if blocked.is_some() || answers.is_full() || !self.workspace.has_room() {
+            if blocked.is_some() || answers.is_full() || !self.pending.has_room() {
                 break;
             }
         }
         let (logged, work) = (answers.logged_count(), answers.work);
         let replies = Replies { blocked, ..answers.finish() };
-        Ok(Evaluated { replies, logged, basis: seen.get(), work })
+        Ok(Evaluated { replies, logged, dependency: seen.get(), work })
+    }
+
+    fn interrupt(&mut self, evaluation: Evaluation) -> Stopped {
+        self.interrupted = Some(Box::new(evaluation));
+        Stopped::Interrupted
     }
 
     /// `None` if it panicked.
     fn execute(
         &mut self,
-        partition: &Partition,
+        partition: &Shared,
         command: &Command,
-        context: Context,
-        ceiling: Option<u64>,
-        seen: &Cell<Basis>,
-        owed_keys: Option<&OwedKeys>,
-    ) -> Option<(Reply, Effects)> {
+        Setting { context, ceiling, owed_keys, deadline }: Setting,
+        seen: &Cell<Dependency>,
+    ) -> Result<Option<(Reply, Effects)>, Interrupted> {
         let context =
             Context { tracks_keys: self.tracks_keys(), audience: &self.onlookers, ..context };
         let execute = |view: &dyn View, catalog: &mut Catalog| match ceiling {
             None => roost_engine::execute(view, catalog, context, command),
             Some(ceiling) => eviction::execute_below(ceiling, view, catalog, context, command),
         };
-        partition.guard_command(command, || {
-            self.workspace.read(&partition.store, seen, |view, catalog| match owed_keys {
+        partition.guard_command(command, deadline, || {
+            self.pending.read(&partition.store, seen, |view, catalog| match owed_keys {
                 None => execute(view, catalog),
                 Some(keys) => execute(&keys.noting_reads(view, &self.waiters), catalog),
             })

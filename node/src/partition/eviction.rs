@@ -11,7 +11,7 @@ use roost_redis::slot::SLOT_COUNT;
 use roost_redis::table::Command;
 use roost_redis::{Eviction as Policy, Reply};
 
-use super::Partition;
+use super::Shared;
 use super::leader::Leader;
 use crate::meter;
 use crate::tenant::{Elsewhere, Settings};
@@ -36,14 +36,14 @@ impl Eviction {
 
 impl Leader {
     /// How much this partition may hold, given what the others do.
-    pub fn storage_allowance(&self, partition: &Partition, settings: &Settings) -> Option<u64> {
+    pub fn storage_allowance(&self, partition: &Shared, settings: &Settings) -> Option<u64> {
         Some(settings.storage_bytes?.saturating_sub(self.elsewhere(partition).bytes))
     }
 
     /// Returns whether a write may add data. Like Redis, it lets the last one pass the limit.
     pub fn make_room(
         &mut self,
-        partition: &Partition,
+        partition: &Shared,
         settings: &Settings,
         allowance: u64,
         command_bytes: usize,
@@ -57,7 +57,7 @@ impl Leader {
             return true;
         }
         let wanted = (stored - allowance + 1).min(2 * command_bytes as u64 + EXTRA_EVICTED_BYTES);
-        while stored - self.stored_bytes() < wanted && self.workspace.has_room() {
+        while stored - self.stored_bytes() < wanted && self.pending.has_room() {
             let (cost, has_evicted) =
                 self.evict(partition, settings.eviction, wanted - (stored - self.stored_bytes()));
             *work += cost;
@@ -69,7 +69,7 @@ impl Leader {
         true
     }
 
-    pub fn measure_excess(&mut self, partition: &Partition) {
+    pub fn measure_excess(&mut self, partition: &Shared) {
         let (limit, policy) = {
             let settings = partition.tenant.settings.read();
             (settings.storage_bytes, settings.eviction)
@@ -87,7 +87,7 @@ impl Leader {
         }
     }
 
-    pub fn shed_excess(&mut self, partition: &Partition) -> RequestUnits {
+    pub fn shed_excess(&mut self, partition: &Shared) -> RequestUnits {
         let excess = self.eviction.excess_bytes;
         if excess == 0 || !self.has_room() {
             return RequestUnits::default();
@@ -97,7 +97,7 @@ impl Leader {
         cost
     }
 
-    fn evict(&mut self, partition: &Partition, policy: Policy, bytes: u64) -> (RequestUnits, bool) {
+    fn evict(&mut self, partition: &Shared, policy: Policy, bytes: u64) -> (RequestUnits, bool) {
         let spent = self.step(partition, |own, view, catalog, context| {
             own.eviction.evictor.evict(view, catalog, context, policy, bytes)
         });
@@ -106,27 +106,27 @@ impl Leader {
         spent
     }
 
-    fn elsewhere(&self, partition: &Partition) -> Elsewhere {
+    fn elsewhere(&self, partition: &Shared) -> Elsewhere {
         partition.tenant.storage.lock().update(partition.id, self.stored_bytes())
     }
 
     fn stored_bytes(&self) -> u64 {
-        size_bytes(&self.workspace.catalog)
+        size_bytes(&self.pending.catalog)
     }
 }
 
-fn slot_fraction(partition: &Partition) -> f64 {
+fn slot_fraction(partition: &Shared) -> f64 {
     let slots = partition.shape().slots;
     f64::from(slots.end - slots.start) / f64::from(SLOT_COUNT)
 }
 
 /// Under a volatile policy, the other partitions may have nothing to give up.
-fn kept_bytes(partition: &Partition, limit: u64, policy: Policy) -> u64 {
+fn kept_bytes(partition: &Shared, limit: u64, policy: Policy) -> u64 {
     if policy.is_volatile() { 0 } else { (limit as f64 * slot_fraction(partition)) as u64 }
 }
 
 /// Whether any of the partition's replicas is on a disk that has no room for its tenant.
-pub fn is_disk_full(partition: &Partition) -> bool {
+pub fn is_disk_full(partition: &Shared) -> bool {
     let tenant = &partition.tenant;
     let is_holder = |peer| {
         partition.intent.read().as_ref().is_some_and(|intent| intent.holders().any(|it| it == peer))

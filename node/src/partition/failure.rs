@@ -12,15 +12,15 @@
 //! Invariant: between the first two steps Raft takes the skipped entries for applied. So the failure
 //! is set before any is skipped, and whatever relies on Raft's applied index checks for one.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
+use roost_engine::{Interrupted, briefly};
 use roost_proto::fatal;
 use roost_redis::Reply;
 use roost_redis::table::Command;
 
-use super::Partition;
+use super::Shared;
 use crate::store::{has_met_damage, take_met_damage};
 
 #[derive(Clone)]
@@ -35,9 +35,9 @@ pub const PANICKED: Reply = Reply::Error(Bytes::from_static(
       has the cause",
 ));
 
-impl Partition {
+impl Shared {
     /// Stops this replica, and no other. Works from any thread, in a turn too. The first reason stands.
-    fn fail(self: &Arc<Self>, reason: String, is_damage: bool) {
+    fn fail(&self, reason: String, is_damage: bool) {
         {
             let mut failure = self.failure.write();
             if failure.is_some() {
@@ -47,7 +47,6 @@ impl Partition {
         }
         let (partition, tenant) = (self.id, self.tenant.id);
         tracing::error!(%partition, %tenant, "a replica has stopped: {reason}");
-        self.wake();
         self.nursery.changed.notify_one();
     }
 
@@ -61,7 +60,7 @@ impl Partition {
     }
 
     /// Runs work of this replica, which fails if that panics or meets damage.
-    pub fn guard<T>(self: &Arc<Self>, work: impl FnOnce() -> T) -> Option<T> {
+    pub fn guard<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
         let result = fatal::contain(work);
         if self.fail_if_damaged() {
             return None;
@@ -70,16 +69,18 @@ impl Partition {
     }
 
     /// Comes after work of this replica on this thread.
-    pub(super) fn fail_if_damaged(self: &Arc<Self>) -> bool {
+    pub(super) fn fail_if_damaged(&self) -> bool {
         take_met_damage().map(|reason| self.fail(reason, true)).is_some()
     }
 
-    /// Evaluates a command. After `None` the caller must undo it, and reply with [`PANICKED`].
+    /// Evaluates a command, briefly if there is a deadline. Unless that gives a value, the caller must
+    /// undo the command. After `None` it replies with [`PANICKED`].
     pub(super) fn guard_command<T>(
         &self,
         command: &Command,
+        deadline: Option<Instant>,
         evaluate: impl FnOnce() -> T,
-    ) -> Option<T> {
+    ) -> Result<Option<T>, Interrupted> {
         let report = |panic| {
             // The command is not at fault, and another replica can run it. This unwinds to `guard`.
             assert!(!has_met_damage(), "{panic}");
@@ -88,6 +89,6 @@ impl Partition {
                 tracing::error!(%partition, %tenant, command, "a command has failed: {panic}");
             }
         };
-        fatal::contain(evaluate).map_err(report).ok()
+        fatal::contain(|| briefly(deadline, evaluate)).map_err(report).ok().transpose()
     }
 }

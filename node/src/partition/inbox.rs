@@ -12,8 +12,8 @@ use roost_proto::node::request::Purpose;
 use roost_proto::{Batch, Bucket, RequestUnits};
 
 use super::caller::Caller;
+use super::events::Event;
 use super::progress::Turn;
-use super::replica::Event;
 use super::waiters::CLAIM_TIMEOUT;
 use crate::fair::{Class, Demand, Owner, Work};
 use crate::tenant::{Settings, Tenant};
@@ -59,10 +59,6 @@ pub struct Inbox {
     /// Work that the scheduler need not be told of.
     pub announced: Demand,
     pub owner: Owner,
-    /// While a round is in flight, this many small writes are left for the turn that commits it.
-    /// They could not be proposed any sooner, and a turn for each would cost more than they do.
-    pub gathers_commands: usize,
-    small_write_commands: usize,
     /// By class. A connection has one batch in flight, so only different connections overtake.
     lanes: [VecDeque<Request>; Class::ALL.len()],
     /// Those that wait for claims, each with its class.
@@ -82,8 +78,6 @@ impl Inbox {
             has_news: false,
             announced: Demand::NOTHING,
             owner: Owner { tenant: tenant.id, weight: 1 },
-            gathers_commands: 0,
-            small_write_commands: 0,
             lanes: Default::default(),
             deferred: Vec::new(),
             turn: None,
@@ -140,9 +134,6 @@ impl Inbox {
         self.tenant.buffered_bytes.fetch_add(size_bytes, Ordering::Relaxed);
         let ordinal = self.arrivals;
         self.arrivals += 1;
-        if class == Class::SmallWrite {
-            self.small_write_commands += batch.commands.len();
-        }
         let request = Request { batch, caller, ordinal, size_bytes, deferral: None };
         self.lanes[class as usize].push_back(request);
     }
@@ -156,9 +147,6 @@ impl Inbox {
     /// Puts the deferred requests that are no longer held back in their old places.
     pub fn release(&mut self, now: Instant, is_claimed: impl Fn(&TableKey) -> bool) {
         for (class, request) in self.deferred.extract_if(.., |it| !it.1.is_held(now, &is_claimed)) {
-            if class == Class::SmallWrite {
-                self.small_write_commands += request.batch.commands.len();
-            }
             let lane = &mut self.lanes[class as usize];
             lane.insert(lane.partition_point(|it| it.ordinal < request.ordinal), request);
         }
@@ -167,16 +155,6 @@ impl Inbox {
     /// When the request that has waited longest for a turn came.
     pub fn oldest_arrival(&self) -> Option<Instant> {
         self.lanes.iter().filter_map(|lane| Some(lane.front()?.caller.arrived)).min()
-    }
-
-    pub fn has_any(&self, class: Class) -> bool {
-        !self.lanes[class as usize].is_empty()
-    }
-
-    /// Whether the class has requests, but too few to ask for a turn.
-    pub fn is_gathering(&self, class: Class) -> bool {
-        class == Class::SmallWrite
-            && (1..=self.gathers_commands).contains(&self.small_write_commands)
     }
 
     /// A mark that covers every request that has come so far.
@@ -188,9 +166,6 @@ impl Inbox {
     pub fn pop_before(&mut self, class: Class, mark: u64) -> Option<Request> {
         let request = self.lanes[class as usize].pop_front_if(|request| request.ordinal < mark)?;
         self.tenant.buffered_bytes.fetch_sub(request.size_bytes, Ordering::Relaxed);
-        if class == Class::SmallWrite {
-            self.small_write_commands -= request.batch.commands.len();
-        }
         Some(request)
     }
 
@@ -215,8 +190,7 @@ impl Inbox {
             |head: &Request| now.saturating_duration_since(head.caller.arrived) > PATIENCE;
         let heads = Class::ALL.into_iter().zip(&self.lanes).filter_map(|(class, lane)| {
             let head = lane.front().filter(|head| head.ordinal < mark)?;
-            // Large writes can keep some round in flight for ever.
-            (!self.is_gathering(class) || is_overdue(head)).then_some((Work::Requests(class), head))
+            Some((Work::Requests(class), head))
         });
         match heads.clone().min_by_key(|(_, head)| head.ordinal) {
             Some((work, oldest)) if is_overdue(oldest) => (work.into(), true),
@@ -272,21 +246,6 @@ mod tests {
         assert_eq!(inbox.admit(&batch(1), now).unwrap_err().limit(), Limit::Buffers);
         assert!(inbox.pop_before(Class::SmallRead, 1).is_some());
         assert_eq!(inbox.admit(&batch(1), now), Ok(()));
-    }
-
-    #[test]
-    fn a_few_writes_gather_without_a_turn_but_not_for_long() {
-        let (now, writes) = (Instant::now(), Work::Requests(Class::SmallWrite));
-        let mut inbox = inbox(None, u64::MAX, now);
-        inbox.gathers_commands = 1;
-        inbox.push(Class::SmallWrite, batch(1), caller(now));
-        assert_eq!(inbox.demand(9, now), (Demand::NOTHING, false));
-        assert_eq!(inbox.demand(9, now + PATIENCE * 2), (writes.into(), true));
-        inbox.push(Class::SmallWrite, batch(1), caller(now));
-        assert_eq!(inbox.demand(9, now), (writes.into(), false));
-        inbox.pop_before(Class::SmallWrite, 9);
-        inbox.gathers_commands = 0;
-        assert_eq!(inbox.demand(9, now), (writes.into(), false));
     }
 
     #[test]

@@ -10,23 +10,22 @@ use roost_cache::WARMED_KEYS;
 use roost_engine::{Audience, Effects, Reclaimer, TableKey};
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{ReplicaState, Round};
+use roost_proto::node::{Proposal, ReplicaState};
 use roost_proto::{Batch, MemberId, RequestUnits, fatal, unix_time};
 use roost_redis::Subscription;
 use roost_redis::slot::{Slot, SlotRange};
 
-use super::Partition;
+use super::Shared;
 use super::caller::Caller;
 use super::chores::Chores;
-use super::evaluation::Evaluated;
+use super::evaluation::{Evaluated, Evaluation, Stopped};
 use super::eviction::Eviction;
 use super::listeners::{Backlog, Listeners};
-use super::pending::Basis;
+use super::pending::{PendingWrites, stored_catalog};
 use super::sessions::{Admission, Sessions};
 use super::split::{self, Splitting};
 use super::waiters::Waiters;
 use super::watches::Watches;
-use super::workspace::Workspace;
 
 /// What became of a request. `work` is what it cost this node, and `cost` what it cost the tenant.
 pub enum Served {
@@ -40,6 +39,18 @@ pub enum Served {
         key: TableKey,
         work: RequestUnits,
     },
+    /// It must come again on a thread, before anything else happens.
+    Interrupted(Caller),
+}
+
+/// How a batch is to be run.
+#[derive(Clone, Copy)]
+pub struct Terms<'a> {
+    pub state: &'a ReplicaState,
+    /// Otherwise it may be deferred behind woken waiters.
+    pub must_run: bool,
+    /// Present in a cycle.
+    pub deadline: Option<Instant>,
 }
 
 impl Served {
@@ -56,7 +67,7 @@ pub struct Leader {
     pub term: u64,
     /// Requests before this mark of the inbox came while this replica certainly led.
     pub confirmed_mark: u64,
-    pub workspace: Workspace,
+    pub pending: PendingWrites,
     pub sessions: Sessions,
     pub onlookers: Onlookers,
     pub waiters: Waiters,
@@ -64,50 +75,61 @@ pub struct Leader {
     pub chores: Chores,
     pub eviction: Eviction,
     pub splitting: Splitting,
+    /// How far the batch that was interrupted has come.
+    pub interrupted: Option<Box<Evaluation>>,
 }
 
 impl Leader {
-    pub fn new(term: u64, partition: &Partition, watches: Watches) -> Self {
-        let (workspace, now) = (Workspace::new(&partition.store), Instant::now());
+    /// Blocks.
+    pub fn new(
+        term: u64,
+        first_serial: u64,
+        partition: &Shared,
+        watches: Watches,
+        now: Instant,
+    ) -> Self {
+        let pending = PendingWrites::new(stored_catalog(&partition.store), first_serial);
         Self {
             term,
             confirmed_mark: 0,
-            sessions: Sessions::load(&partition.store.state(), now),
+            sessions: Sessions::load(partition.store.state_records(&Sessions::range()), now),
             onlookers: Onlookers { watches, listeners: Listeners::default() },
             waiters: Waiters::default(),
-            reclaimer: Reclaimer::new(&workspace.catalog, partition.shape().slots),
+            reclaimer: Reclaimer::new(&pending.catalog, partition.shape().slots),
             chores: Chores::new(now),
             eviction: Eviction::default(),
             splitting: Splitting::No,
-            workspace,
+            interrupted: None,
+            pending,
         }
     }
 
-    pub fn awaits(&self, serial: u64) -> bool {
-        self.workspace.in_flight_serial == Some(serial)
-    }
-
-    /// Whether the open round can take another command.
+    /// Whether the open proposal can take another command.
     pub fn has_room(&self) -> bool {
-        self.workspace.has_room() && !self.splitting.is_imminent()
+        self.pending.has_room() && !self.splitting.is_imminent()
     }
 
     /// Keys and bytes.
     pub fn totals(&self) -> (u64, u64) {
-        let tables = self.workspace.committed_catalog.tables().iter();
+        let tables = self.pending.committed_catalog.tables().iter();
         tables.fold((0, 0), |(keys, bytes), table| (keys + table.keys, bytes + table.bytes))
     }
 
-    /// Unless it `must_run`, a batch may be deferred behind woken waiters.
     pub fn evaluate(
         &mut self,
-        partition: &Partition,
-        state: &ReplicaState,
+        partition: &Shared,
         batch: &Batch,
         caller: Caller,
         backlog: &Backlog,
-        must_run: bool,
+        terms: Terms,
     ) -> Served {
+        let state = terms.state;
+        // These try a waiter's command, or look through old messages.
+        let may_be_long =
+            matches!(batch.purpose.as_deref(), Some(Purpose::Wait(_) | Purpose::Listen(_)));
+        if may_be_long && terms.deadline.is_some() {
+            return Served::Interrupted(caller);
+        }
         let mut served = Served::ERRAND;
         if let Some(Purpose::Resume(waiter) | Purpose::Cancel(waiter)) = batch.purpose.as_deref() {
             self.waiters.remove(*waiter);
@@ -115,8 +137,8 @@ impl Leader {
         match batch.purpose.as_deref() {
             None | Some(Purpose::Resume(_)) if batch.runs_commands() => {
                 // A woken waiter that was held up might pop for a client that has left meanwhile.
-                let must_run = must_run || batch.purpose.is_some();
-                served = self.run_once(partition, state, batch, caller, must_run);
+                let must_run = terms.must_run || batch.purpose.is_some();
+                served = self.run_once(partition, batch, caller, Terms { must_run, ..terms });
             }
             Some(Purpose::Wait(_) | Purpose::Listen(_)) if batch.epoch != state.epoch => {
                 caller.send(split::misrouted(partition.id, state, batch.epoch));
@@ -133,39 +155,42 @@ impl Leader {
 
     fn run_once(
         &mut self,
-        partition: &Partition,
-        state: &ReplicaState,
+        partition: &Shared,
         batch: &Batch,
         mut caller: Caller,
-        must_run: bool,
+        terms: Terms,
     ) -> Served {
+        let state = terms.state;
         // Receipts come before the epoch: a retry must learn that it ran before the split.
         let refusal = match batch.ticket.map(|ticket| self.sessions.admit(&ticket, Instant::now()))
         {
             Some(Admission::TooLate) => Outcome::undecided(None),
             Some(Admission::Repeat(replies)) => {
-                // The first attempt may be in either pending round.
-                self.workspace.answer(caller, *replies, self.workspace.newest_basis());
+                // The first attempt may be in any pending proposal.
+                self.pending.answer(caller, *replies, self.pending.on_newest());
                 return Served::ERRAND;
             }
             _ if batch.epoch != state.epoch => split::misrouted(partition.id, state, batch.epoch),
             _ if !has_keys_within(batch, partition.shape().slots) => Outcome::refused(None),
             _ => {
-                let Evaluated { replies, logged, mut basis, work } =
-                    match self.run(partition, batch, must_run) {
+                let Evaluated { replies, logged, mut dependency, work } =
+                    match self.run(partition, batch, terms) {
                         Ok(evaluated) => evaluated,
-                        Err((key, work)) => return Served::Deferred { caller, key, work },
+                        Err(Stopped::Claimed(key, work)) => {
+                            return Served::Deferred { caller, key, work };
+                        }
+                        Err(Stopped::Interrupted) => return Served::Interrupted(caller),
                     };
                 // Recorded even if nothing was written: a late copy might find something to write.
                 if let Some(ticket) = &batch.ticket {
                     let receipt = replies.prefix(logged);
                     partition.tenant.disk.spend(receipt.encoded.len());
                     self.sessions.record(ticket, receipt);
-                    basis = Basis::Open;
+                    dependency = self.pending.on_open();
                 }
                 let cost = replies.cost();
                 caller.end_evaluation(partition, &replies);
-                self.workspace.answer(caller, replies, basis);
+                self.pending.answer(caller, replies, dependency);
                 return Served::Done { cost, work };
             }
         };
@@ -174,20 +199,20 @@ impl Leader {
     }
 
     /// Comes before each command of a pipeline, whose lookups would otherwise each wait for memory.
-    pub fn warm_from(&self, nth: usize, partition: &Partition, batch: &Batch) {
+    pub fn warm_from(&self, nth: usize, partition: &Shared, batch: &Batch) {
         const FEWEST: usize = 4;
         if nth.is_multiple_of(WARMED_KEYS)
             && let [first, .., last] = &batch.commands[nth..]
             && batch.commands.len() - nth >= FEWEST
             && first.keys().next() != last.keys().next()
-            && let Some(table) = self.workspace.catalog.table(batch.table)
+            && let Some(table) = self.pending.catalog.table(batch.table)
         {
             let names =
                 batch.commands[nth..].iter().take(WARMED_KEYS).filter_map(|it| it.keys().next());
             let mut keys = Vec::with_capacity(WARMED_KEYS);
             // A panic is met again by the command that causes it, and fails only that.
             let _ = fatal::contain(|| keys.extend(names.map(|it| table.keyspace.value_key(it))));
-            partition.store.warm(&keys);
+            partition.store.warm(keys);
         }
     }
 
@@ -196,44 +221,45 @@ impl Leader {
     }
 
     /// Keeps track of which keys are big, and which are in use.
-    pub fn note_reads(&mut self, partition: &Partition, effects: &Effects, now_ms: u64) {
+    pub fn note_reads(&mut self, partition: &Shared, effects: &Effects, now_ms: u64) {
         if !effects.big_keys.is_empty() || !effects.touched_tables.is_empty() {
             partition.tenant.big_keys.lock().observe(effects, Instant::now());
         }
         self.eviction.observe(effects, now_ms);
     }
 
-    /// Adds effects to the open round, and says whether there were any.
-    pub fn write(&mut self, partition: &Partition, mut effects: Effects, now_ms: u64) -> bool {
+    /// Adds effects to the open proposal, and says whether there were any.
+    pub fn write(&mut self, partition: &Shared, mut effects: Effects, now_ms: u64) -> bool {
         partition.tenant.note_written(effects.changes.written_bytes);
         self.splitting.observe(&mut effects);
         self.reclaimer.observe(&effects);
         self.note_reads(partition, &effects, now_ms);
         self.onlookers.watches.observe(&mut effects);
         self.waiters.observe(&effects);
-        self.workspace.write(effects)
+        self.pending.write(effects)
     }
 
-    pub fn wake_waiters(&mut self, partition: &Partition) {
+    pub fn wake_waiters(&mut self, partition: &Shared) {
         if self.waiters.is_stirred() {
             let settings = partition.settings();
-            self.workspace.read(&partition.store, &Cell::new(Basis::Open), |view, catalog| {
+            self.pending.read(&partition.store, &Cell::default(), |view, catalog| {
                 self.waiters.wake(view, catalog, partition.context(&settings, unix_time()));
             });
         }
     }
 
-    /// Turns the open round into an entry, if it has anything and no other is in flight.
-    pub fn close_round(&mut self, serial: u64) -> Option<Round> {
-        self.splitting.cut_if_ready(&mut self.workspace);
-        self.workspace.can_close().then(|| {
-            self.sessions.write_out(&mut self.workspace.open.state);
-            Round { term: self.term, ..self.workspace.close(serial) }
+    /// Turns the open proposal into an entry, if it has anything and there is room in flight.
+    pub fn close_proposal(&mut self, partition: &Shared) -> Option<Proposal> {
+        assert!(self.interrupted.is_none(), "a batch's writes and its receipt share a proposal");
+        self.splitting.cut_if_ready(&mut self.pending);
+        self.pending.can_close().then(|| {
+            self.sessions.write_out(&mut self.pending.open.state);
+            Proposal { term: self.term, ..self.pending.close(&partition.store) }
         })
     }
 
     pub fn abandon(mut self, successor: Option<MemberId>) {
-        self.workspace.abandon(successor);
+        self.pending.abandon(successor);
         self.waiters.abandon(successor);
         self.onlookers.listeners.release_held();
     }

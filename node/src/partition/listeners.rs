@@ -62,6 +62,10 @@ impl Backlog {
         }
     }
 
+    pub fn has_any(&self) -> bool {
+        self.size_bytes > 0
+    }
+
     pub fn has_stale(&self, now: Instant) -> bool {
         self.rounds
             .front()
@@ -164,6 +168,11 @@ pub struct Listeners(HashMap<SessionId, Listener>);
 impl Listeners {
     pub fn counts(&self, kind: Subscription) -> impl Iterator<Item = &HashMap<Bytes, u64>> {
         self.0.values().map(move |listener| &listener.counts[kind as usize])
+    }
+
+    /// Matching them against messages can take long.
+    pub fn has_patterns(&self) -> bool {
+        self.counts(Subscription::Pattern).any(|patterns| !patterns.is_empty())
     }
 
     pub fn is_empty(&self) -> bool {

@@ -10,7 +10,8 @@ use roost_proto::raft::Applied;
 use roost_raft::{Committed, SnapshotSink, StateMachine};
 use tempfile::TempPath;
 
-use super::{Event, Partition};
+use super::Partition;
+use super::events::{Applying, Entry, Event};
 
 pub struct Machine(pub Arc<Partition>);
 
@@ -21,9 +22,15 @@ fn stopped<T>() -> io::Result<T> {
 #[async_trait::async_trait]
 impl StateMachine for Machine {
     async fn apply(&self, entries: Vec<Committed>, applied: Applied) {
-        // Requests that have already come then join the next round.
-        tokio::task::yield_now().await;
-        self.0.ask(|done| Event::Apply { entries, applied, done }).await;
+        let entries = {
+            let group = self.0.group.read();
+            let entry = |committed: Committed| Entry {
+                sync: group.as_ref().and_then(|group| group.sync_time(committed.position.index)),
+                committed,
+            };
+            entries.into_iter().map(entry).collect()
+        };
+        self.0.ask(|done| Event::Apply(Applying { entries, applied, _done: done })).await;
         self.0.has_applied.store(true, Ordering::Release);
     }
 

@@ -1,91 +1,256 @@
-//! Writes that are not committed yet, and who has seen them.
+//! A partition as its leader sees it: what is committed, with the writes of its proposals on top.
+//!
+//! Commands write into the **open** proposal. Closing that puts it in flight, on top of those that
+//! already are. Proposals are numbered, and commit in that order or not at all.
+//!
+//! Invariant: a reply waits for the newest proposal that its command read from or wrote to.
 
 use std::cell::Cell;
+use std::collections::VecDeque;
 
 use bytes::Bytes;
-use roost_engine::{Changes, Direction, KeyRange, Layered, Records, View};
-use roost_proto::node::{Cut, Published, Replies};
+use roost_engine::{Catalog, Changes, Direction, Effects, KeyRange, Records, View};
+use roost_proto::net::MAX_MESSAGE_BYTES;
+use roost_proto::node::response::Outcome;
+use roost_proto::node::{Proposal, Published, Replies};
+use roost_proto::{MemberId, failpoint};
 
 use super::caller::Caller;
+use super::proposal::{Held, PendingProposal};
+use crate::store::{ReplicaStore, records};
 
-/// More than a receipt takes beyond the text of its replies, as a whole and for each of them.
-const RECEIPT_OVERHEAD_BYTES: usize = 128;
-const REPLY_OVERHEAD_BYTES: usize = 20;
+/// A proposal takes no more commands once its writes, messages and replies are this large.
+pub const FULL_PROPOSAL_BYTES: usize = 4 << 20;
 
-/// The writes of one log entry, and the replies that wait for it.
-#[derive(Default)]
-pub struct PendingRound {
-    pub data: Changes,
-    pub state: Changes,
-    pub checks: Vec<u64>,
-    pub cut: Option<Cut>,
-    pub messages: Vec<Published>,
-    /// Of its records, dropped ranges and messages.
-    pub effect_bytes: usize,
-    pub waiting: Vec<(Caller, Replies)>,
-    pub waiting_bytes: usize,
+/// An entry travels in one message, behind up to a page of smaller ones. The log takes twice as much.
+pub const MAX_ENTRY_BYTES: usize = MAX_MESSAGE_BYTES - (16 << 20);
+
+/// More would only make each smaller, and a read would have more of them to look through.
+const MAX_IN_FLIGHT: usize = 16;
+
+/// With this much in flight, the time to send it outweighs the wait for an answer.
+const MAX_IN_FLIGHT_BYTES: usize = 256 << 10;
+
+/// What one command may add to a proposal, with its reply. The rest of an entry is room for a proposal
+/// that was nearly full, and for the steps of background work before and after the command.
+pub fn max_command_bytes() -> usize {
+    if failpoint::is_planted("small-entries") { 1 << 20 } else { MAX_MESSAGE_BYTES - (128 << 20) }
 }
 
-impl PendingRound {
-    pub fn is_empty(&self) -> bool {
-        self.data.is_empty()
-            && self.state.is_empty()
-            && self.checks.is_empty()
-            && self.cut.is_none()
-            && self.messages.is_empty()
-            && self.waiting.is_empty()
-    }
+pub const CATALOG: &[u8] = b"catalog";
 
-    /// Bounds both its memory and its entry, since a receipt holds only replies that wait for it.
-    pub fn size_bytes(&self) -> usize {
-        self.effect_bytes + self.state.written_bytes + self.waiting_bytes
-    }
-
-    pub fn hold(&mut self, mut caller: Caller, replies: Replies) {
-        caller.await_commit();
-        self.waiting_bytes += replies.encoded.len()
-            + RECEIPT_OVERHEAD_BYTES
-            + REPLY_OVERHEAD_BYTES * replies.lengths.len();
-        self.waiting.push((caller, replies));
-    }
+pub fn stored_catalog(store: &ReplicaStore) -> Catalog {
+    store.state_record(CATALOG).map(Catalog::decode).unwrap_or_default()
 }
 
-/// The newest thing that a reply rests on. It may be sent once that is committed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Basis {
-    Committed,
-    InFlight,
-    Open,
+/// The serial of the newest proposal that a reply rests on. The default rests on none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Dependency(u64);
+
+struct InFlight {
+    proposal: PendingProposal,
+    /// As it will be once this commits.
+    catalog: Catalog,
 }
 
-/// A layer of pending writes that notes when a read touches it.
-pub struct Watched<'a> {
-    pub layer: Layered<'a>,
-    pub basis: Basis,
-    pub seen: &'a Cell<Basis>,
+pub struct PendingWrites {
+    pub open: PendingProposal,
+    /// The oldest first.
+    in_flight: VecDeque<InFlight>,
+    /// That of the oldest proposal in flight, or else of the open one.
+    first_serial: u64,
+    /// With all proposals, and with none.
+    pub catalog: Catalog,
+    pub committed_catalog: Catalog,
 }
 
-impl Watched<'_> {
-    fn note(&self) {
-        self.seen.set(self.seen.get().max(self.basis));
-    }
-}
-
-impl View for Watched<'_> {
-    fn get(&self, key: &[u8]) -> Option<Bytes> {
-        match self.layer.changes.get(key) {
-            Some(value) => {
-                self.note();
-                value.clone()
-            }
-            None => self.layer.below.get(key),
+impl PendingWrites {
+    pub fn new(catalog: Catalog, first_serial: u64) -> Self {
+        assert!(first_serial > Dependency::default().0);
+        Self {
+            open: PendingProposal::default(),
+            in_flight: VecDeque::new(),
+            first_serial,
+            committed_catalog: catalog.clone(),
+            catalog,
         }
+    }
+
+    pub fn on_open(&self) -> Dependency {
+        Dependency(self.first_serial + self.in_flight.len() as u64)
+    }
+
+    pub fn on_newest(&self) -> Dependency {
+        if !self.open.is_empty() || self.catalog != *self.proposed_catalog() {
+            self.on_open()
+        } else if self.in_flight.is_empty() {
+            Dependency::default()
+        } else {
+            Dependency(self.on_open().0 - 1)
+        }
+    }
+
+    pub fn is_in_flight(&self, serial: u64) -> bool {
+        (self.first_serial..self.on_open().0).contains(&serial)
+    }
+
+    fn proposals_in_flight(&self) -> impl DoubleEndedIterator<Item = &PendingProposal> {
+        self.in_flight.iter().map(|it| &it.proposal)
+    }
+
+    fn proposed_catalog(&self) -> &Catalog {
+        self.in_flight.back().map_or(&self.committed_catalog, |newest| &newest.catalog)
+    }
+
+    pub fn has_room(&self) -> bool {
+        let held_bytes: usize = self.proposals_in_flight().map(|it| it.held_bytes).sum();
+        self.open.size_bytes() < FULL_PROPOSAL_BYTES && held_bytes < 2 * FULL_PROPOSAL_BYTES
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.open.size_bytes() + self.bytes_in_flight()
+    }
+
+    fn bytes_in_flight(&self) -> usize {
+        self.proposals_in_flight().map(PendingProposal::size_bytes).sum()
+    }
+
+    /// Raises `seen` to the newest proposal that `work` reads from.
+    pub fn read<T>(
+        &mut self,
+        store: &ReplicaStore,
+        seen: &Cell<Dependency>,
+        work: impl FnOnce(&dyn View, &mut Catalog) -> T,
+    ) -> T {
+        // Every key depends on a table that has moved.
+        let earlier = self.in_flight.iter().map(|it| &it.catalog).chain([&self.committed_catalog]);
+        if !earlier.into_iter().all(|it| self.catalog.same_map(it)) {
+            seen.set(seen.get().max(self.on_newest()));
+        }
+        let view = PendingView {
+            open: &self.open.data,
+            in_flight: &self.in_flight,
+            first_serial: self.first_serial,
+            committed: &store.engine_view(),
+            seen,
+        };
+        work(&view, &mut self.catalog)
+    }
+
+    /// Adds writes and messages to the open proposal, and says whether there were any.
+    pub fn write(&mut self, effects: Effects) -> bool {
+        let is_empty = effects.changes.is_empty() && effects.messages.is_empty();
+        self.open.effect_bytes += effects.entry_bytes();
+        self.open.data.absorb(effects.changes);
+        for roost_engine::Message { channel, payload, is_sharded } in effects.messages {
+            self.open.messages.push(Published { channel, payload, is_sharded });
+        }
+        !is_empty
+    }
+
+    /// Sends the replies once what they rest on is committed.
+    pub fn answer(&mut self, caller: Caller, replies: Replies, dependency: Dependency) {
+        assert!(dependency <= self.on_open(), "nothing rests on a proposal that is yet to open");
+        match dependency.0.checked_sub(self.first_serial) {
+            None => caller.reply(replies),
+            Some(position) => match self.in_flight.get_mut(position as usize) {
+                Some(in_flight) => in_flight.proposal.hold(caller, replies),
+                None => self.open.hold(caller, replies),
+            },
+        }
+    }
+
+    pub fn can_close(&self) -> bool {
+        // What follows a split must name the next epoch.
+        let is_splitting = self.proposals_in_flight().any(|proposal| proposal.cut.is_some());
+        !self.open.is_empty()
+            && !is_splitting
+            && self.in_flight.len() < MAX_IN_FLIGHT
+            && self.bytes_in_flight() < MAX_IN_FLIGHT_BYTES
+    }
+
+    /// Puts the open proposal in flight, and returns its entry's contents.
+    pub fn close(&mut self, store: &ReplicaStore) -> Proposal {
+        if self.catalog != *self.proposed_catalog() {
+            self.open.state.set(CATALOG.into(), Some(self.catalog.encode()));
+        }
+        let Dependency(serial) = self.on_open();
+        let base_serial = (!self.in_flight.is_empty()).then(|| serial - 1);
+        let mut proposal = std::mem::take(&mut self.open);
+        let contents = proposal.encode(|key| {
+            let in_flight = self.proposals_in_flight().rev().find_map(|it| it.data.get(key));
+            in_flight.cloned().or_else(|| store.in_memory(key))?
+        });
+        // Most partitions never have a second one.
+        self.in_flight.reserve_exact(1);
+        self.in_flight.push_back(InFlight { proposal, catalog: self.catalog.clone() });
+        Proposal { serial, base_serial, ..contents }
+    }
+
+    /// All the data that the oldest proposal in flight writes, as whole records.
+    pub fn oldest_data(&self) -> Option<Bytes> {
+        self.proposals_in_flight().next().map(|oldest| records::encode(&oldest.data))
+    }
+
+    /// The oldest proposal was accepted. Its writes must be in the store before the next read.
+    pub fn commit(&mut self, serial: u64) -> Vec<Held> {
+        assert_eq!(serial, self.first_serial, "proposals commit in order");
+        let InFlight { proposal, catalog } = self.in_flight.pop_front().expect("it is in flight");
+        self.first_serial += 1;
+        self.committed_catalog = catalog;
+        proposal.held
+    }
+
+    pub fn abandon(self, successor: Option<MemberId>) {
+        let proposals = self.in_flight.into_iter().map(|it| it.proposal).chain([self.open]);
+        for (caller, _) in proposals.flat_map(|proposal| proposal.held) {
+            caller.send(Outcome::undecided(successor));
+        }
+    }
+}
+
+/// Notes which proposals a read touches.
+struct PendingView<'a> {
+    open: &'a Changes,
+    in_flight: &'a VecDeque<InFlight>,
+    first_serial: u64,
+    committed: &'a dyn View,
+    seen: &'a Cell<Dependency>,
+}
+
+impl PendingView<'_> {
+    /// The oldest first.
+    fn layers(&self) -> impl DoubleEndedIterator<Item = (Dependency, &Changes)> {
+        (0..self.in_flight.len() + 1).map(|position| {
+            let changes = self.in_flight.get(position).map_or(self.open, |it| &it.proposal.data);
+            (Dependency(self.first_serial + position as u64), changes)
+        })
+    }
+
+    fn note(&self, dependency: Dependency) {
+        self.seen.set(self.seen.get().max(dependency));
+    }
+}
+
+impl View for PendingView<'_> {
+    fn get(&self, key: &[u8]) -> Option<Bytes> {
+        for (dependency, changes) in self.layers().rev() {
+            if let Some(value) = changes.get(key) {
+                self.note(dependency);
+                return value.clone();
+            }
+        }
+        self.committed.get(key)
     }
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
-        if self.layer.changes.within(range).next().is_some() {
-            self.note();
+        let mut records = self.committed.range(range, direction);
+        for (dependency, changes) in self.layers() {
+            if changes.within(range).next().is_some() {
+                self.note(dependency);
+                records = changes.lay_over(records, range, direction);
+            }
         }
-        self.layer.into_range(range, direction)
+        records
     }
 }

@@ -11,7 +11,7 @@ use roost_proto::node::Working;
 use super::Partition;
 
 /// Short turns with no queue behind them explain no long wait. Its cause is elsewhere, such as the log.
-const LONG: Duration = Duration::from_millis(100);
+pub const LONG: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
 pub struct Turn {

@@ -1,10 +1,10 @@
 //! What makes a retry safe: the replies that each proxy has not yet confirmed.
 //!
-//! They are replicated in the same round as the writes, as part of the partition's state:
+//! They are replicated in the same proposal as the writes, as part of the partition's state:
 //!
 //! ```text
 //! 's' session:8              the session's floor, and if it has expired, when
-//! 's' session:8 sequence:8   one round's receipts, under the highest of their sequences
+//! 's' session:8 sequence:8   one proposal's receipts, under the highest of their sequences
 //! ```
 //!
 //! Invariant: a batch runs only if its sequence is at or above the floor and has no receipt, and a
@@ -13,12 +13,13 @@
 //! A session that expires loses its receipts, and its floor rises past them. That floor stays, since
 //! its proxy may only have been suspended.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes};
+use foldhash::HashMap;
 use prost::Message;
-use roost_engine::{Changes, Direction, KeyRange, View};
+use roost_engine::{Changes, KeyRange, Records};
 use roost_proto::node::{Receipt, Receipts, Replies, Ticket};
 use roost_proto::{SessionId, failpoint};
 
@@ -72,7 +73,7 @@ struct Expired {
 pub struct Sessions {
     sessions: HashMap<SessionId, Session>,
     expired: HashMap<SessionId, Expired>,
-    /// Those with receipts that are in no round yet.
+    /// Those with receipts that are in no proposal yet.
     changed: Vec<SessionId>,
 }
 
@@ -83,9 +84,13 @@ fn key(session: SessionId, sequence: Option<u64>) -> Bytes {
 }
 
 impl Sessions {
-    pub fn load(state: &dyn View, now: Instant) -> Self {
-        let (mut sessions, mut expired) = (HashMap::new(), HashMap::new());
-        for (key, mut value) in state.range(&KeyRange::with_prefix(PREFIX), Direction::Forward) {
+    pub fn range() -> KeyRange {
+        KeyRange::with_prefix(PREFIX)
+    }
+
+    pub fn load(records: Records, now: Instant) -> Self {
+        let (mut sessions, mut expired) = (HashMap::default(), HashMap::default());
+        for (key, mut value) in records {
             let mut key = &key[PREFIX.len()..];
             let id = SessionId(key.get_u64());
             if key.is_empty() && value.len() > size_of::<u64>() {
@@ -132,7 +137,7 @@ impl Sessions {
         session.unwritten.push(Receipt { sequence: ticket.sequence, replies });
     }
 
-    /// Puts the new receipts and floors in a round, and deletes the receipts that are confirmed.
+    /// Puts the new receipts and floors in a proposal, and deletes the receipts that are confirmed.
     pub fn write_out(&mut self, state: &mut Changes) {
         for id in self.changed.drain(..) {
             let Some(session) = self.sessions.get_mut(&id) else { continue };
@@ -172,10 +177,7 @@ impl Sessions {
 
 #[cfg(test)]
 mod tests {
-    use roost_engine::Layered;
-
     use super::*;
-    use crate::store::Scratch;
 
     fn ticket(sequence: u64, floor: u64) -> Ticket {
         Ticket { session: SessionId(9), sequence, floor }
@@ -192,12 +194,19 @@ mod tests {
     }
 
     fn new_leader(state: &Changes) -> Sessions {
-        let scratch = Scratch::new();
-        Sessions::load(&Layered { changes: state, below: &scratch.replica.state() }, Instant::now())
+        let live = state.records().iter().filter_map(|(key, it)| Some((key.clone(), it.clone()?)));
+        Sessions::load(Box::new(live), Instant::now())
     }
 
     fn live_records(state: &Changes) -> usize {
         state.records().values().flatten().count()
+    }
+
+    #[test]
+    fn the_store_takes_only_receipts_to_be_written_once() {
+        use crate::store::records::is_written_once;
+        assert!(is_written_once(&key(SessionId(9), Some(1))));
+        assert!(!is_written_once(&key(SessionId(9), None)));
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! Splitting a partition in two, without rewriting its data.
 //!
 //! 1. The map names a child and a slot. The leader counts the child's keys in background turns.
-//! 2. It stops taking commands, and proposes a round that holds only the cut.
+//! 2. It stops taking commands, and proposes a proposal that holds only the cut.
 //! 3. Each replica applies it in one batch: its own narrower slots and next epoch, and the child's
 //!    first state. The parent serves again.
 //! 4. The node flushes, and only then starts the child. So a split is never replayed over a child
@@ -11,23 +11,23 @@
 //! has no receipt there has not run, and its proxy can route it again.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use parking_lot::Mutex;
 use roost_engine::{Catalog, Context, Effects, Reclaimer, Splitter, View};
 use roost_proto::failpoint::crash_point;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{Cut, Heir, Moved, ReplicaState, Round};
+use roost_proto::node::{Cut, Heir, Moved, Proposal, ReplicaState};
 use roost_proto::{GroupId, MemberId, cluster};
 use roost_raft::founding_state;
 use roost_redis::slot::{STRIPE, Slot};
 use tokio::sync::Notify;
 
+use super::events::Action;
 use super::leader::Leader;
+use super::pending::{CATALOG, PendingWrites};
 use super::replica::Replica;
 use super::watches::Watches;
-use super::workspace::{CATALOG, Workspace};
-use super::{Partition, Shape};
+use super::{Shape, Shared};
 
 /// A replica that is stored, but not running.
 pub struct Dormant {
@@ -87,7 +87,7 @@ impl Splitting {
         }
     }
 
-    pub fn follow_intent(&mut self, partition: &Partition, catalog: &mut Catalog) {
+    pub fn follow_intent(&mut self, partition: &Shared, catalog: &mut Catalog) {
         let Shape { slots, epoch } = partition.shape();
         let intent = partition.intent.read();
         let order =
@@ -109,14 +109,14 @@ impl Splitting {
         };
     }
 
-    pub fn cut_if_ready(&mut self, workspace: &mut Workspace) {
+    pub fn cut_if_ready(&mut self, pending: &mut PendingWrites) {
         if self.is_imminent()
-            && workspace.open.data.is_empty()
+            && pending.open.data.is_empty()
             && let Self::Preparing(order, splitter) = std::mem::replace(self, Self::Proposed)
         {
             crash_point("split-prepared");
-            let child_catalog = splitter.finish(&mut workspace.catalog).encode();
-            workspace.open.cut =
+            let child_catalog = splitter.finish(&mut pending.catalog).encode();
+            pending.open.cut =
                 Some(Cut { child: order.child, at_slot: order.at_slot, child_catalog });
         }
     }
@@ -126,27 +126,28 @@ impl Leader {
     /// Those who wait are sent back, to learn of the new epoch. They keep their places.
     fn carry_on_in(&mut self, shape: Shape) {
         self.splitting = Splitting::No;
-        self.reclaimer = Reclaimer::new(&self.workspace.catalog, shape.slots);
+        self.reclaimer = Reclaimer::new(&self.pending.catalog, shape.slots);
         std::mem::take(&mut self.waiters).abandon(None);
         self.onlookers.listeners.release_held();
     }
 }
 
 impl Replica {
-    pub(super) fn split(&mut self, partition: &Arc<Partition>, round: &Round, cut: Cut) {
+    pub(super) fn split(&mut self, partition: &Shared, proposal: &Proposal, cut: Cut) {
         let parent = &mut self.progress;
         let child = ReplicaState {
             applied: founding_state(voters(parent)),
-            last_round: 0,
+            last_accepted: 0,
             tenant: parent.tenant,
             start_slot: cut.at_slot,
             end_slot: parent.end_slot,
             epoch: parent.epoch + 1,
             children: Vec::new(),
+            last_proposal: None,
         };
         (parent.end_slot, parent.epoch) = (cut.at_slot, child.epoch);
         parent.children.push(heir(cut.child, &child));
-        partition.store.split(round, parent, cut.child, &child, (CATALOG, &cut.child_catalog));
+        partition.store.split(proposal, parent, cut.child, &child, (CATALOG, &cut.child_catalog));
         crash_point("split-applied");
         tracing::info!(partition = %partition.id, child = %cut.child, slot = cut.at_slot, "split");
 
@@ -155,7 +156,11 @@ impl Replica {
         partition.nursery.dormant.lock().insert(cut.child, Dormant { state: child, watches });
         *partition.shape.write() = Shape::of(parent);
         partition.nursery.changed.notify_one();
-        self.leader.iter_mut().for_each(|leader| leader.carry_on_in(partition.shape()));
+        if let Some(leader) = &mut self.leader {
+            leader.carry_on_in(partition.shape());
+            // The child has no majority until a follower has applied this.
+            self.actions.push(Action::AnnounceCommit);
+        }
     }
 }
 

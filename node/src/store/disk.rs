@@ -16,6 +16,8 @@ use crate::meter;
 /// A range that needs files counts as one read for each so many bytes.
 const BYTES_PER_DISK_READ: usize = 64 << 10;
 
+const BRIEF_TOMBSTONES: u64 = 1000;
+
 fn configure(mut options: ReadOptions, tier: ReadTier, fills_cache: bool) -> ReadOptions {
     options.set_read_tier(tier);
     options.fill_cache(fills_cache);
@@ -105,7 +107,11 @@ impl<'a> Cursor<'a> {
         }
         let ScopedView { store, scope, cache } = self.view;
         let tier = if self.disk_bytes.is_some() { ReadTier::All } else { ReadTier::BlockCache };
-        let options = configure(bounded(scope.range(&self.range)), tier, !cache.is_bypassed());
+        let mut options = configure(bounded(scope.range(&self.range)), tier, !cache.is_bypassed());
+        if roost_engine::is_brief() {
+            // Past these it answers as if it needed a file, which interrupts the command.
+            options.set_max_skippable_internal_keys(BRIEF_TOMBSTONES);
+        }
         let mut inner = store.db.raw_iterator_opt(options);
         match self.direction {
             Direction::Forward => inner.seek_to_first(),

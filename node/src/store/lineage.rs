@@ -3,11 +3,12 @@
 use bytes::Bytes;
 use prost::Message;
 use roost_engine::layout::Keyspace;
-use roost_proto::node::{ReplicaState, Round};
+use roost_proto::node::{Proposal, ReplicaState};
 use roost_proto::{GroupId, TenantId};
 use roost_redis::slot::SlotRange;
 use std::sync::Arc;
 
+use super::dirty::Layer;
 use super::replica::PROGRESS;
 use super::view::{SCOPE_BYTES, bounded};
 use super::writer::Writer;
@@ -38,18 +39,21 @@ fn partition_of(key: &[u8]) -> Option<GroupId> {
 }
 
 impl ReplicaStore {
-    /// Applies a round and, in the same batch, writes the child's first state: its progress, one
+    /// Applies a proposal and, in the same batch, writes the child's first state: its progress, one
     /// `record` of its own, and the parent's scripts.
     pub fn split(
         &self,
-        round: &Round,
+        proposal: &Proposal,
         progress: &ReplicaState,
         child: GroupId,
         child_progress: &ReplicaState,
         record: (&[u8], &[u8]),
     ) {
-        let (mut writer, child) =
-            (self.write_rounds(std::slice::from_ref(round), progress), Scope::state(child));
+        self.checkpoint();
+        let mut layer = Layer::default();
+        layer.add(proposal, progress);
+        let mut writer = self.writer_of(&layer);
+        let child = Scope::state(child);
         self.copy_scripts(child, &mut writer);
         writer.put(child, record.0, record.1);
         writer.put(child, PROGRESS, &child_progress.encode_to_vec());
@@ -65,6 +69,7 @@ impl ReplicaStore {
         key: &[u8],
         dropped: &[SlotRange],
     ) {
+        self.checkpoint();
         let mut writer = self.writer(0);
         for (id, progress, value) in heirs {
             let heir = Scope::state(*id);

@@ -8,6 +8,8 @@ impl Store {
     pub fn measure(&self, sheet: &mut Sheet) {
         let used = self.cache.used_bytes() as f64;
         sheet.gauge("roost_node_cache_bytes", "What the node's cache holds.", &[], used);
+        let dirty = self.checkpointer.dirty_bytes() as f64;
+        sheet.gauge("roost_node_dirty_bytes", "Applied, but not yet in RocksDB.", &[], dirty);
         let help = "0 while flushes and compactions keep up, and 1 where writes stall.";
         sheet.gauge("roost_rocksdb_write_pressure", help, &[], self.pressure());
         for (name, help, property) in [

@@ -6,15 +6,21 @@
 //! A read that meets [`damage`] stops its replica. Any other failure stops the process.
 
 mod cache;
+mod checkpointer;
 mod compaction;
 mod damage;
+mod dirty;
+#[cfg(test)]
+mod dirty_tests;
 mod disk;
+pub mod edits;
 mod lineage;
 mod metrics;
 mod options;
 mod pages;
 mod pressure;
 mod read_ahead;
+mod record_log;
 pub mod records;
 mod replica;
 mod snapshot;
@@ -64,6 +70,7 @@ pub struct Store {
     /// Where snapshots wait to be installed.
     staging: PathBuf,
     compactor: compaction::Compactor,
+    checkpointer: checkpointer::Checkpointer,
 }
 
 impl Store {
@@ -86,9 +93,11 @@ impl Store {
         snapshot::prepare_staging(&staging).map_err(|error| StoreError::new(&staging, error))?;
         let compactor = compaction::Compactor::start(&db, &cache, staging.clone())
             .map_err(|e| StoreError::new(&path, e))?;
+        let checkpointer = checkpointer::Checkpointer::start(budget.dirty_bytes)
+            .map_err(|error| StoreError::new(&path, error))?;
         let mut without_wal = WriteOptions::default();
         without_wal.disable_wal(true);
-        Ok(Self { dir, findings, db, cache, without_wal, staging, compactor })
+        Ok(Self { dir, findings, db, cache, without_wal, staging, compactor, checkpointer })
     }
 
     /// Waits until nothing uses it, then deletes all of it, at one stroke. Blocks.
@@ -108,7 +117,7 @@ impl Store {
         read("rocksdb.live-sst-files-size") + read("rocksdb.live-blob-file-size")
     }
 
-    /// Makes all that was written durable. Blocks.
+    /// Makes all that checkpoints have written durable. Blocks.
     pub fn flush(&self) {
         self.expect(self.db.flush());
     }

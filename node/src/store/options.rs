@@ -25,11 +25,12 @@ const BLOB_FILE_BYTES: u64 = 64 << 20;
 const WRITEBACK_BYTES: u64 = 256 << 10;
 
 /// In sixteenths: seven are for the node's cache, three for RocksDB's blocks, indexes and filters, and one
-/// for each memtable. The other three are left for writes on their way to the log.
+/// for each memtable. Two are for dirty records, and one is left for writes on their way to the log.
 ///
 /// Blocks and memtables do not share: what the allocator gets back from one seldom fits the other.
 pub struct Budget {
     pub node_cache_bytes: usize,
+    pub dirty_bytes: usize,
     block_bytes: usize,
     memtable_bytes: usize,
 }
@@ -37,7 +38,12 @@ pub struct Budget {
 impl Budget {
     pub fn divide(bytes: usize) -> Self {
         let memtable_bytes = (bytes / 16).clamp(MIN_MEMTABLE_BYTES, MAX_MEMTABLE_BYTES);
-        Self { node_cache_bytes: bytes / 16 * 7, block_bytes: bytes / 16 * 3, memtable_bytes }
+        Self {
+            node_cache_bytes: bytes / 16 * 7,
+            dirty_bytes: (bytes / 16 * 2).max(MIN_MEMTABLE_BYTES),
+            block_bytes: bytes / 16 * 3,
+            memtable_bytes,
+        }
     }
 }
 

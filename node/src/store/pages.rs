@@ -115,9 +115,12 @@ impl Iterator for Pages<'_> {
     }
 }
 
-/// A missing page is never empty here: `next` returns only with a record in it, or at the end.
+/// A missing page is never empty here, unless `next` has unwound: it returns only with a record in
+/// the page, or at the end.
 impl Drop for Pages<'_> {
     fn drop(&mut self) {
-        self.close_page(false);
+        if !std::thread::panicking() {
+            self.close_page(false);
+        }
     }
 }

@@ -13,7 +13,6 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use nix::sys::resource::{UsageWho, getrusage};
-use tokio::runtime::Handle;
 
 use super::{ReplicaStore, disk};
 use crate::meter;
@@ -76,14 +75,10 @@ fn blocks_read() -> i64 {
 impl ReplicaStore {
     /// Takes keys of the tenant's data, and how many cores it may use. `None` if all are in the
     /// node's cache.
-    pub fn read_ahead(
-        &self,
-        mut keys: Vec<Vec<u8>>,
-        cores: usize,
-        runtime: &Handle,
-    ) -> Option<ReadAhead> {
+    pub fn read_ahead(&self, mut keys: Vec<Vec<u8>>, cores: usize) -> Option<ReadAhead> {
         let view = self.data();
-        keys.retain(|key| self.cached(key).is_none());
+        // A dirty record may be checkpointed before it is used, which would leave what was read stale.
+        keys.retain(|key| self.in_memory(key).is_none());
         if keys.is_empty() {
             return None;
         }
@@ -95,7 +90,7 @@ impl ReplicaStore {
         let start_helpers = |threads: Range<usize>| {
             for _ in threads {
                 let (errand, done) = (errand.clone(), done.clone());
-                runtime.spawn_blocking(move || done.send(errand.read_rest()));
+                tokio::task::spawn_blocking(move || done.send(errand.read_rest()));
             }
         };
         let threads = (count / CACHED_KEYS_PER_THREAD).clamp(1, cores.min(DEPTH));

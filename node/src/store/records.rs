@@ -11,11 +11,20 @@ use bytes::{Buf, Bytes};
 use prost::encoding::{decode_varint, encode_varint};
 use roost_engine::Changes;
 
+/// A key with its value, or with none if it is deleted.
+pub type Record<'a> = (&'a [u8], Option<&'a [u8]>);
+
 pub fn push(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
     encode_varint(key.len() as u64, out);
     out.extend_from_slice(key);
     encode_varint(value.map_or(0, |value| value.len() as u64 + 1), out);
     out.extend_from_slice(value.unwrap_or_default());
+}
+
+/// Whether a record of a partition's state is never written again once it has been. These are the
+/// cached replies: `s`, a session and a sequence.
+pub fn is_written_once(key: &[u8]) -> bool {
+    key.len() == 1 + 2 * size_of::<u64>() && key[0] == b's'
 }
 
 pub fn encode(changes: &Changes) -> Bytes {
@@ -26,7 +35,7 @@ pub fn encode(changes: &Changes) -> Bytes {
     out.into()
 }
 
-pub fn decode(mut list: &[u8]) -> impl Iterator<Item = io::Result<(&[u8], Option<&[u8]>)>> {
+pub fn decode(mut list: &[u8]) -> impl Iterator<Item = io::Result<Record<'_>>> {
     std::iter::from_fn(move || {
         let record = (!list.is_empty()).then(|| next(&mut list))?;
         Some(record.ok_or_else(|| {
@@ -45,7 +54,7 @@ pub(super) fn take(list: &mut Bytes) -> Option<(Bytes, Bytes)> {
     Some(record)
 }
 
-fn next<'a>(list: &mut &'a [u8]) -> Option<(&'a [u8], Option<&'a [u8]>)> {
+pub(super) fn next<'a>(list: &mut &'a [u8]) -> Option<Record<'a>> {
     let length = decode_varint(list).ok()? as usize;
     let key = list.split_off(..length)?;
     match decode_varint(list).ok()? as usize {

@@ -8,33 +8,33 @@ use std::sync::Arc;
 use bytes::Bytes;
 use prost::Message;
 use rocksdb::{DB, PerfContext, PerfMetric, ReadOptions, ReadTier, Snapshot};
-use roost_cache::WARMED_KEYS;
-use roost_engine::KeyRange;
 use roost_engine::layout::Keyspace;
-use roost_proto::node::{ReplicaState, Round};
-use roost_proto::{GroupId, TenantId, failpoint};
+use roost_engine::{Direction, KeyRange, Records, View};
+use roost_proto::node::ReplicaState;
+use roost_proto::{GroupId, TenantId};
 use roost_redis::slot::SlotRange;
-use smallvec::SmallVec;
 
 use super::cache::ReplicaCache;
+use super::dirty::Dirty;
+use super::disk::Cursor;
 use super::options::MIN_BLOB_BYTES;
 use super::view::{EngineView, SCOPE_BYTES, bounded};
-use super::writer::Writer;
-use super::{Scope, ScopedView, Store, records};
+use super::{Scope, ScopedView, Store};
 
-/// The state key of the [`ReplicaState`]. Rounds write the others.
+/// The state key of the [`ReplicaState`]. Proposals write the others.
 pub(super) const PROGRESS: &[u8] = b"applied";
 
 pub fn slots_of(state: &ReplicaState) -> SlotRange {
     SlotRange { start: state.start_slot as u16, end: state.end_slot as u16 }
 }
 
-/// Every method blocks. Clones share what is cached, and a new one starts with nothing: so while a
+/// Its methods block. Clones share what is cached or dirty, and a new one starts with nothing: so while a
 /// replica is read through one, it must be written only through that one and its clones.
 #[derive(Clone)]
 pub struct ReplicaStore {
     pub(super) store: Arc<Store>,
     pub(super) cache: Arc<ReplicaCache>,
+    pub(super) dirty: Arc<Dirty>,
     pub tenant: TenantId,
     pub partition: GroupId,
 }
@@ -42,7 +42,7 @@ pub struct ReplicaStore {
 impl ReplicaStore {
     pub fn new(store: Arc<Store>, tenant: TenantId, partition: GroupId) -> Self {
         let cache = Arc::new(ReplicaCache::new(store.cache.clone(), tenant));
-        Self { store, cache, tenant, partition }
+        Self { store, cache, dirty: Arc::default(), tenant, partition }
     }
 
     /// With `bypass`, reads fill neither the node's cache nor RocksDB's. Does not block, and may be
@@ -52,29 +52,51 @@ impl ReplicaStore {
     }
 
     pub fn engine_view(&self) -> EngineView<'_> {
-        EngineView { data: self.data(), state: self.state() }
+        EngineView { data: self.data(), state: self.state(), dirty: self.dirty.layers() }
     }
 
-    /// A record of the tenant's data, if the node's cache knows it. Does not block.
-    pub fn cached(&self, key: &[u8]) -> Option<Option<Bytes>> {
-        failpoint::panic_point("panic-in-read", key);
-        self.data().uses_cache(key).then(|| self.cache.get(self.cache.record_key(key)))?
+    /// Of a key as the engine names it.
+    pub(super) fn scope_of(&self, key: &[u8]) -> Scope {
+        if Keyspace::of(key) == Keyspace::PARTITION {
+            self.state().scope
+        } else {
+            self.data().scope
+        }
     }
 
-    /// Has the CPU fetch these records from the node's cache all at once. Does not block.
-    pub fn warm(&self, keys: &[Vec<u8>]) {
-        self.cache.warm(keys);
+    /// A record of the tenant's data, if it is dirty or cached. Does not block.
+    pub fn in_memory(&self, key: &[u8]) -> Option<Option<Bytes>> {
+        let cached = || self.cache.get(self.cache.record_key(key));
+        let dirty = self.dirty.find(key, |layer| &layer.data);
+        dirty.or_else(|| self.data().uses_cache(key).then(cached)?)
+    }
+
+    /// A record of the partition's own state. It may be read at any time.
+    pub fn state_record(&self, key: &[u8]) -> Option<Bytes> {
+        self.dirty.find(key, |layer| &layer.state).unwrap_or_else(|| self.state().get(key))
+    }
+
+    pub fn state_records(&self, range: &KeyRange) -> Records<'_> {
+        self.checkpoint();
+        Box::new(Cursor::new(self.state(), range.clone(), Direction::Forward))
+    }
+
+    /// Has the CPU fetch these records from memory all at once. Does not block.
+    pub fn warm(&self, mut keys: Vec<Vec<u8>>) {
+        self.dirty.layers().iter().flatten().for_each(|layer| layer.data.warm(&mut keys));
+        self.cache.warm(&keys);
     }
 
     pub(super) fn data(&self) -> ScopedView<'_> {
         ScopedView { store: &self.store, scope: Scope::data(self.tenant), cache: &self.cache }
     }
 
-    pub fn state(&self) -> ScopedView<'_> {
+    pub(super) fn state(&self) -> ScopedView<'_> {
         ScopedView { store: &self.store, scope: Scope::state(self.partition), cache: &self.cache }
     }
 
     pub fn progress(&self) -> Option<ReplicaState> {
+        self.checkpoint();
         self.read_progress(&ReadOptions::default())
     }
 
@@ -83,47 +105,13 @@ impl ReplicaStore {
         Some(self.store.expect(ReplicaState::decode(&self.store.expect_read(record)?[..])))
     }
 
-    /// Writes the rounds and the progress that they lead to, atomically.
-    pub fn apply(&self, rounds: &[Round], progress: &ReplicaState) {
-        self.write_rounds(rounds, progress).commit();
-    }
-
-    pub(super) fn write_rounds(&self, rounds: &[Round], progress: &ReplicaState) -> Writer<'_> {
-        let (view, state) = (self.engine_view(), self.state().scope);
-        let size: usize = rounds.iter().map(|round| round.data.len() + round.state.len()).sum();
-        let (mut writer, mut cold) = (self.writer(size), SmallVec::<[&[u8]; WARMED_KEYS]>::new());
-        for round in rounds {
-            let state_records = records::decode(&round.state).map(|record| (record, true));
-            let engine_records = records::decode(&round.data).map(|record| (record, false));
-            for (record, is_state) in state_records.chain(engine_records) {
-                let (key, value) = self.store.expect(record);
-                failpoint::panic_point("panic-in-apply", key);
-                cold.push(key);
-                if cold.len() == WARMED_KEYS {
-                    self.cache.warm(&std::mem::take(&mut cold));
-                }
-                let scope = if is_state { state } else { view.home_of(key).scope };
-                match value {
-                    Some(value) => writer.put(scope, key, value),
-                    None if failpoint::is_planted("drop-deletes") => {}
-                    None => writer.delete(scope, key),
-                }
-            }
-            for range in &round.dropped {
-                let range = KeyRange { start: range.start.to_vec(), end: range.end.to_vec() };
-                writer.drop_abandoned(view.home_of(&range.start).scope.range(&range));
-            }
-        }
-        writer.put(state, PROGRESS, &progress.encode_to_vec());
-        writer
-    }
-
     /// Flushes, unless the files on disk already hold the entry at `index`.
     pub fn persist(&self, index: u64) {
         let mut on_disk = ReadOptions::default();
         on_disk.set_read_tier(ReadTier::Persisted);
         let durable = self.read_progress(&on_disk).and_then(|progress| progress.applied.position);
         if durable.is_none_or(|durable| durable.index < index) {
+            self.checkpoint();
             self.store.flush();
         }
     }
@@ -159,6 +147,7 @@ impl ReplicaStore {
     }
 
     pub fn freeze(&self) -> Frozen<'_> {
+        self.checkpoint();
         Frozen { replica: self, snapshot: DB::snapshot(&self.store.db) }
     }
 }

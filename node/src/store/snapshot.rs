@@ -163,6 +163,7 @@ impl ReplicaStore {
             self.tenant, self.partition, slots.start, slots.end
         );
         let mark = self.store.staging.join(name);
+        self.checkpoint();
         self.store.expect(fs::rename(staged.with_extension(STAGED), &mark));
         self.store.expect(sync_parent(&mark));
         crash_point("snapshot-marked");

@@ -33,7 +33,7 @@ fn noise(length: usize) -> Vec<u8> {
 }
 
 fn write(replica: &ReplicaStore, key: &[u8], value: Option<&[u8]>) {
-    let (mut writer, scope) = (replica.writer(0), replica.engine_view().home_of(key).scope);
+    let (mut writer, scope) = (replica.writer(0), replica.scope_of(key));
     match value {
         Some(value) => writer.put(scope, key, value),
         None => writer.delete(scope, key),

@@ -6,15 +6,18 @@
 //! ```
 //! Commands and log entries hold keys without this prefix, so they cannot name another tenant's.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use rocksdb::ReadOptions;
 use roost_engine::layout::Keyspace;
-use roost_engine::{Direction, KeyRange, Records, View};
+use roost_engine::{Direction, KeyRange, Records, View, overlay};
 use roost_proto::{GroupId, TenantId, failpoint};
 use smallvec::SmallVec;
 
 use super::Store;
 use super::cache::{self, ReplicaCache};
+use super::dirty::Layer;
 use super::disk::{self, Cursor};
 use super::pages::Pages;
 use crate::meter;
@@ -79,7 +82,7 @@ pub fn bounded(range: KeyRange) -> ReadOptions {
     options
 }
 
-/// Sees the latest writes. A partition evaluates during an apply only with that round laid over this.
+/// Sees what checkpoints have written.
 #[derive(Clone, Copy)]
 pub struct ScopedView<'a> {
     pub(super) store: &'a Store,
@@ -123,10 +126,12 @@ impl View for ScopedView<'_> {
 pub struct EngineView<'a> {
     pub(super) data: ScopedView<'a>,
     pub(super) state: ScopedView<'a>,
+    /// The newer first. They stay right even if a checkpoint writes them meanwhile.
+    pub(super) dirty: [Option<Arc<Layer>>; 2],
 }
 
 impl<'a> EngineView<'a> {
-    pub(super) fn home_of(&self, key: &[u8]) -> &ScopedView<'a> {
+    fn home_of(&self, key: &[u8]) -> &ScopedView<'a> {
         if Keyspace::of(key) == Keyspace::PARTITION { &self.state } else { &self.data }
     }
 }
@@ -134,10 +139,23 @@ impl<'a> EngineView<'a> {
 impl View for EngineView<'_> {
     fn get(&self, key: &[u8]) -> Option<Bytes> {
         failpoint::panic_point("panic-in-read", key);
-        self.home_of(key).get(key)
+        match self.dirty.iter().flatten().find_map(|layer| layer.data.get(key)) {
+            Some(value) => {
+                match self.data.cache.is_bypassed() {
+                    true => meter::cache_miss(value.as_ref().map_or(0, Bytes::len)),
+                    false => meter::cache_hit(),
+                }
+                value
+            }
+            None => self.home_of(key).get(key),
+        }
     }
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
-        self.home_of(&range.start).range(range, direction)
+        let stored = self.home_of(&range.start).range(range, direction);
+        let layers = self.dirty.iter().rev().flatten();
+        layers.fold(stored, |below, layer| {
+            overlay(layer.data.range(range, direction), below, direction)
+        })
     }
 }

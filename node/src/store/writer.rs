@@ -5,7 +5,7 @@ use roost_engine::KeyRange;
 use roost_proto::fatal::uncontained;
 
 use super::cache::CacheWrite;
-use super::view::{EngineView, SCOPE_BYTES};
+use super::view::SCOPE_BYTES;
 use super::{ReplicaStore, Scope};
 
 /// Writes that take effect together, at [`Writer::commit`].
@@ -19,8 +19,9 @@ pub struct Writer<'a> {
 }
 
 impl ReplicaStore {
-    /// `size_bytes` is a guess at the keys and values together.
-    pub fn writer(&self, size_bytes: usize) -> Writer<'_> {
+    /// It goes past the dirty records, so there must be none that it would overwrite. `size_bytes` is a
+    /// guess at the keys and values together.
+    pub(super) fn writer(&self, size_bytes: usize) -> Writer<'_> {
         let batch = WriteBatch::with_capacity_bytes(size_bytes + size_bytes / 4 + 256);
         Writer { replica: self, batch, dropped: Vec::new(), forgets: false }
     }
@@ -54,7 +55,8 @@ impl Writer<'_> {
     /// Blocks.
     pub fn commit(self) {
         let Self { replica, mut batch, dropped, forgets } = self;
-        let mut update = Update { view: replica.engine_view(), write: replica.cache.begin_write() };
+        let scopes = [replica.data().scope, replica.state().scope];
+        let mut update = Update { scopes, write: replica.cache.begin_write() };
         if forgets {
             update.write.forget_all();
         } else {
@@ -70,15 +72,14 @@ impl Writer<'_> {
 }
 
 struct Update<'a> {
-    view: EngineView<'a>,
+    scopes: [Scope; 2],
     write: CacheWrite<'a>,
 }
 
 impl Update<'_> {
     fn set(&mut self, whole_key: &[u8], value: Option<&[u8]>) {
         let key = &whole_key[SCOPE_BYTES..];
-        let homes = [self.view.data, self.view.state];
-        if homes.iter().any(|home| home.scope.holds(whole_key) && home.scope.caches(key)) {
+        if self.scopes.iter().any(|scope| scope.holds(whole_key) && scope.caches(key)) {
             self.write.set(key, value);
         }
     }

@@ -74,6 +74,8 @@ pub fn within<T>(
     owner: u64,
     work: impl FnOnce(&Interpreter) -> Result<T>,
 ) -> Result<T> {
+    // A script could catch an interruption.
+    crate::interrupt_if_brief();
     let interpreter = pool::take(&pool::POOL, owner)
         .unwrap_or_else(|| Box::new(Interpreter::new().expect("the sandbox is well formed")));
     let mut was_stopped = true;

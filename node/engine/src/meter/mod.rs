@@ -20,8 +20,8 @@ use roost_redis::limits::{
 
 pub use self::deadline::{Deadline, Moment, Overrun, thread_cpu_time};
 pub use self::reply::ReplySize;
-use crate::Effects;
 use crate::error::{Error, Result};
+use crate::{Effects, brief};
 
 /// What each operation on the store counts for, in elements.
 pub const LOOKUP: usize = 10;
@@ -76,7 +76,7 @@ impl Meter {
         let after = before.saturating_add(elements as u64);
         self.elements.set(after);
         if before / ELEMENTS_PER_CLOCK_READ != after / ELEMENTS_PER_CLOCK_READ {
-            self.read_clock();
+            self.read_clock(elements);
         }
     }
 
@@ -88,6 +88,9 @@ impl Meter {
 
     /// Matches a client's pattern. Running out of elements gives `false`, and fails the command.
     pub fn matches(&self, pattern: &[u8], text: &[u8]) -> bool {
+        if pattern.len().saturating_mul(text.len()) > brief::MAX_BYTES {
+            brief::interrupt_if_brief();
+        }
         let steps = MAX_ELEMENTS.saturating_sub(self.elements.get()) * GLOB_STEPS;
         let mut steps_left = steps;
         let is_match = steps > 0
@@ -99,10 +102,16 @@ impl Meter {
 
     pub fn hold(&self, bytes: usize) {
         self.held_bytes.update(|held| held.saturating_add(bytes));
+        if self.held_bytes.get() > brief::MAX_BYTES {
+            brief::interrupt_if_brief();
+        }
     }
 
     pub fn pass(&self, bytes: usize) {
         self.passed_bytes.update(|passed| passed.saturating_add(bytes));
+        if self.passed_bytes.get() > brief::MAX_BYTES {
+            brief::interrupt_if_brief();
+        }
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -144,7 +153,10 @@ impl Meter {
     }
 
     #[cold]
-    fn read_clock(&self) {
+    fn read_clock(&self, step_elements: usize) {
+        if step_elements > brief::MAX_STEP_ELEMENTS {
+            brief::interrupt_if_brief();
+        }
         let now = Instant::now();
         crate::give_way(now);
         let mut deadline = self.deadline.get().unwrap_or_else(|| command_deadline(Moment::now()));

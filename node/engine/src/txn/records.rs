@@ -80,11 +80,14 @@ impl Txn<'_> {
     ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
         let meter = &self.meter;
         meter.visit(meter::SEEK);
-        self.layered().into_range(range, direction).inspect(move |(key, value)| {
-            let size = key.len() + value.len();
-            meter.visit(meter::NEXT_RECORD + size / meter::COPIED_BYTES);
-            count_bytes(meter, size + Changes::RECORD_OVERHEAD_BYTES);
-        })
+        let Layered { changes, below } = self.layered();
+        changes.lay_over(below.range(range, direction), range, direction).inspect(
+            move |(key, value)| {
+                let size = key.len() + value.len();
+                meter.visit(meter::NEXT_RECORD + size / meter::COPIED_BYTES);
+                count_bytes(meter, size + Changes::RECORD_OVERHEAD_BYTES);
+            },
+        )
     }
 
     pub(crate) fn write_record(&mut self, key: Bytes, value: Option<Bytes>) {

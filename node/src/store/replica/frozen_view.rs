@@ -22,22 +22,18 @@ impl Frozen<'_> {
             .expect_read(self.snapshot.get_opt(scope.key(key), options))
             .map(Bytes::from)
     }
-
-    fn scope_of(&self, key: &[u8]) -> Scope {
-        self.replica.engine_view().home_of(key).scope
-    }
 }
 
 impl View for Frozen<'_> {
     fn get(&self, key: &[u8]) -> Option<Bytes> {
-        self.read(self.scope_of(key), key)
+        self.read(self.replica.scope_of(key), key)
     }
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
         if range.start >= range.end {
             return Box::new(std::iter::empty());
         }
-        let mut options = bounded(self.scope_of(&range.start).range(range));
+        let mut options = bounded(self.replica.scope_of(&range.start).range(range));
         options.fill_cache(false);
         let (mut cursor, mut has_begun) = (self.snapshot.raw_iterator_opt(options), false);
         let records = std::iter::from_fn(move || {

@@ -1,0 +1,106 @@
+//! Evaluates on a thread that must not block, and gives up on a command that turns out to need more.
+//!
+//! Invariant: a command has changed nothing but its catalog until it returns. So one that is
+//! interrupted can be run again from its start, once the caller has put the catalog back.
+
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::time::Instant;
+
+/// A brief command reads no more than this, and takes no single step of more elements.
+pub(crate) const MAX_BYTES: usize = 128 << 10;
+pub(crate) const MAX_STEP_ELEMENTS: usize = 2048;
+
+thread_local! {
+    static DEADLINE: Cell<Option<Instant>> = const { Cell::new(None) };
+}
+
+/// The work must be done on a thread that may block.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Interrupted;
+
+/// Fails if `work` would wait for a file, run a script, read much, or go on past `deadline`. With no
+/// deadline it only runs `work`.
+#[inline]
+pub fn briefly<T>(deadline: Option<Instant>, work: impl FnOnce() -> T) -> Result<T, Interrupted> {
+    let outer = DEADLINE.replace(deadline);
+    let result = catch_unwind(AssertUnwindSafe(work));
+    DEADLINE.set(outer);
+    result.map_err(
+        |payload| if payload.is::<Interrupted>() { Interrupted } else { resume_unwind(payload) },
+    )
+}
+
+#[inline]
+pub fn is_brief() -> bool {
+    DEADLINE.get().is_some()
+}
+
+/// Comes before anything that may block or take long. It unwinds to [`briefly`], past no panic hook.
+#[inline]
+pub fn interrupt_if_brief() {
+    if is_brief() {
+        resume_unwind(Box::new(Interrupted));
+    }
+}
+
+/// Returns whether the work is brief, and so has time left.
+pub(crate) fn check_time(now: Instant) -> bool {
+    let Some(deadline) = DEADLINE.get() else { return false };
+    if now > deadline {
+        interrupt_if_brief();
+    }
+    true
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use roost_redis::table::Command;
+
+    use super::*;
+    use crate::testing::Partition;
+
+    fn runs_briefly(partition: &Partition, line: &str, time: Duration) -> bool {
+        let command = Command::resolve(line.split(' ').map(|it| it.to_owned().into()).collect());
+        let (command, mut catalog) = (command.unwrap(), partition.catalog.clone());
+        let run = || crate::execute(&partition.memory, &mut catalog, partition.context, &command);
+        briefly(Some(Instant::now() + time), run).is_ok()
+    }
+
+    #[test]
+    fn work_that_is_large_is_interrupted_before_it_is_done_however_much_time_is_left() {
+        let mut partition = Partition::new();
+        let text = "ab".repeat(1000);
+        for line in
+            [&format!("MSET a {text} b {text} {text} 1"), "SETBIT sparse 800000000 1", "SADD s m"]
+        {
+            partition.run(line);
+        }
+        let hour = Duration::from_secs(3600);
+        for line in ["GET a", "SET c 1", "SADD s n", "GETBIT sparse 5", "KEYS s*"] {
+            assert!(runs_briefly(&partition, line, hour), "{line}");
+        }
+        let pattern = format!("KEYS {}c", "*a".repeat(100));
+        for line in ["GET sparse", "LCS a b", "SRANDMEMBER s -1000000", "EVAL return 0", &pattern] {
+            assert!(!runs_briefly(&partition, line, hour), "{line}");
+        }
+    }
+
+    #[test]
+    fn many_small_steps_are_interrupted_at_the_deadline() {
+        let mut partition = Partition::new();
+        partition.run("SET key 1");
+        let line = format!("MGET{}", " one two".repeat(50));
+        assert!(runs_briefly(&partition, &line, Duration::from_secs(3600)));
+        assert!(!runs_briefly(&partition, &line, Duration::ZERO));
+    }
+
+    #[test]
+    fn a_panic_is_no_interruption() {
+        let caught = catch_unwind(|| briefly(Some(Instant::now()), || resume_unwind(Box::new(7))));
+        assert_eq!(caught.unwrap_err().downcast_ref(), Some(&7));
+        interrupt_if_brief();
+    }
+}

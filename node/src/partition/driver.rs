@@ -1,0 +1,108 @@
+//! Takes a partition's turn: tells its replica what has happened, and performs the actions that come out.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use roost_proto::telemetry::micros;
+use roost_raft::Group;
+
+use super::events::{Action, Event, Pause, Role, Turn};
+use super::replica::Replica;
+use super::{Partition, progress};
+use crate::fair::{self, Demand, Job, Place, Spent, Work};
+
+impl Job for Partition {
+    fn take_turn(self: Arc<Self>, work: Work, place: Place) -> Option<Spent> {
+        let (mut replica, now) = (self.replica.lock(), Instant::now());
+        let mark = {
+            let mut inbox = self.inbox.lock();
+            // What comes during the turn is found at its end.
+            inbox.announced = Demand::EVERYTHING;
+            inbox.has_news = false;
+            inbox.turn = Some(progress::Turn::on_this_thread(now));
+            replica.events.extend(inbox.events.drain(..));
+            inbox.mark()
+        };
+        let group = self.group.read().clone();
+        let role = group.as_deref().map(|group| role_in(group, work));
+        if matches!((work, place), (Work::Requests(class), Place::Thread { .. }) if !class.is_large())
+        {
+            replica.serving.allow_stray_reads();
+        }
+        let turn = Turn { work, place, now, role, mark };
+        let result = loop {
+            let result = replica.step(&self, &turn);
+            for action in replica.actions.drain(..) {
+                self.perform(action, group.as_ref());
+            }
+            if result != Err(Pause::MustAct) {
+                break result;
+            }
+        };
+        let ended = Instant::now();
+        self.tenant.effort.busy_us.fetch_add(micros(ended - now), Ordering::Relaxed);
+        if ended - now >= progress::LONG {
+            replica.serving.held_up_until = Some(ended);
+        }
+        result.is_ok().then(|| self.end_turn(&mut replica, ended))
+    }
+}
+
+fn role_in(group: &Group, work: Work) -> Role {
+    match group.leading_term() {
+        Some(term) => {
+            let has_lease = matches!(work, Work::Requests(_)) && group.holds_lease(term);
+            Role::Leader { term, has_lease }
+        }
+        None => Role::Follower { leader: group.leader() },
+    }
+}
+
+impl Partition {
+    fn perform(self: &Arc<Self>, action: Action, group: Option<&Arc<Group>>) {
+        let (partition, cycle) = (self.clone(), &self.driver.cycle);
+        match (action, group.cloned()) {
+            (Action::Checksum { ids, index }, _) => self.start_checksum(ids, index),
+            (Action::Propose { term, serial, entry }, Some(group)) => cycle.spawn(async move {
+                if group.propose(term, entry).await.is_err() {
+                    partition.send(Event::ProposalFailed { serial });
+                }
+            }),
+            (Action::Confirm { term, mark }, Some(group)) => cycle.spawn(async move {
+                let confirmed = group.confirm_leadership(term).await.is_ok();
+                partition.send(Event::Confirmation { term, mark, confirmed });
+            }),
+            (Action::CatchUp, Some(group)) => cycle.spawn(async move {
+                let asked = Instant::now();
+                let has_caught_up = group.catch_up().await.is_ok();
+                partition.send(Event::CaughtUp(has_caught_up.then_some(asked)));
+            }),
+            (Action::AnnounceCommit, Some(group)) => group.announce_commit(),
+            // It has left its group, and its next event ends whatever waits for this.
+            (_, None) => {}
+        }
+    }
+
+    fn end_turn(&self, replica: &mut Replica, now: Instant) -> Spent {
+        let cost = std::mem::take(&mut replica.cost);
+        self.work.fetch_add(cost.0, Ordering::Relaxed);
+        self.tenant.effort.disk_reads.fetch_add(fair::disk_reads(), Ordering::Relaxed);
+        self.settle_disk_time();
+        let has_background_work = replica.has_background_work();
+
+        let mut inbox = self.inbox.lock();
+        inbox.turn = None;
+        inbox.release(now, |key| replica.is_claimed(key));
+        let (requests, is_overdue) = inbox.demand(replica.servable_mark(), now);
+        let mut demand = inbox.events.iter().fold(requests, |demand, event| demand | event.work());
+        if inbox.has_news {
+            demand |= Work::SmallApply;
+        }
+        if has_background_work {
+            demand |= Work::Background;
+        }
+        inbox.announced = if is_overdue { demand | Demand::REQUESTS } else { demand };
+        Spent { cost, demand }
+    }
+}

@@ -1,0 +1,156 @@
+//! What goes into a [`Replica`](super::replica::Replica), and what comes out.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Instant;
+
+use bytes::Bytes;
+use roost_proto::raft::Applied;
+use roost_proto::{MemberId, RequestUnits};
+use roost_raft::Committed;
+use tempfile::TempPath;
+use tokio::sync::oneshot;
+
+use crate::fair::{Place, Work};
+
+/// For the fair queues only: the tenant has paid for its replicas when it wrote.
+const APPLIED_BYTES_PER_UNIT: u64 = 1024;
+
+/// Well above a large batch. A proposal of many small writes must be applied in the queue that they
+/// were evaluated in, or their tenant would lose its turns there meanwhile.
+const LARGE_APPLY: RequestUnits = RequestUnits::whole(500);
+
+/// What a replica is told for each step.
+#[derive(Clone, Copy)]
+pub struct Turn {
+    pub work: Work,
+    pub place: Place,
+    pub now: Instant,
+    /// `None` for a replica that is in no group.
+    pub role: Option<Role>,
+    /// The inbox's, taken before the role was read.
+    pub mark: u64,
+}
+
+/// What Raft knows of the replica.
+#[derive(Clone, Copy, Debug)]
+pub enum Role {
+    /// With a lease, nobody else has led at any time before the turn's mark.
+    Leader {
+        term: u64,
+        has_lease: bool,
+    },
+    Follower {
+        leader: Option<MemberId>,
+    },
+}
+
+impl Turn {
+    pub fn may_block(&self) -> bool {
+        self.place.deadline().is_none()
+    }
+
+    /// Whether it is in a cycle whose time is up.
+    pub fn is_over(&self) -> bool {
+        self.place.deadline().is_some_and(|deadline| Instant::now() > deadline)
+    }
+
+    /// Comes before work that may block or take long.
+    pub fn expect_thread(&self) -> Result<(), Pause> {
+        if self.may_block() { Ok(()) } else { Err(Pause::NeedsThread) }
+    }
+
+    pub fn leading_term(&self) -> Option<u64> {
+        match self.role? {
+            Role::Leader { term, .. } => Some(term),
+            Role::Follower { .. } => None,
+        }
+    }
+
+    /// Where a proxy should try next.
+    pub fn other_leader(&self) -> Option<MemberId> {
+        match self.role? {
+            Role::Leader { .. } => None,
+            Role::Follower { leader } => leader,
+        }
+    }
+}
+
+/// Why a step has ended before its turn did. The next step goes on from there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pause {
+    NeedsThread,
+    /// Its actions must be performed before it applies anything more.
+    MustAct,
+}
+
+pub struct Entry {
+    pub committed: Committed,
+    /// When this node queued it for its log, and when that was durable, if that is still known.
+    pub sync: Option<Range<Instant>>,
+}
+
+impl Entry {
+    pub fn cost(&self) -> RequestUnits {
+        let bytes = self.committed.data.as_ref().map_or(0, Bytes::len);
+        RequestUnits::whole((bytes as u64).div_ceil(APPLIED_BYTES_PER_UNIT))
+    }
+}
+
+/// Dropping a `done` says that its event has been handled.
+pub enum Event {
+    Detach(oneshot::Sender<()>),
+    Salvage(oneshot::Sender<()>),
+    Apply(Applying),
+    Install {
+        staged: TempPath,
+        done: oneshot::Sender<()>,
+    },
+    ProposalFailed {
+        serial: u64,
+    },
+    /// A majority did or did not confirm `term` after the requests before `mark` had come.
+    Confirmation {
+        term: u64,
+        mark: u64,
+        confirmed: bool,
+    },
+    /// A follower has applied all that was committed at this time, or has failed to find out.
+    CaughtUp(Option<Instant>),
+    Check(u64),
+}
+
+pub struct Applying {
+    pub entries: VecDeque<Entry>,
+    /// Where the last of them leads.
+    pub applied: Applied,
+    pub _done: oneshot::Sender<()>,
+}
+
+impl Event {
+    pub fn work(&self) -> Work {
+        match self {
+            Self::Apply(Applying { entries, .. })
+                if entries.iter().map(Entry::cost).sum::<RequestUnits>() > LARGE_APPLY =>
+            {
+                Work::LargeApply
+            }
+            Self::Install { .. } => Work::LargeApply,
+            _ => Work::SmallApply,
+        }
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Comes back as a committed entry, or as [`Event::ProposalFailed`].
+    Propose { term: u64, serial: u64, entry: Bytes },
+    /// Comes back as [`Event::Confirmation`].
+    Confirm { term: u64, mark: u64 },
+    /// Comes back as [`Event::CaughtUp`].
+    CatchUp,
+    /// The followers should hear of the last commit at once.
+    AnnounceCommit,
+    /// Sums the store as it is now, which is at `index`.
+    Checksum { ids: Vec<u64>, index: u64 },
+}

@@ -1,0 +1,123 @@
+//! The threads that write replicas' [dirty](super::dirty) records to RocksDB.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::ReplicaStore;
+
+/// No record stays dirty for much longer.
+const MAX_AGE: Duration = Duration::from_secs(2);
+
+/// Checkpoints that fall due this close together share a wake-up.
+const AGE_SLACK: Duration = Duration::from_millis(50);
+
+const CORES_PER_THREAD: usize = 8;
+
+pub struct Checkpointer(Arc<Shared>);
+
+struct Shared {
+    queue: Mutex<Queue>,
+    changed: Condvar,
+    /// Of all replicas. Above half of the budget none waits for its age, and above it apply waits.
+    dirty_bytes: AtomicUsize,
+    budget_bytes: usize,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// By when they are due.
+    waiting: VecDeque<Waiting>,
+    is_closed: bool,
+}
+
+struct Waiting {
+    replica: ReplicaStore,
+    /// How many checkpoints it had had. If it has had another since, it needs none.
+    checkpoints: u64,
+    due: Instant,
+}
+
+impl Checkpointer {
+    pub fn start(budget_bytes: usize) -> io::Result<Self> {
+        let checkpointer = Self(Arc::new(Shared {
+            queue: Mutex::default(),
+            changed: Condvar::new(),
+            dirty_bytes: AtomicUsize::new(0),
+            budget_bytes,
+        }));
+        for _ in 0..roost_proto::priority::cores().div_ceil(CORES_PER_THREAD) {
+            let shared = checkpointer.0.clone();
+            std::thread::Builder::new().name("checkpoint".into()).spawn(move || shared.work())?;
+        }
+        Ok(checkpointer)
+    }
+
+    pub fn schedule(&self, replica: ReplicaStore, checkpoints: u64, is_due: bool) {
+        let (mut queue, now) = (self.0.queue.lock(), Instant::now());
+        let is_first = is_due || queue.waiting.is_empty();
+        if is_due {
+            let position = queue.waiting.partition_point(|it| it.due <= now);
+            queue.waiting.insert(position, Waiting { replica, checkpoints, due: now });
+        } else {
+            queue.waiting.push_back(Waiting { replica, checkpoints, due: now + MAX_AGE });
+        }
+        if is_first {
+            self.0.changed.notify_one();
+        }
+    }
+
+    pub fn add_dirty(&self, bytes: usize) {
+        let before = self.0.dirty_bytes.fetch_add(bytes, Ordering::Relaxed);
+        if (before..before + bytes).contains(&(self.0.budget_bytes / 2)) {
+            let _queue = self.0.queue.lock();
+            self.0.changed.notify_all();
+        }
+    }
+
+    pub fn remove_dirty(&self, bytes: usize) {
+        self.0.dirty_bytes.fetch_sub(bytes, Ordering::Relaxed);
+    }
+
+    pub fn dirty_bytes(&self) -> usize {
+        self.0.dirty_bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn is_over_budget(&self) -> bool {
+        self.dirty_bytes() > self.0.budget_bytes
+    }
+}
+
+impl Drop for Checkpointer {
+    fn drop(&mut self) {
+        self.0.queue.lock().is_closed = true;
+        self.0.changed.notify_all();
+    }
+}
+
+impl Shared {
+    fn work(&self) {
+        let mut queue = self.queue.lock();
+        while !queue.is_closed {
+            let is_crowded = self.dirty_bytes.load(Ordering::Relaxed) > self.budget_bytes / 2;
+            let now = Instant::now();
+            if let Some(next) = queue.waiting.pop_front_if(|it| is_crowded || it.due <= now) {
+                // It may hold the last reference to the store, whose drop takes the lock.
+                MutexGuard::unlocked(&mut queue, move || {
+                    let Waiting { replica, checkpoints, .. } = next;
+                    if replica.dirty.checkpoints() == checkpoints {
+                        replica.checkpoint();
+                    }
+                });
+            } else if let Some(due) = queue.waiting.front().map(|it| it.due) {
+                self.changed.wait_until(&mut queue, due + AGE_SLACK);
+            } else {
+                self.changed.wait(&mut queue);
+            }
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! A replica's dirty records: those that are applied, but not in RocksDB yet.
+//!
+//! Apply only adds to memory. A **checkpoint** later writes all of that to RocksDB, sorted and in one
+//! batch with the applied index. A record that is overwritten meanwhile costs RocksDB nothing, and
+//! after a crash the Raft log brings back what was lost.
+//!
+//! Invariants:
+//! - A read sees the dirty records, or else begins with a checkpoint.
+//! - The node's cache holds what RocksDB does, so dirty records lie over both.
+//! - No read of a replica is under way while it applies. A checkpoint may come at any time.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use prost::Message;
+use roost_engine::KeyRange;
+use roost_proto::failpoint;
+use roost_proto::node::{Proposal, ReplicaState};
+
+use super::record_log::RecordLog;
+use super::replica::PROGRESS;
+use super::writer::Writer;
+use super::{ReplicaStore, records};
+
+/// A replica that has applied this much gets a checkpoint soon. Overwritten records count too.
+const DUE_BYTES: usize = 2 << 20;
+
+/// With this much it must wait for one.
+const FULL_BYTES: usize = 4 * DUE_BYTES;
+
+/// About what it takes to find one by its key.
+const INDEX_BYTES_PER_RECORD: usize = 32;
+
+/// What one checkpoint writes.
+#[derive(Default)]
+pub struct Layer {
+    /// As the engine names them.
+    pub data: RecordLog,
+    /// The rest of the partition's own state.
+    pub state: RecordLog,
+    /// Nothing refers to these ranges or ever will again, so reads need not hide them.
+    dropped: Vec<KeyRange>,
+    progress: ReplicaState,
+    size_bytes: usize,
+}
+
+impl Layer {
+    pub(super) fn add(&mut self, proposal: &Proposal, progress: &ReplicaState) {
+        assert!(proposal.edits.is_none(), "its edits have been expanded");
+        // All of it is checked first, so that a panic leaves no entry half applied.
+        let mut size_bytes = proposal.data.len() + proposal.state.len();
+        for record in records::decode(&proposal.data).chain(records::decode(&proposal.state)) {
+            let (key, _) = record.unwrap_or_else(|error| panic!("{error}"));
+            failpoint::panic_point("panic-in-apply", key);
+            size_bytes += INDEX_BYTES_PER_RECORD;
+        }
+        self.size_bytes += size_bytes;
+        self.data.push(&proposal.data, proposal.messages.is_empty());
+        self.state.push(&proposal.state, proposal.messages.is_empty());
+        for range in &proposal.dropped {
+            self.dropped.push(KeyRange { start: range.start.to_vec(), end: range.end.to_vec() });
+        }
+        self.progress = progress.clone();
+    }
+}
+
+#[derive(Default)]
+pub struct Dirty {
+    layers: Mutex<Layers>,
+    /// Held during a checkpoint, so that they reach RocksDB in order.
+    pub(super) checkpointing: Mutex<()>,
+}
+
+#[derive(Default)]
+struct Layers {
+    /// Takes what is applied.
+    newer: Option<Arc<Layer>>,
+    /// Is being written to RocksDB.
+    older: Option<Arc<Layer>>,
+    /// Checkpoints that have begun.
+    checkpoints: u64,
+}
+
+impl Dirty {
+    /// The newer first.
+    pub fn layers(&self) -> [Option<Arc<Layer>>; 2] {
+        let layers = self.layers.lock();
+        [layers.newer.clone(), layers.older.clone()]
+    }
+
+    /// `Some(None)` if it is deleted. Unlike [`Dirty::layers`], it may be called during an apply.
+    pub fn find(&self, key: &[u8], part: fn(&Layer) -> &RecordLog) -> Option<Option<Bytes>> {
+        let layers = self.layers.lock();
+        [&layers.newer, &layers.older].into_iter().flatten().find_map(|layer| part(layer).get(key))
+    }
+
+    pub fn checkpoints(&self) -> u64 {
+        self.layers.lock().checkpoints
+    }
+}
+
+impl ReplicaStore {
+    /// Adds a proposal's writes and the progress that it leads to, atomically. Does not block.
+    pub fn apply(&self, proposal: &Proposal, progress: &ReplicaState) {
+        let (number, before, after) = self.add_dirty(proposal, progress);
+        let is_due = before < Some(DUE_BYTES) && after >= DUE_BYTES
+            || failpoint::is_planted("checkpoint-at-once");
+        if before.is_none() || is_due {
+            self.store.checkpointer.schedule(self.clone(), number, is_due);
+        }
+    }
+
+    /// Like [`ReplicaStore::apply`], but returns once RocksDB has it all.
+    pub fn apply_and_checkpoint(&self, proposal: &Proposal, progress: &ReplicaState) {
+        self.add_dirty(proposal, progress);
+        self.checkpoint();
+    }
+
+    /// Returns how many checkpoints came before, and the newer layer's size before and after.
+    fn add_dirty(
+        &self,
+        proposal: &Proposal,
+        progress: &ReplicaState,
+    ) -> (u64, Option<usize>, usize) {
+        let mut layers = self.dirty.layers.lock();
+        let before = layers.newer.as_ref().map(|layer| layer.size_bytes);
+        let after = match &mut layers.newer {
+            Some(layer) => {
+                let layer = Arc::get_mut(layer).expect("no read is under way during an apply");
+                layer.add(proposal, progress);
+                layer.size_bytes
+            }
+            none => {
+                let mut layer = Layer::default();
+                layer.add(proposal, progress);
+                none.insert(Arc::new(layer)).size_bytes
+            }
+        };
+        self.store.checkpointer.add_dirty(after - before.unwrap_or(0));
+        (layers.checkpoints, before, after)
+    }
+
+    /// Whether it must wait for a [`ReplicaStore::checkpoint`] before it applies more. Does not block.
+    pub fn is_overfull(&self) -> bool {
+        let layers = self.dirty.layers.lock();
+        layers.newer.as_ref().is_some_and(|layer| {
+            layer.size_bytes > FULL_BYTES || self.store.checkpointer.is_over_budget()
+        })
+    }
+
+    /// Returns once RocksDB has all that was applied. That does not make it durable.
+    pub fn checkpoint(&self) {
+        let _checkpointing = self.dirty.checkpointing.lock();
+        let layer = {
+            let mut layers = self.dirty.layers.lock();
+            let Some(layer) = layers.newer.take() else { return };
+            layers.checkpoints += 1;
+            layers.older.insert(layer).clone()
+        };
+        self.writer_of(&layer).commit();
+        self.dirty.layers.lock().older = None;
+        self.store.checkpointer.remove_dirty(layer.size_bytes);
+    }
+
+    pub(super) fn writer_of(&self, layer: &Layer) -> Writer<'_> {
+        let state = self.state().scope;
+        // Most cached replies come and go between two checkpoints, and need no tombstone.
+        let own = layer.state.latest(records::is_written_once).into_iter().map(|it| (state, it));
+        let data = layer.data.latest(|_| false).into_iter().map(|it| (self.scope_of(it.0), it));
+        let mut writer = self.writer(layer.size_bytes);
+        for (scope, (key, value)) in own.chain(data) {
+            match value {
+                Some(value) => writer.put(scope, key, value),
+                None if failpoint::is_planted("drop-deletes") => {}
+                None => writer.delete(scope, key),
+            }
+        }
+        for range in &layer.dropped {
+            writer.drop_abandoned(self.scope_of(&range.start).range(range));
+        }
+        writer.put(state, PROGRESS, &layer.progress.encode_to_vec());
+        writer
+    }
+}
