@@ -4,8 +4,8 @@
 //! leader is left as soon as it has a successor, and the meta group is never needed. A leader that is in
 //! the middle of a long command cannot answer that, so a silent replica is also asked for its progress.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
@@ -27,7 +27,14 @@ use crate::ledger::Ledger;
 /// After this long without an answer, the other replicas are asked whether they lead.
 const SUSPICION: Duration = Duration::from_millis(300);
 const PROBE_INTERVAL: Duration = Duration::from_millis(20);
+/// With many searches under way, each waits this much longer for every other. Their probes would
+/// otherwise keep the nodes from the very elections that they wait for.
+const PROBE_INTERVAL_PER_SEARCH: Duration = Duration::from_micros(500);
+const MAX_PROBE_INTERVAL: Duration = Duration::from_millis(500);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Each search of this process holds a clone.
+static SEARCHES: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 
 /// A partition in one epoch.
 #[derive(Clone)]
@@ -175,6 +182,7 @@ impl Partition {
                 outcome = self.until_working(nodes, node) => (node, outcome),
             }
         };
+        let under_way = SEARCHES.clone();
         let (mut asked, mut probes) = (Vec::new(), FuturesUnordered::new());
         // A hint may name a replica that is newer than this proxy's map.
         let mut hint = None;
@@ -197,7 +205,8 @@ impl Partition {
                             return;
                         }
                     }
-                    probes.push(probe(node, PROBE_INTERVAL));
+                    let crowding = PROBE_INTERVAL_PER_SEARCH * Arc::strong_count(&under_way) as u32;
+                    probes.push(probe(node, crowding.clamp(PROBE_INTERVAL, MAX_PROBE_INTERVAL)));
                 }
                 // All that were asked are silent, but a newer map may name others.
                 () = sleep(SUSPICION) => {}

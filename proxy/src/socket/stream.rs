@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
 use socket2::SockRef;
-use tokio::io::{AsyncBufRead, AsyncReadExt, AsyncWriteExt, Interest};
+use tokio::io::{AsyncBufRead, AsyncRead, AsyncReadExt, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::ServerConnection;
 use tokio_rustls::server::TlsStream;
@@ -37,6 +37,14 @@ impl Stream {
         input: &mut BytesMut,
     ) -> Poll<io::Result<usize>> {
         match self {
+            // Most requests are small, and keep their buffer until they are answered.
+            Self::Plain(tcp) if input.is_empty() => {
+                let mut room = [MaybeUninit::uninit(); READ_BYTES];
+                let mut received = ReadBuf::uninit(&mut room);
+                ready!(Pin::new(tcp).poll_read(context, &mut received))?;
+                input.extend_from_slice(received.filled());
+                Poll::Ready(Ok(input.len()))
+            }
             Self::Plain(tcp) => {
                 ready!(tcp.poll_read_ready(context))?;
                 input.reserve(READ_BYTES);
