@@ -50,8 +50,12 @@ enum Experiment {
     ManyPartitions,
     /// Writes with 1 ms between zones
     DistantZones,
-    /// Up to 2,000 tenants that each write every few seconds
+    /// Up to 2,000 tenants that each write every few seconds, also while a node is killed
     Occasional,
+    /// Three times the load that a playground can take, from one tenant and from 1,000
+    Overload,
+    /// How soon `roost serve` is back after it was killed at full load
+    Restart,
     /// Twenty minutes of writes
     Endurance,
     /// Commands on large collections against small ones
@@ -100,7 +104,10 @@ const SUITES: [(&str, &[Experiment]); 5] = {
     use Experiment::*;
     [
         ("speed", &[Throughput, OneConnection, Playground, Skewed]),
-        ("tenants", &[ManyTenants, SlowDisk, ManyPartitions, DistantZones, Occasional]),
+        (
+            "tenants",
+            &[ManyTenants, SlowDisk, ManyPartitions, DistantZones, Occasional, Overload, Restart],
+        ),
         ("isolation", &[Quota, Neighbours, Shares, ProxyQuota, PartitionQuota, Overhead]),
         ("workloads", &[Table, HotKey, Groups, Memory]),
         ("operations", &[Rebuild, Split, Idle, Control]),
@@ -129,6 +136,8 @@ impl Experiment {
             Self::ManyPartitions => tenants::replicated::many_partitions(run),
             Self::DistantZones => tenants::replicated::distant_zones(run),
             Self::Occasional => tenants::occasional::run(run),
+            Self::Overload => tenants::overload::run(run),
+            Self::Restart => tenants::restart::run(run),
             Self::Endurance => speed::endurance::run(run),
             Self::Sizes => sizes::run(),
             Self::Queues => queues::run(),

@@ -8,6 +8,8 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use roost_admin::{Client, SettingsChange};
 use roost_chaos::{eventually, wait_until};
 use roost_launcher::free_ports;
@@ -35,6 +37,7 @@ pub fn scratch_dir() -> Result<TempDir> {
 pub struct Server {
     pub name: &'static str,
     pub port: u16,
+    command: Command,
     process: Child,
     /// The roles and ids of a playground's processes.
     members: Vec<(String, u32)>,
@@ -125,7 +128,7 @@ impl Server {
         system::tie_to_this_thread(&mut command);
         let process =
             command.spawn().with_context(|| format!("cannot run {}", program.display()))?;
-        let mut server = Self { name, port, process, members: Vec::new(), dir };
+        let mut server = Self { name, port, command, process, members: Vec::new(), dir };
         eventually(&format!("{name} answers"), || {
             if server.process.try_wait()?.is_none() {
                 redis::cmd("DBSIZE").exec(&mut server.connect()?)?;
@@ -136,6 +139,21 @@ impl Server {
             bail!("{name} did not start: {last_words}");
         }
         Ok(server)
+    }
+
+    /// Kills one of a playground's nodes, with SIGKILL.
+    pub fn kill_a_node(&mut self) -> Result<()> {
+        let position = self.members.iter().position(|member| member.0 == "node");
+        let (_, pid) = self.members.remove(position.context("it has no node")?);
+        Ok(kill(Pid::from_raw(pid.try_into()?), Signal::SIGKILL)?)
+    }
+
+    /// Kills it with SIGKILL, and starts it again without waiting for it.
+    pub fn crash_and_restart(&mut self) -> Result<()> {
+        self.process.kill()?;
+        self.process.wait()?;
+        self.process = self.command.spawn()?;
+        Ok(())
     }
 
     /// The end of its output, if it has stopped.

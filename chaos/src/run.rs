@@ -30,6 +30,9 @@ pub(crate) const IMPORTED_TENANT: &str = "imported";
 pub(crate) const TENANTS: [&str; 5] =
     [SINGLE_TENANT, SHARDED_TENANT, CACHED_TENANT, EVICTING_TENANT, IMPORTED_TENANT];
 
+/// Every tenth mixed run also has this many tenants that only append, so that cycles are full.
+const CROWD: usize = 50;
+
 /// Between a client's pipelines, so that a dozen processes and their clients fit on a core.
 const MAX_THINK_MS: u64 = 120;
 
@@ -104,10 +107,15 @@ impl Run {
         let lanes = self.scenario.schedule(self.seed, &mut rng, self.duration);
         let tenant = |rng: &mut Rng| if rng.bool() { SINGLE_TENANT } else { SHARDED_TENANT };
         let workloads = workloads::all(&cluster, &history).into_iter();
-        let workloads: Vec<_> = workloads
+        let mut workloads: Vec<_> = workloads
             .map(|it| (it.tenant().unwrap_or(tenant(&mut rng)), it))
             .map(|(tenant, it)| (it, tenant))
             .collect();
+        let crowd = self.crowd();
+        for tenant in &crowd {
+            cluster.create_tenant(tenant, None)?;
+            workloads.push((workloads::of_a_crowd(), tenant));
+        }
         let (is_over, faults, operations, pipelines) = Default::default();
         let stage = Stage {
             cluster: &cluster,
@@ -144,7 +152,7 @@ impl Run {
 
         timeline.note("healed; checking");
         cluster.settle()?;
-        for tenant in TENANTS {
+        for tenant in TENANTS.into_iter().chain(crowd.iter().map(String::as_str)) {
             stage.expect_progress(tenant)?;
             stage.expect_exact_count(tenant)?;
         }
@@ -160,6 +168,11 @@ impl Run {
         let [faults, operations, pipelines] =
             [stage.faults, stage.operations, stage.pipelines].map(AtomicUsize::into_inner);
         Ok(Summary { faults, operations, pipelines })
+    }
+
+    fn crowd(&self) -> Vec<String> {
+        let is_crowded = self.scenario == Scenario::Mixed && self.seed.is_multiple_of(10);
+        (0..if is_crowded { CROWD } else { 0 }).map(|number| format!("crowd-{number}")).collect()
     }
 
     fn start_cluster(&self, dir: &Path, rng: &mut Rng) -> Result<Cluster> {
@@ -183,7 +196,7 @@ impl Run {
         let has_tls = self.in_namespaces || self.seed.is_multiple_of(2);
         let nodes = self.scenario.nodes();
         let cluster = Cluster::start_with(&self.binary, dir, network, &flags, nodes, has_tls)?;
-        let rare_branch = [Some("overlap-every-round"), Some("turn-log-over,small-files"), None]
+        let rare_branch = [Some("checkpoint-at-once"), Some("turn-log-over,small-files"), None]
             [(self.seed % 3) as usize];
         if let Some(switch) = self.planted_bug.as_deref().or(rare_branch) {
             cluster.plant(&cluster.select(|member| member.role() == Role::Node), switch)?;

@@ -15,7 +15,7 @@ use crate::{Disk, Forgetting};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Scenario {
-    /// Every fault and every operation, overlapping
+    /// Every fault and every operation, overlapping. Every tenth seed has 50 more busy tenants
     Mixed,
     /// Kills, pauses, suspends and restarts, and the loss of a zone
     Crashes,

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::VALUE_BYTES;
-use crate::load::{Data, Load};
+use super::{VALUE_BYTES, sum_of_terms};
+use crate::load::{Data, Load, Running};
 use crate::operations::idle;
 use crate::run::Run;
 use crate::servers::Server;
@@ -31,7 +31,7 @@ pub fn run(run: &Run) -> Result<()> {
         ),
         "tenants | answered | errors | elections | p50 ms | p99 ms | cores | CPU µs per write | met",
     );
-    let server = Server::playground(1, "")?;
+    let mut server = Server::playground(1, "")?;
     let tenants = idle::create(server.admin_port(), counts[counts.len() - 1])?;
     let endpoints = Vec::from_iter(tenants.iter().map(|tenant| tenant.endpoint().clone()));
     // The lightest first, since an overload takes time to end.
@@ -44,7 +44,37 @@ pub fn run(run: &Run) -> Result<()> {
             measure(run, &server, &endpoints[..count], pause, period)
         });
     }
+    let heading = "tenants | errors | p50 ms | longest wait, s | met";
+    run.table("The same at the shorter interval, while one of the three nodes is killed. The target is no error, and no wait over 3 s.", heading);
+    run.row_if_wanted(&format!("{}, a node is killed", endpoints.len()), || {
+        server.rest(period * 3)?;
+        kill_a_node(run, &mut server, &endpoints, period)
+    });
     Ok(())
+}
+
+fn start(tenants: &[Endpoint], pause: Duration) -> Result<Running> {
+    let writes = Data::new("key", 100, VALUE_BYTES).writes();
+    let load = Load::new(&tenants[0], writes, tenants.len(), 1).through(tenants);
+    let running = load.at_rate(tenants.len() as f64 / pause.as_secs_f64()).start()?;
+    sleep(pause);
+    running.take();
+    Ok(running)
+}
+
+fn kill_a_node(
+    run: &Run,
+    server: &mut Server,
+    tenants: &[Endpoint],
+    period: Duration,
+) -> Result<String> {
+    let running = start(tenants, PAUSES[0])?;
+    server.kill_a_node()?;
+    sleep(period);
+    let tally = running.stop()?;
+    let longest_s = tally.latency_ms(1.0) / 1000.0;
+    let met = run.verdict(tally.errors() == 0 && longest_s <= 3.0);
+    Ok(format!("{} | {:.1} | {longest_s:.2} | {met}", tally.errors(), tally.latency_ms(0.5)))
 }
 
 fn measure(
@@ -54,21 +84,14 @@ fn measure(
     pause: Duration,
     period: Duration,
 ) -> Result<String> {
-    let terms = || {
-        let partitions = server.admin().tenants()?.into_iter().flat_map(|tenant| tenant.partitions);
-        anyhow::Ok(partitions.map(|partition| partition.term).sum::<u64>())
-    };
-    let (terms_before, rate) = (terms()?, tenants.len() as f64 / pause.as_secs_f64());
-    let load =
-        Load::new(&tenants[0], Data::new("key", 100, VALUE_BYTES).writes(), tenants.len(), 1);
-    let running = load.through(tenants).at_rate(rate).start()?;
-    sleep(pause);
-    running.take();
+    let (terms_before, rate) = (sum_of_terms(server)?, tenants.len() as f64 / pause.as_secs_f64());
+    let running = start(tenants, pause)?;
     let cores = server.busy_cores(period)?;
     let tally = running.take();
     running.abandon()?;
 
-    let (percent, elections) = (100.0 * tally.rate() / rate, terms()?.saturating_sub(terms_before));
+    let (percent, elections) =
+        (100.0 * tally.rate() / rate, sum_of_terms(server)?.saturating_sub(terms_before));
     let is_met = percent >= MIN_ANSWERED_PERCENT
         && tally.errors() + elections == 0
         && tally.p99_ms() < TARGET_P99_MS;

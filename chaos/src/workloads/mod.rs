@@ -8,6 +8,7 @@ mod fan_out;
 mod imports;
 mod lock;
 mod pool;
+mod ranking;
 mod registers;
 mod staleness;
 mod stream;
@@ -63,6 +64,7 @@ pub fn all<'a>(cluster: &'a Cluster, history: &'a Journal) -> Vec<Box<dyn Worklo
         Box::new(pool::Pool::new(&pool::SET)),
         Box::new(pool::Pool::new(&pool::SORTED_SET)),
         Box::new(pool::Pool::new(&pool::BLOCKING_QUEUE)),
+        Box::new(ranking::Ranking::default()),
         Box::new(transfers::Transfers::default()),
         Box::new(transfers::Transfers::by_script()),
         Box::new(lock::Lock::default()),
@@ -73,6 +75,11 @@ pub fn all<'a>(cluster: &'a Cluster, history: &'a Journal) -> Vec<Box<dyn Worklo
         Box::new(backups::Backups::new(cluster, history)),
         Box::new(imports::Imports::new(cluster, history)),
     ]
+}
+
+/// For one of many tenants that are busy at once.
+pub fn of_a_crowd() -> Box<dyn Workload> {
+    Box::new(append::Append::default())
 }
 
 /// Runs a `roost` command, and kills it at the timeout. Returns whether it succeeded.
