@@ -48,6 +48,7 @@ thread_local! {
 pub struct Cycle {
     /// Its place among the cycles of its process.
     pub index: usize,
+    /// Bounded by its users: a group has a few tasks, and one for each proposal in flight.
     new_tasks: UnboundedSender<Task>,
 }
 
