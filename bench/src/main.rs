@@ -36,6 +36,10 @@ const MIB: usize = 1 << 20;
 enum Experiment {
     /// Six commands on `roost serve`, beside Valkey and Kvrocks
     Throughput,
+    /// Every family of commands on `roost serve`, beside Valkey
+    Commands,
+    /// One command with 500,000 members, beside Valkey
+    Bulk,
     /// GET and SET on one connection, beside Valkey and Kvrocks
     OneConnection,
     /// GET and SET on three replicas, beside one Valkey and one Kvrocks
@@ -103,7 +107,7 @@ enum Experiment {
 const SUITES: [(&str, &[Experiment]); 5] = {
     use Experiment::*;
     [
-        ("speed", &[Throughput, OneConnection, Playground, Skewed]),
+        ("speed", &[Throughput, Commands, Bulk, OneConnection, Playground, Skewed]),
         (
             "tenants",
             &[ManyTenants, SlowDisk, ManyPartitions, DistantZones, Occasional, Overload, Restart],
@@ -128,6 +132,8 @@ impl Experiment {
     fn run(self, run: &Run) -> Result<()> {
         match self {
             Self::Throughput => speed::throughput::serve(run),
+            Self::Commands => speed::commands::run(run),
+            Self::Bulk => speed::bulk::run(run),
             Self::OneConnection => speed::throughput::one_connection(run),
             Self::Playground => speed::throughput::playground(run),
             Self::Skewed => speed::skewed::run(run),

@@ -16,12 +16,15 @@ pub struct Options {
     /// Redis 8's redis-server
     #[arg(long, value_name = "PROGRAM")]
     pub redis: PathBuf,
-    /// Only rows whose name has this text, where rows can run alone
+    /// Only rows whose name has this text, where rows can run alone. May be repeated
     #[arg(long, value_name = "TEXT")]
-    only: Option<String>,
+    only: Vec<String>,
     /// Run the suites' experiments briefly on tiny data, only to see that they work
     #[arg(long)]
     quick: bool,
+    /// Alternating runs for each median, in the speed suite [default: 3 to 5]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: Option<u16>,
     /// Run neighbours on a playground instead of `roost serve`
     #[arg(long)]
     pub playground: bool,
@@ -50,13 +53,17 @@ impl Run {
         if self.options.quick { quick } else { full }
     }
 
+    pub fn rounds(&self, usual: usize) -> usize {
+        self.options.rounds.map_or(self.scaled(usual, 1), usize::from)
+    }
+
     pub fn seconds(&self, full: f64, quick: f64) -> Duration {
         Duration::from_secs_f64(self.scaled(full, quick))
     }
 
     pub fn wants(&self, row: &str) -> bool {
-        let only = self.options.only.as_ref();
-        only.is_none_or(|text| row.to_lowercase().contains(&text.to_lowercase()))
+        let only = &self.options.only;
+        only.is_empty() || only.iter().any(|text| row.to_lowercase().contains(&text.to_lowercase()))
     }
 
     pub fn plots(&self) -> Option<PathBuf> {

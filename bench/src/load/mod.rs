@@ -10,6 +10,7 @@ mod driver;
 mod requests;
 mod skimmer;
 mod tally;
+mod template;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -20,6 +21,7 @@ use anyhow::{Result, anyhow};
 use driver::{Control, Driver};
 pub use requests::{Data, Popularity, Requests, repeat};
 pub use tally::Tally;
+pub use template::from_templates;
 
 use crate::tenant::Endpoint;
 

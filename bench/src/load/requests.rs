@@ -132,18 +132,21 @@ impl Data {
 
     fn put_pair(&self, key: usize, rng: &mut Rng, out: &mut Vec<u8>) {
         self.put_key(key, out);
-        let start = rng.usize(..NOISE.len() - self.value_bytes);
-        put_string(&[&NOISE[start..start + self.value_bytes]], out);
+        put_string(&[noise(rng, self.value_bytes)], out);
     }
 }
 
-fn put_header(kind: u8, count: usize, out: &mut Vec<u8>) {
+pub(super) fn noise(rng: &mut Rng, bytes: usize) -> &'static [u8] {
+    &NOISE[rng.usize(..NOISE.len() - bytes)..][..bytes]
+}
+
+pub(super) fn put_header(kind: u8, count: usize, out: &mut Vec<u8>) {
     out.push(kind);
     out.extend_from_slice(itoa::Buffer::new().format(count).as_bytes());
     out.extend_from_slice(b"\r\n");
 }
 
-fn put_string(parts: &[&[u8]], out: &mut Vec<u8>) {
+pub(super) fn put_string(parts: &[&[u8]], out: &mut Vec<u8>) {
     put_header(b'$', parts.iter().map(|part| part.len()).sum(), out);
     parts.iter().for_each(|part| out.extend_from_slice(part));
     out.extend_from_slice(b"\r\n");

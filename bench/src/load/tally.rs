@@ -88,10 +88,16 @@ impl Tally {
 
     /// For a measurement that any error would spoil.
     pub fn flawless(self) -> Result<Self> {
+        let tally = self.without_error_replies()?;
+        ensure!(tally.nulls == 0, "{} reads did not find their keys", tally.nulls);
+        Ok(tally)
+    }
+
+    /// [`Tally::flawless`] for a load whose replies may be null.
+    pub fn without_error_replies(self) -> Result<Self> {
         if let Some(error) = &self.first_error {
             bail!("{} errors, such as: {error}", self.errors());
         }
-        ensure!(self.nulls == 0, "{} reads did not find their keys", self.nulls);
         ensure!(self.succeeded > 0, "nothing was answered in {:.1?}", self.period);
         Ok(self)
     }

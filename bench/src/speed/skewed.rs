@@ -11,7 +11,7 @@ const CACHE_BYTES: usize = 64 * MIB;
 const READ_SHARE: f64 = 0.9;
 
 pub fn run(run: &Run) -> Result<()> {
-    let (keys, rounds) = (run.scaled(10 * CACHE_BYTES / KIB, 2000), run.scaled(5, 1));
+    let (keys, rounds) = (run.scaled(10 * CACHE_BYTES / KIB, 2000), run.rounds(5));
     let data = Data { popularity: Popularity::zipf(keys, 0.99), ..Data::new("key", keys, KIB) };
     run.table(
         &format!(

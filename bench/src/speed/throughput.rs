@@ -45,7 +45,7 @@ pub fn playground(run: &Run) -> Result<()> {
 }
 
 fn rounds(run: &Run) -> usize {
-    run.scaled(5, 1)
+    run.rounds(5)
 }
 
 fn start_table(run: &Run, subject: &str) -> Result<()> {
