@@ -135,9 +135,13 @@ impl Host {
     }
 
     /// How much its imbalance would fall. Written as a product, so that it stays exact for a small
-    /// change to a large load.
+    /// change to a large load. What rounding may add is taken off, or steps could go in circles.
     pub fn gain(&self, after: Outcome) -> f64 {
-        let fall = |now: f64, after: f64, fair: f64| (now - after) * (now + after - 2.0 * fair);
+        let fall = |now: f64, after: f64, fair: f64| {
+            let rounding =
+                4.0 * f64::EPSILON * (now + after).abs() * (now + after + 2.0 * fair).abs();
+            (now - after) * (now + after - 2.0 * fair) - rounding
+        };
         fall(self.peak, after.peak, self.fair_peak) / self.ru_size
             + fall(self.load.bulk, after.bulk, self.fair_bulk) / self.storage_size
     }

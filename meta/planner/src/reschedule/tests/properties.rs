@@ -142,15 +142,24 @@ proptest! {
 
     #[test]
     fn extreme_numbers_give_a_finite_plan(seed: u64) {
-        let (mut pool, mut rng) = (random_pool(seed, false), Rng::with_seed(seed));
-        let mut extreme = |number: &mut f64| *number = [1e-6, *number, *number, 1e24][rng.usize(..4)];
-        for node in &mut pool.nodes {
-            [&mut node.ru_capacity, &mut node.storage_capacity].into_iter().for_each(&mut extreme);
-        }
-        for replica in pool.replicas.iter_mut().filter(|replica| !replica.leader) {
-            [&mut replica.ru[0], &mut replica.storage].into_iter().for_each(&mut extreme);
-        }
-        let planned = plan(&pool, Options { max_moves: Some(5000), resume: false }).unwrap();
-        prop_assert!(!planned.cut_short && !serde_json::to_string(&planned).unwrap().contains("null"));
+        expect_a_finite_plan_of_extreme_numbers(seed);
     }
+}
+
+fn expect_a_finite_plan_of_extreme_numbers(seed: u64) {
+    let (mut pool, mut rng) = (random_pool(seed, false), Rng::with_seed(seed));
+    let mut extreme = |number: &mut f64| *number = [1e-6, *number, *number, 1e24][rng.usize(..4)];
+    for node in &mut pool.nodes {
+        [&mut node.ru_capacity, &mut node.storage_capacity].into_iter().for_each(&mut extreme);
+    }
+    for replica in pool.replicas.iter_mut().filter(|replica| !replica.leader) {
+        [&mut replica.ru[0], &mut replica.storage].into_iter().for_each(&mut extreme);
+    }
+    let planned = plan(&pool, Options { max_moves: Some(5000), resume: false }).unwrap();
+    assert!(!planned.cut_short && !serde_json::to_string(&planned).unwrap().contains("null"));
+}
+
+#[test]
+fn rounding_does_not_keep_a_plan_going() {
+    [3336, 4368, 5673, 5810, 5973].into_iter().for_each(expect_a_finite_plan_of_extreme_numbers);
 }
