@@ -115,6 +115,8 @@ pub struct ServeFlags {
     pub loss: LossFlags,
     #[command(flatten)]
     pub telemetry: TelemetryFlags,
+    #[command(flatten)]
+    pub memory: MemorySettings,
 }
 
 #[derive(Args)]
@@ -148,6 +150,8 @@ pub struct PlaygroundFlags {
     pub http_port: Option<u16>,
     #[command(flatten)]
     pub telemetry: TelemetryFlags,
+    #[command(flatten)]
+    pub memory: MemorySettings,
 }
 
 #[derive(Args)]
@@ -222,6 +226,8 @@ pub struct NodeFlags {
     pub loss: LossFlags,
     #[command(flatten)]
     pub http: HttpFlags,
+    #[command(flatten)]
+    pub memory: MemorySettings,
 }
 
 #[derive(Args)]
@@ -239,6 +245,8 @@ pub struct ProxyFlags {
     pub clients: ClientSettings,
     #[command(flatten)]
     pub http: HttpFlags,
+    #[command(flatten)]
+    pub memory: MemorySettings,
 }
 
 #[derive(Args)]
@@ -324,6 +332,14 @@ pub struct ClientSettings {
     /// For experiments: turn off the mechanism proxy-quota
     #[arg(long, value_name = "MECHANISM", value_delimiter = ',')]
     pub proxy_without: Vec<Mechanism>,
+}
+
+#[derive(Args)]
+pub struct MemorySettings {
+    /// Memory for large requests, replies, scripts and writes while they are under way
+    /// [default: --cache-size, or 256MiB for a proxy; at most a quarter of the container's limit]
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    pub work_memory: Option<u64>,
 }
 
 #[derive(Args)]

@@ -118,6 +118,11 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
     };
     let scrub_interval = duration(flags.storage.scrub_interval);
     layout.flags.push((Role::Node, format!("--scrub-interval={scrub_interval}")));
+    if let Some(bytes) = flags.memory.work_memory {
+        layout
+            .flags
+            .extend([Role::Node, Role::Proxy].map(|it| (it, format!("--work-memory={bytes}B"))));
+    }
     layout.flags.extend(flags.storage.quorum_reads.then(|| (Role::Node, "--quorum-reads".into())));
     let reserve = flags.storage.disk_reserve;
     layout.flags.extend(reserve.map(|bytes| (Role::Node, format!("--disk-reserve={bytes}B"))));

@@ -255,7 +255,8 @@ impl Node {
 
     fn tenant(&self, map: &ClusterMap, id: TenantId) -> Arc<Tenant> {
         let new = || {
-            let tenant = Tenant::new(id, self.disk.clone(), self.max_value_bytes);
+            let tenant =
+                Tenant::new(id, self.disk.clone(), self.memory.clone(), self.max_value_bytes);
             if let Some(intent) = map.tenant(id) {
                 *tenant.settings.write() = Settings::new(intent, self.has_partition_quota);
             }

@@ -25,6 +25,8 @@ impl Source for Node {
         let failed = self.replicas.read().values().filter(|it| it.partition.has_failed()).count();
         let help = "Replicas that have stopped after a fault.";
         sheet.gauge("roost_node_failed_replicas", help, &[], failed as f64);
+        let help = "What large commands, replies and writes hold, out of --work-memory.";
+        sheet.gauge("roost_node_work_memory_bytes", help, &[], self.memory.used_bytes() as f64);
         self.queues.measure(sheet);
         self.store().inspect(|store| store.measure(sheet));
         let help = "Replicas that were erased after damage or a fault, to be fetched again.";

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use futures_util::FutureExt;
@@ -12,6 +12,7 @@ use roost_proto::agent::Agent;
 use roost_proto::backup::DumpRequest;
 use roost_proto::dir::DataDir;
 use roost_proto::fatal::uncontained;
+use roost_proto::memory::MemoryBudget;
 use roost_proto::meta::{Report, Scrub, TenantReport};
 use roost_proto::net::Directory;
 use roost_proto::node::request::Purpose;
@@ -32,6 +33,8 @@ use crate::upkeep::{Replica, Restless};
 
 pub struct Config {
     pub cache_bytes: usize,
+    /// For commands, their replies, and their writes until those commit.
+    pub memory: Arc<MemoryBudget>,
     pub log_retention_bytes: u64,
     /// Of snapshots, in each direction, and again of dumps.
     pub copy_bytes_per_second: u64,
@@ -92,6 +95,7 @@ pub struct Node {
     /// Absent only while a damaged one is replaced, under the lock of `lifecycle`.
     pub(crate) store: RwLock<Option<Arc<Store>>>,
     pub(crate) cache_bytes: usize,
+    pub(crate) memory: Arc<MemoryBudget>,
     pub(crate) findings: Arc<Findings>,
     /// Replicas that were erased to be fetched again.
     pub(crate) repairs: AtomicU64,
@@ -143,6 +147,7 @@ impl Node {
             agent: agent.clone(),
             store: RwLock::new(Some(store)),
             cache_bytes: config.cache_bytes,
+            memory: config.memory.clone(),
             findings,
             repairs: AtomicU64::new(0),
             scrub: Mutex::default(),
@@ -212,10 +217,11 @@ impl Node {
             Some(replica)
                 if batch.max_staleness.is_some() || replica.group.leading_term().is_some() =>
             {
+                let now = Instant::now();
                 if batch.max_staleness.is_none() {
-                    replica.group.stay_awake();
+                    replica.group.stay_awake_from(now);
                 }
-                replica.partition.execute(batch)
+                replica.partition.execute(batch, now)
             }
             Some(replica) => {
                 replica.group.nudge();

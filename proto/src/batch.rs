@@ -148,9 +148,6 @@ impl Replies {
 
     /// The first `count` replies alone, in memory of their own.
     pub fn prefix(&self, count: usize) -> Self {
-        if count == self.lengths.len() {
-            return self.clone();
-        }
         let lengths = self.lengths[..count].to_vec();
         let size_bytes = lengths.iter().map(|&length| length as usize).sum();
         Self {
@@ -179,10 +176,13 @@ impl RepliesBuilder {
         Self { encoded: Vec::new(), lengths: Vec::with_capacity(count) }
     }
 
-    pub fn push(&mut self, reply: &Reply, protocol: Protocol) {
+    pub fn push(&mut self, reply: Reply, protocol: Protocol) {
         let start = self.encoded.len();
-        reply.encode(protocol, &mut self.encoded);
-        if self.lengths.is_empty() {
+        match reply {
+            Reply::Encoded(frame) if start == 0 => self.encoded = frame,
+            reply => reply.encode(protocol, &mut self.encoded),
+        }
+        if self.lengths.is_empty() && self.encoded.len() < LARGE_BYTES {
             // The others are most likely as long as the first.
             let others = self.lengths.capacity().saturating_sub(1);
             self.encoded.reserve((self.encoded.len() * others).min(LARGE_BYTES));

@@ -11,6 +11,7 @@ pub mod format;
 mod ids;
 mod map;
 mod mechanism;
+pub mod memory;
 pub mod net;
 mod nodes;
 pub mod password;

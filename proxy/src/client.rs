@@ -155,9 +155,14 @@ impl Client {
         self.stuck_bytes.store(bytes, Ordering::Relaxed);
     }
 
+    /// Without mail, which its readers share.
+    pub fn own_stuck_bytes(&self) -> usize {
+        self.stuck_bytes.load(Ordering::Relaxed)
+    }
+
     /// What closing it would free.
     pub fn stuck_bytes(&self) -> usize {
-        self.stuck_bytes.load(Ordering::Relaxed) + self.mail.lock().size_bytes
+        self.own_stuck_bytes() + self.mail.lock().size_bytes
     }
 
     /// Returns whether an earlier batch saw another cache, or none.

@@ -1,12 +1,16 @@
 //! Numbers the batches that this proxy sends to one partition.
 
-use std::collections::BTreeSet;
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
+
+use roost_proto::SessionId;
+use roost_proto::node::Ticket;
 
 #[derive(Default)]
 pub struct Ledger {
     issued: u64,
-    unfinished: BTreeSet<u64>,
+    /// In order.
+    unfinished: VecDeque<u64>,
     /// The highest sequence that was given up on and could still run, because the partition may
     /// not have a floor above it yet.
     unfenced: Option<u64>,
@@ -17,23 +21,30 @@ pub struct Ledger {
 impl Ledger {
     /// Reads need no number, except to carry a floor: a read must not be followed by a write that
     /// its connection sent earlier and was told had timed out.
-    pub fn issue(&mut self, writes: bool) -> Option<u64> {
+    pub fn issue(&mut self, session: SessionId, writes: bool) -> Option<Ticket> {
         (writes || self.unfenced.is_some()).then(|| {
             self.issued += 1;
-            self.unfinished.insert(self.issued);
-            self.issued
+            self.unfinished.push_back(self.issued);
+            let is_only_attempt = self.unfenced.is_none().then_some(true);
+            Ticket { session, sequence: self.issued, floor: self.floor(), is_only_attempt }
         })
     }
 
     pub fn floor(&self) -> u64 {
-        self.unfinished.first().copied().unwrap_or(self.issued + 1)
+        self.unfinished.front().copied().unwrap_or(self.issued + 1)
     }
 
-    /// The batch has committed, together with a floor of at least `first_floor`.
-    pub fn complete(&mut self, sequence: u64, first_floor: u64) {
-        self.unfinished.remove(&sequence);
-        if self.unfenced.take_if(|abandoned| *abandoned < first_floor).is_some() {
+    /// The batch has been answered. If it was issued while another was unfenced, its floor has committed.
+    pub fn complete(&mut self, ticket: &Ticket) {
+        self.finish(ticket.sequence);
+        if self.unfenced.take_if(|abandoned| *abandoned < ticket.floor).is_some() {
             self.fenced_at = Some(Instant::now());
+        }
+    }
+
+    fn finish(&mut self, sequence: u64) {
+        if let Ok(place) = self.unfinished.binary_search(&sequence) {
+            self.unfinished.remove(place);
         }
     }
 
@@ -43,7 +54,7 @@ impl Ledger {
     }
 
     pub fn abandon(&mut self, sequence: u64, may_run: bool) {
-        self.unfinished.remove(&sequence);
+        self.finish(sequence);
         self.unfenced = self.unfenced.max(may_run.then_some(sequence));
     }
 }
@@ -52,28 +63,32 @@ impl Ledger {
 mod tests {
     use super::*;
 
+    const SESSION: SessionId = SessionId(1);
+
     #[test]
     fn the_floor_waits_for_the_oldest_batch() {
         let mut ledger = Ledger::default();
-        assert_eq!(
-            [true, false, true].map(|writes| ledger.issue(writes)),
-            [Some(1), None, Some(2)]
-        );
-        ledger.complete(2, 1);
+        let [first, read, second] = [true, false, true].map(|writes| ledger.issue(SESSION, writes));
+        assert_eq!([first, read, second].map(|it| Some(it?.sequence)), [Some(1), None, Some(2)]);
+        ledger.complete(&second.unwrap());
         assert_eq!(ledger.floor(), 1);
-        ledger.complete(1, 1);
+        ledger.complete(&first.unwrap());
         assert_eq!(ledger.floor(), 3);
     }
 
     #[test]
     fn after_a_timeout_reads_are_numbered_until_a_higher_floor_has_committed() {
         let mut ledger = Ledger::default();
-        let (lost, concurrent) = (ledger.issue(true).unwrap(), ledger.issue(true).unwrap());
-        ledger.abandon(lost, true);
-        ledger.complete(concurrent, lost);
-        let read = ledger.issue(false).expect("the lost batch could still run");
-        ledger.complete(read, ledger.floor());
-        assert_eq!(ledger.issue(false), None);
+        let [lost, concurrent] = [(); 2].map(|()| ledger.issue(SESSION, true).unwrap());
+        ledger.abandon(lost.sequence, true);
+        ledger.complete(&concurrent);
+        let read = ledger.issue(SESSION, false).expect("the lost batch could still run");
+        assert!(
+            concurrent.is_only_attempt() && !read.is_only_attempt(),
+            "its floor must be stored"
+        );
+        ledger.complete(&read);
+        assert_eq!(ledger.issue(SESSION, false), None);
         assert!(!ledger.is_settled(Duration::from_secs(3600)), "a follower may still lack it");
     }
 }

@@ -22,6 +22,7 @@ mod refusals;
 mod reporter;
 mod routing;
 mod session;
+mod shortage;
 mod socket;
 mod stages;
 mod traffic;

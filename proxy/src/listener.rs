@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use nix::sys::resource::{Resource, getrlimit};
 use roost_proto::agent::Agent;
 use roost_proto::cluster::Member;
+use roost_proto::memory::MemoryBudget;
 use roost_proto::net::Directory;
 use roost_proto::tls::Acceptor;
 use roost_proto::{Mechanism, Nodes};
@@ -44,6 +45,8 @@ pub struct Config {
     pub max_clients: usize,
     /// For the replies of all tenants that set a cache TTL.
     pub cache_bytes: usize,
+    /// For requests and for replies that are not sent yet.
+    pub memory_bytes: usize,
     pub without: Vec<Mechanism>,
     /// With it, clients must use TLS.
     pub tls: Option<Acceptor>,
@@ -56,6 +59,7 @@ pub struct Shared {
     pub reporter: Arc<Reporter>,
     pub lobby: Lobby,
     pub cache_budget: Arc<Budget>,
+    pub memory: Arc<MemoryBudget>,
     pub me: Member,
     pub max_clients: usize,
     pub started: Instant,
@@ -114,6 +118,7 @@ impl Proxy {
             reporter: Reporter::start(&agent, &routing),
             lobby: Lobby::new((max_clients / 10).max(2)),
             cache_budget: Arc::new(Budget::new(config.cache_bytes)),
+            memory: Arc::new(MemoryBudget::new(config.memory_bytes)),
             routing,
             me: agent.me.clone(),
             max_clients,
@@ -123,6 +128,7 @@ impl Proxy {
         let (stopping, connections) = (CancellationToken::new(), TaskTracker::new());
         let proxy = Self { stopping, connections, shared: shared.clone() };
         tokio::spawn(shared.cache_budget.clone().keep());
+        tokio::spawn(crate::shortage::relieve(shared.memory.clone(), shared.routing.clone()));
         let keeper = shared.clone();
         tokio::spawn(async move { keeper.lobby.enforce_deadlines().await });
         tokio::spawn(accept(listener, shared, proxy.stopping.clone(), proxy.connections.clone()));
@@ -216,7 +222,7 @@ async fn turn_away(
         return Ok(());
     }
     let mut socket = Socket::open(stream, shared.tls.as_ref(), client.dropped.clone()).await?;
-    socket.output.extend_from_slice(b"-ERR max number of clients reached\r\n");
+    socket.output.push("-ERR max number of clients reached\r\n".into());
     socket.flush().await?;
     if place.is_some() {
         socket.close().await;

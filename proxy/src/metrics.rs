@@ -15,6 +15,8 @@ impl Source for Proxy {
         let (shared, map) = (&self.shared, self.shared.reporter.map());
         let help = "The limit on clients.";
         sheet.gauge("roost_proxy_max_connections", help, &[], shared.max_clients as f64);
+        let help = "What requests and unsent replies hold, out of --work-memory.";
+        sheet.gauge("roost_proxy_work_memory_bytes", help, &[], shared.memory.used_bytes() as f64);
         for (intent, label) in sheet.tenants(&map) {
             let tenant = shared.routing.tenant(intent.id);
             if let Some(tenant) = tenant.filter(|it| it.activity.connections.load(Relaxed) > 0) {

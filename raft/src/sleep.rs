@@ -28,7 +28,12 @@ impl Group {
 
     /// Says that a client uses this leader.
     pub fn stay_awake(&self) {
-        let until_ms = (self.started.elapsed() + IDLE).as_millis() as u64;
+        self.stay_awake_from(std::time::Instant::now());
+    }
+
+    pub fn stay_awake_from(&self, now: std::time::Instant) {
+        let until_ms =
+            (now.saturating_duration_since(self.started.into_std()) + IDLE).as_millis() as u64;
         self.activity.awake_until_ms.store(until_ms, Ordering::Relaxed);
         if self.is_asleep() && self.activity.is_asleep.swap(false, Ordering::Relaxed) {
             tracing::debug!(group = %self.id, "woke up");

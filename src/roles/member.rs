@@ -13,13 +13,14 @@ use roost_proto::agent::{
 };
 use roost_proto::cluster::{Member, Role};
 use roost_proto::dir::{DataDir, OnDamage};
+use roost_proto::memory::MemoryBudget;
 use roost_proto::meta::IdentifyRequest;
 use roost_proto::net::{Directory, serve_peers};
 use roost_proto::{RemoteNodes, blocking, clock, fatal, format};
 use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
-use super::{Shutdown, listen, open_default_tenant, proxy_config, report_as_meta};
+use super::{Shutdown, listen, node_config, open_default_tenant, proxy_config, report_as_meta};
 use crate::admin::{print, waiting};
 use crate::cli::{HttpFlags, MemberFlags, MetaFlags, NodeFlags, ProxyFlags};
 use crate::security::Protection;
@@ -206,7 +207,8 @@ pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
     let telemetry = flags.member.start_telemetry(&me)?;
     flags.member.open_http(&flags.http, &protection, &telemetry)?;
     await_replacement(&dir, &me, &links(&metas)).await;
-    let storage = Storage::open(dir.clone(), (&flags.storage).into()).await?;
+    let memory = MemoryBudget::new(flags.memory.budget_bytes(Some(flags.storage.cache_size)));
+    let storage = Storage::open(dir.clone(), node_config(&flags.storage, memory.into())).await?;
     let agent = Agent::join(dir.clone(), me, links(&metas)).await?;
     if let Some(known) = agent.map().member(dir.member()).filter(|known| known.pool != flags.pool) {
         tracing::warn!(
@@ -235,8 +237,8 @@ pub async fn proxy(flags: ProxyFlags) -> Result<Shutdown> {
     let agent = Agent::join(dir, Member { tls: tls.is_some(), ..me }, links(&metas)).await?;
     let directory = Directory::new(agent.map().cluster);
     let nodes = Arc::new(RemoteNodes::new(directory.clone()));
-    let proxy =
-        Proxy::start(listener, agent, directory, nodes, proxy_config(&flags.clients, tls)).await;
+    let config = proxy_config(&flags.clients, tls, flags.memory.budget_bytes(None));
+    let proxy = Proxy::start(listener, agent, directory, nodes, config).await;
     let proxy = Arc::new(proxy);
     telemetry.watch(proxy.clone());
     telemetry.ready();

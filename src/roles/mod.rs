@@ -1,6 +1,7 @@
 //! Starts the roles, in processes of their own or all in one, and stops them on a signal.
 
 mod member;
+mod memory;
 mod serve;
 mod welcome;
 
@@ -15,6 +16,7 @@ use roost_proto::agent::{Agent, MetaLink};
 use roost_proto::cluster::Member;
 use roost_proto::dir::DataDir;
 use roost_proto::fatal;
+use roost_proto::memory::MemoryBudget;
 use roost_proto::priority::cores;
 use roost_proto::tls::Acceptor;
 pub use serve::serve;
@@ -114,19 +116,18 @@ impl From<&ControlSettings> for roost_meta::Tuning {
     }
 }
 
-impl From<&StorageSettings> for roost_node::Config {
-    fn from(flags: &StorageSettings) -> Self {
-        Self {
-            cache_bytes: flags.cache_size as usize,
-            log_retention_bytes: flags.log_retention,
-            copy_bytes_per_second: flags.copy_rate,
-            concurrency: flags.concurrency.map(usize::from),
-            without: flags.node_without.clone(),
-            max_value_bytes: flags.max_value_size as usize,
-            disk_reserve_bytes: flags.disk_reserve,
-            scrub_interval: flags.scrub_interval,
-            has_quorum_reads: flags.quorum_reads,
-        }
+fn node_config(flags: &StorageSettings, memory: Arc<MemoryBudget>) -> roost_node::Config {
+    roost_node::Config {
+        memory,
+        cache_bytes: flags.cache_size as usize,
+        log_retention_bytes: flags.log_retention,
+        copy_bytes_per_second: flags.copy_rate,
+        concurrency: flags.concurrency.map(usize::from),
+        without: flags.node_without.clone(),
+        max_value_bytes: flags.max_value_size as usize,
+        disk_reserve_bytes: flags.disk_reserve,
+        scrub_interval: flags.scrub_interval,
+        has_quorum_reads: flags.quorum_reads,
     }
 }
 
@@ -139,9 +140,14 @@ fn open_default_tenant(flags: &ClientSettings, protection: &Protection) -> bool 
     is_open
 }
 
-fn proxy_config(flags: &ClientSettings, tls: Option<Acceptor>) -> roost_proxy::Config {
+fn proxy_config(
+    flags: &ClientSettings,
+    tls: Option<Acceptor>,
+    memory_bytes: usize,
+) -> roost_proxy::Config {
     roost_proxy::Config {
         tls,
+        memory_bytes,
         command_timeout: flags.command_timeout,
         max_clients: flags.max_clients as usize,
         cache_bytes: flags.proxy_cache_size as usize,

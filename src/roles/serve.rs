@@ -12,12 +12,15 @@ use roost_node::{Node, Storage};
 use roost_proto::agent::{Agent, stored_map};
 use roost_proto::cluster::{Member, Role};
 use roost_proto::dir::{self, DataDir, OnDamage};
+use roost_proto::memory::MemoryBudget;
 use roost_proto::net::{Directory, serve_peers};
 use roost_proto::{DEFAULT_POOL, format};
 use roost_proxy::Proxy;
 use tokio::net::TcpListener;
 
-use super::{Shutdown, Welcome, listen, open_default_tenant, proxy_config, report_as_meta};
+use super::{
+    Shutdown, Welcome, listen, node_config, open_default_tenant, proxy_config, report_as_meta,
+};
 use crate::cli::ServeFlags;
 use crate::security::Protection;
 use crate::telemetry::Telemetry;
@@ -126,7 +129,10 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
         serve_peers(listener, reception.routes());
     }
 
-    let storage = Storage::open(node_dir.clone(), (&flags.storage).into()).await?;
+    // The node and the proxy have half each, so that neither can wait for what the other holds.
+    let memory_bytes = flags.memory.budget_bytes(Some(flags.storage.cache_size)) / 2;
+    let memory = Arc::new(MemoryBudget::new(memory_bytes));
+    let storage = Storage::open(node_dir.clone(), node_config(&flags.storage, memory)).await?;
     let agent = Agent::join(node_dir, node_member, vec![meta.clone()]).await?;
     agent.declare_capacity(flags.storage.ru_capacity);
     let node = Node::start(storage, agent).await?;
@@ -139,8 +145,8 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     let agent = Agent::join(proxy_dir, proxy_member, vec![meta.clone()]).await?;
     let directory = Directory::new(agent.map().cluster);
     let nodes = Arc::new(Nearby::new(node_id, node.clone(), directory.clone()));
-    let proxy =
-        Proxy::start(clients, agent, directory, nodes, proxy_config(&flags.clients, tls)).await;
+    let config = proxy_config(&flags.clients, tls, memory_bytes);
+    let proxy = Proxy::start(clients, agent, directory, nodes, config).await;
 
     let place = match flags.peer_port {
         Some(_) => format!("others can --join {}", meta_member.address),

@@ -138,13 +138,13 @@ fn over_its_buffer_limit_a_tenant_is_pushed_back_and_loses_only_a_hoarder() {
 
     run::<()>(&mut shop, "SETRANGE small 2000 x");
     // The second is taken over the limit by commands that wait to run.
-    for requests in ["GET big\r\n".repeat(200), "GET small\r\n".repeat(100_000)] {
+    for requests in [format!("MGET{}\r\n", " big".repeat(50)), "GET small\r\n".repeat(100_000)] {
         let mut hoarder = log_in(&server, "shop");
         let mut sender = hoarder.0.try_clone().unwrap();
         std::thread::spawn(move || sender.write_all(requests.as_bytes()));
         hoarder.0.read_exact(&mut [0]).unwrap();
         until("the hoarder is closed", || {
-            (!run::<String>(&mut shop, "CLIENT LIST").contains("cmd=get")).then_some(())
+            (!run::<String>(&mut shop, "CLIENT LIST").contains("get ")).then_some(())
         });
         until("its memory is back", || (counter(&mut shop, "buffered_bytes") == 0).then_some(()));
     }

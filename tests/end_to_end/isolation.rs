@@ -42,7 +42,7 @@ fn commands_pay_for_bytes_replicas_elements_script_time_and_subscribers() {
         (command(&format!("SET large {}", "x".repeat(9000))), 1499..=1505),
         (command("GET large"), 124..=130),
         (command("LRANGE list 0 -1"), 2000..=20_000),
-        (command("PUBLISH nobody hello"), 299..=305),
+        (command("PUBLISH nobody hello"), 24..=30),
         (command("PUBLISH news hello"), 499..=505),
         (busy_script, 100..=u64::MAX),
     ] {

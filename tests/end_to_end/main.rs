@@ -20,6 +20,7 @@ mod introspection;
 mod isolation;
 mod limits;
 mod logins;
+mod memory;
 mod node_cache;
 mod operations;
 mod package;

@@ -117,6 +117,8 @@ fn a_subscriber_whose_proxy_has_missed_messages_loses_its_connection() {
     let cluster = Server::start(&["playground", "--zones", "1", "--nodes", "1", "--proxies", "2"]);
     let (mut publisher, far) = (cluster.connect("default"), cluster.process("proxy-2"));
     let overflow_the_backlog = |publisher: &mut redis::Connection| {
+        let mut reader = subscribe(cluster.port, "default", "subscribe", "other");
+        std::thread::spawn(move || std::io::copy(&mut reader.0, &mut std::io::sink()));
         (0..66).for_each(|_| {
             command("PUBLISH other").arg(vec![0u8; 1 << 20]).exec(publisher).unwrap()
         });

@@ -136,6 +136,14 @@ impl Server {
         process.0.wait().unwrap()
     }
 
+    /// The most that its process has held.
+    pub fn peak_memory_mib(&self) -> usize {
+        let pid = self.process.as_ref().unwrap().0.id();
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        peak.split_whitespace().next().unwrap().parse::<usize>().unwrap() >> 10
+    }
+
     pub fn dir(&self) -> PathBuf {
         self.dir.path().join("roost")
     }

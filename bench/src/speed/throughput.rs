@@ -22,8 +22,8 @@ pub fn serve(run: &Run) -> Result<()> {
     start_table(run, "`roost serve`, with 50 connections")?;
     for command in COMMANDS {
         let targets = match command {
-            "GET" => [[0.95, 0.0], [0.7, 0.0]],
-            _ => [[1.0, 2.5], [0.5, 8.0]],
+            "GET" => [[0.95, 0.0], [0.8, 0.0]],
+            _ => [[0.95, 2.5], [0.8, 8.0]],
         };
         compare(run, Server::roost, command, 50, &[(1, targets[0]), (16, targets[1])])?;
     }

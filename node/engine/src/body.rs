@@ -9,8 +9,8 @@
 use bytes::Bytes;
 use roost_redis::slot::Slot;
 
-use crate::layout::{Area, Keyspace, NUMBERED_PREFIX_BYTES};
-use crate::txn::Txn;
+use crate::layout::{Area, Keyspace, NUMBERED_PREFIX_BYTES, RecordKey};
+use crate::txn::{Metered, Txn};
 use crate::{Direction, KeyRange};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +30,10 @@ impl Body {
     }
 
     pub fn get(&self, txn: &Txn, suffix: &[u8]) -> Option<Bytes> {
-        txn.read_record(&self.key(suffix))
+        match txn.catalog_before.has_issued(self.generation) {
+            true => txn.read_record(&self.key(suffix)),
+            false => txn.read_own_record(&self.key(suffix)),
+        }
     }
 
     /// Suffixes in `start..end` with their values; no `end` means all the rest.
@@ -44,9 +47,20 @@ impl Body {
         end: Option<&[u8]>,
         direction: Direction,
     ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
-        let end = end.map_or_else(|| self.key_range().end, |end| self.key(end));
-        txn.read_records(&KeyRange { start: self.key(start), end }, direction)
+        self.walk(txn, start, end, direction)
             .map(|(key, value)| (key.slice(NUMBERED_PREFIX_BYTES..), value))
+    }
+
+    /// [`Body::range`] with whole keys, which can lend its records.
+    pub(crate) fn walk<'t>(
+        &self,
+        txn: &'t Txn,
+        start: &[u8],
+        end: Option<&[u8]>,
+        direction: Direction,
+    ) -> Metered<'t> {
+        let end = end.map_or_else(|| self.key_range().end, |end| self.key(end).into_vec());
+        txn.read_records(&KeyRange { start: self.key(start).into_vec(), end }, direction)
     }
 
     /// Returns the value that it replaced.
@@ -65,11 +79,26 @@ impl Body {
 
     /// Puts or deletes without a read, for a caller that knows the length of what is there.
     pub fn write(&mut self, txn: &mut Txn, suffix: &[u8], old: Option<usize>, new: Option<Bytes>) {
+        self.count(suffix, old, new.as_ref().map(Bytes::len));
+        txn.write_record(&self.key(suffix), new);
+    }
+
+    /// [`Body::write`] for a copy of `parts`, joined.
+    pub fn write_parts(
+        &mut self,
+        txn: &mut Txn,
+        suffix: &[u8],
+        old: Option<usize>,
+        parts: &[&[u8]],
+    ) {
+        self.count(suffix, old, Some(parts.iter().map(|part| part.len()).sum()));
+        txn.write_parts(&self.key(suffix), parts);
+    }
+
+    fn count(&mut self, suffix: &[u8], old: Option<usize>, new: Option<usize>) {
         let size = |length: usize| (NUMBERED_PREFIX_BYTES + suffix.len() + length) as u64;
         self.records = self.records + u64::from(new.is_some()) - u64::from(old.is_some());
-        self.bytes =
-            self.bytes + new.as_ref().map_or(0, |new| size(new.len())) - old.map_or(0, size);
-        txn.write_record(self.key(suffix).into(), new);
+        self.bytes = self.bytes + new.map_or(0, size) - old.map_or(0, size);
     }
 
     pub(crate) fn is_same(&self, other: &Self) -> bool {
@@ -81,11 +110,11 @@ impl Body {
     }
 
     /// Where it is listed once it is retired.
-    pub(crate) fn garbage_key(&self) -> Bytes {
-        self.keyspace.numbered_key(Area::Garbage, self.slot, self.generation, &[]).into()
+    pub(crate) fn garbage_key(&self) -> Vec<u8> {
+        self.keyspace.numbered_key(Area::Garbage, self.slot, self.generation, &[])
     }
 
-    pub(crate) fn key(&self, suffix: &[u8]) -> Vec<u8> {
-        self.keyspace.numbered_key(Area::Bodies, self.slot, self.generation, suffix)
+    pub(crate) fn key(&self, suffix: &[u8]) -> RecordKey {
+        self.keyspace.key(Area::Bodies, self.slot.0, &self.generation.to_be_bytes(), suffix)
     }
 }

@@ -8,7 +8,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::Instant;
 
 /// A brief command reads no more than this, and takes no single step of more elements.
-pub(crate) const MAX_BYTES: usize = 128 << 10;
+pub(crate) const MAX_BYTES: usize = 256 << 10;
 pub(crate) const MAX_STEP_ELEMENTS: usize = 2048;
 
 thread_local! {
@@ -19,7 +19,7 @@ thread_local! {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Interrupted;
 
-/// Fails if `work` would wait for a file, run a script, read much, or go on past `deadline`. With no
+/// Fails if `work` would wait for a file, compile a script, hold much, or go on past `deadline`. With no
 /// deadline it only runs `work`.
 #[inline]
 pub fn briefly<T>(deadline: Option<Instant>, work: impl FnOnce() -> T) -> Result<T, Interrupted> {
@@ -42,6 +42,15 @@ pub fn interrupt_if_brief() {
     if is_brief() {
         resume_unwind(Box::new(Interrupted));
     }
+}
+
+/// Catches an interruption of `work`, for a caller that must not unwind yet.
+pub(crate) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Interrupted> {
+    briefly(DEADLINE.get(), work)
+}
+
+pub(crate) fn deadline() -> Option<Instant> {
+    DEADLINE.get()
 }
 
 /// Returns whether the work is brief, and so has time left.
@@ -83,7 +92,9 @@ mod tests {
             assert!(runs_briefly(&partition, line, hour), "{line}");
         }
         let pattern = format!("KEYS {}c", "*a".repeat(100));
-        for line in ["GET sparse", "LCS a b", "SRANDMEMBER s -1000000", "EVAL return 0", &pattern] {
+        for line in
+            ["GET sparse", "LCS a b", "SRANDMEMBER s -1000000", "EVAL return(new) 0", &pattern]
+        {
             assert!(!runs_briefly(&partition, line, hour), "{line}");
         }
     }
@@ -95,6 +106,32 @@ mod tests {
         let line = format!("MGET{}", " one two".repeat(50));
         assert!(runs_briefly(&partition, &line, Duration::from_secs(3600)));
         assert!(!runs_briefly(&partition, &line, Duration::ZERO));
+    }
+
+    #[test]
+    fn a_compiled_script_runs_briefly_and_cannot_catch_its_interruption() {
+        let mut partition = Partition::new();
+        partition.context.owner = 0xb41ef;
+        partition.run("SETRANGE long 4000 x");
+        let sparse = String::from_iter((0..17).map(|power| format!("[{}]=1,", 1 << power)));
+        for (script, is_brief) in [
+            ("return(redis.call('incr','n'))", true),
+            ("return(pcall(redis.call,'lcs','long','long'))", false),
+            ("return(redis.pcall('lcs','long','long'))", false),
+            ("return(redis.call('incr','n'))", true),
+            ("table.insert({1,1,[4]=1,[8]=1,[16]=1},1,0)", true),
+            (&format!("table.insert({{{sparse}}},1,0)"), false),
+            ("return(#{pcall(string.rep,'x',2^20)})", false),
+        ] {
+            let line = format!("EVAL {script} 0");
+            partition.run(&line);
+            assert!(!runs_briefly(&partition, &line, Duration::ZERO), "{line}");
+            assert_eq!(
+                runs_briefly(&partition, &line, Duration::from_secs(3600)),
+                is_brief,
+                "{line}"
+            );
+        }
     }
 
     #[test]

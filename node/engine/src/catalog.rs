@@ -108,6 +108,11 @@ impl Catalog {
         }
     }
 
+    /// A body of a later generation has no stored records.
+    pub(crate) fn has_issued(&self, generation: u64) -> bool {
+        generation <= self.next_generation
+    }
+
     pub(crate) fn new_generation(&mut self) -> u64 {
         self.next_generation += 1;
         self.next_generation

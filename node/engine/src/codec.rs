@@ -6,16 +6,62 @@
 use bytes::{Buf, Bytes};
 
 #[inline]
-pub fn put_varint(out: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        out.push(number as u8 | 0x80);
-        number >>= 7;
+pub fn put_varint(out: &mut Vec<u8>, number: u64) {
+    match number {
+        ..0x80 => out.push(number as u8),
+        _ => out.extend_from_slice(&Varint::new(number)),
     }
-    out.push(number as u8);
+}
+
+/// An encoded number, to be a part of a record. The default has no bytes.
+#[derive(Default)]
+pub struct Varint {
+    bytes: [u8; 10],
+    length: u8,
+}
+
+impl Varint {
+    #[inline]
+    pub fn new(mut number: u64) -> Self {
+        let mut varint = Self::default();
+        loop {
+            let more = if number >= 0x80 { 0x80 } else { 0 };
+            varint.bytes[usize::from(varint.length)] = number as u8 | more;
+            varint.length += 1;
+            if more == 0 {
+                return varint;
+            }
+            number >>= 7;
+        }
+    }
+
+    pub fn length_of(bytes: &[u8]) -> Self {
+        Self::new(bytes.len() as u64)
+    }
+}
+
+impl std::ops::Deref for Varint {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.bytes[..self.length.into()]
+    }
+}
+
+/// Reads what [`put_bytes`] wrote.
+#[inline]
+pub fn take_bytes<'a>(bytes: &mut &'a [u8]) -> &'a [u8] {
+    let length = take_varint(bytes) as usize;
+    bytes.split_off(..length).expect("a whole record")
 }
 
 #[inline]
 pub fn take_varint(bytes: &mut &[u8]) -> u64 {
+    if let [byte @ ..0x80, rest @ ..] = *bytes {
+        *bytes = rest;
+        return (*byte).into();
+    }
     let (mut number, mut shift) = (0, 0);
     loop {
         let byte = *bytes.split_off_first().expect("a whole number");

@@ -34,6 +34,28 @@ pub struct Context<'a> {
     /// The command blocked earlier, and is being tried again.
     pub has_waited: bool,
     pub audience: &'a dyn Audience,
+    pub memory: &'a dyn Memory,
+}
+
+/// Lets a command hold more than a little memory.
+pub trait Memory {
+    /// Whether it may hold `bytes` in all. If not, it is undone, and may be run again later.
+    fn allow(&self, bytes: usize) -> bool;
+
+    /// What it was allowed from its start, for having wanted that in an earlier run.
+    fn first_bytes(&self) -> usize;
+}
+
+struct Unlimited;
+
+impl Memory for Unlimited {
+    fn allow(&self, _: usize) -> bool {
+        true
+    }
+
+    fn first_bytes(&self) -> usize {
+        usize::MAX
+    }
 }
 
 /// What the leader knows, in memory only, of the tenant's connections.
@@ -84,6 +106,7 @@ impl Context<'static> {
             tracks_use: false,
             has_waited: false,
             audience: &Nobody,
+            memory: &Unlimited,
         }
     }
 }

@@ -16,6 +16,9 @@ pub type TableKey = (u8, Bytes);
 /// A key of at least this size is reported in [`Effects::big_keys`].
 pub const BIG_KEY_BYTES: u64 = 8 << 10;
 
+/// How often a write is in memory until it commits: as changes, in its entry, and in the log's buffer.
+pub const ENTRY_COPIES: usize = 3;
+
 const MAX_BIG_KEYS: usize = 32;
 
 /// What a dropped range takes at most. Its two ends are prefixes, which hold no name.
@@ -49,6 +52,8 @@ pub struct Effects {
     pub was_full: bool,
     /// It passed [`Context::max_read_bytes`](crate::Context), and was undone.
     pub read_too_much: bool,
+    /// It was undone for want of this much [`Memory`](crate::Memory). Its reply is for nobody.
+    pub wanted_bytes: Option<usize>,
     /// The hashes of the record keys that were used, if [`Context::tracks_use`](crate::Context).
     pub(crate) used: SmallVec<[u64; 2]>,
     /// The deadlines that were indexed, by stripe, for the [`Reclaimer`](crate::Reclaimer).
@@ -63,6 +68,12 @@ pub struct Message {
     pub channel: Bytes,
     pub payload: Bytes,
     pub is_sharded: bool,
+}
+
+impl Message {
+    fn size_bytes(&self) -> usize {
+        size_of::<Self>() + self.channel.len() + self.payload.len()
+    }
 }
 
 /// A blocking command found nothing. Its reply is the one that a timeout gives.
@@ -87,8 +98,14 @@ impl Effects {
     }
 
     pub(crate) fn publish(&mut self, message: Message) {
-        self.message_bytes += size_of::<Message>() + message.channel.len() + message.payload.len();
+        self.message_bytes += message.size_bytes();
         self.messages.push(message);
+    }
+
+    pub fn retain_messages(&mut self, mut is_wanted: impl FnMut(&Message) -> bool) {
+        for unwanted in self.messages.extract_if(.., |message| !is_wanted(message)) {
+            self.message_bytes -= unwanted.size_bytes();
+        }
     }
 
     /// A command that runs inside another never blocks.

@@ -37,6 +37,8 @@ impl Error {
         "ERR the command waited too long for the node's disk or CPU and was stopped; nothing was \
          changed. Try again later, or split it into smaller commands",
     );
+    /// The node runs the command again, so no client sees this.
+    pub const WANTS_MEMORY: Self = Self::new("ERR the command must wait for memory");
     pub const FULL: Self = Self::new("OOM command not allowed when used memory > 'maxmemory'.");
     pub const DISK_FULL: Self = Self::new(
         "OOM the disk of a node that holds this data is nearly full; nothing was executed. \
@@ -64,6 +66,7 @@ impl Error {
             Self::WORKS_TOO_MUCH,
             Self::SCRIPT_TOO_SLOW,
             Self::WAITS_TOO_LONG,
+            Self::WANTS_MEMORY,
         ]
         .contains(self)
     }

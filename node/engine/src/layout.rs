@@ -12,6 +12,7 @@
 
 use bytes::Bytes;
 use roost_redis::slot::{STRIPE, Slot, SlotRange};
+use smallvec::SmallVec;
 
 use crate::KeyRange;
 
@@ -27,6 +28,9 @@ pub enum Area {
     Keys = b'k',
     Deadlines = b'x',
 }
+
+/// Most need no allocation.
+pub type RecordKey = SmallVec<[u8; 64]>;
 
 /// The length of `keyspace area slot`.
 const PREFIX_BYTES: usize = 7;
@@ -60,17 +64,18 @@ impl Keyspace {
     }
 
     #[inline]
-    fn key(self, area: Area, slot: u16, number: &[u8], rest: &[u8]) -> Vec<u8> {
-        let mut key = Vec::with_capacity(PREFIX_BYTES + number.len() + rest.len());
-        key.extend_from_slice(&self.0.to_be_bytes());
-        key.push(area as u8);
-        key.extend_from_slice(&slot.to_be_bytes());
-        key.extend_from_slice(number);
+    pub(crate) fn key(self, area: Area, slot: u16, number: &[u8], rest: &[u8]) -> RecordKey {
+        let mut start = [0; 64];
+        start[..4].copy_from_slice(&self.0.to_be_bytes());
+        start[4] = area as u8;
+        start[5..PREFIX_BYTES].copy_from_slice(&slot.to_be_bytes());
+        start[PREFIX_BYTES..][..number.len()].copy_from_slice(number);
+        let mut key = RecordKey::from_buf_and_len(start, PREFIX_BYTES + number.len());
         key.extend_from_slice(rest);
         key
     }
 
-    pub fn value_key(self, name: &[u8]) -> Vec<u8> {
+    pub fn value_key(self, name: &[u8]) -> RecordKey {
         self.key(Area::Keys, Slot::of(name).0, &(hash(name) as u32).to_be_bytes(), name)
     }
 
@@ -82,18 +87,18 @@ impl Keyspace {
     /// Sorts just before the keys at a SCAN position (see [`split_value_key`]).
     pub fn position_key(self, position: u64) -> Vec<u8> {
         let slot = u16::try_from(position >> 32).unwrap_or(u16::MAX);
-        self.key(Area::Keys, slot, &(position as u32).to_be_bytes(), &[])
+        self.key(Area::Keys, slot, &(position as u32).to_be_bytes(), &[]).to_vec()
     }
 
     /// A key in one of the areas that sort by a generation or a deadline.
     pub fn numbered_key(self, area: Area, slot: Slot, number: u64, rest: &[u8]) -> Vec<u8> {
-        self.key(area, slot.0, &number.to_be_bytes(), rest)
+        self.key(area, slot.0, &number.to_be_bytes(), rest).into_vec()
     }
 
     pub fn area(self, area: Area, slots: SlotRange) -> KeyRange {
         KeyRange {
-            start: self.key(area, slots.start, &[], &[]),
-            end: self.key(area, slots.end, &[], &[]),
+            start: self.key(area, slots.start, &[], &[]).to_vec(),
+            end: self.key(area, slots.end, &[], &[]).to_vec(),
         }
     }
 
@@ -109,8 +114,16 @@ impl Keyspace {
 
 /// A key's SCAN position (slot and hash: 46 bits) and its name.
 pub fn split_value_key(key: &Bytes) -> (u64, Bytes) {
-    let hash = u32::from_be_bytes(field(key, PREFIX_BYTES));
-    (u64::from(slot_in(key).0) << 32 | u64::from(hash), key.slice(PREFIX_BYTES + 4..))
+    (position_in(key), key.slice_ref(name_in(key)))
+}
+
+pub(crate) fn position_in(value_key: &[u8]) -> u64 {
+    let hash = u32::from_be_bytes(field(value_key, PREFIX_BYTES));
+    u64::from(slot_in(value_key).0) << 32 | u64::from(hash)
+}
+
+pub(crate) fn name_in(value_key: &[u8]) -> &[u8] {
+    &value_key[PREFIX_BYTES + 4..]
 }
 
 /// Undoes [`Keyspace::numbered_key`].

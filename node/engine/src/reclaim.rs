@@ -177,7 +177,7 @@ impl Reclaimer {
                     continue;
                 }
                 delete_records(txn, body, (!size.is_empty()).then(|| size.varint()));
-                txn.write_record(key, None);
+                txn.write_record(&key, None);
             }
         }
     }
@@ -186,14 +186,14 @@ impl Reclaimer {
 fn delete_records(txn: &mut Txn, body: Body, wide_chunks: Option<u64>) {
     if let Some(count) = wide_chunks.filter(|&count| count <= MAX_POINT_DELETED_RECORDS) {
         return string::wide_suffixes(count as usize)
-            .for_each(|suffix| txn.write_record(body.key(suffix.as_ref()).into(), None));
+            .for_each(|suffix| txn.write_record(&body.key(suffix.as_ref()), None));
     }
     if body.records > MAX_POINT_DELETED_RECORDS || body.bytes > MAX_POINT_DELETED_BYTES {
         return txn.drop_range(body.key_range());
     }
     let records: Vec<_> = txn.read_records(&body.key_range(), Direction::Forward).collect();
     for (key, _) in records {
-        txn.write_record(key, None);
+        txn.write_record(&key, None);
     }
 }
 

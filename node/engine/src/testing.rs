@@ -21,10 +21,10 @@ pub struct Memory {
 
 impl Memory {
     pub fn apply(&mut self, changes: Changes) {
-        for (key, value) in changes.records().clone() {
-            match value {
-                Some(value) => self.records.insert(key, value),
-                None => self.records.remove(&key),
+        for (key, value) in changes.iter() {
+            match value.map(Bytes::copy_from_slice) {
+                Some(value) => self.records.insert(Bytes::copy_from_slice(key), value),
+                None => self.records.remove(key),
             };
         }
         for range in changes.dropped {
@@ -43,8 +43,8 @@ impl View for Memory {
         let records = self.records.range(Bytes::from(start)..Bytes::from(end));
         let records = records.map(|(key, value)| (key.clone(), value.clone()));
         match direction {
-            Direction::Forward => Box::new(records),
-            Direction::Backward => Box::new(records.rev()),
+            Direction::Forward => Records::of(records),
+            Direction::Backward => Records::of(records.rev()),
         }
     }
 }
@@ -67,7 +67,7 @@ impl View for Counted<'_> {
     }
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
-        Box::new(self.view.range(range, direction).inspect(|_| self.steps.update(|it| it + 1)))
+        Records::of(self.view.range(range, direction).inspect(|_| self.steps.update(|it| it + 1)))
     }
 }
 
@@ -121,7 +121,7 @@ impl Partition {
         let (reply, effects) =
             crate::execute(&self.memory, &mut self.catalog, self.context, &command);
         self.commit(effects);
-        reply
+        reply.decoded()
     }
 
     /// Runs each command and compares its reply, in RESP with spaces for line ends. Then audits.

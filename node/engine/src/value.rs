@@ -9,13 +9,12 @@ use bytes::Bytes;
 use roost_redis::slot::Slot;
 
 use crate::body::Body;
-use crate::codec::{Reader, put_varint};
+use crate::codec::{Reader, Varint, take_varint};
 use crate::layout::Keyspace;
 
 const KIND_MASK: u8 = 0x0f;
 const HAS_DEADLINE: u8 = 0x10;
 const HAS_BODY: u8 = 0x20;
-const MAX_PREFIX_BYTES: usize = 44;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -72,21 +71,24 @@ impl Value {
         (KEY_OVERHEAD_BYTES + name.len() + self.head.len()) as u64 + body_bytes
     }
 
-    pub(crate) fn encode(&self) -> Bytes {
+    /// Lends `store` the parts of its record.
+    #[inline]
+    pub(crate) fn encode(&self, store: impl FnOnce(&[&[u8]])) {
         let flags =
             self.deadline_ms.map_or(0, |_| HAS_DEADLINE) | self.body.map_or(0, |_| HAS_BODY);
-        let mut record = Vec::with_capacity(MAX_PREFIX_BYTES + self.head.len());
-        record.push(self.kind as u8 | flags);
-        if let Some(deadline) = self.deadline_ms {
-            put_varint(&mut record, deadline);
-        }
-        if let Some(body) = self.body {
-            for number in [body.slot.0.into(), body.generation, body.records, body.bytes] {
-                put_varint(&mut record, number);
-            }
-        }
-        record.extend_from_slice(&self.head);
-        record.into()
+        let kind = &[self.kind as u8 | flags];
+        let deadline = self.deadline_ms.map(Varint::new).unwrap_or_default();
+        let Some(body) = self.body else { return store(&[kind, &deadline, &self.head]) };
+        let [slot, generation, records, bytes] =
+            [body.slot.0.into(), body.generation, body.records, body.bytes].map(Varint::new);
+        store(&[kind, &deadline, &slot, &generation, &records, &bytes, &self.head]);
+    }
+
+    /// Only a record's kind and deadline.
+    pub(crate) fn peek(mut record: &[u8]) -> (Kind, Option<u64>) {
+        let flags = *record.split_off_first().expect("a whole record");
+        let deadline_ms = (flags & HAS_DEADLINE != 0).then(|| take_varint(&mut record));
+        (Kind::ALL[usize::from(flags & KIND_MASK)], deadline_ms)
     }
 
     pub(crate) fn decode(keyspace: Keyspace, record: Bytes) -> Self {

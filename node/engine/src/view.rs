@@ -1,16 +1,12 @@
 //! Ordered records, and unapplied writes laid over them.
 
 use std::cmp::Ordering;
-use std::collections::BTreeMap;
-use std::ops::Bound;
+use std::iter::Peekable;
 use std::time::Instant;
 
 use bytes::Bytes;
 
-use crate::filter::Filter;
-
-/// Fewer are searched as fast without one.
-const MIN_FILTERED_RECORDS: usize = 16;
+use crate::changes::{Change, Changes};
 
 const DELETES_PER_CLOCK_READ: usize = 256;
 
@@ -38,6 +34,10 @@ pub struct KeyRange {
 }
 
 impl KeyRange {
+    pub fn contains(&self, key: &[u8]) -> bool {
+        *self.start <= *key && *key < *self.end
+    }
+
     /// Every key that starts with `prefix`, which must hold a byte other than 0xff.
     pub fn with_prefix(prefix: &[u8]) -> Self {
         let last = prefix.iter().rposition(|&byte| byte != 0xff).expect("a bounded prefix");
@@ -47,85 +47,81 @@ impl KeyRange {
     }
 }
 
-/// Keys with their values, fetched as they are asked for.
-pub type Records<'a> = Box<dyn Iterator<Item = (Bytes, Bytes)> + 'a>;
+/// Walks a range, and lends each record until it moves on. It starts before the first.
+pub trait Cursor {
+    /// Does nothing once it has passed the last record.
+    fn advance(&mut self);
+
+    fn record(&self) -> Option<(&[u8], &[u8])>;
+
+    /// Both of the above, in one call.
+    fn next_record(&mut self) -> Option<(&[u8], &[u8])> {
+        self.advance();
+        self.record()
+    }
+
+    /// The record, to keep.
+    fn owned_record(&self) -> Option<(Bytes, Bytes)> {
+        self.record().map(copy_record)
+    }
+}
+
+/// Keys with their values, fetched as they are asked for. As an iterator, it may copy them.
+pub struct Records<'a>(Box<dyn Cursor + 'a>);
+
+impl<'a> Records<'a> {
+    pub fn new(cursor: impl Cursor + 'a) -> Self {
+        Self(Box::new(cursor))
+    }
+
+    pub fn of(records: impl Iterator<Item = (Bytes, Bytes)> + 'a) -> Self {
+        Self::new(Listed { rest: records.fuse(), current: None })
+    }
+
+    pub fn none() -> Self {
+        Self::of(std::iter::empty())
+    }
+
+    #[inline]
+    pub fn next_borrowed(&mut self) -> Option<(&[u8], &[u8])> {
+        self.0.next_record()
+    }
+}
+
+impl Iterator for Records<'_> {
+    type Item = (Bytes, Bytes);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.advance();
+        self.0.owned_record()
+    }
+}
+
+pub fn copy_record((key, value): (&[u8], &[u8])) -> (Bytes, Bytes) {
+    let mut record = Bytes::from([key, value].concat());
+    (record.split_to(key.len()), record)
+}
+
+struct Listed<I> {
+    rest: I,
+    current: Option<(Bytes, Bytes)>,
+}
+
+impl<I: Iterator<Item = (Bytes, Bytes)>> Cursor for Listed<I> {
+    fn advance(&mut self) {
+        self.current = self.rest.next();
+    }
+
+    fn record(&self) -> Option<(&[u8], &[u8])> {
+        self.current.as_ref().map(|(key, value)| (&key[..], &value[..]))
+    }
+}
 
 /// Reads cannot fail: a store that cannot be read stops the process.
 pub trait View {
     fn get(&self, key: &[u8]) -> Option<Bytes>;
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_>;
-}
-
-#[derive(Debug, Default)]
-pub struct Changes {
-    /// `None` deletes.
-    records: BTreeMap<Bytes, Option<Bytes>>,
-    /// A read passes several layers, and most do not have its key.
-    filter: Option<Filter>,
-    /// Deleted after `records` are written. Nothing refers to these ranges or ever will again,
-    /// so views need not hide them.
-    pub dropped: Vec<KeyRange>,
-    /// Counts a record again each time it is overwritten.
-    pub written_bytes: usize,
-}
-
-impl Changes {
-    /// What a record costs in memory beyond its bytes.
-    pub const RECORD_OVERHEAD_BYTES: usize = 64;
-
-    pub fn is_empty(&self) -> bool {
-        self.records.is_empty() && self.dropped.is_empty()
-    }
-
-    pub fn set(&mut self, key: Bytes, value: Option<Bytes>) {
-        let value_bytes = value.as_ref().map_or(0, Bytes::len);
-        self.written_bytes += key.len() + value_bytes + Self::RECORD_OVERHEAD_BYTES;
-        self.insert(key, value);
-    }
-
-    pub fn records(&self) -> &BTreeMap<Bytes, Option<Bytes>> {
-        &self.records
-    }
-
-    /// `Some(None)` if it is deleted here.
-    pub fn get(&self, key: &[u8]) -> Option<&Option<Bytes>> {
-        self.filter.as_ref().is_none_or(|it| it.may_have(key)).then(|| self.records.get(key))?
-    }
-
-    fn insert(&mut self, key: Bytes, value: Option<Bytes>) {
-        if self.filter.is_none() && self.records.len() >= MIN_FILTERED_RECORDS {
-            self.filter = Some(Filter::of(self.records.keys().map(|key| &key[..])));
-        }
-        self.filter.iter_mut().for_each(|filter| filter.add(&key));
-        self.records.insert(key, value);
-    }
-
-    pub fn absorb(&mut self, later: Self) {
-        later.records.into_iter().for_each(|(key, value)| self.insert(key, value));
-        self.dropped.extend(later.dropped);
-        self.written_bytes += later.written_bytes;
-    }
-
-    /// `below` is the same range of what these changes lie on.
-    pub fn lay_over<'a>(
-        &'a self,
-        below: Records<'a>,
-        range: &KeyRange,
-        direction: Direction,
-    ) -> Records<'a> {
-        let mut changed = self.within(range);
-        let next = move || direction.next(&mut changed).map(|(key, it)| (key.clone(), it.clone()));
-        overlay(std::iter::from_fn(next), below, direction)
-    }
-
-    pub fn within<'a>(
-        &'a self,
-        range: &KeyRange,
-    ) -> impl DoubleEndedIterator<Item = (&'a Bytes, &'a Option<Bytes>)> + use<'a> {
-        let end = range.end.as_slice().max(&range.start);
-        self.records.range::<[u8], _>((Bound::Included(&range.start[..]), Bound::Excluded(end)))
-    }
 }
 
 /// `below` as it will be once `changes` are applied.
@@ -137,7 +133,7 @@ pub struct Layered<'a> {
 
 impl View for Layered<'_> {
     fn get(&self, key: &[u8]) -> Option<Bytes> {
-        self.changes.get(key).map_or_else(|| self.below.get(key), Clone::clone)
+        self.changes.get(key).unwrap_or_else(|| self.below.get(key))
     }
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
@@ -145,44 +141,75 @@ impl View for Layered<'_> {
     }
 }
 
-/// Both are of one range, in the same direction. `None` deletes.
-pub fn overlay<'a>(
-    changed: impl Iterator<Item = (Bytes, Option<Bytes>)> + 'a,
-    below: Records<'a>,
-    direction: Direction,
-) -> Records<'a> {
-    let order = move |a: &Bytes, b: &Bytes| match direction {
-        Direction::Forward => a.cmp(b),
-        Direction::Backward => b.cmp(a),
-    };
-    let mut changed = changed.peekable();
-    if changed.peek().is_none() {
-        return below;
+impl Changes {
+    /// `below` is the same range of what these changes lie on.
+    pub fn lay_over<'a>(
+        &'a self,
+        below: Records<'a>,
+        range: &KeyRange,
+        direction: Direction,
+    ) -> Records<'a> {
+        let mut within = self.within(range);
+        let mut changed = std::iter::from_fn(move || direction.next(&mut within)).peekable();
+        if changed.peek().is_none() {
+            return below;
+        }
+        let below = below.0;
+        Records::new(Overlay { changed, below, direction, is_below_used: true, shown: None })
     }
-    let mut below = below.peekable();
-    let mut deletes = 0_usize;
-    Box::new(std::iter::from_fn(move || {
-        loop {
-            let Some((changed_key, _)) = changed.peek() else { return below.next() };
-            match below.peek().map(|(key, _)| order(key, changed_key)) {
-                Some(Ordering::Less) => return below.next(),
-                Some(Ordering::Equal) => drop(below.next()),
-                Some(Ordering::Greater) | None => {}
+}
+
+struct Overlay<'a, I: Iterator> {
+    changed: Peekable<I>,
+    below: Box<dyn Cursor + 'a>,
+    direction: Direction,
+    /// The record below has been shown or hidden. It moves on only when the next one is needed.
+    is_below_used: bool,
+    /// The current record, unless that is the one below.
+    shown: Option<(&'a [u8], &'a [u8])>,
+}
+
+impl<'a, I: Iterator<Item = Change<'a>>> Cursor for Overlay<'a, I> {
+    fn advance(&mut self) {
+        self.shown = None;
+        for deletes in 1_usize.. {
+            if self.is_below_used {
+                self.below.advance();
             }
-            if let (key, Some(value)) = changed.next()? {
-                return Some((key, value));
+            let order = match (self.changed.peek(), self.below.record(), self.direction) {
+                (None, _, _) => Ordering::Less,
+                (_, None, _) => Ordering::Greater,
+                (Some(changed), Some(below), Direction::Forward) => below.0.cmp(changed.0),
+                (Some(changed), Some(below), Direction::Backward) => changed.0.cmp(below.0),
+            };
+            self.is_below_used = order.is_le();
+            if order.is_lt() {
+                return;
+            }
+            if let Some((key, Some(value))) = self.changed.next() {
+                self.shown = Some((key, value));
+                return;
             }
             // No meter sees these.
-            deletes += 1;
             if deletes.is_multiple_of(DELETES_PER_CLOCK_READ) {
                 crate::give_way(Instant::now());
             }
         }
-    }))
+    }
+
+    fn record(&self) -> Option<(&[u8], &[u8])> {
+        self.shown.or_else(|| self.below.record())
+    }
+
+    fn owned_record(&self) -> Option<(Bytes, Bytes)> {
+        self.shown.map(copy_record).or_else(|| self.below.owned_record())
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use proptest::collection::btree_map;
     use proptest::prelude::*;
 
@@ -192,7 +219,7 @@ mod tests {
     fn changes(records: BTreeMap<u8, Option<u8>>) -> Changes {
         let mut changes = Changes::default();
         for (key, value) in records {
-            changes.set(vec![key].into(), value.map(|value| vec![value].into()));
+            changes.set(&[key], value.map(|value| vec![value].into()));
         }
         changes
     }

@@ -23,6 +23,9 @@ const FULL_BATCH_TIME: Duration = Duration::from_millis(10);
 /// Fewer bytes cost less than the further commit would.
 const MAX_LOGGED_READ_BYTES: usize = 16 << 10;
 
+/// Several small commands, whose records are in memory.
+const ELEMENTS_PER_CLOCK_READ: u64 = 100;
+
 pub struct Answers {
     protocol: Protocol,
     has_read_share: bool,
@@ -31,6 +34,8 @@ pub struct Answers {
     now_ms: u64,
     started: Instant,
     last_time: Instant,
+    /// The work since then.
+    untimed_elements: u64,
     encoded: RepliesBuilder,
     facts: Replies,
     is_cut: bool,
@@ -42,9 +47,8 @@ pub struct Answers {
 }
 
 impl Answers {
-    pub fn new(batch: &Batch, replicas: usize, now_ms: u64) -> Self {
+    pub fn new(batch: &Batch, replicas: usize, now_ms: u64, started: Instant) -> Self {
         meter::take();
-        let started = Instant::now();
         Self {
             protocol: batch.protocol,
             has_read_share: batch.read_share_bytes.is_some(),
@@ -53,6 +57,7 @@ impl Answers {
             now_ms,
             started,
             last_time: started,
+            untimed_elements: 0,
             encoded: RepliesBuilder::new(batch.commands.len()),
             facts: Replies {
                 costs: Vec::with_capacity(batch.commands.len()),
@@ -66,20 +71,20 @@ impl Answers {
     }
 
     /// Adds a command whose reply is not logged.
-    pub fn push(&mut self, command: &Command, reply: &Reply, effects: &Effects) {
+    pub fn push(&mut self, command: &Command, reply: Reply, effects: &Effects) {
         self.encode(reply);
         self.book(command, effects, false, RequestUnits::default());
     }
 
     /// Adds the next reply, and returns its size. [`Answers::book`] must follow.
-    pub fn encode(&mut self, reply: &Reply) -> usize {
+    pub fn encode(&mut self, reply: Reply) -> usize {
         let before = self.encoded.size_bytes();
         self.encoded.push(reply, self.protocol);
         self.encoded.size_bytes() - before
     }
 
     /// Replaces the reply that was just encoded.
-    pub fn replace(&mut self, reply: &Reply) {
+    pub fn replace(&mut self, reply: Reply) {
         self.encoded.pop();
         self.encode(reply);
     }
@@ -96,6 +101,9 @@ impl Answers {
         extra: RequestUnits,
     ) {
         let reading = meter::take();
+        let may_be_slow = reading.misses > 0 || !effects.script_time.is_zero();
+        self.untimed_elements +=
+            if may_be_slow { ELEMENTS_PER_CLOCK_READ } else { effects.elements + 1 };
         let is_undone = effects.read_too_much && self.has_read_share;
         let logged_bytes = if is_logged && !is_undone { self.log_replies() } else { 0 };
         let price = |replicas| price(effects, reading.missed_bytes, logged_bytes, replicas) + extra;
@@ -141,13 +149,16 @@ impl Answers {
         self.encoded.size_bytes() - self.logged_bytes <= MAX_LOGGED_READ_BYTES
     }
 
-    /// When it was last asked whether it is full.
+    /// When it last read the clock.
     pub fn last_time(&self) -> Instant {
         self.last_time
     }
 
     pub fn is_full(&mut self) -> bool {
-        self.last_time = Instant::now();
+        if self.untimed_elements >= ELEMENTS_PER_CLOCK_READ {
+            self.untimed_elements = 0;
+            self.last_time = Instant::now();
+        }
         self.is_cut
             || self.encoded.size_bytes() >= FULL_REPLY_BYTES
             || self.last_time - self.started > FULL_BATCH_TIME

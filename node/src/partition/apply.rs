@@ -34,6 +34,11 @@ impl Replica {
                 turn.expect_thread()?;
                 partition.store.checkpoint();
             }
+            if entry.cost() > BRIEF_APPLY {
+                partition
+                    .store
+                    .wait_for_room(entry.committed.data.as_ref().map_or(0, |it| it.len()));
+            }
             let position = entry.committed.position;
             let mut proposal = entry.committed.data.clone().map(|data| {
                 Proposal::decode(data).unwrap_or_else(|error| {

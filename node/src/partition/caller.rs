@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use roost_proto::memory::Grant;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Replies, TraceParent, Waits};
 use roost_proto::telemetry::{Span, micros};
@@ -20,6 +21,8 @@ pub struct Caller {
     since: Instant,
     waits: Waits,
     spans: Option<Box<Spans>>,
+    /// The memory that it has waited for, until its batch runs.
+    pub grant: Option<Box<Grant>>,
 }
 
 /// They end in this order.
@@ -30,7 +33,15 @@ struct Spans {
 
 impl Caller {
     pub fn new(answer: oneshot::Sender<Outcome>, arrived: Instant, disk_mark_us: u64) -> Self {
-        Self { answer, arrived, disk_mark_us, since: arrived, waits: Waits::default(), spans: None }
+        Self {
+            answer,
+            arrived,
+            disk_mark_us,
+            since: arrived,
+            waits: Waits::default(),
+            spans: None,
+            grant: None,
+        }
     }
 
     /// While its partition read files for those ahead of it, it too was waiting for the disk.
@@ -48,8 +59,8 @@ impl Caller {
         }
     }
 
-    pub fn end_evaluation(&mut self, partition: &Shared, replies: &Replies) {
-        let (now, disk_us) = (Instant::now(), partition.settle_disk_time());
+    pub fn end_evaluation(&mut self, partition: &Shared, replies: &Replies, now: Instant) {
+        let disk_us = partition.settle_disk_time();
         let started = std::mem::replace(&mut self.since, now);
         self.waits.disk_us += disk_us;
         self.waits.evaluate_us = micros(now - started).saturating_sub(disk_us);

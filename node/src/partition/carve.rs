@@ -52,7 +52,7 @@ fn divide(
         // Only the first cut finds stray bodies to move, so the catalog is still that of all slots.
         if !changes.is_empty() {
             let mut proposal = PendingProposal { data: changes, ..PendingProposal::default() };
-            proposal.state.set(CATALOG.into(), Some(catalog.encode()));
+            proposal.state.set(CATALOG, Some(catalog.encode()));
             old.apply_and_checkpoint(&proposal.encode(|_| None), progress);
         }
     }

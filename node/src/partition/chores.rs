@@ -55,7 +55,8 @@ impl Leader {
         turn: &Turn,
     ) -> Result<RequestUnits, Pause> {
         let now = turn.now;
-        if backlog.has_any() && self.onlookers.listeners.has_patterns() {
+        if backlog.has_any() && self.onlookers.listeners.has_patterns() || self.roster.has_waiting()
+        {
             turn.expect_thread()?;
         }
         let is_sweep_due = self.chores.is_sweep_due(now);
@@ -64,6 +65,7 @@ impl Leader {
             self.sessions.expire(now, unix_time().as_millis() as u64, &mut self.pending.open.state);
         }
         self.waiters.sweep(now, is_sweep_due);
+        self.keep_roster(backlog, now);
         self.onlookers.listeners.deliver(backlog, now);
         self.splitting.follow_intent(partition, &mut self.pending.catalog);
         self.chores.is_split_paused = self.splitting.is_copying() && is_disk_full(partition);
@@ -116,6 +118,7 @@ impl Leader {
         self.has_background_work(now_ms)
             || self.chores.is_split_paused
             || !self.onlookers.listeners.is_empty()
+            || self.roster.has_silent(now)
             || self.waiters.needs_sweeps()
             || self.chores.is_sweep_due(now)
                 && (self.sessions.has_expired(now) || !self.waiters.is_empty())
@@ -148,11 +151,7 @@ impl Leader {
         let effects = self.pending.read(&partition.store, &Cell::default(), |view, catalog| {
             work(helpers, view, catalog, context)
         });
-        effects
-            .changes
-            .records()
-            .keys()
-            .for_each(|it| failpoint::panic_point("panic-in-chore", it));
+        effects.changes.iter().for_each(|(key, _)| failpoint::panic_point("panic-in-chore", key));
         (price(&effects, 0, 0, 1), self.write(partition, effects, context.now_ms))
     }
 }

@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
+use roost_proto::RequestUnits;
 use roost_proto::telemetry::micros;
 use roost_raft::Group;
 
 use super::events::{Action, Event, Pause, Role, Turn};
 use super::replica::Replica;
+use super::serving::Starved;
 use super::{Partition, progress};
 use crate::fair::{self, Demand, Job, Place, Spent, Work};
 
@@ -36,6 +38,7 @@ impl Job for Partition {
             for action in replica.actions.drain(..) {
                 self.perform(action, group.as_ref());
             }
+            replica.serving.starved.drain(..).for_each(|it| self.wait_for_memory(it));
             if result != Err(Pause::MustAct) {
                 break result;
             }
@@ -84,6 +87,29 @@ impl Partition {
         }
     }
 
+    fn wait_for_memory(self: &Arc<Self>, Starved { class, batch, mut caller, bytes }: Starved) {
+        let partition = self.clone();
+        let granted = self.tenant.memory.wait_for(self.tenant.id, bytes);
+        let size_bytes = batch.size_bytes() as u64;
+        self.starved.fetch_add(1, Ordering::Relaxed);
+        self.tenant.buffered_bytes.fetch_add(size_bytes, Ordering::Relaxed);
+        self.driver.cycle.spawn(async move {
+            tokio::select! {
+                grant = granted => caller.grant = grant.ok().map(Box::new),
+                () = caller.answer.closed() => {}
+            }
+            partition.starved.fetch_sub(1, Ordering::Relaxed);
+            partition.tenant.buffered_bytes.fetch_sub(size_bytes, Ordering::Relaxed);
+            let mut inbox = partition.inbox.lock();
+            if caller.grant.is_some() {
+                inbox.push(class, batch, caller);
+                partition.ask_for_turn(inbox, Work::Requests(class));
+            } else {
+                inbox.settle(&batch, RequestUnits::default());
+            }
+        });
+    }
+
     fn end_turn(&self, replica: &mut Replica, now: Instant) -> Spent {
         let cost = std::mem::take(&mut replica.cost);
         self.work.fetch_add(cost.0, Ordering::Relaxed);
@@ -93,6 +119,7 @@ impl Partition {
 
         let mut inbox = self.inbox.lock();
         inbox.turn = None;
+        inbox.lease_holders.drain(..).for_each(|holder| self.driver.cycle.spawn(holder));
         inbox.release(now, |key| replica.is_claimed(key));
         let (requests, is_overdue) = inbox.demand(replica.servable_mark(), now);
         let mut demand = inbox.events.iter().fold(requests, |demand, event| demand | event.work());

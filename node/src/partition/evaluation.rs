@@ -7,7 +7,8 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use roost_engine::{Catalog, Context, Effects, Interrupted, TableKey, View};
+use roost_engine::{Catalog, Context, ENTRY_COPIES, Effects, Interrupted, TableKey, View};
+use roost_proto::memory::Grant;
 use roost_proto::node::{Blocked, Replies};
 use roost_proto::{Batch, RequestUnits, unix_time};
 use roost_redis::table::{Access, Command, Keys};
@@ -20,12 +21,18 @@ use super::eviction;
 use super::failure::PANICKED;
 use super::leader::{Leader, Terms};
 use super::pending::{Dependency, max_command_bytes};
+use super::reservation::Reservation;
 use crate::meter;
 
 const TOO_LARGE: Reply = Reply::Error(Bytes::from_static(
     b"ERR the command's writes and reply are too large for one log entry; nothing was changed. \
       Split it into several commands",
 ));
+
+/// After a script that takes longer, its partition's scripts run on threads for so many times as long.
+/// So attempts that are interrupted take little of the cycle's time.
+const SLOW_SCRIPT: Duration = Duration::from_micros(150);
+const SLOW_SCRIPT_PAUSE: u32 = 20;
 
 pub struct Evaluated {
     pub replies: Replies,
@@ -42,11 +49,15 @@ pub struct Evaluation {
     /// The next command.
     nth: usize,
     seen: Cell<Dependency>,
+    /// What its commands have added to the proposal.
+    entry_bytes: usize,
 }
 
 pub enum Stopped {
     /// Its first command must wait for a waiter's claim on this key. A later one that must ends the batch.
     Claimed(TableKey, RequestUnits),
+    /// Its first command must wait for this many bytes of memory. A later one that must ends the batch.
+    Starved(usize, RequestUnits),
     /// The next run must be of the same batch, and goes on where this stopped.
     Interrupted,
 }
@@ -65,25 +76,30 @@ impl Leader {
         partition: &Shared,
         batch: &Batch,
         terms: Terms,
+        grant: Option<Grant>,
     ) -> Result<Evaluated, Stopped> {
         let (settings, now) = (partition.settings(), unix_time());
+        let reservation = Reservation::new(partition, grant);
         let base = Context {
             table: batch.table,
             protocol: batch.protocol,
             has_waited: batch.purpose.is_some(),
             max_read_bytes: batch.max_read_bytes(),
             tracks_use: settings.eviction.needs_use(),
+            memory: &reservation,
             ..partition.context(&settings, now)
         };
         let allowance = self.storage_allowance(partition, &settings);
-        let Evaluation { mut answers, nth: first, seen } = match self.interrupted.take() {
-            Some(interrupted) => *interrupted,
-            None => Evaluation {
-                answers: Answers::new(batch, settings.replicas, base.now_ms),
-                nth: 0,
-                seen: Cell::default(),
-            },
-        };
+        let Evaluation { mut answers, nth: first, seen, mut entry_bytes } =
+            match self.interrupted.take() {
+                Some(interrupted) => *interrupted,
+                None => Evaluation {
+                    answers: Answers::new(batch, settings.replicas, base.now_ms, terms.now),
+                    nth: 0,
+                    entry_bytes: 0,
+                    seen: Cell::default(),
+                },
+            };
         meter::take();
         let mut blocked = None;
         for (nth, command) in batch.commands.iter().enumerate().skip(first) {
@@ -94,14 +110,16 @@ impl Leader {
             let may_evict = writes
                 && settings.eviction != Policy::Never
                 && allowance.is_some_and(|it| eviction::size_bytes(&self.pending.catalog) >= it);
-            if terms.deadline.is_some_and(|deadline| {
-                may_evict || command.spec.runs_script || answers.last_time() > deadline
-            }) {
-                return Err(self.interrupt(Evaluation { answers, nth, seen }));
+            let may_be_slow = command.spec.runs_script && terms.now < self.scripts_are_slow_until;
+            if terms
+                .deadline
+                .is_some_and(|deadline| may_evict || may_be_slow || answers.last_time() > deadline)
+            {
+                return Err(self.interrupt(Evaluation { answers, nth, seen, entry_bytes }));
             }
             self.warm_from(nth, partition, batch);
-            // A command without keys may report the catalog's counts.
-            if matches!(command.spec.keys, Keys::None) {
+            // A script, or a command without keys, may report the catalog's counts.
+            if matches!(command.spec.keys, Keys::None) || command.spec.runs_script {
                 seen.set(seen.get().max(self.pending.on_newest()));
             }
             let is_disk_full = writes && eviction::is_disk_full(partition);
@@ -135,12 +153,24 @@ impl Leader {
             };
             let Some(evaluated) = evaluated.ok().filter(is_brief_enough) else {
                 self.pending.catalog = before;
-                return Err(self.interrupt(Evaluation { answers, nth, seen }));
+                return Err(self.interrupt(Evaluation { answers, nth, seen, entry_bytes }));
             };
             let (reply, mut effects) = evaluated.unwrap_or_else(|| {
                 self.pending.catalog = before.clone();
                 (PANICKED, Effects::default())
             });
+            if effects.script_time > SLOW_SCRIPT && terms.deadline.is_none() {
+                self.scripts_are_slow_until =
+                    Instant::now() + effects.script_time * SLOW_SCRIPT_PAUSE;
+            }
+            if let Some(bytes) = effects.wanted_bytes {
+                self.pending.catalog = before;
+                answers.work += price(&without_changes(&effects), meter::take().missed_bytes, 0, 1);
+                if nth == 0 {
+                    return Err(Stopped::Starved(bytes, answers.work));
+                }
+                break;
+            }
             if let Some(key) = owed_keys.and_then(|it| self.find_conflict(partition, it, &effects))
             {
                 self.pending.catalog = before;
@@ -150,18 +180,24 @@ impl Leader {
                 }
                 break;
             }
-            if answers.encode(&reply) + effects.entry_bytes() > max_command_bytes() {
-                answers.replace(&TOO_LARGE);
+            let publishing = self.onlookers.listeners.price(&effects.messages);
+            if !effects.messages.is_empty() && self.roster.is_all_in(&self.onlookers.listeners) {
+                effects.retain_messages(|message| self.onlookers.listeners.may_want(message));
+                // The roster may have just changed.
+                seen.set(seen.get().max(self.roster.dependency));
+            }
+            if answers.encode(reply) + effects.entry_bytes() > max_command_bytes() {
+                answers.replace(TOO_LARGE);
                 self.pending.catalog = before.clone();
                 effects = without_changes(&effects);
             }
             // A read changes only by deleting expired keys, which it may do again.
             let has_changed =
                 writes && (effects.entry_bytes() > 0 || self.pending.catalog != before);
-            let publishing = self.onlookers.listeners.price(&effects.messages);
+            entry_bytes += effects.entry_bytes();
             answers.book(command, &effects, has_changed, publishing);
             blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now).into());
-            self.chores.note_written(effects.changes.records().len());
+            self.chores.note_written(effects.changes.len());
             if self.write(partition, effects, base.now_ms) {
                 seen.set(self.pending.on_open());
             }
@@ -170,7 +206,11 @@ impl Leader {
             }
         }
         let (logged, work) = (answers.logged_count(), answers.work);
-        let replies = Replies { blocked, ..answers.finish() };
+        let mut replies = Replies { blocked, ..answers.finish() };
+        self.pending
+            .open
+            .grants
+            .extend(reservation.settle(&mut replies, ENTRY_COPIES * entry_bytes));
         Ok(Evaluated { replies, logged, dependency: seen.get(), work })
     }
 

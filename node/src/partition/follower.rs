@@ -17,6 +17,7 @@ use super::events::{Action, Turn};
 use super::failure::PANICKED;
 use super::leader::Served;
 use super::pending::stored_catalog;
+use super::reservation::Reservation;
 
 #[derive(Default)]
 pub struct Follower {
@@ -46,9 +47,14 @@ impl Follower {
         let Ok(replies) = read(partition, batch, turn.place.deadline()) else {
             return Served::Interrupted(caller);
         };
+        // Only a leader waits for memory.
+        let Some(replies) = replies else {
+            caller.send(Outcome::refused(turn.other_leader()));
+            return Served::ERRAND;
+        };
         let replies = Replies { staleness_us: staleness.as_micros() as u64, ..replies };
         let cost = replies.cost();
-        caller.end_evaluation(partition, &replies);
+        caller.end_evaluation(partition, &replies, Instant::now());
         caller.reply(replies);
         Served::Done { cost, work: cost }
     }
@@ -77,27 +83,32 @@ impl Follower {
     }
 }
 
-/// Keys that it finds expired are left for the leader to delete.
+/// `None` if there is no memory for it. Keys that it finds expired are left for the leader to delete.
 fn read(
     partition: &Shared,
     batch: &Batch,
     deadline: Option<Instant>,
-) -> Result<Replies, Interrupted> {
+) -> Result<Option<Replies>, Interrupted> {
     let settings = partition.settings();
+    let reservation = Reservation::new(partition, None);
     let context = Context {
         table: batch.table,
         protocol: batch.protocol,
         max_read_bytes: batch.max_read_bytes(),
+        memory: &reservation,
         ..partition.context(&settings, unix_time())
     };
     let catalog = briefly(deadline, || stored_catalog(&partition.store))?;
     let view = partition.store.engine_view();
-    let mut answers = Answers::new(batch, 0, context.now_ms);
+    let mut answers = Answers::new(batch, 0, context.now_ms, Instant::now());
     for command in batch.commands.iter() {
         let evaluate = || roost_engine::execute(&view, &mut catalog.clone(), context, command);
         let evaluated = partition.guard_command(command, deadline, evaluate)?;
         let (reply, effects) = evaluated.unwrap_or_else(|| (PANICKED, Effects::default()));
-        answers.push(command, &reply, &effects);
+        if effects.wanted_bytes.is_some() {
+            return Ok(None);
+        }
+        answers.push(command, reply, &effects);
         if answers.is_full() {
             break;
         }
@@ -105,5 +116,7 @@ fn read(
             return Err(Interrupted);
         }
     }
-    Ok(answers.finish())
+    let mut replies = answers.finish();
+    reservation.settle(&mut replies, 0);
+    Ok(Some(replies))
 }

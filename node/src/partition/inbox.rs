@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
 use roost_engine::TableKey;
 use roost_proto::common::Limit;
 use roost_proto::node::Throttled;
@@ -65,6 +66,8 @@ pub struct Inbox {
     deferred: Vec<(Class, Request)>,
     /// The turn that is under way.
     pub turn: Option<Turn>,
+    /// The driver starts these when the turn ends.
+    pub lease_holders: Vec<BoxFuture<'static, ()>>,
     arrivals: u64,
     quota: Option<Bucket>,
     tenant: Arc<Tenant>,
@@ -81,6 +84,7 @@ impl Inbox {
             lanes: Default::default(),
             deferred: Vec::new(),
             turn: None,
+            lease_holders: Vec::new(),
             arrivals: 0,
             quota: None,
             tenant,

@@ -14,6 +14,7 @@ use roost_proto::node::{Proposal, ReplicaState};
 use roost_proto::{Batch, MemberId, RequestUnits, fatal, unix_time};
 use roost_redis::Subscription;
 use roost_redis::slot::{Slot, SlotRange};
+use smallvec::SmallVec;
 
 use super::Shared;
 use super::caller::Caller;
@@ -22,6 +23,7 @@ use super::evaluation::{Evaluated, Evaluation, Stopped};
 use super::eviction::Eviction;
 use super::listeners::{Backlog, Listeners};
 use super::pending::{PendingWrites, stored_catalog};
+use super::roster::Roster;
 use super::sessions::{Admission, Sessions};
 use super::split::{self, Splitting};
 use super::waiters::Waiters;
@@ -39,6 +41,12 @@ pub enum Served {
         key: TableKey,
         work: RequestUnits,
     },
+    /// Nothing of it has run. It must come again with a grant of `bytes`.
+    Starved {
+        caller: Caller,
+        bytes: usize,
+        work: RequestUnits,
+    },
     /// It must come again on a thread, before anything else happens.
     Interrupted(Caller),
 }
@@ -51,11 +59,12 @@ pub struct Terms<'a> {
     pub must_run: bool,
     /// Present in a cycle.
     pub deadline: Option<Instant>,
+    pub now: Instant,
 }
 
 impl Served {
     /// A request that runs no command.
-    const ERRAND: Self = Self::Done { cost: RequestUnits(0), work: RequestUnits(250) };
+    pub const ERRAND: Self = Self::Done { cost: RequestUnits(0), work: RequestUnits(250) };
 }
 
 pub struct Onlookers {
@@ -70,6 +79,7 @@ pub struct Leader {
     pub pending: PendingWrites,
     pub sessions: Sessions,
     pub onlookers: Onlookers,
+    pub roster: Roster,
     pub waiters: Waiters,
     pub reclaimer: Reclaimer,
     pub chores: Chores,
@@ -77,6 +87,10 @@ pub struct Leader {
     pub splitting: Splitting,
     /// How far the batch that was interrupted has come.
     pub interrupted: Option<Box<Evaluation>>,
+    /// Until then no script is tried in the cycle.
+    pub scripts_are_slow_until: Instant,
+    /// When its latest batch ended.
+    pub last_evaluated: Instant,
 }
 
 impl Leader {
@@ -100,6 +114,9 @@ impl Leader {
             eviction: Eviction::default(),
             splitting: Splitting::No,
             interrupted: None,
+            scripts_are_slow_until: now,
+            last_evaluated: now,
+            roster: Roster::load(partition.id, &partition.store.engine_view(), now),
             pending,
         }
     }
@@ -144,9 +161,7 @@ impl Leader {
                 caller.send(split::misrouted(partition.id, state, batch.epoch));
             }
             Some(Purpose::Wait(wait)) => self.waiters.add(batch, wait, caller.answer),
-            Some(Purpose::Listen(listen)) => {
-                self.onlookers.listeners.listen(listen, caller.answer, backlog, Instant::now())
-            }
+            Some(Purpose::Listen(listen)) => self.listen(listen, caller.answer, backlog, terms.now),
             _ => caller.send(Outcome::acknowledged()),
         }
         self.wake_waiters(partition);
@@ -162,8 +177,7 @@ impl Leader {
     ) -> Served {
         let state = terms.state;
         // Receipts come before the epoch: a retry must learn that it ran before the split.
-        let refusal = match batch.ticket.map(|ticket| self.sessions.admit(&ticket, Instant::now()))
-        {
+        let refusal = match batch.ticket.map(|ticket| self.sessions.admit(&ticket, terms.now)) {
             Some(Admission::TooLate) => Outcome::undecided(None),
             Some(Admission::Repeat(replies)) => {
                 // The first attempt may be in any pending proposal.
@@ -173,23 +187,29 @@ impl Leader {
             _ if batch.epoch != state.epoch => split::misrouted(partition.id, state, batch.epoch),
             _ if !has_keys_within(batch, partition.shape().slots) => Outcome::refused(None),
             _ => {
-                let Evaluated { replies, logged, mut dependency, work } =
-                    match self.run(partition, batch, terms) {
+                let grant = caller.grant.take().map(|grant| *grant);
+                let Evaluated { mut replies, logged, mut dependency, work } =
+                    match self.run(partition, batch, terms, grant) {
                         Ok(evaluated) => evaluated,
                         Err(Stopped::Claimed(key, work)) => {
                             return Served::Deferred { caller, key, work };
                         }
+                        Err(Stopped::Starved(bytes, work)) => {
+                            return Served::Starved { caller, bytes, work };
+                        }
                         Err(Stopped::Interrupted) => return Served::Interrupted(caller),
                     };
-                // Recorded even if nothing was written: a late copy might find something to write.
-                if let Some(ticket) = &batch.ticket {
-                    let receipt = replies.prefix(logged);
-                    partition.tenant.disk.spend(receipt.encoded.len());
-                    self.sessions.record(ticket, receipt);
+                // Even if nothing was written, another attempt might find something to write.
+                if let Some(ticket) = batch.ticket.filter(|it| logged > 0 || !it.is_only_attempt())
+                {
+                    let receipt_bytes = self.sessions.record(&ticket, &mut replies, logged);
+                    partition.tenant.disk.spend(receipt_bytes);
                     dependency = self.pending.on_open();
                 }
                 let cost = replies.cost();
-                caller.end_evaluation(partition, &replies);
+                let ended = Instant::now();
+                caller.end_evaluation(partition, &replies, ended);
+                self.last_evaluated = ended;
                 self.pending.answer(caller, replies, dependency);
                 return Served::Done { cost, work };
             }
@@ -209,10 +229,10 @@ impl Leader {
         {
             let names =
                 batch.commands[nth..].iter().take(WARMED_KEYS).filter_map(|it| it.keys().next());
-            let mut keys = Vec::with_capacity(WARMED_KEYS);
+            let mut keys = SmallVec::<[_; WARMED_KEYS]>::new();
             // A panic is met again by the command that causes it, and fails only that.
             let _ = fatal::contain(|| keys.extend(names.map(|it| table.keyspace.value_key(it))));
-            partition.store.warm(keys);
+            partition.store.warm(&keys);
         }
     }
 

@@ -62,6 +62,10 @@ impl Backlog {
         }
     }
 
+    pub fn last_index(&self) -> u64 {
+        self.last_index
+    }
+
     pub fn has_any(&self) -> bool {
         self.size_bytes > 0
     }
@@ -179,6 +183,18 @@ impl Listeners {
         self.0.is_empty()
     }
 
+    pub fn knows(&self, session: SessionId) -> bool {
+        self.0.contains_key(&session)
+    }
+
+    pub fn wants_nothing(&self, session: SessionId) -> bool {
+        self.0.get(&session).is_some_and(|it| it.counts.iter().all(HashMap::is_empty))
+    }
+
+    pub fn may_want(&self, message: &Message) -> bool {
+        self.0.values().any(|it| it.recipients(&message.channel, message.is_sharded).0 > 0)
+    }
+
     /// What the publisher pays for matching and for delivery.
     pub fn price(&self, messages: &[Message]) -> RequestUnits {
         let deliveries =
@@ -191,9 +207,11 @@ impl Listeners {
         deliveries.map(price).sum()
     }
 
+    /// Messages before `first_cursor` may not have been logged for this proxy.
     pub fn listen(
         &mut self,
         listen: &Listen,
+        first_cursor: u64,
         answer: oneshot::Sender<Outcome>,
         backlog: &Backlog,
         now: Instant,
@@ -221,7 +239,8 @@ impl Listeners {
         (listener.serial, listener.last_call) = (listen.serial, now);
         listener.cursor = listen.cursor.unwrap_or(backlog.last_index);
         // Under the old subscriptions, so that a new one gets nothing from before it was made.
-        let feed = listener.collect(backlog);
+        let mut feed = listener.collect(backlog);
+        feed.has_gap |= listen.cursor.is_some_and(|cursor| cursor < first_cursor);
         listener.update(listen);
         if !has_news(&feed) && listen.counts.is_empty() && !listen.is_complete {
             listener.held = Some(answer);
@@ -263,7 +282,7 @@ mod tests {
         let counts = vec![SubscriberCount { kind: 0, name: "news".into(), subscribers: 1 }];
         let listen = Listen { session: SessionId(1), serial: 1, is_complete: true, counts, cursor };
         let (answer, mut outcome) = oneshot::channel();
-        Listeners::default().listen(&listen, answer, backlog, Instant::now());
+        Listeners::default().listen(&listen, 0, answer, backlog, Instant::now());
         let Ok(Outcome::Feed(feed)) = outcome.try_recv() else { panic!("no feed") };
         (!feed.has_gap).then_some(feed.messages.len())
     }

@@ -33,6 +33,8 @@ mod pending;
 mod progress;
 mod proposal;
 mod replica;
+mod reservation;
+mod roster;
 mod serving;
 mod sessions;
 mod shared;
@@ -44,7 +46,7 @@ mod watches;
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::Instant;
 
 use caller::Caller;
@@ -86,6 +88,8 @@ pub struct Partition {
     /// What [`Partition::stored_bytes`] last found, and whether it has applied anything since.
     stored_bytes: AtomicU64,
     has_applied: AtomicBool,
+    /// Requests that wait for memory.
+    starved: AtomicUsize,
     /// In thousandths of an RU, since it started.
     pub work: AtomicU64,
 }
@@ -115,6 +119,7 @@ impl Partition {
             has_left_group: watch::Sender::new(false),
             stored_bytes: AtomicU64::new(0),
             has_applied: AtomicBool::new(true),
+            starved: AtomicUsize::new(0),
             work: AtomicU64::new(0),
         });
         partition.take_up_settings();
@@ -178,8 +183,8 @@ impl Partition {
     }
 
     /// Before it returns, it has refused the batch or queued it.
-    pub fn execute(self: &Arc<Self>, batch: Batch) -> Submitted {
-        let (class, now) = (Class::of(&batch), Instant::now());
+    pub fn execute(self: &Arc<Self>, batch: Batch, now: Instant) -> Submitted {
+        let class = Class::of(&batch);
         let mut inbox = self.inbox.lock();
         if let Err(throttled) = inbox.admit(&batch, now) {
             return Submitted::Decided(Outcome::Throttled(throttled));

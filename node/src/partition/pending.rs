@@ -94,6 +94,10 @@ impl PendingWrites {
         (self.first_serial..self.on_open().0).contains(&serial)
     }
 
+    pub fn is_committed(&self, dependency: Dependency) -> bool {
+        dependency.0 < self.first_serial
+    }
+
     fn proposals_in_flight(&self) -> impl DoubleEndedIterator<Item = &PendingProposal> {
         self.in_flight.iter().map(|it| &it.proposal)
     }
@@ -172,14 +176,14 @@ impl PendingWrites {
     /// Puts the open proposal in flight, and returns its entry's contents.
     pub fn close(&mut self, store: &ReplicaStore) -> Proposal {
         if self.catalog != *self.proposed_catalog() {
-            self.open.state.set(CATALOG.into(), Some(self.catalog.encode()));
+            self.open.state.set(CATALOG, Some(self.catalog.encode()));
         }
         let Dependency(serial) = self.on_open();
         let base_serial = (!self.in_flight.is_empty()).then(|| serial - 1);
         let mut proposal = std::mem::take(&mut self.open);
         let contents = proposal.encode(|key| {
             let in_flight = self.proposals_in_flight().rev().find_map(|it| it.data.get(key));
-            in_flight.cloned().or_else(|| store.in_memory(key))?
+            in_flight.or_else(|| store.in_memory(key))?
         });
         // Most partitions never have a second one.
         self.in_flight.reserve_exact(1);
@@ -237,7 +241,7 @@ impl View for PendingView<'_> {
         for (dependency, changes) in self.layers().rev() {
             if let Some(value) = changes.get(key) {
                 self.note(dependency);
-                return value.clone();
+                return value;
             }
         }
         self.committed.get(key)

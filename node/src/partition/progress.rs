@@ -2,6 +2,7 @@
 //!
 //! The question is answered without a turn, since a long command holds that.
 
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use nix::libc;
@@ -39,8 +40,12 @@ fn cpu_clock() -> ClockId {
 }
 
 impl Partition {
-    /// Present while a turn is under way that is long, or has a long queue behind it.
+    /// Present while a turn is under way that is long, or has a long queue behind it, and while a
+    /// request waits for memory.
     pub fn long_work(&self) -> Option<Working> {
+        if self.starved.load(Ordering::Relaxed) > 0 {
+            return Some(Working { cpu_time_ns: roost_proto::unix_time().as_nanos() as u64 });
+        }
         let inbox = self.inbox.lock();
         let turn = inbox.turn?;
         let since = inbox.oldest_arrival().map_or(turn.started, |it| it.min(turn.started));

@@ -1,7 +1,10 @@
 //! The writes of one log entry that is not committed yet, and the replies that wait for it.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use roost_engine::Changes;
+use roost_proto::memory::Grant;
 use roost_proto::node::{Cut, DroppedRange, Proposal, Published, Replies};
 
 use super::caller::Caller;
@@ -27,6 +30,8 @@ pub struct PendingProposal {
     pub effect_bytes: usize,
     pub held: Vec<Held>,
     pub held_bytes: usize,
+    /// For the memory of its large writes.
+    pub grants: Vec<Arc<Grant>>,
 }
 
 impl PendingProposal {
@@ -55,13 +60,13 @@ impl PendingProposal {
     /// Its entry's contents. It keeps its records, its cut and its replies. `old_value` gives a record
     /// as it is below this proposal, if that is at hand.
     pub fn encode(&mut self, old_value: impl Fn(&[u8]) -> Option<Bytes>) -> Proposal {
-        let mut whole = Vec::with_capacity(self.data.written_bytes);
+        let mut whole = Vec::with_capacity(self.data.memory_bytes());
         let mut edited = Vec::new();
-        for (key, value) in self.data.records() {
-            let worth_trying = value.as_ref().filter(|new| edits::is_worth_trying(key, new));
+        for (key, value) in self.data.iter() {
+            let worth_trying = value.filter(|new| edits::is_worth_trying(key, new));
             match worth_trying.and_then(|new| edits::between(&old_value(key)?, new)) {
                 Some(edit) => records::push(&mut edited, key, Some(&edit)),
-                None => records::push(&mut whole, key, value.as_deref()),
+                None => records::push(&mut whole, key, value),
             }
         }
         let dropped = self.data.dropped.iter().cloned();

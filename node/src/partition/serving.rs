@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use roost_proto::common::Limit;
 use roost_proto::node::Throttled;
 use roost_proto::node::response::Outcome;
-use roost_proto::{RequestUnits, fatal};
+use roost_proto::{Batch, RequestUnits, fatal};
 
 use super::Shared;
+use super::caller::Caller;
 use super::events::{Action, Pause, Role, Turn};
 use super::inbox::Request;
 use super::leader::{Served, Terms};
@@ -50,6 +51,8 @@ pub struct Serving {
     /// Present while they wait for an event.
     pub held_up_since: Option<Instant>,
     pub is_confirming: bool,
+    /// The driver takes these, and queues each again once it has its memory.
+    pub starved: Vec<Starved>,
     /// It was begun in a cycle. Nothing else may happen to the replica until it is finished.
     interrupted: Option<Box<(Class, Request)>>,
     /// By class: more than a quarter of its last turn's commands needed a file.
@@ -58,6 +61,13 @@ pub struct Serving {
     read_ratio: f32,
     /// Those that this turn has served.
     commands: u64,
+}
+
+pub struct Starved {
+    pub class: Class,
+    pub batch: Batch,
+    pub caller: Caller,
+    pub bytes: usize,
 }
 
 impl Serving {
@@ -114,7 +124,8 @@ impl Replica {
             }
             self.serving.commands += request.batch.commands.len() as u64;
             self.serve_one(partition, turn, class, request, now)?;
-            now = Instant::now();
+            let evaluated = self.leader.as_ref().map(|leader| leader.last_evaluated);
+            now = evaluated.filter(|&ended| ended > now).unwrap_or_else(Instant::now);
             let is_used_up = ahead.as_ref().is_none_or(|(_, fetched_for)| batches >= *fetched_for);
             let end = started + if is_used_up { TURN } else { READ_AHEAD_TURN };
             match turn.place {
@@ -141,6 +152,7 @@ impl Replica {
             && request.batch.runs_commands()
             && request.batch.purpose.is_none()
             && request.deferral.is_none()
+            && request.caller.grant.is_none()
     }
 
     pub(super) fn finish_interrupted(&mut self, partition: &Shared, turn: &Turn) {
@@ -164,13 +176,17 @@ impl Replica {
             partition.inbox.lock().defer(class, request);
             return Ok(());
         }
+        if request.caller.grant.is_some() && !turn.may_block() {
+            self.serving.interrupted = Some(Box::new((class, request)));
+            return Err(Pause::NeedsThread);
+        }
         let must_run = request.must_run(now);
         let Request { batch, mut caller, ordinal, size_bytes, deferral } = request;
         caller.leave_queue(partition, batch.trace, now);
         let deadline = turn.place.deadline().map(|deadline| deadline + GRACE);
         let served = match &mut self.leader {
             Some(leader) => {
-                let terms = Terms { state: &self.progress, must_run, deadline };
+                let terms = Terms { state: &self.progress, must_run, deadline, now };
                 leader.evaluate(partition, &batch, caller, &self.backlog, terms)
             }
             None => self.follower.serve(partition, turn, &batch, caller, &mut self.actions),
@@ -184,6 +200,10 @@ impl Replica {
                 let deferral = Some((key, deferral.map_or(now, |(_, since)| since)));
                 let request = Request { batch, caller, ordinal, size_bytes, deferral };
                 partition.inbox.lock().defer(class, request);
+                self.cost += work;
+            }
+            Served::Starved { caller, bytes, work } => {
+                self.serving.starved.push(Starved { class, batch, caller, bytes });
                 self.cost += work;
             }
             Served::Interrupted(caller) => {
@@ -214,7 +234,7 @@ impl Replica {
             batches.iter().filter(|batch| batch.epoch == self.progress.epoch).flat_map(|batch| {
                 let keyspace = leader.pending.catalog.table(batch.table).map(|it| it.keyspace);
                 let names = batch.commands.iter().flat_map(|command| command.keys());
-                names.filter_map(move |name| Some(keyspace?.value_key(name)))
+                names.filter_map(move |name| Some(keyspace?.value_key(name).into_vec()))
             });
         // A panic is met again by the command that causes it, and fails only that.
         let keys = fatal::contain(|| keys.take(2 * READ_AHEAD_KEYS).collect()).ok()?;

@@ -13,7 +13,7 @@
 //! A session that expires loses its receipts, and its floor rises past them. That floor stays, since
 //! its proxy may only have been suspended.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes};
@@ -22,8 +22,10 @@ use prost::Message;
 use roost_engine::{Changes, KeyRange, Records};
 use roost_proto::node::{Receipt, Receipts, Replies, Ticket};
 use roost_proto::{SessionId, failpoint};
+use smallvec::SmallVec;
 
 const PREFIX: &[u8] = b"s";
+const FIRST_RECORD_BYTES: usize = 256;
 
 /// Far longer than a proxy retries. Counted on the leader's monotonic clock, from its election at
 /// the earliest, so no clock jump shortens it.
@@ -42,10 +44,13 @@ pub enum Admission {
 
 struct Session {
     floor: u64,
-    replies: BTreeMap<u64, Replies>,
-    /// The sequences that its stored records are under.
-    stored: BTreeSet<u64>,
-    unwritten: Vec<Receipt>,
+    /// The sequences that have receipts, in order. Those below the floor may be gone.
+    answered: VecDeque<u64>,
+    /// Its stored records, by the sequences that they are under.
+    stored: BTreeMap<u64, Bytes>,
+    /// Encoded receipts that are in no proposal yet, and the highest of their sequences.
+    unwritten: Vec<u8>,
+    highest_unwritten: u64,
     last_used: Instant,
 }
 
@@ -53,11 +58,29 @@ impl Session {
     fn new(now: Instant) -> Self {
         Self {
             floor: 0,
-            replies: BTreeMap::new(),
-            stored: BTreeSet::new(),
+            answered: VecDeque::new(),
+            stored: BTreeMap::new(),
             unwritten: Vec::new(),
+            highest_unwritten: 0,
             last_used: now,
         }
+    }
+
+    fn note_answered(&mut self, sequence: u64) {
+        let place = match self.answered.back() {
+            Some(&last) if last > sequence => self.answered.partition_point(|&it| it < sequence),
+            _ => self.answered.len(),
+        };
+        self.answered.insert(place, sequence);
+    }
+
+    fn receipt(&self, sequence: u64) -> Option<Replies> {
+        self.answered.back().filter(|&&last| last >= sequence)?;
+        self.answered.binary_search(&sequence).ok()?;
+        let stored = self.stored.range(sequence..).map(|(_, record)| &record[..]);
+        let mut receipts = stored.chain([&self.unwritten[..]]).flat_map(decode);
+        let receipt = receipts.find(|receipt| receipt.sequence == sequence);
+        Some(receipt.expect("a receipt goes only once it is below the floor").replies)
     }
 
     fn has_expired(&self, now: Instant) -> bool {
@@ -77,10 +100,15 @@ pub struct Sessions {
     changed: Vec<SessionId>,
 }
 
-fn key(session: SessionId, sequence: Option<u64>) -> Bytes {
-    let mut key = [PREFIX, &session.0.to_be_bytes()].concat();
-    key.extend(sequence.into_iter().flat_map(u64::to_be_bytes));
-    key.into()
+fn key(session: SessionId, sequence: Option<u64>) -> SmallVec<[u8; 24]> {
+    let mut key = SmallVec::from_slice(PREFIX);
+    key.extend_from_slice(&session.0.to_be_bytes());
+    sequence.inspect(|sequence| key.extend_from_slice(&sequence.to_be_bytes()));
+    key
+}
+
+fn decode(record: &[u8]) -> Vec<Receipt> {
+    Receipts::decode(record).expect("stored receipts are whole").receipts
 }
 
 impl Sessions {
@@ -101,9 +129,8 @@ impl Sessions {
             if key.is_empty() {
                 session.floor = value.get_u64();
             } else {
-                session.stored.insert(key.get_u64());
-                let receipts = Receipts::decode(value).expect("stored receipts are whole").receipts;
-                session.replies.extend(receipts.into_iter().map(|r| (r.sequence, r.replies)));
+                decode(&value).iter().for_each(|receipt| session.note_answered(receipt.sequence));
+                session.stored.insert(key.get_u64(), value);
             }
         }
         Self { sessions, expired, changed: Vec::new() }
@@ -120,57 +147,73 @@ impl Sessions {
         });
         session.last_used = now;
         session.floor = session.floor.max(ticket.floor);
-        match session.replies.get(&ticket.sequence) {
-            _ if ticket.sequence < session.floor => Admission::TooLate,
+        if ticket.sequence < session.floor {
+            return Admission::TooLate;
+        }
+        match session.receipt(ticket.sequence) {
             Some(_) if failpoint::is_planted("run-retry-twice") => Admission::First,
-            Some(replies) => Admission::Repeat(Box::new(replies.clone())),
+            Some(replies) => Admission::Repeat(Box::new(replies)),
             None => Admission::First,
         }
     }
 
-    pub fn record(&mut self, ticket: &Ticket, replies: Replies) {
+    /// Keeps the first `count` of `replies`, which it leaves as they were. Returns their size.
+    pub fn record(&mut self, ticket: &Ticket, replies: &mut Replies, count: usize) -> usize {
+        const RECEIPTS_FIELD: u32 = 1;
         let session = self.sessions.get_mut(&ticket.session).expect("it was admitted");
         if session.unwritten.is_empty() {
             self.changed.push(ticket.session);
+            session.unwritten.reserve(FIRST_RECORD_BYTES);
         }
-        session.replies.insert(ticket.sequence, replies.clone());
-        session.unwritten.push(Receipt { sequence: ticket.sequence, replies });
+        session.note_answered(ticket.sequence);
+        session.highest_unwritten = session.highest_unwritten.max(ticket.sequence);
+        let is_whole = count == replies.lengths.len();
+        let kept = if is_whole { std::mem::take(replies) } else { replies.prefix(count) };
+        let receipt = Receipt { sequence: ticket.sequence, replies: kept };
+        prost::encoding::message::encode(RECEIPTS_FIELD, &receipt, &mut session.unwritten);
+        let size_bytes = receipt.replies.encoded.len();
+        if is_whole {
+            *replies = receipt.replies;
+        }
+        size_bytes
     }
 
     /// Puts the new receipts and floors in a proposal, and deletes the receipts that are confirmed.
     pub fn write_out(&mut self, state: &mut Changes) {
         for id in self.changed.drain(..) {
             let Some(session) = self.sessions.get_mut(&id) else { continue };
-            state.set(key(id, None), Some(Bytes::copy_from_slice(&session.floor.to_be_bytes())));
-            session.replies = session.replies.split_off(&session.floor);
-            let kept = session.stored.split_off(&session.floor);
-            for confirmed in std::mem::replace(&mut session.stored, kept) {
-                state.set(key(id, Some(confirmed)), None);
+            let floor = session.floor;
+            state.put(&key(id, None), &[&floor.to_be_bytes()]);
+            session.answered.drain(..session.answered.partition_point(|&it| it < floor));
+            while let Some(confirmed) = session.stored.first_entry().filter(|it| *it.key() < floor)
+            {
+                state.set(&key(id, Some(confirmed.remove_entry().0)), None);
             }
-            let receipts = std::mem::take(&mut session.unwritten);
-            let highest = receipts.iter().map(|receipt| receipt.sequence).max();
-            session.stored.extend(highest);
-            state.set(key(id, highest), Some(Receipts { receipts }.encode_to_vec().into()));
+            let highest = std::mem::take(&mut session.highest_unwritten);
+            let record = Bytes::from(std::mem::take(&mut session.unwritten));
+            state.set(&key(id, Some(highest)), Some(record.clone()));
+            session.stored.insert(highest, record);
         }
     }
 
     /// Forgets the replies of proxies that are long gone.
     pub fn expire(&mut self, now: Instant, now_ms: u64, state: &mut Changes) {
         for (id, session) in self.sessions.extract_if(|_, session| session.has_expired(now)) {
-            let past_receipts = session.stored.last().map_or(0, |highest| highest + 1);
+            let past_receipts =
+                session.stored.last_key_value().map_or(0, |(highest, _)| highest + 1);
             let floor = session.floor.max(past_receipts);
             session
                 .stored
-                .into_iter()
-                .for_each(|sequence| state.set(key(id, Some(sequence)), None));
-            state.set(key(id, None), Some([floor, now_ms].map(u64::to_be_bytes).concat().into()));
+                .into_keys()
+                .for_each(|sequence| state.set(&key(id, Some(sequence)), None));
+            state.set(&key(id, None), Some([floor, now_ms].map(u64::to_be_bytes).concat().into()));
             self.expired.insert(id, Expired { floor, at_ms: now_ms });
         }
         while self.expired.len() > KEPT_FLOORS
             && let Some((&oldest, _)) = self.expired.iter().min_by_key(|(_, it)| it.at_ms)
         {
             self.expired.remove(&oldest);
-            state.set(key(oldest, None), None);
+            state.set(&key(oldest, None), None);
         }
     }
 }
@@ -180,7 +223,7 @@ mod tests {
     use super::*;
 
     fn ticket(sequence: u64, floor: u64) -> Ticket {
-        Ticket { session: SessionId(9), sequence, floor }
+        Ticket { session: SessionId(9), sequence, floor, is_only_attempt: None }
     }
 
     fn replies(text: &'static str) -> Replies {
@@ -189,17 +232,18 @@ mod tests {
 
     fn run(sessions: &mut Sessions, state: &mut Changes, ticket: Ticket, reply: &'static str) {
         assert_eq!(sessions.admit(&ticket, Instant::now()), Admission::First);
-        sessions.record(&ticket, replies(reply));
+        sessions.record(&ticket, &mut replies(reply), 1);
         sessions.write_out(state);
     }
 
     fn new_leader(state: &Changes) -> Sessions {
-        let live = state.records().iter().filter_map(|(key, it)| Some((key.clone(), it.clone()?)));
-        Sessions::load(Box::new(live), Instant::now())
+        let copy = Bytes::copy_from_slice;
+        let live = state.iter().filter_map(|(key, value)| Some((copy(key), copy(value?))));
+        Sessions::load(Records::of(live), Instant::now())
     }
 
     fn live_records(state: &Changes) -> usize {
-        state.records().values().flatten().count()
+        state.iter().filter(|(_, value)| value.is_some()).count()
     }
 
     #[test]

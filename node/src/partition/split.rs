@@ -129,6 +129,7 @@ impl Leader {
         self.reclaimer = Reclaimer::new(&self.pending.catalog, shape.slots);
         std::mem::take(&mut self.waiters).abandon(None);
         self.onlookers.listeners.release_held();
+        self.roster.release_waiting();
     }
 }
 

@@ -144,9 +144,9 @@ impl ReplicaCache {
         uncontained(|| self.node.entries.read(key, Record::value))
     }
 
-    pub fn warm(&self, names: &[impl AsRef<[u8]>]) {
+    pub fn warm<'k>(&self, names: impl Iterator<Item = &'k [u8]>) {
         const LINE_BYTES: usize = 64;
-        self.node.entries.warm(names.iter().map(|name| self.record_key(name.as_ref())), |record| {
+        self.node.entries.warm(names.map(|name| self.record_key(name)), |record| {
             if let Record::Copied(value) = record {
                 let lines = value.iter().step_by(LINE_BYTES).take(4).chain(value.last());
                 lines.for_each(|&byte| _ = std::hint::black_box(byte));

@@ -16,6 +16,9 @@ const MAX_AGE: Duration = Duration::from_secs(2);
 /// Checkpoints that fall due this close together share a wake-up.
 const AGE_SLACK: Duration = Duration::from_millis(50);
 
+/// A larger checkpoint would keep other replicas' waiting for too long.
+const MAX_DUE_BYTES: usize = 16 << 20;
+
 const CORES_PER_THREAD: usize = 8;
 
 pub struct Checkpointer(Arc<Shared>);
@@ -23,8 +26,11 @@ pub struct Checkpointer(Arc<Shared>);
 struct Shared {
     queue: Mutex<Queue>,
     changed: Condvar,
+    /// A checkpoint has ended.
+    freed: Condvar,
     /// Of all replicas. Above half of the budget none waits for its age, and above it apply waits.
     dirty_bytes: AtomicUsize,
+    layers: AtomicUsize,
     budget_bytes: usize,
 }
 
@@ -47,7 +53,9 @@ impl Checkpointer {
         let checkpointer = Self(Arc::new(Shared {
             queue: Mutex::default(),
             changed: Condvar::new(),
+            freed: Condvar::new(),
             dirty_bytes: AtomicUsize::new(0),
+            layers: AtomicUsize::new(0),
             budget_bytes,
         }));
         for _ in 0..roost_proto::priority::cores().div_ceil(CORES_PER_THREAD) {
@@ -71,7 +79,15 @@ impl Checkpointer {
         }
     }
 
-    pub fn add_dirty(&self, bytes: usize) {
+    /// A replica with this much gets a checkpoint soon.
+    pub fn due_bytes(&self) -> usize {
+        MAX_DUE_BYTES.min(self.0.budget_bytes / 2)
+    }
+
+    pub fn add_dirty(&self, bytes: usize, is_new_layer: bool) {
+        if is_new_layer {
+            self.0.layers.fetch_add(1, Ordering::Relaxed);
+        }
         let before = self.0.dirty_bytes.fetch_add(bytes, Ordering::Relaxed);
         if (before..before + bytes).contains(&(self.0.budget_bytes / 2)) {
             let _queue = self.0.queue.lock();
@@ -79,16 +95,33 @@ impl Checkpointer {
         }
     }
 
+    /// For a whole layer.
     pub fn remove_dirty(&self, bytes: usize) {
-        self.0.dirty_bytes.fetch_sub(bytes, Ordering::Relaxed);
+        self.0.layers.fetch_sub(1, Ordering::Relaxed);
+        if self.0.dirty_bytes.fetch_sub(bytes, Ordering::Relaxed) > self.0.budget_bytes {
+            let _queue = self.0.queue.lock();
+            self.0.freed.notify_all();
+        }
+    }
+
+    /// An entry that alone is due a checkpoint waits until the node is within its budget.
+    pub fn wait_for_room(&self, entry_bytes: usize) {
+        if entry_bytes >= self.due_bytes() {
+            let is_full = |_: &mut Queue| self.dirty_bytes() > self.0.budget_bytes;
+            self.0.freed.wait_while(&mut self.0.queue.lock(), is_full);
+        }
     }
 
     pub fn dirty_bytes(&self) -> usize {
         self.0.dirty_bytes.load(Ordering::Relaxed)
     }
 
-    pub fn is_over_budget(&self) -> bool {
-        self.dirty_bytes() > self.0.budget_bytes
+    /// Whether a replica with this much must wait for a checkpoint. When others have used up the budget, it
+    /// may still have a small part of its even share.
+    pub fn is_too_much(&self, bytes: usize) -> bool {
+        let budget_bytes = self.0.budget_bytes;
+        let least_bytes = || budget_bytes / 4 / self.0.layers.load(Ordering::Relaxed).max(1);
+        bytes > 2 * self.due_bytes() || self.dirty_bytes() > budget_bytes && bytes > least_bytes()
     }
 }
 

@@ -14,34 +14,30 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
-use roost_engine::KeyRange;
+use roost_engine::{Changes, KeyRange};
 use roost_proto::failpoint;
 use roost_proto::node::{Proposal, ReplicaState};
 
-use super::record_log::RecordLog;
 use super::replica::PROGRESS;
 use super::writer::Writer;
 use super::{ReplicaStore, records};
 
-/// A replica that has applied this much gets a checkpoint soon. Overwritten records count too.
-const DUE_BYTES: usize = 2 << 20;
-
-/// With this much it must wait for one.
-const FULL_BYTES: usize = 4 * DUE_BYTES;
-
-/// About what it takes to find one by its key.
-const INDEX_BYTES_PER_RECORD: usize = 32;
+/// A value this large stays in its log entry, where a smaller one is copied out of it.
+const SHARED_VALUE_BYTES: usize = 32 << 10;
 
 /// What one checkpoint writes.
 #[derive(Default)]
 pub struct Layer {
     /// As the engine names them.
-    pub data: RecordLog,
+    pub data: Changes,
     /// The rest of the partition's own state.
-    pub state: RecordLog,
+    pub state: Changes,
     /// Nothing refers to these ranges or ever will again, so reads need not hide them.
     dropped: Vec<KeyRange>,
     progress: ReplicaState,
+    /// Of the entries that its large values keep in memory, even once they are overwritten.
+    pinned_bytes: usize,
+    /// As of its last entry.
     size_bytes: usize,
 }
 
@@ -49,15 +45,34 @@ impl Layer {
     pub(super) fn add(&mut self, proposal: &Proposal, progress: &ReplicaState) {
         assert!(proposal.edits.is_none(), "its edits have been expanded");
         // All of it is checked first, so that a panic leaves no entry half applied.
-        let mut size_bytes = proposal.data.len() + proposal.state.len();
-        for record in records::decode(&proposal.data).chain(records::decode(&proposal.state)) {
-            let (key, _) = record.unwrap_or_else(|error| panic!("{error}"));
-            failpoint::panic_point("panic-in-apply", key);
-            size_bytes += INDEX_BYTES_PER_RECORD;
+        let lists = [&proposal.data, &proposal.state];
+        let [data_records, _] = lists.map(|list| {
+            let keys =
+                records::decode(list).map(|it| it.unwrap_or_else(|error| panic!("{error}")).0);
+            keys.inspect(|key| failpoint::panic_point("panic-in-apply", key)).count()
+        });
+        // Most of a small entry's keys may be here already.
+        if data_records > self.data.len() {
+            self.data.reserve(data_records);
         }
-        self.size_bytes += size_bytes;
-        self.data.push(&proposal.data, proposal.messages.is_empty());
-        self.state.push(&proposal.state, proposal.messages.is_empty());
+        for (list, changes) in lists.into_iter().zip([&mut self.data, &mut self.state]) {
+            let may_share = proposal.messages.is_empty();
+            let mut is_pinned = false;
+            for (key, value) in records::decode(list).flatten() {
+                match value {
+                    Some(value) if may_share && value.len() >= SHARED_VALUE_BYTES => {
+                        changes.set(key, Some(list.slice_ref(value)));
+                        is_pinned = true;
+                    }
+                    Some(value) => changes.put(key, &[value]),
+                    None => changes.set(key, None),
+                }
+            }
+            self.pinned_bytes += if is_pinned { list.len() } else { 0 };
+        }
+        // It never shrinks, so that a checkpoint falls due only once.
+        let memory_bytes = self.data.memory_bytes() + self.state.memory_bytes();
+        self.size_bytes = self.size_bytes.max(memory_bytes).max(self.pinned_bytes);
         for range in &proposal.dropped {
             self.dropped.push(KeyRange { start: range.start.to_vec(), end: range.end.to_vec() });
         }
@@ -90,7 +105,7 @@ impl Dirty {
     }
 
     /// `Some(None)` if it is deleted. Unlike [`Dirty::layers`], it may be called during an apply.
-    pub fn find(&self, key: &[u8], part: fn(&Layer) -> &RecordLog) -> Option<Option<Bytes>> {
+    pub fn find(&self, key: &[u8], part: fn(&Layer) -> &Changes) -> Option<Option<Bytes>> {
         let layers = self.layers.lock();
         [&layers.newer, &layers.older].into_iter().flatten().find_map(|layer| part(layer).get(key))
     }
@@ -104,7 +119,8 @@ impl ReplicaStore {
     /// Adds a proposal's writes and the progress that it leads to, atomically. Does not block.
     pub fn apply(&self, proposal: &Proposal, progress: &ReplicaState) {
         let (number, before, after) = self.add_dirty(proposal, progress);
-        let is_due = before < Some(DUE_BYTES) && after >= DUE_BYTES
+        let due_bytes = self.store.checkpointer.due_bytes();
+        let is_due = before < Some(due_bytes) && after >= due_bytes
             || failpoint::is_planted("checkpoint-at-once");
         if before.is_none() || is_due {
             self.store.checkpointer.schedule(self.clone(), number, is_due);
@@ -137,16 +153,19 @@ impl ReplicaStore {
                 none.insert(Arc::new(layer)).size_bytes
             }
         };
-        self.store.checkpointer.add_dirty(after - before.unwrap_or(0));
+        self.store.checkpointer.add_dirty(after - before.unwrap_or(0), before.is_none());
         (layers.checkpoints, before, after)
     }
 
     /// Whether it must wait for a [`ReplicaStore::checkpoint`] before it applies more. Does not block.
     pub fn is_overfull(&self) -> bool {
         let layers = self.dirty.layers.lock();
-        layers.newer.as_ref().is_some_and(|layer| {
-            layer.size_bytes > FULL_BYTES || self.store.checkpointer.is_over_budget()
-        })
+        layers.newer.as_ref().is_some_and(|it| self.store.checkpointer.is_too_much(it.size_bytes))
+    }
+
+    /// Comes before a large entry, or every replica could hold one beyond the node's budget. Blocks.
+    pub fn wait_for_room(&self, entry_bytes: usize) {
+        self.store.checkpointer.wait_for_room(entry_bytes);
     }
 
     /// Returns once RocksDB has all that was applied. That does not make it durable.
@@ -166,8 +185,8 @@ impl ReplicaStore {
     pub(super) fn writer_of(&self, layer: &Layer) -> Writer<'_> {
         let state = self.state().scope;
         // Most cached replies come and go between two checkpoints, and need no tombstone.
-        let own = layer.state.latest(records::is_written_once).into_iter().map(|it| (state, it));
-        let data = layer.data.latest(|_| false).into_iter().map(|it| (self.scope_of(it.0), it));
+        let own = layer.state.sorted(records::is_written_once).into_iter().map(|it| (state, it));
+        let data = layer.data.sorted(|_| false).into_iter().map(|it| (self.scope_of(it.0), it));
         let mut writer = self.writer(layer.size_bytes);
         for (scope, (key, value)) in own.chain(data) {
             match value {

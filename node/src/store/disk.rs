@@ -67,7 +67,8 @@ pub struct Cursor<'a> {
     range: KeyRange,
     direction: Direction,
     inner: Option<DBRawIterator<'a>>,
-    last_key: Option<Bytes>,
+    /// Empty before the first record.
+    last_key: Vec<u8>,
     /// Bytes since the last metered read, once it has needed a file.
     disk_bytes: Option<usize>,
     is_ended: bool,
@@ -80,13 +81,14 @@ impl<'a> Cursor<'a> {
             range,
             direction,
             inner: None,
-            last_key: None,
+            last_key: Vec::new(),
             disk_bytes: None,
             is_ended: false,
         }
     }
 
-    fn advance(&mut self) -> Result<Option<(Bytes, Bytes)>, Error> {
+    /// Returns the size of the next record.
+    fn step(&mut self) -> Result<Option<usize>, Error> {
         match (&mut self.inner, self.direction) {
             (Some(inner), Direction::Forward) => inner.next(),
             (Some(inner), Direction::Backward) => inner.prev(),
@@ -94,13 +96,14 @@ impl<'a> Cursor<'a> {
         }
         let Some(inner) = &self.inner else { return Ok(None) };
         let Some((key, value)) = inner.item() else { return inner.status().map(|()| None) };
-        let mut record = Bytes::from([&key[SCOPE_BYTES..], value].concat());
-        Ok(Some((record.split_to(key.len() - SCOPE_BYTES), record)))
+        self.last_key.clear();
+        self.last_key.extend_from_slice(&key[SCOPE_BYTES..]);
+        Ok(Some(self.last_key.len() + value.len()))
     }
 
     fn open(&mut self) -> Option<DBRawIterator<'a>> {
-        if let Some(key) = &self.last_key {
-            skip_past(&mut self.range, key, self.direction);
+        if !self.last_key.is_empty() {
+            skip_past(&mut self.range, &self.last_key, self.direction);
         }
         if self.range.start >= self.range.end {
             return None;
@@ -121,34 +124,33 @@ impl<'a> Cursor<'a> {
     }
 }
 
-impl Iterator for Cursor<'_> {
-    type Item = (Bytes, Bytes);
-
-    fn next(&mut self) -> Option<Self::Item> {
+impl roost_engine::Cursor for Cursor<'_> {
+    fn advance(&mut self) {
         if self.is_ended {
-            return None;
+            return;
         }
         if self.disk_bytes >= Some(BYTES_PER_DISK_READ) {
             self.disk_bytes = Some(0);
             meter::disk_read();
         }
-        let mut record = self.advance();
-        if needs_disk(&record) {
+        let mut size = self.step();
+        if needs_disk(&size) {
             (self.inner, self.disk_bytes) = (None, Some(0));
             meter::disk_read();
-            record = self.advance();
+            size = self.step();
         }
-        let Some((key, value)) = self.view.store.expect_read(record) else {
-            if self.last_key.is_none() {
+        let Some(bytes) = self.view.store.expect_read(size) else {
+            if self.last_key.is_empty() {
                 meter::cache_miss(0);
             }
             self.is_ended = true;
-            return None;
+            return;
         };
-        let bytes = key.len() + value.len();
         meter::cache_miss(bytes);
         self.disk_bytes = self.disk_bytes.map(|before| before + bytes);
-        self.last_key = Some(key.clone());
-        Some((key, value))
+    }
+
+    fn record(&self) -> Option<(&[u8], &[u8])> {
+        Some((&self.last_key, self.inner.as_ref()?.value()?))
     }
 }

@@ -20,7 +20,6 @@ mod options;
 mod pages;
 mod pressure;
 mod read_ahead;
-mod record_log;
 pub mod records;
 mod replica;
 mod snapshot;

@@ -6,9 +6,11 @@
 //! ```
 //! Invariant: pages are filed in a space that their body loses with any write to it.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use roost_cache::Key;
-use roost_engine::{Direction, KeyRange};
+use roost_engine::{Direction, KeyRange, copy_record};
 
 use super::cache::{Ticket, body_of};
 use super::disk::{Cursor, skip_past};
@@ -17,6 +19,7 @@ use crate::meter;
 
 /// With the record that fills it, a page most often fits the allocator's size of 32 KiB.
 const FULL_PAGE_BYTES: usize = 30 << 10;
+const FIRST_PAGE_BYTES: usize = 4 << 10;
 
 pub struct Pages<'a> {
     view: ScopedView<'a>,
@@ -26,7 +29,9 @@ pub struct Pages<'a> {
     rest: KeyRange,
     direction: Direction,
     page: Page,
-    last_key: Bytes,
+    /// Where the current record is in the page. Its value ends where the next record starts.
+    key: Range<usize>,
+    value: Range<usize>,
     /// Kept from one missing page to the next.
     cursor: Option<Cursor<'a>>,
 }
@@ -47,8 +52,18 @@ impl<'a> Pages<'a> {
         }
         let ticket = view.cache.ticket();
         let space = view.cache.body_space(ticket, body)?;
-        let (rest, page, last_key) = (range.clone(), Page::Next, Bytes::new());
-        Some(Self { view, ticket, space, rest, direction, page, last_key, cursor: None })
+        let (rest, page) = (range.clone(), Page::Next);
+        Some(Self {
+            view,
+            ticket,
+            space,
+            rest,
+            direction,
+            page,
+            key: 0..0,
+            value: 0..0,
+            cursor: None,
+        })
     }
 
     fn name(&self) -> Vec<u8> {
@@ -58,7 +73,9 @@ impl<'a> Pages<'a> {
 
     fn look_up(&mut self) -> Page {
         let cached = self.view.cache.get(Key { space: self.space, name: &self.name() });
-        let Some(mut records) = cached.flatten() else { return Page::Missing(Vec::new()) };
+        let Some(mut records) = cached.flatten() else {
+            return Page::Missing(Vec::with_capacity(FIRST_PAGE_BYTES));
+        };
         meter::cache_hit();
         self.cursor = None;
         let is_last = records.split_off(records.len() - 1)[0] != 0;
@@ -78,44 +95,75 @@ impl<'a> Pages<'a> {
     }
 
     fn turn_page(&mut self, is_last: bool) {
+        let last_key = self.records()[self.key.clone()].to_vec();
         self.close_page(is_last);
-        if !is_last {
-            skip_past(&mut self.rest, &self.last_key, self.direction);
+        skip_past(&mut self.rest, &last_key, self.direction);
+        (self.key, self.value) = (0..0, 0..0);
+    }
+
+    fn records(&self) -> &[u8] {
+        match &self.page {
+            Page::Cached { records, .. } => records,
+            Page::Missing(records) => records,
+            Page::Next | Page::Ended => &[],
         }
+    }
+
+    /// Moves to the page's next record, if it has one.
+    #[inline]
+    fn step(&mut self) -> bool {
+        let page = self.records();
+        let mut rest = &page[self.value.end..];
+        if rest.is_empty() {
+            return false;
+        }
+        let (key, value) = records::next(&mut rest).expect("a page is well formed");
+        let key_start = key.as_ptr().addr() - page.as_ptr().addr();
+        let end = page.len() - rest.len();
+        (self.key, self.value) =
+            (key_start..key_start + key.len(), end - value.map_or(0, <[u8]>::len)..end);
+        true
     }
 }
 
-impl Iterator for Pages<'_> {
-    type Item = (Bytes, Bytes);
-
-    fn next(&mut self) -> Option<Self::Item> {
-        let record = loop {
+impl roost_engine::Cursor for Pages<'_> {
+    #[inline]
+    fn advance(&mut self) {
+        while !self.step() {
             match &mut self.page {
-                Page::Ended => return None,
+                Page::Ended => return,
                 Page::Next => self.page = self.look_up(),
-                &mut Page::Cached { ref mut records, is_last } => match records::take(records) {
-                    Some(record) => break record,
-                    None => self.turn_page(is_last),
-                },
+                &mut Page::Cached { is_last, .. } => self.turn_page(is_last),
                 Page::Missing(page) if page.len() > FULL_PAGE_BYTES => self.turn_page(false),
                 Page::Missing(page) => {
                     let open = || Cursor::new(self.view, self.rest.clone(), self.direction);
-                    match self.cursor.get_or_insert_with(open).next() {
-                        Some(record) => {
-                            records::push(page, &record.0, Some(&record.1));
-                            break record;
-                        }
+                    let cursor = self.cursor.get_or_insert_with(open);
+                    cursor.advance();
+                    match cursor.record() {
+                        Some((key, value)) => records::push(page, key, Some(value)),
                         None => self.turn_page(true),
                     }
                 }
             }
-        };
-        self.last_key = record.0.clone();
-        Some(record)
+        }
+    }
+
+    #[inline]
+    fn record(&self) -> Option<(&[u8], &[u8])> {
+        let page = self.records();
+        (!self.key.is_empty()).then(|| (&page[self.key.clone()], &page[self.value.clone()]))
+    }
+
+    fn owned_record(&self) -> Option<(Bytes, Bytes)> {
+        let (key, value) = self.record()?;
+        Some(match &self.page {
+            Page::Cached { records, .. } => (records.slice_ref(key), records.slice_ref(value)),
+            _ => copy_record((key, value)),
+        })
     }
 }
 
-/// A missing page is never empty here, unless `next` has unwound: it returns only with a record in
+/// A missing page is never empty here, unless `advance` has unwound: it returns only with a record in
 /// the page, or at the end.
 impl Drop for Pages<'_> {
     fn drop(&mut self) {

@@ -7,7 +7,7 @@
 
 use std::io;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use prost::encoding::{decode_varint, encode_varint};
 use roost_engine::Changes;
 
@@ -29,8 +29,8 @@ pub fn is_written_once(key: &[u8]) -> bool {
 
 pub fn encode(changes: &Changes) -> Bytes {
     let mut out = Vec::with_capacity(changes.written_bytes);
-    for (key, value) in changes.records() {
-        push(&mut out, key, value.as_deref());
+    for (key, value) in changes.iter() {
+        push(&mut out, key, value);
     }
     out.into()
 }
@@ -45,20 +45,23 @@ pub fn decode(mut list: &[u8]) -> impl Iterator<Item = io::Result<Record<'_>>> {
     })
 }
 
-/// Takes the first record off a list that has no deletes, without copying it.
-pub(super) fn take(list: &mut Bytes) -> Option<(Bytes, Bytes)> {
-    let mut rest = &list[..];
-    let (key, value) = next(&mut rest)?;
-    let record = (list.slice_ref(key), list.slice_ref(value?));
-    list.advance(list.len() - rest.len());
-    Some(record)
-}
-
+#[inline]
 pub(super) fn next<'a>(list: &mut &'a [u8]) -> Option<Record<'a>> {
-    let length = decode_varint(list).ok()? as usize;
+    let length = take_length(list)?;
     let key = list.split_off(..length)?;
-    match decode_varint(list).ok()? as usize {
+    match take_length(list)? {
         0 => Some((key, None)),
         length => Some((key, Some(list.split_off(..length - 1)?))),
+    }
+}
+
+#[inline]
+fn take_length(list: &mut &[u8]) -> Option<usize> {
+    match *list {
+        [short @ ..0x80, rest @ ..] => {
+            *list = rest;
+            Some((*short).into())
+        }
+        _ => decode_varint(list).ok().map(|length| length as usize),
     }
 }

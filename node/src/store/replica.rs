@@ -8,7 +8,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use prost::Message;
 use rocksdb::{DB, PerfContext, PerfMetric, ReadOptions, ReadTier, Snapshot};
-use roost_engine::layout::Keyspace;
+use roost_cache::WARMED_KEYS;
+use roost_engine::layout::{Keyspace, RecordKey};
 use roost_engine::{Direction, KeyRange, Records, View};
 use roost_proto::node::ReplicaState;
 use roost_proto::{GroupId, TenantId};
@@ -78,13 +79,15 @@ impl ReplicaStore {
 
     pub fn state_records(&self, range: &KeyRange) -> Records<'_> {
         self.checkpoint();
-        Box::new(Cursor::new(self.state(), range.clone(), Direction::Forward))
+        Records::new(Cursor::new(self.state(), range.clone(), Direction::Forward))
     }
 
     /// Has the CPU fetch these records from memory all at once. Does not block.
-    pub fn warm(&self, mut keys: Vec<Vec<u8>>) {
-        self.dirty.layers().iter().flatten().for_each(|layer| layer.data.warm(&mut keys));
-        self.cache.warm(&keys);
+    pub fn warm(&self, keys: &[RecordKey]) {
+        let mut is_dirty = [false; WARMED_KEYS];
+        self.dirty.layers().iter().flatten().for_each(|layer| layer.data.warm(keys, &mut is_dirty));
+        let others = keys.iter().zip(is_dirty).filter(|(_, is_dirty)| !is_dirty);
+        self.cache.warm(others.map(|(key, _)| &key[..]));
     }
 
     pub(super) fn data(&self) -> ScopedView<'_> {

@@ -15,7 +15,7 @@ use crate::meter;
 const TABLE: Keyspace = Keyspace(1);
 
 fn key(name: impl ToString) -> Vec<u8> {
-    TABLE.value_key(name.to_string().as_bytes())
+    TABLE.value_key(name.to_string().as_bytes()).into_vec()
 }
 
 fn element(body: u64, index: u16) -> Vec<u8> {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rocksdb::ReadOptions;
 use roost_engine::layout::Keyspace;
-use roost_engine::{Direction, KeyRange, Records, View, overlay};
+use roost_engine::{Direction, KeyRange, Records, View};
 use roost_proto::{GroupId, TenantId, failpoint};
 use smallvec::SmallVec;
 
@@ -113,11 +113,11 @@ impl View for ScopedView<'_> {
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
         if range.start >= range.end {
-            return Box::new(std::iter::empty());
+            return Records::none();
         }
         match Pages::open(*self, range, direction) {
-            Some(pages) => Box::new(pages),
-            None => Box::new(Cursor::new(*self, range.clone(), direction)),
+            Some(pages) => Records::new(pages),
+            None => Records::new(Cursor::new(*self, range.clone(), direction)),
         }
     }
 }
@@ -154,8 +154,6 @@ impl View for EngineView<'_> {
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
         let stored = self.home_of(&range.start).range(range, direction);
         let layers = self.dirty.iter().rev().flatten();
-        layers.fold(stored, |below, layer| {
-            overlay(layer.data.range(range, direction), below, direction)
-        })
+        layers.fold(stored, |below, layer| layer.data.lay_over(below, range, direction))
     }
 }

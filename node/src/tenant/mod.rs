@@ -10,6 +10,7 @@ use std::time::Instant;
 
 use big_keys::BigKeys;
 use parking_lot::{Mutex, RwLock};
+use roost_proto::memory::MemoryBudget;
 use roost_proto::meta::TenantReport;
 use roost_proto::{TenantId, cluster};
 use roost_redis::Eviction;
@@ -68,6 +69,7 @@ pub struct Tenant {
     pub big_keys: Mutex<BigKeys>,
     pub effort: effort::Effort,
     pub disk: Arc<Disk>,
+    pub memory: Arc<MemoryBudget>,
     /// What its replicas here held when the disk was measured, plus what leaders here have written since.
     /// It is counted only while the disk's room is nearly low.
     disk_bytes: AtomicU64,
@@ -76,8 +78,13 @@ pub struct Tenant {
 }
 
 impl Tenant {
-    pub fn new(id: TenantId, disk: Arc<Disk>, max_value_bytes: usize) -> Self {
-        Self { id, disk, max_value_bytes, ..Self::default() }
+    pub fn new(
+        id: TenantId,
+        disk: Arc<Disk>,
+        memory: Arc<MemoryBudget>,
+        max_value_bytes: usize,
+    ) -> Self {
+        Self { id, disk, memory, max_value_bytes, ..Self::default() }
     }
 
     /// So that a burst cannot pass its share between two measurements.

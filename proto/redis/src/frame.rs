@@ -2,7 +2,7 @@
 
 use bytes::{Buf, Bytes};
 
-use crate::integer;
+use crate::{Reply, integer};
 
 /// Takes a line such as `*3` or `:7`, and returns its number, or -1 if it has none.
 pub fn take_header(reply: &mut Bytes) -> i64 {
@@ -29,6 +29,21 @@ pub fn take(replies: &mut Bytes) -> Bytes {
     whole.slice(..whole.len() - replies.len())
 }
 
+/// Takes one whole reply of the kinds that [`Reply::Encoded`] holds.
+pub fn decode(replies: &mut Bytes) -> Reply {
+    let line = replies.slice(..memchr::memchr(b'\r', replies).expect("an encoded reply is whole"));
+    match (line[0], usize::try_from(take_header(replies))) {
+        (b'$', Ok(length)) => Reply::Bulk(replies.split_to(length + 2).slice(..length)),
+        (b'*', Ok(count)) => Reply::Array((0..count).map(|_| decode(replies)).collect()),
+        (b'~', Ok(count)) => Reply::Set((0..count).map(|_| decode(replies)).collect()),
+        (b'%', Ok(count)) => {
+            Reply::Map((0..count).map(|_| (decode(replies), decode(replies))).collect())
+        }
+        (b',', _) => Reply::Double(crate::float::parse(&line[1..]).expect("a printed double")),
+        _ => Reply::Null,
+    }
+}
+
 /// The items of an array, still encoded. `None` for an error or a null.
 pub fn items(mut reply: Bytes) -> Option<Vec<Bytes>> {
     let length = usize::try_from(reply.starts_with(b"*").then(|| take_header(&mut reply))?).ok()?;
@@ -49,7 +64,7 @@ pub fn array(length: usize, encoded: impl IntoIterator<Item = Bytes>) -> Bytes {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Protocol, Reply};
+    use crate::Protocol;
 
     #[test]
     fn an_array_splits_into_its_items_however_they_nest() {

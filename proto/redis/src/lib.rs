@@ -8,7 +8,7 @@ pub mod integer;
 pub mod limits;
 pub mod rdb;
 pub mod reference;
-mod reply;
+pub mod reply;
 pub mod request;
 pub mod slot;
 pub mod table;

@@ -38,6 +38,8 @@ pub enum Reply {
     Map(Vec<(Reply, Reply)>),
     /// An array of two-item arrays in RESP3, one flat array in RESP2.
     Pairs(Vec<(Reply, Reply)>),
+    /// Strings, doubles and nulls in any nesting, already in the protocol that it will be sent in.
+    Encoded(Vec<u8>),
 }
 
 impl Reply {
@@ -69,6 +71,15 @@ impl Reply {
         Self::Integer(flag.into())
     }
 
+    /// The same reply with no [`Reply::Encoded`] part. Types that RESP2 lacks do not come back from it.
+    pub fn decoded(self) -> Self {
+        match self {
+            Self::Encoded(frame) => crate::frame::decode(&mut frame.into()),
+            Self::Array(items) => Self::Array(items.into_iter().map(Self::decoded).collect()),
+            other => other,
+        }
+    }
+
     pub fn to_bytes(&self, protocol: Protocol) -> Bytes {
         let mut out = Vec::new();
         self.encode(protocol, &mut out);
@@ -81,6 +92,7 @@ impl Reply {
             Self::Status(text) => line(out, b'+', text.as_bytes()),
             Self::BuiltStatus(text) => line(out, b'+', &on_one_line(text)),
             Self::Error(message) => line(out, b'-', &on_one_line(message)),
+            Self::Encoded(frame) => out.extend_from_slice(frame),
             Self::Integer(number) => header(out, b':', *number),
             Self::Boolean(flag) if resp3 => line(out, b'#', if *flag { b"t" } else { b"f" }),
             Self::Boolean(flag) => header(out, b':', u8::from(*flag)),
@@ -93,7 +105,10 @@ impl Reply {
             Self::Bulk(value) | Self::Verbatim(value) | Self::Formatted(_, value) => {
                 blob(out, b'$', value);
             }
-            Self::Double(number) => double(out, resp3, &float::format(*number)),
+            Self::Double(number) => match float::as_integer(*number) {
+                Some(integer) => double(out, resp3, itoa::Buffer::new().format(integer)),
+                None => double(out, resp3, &float::format(*number)),
+            },
             Self::PrintedDouble(text) => double(out, resp3, text),
             Self::Null | Self::NullArray if resp3 => out.extend_from_slice(b"_\r\n"),
             Self::Null => out.extend_from_slice(b"$-1\r\n"),
@@ -127,19 +142,29 @@ fn on_one_line(text: &[u8]) -> Vec<u8> {
     text.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte }).collect()
 }
 
+#[inline]
 fn line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
+    out.reserve(text.len() + 3);
     out.push(kind);
     out.extend_from_slice(text);
     out.extend_from_slice(b"\r\n");
 }
 
-fn header(out: &mut Vec<u8>, kind: u8, number: impl itoa::Integer) {
+/// A line such as `*3`.
+#[inline]
+pub fn header(out: &mut Vec<u8>, kind: u8, number: impl itoa::Integer) {
     line(out, kind, itoa::Buffer::new().format(number).as_bytes());
 }
 
-fn blob(out: &mut Vec<u8>, kind: u8, value: &[u8]) {
+/// A bulk string, or its like.
+#[inline]
+pub fn blob(out: &mut Vec<u8>, kind: u8, value: &[u8]) {
     out.reserve(value.len() + 16);
-    header(out, kind, value.len());
+    match value.len() as u8 {
+        _ if value.len() >= 100 => header(out, kind, value.len()),
+        short @ ..10 => out.extend_from_slice(&[kind, b'0' + short, b'\r', b'\n']),
+        long => out.extend_from_slice(&[kind, b'0' + long / 10, b'0' + long % 10, b'\r', b'\n']),
+    }
     out.extend_from_slice(value);
     out.extend_from_slice(b"\r\n");
 }

@@ -137,11 +137,24 @@ fn line_end(input: &[u8], logged_in: bool, too_long: &str) -> Result<Option<usiz
 }
 
 /// Takes a line such as `*3\r\n`, if it has all come. Its number may be malformed.
+#[inline]
 fn header(
     input: &mut BytesMut,
     logged_in: bool,
     too_long: &str,
 ) -> Result<Option<Option<i64>>, ProtocolError> {
+    let digit = |byte: u8| i64::from(byte - b'0');
+    let short = match input[..] {
+        [_, only @ b'0'..=b'9', b'\r', b'\n', ..] => Some((digit(only), 4)),
+        [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
+            Some((10 * digit(tens) + digit(ones), 5))
+        }
+        _ => None,
+    };
+    if let Some((number, length)) = short {
+        input.advance(length);
+        return Ok(Some(Some(number)));
+    }
     let Some(end) = line_end(input, logged_in, too_long)? else { return Ok(None) };
     let number = input[1..end].strip_suffix(b"\r").and_then(integer::parse);
     input.advance(end + 1);

@@ -1,15 +1,35 @@
-//! What slows a connection down: its own unsent replies, its tenant's buffers, and pauses.
+//! What slows a connection down: its own unsent replies, its tenant's buffers, the proxy's budget for
+//! memory, and pauses.
 
 use std::io;
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use roost_proto::common::Limit;
+use roost_proto::memory::{Grant, Lease, MemoryBudget};
 use roost_redis::limits::{MAX_STRANGER_BYTES, MAX_UNSENT_BYTES};
 use tokio::time::{sleep, timeout};
 
 use super::Connection;
 use crate::buffers::{STALL, STEP_BYTES};
+use crate::routing::Tenant;
+use crate::socket::STALL_TIMEOUT;
 use crate::turnstile::BULK_BYTES;
+
+/// A client that has taken no reply for this long is taken to be still sending.
+const READ_AHEAD_DELAY: Duration = Duration::from_millis(50);
+
+/// So a client that is only slow to read does not take the overdraft.
+const FREE_READ_AHEAD_BYTES: usize = STEP_BYTES;
+
+/// A tenant that holds less than one part in this many of the proxy's budget never waits to send.
+const LIGHT_TENANTS: usize = 64;
+
+fn lease(grant: Grant) -> Lease {
+    let (lease, holder) = Lease::of(grant);
+    tokio::spawn(holder);
+    lease
+}
 
 impl<S> Connection<S> {
     /// Brings the tenant's count of buffered bytes up to date.
@@ -18,7 +38,8 @@ impl<S> Connection<S> {
     }
 
     fn waiting_bytes(&self) -> usize {
-        self.input_bytes() + self.blocked_bytes + self.socket.output.len()
+        let input_bytes = self.input_bytes() + self.socket.read_ahead_bytes();
+        input_bytes + self.blocked_bytes + self.socket.output.len()
     }
 
     /// A blocked client cannot be pushed back, or its leaving would go unnoticed.
@@ -38,30 +59,90 @@ impl<S> Connection<S> {
     pub(super) async fn make_room(&mut self) -> io::Result<()> {
         self.account();
         if self.socket.output.len() >= STEP_BYTES {
-            Box::pin(self.send_excess()).await?;
+            Box::pin(self.send_down_to(MAX_UNSENT_BYTES)).await?;
         }
         Ok(())
     }
 
-    async fn send_excess(&mut self) -> io::Result<()> {
-        while self.socket.output.len() >= STEP_BYTES
-            && let Some(activity) = self.session.over_buffer_limit()
-        {
-            tokio::select! {
-                sent = timeout(STALL, self.socket.send_some()) => match sent {
-                    Ok(sent) => sent?,
-                    Err(_) => {
-                        // The rest of its batch waits for its client too.
-                        self.session.hold(self.waiting_bytes() + self.running_bytes, 0);
-                        activity.close_worst_holders();
+    pub(super) async fn send_down_to(&mut self, unsent_bytes: usize) -> io::Result<()> {
+        self.account();
+        let mut last_sent = Instant::now();
+        let mut last_progress = last_sent;
+        while self.socket.output.len() > unsent_bytes.min(self.max_unsent_bytes()) {
+            // Many clients read nothing until they have sent a whole pipeline.
+            let may_read_ahead = last_sent.elapsed() >= READ_AHEAD_DELAY && self.may_read_ahead();
+            match timeout(READ_AHEAD_DELAY, self.socket.send_some(may_read_ahead)).await {
+                Ok(has_sent) => {
+                    last_progress = Instant::now();
+                    if has_sent? {
+                        last_sent = last_progress;
                     }
-                },
-                () = activity.buffers.relieved.notified() => {}
+                }
+                Err(_) if last_progress.elapsed() > STALL_TIMEOUT => {
+                    return Err(io::ErrorKind::TimedOut.into());
+                }
+                Err(_) => self.note_stall(last_progress),
             }
             self.account();
         }
-        let is_known = self.session.is_logged_in();
-        self.socket.send_down_to(if is_known { MAX_UNSENT_BYTES } else { MAX_STRANGER_BYTES }).await
+        Ok(())
+    }
+
+    fn note_stall(&mut self, since: Instant) {
+        if since.elapsed() >= STALL
+            && let Some(activity) = self.session.over_buffer_limit()
+        {
+            // The rest of its batch waits for its client too.
+            self.session.hold(self.waiting_bytes() + self.running_bytes, 0);
+            activity.close_worst_holders();
+        }
+    }
+
+    /// Past this, its commands wait until its client reads.
+    fn max_unsent_bytes(&self) -> usize {
+        match self.session.activity().map(|activity| &activity.buffers) {
+            None => MAX_STRANGER_BYTES,
+            Some(buffers) if buffers.is_over() || self.session.over_budget().is_some() => {
+                STEP_BYTES
+            }
+            // The rest is room for what the client has yet to send.
+            Some(buffers) => (buffers.limit_bytes() / 4).max(STEP_BYTES),
+        }
+    }
+
+    fn may_read_ahead(&mut self) -> bool {
+        let is_small = self.socket.read_ahead_bytes() < FREE_READ_AHEAD_BYTES;
+        if let Some((budget, _)) = self.session.over_budget()
+            && !is_small
+            && self.is_short_of_memory()
+        {
+            let mut grant = budget.empty_grant();
+            self.overdraft = grant.try_grow_to(STEP_BYTES).then(|| lease(grant));
+        }
+        self.session.activity().is_some_and(|it| !it.buffers.is_over())
+            && (is_small || !self.is_short_of_memory())
+    }
+
+    pub(super) fn is_short_of_memory(&self) -> bool {
+        self.session.over_budget().is_some() && self.overdraft.as_ref().is_none_or(Lease::is_over)
+    }
+
+    /// Returns once the proxy has room, or this is the one connection that may go on without.
+    pub(super) async fn wait_for_memory(&mut self) -> io::Result<()> {
+        let Some((budget, tenant)) = self.session.over_budget() else { return Ok(()) };
+        let mut granted = budget.wait_for(tenant.id, STEP_BYTES);
+        let grant = loop {
+            tokio::select! {
+                grant = &mut granted => break grant,
+                sent = self.socket.send_some(false), if !self.socket.output.is_empty() => { sent?; }
+                () = self.session.client.dropped.cancelled() => {
+                    return Err(io::ErrorKind::ConnectionAborted.into());
+                }
+            }
+            self.account();
+        };
+        self.overdraft = grant.ok().filter(Grant::overdraws).map(lease);
+        Ok(())
     }
 
     /// Waits until more may be read. Fails if the request can never fit.
@@ -69,11 +150,18 @@ impl<S> Connection<S> {
         let queued_bytes = self.session.queued_bytes();
         self.expect_to_fit(self.input_bytes().max(self.parser.announced_bytes()) + queued_bytes)?;
         if self.input_bytes() + queued_bytes < STEP_BYTES {
-            self.turn = None;
+            (self.turn, self.overdraft) = (None, None);
             return Ok(());
         }
         self.account();
-        Box::pin(self.wait_for_turn()).await
+        Box::pin(self.wait_for_turn()).await?;
+        let is_heavy = |(budget, tenant): (&Arc<MemoryBudget>, &Tenant)| {
+            tenant.activity.buffers.held_bytes() > budget.limit_bytes / LIGHT_TENANTS
+        };
+        if self.is_short_of_memory() && self.session.over_budget().is_some_and(is_heavy) {
+            Box::pin(self.wait_for_memory()).await?;
+        }
+        Ok(())
     }
 
     fn expect_to_fit(&mut self, request_bytes: usize) -> io::Result<()> {
@@ -87,7 +175,7 @@ impl<S> Connection<S> {
                  not executed. Send less at once, or ask your operator to raise --max-buffered\r\n",
                 activity.buffers.limit_bytes()
             );
-            self.socket.output.extend_from_slice(error.as_bytes());
+            self.socket.output.push(error.into());
             return Err(io::ErrorKind::OutOfMemory.into());
         }
         Ok(())

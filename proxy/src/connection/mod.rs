@@ -9,6 +9,7 @@ use std::io;
 
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
+use roost_proto::memory::Lease;
 use roost_proto::{failpoint, fatal};
 use roost_redis::Reply;
 use roost_redis::limits::{MAX_BLOCKED_COMMAND_BYTES, MAX_BLOCKED_INPUT_BYTES};
@@ -20,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::blocking::{Block, Waiter};
 use crate::buffers::STEP_BYTES;
+use crate::delivery::Alarm;
 use crate::session::Session;
 use crate::socket::Socket;
 use crate::stages::{Item, Stage};
@@ -28,6 +30,9 @@ const MAX_BATCH_COMMANDS: usize = 1024;
 
 /// Messages stay in the mailbox, which has its own limit, while this much output is unsent.
 const MAIL_ROOM_BYTES: usize = 256 << 10;
+
+/// Such a reply is sent before anything more runs, since the next may need the memory that it holds.
+const HUGE_REPLY_BYTES: usize = 1 << 20;
 
 /// After a panic nothing is known of the session, so the connection ends with this.
 const PANICKED: &[u8] =
@@ -57,6 +62,9 @@ pub struct Connection<S> {
     blocked_bytes: usize,
     /// Its right to go on reading while the tenant is over its limit of buffered bytes.
     turn: Option<OwnedMutexGuard<()>>,
+    /// The same, while the proxy is over its budget.
+    overdraft: Option<Lease>,
+    alarm: Alarm,
     /// The proxy is stopping, or the client has been evicted.
     ending: CancellationToken,
 }
@@ -72,6 +80,8 @@ impl<S: Stage> Connection<S> {
             running_bytes: 0,
             blocked_bytes: 0,
             turn: None,
+            overdraft: None,
+            alarm: Alarm::default(),
             ending,
         }
     }
@@ -84,10 +94,11 @@ impl<S: Stage> Connection<S> {
                 self.session.client.address
             );
             self.session.activity().inspect(|activity| activity.note_panic());
-            self.socket.queue(Bytes::from_static(PANICKED));
+            self.socket.output.push(Bytes::from_static(PANICKED));
         }
         self.session.wind_down();
-        (self.socket.input, self.parser, self.running_bytes, self.turn) = Default::default();
+        self.socket.discard_input();
+        (self.parser, self.running_bytes, self.turn, self.overdraft) = Default::default();
         self.account();
         let flushed = self.socket.flush().await;
         drop(self.session);
@@ -110,21 +121,21 @@ impl<S: Stage> Connection<S> {
                 }
                 self.note_turn(None);
                 self.run(items).await?;
-                (self.running_bytes, self.turn) = (0, None);
+                (self.running_bytes, self.turn, self.overdraft) = (0, None, None);
             }
             match boundary {
                 Boundary::Full => self.socket.send_what_fits()?,
                 Boundary::Close => return Ok(()),
                 Boundary::Invalid(error) => {
                     self.session.spoil_transaction();
-                    self.socket.output.extend_from_slice(&error.to_bytes(self.session.protocol));
+                    self.socket.output.push(error.to_bytes(self.session.protocol));
                     self.session.pace(0);
                 }
                 Boundary::Session(command) => {
                     command.args.last().inspect(|it| failpoint::panic_point("panic-in-proxy", it));
                     self.note_turn(None);
-                    let reply = Box::pin(self.session.execute(command, &mut self.stages)).await;
-                    self.socket.output.extend_from_slice(&reply);
+                    let reply = Box::pin(self.session.execute(command, &self.stages)).await;
+                    self.socket.output.push(reply);
                     if self.session.has_quit {
                         return Ok(());
                     }
@@ -139,7 +150,7 @@ impl<S: Stage> Connection<S> {
                     let takes_mail =
                         self.session.gets_mail() && self.socket.output.len() < MAIL_ROOM_BYTES;
                     if takes_mail {
-                        self.session.collect_mail(&mut self.socket.output);
+                        self.socket.output.extend(self.session.take_mail());
                     }
                     self.socket.send_what_fits()?;
                     self.account();
@@ -189,9 +200,14 @@ impl<S: Stage> Connection<S> {
 
     async fn run(&mut self, items: Vec<Item>) -> io::Result<()> {
         let mut batch = self.session.batch(items);
+        batch.alarm = std::mem::take(&mut self.alarm);
         while !batch.items.is_empty() {
-            batch = self.stages.run(batch).await;
+            batch.is_short_of_memory = self.is_short_of_memory();
+            self.stages.run(&mut batch).await;
             let answered = batch.items.iter().take_while(|item| item.is_answered()).count();
+            if batch.is_short_of_memory && batch.is_resumed && answered == 0 {
+                Box::pin(self.wait_for_memory()).await?;
+            }
             for item in batch.items.drain(..answered) {
                 let reply = match item {
                     Item::Blocked(block) => {
@@ -199,9 +215,11 @@ impl<S: Stage> Connection<S> {
                     }
                     item => item.into_reply().unwrap_or_default(),
                 };
-                let is_large = reply.len() >= STEP_BYTES;
-                self.socket.queue(reply);
-                if is_large {
+                let size_bytes = reply.len();
+                self.socket.output.push(reply);
+                if size_bytes >= HUGE_REPLY_BYTES {
+                    Box::pin(self.send_down_to(STEP_BYTES)).await?;
+                } else if size_bytes >= STEP_BYTES {
                     self.make_room().await?;
                 }
             }
@@ -211,6 +229,7 @@ impl<S: Stage> Connection<S> {
             }
             self.make_room().await?;
         }
+        self.alarm = batch.alarm;
         Ok(())
     }
 
@@ -220,7 +239,8 @@ impl<S: Stage> Connection<S> {
             return Ok("-ERR the command is too large to block; name fewer keys\r\n".into());
         }
         let waiter = self.session.waiter(&block, started);
-        (self.turn, self.running_bytes, self.blocked_bytes) = (None, 0, size_bytes);
+        (self.turn, self.overdraft) = (None, None);
+        (self.running_bytes, self.blocked_bytes) = (0, size_bytes);
         self.account_while_blocked();
         client.profile.lock().is_blocked = true;
         let reply = self.wait_as(waiter, block).await;
@@ -251,7 +271,7 @@ impl<S: Stage> Connection<S> {
                         return Err(io::ErrorKind::OutOfMemory.into());
                     }
                     if self.socket.output.len() < MAIL_ROOM_BYTES {
-                        self.session.collect_mail(&mut self.socket.output);
+                        self.socket.output.extend(self.session.take_mail());
                     }
                     self.account_while_blocked();
                     match client.profile.lock().unblock_with_error {

@@ -4,15 +4,20 @@
 //! the leader is searched for. Invariant: every attempt goes to the same partition, with the same
 //! ticket and epoch, whatever the routing has become. Only that partition knows whether one ran.
 
+mod alarm;
+
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use alarm::Alarm;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Replies, Throttled, Ticket};
 use roost_proto::telemetry::micros;
-use roost_proto::{Batch, Nodes, SessionId};
+use roost_proto::{Batch, MemberId, Nodes, SessionId};
 use roost_redis::Reply;
 use tokio::time::{sleep, timeout, timeout_at};
 
@@ -89,6 +94,9 @@ impl Drop for Unfinished<'_> {
     }
 }
 
+/// An attempt that has been sent, and the node that it was sent to.
+type Call<'a> = (MemberId, BoxFuture<'a, Outcome>);
+
 pub struct Courier {
     nodes: Arc<dyn Nodes>,
     routing: Arc<Routing>,
@@ -103,34 +111,56 @@ impl Courier {
 
     /// Returns the replies to the first commands, perhaps none after a retry. A node may throttle it until `hold_until`,
     /// or without one for as long as it is retried at all.
+    ///
+    /// Its timers start once `alarm` has rung.
     pub async fn deliver(
         &self,
         route: &Route,
-        batch: Batch,
+        mut batch: Batch,
         hold_until: Option<Instant>,
+        alarm: impl Future<Output = ()>,
     ) -> Result<Replies, Undelivered> {
         let ledger = &route.partition.ledger;
-        let mut attempts = Attempts { writes: batch.writes(), ..Attempts::default() };
-        let ticket = {
-            let mut ledger = ledger.lock();
-            ledger.issue(attempts.writes).map(|sequence| Ticket {
-                session: self.session,
-                sequence,
-                floor: ledger.floor(),
-            })
-        };
+        let ticket = ledger.lock().issue(self.session, batch.writes());
+        batch.ticket = ticket;
         let mut unfinished = Unfinished { ledger, ticket };
+        let node = route.partition.leader();
+        let mut call = self.nodes.execute(node, batch.clone());
+        tokio::select! {
+            biased;
+            outcome = &mut call => match outcome {
+                Outcome::Done(replies) => {
+                    unfinished.ticket.take().inspect(|ticket| ledger.lock().complete(ticket));
+                    return Ok(replies);
+                }
+                outcome => call = std::future::ready(outcome).boxed(),
+            },
+            () = alarm => {}
+        }
+        Box::pin(self.persevere(route, batch, (node, call), hold_until, unfinished)).await
+    }
+
+    /// Goes on from a first attempt that is slow, or has failed.
+    async fn persevere(
+        &self,
+        route: &Route,
+        batch: Batch,
+        first: Call<'_>,
+        hold_until: Option<Instant>,
+        mut unfinished: Unfinished<'_>,
+    ) -> Result<Replies, Undelivered> {
+        let Unfinished { ledger, ticket } = unfinished;
+        let mut attempts = Attempts { writes: batch.writes(), ..Attempts::default() };
         let answer = {
             // Pinned here, or this future would have room for it twice.
-            let batch = Batch { ticket, ..batch };
-            let call = pin!(self.attempt(route, batch, hold_until, &mut attempts));
+            let call = pin!(self.attempt(route, batch, Some(first), hold_until, &mut attempts));
             self.with_patience(std::slice::from_ref(route), call).await
         };
         unfinished.ticket = None;
         let undelivered = match (answer, attempts.throttled) {
             (Some(Some(Outcome::Done(mut replies))), _) => {
                 replies.waits.get_or_insert_default().quota_us = micros(attempts.held);
-                ticket.inspect(|ticket| ledger.lock().complete(ticket.sequence, ticket.floor));
+                ticket.inspect(|ticket| ledger.lock().complete(ticket));
                 return Ok(replies);
             }
             _ if attempts.may_have_written() => Undelivered::Failed(Failure::MayHaveRun),
@@ -193,7 +223,7 @@ impl Courier {
     /// For errands that are safe to repeat, and whose answers may take any time. `None` means that
     /// the route is out of use.
     pub async fn call_patiently(&self, route: &Route, batch: Batch) -> Option<Outcome> {
-        self.attempt(route, batch, None, &mut Attempts::default()).await
+        self.attempt(route, batch, None, None, &mut Attempts::default()).await
     }
 
     /// For errands that may be lost.
@@ -205,18 +235,25 @@ impl Courier {
     async fn attempt(
         &self,
         route: &Route,
-        batch: Batch,
+        mut batch: Batch,
+        mut first: Option<Call<'_>>,
         hold_until: Option<Instant>,
         attempts: &mut Attempts,
     ) -> Option<Outcome> {
         let (partition, nodes) = (&*route.partition, &*self.nodes);
         let mut backoff = Duration::ZERO;
         loop {
-            let node = partition.leader();
+            if let Some(ticket) = batch.ticket.as_mut().filter(|_| attempts.uncertain > 0) {
+                ticket.is_only_attempt = None;
+            }
+            let (node, call) = first.take().unwrap_or_else(|| {
+                let node = partition.leader();
+                (node, nodes.execute(node, batch.clone()))
+            });
             attempts.uncertain += 1;
             let outcome = tokio::select! {
                 biased;
-                outcome = nodes.execute(node, batch.clone()) => outcome,
+                outcome = call => outcome,
                 () = partition.until_superseded(nodes, node) => Outcome::undecided(None),
             };
             attempts.throttled = None;

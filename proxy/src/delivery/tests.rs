@@ -89,11 +89,11 @@ impl Rig {
     async fn write(&self) -> Result<Replies, Undelivered> {
         let command = Command::resolve(vec!["INCR".into(), "n".into()]).unwrap();
         let batch = self.route.batch([command].into());
-        self.courier.deliver(&self.route, batch, Some(Instant::now())).await
+        self.courier.deliver(&self.route, batch, Some(Instant::now()), async {}).await
     }
 
     fn is_fenced(&self) -> bool {
-        self.route.partition.ledger.lock().issue(false).is_none()
+        self.route.partition.ledger.lock().issue(self.courier.session, false).is_none()
     }
 }
 
@@ -111,7 +111,9 @@ async fn a_throttled_write_is_refused_only_if_no_attempt_can_have_run() {
     let rig = Rig::new(vec![lost(), throttled(), throttled(), Outcome::acknowledged()]);
     assert!(rig.write().await.is_ok());
     let sent = rig.script.sent.lock().clone();
-    assert!(sent.iter().all(|batch| batch.ticket.is_some() && batch.ticket == sent[0].ticket));
+    let tickets: Vec<_> = sent.iter().map(|batch| batch.ticket.unwrap()).collect();
+    assert!(tickets.iter().all(|ticket| ticket.sequence == tickets[0].sequence));
+    assert!(tickets[0].is_only_attempt() && !tickets[1..].iter().any(|it| it.is_only_attempt()));
 
     let mut rig = Rig::new(vec![lost(), throttled()]);
     rig.courier.patience = Duration::from_millis(50);

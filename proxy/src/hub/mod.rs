@@ -45,6 +45,8 @@ struct Feeder {
     told: watch::Sender<u64>,
     /// The last log index whose messages have come. Without one, it starts from now.
     cursor: Option<u64>,
+    /// As of its last call.
+    wants_nothing: bool,
 }
 
 #[derive(Default)]
@@ -130,9 +132,13 @@ impl Hub {
             let mut feeders = state.feeders.values();
             // If the parent was being heard, all that its heir has published is news.
             let parent = feeders.find(|feeder| overlap(feeder.route.slots, route.slots));
-            heirs.extend(
-                parent.map(|parent| (route, parent.courier.clone(), parent.cursor.map(|_| 0))),
-            );
+            heirs.extend(parent.map(|parent| {
+                (
+                    route,
+                    parent.courier.clone(),
+                    parent.cursor.filter(|_| !parent.wants_nothing).map(|_| 0),
+                )
+            }));
         }
         let mut old = std::mem::take(&mut state.feeders);
         for route in routes.iter() {
@@ -188,7 +194,15 @@ impl Hub {
     ) -> Feeder {
         tokio::spawn(self.clone().feed_or_disconnect(courier.clone(), route.partition.id));
         let (untold, told) = (HashSet::new(), watch::Sender::new(0));
-        Feeder { route: route.clone(), courier, untold, dropped_bytes: 0, told, cursor }
+        Feeder {
+            route: route.clone(),
+            courier,
+            untold,
+            dropped_bytes: 0,
+            told,
+            cursor,
+            wants_nothing: false,
+        }
     }
 
     async fn feed_or_disconnect(self: Arc<Self>, courier: Arc<Courier>, partition: GroupId) {
@@ -248,10 +262,15 @@ impl Hub {
     fn take_news(&self, partition: GroupId, is_complete: bool) -> Option<Listen> {
         let state = &mut *self.state.lock();
         let feeder = state.feeders.get_mut(&partition)?;
+        // The leader keeps no messages for a proxy that has said that it wants none.
+        let wants_nothing = state.subscribers.iter().all(HashMap::is_empty);
+        if std::mem::replace(&mut feeder.wants_nothing, wants_nothing) || wants_nothing {
+            feeder.cursor = None;
+        }
         let (session, cursor) = (feeder.courier.session, feeder.cursor);
         let mut names = std::mem::take(&mut feeder.untold);
         feeder.dropped_bytes = 0;
-        if names.is_empty() && state.subscribers.iter().all(HashMap::is_empty) {
+        if names.is_empty() && wants_nothing {
             state.feeders.remove(&partition);
             return None;
         }

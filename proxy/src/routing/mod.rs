@@ -132,6 +132,10 @@ impl Routing {
         self.tenants.read().by_id.get(&id).cloned()
     }
 
+    pub fn tenants(&self) -> Vec<Arc<Tenant>> {
+        self.tenants.read().by_id.values().cloned().collect()
+    }
+
     pub fn tenant_named(&self, name: &[u8]) -> Option<Arc<Tenant>> {
         self.tenants.read().by_name.get(name).cloned()
     }

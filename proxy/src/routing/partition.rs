@@ -19,7 +19,7 @@ use roost_proto::{Batch, GroupId, MemberId, Nodes, TenantId};
 use roost_redis::slot::SlotRange;
 use roost_redis::table::Command;
 use tokio::sync::watch;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::ledger::Ledger;
@@ -133,7 +133,10 @@ impl Partition {
             let _on_duty = self.lookout.lock().await;
             loop {
                 self.find_leader(nodes).await;
-                sleep(SUSPICION).await;
+                // A leader may answer others at once, while a call waits for memory.
+                let pause = sleep(SUSPICION);
+                let _ = timeout(SUSPICION, self.until_working(nodes, node)).await;
+                pause.await;
             }
         };
         let mut leader = self.leader.subscribe();

@@ -19,7 +19,7 @@ impl Session {
         tenant: &Tenant,
         verb: &str,
         args: &[Bytes],
-        stages: &mut impl Stage,
+        stages: &impl Stage,
     ) -> Answer<Bytes> {
         if verb == "set" {
             return Ok(self

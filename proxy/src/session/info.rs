@@ -30,12 +30,7 @@ const SECTIONS: [&str; 9] = [
 type Tables = BTreeMap<i64, [i64; 3]>;
 
 impl Session {
-    pub(super) async fn info(
-        &self,
-        tenant: &Tenant,
-        args: &[Bytes],
-        stages: &mut impl Stage,
-    ) -> Reply {
+    pub(super) async fn info(&self, tenant: &Tenant, args: &[Bytes], stages: &impl Stage) -> Reply {
         let names = |word: &str| args.iter().any(|arg| is_word(arg, word));
         let wants_all = args.is_empty() || ["all", "default", "everything"].into_iter().any(names);
         let wanted: Vec<_> =
@@ -58,12 +53,12 @@ impl Session {
         )
     }
 
-    async fn evicted_keys(&self, stages: &mut impl Stage) -> Option<i64> {
+    async fn evicted_keys(&self, stages: &impl Stage) -> Option<i64> {
         let mut reply = self.ask(Item::New(Command::internal("evicted", [])), stages).await;
         reply.starts_with(b":").then(|| frame::take_header(&mut reply))
     }
 
-    async fn tables(&self, stages: &mut impl Stage) -> Option<Tables> {
+    async fn tables(&self, stages: &impl Stage) -> Option<Tables> {
         let numbers =
             frame::integers(self.ask(Item::New(Command::internal("tables", [])), stages).await)?;
         let mut tables = Tables::new();

@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
+use roost_proto::memory::Grant;
 use roost_proto::unix_time;
 use roost_redis::limits::MAX_QUERY_BYTES;
 use roost_redis::limits::TABLES;
@@ -51,8 +52,8 @@ pub struct Session {
     turned_away: Option<Reply>,
     /// Its commands are meant for the tenant that it named, so RESET must not put it in `default`.
     has_tried_login: bool,
-    /// What the tenant's buffers count for it, apart from mail.
-    held_bytes: usize,
+    /// What the tenant's buffers and the proxy's budget count for it. That leaves out mail.
+    held: Grant,
     /// When its latest commands were read.
     pub arrived: Instant,
     table: u8,
@@ -67,13 +68,13 @@ pub struct Session {
 impl Session {
     pub fn new(shared: Arc<Shared>, client: Arc<Client>) -> Self {
         let mut session = Self {
+            held: shared.memory.empty_grant(),
             shared,
             client,
             login: None,
             pass: None,
             turned_away: None,
             has_tried_login: false,
-            held_bytes: 0,
             arrived: Instant::now(),
             table: 0,
             protocol: Protocol::Resp2,
@@ -137,7 +138,7 @@ impl Session {
     }
 
     /// Returns the encoded reply: several for a subscription, with any messages that precede them.
-    pub async fn execute(&mut self, command: Command, stages: &mut impl Stage) -> Bytes {
+    pub async fn execute(&mut self, command: Command, stages: &impl Stage) -> Bytes {
         let (name, request_bytes) = (command.spec.name, command.size_bytes());
         if let Some(tenant) = &self.login {
             tenant.activity.note(&self.client, self.table, [&command].into_iter(), self.arrived);
@@ -163,7 +164,7 @@ impl Session {
         profile.last_active = self.arrived;
     }
 
-    async fn dispatch(&mut self, command: Command, stages: &mut impl Stage) -> Answer<Bytes> {
+    async fn dispatch(&mut self, command: Command, stages: &impl Stage) -> Answer<Bytes> {
         let (name, args) = (command.spec.name, &command.args[1..]);
         let reply = match name {
             _ if self.forbids(&command) => return Err(self.refuse(&command)),
@@ -209,7 +210,7 @@ impl Session {
         &mut self,
         tenant: &Tenant,
         command: &Command,
-        stages: &mut impl Stage,
+        stages: &impl Stage,
     ) -> Answer<Bytes> {
         let is_costly = |family: &&str| command.spec.name.starts_with(family);
         if !COSTLY.iter().any(is_costly) {
@@ -225,7 +226,7 @@ impl Session {
         &mut self,
         tenant: &Tenant,
         command: &Command,
-        stages: &mut impl Stage,
+        stages: &impl Stage,
     ) -> Answer<Bytes> {
         let name = command.spec.name;
         let (family, subcommand) = name.split_once('|').unwrap_or((name, ""));
@@ -289,7 +290,7 @@ impl Session {
     }
 
     /// Sends one item through the stages, and returns its encoded reply.
-    async fn ask(&self, item: Item, stages: &mut impl Stage) -> Bytes {
+    async fn ask(&self, item: Item, stages: &impl Stage) -> Bytes {
         stages.answer(self.batch(vec![item])).await.into_reply().unwrap_or_default()
     }
 }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
+use bytes::Bytes;
 use roost_proto::common::Limit;
+use roost_proto::memory::MemoryBudget;
 use roost_redis::Reply;
 
 use super::{Answer, Session};
@@ -93,9 +94,8 @@ impl Session {
         }
     }
 
-    pub fn collect_mail(&self, output: &mut BytesMut) {
-        let mail = self.login.iter().flat_map(|tenant| tenant.activity.take_mail(&self.client));
-        mail.for_each(|message| output.extend_from_slice(&message));
+    pub fn take_mail(&self) -> Vec<Bytes> {
+        self.activity().map_or(Vec::new(), |activity| activity.take_mail(&self.client))
     }
 
     /// Counts the connection's buffers, with the session's own, against the tenant.
@@ -104,8 +104,13 @@ impl Session {
         let stuck_bytes = waiting_bytes + self.queued_bytes() + self.remembered_bytes();
         let held_bytes = (stuck_bytes + running_bytes) / STEP_BYTES * STEP_BYTES;
         self.client.set_stuck_bytes(stuck_bytes.min(held_bytes));
-        let old_bytes = std::mem::replace(&mut self.held_bytes, held_bytes);
-        tenant.activity.buffers.change(old_bytes, held_bytes);
+        tenant.activity.buffers.change(self.held.bytes(), held_bytes);
+        self.held.resize(held_bytes);
+    }
+
+    /// The proxy's budget and this tenant, if the first is used up.
+    pub fn over_budget(&self) -> Option<(&Arc<MemoryBudget>, &Tenant)> {
+        Some(&self.shared.memory).filter(|budget| budget.is_over()).zip(self.login.as_deref())
     }
 
     pub fn queued_bytes(&self) -> usize {

@@ -80,7 +80,7 @@ impl Session {
         // A message is never seen before its channel is confirmed, nor after it is given up.
         let mut reply = BytesMut::new();
         if !subscribes {
-            self.collect_mail(&mut reply);
+            self.take_mail().iter().for_each(|message| reply.extend_from_slice(message));
         }
         reply.extend_from_slice(&confirmations);
         let courier = &self.shared.courier;

@@ -135,7 +135,7 @@ impl Session {
         Err(Reply::error(refusal))
     }
 
-    pub(super) async fn watch(&mut self, keys: &[Bytes], stages: &mut impl Stage) -> Answer<Bytes> {
+    pub(super) async fn watch(&mut self, keys: &[Bytes], stages: &impl Stage) -> Answer<Bytes> {
         let size_bytes = |key: &Bytes| key.len() + 2 * size_of::<Bytes>();
         let added_bytes: usize = keys.iter().map(size_bytes).sum();
         self.may_remember(added_bytes)?;
@@ -163,7 +163,7 @@ impl Session {
         Ok(reply)
     }
 
-    pub(super) async fn exec(&mut self, tenant: &Tenant, stages: &mut impl Stage) -> Answer<Bytes> {
+    pub(super) async fn exec(&mut self, tenant: &Tenant, stages: &impl Stage) -> Answer<Bytes> {
         let queue = self.queue.take().ok_or(Reply::error("ERR EXEC without MULTI"))?;
         let tokens = std::mem::take(&mut self.watches).tokens;
         if queue.is_spoiled {
@@ -204,7 +204,7 @@ impl Session {
         tenant: &Tenant,
         queue: &Queue,
         from_partition: Vec<Bytes>,
-        stages: &mut impl Stage,
+        stages: &impl Stage,
     ) -> Vec<Bytes> {
         const TOO_LARGE: Bytes =
             Bytes::from_static(b"-ERR not executed: the replies before it are too large\r\n");
@@ -231,7 +231,7 @@ impl Session {
     async fn run_transaction(
         &self,
         transaction: Transaction,
-        stages: &mut impl Stage,
+        stages: &impl Stage,
     ) -> Answer<Bytes> {
         let commands = transaction.commands.iter().enumerate();
         let spanning =
@@ -265,14 +265,15 @@ impl Session {
     async fn run_at_home(
         &self,
         mut transaction: Transaction,
-        stages: &mut impl Stage,
+        stages: &impl Stage,
     ) -> Answer<(Bytes, SlotRange)> {
         loop {
             let tenant = self.tenant()?;
             let home = home(&tenant, &transaction)?;
             let slots = tenant.routes[home].slots;
             let items = vec![Item::Routed(transaction.into_command(), home)];
-            let batch = stages.run(Batch { tenant: Some(tenant), ..self.batch(items) }).await;
+            let mut batch = Batch { tenant: Some(tenant), ..self.batch(items) };
+            stages.run(&mut batch).await;
             match { batch.items }.swap_remove(0) {
                 Item::Routed(moved, _) => {
                     transaction = Transaction::parse(&moved.args[2..]).expect("it was built here");

@@ -3,14 +3,17 @@
 //! Invariant: while it waits for input, a buffer is at most a few times as large as what it holds.
 //! So an idle connection has none.
 
+mod output;
 mod stream;
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
+pub use output::Output;
 use roost_proto::tls::Acceptor;
 use stream::{READ_BYTES, Stream};
 use tokio::net::TcpStream;
@@ -18,7 +21,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 /// A client that takes none of its replies for this long, while they hold it up, is dropped.
-const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How long a closing connection waits for the client to hang up.
 const LINGER: Duration = Duration::from_secs(1);
@@ -31,9 +34,11 @@ const NEEDS_TLS: &[u8] = b"-ERR this port needs TLS; connect with rediss:// or r
 pub struct Socket {
     stream: Stream,
     pub input: BytesMut,
-    pub output: BytesMut,
+    pub output: Output,
     input_peak: Peak,
-    output_peak: Peak,
+    /// Read from a client that takes no replies until it has sent all. It comes after `input`.
+    read_ahead: VecDeque<BytesMut>,
+    read_ahead_bytes: usize,
     /// Ends any wait for the client to read.
     dropped: CancellationToken,
 }
@@ -68,17 +73,16 @@ impl Socket {
             None => Stream::Plain(tcp),
             Some(tls) => Stream::Tls(tls.accept(tcp, NEEDS_TLS).await?.into()),
         };
-        let (input, output, input_peak, output_peak) = Default::default();
-        Ok(Self { stream, input, output, input_peak, output_peak, dropped })
+        let (input, output, input_peak, read_ahead) = Default::default();
+        Ok(Self { stream, input, output, input_peak, read_ahead, read_ahead_bytes: 0, dropped })
     }
 
-    /// A large reply becomes the output, without a copy, if there is no other.
-    pub fn queue(&mut self, reply: Bytes) {
-        if self.output.is_empty() && reply.len() > READ_BYTES {
-            self.output = reply.into();
-        } else {
-            self.output.extend_from_slice(&reply);
-        }
+    pub fn read_ahead_bytes(&self) -> usize {
+        self.read_ahead_bytes
+    }
+
+    pub fn discard_input(&mut self) {
+        (self.input, self.read_ahead, self.read_ahead_bytes) = Default::default();
     }
 
     /// Returns when more input has come, or when output that had piled up is all sent. Fails once
@@ -90,11 +94,18 @@ impl Socket {
                     return Poll::Ready(Ok(()));
                 }
             }
-            let received = self.stream.poll_receive(context, &mut self.input);
+            let received = match self.read_ahead.pop_front() {
+                Some(piece) => {
+                    self.read_ahead_bytes -= piece.len();
+                    self.input.extend_from_slice(&piece);
+                    Poll::Ready(Ok(piece.len()))
+                }
+                None => self.stream.poll_receive(context, &mut self.input),
+            };
             self.input_peak.note(&self.input);
             if received.is_pending() {
                 self.input_peak.trim(&mut self.input);
-                self.output_peak.trim(&mut self.output);
+                self.output.trim();
             }
             Poll::Ready(match ready!(received)? {
                 0 => Err(ErrorKind::UnexpectedEof.into()),
@@ -111,33 +122,43 @@ impl Socket {
         if !self.has_unsent() {
             return Ok(());
         }
-        self.output_peak.note(&self.output);
         match self.stream.try_send(&mut self.output) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(()),
             sent => sent,
         }
     }
 
-    pub async fn send_down_to(&mut self, unsent_bytes: usize) -> io::Result<()> {
-        while self.output.len() > unsent_bytes {
-            timeout(STALL_TIMEOUT, self.send_some()).await??;
+    /// Ready once more input has been set aside, and never at the input's end.
+    fn poll_read_ahead(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        let mut piece = BytesMut::new();
+        if ready!(self.stream.poll_receive(context, &mut piece))? == 0 {
+            return Poll::Pending;
         }
-        Ok(())
+        self.read_ahead_bytes += piece.len();
+        match self.read_ahead.back_mut().filter(|last| last.len() < READ_BYTES) {
+            Some(last) => last.extend_from_slice(&piece),
+            None => self.read_ahead.push_back(piece),
+        }
+        Poll::Ready(Ok(()))
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
         self.send_what_fits()?;
         while self.has_unsent() {
-            timeout(STALL_TIMEOUT, self.send_some()).await??;
+            timeout(STALL_TIMEOUT, self.send_some(false)).await??;
         }
         Ok(())
     }
 
-    /// Safe to cancel.
-    pub async fn send_some(&mut self) -> io::Result<()> {
+    /// Returns whether it has sent. Otherwise it has read ahead, if it may. Safe to cancel.
+    pub async fn send_some(&mut self, may_read_ahead: bool) -> io::Result<bool> {
         let dropped = self.dropped.clone();
-        let sent = dropped.run_until_cancelled(poll_fn(|context| self.poll_send(context))).await;
-        sent.unwrap_or(Err(ErrorKind::ConnectionAborted.into()))
+        let progress = poll_fn(|context| match self.poll_send(context) {
+            Poll::Pending if may_read_ahead => self.poll_read_ahead(context).map_ok(|()| false),
+            sent => sent.map_ok(|()| true),
+        });
+        let progress = dropped.run_until_cancelled(progress).await;
+        progress.unwrap_or(Err(ErrorKind::ConnectionAborted.into()))
     }
 
     /// For a socket that has been flushed.

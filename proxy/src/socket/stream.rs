@@ -5,12 +5,14 @@ use std::mem::MaybeUninit;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, BytesMut};
+use bytes::BytesMut;
 use socket2::SockRef;
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncReadExt, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::ServerConnection;
 use tokio_rustls::server::TlsStream;
+
+use super::Output;
 
 pub const READ_BYTES: usize = 16 << 10;
 
@@ -55,9 +57,16 @@ impl Stream {
     }
 
     /// Takes from `output` what can go without waiting. `WouldBlock` may follow some progress.
-    pub fn try_send(&mut self, output: &mut BytesMut) -> io::Result<()> {
+    pub fn try_send(&mut self, output: &mut Output) -> io::Result<()> {
         match self {
-            Self::Plain(tcp) => tcp.try_write(output).map(|sent| output.advance(sent)),
+            Self::Plain(tcp) => loop {
+                let length = output.front().len();
+                let sent = tcp.try_write(output.front())?;
+                output.advance(sent);
+                if sent < length || output.is_empty() {
+                    return Ok(());
+                }
+            },
             Self::Tls(tls) => {
                 let (tcp, session) = tls.get_mut();
                 let left_bytes = output.len().saturating_sub(MAX_ENCRYPTED_BYTES);
@@ -69,7 +78,7 @@ impl Stream {
                     if output.len() <= left_bytes {
                         return Ok(());
                     }
-                    let taken = session.writer().write(output)?;
+                    let taken = session.writer().write(output.front())?;
                     output.advance(taken);
                 }
             }

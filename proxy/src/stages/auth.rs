@@ -7,7 +7,7 @@ use super::{Batch, Item};
 use crate::client::Client;
 use crate::routing::Routing;
 
-pub fn authorize(routing: &Routing, mut batch: Batch) -> Batch {
+pub fn authorize(routing: &Routing, batch: &mut Batch) {
     if std::mem::take(&mut batch.has_moved) {
         batch.tenant = None;
         for item in &mut batch.items {
@@ -18,7 +18,7 @@ pub fn authorize(routing: &Routing, mut batch: Batch) -> Batch {
         }
     }
     // Otherwise a batch that comes through again keeps the partitions that it was routed by.
-    batch.tenant = batch.tenant.or_else(|| routing.tenant(batch.login?));
+    batch.tenant = batch.tenant.take().or_else(|| routing.tenant(batch.login?));
     batch.tenant.take_if(|_| batch.client.is_revoked());
     if batch.tenant.is_none() {
         let error = logged_out(&batch.client, batch.login);
@@ -26,7 +26,6 @@ pub fn authorize(routing: &Routing, mut batch: Batch) -> Batch {
             *item = Item::error(&error);
         }
     }
-    batch
 }
 
 /// The error for a connection that has no tenant, or whose tenant or credential is gone.

@@ -2,14 +2,8 @@
 //! so a hit is free and waits for nothing.
 
 use std::collections::HashSet;
-use std::convert::Infallible;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
-
-use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Either};
-use tower::Service;
 
 use super::quota::excuse;
 use super::{Batch, Item, Stage};
@@ -25,22 +19,14 @@ const HITS_PER_TURN: usize = 16;
 #[derive(Clone)]
 pub struct Caching<S>(pub S, pub Arc<Budget>);
 
-impl<S: Stage> Service<Batch> for Caching<S> {
-    type Response = Batch;
-    type Error = Infallible;
-    type Future = Either<S::Future, BoxFuture<'static, Result<Batch, Infallible>>>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        self.0.poll_ready(context)
-    }
-
-    fn call(&mut self, mut batch: Batch) -> Self::Future {
+impl<S: Stage> Stage for Caching<S> {
+    async fn run(&self, batch: &mut Batch) {
         let cache = batch.tenant.as_ref().and_then(|tenant| tenant.cache.clone());
         let has_changed = batch.client.use_cache(cache.as_ref().map(|cache| cache.generation));
         let Some((cache, tenant)) = cache.and_then(|cache| Some((cache, batch.tenant.clone()?)))
         else {
             (batch.wants_lifetimes, batch.max_staleness) = (false, None);
-            return Either::Left(self.0.call(batch));
+            return self.0.run(batch).await;
         };
         if has_changed {
             // What it wrote under other settings was not recorded.
@@ -48,14 +34,13 @@ impl<S: Stage> Service<Batch> for Caching<S> {
         }
         let stores = batch.may_be_stale && !cache.is_bypassed;
         let view = stores.then(|| View::new(&self.1, &cache, batch.table, batch.protocol));
-        let pass = Pass { inner: self.0.clone(), budget: self.1.clone(), tenant, cache, view };
-        Either::Right(pass.run(batch).map(Ok).boxed())
+        Box::pin(Pass { inner: &self.0, budget: &self.1, tenant, cache, view }.run(batch)).await;
     }
 }
 
-struct Pass<S> {
-    inner: S,
-    budget: Arc<Budget>,
+struct Pass<'a, S> {
+    inner: &'a S,
+    budget: &'a Arc<Budget>,
     tenant: Arc<Tenant>,
     cache: Arc<Cache>,
     /// Absent if the batch bypasses the cache.
@@ -78,9 +63,9 @@ struct Rest {
     hits: usize,
 }
 
-impl<S: Stage> Pass<S> {
-    async fn run(mut self, mut batch: Batch) -> Batch {
-        let rest = self.look_up(&mut batch);
+impl<S: Stage> Pass<'_, S> {
+    async fn run(mut self, batch: &mut Batch) {
+        let rest = self.look_up(batch);
         self.tenant.activity.proxy_cache.add(rest.hits as u64, 0);
         if !rest.refreshes.is_empty() {
             self.refresh(batch.part(rest.refreshes));
@@ -89,10 +74,10 @@ impl<S: Stage> Pass<S> {
             if rest.hits >= HITS_PER_TURN {
                 tokio::task::yield_now().await;
             }
-            return batch;
+            return;
         }
         if batch.items[0].is_answered() && self.tenant.activity.quota.delay().is_some() {
-            return batch;
+            return;
         }
 
         let own = Flight::new(batch.started, self.cache.ttl);
@@ -116,15 +101,14 @@ impl<S: Stage> Pass<S> {
             going.push(position);
         }
         if !going.is_empty() {
-            let may_lag =
-                rest.writes.is_empty() && batch.may_be_stale && !self.wrote_lately(&batch);
+            let may_lag = rest.writes.is_empty() && batch.may_be_stale && !self.wrote_lately(batch);
             batch.max_staleness = self.max_staleness().filter(|_| may_lag);
-            batch = self.fetch(batch, &going).await;
+            self.fetch(batch, &going).await;
         }
         if !led.is_empty() {
             self.cache.flights.land(&own, &led);
         }
-        self.note_writes(&batch, rest.writes);
+        self.note_writes(batch, rest.writes);
         batch.has_joined |= !joined.is_empty();
         joined.dedup_by(|one, other| Arc::ptr_eq(one, other));
         for flight in joined {
@@ -133,10 +117,9 @@ impl<S: Stage> Pass<S> {
             let is_excusable = quota.delay().is_none();
             flight.wait().await;
             if is_excusable {
-                excuse(quota, &mut batch, since);
+                excuse(quota, batch, since);
             }
         }
-        batch
     }
 
     fn look_up(&mut self, batch: &mut Batch) -> Rest {
@@ -179,13 +162,13 @@ impl<S: Stage> Pass<S> {
     }
 
     /// Sends the items at `positions` on, and keeps their replies.
-    async fn fetch(&mut self, mut batch: Batch, positions: &[usize]) -> Batch {
+    async fn fetch(&mut self, batch: &mut Batch, positions: &[usize]) {
         let mut all = std::mem::take(&mut batch.items);
         batch.items.extend(positions.iter().map(|&position| all[position].take()));
         batch.wants_lifetimes = self.view.is_some();
-        batch = self.inner.run(batch).await;
+        self.inner.run(batch).await;
         let mut misses = 0;
-        for (&position, item) in positions.iter().zip(batch.items) {
+        for (&position, item) in positions.iter().zip(batch.items.drain(..)) {
             all[position] = match item {
                 Item::Fetched(fetched) => {
                     misses += 1;
@@ -197,7 +180,6 @@ impl<S: Stage> Pass<S> {
         }
         self.tenant.activity.proxy_cache.add(0, misses);
         batch.items = all;
-        batch
     }
 
     fn note_writes(&self, batch: &Batch, writes: Vec<(usize, Written)>) {
@@ -228,11 +210,11 @@ impl<S: Stage> Pass<S> {
     fn refresh(&self, mut batch: Batch) {
         (batch.is_admitted, batch.wants_lifetimes) = (true, true);
         batch.max_staleness = self.max_staleness();
-        let mut view = View::new(&self.budget, &self.cache, batch.table, batch.protocol);
-        let mut inner = self.inner.clone();
+        let mut view = View::new(self.budget, &self.cache, batch.table, batch.protocol);
+        let inner = self.inner.clone();
         tokio::spawn(async move {
             while !batch.items.is_empty() && !batch.has_moved {
-                batch = inner.run(batch).await;
+                inner.run(&mut batch).await;
                 batch.items.retain(|item| {
                     if let Item::Fetched(fetched) = item {
                         view.put(fetched);

@@ -1,124 +1,131 @@
 //! Sends each partition its commands, all partitions at once.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::join_all;
 use roost_proto::RequestUnits;
 use roost_proto::common::Limit;
 use roost_proto::node::{Replies, Waits};
 use roost_proto::telemetry::{Span, micros};
 use roost_redis::limits::MAX_READ_BYTES;
 use roost_redis::table::Command;
-use tower::Service;
+use smallvec::SmallVec;
 
-use super::{Batch, Item};
+use super::{Batch, Item, Stage};
 use crate::blocking::Block;
 use crate::cache::{Fetched, View};
-use crate::delivery::{Courier, Failure, Undelivered};
+use crate::delivery::{Alarm, Courier, Failure, Undelivered};
 use crate::refusals::Refusal;
 use crate::routing::Tenant;
 
 #[derive(Clone)]
 pub struct Dispatch(pub Arc<Courier>);
 
+/// What a command may read while the proxy is short of memory.
+const SCARCE_READ_BYTES: usize = 1 << 20;
+
 /// One partition's commands, and their positions in the batch.
 struct Lane {
     partition: usize,
-    positions: Vec<usize>,
-    commands: Vec<Command>,
-}
-
-impl Service<Batch> for Dispatch {
-    type Response = Batch;
-    type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Batch, Infallible>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, batch: Batch) -> Self::Future {
-        let courier = self.0.clone();
-        Box::pin(async move { Ok(dispatch(&courier, batch).await) })
-    }
-}
-
-/// A lane that has been sent.
-struct Sent {
-    partition: usize,
-    positions: Vec<usize>,
+    positions: SmallVec<[u32; 16]>,
     commands: Arc<[Command]>,
     estimate: RequestUnits,
     /// When it was first sent, if its replies are for the cache.
-    at: Option<Instant>,
+    sent: Option<Instant>,
 }
 
-async fn dispatch(courier: &Courier, mut batch: Batch) -> Batch {
-    let Some(tenant) = batch.tenant.take() else { return batch };
-    let mut lanes = take_lanes(&mut batch.items, batch.is_resumed);
-    let hold_until = (!batch.is_admitted).then(|| batch.arrived + tenant.max_wait());
-    let (table, protocol, purpose) = (batch.table, batch.protocol, &batch.purpose);
-    let (at, max_staleness) = (batch.wants_lifetimes.then(Instant::now), batch.max_staleness);
-    let trace = batch.trace;
-    // All lanes' replies are in memory at once.
-    let read_share_bytes = (lanes.len() > 1).then(|| MAX_READ_BYTES / lanes.len());
-    let deliver = async |Lane { partition, positions, commands }| {
-        let (route, commands) = (&tenant.routes[partition], Arc::<[Command]>::from(commands));
-        let estimate = commands.iter().map(|command| tenant.estimate(command, table)).sum();
-        let mut span = trace.and_then(|parent| Span::call(parent, "deliver", Instant::now()));
-        span.iter_mut().for_each(|span| span.set_number("roost.partition", route.partition.id.0));
+type Delivered = Result<Replies, Undelivered>;
+
+impl Stage for Dispatch {
+    async fn run(&self, batch: &mut Batch) {
+        let Some(tenant) = batch.tenant.take() else { return };
+        let lanes = take_lanes(&tenant, batch);
+        if let [only] = &lanes[..] {
+            let mut alarm = std::mem::take(&mut batch.alarm);
+            let delivered = self.deliver(&tenant, batch, only, 1, &mut alarm).await;
+            batch.alarm = alarm;
+            let waits = receive(&tenant, batch, only, &delivered);
+            batch.waits += waits;
+        } else {
+            Box::pin(self.deliver_all(&tenant, batch, &lanes)).await;
+        }
+        batch.is_resumed = !batch.has_moved && batch.items.iter().any(|item| !item.is_answered());
+        batch.tenant = Some(tenant);
+    }
+}
+
+impl Dispatch {
+    async fn deliver_all(&self, tenant: &Tenant, batch: &mut Batch, lanes: &[Lane]) {
+        let shared = &*batch;
+        let deliveries = lanes.iter().map(|lane| async move {
+            self.deliver(tenant, shared, lane, lanes.len(), &mut Alarm::default()).await
+        });
+        let delivered = join_all(deliveries).await;
+        let waits = lanes.iter().zip(&delivered).map(|(lane, it)| receive(tenant, batch, lane, it));
+        // The batch has waited for its slowest lane.
+        let slowest = waits.max_by_key(Waits::total_us).unwrap_or_default();
+        batch.waits += slowest;
+    }
+
+    async fn deliver(
+        &self,
+        tenant: &Tenant,
+        batch: &Batch,
+        lane: &Lane,
+        lane_count: usize,
+        alarm: &mut Alarm,
+    ) -> Delivered {
+        let route = &tenant.routes[lane.partition];
+        let span = batch.trace.and_then(|parent| {
+            let mut span = Span::call(parent, "deliver", Instant::now())?;
+            span.set_number("roost.partition", route.partition.id.0);
+            Some(Box::new(span))
+        });
         let parcel = roost_proto::Batch {
-            table,
-            protocol,
-            purpose: purpose.clone(),
-            estimate,
-            wants_lifetimes: at.is_some(),
-            read_share_bytes,
-            trace: span.as_ref().map(Span::as_parent),
-            ..route.batch(commands.clone())
+            table: batch.table,
+            protocol: batch.protocol,
+            purpose: batch.purpose.clone(),
+            estimate: lane.estimate,
+            wants_lifetimes: lane.sent.is_some(),
+            read_share_bytes: match batch.is_short_of_memory {
+                true => Some(SCARCE_READ_BYTES),
+                // All lanes' replies are in memory at once.
+                false => (lane_count > 1).then(|| MAX_READ_BYTES / lane_count),
+            },
+            trace: span.as_deref().map(Span::as_parent),
+            ..route.batch(lane.commands.clone())
         };
-        let sent = Sent { partition, positions, commands, estimate, at };
-        if let Some(bound) = max_staleness
-            && sent.commands.iter().all(|command| command.spec.is_cacheable)
-            && let Some(replies) = Box::pin(courier.read_nearby(route, &parcel, bound)).await
+        if let Some(bound) = batch.max_staleness
+            && lane.commands.iter().all(|command| command.spec.is_cacheable)
+            && let Some(replies) = Box::pin(self.0.read_nearby(route, &parcel, bound)).await
         {
             let reads = replies.lengths.len() as u64;
             tenant.activity.follower_reads.fetch_add(reads, Ordering::Relaxed);
-            return (sent, Ok(replies));
+            return Ok(replies);
         }
-        (sent, courier.deliver(route, parcel, hold_until).await)
-    };
-    let (only, several) = match lanes.pop() {
-        Some(only) if lanes.is_empty() => (Some(deliver(only).await), Vec::new()),
-        last => (None, join_all(lanes.into_iter().chain(last).map(deliver)).await),
-    };
-    // The batch has waited for its slowest lane.
-    let mut slowest = Waits::default();
-    for (sent, result) in only.into_iter().chain(several) {
-        let waits = match &result {
-            Ok(replies) => replies.waits.unwrap_or_default(),
-            Err(Undelivered::Throttled(_, held)) => {
-                Waits { quota_us: micros(*held), ..Waits::default() }
-            }
-            Err(_) => Waits::default(),
-        };
-        slowest = std::cmp::max_by_key(slowest, waits, Waits::total_us);
-        match result {
-            Ok(replies) => accept(&tenant, &mut batch, sent, &replies),
-            Err(undelivered) => reject(&tenant, &mut batch, sent, &undelivered),
-        }
+        let hold_until = (!batch.is_admitted).then(|| batch.arrived + tenant.max_wait());
+        self.0.deliver(route, parcel, hold_until, alarm.for_call_at(batch.started)).await
     }
-    batch.waits += slowest;
-    batch.is_resumed = !batch.has_moved && batch.items.iter().any(|item| !item.is_answered());
-    batch.tenant = Some(tenant);
-    batch
 }
 
-fn accept(tenant: &Tenant, batch: &mut Batch, sent: Sent, replies: &Replies) {
+/// Puts what became of a lane in the batch, and returns what it waited for.
+fn receive(tenant: &Tenant, batch: &mut Batch, lane: &Lane, delivered: &Delivered) -> Waits {
+    match delivered {
+        Ok(replies) => accept(tenant, batch, lane, replies),
+        Err(undelivered) => reject(tenant, batch, lane, undelivered),
+    }
+    match delivered {
+        Ok(replies) => replies.waits.unwrap_or_default(),
+        Err(Undelivered::Throttled(_, held)) => {
+            Waits { quota_us: micros(*held), ..Waits::default() }
+        }
+        Err(_) => Waits::default(),
+    }
+}
+
+fn accept(tenant: &Tenant, batch: &mut Batch, lane: &Lane, replies: &Replies) {
     let (activity, cost, replicas) = (&tenant.activity, replies.cost(), tenant.replicas());
     batch.spent += cost;
     activity.quota.charge(cost);
@@ -127,11 +134,13 @@ fn accept(tenant: &Tenant, batch: &mut Batch, sent: Sent, replies: &Replies) {
         activity.refusals.count(Limit::Storage, replies.storage_refusals.into());
     }
     let staleness = Duration::from_micros(replies.staleness_us);
-    let times = sent.at.and_then(|at| Some((at, at.checked_sub(staleness)?)));
+    let times = lane.sent.and_then(|at| Some((at, at.checked_sub(staleness)?)));
     let mut encoded = replies.iter();
-    for (nth, (position, command)) in sent.positions.into_iter().zip(&*sent.commands).enumerate() {
+    for (nth, (position, command)) in
+        lane.positions.iter().map(|&it| it as usize).zip(&*lane.commands).enumerate()
+    {
         let Some(reply) = encoded.next() else {
-            batch.items[position] = Item::Routed(command.clone(), sent.partition);
+            batch.items[position] = Item::Routed(command.clone(), lane.partition);
             continue;
         };
         if let Some(&cost) = replies.costs.get(nth) {
@@ -150,7 +159,7 @@ fn accept(tenant: &Tenant, batch: &mut Batch, sent: Sent, replies: &Replies) {
             },
             Some(blocked) => Item::Blocked(Box::new(Block {
                 command: command.clone(),
-                route: tenant.routes[sent.partition].clone(),
+                route: tenant.routes[lane.partition].clone(),
                 blocked: blocked.clone(),
                 timeout_reply: reply,
             })),
@@ -158,23 +167,23 @@ fn accept(tenant: &Tenant, batch: &mut Batch, sent: Sent, replies: &Replies) {
     }
 }
 
-fn reject(tenant: &Tenant, batch: &mut Batch, sent: Sent, undelivered: &Undelivered) {
+fn reject(tenant: &Tenant, batch: &mut Batch, lane: &Lane, undelivered: &Undelivered) {
     let mut fill = |item: &dyn Fn(&Command) -> Item| {
-        for (&position, command) in sent.positions.iter().zip(&*sent.commands) {
-            batch.items[position] = item(command);
+        for (&position, command) in lane.positions.iter().zip(&*lane.commands) {
+            batch.items[position as usize] = item(command);
         }
     };
     match *undelivered {
         Undelivered::Moved => {
-            fill(&|command| Item::Routed(command.clone(), sent.partition));
+            fill(&|command| Item::Routed(command.clone(), lane.partition));
             batch.has_moved = true;
         }
         Undelivered::Throttled(throttled, _) => {
             let refusal = Refusal {
                 limit: throttled.limit(),
                 retry_after: Duration::from_micros(throttled.retry_after_us),
-                commands: sent.commands.len(),
-                size_bytes: sent.commands.iter().map(Command::size_bytes).sum(),
+                commands: lane.commands.len(),
+                size_bytes: lane.commands.iter().map(Command::size_bytes).sum(),
             };
             let (error, _) = refusal.issue(tenant, &batch.client);
             fill(&|_| Item::Answered(error.clone()));
@@ -182,8 +191,8 @@ fn reject(tenant: &Tenant, batch: &mut Batch, sent: Sent, undelivered: &Undelive
         Undelivered::Failed(failure) => {
             fill(&|_| Item::Failed(failure));
             if failure == Failure::MayHaveRun {
-                batch.spent += sent.estimate;
-                tenant.activity.quota.charge(sent.estimate);
+                batch.spent += lane.estimate;
+                tenant.activity.quota.charge(lane.estimate);
             }
         }
     }
@@ -191,25 +200,29 @@ fn reject(tenant: &Tenant, batch: &mut Batch, sent: Sent, undelivered: &Undelive
 
 /// Once replies have been too large to come all at once, only the partition that the client is
 /// waiting for goes on. Otherwise the others' replies would pile up behind it.
-fn take_lanes(items: &mut [Item], only_first: bool) -> Vec<Lane> {
-    let (mut lanes, count) = (Vec::<Lane>::new(), items.len());
-    for (position, item) in items.iter_mut().enumerate() {
+fn take_lanes(tenant: &Tenant, batch: &mut Batch) -> SmallVec<[Lane; 1]> {
+    let mut routed = SmallVec::<[(usize, SmallVec<[u32; 16]>); 1]>::new();
+    for (position, item) in batch.items.iter().enumerate() {
         let Item::Routed(_, partition) = *item else { continue };
-        let index = match lanes.binary_search_by_key(&partition, |lane| lane.partition) {
+        let index = match routed.binary_search_by_key(&partition, |lane| lane.0) {
             Ok(index) => index,
-            Err(_) if only_first && !lanes.is_empty() => continue,
+            Err(_) if batch.is_resumed && !routed.is_empty() => continue,
             Err(index) => {
-                // Most batches have one lane.
-                let room = if lanes.is_empty() { count - position } else { 0 };
-                let (positions, commands) = (Vec::with_capacity(room), Vec::with_capacity(room));
-                lanes.insert(index, Lane { partition, positions, commands });
+                routed.insert(index, (partition, SmallVec::new()));
                 index
             }
         };
-        if let Item::Routed(command, _) = item.take() {
-            lanes[index].positions.push(position);
-            lanes[index].commands.push(command);
-        }
+        routed[index].1.push(position as u32);
     }
-    lanes
+    let sent = batch.wants_lifetimes.then(Instant::now);
+    let take_lane = |(partition, positions): (usize, SmallVec<[u32; 16]>)| {
+        let take = |&position: &u32| match batch.items[position as usize].take() {
+            Item::Routed(command, _) => command,
+            _ => unreachable!("it is routed"),
+        };
+        let commands = Arc::<[Command]>::from_iter(positions.iter().map(take));
+        let estimate = commands.iter().map(|command| tenant.estimate(command, batch.table)).sum();
+        Lane { partition, positions, commands, estimate, sent }
+    };
+    routed.into_iter().map(take_lane).collect()
 }

@@ -5,18 +5,13 @@
 //! it was planned for, and one that finds its partition split is planned again over the same slots.
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Instant;
 
-use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Either};
 use roost_redis::Reply;
 use roost_redis::limits::{MAX_READ_BYTES, READS_TOO_MUCH};
 use roost_redis::slot::{SLOT_COUNT, Slot, SlotRange};
 use roost_redis::table::{Access, Command, Merge, Spread};
-use tower::Service;
 
 use super::route::args_per_key;
 use super::{Batch, Item, Stage, merge};
@@ -27,21 +22,11 @@ use crate::routing::{Routing, Tenant, overlap};
 #[derive(Clone)]
 pub struct FanOut<S>(pub S, pub Arc<Routing>);
 
-impl<S: Stage> Service<Batch> for FanOut<S> {
-    type Response = Batch;
-    type Error = Infallible;
-    type Future = Either<S::Future, BoxFuture<'static, Result<Batch, Infallible>>>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        self.0.poll_ready(context)
-    }
-
-    fn call(&mut self, batch: Batch) -> Self::Future {
+impl<S: Stage> Stage for FanOut<S> {
+    async fn run(&self, batch: &mut Batch) {
         match batch.items.iter().position(Item::is_spanning) {
-            None => Either::Left(self.0.call(batch)),
-            Some(position) => {
-                Either::Right(self.clone().run_up_to(batch, position).map(Ok).boxed())
-            }
+            None => self.0.run(batch).await,
+            Some(position) => Box::pin(self.run_up_to(batch, position)).await,
         }
     }
 }
@@ -55,13 +40,13 @@ struct Scope {
 }
 
 impl<S: Stage> FanOut<S> {
-    async fn run_up_to(self, mut batch: Batch, position: usize) -> Batch {
-        let Self(mut inner, routing) = self;
+    async fn run_up_to(&self, batch: &mut Batch, position: usize) {
+        let Self(inner, routing) = self;
         if !batch.items[..position].iter().all(Item::is_answered) {
             let later = batch.items.split_off(position);
-            batch = inner.run(batch).await;
+            inner.run(batch).await;
             batch.items.extend(later);
-            return batch;
+            return;
         }
         let (command, how, mut rest) = whole(batch.items[position].take());
         let writes = command.spec.access == Access::Write;
@@ -76,7 +61,7 @@ impl<S: Stage> FanOut<S> {
                 plan(&current, &command, std::mem::take(&mut rest)).unzip();
             // Once one part has written, a refusal of another could only be a TIMEOUT.
             let is_admitted = batch.is_admitted || writes;
-            let fanned = Batch {
+            let mut fanned = Batch {
                 tenant: Some(current.clone()),
                 is_admitted,
                 is_resumed,
@@ -84,7 +69,7 @@ impl<S: Stage> FanOut<S> {
             };
             // A part is answered unless its partition has moved, or its reply is so large that the
             // rest must go one at a time.
-            let fanned = inner.run(fanned).await;
+            inner.run(&mut fanned).await;
             is_resumed = fanned.is_resumed;
             batch.spent += fanned.spent;
             batch.waits += fanned.waits;
@@ -113,7 +98,6 @@ impl<S: Stage> FanOut<S> {
             }
             (merged, _) => merged,
         };
-        batch
     }
 }
 

@@ -1,7 +1,7 @@
-//! The way of a batch through the proxy, as tower layers: auth, observe, route, cache, quota, fan
-//! out, dispatch.
+//! The way of a batch through the proxy, in stages that each call the next: auth, observe, route, cache,
+//! quota, fan out, dispatch.
 //!
-//! A stage takes a batch and gives it back with replies in place of commands. It may leave some
+//! A stage puts replies in place of a batch's commands. It may leave some
 //! unanswered: to bound memory, to keep order, for the quota, or because their partition has split.
 //! The connection writes out what is ready and sends the rest through again.
 
@@ -14,7 +14,6 @@ mod observe;
 mod quota;
 mod route;
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -28,12 +27,11 @@ use roost_redis::slot::SlotRange;
 use roost_redis::table::Command;
 use roost_redis::{Protocol, Reply};
 pub use route::{CROSS_SLOT, common};
-use tower::{Service, ServiceBuilder, ServiceExt};
 
 use crate::blocking::Block;
 use crate::cache::{Budget, Fetched};
 use crate::client::Client;
-use crate::delivery::{Courier, Failure};
+use crate::delivery::{Alarm, Courier, Failure};
 use crate::routing::{Routing, Tenant};
 
 /// What one connection has pipelined, under one login, table and protocol.
@@ -75,6 +73,9 @@ pub struct Batch {
     pub waits: Waits,
     /// Present if it is sampled.
     pub trace: Option<TraceParent>,
+    /// The proxy has no room for a large reply, so a command with one stays unanswered.
+    pub is_short_of_memory: bool,
+    pub alarm: Alarm,
 }
 
 impl Batch {
@@ -102,6 +103,8 @@ impl Batch {
             stopwatch: Default::default(),
             waits: Waits::default(),
             trace: None,
+            is_short_of_memory: false,
+            alarm: Alarm::default(),
         }
     }
 
@@ -174,41 +177,39 @@ impl Item {
     }
 }
 
-pub trait Stage:
-    Service<Batch, Response = Batch, Error = Infallible, Future: Send> + Clone + Send + 'static
-{
-    fn run(&mut self, batch: Batch) -> impl Future<Output = Batch> + Send {
-        async move {
-            let Ok(stage) = self.ready().await;
-            let Ok(batch) = stage.call(batch).await;
-            batch
-        }
-    }
+/// Every connection has room for the future of the whole stack, so each stage boxes its rare paths.
+pub trait Stage: Clone + Send + Sync + 'static {
+    fn run(&self, batch: &mut Batch) -> impl Future<Output = ()> + Send;
 
     /// For a batch of one item.
-    fn answer(&mut self, mut batch: Batch) -> impl Future<Output = Item> + Send {
+    fn answer(&self, mut batch: Batch) -> impl Future<Output = Item> + Send {
         async move {
             while !batch.items[0].is_answered() {
-                batch = self.run(batch).await;
+                self.run(&mut batch).await;
             }
             batch.items.swap_remove(0)
         }
     }
 }
 
-impl<S> Stage for S where
-    S: Service<Batch, Response = Batch, Error = Infallible, Future: Send> + Clone + Send + 'static
-{
+/// The stages that neither wait nor look at replies, around the others.
+#[derive(Clone)]
+struct Front<S> {
+    inner: S,
+    routing: Arc<Routing>,
+}
+
+impl<S: Stage> Stage for Front<S> {
+    async fn run(&self, batch: &mut Batch) {
+        auth::authorize(&self.routing, batch);
+        let first = observe::begin(batch);
+        route::assign(batch);
+        self.inner.run(batch).await;
+        observe::end(batch, first);
+    }
 }
 
 pub fn stack(routing: Arc<Routing>, courier: Arc<Courier>, budget: Arc<Budget>) -> impl Stage {
-    let latest = routing.clone();
-    ServiceBuilder::new()
-        .map_request(move |batch| auth::authorize(&routing, batch))
-        .layer_fn(observe::Observe)
-        .map_request(route::assign)
-        .layer_fn(move |inner| cache::Caching(inner, budget.clone()))
-        .layer_fn(quota::Quota)
-        .layer_fn(move |inner| fan_out::FanOut(inner, latest.clone()))
-        .service(dispatch::Dispatch(courier))
+    let fan_out = fan_out::FanOut(dispatch::Dispatch(courier), routing.clone());
+    Front { inner: cache::Caching(quota::Quota(fan_out), budget), routing }
 }

@@ -1,22 +1,14 @@
 //! Counts and times a tenant's commands, samples its traces, and feeds its monitors and its slow log.
 
-use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, TryFutureExt};
 use roost_proto::telemetry::{self, Span, micros};
 use roost_redis::table::Command;
-use tower::Service;
 
-use super::{Batch, Item, Stage};
+use super::{Batch, Item};
 use crate::activity::SLOW;
 use crate::routing::Tenant;
-
-#[derive(Clone)]
-pub struct Observe<S>(pub S);
 
 /// Runs only while its batch is in the stages, so a client that reads slowly or waits in BLPOP adds
 /// nothing to its tenant's latency.
@@ -24,49 +16,37 @@ pub struct Observe<S>(pub S);
 pub struct Stopwatch {
     commands: u64,
     elapsed: Duration,
-    span: Option<Span>,
+    span: Option<Box<Span>>,
 }
 
-impl<S: Stage> Service<Batch> for Observe<S> {
-    type Response = Batch;
-    type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Batch, Infallible>>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        self.0.poll_ready(context)
+/// Returns the command that the slow log would show.
+pub fn begin(batch: &mut Batch) -> Option<Command> {
+    let started = Instant::now();
+    batch.started = started;
+    let is_new = !std::mem::replace(&mut batch.is_observed, true);
+    let tenant = batch.tenant.as_ref().filter(|_| is_new)?;
+    let mut commands = batch.items.iter().filter_map(Item::command);
+    batch.stopwatch.commands = batch.items.len() as u64;
+    if telemetry::is_sampled() {
+        batch.stopwatch.span =
+            root_span(tenant, commands.clone(), batch.table, started).map(Box::new);
+        batch.trace = batch.stopwatch.span.as_deref().map(Span::as_parent);
     }
+    // An internal command comes alone.
+    let first = commands.clone().next().filter(|first| !first.is_internal())?;
+    tenant.activity.note(&batch.client, batch.table, commands.clone(), started);
+    let name = commands.next_back().map_or("", |last| last.spec.name);
+    let mut profile = batch.client.profile.lock();
+    (profile.last_command, profile.last_active) = (name, started);
+    Some(first.clone())
+}
 
-    fn call(&mut self, mut batch: Batch) -> Self::Future {
-        let started = Instant::now();
-        batch.started = started;
-        let is_new = !std::mem::replace(&mut batch.is_observed, true);
-        let mut first = None;
-        if let Some(tenant) = batch.tenant.as_ref().filter(|_| is_new) {
-            let mut commands = batch.items.iter().filter_map(Item::command);
-            batch.stopwatch.commands = batch.items.len() as u64;
-            if telemetry::is_sampled() {
-                batch.stopwatch.span = root_span(tenant, commands.clone(), batch.table, started);
-                batch.trace = batch.stopwatch.span.as_ref().map(Span::as_parent);
-            }
-            // An internal command comes alone.
-            first = commands.clone().next().filter(|first| !first.is_internal()).cloned();
-            if first.is_some() {
-                tenant.activity.note(&batch.client, batch.table, commands.clone(), started);
-                let name = commands.next_back().map_or("", |last| last.spec.name);
-                let mut profile = batch.client.profile.lock();
-                (profile.last_command, profile.last_active) = (name, started);
-            }
-        }
-        let note = move |mut batch: Batch| {
-            let took = started.elapsed();
-            if let (Some(tenant), Some(first)) = (&batch.tenant, first.filter(|_| took > SLOW)) {
-                tenant.activity.note_slow(&batch.client, &first, took);
-            }
-            note_outcomes(&mut batch, took);
-            batch
-        };
-        self.0.call(batch).map_ok(note).boxed()
+pub fn end(batch: &mut Batch, first: Option<Command>) {
+    let took = batch.started.elapsed();
+    if let (Some(tenant), Some(first)) = (&batch.tenant, first.filter(|_| took > SLOW)) {
+        tenant.activity.note_slow(&batch.client, &first, took);
     }
+    note_outcomes(batch, took);
 }
 
 /// It is named after its commands, if they are all the same.

@@ -2,18 +2,13 @@
 //!
 //! What is not admitted comes through again, at the back of the queue and with the same deadline.
 
-use std::convert::Infallible;
-use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Either};
 use roost_proto::RequestUnits;
 use roost_proto::common::Limit;
 use roost_proto::telemetry::{Span, micros};
 use roost_redis::table::Spread;
 use tokio::time::sleep_until;
-use tower::Service;
 
 use super::{Batch, Item, Stage};
 use crate::quota::{DEPTH, MIN_SLEEP};
@@ -27,35 +22,24 @@ const ERROR_BYTES: usize = 128;
 #[derive(Clone)]
 pub struct Quota<S>(pub S);
 
-impl<S: Stage> Service<Batch> for Quota<S> {
-    type Response = Batch;
-    type Error = Infallible;
-    type Future = Either<S::Future, BoxFuture<'static, Result<Batch, Infallible>>>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        self.0.poll_ready(context)
-    }
-
-    fn call(&mut self, batch: Batch) -> Self::Future {
+impl<S: Stage> Stage for Quota<S> {
+    async fn run(&self, batch: &mut Batch) {
         match batch.tenant.as_ref().filter(|tenant| tenant.activity.quota.is_capped()).cloned() {
-            None => Either::Left(self.0.call(batch)),
-            Some(tenant) => {
-                let inner = self.0.clone();
-                Either::Right(async move { Ok(run_slice(inner, &tenant, batch).await) }.boxed())
-            }
+            None => self.0.run(batch).await,
+            Some(tenant) => Box::pin(run_slice(&self.0, &tenant, batch)).await,
         }
     }
 }
 
-async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> Batch {
+async fn run_slice(inner: &impl Stage, tenant: &Tenant, batch: &mut Batch) {
     let (quota, table) = (&tenant.activity.quota, batch.table);
-    let Some(first) = batch.items.iter().position(|item| !item.is_answered()) else { return batch };
+    let Some(first) = batch.items.iter().position(|item| !item.is_answered()) else { return };
     if batch.is_admitted {
         let sent = Instant::now();
-        batch = inner.run(batch).await;
+        inner.run(batch).await;
         quota.settle(RequestUnits::default(), std::mem::take(&mut batch.spent));
-        excuse(quota, &mut batch, sent);
-        return batch;
+        excuse(quota, batch, sent);
+        return;
     }
     // A command that spans partitions runs alone.
     let together = batch.items[first..].iter().take_while(|item| !item.is_spanning()).count();
@@ -79,26 +63,25 @@ async fn run_slice(mut inner: impl Stage, tenant: &Tenant, mut batch: Batch) -> 
     let slice = match admitted {
         Ok(slice) => slice,
         Err(retry_after) => {
-            refuse(tenant, &mut batch, first, retry_after).await;
-            return batch;
+            refuse(tenant, batch, first, retry_after).await;
+            return;
         }
     };
     let unanswered = (first..end).filter(|&position| !batch.items[position].is_answered());
     let cut = { unanswered }.nth(slice.commands);
     let later = batch.items.split_off(cut.unwrap_or(end));
     let sent = Instant::now();
-    batch = inner.run(batch).await;
+    inner.run(batch).await;
     quota.settle(slice.estimate, std::mem::take(&mut batch.spent));
     batch.items.extend(later);
-    let excused = excuse(quota, &mut batch, sent);
+    let excused = excuse(quota, batch, sent);
     if let Some(cut) = cut {
         if is_late && excused.is_zero() {
-            refuse(tenant, &mut batch, cut, quota.delay().unwrap_or_default()).await;
+            refuse(tenant, batch, cut, quota.delay().unwrap_or_default()).await;
         } else {
             batch.held_since = Some(sent + excused);
         }
     }
-    batch
 }
 
 /// Once the bucket is full again, what follows waits for the nodes and not for the quota. Returns
@@ -189,19 +172,25 @@ mod tests {
         assert!(excused > Duration::from_secs(2), "{excused:?}");
     }
 
-    #[tokio::test]
-    async fn slow_nodes_do_not_use_up_a_pipelines_wait() {
-        let slow_node = tower::service_fn(async |mut batch: Batch| {
+    #[derive(Clone)]
+    struct SlowNode;
+
+    impl Stage for SlowNode {
+        async fn run(&self, batch: &mut Batch) {
             tokio::time::sleep(2 * DEPTH).await;
             batch.items.fill_with(|| Item::Answered("+OK\r\n".into()));
-            Ok::<_, Infallible>(batch)
-        });
+        }
+    }
+
+    #[tokio::test]
+    async fn slow_nodes_do_not_use_up_a_pipelines_wait() {
         let get = || Item::Routed(Command::resolve(vec!["GET".into(), "k".into()]).unwrap(), 0);
         let mut batch =
             Batch::new(client(), std::iter::repeat_with(get).take(400).collect(), Instant::now());
         let (tenant, mut slices) = (capped_tenant(), 0);
         while !batch.items.iter().all(Item::is_answered) {
-            (batch, slices) = (run_slice(slow_node, &tenant, batch).await, slices + 1);
+            run_slice(&SlowNode, &tenant, &mut batch).await;
+            slices += 1;
         }
         assert!(slices > 2, "{slices}");
         assert!(

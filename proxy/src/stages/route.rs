@@ -9,7 +9,7 @@ use crate::routing::Tenant;
 
 pub const CROSS_SLOT: &str = "CROSSSLOT Keys in request don't hash to the same slot";
 
-pub fn assign(mut batch: Batch) -> Batch {
+pub fn assign(batch: &mut Batch) {
     if let Some(tenant) = &batch.tenant {
         let (is_sharded, mut errors) = (tenant.is_sharded(), 0);
         for item in &mut batch.items {
@@ -27,7 +27,6 @@ pub fn assign(mut batch: Batch) -> Batch {
             tenant.activity.pace_answers(&batch.client, errors, 0);
         }
     }
-    batch
 }
 
 /// The rule is about slots, not partitions, so that a split never changes what works.

@@ -55,10 +55,16 @@ pub fn run(run: &Run) -> Result<()> {
 fn compare(run: &Run, case: &Case, rounds: usize) -> Result<[(f64, f64); 2]> {
     let servers = [Server::roost()?, Server::valkey(&run.options.peers)?];
     let loads = [prepare(run, case, &servers[0])?, prepare(run, case, &servers[1])?];
+    if !case.data.is_empty() {
+        // Roost writes what it was given to RocksDB within two seconds.
+        std::thread::sleep(run.seconds(2.0, 0.0));
+        servers[0].rest(run.seconds(3.0, 0.0))?;
+    }
     let mut cpu_us = [Vec::new(), Vec::new()];
     let rates = take_turns(rounds, |side| {
         let server = &servers[side];
-        let _subscriber = case.channel.map(|channel| Subscriber::start(server, channel)).transpose()?;
+        let _subscriber =
+            case.channel.map(|channel| Subscriber::start(server, channel)).transpose()?;
         let before = server.cpu_time()?;
         let tally = loads[side].run_for(run.seconds(0.4, 0.05))?.without_error_replies()?;
         server.rest(REST)?;
@@ -81,7 +87,6 @@ fn prepare(run: &Run, case: &Case, server: &Server) -> Result<Load> {
             redis::cmd("SCRIPT").arg("LOAD").arg(script).query(&mut server.connect()?)?;
         commands.iter_mut().for_each(|line| *line = line.replace("SCRIPT", &digest));
     }
-    server.rest(run.seconds(3.0, 0.0))?;
     Ok(Load::new(&endpoint, from_templates(&commands), CONNECTIONS, case.depth))
 }
 

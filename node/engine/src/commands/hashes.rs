@@ -6,6 +6,7 @@ use roost_redis::{Reply, integer};
 use super::{Handler, members, scan};
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::listing::Listing;
 use crate::long_double::{self, LongDouble};
 use crate::txn::Txn;
 use crate::types::members::{Members, Values};
@@ -41,7 +42,7 @@ fn set_fields(txn: &mut Txn, mut args: Args, command: &str) -> Result<i64> {
     let mut hash = open(txn, name)?;
     let mut added = 0;
     for [field, value] in pairs {
-        added += i64::from(hash.put(txn, field, value.clone())?);
+        added += i64::from(hash.put(txn, field, value)?);
     }
     hash.save_as(txn, "hset");
     Ok(added)
@@ -50,7 +51,7 @@ fn set_fields(txn: &mut Txn, mut args: Args, command: &str) -> Result<i64> {
 /// HSETNX key field value
 fn hsetnx(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let mut hash = open(txn, args.bytes()?)?;
-    let added = hash.add(txn, args.bytes()?, args.bytes()?.clone())?;
+    let added = hash.add(txn, args.bytes()?, args.bytes()?)?;
     hash.save_as(txn, "hset");
     Ok(Reply::flag(added))
 }
@@ -74,26 +75,47 @@ fn hstrlen(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 }
 
 /// HGETALL key
-fn hgetall(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    Ok(Reply::Map(members::pairs(open(txn, args.bytes()?)?.entries(txn, Values::Read)?)))
+fn hgetall(txn: &mut Txn, args: Args) -> Result<Reply> {
+    let entries = list(txn, args, Values::Read, |entries, field, value| {
+        entries.push(field);
+        entries.push(value);
+    })?;
+    Ok(entries.map(txn))
 }
 
 /// HKEYS key
-fn hkeys(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let hash = open(txn, args.bytes()?)?;
-    hash.members(txn).collect::<Result<Vec<_>>>().map(Reply::bulks)
+fn hkeys(txn: &mut Txn, args: Args) -> Result<Reply> {
+    Ok(list(txn, args, Values::Skip, |fields, field, _| fields.push(field))?.array(txn))
 }
 
 /// HVALS key
-fn hvals(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let entries = open(txn, args.bytes()?)?.entries(txn, Values::Read)?;
-    Ok(Reply::bulks(entries.into_iter().map(|(_, value)| value)))
+fn hvals(txn: &mut Txn, args: Args) -> Result<Reply> {
+    Ok(list(txn, args, Values::Read, |values, _, value| values.push(value))?.array(txn))
+}
+
+fn list(
+    txn: &mut Txn,
+    mut args: Args,
+    values: Values,
+    add: impl Fn(&mut Listing, &[u8], &[u8]),
+) -> Result<Listing> {
+    let hash = open(txn, args.bytes()?)?;
+    let mut listing = Listing::new(txn);
+    let mut entries = hash.walk_all(txn, values);
+    while let Some((field, value)) = entries.next()? {
+        add(&mut listing, field, value);
+    }
+    Ok(listing)
 }
 
 /// HSCAN key cursor [MATCH pattern] [COUNT count]
 fn hscan(txn: &mut Txn, args: Args) -> Result<Reply> {
-    let (cursor, page) = members::scan(txn, args, Kind::Hash)?;
-    Ok(scan::reply(cursor, page.into_iter().flat_map(<[Bytes; 2]>::from)))
+    let mut page = Listing::new(txn);
+    let cursor = members::scan(txn, args, Kind::Hash, |field, value| {
+        page.push(field);
+        page.push(value);
+    })?;
+    Ok(scan::reply(cursor, page.array(txn)))
 }
 
 /// HINCRBY key field increment
@@ -106,7 +128,7 @@ fn hincrby(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         .ok_or(Error::new("ERR hash value is not an integer"))?
         .checked_add(increment)
         .ok_or(Error::new("ERR increment or decrement would overflow"))?;
-    hash.put(txn, field, sum.to_string().into())?;
+    hash.put(txn, field, itoa::Buffer::new().format(sum).as_bytes())?;
     hash.save_as(txn, "hincrby");
     Ok(Reply::Integer(sum))
 }
@@ -124,7 +146,7 @@ fn hincrbyfloat(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         .map_or(Some(LongDouble::ZERO), |text| long_double::parse(&text))
         .ok_or(Error::new("ERR hash value is not a float"))?;
     let sum = Bytes::from(old.add(increment)?.format());
-    hash.put(txn, field, sum.clone())?;
+    hash.put(txn, field, &sum)?;
     hash.save_as(txn, "hincrbyfloat");
     Ok(Reply::Bulk(sum))
 }

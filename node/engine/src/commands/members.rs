@@ -57,26 +57,35 @@ pub fn random(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<Reply> {
     })
 }
 
-/// HSCAN or SSCAN key cursor [MATCH pattern] [COUNT count]: the next cursor, and a page.
+/// HSCAN or SSCAN key cursor [MATCH pattern] [COUNT count]: visits a page, and gives the next cursor.
 ///
 /// The cursor is the number of positions left to visit, from the highest down.
-pub fn scan(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<(u64, Vec<Entry>)> {
+pub fn scan(
+    txn: &mut Txn,
+    mut args: Args,
+    kind: Kind,
+    mut visit: impl FnMut(&[u8], &[u8]),
+) -> Result<u64> {
     let name = args.bytes()?;
     let cursor = scan::parse_cursor(args.bytes()?)?;
     let members = Members::open(txn, name, kind)?;
     if members.is_empty() {
-        return Ok((0, Vec::new()));
+        return Ok(0);
     }
     let options = scan::Options::for_members(args)?;
     let is_small = scan::fits_one_page(members.len(), members.body_bytes());
     let from_top = cursor == 0 || members.body_bytes() == 0;
     let end = if from_top { members.len() } else { cursor.min(members.len()) };
     let start = if is_small { 0 } else { end.saturating_sub(options.count as u64) };
-    let mut page = members.range(txn, start..end, Values::Read).collect::<Result<Vec<_>>>()?;
-    page.retain(|(member, _)| options.matches(txn, member));
-    Ok((start, page))
+    let mut page = members.walk(txn, start..end, Values::Read);
+    while let Some((member, value)) = page.next()? {
+        if options.matches(txn, member) {
+            visit(member, value);
+        }
+    }
+    Ok(start)
 }
 
-pub fn pairs(entries: Vec<Entry>) -> Vec<(Reply, Reply)> {
+fn pairs(entries: Vec<Entry>) -> Vec<(Reply, Reply)> {
     entries.into_iter().map(|(member, value)| (Reply::Bulk(member), Reply::Bulk(value))).collect()
 }

@@ -75,30 +75,35 @@ impl<'a> Options<'a> {
         self.pattern.is_none_or(|pattern| txn.meter.matches(pattern, name))
     }
 
-    /// Takes `count` of `items`, which come in order of position, and returns them after the next
-    /// cursor: 0 at the end. Items that share a position stay on one page.
-    pub fn page<T>(
-        &self,
-        txn: &Txn,
-        items: impl Iterator<Item = (u64, T)>,
-    ) -> Result<(u64, Vec<T>)> {
-        let mut page = Vec::new();
-        let mut latest = 0;
-        for (position, item) in items {
-            debug_assert!(position < CURSOR_LIMIT);
-            if page.len() >= self.count && position != latest {
-                return Ok((position, page));
-            }
-            txn.check_limits()?;
-            latest = position;
-            page.push(item);
-        }
-        Ok((0, page))
+    pub fn page(&self) -> Page {
+        Page { room: self.count, latest: 0, next_cursor: 0 }
     }
 }
 
-pub fn reply(cursor: u64, items: impl IntoIterator<Item = Bytes>) -> Reply {
-    Reply::Array(vec![Reply::bulk(cursor.to_string()), Reply::bulks(items)])
+/// Decides where a page ends.
+pub struct Page {
+    room: usize,
+    latest: u64,
+    /// It stays 0 if the items end first.
+    pub next_cursor: u64,
+}
+
+impl Page {
+    /// Items come in order of position, and those that share one stay on one page.
+    pub fn takes(&mut self, position: u64) -> bool {
+        debug_assert!(position < CURSOR_LIMIT);
+        if self.room == 0 && position != self.latest {
+            self.next_cursor = position;
+            return false;
+        }
+        self.room = self.room.saturating_sub(1);
+        self.latest = position;
+        true
+    }
+}
+
+pub fn reply(cursor: u64, items: Reply) -> Reply {
+    Reply::Array(vec![Reply::bulk(cursor.to_string()), items])
 }
 
 #[cfg(test)]
@@ -135,10 +140,8 @@ mod tests {
     fn a_page_never_ends_within_a_position() {
         let args = words("COUNT 2");
         let options = Options::for_members(Args(&args)).unwrap();
-        let items = [(1, 'a'), (5, 'b'), (5, 'c'), (9, 'd')];
-        Partition::new().with_txn(|txn| {
-            assert_eq!(options.page(txn, items.into_iter()), Ok((9, vec!['a', 'b', 'c'])));
-            assert_eq!(options.page(txn, items.into_iter().skip(3)), Ok((0, vec!['d'])));
-        });
+        let mut page = options.page();
+        assert_eq!([1, 5, 5, 9].map(|position| page.takes(position)), [true, true, true, false]);
+        assert_eq!(page.next_cursor, 9);
     }
 }

@@ -50,8 +50,12 @@ impl Sweep {
     }
 
     pub fn observe(&mut self, changes: &Changes) {
-        for (key, record) in changes.within(&self.range) {
-            if record.is_some() { self.enrol(key) } else { self.forget(key) }
+        for (key, record) in changes.iter() {
+            match record {
+                _ if !self.range.contains(key) => {}
+                Some(_) => self.enrol(key),
+                None => self.forget(key),
+            }
         }
     }
 

@@ -171,7 +171,7 @@ impl View for Uncompacted<'_> {
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
         let mut records = self.memory.range(range, direction);
         let (mut from, end) = (Bytes::from(range.start.clone()), Bytes::from(range.end.clone()));
-        Box::new(std::iter::from_fn(move || {
+        Records::of(std::iter::from_fn(move || {
             let record = records.next();
             let to = record.as_ref().map_or(&end, |record| &record.0).max(&from).clone();
             let crossed = self.deleted.range(std::mem::replace(&mut from, to.clone())..to).count();
@@ -193,7 +193,7 @@ fn eviction_does_not_slow_down_over_its_own_tombstones() {
                 let Partition { evictor, memory, catalog, context, .. } = &mut partition;
                 let view = Uncompacted { memory, deleted: &deleted, crossed: &crossed };
                 let effects = evictor.evict(&view, catalog, *context, policy, 1);
-                deleted.extend(effects.changes.records().keys().cloned());
+                deleted.extend(effects.changes.iter().map(|(key, _)| Bytes::copy_from_slice(key)));
                 partition.commit(effects);
             }
         }

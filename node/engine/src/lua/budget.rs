@@ -7,8 +7,8 @@ use std::cell::{Cell, RefCell};
 use std::time::Instant;
 
 use mlua::{HookTriggers, Lua, VmState};
-use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
 
+use crate::brief;
 use crate::error::{Error, Result};
 use crate::meter::{Deadline, Overrun};
 
@@ -17,6 +17,9 @@ pub const TOO_LARGE: Error = Error::new(
     "ERR the script needed too much memory and was stopped; nothing was changed. \
      Split its work over several calls",
 );
+
+/// Brief work has run out of time or memory, or needs a file. No client sees this.
+pub const INTERRUPTED: Error = Error::new("ERR the script was interrupted");
 
 const INSTRUCTIONS_PER_CHECK: u32 = 200;
 
@@ -32,20 +35,46 @@ const LARGE_HEAP_TRIGGERS: HookTriggers = HookTriggers::new().on_calls().every_n
 thread_local! {
     static DEADLINE: RefCell<Option<Deadline>> = const { RefCell::new(None) };
     static STOPPED: RefCell<Option<Error>> = const { RefCell::new(None) };
+    static MAX_BYTES: Cell<usize> = const { Cell::new(0) };
     static HELD_BYTES: Cell<usize> = const { Cell::new(0) };
     static UNCHECKED_STEPS: Cell<usize> = const { Cell::new(0) };
 }
 
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// Brief work has a deadline of its own instead.
+    pub deadline: Option<Deadline>,
+    /// Of the heap, and again of the buffers outside it.
+    pub memory_bytes: usize,
+}
+
 /// Runs `work` under the limits. If it passed one, that is the error, whatever it returned.
-pub fn enforce<T>(lua: &Lua, deadline: Deadline, work: impl FnOnce() -> Result<T>) -> Result<T> {
+pub fn enforce<T>(lua: &Lua, limits: Limits, work: impl FnOnce() -> Result<T>) -> Result<T> {
     // A panic in this thread's previous script would have left these set.
     STOPPED.set(None);
     HELD_BYTES.set(0);
-    DEADLINE.set(Some(deadline));
-    let triggers = HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_CHECK);
-    let result = lua.set_global_hook(triggers, watch).map_err(failure).and_then(|()| work());
+    MAX_BYTES.set(limits.memory_bytes);
+    DEADLINE.set(limits.deadline);
+    let result = lua.set_memory_limit(limits.memory_bytes).map_err(failure).and_then(|_| {
+        let result = interruptible(work).unwrap_or(Err(INTERRUPTED));
+        // One that is late would otherwise never show how slow it is.
+        if limits.deadline.is_none() {
+            let _ = check();
+        }
+        result
+    });
     DEADLINE.set(None);
     STOPPED.take().map_or(result, Err)
+}
+
+/// An interruption must not unwind through Lua, where a script could catch it. It stops the script.
+pub fn interruptible<T>(work: impl FnOnce() -> T) -> mlua::Result<T> {
+    brief::catch(work).map_err(|_| stop(INTERRUPTED))
+}
+
+/// Comes before a state's first script, and after one that had a large heap.
+pub fn install_hook(lua: &Lua) -> mlua::Result<()> {
+    lua.set_global_hook(HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_CHECK), watch)
 }
 
 fn watch(lua: &Lua, _: &mlua::debug::Debug) -> mlua::Result<VmState> {
@@ -58,6 +87,9 @@ fn watch(lua: &Lua, _: &mlua::debug::Debug) -> mlua::Result<VmState> {
 
 pub fn check() -> mlua::Result<()> {
     let now = Instant::now();
+    if let Some(deadline) = brief::deadline() {
+        return if now > deadline || is_stopped() { Err(stop(INTERRUPTED)) } else { Ok(()) };
+    }
     crate::give_way(now);
     match DEADLINE.with_borrow_mut(|deadline| deadline.as_mut()?.overrun(now)) {
         Some(Overrun::Wall) => Err(stop(Error::WAITS_TOO_LONG)),
@@ -68,6 +100,9 @@ pub fn check() -> mlua::Result<()> {
 
 /// For native code, which the instruction hook cannot interrupt.
 pub fn spend(steps: usize) -> mlua::Result<()> {
+    if steps > STEPS_PER_CHECK && brief::is_brief() {
+        return Err(stop(INTERRUPTED));
+    }
     let unchecked = UNCHECKED_STEPS.get().saturating_add(steps);
     UNCHECKED_STEPS.set(if unchecked < STEPS_PER_CHECK { unchecked } else { 0 });
     if unchecked < STEPS_PER_CHECK { Ok(()) } else { check() }
@@ -76,7 +111,7 @@ pub fn spend(steps: usize) -> mlua::Result<()> {
 /// For a buffer outside the Lua heap, before it grows to `bytes`.
 pub fn allow_buffer(bytes: usize) -> mlua::Result<()> {
     let total_bytes = HELD_BYTES.get().saturating_add(bytes);
-    if total_bytes > MAX_SCRIPT_MEMORY_BYTES { Err(stop(TOO_LARGE)) } else { Ok(()) }
+    if total_bytes > MAX_BYTES.get() { Err(stop(TOO_LARGE)) } else { Ok(()) }
 }
 
 /// Counts a buffer against those that `work` fills.

@@ -18,6 +18,7 @@ pub fn to_lua(lua: &Lua, reply: Reply, protocol: Protocol) -> mlua::Result<Value
     let tagged = |tag: &str, value: Value| lua.create_table_from([(tag, value)]).map(Value::Table);
     let convert = |reply| to_lua(lua, reply, protocol);
     match reply {
+        Reply::Encoded(_) => convert(reply.decoded()),
         Reply::Status(text) => tagged("ok", string(text.as_bytes())?),
         Reply::BuiltStatus(text) => tagged("ok", string(&text)?),
         Reply::Error(message) => {

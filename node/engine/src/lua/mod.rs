@@ -24,22 +24,27 @@ mod tables;
 #[cfg(test)]
 mod tests;
 
+use std::cell::RefCell;
+
 use bytes::Bytes;
+use foldhash::HashMap;
 use mlua::{Function, IntoLuaMulti, Lua, LuaOptions, LuaString, StdLib, Table, Value};
-use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
 use roost_redis::table::quotable;
 use roost_redis::{Protocol, Reply};
 
 use self::budget::failure;
+pub use self::budget::{Limits, TOO_LARGE};
 pub use self::errors::without_line_end;
 use self::native::Call;
 use self::redis::Exchange;
 use self::registration::Registrations;
 use self::sandbox::Sandbox;
 use crate::error::{Error, Result};
-use crate::meter::Deadline;
 use crate::types::libraries::Declaration;
 use crate::types::scripts::Digest;
+
+/// Each takes a place on a stack of Lua's, which has 8,000.
+const MAX_COMPILED_SCRIPTS: usize = 2000;
 
 /// Runs the commands of a script that speaks the given protocol. `Err` stops the script.
 pub type Host<'a> = dyn FnMut(Vec<Bytes>, Protocol) -> Result<Reply> + 'a;
@@ -60,8 +65,7 @@ pub enum Entry {
 
 pub struct Interpreter {
     sandbox: Sandbox,
-    /// By digest: a function.
-    scripts: Table,
+    scripts: RefCell<HashMap<Digest, Function>>,
     /// By digest: a table of functions, by name in lower case.
     libraries: Table,
     describe: Function,
@@ -70,23 +74,32 @@ pub struct Interpreter {
 
 /// Lends `work` an interpreter that has only ever run the code of `owner`.
 pub fn within<T>(
-    deadline: Deadline,
+    limits: Limits,
     owner: u64,
     work: impl FnOnce(&Interpreter) -> Result<T>,
 ) -> Result<T> {
-    // A script could catch an interruption.
-    crate::interrupt_if_brief();
-    let interpreter = pool::take(&pool::POOL, owner)
-        .unwrap_or_else(|| Box::new(Interpreter::new().expect("the sandbox is well formed")));
+    let interpreter = pool::take(&pool::POOL, owner).unwrap_or_else(|| {
+        crate::interrupt_if_brief();
+        Box::new(Interpreter::new().expect("the sandbox is well formed"))
+    });
     let mut was_stopped = true;
-    let result = budget::enforce(&interpreter.lua, deadline, || {
+    let result = budget::enforce(&interpreter.lua, limits, || {
+        // A large heap makes single instructions slow.
+        if interpreter.lua.used_memory() > limits.memory_bytes {
+            return Err(budget::TOO_LARGE);
+        }
         let result = work(&interpreter);
         was_stopped = budget::is_stopped();
         result
     });
-    // A script that was cut short may have left a library's variables half changed.
-    if !was_stopped {
-        pool::keep(&pool::POOL, owner, interpreter);
+    let is_interrupted = crate::is_brief()
+        && matches!(&result, Err(it) if [budget::INTERRUPTED, TOO_LARGE].contains(it));
+    // A function that was cut short may have left its library's variables half changed. None is brief.
+    if !was_stopped || is_interrupted {
+        interpreter.put_back(owner);
+    }
+    if is_interrupted {
+        crate::interrupt_if_brief();
     }
     result
 }
@@ -100,20 +113,30 @@ impl Interpreter {
     fn new() -> mlua::Result<Self> {
         let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
         let sandbox = Sandbox::build(&lua)?;
-        let (scripts, libraries) = (lua.create_table()?, lua.create_table()?);
+        let (scripts, libraries) = (RefCell::default(), lua.create_table()?);
         let describe = native::function(&lua, describe)?;
-        lua.set_memory_limit(MAX_SCRIPT_MEMORY_BYTES)?;
+        lua.set_app_data(Exchange::default());
+        budget::install_hook(&lua)?;
         Ok(Self { sandbox, scripts, libraries, describe, lua })
+    }
+
+    fn put_back(self: Box<Self>, owner: u64) {
+        if crate::is_brief() || budget::install_hook(&self.lua).is_ok() {
+            pool::keep(&pool::POOL, owner, self);
+        }
     }
 
     /// `code` is asked for only if the script has not been compiled here.
     pub fn script(&self, digest: Digest, code: impl FnOnce() -> Bytes) -> Result<Entry> {
-        let key = self.lua.create_string(digest.0).map_err(failure)?;
-        if let Some(compiled) = self.scripts.raw_get(&key).map_err(failure)? {
-            return Ok(Entry::Script(compiled));
+        if let Some(compiled) = self.scripts.borrow().get(&digest) {
+            return Ok(Entry::Script(compiled.clone()));
         }
         let compiled = self.compile(&code(), "@user_script", "script (new function)")?;
-        self.scripts.raw_set(key, &compiled).map_err(failure)?;
+        let mut scripts = self.scripts.borrow_mut();
+        if scripts.len() == MAX_COMPILED_SCRIPTS {
+            scripts.clear();
+        }
+        scripts.insert(digest, compiled.clone());
         Ok(Entry::Script(compiled))
     }
 
@@ -144,7 +167,9 @@ impl Interpreter {
         let chunk = self.compile(code, "@user_function", "function")?;
         let callbacks = self.lua.create_table().map_err(failure)?;
         self.lua.set_app_data(Registrations { callbacks, declarations: Vec::new(), size_bytes: 0 });
-        let outcome = self.run(&self.sandbox.loading_globals, &chunk, ());
+        let show = |globals| self.sandbox.scope.raw_set("__index", globals);
+        let outcome = show(&self.sandbox.loading_globals).and_then(|()| self.run(&chunk, ()));
+        show(&self.sandbox.globals).map_err(failure)?;
         let registered: Registrations = self.lua.remove_app_data().expect("set just above");
         if let Err(Fault { message, .. }) = outcome.map_err(failure)? {
             return Err(Error::built(
@@ -158,18 +183,9 @@ impl Interpreter {
 
     /// An error that the script raises is a reply, so its writes stand. `Err` is a passed limit.
     pub fn invoke(&self, entry: &Entry, invocation: &Invocation, host: &mut Host) -> Result<Reply> {
-        self.lua.set_app_data(Exchange::default());
+        Exchange::of(&self.lua).protocol = Protocol::Resp2;
         cjson::reset(&self.lua);
-        let outcome = self.lua.scope(|scope| {
-            let dispatch = scope.create_function_mut(|lua, ()| {
-                let mut exchange = Exchange::of(lua);
-                let reply = host(std::mem::take(&mut exchange.args), exchange.protocol);
-                exchange.reply = Some(reply.map_err(budget::stop)?);
-                Ok(())
-            })?;
-            self.lua.set_named_registry_value(redis::DISPATCH, dispatch)?;
-            self.enter(entry, invocation)
-        });
+        let outcome = redis::HOST.set(host, || self.enter(entry, invocation));
         let protocol = Exchange::of(&self.lua).protocol;
         match outcome.map_err(failure)? {
             Ok(value) => convert::to_reply(&value, protocol).map_err(failure),
@@ -190,27 +206,13 @@ impl Interpreter {
             Ok(list)
         };
         let (keys, args) = (list(invocation.keys)?, list(invocation.args)?);
-        let globals = &self.sandbox.globals;
-        let expose = |keys: Option<Table>, args: Option<Table>| {
-            globals.raw_set("KEYS", keys).and_then(|()| globals.raw_set("ARGV", args))
-        };
         match entry {
-            Entry::Function(callback) => self.run(globals, callback, (keys, args)),
-            Entry::Script(script) => {
-                expose(Some(keys), Some(args))?;
-                let outcome = self.run(globals, script, ())?;
-                expose(None, None).map(|()| outcome)
-            }
+            Entry::Function(callback) => self.run(callback, (keys, args)),
+            Entry::Script(script) => self.run(script, (keys, args, true)),
         }
     }
 
-    fn run(
-        &self,
-        globals: &Table,
-        body: &Function,
-        args: impl IntoLuaMulti,
-    ) -> mlua::Result<Outcome> {
-        self.sandbox.scope.raw_set("__index", globals)?;
+    fn run(&self, body: &Function, args: impl IntoLuaMulti) -> mlua::Result<Outcome> {
         Ok(match self.sandbox.run.call((&self.describe, body, args))? {
             (true, value) => Ok(value),
             (false, Value::Table(described)) => {
@@ -226,6 +228,7 @@ impl Interpreter {
     }
 
     fn compile(&self, code: &[u8], chunk_name: &str, kind: &str) -> Result<Function> {
+        crate::interrupt_if_brief();
         let code = self.lua.create_string(code).map_err(failure)?;
         let (compiled, fault): (Option<Function>, Option<LuaString>) =
             self.sandbox.loadstring.call((code, chunk_name)).map_err(failure)?;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::Interpreter;
 
 const MAX_STATES: usize = 512;
-const MAX_TOTAL_BYTES: usize = 128 << 20;
+const MAX_TOTAL_BYTES: usize = 64 << 20;
 
 /// A larger state is collected, and kept only if that halves it.
 const MAX_STATE_BYTES: usize = 8 << 20;
@@ -67,13 +67,13 @@ mod tests {
         let keep_holding = |owner, bytes| {
             let interpreter = Box::new(Interpreter::new().unwrap());
             let ballast = interpreter.lua.create_string(vec![0; bytes]).unwrap();
-            interpreter.scripts.raw_set(1, ballast).unwrap();
+            interpreter.libraries.raw_set(1, ballast).unwrap();
             keep(&pool, owner, interpreter);
         };
         (0..20).for_each(|owner| keep_holding(owner, 7 << 20));
         keep_holding(20, MAX_STATE_BYTES);
         let kept: Vec<_> = (0..=20).filter(|&owner| take(&pool, owner).is_some()).collect();
-        assert_eq!(kept, Vec::from_iter(2..20));
+        assert_eq!(kept, Vec::from_iter(11..20));
         assert_eq!(pool.lock().total_bytes, 0);
     }
 }

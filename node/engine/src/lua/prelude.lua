@@ -135,10 +135,21 @@ end
 string.gfind = string.gmatch
 
 -- Gives whether `body` returned, and its result or what `describe` made of its error.
-local function run(describe, body, ...)
-  if ... == nil then return finish(xpcall(body, describe)) end
-  local keys, args = ...
-  return finish(xpcall(function() return (body(keys, args)) end, describe))
+-- A script gets its keys and arguments as globals, and a function as parameters.
+local function run(describe, body, keys, args, is_script)
+  if is_script then
+    _G.KEYS, _G.ARGV = keys, args
+    local ok, result = xpcall(body, describe)
+    _G.KEYS, _G.ARGV = nil, nil
+    return finish(ok, result)
+  end
+  _G.KEYS, _G.ARGV = nil, nil
+  if keys == nil then
+    return finish(xpcall(body, describe))
+  end
+  return finish(xpcall(function()
+    return (body(keys, args))
+  end, describe))
 end
 
 return loadstring, run, function(items, key) return items[key] end

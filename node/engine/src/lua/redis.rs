@@ -1,7 +1,7 @@
 //! The `redis` library, as a running script sees it and as a function library that is loading does.
 
 use bytes::Bytes;
-use mlua::{AppDataRefMut, Function, Lua, Table, Value};
+use mlua::{AppDataRefMut, Lua, Table, Value};
 use roost_redis::limits::MAX_REQUEST_BYTES;
 use roost_redis::table::Command;
 use roost_redis::{Protocol, Reply, float};
@@ -10,22 +10,22 @@ use super::convert::to_lua;
 use super::errors::{error_table, refuse, throw};
 use super::native::{Call, Library, number_in, truncate};
 use super::{Digest, budget, registration};
+use crate::error::Result as EngineResult;
 
-/// The registry's name for the function that runs [`Exchange::args`] as a command. It borrows the
-/// transaction, so it is made anew for each script, while `redis.call` must outlast scripts.
-pub const DISPATCH: &str = "dispatch";
+scoped_tls_hkt::scoped_thread_local! {
+    /// Runs the commands of this thread's script. It borrows the transaction, which `redis.call` outlasts.
+    pub static mut HOST: for<'a> &'a mut (dyn FnMut(Vec<Bytes>, Protocol) -> EngineResult<Reply> + 'a)
+}
 
-/// What passes between `redis.call` and [`DISPATCH`].
+/// What the running script has chosen.
 #[derive(Default)]
 pub struct Exchange {
     pub protocol: Protocol,
-    pub args: Vec<Bytes>,
-    pub reply: Option<Reply>,
 }
 
 impl Exchange {
     pub fn of(lua: &Lua) -> AppDataRefMut<'_, Self> {
-        lua.app_data_mut().expect("set before each script")
+        lua.app_data_mut().expect("set with the state")
     }
 }
 
@@ -75,11 +75,10 @@ fn command(call: Call, raises: bool) -> mlua::Result<Value> {
     let lua = call.lua;
     let (result, is_error) = match command_args(call) {
         Ok(args) => {
-            Exchange::of(lua).args = args;
-            lua.named_registry_value::<Function>(DISPATCH)?.call::<()>(())?;
-            let reply = Exchange::of(lua).reply.take().expect("dispatch leaves a reply");
-            let (protocol, is_error) =
-                (Exchange::of(lua).protocol, matches!(reply, Reply::Error(_)));
+            let protocol = Exchange::of(lua).protocol;
+            let run = || HOST.with(|host| host(args, protocol));
+            let reply = budget::interruptible(run)?.map_err(budget::stop)?;
+            let is_error = matches!(reply, Reply::Error(_));
             (to_lua(lua, reply, protocol)?, is_error)
         }
         Err(fault) => (Value::Table(error_table(lua, format!("ERR {fault}").as_bytes())?), true),

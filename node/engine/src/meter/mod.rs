@@ -21,7 +21,7 @@ use roost_redis::limits::{
 pub use self::deadline::{Deadline, Moment, Overrun, thread_cpu_time};
 pub use self::reply::ReplySize;
 use crate::error::{Error, Result};
-use crate::{Effects, brief};
+use crate::{ENTRY_COPIES, Effects, Memory, brief};
 
 /// What each operation on the store counts for, in elements.
 pub const LOOKUP: usize = 10;
@@ -38,6 +38,9 @@ const GLOB_STEPS: u64 = 32;
 /// A command with fewer never reads the clock.
 const ELEMENTS_PER_CLOCK_READ: u64 = 256;
 
+/// A command may hold this much without asking, and asks for at least this much more at a time.
+const FREE_BYTES: usize = 1 << 20;
+
 const MAX_CPU_TIME: Duration = Duration::from_secs(MAX_COMMAND_SECONDS);
 const MAX_WALL_TIME: Duration = Duration::from_secs(MAX_COMMAND_WALL_SECONDS);
 const MAX_SCRIPT_TIME: Duration = Duration::from_secs(MAX_SCRIPT_SECONDS);
@@ -50,6 +53,11 @@ pub struct Meter {
     passed_bytes: Cell<usize>,
     /// Those of the commands that have ended, as far as they are still in memory.
     pub replies: ReplySize,
+    /// Set aside for the script that is running.
+    pub script_bytes: usize,
+    /// The memory that the command has been allowed beyond what is free, and what it was refused.
+    allowed_bytes: Cell<usize>,
+    wanted_bytes: Cell<Option<usize>>,
     elements: Cell<u64>,
     /// Set when the clock is first read.
     deadline: Cell<Option<Deadline>>,
@@ -60,6 +68,7 @@ pub struct Meter {
 }
 
 impl Meter {
+    #[inline]
     pub fn check(&self) -> Result<()> {
         match self.overrun.get() {
             Some(Overrun::Cpu) => Err(Error::WORKS_TOO_MUCH),
@@ -78,6 +87,11 @@ impl Meter {
         if before / ELEMENTS_PER_CLOCK_READ != after / ELEMENTS_PER_CLOCK_READ {
             self.read_clock(elements);
         }
+    }
+
+    /// [`Meter::visit`] for work that is over, which there is no use in interrupting.
+    pub fn count_done(&self, elements: usize) {
+        self.elements.update(|before| before.saturating_add(elements as u64));
     }
 
     /// Comes before a sort, which cannot be stopped half way.
@@ -100,6 +114,7 @@ impl Meter {
         is_match
     }
 
+    #[inline]
     pub fn hold(&self, bytes: usize) {
         self.held_bytes.update(|held| held.saturating_add(bytes));
         if self.held_bytes.get() > brief::MAX_BYTES {
@@ -114,6 +129,35 @@ impl Meter {
         }
     }
 
+    /// Asks for the memory that the command holds, with `entry_bytes` of writes.
+    #[inline]
+    pub fn check_memory(&self, memory: &dyn Memory, entry_bytes: usize) -> Result<()> {
+        let read_bytes = self.held_bytes.get() + self.replies.bytes();
+        let bytes = read_bytes + self.script_bytes + ENTRY_COPIES * entry_bytes;
+        if self.wanted_bytes.get().is_none() && bytes <= self.allowed_bytes.get().max(FREE_BYTES) {
+            return Ok(());
+        }
+        self.ask_for(memory, bytes)
+    }
+
+    #[cold]
+    fn ask_for(&self, memory: &dyn Memory, bytes: usize) -> Result<()> {
+        brief::interrupt_if_brief();
+        let rounded = bytes.next_multiple_of(FREE_BYTES);
+        if self.wanted_bytes.get().is_none() && memory.allow(rounded) {
+            self.allowed_bytes.set(rounded);
+            return Ok(());
+        }
+        // With twice as much each time, all its runs together take about twice as long as the last.
+        Err(self.want(2 * bytes))
+    }
+
+    /// Ends the command, to be run again with `bytes` of memory. The first wish stands.
+    pub fn want(&self, bytes: usize) -> Error {
+        self.wanted_bytes.update(|wanted| wanted.or(Some(bytes)));
+        Error::WANTS_MEMORY
+    }
+
     pub fn held_bytes(&self) -> usize {
         self.held_bytes.get()
     }
@@ -121,6 +165,11 @@ impl Meter {
     /// What was read since [`Meter::held_bytes`] gave `held_bytes` has been dropped.
     pub fn release_to(&self, held_bytes: usize) {
         self.pass(self.held_bytes.replace(held_bytes) - held_bytes);
+    }
+
+    /// What was reserved since then has not been read.
+    pub fn forget_down_to(&self, held_bytes: usize) {
+        self.held_bytes.set(held_bytes);
     }
 
     pub fn see_deadline(&self, deadline_ms: Option<u64>) {
@@ -150,6 +199,7 @@ impl Meter {
         effects.script_time = self.script_time;
         effects.earliest_deadline_ms = self.earliest_deadline_ms.get();
         effects.was_full = self.was_full.get();
+        effects.wanted_bytes = self.wanted_bytes.get();
     }
 
     #[cold]
@@ -158,6 +208,9 @@ impl Meter {
             brief::interrupt_if_brief();
         }
         let now = Instant::now();
+        if brief::check_time(now) {
+            return;
+        }
         crate::give_way(now);
         let mut deadline = self.deadline.get().unwrap_or_else(|| command_deadline(Moment::now()));
         self.overrun.set(deadline.overrun(now));

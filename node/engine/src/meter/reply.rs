@@ -17,6 +17,7 @@ impl ReplySize {
         match reply {
             Reply::Status(text) => item(text.len()),
             Reply::PrintedDouble(text) => item(text.len()),
+            Reply::Encoded(frame) => item(frame.len()),
             Reply::BuiltStatus(text)
             | Reply::Error(text)
             | Reply::BigNumber(text)

@@ -132,7 +132,7 @@ fn the_clocks_stop_what_the_count_misses() {
         limit(meter, Duration::from_millis(200), MAX_WALL_TIME);
         std::thread::sleep(Duration::from_millis(250));
     });
-    assert_eq!(reply, Reply::Array(Vec::new()));
+    assert_eq!(reply.decoded(), Reply::Array(Vec::new()));
 }
 
 #[test]

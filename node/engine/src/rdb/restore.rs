@@ -66,7 +66,7 @@ impl<'a> Draft<'a> {
     ) -> Result<()> {
         txn.allow_value(member.len().max(value.len()))?;
         let members = self.members.get_or_insert_with(|| Members::replacing(self.key, kind));
-        ensure(members.add(txn, member, value)?, "a member twice")
+        ensure(members.add(txn, member, &value)?, "a member twice")
     }
 
     fn add_to_stream(&mut self, txn: &mut Txn, part: StreamPart) -> Result<()> {

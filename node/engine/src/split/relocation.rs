@@ -38,8 +38,8 @@ impl Relocation {
     pub fn mirror(&self, effects: &mut Effects) -> bool {
         let copied = KeyRange { start: self.stray.key_range().start, end: self.cursor.clone() };
         let mut mirrored = Changes::default();
-        for (key, record) in effects.changes.within(&copied) {
-            mirrored.set(self.in_copy(key), record.clone());
+        for (key, record) in effects.changes.iter().filter(|(key, _)| copied.contains(key)) {
+            mirrored.set(&self.in_copy(key), record.map(Bytes::copy_from_slice));
         }
         let fits = effects.entry_bytes() + mirrored.written_bytes <= MAX_WRITE_BYTES;
         if fits {
@@ -54,11 +54,11 @@ impl Relocation {
         let mut copied = Changes::default();
         let mut is_done = true;
         for (key, record) in txn.pass_records(&rest) {
-            if copied.records().len() == STEP_RECORDS || copied.written_bytes > STEP_BYTES {
+            if copied.len() == STEP_RECORDS || copied.written_bytes > STEP_BYTES {
                 (self.cursor, is_done) = (key.to_vec(), false);
                 break;
             }
-            copied.set(self.in_copy(&key), Some(record));
+            copied.set(&self.in_copy(&key), Some(record));
         }
         txn.effects.changes.absorb(copied);
         is_done
@@ -69,11 +69,11 @@ impl Relocation {
         let body = value.body.as_mut().expect("the stray");
         txn.retire(*body, None);
         (body.slot, body.generation) = (self.copy.slot, self.copy.generation);
-        txn.write_record(owner, Some(value.encode()));
-        txn.write_record(self.copy.garbage_key(), None);
+        value.encode(|parts| txn.write_parts(&owner, parts));
+        txn.write_record(&self.copy.garbage_key(), None);
     }
 
-    fn in_copy(&self, key: &[u8]) -> Bytes {
-        self.copy.key(&key[NUMBERED_PREFIX_BYTES..]).into()
+    fn in_copy(&self, key: &[u8]) -> layout::RecordKey {
+        self.copy.key(&key[NUMBERED_PREFIX_BYTES..])
     }
 }

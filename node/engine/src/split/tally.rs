@@ -44,7 +44,7 @@ impl Tally {
     }
 
     /// Follows a write to the record `key`.
-    pub fn replace(&mut self, key: &Bytes, name: &[u8], old: Option<&Value>, new: Option<&Value>) {
+    pub fn replace(&mut self, key: &[u8], name: &[u8], old: Option<&Value>, new: Option<&Value>) {
         if *key < self.cursor || Keyspace::of(key) >= self.horizon {
             self.count(key, name, old, new);
         }

@@ -14,12 +14,13 @@ mod run;
 mod tests;
 
 use bytes::Bytes;
+pub use records::Metered;
 use roost_redis::slot::Slot;
 
 use crate::body::Body;
 use crate::codec::put_varint;
 use crate::error::{Error, Result};
-use crate::layout::{self, Area, Keyspace};
+use crate::layout::{self, Area, Keyspace, RecordKey};
 use crate::meter::Meter;
 use crate::notifications::{Class, Notifications};
 use crate::types::string;
@@ -29,17 +30,25 @@ use crate::{BIG_KEY_BYTES, Catalog, Context, Effects, Table, View};
 pub struct Txn<'a> {
     view: &'a dyn View,
     pub(crate) catalog: &'a mut Catalog,
-    catalog_before: Catalog,
+    pub(crate) catalog_before: Catalog,
     pub context: Context<'a>,
     /// The table that keys are looked up in: the context's, except inside [`Txn::in_table`].
     table: u8,
     /// It is a part of a transaction or a script, and so cannot wait.
     pub(crate) is_nested: bool,
+    /// What that has written before this.
+    outer_entry_bytes: usize,
     pub(crate) effects: Effects,
     expired: Vec<(u8, Bytes)>,
     /// The latest key read or written, so that a read and then a write cost one lookup.
-    latest: Option<(Bytes, Option<Value>)>,
+    latest: Option<Stored>,
     pub(crate) meter: Meter,
+}
+
+/// A key's record key and its value, expired or not.
+struct Stored {
+    key: RecordKey,
+    value: Option<Value>,
 }
 
 impl<'a> Txn<'a> {
@@ -51,6 +60,7 @@ impl<'a> Txn<'a> {
             context,
             table: context.table,
             is_nested: false,
+            outer_entry_bytes: 0,
             effects: Effects::default(),
             expired: Vec::new(),
             latest: None,
@@ -90,17 +100,20 @@ impl<'a> Txn<'a> {
 
     pub fn get(&mut self, name: &[u8]) -> Option<Value> {
         let keyspace = self.table()?.keyspace;
-        let (key, value) = self.stored(keyspace, name);
-        let found = value.as_ref()?;
-        if found.is_expired(self.expiry_ms()) {
-            self.expired.push((self.table, Bytes::copy_from_slice(name)));
-            self.replace(key, name, value, None, true);
-            self.notify(Class::Expired, "expired", name);
-            return None;
+        let stored = self.take_stored(keyspace, name);
+        let value = stored.value.clone();
+        if let Some(found) = &value {
+            if found.is_expired(self.expiry_ms()) {
+                self.expired.push((self.table, Bytes::copy_from_slice(name)));
+                self.replace(stored, name, None, true);
+                self.notify(Class::Expired, "expired", name);
+                return None;
+            }
+            self.meter.see_deadline(found.deadline_ms);
+            let size_bytes = found.size_bytes(name);
+            self.note_use(&stored.key, name, size_bytes, size_bytes);
         }
-        self.meter.see_deadline(found.deadline_ms);
-        let size_bytes = found.size_bytes(name);
-        self.note_use(&key, name, size_bytes, size_bytes);
+        self.latest = Some(stored);
         value
     }
 
@@ -124,15 +137,15 @@ impl<'a> Txn<'a> {
     pub fn put_exact(&mut self, name: &[u8], value: Value) {
         let keyspace = self.catalog.table_or_create(self.table).keyspace;
         assert!(value.body.is_none_or(|body| body.keyspace == keyspace), "a body changed tables");
-        let (key, old) = self.stored(keyspace, name);
+        let old = self.take_stored(keyspace, name);
         let is_expired = |old: &Value| old.is_expired(self.expiry_ms());
-        if old.as_ref().is_none_or(is_expired) {
-            if old.is_some() {
+        if old.value.as_ref().is_none_or(is_expired) {
+            if old.value.is_some() {
                 self.notify(Class::Expired, "expired", name);
             }
             self.notify(Class::New, "new", name);
         }
-        self.replace(key, name, old, Some(value), true);
+        self.replace(old, name, Some(value), true);
     }
 
     /// Deletes a key in constant time, and says whether it was there.
@@ -164,19 +177,26 @@ impl<'a> Txn<'a> {
     /// The current table's keys from a SCAN position on, each with its position. Expired keys
     /// are among them: pass those to [`Txn::get`], which deletes them.
     pub fn keys_from(&self, position: u64) -> impl Iterator<Item = (u64, Bytes, Value)> {
+        let decode = |(key, record): (Bytes, Bytes)| {
+            let (position, name) = layout::split_value_key(&key);
+            let value = Value::decode(Keyspace::of(&key), record);
+            self.see_listed_deadline(value.deadline_ms);
+            (position, name, value)
+        };
+        self.key_records(position).into_iter().flatten().map(decode)
+    }
+
+    /// The records of [`Txn::keys_from`]. Call [`Txn::see_listed_deadline`] for each.
+    pub(crate) fn key_records(&self, position: u64) -> Option<Metered<'_>> {
         // An empty table may still have any number of deleted records to step over.
-        self.table().filter(|table| table.keys > 0).into_iter().flat_map(
-            move |&Table { keyspace, .. }| {
-                let mut range = keyspace.area(Area::Keys, self.context.slots);
-                range.start = range.start.max(keyspace.position_key(position));
-                self.pass_records(&range).map(move |(key, record)| {
-                    let (position, name) = layout::split_value_key(&key);
-                    let value = Value::decode(keyspace, record);
-                    self.meter.see_deadline(value.deadline_ms.filter(|&it| it >= self.now_ms()));
-                    (position, name, value)
-                })
-            },
-        )
+        let keyspace = self.table().filter(|table| table.keys > 0)?.keyspace;
+        let mut range = keyspace.area(Area::Keys, self.context.slots);
+        range.start = range.start.max(keyspace.position_key(position));
+        Some(self.pass_records(&range))
+    }
+
+    pub(crate) fn see_listed_deadline(&self, deadline_ms: Option<u64>) {
+        self.meter.see_deadline(deadline_ms.filter(|&it| it >= self.now_ms()));
     }
 
     /// Empties a table in constant time.
@@ -266,16 +286,16 @@ impl<'a> Txn<'a> {
         }
     }
 
-    /// A key's record key and its value, expired or not.
-    fn stored(&mut self, keyspace: Keyspace, name: &[u8]) -> (Bytes, Option<Value>) {
-        if let Some(latest) = self.latest.as_ref().filter(|it| keyspace.is_value_key(&it.0, name)) {
+    /// The caller puts it back as the latest, or replaces it.
+    fn take_stored(&mut self, keyspace: Keyspace, name: &[u8]) -> Stored {
+        if let Some(latest) = self.latest.take_if(|it| keyspace.is_value_key(&it.key, name)) {
             self.meter.visit(1);
-            self.count_read(latest.1.as_ref().map_or(0, |value| value.head.len()));
-            return latest.clone();
+            self.count_read(latest.value.as_ref().map_or(0, |value| value.head.len()));
+            return latest;
         }
         let key = keyspace.value_key(name);
         let value = self.read_record(&key).map(|record| Value::decode(keyspace, record));
-        self.latest.insert((key.into(), value)).clone()
+        Stored { key, value }
     }
 
     fn unlink(&mut self, name: &[u8], retire_body: bool) -> Option<Value> {
@@ -283,21 +303,15 @@ impl<'a> Txn<'a> {
         let held_before = self.meter.held_bytes();
         let value = self.get(name);
         if value.is_some() {
-            let (key, old) = self.stored(self.table()?.keyspace, name);
-            self.replace(key, name, old, None, retire_body);
+            let old = self.take_stored(self.table()?.keyspace, name);
+            self.replace(old, name, None, retire_body);
         }
         self.meter.release_to(held_before);
         value
     }
 
-    fn replace(
-        &mut self,
-        key: Bytes,
-        name: &[u8],
-        old: Option<Value>,
-        new: Option<Value>,
-        retire_body: bool,
-    ) {
+    fn replace(&mut self, stored: Stored, name: &[u8], new: Option<Value>, retire_body: bool) {
+        let Stored { key, value: old } = stored;
         let deadline = |value: &Option<Value>| value.as_ref().and_then(|value| value.deadline_ms);
         let body = |value: &Option<Value>| value.as_ref().and_then(|value| value.body);
         let size = |value: &Option<Value>| value.as_ref().map_or(0, |value| value.size_bytes(name));
@@ -315,10 +329,10 @@ impl<'a> Txn<'a> {
             let stripe = layout::stripe_of(name);
             let indexed = |deadline| keyspace.numbered_key(Area::Deadlines, stripe, deadline, name);
             if let Some(deadline) = old_deadline {
-                self.write_record(indexed(deadline).into(), None);
+                self.write_record(&indexed(deadline), None);
             }
             if let Some(deadline) = new_deadline {
-                self.write_record(indexed(deadline).into(), Some(Bytes::new()));
+                self.write_parts(&indexed(deadline), &[]);
                 self.effects.deadlines.push((keyspace, stripe, deadline));
             }
         }
@@ -330,19 +344,22 @@ impl<'a> Txn<'a> {
             tally.replace(&key, name, old.as_ref(), new.as_ref());
             let is_new = |new: &Body| !body(&old).is_some_and(|old| old.is_same(new));
             let stray = body(&new).filter(|new| new.slot != layout::slot_in(&key) && is_new(new));
-            self.effects.strays.extend(stray.map(|body| (body, key.clone())));
+            self.effects.strays.extend(stray.map(|body| (body, Bytes::copy_from_slice(&key))));
         }
-        if self.context.tracks_keys {
-            self.effects.touched.push((self.table, key.slice(key.len() - name.len()..)));
+        self.touch(name);
+        match &new {
+            // Many edits of a body leave its summary as it was.
+            Some(value) if value.body.is_some() && new == old => {}
+            Some(value) => value.encode(|parts| self.write_parts(&key, parts)),
+            None => self.write_record(&key, None),
         }
-        self.write_record(key.clone(), new.as_ref().map(Value::encode));
-        self.latest = Some((key, new));
+        self.latest = Some(Stored { key, value: new });
     }
 
     /// A size of zero is that of no key.
-    fn note_use(&mut self, key: &Bytes, name: &[u8], old_bytes: u64, new_bytes: u64) {
+    fn note_use(&mut self, key: &[u8], name: &[u8], old_bytes: u64, new_bytes: u64) {
         if old_bytes.max(new_bytes) >= BIG_KEY_BYTES {
-            self.effects.note_big_key((self.table, key.slice(key.len() - name.len()..)), new_bytes);
+            self.effects.note_big_key((self.table, Bytes::copy_from_slice(name)), new_bytes);
         }
         if self.context.tracks_use && new_bytes > 0 {
             let hash = layout::hash(key);
@@ -358,7 +375,7 @@ impl<'a> Txn<'a> {
         put_varint(&mut size, body.records);
         put_varint(&mut size, body.bytes);
         wide_chunks.inspect(|&count| put_varint(&mut size, count as u64));
-        self.write_record(body.garbage_key(), Some(size.into()));
+        self.write_parts(&body.garbage_key(), &[&size]);
         self.effects.retired_body = true;
     }
 }

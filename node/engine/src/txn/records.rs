@@ -5,26 +5,74 @@ use bytes::Bytes;
 use super::Txn;
 use crate::error::{Error, Result};
 use crate::meter::{self, Meter};
-use crate::{Changes, Direction, KeyRange, Layered, View};
+use crate::{Changes, Direction, KeyRange, Layered, Records, View};
+
+/// [`Records`] that count against the command's limits.
+pub struct Metered<'t> {
+    records: Records<'t>,
+    meter: &'t Meter,
+    is_kept: bool,
+}
+
+impl Metered<'_> {
+    #[inline]
+    pub fn next_borrowed(&mut self) -> Option<(&[u8], &[u8])> {
+        let (key, value) = self.records.next_borrowed()?;
+        count_record(self.meter, self.is_kept, key.len() + value.len());
+        Some((key, value))
+    }
+}
+
+impl Iterator for Metered<'_> {
+    type Item = (Bytes, Bytes);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let (key, value) = self.records.next()?;
+        count_record(self.meter, self.is_kept, key.len() + value.len());
+        Some((key, value))
+    }
+}
+
+#[inline]
+fn count_record(meter: &Meter, is_kept: bool, size: usize) {
+    meter.visit(meter::NEXT_RECORD + size / meter::COPIED_BYTES);
+    match is_kept {
+        true => meter.hold(size + Changes::RECORD_OVERHEAD_BYTES),
+        false => meter.pass(size + Changes::RECORD_OVERHEAD_BYTES),
+    }
+}
 
 impl Txn<'_> {
     /// Claims room for memory that no read accounts for, before it is allocated.
+    #[inline]
     pub fn reserve(&self, bytes: usize) -> Result<()> {
         self.count_read(bytes);
         self.check_limits()
     }
 
+    /// Fails now if reads of `bytes` more would fail later.
+    pub fn foresee_read(&self, bytes: usize) -> Result<()> {
+        let held_bytes = self.meter.held_bytes();
+        let result = self.reserve(bytes);
+        if result.is_ok() {
+            self.meter.forget_down_to(held_bytes);
+        }
+        result
+    }
+
     /// Fails once the command has read, written or worked too much. A loop whose length depends on
     /// the data must call this as it goes: the check at the end bounds neither memory nor time.
+    #[inline]
     pub fn check_limits(&self) -> Result<()> {
         if self.meter.held_bytes() > self.context.max_read_bytes {
             return Err(Error::READS_TOO_MUCH);
         }
         self.meter.check()?;
-        if self.effects.entry_bytes() > self.context.max_write_bytes {
+        let entry_bytes = self.effects.entry_bytes();
+        if entry_bytes > self.context.max_write_bytes {
             return Err(Error::WRITES_TOO_MUCH);
         }
-        Ok(())
+        self.meter.check_memory(self.context.memory, self.outer_entry_bytes + entry_bytes)
     }
 
     /// For a string or an element that is about to be stored.
@@ -49,50 +97,41 @@ impl Txn<'_> {
     }
 
     pub(crate) fn read_record(&self, key: &[u8]) -> Option<Bytes> {
-        let record = self.layered().get(key);
+        self.count_lookup(key, self.layered().get(key))
+    }
+
+    /// For a key that only this command can have written.
+    pub(crate) fn read_own_record(&self, key: &[u8]) -> Option<Bytes> {
+        self.count_lookup(key, self.effects.changes.get(key).flatten())
+    }
+
+    fn count_lookup(&self, key: &[u8], record: Option<Bytes>) -> Option<Bytes> {
         let size = record.as_ref().map_or(0, Bytes::len);
         self.meter.visit(meter::LOOKUP + (key.len() + size) / meter::COPIED_BYTES);
         self.count_read(size);
         record
     }
 
-    pub(crate) fn read_records<'t>(
-        &'t self,
-        range: &KeyRange,
-        direction: Direction,
-    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
-        self.metered_range(range, direction, Meter::hold)
+    pub(crate) fn read_records(&self, range: &KeyRange, direction: Direction) -> Metered<'_> {
+        self.meter.visit(meter::SEEK);
+        let Layered { changes, below } = self.layered();
+        let records = changes.lay_over(below.range(range, direction), range, direction);
+        Metered { records, meter: &self.meter, is_kept: true }
     }
 
     /// [`Txn::read_records`] for a caller that drops them as it goes, so there may be any number.
-    pub(crate) fn pass_records<'t>(
-        &'t self,
-        range: &KeyRange,
-    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
-        self.metered_range(range, Direction::Forward, Meter::pass)
+    pub(crate) fn pass_records(&self, range: &KeyRange) -> Metered<'_> {
+        Metered { is_kept: false, ..self.read_records(range, Direction::Forward) }
     }
 
-    fn metered_range<'t>(
-        &'t self,
-        range: &KeyRange,
-        direction: Direction,
-        count_bytes: fn(&Meter, usize),
-    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'t> {
-        let meter = &self.meter;
-        meter.visit(meter::SEEK);
-        let Layered { changes, below } = self.layered();
-        changes.lay_over(below.range(range, direction), range, direction).inspect(
-            move |(key, value)| {
-                let size = key.len() + value.len();
-                meter.visit(meter::NEXT_RECORD + size / meter::COPIED_BYTES);
-                count_bytes(meter, size + Changes::RECORD_OVERHEAD_BYTES);
-            },
-        )
-    }
-
-    pub(crate) fn write_record(&mut self, key: Bytes, value: Option<Bytes>) {
+    pub(crate) fn write_record(&mut self, key: &[u8], value: Option<Bytes>) {
         self.meter.visit(meter::WRITE);
         self.effects.changes.set(key, value);
+    }
+
+    pub(crate) fn write_parts(&mut self, key: &[u8], parts: &[&[u8]]) {
+        self.meter.visit(meter::WRITE);
+        self.effects.changes.put(key, parts);
     }
 
     pub(crate) fn drop_range(&mut self, range: KeyRange) {

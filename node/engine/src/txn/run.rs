@@ -28,6 +28,7 @@ impl Txn<'_> {
         let below = Layered { changes: &self.effects.changes, below: self.view };
         let mut nested = Txn::new(&below, self.catalog, context);
         nested.is_nested = true;
+        nested.outer_entry_bytes = self.outer_entry_bytes + self.effects.entry_bytes();
         nested.meter = std::mem::take(&mut self.meter);
         let result = nested.try_run(command);
         let Txn { effects, expired, meter, .. } = nested;

@@ -158,25 +158,25 @@ pub fn insert(txn: &mut Txn, name: &[u8], source: &[u8], functions: &[Declaratio
         let mut record = [&[function.flags.0], &digest.0[..]].concat();
         put_bytes(&mut record, &function.name);
         put_bytes(&mut record, name);
-        txn.write_record(function_key(&function.name), Some(record.into()));
+        txn.write_record(&function_key(&function.name), Some(record.into()));
 
         library.push(function.flags.0);
         put_bytes(&mut library, &function.name);
         library.push(function.description.is_some().into());
         put_bytes(&mut library, function.description.as_deref().unwrap_or_default());
     }
-    txn.write_record(key(LIBRARY, name), Some(library.into()));
-    txn.write_record(key(SOURCE, name), Some(Bytes::copy_from_slice(source)));
+    txn.write_record(&key(LIBRARY, name), Some(library.into()));
+    txn.write_record(&key(SOURCE, name), Some(Bytes::copy_from_slice(source)));
     write_total(txn, total);
     Ok(())
 }
 
 pub fn remove(txn: &mut Txn, library: &Library) {
     for function in &library.functions {
-        txn.write_record(function_key(&function.name), None);
+        txn.write_record(&function_key(&function.name), None);
     }
-    txn.write_record(key(LIBRARY, &library.name), None);
-    txn.write_record(key(SOURCE, &library.name), None);
+    txn.write_record(&key(LIBRARY, &library.name), None);
+    txn.write_record(&key(SOURCE, &library.name), None);
     write_total(txn, read_total(txn) - library.size_bytes);
 }
 
@@ -191,5 +191,5 @@ fn read_total(txn: &Txn) -> u64 {
 fn write_total(txn: &mut Txn, total: u64) {
     let mut record = Vec::new();
     put_varint(&mut record, total);
-    txn.write_record(key(TOTAL, &[]), (total > 0).then(|| record.into()));
+    txn.write_record(&key(TOTAL, &[]), (total > 0).then(|| record.into()));
 }

@@ -33,7 +33,7 @@ const FULL: Error = Error::new(
     "ERR too many scripts are loaded; this one was not. Run SCRIPT FLUSH and load those in use",
 );
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Digest(pub [u8; 40]);
 
 impl Digest {
@@ -80,7 +80,7 @@ pub fn key(kind: &[u8], name: &[u8]) -> Bytes {
 pub fn delete_all(txn: &mut Txn, prefix: &[u8]) {
     let records = txn.read_records(&KeyRange::with_prefix(&key(prefix, &[])), Direction::Forward);
     let keys: Vec<_> = records.map(|(key, _)| key).collect();
-    keys.into_iter().for_each(|key| txn.write_record(key, None));
+    keys.into_iter().for_each(|key| txn.write_record(&key, None));
 }
 
 pub fn find(txn: &Txn, digest: Digest) -> Option<Script> {
@@ -111,16 +111,16 @@ pub fn store(
     let mut totals = Totals::read(txn);
     match stored {
         Some(_) => totals.evictable_bytes -= size_bytes,
-        None => txn.write_record(key(SOURCE, &digest.0), Some(Bytes::copy_from_slice(source))),
+        None => txn.write_record(&key(SOURCE, &digest.0), Some(Bytes::copy_from_slice(source))),
     }
     let mut marker = vec![is_kept.into(), flags.map_or(NO_SHEBANG, |flags| flags.0)];
     put_varint(&mut marker, size_bytes);
-    txn.write_record(key(MARKER, &digest.0), Some(marker.into()));
+    txn.write_record(&key(MARKER, &digest.0), Some(marker.into()));
     if is_kept {
         totals.kept_bytes += size_bytes;
     } else {
         let place = key(QUEUE, &totals.next_number.to_be_bytes());
-        txn.write_record(place, Some(Bytes::copy_from_slice(&digest.0)));
+        txn.write_record(&place, Some(Bytes::copy_from_slice(&digest.0)));
         totals.next_number += 1;
         totals.evictable_bytes += size_bytes;
     }
@@ -139,11 +139,11 @@ fn evict_oldest(txn: &mut Txn, totals: &mut Totals) {
     let place = key(QUEUE, &totals.oldest_number.to_be_bytes());
     let digest = txn.read_record(&place).and_then(|digest| Digest::parse(&digest));
     let digest = digest.expect("the queue has no gaps");
-    txn.write_record(place, None);
+    txn.write_record(&place, None);
     totals.oldest_number += 1;
     if let Some(script) = find(txn, digest).filter(|script| !script.is_kept) {
-        txn.write_record(key(MARKER, &digest.0), None);
-        txn.write_record(key(SOURCE, &digest.0), None);
+        txn.write_record(&key(MARKER, &digest.0), None);
+        txn.write_record(&key(SOURCE, &digest.0), None);
         totals.evictable_bytes -= script.size_bytes;
     }
 }
@@ -168,6 +168,6 @@ impl Totals {
         {
             put_varint(&mut record, number);
         }
-        txn.write_record(key(TOTALS, &[]), Some(record.into()));
+        txn.write_record(&key(TOTALS, &[]), Some(record.into()));
     }
 }

@@ -31,7 +31,7 @@ impl View for Frozen<'_> {
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
         if range.start >= range.end {
-            return Box::new(std::iter::empty());
+            return Records::none();
         }
         let mut options = bounded(self.replica.scope_of(&range.start).range(range));
         options.fill_cache(false);
@@ -50,6 +50,6 @@ impl View for Frozen<'_> {
             let mut record = Bytes::from([&key[SCOPE_BYTES..], value].concat());
             Some((record.split_to(key.len() - SCOPE_BYTES), record))
         });
-        Box::new(records.fuse())
+        Records::of(records)
     }
 }

@@ -35,17 +35,25 @@ fn read_c_string(text: &[u8]) -> Option<(f64, Range)> {
     strtod::read(&text[start..])
 }
 
+/// The integer that is printed in its place, if there is one.
+#[inline]
+pub fn as_integer(number: f64) -> Option<i64> {
+    const MAX_PLAIN_INTEGER: u64 = 1 << 62;
+    let integer = number as i64;
+    let is_same = (integer as f64).to_bits() == number.to_bits();
+    (is_same && integer.unsigned_abs() <= MAX_PLAIN_INTEGER).then_some(integer)
+}
+
 /// Text that reads back as the same number, with the digits and the notation that Redis picks.
 pub fn format(number: f64) -> String {
-    const MAX_PLAIN_INTEGER: f64 = (1u64 << 62) as f64;
     let sign = if number.is_sign_negative() { "-" } else { "" };
     let magnitude = number.abs();
     if number.is_nan() {
         "nan".into()
     } else if number.is_infinite() {
         [sign, "inf"].concat()
-    } else if magnitude <= MAX_PLAIN_INTEGER && magnitude.fract() == 0.0 {
-        [sign, itoa::Buffer::new().format(magnitude as u64)].concat()
+    } else if let Some(integer) = as_integer(magnitude) {
+        [sign, itoa::Buffer::new().format(integer)].concat()
     } else {
         let (digits, exponent) = grisu::decimal(magnitude);
         lay_out(sign, itoa::Buffer::new().format(digits), exponent)

@@ -106,7 +106,7 @@ pub fn objection_to_library(source: Bytes) -> Option<String> {
         }
 
         fn range(&self, _: &KeyRange, _: Direction) -> Records<'_> {
-            Box::new(std::iter::empty())
+            Records::none()
         }
     }
     let command = Command::resolve(load_library(source)).expect("a well-formed command");

@@ -106,6 +106,8 @@ fn is_set(bytes: &[u8], offset: usize) -> bool {
     bytes[offset / 8] & mask_of(offset) != 0
 }
 
+/// Without these instructions it takes ten times as long.
+#[multiversion::multiversion(targets("x86_64+avx2+popcnt", "x86_64+popcnt"))]
 fn count_ones(bytes: &[u8]) -> usize {
     let (words, rest) = bytes.as_chunks();
     let in_words = words.iter().map(|&word| u64::from_ne_bytes(word).count_ones());

@@ -1,7 +1,5 @@
 //! Finds the members in an area, by reading the scores of at most nine cells.
 
-use std::ops::Bound::{Excluded, Included};
-
 use bytes::Bytes;
 use roost_redis::Reply;
 
@@ -55,16 +53,20 @@ pub fn search(txn: &mut Txn, mut args: Args, form: Form) -> Result<Reply> {
 }
 
 fn find(txn: &Txn, set: &SortedSet, area: &Area, limit: usize) -> Result<Vec<Found>> {
-    let candidates = area.cells().into_iter().flat_map(|cell| {
-        let scores = cell.scores();
-        let ranks = set.ranks_by_score(txn, Included(scores.start), Excluded(scores.end));
-        set.range(txn, ranks, Direction::Forward)
-    });
-    let if_inside = |element: Element| {
-        let meters = area.meters_to(Point::from_score(element.score))?;
-        Some(Found { element, meters })
-    };
-    candidates.filter_map(|element| element.map(if_inside).transpose()).take(limit).collect()
+    let mut found = Vec::new();
+    for cell in area.cells() {
+        if found.len() == limit {
+            break;
+        }
+        set.visit_scores(txn, cell.scores(), |member, score| {
+            if let Some(meters) = area.meters_to(Point::from_score(score)) {
+                let member = Bytes::copy_from_slice(member);
+                found.push(Found { element: Element { member, score }, meters });
+            }
+            found.len() < limit
+        })?;
+    }
+    Ok(found)
 }
 
 fn member_reply(Element { member, score }: Element, distance: f64, options: &Options) -> Reply {

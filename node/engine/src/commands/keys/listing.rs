@@ -6,75 +6,62 @@ use bytes::Bytes;
 use roost_redis::Reply;
 use roost_redis::slot::SLOT_COUNT;
 
-use crate::Changes;
 use crate::args::{Args, is_keyword};
 use crate::commands::scan::{self, Options};
 use crate::error::Result;
-use crate::txn::Txn;
-use crate::value::{Kind, Value};
+use crate::listing::Listing;
+use crate::txn::{Metered, Txn};
+use crate::value::Value;
+use crate::{Changes, layout};
 
 /// A position is a slot followed by this many bits of hash.
 const HASH_BITS: u32 = 32;
 
-/// A key that may go in a reply. Its value is not kept, as many are held at once.
-struct Found {
-    name: Bytes,
-    kind: Kind,
-    is_expired: bool,
-}
-
-impl Found {
-    fn new(txn: &Txn, name: Bytes, value: &Value) -> Result<Self> {
-        txn.reserve(name.len() + Changes::RECORD_OVERHEAD_BYTES)?;
-        Ok(Self { name, kind: value.kind, is_expired: value.is_expired(txn.expiry_ms()) })
-    }
-}
-
 /// KEYS pattern
 pub fn keys(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    matching_names(txn, args.bytes()?).map(Reply::bulks)
-}
-
-fn matching_names(txn: &mut Txn, pattern: &[u8]) -> Result<Vec<Bytes>> {
-    let found = txn
-        .keys_from(0)
-        .take_while(|_| txn.check_limits().is_ok())
-        .filter(|(_, name, _)| pattern == b"*" || txn.meter.matches(pattern, name))
-        .map(|(_, name, value)| Found::new(txn, name, &value))
-        .collect::<Result<Vec<_>>>()?;
-    live_names(txn, found)
+    let pattern = Some(args.bytes()?).filter(|&pattern| pattern != "*");
+    let options = Options { count: usize::MAX, pattern, type_name: None };
+    Ok(list(txn, 0, options)?.1)
 }
 
 /// SCAN cursor [MATCH pattern] [COUNT count] [TYPE type]
 pub fn scan(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let cursor = scan::parse_cursor(args.bytes()?)?;
-    let options = Options::for_keys(args)?;
-    let keys = txn.keys_from(cursor);
-    let (next, page) =
-        options.page(txn, keys.map(|(at, name, value)| (at, Found::new(txn, name, &value))))?;
-    let mut page = page.into_iter().collect::<Result<Vec<_>>>()?;
-    page.retain(|found| {
-        let has_type = |name: &Bytes| is_keyword(name, found.kind.name());
-        options.matches(txn, &found.name) && options.type_name.is_none_or(has_type)
-    });
+    let (next, names) = list(txn, cursor, Options::for_keys(args)?)?;
     // At the end of these slots, a client goes on in the next partition. A script cannot.
     let next_partition = first_position(txn.context.slots.end % SLOT_COUNT);
     let next = if next == 0 && !txn.is_nested { next_partition } else { next };
-    Ok(scan::reply(next, live_names(txn, page)?))
+    Ok(scan::reply(next, names))
 }
 
-/// Deletes the keys that have expired, and names the rest.
-fn live_names(txn: &mut Txn, found: Vec<Found>) -> Result<Vec<Bytes>> {
-    let mut names = Vec::with_capacity(found.len());
-    for Found { name, is_expired, .. } in found {
-        if is_expired {
-            txn.remove(&name);
-            txn.check_limits()?;
-        } else {
-            names.push(name);
+/// Gives the next cursor and the names on a page. It deletes those of them that have expired.
+fn list(txn: &mut Txn, cursor: u64, options: Options) -> Result<(u64, Reply)> {
+    let (mut names, mut expired) = (Listing::new(txn), Vec::new());
+    let mut page = options.page();
+    let mut records = txn.key_records(cursor);
+    while let Some((key, record)) = records.as_mut().and_then(Metered::next_borrowed) {
+        let (kind, deadline_ms) = Value::peek(record);
+        txn.see_listed_deadline(deadline_ms);
+        if !page.takes(layout::position_in(key)) {
+            break;
+        }
+        txn.check_limits()?;
+        let name = layout::name_in(key);
+        let has_type = |wanted: &Bytes| is_keyword(wanted, kind.name());
+        if options.matches(txn, name) && options.type_name.is_none_or(has_type) {
+            txn.reserve(name.len() + Changes::RECORD_OVERHEAD_BYTES)?;
+            match deadline_ms.is_some_and(|deadline| deadline < txn.expiry_ms()) {
+                true => expired.push(name.to_vec()),
+                false => names.push(name),
+            }
         }
     }
-    Ok(names)
+    drop(records);
+    for name in expired {
+        txn.remove(&name);
+        txn.check_limits()?;
+    }
+    Ok((page.next_cursor, names.array(txn)))
 }
 
 /// RANDOMKEY
@@ -83,7 +70,7 @@ pub fn randomkey(txn: &mut Txn, _: Args) -> Result<Reply> {
     // A name says nothing about the keys that were passed over. A null says that all of them have
     // expired, so they must be deleted.
     if name.is_none() {
-        matching_names(txn, b"*")?;
+        keys(txn, Args(&["*".into()]))?;
     }
     Ok(Reply::bulk_or_null(name))
 }

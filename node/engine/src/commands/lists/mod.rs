@@ -15,6 +15,7 @@ use super::ends::{self, Indexes};
 use crate::Direction;
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::listing::Listing;
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::list::List;
@@ -58,7 +59,7 @@ enum Missing {
 fn push(txn: &mut Txn, mut args: Args, end: End, missing: Missing) -> Result<Reply> {
     let mut list = List::open(txn, args.bytes()?)?;
     if missing == Missing::Create || !list.is_empty() {
-        args.rest().iter().for_each(|element| list.push(txn, end, element.clone()));
+        list.push_all(txn, end, args.rest());
     }
     save_and_count(txn, list, push_event(end))
 }
@@ -199,8 +200,9 @@ fn one_rank(index: i64, list: &List) -> Range<u64> {
 /// LRANGE key start stop
 fn lrange(txn: &mut Txn, args: Args) -> Result<Reply> {
     let (list, ranks) = open_range(txn, args)?;
-    let elements = list.range(txn, ranks, Direction::Forward);
-    elements.map(|element| element.map(Reply::Bulk)).collect::<Result<_>>().map(Reply::Array)
+    let mut elements = Listing::new(txn);
+    list.for_each(txn, ranks, |element| elements.push(element))?;
+    Ok(elements.array(txn))
 }
 
 /// LTRIM key start stop

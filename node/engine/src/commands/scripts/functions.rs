@@ -44,6 +44,8 @@ pub fn call(txn: &mut Txn, mut args: Args, mode: Mode) -> Result<Reply> {
         libraries::find_function(txn, args.bytes()?).ok_or(Error::new("ERR Function not found"))?;
     let invocation =
         invocation(&function.name, args, Error::new("ERR Bad number of keys provided"))?;
+    // A second run would change its library's variables again.
+    crate::interrupt_if_brief();
     with_lua(txn, |txn, lua| {
         let code = || shebang::code(&libraries::source(txn, &function.library));
         let entry = lua.function(function.digest, &function.name, code)?;

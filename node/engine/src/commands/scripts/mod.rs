@@ -7,7 +7,10 @@ mod shebang;
 #[cfg(test)]
 mod tests;
 
+use std::time::Instant;
+
 use bytes::Bytes;
+use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
 use roost_redis::table::quotable;
 use roost_redis::{Reply, integer};
 
@@ -15,7 +18,7 @@ use self::session::Session;
 use super::{Handler, help};
 use crate::args::Args;
 use crate::error::{Error, Result};
-use crate::lua::{self, Entry, Interpreter, Invocation};
+use crate::lua::{self, Entry, Interpreter, Invocation, Limits};
 use crate::meter::{HASHED_BYTES, Moment, thread_cpu_time};
 use crate::txn::Txn;
 use crate::types::libraries::Flags;
@@ -57,6 +60,14 @@ const HELP: &[&str] = &[
     "    Store a script for EVALSHA, and return its SHA-1.",
 ];
 
+/// The heaps that a script gets: in brief work, at first otherwise, and each time that it needs more.
+const BRIEF_HEAP_BYTES: usize = 512 << 10;
+const FIRST_HEAP_BYTES: usize = 10 << 20;
+const HEAP_GROWTH: usize = 6;
+
+/// Its buffers and its reply may take as much again.
+const HEAP_COPIES: usize = 2;
+
 const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
 const NOT_BUSY: Error = Error::new("NOTBUSY No scripts in execution right now.");
 const NO_DEBUGGER: Error =
@@ -79,11 +90,32 @@ fn invocation<'a>(name: &'a [u8], mut args: Args<'a>, malformed: Error) -> Resul
 
 /// Lends `work` an interpreter for what is left of the command's time, and meters it.
 fn with_lua<T>(txn: &mut Txn, work: impl FnOnce(&mut Txn, &Interpreter) -> Result<T>) -> Result<T> {
+    let owner = txn.context.owner;
+    if crate::is_brief() {
+        // Reading the thread's CPU time would cost more than most scripts do.
+        let started = Instant::now();
+        let limits = Limits { deadline: None, memory_bytes: BRIEF_HEAP_BYTES };
+        let result = lua::within(limits, owner, |lua| work(txn, lua));
+        txn.meter.add_script_time(started.elapsed());
+        return result;
+    }
+    // Lua cannot wait in the middle of an allocation. A script that outgrows its heap runs again.
+    let allowed_bytes = txn.context.memory.first_bytes() / HEAP_COPIES;
+    let memory_bytes = allowed_bytes.clamp(FIRST_HEAP_BYTES, MAX_SCRIPT_MEMORY_BYTES);
+    txn.meter.script_bytes = HEAP_COPIES * memory_bytes;
+    txn.check_limits()?;
+
     let start = Moment::now();
-    let deadline = txn.meter.script_deadline(start);
-    let result = lua::within(deadline, txn.context.owner, |lua| work(txn, lua));
+    let limits = Limits { deadline: Some(txn.meter.script_deadline(start)), memory_bytes };
+    let result = lua::within(limits, owner, |lua| work(txn, lua));
     txn.meter.add_script_time(thread_cpu_time().saturating_sub(start.cpu));
-    result
+    txn.meter.script_bytes = 0;
+    match result {
+        Err(error) if error == lua::TOO_LARGE && memory_bytes < MAX_SCRIPT_MEMORY_BYTES => Err(txn
+            .meter
+            .want(HEAP_COPIES * MAX_SCRIPT_MEMORY_BYTES.min(HEAP_GROWTH * memory_bytes))),
+        result => result,
+    }
 }
 
 fn compile_and_store(

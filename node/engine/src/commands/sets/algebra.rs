@@ -1,16 +1,22 @@
 //! Intersections, unions and differences.
 
-use std::collections::HashSet;
-
 use bytes::Bytes;
 use roost_redis::Reply;
 
+use super::distinct::Distinct;
 use super::{add_all, open, set_reply};
 use crate::args::{Args, at_least};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
-use crate::types::members::Members;
+use crate::types::members::{Members, Values};
 use crate::value::Kind;
+
+/// Reading this many members in order costs about as much as looking one up.
+const READS_PER_LOOKUP: u64 = 8;
+
+/// Sets are read whole only while that stays far from the limit on what a command reads.
+const MAX_READ_MEMBERS: u64 = 500_000;
+const MAX_READ_BODY_BYTES: u64 = 64 << 20;
 
 /// Takes at least one key, and returns distinct members.
 type Operation = fn(&mut Txn, &[Bytes]) -> Result<Vec<Bytes>>;
@@ -47,30 +53,46 @@ pub fn sintercard(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     }
     args.finish()?;
     let limit = if limit == 0 { usize::MAX } else { limit as usize };
-    Ok(Reply::count(intersection_up_to(txn, names, limit)?.len()))
+    let mut count = 0;
+    intersect(txn, names, limit, |_| count += 1)?;
+    Ok(Reply::Integer(count))
 }
 
 pub fn intersection(txn: &mut Txn, names: &[Bytes]) -> Result<Vec<Bytes>> {
-    intersection_up_to(txn, names, usize::MAX)
+    let mut members = Vec::new();
+    intersect(txn, names, usize::MAX, |member| members.push(Bytes::copy_from_slice(member)))?;
+    Ok(members)
 }
 
-/// Walks the smallest set, and only looks members up in the others.
-fn intersection_up_to(txn: &mut Txn, names: &[Bytes], limit: usize) -> Result<Vec<Bytes>> {
+/// Visits up to `limit` members that all the sets have.
+fn intersect(
+    txn: &mut Txn,
+    names: &[Bytes],
+    mut limit: usize,
+    mut visit: impl FnMut(&[u8]),
+) -> Result<()> {
     let mut sets = open_distinct(txn, names)?;
     sets.sort_by_key(Members::len);
     let (smallest, others) = sets.split_first().expect("at least one key");
-    let in_all = |member: &Bytes| {
-        others.iter().all(|set| txn.check_limits().is_ok() && set.contains(txn, member))
-    };
-    let members = smallest.members(txn);
-    members.filter(|member| member.as_ref().map_or(true, in_all)).take(limit).collect()
+    let others = Lookups::prepare(txn, others, smallest.len().min(limit as u64))?;
+    let mut members = smallest.walk_all(txn, Values::Skip);
+    while limit > 0
+        && let Some((member, _)) = members.next()?
+    {
+        if others.iter().all(|other| other.contains(txn, member)) {
+            visit(member);
+            limit -= 1;
+        }
+    }
+    Ok(())
 }
 
 pub fn union(txn: &mut Txn, names: &[Bytes]) -> Result<Vec<Bytes>> {
-    let (mut union, mut seen) = (Vec::new(), HashSet::new());
+    let (mut union, mut seen) = (Vec::new(), Distinct::default());
     for set in open_distinct(txn, names)? {
-        for member in set.members(txn) {
-            union.extend(Some(member?).filter(|member| seen.insert(member.clone())));
+        let mut members = set.walk_all(txn, Values::Skip);
+        while let Some((member, _)) = members.next()? {
+            union.extend(seen.insert(member).then(|| Bytes::copy_from_slice(member)));
         }
     }
     Ok(union)
@@ -80,24 +102,73 @@ pub fn union(txn: &mut Txn, names: &[Bytes]) -> Result<Vec<Bytes>> {
 pub fn difference(txn: &mut Txn, names: &[Bytes]) -> Result<Vec<Bytes>> {
     let first = open(txn, &names[0])?;
     let others = open_distinct(txn, &names[1..])?;
-    let mut members: Vec<_> = first.members(txn).collect::<Result<_>>()?;
-    let (smaller, larger): (Vec<_>, _) = others.iter().partition(|set| set.len() < first.len());
-    let subtracted: HashSet<_> =
-        smaller.iter().flat_map(|set| set.members(txn)).collect::<Result<_>>()?;
-    members.retain(|member| !subtracted.contains(member));
-    for set in larger {
-        members.retain(|member| txn.check_limits().is_ok() && !set.contains(txn, member));
+    let (smaller, larger): (Vec<_>, Vec<_>) =
+        others.into_iter().partition(|set| set.len() < first.len());
+    let mut subtracted = Distinct::default();
+    for set in smaller {
+        let mut members = set.walk_all(txn, Values::Skip);
+        while let Some((member, _)) = members.next()? {
+            subtracted.insert(member);
+        }
     }
-    Ok(members)
+    let larger = Lookups::prepare(txn, &larger, first.len())?;
+    let mut kept = Vec::new();
+    let mut members = first.walk_all(txn, Values::Skip);
+    while let Some((member, _)) = members.next()? {
+        if !subtracted.contains(member) && !larger.iter().any(|set| set.contains(txn, member)) {
+            kept.push(Bytes::copy_from_slice(member));
+        }
+    }
+    Ok(kept)
+}
+
+/// A set that is about to be asked for many members.
+enum Lookups<'a> {
+    Stored(&'a Members),
+    Read(Distinct),
+}
+
+impl<'a> Lookups<'a> {
+    /// Reads the smallest few whole, where that costs less than `count` lookups in the store.
+    fn prepare(txn: &Txn, sets: &'a [Members], count: u64) -> Result<Vec<Self>> {
+        let mut room = count.saturating_mul(READS_PER_LOOKUP).min(MAX_READ_MEMBERS);
+        let mut room_bytes = MAX_READ_BODY_BYTES;
+        let prepare = |set: &'a Members| {
+            if set.len() > room || set.body_bytes() > room_bytes {
+                return Ok(Self::Stored(set));
+            }
+            room_bytes -= set.body_bytes();
+            room -= set.len();
+            let mut read = Distinct::with_capacity(set.len() as usize);
+            let mut members = set.walk_all(txn, Values::Skip);
+            while let Some((member, _)) = members.next()? {
+                read.insert_new(member);
+            }
+            Ok(Self::Read(read))
+        };
+        sets.iter().map(prepare).collect()
+    }
+
+    /// Past a limit the answer means nothing, and the command fails.
+    #[inline]
+    fn contains(&self, txn: &Txn, member: &[u8]) -> bool {
+        match self {
+            Self::Stored(set) => txn.check_limits().is_ok() && set.contains(txn, member),
+            Self::Read(members) => {
+                txn.meter.visit(1);
+                members.contains(member)
+            }
+        }
+    }
 }
 
 /// Checks every key's type, even where an empty set has already settled the answer.
 fn open_distinct(txn: &mut Txn, names: &[Bytes]) -> Result<Vec<Members>> {
-    let mut seen = HashSet::new();
+    let mut seen = Distinct::default();
     let names = names.iter().filter(|&name| seen.insert(name));
     let open_one = |name| {
-        let set = open(txn, name)?;
-        txn.reserve(set.memory_bytes()).map(|()| set)
+        txn.reserve(size_of::<Members>())?;
+        open(txn, name)
     };
     names.map(open_one).collect()
 }

@@ -1,6 +1,7 @@
 //! The set commands.
 
 mod algebra;
+mod distinct;
 
 use bytes::Bytes;
 use roost_redis::{Reply, integer};
@@ -8,9 +9,10 @@ use roost_redis::{Reply, integer};
 use super::{Handler, members, scan};
 use crate::args::{Args, at_least};
 use crate::error::{Error, Result};
+use crate::listing::Listing;
 use crate::notifications::Class;
 use crate::txn::Txn;
-use crate::types::members::Members;
+use crate::types::members::{Members, Values};
 use crate::value::Kind;
 use algebra::{difference, intersection, list, store, union};
 
@@ -23,7 +25,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("sintercard", algebra::sintercard),
     ("sinterstore", |txn, args| store(txn, args, intersection, "sinterstore")),
     ("sismember", |txn, args| members::contains(txn, args, Kind::Set)),
-    ("smembers", |txn, args| list(txn, args, intersection)),
+    ("smembers", smembers),
     ("smismember", smismember),
     ("smove", smove),
     ("spop", spop),
@@ -67,7 +69,7 @@ fn add_all(
 ) -> Result<Reply> {
     let mut added = 0;
     for member in members {
-        added += i64::from(set.add(txn, member, Bytes::new())?);
+        added += i64::from(set.add(txn, member, &[])?);
     }
     set.save_as(txn, event);
     Ok(Reply::Integer(added))
@@ -77,6 +79,28 @@ fn add_all(
 fn sadd(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let set = open(txn, args.bytes()?)?;
     add_all(txn, set, args.rest(), "sadd")
+}
+
+/// SMEMBERS key
+fn smembers(txn: &mut Txn, mut args: Args) -> Result<Reply> {
+    let set = open(txn, args.bytes()?)?;
+    let mut listing = Listing::new(txn);
+    let mut needs_order = set.len() <= MAX_INTSET_MEMBERS;
+    let mut integers = Vec::new();
+    let mut members = set.walk_all(txn, Values::Skip);
+    while let Some((member, _)) = members.next()? {
+        listing.push(member);
+        match needs_order.then(|| integer::parse(member)).flatten() {
+            Some(number) => integers.push(number),
+            None => needs_order = false,
+        }
+    }
+    if needs_order && !integers.is_sorted() {
+        integers.sort_unstable();
+        listing = Listing::new(txn);
+        integers.iter().for_each(|&it| listing.push(itoa::Buffer::new().format(it).as_bytes()));
+    }
+    Ok(listing.set(txn))
 }
 
 /// SMISMEMBER key member...
@@ -99,7 +123,7 @@ fn smove(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     }
     let moved = source.remove(txn, member)?;
     if moved {
-        destination.add(txn, member, Bytes::new())?;
+        destination.add(txn, member, &[])?;
     }
     source.save_as(txn, "srem");
     destination.save_as(txn, "sadd");
@@ -131,8 +155,10 @@ fn pop(txn: &mut Txn, name: &Bytes, count: u64) -> Result<Vec<Bytes>> {
 
 /// SSCAN key cursor [MATCH pattern] [COUNT count]
 fn sscan(txn: &mut Txn, args: Args) -> Result<Reply> {
-    let (cursor, page) = members::scan(txn, args, Kind::Set)?;
-    Ok(scan::reply(cursor, in_redis_order(page.into_iter().map(|(member, _)| member).collect())))
+    let mut page = Vec::new();
+    let add = |member: &[u8], _: &[u8]| page.push(Bytes::copy_from_slice(member));
+    let cursor = members::scan(txn, args, Kind::Set, add)?;
+    Ok(scan::reply(cursor, Reply::bulks(in_redis_order(page))))
 }
 
 #[cfg(test)]

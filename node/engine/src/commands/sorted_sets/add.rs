@@ -1,13 +1,18 @@
 //! ZADD and ZINCRBY.
 
 use bytes::Bytes;
+use foldhash::{HashMap, HashMapExt};
 use roost_redis::Reply;
 
 use super::score_reply;
 use crate::args::Args;
 use crate::error::{Error, Result};
 use crate::txn::Txn;
-use crate::types::sorted_set::{Element, SortedSet};
+use crate::types::sorted_set::{Element, SortedSet, Update};
+
+/// With this many, a new set is sorted and built in one go, in this much memory for each.
+const MIN_BULK_ELEMENTS: usize = 16;
+const BULK_ELEMENT_BYTES: usize = 64;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Flags {
@@ -93,11 +98,26 @@ fn parse_and_add(txn: &mut Txn, mut args: Args, mut flags: Flags) -> Result<Repl
 pub fn add(txn: &mut Txn, name: &Bytes, flags: Flags, elements: &[Element]) -> Result<Reply> {
     let mut set = SortedSet::open(txn, name)?;
     let (mut count, mut score) = (0, None);
-    for element in elements {
-        let update = set.update(txn, &element.member, |old| flags.decide(old, element.score))?;
+    let mut note = |update: Update| {
         count +=
             i64::from(if flags.count_changes { update.is_change() } else { update.is_addition() });
         score = update.new;
+    };
+    if set.is_empty() && !flags.only_existing && elements.len() >= MIN_BULK_ELEMENTS {
+        txn.meter.visit(elements.len());
+        txn.reserve(elements.len() * BULK_ELEMENT_BYTES)?;
+        let mut scores = HashMap::with_capacity(elements.len());
+        for element in elements {
+            let known = scores.entry(&element.member[..]).or_insert(None);
+            let update = Update { old: *known, new: flags.decide(*known, element.score)? };
+            *known = update.new.or(update.old);
+            note(update);
+        }
+        set.fill(txn, scores.into_iter().filter_map(|(member, score)| Some((member, score?))))?;
+    } else {
+        for element in elements {
+            note(set.update(txn, &element.member, |old| flags.decide(old, element.score))?);
+        }
     }
     set.save_as(txn, if flags.increment { "zincr" } else { "zadd" })?;
     Ok(if flags.increment { score_reply(score) } else { Reply::Integer(count) })

@@ -198,11 +198,7 @@ impl Source {
             Some(value) if value.kind == Kind::Set => Collection::Plain(Members::of(name, value)),
             _ => Collection::Sorted(SortedSet::open(txn, name)?),
         };
-        let memory_bytes = match &collection {
-            Collection::Sorted(set) => set.memory_bytes(),
-            Collection::Plain(set) => set.memory_bytes(),
-        };
-        txn.reserve(size_of::<Self>() + memory_bytes).map(|()| Self { collection, weight: 1.0 })
+        txn.reserve(size_of::<Self>()).map(|()| Self { collection, weight: 1.0 })
     }
 
     fn len(&self) -> u64 {

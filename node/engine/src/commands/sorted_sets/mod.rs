@@ -15,6 +15,7 @@ use super::{Handler, blocking, ends, scan};
 use crate::Direction::{self, Backward, Forward};
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::listing::Listing;
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::sorted_set::{Element, SortedSet};
@@ -164,19 +165,25 @@ fn zscan(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (name, cursor) = (args.bytes()?, scan::parse_cursor(args.bytes()?)?);
     let set = SortedSet::open(txn, name)?;
     if set.is_empty() {
-        return Ok(scan::reply(0, []));
+        return Ok(scan::reply(0, Reply::Array(Vec::new())));
     }
     let options = scan::Options::for_members(args)?;
-    let (cursor, page) = if scan::fits_one_page(set.len(), set.body_bytes()) {
-        (0, set.elements(txn).collect::<Result<_>>()?)
-    } else {
-        options.page(txn, set.scan(txn, cursor).expect("a body in a large set"))?
+    let mut found = Listing::new(txn);
+    let mut add = |Element { member, score }| {
+        if options.matches(txn, &member) {
+            found.push(&member);
+            found.push(float::format(score).as_bytes());
+        }
+        txn.check_limits()
     };
-    let page = page.into_iter().filter(|element| options.matches(txn, &element.member));
-    Ok(scan::reply(
-        cursor,
-        page.flat_map(|Element { member, score }| [member, float::format(score).into()]),
-    ))
+    let mut page = options.page();
+    if scan::fits_one_page(set.len(), set.body_bytes()) {
+        set.elements(txn).try_for_each(|element| add(element?))?;
+    } else {
+        let elements = set.scan(txn, cursor).expect("a body in a large set");
+        elements.take_while(|it| page.takes(it.0)).try_for_each(|(_, element)| add(element))?;
+    }
+    Ok(scan::reply(page.next_cursor, found.array(txn)))
 }
 
 /// Replaces the key, and replies with the number of elements.

@@ -5,12 +5,13 @@ use std::ops::Range;
 use roost_redis::Reply;
 
 use super::span::{By, Span};
-use super::{elements_reply, store};
+use super::store;
 use crate::Direction;
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::listing::Listing;
 use crate::txn::Txn;
-use crate::types::sorted_set::{Element, SortedSet};
+use crate::types::sorted_set::SortedSet;
 
 /// What the names of ZRANGE's older forms settle, and it leaves to options.
 type Fixed = Option<(By, Direction)>;
@@ -63,14 +64,20 @@ impl Options {
 
 /// ZRANGE, or one of its older forms, key start stop option...
 pub fn list(txn: &mut Txn, args: Args, fixed: Fixed) -> Result<Reply> {
-    let (elements, options) = select(txn, args, fixed, true)?;
-    Ok(elements_reply(elements, options.with_scores))
+    let (set, ranks, options) = select(txn, args, fixed, true)?;
+    let mut listing = Listing::new(txn);
+    set.for_each(txn, ranks, options.direction, |member, score| match options.with_scores {
+        true => listing.push_scored(member, score),
+        false => listing.push(member),
+    })?;
+    Ok(listing.array(txn))
 }
 
 /// ZRANGESTORE destination source start stop option...
 pub fn zrangestore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let destination = args.bytes()?;
-    let (elements, _) = select(txn, args, None, false)?;
+    let (set, ranks, _) = select(txn, args, None, false)?;
+    let elements = set.range(txn, ranks, Direction::Forward).collect::<Result<_>>()?;
     store(txn, destination, elements, "zrangestore")
 }
 
@@ -79,7 +86,7 @@ fn select(
     mut args: Args,
     fixed: Fixed,
     allows_scores: bool,
-) -> Result<(Vec<Element>, Options)> {
+) -> Result<(SortedSet, Range<u64>, Options)> {
     let (name, start, stop) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let options = Options::parse(args, fixed, allows_scores)?;
     let Options { by, direction, offset, limit, .. } = options;
@@ -89,8 +96,12 @@ fn select(
     let set = SortedSet::open(txn, name)?;
     // A negative offset skips everything, and a negative limit is none.
     let ranks = span.ranks(txn, &set, direction, offset.try_into().unwrap_or(u64::MAX))?;
-    let elements = set.range(txn, ranks, direction).take(limit.try_into().unwrap_or(usize::MAX));
-    Ok((elements.collect::<Result<_>>()?, options))
+    let count = (ranks.end - ranks.start).min(limit.try_into().unwrap_or(u64::MAX));
+    let ranks = match direction {
+        Direction::Forward => ranks.start..ranks.start + count,
+        Direction::Backward => ranks.end - count..ranks.end,
+    };
+    Ok((set, ranks, options))
 }
 
 /// ZCOUNT or ZLEXCOUNT key min max

@@ -203,7 +203,7 @@ fn a_queue_with_a_stuck_entry_crosses_few_tombstones() {
         let (reply, effects) = crate::execute(&store, &mut catalog, context, &command);
         assert!(!matches!(reply, Reply::Error(_)), "{line}: {reply:?}");
         assert!(store.crossed.take() <= 300, "{line}");
-        let deleted = effects.changes.records().iter().filter(|record| record.1.is_none());
+        let deleted = effects.changes.iter().filter(|record| record.1.is_none());
         store.tombstones.extend(deleted.map(|record| record.0.to_vec()));
         store.memory.apply(effects.changes);
     };

@@ -14,9 +14,10 @@ use roost_redis::Reply;
 use super::Handler;
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::listing::Listing;
 use crate::notifications::Class;
 use crate::txn::Txn;
-use crate::types::string::{self, Editor, StoredString};
+use crate::types::string::{Editor, StoredString};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("append", append),
@@ -45,7 +46,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
 
 /// GET key
 fn get(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    string::get(txn, args.bytes()?).map(Reply::bulk_or_null)
+    StoredString::open(txn, args.bytes()?)?.map_or(Ok(Reply::Null), |it| it.into_reply(txn))
 }
 
 /// GETDEL key
@@ -57,12 +58,15 @@ fn getdel(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// MGET key [key ...]
 fn mget(txn: &mut Txn, args: Args) -> Result<Reply> {
-    let values = args.rest().iter().map(|key| {
+    let mut values = Listing::new(txn);
+    for key in args.rest() {
         txn.check_limits()?;
-        let string = txn.get(key).and_then(StoredString::from_value);
-        string.map_or(Ok(Reply::Null), |string| string.contents(txn).map(Reply::Bulk))
-    });
-    values.collect::<Result<_>>().map(Reply::Array)
+        match txn.get(key).and_then(StoredString::from_value) {
+            Some(string) => values.push_with(|out| string.encode(txn, out))?,
+            None => values.push_null(),
+        }
+    }
+    Ok(values.array(txn))
 }
 
 /// STRLEN key

@@ -2,15 +2,23 @@ mod guards;
 
 use std::time::Duration;
 
-use super::budget::{TOO_LARGE, TOO_SLOW};
+use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
+
+use super::budget::TOO_SLOW;
 use super::*;
-use crate::meter::Moment;
+use crate::meter::{Deadline, Moment};
 
 /// Ample for scripts that end, on the busiest machine.
 const AMPLE: Duration = Duration::from_secs(600);
 
 /// How long the command `WAIT` takes.
 const WAIT: Duration = Duration::from_millis(100);
+
+fn limits(cpu_time: Duration, wall_time: Duration) -> Limits {
+    let start = Moment::now();
+    let deadline = Deadline::new(start, cpu_time, start.wall + wall_time);
+    Limits { deadline: Some(deadline), memory_bytes: MAX_SCRIPT_MEMORY_BYTES }
+}
 
 fn run_within(cpu_time: Duration, owner: u64, source: &str) -> Result<Reply> {
     run_limited(cpu_time, AMPLE, owner, source)
@@ -19,8 +27,7 @@ fn run_within(cpu_time: Duration, owner: u64, source: &str) -> Result<Reply> {
 /// On a thread with the stack that the node gives it.
 fn run_limited(cpu_time: Duration, wall_time: Duration, owner: u64, source: &str) -> Result<Reply> {
     let run = || {
-        let start = Moment::now();
-        within(Deadline::new(start, cpu_time, start.wall + wall_time), owner, |lua| {
+        within(limits(cpu_time, wall_time), owner, |lua| {
             let entry = lua.script(Digest::of(source.as_bytes()), || source.to_owned().into())?;
             let invocation = Invocation { name: b"test", keys: &[], args: &[] };
             lua.invoke(&entry, &invocation, &mut |args, _| {
@@ -99,16 +106,15 @@ fn nothing_outlives_the_memory_limit() {
 
 #[test]
 fn a_panic_leaves_nothing_to_the_thread_s_next_script() {
-    let start = Moment::now();
-    let deadline = Deadline::new(start, AMPLE, start.wall + AMPLE);
+    let limits = limits(AMPLE, AMPLE);
     let unwound = std::panic::catch_unwind(|| {
-        within::<()>(deadline, 7, |_| {
+        within::<()>(limits, 7, |_| {
             budget::stop(TOO_SLOW);
             budget::holding(MAX_SCRIPT_MEMORY_BYTES, || panic!("a fault in a native function"))
         })
     });
     assert!(unwound.is_err());
-    assert_eq!(within(deadline, 8, |_| budget::allow_buffer(1).map_err(failure)), Ok(()));
+    assert_eq!(within(limits, 8, |_| budget::allow_buffer(1).map_err(failure)), Ok(()));
 }
 
 #[test]

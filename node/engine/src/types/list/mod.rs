@@ -110,6 +110,20 @@ impl List {
         self.items(txn, ranks, direction).map(|item| self.tree.load(txn, item))
     }
 
+    /// Lends `visit` each of those elements, from the front.
+    pub fn for_each(
+        &self,
+        txn: &Txn,
+        ranks: Range<u64>,
+        mut visit: impl FnMut(&[u8]),
+    ) -> Result<()> {
+        let (front, middle, back) = self.divide(ranks);
+        self.front[front].iter().for_each(|element| visit(element));
+        self.tree.for_each(txn, middle, Direction::Forward, &mut visit)?;
+        self.back[back].iter().for_each(|element| visit(element));
+        Ok(())
+    }
+
     /// The ranks that hold `element` among the `within` nearest to `end`, nearest first.
     pub fn find<'a>(
         &'a self,
@@ -133,6 +147,20 @@ impl List {
             End::Back => self.back.push(element),
         }
         self.drain_if_full(txn, end);
+    }
+
+    /// As [`List::push`] does, one after another.
+    pub fn push_all(&mut self, txn: &Txn, end: End, elements: &[Bytes]) {
+        if elements.len() <= MAX_BUFFER_ELEMENTS {
+            return elements.iter().for_each(|element| self.push(txn, end, element.clone()));
+        }
+        self.changed = true;
+        txn.meter.visit(elements.len());
+        let buffered = std::mem::take(self.buffer(end));
+        match end {
+            End::Front => self.tree.insert(txn, 0, elements.iter().rev().chain(&buffered)),
+            End::Back => self.tree.insert(txn, self.tree.len(), buffered.iter().chain(elements)),
+        }
     }
 
     /// Takes up to `count` elements, the outermost first.

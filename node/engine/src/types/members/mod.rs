@@ -1,36 +1,35 @@
 //! Hashes and sets: distinct members, each with a value. A set's values are empty.
 //!
-//! Without a body, the head holds everything in order of insertion. Lengths are varints.
-//!
-//! ```text
-//! hash   (length member length value)*
-//! set    (length member)*
-//! ```
-//! With a body, the head is the number of members as a varint, and [`dense`] describes the records.
+//! Without a body, the head holds everything, as [`inline`] describes. With one, the head is the number
+//! of members as a varint, and [`dense`] describes the records.
 //! A collection never moves back into its head.
 //!
 //! Invariant: members hold the positions `0..len`, and a member's position never rises. So a
 //! random member is a random number, and a scan that goes downwards misses no member.
 
 mod dense;
+mod inline;
 #[cfg(test)]
 mod tests;
 
+use std::iter::{Skip, Take};
 use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::codec::{Reader, put_bytes, put_varint};
+use crate::Changes;
+use crate::codec::{Varint, take_varint};
 use crate::error::Result;
 use crate::meter::COMPARISONS;
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
+use crate::view::copy_record;
 use dense::Dense;
+use inline::Inline;
 
-/// Every edit replicates the whole head, and every lookup walks it.
-const MAX_INLINE_BYTES: usize = 1024;
-const MAX_INLINE_MEMBERS: usize = 128;
+/// A walk checks the limits of its command after so much.
+const CHECKED_BYTES: usize = 16 << 10;
 
 /// A member and its value.
 pub type Entry = (Bytes, Bytes);
@@ -54,7 +53,7 @@ pub struct Members {
 
 #[derive(Debug)]
 enum Store {
-    Inline(Vec<Entry>),
+    Inline(Inline),
     Large(Dense),
 }
 
@@ -69,17 +68,16 @@ impl Members {
 
     /// An empty collection that, when saved, replaces whatever the key holds.
     pub fn replacing(name: &Bytes, kind: Kind) -> Self {
-        let store = Store::Inline(Vec::new());
+        let store = Store::Inline(Inline::new(kind, Bytes::new()));
         Self { name: name.clone(), kind, deadline_ms: None, store, changed: true }
     }
 
     /// For a caller that has already read the key, and found a hash or a set.
     pub fn of(name: &Bytes, Value { kind, deadline_ms, body, head }: Value) -> Self {
         assert!(matches!(kind, Kind::Hash | Kind::Set), "{kind:?} has no members");
-        let mut head = Reader(head);
         let store = match body {
-            Some(body) => Store::Large(Dense { body, len: head.varint() }),
-            None => Store::Inline(decode_inline(kind, head)),
+            Some(body) => Store::Large(Dense { body, len: take_varint(&mut &head[..]) }),
+            None => Store::Inline(Inline::new(kind, head)),
         };
         Self { name: name.clone(), kind, deadline_ms, store, changed: false }
     }
@@ -102,29 +100,17 @@ impl Members {
             txn.remove(&self.name);
             return;
         }
-        let mut head = Vec::new();
-        let mut body = None;
-        match self.store {
-            Store::Inline(entries) => {
-                for (member, value) in entries {
-                    put_bytes(&mut head, &member);
-                    if self.kind == Kind::Hash {
-                        put_bytes(&mut head, &value);
-                    }
-                }
-            }
-            Store::Large(dense) => {
-                put_varint(&mut head, dense.len);
-                body = Some(dense.body);
-            }
-        }
+        let (head, body) = match self.store {
+            Store::Inline(inline) => (inline.head, None),
+            Store::Large(dense) => (Varint::new(dense.len).to_vec().into(), Some(dense.body)),
+        };
         let Self { kind, deadline_ms, .. } = self;
-        txn.put(&self.name, Value { kind, deadline_ms, body, head: head.into() });
+        txn.put(&self.name, Value { kind, deadline_ms, body, head });
     }
 
     pub fn len(&self) -> u64 {
         match &self.store {
-            Store::Inline(entries) => entries.len() as u64,
+            Store::Inline(inline) => inline.len as u64,
             Store::Large(dense) => dense.len,
         }
     }
@@ -141,14 +127,6 @@ impl Members {
         }
     }
 
-    /// What holding it open takes, beyond the bytes that were read.
-    pub fn memory_bytes(&self) -> usize {
-        match &self.store {
-            Store::Inline(entries) => entries.capacity() * size_of::<Entry>(),
-            Store::Large(_) => 0,
-        }
-    }
-
     pub fn contains(&self, txn: &Txn, member: &[u8]) -> bool {
         self.position(txn, member).is_some()
     }
@@ -162,8 +140,8 @@ impl Members {
     /// `position` must be below the length.
     pub fn at(&self, txn: &Txn, position: u64, values: Values) -> Result<Entry> {
         match &self.store {
-            Store::Inline(entries) => {
-                let (member, value) = entries[position as usize].clone();
+            Store::Inline(inline) => {
+                let (member, value) = inline.at(position as usize);
                 txn.reserve(member.len() + value.len()).map(|()| (member, value))
             }
             Store::Large(dense) => txn.check_limits().map(|()| dense.at(txn, position, values)),
@@ -177,13 +155,24 @@ impl Members {
         positions: Range<u64>,
         values: Values,
     ) -> impl Iterator<Item = Result<Entry>> + use<'a> {
-        let entries: Box<dyn Iterator<Item = Entry>> = match &self.store {
-            Store::Inline(entries) => {
-                Box::new(entries[positions.start as usize..positions.end as usize].iter().cloned())
+        let mut walk = self.walk(txn, positions, values);
+        std::iter::from_fn(move || walk.next().map(|entry| entry.map(copy_record)).transpose())
+    }
+
+    /// [`Members::range`] without copies.
+    pub fn walk<'a>(&'a self, txn: &'a Txn, positions: Range<u64>, values: Values) -> Walk<'a> {
+        let source = match &self.store {
+            Store::Inline(inline) => {
+                let entries = inline.entries().take(positions.end as usize);
+                Source::Inline(entries.skip(positions.start as usize))
             }
-            Store::Large(dense) => Box::new(dense.range(txn, positions, values)),
+            Store::Large(dense) => Source::Large(dense.walk(txn, positions, values)),
         };
-        entries.inspect(|_| txn.meter.visit(1)).map(|entry| txn.check_limits().map(|()| entry))
+        Walk { txn, source, unchecked_bytes: CHECKED_BYTES }
+    }
+
+    pub fn walk_all<'a>(&'a self, txn: &'a Txn, values: Values) -> Walk<'a> {
+        self.walk(txn, 0..self.len(), values)
     }
 
     pub fn entries(&self, txn: &Txn, values: Values) -> Result<Vec<Entry>> {
@@ -196,7 +185,7 @@ impl Members {
     }
 
     /// Adds a member unless it is there, and says whether it did.
-    pub fn add(&mut self, txn: &mut Txn, member: &Bytes, value: Bytes) -> Result<bool> {
+    pub fn add(&mut self, txn: &mut Txn, member: &[u8], value: &[u8]) -> Result<bool> {
         let is_new = !self.contains(txn, member);
         if is_new {
             self.write(txn, None, member, value)?;
@@ -205,7 +194,7 @@ impl Members {
     }
 
     /// Adds a member or replaces its value, and says whether it is new.
-    pub fn put(&mut self, txn: &mut Txn, member: &Bytes, value: Bytes) -> Result<bool> {
+    pub fn put(&mut self, txn: &mut Txn, member: &[u8], value: &[u8]) -> Result<bool> {
         let position = self.position(txn, member);
         self.write(txn, position, member, value)?;
         Ok(position.is_none())
@@ -221,7 +210,7 @@ impl Members {
     pub fn remove_at(&mut self, txn: &mut Txn, position: u64) -> Result<Bytes> {
         self.changed = true;
         let member = match &mut self.store {
-            Store::Inline(entries) => entries.remove(position as usize).0,
+            Store::Inline(inline) => inline.remove(position as usize),
             Store::Large(dense) => dense.swap_remove(txn, position),
         };
         txn.check_limits().map(|()| member)
@@ -229,9 +218,9 @@ impl Members {
 
     fn position(&self, txn: &Txn, member: &[u8]) -> Option<u64> {
         match &self.store {
-            Store::Inline(entries) => {
-                txn.meter.visit(1 + entries.len() / COMPARISONS);
-                entries.iter().position(|entry| entry.0 == member).map(|position| position as u64)
+            Store::Inline(inline) => {
+                txn.meter.visit(1 + inline.len / COMPARISONS);
+                inline.entries().position(|entry| entry.0 == member).map(|position| position as u64)
             }
             Store::Large(dense) => dense.position(txn, member),
         }
@@ -242,37 +231,55 @@ impl Members {
         &mut self,
         txn: &mut Txn,
         position: Option<u64>,
-        member: &Bytes,
-        value: Bytes,
+        member: &[u8],
+        value: &[u8],
     ) -> Result<()> {
         self.changed = true;
-        match (&mut self.store, position) {
-            (Store::Inline(entries), Some(position)) => entries[position as usize].1 = value,
-            (Store::Inline(entries), None) => entries.push((member.clone(), value)),
-            (Store::Large(dense), Some(position)) => dense.replace(txn, position, value),
-            (Store::Large(dense), None) => dense.push(txn, member, value),
-        }
-        if let Store::Inline(entries) = &mut self.store
-            && !fits_inline(entries)
-        {
+        if let Store::Inline(inline) = &mut self.store {
+            if inline.try_write(position.map(|it| it as usize), member, value) {
+                return txn.check_limits();
+            }
             let mut dense = Dense { body: txn.new_body(&self.name), len: 0 };
-            entries.drain(..).for_each(|(member, value)| dense.push(txn, &member, value));
+            inline.entries().for_each(|(member, value)| dense.push(txn, member, value));
             self.store = Store::Large(dense);
+        }
+        if let Store::Large(dense) = &mut self.store {
+            match position {
+                Some(position) => dense.replace(txn, position, value),
+                None => dense.push(txn, member, value),
+            }
         }
         txn.check_limits()
     }
 }
 
-fn fits_inline(entries: &[Entry]) -> bool {
-    let bytes: usize = entries.iter().map(|(member, value)| member.len() + value.len()).sum();
-    entries.len() <= MAX_INLINE_MEMBERS && bytes <= MAX_INLINE_BYTES
+/// Lends one entry after another.
+pub struct Walk<'a> {
+    txn: &'a Txn<'a>,
+    source: Source<'a>,
+    /// What it has lent since it last checked the command's limits.
+    unchecked_bytes: usize,
 }
 
-fn decode_inline(kind: Kind, mut head: Reader) -> Vec<Entry> {
-    let mut entries = Vec::new();
-    while !head.is_empty() {
-        let member = head.bytes();
-        entries.push((member, if kind == Kind::Hash { head.bytes() } else { Bytes::new() }));
+enum Source<'a> {
+    Inline(Skip<Take<inline::Entries<'a>>>),
+    Large(dense::Walk<'a>),
+}
+
+impl Walk<'_> {
+    #[inline]
+    pub fn next(&mut self) -> Result<Option<(&[u8], &[u8])>> {
+        let entry = match &mut self.source {
+            Source::Inline(entries) => entries.next(),
+            Source::Large(walk) => walk.next(),
+        };
+        let Some((member, value)) = entry else { return Ok(None) };
+        self.txn.meter.visit(1);
+        self.unchecked_bytes += member.len() + value.len() + Changes::RECORD_OVERHEAD_BYTES;
+        if self.unchecked_bytes >= CHECKED_BYTES {
+            self.unchecked_bytes = 0;
+            self.txn.check_limits()?;
+        }
+        Ok(entry)
     }
-    entries
 }

@@ -34,13 +34,13 @@ fn apply(txn: &mut Txn, members: &mut Members, model: &mut BTreeMap<Bytes, Bytes
     let value = |length| Bytes::from(vec![length as u8; if has_values { length } else { 0 }]);
     let (actual, expected) = match *edit {
         Edit::Put(number, length) => (
-            members.put(txn, &member(number), value(length)),
+            members.put(txn, &member(number), &value(length)),
             model.insert(member(number), value(length)).is_none(),
         ),
         Edit::Add(number, length) => {
             let is_new = !model.contains_key(&member(number));
             model.entry(member(number)).or_insert(value(length));
-            (members.add(txn, &member(number), value(length)), is_new)
+            (members.add(txn, &member(number), &value(length)), is_new)
         }
         Edit::Remove(number) => {
             (members.remove(txn, &member(number)), model.remove(&member(number)).is_some())

@@ -17,16 +17,19 @@ mod tests;
 use std::ops::{Bound, Range};
 
 use bytes::Bytes;
+use smallvec::SmallVec;
 
 use super::tree::{Order, Tree};
 use crate::Direction;
-use crate::codec::Reader;
+use crate::codec::{Reader, put_bytes, take_bytes};
 use crate::error::Result;
 use crate::meter::COMPARISONS;
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
 use scores::Bucket;
+
+type Item = SmallVec<[u8; 64]>;
 
 const SCORE_BYTES: usize = 8;
 const SIGN_BIT: u64 = 1 << 63;
@@ -76,12 +79,24 @@ impl SortedSet {
 
     /// Replaces whatever the key holds, deadline included. No elements delete it. They may come in
     /// any order, but their members must be distinct.
-    pub fn store(txn: &mut Txn, name: &Bytes, mut elements: Vec<Element>) -> Result<()> {
-        txn.meter.allow_sort(elements.len())?;
-        Element::sort(&mut elements);
+    pub fn store(txn: &mut Txn, name: &Bytes, elements: Vec<Element>) -> Result<()> {
         let mut set = Self::empty(name);
-        set.rebuild(txn, elements.into_iter().map(|element| item(element.score, &element.member)))?;
+        set.fill(txn, elements.iter().map(|element| (&element.member[..], element.score)))?;
         set.save(txn)
+    }
+
+    /// Builds an empty set in one go, from distinct members in any order.
+    pub fn fill<'m>(
+        &mut self,
+        txn: &mut Txn,
+        elements: impl Iterator<Item = (&'m [u8], f64)>,
+    ) -> Result<()> {
+        assert!(self.is_empty());
+        let mut elements =
+            Vec::from_iter(elements.map(|(member, score)| (sortable(score), member)));
+        txn.meter.allow_sort(elements.len())?;
+        elements.sort_unstable();
+        self.rebuild(txn, elements.into_iter().map(|(score, member)| item(score, member)))
     }
 
     fn empty(name: &Bytes) -> Self {
@@ -134,11 +149,6 @@ impl SortedSet {
         self.tree.body().map_or(0, |body| body.bytes)
     }
 
-    /// What it takes up while open, beyond its head.
-    pub fn memory_bytes(&self) -> usize {
-        self.tree.memory_bytes()
-    }
-
     pub fn score(&self, txn: &Txn, member: &[u8]) -> Option<f64> {
         self.find(txn, member).0.map(|item| score_of(&item))
     }
@@ -156,6 +166,29 @@ impl SortedSet {
         direction: Direction,
     ) -> impl Iterator<Item = Result<Element>> + use<'a> {
         self.items(txn, ranks, direction).map(|item| item.map(Element::decode))
+    }
+
+    /// Lends `visit` the member and the score of each of those elements.
+    pub fn for_each(
+        &self,
+        txn: &Txn,
+        ranks: Range<u64>,
+        direction: Direction,
+        mut visit: impl FnMut(&[u8], f64),
+    ) -> Result<()> {
+        self.tree.for_each(txn, ranks, direction, |item| visit(member_of(item), score_of(item)))
+    }
+
+    /// Lends `visit` the elements with `scores` from the lowest, for as long as it returns true.
+    pub fn visit_scores(
+        &self,
+        txn: &Txn,
+        scores: Range<f64>,
+        mut visit: impl FnMut(&[u8], f64) -> bool,
+    ) -> Result<()> {
+        self.tree.visit_from(txn, &sortable(scores.start).to_be_bytes(), |item| {
+            score_of(item) < scores.end && visit(member_of(item), score_of(item))
+        })
     }
 
     /// Every element from the lowest, read as it is asked for.
@@ -198,7 +231,7 @@ impl SortedSet {
         let old = old_item.as_deref().map(score_of);
         let update = Update { old, new: decide(old)? };
         if let Some(score) = update.new.filter(|_| update.is_change()) {
-            self.replace(txn, bucket, old_item, Some(item(score, member)))?;
+            self.replace(txn, bucket, old_item, Some(item(sortable(score), member)))?;
         }
         txn.check_limits().map(|()| update)
     }
@@ -221,7 +254,9 @@ impl SortedSet {
         if self.tree.body().is_some() {
             self.record_scores(txn, ranks.clone(), false)?;
         }
-        self.tree.remove(txn, ranks)
+        self.tree.remove(txn, ranks)?;
+        // A stored leaf may be larger than one is made today, and then even a removal splits it.
+        self.leave_head_if_large(txn)
     }
 
     fn items<'a>(
@@ -234,21 +269,21 @@ impl SortedSet {
     }
 
     /// The member's item, and its bucket if the set has a body.
-    fn find(&self, txn: &Txn, member: &[u8]) -> (Option<Bytes>, Option<Bucket>) {
+    fn find(&self, txn: &Txn, member: &[u8]) -> (Option<Item>, Option<Bucket>) {
         let Some(body) = self.tree.body() else {
             txn.meter.visit(self.len() as usize / COMPARISONS);
-            return (
-                self.tree.inline_items().find(|item| member_of(item) == member).cloned(),
-                None,
-            );
+            let found = self.tree.inline_items().find(|item| member_of(item) == member);
+            return (found.map(Item::from_slice), None);
         };
-        let bucket = Bucket::read(txn, body, member);
-        (bucket.item.clone(), Some(bucket))
+        let (bucket, item) = Bucket::read(txn, body, member);
+        (item, Some(bucket))
     }
 
     /// Searches just past the item, so that the search ends in the item's own leaf.
     fn rank_of(&self, txn: &Txn, item: &[u8]) -> u64 {
-        self.tree.rank(txn, 0, &[item, &[0]].concat()) - 1
+        let mut past = Item::from_slice(item);
+        past.push(0);
+        self.tree.rank(txn, 0, &past) - 1
     }
 
     /// `rank` counts the elements before a key, and those equal to it too if told to go past them.
@@ -271,12 +306,12 @@ impl SortedSet {
         &mut self,
         txn: &mut Txn,
         bucket: Option<Bucket>,
-        old: Option<Bytes>,
-        new: Option<Bytes>,
+        old: Option<Item>,
+        new: Option<Item>,
     ) -> Result<()> {
         self.changed = true;
         if let Some((bucket, body)) = bucket.zip(self.tree.body_mut()) {
-            bucket.write(txn, body, new.as_ref());
+            bucket.write(txn, body, new.as_deref());
         }
         if let Some(old) = old {
             let rank = self.rank_of(txn, &old);
@@ -289,7 +324,11 @@ impl SortedSet {
     }
 
     /// Starts afresh from `items`, which are in order.
-    fn rebuild(&mut self, txn: &mut Txn, items: impl IntoIterator<Item = Bytes>) -> Result<()> {
+    fn rebuild(
+        &mut self,
+        txn: &mut Txn,
+        items: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<()> {
         self.changed = true;
         self.tree = Tree::new(Order::Sorted);
         self.tree.insert(txn, 0, items);
@@ -306,12 +345,16 @@ impl SortedSet {
 
     /// Makes the members at `ranks` present in [`scores`], or absent.
     fn record_scores(&mut self, txn: &mut Txn, ranks: Range<u64>, present: bool) -> Result<()> {
-        let items = self.items(txn, ranks, Direction::Forward).collect::<Result<Vec<_>>>()?;
+        let mut items = Vec::new();
+        self.tree.for_each(txn, ranks, Direction::Forward, |item| put_bytes(&mut items, item))?;
         let body = self.tree.body_mut().expect("a body for the scores");
-        items.iter().try_for_each(|item| {
-            Bucket::read(txn, body, member_of(item)).write(txn, body, present.then_some(item));
-            txn.check_limits()
-        })
+        let mut rest = &items[..];
+        while !rest.is_empty() {
+            let item = take_bytes(&mut rest);
+            Bucket::read(txn, body, member_of(item)).0.write(txn, body, present.then_some(item));
+            txn.check_limits()?;
+        }
+        Ok(())
     }
 }
 
@@ -338,8 +381,10 @@ fn sortable(score: f64) -> u64 {
     if score < 0.0 { !score.to_bits() } else { score.to_bits() | SIGN_BIT }
 }
 
-fn item(score: f64, member: &[u8]) -> Bytes {
-    [&sortable(score).to_be_bytes()[..], member].concat().into()
+fn item(sortable_score: u64, member: &[u8]) -> Item {
+    let mut item = Item::from_slice(&sortable_score.to_be_bytes());
+    item.extend_from_slice(member);
+    item
 }
 
 fn score_of(item: &[u8]) -> f64 {

@@ -9,9 +9,9 @@
 
 use bytes::Bytes;
 
-use super::{Element, member_of};
+use super::{Element, Item, member_of};
 use crate::body::Body;
-use crate::codec::{Reader, put_bytes};
+use crate::codec::{Reader, Varint, put_bytes, take_bytes};
 use crate::txn::Txn;
 use crate::{Direction, layout};
 
@@ -22,40 +22,38 @@ const POSITION_BITS: u32 = 48;
 pub struct Bucket {
     suffix: [u8; 7],
     stored_bytes: Option<usize>,
-    others: Vec<Bytes>,
-    pub item: Option<Bytes>,
+    /// The other members' part of the record.
+    others: Vec<u8>,
 }
 
 impl Bucket {
-    pub fn read(txn: &Txn, body: &Body, member: &[u8]) -> Self {
+    /// Also gives the member's item.
+    pub fn read(txn: &Txn, body: &Body, member: &[u8]) -> (Self, Option<Item>) {
         let suffix = suffix(position(member));
         let record = body.get(txn, &suffix);
-        let mut bucket = Self {
-            suffix,
-            stored_bytes: record.as_ref().map(Bytes::len),
-            others: vec![],
-            item: None,
-        };
-        for item in record.into_iter().flat_map(items) {
-            if member_of(&item) == member {
-                bucket.item = Some(item);
-            } else {
-                bucket.others.push(item);
+        let (mut others, mut own) = (Vec::new(), None);
+        let mut rest = record.as_deref().unwrap_or_default();
+        while !rest.is_empty() {
+            match take_bytes(&mut rest) {
+                item if member_of(item) == member => own = Some(Item::from_slice(item)),
+                item => put_bytes(&mut others, item),
             }
         }
-        bucket
+        (Self { suffix, stored_bytes: record.as_ref().map(Bytes::len), others }, own)
     }
 
     /// Stores the member's new item, or removes the member.
-    pub fn write(self, txn: &mut Txn, body: &mut Body, item: Option<&Bytes>) {
-        let mut record = Vec::new();
-        self.others.iter().chain(item).for_each(|item| put_bytes(&mut record, item));
-        body.write(
-            txn,
-            &self.suffix,
-            self.stored_bytes,
-            (!record.is_empty()).then(|| record.into()),
-        );
+    pub fn write(self, txn: &mut Txn, body: &mut Body, item: Option<&[u8]>) {
+        let Self { suffix, stored_bytes, others } = self;
+        match item {
+            Some(item) => {
+                let parts = [&others, &Varint::length_of(item)[..], item];
+                body.write_parts(txn, &suffix, stored_bytes, &parts);
+            }
+            None => {
+                body.write(txn, &suffix, stored_bytes, (!others.is_empty()).then(|| others.into()))
+            }
+        }
     }
 }
 

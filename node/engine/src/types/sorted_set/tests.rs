@@ -147,3 +147,19 @@ fn removing_nearly_everything_writes_only_what_is_left() {
     partition.audit();
     assert_eq!(partition.memory.records.len(), 1);
 }
+
+#[test]
+fn a_stored_head_above_today_s_limit_gets_its_index_when_a_pop_splits_it() {
+    let members = Vec::from_iter((0..21).map(|number| format!("{number:067}")));
+    // The next id, and a leaf.
+    let mut head = vec![0, 0];
+    for (member, score) in members.iter().zip(0..) {
+        let item = item(sortable(score.into()), member.as_bytes());
+        crate::codec::put_varint(&mut head, 2 * item.len() as u64);
+        head.extend_from_slice(&item);
+    }
+    let mut partition = Partition::new();
+    partition.with_txn(|txn| txn.put(b"z", Value::new(Kind::SortedSet, head)));
+    partition.run("ZPOPMIN z");
+    partition.check(&[("ZCARD z", ":20"), (&format!("ZSCORE z {}", members[7]), "$1 7")]);
+}

@@ -21,6 +21,8 @@ mod tests;
 use std::ops::Range;
 
 use bytes::Bytes;
+use roost_redis::Reply;
+use roost_redis::reply::{blob, header};
 
 use crate::body::Body;
 use crate::error::Result;
@@ -31,6 +33,9 @@ use chunks::{Shape, Width};
 pub use editor::Editor;
 
 const MAX_WHOLE_BYTES: usize = 32 << 10;
+
+/// More than RESP puts around a string.
+const FRAMING_BYTES: usize = 32;
 
 #[derive(Clone, Debug)]
 pub struct StoredString(Value);
@@ -122,21 +127,45 @@ impl StoredString {
     /// `range` must lie within the string.
     pub fn read(&self, txn: &Txn, range: Range<usize>) -> Result<Bytes> {
         let Some(body) = self.0.body else { return Ok(self.0.head.slice(range)) };
-        // Chunks count as they are read; this is for the zeros between them.
-        txn.reserve(range.len().saturating_sub(body.bytes as usize))?;
-        txn.meter.visit(range.len() / COPIED_BYTES);
+        self.allow_read(txn, body, range.len())?;
         let mut pieces = self.pieces(txn, range.clone()).peekable();
         if let Some((_, all)) = pieces.next_if(|first| first.1.len() == range.len()) {
             return Ok(all);
         }
         let mut out = Vec::with_capacity(range.len());
-        for (offset, piece) in pieces {
-            txn.check_limits()?;
-            out.resize(offset - range.start, 0);
-            out.extend_from_slice(&piece);
+        join(txn, pieces, range, &mut out).map(|()| out.into())
+    }
+
+    /// All of it. A long one is copied only once.
+    pub fn into_reply(self, txn: &Txn) -> Result<Reply> {
+        if self.0.body.is_none() {
+            return Ok(Reply::Bulk(self.0.head));
         }
-        out.resize(range.len(), 0);
-        Ok(out.into())
+        let mut out = Vec::new();
+        self.encode(txn, &mut out).map(|()| Reply::Encoded(out))
+    }
+
+    /// Appends all of it, as a bulk string.
+    pub fn encode(&self, txn: &Txn, out: &mut Vec<u8>) -> Result<()> {
+        let Some(body) = self.0.body else {
+            blob(out, b'$', &self.0.head);
+            return Ok(());
+        };
+        let length = self.len();
+        self.allow_read(txn, body, length)?;
+        out.reserve(length + FRAMING_BYTES);
+        header(out, b'$', length);
+        join(txn, self.pieces(txn, 0..length), 0..length, out)?;
+        out.extend_from_slice(b"\r\n");
+        Ok(())
+    }
+
+    fn allow_read(&self, txn: &Txn, body: Body, length: usize) -> Result<()> {
+        // Chunks count as they are read; this is for the zeros between them.
+        txn.reserve(length.saturating_sub(body.bytes as usize))?;
+        txn.foresee_read(length.min(body.bytes as usize))?;
+        txn.meter.visit(length / COPIED_BYTES);
+        Ok(())
     }
 
     /// The stored parts of `range` in order, each with its offset. All between them is zeros.
@@ -156,6 +185,23 @@ impl StoredString {
             (!wanted.is_empty()).then(|| (offset + wanted.start, piece.slice(wanted)))
         })
     }
+}
+
+/// Appends `range` of a string, given its stored pieces.
+fn join(
+    txn: &Txn,
+    pieces: impl Iterator<Item = (usize, Bytes)>,
+    range: Range<usize>,
+    out: &mut Vec<u8>,
+) -> Result<()> {
+    let start = out.len();
+    for (offset, piece) in pieces {
+        txn.check_limits()?;
+        out.resize(start + offset - range.start, 0);
+        out.extend_from_slice(&piece);
+    }
+    out.resize(start + range.len(), 0);
+    Ok(())
 }
 
 fn clip(range: Range<usize>, length: usize) -> Range<usize> {

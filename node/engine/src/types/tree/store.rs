@@ -1,160 +1,123 @@
 //! Moves a tree's nodes and long items between memory and the body.
 
+use std::cell::RefCell;
+
 use bytes::Bytes;
+use foldhash::HashMap;
+use smallvec::SmallVec;
 
 use super::Order;
-use super::node::{Child, Hint, Item, LONG_ITEM_START_BYTES, Loaded, Node, Record};
+use super::leaf::Record;
 use crate::body::Body;
-use crate::codec::{Reader, put_varint};
+use crate::codec::Varint;
 use crate::error::Result;
 use crate::txn::Txn;
+
+/// Two ways down a tall tree.
+const USUAL_NODES: usize = 7;
 
 #[derive(Debug)]
 pub struct Store {
     pub order: Order,
     pub body: Option<Body>,
     pub next_id: u64,
+    /// By id: the nodes that have been read, and all records that are changed or new.
+    loaded: RefCell<HashMap<u64, Loaded>>,
     /// Records that nothing refers to any more, to be deleted by [`Store::write`].
     freed: Vec<Record>,
 }
 
+#[derive(Debug)]
+struct Loaded {
+    bytes: Bytes,
+    /// The length of what the body has.
+    stored_bytes: Option<usize>,
+    is_changed: bool,
+}
+
 impl Store {
     pub fn new(order: Order, body: Option<Body>, next_id: u64) -> Self {
-        Self { order, body, next_id, freed: Vec::new() }
+        Self { order, body, next_id, loaded: RefCell::default(), freed: Vec::new() }
     }
 
-    pub fn whole(&self, txn: &Txn, item: Item) -> Bytes {
-        item.apart.map_or(item.start, |record| self.read(txn, record.id))
+    /// Whether a tree without a body has anything to put in one.
+    pub fn has_records(&self) -> bool {
+        !self.loaded.borrow().is_empty()
     }
 
-    pub fn node<'a>(&self, txn: &Txn, child: &'a Child) -> &'a Node {
-        &child.loaded.get_or_init(|| keep(txn, self.fetch(txn, child))).node
-    }
-
-    pub fn node_mut<'a>(&self, txn: &Txn, child: &'a mut Child) -> &'a mut Node {
-        self.node(txn, child);
-        let loaded = child.loaded.get_mut().expect("just loaded");
-        loaded.changed = true;
-        &mut loaded.node
-    }
-
-    /// The items of a child that is a leaf and not in memory, without keeping them there.
-    pub fn passing_leaf(&self, txn: &Txn, child: &Child) -> Option<Vec<Item>> {
-        if child.loaded.get().is_none() {
-            match self.fetch(txn, child) {
-                Loaded { node: Node::Leaf(items), .. } => return Some(items),
-                branch => child.loaded.get_or_init(|| keep(txn, branch)),
-            };
+    /// Keeps the node in memory.
+    pub fn node(&self, txn: &Txn, id: u64) -> Bytes {
+        let mut loaded = self.loaded.borrow_mut();
+        if loaded.capacity() == 0 {
+            loaded.reserve(USUAL_NODES);
         }
-        None
-    }
-
-    pub fn new_child(&self, node: Node) -> Child {
-        let (count, hint) = (node.count(), self.hint(&node));
-        let loaded = Box::new(Loaded { node, record: None, changed: true });
-        Child { id: None, count, hint, loaded: loaded.into() }
-    }
-
-    pub fn hint(&self, node: &Node) -> Hint {
-        if self.order == Order::Sorted { node.hint() } else { Hint::new() }
-    }
-
-    /// Frees a child's own record, and returns what it held.
-    pub fn dissolve(&mut self, txn: &Txn, mut child: Child) -> Node {
-        let loaded = child.loaded.take().map_or_else(|| self.fetch(txn, &child), |loaded| *loaded);
-        self.freed.extend(loaded.record);
-        loaded.node
-    }
-
-    pub fn free_items(&mut self, items: impl IntoIterator<Item = Item>) {
-        self.freed.extend(items.into_iter().filter_map(|item| item.apart));
-    }
-
-    pub fn free_subtree(&mut self, txn: &Txn, child: Child) -> Result<()> {
-        match self.dissolve(txn, child) {
-            Node::Leaf(items) => self.free_items(items),
-            Node::Branch(children) => {
-                children.into_iter().try_for_each(|child| self.free_subtree(txn, child))?;
-            }
-        }
-        txn.check_limits()
-    }
-
-    /// Brings the body up to date with all that is under `root`.
-    pub fn write(&mut self, txn: &mut Txn, root: &mut Node) -> Result<()> {
-        for Record { id, bytes } in std::mem::take(&mut self.freed) {
-            self.write_record(txn, id, Some(bytes), None)?;
-        }
-        self.write_under(txn, root)
-    }
-
-    fn write_under(&mut self, txn: &mut Txn, node: &mut Node) -> Result<()> {
-        match node {
-            Node::Leaf(items) => items
-                .iter_mut()
-                .filter(|item| item.is_long() && item.apart.is_none())
-                .try_for_each(|item| self.write_apart(txn, item)),
-            Node::Branch(children) => {
-                children.iter_mut().try_for_each(|child| self.write_child(txn, child))
-            }
-        }
-    }
-
-    fn write_apart(&mut self, txn: &mut Txn, item: &mut Item) -> Result<()> {
-        let (id, whole) = (self.new_id(), item.start.clone());
-        item.apart = Some(Record { id, bytes: whole.len() });
-        item.start.truncate(LONG_ITEM_START_BYTES);
-        self.write_record(txn, id, None, Some(whole))
-    }
-
-    fn write_child(&mut self, txn: &mut Txn, child: &mut Child) -> Result<()> {
-        let Some(loaded) = child.loaded.get_mut().filter(|loaded| loaded.changed) else {
-            return Ok(());
+        let load = || {
+            let bytes = self.fetch(txn, id);
+            Loaded { stored_bytes: Some(bytes.len()), bytes, is_changed: false }
         };
-        self.write_under(txn, &mut loaded.node)?;
-        let mut record = Vec::new();
-        loaded.node.encode(&mut record);
-        let id = *child.id.get_or_insert_with(|| self.new_id());
-        self.write_record(txn, id, loaded.record.map(|old| old.bytes), Some(record.into()))
+        loaded.entry(id).or_insert_with(load).bytes.clone()
     }
 
-    fn write_record(
-        &mut self,
-        txn: &mut Txn,
-        id: u64,
-        old_bytes: Option<usize>,
-        new: Option<Bytes>,
-    ) -> Result<()> {
-        self.body.as_mut().expect("a body for its records").write(txn, &suffix(id), old_bytes, new);
-        txn.check_limits()
+    /// Any record, without keeping it.
+    pub fn read(&self, txn: &Txn, id: u64) -> Bytes {
+        let loaded = self.loaded.borrow().get(&id).map(|loaded| loaded.bytes.clone());
+        loaded.unwrap_or_else(|| self.fetch(txn, id))
     }
 
-    fn new_id(&mut self) -> u64 {
+    pub fn keep(&self, id: u64, bytes: &Bytes) {
+        let stored_bytes = Some(bytes.len());
+        let loaded = || Loaded { bytes: bytes.clone(), stored_bytes, is_changed: false };
+        self.loaded.borrow_mut().entry(id).or_insert_with(loaded);
+    }
+
+    /// The node must be in memory.
+    pub fn replace(&mut self, id: u64, bytes: Bytes) {
+        let loaded = self.loaded.get_mut().get_mut(&id).expect("it was read before its edit");
+        loaded.bytes = bytes;
+        loaded.is_changed = true;
+    }
+
+    /// Returns the new record's id.
+    pub fn add(&mut self, bytes: Bytes) -> u64 {
+        let id = self.next_id;
         self.next_id += 1;
-        self.next_id - 1
+        self.loaded.get_mut().insert(id, Loaded { bytes, stored_bytes: None, is_changed: true });
+        id
     }
 
-    fn fetch(&self, txn: &Txn, child: &Child) -> Loaded {
-        let id = child.id.expect("an unwritten node stays in memory");
-        let bytes = self.read(txn, id);
-        let record = Some(Record { id, bytes: bytes.len() });
-        Loaded { node: Node::decode(Reader(bytes)), record, changed: false }
+    /// Frees a node's record, and returns what it held.
+    pub fn take(&mut self, txn: &Txn, id: u64) -> Bytes {
+        let node = self.read(txn, id);
+        self.free(Record { id, bytes: node.len() });
+        node
     }
 
-    fn read(&self, txn: &Txn, id: u64) -> Bytes {
+    pub fn free(&mut self, Record { id, bytes }: Record) {
+        let stored_bytes =
+            self.loaded.get_mut().remove(&id).map_or(Some(bytes), |it| it.stored_bytes);
+        self.freed.extend(stored_bytes.map(|bytes| Record { id, bytes }));
+    }
+
+    /// Brings the body up to date.
+    pub fn write(&mut self, txn: &mut Txn) -> Result<()> {
+        let freed = self.freed.drain(..).map(|record| (record.id, Some(record.bytes), None));
+        let changed = self.loaded.get_mut().drain().filter(|(_, loaded)| loaded.is_changed);
+        let changed = changed.map(|(id, loaded)| (id, loaded.stored_bytes, Some(loaded.bytes)));
+        for (id, old_bytes, new) in freed.chain(changed) {
+            let body = self.body.as_mut().expect("a body for its records");
+            body.write(txn, &suffix(id), old_bytes, new);
+            txn.check_limits()?;
+        }
+        Ok(())
+    }
+
+    fn fetch(&self, txn: &Txn, id: u64) -> Bytes {
         self.body.and_then(|body| body.get(txn, &suffix(id))).expect("a record for every id in use")
     }
 }
 
-/// A node that stays in memory counts against the command's limit.
-fn keep(txn: &Txn, loaded: Loaded) -> Box<Loaded> {
-    txn.count_read(loaded.node.memory_bytes());
-    Box::new(loaded)
-}
-
-fn suffix(id: u64) -> Vec<u8> {
-    let mut suffix = Vec::with_capacity(8);
-    suffix.push(b'n');
-    put_varint(&mut suffix, id);
+fn suffix(id: u64) -> SmallVec<[u8; 16]> {
+    let mut suffix = SmallVec::from_buf_and_len([b'n'; 16], 1);
+    suffix.extend_from_slice(&Varint::new(id));
     suffix
 }

@@ -1,7 +1,6 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::node::MAX_WEIGHT;
 use super::*;
 use crate::testing::Partition;
 use crate::value::{Kind, Value};
@@ -24,21 +23,29 @@ fn with_tree<T>(
 }
 
 fn read(tree: &Tree, txn: &Txn, ranks: Range<u64>, direction: Direction) -> Vec<Bytes> {
-    tree.items(txn, ranks, direction).map(|item| tree.load(txn, item).unwrap()).collect()
+    let mut lent = Vec::new();
+    let note = |item: &[u8]| lent.push(Bytes::copy_from_slice(item));
+    tree.for_each(txn, ranks.clone(), direction, note).unwrap();
+    assert!(
+        tree.items(txn, ranks, direction).map(|it| tree.load(txn, it).unwrap()).eq(lent.clone())
+    );
+    lent
 }
 
 /// Asserts the invariants under `node`, and returns its height and the records that it refers to.
-fn check(tree: &Tree, txn: &Txn, node: &Node) -> (u32, u64) {
-    assert!(node.weight() <= MAX_WEIGHT);
-    let children = match node {
-        Node::Leaf(items) => return (0, items.iter().filter(|item| item.is_long()).count() as u64),
-        Node::Branch(children) => children,
-    };
+fn check(tree: &Tree, txn: &Txn, node: &[u8], count: u64) -> (u32, u64) {
+    assert!(!edit::is_too_large(node, count));
+    if is_leaf(node) {
+        assert_eq!(leaf::items(node).count() as u64, count);
+        return (0, leaf::items(node).filter(|item| item.apart.is_some()).count() as u64);
+    }
+    let children = branch::decode(node);
+    assert_eq!(children.iter().map(|child| child.count).sum::<u64>(), count);
     let below = children.iter().map(|child| {
-        let node = tree.store.node(txn, child);
-        assert!(child.count > 0 && child.count == node.count());
-        assert!(tree.store.whole(txn, tree.first(txn, child).clone()).starts_with(&child.hint));
-        check(tree, txn, node)
+        assert!(child.count > 0);
+        let leaf = tree.first_leaf(txn, child.id);
+        assert!(leaf::items(&leaf).next().unwrap().start.starts_with(&child.hint));
+        check(tree, txn, &tree.store.node(txn, child.id), child.count)
     });
     let below: Vec<_> = below.collect();
     assert!(below.iter().all(|(height, _)| *height == below[0].0));
@@ -48,7 +55,7 @@ fn check(tree: &Tree, txn: &Txn, node: &Node) -> (u32, u64) {
 fn assert_holds(partition: &mut Partition, order: Order, model: &[Bytes]) {
     with_tree(partition, order, |tree, txn| {
         assert_eq!(read(tree, txn, 0..tree.len(), Direction::Forward), model);
-        let (_, records) = check(tree, txn, &tree.root);
+        let (_, records) = check(tree, txn, &tree.root, tree.len());
         assert_eq!(records, tree.body().map_or(0, Body::records), "records that nothing refers to");
     });
 }
@@ -134,7 +141,7 @@ proptest! {
 #[test]
 fn a_tree_that_is_thinned_out_gets_shallow_again() {
     let mut partition = Partition::new();
-    let height = |tree: &mut Tree, txn: &Txn| check(tree, txn, &tree.root).0;
+    let height = |tree: &mut Tree, txn: &Txn| check(tree, txn, &tree.root, tree.len()).0;
     with_tree(&mut partition, Order::Arbitrary, |tree, txn| {
         tree.insert(txn, 0, (0..20_000).map(|number| item(300, number)));
     });

@@ -1,11 +1,15 @@
 //! Scripts that drive replicas step by step. The test plays Raft, so no task or thread runs.
 
+mod memory;
+mod unlogged;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use roost_proto::common::Limit;
+use roost_proto::memory::MemoryBudget;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{ReplicaState, Ticket};
 use roost_proto::raft::{Applied, Position};
@@ -63,11 +67,15 @@ impl Reply {
 
 impl Script {
     fn follower() -> Self {
+        Self::with_memory(Arc::default())
+    }
+
+    fn with_memory(memory: Arc<MemoryBudget>) -> Self {
         let store = Scratch::new();
         let state = ReplicaState { end_slot: SLOT_COUNT.into(), ..ReplicaState::default() };
         let disk = Arc::new(Disk::new(std::env::temp_dir(), Some(0)));
         disk.measure();
-        let tenant = Arc::new(Tenant::new(store.replica.tenant, disk, 512 << 20));
+        let tenant = Arc::new(Tenant::new(store.replica.tenant, disk, memory, 512 << 20));
         Self {
             shared: Shared::new(tenant, store.replica.clone(), Shape::of(&state), Arc::default()),
             replica: Replica::new(Dormant::new(state)),
@@ -155,7 +163,8 @@ impl Script {
         if batch.writes() {
             self.last_sequence += 1;
             let sequence = self.last_sequence;
-            batch.ticket = Some(Ticket { session: SessionId(1), sequence, floor: 1 });
+            batch.ticket =
+                Some(Ticket { session: SessionId(1), sequence, floor: 1, is_only_attempt: None });
         }
         batch
     }

@@ -1,0 +1,78 @@
+//! Closes clients when slowing them down has not kept the proxy's memory in bounds.
+//!
+//! A proxy cannot refuse the replies that it has asked for, and cannot make a client read or finish a
+//! request. So it closes the worst holders of the heaviest tenants in two cases:
+//!
+//! - It holds more than its budget and the largest reply together.
+//! - One tenant alone holds more than the budget, and work has been waiting for memory all the while.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use roost_proto::common::Limit;
+use roost_proto::memory::MemoryBudget;
+use roost_redis::limits::MAX_READ_BYTES;
+use tokio::time::sleep;
+
+use crate::client::Client;
+use crate::routing::{Routing, Tenant};
+
+const INTERVAL: Duration = Duration::from_millis(250);
+
+/// How often work must have been found waiting for an interval, since the budget was used up.
+const PATIENCE: u32 = 12;
+
+pub async fn relieve(budget: Arc<MemoryBudget>, routing: Arc<Routing>) {
+    let mut delays = 0;
+    loop {
+        sleep(INTERVAL).await;
+        if !budget.is_over() {
+            delays = 0;
+            continue;
+        }
+        delays += u32::from(budget.longest_wait(Instant::now()) >= Some(INTERVAL));
+        let mut holders = Vec::from_iter(routing.tenants().into_iter().map(Holder::of));
+        let mut total_bytes: usize = holders.iter().map(|holder| holder.bytes).sum();
+        while let Some(heaviest) = holders.iter_mut().max_by_key(|holder| holder.bytes)
+            && (total_bytes > budget.limit_bytes + MAX_READ_BYTES
+                || delays >= PATIENCE && heaviest.bytes > budget.limit_bytes)
+        {
+            total_bytes -= heaviest.close_worst();
+        }
+    }
+}
+
+/// A tenant's clients that hold memory. Running commands free theirs by themselves, and do not count.
+struct Holder {
+    tenant: Arc<Tenant>,
+    /// The worst last.
+    clients: Vec<(usize, Arc<Client>)>,
+    bytes: usize,
+}
+
+impl Holder {
+    fn of(tenant: Arc<Tenant>) -> Self {
+        let mut clients = Vec::new();
+        if tenant.activity.buffers.held_bytes() > 0 {
+            let all = tenant.activity.clients.lock();
+            let staying = all.values().filter(|client| !client.dropped.is_cancelled());
+            clients.extend(staying.map(|client| (client.own_stuck_bytes(), client.clone())));
+        }
+        clients.sort_unstable_by_key(|(bytes, _)| *bytes);
+        Self { bytes: clients.iter().map(|(bytes, _)| bytes).sum(), tenant, clients }
+    }
+
+    /// Returns what that frees.
+    fn close_worst(&mut self) -> usize {
+        let (bytes, client) = self.clients.pop().expect("some client holds its bytes");
+        tracing::warn!(
+            "closing {}, which holds {} KiB: the proxy is over --work-memory",
+            client.address,
+            bytes >> 10
+        );
+        self.tenant.activity.refusals.count(Limit::Buffers, 1);
+        client.drop_now();
+        self.bytes -= bytes;
+        bytes
+    }
+}
