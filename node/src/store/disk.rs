@@ -9,8 +9,8 @@ use bytes::Bytes;
 use rocksdb::{DBRawIterator, Error, ErrorKind, ReadOptions, ReadTier};
 use roost_engine::{Direction, KeyRange};
 
+use super::ScopedView;
 use super::view::{SCOPE_BYTES, bounded};
-use super::{ScopedView, read_ahead};
 use crate::meter;
 
 /// A range that needs files counts as one read for each so many bytes.
@@ -35,14 +35,13 @@ static BYPASS: Options = Options::new(|| configure(Default::default(), ReadTier:
 
 pub fn get(view: &ScopedView, key: &[u8]) -> Option<Bytes> {
     let key = view.scope.key(key);
-    let value = read_ahead::take(&key).unwrap_or_else(|| {
-        let value = view.store.db.get_pinned_opt(&key, &MEMORY);
-        if needs_disk(&value) {
-            meter::disk_read();
-            return view.store.expect_read(read_unmetered(view, &key));
-        }
+    let value = view.store.db.get_pinned_opt(&key, &MEMORY);
+    let value = if needs_disk(&value) {
+        meter::disk_read();
+        view.store.expect_read(read_unmetered(view, &key))
+    } else {
         view.store.expect_read(value).map(|value| Bytes::copy_from_slice(&value))
-    });
+    };
     meter::cache_miss(value.as_ref().map_or(0, Bytes::len));
     value
 }

@@ -4,7 +4,6 @@
 //! disk. Invariant: what was read ahead is used only by the same thread, before the next apply.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
 use std::marker::PhantomData;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -12,8 +11,10 @@ use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use nix::sys::resource::{UsageWho, getrusage};
 
+use super::view::{SCOPE_BYTES, Scope};
 use super::{ReplicaStore, disk};
 use crate::meter;
 
@@ -42,8 +43,8 @@ impl Drop for ReadAhead {
     }
 }
 
-pub fn take(key: &[u8]) -> Option<Option<Bytes>> {
-    FETCHED.with_borrow_mut(|fetched| if fetched.is_empty() { None } else { fetched.remove(key) })
+pub fn take(scope: Scope, key: &[u8]) -> Option<Option<Bytes>> {
+    FETCHED.with_borrow_mut(|it| if it.is_empty() { None } else { it.remove(&scope.key(key)[..]) })
 }
 
 type Fetched = (Vec<u8>, Result<Option<Bytes>, rocksdb::Error>);
@@ -59,7 +60,17 @@ impl Errand {
     fn read_next(&self) -> Option<Fetched> {
         let key = self.keys.get(self.next.fetch_add(1, Ordering::Relaxed))?;
         roost_engine::give_way(Instant::now());
-        Some((key.clone(), disk::read_unmetered(&self.replica.data(), key)))
+        let (view, name) = (self.replica.data(), &key[SCOPE_BYTES..]);
+        let (ticket, cache_key) = (view.cache.ticket(), view.cache.record_key(name));
+        let read = disk::read_unmetered(&view, key);
+        // Making room in the cache costs about as much as the read, so that is shared out too.
+        if let Ok(value) = &read
+            && view.uses_cache(name)
+        {
+            view.cache
+                .fill(ticket, cache_key, value.as_ref().map_or(0, Bytes::len), || value.clone());
+        }
+        Some((key.clone(), read))
     }
 
     fn read_rest(&self) -> Vec<Fetched> {

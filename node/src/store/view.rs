@@ -15,11 +15,11 @@ use roost_engine::{Direction, KeyRange, Records, View};
 use roost_proto::{GroupId, TenantId, failpoint};
 use smallvec::SmallVec;
 
-use super::Store;
 use super::cache::{self, ReplicaCache};
 use super::dirty::Layer;
 use super::disk::{self, Cursor};
 use super::pages::Pages;
+use super::{Store, read_ahead};
 use crate::meter;
 
 pub const SCOPE_BYTES: usize = 9;
@@ -98,6 +98,10 @@ impl ScopedView<'_> {
 
 impl View for ScopedView<'_> {
     fn get(&self, key: &[u8]) -> Option<Bytes> {
+        if let Some(value) = read_ahead::take(self.scope, key) {
+            meter::cache_miss(value.as_ref().map_or(0, Bytes::len));
+            return value;
+        }
         if !self.uses_cache(key) {
             return disk::get(self, key);
         }
