@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
+use tokio::time::timeout;
 
 use crate::TenantId;
 
@@ -45,23 +46,41 @@ pub struct Grant {
     overdraws: bool,
 }
 
-/// Keeps a grant for work that waits for a client, but no longer than [`LEASE`]. So nobody can hold the
-/// overdraft for long, and work that waits for its own earlier grant is only delayed.
-pub struct Lease(oneshot::Sender<()>);
+/// Keeps a grant for work that waits for a client, until that has waited for [`LEASE`]. So a client
+/// that stalls cannot keep the overdraft, and work that waits for its own earlier grant is only delayed.
+pub struct Lease {
+    holder: oneshot::Sender<()>,
+    /// Absent while it is paused.
+    end: Arc<Mutex<Option<tokio::time::Instant>>>,
+}
 
 impl Lease {
     /// The caller must run the future, which holds `grant` until the lease is dropped or is over.
     pub fn of(grant: impl Send) -> (Self, impl Future<Output = ()> + Send) {
-        let (lease, dropped) = oneshot::channel();
-        let holder = async move {
-            let _ = tokio::time::timeout(LEASE, dropped).await;
+        let (holder, mut dropped) = oneshot::channel();
+        let lease = Self { holder, end: Arc::default() };
+        lease.renew();
+        let end = lease.end.clone();
+        let time_left = move || end.lock().map_or(LEASE, |end| end - tokio::time::Instant::now());
+        let holding = async move {
+            while !time_left().is_zero() && timeout(time_left(), &mut dropped).await.is_err() {}
             drop(grant);
         };
-        (Self(lease), holder)
+        (lease, holding)
+    }
+
+    /// Its client has made progress.
+    pub fn renew(&self) {
+        *self.end.lock() = Some(tokio::time::Instant::now() + LEASE);
+    }
+
+    /// Until it is renewed, the work waits for something else than its client.
+    pub fn pause(&self) {
+        *self.end.lock() = None;
     }
 
     pub fn is_over(&self) -> bool {
-        self.0.is_closed()
+        self.holder.is_closed()
     }
 }
 
@@ -225,6 +244,18 @@ mod tests {
         assert!(third.try_grow_to(30) && third.overdraws());
         drop((huge, small, third));
         assert_eq!(budget.used_bytes(), 0);
+    }
+
+    #[tokio::test]
+    async fn a_lease_does_not_end_while_it_is_paused() {
+        let (lease, holding) = Lease::of(());
+        let mut holding = Box::pin(holding);
+        lease.pause();
+        assert!(timeout(LEASE + LEASE / 2, &mut holding).await.is_err());
+        let renewed = Instant::now();
+        lease.renew();
+        holding.await;
+        assert!(lease.is_over() && renewed.elapsed() >= LEASE);
     }
 
     #[test]

@@ -49,8 +49,9 @@ fn ten_tenants_with_large_replies_scripts_and_writes_at_once_all_succeed_within_
         client.set_read_timeout(None).unwrap();
         assert_eq!(command("EVAL").arg(hoard).arg(0).query::<u32>(&mut client).unwrap(), 150);
     });
-    let after_writes = at_once(&|tenant| store(&server, tenant, "huge", 48 * MIB));
-    assert!(after_writes < 1024, "{after_replies}, {after_scripts}, then {after_writes} MiB");
+    assert!(after_scripts < 1024, "{after_replies}, then {after_scripts} MiB");
+    let after_writes = at_once(&|tenant| store(&server, tenant, "huge", 64 * MIB));
+    assert!(after_writes < 256 * 3 / 2 + 256 + 7 * 64, "{after_writes} MiB");
 }
 
 #[test]

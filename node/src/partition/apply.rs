@@ -23,6 +23,10 @@ use crate::store::edits;
 /// An entry that costs more is applied on a thread.
 const BRIEF_APPLY: RequestUnits = RequestUnits::whole(128);
 
+/// Such an entry keeps its grant of memory until RocksDB has flushed it. Otherwise the next one would
+/// begin while dirty records and memtables still hold copies of it.
+const HUGE_ENTRY_BYTES: usize = 64 << 20;
+
 impl Replica {
     /// Goes on with the entries that it has been given.
     pub(super) fn apply(&mut self, partition: &Shared, turn: &Turn) -> Result<(), Pause> {
@@ -127,8 +131,11 @@ impl Replica {
         let _spans = Vec::from_iter(
             proposal.traces.iter().filter_map(|&parent| self.trace(parent, &entry, now)),
         );
+        let is_huge = entry.committed.data.as_ref().is_some_and(|it| it.len() >= HUGE_ENTRY_BYTES);
+        let mut grants = Vec::new();
         if let Some(leader) = &mut self.leader {
-            let held = leader.pending.commit(proposal.serial);
+            let held;
+            (held, grants) = leader.pending.commit(proposal.serial);
             self.reply(partition, held, entry.sync, now);
         }
         self.progress.last_accepted = position.index;
@@ -139,6 +146,10 @@ impl Replica {
             Some(cut) => self.split(partition, &proposal, cut),
             None => partition.store.apply(&proposal, &self.progress),
         }
+        if is_huge {
+            partition.store.checkpoint_and_flush();
+        }
+        drop(grants);
         if !proposal.checks.is_empty() {
             self.actions.push(Action::Checksum { ids: proposal.checks, index: position.index });
             return Err(Pause::MustAct);

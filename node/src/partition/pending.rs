@@ -7,9 +7,11 @@
 
 use std::cell::Cell;
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use roost_engine::{Catalog, Changes, Direction, Effects, KeyRange, Records, View};
+use roost_proto::memory::Grant;
 use roost_proto::net::MAX_MESSAGE_BYTES;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Proposal, Published, Replies};
@@ -197,12 +199,12 @@ impl PendingWrites {
     }
 
     /// The oldest proposal was accepted. Its writes must be in the store before the next read.
-    pub fn commit(&mut self, serial: u64) -> Vec<Held> {
+    pub fn commit(&mut self, serial: u64) -> (Vec<Held>, Vec<Arc<Grant>>) {
         assert_eq!(serial, self.first_serial, "proposals commit in order");
         let InFlight { proposal, catalog } = self.in_flight.pop_front().expect("it is in flight");
         self.first_serial += 1;
         self.committed_catalog = catalog;
-        proposal.held
+        (proposal.held, proposal.grants)
     }
 
     pub fn abandon(self, successor: Option<MemberId>) {

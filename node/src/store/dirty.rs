@@ -168,6 +168,12 @@ impl ReplicaStore {
         self.store.checkpointer.wait_for_room(entry_bytes);
     }
 
+    /// Returns once no memory holds what was applied.
+    pub fn checkpoint_and_flush(&self) {
+        self.checkpoint();
+        self.store.flush();
+    }
+
     /// Returns once RocksDB has all that was applied. That does not make it durable.
     pub fn checkpoint(&self) {
         let _checkpointing = self.dirty.checkpointing.lock();

@@ -25,16 +25,39 @@ const FREE_READ_AHEAD_BYTES: usize = STEP_BYTES;
 /// A tenant that holds less than one part in this many of the proxy's budget never waits to send.
 const LIGHT_TENANTS: usize = 64;
 
-fn lease(grant: Grant) -> Lease {
-    let (lease, holder) = Lease::of(grant);
-    tokio::spawn(holder);
-    lease
+/// A client keeps the overdraft by sending or reading this much in each term of the lease.
+const PROGRESS_BYTES: usize = 4 << 20;
+
+/// A connection's right to go on while the proxy is over its budget.
+pub(super) struct Overdraft {
+    pub(super) lease: Lease,
+    /// What the connection held when the lease was last renewed.
+    held_bytes: usize,
+}
+
+impl Overdraft {
+    fn new(grant: Grant, held_bytes: usize) -> Self {
+        let (lease, holding) = Lease::of(grant);
+        tokio::spawn(holding);
+        Self { lease, held_bytes }
+    }
+
+    fn note_held(&mut self, held_bytes: usize) {
+        if held_bytes.abs_diff(self.held_bytes) >= PROGRESS_BYTES {
+            self.held_bytes = held_bytes;
+            self.lease.renew();
+        }
+    }
 }
 
 impl<S> Connection<S> {
     /// Brings the tenant's count of buffered bytes up to date.
     pub(super) fn account(&mut self) {
-        self.session.hold(self.waiting_bytes(), self.running_bytes);
+        let waiting_bytes = self.waiting_bytes();
+        self.session.hold(waiting_bytes, self.running_bytes);
+        if let Some(overdraft) = &mut self.overdraft {
+            overdraft.note_held(waiting_bytes);
+        }
     }
 
     fn waiting_bytes(&self) -> usize {
@@ -117,14 +140,16 @@ impl<S> Connection<S> {
             && self.is_short_of_memory()
         {
             let mut grant = budget.empty_grant();
-            self.overdraft = grant.try_grow_to(STEP_BYTES).then(|| lease(grant));
+            self.overdraft =
+                grant.try_grow_to(STEP_BYTES).then(|| Overdraft::new(grant, self.waiting_bytes()));
         }
         self.session.activity().is_some_and(|it| !it.buffers.is_over())
             && (is_small || !self.is_short_of_memory())
     }
 
     pub(super) fn is_short_of_memory(&self) -> bool {
-        self.session.over_budget().is_some() && self.overdraft.as_ref().is_none_or(Lease::is_over)
+        self.session.over_budget().is_some()
+            && self.overdraft.as_ref().is_none_or(|it| it.lease.is_over())
     }
 
     /// Returns once the proxy has room, or this is the one connection that may go on without.
@@ -141,7 +166,8 @@ impl<S> Connection<S> {
             }
             self.account();
         };
-        self.overdraft = grant.ok().filter(Grant::overdraws).map(lease);
+        let grant = grant.ok().filter(Grant::overdraws);
+        self.overdraft = grant.map(|grant| Overdraft::new(grant, self.waiting_bytes()));
         Ok(())
     }
 

@@ -9,7 +9,6 @@ use std::io;
 
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
-use roost_proto::memory::Lease;
 use roost_proto::{failpoint, fatal};
 use roost_redis::Reply;
 use roost_redis::limits::{MAX_BLOCKED_COMMAND_BYTES, MAX_BLOCKED_INPUT_BYTES};
@@ -19,6 +18,7 @@ use tokio::sync::OwnedMutexGuard;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
+use self::backpressure::Overdraft;
 use crate::blocking::{Block, Waiter};
 use crate::buffers::STEP_BYTES;
 use crate::delivery::Alarm;
@@ -62,8 +62,7 @@ pub struct Connection<S> {
     blocked_bytes: usize,
     /// Its right to go on reading while the tenant is over its limit of buffered bytes.
     turn: Option<OwnedMutexGuard<()>>,
-    /// The same, while the proxy is over its budget.
-    overdraft: Option<Lease>,
+    overdraft: Option<Overdraft>,
     alarm: Alarm,
     /// The proxy is stopping, or the client has been evicted.
     ending: CancellationToken,
@@ -121,7 +120,7 @@ impl<S: Stage> Connection<S> {
                 }
                 self.note_turn(None);
                 self.run(items).await?;
-                (self.running_bytes, self.turn, self.overdraft) = (0, None, None);
+                (self.running_bytes, self.turn) = (0, None);
             }
             match boundary {
                 Boundary::Full => self.socket.send_what_fits()?,
@@ -203,7 +202,9 @@ impl<S: Stage> Connection<S> {
         batch.alarm = std::mem::take(&mut self.alarm);
         while !batch.items.is_empty() {
             batch.is_short_of_memory = self.is_short_of_memory();
+            self.overdraft.as_ref().inspect(|it| it.lease.pause());
             self.stages.run(&mut batch).await;
+            self.overdraft.as_ref().inspect(|it| it.lease.renew());
             let answered = batch.items.iter().take_while(|item| item.is_answered()).count();
             if batch.is_short_of_memory && batch.is_resumed && answered == 0 {
                 Box::pin(self.wait_for_memory()).await?;
@@ -228,6 +229,10 @@ impl<S: Stage> Connection<S> {
                 self.socket.send_what_fits()?;
             }
             self.make_room().await?;
+            // So that a long pipeline takes turns with others.
+            if answered > 0 {
+                self.overdraft = None;
+            }
         }
         self.alarm = batch.alarm;
         Ok(())
