@@ -83,7 +83,10 @@ pub enum Command {
     /// Print a script that makes a shell complete roost's commands and flags
     #[command(after_help = "Examples:\n  source <(roost completions bash)\n  \
         roost completions fish > ~/.config/fish/completions/roost.fish")]
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that the script is for
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Args)]
@@ -129,13 +132,13 @@ pub struct PlaygroundFlags {
     /// The admin port of the first meta member; the others follow it
     #[arg(long, default_value_t = 7379)]
     pub admin_port: u16,
-    /// Each zone has a meta member and a replica of every partition [default: as before, or 3]
+    /// How many zones. Each has a meta member and a replica of every partition [default: as before, or 3]
     #[arg(long, value_parser = value_parser!(u8).range(1..=9))]
     pub zones: Option<u8>,
-    /// Data nodes, dealt over the zones [default: as before, or one per zone]
+    /// How many data nodes, spread over the zones [default: as before, or one per zone]
     #[arg(long, value_parser = value_parser!(u8).range(1..))]
     pub nodes: Option<u8>,
-    /// Proxies, on --port and up [default: as before, or 1]
+    /// How many proxies. They listen on --port and the ports after it [default: as before, or 1]
     #[arg(long, value_parser = value_parser!(u8).range(1..))]
     pub proxies: Option<u8>,
     #[command(flatten)]
@@ -173,10 +176,10 @@ pub struct MetaFlags {
     #[arg(long)]
     pub default_tenant: bool,
     /// If the meta group has lost its majority for good: make this member the whole group, and exit
-    #[arg(long)]
+    #[arg(long, help_heading = "Recovery")]
     pub recover: bool,
     /// With --recover: do not ask first
-    #[arg(long)]
+    #[arg(long, help_heading = "Recovery")]
     pub yes: bool,
 }
 
@@ -214,7 +217,7 @@ impl FromArgMatches for NodeArguments {
 pub struct NodeFlags {
     #[command(flatten)]
     pub member: MemberFlags,
-    /// The port for other members. With 0 it finds a free one, and keeps that while it is free
+    /// The port for other members. With 0 the node picks a free port, and reuses it after a restart if it can
     #[arg(long, default_value_t = 7381)]
     pub peer_port: u16,
     /// The pool that it first joins; `roost node set` moves it
@@ -232,8 +235,8 @@ pub struct NodeFlags {
 
 #[derive(Args)]
 pub struct LossFlags {
-    /// For one start, where no peer can mend a damaged log: give up the writes that are lost, and go on
-    #[arg(long)]
+    /// Start despite a damaged log, and give up the writes that it has lost. Use it only if no other replica has them
+    #[arg(long, help_heading = "Recovery")]
     pub accept_data_loss: bool,
 }
 
@@ -265,11 +268,11 @@ pub struct MemberFlags {
     /// The availability zone that it runs in
     #[arg(long)]
     pub zone: String,
-    /// The peer addresses of meta members: all of them for a new cluster, and later any
+    /// The peer addresses of the meta members. A new cluster needs all of them; later any one will do
     #[arg(long, required = true, num_args = 1.., value_delimiter = ',', value_name = "HOST:PORT")]
     #[arg(value_parser = address)]
     pub join: Vec<String>,
-    /// An empty --dir under the name of a silent member replaces it [default: its address]
+    /// The member's name. To replace a lost member, start with its name and an empty --dir [default: its address]
     #[arg(long)]
     pub name: Option<String>,
     #[command(flatten)]
@@ -294,18 +297,23 @@ pub struct Listen {
 pub struct ControlSettings {
     /// How long a node is silent before its replicas are rebuilt elsewhere
     #[arg(long, default_value = "5m", value_parser = units::duration)]
+    #[arg(help_heading = "Tuning")]
     pub dead_after: Duration,
     /// A sharded tenant's partition is split once it is larger than this
     #[arg(long, default_value = "8GiB", value_name = "SIZE", value_parser = split_size)]
+    #[arg(help_heading = "Tuning")]
     pub split_size: u64,
-    /// Autoscaling splits a tenant whose partitions would each have more of its quota than this
+    /// Autoscaling splits a tenant if its quota for each partition would be above this
     #[arg(long, default_value_t = 50_000, value_name = "RU", value_parser = value_parser!(u64).range(2..))]
+    #[arg(help_heading = "Tuning")]
     pub split_quota: u64,
-    /// A pool needs nodes unless it is this many times its largest quota
+    /// A pool is reported as needing nodes if its capacity is under this many times its largest quota
     #[arg(long, default_value_t = 10, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    #[arg(help_heading = "Tuning")]
     pub quota_multiple: u32,
     /// For trying out autoscaling: what counts as an hour. Changing it discards the usage history
     #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = hour_length)]
+    #[arg(help_heading = "Tuning")]
     pub hour_length: Duration,
 }
 
@@ -314,7 +322,7 @@ pub struct ClientSettings {
     /// The port for Redis clients
     #[arg(long, default_value_t = 6379)]
     pub port: u16,
-    /// Redis clients use no TLS, whatever the other ports do
+    /// Serve Redis clients without TLS, even if the other ports use it
     #[arg(long, help_heading = "Security")]
     pub plain_clients: bool,
     /// Let loopback clients into the tenant `default` with no password, even with TLS or off loopback
@@ -322,15 +330,18 @@ pub struct ClientSettings {
     pub open_default_tenant: bool,
     /// How long a command is retried before it gets TRYAGAIN or TIMEOUT
     #[arg(long, default_value = "15s", value_parser = command_timeout)]
+    #[arg(help_heading = "Tuning")]
     pub command_timeout: Duration,
-    /// Connections that a proxy takes at once
+    /// The most connections that a proxy takes at once
     #[arg(long, default_value_t = 20_000)]
+    #[arg(help_heading = "Tuning")]
     pub max_clients: u32,
-    /// A proxy's memory for replies, shared by the tenants that set --cache-ttl
+    /// A proxy's memory for cached replies, shared by the tenants that set --cache-ttl
     #[arg(long, default_value = "64MiB", value_parser = units::size)]
+    #[arg(help_heading = "Tuning")]
     pub proxy_cache_size: u64,
     /// For experiments: turn off the mechanism proxy-quota
-    #[arg(long, value_name = "MECHANISM", value_delimiter = ',')]
+    #[arg(long, value_name = "MECHANISM", value_delimiter = ',', hide = true)]
     pub proxy_without: Vec<Mechanism>,
 }
 
@@ -339,6 +350,7 @@ pub struct MemorySettings {
     /// Memory for large requests, replies, scripts and writes while they are under way
     /// [default: --cache-size, or 256MiB for a proxy; at most a quarter of the container's limit]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    #[arg(help_heading = "Tuning")]
     pub work_memory: Option<u64>,
 }
 
@@ -347,32 +359,40 @@ pub struct StorageSettings {
     /// A node's memory for caching what is on disk
     #[arg(long, default_value = "256MiB", value_parser = units::size)]
     pub cache_size: u64,
-    /// Log kept per partition; a replica that is further behind gets a snapshot
+    /// How much Raft log each partition keeps. A replica that is further behind is copied anew
     #[arg(long, default_value = "64MiB", value_parser = units::size)]
+    #[arg(help_heading = "Tuning")]
     pub log_retention: u64,
     /// Bytes per second that a node sends, and receives, for copies of replicas
     #[arg(long, default_value = "100MiB", value_name = "SIZE", value_parser = units::size)]
+    #[arg(help_heading = "Tuning")]
     pub copy_rate: u64,
     /// The longest string, or element of a collection, that a node stores. Give all nodes the same
     #[arg(long, default_value = "64MiB", value_name = "SIZE", value_parser = value_size)]
+    #[arg(help_heading = "Tuning")]
     pub max_value_size: u64,
-    /// With less of its disk free, a node refuses writes that add data [default: 5%, from 512MiB to 4GiB]
+    /// A node refuses writes that add data when its disk has less than this free [default: 5%, from 512MiB to 4GiB]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    #[arg(help_heading = "Tuning")]
     pub disk_reserve: Option<u64>,
     /// A node reads all of its data once in this time, to find damage
     #[arg(long, default_value = "7d", value_name = "DURATION", value_parser = scrub_interval)]
+    #[arg(help_heading = "Tuning")]
     pub scrub_interval: Duration,
     /// Have a majority confirm every read. For virtual machines that are paused with all of their clocks
     #[arg(long)]
+    #[arg(help_heading = "Tuning")]
     pub quorum_reads: bool,
-    /// The request units per second that a node is taken to serve, for headroom and rebalancing
+    /// The request units per second that a node can serve. Headroom and rebalancing go by this
     #[arg(long, default_value_t = 100_000, value_name = "RU", value_parser = value_parser!(u64).range(1..))]
+    #[arg(help_heading = "Tuning")]
     pub ru_capacity: u64,
-    /// Turns that each of a node's fair queues runs at once [default: half of the cores]
+    /// How many partitions a node serves at once for each kind of request: reads or writes, small or large [default: half of the cores]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
+    #[arg(help_heading = "Tuning")]
     pub concurrency: Option<u16>,
     /// For experiments: turn off the mechanisms partition-quota or fair-queues
-    #[arg(long, value_name = "MECHANISM", value_delimiter = ',')]
+    #[arg(long, value_name = "MECHANISM", value_delimiter = ',', hide = true)]
     pub node_without: Vec<Mechanism>,
 }
 
@@ -423,4 +443,25 @@ fn command_timeout(text: &str) -> Result<Duration, String> {
     timeout.ok_or_else(|| {
         format!("expected more than 0s and at most {}s", MAX_COMMAND_TIMEOUT.as_secs())
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    fn undescribed(command: &clap::Command) -> Vec<String> {
+        let is_described = |arg: &&clap::Arg| {
+            arg.get_help().is_some_and(|help| !help.to_string().starts_with('['))
+        };
+        let own = command.get_arguments().filter(|arg| !is_described(arg));
+        let own = own.map(|arg| format!("{} {}", command.get_name(), arg.get_id()));
+        own.chain(command.get_subcommands().flat_map(undescribed)).collect()
+    }
+
+    #[test]
+    fn every_argument_has_a_description() {
+        assert_eq!(undescribed(&Cli::command()), [""; 0]);
+    }
 }

@@ -17,9 +17,10 @@ pub enum PartitionCommand {
     Move {
         /// Its number, from `roost tenant show`
         partition: u64,
+        /// The node that has the replica now
         #[arg(long, value_name = "NODE")]
         from: String,
-        /// [default: the emptiest that may take it]
+        /// The node that gets it [default: the emptiest that may take it]
         #[arg(long, value_name = "NODE")]
         to: Option<String>,
         #[command(flatten)]
@@ -27,7 +28,12 @@ pub enum PartitionCommand {
     },
     /// Make one of a partition's replicas its preferred leader
     #[command(after_help = "Examples:\n  roost partition lead 7 node-2")]
-    Lead { partition: u64, node: String },
+    Lead {
+        /// Its number, from `roost tenant show`
+        partition: u64,
+        /// A node that has a replica of it
+        node: String,
+    },
 }
 
 #[derive(Subcommand)]
@@ -37,6 +43,7 @@ pub enum MemberCommand {
         roost member remove proxy-2\n  \
         roost member remove meta-3")]
     Remove {
+        /// The member's name, from `roost status`
         name: String,
         #[command(flatten)]
         patience: Patience,
@@ -63,8 +70,9 @@ pub enum PoolCommand {
         roost pool create quiet\n  \
         roost pool create scratch --replicas 1")]
     Create {
+        /// The pool's name
         name: String,
-        /// Of each partition, every one in a zone of its own
+        /// How many replicas each partition has. Each is in a different zone
         #[arg(long, default_value_t = 3)]
         replicas: u32,
     },
@@ -73,6 +81,7 @@ pub enum PoolCommand {
         roost pool set default --replicas 3\n  \
         roost pool set quiet --rebalance=false")]
     Set {
+        /// The pool's name
         name: String,
         /// Add or drop replicas until each partition has this many
         #[arg(long, value_name = "N", required_unless_present = "rebalance")]
@@ -86,7 +95,10 @@ pub enum PoolCommand {
     },
     /// Delete a pool that has no nodes and no tenants
     #[command(after_help = "Examples:\n  roost pool delete quiet")]
-    Delete { name: String },
+    Delete {
+        /// The pool's name
+        name: String,
+    },
 }
 
 #[derive(Subcommand)]
@@ -96,10 +108,14 @@ pub enum OperationCommand {
     List,
     /// Wait for an operation to end, and fail unless it reached its goal
     #[command(after_help = "Examples:\n  roost operation wait 12")]
-    Wait { id: u64 },
+    Wait {
+        /// Its number, from `roost operation list`
+        id: u64,
+    },
     /// Stop an operation, and undo the copies that it has in flight
     #[command(after_help = "Examples:\n  roost operation cancel 12")]
     Cancel {
+        /// Its number, from `roost operation list`
         id: u64,
         #[command(flatten)]
         patience: Patience,

@@ -17,7 +17,9 @@ pub enum CredentialCommand {
         roost credential add shop debugging --expires-in 2h\n  \
         roost credential add shop workers --password-file /run/secrets/workers")]
     Add {
+        /// The tenant's name
         tenant: String,
+        /// A name for the credential, such as that of the application that uses it
         name: String,
         #[command(flatten)]
         password: PasswordFlags,
@@ -33,7 +35,9 @@ pub enum CredentialCommand {
         roost credential rotate shop reports --overlap 7d --password-file -\n  \
         roost credential rotate shop main --overlap 0s    # it has leaked")]
     Rotate {
+        /// The tenant's name
         tenant: String,
+        /// The credential's name, from `roost credential list`
         name: String,
         #[command(flatten)]
         password: PasswordFlags,
@@ -44,11 +48,19 @@ pub enum CredentialCommand {
     },
     /// List a tenant's credentials, without their passwords
     #[command(after_help = "Examples:\n  roost credential list shop")]
-    List { tenant: String },
+    List {
+        /// The tenant's name
+        tenant: String,
+    },
     /// End a credential, and close its connections
     #[command(after_help = "Examples:\n  roost credential revoke shop reports\n  \
         roost credential revoke shop main.old    # ends an overlap early")]
-    Revoke { tenant: String, name: String },
+    Revoke {
+        /// The tenant's name
+        tenant: String,
+        /// The credential's name, from `roost credential list`
+        name: String,
+    },
 }
 
 pub fn run(command: CredentialCommand, connection: &Connection) -> Result<()> {

@@ -112,6 +112,7 @@ pub enum AdminCommand {
     /// Compare the checksums of a tenant's replicas, while it serves
     #[command(after_help = "Examples:\n  roost check shop")]
     Check {
+        /// The tenant's name
         tenant: String,
         #[command(flatten)]
         connection: Connection,
@@ -120,7 +121,7 @@ pub enum AdminCommand {
 
 #[derive(Args)]
 pub struct Patience {
-    /// Return once the operation has started
+    /// Do not wait for the operation to finish
     #[arg(long)]
     pub no_wait: bool,
 }
@@ -133,6 +134,7 @@ pub enum TenantCommand {
         roost tenant create feed --password-file /run/secrets/feed --partitions 8\n  \
         roost tenant create cache --password secret --storage 1GiB --eviction allkeys-lru")]
     Create {
+        /// The tenant's name, which is also the user name of its clients
         name: String,
         #[command(flatten)]
         password: PasswordFlags,
@@ -151,6 +153,7 @@ pub enum TenantCommand {
         roost tenant set shop --password-file - --overlap 1h\n  \
         roost tenant set shop --sharded --partitions 4")]
     Set {
+        /// The tenant's name
         name: String,
         #[command(flatten)]
         password: PasswordFlags,
@@ -179,10 +182,16 @@ pub enum TenantCommand {
     List,
     /// Show a tenant's settings, its use of each limit, and its partitions
     #[command(after_help = "Examples:\n  roost tenant show shop")]
-    Show { name: String },
+    Show {
+        /// The tenant's name
+        name: String,
+    },
     /// Show a tenant's most requested keys, and its biggest
     #[command(after_help = "Examples:\n  roost tenant hot shop")]
-    Hot { name: String },
+    Hot {
+        /// The tenant's name
+        name: String,
+    },
     /// Print a tenant's hourly usage and quota over the last 30 days, as CSV
     #[command(after_help = "Examples:\n  \
         roost tenant history shop > usage.csv\n  \
@@ -198,6 +207,7 @@ pub enum TenantCommand {
         roost tenant delete shop\n  \
         roost tenant delete shop --yes")]
     Delete {
+        /// The tenant's name
         name: String,
         /// Do not ask first
         #[arg(long)]
@@ -208,6 +218,7 @@ pub enum TenantCommand {
         roost tenant recover shop\n  \
         roost tenant recover cache --allow-empty --yes")]
     Recover {
+        /// The tenant's name
         name: String,
         /// Start a partition that has no survivor again, with no keys
         #[arg(long)]
@@ -220,7 +231,9 @@ pub enum TenantCommand {
 
 #[derive(Args)]
 pub struct Usage {
+    /// The tenant's name
     pub name: String,
+    /// Request units or storage
     #[arg(long, default_value = "ru")]
     pub resource: Resource,
 }
@@ -235,13 +248,17 @@ pub enum Resource {
 pub enum TableCommand {
     /// List the tables that have a name or a default TTL
     #[command(after_help = "Examples:\n  roost table list shop")]
-    List { tenant: String },
+    List {
+        /// The tenant's name
+        tenant: String,
+    },
     /// Set or remove a table's name or default TTL. Its keys stay as they are
     #[command(visible_alias = "create")]
     #[command(after_help = "Examples:\n  \
         roost table set shop 1 --name sessions --default-ttl 1h\n  \
         roost table set shop sessions --default-ttl none")]
     Set {
+        /// The tenant's name
         tenant: String,
         /// Its number, 0 to 15, or its present name
         table: String,

@@ -20,6 +20,7 @@ pub enum NodeAdmin {
     /// Let a node take replicas again
     #[command(after_help = "Examples:\n  roost node undrain node-2")]
     Undrain {
+        /// The node's name, from `roost node list`
         name: String,
         #[command(flatten)]
         connection: Connection,
@@ -27,6 +28,7 @@ pub enum NodeAdmin {
     /// Drain a node, and put it in another pool
     #[command(after_help = "Examples:\n  roost node set node-4 --pool quiet")]
     Set {
+        /// The pool that it joins
         #[arg(long)]
         pool: String,
         #[command(flatten)]
@@ -39,6 +41,7 @@ pub enum NodeAdmin {
 
 #[derive(Args)]
 pub struct Subject {
+    /// The node's name, from `roost node list`
     name: String,
     #[command(flatten)]
     patience: Patience,

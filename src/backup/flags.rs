@@ -15,6 +15,7 @@ pub enum BackupCommand {
         roost backup shop --to s3://backups/roost\n\n\
         S3 takes AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and AWS_ENDPOINT_URL.")]
     Backup {
+        /// The tenant's name
         tenant: String,
         /// A directory, or s3://BUCKET/PREFIX. The backup gets a folder of its own there
         #[arg(long, value_name = "LOCATION")]
@@ -40,8 +41,9 @@ pub enum BackupCommand {
     /// Write a tenant's data and functions as an RDB file that Redis and Valkey load
     #[command(after_help = "Examples:\n  roost export shop dump.rdb")]
     Export {
+        /// The tenant's name
         tenant: String,
-        /// Is replaced once the new one is whole
+        /// The file to write. An existing one is replaced only once the export is complete
         #[arg(value_name = "FILE.rdb")]
         file: PathBuf,
         #[command(flatten)]
@@ -51,8 +53,9 @@ pub enum BackupCommand {
 
 #[derive(Args)]
 pub struct RestoreFlags {
+    /// The tenant to load it into
     pub tenant: String,
-    /// One backup; or what --to was, for the newest complete backup there
+    /// One backup's folder, or a place with many backups, of which the newest complete one is taken
     #[arg(long, value_name = "LOCATION")]
     pub from: String,
     /// Create the tenant sharded, with this many partitions [default: as it was]
@@ -82,8 +85,9 @@ pub enum BackupsCommand {
     #[command(after_help = "Examples:\n  \
         roost backups schedule shop --to s3://backups/roost --every 6h --keep 28")]
     Schedule {
+        /// The tenant's name
         tenant: String,
-        /// s3://BUCKET/PREFIX, or an absolute path on the meta members. They need S3's keys
+        /// s3://BUCKET/PREFIX, or an absolute path on the meta members. For S3, the meta members need the keys
         #[arg(long, value_name = "LOCATION")]
         to: String,
         /// From the start of one backup to the start of the next
@@ -95,13 +99,19 @@ pub enum BackupsCommand {
     },
     /// End a tenant's schedule. Its backups stay
     #[command(after_help = "Examples:\n  roost backups unschedule shop")]
-    Unschedule { tenant: String },
+    Unschedule {
+        /// The tenant's name
+        tenant: String,
+    },
     /// Show the schedules, how each is doing, and restores that have not finished
     #[command(after_help = "Examples:\n  roost backups status --json")]
     Status,
-    /// Leave a half restored tenant as it is, and let it be backed up again
+    /// Give up an unfinished restore. The tenant keeps what was loaded, and can be backed up again
     #[command(after_help = "Examples:\n  roost backups abandon-restore shop")]
-    AbandonRestore { tenant: String },
+    AbandonRestore {
+        /// The tenant's name
+        tenant: String,
+    },
 }
 
 #[derive(Args)]

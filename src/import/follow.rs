@@ -128,7 +128,7 @@ fn stop_on_signal() -> Result<()> {
             first.await;
             let second = stop_signal();
             STOP.store(true, Ordering::Relaxed);
-            eprintln!("Stopping, once the source's last writes are applied. Again stops at once.");
+            eprintln!("Stopping, once the source's last writes are applied. Press Ctrl-C again to stop at once.");
             if let Ok(second) = second {
                 second.await;
                 fatal::stop(format_args!("stopped at once; keys expire again in five minutes"));
