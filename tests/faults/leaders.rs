@@ -125,6 +125,10 @@ fn a_command_that_one_entry_cannot_hold_is_refused_and_changes_nothing() -> Resu
     let mut client = cluster.connect(0)?;
     let value = "x".repeat(600_000);
     run::<()>(&mut client, &format!("SET big {value}"))?;
+    // Only a message that somebody wants is logged.
+    let mut listener = cluster.connect(0)?;
+    let mut subscriber = listener.as_pubsub();
+    subscriber.subscribe("c")?;
     for line in [
         format!("MSET a {value} b {value}"),
         format!("GETSET big {value}"),
