@@ -187,6 +187,9 @@ impl Cluster {
             {
                 return Ok(Err(crash));
             }
+            // For a while after a restart, the status still describes the member's previous run.
+            let starting = self.select(|member| !self.process(member).is_ready());
+            ensure!(starting.is_empty(), "{starting:?} are still starting");
             let status = self.status()?;
             let has_everyone = status.metas.len() + status.nodes.len() + status.proxies.len()
                 == self.members.len();

@@ -24,6 +24,8 @@ pub struct Process {
     pub env: Vec<(String, String)>,
     pub dir: PathBuf,
     pub log: PathBuf,
+    /// Where in the log its latest run begins.
+    log_start: usize,
     child: Option<Child>,
 }
 
@@ -35,13 +37,14 @@ impl Process {
         dir: PathBuf,
         log: PathBuf,
     ) -> Self {
-        Self { seat, addresses, argv, env: Vec::new(), dir, log, child: None }
+        Self { seat, addresses, argv, env: Vec::new(), dir, log, log_start: 0, child: None }
     }
 
     pub fn start(&mut self) -> io::Result<()> {
         assert!(self.child.is_none(), "{} is already running", self.seat.name());
         fs::create_dir_all(self.log.parent().unwrap_or(&self.dir))?;
         let log = File::options().create(true).append(true).open(&self.log)?;
+        self.log_start = log.metadata()?.len() as usize;
         let mut command = Command::new(&self.argv[0]);
         command.args(&self.argv[1..]).envs(self.env.iter().cloned());
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
@@ -103,6 +106,12 @@ impl Process {
         }
         self.kill();
         None
+    }
+
+    /// Whether its latest run has said that it is ready.
+    pub fn is_ready(&self) -> bool {
+        let log = fs::read(&self.log).unwrap_or_default();
+        String::from_utf8_lossy(log.get(self.log_start..).unwrap_or_default()).contains(" ready")
     }
 
     /// The last line of its log, which says why it stopped.
