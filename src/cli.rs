@@ -1,23 +1,17 @@
-//! The command line of the roles.
+//! The commands of `roost`.
 
-use std::net::IpAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use clap::{ArgMatches, Args, FromArgMatches, Parser, Subcommand, value_parser};
-use roost_proto::Mechanism;
+use clap::{ArgMatches, Args, FromArgMatches, Parser, Subcommand};
 
-use crate::admin::{AdminCommand, NodeAdmin};
+use crate::analysis::AnalysisCommand;
 use crate::apply::ApplyCommand;
 use crate::backup::BackupCommand;
 use crate::import::ImportCommand;
-use crate::planning::PlanningCommand;
-use crate::security::{ProtectionFlags, SecretFlags, SecurityCommand};
-use crate::telemetry::{LogFlags, TelemetryFlags};
-use crate::units;
-
-/// Retries must end long before a partition forgets the proxy that makes them.
-const MAX_COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
+use crate::manage::{ManageCommand, NodeCommand};
+use crate::roles::flags::{MetaFlags, NodeFlags, PlaygroundFlags, ProxyFlags, ServeFlags};
+use crate::security::SecurityCommand;
+use crate::telemetry::LogFlags;
 
 /// One durable, shared cluster that gives every application its own Redis
 #[derive(Parser)]
@@ -69,7 +63,7 @@ pub enum Command {
         --join 10.0.1.10:7380")]
     Proxy(ProxyFlags),
     #[command(flatten)]
-    Admin(AdminCommand),
+    Manage(ManageCommand),
     #[command(flatten)]
     Apply(ApplyCommand),
     #[command(flatten)]
@@ -77,7 +71,7 @@ pub enum Command {
     #[command(flatten)]
     Backup(BackupCommand),
     #[command(flatten)]
-    Planning(PlanningCommand),
+    Analysis(AnalysisCommand),
     #[command(flatten)]
     Security(SecurityCommand),
     /// Print a script that makes a shell complete roost's commands and flags
@@ -89,109 +83,15 @@ pub enum Command {
     },
 }
 
-#[derive(Args)]
-pub struct ServeFlags {
-    /// Where the data is kept
-    #[arg(long, default_value = "roost-data")]
-    pub dir: PathBuf,
-    #[command(flatten)]
-    pub listen: Listen,
-    #[command(flatten)]
-    pub clients: ClientSettings,
-    /// The port of the admin API
-    #[arg(long, default_value_t = 7379)]
-    pub admin_port: u16,
-    /// Let other members join: the meta member listens for them here, and the node on the next port
-    #[arg(long, value_parser = value_parser!(u16).range(1..65535))]
-    pub peer_port: Option<u16>,
-    /// Where others reach this machine [default: --bind]
-    #[arg(long, value_name = "HOST", value_parser = host)]
-    pub advertise_host: Option<String>,
-    /// The availability zone that it runs in. It cannot change
-    #[arg(long, default_value = "zone-1")]
-    pub zone: String,
-    #[command(flatten)]
-    pub control: ControlSettings,
-    #[command(flatten)]
-    pub storage: StorageSettings,
-    #[command(flatten)]
-    pub loss: LossFlags,
-    #[command(flatten)]
-    pub telemetry: TelemetryFlags,
-    #[command(flatten)]
-    pub memory: MemorySettings,
-}
-
-#[derive(Args)]
-pub struct PlaygroundFlags {
-    /// Where the data and the logs are kept
-    #[arg(long, default_value = "roost-playground")]
-    pub dir: PathBuf,
-    #[command(flatten)]
-    pub clients: ClientSettings,
-    /// The admin port of the first meta member; the others follow it
-    #[arg(long, default_value_t = 7379)]
-    pub admin_port: u16,
-    /// How many zones. Each has a meta member and a replica of every partition [default: as before, or 3]
-    #[arg(long, value_parser = value_parser!(u8).range(1..=9))]
-    pub zones: Option<u8>,
-    /// How many data nodes, spread over the zones [default: as before, or one per zone]
-    #[arg(long, value_parser = value_parser!(u8).range(1..))]
-    pub nodes: Option<u8>,
-    /// How many proxies. They listen on --port and the ports after it [default: as before, or 1]
-    #[arg(long, value_parser = value_parser!(u8).range(1..))]
-    pub proxies: Option<u8>,
-    #[command(flatten)]
-    pub control: ControlSettings,
-    #[command(flatten)]
-    pub storage: StorageSettings,
-    #[command(flatten)]
-    pub secrets: SecretFlags,
-    /// Nodes, then proxies, serve /metrics, /healthz and /readyz on this port and up
-    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..65000))]
-    #[arg(help_heading = "Monitoring")]
-    pub http_port: Option<u16>,
-    #[command(flatten)]
-    pub telemetry: TelemetryFlags,
-    #[command(flatten)]
-    pub memory: MemorySettings,
-}
-
-#[derive(Args)]
-pub struct MetaFlags {
-    #[command(flatten)]
-    pub member: MemberFlags,
-    /// The port for other members
-    #[arg(long, default_value_t = 7380)]
-    pub peer_port: u16,
-    /// The port of the admin API
-    #[arg(long, default_value_t = 7379)]
-    pub admin_port: u16,
-    #[command(flatten)]
-    pub control: ControlSettings,
-    /// For a new cluster: replicas of each partition, every one in a zone of its own
-    #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..=9))]
-    pub replicas: u32,
-    /// For a new cluster: make the tenant `default`, which starts without a password
-    #[arg(long)]
-    pub default_tenant: bool,
-    /// If the meta group has lost its majority for good: make this member the whole group, and exit
-    #[arg(long, help_heading = "Recovery")]
-    pub recover: bool,
-    /// With --recover: do not ask first
-    #[arg(long, help_heading = "Recovery")]
-    pub yes: bool,
-}
-
 /// `roost node` runs a node unless it is given a command.
 pub enum NodeArguments {
     Run(Box<NodeFlags>),
-    Admin(NodeAdmin),
+    Manage(NodeCommand),
 }
 
 impl Args for NodeArguments {
     fn augment_args(command: clap::Command) -> clap::Command {
-        let command = NodeAdmin::augment_subcommands(NodeFlags::augment_args(command));
+        let command = NodeCommand::augment_subcommands(NodeFlags::augment_args(command));
         command.subcommand_negates_reqs(true).args_conflicts_with_subcommands(true)
     }
 
@@ -203,7 +103,7 @@ impl Args for NodeArguments {
 impl FromArgMatches for NodeArguments {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         match matches.subcommand() {
-            Some(_) => NodeAdmin::from_arg_matches(matches).map(Self::Admin),
+            Some(_) => NodeCommand::from_arg_matches(matches).map(Self::Manage),
             None => NodeFlags::from_arg_matches(matches).map(|flags| Self::Run(flags.into())),
         }
     }
@@ -211,238 +111,6 @@ impl FromArgMatches for NodeArguments {
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
         Self::from_arg_matches(matches).map(|parsed| *self = parsed)
     }
-}
-
-#[derive(Args)]
-pub struct NodeFlags {
-    #[command(flatten)]
-    pub member: MemberFlags,
-    /// The port for other members. With 0 the node picks a free port, and reuses it after a restart if it can
-    #[arg(long, default_value_t = 7381)]
-    pub peer_port: u16,
-    /// The pool that it first joins; `roost node set` moves it
-    #[arg(long, default_value = roost_proto::DEFAULT_POOL)]
-    pub pool: String,
-    #[command(flatten)]
-    pub storage: StorageSettings,
-    #[command(flatten)]
-    pub loss: LossFlags,
-    #[command(flatten)]
-    pub http: HttpFlags,
-    #[command(flatten)]
-    pub memory: MemorySettings,
-}
-
-#[derive(Args)]
-pub struct LossFlags {
-    /// Start despite a damaged log, and give up the writes that it has lost. Use it only if no other replica has them
-    #[arg(long, help_heading = "Recovery")]
-    pub accept_data_loss: bool,
-}
-
-#[derive(Args)]
-pub struct ProxyFlags {
-    #[command(flatten)]
-    pub member: MemberFlags,
-    #[command(flatten)]
-    pub clients: ClientSettings,
-    #[command(flatten)]
-    pub http: HttpFlags,
-    #[command(flatten)]
-    pub memory: MemorySettings,
-}
-
-#[derive(Args)]
-pub struct HttpFlags {
-    /// Serve /metrics, /healthz and /readyz on this port
-    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
-    #[arg(help_heading = "Monitoring")]
-    pub http_port: Option<u16>,
-}
-
-#[derive(Args)]
-pub struct MemberFlags {
-    /// Where its data is kept
-    #[arg(long)]
-    pub dir: PathBuf,
-    /// The availability zone that it runs in
-    #[arg(long)]
-    pub zone: String,
-    /// The peer addresses of the meta members. A new cluster needs all of them; later any one will do
-    #[arg(long, required = true, num_args = 1.., value_delimiter = ',', value_name = "HOST:PORT")]
-    #[arg(value_parser = address)]
-    pub join: Vec<String>,
-    /// The member's name. To replace a lost member, start with its name and an empty --dir [default: its address]
-    #[arg(long)]
-    pub name: Option<String>,
-    #[command(flatten)]
-    pub listen: Listen,
-    /// Where others reach it [default: where it listens]
-    #[arg(long, value_name = "HOST:PORT", value_parser = address)]
-    pub advertise: Option<String>,
-    #[command(flatten)]
-    pub telemetry: TelemetryFlags,
-}
-
-#[derive(Args)]
-pub struct Listen {
-    /// The address to listen on. Off loopback it needs --tls-dir
-    #[arg(long, default_value = "127.0.0.1", value_name = "IP")]
-    pub bind: IpAddr,
-    #[command(flatten)]
-    pub protection: ProtectionFlags,
-}
-
-#[derive(Args)]
-pub struct ControlSettings {
-    /// How long a node is silent before its replicas are rebuilt elsewhere
-    #[arg(long, default_value = "5m", value_parser = units::duration)]
-    #[arg(help_heading = "Tuning")]
-    pub dead_after: Duration,
-    /// A sharded tenant's partition is split once it is larger than this
-    #[arg(long, default_value = "8GiB", value_name = "SIZE", value_parser = split_size)]
-    #[arg(help_heading = "Tuning")]
-    pub split_size: u64,
-    /// Autoscaling splits a tenant if its quota for each partition would be above this
-    #[arg(long, default_value_t = 50_000, value_name = "RU", value_parser = value_parser!(u64).range(2..))]
-    #[arg(help_heading = "Tuning")]
-    pub split_quota: u64,
-    /// A pool is reported as needing nodes if its capacity is under this many times its largest quota
-    #[arg(long, default_value_t = 10, value_name = "N", value_parser = value_parser!(u32).range(1..))]
-    #[arg(help_heading = "Tuning")]
-    pub quota_multiple: u32,
-    /// For trying out autoscaling: what counts as an hour. Changing it discards the usage history
-    #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = hour_length)]
-    #[arg(help_heading = "Tuning")]
-    pub hour_length: Duration,
-}
-
-#[derive(Args)]
-pub struct ClientSettings {
-    /// The port for Redis clients
-    #[arg(long, default_value_t = 6379)]
-    pub port: u16,
-    /// Serve Redis clients without TLS, even if the other ports use it
-    #[arg(long, help_heading = "Security")]
-    pub plain_clients: bool,
-    /// Let loopback clients into the tenant `default` with no password, even with TLS or off loopback
-    #[arg(long, help_heading = "Security")]
-    pub open_default_tenant: bool,
-    /// How long a command is retried before it gets TRYAGAIN or TIMEOUT
-    #[arg(long, default_value = "15s", value_parser = command_timeout)]
-    #[arg(help_heading = "Tuning")]
-    pub command_timeout: Duration,
-    /// The most connections that a proxy takes at once
-    #[arg(long, default_value_t = 20_000)]
-    #[arg(help_heading = "Tuning")]
-    pub max_clients: u32,
-    /// A proxy's memory for cached replies, shared by the tenants that set --cache-ttl
-    #[arg(long, default_value = "64MiB", value_parser = units::size)]
-    #[arg(help_heading = "Tuning")]
-    pub proxy_cache_size: u64,
-    /// For experiments: turn off the mechanism proxy-quota
-    #[arg(long, value_name = "MECHANISM", value_delimiter = ',', hide = true)]
-    pub proxy_without: Vec<Mechanism>,
-}
-
-#[derive(Args)]
-pub struct MemorySettings {
-    /// Memory for large requests, replies, scripts and writes while they are under way
-    /// [default: --cache-size, or 256MiB for a proxy; at most a quarter of the container's limit]
-    #[arg(long, value_name = "SIZE", value_parser = units::size)]
-    #[arg(help_heading = "Tuning")]
-    pub work_memory: Option<u64>,
-}
-
-#[derive(Args)]
-pub struct StorageSettings {
-    /// A node's memory for caching what is on disk
-    #[arg(long, default_value = "256MiB", value_parser = units::size)]
-    pub cache_size: u64,
-    /// How much Raft log each partition keeps. A replica that is further behind is copied anew
-    #[arg(long, default_value = "64MiB", value_parser = units::size)]
-    #[arg(help_heading = "Tuning")]
-    pub log_retention: u64,
-    /// Bytes per second that a node sends, and receives, for copies of replicas
-    #[arg(long, default_value = "100MiB", value_name = "SIZE", value_parser = units::size)]
-    #[arg(help_heading = "Tuning")]
-    pub copy_rate: u64,
-    /// The longest string, or element of a collection, that a node stores. Give all nodes the same
-    #[arg(long, default_value = "64MiB", value_name = "SIZE", value_parser = value_size)]
-    #[arg(help_heading = "Tuning")]
-    pub max_value_size: u64,
-    /// A node refuses writes that add data when its disk has less than this free [default: 5%, from 512MiB to 4GiB]
-    #[arg(long, value_name = "SIZE", value_parser = units::size)]
-    #[arg(help_heading = "Tuning")]
-    pub disk_reserve: Option<u64>,
-    /// A node reads all of its data once in this time, to find damage
-    #[arg(long, default_value = "7d", value_name = "DURATION", value_parser = scrub_interval)]
-    #[arg(help_heading = "Tuning")]
-    pub scrub_interval: Duration,
-    /// Have a majority confirm every read. For virtual machines that are paused with all of their clocks
-    #[arg(long)]
-    #[arg(help_heading = "Tuning")]
-    pub quorum_reads: bool,
-    /// The request units per second that a node can serve. Headroom and rebalancing go by this
-    #[arg(long, default_value_t = 100_000, value_name = "RU", value_parser = value_parser!(u64).range(1..))]
-    #[arg(help_heading = "Tuning")]
-    pub ru_capacity: u64,
-    /// How many partitions a node serves at once for each kind of request: reads or writes, small or large [default: half of the cores]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
-    #[arg(help_heading = "Tuning")]
-    pub concurrency: Option<u16>,
-    /// For experiments: turn off the mechanisms partition-quota or fair-queues
-    #[arg(long, value_name = "MECHANISM", value_delimiter = ',', hide = true)]
-    pub node_without: Vec<Mechanism>,
-}
-
-pub fn address(text: &str) -> Result<String, String> {
-    let is_valid = text.rsplit_once(':').is_some_and(|(host, port)| {
-        !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok()
-    });
-    is_valid.then(|| text.into()).ok_or_else(|| "expected HOST:PORT".into())
-}
-
-fn host(text: &str) -> Result<String, String> {
-    let is_valid =
-        (text.starts_with('[') || !text.contains(':')) && address(&format!("{text}:1")).is_ok();
-    is_valid
-        .then(|| text.into())
-        .ok_or_else(|| "expected a name or an IP address, with no port".into())
-}
-
-fn hour_length(text: &str) -> Result<Duration, String> {
-    let allowed = Duration::from_secs(1)..=Duration::from_secs(3600);
-    Some(units::duration(text)?)
-        .filter(|length| allowed.contains(length))
-        .ok_or_else(|| "expected 1s to 1h".into())
-}
-
-fn scrub_interval(text: &str) -> Result<Duration, String> {
-    let allowed = Duration::from_secs(1)..=Duration::from_secs(365 * 86_400);
-    Some(units::duration(text)?)
-        .filter(|interval| allowed.contains(interval))
-        .ok_or_else(|| "expected 1s to 365d".into())
-}
-
-fn split_size(text: &str) -> Result<u64, String> {
-    Some(units::size(text)?)
-        .filter(|&size| size >= 1 << 10)
-        .ok_or_else(|| "expected at least 1KiB".into())
-}
-
-fn value_size(text: &str) -> Result<u64, String> {
-    Some(units::size(text)?)
-        .filter(|size| (1 << 20..=512 << 20).contains(size))
-        .ok_or_else(|| "expected 1MiB to 512MiB".into())
-}
-
-fn command_timeout(text: &str) -> Result<Duration, String> {
-    let timeout =
-        Some(units::duration(text)?).filter(|t| !t.is_zero() && *t <= MAX_COMMAND_TIMEOUT);
-    timeout.ok_or_else(|| {
-        format!("expected more than 0s and at most {}s", MAX_COMMAND_TIMEOUT.as_secs())
-    })
 }
 
 #[cfg(test)]

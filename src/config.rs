@@ -65,7 +65,7 @@ fn config_path(mut args: impl Iterator<Item = OsString>) -> Option<PathBuf> {
 }
 
 fn read(path: &Path, command: &Command) -> Result<Settings, String> {
-    let text = std::fs::read_to_string(path).map_err(|error| error.to_string())?;
+    let text = crate::text::read(path).map_err(|error| error.to_string())?;
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| error.to_string())?;
     let setting = |(key, value): (String, toml::Value)| {
         let flag = key.replace('_', "-");
@@ -124,7 +124,7 @@ fn with_settings(command: Command, settings: &Settings) -> Command {
 pub fn print_completions<T: Parser>(shell: clap_complete::Shell) {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut T::command(), "roost", &mut script);
-    crate::admin::print(String::from_utf8_lossy(&script).trim_end());
+    crate::terminal::print(String::from_utf8_lossy(&script).trim_end());
 }
 
 #[cfg(test)]

@@ -6,15 +6,16 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use roost_admin::{Client, MemberStatus, PartitionStatus, Status, Trust};
-use roost_launcher::{Addresses, Layout, Process, Role, Seat, free_ports};
-use roost_proto::tls::AUTHORITY_FILE;
-use roost_proto::{blocking, dir};
+use roost_api::{Client, MemberStatus, PartitionStatus, Status, Trust};
+use roost_launcher::{Addresses, Layout, Position, Process, Role, free_ports};
+use roost_member::dir;
+use roost_net::tls::AUTHORITY_FILE;
+use roost_runtime::task::blocking;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::time::sleep;
 
-use crate::cli::PlaygroundFlags;
+use crate::roles::flags::PlaygroundFlags;
 use crate::roles::{Welcome, listen, stop_signal};
 use crate::security::SecretFlags;
 
@@ -50,9 +51,9 @@ pub fn run(flags: &PlaygroundFlags) -> Result<()> {
         for role in [Role::Proxy, Role::Node, Role::Meta] {
             processes
                 .iter()
-                .filter(|process| process.seat.role == role)
+                .filter(|process| process.position.role == role)
                 .for_each(Process::terminate);
-            for process in processes.iter_mut().filter(|process| process.seat.role == role) {
+            for process in processes.iter_mut().filter(|process| process.position.role == role) {
                 process.wait_for_exit();
             }
         }
@@ -80,7 +81,8 @@ fn shape(flags: &PlaygroundFlags, path: &Path) -> Result<Shape> {
             .with_context(|| format!("{} is damaged", path.display()))?,
         Err(_) => Shape { zones, nodes: zones, proxies: 1, peer_ports: BTreeMap::new() },
     };
-    let (nodes, proxies) = (flags.nodes.unwrap_or(old.nodes), flags.proxies.unwrap_or(old.proxies));
+    let nodes = flags.nodes.unwrap_or(old.nodes);
+    let proxies = flags.proxies.unwrap_or(old.proxies);
     ensure!(
         flags.zones.is_none_or(|zones| zones == old.zones) && nodes >= old.nodes,
         "this playground needs --zones {} and at least --nodes {}",
@@ -149,33 +151,33 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
     flags.telemetry.to_args().iter().for_each(|flag| layout.give_all(flag));
     // Each port is held until all are chosen, so that none is chosen twice.
     let (mut held, mut held_for_peers) = (Vec::new(), Vec::new());
-    let mut public_port = |seat: &Seat| {
-        let (first, flag) = match seat.role {
+    let mut public_port = |position: &Position| {
+        let (first, flag) = match position.role {
             Role::Meta => (flags.admin_port, "--admin-port"),
             Role::Proxy => (flags.clients.port, "--port"),
             Role::Node => return Ok(0),
         };
-        let port = first.checked_add(seat.ordinal as u16).filter(|_| first != 0);
+        let port = first.checked_add(position.ordinal as u16).filter(|_| first != 0);
         let port =
             port.with_context(|| format!("{flag} {first} leaves no room for the ports after it"))?;
         held.push(listen(LOOPBACK, port, flag)?);
         anyhow::Ok(port)
     };
-    let seats = layout.seats();
-    let ports = seats.iter().map(&mut public_port).collect::<Result<Vec<_>>>()?;
+    let positions = layout.positions();
+    let ports = positions.iter().map(&mut public_port).collect::<Result<Vec<_>>>()?;
     let mut addresses = Vec::new();
-    for (seat, port) in seats.iter().zip(ports) {
+    for (position, port) in positions.iter().zip(ports) {
         let mut peer_port = 0;
         // Nodes find their own ports, so that a copy of one's command line can start another.
-        if seat.role == Role::Meta {
+        if position.role == Role::Meta {
             let old = shape
                 .peer_ports
-                .get(&seat.name())
+                .get(&position.name())
                 .and_then(|&old| TcpListener::bind((LOOPBACK, old)).ok());
             let listener =
                 old.map_or_else(|| TcpListener::bind((LOOPBACK, free_ports(LOOPBACK, 1)?)), Ok)?;
             peer_port = listener.local_addr()?.port();
-            shape.peer_ports.insert(seat.name(), peer_port);
+            shape.peer_ports.insert(position.name(), peer_port);
             held_for_peers.push(listener);
         }
         addresses.push(Addresses { ip: LOOPBACK, port, peer_port, advertised_port: peer_port });
@@ -183,7 +185,7 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
     dir::write_atomically(&dir.join(SHAPE_FILE), &serde_json::to_vec_pretty(&shape)?)?;
     let mut processes = layout.processes(&addresses);
     if let Some(first) = flags.http_port {
-        let others = processes.iter_mut().filter(|process| process.seat.role != Role::Meta);
+        let others = processes.iter_mut().filter(|process| process.position.role != Role::Meta);
         for (process, port) in others.zip(first..) {
             held.push(listen(LOOPBACK, port, "--http-port")?);
             process.argv.push(format!("--http-port={port}"));
@@ -199,7 +201,7 @@ async fn start_and_watch(
     admin_at: &impl Fn(SocketAddr) -> Client,
 ) -> Result<()> {
     let count =
-        |processes: &[Process], role| processes.iter().filter(|p| p.seat.role == role).count();
+        |processes: &[Process], role| processes.iter().filter(|p| p.position.role == role).count();
     let [zones, nodes] = [Role::Meta, Role::Node].map(|role| count(processes, role));
 
     // Proxies come last, so that a client which can connect finds the whole cluster there.
@@ -226,7 +228,7 @@ async fn start_and_watch(
             if let Some(status) = process.poll_exit() {
                 tracing::warn!(
                     "{} has stopped ({status}); see {}",
-                    process.seat.name(),
+                    process.position.name(),
                     process.log.display()
                 );
             }
@@ -237,7 +239,7 @@ async fn start_and_watch(
 /// Members that the user has added may be down, and those that the user has removed are gone.
 fn is_ready(status: &Status, processes: &[Process]) -> bool {
     let running: Vec<_> =
-        processes.iter().filter(|it| it.pid().is_some()).map(|it| it.seat.name()).collect();
+        processes.iter().filter(|it| it.pid().is_some()).map(|it| it.position.name()).collect();
     let members = status.metas.iter().chain(&status.nodes).chain(&status.proxies);
     let is_current = |it: &&MemberStatus| it.state.is_up() && it.version >= status.version;
     let current: Vec<_> = members.filter(is_current).map(|member| &member.name).collect();
@@ -251,7 +253,7 @@ fn is_ready(status: &Status, processes: &[Process]) -> bool {
 }
 
 fn admin_address(processes: &[Process]) -> SocketAddr {
-    let running = processes.iter().find(|it| it.seat.role == Role::Meta && it.pid().is_some());
+    let running = processes.iter().find(|it| it.position.role == Role::Meta && it.pid().is_some());
     running.unwrap_or(&processes[0]).addresses.public()
 }
 
@@ -265,12 +267,12 @@ async fn wait_until_ready(
         for process in processes.iter_mut() {
             match process.poll_exit().map(|status| status.code()) {
                 Some(Some(1..)) if process.last_words().contains("replaced or removed") => {
-                    tracing::warn!("{} has been removed from the cluster", process.seat.name());
+                    tracing::warn!("{} has been removed from the cluster", process.position.name());
                 }
                 Some(Some(1..)) => {
                     bail!(
                         "{}: {}",
-                        process.seat.name(),
+                        process.position.name(),
                         process.last_words().trim_start_matches("roost: ")
                     )
                 }
@@ -294,7 +296,9 @@ async fn wait_until_ready(
 
 fn write_process_list(processes: &[Process], dir: &Path) -> Result<()> {
     let describe = |process: &Process| {
-        let (role, name, zone) = (process.seat.role, process.seat.name(), process.seat.zone_name());
+        let role = process.position.role;
+        let name = process.position.name();
+        let zone = process.position.zone_name();
         json!({ "role": role, "name": name, "zone": zone, "pid": process.pid(), "argv": process.argv })
     };
     let list: Vec<_> = processes.iter().map(describe).collect();

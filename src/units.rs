@@ -1,6 +1,6 @@
-//! Sizes and durations, as people write and read them.
+//! Sizes, times and addresses, as people write and read them.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytesize::ByteSize;
 
@@ -22,6 +22,17 @@ pub fn size(text: &str) -> Result<u64, String> {
     text.parse()
         .map(|size: ByteSize| size.as_u64())
         .map_err(|_| "expected a size such as 256MiB".into())
+}
+
+pub fn show_time(since_1970_ms: u64) -> String {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(since_1970_ms)).to_string()
+}
+
+pub fn address(text: &str) -> Result<String, String> {
+    let is_valid = text.rsplit_once(':').is_some_and(|(host, port)| {
+        !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok()
+    });
+    is_valid.then(|| text.into()).ok_or_else(|| "expected HOST:PORT".into())
 }
 
 pub fn duration(text: &str) -> Result<Duration, String> {

@@ -47,7 +47,8 @@ fn stalled(run: &Run, count: usize) -> Result<()> {
 fn idle(run: &Run, count: usize) -> Result<()> {
     let server = Server::roost()?;
     let endpoint = server.tenant("idle", Default::default())?.endpoint().clone();
-    let (mut observer, value) = (endpoint.connect()?, "x".repeat(VALUE_BYTES));
+    let mut observer = endpoint.connect()?;
+    let value = "x".repeat(VALUE_BYTES);
     redis::cmd("SET").arg("key").arg(&value).exec(&mut observer)?;
     let before = server.memory_mib("VmRSS")?;
     let mut measure = |state: &str| {

@@ -85,7 +85,8 @@ fn measure(peers: &Path, size_bytes: usize) -> Result<Measured> {
 /// Runs it to its end, and returns its seconds and its peak memory in MiB.
 fn watch(command: &mut Command) -> Result<(f64, f64)> {
     system::tie_to_this_thread(command);
-    let (started, mut peak_mib) = (Instant::now(), 0.0);
+    let started = Instant::now();
+    let mut peak_mib = 0.0;
     let mut child = command.stdout(Stdio::null()).spawn()?;
     while child.try_wait()?.is_none() {
         peak_mib = system::memory_mib(child.id(), "VmHWM").unwrap_or(peak_mib);
@@ -97,7 +98,8 @@ fn watch(command: &mut Command) -> Result<(f64, f64)> {
 
 /// Values are random, so that the dump is as large as the data. A hash is one command.
 fn write_commands(path: &Path, size_bytes: usize) -> Result<()> {
-    let (mut out, mut rng) = (BufWriter::new(File::create(path)?), fastrand::Rng::with_seed(1));
+    let mut out = BufWriter::new(File::create(path)?);
+    let mut rng = fastrand::Rng::with_seed(1);
     let mut value = |length| {
         let mut bytes = vec![0; length];
         rng.fill(&mut bytes);

@@ -62,7 +62,8 @@ pub fn run() -> Result<()> {
             .chunks(WINDOW / STEP)
             .map(|steps| WINDOW as f64 / steps.iter().sum::<f64>())
             .collect();
-        let (first, last) = (rates[0], rates[rates.len() - 1]);
+        let first = rates[0];
+        let last = rates[rates.len() - 1];
         println!("| {name} | {first:.0} | {last:.0} | {:.2} |", last / first);
     }
     println!("\nTarget: at least 0.8.\n");

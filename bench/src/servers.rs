@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use roost_admin::{Client, SettingsChange};
+use roost_api::{Client, SettingsChange};
 use roost_chaos::{eventually, wait_until};
 use roost_launcher::free_ports;
 use tempfile::TempDir;
@@ -215,7 +215,8 @@ impl Server {
 
     /// How many cores all its processes use, over the next `period`.
     pub fn busy_cores(&self, period: Duration) -> Result<f64> {
-        let (before, started) = (self.cpu_time()?, Instant::now());
+        let before = self.cpu_time()?;
+        let started = Instant::now();
         sleep(period);
         Ok(self.cpu_time()?.saturating_sub(before).div_duration_f64(started.elapsed()))
     }

@@ -74,7 +74,8 @@ pub fn run() -> Result<()> {
             filled.push(kind);
         }
         report(name, SAMPLES, |sample, which| {
-            let (key, size) = (&keys[which], SIZES[which]);
+            let key = &keys[which];
+            let size = SIZES[which];
             let took =
                 pipeline(connection, (0..DEPTH).map(|_| command(key, fastrand::usize(..size))))?;
             if takes {

@@ -26,7 +26,8 @@ pub fn allow_many_files() -> Result<()> {
 /// then count as latency.
 #[allow(unsafe_code)]
 pub fn poll(sockets: &mut [libc::pollfd], timeout: Duration) -> io::Result<()> {
-    let (timeout, count) = (TimeSpec::from(timeout), sockets.len() as libc::nfds_t);
+    let timeout = TimeSpec::from(timeout);
+    let count = sockets.len() as libc::nfds_t;
     // SAFETY: both pointers are valid during the call, and `count` is the slice's length.
     let ready =
         unsafe { libc::ppoll(sockets.as_mut_ptr(), count, timeout.as_ref(), std::ptr::null()) };

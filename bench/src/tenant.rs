@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream};
 
 use anyhow::{Context, Result, ensure};
 use redis::InfoDict;
-use roost_admin::{Client, NewTenant, SettingsChange, TenantChange, TenantStatus};
+use roost_api::{Client, NewTenant, SettingsChange, TenantChange, TenantStatus};
 use roost_chaos::PATIENCE;
 
 const PASSWORD: &str = "secret";
@@ -77,8 +77,8 @@ impl Tenant {
         partitions: Option<u32>,
         settings: SettingsChange,
     ) -> Result<Self> {
-        let (new, name) =
-            (NewTenant { partitions, settings, ..Self::describe(name) }, name.to_owned());
+        let new = NewTenant { partitions, settings, ..Self::describe(name) };
+        let name = name.to_owned();
         let status =
             admin(admin_port).create_tenant(&new).with_context(|| format!("creating {name}"))?;
         let endpoint = |address: &String| {

@@ -72,7 +72,7 @@ impl Cluster {
         let advertise_at = advertise_at?;
         argv.drain(advertise_at..advertise_at + 2);
         let log = original.log.with_extension("clone.log");
-        let mut clone = Process::new(original.seat, original.addresses, argv, dir, log);
+        let mut clone = Process::new(original.position, original.addresses, argv, dir, log);
         clone.start()?;
         Ok(clone)
     }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use parking_lot::{Mutex, MutexGuard};
-use roost_admin::{NewTenant, Status};
+use roost_api::{NewTenant, Status};
 pub use roost_launcher::Role;
 use roost_launcher::{Layout, Process, Signal};
 
@@ -81,19 +81,19 @@ impl Cluster {
             flags,
         };
         let addresses = layout
-            .seats()
+            .positions()
             .into_iter()
-            .map(|seat| network.connect(seat))
+            .map(|position| network.connect(position))
             .collect::<Result<Vec<_>>>()?;
         let secrets = has_tls.then(|| Secrets::make(&mut layout, &addresses)).transpose()?;
         let (mut processes, mut machines) = (Vec::new(), Vec::new());
         for mut process in layout.processes(&addresses) {
             let machine = Machine::create(
-                dir.join("machines").join(process.seat.name()),
+                dir.join("machines").join(process.position.name()),
                 ipv4(process.addresses.ip),
             )?;
             process.env = machine.environment(&shim);
-            process.argv.splice(..0, network.launcher(process.seat));
+            process.argv.splice(..0, network.launcher(process.position));
             process.start()?;
             processes.push(Mutex::new(process));
             machines.push(machine);
@@ -135,9 +135,9 @@ impl Cluster {
         self.addresses[self.position(Member::new(Role::Proxy, zone))]
     }
 
-    pub fn admin(&self, zone: usize) -> roost_admin::Client {
+    pub fn admin(&self, zone: usize) -> roost_api::Client {
         let address = self.addresses[self.position(Member::new(Role::Meta, zone))];
-        self.secrets.iter().fold(roost_admin::Client::new(address), |client, it| it.equip(client))
+        self.secrets.iter().fold(roost_api::Client::new(address), |client, it| it.equip(client))
     }
 
     /// An admin command of the binary, for the meta member in `zone`.
@@ -369,7 +369,7 @@ impl Cluster {
         let report = eventually("every replica has been summed", || {
             let report = self.admin(0).check(tenant)?;
             let is_incomplete =
-                report.partitions.iter().any(|p| p.verdict == roost_admin::Verdict::Incomplete);
+                report.partitions.iter().any(|p| p.verdict == roost_api::Verdict::Incomplete);
             ensure!(!is_incomplete, "{report:?}");
             Ok(report)
         })?;

@@ -227,8 +227,8 @@ impl Strike<'_> {
 
     fn stale_leader_meets_restarted_follower(&self) -> Result<()> {
         let leader = self.leader();
-        let (mut side, follower) =
-            (self.cluster.select(|it| it.zone() == leader.zone()), leader.next(1));
+        let mut side = self.cluster.select(|it| it.zone() == leader.zone());
+        let follower = leader.next(1);
         let alone = self.cluster.cut(&around(&side))?;
         sleep(self.duration.max(Duration::from_secs(2)));
         self.cluster.kill(follower)?;

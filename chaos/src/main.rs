@@ -52,7 +52,9 @@ fn main() -> std::io::Result<ExitCode> {
         in_namespaces: namespaces,
         planted_bug: plant,
     };
-    let (seeds, passed, failed) = (Mutex::new(seeds), AtomicUsize::new(0), AtomicUsize::new(0));
+    let seeds = Mutex::new(seeds);
+    let passed = AtomicUsize::new(0);
+    let failed = AtomicUsize::new(0);
     let next_seed = || seeds.lock().next();
     let work = || {
         while let Some(seed) = next_seed() {

@@ -1,6 +1,6 @@
 //! Names for a cluster's processes, and for the links between them.
 
-use roost_launcher::{Role, Seat};
+use roost_launcher::{Position, Role};
 
 pub const ZONES: usize = 3;
 
@@ -50,7 +50,7 @@ impl Member {
     }
 
     pub fn name(self) -> String {
-        Seat { role: self.role(), ordinal: self.ordinal, zone: self.zone() }.name()
+        Position { role: self.role(), ordinal: self.ordinal, zone: self.zone() }.name()
     }
 }
 

@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use roost_admin::{AdminError, ErrorKind, OperationStatus, SettingsChange, TenantChange};
+use roost_api::{AdminError, ErrorKind, OperationStatus, SettingsChange, TenantChange};
 
 use crate::cluster::{Cluster, Member, Role, ZONES};
 use crate::faults::{SNAPSHOT_STEPS, Strike};
@@ -204,7 +204,7 @@ impl Strike<'_> {
 }
 
 fn begin(
-    admin: &roost_admin::Client,
+    admin: &roost_api::Client,
     operation: Operation,
     subject: &Subject,
 ) -> Result<Option<OperationStatus>, AdminError> {
@@ -226,7 +226,7 @@ fn begin(
     }
 }
 
-fn undo(admin: &roost_admin::Client, subject: &Subject) -> Result<(), AdminError> {
+fn undo(admin: &roost_api::Client, subject: &Subject) -> Result<(), AdminError> {
     admin.undrain_node(&subject.source.name())?;
     admin.change_tenant(subject.tenant, &with_quota(None)).map(drop)
 }
@@ -240,8 +240,9 @@ fn with_quota(quota: Option<u64>) -> TenantChange {
 /// Ends the drains and quotas that faults kept their operator from ending.
 pub fn undo_all(cluster: &Cluster) -> Result<()> {
     wait_until("drains and quotas are undone", || {
-        let (admin, status) = (cluster.admin(0), cluster.status()?);
-        for node in status.nodes.iter().filter(|node| node.state == roost_admin::State::Draining) {
+        let admin = cluster.admin(0);
+        let status = cluster.status()?;
+        for node in status.nodes.iter().filter(|node| node.state == roost_api::State::Draining) {
             admin.undrain_node(&node.name)?;
         }
         for tenant in status.tenants.iter().filter(|tenant| tenant.settings.quota.is_some()) {

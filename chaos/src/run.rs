@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
 use fastrand::Rng;
-use roost_admin::TenantChange;
+use roost_api::TenantChange;
 
 use crate::client::Client;
 use crate::cluster::{Cluster, PASSWORD, Role, ZONES};

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use roost_admin::{Client, Trust};
+use roost_api::{Client, Trust};
 use roost_launcher::{Addresses, Layout, Role};
 
 pub struct Secrets {

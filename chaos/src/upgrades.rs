@@ -1,7 +1,7 @@
 //! Rolling upgrades and rollbacks, with a build that stands in for the next release.
 
 use anyhow::{Result, ensure};
-use roost_admin::FormatStatus;
+use roost_api::FormatStatus;
 
 use crate::cluster::{Member, ZONES};
 use crate::eventually;

@@ -17,7 +17,8 @@ const MAX_HELD_PER_BYTE: usize = 6;
 
 fuzz_target!(|input: &[u8]| {
     let Some((&first, stream)) = input.split_first() else { return };
-    let (logged_in, packet_bytes) = (first % 2 == 1, usize::from(first / 2) + 1);
+    let logged_in = first % 2 == 1;
+    let packet_bytes = usize::from(first / 2) + 1;
     let whole = parse(stream, usize::MAX, logged_in);
     assert_eq!(parse(stream, packet_bytes, logged_in), whole, "packets made a difference");
 
@@ -40,8 +41,10 @@ fn parse(
     packet_bytes: usize,
     logged_in: bool,
 ) -> (Vec<Vec<Bytes>>, Option<ProtocolError>) {
-    let (mut parser, mut input) = (RequestParser::default(), BytesMut::new());
-    let (mut commands, mut received_bytes) = (Vec::new(), 0);
+    let mut parser = RequestParser::default();
+    let mut input = BytesMut::new();
+    let mut commands = Vec::new();
+    let mut received_bytes = 0;
     for packet in stream.chunks(packet_bytes) {
         input.extend_from_slice(packet);
         received_bytes += packet.len();

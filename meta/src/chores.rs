@@ -1,10 +1,11 @@
 //! What a meta member does by itself. When nothing happens, none of it looks at any tenant.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use roost_proto::next_tick;
-use roost_proto::priority::in_background;
+use roost_runtime::random;
+use roost_runtime::thread::in_background;
+use roost_runtime::time::{Instant, next_tick};
 
 use crate::Meta;
 use crate::allowances::{Allocator, Grants};
@@ -41,7 +42,7 @@ impl Meta {
         loop {
             next_tick(CHORE_INTERVAL).await;
             let Some(term) = self.group.leading_term() else { continue };
-            let mut allocator = Allocator::new(fastrand::u64(1 << 32..1 << 63), Instant::now());
+            let mut allocator = Allocator::new(random::u64(1 << 32..1 << 63), Instant::now());
             while self.group.leading_term() == Some(term) {
                 let is_changed =
                     allocator.update(&self.map(), &self.observed.borrow(), Instant::now());

@@ -3,18 +3,19 @@
 //! It plans only when something has changed, so an idle cluster costs the same at any size.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use roost_admin::{NewTenant, State};
-use roost_proto::clock;
-use roost_proto::{DEFAULT_TENANT, next_tick};
+use roost_api::{NewTenant, State};
+use roost_proto::DEFAULT_TENANT;
+use roost_runtime::clock;
+use roost_runtime::time::{Instant, next_tick};
 
-use crate::Meta;
 use crate::chores::CHORE_INTERVAL;
 use crate::observed::{SUSPECT_AFTER, Sight};
-use crate::operations::{self, Watch};
+use crate::operations::Watch;
 use crate::plan::{Planner, tenants};
 use crate::state::Draft;
+use crate::{Meta, operations};
 
 /// The most often that every partition is looked at, and the least often that timeouts are.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
@@ -80,11 +81,12 @@ impl Meta {
 
     /// It may work on a state that is out of date, since its decision then does not apply.
     fn plan(&self, [advanced, surveyed]: &mut [Run; 2], may_judge: bool, now: Instant) -> Draft {
-        let (stored, meta_voters) = (self.stored(), self.machine.voters());
+        let stored = self.stored();
+        let meta_voters = self.machine.voters();
         let observed = self.observed.borrow();
         let states =
             stored.map.members.iter().map(|member| observed.state(member.id, now)).collect();
-        let hour = roost_proto::unix_time().as_secs() / 3600;
+        let hour = roost_runtime::clock::unix_time().as_secs() / 3600;
         let basis = Basis { token: stored.token, news: observed.news, states, may_judge, hour };
         let is_busy = !stored.ledger.operations.is_empty();
         let sight = Sight { observed: &observed, now };
@@ -93,7 +95,8 @@ impl Meta {
             draft = with_default_tenant(draft.clone(), sight).unwrap_or(draft);
         }
         let mut planner = Planner::new(&mut draft, sight);
-        (planner.may_judge, planner.meta_voters) = (may_judge, meta_voters);
+        planner.may_judge = may_judge;
+        planner.meta_voters = meta_voters;
         // The survey goes first, while the map is still the one that nodes say they act on.
         if surveyed.is_outdated(&basis) && surveyed.is_old(now) {
             operations::survey(&mut planner, self.tuning.split_bytes);

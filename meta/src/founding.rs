@@ -9,12 +9,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use roost_proto::agent::{HEARTBEAT_INTERVAL, RemoteMeta};
+use roost_member::agent::{HEARTBEAT_INTERVAL, RemoteMeta};
+use roost_member::dir::{DataDir, DirError};
+use roost_net::format;
 use roost_proto::cluster::{ClusterMap, Member, Pool};
-use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::{IdentifyRequest, Identity};
-use roost_proto::{ClusterId, DEFAULT_POOL, MemberId, blocking, format};
-use tokio::time::{Instant, sleep, timeout};
+use roost_proto::{ClusterId, DEFAULT_POOL, MemberId};
+use roost_runtime::random;
+use roost_runtime::task::blocking;
+use roost_runtime::time::{Instant, sleep, timeout};
 
 use crate::StartError;
 
@@ -111,7 +114,7 @@ async fn agree(
 
 fn new_map(members: Vec<Member>, founding: Founding) -> ClusterMap {
     ClusterMap {
-        cluster: ClusterId(fastrand::u64(1..)),
+        cluster: ClusterId(random::u64(1..)),
         format: format::in_force(),
         version: 1,
         next_id: 1,

@@ -1,12 +1,15 @@
 //! Takes a member's report, and answers once there is something to tell it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use roost_proto::agent::{HEARTBEAT_INTERVAL, MetaLink, RemoteMeta};
+use roost_member::agent::{HEARTBEAT_INTERVAL, MetaLink, RemoteMeta};
+use roost_net::format;
+use roost_proto::MemberId;
 use roost_proto::cluster::{ClusterMap, Member};
-use roost_proto::meta::guidance::Advice;
-use roost_proto::meta::{Allowances, Changes, Guidance, Report, Wanted};
-use roost_proto::{MemberId, fatal, format, next_tick};
+use roost_proto::meta::heartbeat_reply::Advice;
+use roost_proto::meta::{Allowances, Changes, HeartbeatReply, Report, Wanted};
+use roost_runtime::fatal;
+use roost_runtime::time::{Instant, next_tick};
 use tonic::Status;
 
 use crate::Meta;
@@ -17,9 +20,10 @@ use crate::state::Stored;
 
 #[async_trait::async_trait]
 impl MetaLink for Meta {
-    async fn heartbeat(&self, report: Report) -> Result<Guidance, Status> {
-        let (id, version, serial) =
-            (report.member.id, report.known_version, report.allowances_serial);
+    async fn heartbeat(&self, report: Report) -> Result<HeartbeatReply, Status> {
+        let id = report.member.id;
+        let version = report.known_version;
+        let serial = report.allowances_serial;
         // A newcomer that no leader has admitted yet asks again sooner.
         let is_in_a_hurry = version == 0 || report.is_first;
         let patience = HEARTBEAT_INTERVAL / if is_in_a_hurry { 10 } else { 1 };
@@ -32,21 +36,21 @@ impl MetaLink for Meta {
         };
         // Read after the advice, so that it covers any map in that.
         let format = format::in_force().max(self.map().format);
-        let mut guidance = Guidance {
+        let mut reply = HeartbeatReply {
             meta: self.me,
             meta_group: self.group_id,
             advice,
             format,
-            ..Guidance::default()
+            ..HeartbeatReply::default()
         };
         if is_refused {
-            return Ok(guidance);
+            return Ok(reply);
         }
         if let Some(grant) = self.grants.borrow().get(&id).filter(|grant| grant.serial != serial) {
-            guidance.allowances = Some(Allowances::clone(&grant.allowances));
-            guidance.allowances_serial = grant.serial;
+            reply.allowances = Some(Allowances::clone(&grant.allowances));
+            reply.allowances_serial = grant.serial;
         }
-        Ok(guidance)
+        Ok(reply)
     }
 }
 
@@ -63,7 +67,8 @@ impl Meta {
                 "the meta group was recovered without this member; start with an empty --dir",
             );
         }
-        let (map, member) = (self.map(), report.member.clone());
+        let map = self.map();
+        let member = report.member.clone();
         // A newcomer's format is only that of its release.
         if report.known_version > 0 {
             format::meet(report.format, "another member").await;
@@ -118,8 +123,8 @@ impl Meta {
     async fn introduce(&self, report: Report) -> Option<Advice> {
         let leader = self.group.leader().filter(|&leader| leader != self.me)?;
         let link = RemoteMeta::over(self.directory.connect(leader).await.ok()?);
-        let guidance = link.heartbeat(report).await.ok().filter(|it| it.meta == leader)?;
-        guidance.advice.filter(|it| {
+        let reply = link.heartbeat(report).await.ok().filter(|it| it.meta == leader)?;
+        reply.advice.filter(|it| {
             matches!(it, Advice::Expelled(_) | Advice::Deferred(_) | Advice::Duplicate(_))
         })
     }
@@ -132,7 +137,8 @@ impl Meta {
         serial: u64,
         patience: Duration,
     ) -> Option<Advice> {
-        let (mut states, mut grants) = (self.machine.stored.subscribe(), self.grants.subscribe());
+        let mut states = self.machine.stored.subscribe();
+        let mut grants = self.grants.subscribe();
         let is_newer =
             |stored: &Stored| stored.map.version > version && stored.map.member(member).is_some();
         let is_urgent =

@@ -3,6 +3,8 @@
 //! Members report what they observe and fetch the map; operators change it through the admin API.
 //! No client request waits on anything here.
 
+#![cfg_attr(not(test), deny(clippy::disallowed_methods, clippy::disallowed_types))]
+
 pub mod admin;
 mod allowances;
 mod backups;

@@ -10,13 +10,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
-use roost_admin::{ADMIN_EVENT, REFUSED_EVENT};
+use roost_api::{ADMIN_EVENT, REFUSED_EVENT};
+use roost_member::dir::{DataDir, DirError};
+use roost_net::format;
+use roost_proto::MemberId;
 use roost_proto::cluster::ClusterMap;
-use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::{Checkpoint, Decision, Event, Ledger, UsageHistory};
 use roost_proto::raft::Applied;
-use roost_proto::{MemberId, blocking, fatal, format};
 use roost_raft::{Committed, SnapshotSink, StateMachine};
+use roost_runtime::fatal;
+use roost_runtime::task::blocking;
 use tempfile::TempPath;
 use tokio::sync::watch;
 
@@ -148,7 +151,8 @@ impl Machine {
     fn apply_in_memory(&self, entries: Vec<Committed>, applied: Applied) -> bool {
         let mut progress = self.progress.lock();
         let mut stored = self.stored.borrow().clone();
-        let (before, known_events) = (stored.map.clone(), progress.events.len());
+        let before = stored.map.clone();
+        let known_events = progress.events.len();
         for data in entries.into_iter().filter_map(|entry| entry.data) {
             let decision = Decision::decode(data).unwrap_or_else(|error| {
                 fatal::stop(format_args!("cannot read a meta entry: {error}"))

@@ -1,19 +1,20 @@
 //! One meta member: its Raft replica, and the leader's way of changing the map.
 
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use prost::Message;
-use roost_proto::agent::RemoteMeta;
-use roost_proto::clock;
+use roost_member::agent::RemoteMeta;
+use roost_member::dir::{DataDir, DirError};
+use roost_net::{Directory, Nodes, RemoteNodes};
 use roost_proto::cluster::{ClusterMap, Member};
-use roost_proto::dir::{DataDir, DirError};
 use roost_proto::meta::Checkpoint;
-use roost_proto::net::Directory;
-use roost_proto::{GroupId, MemberId, Nodes, RemoteNodes, failpoint};
+use roost_proto::{GroupId, MemberId};
 use roost_raft::{Group, Host, LogError, SharedLog, founding_state};
+use roost_runtime::task::spawn;
+use roost_runtime::time::{Instant, timeout};
+use roost_runtime::{clock, failpoint, random};
 use tokio::sync::{Mutex, watch};
-use tokio::time::timeout;
 
 use crate::allowances::Grants;
 use crate::founding::{self, Founding};
@@ -117,12 +118,12 @@ impl Meta {
             nodes: OnceLock::new(),
             changing: Mutex::default(),
         });
-        tokio::spawn(meta.clone().allocate());
-        tokio::spawn(meta.clone().tidy_up());
-        tokio::spawn(meta.clone().scrub());
-        tokio::spawn(meta.clone().steer_voters());
-        tokio::spawn(meta.clone().control());
-        tokio::spawn(meta.clone().run_schedules());
+        spawn(meta.clone().allocate());
+        spawn(meta.clone().tidy_up());
+        spawn(meta.clone().scrub());
+        spawn(meta.clone().steer_voters());
+        spawn(meta.clone().control());
+        spawn(meta.clone().run_schedules());
         meta.start_scaling();
         Ok(meta)
     }
@@ -174,7 +175,7 @@ impl Meta {
 
     /// Returns whether the draft is known to have taken effect. The caller holds `changing`.
     pub(crate) async fn commit(&self, term: u64, draft: &Draft) -> bool {
-        let token = fastrand::u64(1..);
+        let token = random::u64(1..);
         let Some(decision) = draft.decision(token) else { return true };
         let entry = decision.encode_to_vec().into();
         let _ = timeout(COMMIT_TIMEOUT, self.group.propose(term, entry)).await;

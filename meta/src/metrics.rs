@@ -1,13 +1,13 @@
 //! A meta member's metrics. Only the leader describes the cluster, so that nothing is counted twice.
 
 use std::collections::HashMap;
-use std::time::Instant;
 
-use roost_admin::{PROBLEM_KINDS, State, TenantStatus};
+use roost_api::{PROBLEM_KINDS, State, TenantStatus};
 use roost_proto::backup::Schedule;
-use roost_proto::clock;
 use roost_proto::cluster::Role;
-use roost_proto::telemetry::{OTHER_TENANTS, Sheet, Source};
+use roost_runtime::clock;
+use roost_runtime::time::Instant;
+use roost_telemetry::{MetricsSnapshot, OTHER_TENANTS, Source};
 
 use crate::Meta;
 use crate::state::{Stored, unix_ms};
@@ -17,14 +17,15 @@ impl Meta {
         self.group.has_working_leader()
     }
 
-    fn measure_members(&self, sheet: &mut Sheet, stored: &Stored) {
-        let (observed, now) = (self.observed.borrow(), Instant::now());
+    fn measure_members(&self, metrics: &mut MetricsSnapshot, stored: &Stored) {
+        let observed = self.observed.borrow();
+        let now = Instant::now();
         for role in [Role::Meta, Role::Node, Role::Proxy] {
             for (state, name) in
                 [(State::Live, "live"), (State::Suspect, "suspect"), (State::Dead, "dead")]
             {
                 let members = stored.map.members_in(role);
-                sheet.gauge(
+                metrics.gauge(
                     "roost_cluster_members",
                     "Members, by whether they are heard from.",
                     &[("role", role.name()), ("state", name)],
@@ -36,27 +37,27 @@ impl Meta {
 }
 
 impl Source for Meta {
-    fn measure(&self, sheet: &mut Sheet) {
+    fn measure(&self, metrics: &mut MetricsSnapshot) {
         let is_leading = self.group.leading_term().is_some() && self.knows_leader();
-        sheet.gauge("roost_meta_leader", "1 on the meta leader.", &[], is_leading.into());
-        self.host.measure(sheet, "meta");
+        metrics.gauge("roost_meta_leader", "1 on the meta leader.", &[], is_leading.into());
+        self.host.measure(metrics, "meta");
         if !is_leading {
             return;
         }
         let stored = self.stored();
-        self.measure_members(sheet, &stored);
+        self.measure_members(metrics, &stored);
         self.describe(&stored, |picture| {
             let problems = picture.problems();
             for kind in PROBLEM_KINDS {
                 let help = "Members with a bad clock, damage, a hung disk or a stopped replica.";
                 let count = problems.iter().filter(|problem| problem.kind == kind).count();
-                sheet.gauge("roost_cluster_problems", help, &[("kind", kind)], count as f64);
+                metrics.gauge("roost_cluster_problems", help, &[("kind", kind)], count as f64);
             }
         });
-        sheet.gauge("roost_cluster_tenants", "Tenants.", &[], stored.map.tenants.len() as f64);
+        metrics.gauge("roost_cluster_tenants", "Tenants.", &[], stored.map.tenants.len() as f64);
         for (is_stalled, state) in [(false, "running"), (true, "stalled")] {
             let operations = stored.ledger.operations.iter();
-            sheet.gauge(
+            metrics.gauge(
                 "roost_cluster_operations",
                 "Moves, splits, repairs and the like that are under way.",
                 &[("state", state)],
@@ -65,19 +66,22 @@ impl Source for Meta {
         }
         let schedules = stored.ledger.backups.schedules.iter();
         let schedules: HashMap<_, _> = schedules.map(|it| (it.tenant, it)).collect();
-        for (tenant, label) in sheet.tenants(&stored.map) {
-            schedules.get(&tenant.id).inspect(|schedule| measure_backups(sheet, schedule, label));
+        for (tenant, label) in metrics.tenants(&stored.map) {
+            schedules.get(&tenant.id).inspect(|schedule| measure_backups(metrics, schedule, label));
             // One at a time, since heartbeats wait while there is a picture.
-            self.describe(&stored, |picture| measure_tenant(sheet, &picture.tenant(tenant), label));
+            self.describe(&stored, |picture| {
+                measure_tenant(metrics, &picture.tenant(tenant), label)
+            });
         }
     }
 }
 
-fn measure_backups(sheet: &mut Sheet, schedule: &Schedule, label: &str) {
+fn measure_backups(metrics: &mut MetricsSnapshot, schedule: &Schedule, label: &str) {
     let since_ms = schedule.last_good.as_ref().map_or(schedule.created_ms, |it| it.started_ms);
-    let (age_ms, labels) = (unix_ms(clock::now()).saturating_sub(since_ms), [("tenant", label)]);
+    let age_ms = unix_ms(clock::now()).saturating_sub(since_ms);
+    let labels = [("tenant", label)];
     let help = "Schedules that have had no good backup for two periods.";
-    sheet.gauge(
+    metrics.gauge(
         "roost_tenant_backups_overdue",
         help,
         &labels,
@@ -86,11 +90,11 @@ fn measure_backups(sheet: &mut Sheet, schedule: &Schedule, label: &str) {
     // A sum of ages would mean nothing.
     if label != OTHER_TENANTS {
         let help = "Since the last good scheduled backup began, or else since the schedule did.";
-        sheet.gauge("roost_tenant_backup_age_seconds", help, &labels, age_ms as f64 / 1000.0);
+        metrics.gauge("roost_tenant_backup_age_seconds", help, &labels, age_ms as f64 / 1000.0);
     }
 }
 
-fn measure_tenant(sheet: &mut Sheet, tenant: &TenantStatus, label: &str) {
+fn measure_tenant(metrics: &mut MetricsSnapshot, tenant: &TenantStatus, label: &str) {
     let settings = &tenant.settings;
     for (name, help, value) in [
         ("roost_tenant_keys", "Keys.", Some(tenant.keys)),
@@ -98,14 +102,14 @@ fn measure_tenant(sheet: &mut Sheet, tenant: &TenantStatus, label: &str) {
         ("roost_tenant_quota_request_units", "The quota, in RU per second.", settings.quota),
         ("roost_tenant_storage_quota_bytes", "The storage quota.", settings.storage_bytes),
     ] {
-        value.inspect(|&value| sheet.gauge(name, help, &[("tenant", label)], value as f64));
+        value.inspect(|&value| metrics.gauge(name, help, &[("tenant", label)], value as f64));
     }
     let healthy = tenant.partitions.iter().filter(|it| it.healthy).count();
     let leaderless = tenant.partitions.iter().filter(|it| it.leader.is_none()).count();
     let degraded = tenant.partitions.len() - healthy - leaderless;
     for (state, count) in [("healthy", healthy), ("degraded", degraded), ("leaderless", leaderless)]
     {
-        sheet.gauge(
+        metrics.gauge(
             "roost_tenant_partitions",
             "Partitions. A degraded one has a leader, but is not fully replicated and caught up.",
             &[("tenant", label), ("state", state)],

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use roost_net::{Directory, DumpStream, Nodes, RemoteNodes};
 use roost_proto::backup::DumpRequest;
-use roost_proto::net::Directory;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{CheckRequest, Checksum};
-use roost_proto::{Batch, DumpStream, MemberId, Nodes, RemoteNodes};
+use roost_proto::{Batch, MemberId};
 use tonic::Status;
 
 pub struct Nearby {

@@ -7,23 +7,24 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use roost_proto::agent::{HEARTBEAT_INTERVAL, stored_map};
-use roost_proto::clock;
+use roost_member::agent::{HEARTBEAT_INTERVAL, stored_map};
+use roost_member::dir::{DataDir, DirError};
+use roost_net::{MAX_MESSAGE_BYTES, TcpListener, format, serve_peers};
 use roost_proto::cluster::{ClusterMap, Member, Role};
-use roost_proto::dir::{DataDir, DirError};
-use roost_proto::meta::guidance::Advice;
-use roost_proto::meta::meta_server::{self, MetaServer};
+use roost_proto::meta::heartbeat_reply::Advice;
+use roost_proto::meta::meta_server::MetaServer;
 use roost_proto::meta::{
-    Checkpoint, Event, Guidance, IdRange, IdentifyRequest, Identity, Json, Ledger, Report, Wanted,
+    Checkpoint, Event, HeartbeatReply, IdRange, IdentifyRequest, Identity, Json, Ledger, Report,
+    Wanted, meta_server,
 };
-use roost_proto::net::{MAX_MESSAGE_BYTES, serve_peers};
-use roost_proto::{GroupId, MemberId, blocking, format};
+use roost_proto::{GroupId, MemberId};
 use roost_raft::{SharedLog, founding_state};
-use tokio::net::TcpListener;
-use tokio::time::sleep;
+use roost_runtime::task::blocking;
+use roost_runtime::time::{Instant, sleep};
+use roost_runtime::{clock, random};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
@@ -73,13 +74,16 @@ impl Heard {
 
 #[tonic::async_trait]
 impl meta_server::Meta for Ear {
-    async fn heartbeat(&self, request: Request<Report>) -> Result<Response<Guidance>, Status> {
+    async fn heartbeat(
+        &self,
+        request: Request<Report>,
+    ) -> Result<Response<HeartbeatReply>, Status> {
         let meta_group = request.get_ref().meta_group;
         let advice = self.0.lock().take(request.into_inner());
         if advice.is_none() {
             sleep(HEARTBEAT_INTERVAL).await;
         }
-        Ok(Response::new(Guidance { advice, meta_group, ..Guidance::default() }))
+        Ok(Response::new(HeartbeatReply { advice, meta_group, ..HeartbeatReply::default() }))
     }
 
     async fn identify(&self, _: Request<IdentifyRequest>) -> Result<Response<Identity>, Status> {
@@ -212,7 +216,8 @@ fn start_afresh(checkpoint: &mut Checkpoint, me: &Member, heard: &Heard) -> Stri
         Stored { map: heard.map.clone().into(), ledger, ..Stored::default() },
         clock::now(),
     );
-    let (now, first_id) = (Instant::now(), heard.map.next_id);
+    let now = Instant::now();
+    let first_id = heard.map.next_id;
     let observed = Observed::new(Duration::MAX, now);
     let mut planner = Planner::new(&mut draft, Sight { observed: &observed, now });
     let names: Vec<_> = lost.iter().map(|&meta| planner.name(meta)).collect();
@@ -239,7 +244,8 @@ fn start_afresh(checkpoint: &mut Checkpoint, me: &Member, heard: &Heard) -> Stri
     checkpoint.map =
         ClusterMap { version: heard.map.version + JUMP, ..ClusterMap::clone(&draft.map) };
     checkpoint.ledger = Ledger::clone(&draft.ledger);
-    (checkpoint.applied, checkpoint.token) = (founding_state(&[me.id]), fastrand::u64(1..));
+    checkpoint.applied = founding_state(&[me.id]);
+    checkpoint.token = random::u64(1..);
     format!(
         "This member will be the whole meta group; {} may never return with their directories.\n\
          It will have version {} of the map, with {} tenants. {silent} nodes or proxies did not answer, \

@@ -4,12 +4,12 @@ use std::convert::Infallible;
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::{Either, ready};
-use roost_proto::agent::MetaLink;
-use roost_proto::clock::Stopwatch;
+use roost_member::agent::MetaLink;
+use roost_member::clock_sync::Stopwatch;
+use roost_net::MAX_MESSAGE_BYTES;
 use roost_proto::cluster::{ClusterMap, Member};
-use roost_proto::meta::meta_server::{self, MetaServer};
-use roost_proto::meta::{Guidance, IdentifyRequest, Identity, Json, Report};
-use roost_proto::net::MAX_MESSAGE_BYTES;
+use roost_proto::meta::meta_server::MetaServer;
+use roost_proto::meta::{HeartbeatReply, IdentifyRequest, Identity, Json, Report, meta_server};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 use tower::ServiceExt;
@@ -53,10 +53,13 @@ fn not_started() -> Status {
 
 #[tonic::async_trait]
 impl meta_server::Meta for Reception {
-    async fn heartbeat(&self, request: Request<Report>) -> Result<Response<Guidance>, Status> {
+    async fn heartbeat(
+        &self,
+        request: Request<Report>,
+    ) -> Result<Response<HeartbeatReply>, Status> {
         let stopwatch = Stopwatch::start();
-        let guidance = self.meta()?.heartbeat(request.into_inner()).await?;
-        Ok(Response::new(Guidance { clocks: Some(stopwatch.tell()), ..guidance }))
+        let reply = self.meta()?.heartbeat(request.into_inner()).await?;
+        Ok(Response::new(HeartbeatReply { clocks: Some(stopwatch.tell()), ..reply }))
     }
 
     async fn identify(&self, _: Request<IdentifyRequest>) -> Result<Response<Identity>, Status> {

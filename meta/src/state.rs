@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use roost_proto::clock;
 use roost_proto::cluster::ClusterMap;
 use roost_proto::meta::{Change, Decision, Event, Ledger, UsageHistory, UsageHour};
+use roost_runtime::clock;
 
 use crate::scaling::history;
 

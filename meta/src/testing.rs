@@ -2,12 +2,13 @@
 //! clock is a number.
 
 use std::collections::{HashMap, HashSet};
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
-use roost_admin::{AdminError, NewTenant};
+use roost_api::{AdminError, NewTenant};
 use roost_proto::cluster::{ClusterMap, Member, Partition, Pool, Role};
 use roost_proto::meta::{Event, Ledger, ReplicaReport, Report};
 use roost_proto::{DEFAULT_POOL, GroupId, MemberId};
+use roost_runtime::time::Instant;
 
 use crate::observed::{Observed, Sight};
 use crate::operations::{self, Watch};
@@ -68,7 +69,9 @@ impl Cluster {
     pub fn add_nodes(&mut self, zones: &str, pool: &str) {
         for zone in zones.chars() {
             let id = self.disks.len() as u64 + 1;
-            let (name, zone, pool) = (format!("node-{id:02}"), zone.into(), pool.into());
+            let name = format!("node-{id:02}");
+            let zone = zone.into();
+            let pool = pool.into();
             let node = Member {
                 tls: false,
                 id: MemberId(id),
@@ -77,7 +80,7 @@ impl Cluster {
                 zone,
                 pool,
                 address: String::new(),
-                release: roost_proto::format::release().clone(),
+                release: roost_net::format::release().clone(),
             };
             self.edit(|planner| members::admit(planner, &node)).unwrap();
             self.disks.insert(id, HashMap::new());
@@ -165,7 +168,8 @@ impl Cluster {
 
     /// Another meta member leads, which has only just started.
     pub fn fail_over(&mut self) {
-        (self.observed, self.watch) = (Observed::new(DEAD_AFTER, self.now), Watch::default());
+        self.observed = Observed::new(DEAD_AFTER, self.now);
+        self.watch = Watch::default();
         self.plan();
     }
 
@@ -282,7 +286,8 @@ impl Cluster {
                 group.voters.clone_from(&partition.replicas);
             }
             if let Some(split) = partition.split.filter(|_| group.epoch == partition.epoch) {
-                (group.epoch, group.end_slot) = (group.epoch + 1, split.at_slot);
+                group.epoch += 1;
+                group.end_slot = split.at_slot;
             }
         }
         group.learners =
@@ -293,7 +298,7 @@ impl Cluster {
         group.last_index = group.applied_index;
         for node in &group.caught_up {
             let disk = self.disks.entry(node.0).or_default();
-            partition.heir_of.and_then(|old| disk.remove(&old));
+            partition.recovered_from.and_then(|old| disk.remove(&old));
             if has_majority {
                 let leading = *node == group.caught_up[0];
                 disk.insert(

@@ -1,5 +1,7 @@
 //! The data node: replicas of many partitions, on one RocksDB and one Raft log.
 
+#![cfg_attr(not(test), deny(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod disk;
 mod fair;
 mod lifecycle;

@@ -10,12 +10,13 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt, stream};
-use roost_proto::cluster::{self, ClusterMap, Removal};
-use roost_proto::failpoint::crash_point;
+use roost_proto::cluster::{ClusterMap, Removal};
 use roost_proto::node::{Proposal, ReplicaState};
-use roost_proto::{GroupId, TenantId, blocking};
+use roost_proto::{GroupId, TenantId, cluster};
 use roost_raft::founding_state;
 use roost_redis::slot::SlotRange;
+use roost_runtime::failpoint::crash_point;
+use roost_runtime::task::{blocking, spawn_blocking};
 
 use crate::Node;
 use crate::partition::{Dormant, Machine, Partition, Shape, carve};
@@ -122,7 +123,7 @@ impl Node {
                 // So that the flush between the cut and the child's start has little to write.
                 if intent.is_some_and(|intent| intent.split.is_some()) {
                     let store = self.store();
-                    tokio::task::spawn_blocking(move || store.inspect(|it| it.flush()).map(drop));
+                    spawn_blocking(move || store.inspect(|it| it.flush()).map(drop));
                 }
             } else if !changed.contains(&partition.tenant.id) {
                 continue;
@@ -140,7 +141,7 @@ impl Node {
         let is_founder = intent.founders.contains(&self.me);
         let state = self.first_state(tenant.id, intent);
         let store = self.replica_store(tenant.id, intent.id);
-        if let Some(old) = intent.heir_of.filter(|_| is_founder) {
+        if let Some(old) = intent.recovered_from.filter(|_| is_founder) {
             // All heirs of a replica are made with the first.
             if blocking(move || store.progress()).await.is_none() {
                 self.inherit(tenant, old).await?;
@@ -170,8 +171,9 @@ impl Node {
 
     /// Turns the replica of a partition that lost its majority into the first of each of its heirs.
     async fn inherit(&self, tenant: &cluster::Tenant, old: GroupId) -> Option<()> {
-        let is_heir =
-            |it: &&cluster::Partition| it.heir_of == Some(old) && it.founders.contains(&self.me);
+        let is_heir = |it: &&cluster::Partition| {
+            it.recovered_from == Some(old) && it.founders.contains(&self.me)
+        };
         let heirs = tenant.partitions.iter().filter(is_heir);
         let heirs = Vec::from_iter(heirs.map(|it| (it.id, self.first_state(tenant.id, it))));
         let Some(replica) = self.replicas.write().remove(&old) else {
@@ -212,7 +214,8 @@ impl Node {
     }
 
     async fn start_replica(self: &Arc<Self>, map: &ClusterMap, (id, dormant, leads): Starter) {
-        let (tenant, applied) = (dormant.state.tenant, dormant.state.applied.clone());
+        let tenant = dormant.state.tenant;
+        let applied = dormant.state.applied.clone();
         if dormant.is_born_to_lead() {
             crash_point("split-flushed");
         }

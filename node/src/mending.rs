@@ -8,11 +8,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt, stream};
-use roost_proto::{GroupId, blocking, fatal, next_tick};
-use tokio::time::timeout;
+use roost_proto::GroupId;
+use roost_runtime::task::blocking;
+use roost_runtime::time::{Instant, next_tick, timeout};
+use roost_runtime::{fatal, random};
 
 use crate::Node;
 use crate::partition::Failure;
@@ -57,7 +59,7 @@ impl Node {
             let pause = match self.plan_repair(&mender).await {
                 Some(repair) => match self.try_repair(repair, &mut mender).await {
                     true => Duration::ZERO,
-                    false => Duration::from_millis(fastrand::u64(RETRY_MS)),
+                    false => Duration::from_millis(random::u64(RETRY_MS)),
                 },
                 None if self.report_rest(&mut mender) => POLL_INTERVAL,
                 None => Duration::MAX,
@@ -103,7 +105,7 @@ impl Node {
             // Any one of them, so that one that is refused holds up no other.
             None => {
                 replicas.retain(|replica| is_due(replica));
-                replicas = Vec::from_iter(fastrand::choice(replicas));
+                replicas = Vec::from_iter(random::choice(replicas));
                 replicas.first()?.partition.failure()?
             }
         };
@@ -181,15 +183,16 @@ impl Node {
         {
             erased.push((self.replica_store(child.state.tenant, id), slots_of(&child.state)));
         }
-        roost_proto::failpoint::crash_point("repair-logs-erased");
+        roost_runtime::failpoint::crash_point("repair-logs-erased");
 
         if file.as_ref().is_none_or(|file| file.extent != Extent::Everything) {
             return Some(blocking(move || store.cut_out(file.as_ref(), &erased)).await);
         }
         drop(erased);
         *self.store.write() = None;
-        let (dir, cache_bytes, findings) =
-            (self.dir.clone(), self.cache_bytes, self.findings.clone());
+        let dir = self.dir.clone();
+        let cache_bytes = self.cache_bytes;
+        let findings = self.findings.clone();
         let renew = move || {
             if let Err(error) = store.discard() {
                 dir.give_up(format_args!(

@@ -1,7 +1,9 @@
 //! What the command that this thread is evaluating has cost the store.
 
 use std::cell::Cell;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use roost_runtime::time::Instant;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reading {

@@ -4,48 +4,50 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use roost_proto::telemetry::{Sheet, Source, seconds};
-use roost_proto::unix_time;
+use roost_runtime::clock::unix_time;
+use roost_telemetry::{MetricsSnapshot, Source, seconds};
 
 use crate::Node;
 use crate::tenant::Tenant;
 
 impl Source for Node {
-    fn measure(&self, sheet: &mut Sheet) {
-        let (map, tenants) = (self.agent.map(), self.tenants.read().clone());
-        for (tenant, label) in sheet.tenants(&map) {
-            tenants.get(&tenant.id).inspect(|tenant| measure_tenant(sheet, tenant, label));
+    fn measure(&self, metrics: &mut MetricsSnapshot) {
+        let map = self.agent.map();
+        let tenants = self.tenants.read().clone();
+        for (tenant, label) in metrics.tenants(&map) {
+            tenants.get(&tenant.id).inspect(|tenant| measure_tenant(metrics, tenant, label));
         }
         if let Some((size, free)) = self.disk.size_and_free_bytes() {
-            sheet.gauge("roost_node_disk_bytes", "Size of the data's disk.", &[], size as f64);
-            sheet.gauge("roost_node_disk_free_bytes", "What is left of it.", &[], free as f64);
+            metrics.gauge("roost_node_disk_bytes", "Size of the data's disk.", &[], size as f64);
+            metrics.gauge("roost_node_disk_free_bytes", "What is left of it.", &[], free as f64);
         }
         let help = "1 while it refuses writes that add data.";
-        sheet.gauge("roost_node_disk_full", help, &[], self.disk.is_full().into());
+        metrics.gauge("roost_node_disk_full", help, &[], self.disk.is_full().into());
         let failed = self.replicas.read().values().filter(|it| it.partition.has_failed()).count();
         let help = "Replicas that have stopped after a fault.";
-        sheet.gauge("roost_node_failed_replicas", help, &[], failed as f64);
+        metrics.gauge("roost_node_failed_replicas", help, &[], failed as f64);
         let help = "What large commands, replies and writes hold, out of --work-memory.";
-        sheet.gauge("roost_node_work_memory_bytes", help, &[], self.memory.used_bytes() as f64);
-        self.queues.measure(sheet);
-        self.store().inspect(|store| store.measure(sheet));
+        metrics.gauge("roost_node_work_memory_bytes", help, &[], self.memory.used_bytes() as f64);
+        self.queues.measure(metrics);
+        self.store().inspect(|store| store.measure(metrics));
         let help = "Replicas that were erased after damage or a fault, to be fetched again.";
-        sheet.counter("roost_node_repairs_total", help, &[], self.repairs.load(Relaxed) as f64);
+        metrics.counter("roost_node_repairs_total", help, &[], self.repairs.load(Relaxed) as f64);
         let scrub = *self.scrub.lock();
         let done = f64::from(scrub.done_replicas) / f64::from(scrub.all_replicas.max(1));
         let help = "The part of its replicas that the scrub's pass has read; 1 between passes.";
-        sheet.gauge("roost_node_scrub_progress", help, &[], scrub.next.map_or(1.0, |_| done));
+        metrics.gauge("roost_node_scrub_progress", help, &[], scrub.next.map_or(1.0, |_| done));
         if let Some(covered_ms) = scrub.covered_ms {
             let age = unix_time().saturating_sub(Duration::from_millis(covered_ms));
             let help = "All of its data has been read within this time.";
-            sheet.gauge("roost_node_scrub_age_seconds", help, &[], age.as_secs_f64());
+            metrics.gauge("roost_node_scrub_age_seconds", help, &[], age.as_secs_f64());
         }
-        self.host.measure(sheet, "data");
+        self.host.measure(metrics, "data");
     }
 }
 
-fn measure_tenant(sheet: &mut Sheet, tenant: &Tenant, label: &str) {
-    let (effort, labels) = (&tenant.effort, [("tenant", label)]);
+fn measure_tenant(metrics: &mut MetricsSnapshot, tenant: &Tenant, label: &str) {
+    let effort = &tenant.effort;
+    let labels = [("tenant", label)];
     let read = |counter: &AtomicU64| counter.load(Relaxed) as f64;
     for (name, help, value) in [
         ("roost_node_commands_total", "Commands evaluated.", read(&effort.commands)),
@@ -62,10 +64,10 @@ fn measure_tenant(sheet: &mut Sheet, tenant: &Tenant, label: &str) {
             read(&effort.panics),
         ),
     ] {
-        sheet.counter(name, help, &labels, value);
+        metrics.counter(name, help, &labels, value);
     }
     for (result, count) in [("hit", &effort.cache_hits), ("miss", &effort.cache_misses)] {
-        sheet.counter(
+        metrics.counter(
             "roost_node_cache_reads_total",
             "Read commands, by whether the node's cache sufficed.",
             &[labels[0], ("result", result)],
@@ -74,7 +76,7 @@ fn measure_tenant(sheet: &mut Sheet, tenant: &Tenant, label: &str) {
     }
     // A node refuses what is over quota, and the proxy does the waiting.
     for (stage, time_us) in effort.waits.get().parts().into_iter().filter(|it| it.0 != "quota") {
-        sheet.counter(
+        metrics.counter(
             "roost_node_wait_seconds_total",
             "Time that commands spent on this node, by stage.",
             &[labels[0], ("stage", stage)],
@@ -82,8 +84,8 @@ fn measure_tenant(sheet: &mut Sheet, tenant: &Tenant, label: &str) {
         );
     }
     let help = "1 while a tenant without a storage quota is refused for its share of the disk.";
-    sheet.gauge("roost_node_over_disk_share", help, &labels, tenant.is_over_share().into());
-    sheet.gauge(
+    metrics.gauge("roost_node_over_disk_share", help, &labels, tenant.is_over_share().into());
+    metrics.gauge(
         "roost_node_buffered_bytes",
         "Queued requests, and writes and replies that wait for the log.",
         &labels,

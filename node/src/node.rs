@@ -2,24 +2,27 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use foldhash::HashMap;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
-use roost_proto::agent::Agent;
+use roost_member::agent::Agent;
+use roost_member::dir::DataDir;
+use roost_net::{Directory, DumpStream, Nodes};
 use roost_proto::backup::DumpRequest;
-use roost_proto::dir::DataDir;
-use roost_proto::fatal::uncontained;
-use roost_proto::memory::MemoryBudget;
 use roost_proto::meta::{Report, Scrub, TenantReport};
-use roost_proto::net::Directory;
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{CheckRequest, Checksum, ReplicaState};
-use roost_proto::{Batch, DumpStream, GroupId, Mechanism, MemberId, Nodes, TenantId, blocking};
+use roost_proto::{Batch, GroupId, MemberId, TenantId};
 use roost_raft::{Host, LogError, SharedLog};
+use roost_runtime::fatal::uncontained;
+use roost_runtime::task::{blocking, spawn};
+use roost_runtime::time::Instant;
+use roost_tenancy::Mechanism;
+use roost_tenancy::memory::MemoryBudget;
 use tonic::Status;
 
 use crate::disk::Disk;
@@ -163,7 +166,7 @@ impl Node {
             dumper: Dumper::new(config.copy_bytes_per_second),
             tenant_reports: Mutex::default(),
         });
-        tokio::spawn(node.clone().give_up_if_stalled());
+        spawn(node.clone().give_up_if_stalled());
         let (follower, observer) = (node.clone(), node.clone());
         agent.observe(move |report| observer.observe(report));
         agent.follow(move |_| follower.clone().reconcile()).await;

@@ -4,10 +4,13 @@
 //! after a restart from the replica that it had reached.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use roost_proto::GroupId;
 use roost_proto::meta::Scrub;
-use roost_proto::{GroupId, priority, unix_time};
+use roost_runtime::clock::unix_time;
+use roost_runtime::thread;
+use roost_runtime::time::Instant;
 
 use crate::Node;
 
@@ -27,15 +30,13 @@ fn now_ms() -> u64 {
 impl Node {
     /// Runs for as long as the process does. Blocks.
     pub(crate) fn keep_scrubbing(self: Arc<Self>, interval: Duration) {
-        priority::lower();
+        thread::lower_priority();
         let mut scrub: Scrub = self.dir.load_hint(SCRUB_FILE).ok().flatten().unwrap_or_default();
         loop {
             *self.scrub.lock() = scrub;
             if scrub.next.is_none() {
                 let due_ms = scrub.began_ms.saturating_add(interval.as_millis() as u64);
-                std::thread::sleep(
-                    Duration::from_millis(due_ms.saturating_sub(now_ms())).min(interval),
-                );
+                thread::sleep(Duration::from_millis(due_ms.saturating_sub(now_ms())).min(interval));
                 scrub.began_ms = now_ms();
             }
             self.scrub_replicas(&mut scrub, interval);
@@ -80,7 +81,7 @@ impl Node {
             next = rest;
             let all_bytes = self.store().map_or(0, |store| store.size_bytes());
             let rate = (2.0 * all_bytes as f64 / interval.as_secs_f64()).max(MIN_BYTES_PER_SECOND);
-            std::thread::sleep(Duration::from_secs_f64(read_bytes as f64 / rate));
+            thread::sleep(Duration::from_secs_f64(read_bytes as f64 / rate));
         }
     }
 }

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
-use roost_proto::backup::DumpRequest;
-use roost_proto::backup::dumps_server::{self, DumpsServer};
+use roost_net::{Answers, DumpStream, MAX_MESSAGE_BYTES, Nodes, answer_calls};
+use roost_proto::Batch;
+use roost_proto::backup::dumps_server::DumpsServer;
+use roost_proto::backup::{DumpRequest, dumps_server};
 use roost_proto::common::Frames;
-use roost_proto::net::{Answers, MAX_MESSAGE_BYTES, answer_calls};
-use roost_proto::node::node_server::{self, NodeServer};
+use roost_proto::node::node_server::NodeServer;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{self as wire, CheckRequest, Checksum};
-use roost_proto::{Batch, DumpStream, Nodes};
+use roost_proto::node::{self as wire, CheckRequest, Checksum, node_server};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 

@@ -5,13 +5,17 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use roost_proto::agent::Agent;
+use roost_member::agent::Agent;
 use roost_proto::meta::ReplicaReport;
-use roost_proto::{GroupId, MemberId, TenantId, cluster, next_tick, unix_time};
+use roost_proto::{GroupId, MemberId, TenantId, cluster};
 use roost_raft::Group;
+use roost_runtime::clock::unix_time;
+use roost_runtime::task::spawn;
+use roost_runtime::thread;
+use roost_runtime::time::{Instant, next_tick};
 use tokio::sync::Semaphore;
 
 use crate::Node;
@@ -84,8 +88,10 @@ impl Replica {
 
     fn report(&self) -> Option<ReplicaReport> {
         let mut last = self.last_report.lock();
-        let (last, partition) = (last.as_mut()?, &self.partition);
-        let (progress, shape) = (self.group.progress(), partition.shape());
+        let last = last.as_mut()?;
+        let partition = &self.partition;
+        let progress = self.group.progress();
+        let shape = partition.shape();
         let failure = partition.failure().map(|failure| failure.reason);
         let report = ReplicaReport {
             partition: partition.id,
@@ -131,7 +137,8 @@ impl Replica {
             return;
         };
         if !has_members(&report, intent) {
-            let (group, wanted) = (self.group.clone(), intent.replicas.clone());
+            let group = self.group.clone();
+            let wanted = intent.replicas.clone();
             self.change(async move { group.move_toward(&wanted).await });
         } else if let Some(&preferred) = intent.replicas.first().filter(|&&first| first != me) {
             let mut since = self.preferred_ready_since.lock();
@@ -153,7 +160,7 @@ impl Replica {
     fn change(self: &Arc<Self>, step: impl Future<Output = ()> + Send + 'static) {
         if !self.is_changing.swap(true, Ordering::Relaxed) {
             let replica = self.clone();
-            tokio::spawn(async move {
+            spawn(async move {
                 step.await;
                 replica.is_changing.store(false, Ordering::Relaxed);
             });
@@ -172,12 +179,12 @@ impl Node {
     pub(crate) fn start_upkeep(self: &Arc<Self>, scrub_interval: Duration) -> io::Result<()> {
         let scrubber = self.clone();
         let scrub = move || scrubber.keep_scrubbing(scrub_interval);
-        std::thread::Builder::new().name("scrub".into()).spawn(scrub)?;
-        tokio::spawn(self.clone().keep_mending());
-        tokio::spawn(self.clone().tend_replicas());
-        tokio::spawn(self.clone().follow_allowances());
+        thread::spawn("scrub", scrub)?;
+        spawn(self.clone().keep_mending());
+        spawn(self.clone().tend_replicas());
+        spawn(self.clone().follow_allowances());
         let node = self.clone();
-        tokio::spawn(async move {
+        spawn(async move {
             loop {
                 node.nursery.changed.notified().await;
                 node.clone().reconcile().await;
@@ -188,9 +195,9 @@ impl Node {
             let pressure = node.store().map(|store| store.pressure());
             let is_limited = pressure.is_some_and(|it| node.queues.adjust_write_limit(it));
             let is_busy = is_limited | node.tend_disk();
-            std::thread::sleep(if is_busy { PRESSURE_INTERVAL } else { IDLE_PRESSURE_INTERVAL });
+            thread::sleep(if is_busy { PRESSURE_INTERVAL } else { IDLE_PRESSURE_INTERVAL });
         };
-        std::thread::Builder::new().name("disk-watch".into()).spawn(watch_disk).map(drop)
+        thread::spawn("disk-watch", watch_disk).map(drop)
     }
 
     /// Returns whether its free space is changing. Blocks.
@@ -231,8 +238,10 @@ impl Node {
         let handovers = Arc::new(Semaphore::new(CONCURRENT_HANDOVERS));
         for tick in (0..TICKS_PER_ROUND).cycle() {
             next_tick(TICK).await;
-            let (now, now_ms) = (Instant::now(), unix_time().as_millis() as u64);
-            let (replicas, round) = (self.replicas.read(), TICK * TICKS_PER_ROUND);
+            let now = Instant::now();
+            let now_ms = unix_time().as_millis() as u64;
+            let replicas = self.replicas.read();
+            let round = TICK * TICKS_PER_ROUND;
             let will_be_due = |replica: &Replica| {
                 replica.partition.is_due(now + round, now_ms + round.as_millis() as u64)
                     || replica.partition.tenant.report(now).is_some()

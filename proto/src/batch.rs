@@ -10,7 +10,7 @@ use roost_redis::{Protocol, Reply};
 
 use crate::node::request::Purpose;
 use crate::node::response::Outcome;
-use crate::node::{Arguments, Redirect, Replies, Request, Ticket, TraceParent};
+use crate::node::{Arguments, Redirect, Replies, Request, RequestId, TraceParent};
 use crate::{GroupId, MemberId, RequestUnits, TenantId};
 
 /// One connection's commands for one partition, to run in order. Without commands it only asks
@@ -20,7 +20,7 @@ pub struct Batch {
     pub partition: GroupId,
     pub tenant: TenantId,
     /// Present if any command may write.
-    pub ticket: Option<Ticket>,
+    pub request_id: Option<RequestId>,
     pub table: u8,
     pub protocol: Protocol,
     pub commands: Arc<[Command]>,
@@ -47,7 +47,7 @@ impl Batch {
         Self {
             partition,
             tenant,
-            ticket: None,
+            request_id: None,
             table: 0,
             protocol: Protocol::Resp2,
             commands: Arc::default(),
@@ -89,7 +89,7 @@ impl Batch {
         Request {
             partition: self.partition,
             tenant: self.tenant,
-            ticket: self.ticket,
+            request_id: self.request_id,
             table: self.table.into(),
             purpose: self.purpose.as_deref().cloned(),
             resp3: self.protocol == Protocol::Resp3,
@@ -109,7 +109,7 @@ impl Batch {
         Some(Self {
             partition: request.partition,
             tenant: request.tenant,
-            ticket: request.ticket,
+            request_id: request.request_id,
             table: u8::try_from(request.table).ok().filter(|&table| table < TABLES)?,
             protocol: if request.resp3 { Protocol::Resp3 } else { Protocol::Resp2 },
             purpose: request.purpose.map(Arc::new),

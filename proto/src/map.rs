@@ -2,7 +2,7 @@
 
 use roost_redis::slot::SlotRange;
 
-use crate::cluster::{ClusterMap, Member, Partition, Role, Settings, Table, Tenant};
+use crate::cluster::{ClusterMap, Credential, Member, Partition, Role, Settings, Table, Tenant};
 use crate::meta::Change;
 use crate::{MemberId, TenantId};
 
@@ -11,10 +11,29 @@ pub const DEFAULT_POOL: &str = "default";
 /// The tenant of a client that has not logged in.
 pub const DEFAULT_TENANT: &str = "default";
 
+/// The oldest format that this release writes. A directory or a map of format 1 gets it when opened.
+pub const OLDEST_WRITTEN_FORMAT: u32 = 2;
+
 const UNCAPPED_WEIGHT: u64 = 10_000;
 const DEFAULT_BUFFERED_BYTES: u64 = 1 << 30;
 
+impl Credential {
+    pub fn has_expired(&self, now_ms: u64) -> bool {
+        self.expires_ms.is_some_and(|expires_ms| expires_ms <= now_ms)
+    }
+}
+
 impl ClusterMap {
+    pub fn current_format(&self) -> u32 {
+        self.format.max(OLDEST_WRITTEN_FORMAT)
+    }
+
+    /// The newest that every member supports, as far as they have told.
+    pub fn common_format(&self) -> u32 {
+        let supported = self.members.iter().map(|member| member.release.newest_format);
+        supported.min().unwrap_or(0).max(self.current_format())
+    }
+
     pub fn member(&self, id: MemberId) -> Option<&Member> {
         self.members.iter().find(|member| member.id == id)
     }
@@ -134,7 +153,8 @@ mod tests {
         let change = Change::between(&before, &after);
         assert_eq!(change.next.tenants.len(), 2);
 
-        let (mut base, mut other) = (before, map(5, &[]));
+        let mut base = before;
+        let mut other = map(5, &[]);
         change.clone().apply_to(&mut base);
         change.apply_to(&mut other);
         assert_eq!((base, other), (after, map(5, &[])));

@@ -16,6 +16,12 @@ pub const SATURATED_DEMAND: f64 = 2.0;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RequestUnits(pub u64);
 
+impl From<RequestUnits> for f64 {
+    fn from(units: RequestUnits) -> Self {
+        units.as_f64()
+    }
+}
+
 impl RequestUnits {
     pub const ONE: Self = Self(1000);
 

@@ -4,15 +4,16 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use roost_proto::RequestUnits;
 use roost_proto::common::Limit;
-use roost_proto::unix_time;
 use roost_redis::Reply;
 use roost_redis::table::Command;
+use roost_runtime::clock::unix_time;
+use roost_runtime::time::Instant;
 use tokio::sync::Notify;
 
 use crate::buffers::Buffers;
@@ -117,7 +118,8 @@ impl Activity {
         self.hot_keys.note(table, commands.clone(), now);
         let monitors = self.monitors.read();
         if !monitors.is_empty() {
-            let (time, mut lines) = (unix_time(), Vec::new());
+            let time = unix_time();
+            let mut lines = Vec::new();
             let (seconds, micros) = (time.as_secs(), time.subsec_micros());
             let prefix = format!("+{seconds}.{micros:06} [{table} {}]", client.address);
             commands.for_each(|command| show(&prefix, command, &mut lines));

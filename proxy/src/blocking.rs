@@ -8,7 +8,9 @@ use roost_proto::Batch;
 use roost_proto::node::request::Purpose;
 use roost_proto::node::{Blocked, Wait};
 use roost_redis::table::Command;
-use tokio::time::Instant;
+use roost_runtime::random;
+use roost_runtime::task::spawn;
+use roost_runtime::time::Instant;
 
 use crate::delivery::Courier;
 use crate::routing::Route;
@@ -37,7 +39,8 @@ pub struct Waiter {
 impl Waiter {
     /// The timeout counts from `started`, when the command was first sent.
     pub fn new(block: &Block, table: u8, started: Instant, courier: Arc<Courier>) -> Self {
-        let (id, mut blocked) = (fastrand::u64(..), block.blocked.clone());
+        let id = random::u64(..);
+        let mut blocked = block.blocked.clone();
         let route = block.route.clone();
         let retry_args = std::mem::take(&mut blocked.retry_args);
         let args = if retry_args.is_empty() { block.command.args.clone() } else { retry_args };
@@ -66,8 +69,10 @@ impl Waiter {
 
     /// The try has run on `route`, which took the waiter out of the queue, and has found nothing.
     pub fn block_again(&mut self, route: Route) {
-        (self.wait.partition, self.wait.epoch) = (route.partition.id, route.epoch);
-        (self.route, self.is_queued) = (route, false);
+        self.wait.partition = route.partition.id;
+        self.wait.epoch = route.epoch;
+        self.route = route;
+        self.is_queued = false;
     }
 
     /// After an error the try may not have run, and others would wait behind its place.
@@ -79,11 +84,13 @@ impl Waiter {
 impl Drop for Waiter {
     fn drop(&mut self) {
         if self.is_queued {
-            let (courier, route, id) = (self.courier.clone(), self.route.clone(), self.id);
+            let courier = self.courier.clone();
+            let route = self.route.clone();
+            let id = self.id;
             // If this is lost, the leader wakes the waiter once in vain and then forgets it.
-            tokio::spawn(async move {
-                courier.call_once(&route, route.errand(Purpose::Cancel(id))).await
-            });
+            spawn(
+                async move { courier.call_once(&route, route.errand(Purpose::Cancel(id))).await },
+            );
         }
     }
 }

@@ -2,11 +2,12 @@
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use roost_redis::{Protocol, Reply};
+use roost_runtime::time::Instant;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
@@ -167,7 +168,8 @@ impl Client {
 
     /// Returns whether an earlier batch saw another cache, or none.
     pub fn use_cache(&self, generation: Option<u64>) -> bool {
-        let (old, new) = (self.cache_generation.load(Ordering::Relaxed), generation.unwrap_or(!0));
+        let old = self.cache_generation.load(Ordering::Relaxed);
+        let new = generation.unwrap_or(!0);
         self.cache_generation.store(new, Ordering::Relaxed);
         old != 0 && old != new
     }

@@ -4,12 +4,14 @@
 //! So a key with more than one in [`COUNTERS`] of the requests is never missed.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use roost_proto::meta::RankedKey;
 use roost_redis::table::Command;
+use roost_runtime::random;
+use roost_runtime::time::Instant;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 const COUNTERS: usize = 128;
@@ -54,14 +56,15 @@ impl HotKeys {
     /// Takes no lock unless one of the commands is sampled.
     pub fn note<'a>(&self, table: u8, commands: impl Iterator<Item = &'a Command>, now: Instant) {
         let stride = self.skipped.load(Ordering::Relaxed) + 1;
-        let mut sampled = commands.skip(fastrand::usize(..stride)).step_by(stride).peekable();
+        let mut sampled = commands.skip(random::usize(..stride)).step_by(stride).peekable();
         if sampled.peek().is_none() {
             return;
         }
         let mut sketch = self.sketch.lock();
         self.decay(&mut sketch, now);
         for command in sampled {
-            (sketch.samples, sketch.commands) = (sketch.samples + 1, sketch.commands + stride);
+            sketch.samples += 1;
+            sketch.commands += stride;
             command.keys().take(KEYS_PER_COMMAND).for_each(|key| sketch.add(table, key, stride));
         }
         // A sudden flood does not wait for the period's end.
@@ -86,7 +89,9 @@ impl HotKeys {
         sketch.seconds *= kept;
         let skipped = sketch.commands as f64 / seconds / SAMPLES_PER_SECOND;
         self.skipped.store(skipped as usize, Ordering::Relaxed);
-        (sketch.period_start, sketch.samples, sketch.commands) = (Some(now), 0, 0);
+        sketch.period_start = Some(now);
+        sketch.samples = 0;
+        sketch.commands = 0;
     }
 
     /// In requests per second, without the part that may be another key's.
@@ -112,7 +117,8 @@ impl HotKeys {
 
 impl Sketch {
     fn add(&mut self, table: u8, key: &[u8], weight: usize) {
-        let (hash, weight) = (xxh3_64_with_seed(key, table.into()), weight as f64);
+        let hash = xxh3_64_with_seed(key, table.into());
+        let weight = weight as f64;
         if let Some(counter) = self.counters.iter_mut().find(|counter| counter.hash == hash) {
             counter.count += weight;
             return;
@@ -136,7 +142,8 @@ mod tests {
     #[test]
     fn hot_keys_stand_out_of_many_cold_ones_and_fade() {
         fastrand::seed(7);
-        let (hot_keys, start) = (HotKeys::default(), Instant::now());
+        let hot_keys = HotKeys::default();
+        let start = Instant::now();
         let get = |key: String| Command::resolve(vec!["GET".into(), key.into()]).unwrap();
         for millisecond in 0..4000 {
             let names = (0..10).map(|nth| match nth {

@@ -1,10 +1,11 @@
 //! Numbers the batches that this proxy sends to one partition.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_proto::SessionId;
-use roost_proto::node::Ticket;
+use roost_proto::node::RequestId;
+use roost_runtime::time::Instant;
 
 #[derive(Default)]
 pub struct Ledger {
@@ -21,23 +22,28 @@ pub struct Ledger {
 impl Ledger {
     /// Reads need no number, except to carry a floor: a read must not be followed by a write that
     /// its connection sent earlier and was told had timed out.
-    pub fn issue(&mut self, session: SessionId, writes: bool) -> Option<Ticket> {
+    pub fn issue(&mut self, session: SessionId, writes: bool) -> Option<RequestId> {
         (writes || self.unfenced.is_some()).then(|| {
             self.issued += 1;
             self.unfinished.push_back(self.issued);
             let is_only_attempt = self.unfenced.is_none().then_some(true);
-            Ticket { session, sequence: self.issued, floor: self.floor(), is_only_attempt }
+            RequestId {
+                session,
+                sequence: self.issued,
+                lowest_unconfirmed: self.lowest_unconfirmed(),
+                is_only_attempt,
+            }
         })
     }
 
-    pub fn floor(&self) -> u64 {
+    pub fn lowest_unconfirmed(&self) -> u64 {
         self.unfinished.front().copied().unwrap_or(self.issued + 1)
     }
 
     /// The batch has been answered. If it was issued while another was unfenced, its floor has committed.
-    pub fn complete(&mut self, ticket: &Ticket) {
-        self.finish(ticket.sequence);
-        if self.unfenced.take_if(|abandoned| *abandoned < ticket.floor).is_some() {
+    pub fn complete(&mut self, request_id: &RequestId) {
+        self.finish(request_id.sequence);
+        if self.unfenced.take_if(|abandoned| *abandoned < request_id.lowest_unconfirmed).is_some() {
             self.fenced_at = Some(Instant::now());
         }
     }
@@ -71,9 +77,9 @@ mod tests {
         let [first, read, second] = [true, false, true].map(|writes| ledger.issue(SESSION, writes));
         assert_eq!([first, read, second].map(|it| Some(it?.sequence)), [Some(1), None, Some(2)]);
         ledger.complete(&second.unwrap());
-        assert_eq!(ledger.floor(), 1);
+        assert_eq!(ledger.lowest_unconfirmed(), 1);
         ledger.complete(&first.unwrap());
-        assert_eq!(ledger.floor(), 3);
+        assert_eq!(ledger.lowest_unconfirmed(), 3);
     }
 
     #[test]
@@ -85,7 +91,7 @@ mod tests {
         let read = ledger.issue(SESSION, false).expect("the lost batch could still run");
         assert!(
             concurrent.is_only_attempt() && !read.is_only_attempt(),
-            "its floor must be stored"
+            "its lowest unconfirmed sequence must be stored"
         );
         ledger.complete(&read);
         assert_eq!(ledger.issue(SESSION, false), None);

@@ -2,6 +2,8 @@
 //!
 //! It keeps no data. What a connection has pipelined goes through the [`stages`] as one batch.
 
+#![cfg_attr(not(test), deny(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod activity;
 mod blocking;
 mod buffers;

@@ -3,18 +3,18 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit};
-use roost_proto::agent::Agent;
+use roost_member::agent::Agent;
+use roost_net::tls::Acceptor;
+use roost_net::{Directory, Nodes, TcpListener, TcpStream};
 use roost_proto::cluster::Member;
-use roost_proto::memory::MemoryBudget;
-use roost_proto::net::Directory;
-use roost_proto::tls::Acceptor;
-use roost_proto::{Mechanism, Nodes};
-use tokio::net::{TcpListener, TcpStream};
+use roost_runtime::task::{spawn, yield_now};
+use roost_runtime::time::{Instant, sleep, timeout};
+use roost_tenancy::Mechanism;
+use roost_tenancy::memory::MemoryBudget;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -125,13 +125,14 @@ impl Proxy {
             started: Instant::now(),
             tls: config.tls,
         });
-        let (stopping, connections) = (CancellationToken::new(), TaskTracker::new());
+        let stopping = CancellationToken::new();
+        let connections = TaskTracker::new();
         let proxy = Self { stopping, connections, shared: shared.clone() };
-        tokio::spawn(shared.cache_budget.clone().keep());
-        tokio::spawn(crate::shortage::relieve(shared.memory.clone(), shared.routing.clone()));
+        spawn(shared.cache_budget.clone().keep());
+        spawn(crate::shortage::relieve(shared.memory.clone(), shared.routing.clone()));
         let keeper = shared.clone();
-        tokio::spawn(async move { keeper.lobby.enforce_deadlines().await });
-        tokio::spawn(accept(listener, shared, proxy.stopping.clone(), proxy.connections.clone()));
+        spawn(async move { keeper.lobby.enforce_deadlines().await });
+        spawn(accept(listener, shared, proxy.stopping.clone(), proxy.connections.clone()));
         proxy
     }
 
@@ -191,7 +192,7 @@ async fn accept(
         connections.spawn(attend(stream, shared.clone(), session, stages.clone(), seat));
         shared.lobby.make_room().await;
         // One at a time, so that those who are connected do not wait behind a storm.
-        tokio::task::yield_now().await;
+        yield_now().await;
     }
 }
 

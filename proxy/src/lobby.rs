@@ -5,12 +5,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use roost_redis::limits::MAX_LOGIN_SECONDS;
+use roost_runtime::time::{Instant, sleep, timeout};
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
 
 use crate::client::Client;
 use crate::quota::Pacer;

@@ -13,10 +13,10 @@ use std::time::Duration;
 
 use quick_cache::sync::Cache;
 use roost_proto::cluster::Credential;
-use roost_proto::password;
+use roost_runtime::time::{Instant, sleep_until, timeout};
+use roost_tenancy::password;
 use sha2::{Digest, Sha256};
 use tokio::sync::Mutex;
-use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::pass::Pass;
 
@@ -204,7 +204,8 @@ mod tests {
     const GENERATED: &str = "roost_0123456789abcdef0123456789abcdef";
 
     async fn login(passwords: &[&str]) -> (Login, Vec<Credential>) {
-        let (login, mut credentials) = (Login::new(password::new_salt()), Vec::new());
+        let login = Login::new(password::new_salt());
+        let mut credentials = Vec::new();
         for text in passwords {
             let hash = Some(password::hash(text.as_bytes(), &login.salt).await);
             credentials.push(Credential { hash, ..Credential::default() });

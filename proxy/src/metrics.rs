@@ -2,27 +2,33 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use roost_proto::common::Limit;
-use roost_proto::telemetry::{Sheet, Source, seconds};
+use roost_runtime::time::Instant;
+use roost_telemetry::{MetricsSnapshot, Source, seconds};
 
 use crate::Proxy;
 use crate::activity::Activity;
 
 impl Source for Proxy {
-    fn measure(&self, sheet: &mut Sheet) {
-        let (shared, map) = (&self.shared, self.shared.reporter.map());
+    fn measure(&self, metrics: &mut MetricsSnapshot) {
+        let shared = &self.shared;
+        let map = self.shared.reporter.map();
         let help = "The limit on clients.";
-        sheet.gauge("roost_proxy_max_connections", help, &[], shared.max_clients as f64);
+        metrics.gauge("roost_proxy_max_connections", help, &[], shared.max_clients as f64);
         let help = "What requests and unsent replies hold, out of --work-memory.";
-        sheet.gauge("roost_proxy_work_memory_bytes", help, &[], shared.memory.used_bytes() as f64);
-        for (intent, label) in sheet.tenants(&map) {
+        metrics.gauge(
+            "roost_proxy_work_memory_bytes",
+            help,
+            &[],
+            shared.memory.used_bytes() as f64,
+        );
+        for (intent, label) in metrics.tenants(&map) {
             let tenant = shared.routing.tenant(intent.id);
             if let Some(tenant) = tenant.filter(|it| it.activity.connections.load(Relaxed) > 0) {
-                measure_commands(sheet, &tenant.activity, label);
-                measure_time(sheet, &tenant.activity, label);
-                measure_limits(sheet, &tenant.activity, label);
+                measure_commands(metrics, &tenant.activity, label);
+                measure_time(metrics, &tenant.activity, label);
+                measure_limits(metrics, &tenant.activity, label);
             }
         }
     }
@@ -32,7 +38,7 @@ fn read(counter: &AtomicU64) -> f64 {
     counter.load(Relaxed) as f64
 }
 
-fn measure_commands(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
+fn measure_commands(metrics: &mut MetricsSnapshot, activity: &Activity, tenant: &str) {
     let outcomes = &activity.outcomes;
     for (name, help, value) in [
         ("roost_proxy_commands_total", "Commands received.", read(&activity.commands)),
@@ -51,11 +57,11 @@ fn measure_commands(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
             read(&activity.panics),
         ),
     ] {
-        sheet.counter(name, help, &[("tenant", tenant)], value);
+        metrics.counter(name, help, &[("tenant", tenant)], value);
     }
     for (cache, lookups) in [("proxy", &activity.proxy_cache), ("node", &activity.node_cache)] {
         for (result, count) in [("hit", &lookups.hits), ("miss", &lookups.misses)] {
-            sheet.counter(
+            metrics.counter(
                 "roost_proxy_cache_reads_total",
                 "Read commands that reached each cache, by whether it sufficed.",
                 &[("tenant", tenant), ("cache", cache), ("result", result)],
@@ -65,9 +71,9 @@ fn measure_commands(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
     }
 }
 
-fn measure_time(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
+fn measure_time(metrics: &mut MetricsSnapshot, activity: &Activity, tenant: &str) {
     let outcomes = &activity.outcomes;
-    sheet.histogram(
+    metrics.histogram(
         "roost_proxy_latency_seconds",
         "Time to answer a data command, which is that of its batch.",
         &[("tenant", tenant)],
@@ -75,7 +81,7 @@ fn measure_time(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
     );
     let other = ("other", outcomes.other_us.load(Relaxed));
     for (stage, time_us) in outcomes.waits.get().parts().into_iter().chain([other]) {
-        sheet.counter(
+        metrics.counter(
             "roost_proxy_wait_seconds_total",
             "The sum of those times, by stage.",
             &[("tenant", tenant), ("stage", stage)],
@@ -84,15 +90,16 @@ fn measure_time(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
     }
 }
 
-fn measure_limits(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
-    let (labels, connections) = ([("tenant", tenant)], activity.clients.lock().len());
-    sheet.gauge(
+fn measure_limits(metrics: &mut MetricsSnapshot, activity: &Activity, tenant: &str) {
+    let labels = [("tenant", tenant)];
+    let connections = activity.clients.lock().len();
+    metrics.gauge(
         "roost_proxy_connections",
         "Clients that are logged in.",
         &labels,
         connections as f64,
     );
-    sheet.gauge(
+    metrics.gauge(
         "roost_proxy_buffered_bytes",
         "Requests and replies in memory.",
         &labels,
@@ -103,7 +110,7 @@ fn measure_limits(sheet: &mut Sheet, activity: &Activity, tenant: &str) {
     for limit in (1..).map_while(|number| Limit::try_from(number).ok()) {
         let count = refusals.iter().find(|it| it.limit() == limit).map_or(0, |it| it.count);
         let name = limit.as_str_name().trim_start_matches("LIMIT_").to_lowercase();
-        sheet.counter(
+        metrics.counter(
             "roost_proxy_refusals_total",
             "Commands and connections that a limit refused.",
             &[labels[0], ("limit", &name)],

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use roost_proto::unix_time;
+use roost_runtime::clock::unix_time;
+use roost_runtime::task::spawn;
+use roost_runtime::time::sleep;
 use tokio::task::AbortHandle;
 
 use crate::client::Client;
@@ -70,16 +72,17 @@ impl Pass {
 
     /// Returns false if it has been revoked, which is for good.
     pub fn expire_at(self: &Arc<Self>, expires_ms: Option<u64>) -> bool {
-        let (mut state, expires) = (self.state.lock(), expires_ms.map(Duration::from_millis));
+        let mut state = self.state.lock();
+        let expires = expires_ms.map(Duration::from_millis);
         if !state.is_revoked && std::mem::replace(&mut state.expires, expires) != expires {
             state.timer.take().inspect(AbortHandle::abort);
             let pass = Arc::downgrade(self);
             let timer = async move {
                 while let Some(left) = pass.upgrade().and_then(|pass| pass.check_clock()) {
-                    tokio::time::sleep(left.min(CLOCK_CHECK_INTERVAL)).await;
+                    sleep(left.min(CLOCK_CHECK_INTERVAL)).await;
                 }
             };
-            state.timer = expires.map(|_| tokio::spawn(timer).abort_handle());
+            state.timer = expires.map(|_| spawn(timer).abort_handle());
         }
         !state.is_revoked
     }

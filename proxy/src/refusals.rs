@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use roost_proto::common::Limit;
 use roost_proto::meta;
 use roost_redis::{Protocol, Reply};
+use roost_runtime::time::Instant;
 
 use crate::client::Client;
 use crate::quota::Pacer;
@@ -29,7 +30,8 @@ pub struct Refusals {
 
 impl Refusals {
     pub fn count(&self, limit: Limit, count: u64) {
-        let (mut counts, now) = (self.counts.lock(), Instant::now());
+        let mut counts = self.counts.lock();
+        let now = Instant::now();
         let entry = counts.entry(limit).or_insert((0, now));
         *entry = (entry.0 + count, now);
     }

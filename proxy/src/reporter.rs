@@ -3,14 +3,15 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use roost_member::agent::Agent;
 use roost_proto::TenantId;
-use roost_proto::agent::Agent;
 use roost_proto::cluster::ClusterMap;
 use roost_proto::meta::TenantReport;
-use tokio::time::sleep;
+use roost_runtime::task::spawn;
+use roost_runtime::time::{Instant, sleep};
 
 use crate::activity::Activity;
 use crate::routing::{Routing, Tenant};
@@ -51,16 +52,18 @@ impl Reporter {
         let observer = reporter.clone();
         agent.observe(move |report| report.tenants.extend(observer.reports()));
 
-        let (mut allowances, follower) = (agent.allowances(), routing.clone());
+        let mut allowances = agent.allowances();
+        let follower = routing.clone();
         allowances.mark_changed();
-        tokio::spawn(async move {
+        spawn(async move {
             while allowances.changed().await.is_ok() {
                 let latest = allowances.borrow_and_update().clone();
                 follower.allow(latest);
             }
         });
-        let (agent, alarm) = (agent.clone(), routing.alarm.clone());
-        tokio::spawn(async move {
+        let agent = agent.clone();
+        let alarm = routing.alarm.clone();
+        spawn(async move {
             loop {
                 alarm.notified().await;
                 sleep(ALARM_DELAY).await;
@@ -76,7 +79,8 @@ impl Reporter {
 
     /// A client has come to the tenant.
     pub fn wake(&self, tenant: &Tenant) {
-        let (activity, last_seen) = (tenant.activity.clone(), Instant::now());
+        let activity = tenant.activity.clone();
+        let last_seen = Instant::now();
         let active = Active { activity, last_seen, progress: (Default::default(), last_seen) };
         if self.active.lock().insert(tenant.id, active).is_none() {
             // Rates count from here.
@@ -85,7 +89,8 @@ impl Reporter {
     }
 
     fn reports(&self) -> Vec<TenantReport> {
-        let (now, mut active) = (Instant::now(), Vec::new());
+        let now = Instant::now();
+        let mut active = Vec::new();
         self.active.lock().retain(|&tenant, entry| {
             let connections = entry.activity.clients.lock().len() as u32;
             if connections > 0 {

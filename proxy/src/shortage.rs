@@ -7,12 +7,12 @@
 //! - One tenant alone holds more than the budget, and work has been waiting for memory all the while.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_proto::common::Limit;
-use roost_proto::memory::MemoryBudget;
 use roost_redis::limits::MAX_READ_BYTES;
-use tokio::time::sleep;
+use roost_runtime::time::{Instant, sleep};
+use roost_tenancy::memory::MemoryBudget;
 
 use crate::client::Client;
 use crate::routing::{Routing, Tenant};

@@ -3,8 +3,9 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use roost_proto::WaitTotals;
 use roost_proto::meta::Traffic;
-use roost_proto::telemetry::{Histogram, WaitTotals};
+use roost_telemetry::Histogram;
 
 use crate::activity::Activity;
 

@@ -3,6 +3,7 @@
 //! The runtime goes round its ready connections, so a tenant with many busy ones would make every
 //! round long. Here only so many of its bytes pass in a round, and its other connections wait.
 
+use roost_runtime::task::yield_now;
 use tokio::sync::Semaphore;
 
 /// Less than this takes little more time than any request does, and need not pass.
@@ -23,14 +24,15 @@ impl Turnstile {
     /// Returns when it is the caller's turn to handle `bytes`.
     pub async fn pass(&self, bytes: usize) {
         let _room = self.0.acquire_many(bytes.min(BYTES_PER_ROUND) as u32).await;
-        tokio::task::yield_now().await;
+        yield_now().await;
     }
 }
 
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
-    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+    use std::sync::atomic::AtomicUsize;
+    use std::sync::atomic::Ordering::Relaxed;
 
     use super::*;
 

@@ -10,7 +10,7 @@ use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::{Call, Plain};
 use roost_proto::{GroupId, MemberId};
-use tokio::time::{Instant, timeout};
+use roost_runtime::time::{Instant, timeout};
 
 use crate::members::{has_majority, has_reached};
 use crate::timing::LEASE;
@@ -38,7 +38,8 @@ impl Host {
 impl Group {
     pub(crate) async fn excuse(&self, member: MemberId) -> Option<()> {
         self.confirm_leadership(self.leading_term()?).await.ok()?;
-        let (instance, committed) = (self.instance()?, self.machine.applied_index());
+        let instance = self.instance()?;
+        let committed = self.machine.applied_index();
         let others_suffice = |metrics: &crate::types::Metrics| {
             has_majority(metrics, |voter| {
                 voter != member && (voter == self.me || has_reached(metrics, voter, committed))

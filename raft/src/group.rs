@@ -7,9 +7,9 @@ use std::sync::{Arc, Weak};
 use bytes::Bytes;
 use parking_lot::RwLock;
 use roost_proto::{GroupId, MemberId};
+use roost_runtime::time::Instant;
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Semaphore, watch};
-use tokio::time::Instant;
 
 use crate::Cycle;
 use crate::election::{Peers, Timers};
@@ -65,7 +65,7 @@ pub struct Group {
     /// It is doing what a tick has decided.
     pub(crate) is_acting: AtomicBool,
     /// When it last checked on its leader for a client.
-    pub(crate) nudged: parking_lot::Mutex<Option<std::time::Instant>>,
+    pub(crate) nudged: parking_lot::Mutex<Option<Instant>>,
     pub(crate) incoming_calls: Semaphore,
     pub(crate) last_read_round: Mutex<Option<ReadRound>>,
     /// What was applied at the last upkeep. A follower that has this much is not behind.
@@ -98,7 +98,7 @@ impl Group {
         let has_others = machine.applied().membership.voters.iter().any(|it| it.ids != [me]);
         if log.vote().is_none() && has_others {
             // A new group's preferred leader gets its chance first.
-            timers.postpone_campaign(std::time::Instant::now() + LEASE * 2);
+            timers.postpone_campaign(Instant::now() + LEASE * 2);
         }
         Arc::new_cyclic(|this| Self {
             id,
@@ -167,7 +167,7 @@ impl Group {
 
     /// Returns once the entry is applied here. After an error it may still commit.
     pub async fn propose(&self, term: u64, data: Bytes) -> Result<(), NotLeader> {
-        let proposed = std::time::Instant::now();
+        let proposed = Instant::now();
         let instance = self.wake_to_lead(term).await?;
         instance.raft.client_write(Data(data)).await.map_err(|_| NotLeader)?;
         self.log.note_commit(proposed);
@@ -176,7 +176,7 @@ impl Group {
 
     /// When this replica queued an entry for its log, and when that was durable. It knows only the
     /// latest.
-    pub fn sync_time(&self, index: u64) -> Option<Range<std::time::Instant>> {
+    pub fn sync_time(&self, index: u64) -> Option<Range<Instant>> {
         self.log.sync_time(index)
     }
 

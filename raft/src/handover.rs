@@ -5,7 +5,7 @@
 
 use openraft::Instant as _;
 use roost_proto::MemberId;
-use tokio::time::{Instant, timeout};
+use roost_runtime::time::{Instant, timeout};
 
 use crate::Group;
 use crate::instance::Instance;

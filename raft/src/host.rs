@@ -10,18 +10,20 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{StreamExt, future};
 use openraft::storage::RaftStateMachine;
 use parking_lot::RwLock;
+use roost_net::Directory;
 use roost_proto::GroupId;
-use roost_proto::net::Directory;
 use roost_proto::raft::Applied;
+use roost_runtime::task::spawn;
+use roost_runtime::time::sleep;
 use tokio::sync::Semaphore;
 use tonic::service::Routes;
 
 use crate::log::{GroupLog, SharedLog};
 use crate::machine::{FOUNDING_INDEX, Machine};
 use crate::retention::Retention;
-use crate::transport::{self, Transport};
+use crate::transport::Transport;
 use crate::types::{LogId, Wired};
-use crate::{Cycle, Group, StateMachine, election, upkeep};
+use crate::{Cycle, Group, StateMachine, election, transport, upkeep};
 
 const CONCURRENT_HANDOVERS: usize = 64;
 
@@ -51,7 +53,7 @@ impl Host {
         });
         upkeep::start(&host);
         let liveness = host.transport.liveness.clone();
-        tokio::spawn(election::keep_groups_led(Arc::downgrade(&host), liveness));
+        spawn(election::keep_groups_led(Arc::downgrade(&host), liveness));
         host
     }
 
@@ -117,8 +119,8 @@ impl Host {
             log.note_if_new().await;
         }
         let has_restarted = log.vote().is_some() && applied.position.is_some();
-        let (machine, retention) =
-            (Machine::new(machine, applied), Retention::new(self.log.retention_bytes));
+        let machine = Machine::new(machine, applied);
+        let retention = Retention::new(self.log.retention_bytes);
         let cycle = self.cycle_of(id).clone();
         let group = Group::new(id, self.transport.clone(), log, machine, retention, cycle);
         group.wake().await;
@@ -190,7 +192,8 @@ impl Host {
         self.is_stopping.store(true, Ordering::Relaxed);
         let mut led = self.groups_where(|group| group.leading_term().is_some());
         led.sort_by_cached_key(|group| group.is_asleep());
-        let (turns, total) = (&Semaphore::new(CONCURRENT_HANDOVERS), led.len());
+        let turns = &Semaphore::new(CONCURRENT_HANDOVERS);
+        let total = led.len();
         let handovers = FuturesUnordered::new();
         for group in led {
             handovers.push(async move {
@@ -199,8 +202,7 @@ impl Host {
                 group.hand_over().await || group.hand_over().await
             });
         }
-        let handed: Vec<_> =
-            handovers.take_until(tokio::time::sleep(HANDOVERS_TIMEOUT)).collect().await;
+        let handed: Vec<_> = handovers.take_until(sleep(HANDOVERS_TIMEOUT)).collect().await;
         let handed = handed.into_iter().filter(|&done| done).count();
         tracing::info!("handed over {handed} of {total} leaderships");
         join_all(self.all_groups().iter().map(|group| group.stop())).await;

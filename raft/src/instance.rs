@@ -11,7 +11,7 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::errors::Fatal;
 use openraft::metrics::RaftServerMetrics;
 use openraft::type_config::alias::WatchReceiverOf;
-use roost_proto::fatal;
+use roost_runtime::fatal;
 
 use crate::Group;
 use crate::timing::CONFIG;

@@ -6,9 +6,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
 
-use roost_proto::{GroupId, MemberId, clock, failpoint};
+use roost_proto::{GroupId, MemberId};
+use roost_runtime::time::{Instant, sleep_until};
+use roost_runtime::{clock, failpoint};
 
 use crate::Group;
 use crate::members::has_majority;
@@ -91,7 +92,7 @@ impl Lease {
             // A majority has elected a newer leader, so the old one's lease is over.
             self.release(old.voted_for, old.term);
         } else if let Some(until) = self.withdraw(old.voted_for).filter(|&it| it > Instant::now()) {
-            tokio::time::sleep_until(until.into()).await;
+            sleep_until(until).await;
         }
     }
 }

@@ -3,6 +3,8 @@
 //! openraft's types stay inside this crate. Entries are opaque bytes here, and what is stored or
 //! sent is defined in `proto/schema/raft.proto`.
 
+#![cfg_attr(not(test), deny(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod cycle;
 mod election;
 mod excuse;

@@ -161,7 +161,9 @@ impl RaftStateMachine<Types> for Adapter {
     {
         let mut exhausted = false;
         while !exhausted {
-            let (mut run, mut responders, mut size) = (Vec::new(), Vec::new(), 0);
+            let mut run = Vec::new();
+            let mut responders = Vec::new();
+            let mut size = 0;
             let mut members_changed = false;
             while size < APPLY_RUN_BYTES && !members_changed {
                 let Some((entry, responder)) = entries.try_next().await? else {

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use openraft::type_config::alias::InstantOf;
 use openraft::{ChangeMembers, EmptyNode, Instant};
 use roost_proto::MemberId;
-use tokio::time::timeout;
+use roost_runtime::time::timeout;
 
 use crate::Group;
 use crate::timing::LEASE;

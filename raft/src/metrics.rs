@@ -1,6 +1,6 @@
 //! The metrics of a host's groups and of their log.
 
-use roost_proto::telemetry::Sheet;
+use roost_telemetry::MetricsSnapshot;
 
 use crate::election::Leader;
 use crate::members::has_majority;
@@ -23,7 +23,7 @@ impl Group {
 
 impl Host {
     /// `log` tells apart the hosts of one process.
-    pub fn measure(&self, sheet: &mut Sheet, log: &str) {
+    pub fn measure(&self, metrics: &mut MetricsSnapshot, log: &str) {
         let labels = [("log", log)];
         let (mut leading, mut awake, mut unapplied) = (0, 0, 0);
         let groups = self.all_groups();
@@ -39,18 +39,18 @@ impl Host {
             ("roost_raft_unapplied_entries", "Logged, but not yet applied.", unapplied as usize),
             ("roost_raft_log_bytes", "Size of the log's files.", self.log.size_bytes()),
         ] {
-            sheet.gauge(name, help, &labels, value as f64);
+            metrics.gauge(name, help, &labels, value as f64);
         }
         let is_hung = self.log.dir.watchdog.is_hung();
         let help = "1 while its disk does not answer.";
-        sheet.gauge("roost_raft_disk_hung", help, &labels, is_hung.into());
-        sheet.histogram(
+        metrics.gauge("roost_raft_disk_hung", help, &labels, is_hung.into());
+        metrics.histogram(
             "roost_raft_fsync_seconds",
             "Time to write to the log and fsync it.",
             &labels,
             &self.log.fsyncs,
         );
-        sheet.histogram(
+        metrics.histogram(
             "roost_raft_commit_seconds",
             "Time from proposing an entry until the leader has applied it.",
             &labels,

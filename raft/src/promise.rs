@@ -8,12 +8,10 @@
 //! withdrawn and has run out. Withdrawing begins a new epoch, which covers nothing yet. Epochs start
 //! at a random number, so no run of a process renews what an earlier one covered.
 
-use std::hash::{BuildHasher, RandomState};
-use std::time::Instant;
-
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use roost_proto::{GroupId, MemberId};
+use roost_runtime::time::Instant;
 
 use crate::timing::LEASE;
 
@@ -23,7 +21,7 @@ pub struct Promises(Mutex<HashMap<MemberId, Promise>>);
 
 impl Promises {
     pub fn to<T>(&self, leader: MemberId, act: impl FnOnce(&mut Promise) -> T) -> T {
-        let new = || Promise::new(RandomState::new().hash_one(leader));
+        let new = || Promise::new(roost_runtime::random::u64(..));
         act(self.0.lock().entry(leader).or_insert_with(new))
     }
 }
@@ -105,7 +103,8 @@ mod tests {
 
     #[test]
     fn pings_bind_only_the_groups_that_are_covered() {
-        let (mut promise, start) = (Promise::new(7), Instant::now());
+        let mut promise = Promise::new(7);
+        let start = Instant::now();
         assert_eq!(promise.cover(GROUP, 3), promise.renew(1, start));
         assert_eq!(promise.renew(1, start + LEASE), 7);
         assert_eq!(promise.binds_until(GROUP), Some(start + LEASE * 2));
@@ -116,7 +115,8 @@ mod tests {
 
     #[test]
     fn a_withdrawn_promise_runs_out_and_no_ping_renews_it() {
-        let (mut promise, start) = (Promise::new(7), Instant::now());
+        let mut promise = Promise::new(7);
+        let start = Instant::now();
         promise.renew(1, start);
         promise.cover(GROUP, 3);
         promise.cover(OTHER, 3);
@@ -129,7 +129,8 @@ mod tests {
 
     #[test]
     fn a_release_frees_only_the_terms_that_it_names() {
-        let (mut promise, start) = (Promise::new(7), Instant::now());
+        let mut promise = Promise::new(7);
+        let start = Instant::now();
         promise.renew(1, start);
         promise.cover(GROUP, 5);
         promise.release(GROUP, 4);
@@ -140,7 +141,8 @@ mod tests {
 
     #[test]
     fn a_second_process_under_the_same_name_does_not_cut_the_first_ones_lease_short() {
-        let (mut promise, start) = (Promise::new(7), Instant::now());
+        let mut promise = Promise::new(7);
+        let start = Instant::now();
         promise.renew(1, start);
         promise.cover(GROUP, 3);
         assert_eq!(promise.renew(2, start + LEASE / 2), 8);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use openraft::raft::linearizable_read::LinearizerOption;
 use roost_proto::raft::Plain;
 use roost_proto::raft::call::Kind;
-use tokio::time::{Instant, timeout};
+use roost_runtime::time::{Instant, timeout};
 
 use crate::timing::LEASE;
 use crate::types::Metrics;

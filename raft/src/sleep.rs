@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use openraft::ServerState;
+use roost_runtime::time::Instant;
 
 use crate::Group;
 use crate::instance::State;
@@ -28,12 +29,11 @@ impl Group {
 
     /// Says that a client uses this leader.
     pub fn stay_awake(&self) {
-        self.stay_awake_from(std::time::Instant::now());
+        self.stay_awake_from(Instant::now());
     }
 
-    pub fn stay_awake_from(&self, now: std::time::Instant) {
-        let until_ms =
-            (now.saturating_duration_since(self.started.into_std()) + IDLE).as_millis() as u64;
+    pub fn stay_awake_from(&self, now: Instant) {
+        let until_ms = (now.saturating_duration_since(self.started) + IDLE).as_millis() as u64;
         self.activity.awake_until_ms.store(until_ms, Ordering::Relaxed);
         if self.is_asleep() && self.activity.is_asleep.swap(false, Ordering::Relaxed) {
             tracing::debug!(group = %self.id, "woke up");

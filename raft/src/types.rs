@@ -8,7 +8,8 @@ use openraft::impls::leader_id_std::LeaderId;
 use openraft::type_config::alias;
 use openraft::{EmptyNode, EntryPayload};
 use roost_proto::MemberId;
-use roost_proto::raft::{self as wire, entry::Payload};
+use roost_proto::raft::entry::Payload;
+use roost_proto::raft::{self as wire};
 
 openraft::declare_raft_types!(
     pub Types:

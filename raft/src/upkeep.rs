@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use roost_proto::next_tick;
+use roost_runtime::task::spawn;
+use roost_runtime::time::next_tick;
 use tokio::sync::Semaphore;
 
 use crate::retention::Extent;
@@ -23,8 +24,8 @@ const CONCURRENT_PURGES: usize = 16;
 
 pub fn start(host: &Arc<Host>) {
     let purges = Arc::new(Semaphore::new(CONCURRENT_PURGES));
-    tokio::spawn(keep_up(Arc::downgrade(host), purges.clone()));
-    tokio::spawn(free_files(Arc::downgrade(host), purges));
+    spawn(keep_up(Arc::downgrade(host), purges.clone()));
+    spawn(free_files(Arc::downgrade(host), purges));
 }
 
 /// Waits for no group.

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use roost_admin::{MAIN_CREDENTIAL, MAX_CREDENTIALS, check_name, check_table};
-use roost_proto::password;
+use roost_api::{MAIN_CREDENTIAL, MAX_CREDENTIALS, check_name, check_table};
+use roost_tenancy::password;
 use serde::Deserialize;
 use toml::Value;
 
@@ -41,9 +41,7 @@ struct File {
 }
 
 pub fn read(path: &Path) -> Result<Vec<Declared>> {
-    let bytes = std::fs::read(path)?;
-    let (text, _, is_damaged) = encoding_rs::UTF_8.decode(&bytes);
-    ensure!(!is_damaged, "it is not UTF-8 text; save it as UTF-8");
+    let text = crate::text::read(path)?;
     let File { tenants } = toml::from_str(&text).map_err(|error| {
         // The parser's own message quotes the line, which may hold a password.
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
@@ -171,7 +169,7 @@ impl Keys {
     fn take_password(&mut self, dir: &Path) -> Result<Option<String>> {
         let from_file = |name: &str| {
             let path = if name == "-" { PathBuf::from(name) } else { dir.join(name) };
-            crate::admin::secret::read(&path).map_err(|error| format!("{error:#}"))
+            crate::manage::secret::read(&path).map_err(|error| format!("{error:#}"))
         };
         let from_variable = |name: &str| {
             std::env::var(name).map_err(|_| format!("the variable {name} is not set to text"))

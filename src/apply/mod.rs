@@ -3,8 +3,8 @@
 //! Every tenant is compared and checked before the first is changed. Applying is not atomic, but
 //! it is idempotent: running it again does what is left.
 
+mod diff;
 mod file;
-mod plan;
 mod settings;
 
 use std::fmt::Write;
@@ -12,11 +12,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Subcommand;
-use plan::{Action, Plan};
+use diff::{Action, Plan};
 use serde::Serialize;
 
-use crate::admin::{Connection, Patience, waiting};
-use crate::units;
+use crate::manage::{Connection, WaitFlags, waiting};
+use crate::{terminal, units};
 
 const EXAMPLES: &str = r#"Examples:
   roost apply tenants.toml --dry-run
@@ -47,7 +47,7 @@ pub enum ApplyCommand {
         #[arg(long, value_name = "DURATION", value_parser = units::milliseconds)]
         overlap: Option<u64>,
         #[command(flatten)]
-        patience: Patience,
+        wait: WaitFlags,
         #[command(flatten)]
         connection: Connection,
     },
@@ -62,7 +62,7 @@ struct Report {
 }
 
 pub fn run(command: ApplyCommand) -> Result<()> {
-    let ApplyCommand::Apply { file, dry_run, yes, overlap, patience, connection } = command;
+    let ApplyCommand::Apply { file, dry_run, yes, overlap, wait, connection } = command;
     let untouched = || format!("nothing was changed: {}", file.display());
     let declared = file::read(&file).with_context(untouched)?;
     let client = connection.client();
@@ -84,7 +84,7 @@ pub fn run(command: ApplyCommand) -> Result<()> {
                 || format!("stopped at {}; apply the file again to do the rest", plan.name);
             operations.extend(plan.carry_out(&client).with_context(stopped)?);
         }
-        for id in operations.into_iter().filter(|_| !patience.no_wait) {
+        for id in operations.into_iter().filter(|_| !wait.no_wait) {
             waiting::finish(&client, id)?;
         }
     }
@@ -99,8 +99,8 @@ fn confirm(plans: &[Plan]) -> Result<()> {
     let (names, consequences): (Vec<_>, Vec<_>) = at_stake.unzip();
     match names[..] {
         [] => Ok(()),
-        [name] => waiting::confirm(name, consequences[0]),
-        _ => waiting::confirm(&format!("{} tenants", names.len()), &consequences.join("; ")),
+        [name] => terminal::confirm(name, consequences[0]),
+        _ => terminal::confirm(&format!("{} tenants", names.len()), &consequences.join("; ")),
     }
 }
 
@@ -109,7 +109,7 @@ fn describe(report: &Report) -> String {
     for plan in report.tenants.iter().filter(|plan| plan.action != Action::Keep) {
         let sign = if plan.action == Action::Create { '+' } else { '~' };
         let _ = writeln!(text, "{sign} {}", plan.name);
-        for plan::Difference { key, from, to } in &plan.differences {
+        for diff::Difference { key, from, to } in &plan.differences {
             let _ = match from {
                 Some(from) => writeln!(text, "    {key}: {from} -> {to}"),
                 None => writeln!(text, "    {key}: {to}"),

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use roost_admin::{Autoscale, TenantStatus};
+use roost_api::{Autoscale, TenantStatus};
 use roost_proto::cluster;
 use serde_json::{Value, json};
 
 use crate::units;
 
-/// By the fields of [`roost_admin::SettingsChange`].
+/// By the fields of [`roost_api::SettingsChange`].
 pub type Settings = BTreeMap<&'static str, Value>;
 
 #[derive(Clone, Copy)]
@@ -68,7 +68,7 @@ impl Setting {
     /// As the admin API reports a setting that was never made.
     pub fn default(&self) -> Value {
         match (self.field, self.kind) {
-            ("max_wait_ms", _) => json!(roost_admin::DEFAULT_MAX_WAIT_MS),
+            ("max_wait_ms", _) => json!(roost_api::DEFAULT_MAX_WAIT_MS),
             ("max_buffered_bytes", _) => json!(cluster::Settings::default().buffer_limit_bytes()),
             (_, Kind::Switch) => json!(false),
             (_, Kind::Mode) => json!(Autoscale::Off),

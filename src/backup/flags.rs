@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand, value_parser};
 
-use crate::admin::Connection;
 use crate::import::Existing;
+use crate::manage::Connection;
 use crate::units;
 
 #[derive(Subcommand)]

@@ -6,9 +6,9 @@ use roost_import::{Session, check, check_for};
 use serde::Serialize;
 
 use super::flags::Selection;
-use crate::admin::Connection;
-use crate::admin::tables::{or_dash, table, word};
 use crate::import::{amount_of, with_progress};
+use crate::manage::Connection;
+use crate::terminal::{or_dash, table, word};
 use crate::units::show_size;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -53,7 +53,8 @@ impl Report {
             keys: manifest.keys(),
             bytes: manifest.total(|part| part.file_bytes),
         };
-        let (name, contents) = (manifest.name.clone(), Some(contents));
+        let name = manifest.name.clone();
+        let contents = Some(contents);
         Self { name, state: Condition::Complete, problem: None, contents }
     }
 }
@@ -81,7 +82,8 @@ pub fn verify(backup: &Backup, session: Option<&Session>, may_skip: bool) -> Res
     with_progress("Verifying", backup.manifest.total(|part| part.dump.rdb_bytes), |progress| {
         let mut total = Amount::default();
         for part in &backup.manifest.parts {
-            let (place, file) = (backup.place_of(part), backup.open(part)?);
+            let place = backup.place_of(part);
+            let file = backup.open(part)?;
             let survey = match session {
                 Some(session) => check_for(file, session, progress),
                 None => check(file, progress),
@@ -93,7 +95,8 @@ pub fn verify(backup: &Backup, session: Option<&Session>, may_skip: bool) -> Res
                 continue;
             }
             survey.expect_all_supported()?;
-            let (found, wanted) = (survey.keys + survey.expired, part.dump.keys);
+            let found = survey.keys + survey.expired;
+            let wanted = part.dump.keys;
             ensure!(found == wanted, "{place} has {found} keys to restore instead of {wanted}");
         }
         Ok(total)
@@ -128,7 +131,8 @@ fn for_people(reports: &[Report]) -> String {
     }
     let rows = reports.iter().map(|Report { name, state, contents, .. }| {
         let figure = |of: fn(&Contents) -> String| or_dash(contents.as_ref().map(of));
-        let (keys, size) = (figure(|it| it.keys.to_string()), figure(|it| show_size(it.bytes)));
+        let keys = figure(|it| it.keys.to_string());
+        let size = figure(|it| show_size(it.bytes));
         [name.clone(), word(state), keys, size, figure(|it| it.parts.to_string())]
     });
     let problems = reports.iter().filter_map(|report| report.problem.as_ref());

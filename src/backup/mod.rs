@@ -12,8 +12,8 @@ pub use flags::BackupCommand;
 use flags::BackupsCommand;
 use roost_backup::Location;
 
-use crate::admin::Connection;
 use crate::import::with_progress;
+use crate::manage::Connection;
 use crate::units::show_size;
 
 pub fn run(command: BackupCommand) -> Result<()> {
@@ -25,7 +25,7 @@ pub fn run(command: BackupCommand) -> Result<()> {
             BackupsCommand::List(selection) => inspect::list(&selection, &connection),
             BackupsCommand::Verify(selection) => inspect::verify_all(&selection, &connection),
             BackupsCommand::Schedule { tenant, to, every, keep } => {
-                let schedule = roost_admin::NewSchedule { to, every_ms: every, keep };
+                let schedule = roost_api::NewSchedule { to, every_ms: every, keep };
                 schedules::set(&tenant, &schedule, &connection)
             }
             BackupsCommand::Unschedule { tenant } => schedules::remove(&tenant, &connection),
@@ -36,12 +36,14 @@ pub fn run(command: BackupCommand) -> Result<()> {
 }
 
 fn back_up(name: &str, to: &str, connection: &Connection) -> Result<()> {
-    let (client, location) = (connection.client(), Location::open(to)?);
+    let client = connection.client();
+    let location = Location::open(to)?;
     let tenant = client.tenant_definition(name)?;
     let backup = with_progress("Backing up", client.tenant(name)?.bytes, |progress| {
         location.take(&client, tenant, None, &progress.bytes)
     })?;
-    let (keys, size) = (backup.manifest.keys(), backup.manifest.total(|part| part.file_bytes));
+    let keys = backup.manifest.keys();
+    let size = backup.manifest.total(|part| part.file_bytes);
     connection.show(&inspect::Report::of(&backup), |_| {
         format!("Backed up {keys} keys of {name} to {} ({}).", backup.place(), show_size(size))
     })

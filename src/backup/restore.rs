@@ -11,7 +11,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use roost_admin::{
+use roost_api::{
     BackupOrigin, Client, ErrorKind, NewRestore, NewTenant, TableChange, TableStatus, TenantChange,
     TenantDefinition, TenantStatus,
 };
@@ -21,8 +21,8 @@ use serde::Serialize;
 
 use super::flags::RestoreFlags;
 use super::inspect::verify;
-use crate::admin::Connection;
 use crate::import::{Destination, Existing, show_amount, with_progress};
+use crate::manage::Connection;
 use crate::units::show_size;
 
 const ELECTION_PATIENCE: Duration = Duration::from_secs(60);
@@ -51,7 +51,8 @@ struct Passwords {
 
 pub fn run(flags: &RestoreFlags) -> Result<()> {
     let RestoreFlags { tenant: name, connection, .. } = flags;
-    let (client, location) = (connection.client(), Location::open(&flags.from)?);
+    let client = connection.client();
+    let location = Location::open(&flags.from)?;
     let earlier = client.backup_status()?.restores.into_iter().find(|it| it.tenant == *name);
     let backup = earlier.as_ref().map(|earlier| location.named(&earlier.backup)).transpose()?;
     let backup = backup.flatten().map_or_else(|| location.newest(name), Ok)?;
@@ -85,7 +86,8 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
     let destination = Destination::open(connection, name)?;
     // A second run replaces the keys of the first, and removes a part of one that has expired since.
     let existing = Existing { merge: flags.existing.merge || resumes, ..flags.existing };
-    let (choice, skips_unsupported) = (existing.choice(), flags.skip_unsupported);
+    let choice = existing.choice();
+    let skips_unsupported = flags.skip_unsupported;
     let session =
         destination.enter(Options { existing: choice, skips_unsupported, ..Options::default() })?;
     if present.is_some() {
@@ -133,7 +135,8 @@ fn check_fit(
     backup: &Backup,
     resumes: bool,
 ) -> Result<()> {
-    let (name, count) = (&tenant.name, tenant.partitions.len());
+    let name = &tenant.name;
+    let count = tenant.partitions.len();
     ensure!(
         resumes || flags.partitions.is_none_or(|wanted| wanted as usize == count),
         "{name} exists, and --partitions is only for a new tenant; use `roost tenant set`"
@@ -213,7 +216,8 @@ fn configure(
             own.index == table.index || (own.name.is_some() && own.name == table.name)
         };
         if !own_tables.iter().any(clashes) {
-            let (table_name, ttl_ms) = (table.name.clone(), table.default_ttl_ms);
+            let table_name = table.name.clone();
+            let ttl_ms = table.default_ttl_ms;
             let change = TableChange { name: Some(table_name), default_ttl_ms: Some(ttl_ms) };
             client.change_table(name, &table.index.to_string(), &change)?;
         }

@@ -1,10 +1,10 @@
 //! Scheduling backups, which the meta leader then takes.
 
 use anyhow::Result;
-use roost_admin::{BackupStatus, NewSchedule};
+use roost_api::{BackupStatus, NewSchedule};
 
-use crate::admin::Connection;
-use crate::admin::tables::{or_dash, table};
+use crate::manage::Connection;
+use crate::terminal::{or_dash, table};
 use crate::units::{show_age, show_milliseconds};
 
 pub fn set(tenant: &str, schedule: &NewSchedule, connection: &Connection) -> Result<()> {
@@ -31,7 +31,8 @@ pub fn status(connection: &Connection) -> Result<()> {
 
 fn for_people(BackupStatus { schedules, restores }: &BackupStatus) -> String {
     let rows = schedules.iter().map(|it| {
-        let (every, age) = (show_milliseconds(it.every_ms), or_dash(it.age_ms.map(show_age)));
+        let every = show_milliseconds(it.every_ms);
+        let age = or_dash(it.age_ms.map(show_age));
         let last_good = or_dash(it.last_good.as_ref());
         [it.tenant.clone(), it.to.clone(), every, it.keep.to_string(), last_good, age]
     });
@@ -43,7 +44,7 @@ fn for_people(BackupStatus { schedules, restores }: &BackupStatus) -> String {
     let failures = schedules.iter().filter_map(|it| {
         Some(format!("The last backup of {} failed: {}", it.tenant, it.failure.as_ref()?))
     });
-    let now_ms = roost_proto::unix_time().as_millis() as u64;
+    let now_ms = roost_runtime::clock::unix_time().as_millis() as u64;
     let held = schedules.iter().flat_map(|it| &it.held).map(|it| {
         let days = it.until_ms.saturating_sub(now_ms).div_ceil(86_400_000);
         format!(

@@ -2,12 +2,12 @@
 
 use anyhow::{Result, anyhow};
 use clap::Args;
-use roost_admin::{Loan, TenantStatus};
+use roost_api::{Loan, TenantStatus};
 use roost_backup::Amount;
 use roost_import::{Error, Options, Session, Survey, Target};
 
-use crate::admin::Connection;
-use crate::admin::waiting::confirm;
+use crate::manage::Connection;
+use crate::terminal::confirm;
 use crate::units::show_size;
 
 /// What becomes of the keys that the tenant has. Without either flag it must have none.
@@ -63,7 +63,8 @@ impl Destination {
         let tenant = client.tenant(name)?;
         let tls = tenant.tls.then(|| connection.tls_config()).transpose()?;
         let credential = client.borrow_credential(name, "import", false)?;
-        let (password, endpoints) = (credential.password().into(), tenant.endpoints.clone());
+        let password = credential.password().into();
+        let endpoints = tenant.endpoints.clone();
         let target = Target { tenant: name.into(), password, endpoints, tls };
         Ok(Self { tenant, target, _credential: credential })
     }
@@ -95,7 +96,8 @@ impl Destination {
         if !existing.replace || existing.yes {
             return Ok(());
         }
-        let (name, present) = (&self.tenant.name, amount_in(session)?);
+        let name = &self.tenant.name;
+        let present = amount_in(session)?;
         if !incoming.is_much_less_than(present) {
             return Ok(());
         }
@@ -112,7 +114,8 @@ impl Destination {
         let Some(storage) = settings.storage_bytes.filter(|&most| survey.data_bytes > most) else {
             return Ok(());
         };
-        let (needed, storage) = (show_size(survey.data_bytes), show_size(storage));
+        let needed = show_size(survey.data_bytes);
+        let storage = show_size(storage);
         let excess = format!("the dump holds {needed}, and the --storage of {name} is {storage}");
         if !self.evicts() {
             return Err(Error::Refused(excess));

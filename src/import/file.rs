@@ -23,7 +23,8 @@ struct Report<'a> {
 }
 
 pub fn run(flags: &ImportFlags, path: &Path) -> Result<()> {
-    let (started, name) = (Instant::now(), &flags.tenant);
+    let started = Instant::now();
+    let name = &flags.tenant;
     // It may have a password, which an error about the file would show.
     ensure!(!path.to_string_lossy().contains("://"), "a live server is given as --follow URL");
     let destination = Destination::open(&flags.connection, name)?;

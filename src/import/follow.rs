@@ -7,14 +7,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use anyhow::{Result, anyhow, ensure};
 use clap::error::ErrorKind;
 use roost_import::{Error, Follower, Occasion, Outcome, Session, Source, Status, Survey};
-use roost_proto::fatal;
+use roost_runtime::fatal;
 
 use super::destination::{amount_in, amount_of, show_amount};
 use super::progress::{StatusLine, share};
 use super::{Destination, ImportFlags};
-use crate::admin::{print, secret};
+use crate::manage::secret;
 use crate::roles::stop_signal;
 use crate::security::client_config;
+use crate::terminal::print;
 use crate::units::show_size;
 
 static STOP: AtomicBool = AtomicBool::new(false);
@@ -28,7 +29,8 @@ pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
         source.password = Some(secret::read(path)?);
     }
     source.tls = source.wants_tls.then(|| client_config(flags.source_ca.as_deref())).transpose()?;
-    let (name, destination) = (&flags.tenant, Destination::open(&flags.connection, &flags.tenant)?);
+    let name = &flags.tenant;
+    let destination = Destination::open(&flags.connection, &flags.tenant)?;
     ensure!(
         !destination.evicts(),
         "tenant {name} evicts keys, so it would drift from its source; nothing was changed. \
@@ -37,7 +39,8 @@ pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
     fatal::stop_on_panic();
     stop_on_signal()?;
 
-    let (line, has_written) = (StatusLine::new(), AtomicBool::new(false));
+    let line = StatusLine::new();
+    let has_written = AtomicBool::new(false);
     let latest: Mutex<Option<Discriminant<Status>>> = Mutex::default();
     let report = |status: &Status| {
         let kind = Some(discriminant(status));
@@ -57,7 +60,8 @@ pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
         approve: &|survey, session, occasion| {
             destination.approve(survey)?;
             if occasion == Occasion::First {
-                let (origin, incoming) = (source.to_string(), amount_of(survey));
+                let origin = source.to_string();
+                let incoming = amount_of(survey);
                 let ask =
                     || destination.confirm_replacement(session, flags.existing, &origin, incoming);
                 line.pause(ask).map_err(|error| Error::Declined(error.to_string()))?;
@@ -102,7 +106,8 @@ fn expect_no_loss(
     session: &Session,
     occasion: Occasion,
 ) -> roost_import::Result<()> {
-    let (present, incoming) = (amount_in(session)?, amount_of(survey));
+    let present = amount_in(session)?;
+    let incoming = amount_of(survey);
     let cause = match occasion {
         // Clients may have refilled a part of a source that restarted empty.
         Occasion::NewHistory if incoming.is_notably_less_than(present) => {

@@ -12,7 +12,7 @@ use clap::{ArgGroup, Args, Subcommand};
 pub use destination::{Destination, Existing, amount_of, show_amount};
 pub use progress::with_progress;
 
-use crate::admin::Connection;
+use crate::manage::Connection;
 
 #[derive(Subcommand)]
 pub enum ImportCommand {

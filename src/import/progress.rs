@@ -57,7 +57,8 @@ pub fn share(bytes: u64, total_bytes: u64) -> String {
 }
 
 pub fn with_progress<T>(label: &str, total_bytes: u64, work: impl FnOnce(&Progress) -> T) -> T {
-    let (progress, line) = (&Progress::default(), &StatusLine::new());
+    let progress = &Progress::default();
+    let line = &StatusLine::new();
     let (working, done) = mpsc::channel::<()>();
     std::thread::scope(|scope| {
         scope.spawn(move || {

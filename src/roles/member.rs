@@ -6,25 +6,27 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use roost_launcher::free_ports;
-use roost_meta::{Founding, Meta, Reception, Recovery};
-use roost_node::{Node, Storage};
-use roost_proto::agent::{
+use roost_member::agent::{
     Agent, MetaLink, RemoteMeta, await_replacement, metas_to_rejoin, stop_as_clone, stored_map,
 };
+use roost_member::clock_sync;
+use roost_member::dir::{DataDir, OnDamage};
+use roost_meta::{Founding, Meta, Reception, Recovery};
+use roost_net::{Directory, RemoteNodes, format, serve_peers};
+use roost_node::{Node, Storage};
 use roost_proto::cluster::{Member, Role};
-use roost_proto::dir::{DataDir, OnDamage};
-use roost_proto::memory::MemoryBudget;
 use roost_proto::meta::IdentifyRequest;
-use roost_proto::net::{Directory, serve_peers};
-use roost_proto::{RemoteNodes, blocking, clock, fatal, format};
 use roost_proxy::Proxy;
+use roost_runtime::fatal;
+use roost_runtime::task::blocking;
+use roost_tenancy::memory::MemoryBudget;
 use tokio::net::TcpListener;
 
+use super::flags::{HttpFlags, MemberFlags, MetaFlags, NodeFlags, ProxyFlags};
 use super::{Shutdown, listen, node_config, open_default_tenant, proxy_config, report_as_meta};
-use crate::admin::{print, waiting};
-use crate::cli::{HttpFlags, MemberFlags, MetaFlags, NodeFlags, ProxyFlags};
 use crate::security::Protection;
 use crate::telemetry::Telemetry;
+use crate::terminal::{self, print};
 
 impl MemberFlags {
     fn protection(&self) -> Result<Protection<'_>> {
@@ -92,7 +94,7 @@ impl Seat {
             address,
         };
         tracing::info!(id = %me.id, "{} {} at {} is joining {}", role.name(), me.name, me.address, flags.join.join(", "));
-        clock::set_zone(&me.zone);
+        clock_sync::set_zone(&me.zone);
         let mut learned = metas_to_rejoin(&dir)?;
         learned.retain(|address| !flags.join.contains(address));
         let addresses = flags.join.iter().chain(&learned);
@@ -122,7 +124,7 @@ fn links(metas: &[RemoteMeta]) -> Vec<Arc<dyn MetaLink>> {
 fn recover(recovery: Recovery, name: &str, is_confirmed: bool) -> Result<()> {
     print(&recovery.summary);
     if !is_confirmed {
-        waiting::confirm(name, "give the other meta members up for lost")?;
+        terminal::confirm(name, "give the other meta members up for lost")?;
     }
     recovery.carry_out()?;
     print("Done. Start it again without --recover, then add meta members with empty directories.");
@@ -233,7 +235,8 @@ pub async fn proxy(flags: ProxyFlags) -> Result<Shutdown> {
         Seat::take(&flags.member, Role::Proxy, "", flags.clients.port, "--port", false)?;
     let telemetry = flags.member.start_telemetry(&me)?;
     flags.member.open_http(&flags.http, &protection, &telemetry)?;
-    let (scheme, address) = (if tls.is_some() { "rediss" } else { "redis" }, me.address.clone());
+    let scheme = if tls.is_some() { "rediss" } else { "redis" };
+    let address = me.address.clone();
     let agent = Agent::join(dir, Member { tls: tls.is_some(), ..me }, links(&metas)).await?;
     let directory = Directory::new(agent.map().cluster);
     let nodes = Arc::new(RemoteNodes::new(directory.clone()));

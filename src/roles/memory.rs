@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::cli::MemorySettings;
+use super::flags::MemorySettings;
 
 /// What a process without a node has, and the least that one with a small cache has.
 const PROXY_BYTES: u64 = 256 << 20;

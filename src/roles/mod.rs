@@ -1,5 +1,6 @@
 //! Starts the roles, in processes of their own or all in one, and stops them on a signal.
 
+pub mod flags;
 mod member;
 mod memory;
 mod serve;
@@ -10,21 +11,21 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
+use flags::{ClientSettings, ControlSettings, StorageSettings};
 pub use member::{meta, node, proxy};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use roost_proto::agent::{Agent, MetaLink};
+use roost_member::agent::{Agent, MetaLink};
+use roost_member::dir::DataDir;
+use roost_net::tls::Acceptor;
 use roost_proto::cluster::Member;
-use roost_proto::dir::DataDir;
-use roost_proto::fatal;
-use roost_proto::memory::MemoryBudget;
-use roost_proto::priority::cores;
-use roost_proto::tls::Acceptor;
+use roost_runtime::fatal;
+use roost_runtime::thread::cores;
+use roost_tenancy::memory::MemoryBudget;
 pub use serve::serve;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
 pub use welcome::Welcome;
 
-use crate::cli::{ClientSettings, ControlSettings, StorageSettings};
 use crate::security::Protection;
 
 /// Clients reconnect in storms.
@@ -44,7 +45,7 @@ pub fn run_with_node(start: impl Future<Output = Result<Shutdown>>) -> Result<()
 
 fn run_on(threads: usize, start: impl Future<Output = Result<Shutdown>>) -> Result<()> {
     fatal::stop_on_panic();
-    roost_proto::clock::start();
+    roost_member::clock_sync::start();
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }

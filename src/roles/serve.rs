@@ -7,21 +7,21 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
+use roost_member::agent::{Agent, stored_map};
+use roost_member::dir::{self, DataDir, OnDamage};
 use roost_meta::{Founding, Meta, Nearby, Reception};
+use roost_net::{Directory, format, serve_peers};
 use roost_node::{Node, Storage};
-use roost_proto::agent::{Agent, stored_map};
+use roost_proto::DEFAULT_POOL;
 use roost_proto::cluster::{Member, Role};
-use roost_proto::dir::{self, DataDir, OnDamage};
-use roost_proto::memory::MemoryBudget;
-use roost_proto::net::{Directory, serve_peers};
-use roost_proto::{DEFAULT_POOL, format};
 use roost_proxy::Proxy;
+use roost_tenancy::memory::MemoryBudget;
 use tokio::net::TcpListener;
 
+use super::flags::ServeFlags;
 use super::{
     Shutdown, Welcome, listen, node_config, open_default_tenant, proxy_config, report_as_meta,
 };
-use crate::cli::ServeFlags;
 use crate::security::Protection;
 use crate::telemetry::Telemetry;
 
@@ -76,7 +76,7 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     }
     dir::expect_only(&flags.dir, &[Role::Meta, Role::Node, Role::Proxy].map(Role::name))?;
     let lock = dir::lock(&flags.dir)?;
-    roost_proto::clock::set_zone(&flags.zone);
+    roost_member::clock_sync::set_zone(&flags.zone);
     let clients = listen(flags.listen.bind, flags.clients.port, "--port")?;
     let admin = listen(flags.listen.bind, flags.admin_port, "--admin-port")?;
     let (meta_peers, node_peers) = (flags.listen_for_peers(0)?, flags.listen_for_peers(1)?);

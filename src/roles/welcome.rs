@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use roost_proto::tls::AUTHORITY_FILE;
+use roost_net::tls::AUTHORITY_FILE;
 
 use crate::security::SecretFlags;
 
@@ -42,7 +42,7 @@ impl Welcome<'_> {
             true => format!("redis-cli{} -u {url} SET greeting hello", trust.unwrap_or_default()),
             false => format!("roost tenant create shop --password secret {connection}"),
         };
-        crate::admin::print(format_args!(
+        crate::terminal::print(format_args!(
             "Roost is ready: {summary}\n\n  \
              URL      {url}/0\n  \
              Try      {first_step}\n  \

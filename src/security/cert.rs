@@ -15,8 +15,8 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose,
 };
-use roost_proto::dir::{sync_parent, write_atomically};
-use roost_proto::tls::{
+use roost_member::dir::{sync_parent, write_atomically};
+use roost_net::tls::{
     AUTHORITY_FILE, CERTIFICATE_FILE, Identity, KEY_FILE, MEMBER_NAME, TOKEN_FILE, provider,
     read_certificates,
 };
@@ -50,7 +50,8 @@ pub struct CertFlags {
 }
 
 pub fn run(flags: &CertFlags) -> Result<()> {
-    let (out, home) = (&flags.out, flags.authority.as_ref().unwrap_or(&flags.out));
+    let out = &flags.out;
+    let home = flags.authority.as_ref().unwrap_or(&flags.out);
     expect_authority_of(out, home)?;
     for dir in [home, out] {
         fs::create_dir_all(dir).with_context(|| format!("cannot make {}", dir.display()))?;
@@ -75,8 +76,9 @@ pub fn run(flags: &CertFlags) -> Result<()> {
     let signed = member(&hosts, expires)?.signed_by(&key(&out.join(KEY_FILE))?, &issuer)?;
     write_atomically(&certificate, signed.pem().as_bytes())?;
 
-    let (out, date) = (out.display(), humantime::format_rfc3339_seconds(expires));
-    crate::admin::print(format_args!(
+    let out = out.display();
+    let date = humantime::format_rfc3339_seconds(expires);
+    crate::terminal::print(format_args!(
         "{} authority in {}. Whoever has its {AUTHORITY_KEY_FILE} can make members.\n\
          Wrote {}, valid until {date}, for {}.\n\n  \
          Run      roost serve --tls-dir {out}\n  \

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use clap::Subcommand;
 pub use protection::{Protection, ProtectionFlags, SecretFlags};
-use roost_proto::tls::{provider, read_certificates};
+use roost_net::tls::{provider, read_certificates};
 use rustls::{ClientConfig, RootCertStore};
 use rustls_platform_verifier::BuilderVerifierExt;
 

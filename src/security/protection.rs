@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail, ensure};
 use clap::Args;
 use roost_meta::admin::{Guard, Tokens};
-use roost_proto::net::{require_membership, serve_http};
-use roost_proto::tls::{self, Acceptor, CERTIFICATE_FILE, KEY_FILE, Membership, Renewed};
+use roost_net::tls::{Acceptor, CERTIFICATE_FILE, KEY_FILE, Membership, Renewed};
+use roost_net::{require_membership, serve_http, tls};
 use tokio::net::TcpListener;
 
 use super::token::Source;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use roost_proto::tls::TOKEN_FILE;
+use roost_net::tls::TOKEN_FILE;
 
 const VARIABLE: &str = "ROOST_TOKEN";
 
@@ -30,11 +30,11 @@ impl Source {
     /// One for each line, and at least one. A server takes any of them; a client sends the first.
     pub fn read(&self) -> Result<Vec<String>> {
         let (name, text) = match self {
-            Self::File(path) => (path.display().to_string(), std::fs::read_to_string(path)),
+            Self::File(path) => (path.display().to_string(), crate::text::read(path)),
             // Only one line, since a password may follow.
             Self::StandardInput => {
                 let line = std::io::stdin().lines().next();
-                ("standard input".into(), line.unwrap_or(Ok(String::new())))
+                ("standard input".into(), Ok(line.transpose()?.unwrap_or_default()))
             }
             Self::Variable => (VARIABLE.into(), Ok(std::env::var(VARIABLE).unwrap_or_default())),
         };

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::Args;
 use reqwest::Url;
-use roost_proto::telemetry::Naming;
+use roost_telemetry::Naming;
 
 use crate::units::{self, OrNone};
 

@@ -19,8 +19,8 @@ pub use logs::{LogFlags, start_logs};
 use otlp::Exporter;
 use parking_lot::Mutex;
 use readings::Readings;
-use roost_proto::blocking;
-use roost_proto::telemetry::Source;
+use roost_runtime::task::blocking;
+use roost_telemetry::Source;
 
 /// A collector that does not answer delays a stop by this much.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);

@@ -4,8 +4,8 @@ use std::time::SystemTime;
 
 use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage};
 use nix::sys::time::TimeValLike;
-use roost_proto::clock;
-use roost_proto::telemetry::{Sheet, Source};
+use roost_runtime::clock;
+use roost_telemetry::{MetricsSnapshot, Source};
 
 pub struct Process {
     role: &'static str,
@@ -19,14 +19,14 @@ impl Process {
 }
 
 impl Source for Process {
-    fn measure(&self, sheet: &mut Sheet) {
+    fn measure(&self, metrics: &mut MetricsSnapshot) {
         let labels = [("role", self.role), ("version", env!("CARGO_PKG_VERSION"))];
-        sheet.gauge("roost_build_info", "Always 1.", &labels, 1.0);
+        metrics.gauge("roost_build_info", "Always 1.", &labels, 1.0);
         let help = "How far its wall clock is ahead of the time that it goes by.";
-        sheet.gauge("roost_clock_skew_seconds", help, &[], clock::skew_ms() as f64 / 1000.0);
+        metrics.gauge("roost_clock_skew_seconds", help, &[], clock::skew_ms() as f64 / 1000.0);
         if let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) {
             let seconds = (usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6;
-            sheet.counter("process_cpu_seconds_total", "User and system time.", &[], seconds);
+            metrics.counter("process_cpu_seconds_total", "User and system time.", &[], seconds);
         }
         let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
         let field = |name| {
@@ -51,10 +51,10 @@ impl Source for Process {
             (
                 "roost_certificate_expiry_timestamp_seconds",
                 "When the first of the certificates in use runs out.",
-                roost_proto::tls::soonest_expiry().and_then(unix),
+                roost_net::tls::soonest_expiry().and_then(unix),
             ),
         ] {
-            value.inspect(|&value| sheet.gauge(name, help, &[], value));
+            value.inspect(|&value| metrics.gauge(name, help, &[], value));
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use roost_proto::telemetry::{Kind, Labels, Naming, OTHER_TENANTS, Sheet, Source};
+use roost_telemetry::{Kind, Labels, MetricsSnapshot, Naming, OTHER_TENANTS, Source};
 
 /// A sum over tenants falls when one leaves it, which would look like a restart and then a spike.
 #[derive(Clone, Default)]
@@ -39,11 +39,12 @@ impl Readings {
     }
 
     /// Blocks.
-    pub fn take(&self) -> Sheet {
+    pub fn take(&self) -> MetricsSnapshot {
         let mut others = self.others.lock();
-        let (mut sheet, sources) = (Sheet::new(self.naming.clone()), self.sources.lock().clone());
-        sources.iter().for_each(|source| source.measure(&mut sheet));
-        for (&name, family) in sheet.families.iter_mut().filter(|it| it.1.kind != Kind::Gauge) {
+        let mut metrics = MetricsSnapshot::new(self.naming.clone());
+        let sources = self.sources.lock().clone();
+        sources.iter().for_each(|source| source.measure(&mut metrics));
+        for (&name, family) in metrics.families.iter_mut().filter(|it| it.1.kind != Kind::Gauge) {
             for (labels, values) in &mut family.series {
                 if labels.iter().any(|(_, value)| value == OTHER_TENANTS) {
                     let sums = others.entry((name, labels.clone())).or_default();
@@ -55,6 +56,6 @@ impl Readings {
                 }
             }
         }
-        sheet
+        metrics
     }
 }

@@ -9,8 +9,8 @@ use prometheus::proto::{
     Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
 };
 use prometheus::{TEXT_FORMAT, TextEncoder};
-use roost_proto::blocking;
-use roost_proto::telemetry::{Family, Kind, LATENCY_BOUNDS_US, Labels, Sheet, seconds};
+use roost_runtime::task::blocking;
+use roost_telemetry::{Family, Kind, LATENCY_BOUNDS_US, Labels, MetricsSnapshot, seconds};
 use tokio::sync::Mutex;
 
 use super::readings::Readings;
@@ -25,8 +25,8 @@ pub fn route(readings: Arc<Readings>) -> Router {
     Router::new().route("/metrics", get(scrape))
 }
 
-fn encode(sheet: Sheet) -> String {
-    let families: Vec<_> = sheet.families.into_iter().map(family).collect();
+fn encode(metrics: MetricsSnapshot) -> String {
+    let families: Vec<_> = metrics.families.into_iter().map(family).collect();
     TextEncoder::new().encode_to_string(&families).expect("a family has a name and a series")
 }
 

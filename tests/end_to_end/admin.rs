@@ -53,7 +53,8 @@ fn a_flag_beats_its_variable_which_beats_the_file() {
             .envs(variable.map(|value| ("ROOST_ADMIN", value)));
         command.args(flag.map(|value| format!("--admin={value}"))).output().unwrap()
     };
-    let (live, dead) = (server.admin.as_str(), format!("127.0.0.1:{}", free_ports(1)));
+    let live = server.admin.as_str();
+    let dead = format!("127.0.0.1:{}", free_ports(1));
     let from_file =
         status(&format!("admin = '{live}'\njson = true\ncache_size = '1GiB'"), None, None);
     assert!(from_file.status.success() && from_file.stdout.starts_with(b"{"));

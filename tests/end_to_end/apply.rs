@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use roost_admin::TenantStatus;
+use roost_api::TenantStatus;
 use serde_json::Value;
 
 use crate::support::{Raw, Server, roost, run};
@@ -60,7 +60,8 @@ fn logs_in(server: &Server, password: &str) -> bool {
 
 #[test]
 fn a_dry_run_shows_the_difference_and_applying_removes_it() {
-    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
+    let server = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
     std::fs::write(dir.path().join("shop.secret"), "secret\n").unwrap();
     let apply = |text, flags| apply(&server, dir.path(), text, flags).unwrap();
 
@@ -100,7 +101,8 @@ fn a_dry_run_shows_the_difference_and_applying_removes_it() {
 
 #[test]
 fn a_quota_that_is_autoscaled_is_not_reset() {
-    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
+    let server = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
     let text = "[tenants.shop]\npassword = 'secret'\nquota = 100\nautoscale = 'on'";
     apply(&server, dir.path(), text, "").unwrap();
     server.admin("tenant set shop --quota 900");
@@ -116,7 +118,8 @@ fn a_quota_that_is_autoscaled_is_not_reset() {
 
 #[test]
 fn a_mistake_anywhere_is_named_and_changes_nothing() {
-    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
+    let server = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
     for (section, expected) in [
         ("[tenants.z]\npassword = 'x'\nqouta = 5", "there is no key \"qouta\""),
         ("[tenants.z]\npassword = 'x'\nstorage = 'lots'", "storage: expected a size"),
@@ -144,7 +147,8 @@ fn a_mistake_anywhere_is_named_and_changes_nothing() {
 
 #[test]
 fn a_file_is_read_as_windows_saves_it() {
-    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
+    let server = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
     let text = "\u{feff}[tenants.shop]\r\npassword = 'secret'\r\nquota = 7\r\n";
     for bytes in [text.into(), text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()] {
         let shown = apply(&server, dir.path(), bytes, " --dry-run").unwrap();

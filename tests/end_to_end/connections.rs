@@ -161,7 +161,8 @@ fn expect_reply(client: &mut Encrypted, expected: &str) {
 fn under_tls_a_client_may_send_a_whole_pipeline_and_stop_sending_before_it_reads() {
     let tls = TlsDir::new();
     let server = tls.start(&["serve", "--open-default-tenant"]);
-    let (mut client, value) = (tls.connect(server.address()), "v".repeat(10_000));
+    let mut client = tls.connect(server.address());
+    let value = "v".repeat(10_000);
     client.write_all(format!("SET key {value} GET\r\n").repeat(2000).as_bytes()).unwrap();
     client.conn.send_close_notify();
     client.flush().unwrap();
@@ -196,7 +197,8 @@ fn handshakes_that_never_end_make_way_and_one_too_many_is_told_so() {
     let silent = [(); 2].map(|()| Raw::connect(server.address()));
     let log_in = |()| {
         until("it has a seat", || {
-            let (mut client, mut reply) = (tls.connect(server.address()), [0; 5]);
+            let mut client = tls.connect(server.address());
+            let mut reply = [0; 5];
             client
                 .write_all(b"AUTH secret\r\n")
                 .and_then(|()| client.read_exact(&mut reply))

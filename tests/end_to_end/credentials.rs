@@ -6,7 +6,7 @@ use std::process::{Output, Stdio};
 
 use nix::sys::signal::Signal;
 use redis::Value;
-use roost_admin::{Client, CredentialChange, Event, NewTenant, PasswordHashes};
+use roost_api::{Client, CredentialChange, Event, NewTenant, PasswordHashes};
 
 use crate::admin::expect_failure;
 use crate::support::{Raw, Server, command, real_redis, roost, run, signal, until};

@@ -77,7 +77,8 @@ fn other_spellings_of_a_file_give_the_same_forecast() {
     assert_eq!(printed(&forecast(utf16, "usage.csv").0), printed(&expected));
 
     let counts = month("ts\treads\twrites", |hour| {
-        let (second, half) = (START_SECOND + hour * 3600, usage_at(hour) / 2.0);
+        let second = START_SECOND + hour * 3600;
+        let half = usage_at(hour) / 2.0;
         format!("{second}\t1\t{half}\n{}\t1\t{half}", second + 1800)
     });
     let (output, _) = forecast(counts, "usage.csv --usage-column writes --sum");

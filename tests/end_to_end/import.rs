@@ -48,7 +48,8 @@ fn every_server_s_dump_arrives_whole() {
         (Kind::Redis8, &["--maxmemory-policy", "allkeys-lfu"]),
         (Kind::Valkey, &[]),
     ] {
-        let (peer, name) = (Peer::start(kind, flags), format!("{kind:?}").to_lowercase());
+        let peer = Peer::start(kind, flags);
+        let name = format!("{kind:?}").to_lowercase();
         let is_sharded = matches!(kind, Kind::Redis6 | Kind::Valkey);
         let mut tenant =
             server.create_tenant(&name, if is_sharded { " --partitions 4" } else { "" });
@@ -77,11 +78,13 @@ fn the_dumps_of_a_cluster_s_shards_merge_into_one_tenant() {
 
 #[test]
 fn a_tenant_s_keys_are_touched_only_with_a_flag_and_a_sound_dump() {
-    let (server, peer) = (Server::serve(), Peer::start(Kind::Redis7, &[]));
+    let server = Server::serve();
+    let peer = Peer::start(Kind::Redis7, &[]);
     let mut tenant = server.create_tenant("shop", " --partitions 2");
     send(&mut tenant, ["SET own 1", "RPUSH both old"]);
     send(&mut peer.connect(), ["SET new 1", "RPUSH both new"]);
-    let (dump, damaged) = (peer.save(), NamedTempFile::new().unwrap());
+    let dump = peer.save();
+    let damaged = NamedTempFile::new().unwrap();
 
     fails(import(&server, "shop", &dump, ""), &["has keys", "--replace", "--merge"]);
     let sound = fs::read(&dump).unwrap();
@@ -108,7 +111,8 @@ fn a_tenant_s_keys_are_touched_only_with_a_flag_and_a_sound_dump() {
 
 #[test]
 fn an_import_asks_before_it_replaces_much_with_little() {
-    let (server, peer) = (Server::serve(), Peer::start(Kind::Redis7, &[]));
+    let server = Server::serve();
+    let peer = Peer::start(Kind::Redis7, &[]);
     let mut tenant = server.create_tenant("shop", "");
     send(&mut tenant, ["MSET a 1 b 2 c 3"]);
     let dump = peer.save();
@@ -131,7 +135,8 @@ fn an_import_asks_before_it_replaces_much_with_little() {
 
 #[test]
 fn no_part_of_an_append_only_directory_passes_for_a_dump() {
-    let (server, peer) = (Server::serve(), Peer::start(Kind::Redis7, &["--appendonly", "yes"]));
+    let server = Server::serve();
+    let peer = Peer::start(Kind::Redis7, &["--appendonly", "yes"]);
     let mut tenant = server.create_tenant("shop", "");
     send(&mut peer.connect(), ["SET late 1"]);
     let dump = peer.save();
@@ -194,8 +199,10 @@ fn what_roost_cannot_hold_is_named_and_left_out_only_when_asked() {
 
 #[test]
 fn a_follower_takes_more_heavy_commands_at_once_than_one_request_could_run() {
-    let (server, peer) = (Server::serve(), Peer::start(Kind::Redis7, &[]));
-    let (mut source, mut tenant) = (peer.connect(), server.create_tenant("shop", ""));
+    let server = Server::serve();
+    let peer = Peer::start(Kind::Redis7, &[]);
+    let mut source = peer.connect();
+    let mut tenant = server.create_tenant("shop", "");
     let mut follow = roost();
     follow.args(["import", "shop", "--follow", &peer.url(), "--admin", &server.admin]);
     let mut follower = Running(follow.stdout(Stdio::null()).spawn().unwrap());
@@ -217,7 +224,8 @@ fn a_follower_takes_more_heavy_commands_at_once_than_one_request_could_run() {
 
 #[test]
 fn an_import_waits_for_its_quota_and_stops_at_its_storage() {
-    let (server, peer) = (Server::serve(), Peer::start(Kind::Redis7, &[]));
+    let server = Server::serve();
+    let peer = Peer::start(Kind::Redis7, &[]);
     let element = |n| [format!("RPUSH list {n:01000}"), format!("SET key:{n} {n:01000}")];
     send(&mut peer.connect(), (0..1500).flat_map(element));
     let dump = peer.save();
@@ -297,7 +305,8 @@ fn a_follower_ends_equal_to_its_source_though_both_connections_are_cut() {
         [(Kind::Redis7, "yes", " --partitions 4"), (Kind::Redis6, "no", "")]
     {
         let peer = Peer::start(kind, &["--repl-diskless-sync", diskless]);
-        let (name, mut source) = (format!("{kind:?}").to_lowercase(), peer.connect());
+        let name = format!("{kind:?}").to_lowercase();
+        let mut source = peer.connect();
         let mut tenant = server.create_tenant(&name, flags);
         send(&mut source, (0..30).flat_map(mixed_writes));
         send(&mut source, ["ACL SETUSER mover on >hunter2 +psync +replconf +info"]);
@@ -326,8 +335,10 @@ fn a_follower_ends_equal_to_its_source_though_both_connections_are_cut() {
 
 #[test]
 fn a_key_that_the_source_extended_outlives_its_deadline_while_the_follower_lags() {
-    let (server, peer) = (Server::serve(), Peer::start(Kind::Redis7, &[]));
-    let (mut source, mut tenant) = (peer.connect(), server.create_tenant("shop", ""));
+    let server = Server::serve();
+    let peer = Peer::start(Kind::Redis7, &[]);
+    let mut source = peer.connect();
+    let mut tenant = server.create_tenant("shop", "");
     let mut follower = Follower::start(&server, "shop", &peer.url(), &[]);
     follower.catch_up();
     // A starved machine may let the source's own key expire first.
@@ -353,9 +364,10 @@ fn a_key_that_the_source_extended_outlives_its_deadline_while_the_follower_lags(
 
 #[test]
 fn a_follower_loads_anew_when_the_source_has_lost_its_place() {
-    let (server, peer) =
-        (Server::serve(), Peer::start(Kind::Valkey, &["--repl-backlog-size", "16384"]));
-    let (mut source, mut tenant) = (peer.connect(), server.create_tenant("shop", ""));
+    let server = Server::serve();
+    let peer = Peer::start(Kind::Valkey, &["--repl-backlog-size", "16384"]);
+    let mut source = peer.connect();
+    let mut tenant = server.create_tenant("shop", "");
     send(&mut source, ["SET doomed 1"]);
     let mut follower = Follower::start(&server, "shop", &peer.url(), &[]);
     follower.catch_up();
@@ -373,8 +385,10 @@ fn a_follower_follows_a_flush_but_stops_when_its_source_restarts_empty() {
     let server = Server::serve();
     // Clients may have written some keys again by the time that the follower is back.
     for (refilled, flags) in [(0, &[][..]), (7, &["--replace", "--yes"])] {
-        let (mut peer, name) = (Peer::start(Kind::Redis7, &[]), format!("shop-{refilled}"));
-        let (mut source, mut tenant) = (peer.connect(), server.create_tenant(&name, ""));
+        let mut peer = Peer::start(Kind::Redis7, &[]);
+        let name = format!("shop-{refilled}");
+        let mut source = peer.connect();
+        let mut tenant = server.create_tenant(&name, "");
         send(&mut source, ["MSET a 1 b 2 c 3"]);
         let mut follower = Follower::start(&server, &name, &peer.url(), flags);
         follower.catch_up();
@@ -397,9 +411,10 @@ fn a_follower_follows_a_flush_but_stops_when_its_source_restarts_empty() {
 
 #[test]
 fn a_follower_that_has_lost_its_place_stops_at_a_much_smaller_dump() {
-    let (server, peer) =
-        (Server::serve(), Peer::start(Kind::Redis7, &["--repl-backlog-size", "16384"]));
-    let (mut source, mut tenant) = (peer.connect(), server.create_tenant("shop", ""));
+    let server = Server::serve();
+    let peer = Peer::start(Kind::Redis7, &["--repl-backlog-size", "16384"]);
+    let mut source = peer.connect();
+    let mut tenant = server.create_tenant("shop", "");
     send(&mut source, ["MSET a 1 b 2 c 3"]);
     let mut follower = Follower::start(&server, "shop", &peer.url(), &[]);
     follower.catch_up();
@@ -468,7 +483,8 @@ fn commands_of_other_versions_are_translated_or_stop_the_follower() {
 
 #[test]
 fn a_source_that_refuses_the_login_is_named_without_its_password() {
-    let (server, peer) = (Server::serve(), Peer::start(Kind::Redis7, &[]));
+    let server = Server::serve();
+    let peer = Peer::start(Kind::Redis7, &[]);
     server.create_tenant("shop", "");
     let url = peer.url().replace("//", "//ann:hunter2@");
     for (url, code, hint) in [(&url, 1, "WRONGPASS"), (&format!("{url}/3"), 2, "URL")] {
@@ -481,13 +497,15 @@ fn a_source_that_refuses_the_login_is_named_without_its_password() {
 
 #[test]
 fn a_follower_speaks_tls_to_both_sides_and_checks_the_source_s_certificate() {
-    let (tls, port) = (TlsDir::new(), free_ports(1).to_string());
+    let tls = TlsDir::new();
+    let port = free_ports(1).to_string();
     let server = tls.start(&["serve"]);
     let [chain, key, ca] = ["member.crt", "member.key", "ca.crt"].map(|name| tls.file(name));
     let listening = ["--tls-port", &port, "--tls-auth-clients", "no"];
     let identity = ["--tls-cert-file", &chain, "--tls-key-file", &key];
     let peer = Peer::start(Kind::Redis8, &[listening, identity].concat());
-    let (mut source, url) = (peer.connect(), format!("rediss://127.0.0.1:{port}"));
+    let mut source = peer.connect();
+    let url = format!("rediss://127.0.0.1:{port}");
     send(&mut source, ["SET before 1"]);
 
     let stranger = TlsDir::new();

@@ -7,7 +7,8 @@ use crate::support::{Raw, Server, command, run};
 #[test]
 fn clients_statistics_and_monitors_are_private_to_a_tenant() {
     let server = Server::serve();
-    let (mut shop, mut other) = (server.create_tenant("shop", ""), server.connect("default"));
+    let mut shop = server.create_tenant("shop", "");
+    let mut other = server.connect("default");
     let mut monitor = Raw::connect(server.address());
     monitor.check(&[("MONITOR", "+OK")]);
     for line in ["CLIENT SETNAME till", "SET secret 1 EX 1000", "SET another 2"] {
@@ -36,7 +37,8 @@ fn clients_statistics_and_monitors_are_private_to_a_tenant() {
 #[test]
 fn the_slow_log_has_a_slow_script() {
     let server = Server::serve();
-    let (mut shop, mut other) = (server.create_tenant("shop", ""), server.connect("default"));
+    let mut shop = server.create_tenant("shop", "");
+    let mut other = server.connect("default");
     command("EVAL").arg("for i = 1, 2e7 do end").arg(0).exec(&mut shop).unwrap();
     let entries: Vec<(i64, i64, i64, Vec<String>, String, String)> =
         run(&mut shop, "SLOWLOG GET 1");

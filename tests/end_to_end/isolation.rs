@@ -105,10 +105,13 @@ fn busy_scripts_in_more_partitions_than_there_are_slots_stop_no_other_tenant() {
 fn a_small_write_gets_through_while_large_ones_keep_a_round_in_flight() {
     let server = Server::start(&["serve"]);
     let mut small = server.create_tenant("mixed", "");
-    let (is_over, value) = (AtomicBool::new(false), vec![b'x'; 1 << 20]);
+    let is_over = AtomicBool::new(false);
+    let value = vec![b'x'; 1 << 20];
     let counts = std::thread::scope(|scope| {
         for key in ["a", "b", "c", "d", "e", "f"] {
-            let (mut large, is_over, value) = (server.connect("mixed"), &is_over, &value);
+            let mut large = server.connect("mixed");
+            let is_over = &is_over;
+            let value = &value;
             scope.spawn(move || {
                 while !is_over.load(Ordering::Relaxed) {
                     large.set::<_, _, ()>(key, value).unwrap();

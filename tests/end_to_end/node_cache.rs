@@ -15,7 +15,9 @@ fn counts(client: &mut Connection) -> [u64; 2] {
 /// The reply, and whether it was a hit. `None` if it counted as neither, as a read of writes in
 /// flight does.
 fn read<T: FromRedisValue>(client: &mut Connection, line: &str) -> (T, Option<bool>) {
-    let (before, reply, after) = (counts(client), run(client, line), counts(client));
+    let before = counts(client);
+    let reply = run(client, line);
+    let after = counts(client);
     let is_hit = match [after[0] - before[0], after[1] - before[1]] {
         [0, 0] => None,
         [1, 0] => Some(true),
@@ -122,15 +124,19 @@ fn a_tenant_that_bypasses_it_never_hits_and_finds_nothing_stale_afterwards() {
 fn a_tiny_cache_stays_correct() {
     let server = Server::start(&["serve", "--cache-size", "64KiB"]);
     let client = &mut server.create_tenant("shop", "");
-    let (mut rng, mut model) = (fastrand::Rng::with_seed(1), HashMap::new());
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut model = HashMap::new();
     for round in 0..40 {
-        let (mut writes, mut reads, mut expected) = (redis::pipe(), redis::pipe(), Vec::new());
+        let mut writes = redis::pipe();
+        let mut reads = redis::pipe();
+        let mut expected = Vec::new();
         let mut skewed = || {
             let bound = rng.usize(1..400);
             rng.usize(..bound)
         };
         for _ in 0..50 {
-            let (key, value) = (skewed(), round.to_string().repeat(skewed()));
+            let key = skewed();
+            let value = round.to_string().repeat(skewed());
             writes.set(key, &value).hset("hash", key, &value);
             model.insert(key, value);
         }
@@ -160,7 +166,8 @@ fn cold_pipelines_that_are_read_ahead_see_their_own_writes() {
 
     let mut client = server.connect("cold");
     for keys in Vec::from_iter(0..2000).chunks(50) {
-        let (mut pipeline, mut expected) = (redis::pipe(), Vec::new());
+        let mut pipeline = redis::pipe();
+        let mut expected = Vec::new();
         for &key in keys {
             pipeline.get(key).append(key, "!").ignore().get(key).get(format!("absent{key}"));
             expected.extend([Some(value(key)), Some(value(key) + "!"), None]);

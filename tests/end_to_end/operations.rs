@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use roost_admin::{Client, OperationState, OperationStatus, State};
+use roost_api::{Client, OperationState, OperationStatus, State};
 
 use crate::admin::expect_failure;
 use crate::playground::{count_through, expect_exactly, write_keys};

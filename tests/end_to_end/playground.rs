@@ -67,8 +67,9 @@ fn tenants_are_apart_span_the_zones_and_survive_the_death_of_every_process() {
 pub fn count_through(cluster: &Server, pause: Duration, fault: impl FnOnce()) {
     let target = AtomicUsize::new(usize::MAX);
     let count = || {
-        let (mut connection, mut pipeline, mut seen) =
-            (cluster.connect("default"), redis::pipe(), vec![]);
+        let mut connection = cluster.connect("default");
+        let mut pipeline = redis::pipe();
+        let mut seen = vec![];
         (0..16).for_each(|_| _ = pipeline.incr("count", 1));
         while seen.last().is_none_or(|&last| last < target.load(Ordering::Relaxed)) {
             seen.extend(pipeline.query::<Vec<usize>>(&mut connection).unwrap());

@@ -104,7 +104,8 @@ fn a_subscriber_that_does_not_read_is_dropped_and_nobody_else_notices() {
     let mut reader = server.connect("default");
     let mut reader = reader.as_pubsub();
     reader.subscribe("news").unwrap();
-    let (mut publisher, payload) = (server.connect("default"), vec![b'x'; 1 << 20]);
+    let mut publisher = server.connect("default");
+    let payload = vec![b'x'; 1 << 20];
     until("only the reader is left", || {
         let receivers: usize = command("PUBLISH news").arg(&payload).query(&mut publisher).unwrap();
         assert!(reader.get_message().unwrap().get_payload_bytes() == payload);

@@ -70,7 +70,8 @@ fn held_commands_run_in_order_once_the_quota_is_raised() {
 fn a_pipeline_shares_one_wait_and_gets_no_more_than_the_quota_allows() {
     let server = Server::serve();
     let mut shop = server.create_tenant("shop", " --quota 10 --max-wait 200ms");
-    let (mut client, started) = (log_in(&server, "shop"), Instant::now());
+    let mut client = log_in(&server, "shop");
+    let started = Instant::now();
     client.send(&"INCR n\r\n".repeat(1000));
     let replies = (0..1000).map(|_| client.skip_past("\r\n"));
     let (ran, refused): (Vec<_>, Vec<_>) = replies.partition(|reply| reply.starts_with(':'));

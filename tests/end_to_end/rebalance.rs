@@ -38,7 +38,8 @@ fn lopsided_pool() -> Value {
         let (ru, storage): (Vec<_>, _) =
             ((0..24).map(|_| rng.u32(10..40)).collect(), rng.u32(10..40));
         replicas.extend((0..3).map(|zone| {
-            let (tenant, node) = (format!("t{}", partition / 3), zone + 3 * rng.u64(0..2));
+            let tenant = format!("t{}", partition / 3);
+            let node = zone + 3 * rng.u64(0..2);
             json!({"tenant": tenant, "partition": partition, "node": node, "ru": ru, "storage": storage})
         }));
     }

@@ -4,7 +4,7 @@ use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::sys::signal::Signal;
-use roost_admin::Client;
+use roost_api::Client;
 
 use crate::admin::expect_failure;
 use crate::playground::{expect_exactly, write_keys};
@@ -43,7 +43,8 @@ fn a_serve_directory_becomes_one_zone_of_three_and_can_then_be_lost() {
     write_keys(&mut server.create_tenant("shop", ""), "key", 200);
     server.stop(Signal::SIGTERM);
 
-    let (port, dir) = (free_ports(10), tempfile::tempdir().unwrap());
+    let port = free_ports(10);
+    let dir = tempfile::tempdir().unwrap();
     let address = |offset: u16| format!("127.0.0.1:{}", port + offset);
     let serve = |flags: &str| {
         let mut command = roost();
@@ -54,7 +55,8 @@ fn a_serve_directory_becomes_one_zone_of_three_and_can_then_be_lost() {
         command
     };
     let start_through = |meta: u16, role: &str, zone: u8, flags: String| {
-        let (name, mut command) = (format!("{role}-{zone}"), roost());
+        let name = format!("{role}-{zone}");
+        let mut command = roost();
         command.args([role, "--name", &name, "--zone", &format!("zone-{zone}")]);
         command.args(["--join", &address(meta)]);
         command.arg("--dir").arg(dir.path().join(&name)).args(flags.split(' '));
@@ -131,7 +133,8 @@ fn the_meta_group_changes_members_and_is_recovered_from_one_that_is_behind() {
             _ => fourth.argv[at].replace("meta-3", "meta-4"),
         };
     }
-    let (running, admin) = (fourth.start_again(), Client::new(format!("127.0.0.1:{}", port + 1)));
+    let running = fourth.start_again();
+    let admin = Client::new(format!("127.0.0.1:{}", port + 1));
     let metas = || admin.status().ok().filter(|it| it.is_settled()).map(|it| it.metas.len());
     until("it has joined", || metas().filter(|&count| count == 4));
     let leader = until("there is a leader", || admin.status().ok()?.meta_leader);
@@ -229,8 +232,9 @@ fn a_growing_tenant_gets_a_larger_quota_splits_and_spreads_over_a_new_node_by_it
     let cluster = Server::start(&["playground", "--hour-length", "2s", "--split-quota", "100"]);
     let flags = " --partitions 1 --quota 60 --max-wait 10s --autoscale on --max-quota 400";
     let mut connection = cluster.create_tenant("shop", flags);
-    let (admin, is_done) = (cluster.client(), AtomicBool::new(false));
-    let shop = |condition: &dyn Fn(&roost_admin::TenantStatus) -> bool| {
+    let admin = cluster.client();
+    let is_done = AtomicBool::new(false);
+    let shop = |condition: &dyn Fn(&roost_api::TenantStatus) -> bool| {
         admin.tenant("shop").ok().filter(condition)
     };
     let (_added, sent) = std::thread::scope(|scope| {
@@ -273,10 +277,8 @@ fn a_growing_tenant_gets_a_larger_quota_splits_and_spreads_over_a_new_node_by_it
     assert!(events.iter().all(|event| !event.reason.contains("operator")));
 
     // Its history outlives the meta leader.
-    let (before, leader) = (
-        admin.history("shop").unwrap().ru,
-        until("there is a leader", || cluster.status().meta_leader),
-    );
+    let before = admin.history("shop").unwrap().ru;
+    let leader = until("there is a leader", || cluster.status().meta_leader);
     assert!(before.usage.iter().zip(&before.quota).any(|(usage, quota)| usage > quota));
     crate::support::signal(cluster.process(&leader).pid, Signal::SIGKILL);
     let other =

@@ -8,7 +8,7 @@ use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use redis::{Connection, FromRedisValue};
-use roost_admin::{PartitionStatus, Status};
+use roost_api::{PartitionStatus, Status};
 use roost_chaos::{PATIENCE, eventually};
 use serde::Deserialize;
 use tempfile::TempDir;
@@ -246,7 +246,8 @@ impl Raw {
 
     #[track_caller]
     pub fn expect(&mut self, reply: &str) {
-        let (mut received, mut byte) = (Vec::new(), [0]);
+        let mut received = Vec::new();
+        let mut byte = [0];
         // A byte at a time, so that a wrong reply fails at once instead of waiting for more.
         while received.len() < reply.len() && self.0.read_exact(&mut byte).is_ok() {
             received.extend(byte);
@@ -268,7 +269,8 @@ impl Raw {
 
     /// Returns all that comes up to and including `end`.
     pub fn skip_past(&mut self, end: &str) -> String {
-        let (mut received, mut byte) = (String::new(), [0]);
+        let mut received = String::new();
+        let mut byte = [0];
         while !received.ends_with(end) {
             self.0.read_exact(&mut byte).unwrap();
             received.push(byte[0].into());

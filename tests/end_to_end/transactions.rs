@@ -7,7 +7,8 @@ use crate::support::{Raw, Server, run, signal};
 #[test]
 fn a_watch_sees_every_kind_of_change_by_another_connection() {
     let server = Server::serve();
-    let (mut watcher, mut other) = (Raw::connect(server.address()), server.connect("default"));
+    let mut watcher = Raw::connect(server.address());
+    let mut other = server.connect("default");
     for (change, outcome) in [
         ("GET key", "*1\r\n+OK"),
         ("SET other 1", "*1\r\n+OK"),
@@ -73,7 +74,8 @@ fn a_sharded_transaction_keeps_to_one_slot_but_may_flush_them_all() {
 #[test]
 fn a_failover_hides_no_change_from_a_watch_and_keeps_scripts() {
     let cluster = Server::start(&["playground"]);
-    let (mut watcher, mut other) = (Raw::connect(cluster.address()), cluster.connect("default"));
+    let mut watcher = Raw::connect(cluster.address());
+    let mut other = cluster.connect("default");
     let sha: String = run(&mut other, "SCRIPT LOAD return(redis.call('get','key'))");
     let library = "#!lua name=kept\nredis.register_function('kept', function() return 7 end)";
     redis::cmd("FUNCTION").arg(&["LOAD", library]).exec(&mut other).unwrap();

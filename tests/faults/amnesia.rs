@@ -86,7 +86,9 @@ fn a_clone_of_a_running_member_takes_no_part_and_stops() -> Result<()> {
         let members = status.nodes.into_iter().chain(status.metas);
         anyhow::Ok(Vec::from_iter(members.map(|it| (it.id, it.address))))
     };
-    let (before, mut client, mut count) = (members()?, cluster.connect(0)?, 0);
+    let before = members()?;
+    let mut client = cluster.connect(0)?;
+    let mut count = 0;
     for original in [leader, Member::new(Role::Meta, 1)] {
         let mut clone = cluster.start_clone(original)?;
         wait_until("the clone has stopped", || {

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
-use roost_admin::{NewSchedule, TenantChange};
+use roost_api::{NewSchedule, TenantChange};
 use roost_chaos::cluster::{Member, PASSWORD, Role, ZONES};
 use roost_chaos::{client, eventually, wait_until};
 

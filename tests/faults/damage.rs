@@ -60,7 +60,8 @@ fn erased(cluster: &Fixture, node: Member) -> Result<Vec<usize>> {
 fn a_node_stays_up_and_fetches_again_what_was_in_a_damaged_data_file() -> Result<()> {
     let cluster = Fixture::start(&[EAGER_SCRUB])?;
     let node = cluster.settled_leader()?;
-    let (id, mut client) = (cluster.id_of(node)?, cluster.connect(0)?);
+    let id = cluster.id_of(node)?;
+    let mut client = cluster.connect(0)?;
     for (kind, how) in [("sst", Harm::ZeroBlock), ("sst", Harm::FlipBit), ("blob", Harm::FlipBit)] {
         fill(&mut client)?;
         cluster.expect_equal_replicas(TENANT)?;
@@ -156,7 +157,8 @@ fn a_member_with_a_damaged_log_or_manifest_is_rebuilt_from_its_peers() -> Result
 fn the_scrub_finds_damage_in_a_running_nodes_log() -> Result<()> {
     let cluster = Fixture::start(&[EAGER_SCRUB])?;
     let node = cluster.settled_leader()?;
-    let (id, mut client) = (cluster.id_of(node)?, cluster.connect(0)?);
+    let id = cluster.id_of(node)?;
+    let mut client = cluster.connect(0)?;
     fill(&mut client)?;
     let file = largest(&cluster.dir(node), "raftlog")?;
     harm(&cluster, node, &file, Harm::FlipBit)?;
@@ -196,7 +198,8 @@ fn with_damage_on_a_majority_a_partition_gives_errors_and_its_files_are_kept() -
     for kind in ["raftlog", "sst"] {
         let cluster = Fixture::start(&[IMPATIENT, EAGER_SCRUB])?;
         let leader = cluster.settled_leader()?;
-        let (damaged, laggard) = ([leader, leader.next(1)], leader.next(2));
+        let damaged = [leader, leader.next(1)];
+        let laggard = leader.next(2);
         let mut client = cluster.connect(0)?;
         eventually("the first write", || Ok(run::<()>(&mut client, "SET 150 old")?))?;
         cluster.expect_equal_replicas(TENANT)?;
@@ -214,8 +217,8 @@ fn with_damage_on_a_majority_a_partition_gives_errors_and_its_files_are_kept() -
         }
         Member::of_role(Role::Node).into_iter().try_for_each(|node| cluster.restart(node))?;
 
-        let (mut errors, mut values) =
-            (0, Vec::from_iter(values()).into_iter().cycle().step_by(37));
+        let mut errors = 0;
+        let mut values = Vec::from_iter(values()).into_iter().cycle().step_by(37);
         wait_until("both have told of it, and reads fail", || {
             let (key, value) = values.next().context("a value")?;
             match run::<Option<String>>(&mut client, &format!("GET {key}")) {

@@ -10,7 +10,7 @@ use std::process::{Child, Command, Stdio};
 use anyhow::{Result, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use roost_admin::{SettingsChange, TenantChange};
+use roost_api::{SettingsChange, TenantChange};
 use roost_chaos::cluster::{Member, Role};
 use roost_chaos::{eventually, wait_until};
 
@@ -72,7 +72,8 @@ fn lose_replies_and_leader(cluster: &Fixture, meanwhile: impl FnOnce()) -> Resul
 
 #[test]
 fn a_dump_arrives_whole_through_timeouts_and_a_failover() -> Result<()> {
-    let (cluster, peer) = (Fixture::start(&[IMPATIENT])?, Peer::start(Kind::Redis7, &[]));
+    let cluster = Fixture::start(&[IMPATIENT])?;
+    let peer = Peer::start(Kind::Redis7, &[]);
     let element = |n| {
         [
             format!("RPUSH list {n:010000}"),
@@ -96,10 +97,12 @@ fn a_dump_arrives_whole_through_timeouts_and_a_failover() -> Result<()> {
 
 #[test]
 fn a_follower_applies_each_write_once_through_failovers_a_split_and_lost_proxies() -> Result<()> {
-    let (cluster, peer) = (Fixture::start(&[IMPATIENT])?, Peer::start(Kind::Redis7, &[]));
+    let cluster = Fixture::start(&[IMPATIENT])?;
+    let peer = Peer::start(Kind::Redis7, &[]);
     change(&cluster, TenantChange { sharded: Some(true), ..TenantChange::default() })?;
     cluster.settle()?;
-    let (mut source, mut rounds) = (peer.connect(), 0..);
+    let mut source = peer.connect();
+    let mut rounds = 0..;
     let mut write = || send(&mut source, rounds.by_ref().take(20).flat_map(mixed_writes));
     let applied = || {
         let mut source = peer.connect();

@@ -34,8 +34,8 @@ fn a_frozen_leader_costs_no_error_and_serves_nothing_stale_when_it_thaws() -> Re
 fn writes_in_flight_on_a_deposed_leader_are_never_seen() -> Result<()> {
     let cluster = Fixture::start(&[IMPATIENT])?;
     let leader = cluster.settled_leader()?;
-    let (mut inside, mut outside) =
-        (cluster.connect(leader.zone())?, cluster.connect(leader.next(1).zone())?);
+    let mut inside = cluster.connect(leader.zone())?;
+    let mut outside = cluster.connect(leader.next(1).zone())?;
     eventually("the first write", || Ok(run::<()>(&mut inside, "SET key committed")?))?;
 
     let cut = cluster.cut(&around(&Member::in_zone(leader.zone())))?;
@@ -55,7 +55,8 @@ fn writes_in_flight_on_a_deposed_leader_are_never_seen() -> Result<()> {
 #[test]
 fn an_error_says_whether_the_command_may_have_run() -> Result<()> {
     let cluster = Fixture::start(&[IMPATIENT])?;
-    let (mut client, proxy) = (cluster.connect(0)?, Member::new(Role::Proxy, 0));
+    let mut client = cluster.connect(0)?;
+    let proxy = Member::new(Role::Proxy, 0);
     eventually("the first write", || Ok(run::<()>(&mut client, "SET count 0")?))?;
 
     let nodes = Member::of_role(Role::Node);
@@ -172,7 +173,8 @@ fn a_leader_that_can_send_but_not_hear_is_replaced() -> Result<()> {
 fn a_zone_that_returns_has_lost_nothing_and_forces_no_election() -> Result<()> {
     let cluster = Fixture::start(&[])?;
     let leader = cluster.settled_leader()?;
-    let (zone, mut client) = (leader.zone(), cluster.connect(leader.next(1).zone())?);
+    let zone = leader.zone();
+    let mut client = cluster.connect(leader.next(1).zone())?;
     run::<()>(&mut client, "SET count 0")?;
     let cut = cluster.cut(&around(&Member::in_zone(zone)))?;
 
@@ -181,22 +183,21 @@ fn a_zone_that_returns_has_lost_nothing_and_forces_no_election() -> Result<()> {
     let before = eventually("the others have moved on", || {
         count = run(&mut client, "INCR count")?;
         let status = cluster.admin(leader.next(1).zone()).status()?;
-        ensure!(
-            status.nodes[zone].state != roost_admin::State::Live && status.meta_leader.is_some()
-        );
+        ensure!(status.nodes[zone].state != roost_api::State::Live && status.meta_leader.is_some());
         ensure!(status.tenants[0].partitions[0].leader.is_some());
         Ok(status)
     })?;
     // Otherwise the one that returns is soon handed its leadership back.
     let partition = &before.tenants[0].partitions[0];
-    let (admin, heir) = (cluster.admin(leader.next(1).zone()), partition.leader.as_deref());
+    let admin = cluster.admin(leader.next(1).zone());
+    let heir = partition.leader.as_deref();
     eventually("the new leader is preferred", || {
         Ok(admin.prefer_leader(partition.id, heir.unwrap_or_default())?)
     })?;
     cluster.heal(cut)?;
     let after = cluster.settle()?;
 
-    let leadership = |status: &roost_admin::Status| {
+    let leadership = |status: &roost_api::Status| {
         let partition = &status.tenants[0].partitions[0];
         (status.meta_leader.clone(), partition.leader.clone(), partition.term)
     };

@@ -1,12 +1,12 @@
 //! Life without the meta group, and what nodes do on its word.
 
 use anyhow::{Context, Result, ensure};
-use roost_admin::OperationState;
+use roost_api::OperationState;
 use roost_chaos::cluster::{Cluster, Member, PASSWORD, Role};
 use roost_chaos::network::Relay;
 use roost_chaos::{Disk, client, eventually, wait_until};
+use roost_member::dir::{DataDir, OnDamage};
 use roost_proto::cluster::{self, ClusterMap};
-use roost_proto::dir::{DataDir, OnDamage};
 
 use crate::support::{BINARY, Fixture, TENANT, is_out_of_room, run};
 
@@ -87,7 +87,8 @@ fn a_subscriber_that_is_still_joining_is_disconnected_with_its_tenant() -> Resul
 #[test]
 fn a_move_that_would_overfill_a_node_is_refused_until_it_has_room() -> Result<()> {
     const MIB: u64 = 1 << 20;
-    let (dir, network) = (tempfile::tempdir()?, Box::new(Relay::new()?));
+    let dir = tempfile::tempdir()?;
+    let network = Box::new(Relay::new()?);
     let flags = [(Role::Node, "--disk-reserve=1MiB")];
     let cluster = Cluster::start_with(BINARY.as_ref(), dir.path(), network, &flags, 4, false)?;
     cluster.create_tenant(TENANT, None)?;
@@ -126,7 +127,8 @@ fn a_move_that_would_overfill_a_node_is_refused_until_it_has_room() -> Result<()
 
 #[test]
 fn a_full_node_is_spared_writes_until_its_replica_has_left() -> Result<()> {
-    let (dir, network) = (tempfile::tempdir()?, Box::new(Relay::new()?));
+    let dir = tempfile::tempdir()?;
+    let network = Box::new(Relay::new()?);
     let flags = [(Role::Node, "--copy-rate=4KiB")];
     let cluster = Cluster::start_with(BINARY.as_ref(), dir.path(), network, &flags, 6, false)?;
     cluster.create_tenant(TENANT, None)?;

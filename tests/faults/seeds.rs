@@ -8,7 +8,8 @@ use roost_chaos::{Run, Scenario};
 use crate::support::{BINARY, MACHINE};
 
 fn run(scenario: Scenario, seed: u64, seconds: u64) -> Run {
-    let (out, duration) = (env!("CARGO_TARGET_TMPDIR").into(), Duration::from_secs(seconds));
+    let out = env!("CARGO_TARGET_TMPDIR").into();
+    let duration = Duration::from_secs(seconds);
     Run {
         binary: BINARY.into(),
         out,

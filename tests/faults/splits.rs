@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use redis::Connection;
-use roost_admin::TenantChange;
+use roost_api::TenantChange;
 use roost_chaos::cluster::{Member, Role};
 use roost_chaos::{Disk, wait_until};
 
@@ -35,7 +35,8 @@ fn increment_all(client: &mut Connection, expected: u64) -> Result<()> {
 fn a_node_that_missed_splits_gets_each_part_by_snapshot() -> Result<()> {
     let cluster = Fixture::start(&[SHORT_LOG])?;
     shard(&cluster)?;
-    let (mut client, absent) = (cluster.connect(0)?, Member::new(Role::Node, 2));
+    let mut client = cluster.connect(0)?;
+    let absent = Member::new(Role::Node, 2);
     increment_all(&mut client, 1)?;
     cluster.settle()?;
     cluster.terminate(absent)?;

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use roost_chaos::cluster::{Member, Role};
 use roost_chaos::wait_until;
-use roost_proto::format::FORMAT;
+use roost_net::format::FORMAT;
 
 use crate::support::{Fixture, TENANT, run};
 

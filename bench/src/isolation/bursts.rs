@@ -96,7 +96,8 @@ pub fn on_a_partition(run: &Run) -> Result<()> {
         victim_load(&tenant).measure(run.seconds(2.0, 1.0))?.flawless()?.rate()
     };
     // The burst stays within its tenant's quota, so only the node can stop it.
-    let (limit, victim_rate) = (4 * capacity as u64, capacity / 3.0);
+    let limit = 4 * capacity as u64;
+    let victim_rate = capacity / 3.0;
     run.table(
         &format!(
             "Alone on `roost serve`, the victim can do {capacity:.0} pipelined SETs a second; it sends a third of \

@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use roost_admin::SettingsChange;
+use roost_api::SettingsChange;
 
 use super::{small_values, spin};
 use crate::load::{Data, FLOOD_CAVEAT, Load, Tally, repeat};
@@ -127,7 +127,8 @@ fn measure(run: &Run, plan: &Plan, name: &str, kind: Flood) -> Result<String> {
     } else {
         Server::serve(&flags)?
     };
-    let (quiet, data) = (server.tenant("quiet", quota(QUIET_QUOTA))?, small_values(1000));
+    let quiet = server.tenant("quiet", quota(QUIET_QUOTA))?;
+    let data = small_values(1000);
     data.fill(quiet.endpoint())?;
     let quiet =
         Load::new(quiet.endpoint(), data.mix(0.5), QUIET_CONNECTIONS, 1).at_rate(plan.quiet_rate);
@@ -141,7 +142,9 @@ fn measure(run: &Run, plan: &Plan, name: &str, kind: Flood) -> Result<String> {
         false => neighbour.counters().map(|counters| counters.request_units()),
     };
     let charged_before = charged()?;
-    let (mut alone, mut beside, mut flooded) = (Vec::new(), Vec::new(), Tally::default());
+    let mut alone = Vec::new();
+    let mut beside = Vec::new();
+    let mut flooded = Tally::default();
     for _ in 0..plan.rounds {
         server.rest(REST)?;
         alone.push(quiet.run_for(plan.phase)?);

@@ -26,8 +26,8 @@ pub fn run(run: &Run) -> Result<()> {
         ),
         "command | off | on | cost | quartiles | met",
     );
-    let (data, servers) =
-        (small_values(run.scaled(100_000, 1000)), [Server::serve(ALL_OFF)?, Server::roost()?]);
+    let data = small_values(run.scaled(100_000, 1000));
+    let servers = [Server::serve(ALL_OFF)?, Server::roost()?];
     let mut tenants = Vec::new();
     for server in &servers {
         let tenant = server.tenant("unthrottled", quota(BOUNDLESS_QUOTA))?;
@@ -48,7 +48,9 @@ pub fn run(run: &Run) -> Result<()> {
                     on.iter().zip(&off).map(|(on, off)| 100.0 * (1.0 - on / off)).collect();
                 costs.sort_by(f64::total_cmp);
                 let [low, cost, high] = [1, 2, 3].map(|quarter| costs[costs.len() * quarter / 4]);
-                let (off, on, met) = (median(off), median(on), run.verdict(cost < 5.0));
+                let off = median(off);
+                let on = median(on);
+                let met = run.verdict(cost < 5.0);
                 Ok(format!("{off:.0} | {on:.0} | {cost:.1}% | {low:.0}% to {high:.0}% | {met}"))
             });
         }

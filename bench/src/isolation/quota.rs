@@ -37,7 +37,8 @@ pub fn run(run: &Run) -> Result<()> {
     let tallies: Vec<_> = floods.iter().map(|(_, flood)| flood.take()).collect();
     for ((tenant, (proxies, flood)), mut tally) in tenants.iter().zip(floods).zip(tallies) {
         run.row(&format!("{proxies} of {PROXIES}"), || {
-            let (units, throttled) = (tally.rate() * PRICE, tally.per_second(tally.throttled));
+            let units = tally.rate() * PRICE;
+            let throttled = tally.per_second(tally.throttled);
             tally.add(&flood.stop()?);
             ensure!(tally.failed == 0, "{}", tally.first_error.unwrap_or_default());
             let agreement = tenant.counters()?.request_units() / (tally.succeeded as f64 * PRICE);

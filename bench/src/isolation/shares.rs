@@ -50,7 +50,8 @@ fn measure(
         tenant.endpoint().socket()?;
         loads.push(Load::new(tenant.endpoint(), requests.clone(), CONNECTIONS, depth));
     }
-    let (mut alone, mut together) = (Tally::default(), WEIGHTS.map(|_| Tally::default()));
+    let mut alone = Tally::default();
+    let mut together = WEIGHTS.map(|_| Tally::default());
     for _ in 0..rounds {
         alone.add(&loads[0].measure(period)?.flawless()?);
         let running = loads.iter().map(Load::start).collect::<Result<Vec<_>>>()?;

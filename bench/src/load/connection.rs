@@ -26,7 +26,9 @@ impl Connection {
     pub fn open(endpoint: Endpoint) -> Result<Self> {
         let socket = endpoint.socket()?;
         socket.set_nonblocking(true)?;
-        let (out, skimmer, due) = (Vec::new(), Skimmer::default(), Instant::now());
+        let out = Vec::new();
+        let skimmer = Skimmer::default();
+        let due = Instant::now();
         Ok(Self { endpoint, socket, out, written: 0, skimmer, due, unanswered: 0 })
     }
 
@@ -37,7 +39,9 @@ impl Connection {
 
     /// The buffer for a pipeline of `count` commands.
     pub fn begin(&mut self, due: Instant, count: u64) -> &mut Vec<u8> {
-        (self.due, self.unanswered, self.written) = (due, count, 0);
+        self.due = due;
+        self.unanswered = count;
+        self.written = 0;
         self.out.clear();
         &mut self.out
     }
@@ -62,7 +66,8 @@ impl Connection {
         if length == 0 {
             return Err(io::Error::other("the server closed the connection"));
         }
-        let (latency, mut tally) = (self.due.elapsed(), tally.lock());
+        let latency = self.due.elapsed();
+        let mut tally = tally.lock();
         self.skimmer.skim(&buffer[..length], |outcome| {
             self.unanswered = self.unanswered.saturating_sub(1);
             tally.count(outcome, latency);

@@ -42,7 +42,8 @@ impl Driver {
     pub fn connect(load: Load, control: Arc<Control>) -> Result<Self> {
         let endpoints = load.endpoints.iter().cycle().take(load.connections);
         let connections = endpoints.cloned().map(Connection::open).collect::<Result<_>>()?;
-        let (free, rng) = ((0..load.connections).collect(), Rng::new());
+        let free = (0..load.connections).collect();
+        let rng = Rng::new();
         Ok(Self {
             load,
             control,
@@ -60,7 +61,8 @@ impl Driver {
             system::be_nicer(FLOOD_NICENESS);
         }
         nix::sys::prctl::set_timerslack(1)?;
-        let (mut buffer, mut sockets) = (vec![0; 256 * KIB], Vec::new());
+        let mut buffer = vec![0; 256 * KIB];
+        let mut sockets = Vec::new();
         self.started = Instant::now();
         let mut last_heard = self.started;
         while !self.control.is_abandoned.load(Ordering::Relaxed) {

@@ -65,7 +65,8 @@ pub struct Data {
 impl Data {
     pub fn new(prefix: &str, keys: usize, value_bytes: usize) -> Self {
         LazyLock::force(&NOISE);
-        let (prefix, popularity) = (format!("{prefix}:"), Popularity::Uniform);
+        let prefix = format!("{prefix}:");
+        let popularity = Popularity::Uniform;
         Self { prefix, keys, value_bytes, popularity, ttl_seconds: None }
     }
 
@@ -102,8 +103,8 @@ impl Data {
 
     /// Writes every key.
     pub fn fill(&self, endpoint: &Endpoint) -> Result<()> {
-        let (data, step) =
-            (self.clone(), (BYTES_PER_MSET / self.value_bytes).clamp(1, KEYS_PER_MSET));
+        let data = self.clone();
+        let step = (BYTES_PER_MSET / self.value_bytes).clamp(1, KEYS_PER_MSET);
         let requests: Requests = Arc::new(move |rng, number, out| {
             let first = number as usize * step;
             let keys = first..data.keys.min(first + step);

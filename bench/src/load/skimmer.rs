@@ -26,7 +26,8 @@ impl Skimmer {
         while !input.is_empty() {
             if self.bytes_to_skip > 0 {
                 let skipped = self.bytes_to_skip.min(input.len());
-                (self.bytes_to_skip, input) = (self.bytes_to_skip - skipped, &input[skipped..]);
+                self.bytes_to_skip -= skipped;
+                input = &input[skipped..];
                 if self.bytes_to_skip == 0 && self.missing_items == 0 {
                     ended(Outcome::Value);
                 }
@@ -78,7 +79,8 @@ mod tests {
         let input =
             b"+OK\r\n$4\r\n\r\n-x\r\n$-1\r\n*2\r\n*1\r\n$0\r\n\r\n$-1\r\n-ERR no\r\n*0\r\n:7\r\n";
         for size in 1..=input.len() {
-            let (mut skimmer, mut seen) = (Skimmer::default(), Vec::new());
+            let mut skimmer = Skimmer::default();
+            let mut seen = Vec::new();
             for chunk in input.chunks(size) {
                 let describe = |outcome: Outcome| match outcome {
                     Outcome::Error(text) => String::from_utf8_lossy(text).into_owned(),

@@ -51,7 +51,8 @@ fn measure(
         let totals = || ROLES.iter().map(|role| server.sum_over(role, cpu_ms)).collect();
         let (before, started): (Result<Vec<_>>, _) = (totals(), Instant::now());
         work()?;
-        let (before, after) = (before?, totals()?);
+        let before = before?;
+        let after = totals()?;
         let each =
             (0..ROLES.len()).map(|role| (after[role] - before[role]) / processes[role] as f64);
         Ok((each.collect(), started.elapsed().as_secs_f64()))

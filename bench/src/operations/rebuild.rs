@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use roost_admin::{PartitionStatus, State};
+use roost_api::{PartitionStatus, State};
 use roost_chaos::{eventually, wait_until};
 use roost_launcher::{Addresses, Layout, Process, Role, free_ports};
 
@@ -91,7 +91,7 @@ fn measure(plan: &Plan, survivors: usize) -> Result<(usize, f64, f64)> {
         Ok(status.partitions.into_iter().filter(is_on_victim).collect::<Vec<_>>())
     })?;
 
-    let victim = processes.iter_mut().find(|process| process.seat.name() == VICTIM);
+    let victim = processes.iter_mut().find(|process| process.position.name() == VICTIM);
     victim.context("there is no such node")?.kill();
     wait_until("the node counts as dead", || {
         Ok(admin
@@ -125,14 +125,14 @@ fn start(plan: &Plan, survivors: usize, dir: &std::path::Path) -> Result<Vec<Pro
             (Role::Node, format!("--copy-rate={}B", plan.copy_rate)),
         ],
     };
-    let seats = layout.seats().len() as u16;
-    let first_port = free_ports(LOOPBACK, 2 * seats)?;
+    let positions = layout.positions().len() as u16;
+    let first_port = free_ports(LOOPBACK, 2 * positions)?;
     let at =
         |port| Addresses { ip: LOOPBACK, port, peer_port: port + 1, advertised_port: port + 1 };
-    let addresses: Vec<_> = (0..seats).map(|seat| at(first_port + 2 * seat)).collect();
+    let addresses: Vec<_> = (0..positions).map(|position| at(first_port + 2 * position)).collect();
     let mut processes = layout.processes(&addresses);
     processes.retain(|it| {
-        it.seat.role != Role::Node || it.seat.ordinal / ZONES < nodes_in(it.seat.zone)
+        it.position.role != Role::Node || it.position.ordinal / ZONES < nodes_in(it.position.zone)
     });
     processes.iter_mut().try_for_each(Process::start)?;
     Ok(processes)

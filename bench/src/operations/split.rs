@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use redis::{Cmd, Connection, FromRedisValue};
-use roost_admin::TenantChange;
+use roost_api::TenantChange;
 use roost_chaos::wait_until;
 
 use crate::load::{Data, Load};
@@ -62,7 +62,8 @@ impl Witness {
 }
 
 pub fn run(run: &Run) -> Result<()> {
-    let (data, margin) = (Data::new("key", run.scaled(500_000, 4000), 100), run.seconds(2.0, 0.5));
+    let data = Data::new("key", run.scaled(500_000, 4000), 100);
+    let margin = run.seconds(2.0, 0.5);
     let [from, to] = PARTITIONS;
     run.table(
         &format!(

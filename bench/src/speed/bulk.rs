@@ -12,7 +12,8 @@ use crate::servers::Server;
 const MOST_TIMES_VALKEY: f64 = 3.0;
 
 pub fn run(run: &Run) -> Result<()> {
-    let (members, rounds) = (run.scaled(500_000, 5000), run.rounds(3));
+    let members = run.scaled(500_000, 5000);
+    let rounds = run.rounds(3);
     run.table(
         &format!(
             "One command with {members} members, and then a SET: milliseconds until both are \

@@ -20,14 +20,17 @@ pub fn run(run: &Run) -> Result<()> {
         &format!("Pipelined SETs on `roost serve`, for {periods} periods of {period:?}."),
         "period | SET/s | resident MiB | MiB written to disk",
     );
-    let (server, requests) = (Server::roost()?, run.scaled(1_000_000, 2000));
+    let server = Server::roost()?;
+    let requests = run.scaled(1_000_000, 2000);
     let (mut rates, mut resident) = (Vec::new(), Vec::new());
     for number in 1..=periods {
-        let (started, written_bytes) = (Instant::now(), server.written_bytes()?);
+        let started = Instant::now();
+        let written_bytes = server.written_bytes()?;
         let (mut sent, mut most_mib) = (0, 0.0);
         while started.elapsed() < period {
             sample::run(&server, SHAPE, requests)?;
-            (sent, most_mib) = (sent + requests, server.memory_mib("VmRSS")?.max(most_mib));
+            sent += requests;
+            most_mib = server.memory_mib("VmRSS")?.max(most_mib);
         }
         let rate = sent as f64 / started.elapsed().as_secs_f64();
         let written_mib = (server.written_bytes()? - written_bytes) / MIB as u64;

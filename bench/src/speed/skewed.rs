@@ -11,7 +11,8 @@ const CACHE_BYTES: usize = 64 * MIB;
 const READ_SHARE: f64 = 0.9;
 
 pub fn run(run: &Run) -> Result<()> {
-    let (keys, rounds) = (run.scaled(10 * CACHE_BYTES / KIB, 2000), run.rounds(5));
+    let keys = run.scaled(10 * CACHE_BYTES / KIB, 2000);
+    let rounds = run.rounds(5);
     let data = Data { popularity: Popularity::zipf(keys, 0.99), ..Data::new("key", keys, KIB) };
     run.table(
         &format!(
@@ -45,7 +46,8 @@ pub fn run(run: &Run) -> Result<()> {
         });
         for (server, [rate, p50, p99, cpu_us, bytes]) in servers.iter().zip(medians) {
             run.row(server.name, || {
-                let (ratio, peak) = (rate / medians[0][0], server.memory_mib("VmHWM")?);
+                let ratio = rate / medians[0][0];
+                let peak = server.memory_mib("VmHWM")?;
                 Ok(format!(
                     "{depth} | {rate:.0} | {ratio:.2} | {p50:.2} | {p99:.1} | {cpu_us:.1} | {bytes:.0} | {peak:.0}"
                 ))

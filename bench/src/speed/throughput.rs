@@ -109,7 +109,8 @@ fn compare(
 
 fn race(run: &Run, servers: &[Server; 3], shape: Shape) -> Result<[Sample; 3]> {
     // A probe warms up, and sizes the runs so that each server gets about the same time.
-    let (probe, period) = (run.scaled(100, 4) * shape.connections, run.seconds(1.0, 0.02));
+    let probe = run.scaled(100, 4) * shape.connections;
+    let period = run.seconds(1.0, 0.02);
     let size =
         |server| Ok((Sample::take(server, shape, probe)?.rate * period.as_secs_f64()) as u64);
     let requests = servers.iter().map(size).collect::<Result<Vec<_>>>()?;

@@ -84,14 +84,15 @@ fn measure(
     pause: Duration,
     period: Duration,
 ) -> Result<String> {
-    let (terms_before, rate) = (sum_of_terms(server)?, tenants.len() as f64 / pause.as_secs_f64());
+    let terms_before = sum_of_terms(server)?;
+    let rate = tenants.len() as f64 / pause.as_secs_f64();
     let running = start(tenants, pause)?;
     let cores = server.busy_cores(period)?;
     let tally = running.take();
     running.abandon()?;
 
-    let (percent, elections) =
-        (100.0 * tally.rate() / rate, sum_of_terms(server)?.saturating_sub(terms_before));
+    let percent = 100.0 * tally.rate() / rate;
+    let elections = sum_of_terms(server)?.saturating_sub(terms_before);
     let is_met = percent >= MIN_ANSWERED_PERCENT
         && tally.errors() + elections == 0
         && tally.p99_ms() < TARGET_P99_MS;

@@ -24,7 +24,8 @@ pub fn many_partitions(run: &Run) -> Result<()> {
         &format!("{WRITERS} writers on a playground. {}", method(run)),
         "they write to | writes/s | ratio | to | p50 ms | CPU µs | target | met",
     );
-    let (roost, valkey) = ([Server::playground(1, "")?], [Server::valkey(&run.options.peers)?]);
+    let roost = [Server::playground(1, "")?];
+    let valkey = [Server::valkey(&run.options.peers)?];
     let sharded =
         Tenant::create(roost[0].admin_port(), "sharded", Some(partitions), Default::default())?;
     let fleets = [
@@ -71,7 +72,8 @@ pub fn distant_zones(run: &Run) -> Result<()> {
     let proxy = cluster.proxy(cluster.leader("shop")?.zone());
     let endpoint = Endpoint { ip: proxy.ip(), port: proxy.port(), tenant: Some("shop".into()) };
     let links = BTreeSet::from_iter((0..ZONES).flat_map(|zone| around(&Member::in_zone(zone))));
-    let (links, data) = (Vec::from_iter(links), Data::new("key", 1000, VALUE_BYTES));
+    let links = Vec::from_iter(links);
+    let data = Data::new("key", 1000, VALUE_BYTES);
 
     for writers in [1, WRITERS] {
         run.row(&writers.to_string(), || {

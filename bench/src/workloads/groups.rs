@@ -5,7 +5,7 @@
 
 use anyhow::{Context, Result, ensure};
 use redis::{Value, from_redis_value};
-use roost_admin::SettingsChange;
+use roost_api::SettingsChange;
 use roost_redis::slot::{SLOT_COUNT, Slot};
 
 use crate::load::{Data, Load, Popularity, run_together};
@@ -103,7 +103,8 @@ fn measure(run: &Run, data: &Data, cache_bytes: usize, groups: Option<u32>) -> R
     let (mut reads, mut rate) = (0, 0.0);
     for tally in tallies {
         let tally = tally.flawless()?;
-        (reads, rate) = (reads + tally.succeeded, rate + tally.rate());
+        reads += tally.succeeded;
+        rate += tally.rate();
     }
     let units_per_read = counters.request_units() / reads as f64;
     Ok(Outcome { rate, hit_percent: counters.proxy_hit_percent(), units_per_read })

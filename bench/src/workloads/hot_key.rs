@@ -8,7 +8,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use roost_admin::SettingsChange;
+use roost_api::SettingsChange;
 
 use crate::run::Run;
 use crate::servers::Server;
@@ -90,7 +90,8 @@ pub fn run(run: &Run) -> Result<()> {
     );
     let errors: u64 = readers.iter().map(|reads| reads.errors).sum();
     run.check("errors", errors.to_string(), "none", errors == 0);
-    let (writes, units) = (acknowledged.len() - 1, counters.request_units() / seconds);
+    let writes = acknowledged.len() - 1;
+    let units = counters.request_units() / seconds;
     run.note(format!(
         "It was rewritten {writes} times, and the tenant used {units:.0} RU/s in all."
     ));
@@ -103,8 +104,9 @@ pub fn run(run: &Run) -> Result<()> {
 fn read(endpoint: &Endpoint, until: Instant) -> Result<Reads> {
     let socket = endpoint.socket()?;
     let requests = redis::cmd("GET").arg(KEY).get_packed_command().repeat(DEPTH);
-    let (mut replies, mut line, mut reads) =
-        (BufReader::new(&socket), String::new(), Reads::default());
+    let mut replies = BufReader::new(&socket);
+    let mut line = String::new();
+    let mut reads = Reads::default();
     while Instant::now() < until {
         let sent = Instant::now();
         (&socket).write_all(&requests)?;

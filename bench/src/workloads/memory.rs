@@ -75,7 +75,8 @@ impl Pair<'_> {
     /// MiB per second, for each server.
     fn fill(&self, data: &Data) -> Result<[f64; 2]> {
         alternate(1, |side| {
-            let (server, started) = (&self.servers[side], Instant::now());
+            let server = &self.servers[side];
+            let started = Instant::now();
             data.fill(&server.endpoint())?;
             let seconds = started.elapsed().as_secs_f64();
             server.rest(self.run.seconds(30.0, 0.0))?;
@@ -98,7 +99,8 @@ impl Pair<'_> {
                 server.rest(self.run.seconds(5.0, 0.0))?;
                 Ok(rate)
             })?;
-            let (ratio, met) = (roost / kvrocks, self.run.verdict(roost >= kvrocks));
+            let ratio = roost / kvrocks;
+            let met = self.run.verdict(roost >= kvrocks);
             Ok(format!("{roost:.0} | {kvrocks:.0} | {ratio:.2} | at least Kvrocks's | {met}"))
         });
     }
@@ -108,7 +110,8 @@ impl Pair<'_> {
             let [roost, kvrocks] =
                 [self.servers[0].memory_mib(field)?, self.servers[1].memory_mib(field)?];
             let limit = 1.5 * (BUDGET_BYTES / MIB) as f64;
-            let (ratio, met) = (roost / kvrocks, self.run.verdict(roost <= limit));
+            let ratio = roost / kvrocks;
+            let met = self.run.verdict(roost <= limit);
             Ok(format!("{roost:.0} | {kvrocks:.0} | {ratio:.2} | at most {limit} | {met}"))
         });
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use roost_admin::SettingsChange;
+use roost_api::SettingsChange;
 
 use super::HUGE_VALUE_BYTES;
 use crate::load::{Data, Load, Popularity, Tally, run_together};
@@ -112,7 +112,8 @@ pub fn run(run: &Run) -> Result<()> {
 fn load(run: &Run, workload: &'static Workload, servers: &[Server; 2]) -> Result<Loaded> {
     let is_huge = workload.value_bytes == HUGE_VALUE_BYTES;
     let settings = SettingsChange { bypass_cache: Some(is_huge), ..Default::default() };
-    let (tenant, data) = (servers[0].tenant(workload.name, settings)?, workload.data(run));
+    let tenant = servers[0].tenant(workload.name, settings)?;
+    let data = workload.data(run);
     let endpoints: [Endpoint; 2] = [tenant.endpoint().clone(), servers[1].endpoint()];
     endpoints.iter().try_for_each(|endpoint| data.fill(endpoint))?;
     let requests = data.mix(f64::from(workload.read_percent) / 100.0);
@@ -133,7 +134,8 @@ fn alone(
     period: Duration,
 ) -> Result<String> {
     let Loaded { workload, data, tenant, loads } = loaded;
-    let (before, mut sums) = (tenant.counters()?, [Tally::default(), Tally::default()]);
+    let before = tenant.counters()?;
+    let mut sums = [Tally::default(), Tally::default()];
     for _ in 0..rounds {
         for (load, sum) in loads.iter().zip(&mut sums) {
             rest(run, servers)?;
@@ -178,7 +180,8 @@ fn together(run: &Run, all: &[Loaded], servers: &[Server; 2]) -> Result<()> {
     let after = counters()?;
     let kvrocks = warm_up(1).and_then(|_| play(1, period));
     for (position, Loaded { workload, .. }) in all.iter().enumerate() {
-        let (offered, roost) = (workload.rate(run), &roost[position]);
+        let offered = workload.rate(run);
+        let roost = &roost[position];
         let peer = kvrocks.as_ref().map(|tallies| &tallies[position]);
         for (server, tally) in servers.iter().zip([Some(roost), peer.ok()]) {
             if let Some(error) = tally.and_then(|tally| tally.first_error.as_ref()) {

@@ -169,7 +169,8 @@ pub unsafe extern "C" fn statvfs(path: *const c_char, stats: *mut libc::statvfs)
     if result == 0 && size_bytes > 0 {
         let (path, stats) = unsafe { (CStr::from_ptr(path), &mut *stats) };
         let used_bytes = bytes_under(OsStr::from_bytes(path.to_bytes()).as_ref());
-        (stats.f_frsize, stats.f_blocks) = (1, size_bytes);
+        stats.f_frsize = 1;
+        stats.f_blocks = size_bytes;
         stats.f_bavail = size_bytes.saturating_sub(used_bytes);
         stats.f_bfree = stats.f_bavail;
     }

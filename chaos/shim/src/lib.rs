@@ -24,7 +24,8 @@ use libc::{sockaddr, sockaddr_in, socklen_t};
 macro_rules! real {
     ($name:literal, $signature:ty) => {{
         use std::ffi::c_void;
-        use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+        use std::sync::atomic::AtomicPtr;
+        use std::sync::atomic::Ordering::Relaxed;
         static REAL: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
         // SAFETY: the signature is the C library's.
         #[allow(unused_unsafe)]
@@ -110,7 +111,8 @@ pub unsafe extern "C" fn connect(fd: c_int, to: *const sockaddr, length: socklen
     unsafe {
         if source_ip != 0 && c_int::from((*to).sa_family) == libc::AF_INET {
             let mut from: sockaddr_in = mem::zeroed();
-            (from.sin_family, from.sin_addr.s_addr) = ((*to).sa_family, source_ip.to_be());
+            from.sin_family = (*to).sa_family;
+            from.sin_addr.s_addr = source_ip.to_be();
             libc::bind(fd, ptr::from_ref(&from).cast(), size_of::<sockaddr_in>() as socklen_t);
         }
         real!(c"connect", Connect)(fd, to, length)

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 pub use namespaces::Namespaces;
 pub use relay::Relay;
-use roost_launcher::{Addresses, Role, Seat};
+use roost_launcher::{Addresses, Position, Role};
 
 const PEER_PORT: u16 = 7380;
 
@@ -29,10 +29,10 @@ pub struct BadLink {
 
 pub trait Network: Send + Sync {
     /// Gives a process an address of its own.
-    fn connect(&self, seat: Seat) -> Result<Addresses>;
+    fn connect(&self, position: Position) -> Result<Addresses>;
 
     /// What to put before the process's command line.
-    fn launcher(&self, seat: Seat) -> Vec<String>;
+    fn launcher(&self, position: Position) -> Vec<String>;
 
     /// Replaces all earlier trouble.
     fn set_trouble(&self, links: &[BadLink]) -> Result<()>;

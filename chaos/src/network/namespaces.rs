@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use nix::sched::{CloneFlags, setns};
-use roost_launcher::{Addresses, Role, Seat};
+use roost_launcher::{Addresses, Position, Role};
 
 use super::{BadLink, Network, PEER_PORT, Trouble, addresses};
 
@@ -43,18 +43,18 @@ impl Namespaces {
 }
 
 impl Network for Namespaces {
-    fn connect(&self, seat: Seat) -> Result<Addresses> {
+    fn connect(&self, position: Position) -> Result<Addresses> {
         ensure!(
-            seat.ordinal < if seat.role == Role::Node { 6 } else { 3 },
+            position.ordinal < if position.role == Role::Node { 6 } else { 3 },
             "each of the deployment's three zones has one address for each role, and a spare"
         );
-        let host = if seat.ordinal < 3 { seat.role as u8 + 1 } else { 4 };
-        let ip = Ipv4Addr::new(10, 77, seat.zone as u8 + 1, host);
-        Ok(addresses(ip, seat.role, PEER_PORT))
+        let host = if position.ordinal < 3 { position.role as u8 + 1 } else { 4 };
+        let ip = Ipv4Addr::new(10, 77, position.zone as u8 + 1, host);
+        Ok(addresses(ip, position.role, PEER_PORT))
     }
 
-    fn launcher(&self, seat: Seat) -> Vec<String> {
-        ["ip", "netns", "exec", &format!("{}-{}", self.name, seat.zone + 1)]
+    fn launcher(&self, position: Position) -> Vec<String> {
+        ["ip", "netns", "exec", &format!("{}-{}", self.name, position.zone + 1)]
             .map(String::from)
             .into()
     }

@@ -6,7 +6,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use anyhow::{Context, Result};
-use roost_launcher::{Addresses, Seat};
+use roost_launcher::{Addresses, Position};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
@@ -47,8 +47,8 @@ impl Relay {
 }
 
 impl Network for Relay {
-    fn connect(&self, seat: Seat) -> Result<Addresses> {
-        let host = seat.role as u8 * 50 + seat.ordinal as u8 + 1;
+    fn connect(&self, position: Position) -> Result<Addresses> {
+        let host = position.role as u8 * 50 + position.ordinal as u8 + 1;
         let ip = Ipv4Addr::new(127, self.subnet[0], self.subnet[1], host);
         let listener = self.runtime.block_on(TcpListener::bind((ip, RELAY_PORT)))?;
         let trouble = self.trouble.subscribe();
@@ -57,10 +57,10 @@ impl Network for Relay {
                 tokio::spawn(relay(caller, from.ip(), (ip, PEER_PORT).into(), trouble.clone()));
             }
         });
-        Ok(addresses(ip, seat.role, RELAY_PORT))
+        Ok(addresses(ip, position.role, RELAY_PORT))
     }
 
-    fn launcher(&self, _: Seat) -> Vec<String> {
+    fn launcher(&self, _: Position) -> Vec<String> {
         Vec::new()
     }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use parking_lot::Mutex;
-use roost_admin::TenantChange;
+use roost_api::TenantChange;
 
 use super::{Workload, attempt, script};
 use crate::client::Client;

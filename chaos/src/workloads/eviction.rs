@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use parking_lot::Mutex;
-use roost_admin::SettingsChange;
+use roost_api::SettingsChange;
 
 use super::Workload;
 use crate::client::{Client, Outcome};
@@ -49,8 +49,8 @@ impl Workload for Eviction {
     }
 
     fn step(&self, index: usize, client: &mut Client, rng: &mut Rng) -> Result<()> {
-        let (key, new) =
-            (format!("cached:{index}:{}", rng.usize(..KEYS_PER_CLIENT)), client.token());
+        let key = format!("cached:{index}:{}", rng.usize(..KEYS_PER_CLIENT));
+        let new = client.token();
         let calls =
             client.run(&[format!("GET {key}"), format!("SET {key} {new:_<VALUE_BYTES$}")])?;
         let mut values = self.values.lock();

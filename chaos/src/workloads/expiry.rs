@@ -65,7 +65,8 @@ impl Workload for Expiry {
             let positions = [(); 4].map(|()| known - 1 - rng.usize(..100) % known);
             return self.judge(&positions, &client.run(&self.probes(&positions))?);
         }
-        let (name, is_lasting) = (format!("expiry:{}", client.token()), rng.u8(..5) == 0);
+        let name = format!("expiry:{}", client.token());
+        let is_lasting = rng.u8(..5) == 0;
         let ttl_ms = if is_lasting { DISTANT_MS } else { rng.u64(1..5000) };
         let call = client.run_one(format!("SET {name} value PX {ttl_ms}"))?;
         if let Outcome::Done(_) = call.outcome {

@@ -6,7 +6,7 @@
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use parking_lot::Mutex;
-use roost_admin::SettingsChange;
+use roost_api::SettingsChange;
 
 use super::Workload;
 use crate::client::Client;
@@ -49,7 +49,8 @@ impl Workload for Staleness {
         let verbs = if index < ZONES { &["GET", "INCR", "GET"][..] } else { &["GET"] };
         let calls = client
             .run(&verbs.iter().map(|verb| format!("{verb} stale:{key}")).collect::<Vec<_>>())?;
-        let (acknowledged, mut own) = (&mut self.acknowledged.lock()[key], 0);
+        let acknowledged = &mut self.acknowledged.lock()[key];
+        let mut own = 0;
         for (&verb, call) in verbs.iter().zip(calls) {
             let Some(value) = call.reply::<Option<i64>>()?.map(Option::unwrap_or_default) else {
                 continue;

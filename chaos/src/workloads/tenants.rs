@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use parking_lot::Mutex;
-use roost_admin::{ErrorKind, NewTenant, TenantChange};
+use roost_api::{ErrorKind, NewTenant, TenantChange};
 
 use super::Workload;
 use crate::Journal;
@@ -74,8 +74,8 @@ impl Workload for Tenants<'_> {
     fn step(&self, _: usize, tokens: &mut Client, rng: &mut Rng) -> Result<()> {
         std::thread::sleep(PAUSE);
         let (generation, known) = &mut *self.current.lock();
-        let (name, new_password) =
-            (format!("churn-{generation}"), tokens.token().replace(':', "-"));
+        let name = format!("churn-{generation}");
+        let new_password = tokens.token().replace(':', "-");
         let admin = self.cluster.admin(rng.usize(..ZONES)).with_timeout(Some(ADMIN_TIMEOUT));
         let (result, password) = if known.password.is_none() {
             let partitions = rng.bool().then_some(2);

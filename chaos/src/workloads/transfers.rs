@@ -115,7 +115,8 @@ impl Workload for Transfers {
     fn verify(&self, client: &mut Client) -> Result<()> {
         let journal: Vec<String> = client.read(format!("LRANGE {} 0 -1", self.key("journal")))?;
         self.tokens.check(&journal, 0)?;
-        let (attempted, mut expected) = (self.attempted.lock(), vec![0; ACCOUNTS]);
+        let attempted = self.attempted.lock();
+        let mut expected = vec![0; ACCOUNTS];
         for Transfer { from, to, amount } in journal.iter().map(|token| attempted[token]) {
             expected[from] -= amount;
             expected[to] += amount;

@@ -125,7 +125,8 @@ impl Run {
     }
 
     fn run(&mut self, command: Command) {
-        let (spec, keys) = (command.spec, Vec::from_iter(command.keys().cloned()));
+        let spec = command.spec;
+        let keys = Vec::from_iter(command.keys().cloned());
         let reply = self.partition.run_args(command.args);
 
         let context = self.partition.context;

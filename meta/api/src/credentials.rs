@@ -120,7 +120,8 @@ impl Client {
         purpose: &str,
         read_only: bool,
     ) -> Result<Loan, AdminError> {
-        let (name, password) = (format!("{purpose}-{}", random_hex::<4>()), generate_password());
+        let name = format!("{purpose}-{}", random_hex::<4>());
+        let password = generate_password();
         let renewal =
             CredentialChange { expires_in_ms: Some(Some(LOAN_TERM_MS)), ..Default::default() };
         let new = CredentialChange {
@@ -130,7 +131,8 @@ impl Client {
             ..renewal.clone()
         };
         self.set_credential(tenant, &name, &new)?;
-        let (client, tenant) = (self.clone(), tenant.to_owned());
+        let client = self.clone();
+        let tenant = tenant.to_owned();
         let (held, released) = mpsc::channel();
         let keeper = std::thread::spawn(move || {
             let mut pause = RENEWAL_INTERVAL;

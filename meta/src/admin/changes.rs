@@ -1,29 +1,29 @@
 //! Carries out admin requests that change something, and returns once the change is in force.
 //! One that takes time is in force once its operation has started.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use roost_admin::{
+use roost_api::{
     AdminError, CredentialChange, ErrorKind, FormatChange, LeaderChange, NewPool, NewTenant,
     NodeChange, PoolChange, Recovery, RecoveryReport, ReplicaMove, TableChange, TenantChange,
 };
 use roost_proto::GroupId;
 use roost_proto::cluster::{Member, Partition, Role};
+use roost_runtime::time::{Instant, timeout};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tokio::time::timeout;
 
 use super::credentials::first_hashes;
 use super::execute::Answer;
 use super::facts::Subject;
 use super::record::Action;
 use super::storage_limit::{self, StorageRules};
-use crate::Meta;
 use crate::observed::Sight;
-use crate::operations::drain::{self, Then};
-use crate::operations::{self, dismiss, moves, recover, resize};
+use crate::operations::drain::Then;
+use crate::operations::{dismiss, drain, moves, recover, resize};
 use crate::plan::{Planner, Result, Why, credentials, formats, leaders, members, pools, tenants};
 use crate::state::Stored;
+use crate::{Meta, operations};
 
 const IN_FORCE_PATIENCE: Duration = Duration::from_secs(30);
 
@@ -137,8 +137,8 @@ impl Meta {
             }
             Change::MoveReplica(id, ReplicaMove { from, to }) => {
                 self.start_operation(action, |planner| {
-                    let (at, from) =
-                        (planner.find_partition(GroupId(*id))?, node(planner, from)?.id);
+                    let at = planner.find_partition(GroupId(*id))?;
+                    let from = node(planner, from)?.id;
                     let to = to.as_ref().map(|to| node(planner, to)).transpose()?;
                     planner.note_placement(at.partition.id);
                     moves::queue(planner, &at, from, to.map(|to| to.id), Why::asked())
@@ -238,7 +238,8 @@ impl Meta {
 
     async fn change_leader(&self, action: Action, id: GroupId, name: &str) -> Answer {
         let change = self.enforce(action, |planner| {
-            let (at, node) = (planner.find_partition(id)?, node(planner, name)?.id);
+            let at = planner.find_partition(id)?;
+            let node = node(planner, name)?.id;
             planner.note_placement(id);
             leaders::prefer(planner, &at, node, Why::asked()).map(|()| (at.partition, node))
         });
@@ -251,7 +252,8 @@ impl Meta {
 
     async fn drain(&self, action: Action, name: &str, then: Then) -> Answer {
         self.start_operation(action, |planner| {
-            let (node, removes) = (node(planner, name)?, matches!(then, Then::Remove));
+            let node = node(planner, name)?;
+            let removes = matches!(then, Then::Remove);
             let operation = drain::start(planner, &node, then, Why::asked())?;
             if removes {
                 members::expect_own_process(planner, &node)?;

@@ -1,12 +1,13 @@
 //! Compares a tenant's replicas, each summed at the same log index.
 
 use futures_util::future::join_all;
+use roost_api::{CheckReport, PartitionCheck, ReplicaCheck, Verdict};
 use roost_proto::cluster::{ClusterMap, Partition, Tenant};
 use roost_proto::node::{CheckRequest, Checksum};
+use roost_runtime::random;
 
 use crate::Meta;
 use crate::plan::name_of;
-use roost_admin::{CheckReport, PartitionCheck, ReplicaCheck, Verdict};
 
 /// A change of leader loses a check.
 const ATTEMPTS: usize = 2;
@@ -29,7 +30,7 @@ impl Meta {
     }
 
     async fn check_partition(&self, map: &ClusterMap, partition: &Partition) -> PartitionCheck {
-        let request = CheckRequest { partition: partition.id, id: fastrand::u64(..) };
+        let request = CheckRequest { partition: partition.id, id: random::u64(..) };
         let sums =
             join_all(partition.replicas.iter().map(|&node| self.nodes().check(node, request)))
                 .await;

@@ -1,7 +1,7 @@
 //! Hashes the passwords in admin requests, before their changes are planned.
 
-use roost_admin::{AdminError, HashedCredential, MAIN_CREDENTIAL, NewTenant, PasswordHashes};
-use roost_proto::password;
+use roost_api::{AdminError, HashedCredential, MAIN_CREDENTIAL, NewTenant, PasswordHashes};
+use roost_tenancy::password;
 
 use crate::Meta;
 use crate::plan::credentials::Hashed;

@@ -1,14 +1,15 @@
 //! Takes admin requests to the leader, and answers those that change nothing.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use roost_admin::{AdminError, ErrorKind, Rebalancing};
-use roost_proto::agent::RemoteMeta;
+use roost_api::{AdminError, ErrorKind, Rebalancing};
+use roost_member::agent::RemoteMeta;
+use roost_proto::MemberId;
 use roost_proto::meta::Json;
-use roost_proto::{MemberId, blocking};
+use roost_runtime::task::blocking;
+use roost_runtime::time::{Instant, sleep, timeout_at};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tokio::time::{sleep, timeout_at};
 use tonic::Status;
 
 use super::changes::Change;
@@ -83,7 +84,7 @@ impl Meta {
             return self.execute_on_leader(&request).await;
         }
         // Status matters most when things are broken, so it does without a leader if it must.
-        let deadline = (Instant::now() + STATUS_PATIENCE).into();
+        let deadline = Instant::now() + STATUS_PATIENCE;
         let leads = timeout_at(deadline, self.confirm_leadership()).await.ok().flatten().is_some();
         if !leads
             && let Ok(Ok(status)) = timeout_at(deadline, self.execute_on_leader(&request)).await
@@ -130,7 +131,8 @@ impl Meta {
 
     async fn execute_here(&self, request: &AdminRequest) -> Answer {
         self.confirm_leadership().await.ok_or_else(no_leader)?;
-        let (stored, me) = (&self.stored(), self.me);
+        let stored = &self.stored();
+        let me = self.me;
         let tenant = |name| tenants::find(&stored.map, name);
         Ok(match request {
             AdminRequest::Status => self.survey(move |picture| picture.status(Some(me))).await,
@@ -182,7 +184,8 @@ impl Meta {
         part: impl FnOnce(Picture) -> T,
     ) -> Value {
         let described = {
-            let (observed, watch) = (&self.observed.borrow(), &self.watch.lock());
+            let observed = &self.observed.borrow();
+            let watch = &self.watch.lock();
             part(picture(stored, &self.tuning, observed, watch, Instant::now()))
         };
         json!(described)
@@ -193,7 +196,9 @@ impl Meta {
         &self,
         part: impl FnOnce(Picture) -> T + Send + 'static,
     ) -> Value {
-        let (stored, tuning, now) = (self.stored(), self.tuning, Instant::now());
+        let stored = self.stored();
+        let tuning = self.tuning;
+        let now = Instant::now();
         let observed = Observed::clone(&self.observed.borrow());
         let watch = self.watch.lock().clone();
         blocking(move || json!(part(picture(&stored, &tuning, &observed, &watch, now)))).await

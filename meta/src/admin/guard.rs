@@ -12,9 +12,9 @@ use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json, Router};
-use roost_admin::{AdminError, ErrorKind};
-use roost_proto::net::{Complaints, Visitor};
-use roost_proto::tls::Renewed;
+use roost_api::{AdminError, ErrorKind};
+use roost_net::tls::Renewed;
+use roost_net::{Remote, WarningLimiter};
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
@@ -61,14 +61,15 @@ pub enum Guard {
 }
 
 impl Guard {
-    /// For [`roost_proto::net::serve_http`].
+    /// For [`roost_net::serve_http`].
     pub fn protect(self, router: Router) -> Router {
         Router::new().fallback_service(router).layer(from_fn_with_state(Arc::new(self), stand))
     }
 
-    fn check(&self, request: &Request, visitor: &Visitor) -> Result<(), (StatusCode, &str)> {
-        static COMPLAINTS: Complaints = Complaints::new();
-        let (headers, path) = (request.headers(), request.uri().path());
+    fn check(&self, request: &Request, remote: &Remote) -> Result<(), (StatusCode, &str)> {
+        static WARNINGS: WarningLimiter = WarningLimiter::new();
+        let headers = request.headers();
+        let path = request.uri().path();
         let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
         if is_read && matches!(path, "/healthz" | "/readyz") {
             return Ok(());
@@ -92,26 +93,26 @@ impl Guard {
                           ROOST_TOKEN, or send `Authorization: Bearer TOKEN`";
             let token = bearer(headers).ok_or((StatusCode::UNAUTHORIZED, reason))?;
             if !tokens.get().contain(token) {
-                COMPLAINTS.warn(format_args!("{} sent a wrong admin token", visitor.address));
+                WARNINGS.warn(format_args!("{} sent a wrong admin token", remote.address));
                 return Err((StatusCode::UNAUTHORIZED, "the admin token is wrong"));
             }
         }
-        visitor.admit();
+        remote.admit();
         Ok(())
     }
 }
 
 async fn stand(
     State(guard): State<Arc<Guard>>,
-    Extension(visitor): Extension<Visitor>,
+    Extension(remote): Extension<Remote>,
     mut request: Request,
     next: Next,
 ) -> Response {
-    let checked = guard.check(&request, &visitor);
+    let checked = guard.check(&request, &remote);
     let mut response = match checked {
         Ok(()) => {
             request.headers_mut().remove(header::AUTHORIZATION);
-            request.extensions_mut().insert(Caller { address: visitor.address });
+            request.extensions_mut().insert(Caller { address: remote.address });
             next.run(request).await
         }
         Err((status, reason)) => {
@@ -151,7 +152,8 @@ fn is_cross_site(headers: &HeaderMap) -> bool {
         return !matches!(site, "same-origin" | "none");
     }
     text(headers, "origin").is_some_and(|origin| {
-        let (origin, host) = (origin.split_once("://"), text(headers, "host"));
+        let origin = origin.split_once("://");
+        let host = text(headers, "host");
         origin.zip(host).is_none_or(|((_, origin), host)| !origin.eq_ignore_ascii_case(host))
     })
 }

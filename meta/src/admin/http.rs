@@ -9,6 +9,7 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, patch, post};
 use axum::{Json, Router};
+use roost_api::{AdminError, ErrorKind};
 use serde_json::Value;
 
 use super::changes::Change;
@@ -16,7 +17,6 @@ use super::execute::AdminRequest as Request;
 use super::guard::Caller;
 use super::record::CALLER;
 use crate::Meta;
-use roost_admin::{AdminError, ErrorKind};
 
 pub(crate) type Shared = State<Arc<Meta>>;
 pub(crate) type Body<T> = Result<Json<T>, JsonRejection>;
@@ -159,7 +159,7 @@ pub(crate) async fn answer(State(meta): Shared, request: impl Into<Request>) -> 
 /// Writes the answer out off the runtime, since it may have megabytes.
 async fn answer_at_length(meta: Shared, request: Request) -> Response {
     let answer = answer(meta, request).await;
-    roost_proto::blocking(move || answer.into_response()).await
+    roost_runtime::task::blocking(move || answer.into_response()).await
 }
 
 pub(crate) async fn answer_with<T, R: Into<Request>>(

@@ -1,6 +1,6 @@
 //! Operations and events, as the API shows them.
 
-use roost_admin::{Event, OperationState, OperationStatus, Progress};
+use roost_api::{Event, OperationState, OperationStatus, Progress};
 use roost_proto::meta::operation::{Step, Task};
 use roost_proto::meta::{self, Operation};
 

@@ -3,11 +3,11 @@
 //! Invariant: a change and its event are one entry of the meta log, so neither is stored alone.
 
 use std::net::SocketAddr;
-use std::time::Instant;
 
-use roost_admin::{ADMIN_EVENT, AdminError, REFUSED_EVENT};
-use roost_proto::clock;
+use roost_api::{ADMIN_EVENT, AdminError, REFUSED_EVENT};
 use roost_proto::meta::Event;
+use roost_runtime::clock;
+use roost_runtime::time::Instant;
 
 use super::facts::Subject;
 use crate::Meta;

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use roost_admin::{
+use roost_api::{
     AdminError, Autoscale, PoolStatus, PoolSupply, RebalanceReport, Rebalancing, Series,
     TenantHistory, TenantScaling,
 };
 use roost_proto::cluster::scaling::Mode;
 use roost_proto::cluster::{Pool, Role, Tenant};
-use roost_proto::priority::in_background;
+use roost_runtime::thread::in_background;
 
 use super::record::Action;
 use super::status::Picture;
@@ -72,7 +72,8 @@ impl Picture<'_> {
 
 impl Meta {
     pub(super) async fn history(&self, stored: &Stored, tenant: &Tenant) -> TenantHistory {
-        let (usage, id) = (stored.usage.clone(), tenant.id);
+        let usage = stored.usage.clone();
+        let id = tenant.id;
         let describe = move |resource| {
             let past = history::series(&usage, id, resource);
             let forecast = roost_forecast::forecast(&past);

@@ -1,21 +1,21 @@
 //! Joins the map with what members have reported.
 
 use std::collections::HashMap;
-use std::time::Instant;
 
+use roost_api::{
+    FormatStatus, LogStatus, MemberStatus, NodeStatus, PartitionStatus, ProblemStatus, Progress,
+    ScrubStatus, State, Status, TableStatus, TenantKind, TenantSettings, TenantStatus,
+};
 use roost_planner::autoscale::Headroom;
 use roost_proto::MemberId;
 use roost_proto::cluster::{ClusterMap, Member, Partition, Role, Tenant};
 use roost_proto::meta::{Ledger, UsageHistory};
+use roost_runtime::time::Instant;
 
 use crate::observed::Observed;
 use crate::operations::Watch;
 use crate::plan::{credentials, name_of};
 use crate::state::now_ms;
-use roost_admin::{
-    FormatStatus, LogStatus, MemberStatus, NodeStatus, PartitionStatus, ProblemStatus, Progress,
-    ScrubStatus, State, Status, TableStatus, TenantKind, TenantSettings, TenantStatus,
-};
 
 pub struct Picture<'a> {
     pub map: &'a ClusterMap,

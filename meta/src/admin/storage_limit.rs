@@ -3,14 +3,14 @@
 //! Invariant: a size that is not known counts as too large. Reports lag behind writes, so a size is
 //! known only from reports that were sent after the request came, unless it is far below the limit.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytesize::ByteSize;
-use roost_admin::{AdminError, TenantChange};
+use roost_api::{AdminError, TenantChange};
 use roost_proto::cluster::Tenant;
 use roost_proto::cluster::scaling::Mode;
 use roost_redis::Eviction;
-use tokio::time::timeout;
+use roost_runtime::time::{Instant, timeout};
 
 use super::record::Action;
 use crate::Meta;

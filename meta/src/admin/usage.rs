@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use roost_admin::{BigKey, HotKey, HotKeys, Limit, TenantUsage, Throttling};
+use roost_api::{BigKey, HotKey, HotKeys, Limit, TenantUsage, Throttling};
 use roost_proto::cluster::Tenant;
 use roost_proto::common;
 use roost_proto::meta::{RankedKey, TenantReport};
@@ -92,11 +92,12 @@ fn name(limit: common::Limit) -> Limit {
 
 #[cfg(test)]
 mod tests {
-    use std::time::{Duration, Instant};
+    use std::time::Duration;
 
     use roost_proto::MemberId;
     use roost_proto::cluster::{ClusterMap, Member};
     use roost_proto::meta::{Refusals, Report};
+    use roost_runtime::time::Instant;
 
     use super::*;
     use crate::observed::Observed;
@@ -104,7 +105,8 @@ mod tests {
     #[test]
     fn figures_are_merged_and_refusals_outlast_the_traffic() {
         let members = [1, 2].map(|id| Member { id: MemberId(id), ..Member::default() });
-        let (tenant, now) = (Tenant::default(), Instant::now());
+        let tenant = Tenant::default();
+        let now = Instant::now();
         let map = ClusterMap { members: members.to_vec(), ..ClusterMap::default() };
         let mut observed = Observed::new(Duration::MAX, now);
         for member in &members {
@@ -124,7 +126,8 @@ mod tests {
                 .unwrap();
         }
         let (ledger, watch) = (&Default::default(), &Default::default());
-        let (history, headroom) = (&Default::default(), Default::default());
+        let history = &Default::default();
+        let headroom = Default::default();
         let picture = Picture {
             map: &map,
             ledger,

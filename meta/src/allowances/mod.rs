@@ -8,11 +8,11 @@ mod storage;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::Instant;
 
 use roost_proto::cluster::{ClusterMap, Role};
 use roost_proto::meta::{Allowances, Share, Storage};
 use roost_proto::{MemberId, TenantId};
+use roost_runtime::time::Instant;
 
 use self::shares::Demand;
 use crate::observed::{Observed, SUSPECT_AFTER};

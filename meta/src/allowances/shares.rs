@@ -129,7 +129,8 @@ mod tests {
     #[test]
     fn a_flooder_on_one_proxy_soon_has_nearly_everything_and_keeps_it() {
         for proxies in [3, 30] {
-            let (mut demand, mut demands) = (Demand::new(proxies), vec![0.0; proxies]);
+            let mut demand = Demand::new(proxies);
+            let mut demands = vec![0.0; proxies];
             for tick in 0..100 {
                 let allowed = demand.shares()[0] * if demand.may_burst() { 2.0 } else { 1.0 };
                 demands[0] = allowed * 1.1;

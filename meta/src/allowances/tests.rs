@@ -37,9 +37,10 @@ fn ask(observed: &mut Observed, proxy: u64, units: u64, now: Instant) {
 
 #[test]
 fn a_new_leader_listens_first_and_hurries_only_what_matters() {
-    let (map, now) = (map(), Instant::now());
-    let (mut observed, mut allocator) =
-        (Observed::new(Duration::MAX, now), Allocator::new(100, now));
+    let map = map();
+    let now = Instant::now();
+    let mut observed = Observed::new(Duration::MAX, now);
+    let mut allocator = Allocator::new(100, now);
     ask(&mut observed, 1, 50, now);
     assert!(!allocator.update(&map, &observed, now));
     ask(&mut observed, 2, 10, now);
@@ -64,9 +65,10 @@ fn a_new_leader_listens_first_and_hurries_only_what_matters() {
 
 #[test]
 fn a_partition_that_has_no_leader_still_counts_toward_storage() {
-    let (map, now) = (map(), Instant::now());
-    let (mut observed, mut allocator) =
-        (Observed::new(Duration::MAX, now), Allocator::new(100, now));
+    let map = map();
+    let now = Instant::now();
+    let mut observed = Observed::new(Duration::MAX, now);
+    let mut allocator = Allocator::new(100, now);
     for (id, leading, bytes) in [(3, true, 300), (4, true, 400), (4, false, 0)] {
         let replicas =
             vec![ReplicaReport { partition: GroupId(id), leading, bytes, ..Default::default() }];

@@ -1,8 +1,8 @@
 //! A tenant as a backup records it.
 
-use roost_admin::{SettingsChange, TableStatus, TenantDefinition};
-use roost_proto::clock;
+use roost_api::{SettingsChange, TableStatus, TenantDefinition};
 use roost_proto::cluster::Tenant;
+use roost_runtime::clock;
 
 use super::restores;
 use crate::admin::scaling;
@@ -31,7 +31,8 @@ pub fn of(stored: &Stored, tenant: &Tenant) -> Result<TenantDefinition> {
 
 /// What makes a new tenant like this one. Every field is named, so that none is forgotten.
 fn settings(tenant: &Tenant) -> SettingsChange {
-    let (settings, scaling) = (&tenant.settings, scaling::describe(tenant));
+    let settings = &tenant.settings;
+    let scaling = scaling::describe(tenant);
     SettingsChange {
         quota: settings.quota_ru.map(Some),
         storage_bytes: settings.storage_bytes.map(Some),

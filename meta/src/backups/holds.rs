@@ -50,7 +50,8 @@ mod tests {
     fn left_after(keep: u32, keys: &[u64]) -> Vec<u64> {
         let (mut backups, mut holds) = (Vec::new(), Vec::new());
         for (day, &keys) in (0..).zip(keys) {
-            let (name, started_ms) = (format!("{day:03}"), day * 86_400_000);
+            let name = format!("{day:03}");
+            let started_ms = day * 86_400_000;
             let amount = Amount { keys, bytes: keys * 1000 };
             backups.push(Scheduled { name: name.clone(), started_ms, amount });
             holds = update(&holds, &backups, started_ms);

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use axum::Router;
 use axum::extract::Path;
 use axum::routing::{get, post};
-use roost_admin::{BackupStatus, NewRestore, NewSchedule};
+use roost_api::{BackupStatus, NewRestore, NewSchedule};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 

@@ -3,20 +3,22 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use futures_util::{StreamExt, stream};
-use roost_admin::{AdminError, DumpQuery, DumpSummary, ErrorKind, KEEPALIVE_INTERVAL, Piece};
+use roost_api::{AdminError, DumpQuery, DumpSummary, ErrorKind, KEEPALIVE_INTERVAL, Piece};
+use roost_net::DumpStream;
 use roost_proto::backup::DumpRequest;
 use roost_proto::cluster::Partition;
-use roost_proto::{DumpStream, MemberId, TenantId};
+use roost_proto::{MemberId, TenantId};
 use roost_redis::slot::SLOT_COUNT;
+use roost_runtime::random;
+use roost_runtime::time::{Instant, sleep, timeout};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
 use tonic::Code;
 
 use super::restores;
@@ -111,7 +113,8 @@ impl Meta {
         let partition = partition.expect("partitions cover every slot");
         let request =
             DumpRequest { tenant: tenant.id, partition: partition.id, start_slot, end_slot };
-        let (mut refusals, mut is_busy) = (Vec::new(), false);
+        let mut refusals = Vec::new();
+        let mut is_busy = false;
         for node in self.dumpers(partition) {
             let name = name_of(&stored.map, node);
             match timeout(START_TIMEOUT, self.nodes().dump(node, request)).await {
@@ -124,7 +127,8 @@ impl Meta {
         if is_busy {
             return Ok(None);
         }
-        let (id, refusals) = (partition.id, refusals.join("; "));
+        let id = partition.id;
+        let refusals = refusals.join("; ");
         Err(unavailable(format!("no replica of partition {id} can be read ({refusals})")))
     }
 
@@ -133,7 +137,7 @@ impl Meta {
         let sight = Sight { observed: &self.observed.borrow(), now: Instant::now() };
         let leader = sight.leader(partition).map(|(leader, _)| leader);
         let mut nodes: Vec<_> = partition.holders().collect();
-        fastrand::shuffle(&mut nodes);
+        random::shuffle(&mut nodes);
         nodes.sort_by_key(|&node| (!sight.may_be_live(node), Some(node) == leader));
         nodes
     }

@@ -3,10 +3,10 @@
 //! Invariant: a tenant that is half restored is not backed up. Such a backup would count as its
 //! newest, and push a good one out.
 
-use roost_admin::{AdminError, BackupOrigin, NewRestore, NewTenant, PasswordHashes, RestoreStatus};
+use roost_api::{AdminError, BackupOrigin, NewRestore, NewTenant, PasswordHashes, RestoreStatus};
 use roost_proto::backup::Restore;
 use roost_proto::cluster::Tenant;
-use roost_proto::password;
+use roost_tenancy::password;
 
 use crate::Meta;
 use crate::admin::record::Action;
@@ -32,7 +32,8 @@ pub fn describe_all(stored: &Stored) -> Vec<RestoreStatus> {
 }
 
 fn describe(tenant: &str, restore: &Restore) -> RestoreStatus {
-    let (backup, made_tenant) = (restore.backup.clone(), restore.made_tenant);
+    let backup = restore.backup.clone();
+    let made_tenant = restore.made_tenant;
     RestoreStatus { tenant: tenant.into(), backup, made_tenant }
 }
 

@@ -12,12 +12,14 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use roost_admin::{AdminError, DumpQuery, Piece, Pieces};
+use roost_api::{AdminError, DumpQuery, Piece, Pieces};
 use roost_backup::{Error, Location, Manifest, Scheduled, Source, surplus};
+use roost_proto::TenantId;
 use roost_proto::backup::{Failures, GoodBackup, Schedule};
-use roost_proto::clock;
-use roost_proto::priority::in_background;
-use roost_proto::{TenantId, next_tick};
+use roost_runtime::clock;
+use roost_runtime::task::spawn;
+use roost_runtime::thread::in_background;
+use roost_runtime::time::next_tick;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
@@ -38,7 +40,8 @@ impl Meta {
             running.retain(|_, job| !job.is_finished());
             let Some(term) = self.group.leading_term() else { continue };
             self.forget_deleted_tenants().await;
-            let (ledger, now_ms) = (self.stored().ledger, unix_ms(clock::now()));
+            let ledger = self.stored().ledger;
+            let now_ms = unix_ms(clock::now());
             let is_due = |it: &&Schedule| schedules::is_due(it, now_ms);
             let mut due: Vec<_> = ledger.backups.schedules.iter().filter(is_due).collect();
             due.sort_by_key(|it| {
@@ -47,11 +50,12 @@ impl Meta {
             });
             for schedule in due {
                 if running.len() < CONCURRENT_BACKUPS && !running.contains_key(&schedule.tenant) {
-                    let (meta, schedule, runtime) =
-                        (self.clone(), schedule.clone(), Handle::current());
+                    let meta = self.clone();
+                    let schedule = schedule.clone();
+                    let runtime = Handle::current();
                     let tenant = schedule.tenant;
                     let job = Arc::new(Job { meta, term, schedule, runtime });
-                    running.insert(tenant, tokio::spawn(job.run()));
+                    running.insert(tenant, spawn(job.run()));
                 }
             }
         }
@@ -108,7 +112,8 @@ impl Job {
 
     /// Blocks.
     fn take(&self) -> Result<Manifest, Error> {
-        let (stored, id) = (self.meta.stored(), self.schedule.id);
+        let stored = self.meta.stored();
+        let id = self.schedule.id;
         let tenant = stored.map.tenant(self.schedule.tenant).ok_or_else(unwanted)?;
         let tenant = definition::of(&stored, tenant)?;
         let location = Location::open(&self.schedule.to)?;
@@ -147,7 +152,8 @@ impl Job {
 
     /// Returns how many backups are to be kept now.
     fn record_success(&self, planner: &mut Planner, manifest: &Manifest) -> Option<u32> {
-        let (name, started_ms) = (manifest.name.clone(), manifest.started_ms);
+        let name = manifest.name.clone();
+        let started_ms = manifest.started_ms;
         let what = format!("took backup {name} in {}", self.schedule.to);
         let why = Why::new("it was due")
             .with("keys", manifest.keys())
@@ -155,12 +161,14 @@ impl Job {
             .with("duration_ms", planner.draft.now_ms.saturating_sub(started_ms));
         planner.record("backup", Some(self.schedule.tenant), what, why);
         let schedule = self.stored_schedule(planner)?;
-        (schedule.last_good, schedule.failures) = (Some(GoodBackup { name, started_ms }), None);
+        schedule.last_good = Some(GoodBackup { name, started_ms });
+        schedule.failures = None;
         Some(schedule.keep)
     }
 
     fn record_failure(&self, planner: &mut Planner, error: &Error) -> Option<()> {
-        let (reason, last_ms) = (reason_of(error), planner.draft.now_ms);
+        let reason = reason_of(error);
+        let last_ms = planner.draft.now_ms;
         let what = format!("could not take a backup in {}", self.schedule.to);
         planner.record("backup-failed", Some(self.schedule.tenant), what, Why::new(&reason));
         let failures = &mut self.stored_schedule(planner)?.failures;

@@ -3,11 +3,11 @@
 use std::path::Path;
 use std::time::Duration;
 
-use roost_admin::{AdminError, HeldBackup, NewSchedule, ScheduleStatus};
+use roost_api::{AdminError, HeldBackup, NewSchedule, ScheduleStatus};
 use roost_backup::{Location, is_url};
 use roost_proto::backup::Schedule;
-use roost_proto::blocking;
-use roost_proto::clock;
+use roost_runtime::task::blocking;
+use roost_runtime::{clock, random};
 
 use crate::Meta;
 use crate::admin::record::Action;
@@ -105,12 +105,13 @@ fn check(new: &NewSchedule) -> Result<()> {
 
 /// With another place it is a new schedule, which leaves the backups of the old one alone.
 fn set(planner: &mut Planner, name: &str, new: &NewSchedule) -> Result<Schedule> {
-    let (tenant, created_ms) = (tenants::find(planner.map(), name)?.id, planner.draft.now_ms);
+    let tenant = tenants::find(planner.map(), name)?.id;
+    let created_ms = planner.draft.now_ms;
     let schedules = &mut planner.draft.ledger_mut().backups.schedules;
     let earlier = schedules.extract_if(.., |schedule| schedule.tenant == tenant).next();
     let base = earlier.filter(|earlier| earlier.to == new.to).unwrap_or_else(|| Schedule {
         tenant,
-        id: fastrand::u64(..),
+        id: random::u64(..),
         to: new.to.clone(),
         created_ms,
         ..Schedule::default()

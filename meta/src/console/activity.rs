@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use roost_admin::OperationState;
+use roost_api::OperationState;
 use roost_proto::meta::Event;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};

@@ -1,6 +1,6 @@
 //! Decides what limits a tenant now. `meta/console/tenant/causes.js` has the words for it.
 
-use roost_admin::{Limit, TenantStatus, Throttling};
+use roost_api::{Limit, TenantStatus, Throttling};
 use serde::Serialize;
 
 use crate::observed::recent::PRESENT;

@@ -1,7 +1,7 @@
 //! Readings and their history, as JSON.
 
 use roost_proto::TenantId;
-use roost_proto::clock;
+use roost_runtime::clock;
 use serde_json::{Value, json};
 
 use crate::admin::status::Picture;

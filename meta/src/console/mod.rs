@@ -16,16 +16,16 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, State};
 use axum::routing::get;
 use axum::{Json, Router};
-use roost_admin::{AdminError, ErrorKind};
+use roost_api::{AdminError, ErrorKind};
 use roost_proto::MemberId;
+use roost_runtime::time::timeout;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use tokio::time::timeout;
 
-use crate::Meta;
 use crate::admin::execute::{AdminRequest, Answer};
 use crate::admin::http::{self, Shared, refuse};
-use crate::plan::{self, name_of};
+use crate::plan::name_of;
+use crate::{Meta, plan};
 
 const LEADER_PATIENCE: Duration = Duration::from_secs(3);
 

@@ -105,8 +105,8 @@ pub fn list(picture: &Picture, selection: &Selection) -> Value {
 }
 
 pub fn view(picture: &Picture, tenant: &Tenant) -> Value {
-    let (status, now) =
-        (picture.tenant(tenant), picture.observed.recent.lock().present(Some(tenant.id)));
+    let status = picture.tenant(tenant);
+    let now = picture.observed.recent.lock().present(Some(tenant.id));
     let leader = |it: &Partition| picture.observed.leader(it, picture.now).map(|(node, _)| node);
     let ru = |it: &Partition| picture.observed.loads(leader(it)?)?.get(&it.id).copied();
     let mut leaders: Vec<_> = tenant.partitions.iter().filter_map(leader).collect();

@@ -5,7 +5,7 @@ use std::ops::{AddAssign, Sub};
 
 use roost_proto::common::Limit;
 use roost_proto::meta::TenantReport;
-use roost_proto::telemetry::LATENCY_BOUNDS_US;
+use roost_telemetry::LATENCY_BOUNDS_US;
 
 const BUCKETS: usize = LATENCY_BOUNDS_US.len() + 1;
 
@@ -139,7 +139,8 @@ impl Counts {
             if count > 0.0 && rank <= count {
                 return (lower_us + (upper_us - lower_us) * rank / count) / 1000.0;
             }
-            (lower_us, rank) = (upper_us, rank - count);
+            lower_us = upper_us;
+            rank -= count;
         }
         f64::NAN
     }

@@ -7,16 +7,17 @@ mod usage;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub use counts::{Reading, Wait};
 use parking_lot::Mutex;
 use recent::Recent;
-use roost_admin::State;
-use roost_proto::agent::HEARTBEAT_INTERVAL;
+use roost_api::State;
+use roost_member::agent::HEARTBEAT_INTERVAL;
 use roost_proto::cluster::{ClusterMap, Partition, Tenant};
 use roost_proto::meta::{Damage, Problem, ReplicaReport, Report, Scrub};
 use roost_proto::{GroupId, MemberId, TenantId};
+use roost_runtime::time::Instant;
 use tally::Tally;
 pub use usage::Usage;
 
@@ -159,8 +160,9 @@ impl Observed {
                 Arc::make_mut(&mut seen.tally).note_work(before, replica);
             }
         }
-        (seen.run, seen.replicas_serial, seen.version_in_force) =
-            (report.run, report.replicas_serial, version);
+        seen.run = report.run;
+        seen.replicas_serial = report.replicas_serial;
+        seen.version_in_force = version;
         if report.replicas_since == 0 {
             seen.replicas.clear();
         }
@@ -329,10 +331,12 @@ mod tests {
 
     #[test]
     fn a_size_stands_until_a_new_leader_has_counted() {
-        let (now, partition) = (Instant::now(), Partition::default());
+        let now = Instant::now();
+        let partition = Partition::default();
         let mut observed = Observed::new(Duration::MAX, now);
         let sizes = [(1, 10, false), (2, 90, true), (2, 11, false)].map(|(term, bytes, is_new)| {
-            let (leading, is_uncounted) = (true, Some(is_new));
+            let leading = true;
+            let is_uncounted = Some(is_new);
             let replica =
                 ReplicaReport { term, bytes, leading, is_uncounted, ..Default::default() };
             observed.record(Report { replicas: vec![replica], ..Default::default() }, now).unwrap();

@@ -2,11 +2,12 @@
 //! outlasts the traffic is remembered here.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_proto::TenantId;
 use roost_proto::common::Limit;
 use roost_proto::meta::TenantReport;
+use roost_runtime::time::Instant;
 
 #[derive(Clone, Copy)]
 pub struct Refused {

@@ -1,10 +1,11 @@
 //! Takes every operation up to one step further, and keeps the time of each step.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_proto::meta::Operation;
 use roost_proto::meta::operation::{Step, Task};
+use roost_runtime::time::Instant;
 
 use super::{
     dismiss, drain, moves, partition_of, rebalance, recover, relocate, repair, repartition, resize,

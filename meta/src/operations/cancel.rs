@@ -1,7 +1,7 @@
 //! Cancelling. What has not begun is dropped and copies in flight are swapped back; the operation
 //! ends once that is done.
 
-use roost_admin::AdminError;
+use roost_api::AdminError;
 use roost_proto::meta::Operation;
 use roost_proto::meta::operation::{Step, Task};
 
@@ -49,7 +49,8 @@ pub fn cancel(planner: &mut Planner, id: u64, why: Why) -> Result<()> {
 
 fn stop(planner: &mut Planner, mut operation: Operation, reason: &str) {
     let is_undone = operation.cancellation.is_some() || operation.failure.is_some();
-    (operation.cancellation, operation.is_stalled) = (Some(reason.into()), false);
+    operation.cancellation = Some(reason.into());
+    operation.is_stalled = false;
     match (&operation.task, operation.step()) {
         (_, Step::Queued) => return planner.end(operation),
         (&Some(Task::Move(task)), Step::Copy) if !is_undone => {

@@ -3,7 +3,7 @@
 //! `demote` is the one step: the leader takes it out of the voters, after handing over if it is the
 //! leader itself. Only then is it retired, which makes it exit; any sooner could cost the majority.
 
-use roost_admin::AdminError;
+use roost_api::AdminError;
 use roost_proto::MemberId;
 use roost_proto::cluster::{ClusterMap, Member, Role};
 use roost_proto::meta::operation::{Dismiss, Step, Task};

@@ -32,7 +32,7 @@ pub fn start(planner: &mut Planner, node: &Member, then: Then, why: Why) -> Resu
         Then::Join(pool) => {
             if pools::find(planner.map(), &pool)?.name == node.pool {
                 let message = format!("{} is in pool {pool} already", node.name);
-                return Err(roost_admin::AdminError::conflict(message));
+                return Err(roost_api::AdminError::conflict(message));
             }
             (format!("move {} to pool {pool}", node.name), false, Some(pool))
         }

@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 
-use roost_admin::AdminError;
+use roost_api::AdminError;
 use roost_proto::cluster::{Partition, Tenant};
 use roost_proto::meta::Operation;
 use roost_proto::meta::operation::Move;
@@ -32,7 +32,8 @@ enum Need {
 
 /// The ways to bring a partition closer to the goal, best first. None if it is there.
 fn needs(planner: &Planner, goal: Goal, pool: &str, partition: &Partition) -> Vec<Need> {
-    let (map, replicas) = (planner.map(), &partition.replicas);
+    let map = planner.map();
+    let replicas = &partition.replicas;
     let wanted = map
         .pools
         .iter()

@@ -9,7 +9,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use roost_admin::AdminError;
+use roost_api::AdminError;
 use roost_proto::cluster::{Partition, Role, Tenant};
 use roost_proto::meta::ReplicaReport;
 use roost_proto::{GroupId, MemberId};
@@ -103,7 +103,8 @@ struct Search<'p, 's, 'a> {
 
 impl<'p, 's: 'a, 'a> Search<'p, 's, 'a> {
     fn new(planner: &'p Planner<'s>, tenant: &'a Tenant) -> Self {
-        let (map, sight) = (planner.map(), planner.sight);
+        let map = planner.map();
+        let sight = planner.sight;
         let is_kept = |(node, report): &Replica| {
             let mut removals = map.removals.iter().filter(|removal| removal.node == *node);
             !removals

@@ -54,7 +54,7 @@ pub fn adopt_orphans(planner: &mut Planner, why: &Why) {
         let Some(at) = planner.locate(tenant, partition) else { continue };
         moves::adopt(planner, &at, why);
         split::adopt(planner, &at, why);
-        if at.partition.heir_of.is_some() {
+        if at.partition.recovered_from.is_some() {
             recover::follow(planner, tenant, why.clone());
         }
     }
@@ -143,7 +143,8 @@ impl Planner<'_> {
 
     fn enter(&mut self, operation: &mut Operation, step: Step) {
         operation.set_step(step);
-        (operation.version, operation.is_stalled) = (self.map().version, false);
+        operation.version = self.map().version;
+        operation.is_stalled = false;
         self.draft.crash_points.push(format!("meta-{}-{}", kind(operation), step_name(operation)));
     }
 

@@ -11,7 +11,7 @@
 
 use std::time::Duration;
 
-use roost_admin::AdminError;
+use roost_api::AdminError;
 use roost_proto::MemberId;
 use roost_proto::cluster::Partition;
 use roost_proto::meta::operation::{Move, Step, Task};
@@ -139,7 +139,8 @@ pub(super) fn free_leader<'a>(
     if let Some(other) = holder_of(&planner.draft.ledger, at.partition.id) {
         return Err(format!("operation {other} is changing {}", at.name));
     }
-    let leader = planner.sight.leader(&at.partition).filter(|_| at.partition.heir_of.is_none());
+    let leader =
+        planner.sight.leader(&at.partition).filter(|_| at.partition.recovered_from.is_none());
     leader.ok_or_else(|| format!("{} has no leader", at.name))
 }
 
@@ -222,7 +223,8 @@ fn copy(
     task: Move,
     timing: Timing,
 ) -> Turn {
-    let (sight, partition) = (planner.sight, &at.partition);
+    let sight = planner.sight;
+    let partition = &at.partition;
     let is_undone = operation.cancellation.is_some() || operation.failure.is_some();
     if is_settled(sight, partition, operation.version) {
         if is_undone && timing.in_step < SWAP_BACK_GRACE {
@@ -249,7 +251,8 @@ fn copy(
         swap(planner.partition_mut(at), Move { from: Some(dead), to: Some(to), ..task });
         let task = Move { to: task.to.map(|old| if old == dead { to } else { old }), ..task };
         let New { task, summary, .. } = describe(planner, at, task, Step::Copy, None);
-        (operation.task, operation.summary) = (Some(task), summary);
+        operation.task = Some(task);
+        operation.summary = summary;
         planner.report("move", operation, Why::new(reason).with("bytes", at.bytes));
         return Turn::Next(Step::Copy);
     }

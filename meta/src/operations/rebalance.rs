@@ -84,10 +84,8 @@ pub fn start(planner: &mut Planner, pool: &str, plan: &Plan, why: Why) -> u64 {
         .with("highest_ru_percent_after", percent(plan.after.ru.max))
         .with("highest_storage_percent", percent(plan.before.storage.max))
         .with("highest_storage_percent_after", percent(plan.after.storage.max));
-    let (task, summary) = (
-        Task::Rebalance(Rebalance { pool: pool.into(), shifts }),
-        format!("rebalance pool {pool}"),
-    );
+    let task = Task::Rebalance(Rebalance { pool: pool.into(), shifts });
+    let summary = format!("rebalance pool {pool}");
     planner.start(New { task, step: Step::Move, tenant: None, parent: None, summary }, why)
 }
 
@@ -111,7 +109,8 @@ pub(super) fn turn(
             partitions.insert(running.partition);
         }
     }
-    let (mut waiting, mut unrelieved) = (None, HashSet::new());
+    let mut waiting = None;
+    let mut unrelieved = HashSet::new();
     task.shifts.retain(|shift| {
         if shift.moves_replica && unrelieved.contains(&shift.to) {
             unrelieved.insert(shift.from);

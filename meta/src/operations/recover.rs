@@ -10,7 +10,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use roost_admin::{AdminError, LostPartition, Recovery};
+use roost_api::{AdminError, LostPartition, Recovery};
 use roost_proto::cluster::{Partition, Tenant};
 use roost_proto::meta::Operation;
 use roost_proto::meta::operation::{Recover, Step, Task};
@@ -116,7 +116,7 @@ fn heir(planner: &mut Planner, tenant: &Tenant, loss: &Loss) -> Result<Partition
         epoch: survivor.map_or(first.epoch, |(_, report)| report.epoch),
         replicas: vec![founder],
         founders: vec![founder],
-        heir_of: survivor.map(|(_, report)| report.partition),
+        recovered_from: survivor.map(|(_, report)| report.partition),
         ..Partition::default()
     })
 }
@@ -146,7 +146,8 @@ fn remove_all_but_survivors(planner: &mut Planner, tenant: TenantId, losses: &[L
 
 pub(super) fn follow(planner: &mut Planner, tenant: TenantId, why: Why) -> u64 {
     let name = planner.map().tenant(tenant).map_or("", |tenant| &tenant.name);
-    let (task, summary) = (Task::Recover(Recover {}), format!("recover {name}"));
+    let task = Task::Recover(Recover {});
+    let summary = format!("recover {name}");
     let new = New { task, step: Step::Found, tenant: Some(tenant), parent: None, summary };
     let is_rival =
         |it: &Operation| it.tenant == Some(tenant) && matches!(it.task, Some(Task::Recover(_)));
@@ -154,21 +155,25 @@ pub(super) fn follow(planner: &mut Planner, tenant: TenantId, why: Why) -> u64 {
 }
 
 pub(super) fn turn(planner: &mut Planner, operation: &Operation) -> Turn {
-    let (id, sight) = (operation.tenant.unwrap_or_default(), planner.sight);
+    let id = operation.tenant.unwrap_or_default();
+    let sight = planner.sight;
     if operation.step() != Step::Found {
         return goal::pursue(planner, operation, Goal::FitTenant(id), Choice::Even);
     }
     let is_founding = |partition: &&Partition| {
         let keeps_old = |old| sight.observed.replica(partition.replicas[0], old).is_some();
-        sight.leader(partition).is_none() || partition.heir_of.is_some_and(keeps_old)
+        sight.leader(partition).is_none() || partition.recovered_from.is_some_and(keeps_old)
     };
     if let Some(waiting) =
         planner.map().tenant(id).and_then(|it| it.partitions.iter().find(is_founding))
     {
         return Turn::wait(format!("partition {} has no leader", waiting.id));
     }
-    for heir in planner.tenant_mut(id).partitions.iter_mut().filter(|it| it.heir_of.is_some()) {
-        (heir.heir_of, heir.founders) = (None, Vec::new());
+    for heir in
+        planner.tenant_mut(id).partitions.iter_mut().filter(|it| it.recovered_from.is_some())
+    {
+        heir.recovered_from = None;
+        heir.founders = Vec::new();
     }
     Turn::Next(Step::Move)
 }

@@ -6,7 +6,7 @@
 //!
 //! Cancelling keeps the splits that have begun.
 
-use roost_admin::AdminError;
+use roost_api::AdminError;
 use roost_proto::cluster::{Partition, Role, Tenant};
 use roost_proto::meta::operation::{Move, Repartition, Step, Task};
 use roost_proto::meta::{Conversion, Operation};
@@ -76,7 +76,8 @@ pub fn start(planner: &mut Planner, id: TenantId, count: u32, why: Why) -> Resul
     let wanted = usize::from(tenants::check_partitions(count)?);
     let tenant =
         planner.map().tenant(id).ok_or_else(|| AdminError::not_found("the tenant is gone"))?;
-    let (name, planned) = (tenant.name.clone(), planned_partitions(planner, tenant));
+    let name = tenant.name.clone();
+    let planned = planned_partitions(planner, tenant);
     if wanted < planned {
         Err(AdminError::conflict(format!(
             "{name} has {planned} partitions, and they cannot be merged"

@@ -46,7 +46,8 @@ pub(super) fn turn(
         planner.fail(operation, "the partition has been replaced".into());
         return Turn::End;
     };
-    let (sight, partition) = (planner.sight, &at.partition);
+    let sight = planner.sight;
+    let partition = &at.partition;
     match operation.step() {
         Step::Queued if task.at_slot >= partition.end_slot => {
             planner.fail(operation, "the partition has split since".into());

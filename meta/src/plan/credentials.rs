@@ -3,12 +3,12 @@
 //! Invariant: no two share a hash, so a password has one set of rights. Expired ones count as
 //! absent, and go with the next change.
 
-use roost_admin::{
+use roost_api::{
     AdminError, CredentialChange, CredentialOutcome, CredentialStatus, HashedCredential,
     MAIN_CREDENTIAL, MAX_CREDENTIALS, PasswordHashes,
 };
 use roost_proto::cluster::{Credential, Tenant};
-use roost_proto::password;
+use roost_tenancy::password;
 
 use super::{Planner, Result, check_name, tenants};
 
@@ -73,7 +73,8 @@ pub fn set(
     change: &CredentialChange,
     hashed: Option<Hashed>,
 ) -> Result<CredentialOutcome> {
-    let (tenant, now_ms) = (tenants::find(planner.map(), tenant)?, planner.draft.now_ms);
+    let tenant = tenants::find(planner.map(), tenant)?;
+    let now_ms = planner.draft.now_ms;
     if hashed.as_ref().is_some_and(|hashed| hashed.salt != tenant.salt) {
         return Err(AdminError::conflict("the tenant was replaced meanwhile; try again"));
     }
@@ -102,9 +103,11 @@ pub fn set(
         new.expires_ms = expires_in_ms.map(|term_ms| now_ms + term_ms);
     }
     let hash = hashed.map(|hashed| hashed.hash).filter(|hash| new.hash.as_ref() != Some(hash));
-    let (is_new_password, mut previous) = (hash.is_some(), None);
+    let is_new_password = hash.is_some();
+    let mut previous = None;
     if is_new_password {
-        (new.hash, new.created_ms) = (hash, now_ms);
+        new.hash = hash;
+        new.created_ms = now_ms;
         // A rotation may be taken back during its overlap.
         all.retain(|it| it.hash != new.hash || !it.name.starts_with(&previous_prefix(name)));
         let overlap = old.as_ref().zip(change.overlap_ms.filter(|&overlap_ms| overlap_ms > 0));
@@ -128,7 +131,8 @@ pub fn set(
 }
 
 pub fn revoke(planner: &mut Planner, tenant: &str, name: &str) -> Result<()> {
-    let (tenant, now_ms) = (tenants::find(planner.map(), tenant)?, planner.draft.now_ms);
+    let tenant = tenants::find(planner.map(), tenant)?;
+    let now_ms = planner.draft.now_ms;
     // An expired one too, since a proxy's clock may be behind.
     if !tenant.credentials.iter().any(|credential| credential.name == name) {
         return Err(not_found(tenant, name));

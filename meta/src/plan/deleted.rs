@@ -6,7 +6,7 @@
 //! Invariant: a record holds only digests of hashes and of the salt. Without the salt, no guess at
 //! a password can be checked against it.
 
-use roost_admin::HashedCredential;
+use roost_api::HashedCredential;
 use roost_proto::cluster::{Credential, Tenant};
 use roost_proto::meta::{DeletedCredential, DeletedTenant, Ledger};
 use sha2::{Digest, Sha256};
@@ -98,7 +98,8 @@ mod tests {
     }
 
     fn tenant(name: &str, credentials: &[Credential]) -> Tenant {
-        let (salt, credentials) = (format!("salt of {name}"), credentials.to_vec());
+        let salt = format!("salt of {name}");
+        let credentials = credentials.to_vec();
         Tenant { name: name.into(), salt, credentials, ..Tenant::default() }
     }
 

@@ -7,7 +7,7 @@
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 
-use roost_admin::AdminError;
+use roost_api::AdminError;
 use roost_proto::MemberId;
 use roost_proto::cluster::{Partition, Role};
 use roost_proto::meta::Pin;
@@ -59,7 +59,9 @@ impl<K: Hash + Eq> Counts<K> {
 }
 
 pub fn balance(planner: &mut Planner) {
-    let (map, ledger, sight) = (planner.map(), &planner.draft.ledger, planner.sight);
+    let map = planner.map();
+    let ledger = &planner.draft.ledger;
+    let sight = planner.sight;
     // A node that is down keeps its claims, so a short outage changes nothing.
     let nodes = map.members_in(Role::Node);
     let open = nodes.filter(|node| sight.is_live(node.id) && !ledger.draining.contains(&node.id));
@@ -75,7 +77,7 @@ pub fn balance(planner: &mut Planner) {
         by_zone.add(zones.get(&first), 1);
         if pins.contains(&(partition.id, first)) {
             kept_pins.push(Pin { partition: partition.id, node: first });
-        } else if zones.contains_key(&first) && partition.heir_of.is_none() {
+        } else if zones.contains_key(&first) && partition.recovered_from.is_none() {
             free.push((tenant.id, partition));
         }
     }
@@ -107,7 +109,8 @@ pub fn balance(planner: &mut Planner) {
         }
     }
     let counts = zones.keys().map(|node| by_node.0.get(node).map_or(0, |&count| count as u64));
-    let (fewest, most) = (counts.clone().min().unwrap_or(0), counts.max().unwrap_or(0));
+    let fewest = counts.clone().min().unwrap_or(0);
+    let most = counts.max().unwrap_or(0);
     if kept_pins.len() != pins.len() {
         planner.draft.ledger_mut().pins = kept_pins;
     }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use roost_admin::AdminError;
+use roost_api::AdminError;
 use roost_proto::cluster::{ClusterMap, Member, Partition, Pool, Role};
 use roost_proto::meta::Damage;
-use roost_proto::meta::guidance::Advice;
+use roost_proto::meta::heartbeat_reply::Advice;
 use roost_proto::meta::operation::Task;
 use roost_proto::{DEFAULT_POOL, MemberId};
 

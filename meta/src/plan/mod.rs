@@ -13,7 +13,7 @@ pub mod removals;
 mod settings;
 pub mod tenants;
 
-use roost_admin::{AdminError, check_name};
+use roost_api::{AdminError, check_name};
 use roost_proto::cluster::{ClusterMap, Partition, Tenant};
 use roost_proto::meta::{Event, Figure, Placement};
 use roost_proto::{GroupId, MemberId, TenantId};
@@ -159,7 +159,8 @@ impl<'a> Planner<'a> {
     ) -> &mut Event {
         let tenant = tenant.and_then(|id| self.map().tenant(id)).map(|tenant| tenant.name.clone());
         let Why { reason, figures } = why;
-        let (at_ms, kind) = (self.draft.now_ms, kind.into());
+        let at_ms = self.draft.now_ms;
+        let kind = kind.into();
         self.draft.events.push_mut(Event {
             at_ms,
             kind,

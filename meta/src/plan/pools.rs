@@ -1,6 +1,6 @@
 //! Creating and deleting pools. Changing one is an operation: see `resize`.
 
-use roost_admin::AdminError;
+use roost_api::AdminError;
 use roost_proto::DEFAULT_POOL;
 use roost_proto::cluster::{ClusterMap, Pool, Role};
 use roost_proto::meta::Operation;

@@ -49,12 +49,14 @@ pub fn forget_done(planner: &mut Planner) {
 /// A node that was away can bring back a replica that no decision has named, such as the child of a
 /// split that it replays from its log.
 pub fn sweep_strays(planner: &mut Planner) {
-    let (map, sight) = (planner.map(), planner.sight);
+    let map = planner.map();
+    let sight = planner.sight;
     let forgotten = &planner.draft.ledger.forgotten_ids;
     let is_stray = |node: MemberId, replica: &ReplicaReport| {
         let id = replica.partition;
         let accounts_for_it = |partition: &Partition| {
-            let ids = [Some(partition.id), partition.split.map(|it| it.child), partition.heir_of];
+            let ids =
+                [Some(partition.id), partition.split.map(|it| it.child), partition.recovered_from];
             ids.contains(&Some(id)) && partition.holders().any(|holder| holder == node)
         };
         replica.epoch > 0

@@ -1,6 +1,6 @@
 //! Changing a tenant's limits and caching.
 
-use roost_admin::{AdminError, Autoscale, SettingsChange, Update};
+use roost_api::{AdminError, Autoscale, SettingsChange, Update};
 use roost_proto::cluster::scaling::Mode;
 use roost_proto::cluster::{Bounds, Scaling, Settings, Tenant};
 use roost_redis::Eviction;
@@ -54,7 +54,8 @@ fn change_bounds(
     [min, max]: [Update<u64>; 2],
     changed_ms: Option<u64>,
 ) -> Result<(), AdminError> {
-    let (min, max) = (min.unwrap_or(bounds.min), max.unwrap_or(bounds.max));
+    let min = min.unwrap_or(bounds.min);
+    let max = max.unwrap_or(bounds.max);
     *bounds = Bounds { min, max, changed_ms: changed_ms.unwrap_or(bounds.changed_ms) };
     if [min, max].contains(&Some(0)) || min.zip(max).is_some_and(|(min, max)| min > max) {
         let problem =

@@ -1,6 +1,6 @@
 //! Creating, changing and deleting tenants and their tables.
 
-use roost_admin::{
+use roost_api::{
     AdminError, CredentialChange, DEFAULT_MAX_WAIT_MS, MAIN_CREDENTIAL, NewTenant, PasswordHashes,
     TableChange, TenantChange,
 };
@@ -84,7 +84,8 @@ pub fn change(
     change: &TenantChange,
     password: Option<Hashed>,
 ) -> Result<()> {
-    let (id, now_ms) = (find(planner.map(), name)?.id, planner.draft.now_ms);
+    let id = find(planner.map(), name)?.id;
+    let now_ms = planner.draft.now_ms;
     if password.is_some() {
         let rotation = CredentialChange { overlap_ms: change.overlap_ms, ..Default::default() };
         credentials::set(planner, name, MAIN_CREDENTIAL, &rotation, password)?;
@@ -146,7 +147,7 @@ pub fn change_table(
     let old = tenant.tables.extract_if(.., |table| table.index == index).next().unwrap_or_default();
     let name = change.name.clone().unwrap_or(old.name);
     let default_ttl_ms = change.default_ttl_ms.unwrap_or(old.default_ttl_ms);
-    roost_admin::check_table(name.as_deref(), default_ttl_ms)?;
+    roost_api::check_table(name.as_deref(), default_ttl_ms)?;
     if let Some(name) = &name
         && let Some(other) = tenant.table_named(name.as_bytes())
     {

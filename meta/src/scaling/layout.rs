@@ -73,13 +73,14 @@ impl Survey {
     /// Nodes and tenants go by their names. A node that was never heard from is left out.
     pub fn pool(&self, name: &str) -> Pool {
         let Stored { map, ledger, usage, .. } = &self.stored;
-        let (mut pool, mut names) = (Pool::default(), HashMap::new());
+        let mut pool = Pool::default();
+        let mut names = HashMap::new();
         for member in map.members_in(Role::Node).filter(|node| node.pool == name) {
             if let Some(&(ru, storage)) = self.capacities.get(&member.id) {
                 let node = Node::new(Id::from(&*member.name), Id::from(&*member.zone), ru, storage);
                 names.insert(member.id, node.id.clone());
-                let (busy, draining) =
-                    (!self.live.contains(&member.id), ledger.draining.contains(&member.id));
+                let busy = !self.live.contains(&member.id);
+                let draining = ledger.draining.contains(&member.id);
                 pool.nodes.push(Node { busy, draining, ..node });
             }
         }

@@ -115,7 +115,8 @@ impl Meter {
         });
 
         let minute = |ms: u64| ms * MINUTES / self.hour_ms;
-        let (last, this) = (minute(self.sampled_ms), minute(now_ms));
+        let last = minute(self.sampled_ms);
+        let this = minute(now_ms);
         self.sampled_ms = now_ms;
         if last != this {
             let samples = f64::from(std::mem::take(&mut self.samples));
@@ -149,7 +150,8 @@ impl Meter {
                 tenants.push(TenantHistory { tenant: tenant.id, points, loads });
             }
         }
-        (self.work, self.began_ms) = (work(map, sight), self.sampled_ms);
+        self.work = work(map, sight);
+        self.began_ms = self.sampled_ms;
         self.peaks.clear();
         let pools =
             pools.into_iter().map(|(pool, ru)| PoolLoad { pool: pool.into(), ru }).collect();

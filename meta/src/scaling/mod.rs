@@ -15,16 +15,16 @@ mod tests;
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use roost_admin::{AdminError, RebalanceReport, Rebalancing};
+use roost_api::{AdminError, RebalanceReport, Rebalancing};
 use roost_planner::autoscale::{Policy, Resource};
-use roost_proto::clock;
 use roost_proto::meta::UsageHour;
-use roost_proto::next_tick;
-use roost_proto::priority::in_background;
+use roost_runtime::clock;
+use roost_runtime::task::spawn;
+use roost_runtime::thread::in_background;
+use roost_runtime::time::{Instant, next_tick, sleep};
 use tokio::sync::{Mutex, watch};
-use tokio::time::sleep;
 
 use self::layout::Survey;
 use self::meter::Meter;
@@ -80,9 +80,9 @@ impl Meta {
     pub(crate) fn start_scaling(self: &Arc<Self>) {
         let (ended, last_ended) = watch::channel(None);
         let scaler = Arc::new(Mutex::default());
-        tokio::spawn(self.clone().measure(ended, scaler.clone()));
-        tokio::spawn(self.clone().scale_hourly(last_ended, scaler));
-        tokio::spawn(self.clone().reschedule());
+        spawn(self.clone().measure(ended, scaler.clone()));
+        spawn(self.clone().scale_hourly(last_ended, scaler));
+        spawn(self.clone().reschedule());
     }
 
     fn look<T>(&self, look: impl FnOnce(Sight, u64) -> T) -> T {
@@ -122,7 +122,9 @@ impl Meta {
 
     /// Only a tenant that is busy can be throttled, or be filling up.
     fn urgent_cases(&self, meter: &Meter) -> Vec<Case> {
-        let (map, observed, mut cases) = (self.map(), self.observed.borrow(), Vec::new());
+        let map = self.map();
+        let observed = self.observed.borrow();
+        let mut cases = Vec::new();
         for (tenant, seconds) in
             meter.recent.iter().filter_map(|(&id, it)| Some((map.tenant(id)?, it)))
         {
@@ -181,7 +183,8 @@ impl Meta {
             if store.await.is_err() {
                 continue;
             }
-            let (stored, tuning) = (self.stored(), self.tuning);
+            let stored = self.stored();
+            let tuning = self.tuning;
             let cases = in_background(move || {
                 quotas::hourly_cases(&stored.map.tenants, &stored.usage, &tuning)
             })
@@ -241,7 +244,8 @@ impl Meta {
         request: &Rebalancing,
         asked: Option<Action>,
     ) -> Result<RebalanceReport, AdminError> {
-        let (tuning, wanted) = (self.tuning, request.clone());
+        let tuning = self.tuning;
+        let wanted = request.clone();
         let survey = self.look(|sight, now_ms| Survey::take(self.stored(), sight, &tuning, now_ms));
         let plans =
             in_background(move || rescheduling::plan(&survey, &pools, &wanted, &tuning)).await?;

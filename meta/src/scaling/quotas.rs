@@ -88,14 +88,16 @@ fn rank(resource: Resource) -> usize {
 
 impl Scaler {
     pub fn decide(&mut self, planner: &mut Planner, cases: Vec<Case>, tuning: &Tuning) {
-        let (policy, hour) = (tuning.policy(), tuning.hour_at(planner.draft.now_ms));
+        let policy = tuning.policy();
+        let hour = tuning.hour_at(planner.draft.now_ms);
         self.granted.retain(|_, (_, granted_in)| *granted_in == hour);
         self.advised
             .retain(|_, (.., advised_in)| (hour - *advised_in).abs() < HOURS_PER_DAY as i64);
         let mut pools = self.supplies(planner);
         for (id, resource, occasion) in cases {
             let Some(tenant) = planner.map().tenant(id) else { continue };
-            let (pool, stored) = (tenant.pool.clone(), planner.sight.observed.tenant_bytes(tenant));
+            let pool = tenant.pool.clone();
+            let stored = planner.sight.observed.tenant_bytes(tenant);
             let (Some(mut quota), Some(supplies)) =
                 (scaled_quota(tenant, resource, tuning), pools.get_mut(&pool))
             else {
@@ -197,7 +199,8 @@ fn carry_out(planner: &mut Planner, id: TenantId, decision: &Decision) {
             Resource::Ru => (&mut tenant.settings.quota_ru, &mut scaling.ru),
             Resource::Storage => (&mut tenant.settings.storage_bytes, &mut scaling.storage),
         };
-        (*quota, bounds.changed_ms) = (Some(decision.to), now_ms);
+        *quota = Some(decision.to);
+        bounds.changed_ms = now_ms;
         record(planner, "scale", id, decision);
     }
     let why = Why::new(&decision.reason).with("quota", decision.to);

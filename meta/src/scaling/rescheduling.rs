@@ -1,6 +1,6 @@
 //! Runs the rescheduler on the cluster, and turns its plans into operations.
 
-use roost_admin::{AdminError, NodeHandover, PoolPlan, RebalanceReport, Rebalancing};
+use roost_api::{AdminError, NodeHandover, PoolPlan, RebalanceReport, Rebalancing};
 use roost_planner::reschedule::{self, Handover, Options, Plan};
 use roost_proto::cluster::Role;
 use serde_json::json;

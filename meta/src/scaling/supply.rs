@@ -29,8 +29,8 @@ pub fn supplies(
         zones: pool.replicas.max(zones.len() as u32),
         ..Supply::default()
     };
-    let (mut ru, mut storage) =
-        (Supply { used: history::pool_peak(usage, &pool.name), ..empty }, empty);
+    let mut ru = Supply { used: history::pool_peak(usage, &pool.name), ..empty };
+    let mut storage = empty;
     for node in nodes {
         let (units, bytes) = sight.observed.capacity(node.id)?;
         ru.capacity += units;

@@ -1,6 +1,6 @@
 use std::collections::HashSet;
 
-use roost_admin::{Autoscale, NewTenant, SettingsChange};
+use roost_api::{Autoscale, NewTenant, SettingsChange};
 use roost_planner::autoscale::Second;
 use roost_proto::cluster::{Member, Partition, Role};
 use roost_proto::meta::{ReplicaLoad, Report, TenantHistory, TenantReport, UsagePoint};
@@ -161,8 +161,8 @@ fn the_history_has_gaps_forgets_the_old_and_divides_load_at_a_split() {
 fn a_quota_rises_with_a_split_up_to_its_maximum_and_falls_only_after_two_weeks() {
     let settings =
         SettingsChange { max_quota: Some(Some(1500)), min_quota: Some(Some(450)), ..quota(400) };
-    let (mut cluster, mut scaler) =
-        (Cluster::with_scaled_tenant(Autoscale::On, settings), Scaler::default());
+    let mut cluster = Cluster::with_scaled_tenant(Autoscale::On, settings);
+    let mut scaler = Scaler::default();
     (0..5).for_each(|_| cluster.pass_hour(&mut scaler, 1300.0));
     cluster.settle();
     assert_eq!((cluster.quota(), cluster.map().tenants[0].partitions.len()), (1500, 4));
@@ -193,8 +193,8 @@ fn the_storage_of_a_cache_is_scaled_only_up_to_a_maximum() {
 
 #[test]
 fn advice_changes_nothing_and_is_given_once() {
-    let (mut cluster, mut scaler) =
-        (Cluster::with_scaled_tenant(Autoscale::Advise, quota(100)), Scaler::default());
+    let mut cluster = Cluster::with_scaled_tenant(Autoscale::Advise, quota(100));
+    let mut scaler = Scaler::default();
     (0..5).for_each(|_| cluster.pass_hour(&mut scaler, 130.0));
     assert_eq!((cluster.quota(), cluster.count_of("advice")), (100, 1));
 }
@@ -202,8 +202,8 @@ fn advice_changes_nothing_and_is_given_once() {
 #[test]
 fn throttling_and_a_filling_store_do_not_wait_for_the_hour_but_the_pool_keeps_its_headroom() {
     let settings = SettingsChange { storage_bytes: Some(Some(17 << 20)), ..quota(2000) };
-    let (mut cluster, mut scaler) =
-        (Cluster::with_scaled_tenant(Autoscale::On, settings), Scaler::default());
+    let mut cluster = Cluster::with_scaled_tenant(Autoscale::On, settings);
+    let mut scaler = Scaler::default();
     let seconds = vec![Second { demand: 4000.0, throttled: 2000.0, quota: 2000 }; 30];
     let cases = vec![
         (SHOP, Resource::Ru, Occasion::Throttled(seconds)),

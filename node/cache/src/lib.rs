@@ -22,11 +22,10 @@ mod shared;
 mod sweep;
 mod tenants;
 
-use parking_lot::{Mutex, MutexGuard};
-use smallvec::SmallVec;
-
 use entry::Lookup;
+use parking_lot::{Mutex, MutexGuard};
 use shard::Shard;
+use smallvec::SmallVec;
 
 /// So that a shard is a fair sample of the keys.
 const MIN_SHARD_BYTES: usize = 16 << 20;

@@ -79,7 +79,8 @@ impl<V> Shard<V> {
         if self.table.contains_key(&key) {
             return;
         }
-        let (tenant, bytes) = (self.tenants.get(id), self.weigh(bytes));
+        let tenant = self.tenants.get(id);
+        let bytes = self.weigh(bytes);
         if self.tenants.note_read(&tenant) {
             self.divide_shares();
         }
@@ -121,7 +122,9 @@ impl<V> Shard<V> {
 
     pub fn refresh(&mut self, key: Lookup, bytes: usize, value: impl FnOnce() -> V) {
         let Some(old) = self.table.peek(&key) else { return };
-        let (bytes, heat, is_admitted) = (self.weigh(bytes), old.heat.get(), old.is_admitted.get());
+        let bytes = self.weigh(bytes);
+        let heat = old.heat.get();
+        let is_admitted = old.is_admitted.get();
         if bytes == old.bytes {
             self.table.peek_mut(&key).expect("it was just found").value = value();
         } else if bytes < old.bytes
@@ -161,7 +164,8 @@ impl<V> Shard<V> {
 
     /// What is not admitted must not empty the window, nor push anything out of the main part.
     fn has_room(&self, bytes: u32, is_admitted: bool) -> bool {
-        let (bytes, capacity) = (u64::from(bytes), self.sweep.capacity_bytes);
+        let bytes = u64::from(bytes);
+        let capacity = self.sweep.capacity_bytes;
         let window = (capacity as f64 * WINDOW) as u64;
         let is_free = self.table.weight() + bytes <= capacity;
         let limit = if is_admitted || is_free {

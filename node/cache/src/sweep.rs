@@ -37,7 +37,8 @@ pub struct Sweep {
 
 impl Sweep {
     pub fn new(capacity_bytes: u64) -> Self {
-        let (bar, least_passed) = (Shared::new(MIN_BAR), Shared::new(f64::INFINITY));
+        let bar = Shared::new(MIN_BAR);
+        let least_passed = Shared::new(f64::INFINITY);
         Self { capacity_bytes, bar, least_passed, ..Self::default() }
     }
 
@@ -88,7 +89,8 @@ impl Sweep {
         if !entry.is_admitted.get() || passed_bytes > self.capacity_bytes / 6 * 5 {
             return false;
         }
-        let (worth, tenant) = (self.worth(entry.heat.get(), entry.bytes), &entry.tenant);
+        let worth = self.worth(entry.heat.get(), entry.bytes);
+        let tenant = &entry.tenant;
         if let Some(ticks) = self.idle_ticks_near_bar(entry) {
             self.pace.idle_when_swept.add(ticks, worth * f64::from(entry.bytes));
         }

@@ -5,7 +5,8 @@
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::time::Instant;
+
+use roost_runtime::time::Instant;
 
 /// A brief command reads no more than this, and takes no single step of more elements.
 pub(crate) const MAX_BYTES: usize = 256 << 10;
@@ -53,13 +54,14 @@ pub(crate) fn deadline() -> Option<Instant> {
     DEADLINE.get()
 }
 
-/// Returns whether the work is brief, and so has time left.
-pub(crate) fn check_time(now: Instant) -> bool {
-    let Some(deadline) = DEADLINE.get() else { return false };
-    if now > deadline {
-        interrupt_if_brief();
+/// Long work calls this often, holding no lock that another partition needs. Brief work is interrupted
+/// here once its time is up, and other work lets other threads run.
+pub fn yield_point(now: Instant) {
+    match DEADLINE.get() {
+        Some(deadline) if now > deadline => interrupt_if_brief(),
+        Some(_) => {}
+        None => roost_runtime::thread::yield_if_due(now),
     }
-    true
 }
 
 #[cfg(test)]
@@ -73,7 +75,8 @@ mod tests {
 
     fn runs_briefly(partition: &Partition, line: &str, time: Duration) -> bool {
         let command = Command::resolve(line.split(' ').map(|it| it.to_owned().into()).collect());
-        let (command, mut catalog) = (command.unwrap(), partition.catalog.clone());
+        let command = command.unwrap();
+        let mut catalog = partition.catalog.clone();
         let run = || crate::execute(&partition.memory, &mut catalog, partition.context, &command);
         briefly(Some(Instant::now() + time), run).is_ok()
     }

@@ -139,7 +139,8 @@ impl Catalog {
 
     pub fn decode(record: Bytes) -> Self {
         let mut reader = Reader(record);
-        let (next_keyspace, next_generation) = (reader.varint() as u32, reader.varint());
+        let next_keyspace = reader.varint() as u32;
+        let next_generation = reader.varint();
         let notifications = Notifications(reader.varint() as u16);
         let evicted_keys = reader.varint();
         let mut tables = SmallVec::new();

@@ -369,7 +369,8 @@ mod tests {
         for seed in 0..300 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let keys = rng.u8(1..40);
-            let (mut changes, mut model) = (Changes::default(), BTreeMap::new());
+            let mut changes = Changes::default();
+            let mut model = BTreeMap::new();
             for _ in 0..30 {
                 let mut later = Changes::default();
                 for _ in 0..rng.usize(..8) {

@@ -3,6 +3,8 @@
 //! A command is a function from a [`View`], a [`Catalog`] and a time to a reply and [`Changes`].
 //! Nothing here knows of RocksDB, Raft or the network. Record keys are relative to a tenant.
 
+#![cfg_attr(not(test), deny(clippy::disallowed_methods, clippy::disallowed_types))]
+
 pub mod args;
 pub mod body;
 mod brief;
@@ -11,7 +13,6 @@ mod changes;
 pub mod codec;
 mod commands;
 mod context;
-mod courtesy;
 mod effects;
 pub mod error;
 mod evict;
@@ -32,19 +33,17 @@ mod types;
 pub mod value;
 mod view;
 
-pub use brief::{Interrupted, briefly, interrupt_if_brief, is_brief};
+pub use brief::{Interrupted, briefly, interrupt_if_brief, is_brief, yield_point};
 pub use catalog::{Catalog, Table};
 pub use changes::{Change, Changes};
 pub use context::{Audience, Context, Memory};
-pub use courtesy::give_way;
 pub use effects::{BIG_KEY_BYTES, Blocked, ENTRY_COPIES, Effects, Message, TableKey};
 pub use evict::Evictor;
 pub use reclaim::Reclaimer;
-pub use split::Splitter;
-pub use view::{Cursor, Direction, KeyRange, Layered, Records, View, copy_record};
-
 use roost_redis::Reply;
 use roost_redis::table::Command;
+pub use split::Splitter;
+pub use view::{Cursor, Direction, KeyRange, Layered, Records, View, copy_record};
 
 /// Runs one command. One that fails changes nothing, except that keys it found expired are gone.
 ///

@@ -66,7 +66,8 @@ impl Notifications {
     }
 
     pub fn messages(self, table: u8, event: &'static str, key: &[u8]) -> Vec<Message> {
-        let (event, key) = (Bytes::from(event), Bytes::copy_from_slice(key));
+        let event = Bytes::from(event);
+        let key = Bytes::copy_from_slice(key);
         let channels = [
             (Class::KeyspaceChannels, "keyspace", &key, &event),
             (Class::KeyeventChannels, "keyevent", &event, &key),

@@ -240,7 +240,8 @@ mod tests {
         context.now_ms += 2;
 
         // Deletes that are laid over the records cost what a store's tombstones do.
-        let (stored, mut deleted) = (Counted::new(&memory), Changes::default());
+        let stored = Counted::new(&memory);
+        let mut deleted = Changes::default();
         let mut reclaimer = Reclaimer::new(&catalog, context.slots);
         while reclaimer.has_work(context.now_ms) {
             let view = Layered { changes: &deleted, below: &stored };

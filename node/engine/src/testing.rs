@@ -39,7 +39,8 @@ impl View for Memory {
     }
 
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
-        let (start, end) = (range.start.clone(), range.end.clone().max(range.start.clone()));
+        let start = range.start.clone();
+        let end = range.end.clone().max(range.start.clone());
         let records = self.records.range(Bytes::from(start)..Bytes::from(end));
         let records = records.map(|(key, value)| (key.clone(), value.clone()));
         match direction {

@@ -2,9 +2,9 @@
 
 use std::cmp::Ordering;
 use std::iter::Peekable;
-use std::time::Instant;
 
 use bytes::Bytes;
+use roost_runtime::time::Instant;
 
 use crate::changes::{Change, Changes};
 
@@ -192,7 +192,7 @@ impl<'a, I: Iterator<Item = Change<'a>>> Cursor for Overlay<'a, I> {
             }
             // No meter sees these.
             if deletes.is_multiple_of(DELETES_PER_CLOCK_READ) {
-                crate::give_way(Instant::now());
+                crate::yield_point(Instant::now());
             }
         }
     }

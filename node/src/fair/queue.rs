@@ -4,10 +4,11 @@
 //! A turn's cost is known only afterwards, so it is charged then.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use foldhash::HashMap;
 use roost_proto::{GroupId, TenantId};
+use roost_runtime::time::Instant;
 
 /// Rule 3: a weight counts for at most this many times those of all others that wait.
 const MAX_WEIGHT_RATIO: u128 = 9;
@@ -91,7 +92,8 @@ impl<T> Queue<T> {
         });
         self.update(owner.tenant, |flow| {
             // Without this bound, an idle tenant would bank credit for ever.
-            (flow.weight, flow.tag) = (weight, flow.tag.max(earliest));
+            flow.weight = weight;
+            flow.tag = flow.tag.max(earliest);
             flow.waiting.push_back((job, item));
         });
     }

@@ -3,10 +3,11 @@
 //! Invariant: a job takes one turn at a time. It may wait in several queues, and leaves them all
 //! when it starts in one.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use foldhash::HashMap;
 use roost_proto::{GroupId, RequestUnits, TenantId};
+use roost_runtime::time::Instant;
 
 use super::queue::{Limits, Owner, Queue};
 use super::write_limit::WriteLimit;
@@ -101,7 +102,8 @@ impl<J: Clone> Scheduler<J> {
         let new = || Entry { job: job.clone(), owner, wanted: Demand::NOTHING, turn: None };
         let entry = self.jobs.entry(id).or_insert_with(new);
         let added = demand.without(entry.wanted);
-        (entry.owner, entry.wanted) = (owner, entry.wanted | demand);
+        entry.owner = owner;
+        entry.wanted |= demand;
         if entry.turn.is_none() {
             self.enqueue(id, owner, added);
         }
@@ -131,7 +133,8 @@ impl<J: Clone> Scheduler<J> {
         let (id, work) = self.next_turn(now)?;
         let entry = self.jobs.get_mut(&id).expect("a queued job is known");
         entry.turn = Some(Turn { work, cpu_cost: None });
-        let (job, tenant) = (entry.job.clone(), entry.owner.tenant);
+        let job = entry.job.clone();
+        let tenant = entry.owner.tenant;
         for other in std::mem::take(&mut entry.wanted).without(work.into()).iter() {
             self.cpu[self.queue_for(other)].withdraw(tenant, id);
         }

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use roost_proto::telemetry::Sheet;
 use roost_proto::{GroupId, TenantId};
 use roost_raft::Cycle;
+use roost_telemetry::MetricsSnapshot;
 use tokio::sync::Notify;
 
 use super::workers::Workers;
@@ -51,7 +51,7 @@ impl Driver {
 impl FairQueues {
     /// `concurrency` is the turns that each queue runs at once, in all shards together.
     pub fn start(cycles: &[Cycle], concurrency: Option<usize>, is_fair: bool) -> io::Result<Self> {
-        let cores = roost_proto::priority::cores();
+        let cores = roost_runtime::thread::cores();
         // The other half is for the network, the log and RocksDB's own threads.
         let concurrency = concurrency.unwrap_or(cores.div_ceil(2));
         let count = cycles.len().div_ceil(CYCLES_PER_SHARD).min(concurrency);
@@ -80,7 +80,7 @@ impl FairQueues {
         self.shards.iter().for_each(|shard| shard.forget(tenant));
     }
 
-    pub fn measure(&self, sheet: &mut Sheet) {
+    pub fn measure(&self, metrics: &mut MetricsSnapshot) {
         let mut totals = BTreeMap::<_, (usize, usize)>::new();
         for (queue, layer, [waiting, running]) in self.shards.iter().flat_map(|it| it.loads()) {
             let total = totals.entry((queue, layer)).or_default();
@@ -89,8 +89,8 @@ impl FairQueues {
         for ((queue, layer), (waiting, running)) in totals {
             let labels = [("queue", queue), ("layer", layer)];
             let help = "Partitions that wait for a turn in a fair queue.";
-            sheet.gauge("roost_node_waiting_turns", help, &labels, waiting as f64);
-            sheet.gauge("roost_node_running_turns", "Turns under way.", &labels, running as f64);
+            metrics.gauge("roost_node_waiting_turns", help, &labels, waiting as f64);
+            metrics.gauge("roost_node_running_turns", "Turns under way.", &labels, running as f64);
         }
     }
 }

@@ -1,11 +1,12 @@
 //! The scheduler against a simulated node, whose clock only the simulation moves.
 
 use std::sync::{Arc, Barrier};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use proptest::collection::vec;
 use proptest::prelude::*;
 use roost_proto::{GroupId, RequestUnits, TenantId};
+use roost_runtime::time::Instant;
 
 use super::scheduler::{Scheduler, Start};
 use super::*;
@@ -57,7 +58,8 @@ impl Simulation {
     fn start_all(&mut self) {
         while let Some(start) = self.scheduler.start(self.now) {
             let (Start::Turn(id, ..) | Start::Reading(id)) = start;
-            let (job, load) = (id.0 as usize, self.loads[id.0 as usize]);
+            let job = id.0 as usize;
+            let load = self.loads[id.0 as usize];
             if matches!(start, Start::Turn(..)) && load.disk_reads > 0 {
                 assert!(self.scheduler.begin_reading(id, self.now));
                 continue;
@@ -241,8 +243,8 @@ impl Job for Meeting {
 
 #[tokio::test]
 async fn turns_that_hold_their_threads_keep_no_other_tenant_from_starting() {
-    let (workers, meeting) =
-        (super::workers::Workers::start(2, 1, true).unwrap(), Arc::new(Barrier::new(9)));
+    let workers = super::workers::Workers::start(2, 1, true).unwrap();
+    let meeting = Arc::new(Barrier::new(9));
     for id in 0..8 {
         let owner = Owner { tenant: TenantId(id), weight: 1 };
         workers.want(GroupId(id), Arc::new(Meeting(meeting.clone())), owner, READ.into());

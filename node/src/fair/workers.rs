@@ -8,12 +8,13 @@ use std::cell::{Cell, OnceCell};
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::sync::Arc;
-use std::thread::{self, Thread};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use roost_proto::fatal::uncontained;
 use roost_proto::{GroupId, RequestUnits, TenantId};
+use roost_runtime::fatal::uncontained;
+use roost_runtime::thread::{self, Thread};
+use roost_runtime::time::Instant;
 use tokio::runtime::Handle;
 
 use super::scheduler::{Scheduler, Start};
@@ -107,7 +108,7 @@ impl Workers {
         });
         (0..MIN_THREADS).try_for_each(|_| workers.spawn())?;
         let watcher = workers.clone();
-        thread::Builder::new().name("partition-watch".into()).spawn(move || watcher.watch())?;
+        thread::spawn("partition-watch", move || watcher.watch())?;
         Ok(workers)
     }
 
@@ -200,7 +201,7 @@ impl Workers {
 
     fn spawn(self: &Arc<Self>) -> io::Result<()> {
         let workers = self.clone();
-        thread::Builder::new().name("partition".into()).spawn(move || workers.work()).map(drop)
+        thread::spawn("partition", move || workers.work()).map(drop)
     }
 
     fn watch(self: Arc<Self>) {

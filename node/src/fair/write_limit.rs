@@ -1,8 +1,10 @@
 //! The ceiling on write RU. It slows writers, fairly, before RocksDB would stall them all at once.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use roost_proto::{Bucket, RequestUnits};
+use roost_proto::RequestUnits;
+use roost_runtime::rate::TokenBucket;
+use roost_runtime::time::Instant;
 
 /// Below this pressure, RocksDB is keeping up. From here to 1, the ceiling falls to its floor.
 const EASY_PRESSURE: f64 = 0.25;
@@ -13,7 +15,7 @@ const DEPTH: Duration = Duration::from_millis(20);
 const SMOOTHING: f64 = 0.3;
 
 pub struct WriteLimit {
-    ceiling: Option<Bucket>,
+    ceiling: Option<TokenBucket>,
     /// RU per second before the pressure rose.
     easy_rate: f64,
     written: RequestUnits,
@@ -48,7 +50,9 @@ impl WriteLimit {
         }
         let room = (1.0 - pressure) / (1.0 - EASY_PRESSURE);
         let ceiling = (self.easy_rate * room).max(MIN_UNITS_PER_SECOND);
-        self.ceiling.get_or_insert_with(|| Bucket::new(ceiling, DEPTH, now)).set_rate(ceiling, now);
+        self.ceiling
+            .get_or_insert_with(|| TokenBucket::new(ceiling, DEPTH, now))
+            .set_rate(ceiling, now);
         true
     }
 }

@@ -3,13 +3,14 @@
 //! A retry needs the replies up to the last command that changed something, so those go in the log.
 //! The commands after it are simply run again. One before it cannot be: it would see that change.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_engine::Effects;
 use roost_proto::node::Replies;
 use roost_proto::{Batch, RepliesBuilder, RequestUnits};
 use roost_redis::table::{Access, Command};
 use roost_redis::{Protocol, Reply};
+use roost_runtime::time::Instant;
 
 use crate::meter;
 

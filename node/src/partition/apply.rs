@@ -5,14 +5,14 @@
 //! on the log alone, and every replica decides alike.
 
 use std::ops::Range;
-use std::time::Instant;
 
 use prost::Message;
 use roost_engine::briefly;
 use roost_proto::RequestUnits;
 use roost_proto::node::{Proposal, ProposalId, ReplicaState, TraceParent};
 use roost_proto::raft::Position;
-use roost_proto::telemetry::Span;
+use roost_runtime::time::Instant;
+use roost_telemetry::Span;
 
 use super::Shared;
 use super::events::{Action, Entry, Pause, Turn};
@@ -127,7 +127,8 @@ impl Replica {
         mut proposal: Proposal,
         entry: Entry,
     ) -> Result<(), Pause> {
-        let (position, now) = (entry.committed.position, Instant::now());
+        let position = entry.committed.position;
+        let now = Instant::now();
         let _spans = Vec::from_iter(
             proposal.traces.iter().filter_map(|&parent| self.trace(parent, &entry, now)),
         );

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
-use roost_proto::memory::Grant;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Replies, TraceParent, Waits};
-use roost_proto::telemetry::{Span, micros};
+use roost_runtime::time::Instant;
+use roost_telemetry::{Span, micros};
+use roost_tenancy::memory::Grant;
 use tokio::sync::oneshot;
 
 use super::Shared;
@@ -48,7 +48,9 @@ impl Caller {
     pub fn leave_queue(&mut self, partition: &Shared, trace: Option<TraceParent>, now: Instant) {
         let waited_us = micros(now - self.arrived);
         let disk_us = waited_us.min(partition.disk_us.load(Relaxed) - self.disk_mark_us);
-        (self.waits.queue_us, self.waits.disk_us, self.since) = (waited_us - disk_us, disk_us, now);
+        self.waits.queue_us = waited_us - disk_us;
+        self.waits.disk_us = disk_us;
+        self.since = now;
         if let Some(mut execute) = trace.and_then(|it| Span::answer(it, "execute", self.arrived)) {
             execute.set_number("roost.partition", partition.id.0);
             if let Some(mut queue) = Span::child(execute.as_parent(), "queue", self.arrived) {

@@ -8,9 +8,10 @@
 use std::collections::BTreeSet;
 
 use roost_engine::{Catalog, Context, Splitter};
+use roost_proto::GroupId;
 use roost_proto::node::ReplicaState;
-use roost_proto::{GroupId, unix_time};
 use roost_redis::slot::{Slot, SlotRange};
+use roost_runtime::clock::unix_time;
 
 use super::pending::{CATALOG, stored_catalog};
 use super::proposal::PendingProposal;

@@ -5,7 +5,9 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use roost_proto::node::Checksum;
-use roost_proto::priority::in_background;
+use roost_runtime::task::spawn;
+use roost_runtime::thread::in_background;
+use roost_runtime::time::timeout;
 use tokio::sync::watch;
 use xxhash_rust::xxh3::Xxh3;
 
@@ -28,7 +30,7 @@ impl Partition {
         };
         let mut checks = self.checksums.subscribe();
         let started = checks.wait_for(|checks| find(checks).is_some());
-        drop(tokio::time::timeout(START_TIMEOUT, started).await.ok()?);
+        drop(timeout(START_TIMEOUT, started).await.ok()?);
         let finished = checks.wait_for(|checks| find(checks) != Some(None)).await.ok()?;
         find(&finished)?
     }
@@ -41,7 +43,7 @@ impl Partition {
         });
         let (pinned, is_pinned) = mpsc::sync_channel::<()>(0);
         let partition = self.clone();
-        tokio::spawn(in_background(move || {
+        spawn(in_background(move || {
             let checksum = partition.guard(|| partition.sum(index, pinned));
             partition.checksums.send_modify(|checks| {
                 checks.retain(|check| checksum.is_some() || !ids.contains(&check.0));
@@ -56,7 +58,8 @@ impl Partition {
     fn sum(&self, index: u64, pinned: mpsc::SyncSender<()>) -> Checksum {
         let frozen = self.store.freeze();
         drop(pinned);
-        let (mut digest, mut records) = (Xxh3::new(), 0);
+        let mut digest = Xxh3::new();
+        let mut records = 0;
         let _ = frozen.walk(|key, value| {
             for part in [key, value] {
                 digest.update(&(part.len() as u64).to_be_bytes());

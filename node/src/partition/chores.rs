@@ -4,10 +4,13 @@
 //! also does some in its own write turns, at its own cost, so that its writes cannot outrun them.
 
 use std::cell::Cell;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_engine::{Catalog, Context, Effects, Reclaimer, View};
-use roost_proto::{RequestUnits, failpoint, unix_time};
+use roost_proto::RequestUnits;
+use roost_runtime::clock::unix_time;
+use roost_runtime::failpoint;
+use roost_runtime::time::Instant;
 
 use super::Shared;
 use super::answers::price;

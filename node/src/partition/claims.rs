@@ -12,8 +12,8 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use roost_engine::{Catalog, Direction, Effects, KeyRange, Layered, Records, TableKey, View};
-use roost_proto::unix_time;
 use roost_redis::table::Command;
+use roost_runtime::clock::unix_time;
 
 use super::Shared;
 use super::leader::Leader;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
 
 use roost_proto::RequestUnits;
-use roost_proto::telemetry::micros;
 use roost_raft::Group;
+use roost_runtime::time::Instant;
+use roost_telemetry::micros;
 
 use super::events::{Action, Event, Pause, Role, Turn};
 use super::replica::Replica;
@@ -16,7 +16,8 @@ use crate::fair::{self, Demand, Job, Place, Spent, Work};
 
 impl Job for Partition {
     fn take_turn(self: Arc<Self>, work: Work, place: Place) -> Option<Spent> {
-        let (mut replica, now) = (self.replica.lock(), Instant::now());
+        let mut replica = self.replica.lock();
+        let now = Instant::now();
         let mark = {
             let mut inbox = self.inbox.lock();
             // What comes during the turn is found at its end.
@@ -64,7 +65,8 @@ fn role_in(group: &Group, work: Work) -> Role {
 
 impl Partition {
     fn perform(self: &Arc<Self>, action: Action, group: Option<&Arc<Group>>) {
-        let (partition, cycle) = (self.clone(), &self.driver.cycle);
+        let partition = self.clone();
+        let cycle = &self.driver.cycle;
         match (action, group.cloned()) {
             (Action::Checksum { ids, index }, _) => self.start_checksum(ids, index),
             (Action::Propose { term, serial, entry }, Some(group)) => cycle.spawn(async move {

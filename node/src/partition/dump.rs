@@ -7,18 +7,22 @@
 //! 3. The summary goes last. Without it the stream was cut.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use roost_engine::rdb::dump::dump_slots;
 use roost_engine::{Catalog, Context};
+use roost_net::DumpStream;
 use roost_proto::backup::{DumpPiece, DumpRequest, DumpSummary};
-use roost_proto::priority::in_background;
-use roost_proto::{DumpStream, fatal, unix_time};
 use roost_raft::Group;
 use roost_redis::slot::SlotRange;
+use roost_runtime::clock::unix_time;
+use roost_runtime::fatal;
+use roost_runtime::task::spawn;
+use roost_runtime::thread::in_background;
+use roost_runtime::time::{Instant, timeout_at};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tonic::Status;
 
@@ -67,7 +71,7 @@ impl Dumper {
         let (pinned, is_pinned) = oneshot::channel();
         let (made, unpaced) = mpsc::channel(1);
         let partition = partition.clone();
-        tokio::spawn(in_background(move || {
+        spawn(in_background(move || {
             // After a panic only the dump fails. It is asked of the next replica, which would stop too.
             if let Err(panic) = fatal::contain(|| write(&partition, request, pinned, &made)) {
                 partition.fail_if_damaged();
@@ -78,7 +82,7 @@ impl Dumper {
         }));
         is_pinned.await.map_err(|_| Status::not_found("its replica does not have those slots"))?;
         let (paced, mut pieces) = mpsc::channel(1);
-        tokio::spawn(self.clone().pace(unpaced, paced));
+        spawn(self.clone().pace(unpaced, paced));
         Ok(stream::poll_fn(move |context| pieces.poll_recv(context)).boxed())
     }
 
@@ -89,7 +93,7 @@ impl Dumper {
     ) {
         while let Some(piece) = from.recv().await {
             let turn = self.take_turn(piece.as_ref().map_or(0, |piece| piece.data.len()));
-            let has_left = tokio::time::timeout_at(turn.into(), to.closed()).await.is_ok();
+            let has_left = timeout_at(turn, to.closed()).await.is_ok();
             if has_left || to.send_timeout(piece, READER_PATIENCE).await.is_err() {
                 return;
             }
@@ -109,9 +113,11 @@ impl Dumper {
 /// Drops `pinned` unanswered if the replica does not have the first slot. Blocks.
 fn write(partition: &Partition, request: DumpRequest, pinned: oneshot::Sender<()>, to: &Pieces) {
     let store = &partition.store;
-    let (frozen, taken_ms) = (store.freeze(), unix_time().as_millis() as u64);
+    let frozen = store.freeze();
+    let taken_ms = unix_time().as_millis() as u64;
     let Some(owned) = frozen.progress().map(|state| slots_of(&state)) else { return };
-    let (start, end) = (request.start_slot, request.end_slot.min(owned.end.into()));
+    let start = request.start_slot;
+    let end = request.end_slot.min(owned.end.into());
     if !(owned.start.into()..end).contains(&start) || pinned.send(()).is_err() {
         return;
     }

@@ -4,24 +4,25 @@
 //! only the catalog, so putting that back undoes it.
 
 use std::cell::Cell;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use roost_engine::{Catalog, Context, ENTRY_COPIES, Effects, Interrupted, TableKey, View};
-use roost_proto::memory::Grant;
 use roost_proto::node::{Blocked, Replies};
-use roost_proto::{Batch, RequestUnits, unix_time};
+use roost_proto::{Batch, RequestUnits};
 use roost_redis::table::{Access, Command, Keys};
 use roost_redis::{Eviction as Policy, Reply};
+use roost_runtime::clock::unix_time;
+use roost_runtime::time::Instant;
+use roost_tenancy::memory::Grant;
 
-use super::Shared;
 use super::answers::{Answers, price};
 use super::claims::OwedKeys;
-use super::eviction;
 use super::failure::PANICKED;
 use super::leader::{Leader, Terms};
 use super::pending::{Dependency, max_command_bytes};
 use super::reservation::Reservation;
+use super::{Shared, eviction};
 use crate::meter;
 
 const TOO_LARGE: Reply = Reply::Error(Bytes::from_static(
@@ -78,7 +79,8 @@ impl Leader {
         terms: Terms,
         grant: Option<Grant>,
     ) -> Result<Evaluated, Stopped> {
-        let (settings, now) = (partition.settings(), unix_time());
+        let settings = partition.settings();
+        let now = unix_time();
         let reservation = Reservation::new(partition, grant);
         let base = Context {
             table: batch.table,
@@ -205,7 +207,8 @@ impl Leader {
                 break;
             }
         }
-        let (logged, work) = (answers.logged_count(), answers.work);
+        let logged = answers.logged_count();
+        let work = answers.work;
         let mut replies = Replies { blocked, ..answers.finish() };
         self.pending
             .open

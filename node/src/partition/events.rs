@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::time::Instant;
 
 use bytes::Bytes;
 use roost_proto::raft::Applied;
 use roost_proto::{MemberId, RequestUnits};
 use roost_raft::Committed;
+use roost_runtime::time::Instant;
 use tempfile::TempPath;
 use tokio::sync::oneshot;
 

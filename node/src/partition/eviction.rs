@@ -76,7 +76,8 @@ impl Leader {
         };
         self.eviction.excess_bytes = 0;
         let Some(limit) = limit else { return };
-        let (stored, elsewhere) = (self.stored_bytes(), self.elsewhere(partition));
+        let stored = self.stored_bytes();
+        let elsewhere = self.elsewhere(partition);
         if policy != Policy::Never && self.eviction.stuck_at_bytes != Some(stored) {
             let fraction = elsewhere.own_fraction.unwrap_or(slot_fraction(partition));
             let own_part =
@@ -156,7 +157,8 @@ pub fn execute_below(
     }
     *catalog = before;
     let mut undone = Effects::default();
-    (undone.script_time, undone.was_full) = (effects.script_time, !context.is_disk_full);
+    undone.script_time = effects.script_time;
+    undone.was_full = !context.is_disk_full;
     (if context.is_disk_full { Error::DISK_FULL } else { Error::FULL }.into(), undone)
 }
 

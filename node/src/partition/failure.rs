@@ -12,13 +12,12 @@
 //! Invariant: between the first two steps Raft takes the skipped entries for applied. So the failure
 //! is set before any is skipped, and whatever relies on Raft's applied index checks for one.
 
-use std::time::Instant;
-
 use bytes::Bytes;
 use roost_engine::{Interrupted, briefly};
-use roost_proto::fatal;
 use roost_redis::Reply;
 use roost_redis::table::Command;
+use roost_runtime::fatal;
+use roost_runtime::time::Instant;
 
 use super::Shared;
 use crate::store::{has_met_damage, take_met_damage};
@@ -45,7 +44,8 @@ impl Shared {
             }
             *failure = Some(Failure { reason: reason.clone(), is_damage });
         }
-        let (partition, tenant) = (self.id, self.tenant.id);
+        let partition = self.id;
+        let tenant = self.tenant.id;
         tracing::error!(%partition, %tenant, "a replica has stopped: {reason}");
         self.nursery.changed.notify_one();
     }
@@ -85,7 +85,9 @@ impl Shared {
             // The command is not at fault, and another replica can run it. This unwinds to `guard`.
             assert!(!has_met_damage(), "{panic}");
             if self.tenant.effort.note_panic(Instant::now()) {
-                let (partition, tenant, command) = (self.id, self.tenant.id, command.spec.name);
+                let partition = self.id;
+                let tenant = self.tenant.id;
+                let command = command.spec.name;
                 tracing::error!(%partition, %tenant, command, "a command has failed: {panic}");
             }
         };

@@ -3,12 +3,15 @@
 //! Invariant: `fresh_as_of` is a time, on this node's clock, before it asked the leader what was
 //! committed; and it has applied all of that. So no clocks are compared.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_engine::{Context, Effects, Interrupted, briefly};
 use roost_proto::node::Replies;
 use roost_proto::node::response::Outcome;
-use roost_proto::{Batch, RequestUnits, clock, failpoint, unix_time};
+use roost_proto::{Batch, RequestUnits};
+use roost_runtime::clock::unix_time;
+use roost_runtime::time::Instant;
+use roost_runtime::{clock, failpoint};
 
 use super::Shared;
 use super::answers::Answers;
@@ -60,7 +63,8 @@ impl Follower {
     }
 
     pub fn caught_up(&mut self, as_of: Option<Instant>) {
-        (self.fresh_as_of, self.is_catching_up) = (self.fresh_as_of.max(as_of), false);
+        self.fresh_as_of = self.fresh_as_of.max(as_of);
+        self.is_catching_up = false;
     }
 
     /// `None` if it is beyond the bound. Asks the leader again well before it would be.

@@ -3,14 +3,16 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use roost_engine::TableKey;
 use roost_proto::common::Limit;
 use roost_proto::node::Throttled;
 use roost_proto::node::request::Purpose;
-use roost_proto::{Batch, Bucket, RequestUnits};
+use roost_proto::{Batch, RequestUnits};
+use roost_runtime::rate::TokenBucket;
+use roost_runtime::time::Instant;
 
 use super::caller::Caller;
 use super::events::Event;
@@ -69,7 +71,7 @@ pub struct Inbox {
     /// The driver starts these when the turn ends.
     pub lease_holders: Vec<BoxFuture<'static, ()>>,
     arrivals: u64,
-    quota: Option<Bucket>,
+    quota: Option<TokenBucket>,
     tenant: Arc<Tenant>,
     buffer_limit_bytes: u64,
 }
@@ -97,7 +99,7 @@ impl Inbox {
             (settings.weight, settings.buffer_limit_bytes);
         self.quota = settings.partition_quota.map(|rate| {
             let mut quota =
-                self.quota.take().unwrap_or_else(|| Bucket::new(rate, QUOTA_DEPTH, now));
+                self.quota.take().unwrap_or_else(|| TokenBucket::new(rate, QUOTA_DEPTH, now));
             quota.set_rate(rate, now);
             quota
         });
@@ -254,7 +256,8 @@ mod tests {
 
     #[test]
     fn a_deferred_request_keeps_its_place_and_waits_only_so_long() {
-        let (now, class) = (Instant::now(), Class::SmallRead);
+        let now = Instant::now();
+        let class = Class::SmallRead;
         let mut inbox = inbox(None, u64::MAX, now);
         (0..2).for_each(|_| inbox.push(class, batch(1), caller(now)));
         let first = inbox.pop_before(class, 9).unwrap();

@@ -3,7 +3,6 @@
 //! Invariant: no reply leaves before everything that it saw or wrote is committed.
 
 use std::cell::Cell;
-use std::time::Instant;
 
 use bytes::Bytes;
 use roost_cache::WARMED_KEYS;
@@ -11,12 +10,14 @@ use roost_engine::{Audience, Effects, Reclaimer, TableKey};
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Proposal, ReplicaState};
-use roost_proto::{Batch, MemberId, RequestUnits, fatal, unix_time};
+use roost_proto::{Batch, MemberId, RequestUnits};
 use roost_redis::Subscription;
 use roost_redis::slot::{Slot, SlotRange};
+use roost_runtime::clock::unix_time;
+use roost_runtime::fatal;
+use roost_runtime::time::Instant;
 use smallvec::SmallVec;
 
-use super::Shared;
 use super::caller::Caller;
 use super::chores::Chores;
 use super::evaluation::{Evaluated, Evaluation, Stopped};
@@ -25,9 +26,10 @@ use super::listeners::{Backlog, Listeners};
 use super::pending::{PendingWrites, stored_catalog};
 use super::roster::Roster;
 use super::sessions::{Admission, Sessions};
-use super::split::{self, Splitting};
+use super::split::Splitting;
 use super::waiters::Waiters;
 use super::watches::Watches;
+use super::{Shared, split};
 
 /// What became of a request. `work` is what it cost this node, and `cost` what it cost the tenant.
 pub enum Served {
@@ -176,8 +178,11 @@ impl Leader {
         terms: Terms,
     ) -> Served {
         let state = terms.state;
-        // Receipts come before the epoch: a retry must learn that it ran before the split.
-        let refusal = match batch.ticket.map(|ticket| self.sessions.admit(&ticket, terms.now)) {
+        // CachedReplies come before the epoch: a retry must learn that it ran before the split.
+        let refusal = match batch
+            .request_id
+            .map(|request_id| self.sessions.admit(&request_id, terms.now))
+        {
             Some(Admission::TooLate) => Outcome::undecided(None),
             Some(Admission::Repeat(replies)) => {
                 // The first attempt may be in any pending proposal.
@@ -200,9 +205,10 @@ impl Leader {
                         Err(Stopped::Interrupted) => return Served::Interrupted(caller),
                     };
                 // Even if nothing was written, another attempt might find something to write.
-                if let Some(ticket) = batch.ticket.filter(|it| logged > 0 || !it.is_only_attempt())
+                if let Some(request_id) =
+                    batch.request_id.filter(|it| logged > 0 || !it.is_only_attempt())
                 {
-                    let receipt_bytes = self.sessions.record(&ticket, &mut replies, logged);
+                    let receipt_bytes = self.sessions.record(&request_id, &mut replies, logged);
                     partition.tenant.disk.spend(receipt_bytes);
                     dependency = self.pending.on_open();
                 }

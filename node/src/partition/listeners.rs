@@ -7,7 +7,7 @@
 //! Invariant: a proxy gets every message after its cursor, or is told of the gap.
 
 use std::collections::{HashMap, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use roost_engine::Message;
@@ -15,6 +15,7 @@ use roost_proto::node::response::Outcome;
 use roost_proto::node::{Feed, Listen, Published};
 use roost_proto::{RequestUnits, SessionId};
 use roost_redis::{Subscription, glob};
+use roost_runtime::time::Instant;
 use tokio::sync::oneshot;
 
 const BACKLOG_BYTES: usize = 64 << 20;
@@ -100,7 +101,8 @@ impl Listener {
     /// How many of its clients may want a message, and the steps that it took to find out.
     fn recipients(&self, channel: &[u8], is_sharded: bool) -> (u64, u64) {
         let exact = self.counts[Subscription::exact(is_sharded) as usize].get(channel);
-        let (mut recipients, mut steps_left) = (exact.copied().unwrap_or(0), MATCH_STEPS);
+        let mut recipients = exact.copied().unwrap_or(0);
+        let mut steps_left = MATCH_STEPS;
         for (pattern, count) in
             self.counts[Subscription::Pattern as usize].iter().take_while(|_| !is_sharded)
         {
@@ -124,7 +126,8 @@ impl Listener {
             self.cursor = backlog.last_index;
             return Feed { has_gap: true, ..self.feed(Vec::new()) };
         }
-        let (mut messages, mut size) = (Vec::new(), 0);
+        let mut messages = Vec::new();
+        let mut size = 0;
         let first = backlog.rounds.partition_point(|round| round.0 <= self.cursor);
         for (index, _, round) in backlog.rounds.range(first..) {
             let wanted = round.iter().filter(|message| self.wants(message));
@@ -236,7 +239,8 @@ impl Listeners {
         });
         // The proxy has dropped that call, but its stream still expects an answer.
         listener.answer_held(Feed::default());
-        (listener.serial, listener.last_call) = (listen.serial, now);
+        listener.serial = listen.serial;
+        listener.last_call = now;
         listener.cursor = listen.cursor.unwrap_or(backlog.last_index);
         // Under the old subscriptions, so that a new one gets nothing from before it was made.
         let mut feed = listener.collect(backlog);

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use roost_proto::blocking;
 use roost_proto::raft::Applied;
 use roost_raft::{Committed, SnapshotSink, StateMachine};
+use roost_runtime::task::blocking;
 use tempfile::TempPath;
 
 use super::Partition;

@@ -47,7 +47,6 @@ mod watches;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::time::Instant;
 
 use caller::Caller;
 pub use carve::carve;
@@ -61,6 +60,7 @@ use replica::Replica;
 use roost_proto::Batch;
 use roost_proto::node::response::Outcome;
 use roost_raft::Group;
+use roost_runtime::time::Instant;
 pub use shared::Shape;
 use shared::Shared;
 pub use split::{Dormant, Nursery};
@@ -196,7 +196,8 @@ impl Partition {
     }
 
     fn send(self: &Arc<Self>, event: Event) {
-        let (work, mut inbox) = (event.work(), self.inbox.lock());
+        let work = event.work();
+        let mut inbox = self.inbox.lock();
         inbox.events.push(event);
         self.ask_for_turn(inbox, work);
     }

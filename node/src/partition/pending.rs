@@ -11,11 +11,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use roost_engine::{Catalog, Changes, Direction, Effects, KeyRange, Records, View};
-use roost_proto::memory::Grant;
-use roost_proto::net::MAX_MESSAGE_BYTES;
+use roost_net::MAX_MESSAGE_BYTES;
+use roost_proto::MemberId;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Proposal, Published, Replies};
-use roost_proto::{MemberId, failpoint};
+use roost_runtime::failpoint;
+use roost_tenancy::memory::Grant;
 
 use super::caller::Caller;
 use super::proposal::{Held, PendingProposal};

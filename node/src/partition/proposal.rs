@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use roost_engine::Changes;
-use roost_proto::memory::Grant;
 use roost_proto::node::{Cut, DroppedRange, Proposal, Published, Replies};
+use roost_tenancy::memory::Grant;
 
 use super::caller::Caller;
 use crate::store::{edits, records};

@@ -7,12 +7,14 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
 
 use prost::Message;
 use roost_engine::TableKey;
+use roost_proto::RequestUnits;
 use roost_proto::node::{Proposal, ReplicaState};
-use roost_proto::{RequestUnits, fatal, unix_time};
+use roost_runtime::clock::unix_time;
+use roost_runtime::fatal;
+use roost_runtime::time::Instant;
 
 use super::events::{Action, Applying, Event, Pause, Turn};
 use super::follower::Follower;

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use roost_engine::Memory;
-use roost_proto::memory::{Grant, Lease};
 use roost_proto::node::Replies;
+use roost_tenancy::memory::{Grant, Lease};
 
 use super::Shared;
 
@@ -62,7 +62,7 @@ impl Memory for Reservation<'_> {
     fn allow(&self, bytes: usize) -> bool {
         let mut grant = self.grant.borrow_mut();
         let grant = grant.get_or_insert_with(|| self.partition.tenant.memory.empty_grant());
-        roost_proto::fatal::uncontained(|| grant.try_grow_to(bytes))
+        roost_runtime::fatal::uncontained(|| grant.try_grow_to(bytes))
     }
 
     fn first_bytes(&self) -> usize {

@@ -11,7 +11,7 @@
 //! cursor is from before that.
 
 use std::collections::{BTreeMap, btree_map};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Buf;
 use roost_engine::layout::Keyspace;
@@ -19,6 +19,7 @@ use roost_engine::{Effects, View};
 use roost_proto::node::Listen;
 use roost_proto::node::response::Outcome;
 use roost_proto::{GroupId, SessionId};
+use roost_runtime::time::Instant;
 use tokio::sync::oneshot;
 
 use super::leader::Leader;

@@ -3,12 +3,14 @@
 //! Invariant: a leader answers a request only after it has made sure, since the request came, that it
 //! still leads. Its lease tells it that at once. Without one it asks a majority, once for all that wait.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_proto::common::Limit;
 use roost_proto::node::Throttled;
 use roost_proto::node::response::Outcome;
-use roost_proto::{Batch, RequestUnits, fatal};
+use roost_proto::{Batch, RequestUnits};
+use roost_runtime::fatal;
+use roost_runtime::time::Instant;
 
 use super::Shared;
 use super::caller::Caller;
@@ -110,7 +112,8 @@ impl Replica {
         let mark = self.confirm_requests(turn);
         let ahead = self.read_ahead(partition, turn, class, mark);
         let started = Instant::now();
-        let (mut now, mut batches) = (started, 0);
+        let mut now = started;
+        let mut batches = 0;
         partition.settle_disk_time();
         while self.leader.as_ref().is_none_or(|leader| leader.has_room()) {
             let Some(request) = partition.inbox.lock().pop_before(class, mark) else { break };
@@ -131,7 +134,7 @@ impl Replica {
             match turn.place {
                 Place::Cycle(deadline) if now > deadline => break,
                 Place::Cycle(_) => {}
-                Place::Thread { .. } => roost_engine::give_way(now),
+                Place::Thread { .. } => roost_engine::yield_point(now),
             }
             if now > end {
                 break;

@@ -14,14 +14,16 @@
 //! its proxy may only have been suspended.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use foldhash::HashMap;
 use prost::Message;
 use roost_engine::{Changes, KeyRange, Records};
-use roost_proto::node::{Receipt, Receipts, Replies, Ticket};
-use roost_proto::{SessionId, failpoint};
+use roost_proto::SessionId;
+use roost_proto::node::{CachedReplies, CachedReply, Replies, RequestId};
+use roost_runtime::failpoint;
+use roost_runtime::time::Instant;
 use smallvec::SmallVec;
 
 const PREFIX: &[u8] = b"s";
@@ -43,7 +45,7 @@ pub enum Admission {
 }
 
 struct Session {
-    floor: u64,
+    lowest_unconfirmed: u64,
     /// The sequences that have receipts, in order. Those below the floor may be gone.
     answered: VecDeque<u64>,
     /// Its stored records, by the sequences that they are under.
@@ -57,7 +59,7 @@ struct Session {
 impl Session {
     fn new(now: Instant) -> Self {
         Self {
-            floor: 0,
+            lowest_unconfirmed: 0,
             answered: VecDeque::new(),
             stored: BTreeMap::new(),
             unwritten: Vec::new(),
@@ -80,7 +82,11 @@ impl Session {
         let stored = self.stored.range(sequence..).map(|(_, record)| &record[..]);
         let mut receipts = stored.chain([&self.unwritten[..]]).flat_map(decode);
         let receipt = receipts.find(|receipt| receipt.sequence == sequence);
-        Some(receipt.expect("a receipt goes only once it is below the floor").replies)
+        Some(
+            receipt
+                .expect("a receipt goes only once it is below the lowest unconfirmed sequence")
+                .replies,
+        )
     }
 
     fn has_expired(&self, now: Instant) -> bool {
@@ -89,7 +95,7 @@ impl Session {
 }
 
 struct Expired {
-    floor: u64,
+    lowest_unconfirmed: u64,
     at_ms: u64,
 }
 
@@ -107,8 +113,8 @@ fn key(session: SessionId, sequence: Option<u64>) -> SmallVec<[u8; 24]> {
     key
 }
 
-fn decode(record: &[u8]) -> Vec<Receipt> {
-    Receipts::decode(record).expect("stored receipts are whole").receipts
+fn decode(record: &[u8]) -> Vec<CachedReply> {
+    CachedReplies::decode(record).expect("stored receipts are whole").replies
 }
 
 impl Sessions {
@@ -122,12 +128,15 @@ impl Sessions {
             let mut key = &key[PREFIX.len()..];
             let id = SessionId(key.get_u64());
             if key.is_empty() && value.len() > size_of::<u64>() {
-                expired.insert(id, Expired { floor: value.get_u64(), at_ms: value.get_u64() });
+                expired.insert(
+                    id,
+                    Expired { lowest_unconfirmed: value.get_u64(), at_ms: value.get_u64() },
+                );
                 continue;
             }
             let session = sessions.entry(id).or_insert_with(|| Session::new(now));
             if key.is_empty() {
-                session.floor = value.get_u64();
+                session.lowest_unconfirmed = value.get_u64();
             } else {
                 decode(&value).iter().for_each(|receipt| session.note_answered(receipt.sequence));
                 session.stored.insert(key.get_u64(), value);
@@ -140,17 +149,20 @@ impl Sessions {
         self.sessions.values().any(|session| session.has_expired(now))
     }
 
-    pub fn admit(&mut self, ticket: &Ticket, now: Instant) -> Admission {
-        let session = self.sessions.entry(ticket.session).or_insert_with(|| {
-            let floor = self.expired.remove(&ticket.session).map_or(0, |expired| expired.floor);
-            Session { floor, ..Session::new(now) }
+    pub fn admit(&mut self, request_id: &RequestId, now: Instant) -> Admission {
+        let session = self.sessions.entry(request_id.session).or_insert_with(|| {
+            let lowest_unconfirmed = self
+                .expired
+                .remove(&request_id.session)
+                .map_or(0, |expired| expired.lowest_unconfirmed);
+            Session { lowest_unconfirmed, ..Session::new(now) }
         });
         session.last_used = now;
-        session.floor = session.floor.max(ticket.floor);
-        if ticket.sequence < session.floor {
+        session.lowest_unconfirmed = session.lowest_unconfirmed.max(request_id.lowest_unconfirmed);
+        if request_id.sequence < session.lowest_unconfirmed {
             return Admission::TooLate;
         }
-        match session.receipt(ticket.sequence) {
+        match session.receipt(request_id.sequence) {
             Some(_) if failpoint::is_planted("run-retry-twice") => Admission::First,
             Some(replies) => Admission::Repeat(Box::new(replies)),
             None => Admission::First,
@@ -158,18 +170,18 @@ impl Sessions {
     }
 
     /// Keeps the first `count` of `replies`, which it leaves as they were. Returns their size.
-    pub fn record(&mut self, ticket: &Ticket, replies: &mut Replies, count: usize) -> usize {
+    pub fn record(&mut self, request_id: &RequestId, replies: &mut Replies, count: usize) -> usize {
         const RECEIPTS_FIELD: u32 = 1;
-        let session = self.sessions.get_mut(&ticket.session).expect("it was admitted");
+        let session = self.sessions.get_mut(&request_id.session).expect("it was admitted");
         if session.unwritten.is_empty() {
-            self.changed.push(ticket.session);
+            self.changed.push(request_id.session);
             session.unwritten.reserve(FIRST_RECORD_BYTES);
         }
-        session.note_answered(ticket.sequence);
-        session.highest_unwritten = session.highest_unwritten.max(ticket.sequence);
+        session.note_answered(request_id.sequence);
+        session.highest_unwritten = session.highest_unwritten.max(request_id.sequence);
         let is_whole = count == replies.lengths.len();
         let kept = if is_whole { std::mem::take(replies) } else { replies.prefix(count) };
-        let receipt = Receipt { sequence: ticket.sequence, replies: kept };
+        let receipt = CachedReply { sequence: request_id.sequence, replies: kept };
         prost::encoding::message::encode(RECEIPTS_FIELD, &receipt, &mut session.unwritten);
         let size_bytes = receipt.replies.encoded.len();
         if is_whole {
@@ -182,10 +194,13 @@ impl Sessions {
     pub fn write_out(&mut self, state: &mut Changes) {
         for id in self.changed.drain(..) {
             let Some(session) = self.sessions.get_mut(&id) else { continue };
-            let floor = session.floor;
-            state.put(&key(id, None), &[&floor.to_be_bytes()]);
-            session.answered.drain(..session.answered.partition_point(|&it| it < floor));
-            while let Some(confirmed) = session.stored.first_entry().filter(|it| *it.key() < floor)
+            let lowest_unconfirmed = session.lowest_unconfirmed;
+            state.put(&key(id, None), &[&lowest_unconfirmed.to_be_bytes()]);
+            session
+                .answered
+                .drain(..session.answered.partition_point(|&it| it < lowest_unconfirmed));
+            while let Some(confirmed) =
+                session.stored.first_entry().filter(|it| *it.key() < lowest_unconfirmed)
             {
                 state.set(&key(id, Some(confirmed.remove_entry().0)), None);
             }
@@ -201,13 +216,16 @@ impl Sessions {
         for (id, session) in self.sessions.extract_if(|_, session| session.has_expired(now)) {
             let past_receipts =
                 session.stored.last_key_value().map_or(0, |(highest, _)| highest + 1);
-            let floor = session.floor.max(past_receipts);
+            let lowest_unconfirmed = session.lowest_unconfirmed.max(past_receipts);
             session
                 .stored
                 .into_keys()
                 .for_each(|sequence| state.set(&key(id, Some(sequence)), None));
-            state.set(&key(id, None), Some([floor, now_ms].map(u64::to_be_bytes).concat().into()));
-            self.expired.insert(id, Expired { floor, at_ms: now_ms });
+            state.set(
+                &key(id, None),
+                Some([lowest_unconfirmed, now_ms].map(u64::to_be_bytes).concat().into()),
+            );
+            self.expired.insert(id, Expired { lowest_unconfirmed, at_ms: now_ms });
         }
         while self.expired.len() > KEPT_FLOORS
             && let Some((&oldest, _)) = self.expired.iter().min_by_key(|(_, it)| it.at_ms)
@@ -222,17 +240,22 @@ impl Sessions {
 mod tests {
     use super::*;
 
-    fn ticket(sequence: u64, floor: u64) -> Ticket {
-        Ticket { session: SessionId(9), sequence, floor, is_only_attempt: None }
+    fn request_id(sequence: u64, lowest_unconfirmed: u64) -> RequestId {
+        RequestId { session: SessionId(9), sequence, lowest_unconfirmed, is_only_attempt: None }
     }
 
     fn replies(text: &'static str) -> Replies {
         Replies { encoded: text.into(), lengths: vec![text.len() as u32], ..Replies::default() }
     }
 
-    fn run(sessions: &mut Sessions, state: &mut Changes, ticket: Ticket, reply: &'static str) {
-        assert_eq!(sessions.admit(&ticket, Instant::now()), Admission::First);
-        sessions.record(&ticket, &mut replies(reply), 1);
+    fn run(
+        sessions: &mut Sessions,
+        state: &mut Changes,
+        request_id: RequestId,
+        reply: &'static str,
+    ) {
+        assert_eq!(sessions.admit(&request_id, Instant::now()), Admission::First);
+        sessions.record(&request_id, &mut replies(reply), 1);
         sessions.write_out(state);
     }
 
@@ -256,8 +279,8 @@ mod tests {
     #[test]
     fn a_retry_gets_the_first_reply_from_any_later_leader() {
         let mut state = Changes::default();
-        run(&mut new_leader(&state), &mut state, ticket(1, 1), ":1\r\n");
-        let admission = new_leader(&state).admit(&ticket(1, 1), Instant::now());
+        run(&mut new_leader(&state), &mut state, request_id(1, 1), ":1\r\n");
+        let admission = new_leader(&state).admit(&request_id(1, 1), Instant::now());
         assert_eq!(admission, Admission::Repeat(replies(":1\r\n").into()));
     }
 
@@ -265,10 +288,14 @@ mod tests {
     fn late_copies_are_refused_whether_they_ran_or_were_abandoned() {
         let mut state = Changes::default();
         let mut sessions = new_leader(&state);
-        run(&mut sessions, &mut state, ticket(1, 1), ":1\r\n");
-        run(&mut sessions, &mut state, ticket(3, 3), ":2\r\n");
-        assert_eq!(live_records(&state), 2, "the floor, and the one unconfirmed receipt");
-        for late in [ticket(1, 1), ticket(2, 1)] {
+        run(&mut sessions, &mut state, request_id(1, 1), ":1\r\n");
+        run(&mut sessions, &mut state, request_id(3, 3), ":2\r\n");
+        assert_eq!(
+            live_records(&state),
+            2,
+            "the lowest unconfirmed sequence, and the one unconfirmed receipt"
+        );
+        for late in [request_id(1, 1), request_id(2, 1)] {
             assert_eq!(new_leader(&state).admit(&late, Instant::now()), Admission::TooLate);
         }
     }
@@ -277,11 +304,11 @@ mod tests {
     fn a_session_expires_through_the_log_and_only_after_long_silence() {
         let mut state = Changes::default();
         let mut sessions = new_leader(&state);
-        run(&mut sessions, &mut state, ticket(1, 1), ":1\r\n");
+        run(&mut sessions, &mut state, request_id(1, 1), ":1\r\n");
         sessions.expire(Instant::now() + IDLE_LIFETIME / 2, 0, &mut state);
         assert_eq!(live_records(&state), 2);
         sessions.expire(Instant::now() + IDLE_LIFETIME * 2, 0, &mut state);
-        assert_eq!(live_records(&state), 1, "only the floor");
+        assert_eq!(live_records(&state), 1, "only the lowest unconfirmed sequence");
         assert!(!new_leader(&state).has_expired(Instant::now() + IDLE_LIFETIME * 2));
     }
 
@@ -289,11 +316,11 @@ mod tests {
     fn a_proxy_that_wakes_after_its_session_has_expired_runs_nothing_twice() {
         let mut state = Changes::default();
         let mut sessions = new_leader(&state);
-        run(&mut sessions, &mut state, ticket(1, 1), ":1\r\n");
+        run(&mut sessions, &mut state, request_id(1, 1), ":1\r\n");
         sessions.expire(Instant::now() + IDLE_LIFETIME * 2, 0, &mut state);
         for mut leader in [new_leader(&state), sessions] {
-            assert_eq!(leader.admit(&ticket(1, 1), Instant::now()), Admission::TooLate);
-            run(&mut leader, &mut state, ticket(2, 1), ":2\r\n");
+            assert_eq!(leader.admit(&request_id(1, 1), Instant::now()), Admission::TooLate);
+            run(&mut leader, &mut state, request_id(2, 1), ":2\r\n");
         }
     }
 
@@ -305,7 +332,7 @@ mod tests {
             run(
                 &mut sessions,
                 &mut state,
-                Ticket { session: SessionId(id), ..ticket(1, 1) },
+                RequestId { session: SessionId(id), ..request_id(1, 1) },
                 ":1\r\n",
             );
             sessions.expire(Instant::now() + IDLE_LIFETIME * 2, id, &mut state);

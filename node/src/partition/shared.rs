@@ -7,9 +7,9 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use roost_engine::Context;
 use roost_proto::node::ReplicaState;
-use roost_proto::telemetry::micros;
 use roost_proto::{GroupId, cluster};
 use roost_redis::slot::SlotRange;
+use roost_telemetry::micros;
 
 use super::inbox::Inbox;
 use super::{Failure, Nursery};

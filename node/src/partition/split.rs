@@ -7,19 +7,19 @@
 //! 4. The node flushes, and only then starts the child. So a split is never replayed over a child
 //!    that has a log.
 //!
-//! Receipts stay with the parent. A batch runs only in the epoch that it was routed by, so one that
+//! CachedReplies stay with the parent. A batch runs only in the epoch that it was routed by, so one that
 //! has no receipt there has not run, and its proxy can route it again.
 
 use std::collections::HashMap;
 
 use parking_lot::Mutex;
 use roost_engine::{Catalog, Context, Effects, Reclaimer, Splitter, View};
-use roost_proto::failpoint::crash_point;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{Cut, Heir, Moved, Proposal, ReplicaState};
+use roost_proto::node::{ChildPartition, Cut, Moved, Proposal, ReplicaState};
 use roost_proto::{GroupId, MemberId, cluster};
 use roost_raft::founding_state;
 use roost_redis::slot::{STRIPE, Slot};
+use roost_runtime::failpoint::crash_point;
 use tokio::sync::Notify;
 
 use super::events::Action;
@@ -146,7 +146,8 @@ impl Replica {
             children: Vec::new(),
             last_proposal: None,
         };
-        (parent.end_slot, parent.epoch) = (cut.at_slot, child.epoch);
+        parent.end_slot = cut.at_slot;
+        parent.epoch = child.epoch;
         parent.children.push(heir(cut.child, &child));
         partition.store.split(proposal, parent, cut.child, &child, (CATALOG, &cut.child_catalog));
         crash_point("split-applied");
@@ -172,12 +173,17 @@ pub fn misrouted(id: GroupId, state: &ReplicaState, epoch: u64) -> Outcome {
     }
     // Each child took the upper end of what was left.
     let children = state.children.iter().rev().filter(|child| child.epoch > epoch).copied();
-    let heirs = std::iter::once(heir(id, state)).chain(children).collect();
-    Outcome::Moved(Moved { heirs, replicas: voters(state).into() })
+    let children = std::iter::once(heir(id, state)).chain(children).collect();
+    Outcome::Moved(Moved { children, replicas: voters(state).into() })
 }
 
-fn heir(partition: GroupId, state: &ReplicaState) -> Heir {
-    Heir { partition, start_slot: state.start_slot, end_slot: state.end_slot, epoch: state.epoch }
+fn heir(partition: GroupId, state: &ReplicaState) -> ChildPartition {
+    ChildPartition {
+        partition,
+        start_slot: state.start_slot,
+        end_slot: state.end_slot,
+        epoch: state.epoch,
+    }
 }
 
 /// During a change, those that it leads to.

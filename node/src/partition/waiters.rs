@@ -7,16 +7,18 @@
 //! waiter comes, its [claim](super::claims) keeps others from what it was woken for.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
-use roost_engine::layout::{self, Area, Keyspace};
-use roost_engine::{Catalog, Changes, Context, Effects, Layered, TableKey, View};
+use roost_engine::layout::{Area, Keyspace};
+use roost_engine::{Catalog, Changes, Context, Effects, Layered, TableKey, View, layout};
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Blocked, Wait};
-use roost_proto::{Batch, MemberId, fatal};
+use roost_proto::{Batch, MemberId};
 use roost_redis::Reply;
 use roost_redis::table::{Access, Command};
+use roost_runtime::fatal;
+use roost_runtime::time::Instant;
 use tokio::sync::oneshot;
 
 use super::claims::adds_behind;

@@ -40,7 +40,8 @@ impl Watches {
         }
         for ((table, key), token) in effects.watched.drain(..) {
             if self.newer_bytes > MAX_BYTES {
-                (self.older, self.newer_bytes) = (std::mem::take(&mut self.newer), 0);
+                self.older = std::mem::take(&mut self.newer);
+                self.newer_bytes = 0;
             }
             self.newer_bytes += key.len() + ENTRY_OVERHEAD_BYTES;
             self.newer.entry(table).or_default().insert(key, token);

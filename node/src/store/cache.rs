@@ -14,7 +14,8 @@ use bytes::Bytes;
 use roost_cache::{Cache, Config, Key, allocated_bytes};
 use roost_engine::layout::{Area, Keyspace, NUMBERED_PREFIX_BYTES};
 use roost_proto::TenantId;
-use roost_proto::fatal::uncontained;
+use roost_runtime::fatal::uncontained;
+use roost_runtime::random;
 
 const AREA_OFFSET: usize = size_of::<Keyspace>();
 
@@ -65,7 +66,7 @@ impl NodeCache {
             capacity_bytes,
             overhead_bytes,
             large_entry_bytes: LARGE_RECORD_BYTES,
-            seed: fastrand::u64(..),
+            seed: random::u64(..),
         };
         Self { entries: Cache::new(config), spaces: AtomicU64::new(0) }
     }
@@ -100,7 +101,7 @@ pub fn is_cached_state(key: &[u8]) -> bool {
 
 /// Taken before a miss reads RocksDB.
 #[derive(Clone, Copy)]
-pub struct Ticket(u64);
+pub struct Generation(u64);
 
 pub struct ReplicaCache {
     node: Arc<NodeCache>,
@@ -154,14 +155,14 @@ impl ReplicaCache {
         });
     }
 
-    pub fn ticket(&self) -> Ticket {
-        Ticket(self.ended.load(SeqCst))
+    pub fn generation(&self) -> Generation {
+        Generation(self.ended.load(SeqCst))
     }
 
     /// `value` gives `length` bytes in an allocation of their own, or it would pin a larger one.
     pub fn fill(
         &self,
-        ticket: Ticket,
+        generation: Generation,
         key: Key,
         length: usize,
         value: impl FnOnce() -> Option<Bytes>,
@@ -170,20 +171,24 @@ impl ReplicaCache {
             let value = value();
             Record::new(value.as_deref(), |_| value.clone().unwrap_or_default())
         };
-        let unless_overtaken = || (self.begun.load(SeqCst) == ticket.0).then(record);
+        let unless_overtaken = || (self.begun.load(SeqCst) == generation.0).then(record);
         let bytes = size_bytes(key, length);
         uncontained(|| self.node.entries.fill(self.tenant.0, key, bytes, unless_overtaken));
     }
 
     /// The space for ranges of a body, until it is next written. `None` if the cache has no room.
-    pub fn body_space(&self, ticket: Ticket, body: &[u8; NUMBERED_PREFIX_BYTES]) -> Option<u64> {
+    pub fn body_space(
+        &self,
+        generation: Generation,
+        body: &[u8; NUMBERED_PREFIX_BYTES],
+    ) -> Option<u64> {
         let name = space_name(body);
         let key = self.record_key(&name);
         if let Some(space) = self.get(key) {
             return space?.first_chunk().copied().map(u64::from_le_bytes);
         }
         let mut space = None;
-        self.fill(ticket, key, size_of::<u64>(), || {
+        self.fill(generation, key, size_of::<u64>(), || {
             Some(Bytes::copy_from_slice(&space.insert(self.node.new_space()).to_le_bytes()))
         });
         space
@@ -205,8 +210,10 @@ impl CacheWrite<'_> {
     /// Only a leader adds entries, as only there is a write likely to be read back soon. Chunks of long
     /// strings are not worth a copy until they are read.
     pub fn set(&mut self, name: &[u8], value: Option<&[u8]>) {
-        let (cache, body) = (self.cache, body_of(name));
-        let (entries, key) = (&cache.node.entries, cache.record_key(name));
+        let cache = self.cache;
+        let body = body_of(name);
+        let entries = &cache.node.entries;
+        let key = cache.record_key(name);
         if let Some(body) = body.filter(|&&body| self.last_body.replace(body) != Some(body)) {
             entries.remove(cache.record_key(&space_name(body)));
         }

@@ -4,9 +4,11 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use roost_runtime::thread;
+use roost_runtime::time::Instant;
 
 use super::ReplicaStore;
 
@@ -58,15 +60,16 @@ impl Checkpointer {
             layers: AtomicUsize::new(0),
             budget_bytes,
         }));
-        for _ in 0..roost_proto::priority::cores().div_ceil(CORES_PER_THREAD) {
+        for _ in 0..roost_runtime::thread::cores().div_ceil(CORES_PER_THREAD) {
             let shared = checkpointer.0.clone();
-            std::thread::Builder::new().name("checkpoint".into()).spawn(move || shared.work())?;
+            thread::spawn("checkpoint", move || shared.work())?;
         }
         Ok(checkpointer)
     }
 
     pub fn schedule(&self, replica: ReplicaStore, checkpoints: u64, is_due: bool) {
-        let (mut queue, now) = (self.0.queue.lock(), Instant::now());
+        let mut queue = self.0.queue.lock();
+        let now = Instant::now();
         let is_first = is_due || queue.waiting.is_empty();
         if is_due {
             let position = queue.waiting.partition_point(|it| it.due <= now);
@@ -147,7 +150,7 @@ impl Shared {
                     }
                 });
             } else if let Some(due) = queue.waiting.front().map(|it| it.due) {
-                self.changed.wait_until(&mut queue, due + AGE_SLACK);
+                self.changed.wait_until(&mut queue, (due + AGE_SLACK).into_std());
             } else {
                 self.changed.wait(&mut queue);
             }

@@ -3,13 +3,15 @@
 use std::collections::VecDeque;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
-use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
+use std::sync::{Arc, Weak, mpsc};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rocksdb::{DB, Range, properties};
 use roost_engine::KeyRange;
+use roost_runtime::thread;
+use roost_runtime::time::Instant;
 
 use super::cache::NodeCache;
 use super::{Store, snapshot};
@@ -53,11 +55,12 @@ impl Store {
 impl Compactor {
     pub fn start(db: &Arc<DB>, cache: &Arc<NodeCache>, staging: PathBuf) -> io::Result<Self> {
         let (ranges, queue) = mpsc::sync_channel(QUEUED_RANGES);
-        let (db, cache) = (Arc::downgrade(db), cache.clone());
+        let db = Arc::downgrade(db);
+        let cache = cache.clone();
         let compactor = Self { ranges, space: Arc::default() };
         let space = compactor.space.clone();
-        std::thread::Builder::new().name("compactor".into()).spawn(move || {
-            roost_proto::priority::lower();
+        thread::spawn("compactor", move || {
+            roost_runtime::thread::lower_priority();
             run(&db, &cache, &staging, &queue, &space);
         })?;
         Ok(compactor)
@@ -77,7 +80,9 @@ fn run(
     space: &Mutex<Option<Space>>,
 ) {
     let [mut blobs_checked, mut tidied, mut shares_checked] = [Instant::now(); 3];
-    let (mut small_ranges, mut collected_part, mut sweep) = (None, None, Sweep::default());
+    let mut small_ranges = None;
+    let mut collected_part = None;
+    let mut sweep = Sweep::default();
     loop {
         let next = queue.recv_timeout(if sweep.slices.is_empty() {
             BLOB_INTERVAL
@@ -149,7 +154,9 @@ impl Sweep {
 fn slices(db: &DB, slice_bytes: u64) -> VecDeque<KeyRange> {
     let mut files = db.live_files().unwrap_or_default();
     files.sort_by(|a, b| a.end_key.cmp(&b.end_key));
-    let (mut slices, mut start, mut bytes) = (VecDeque::new(), Vec::new(), 0);
+    let mut slices = VecDeque::new();
+    let mut start = Vec::new();
+    let mut bytes = 0;
     let last = files.len().saturating_sub(1);
     for (position, file) in files.into_iter().enumerate() {
         bytes += file.size as u64;
@@ -221,7 +228,8 @@ fn steer_blob_collection(db: &DB, old_part: Option<f64>, space: Option<Space>) -
         // A power of two, since each change writes a file.
         fitting.log2().floor().exp2().min(wanted_part)
     });
-    let (is_on, cutoff) = (part.is_some().to_string(), part.unwrap_or(COLLECTED_PART).to_string());
+    let is_on = part.is_some().to_string();
+    let cutoff = part.unwrap_or(COLLECTED_PART).to_string();
     let settings = [
         ("enable_blob_garbage_collection", &*is_on),
         ("blob_garbage_collection_age_cutoff", &*cutoff),

@@ -12,8 +12,9 @@ use parking_lot::Mutex;
 use rocksdb::{LiveFile, WriteBatch};
 use roost_engine::KeyRange;
 use roost_engine::layout::Keyspace;
-use roost_proto::{TenantId, fatal};
+use roost_proto::TenantId;
 use roost_redis::slot::SlotRange;
+use roost_runtime::{fatal, thread};
 use tokio::sync::Notify;
 
 use super::view::SCOPE_BYTES;
@@ -208,7 +209,7 @@ impl Store {
             let is_gone =
                 self.db.live_files().is_ok_and(|all| all.iter().all(|it| it.name != file.name));
             if !is_gone {
-                std::thread::sleep(DROP_PAUSE);
+                thread::sleep(DROP_PAUSE);
             }
             is_gone
         };

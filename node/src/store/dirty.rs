@@ -15,8 +15,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
 use roost_engine::{Changes, KeyRange};
-use roost_proto::failpoint;
 use roost_proto::node::{Proposal, ReplicaState};
+use roost_runtime::failpoint;
 
 use super::replica::PROGRESS;
 use super::writer::Writer;

@@ -46,10 +46,12 @@ fn stored_records(replica: &ReplicaStore) -> Vec<(Vec<u8>, Vec<u8>)> {
 fn reads_agree_with_a_model_and_the_stored_bytes_do_not_depend_on_when_checkpoints_come() {
     for seed in 0..20 {
         let (often, never) = (Scratch::new(), Scratch::new());
-        let (mut rng, mut model) = (fastrand::Rng::with_seed(seed), BTreeMap::new());
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut model = BTreeMap::new();
         often.replica.set_cache_use(false, true);
         for index in 1..=200 {
-            let (name, value) = (key(rng.u8(..30)), vec![index as u8; rng.usize(..2000)]);
+            let name = key(rng.u8(..30));
+            let value = vec![index as u8; rng.usize(..2000)];
             let value = rng.bool().then_some(value);
             let data = list([(&name[..], value.as_deref())]);
             let proposal = Proposal { data, ..Proposal::default() };
@@ -106,7 +108,8 @@ fn a_dropped_range_takes_its_dirty_records_along() {
 #[test]
 fn a_cached_reply_is_deleted_whether_or_not_a_checkpoint_has_written_it() {
     let Scratch { replica, .. } = &Scratch::new();
-    let (stored, brief) = (&[b's'; 17][..], &[&b"s"[..], &[0; 16]].concat()[..]);
+    let stored = &[b's'; 17][..];
+    let brief = &[&b"s"[..], &[0; 16]].concat()[..];
     let state = |records| Proposal { state: records, ..Proposal::default() };
     replica.apply_and_checkpoint(&state(list([(stored, Some(&b"reply"[..]))])), &at(1));
     replica.apply(&state(list([(brief, Some(&b"reply"[..]))])), &at(2));

@@ -134,7 +134,8 @@ impl roost_engine::Cursor for Cursor<'_> {
         }
         let mut size = self.step();
         if needs_disk(&size) {
-            (self.inner, self.disk_bytes) = (None, Some(0));
+            self.inner = None;
+            self.disk_bytes = Some(0);
             meter::disk_read();
             size = self.step();
         }

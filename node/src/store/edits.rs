@@ -12,11 +12,11 @@
 //! every replica arrives at the same bytes.
 
 use std::ops::RangeInclusive;
-use std::time::Instant;
 
 use bytes::{Buf, Bytes};
 use prost::encoding::{decode_varint, encode_varint};
 use roost_engine::View;
+use roost_runtime::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::cache::body_of;
@@ -56,7 +56,7 @@ pub fn expand(edits: &[u8], view: &dyn View) -> Bytes {
         let new = view.get(key).zip(edit).and_then(|(old, edit)| apply(&old, edit));
         records::push(&mut list, key, Some(&new.expect("an edit fits the record that it is for")));
         if (nth + 1).is_multiple_of(EDITS_PER_CLOCK_READ) {
-            roost_engine::give_way(Instant::now());
+            roost_engine::yield_point(Instant::now());
         }
     }
     list.into()
@@ -100,8 +100,9 @@ mod tests {
         for _ in 0..2000 {
             // Few different bytes, so that the start and the end could be taken to overlap.
             let old = Vec::from_iter((0..rng.usize(300..400)).map(|_| rng.u8(..20) / 19));
-            let (start, removed, added) =
-                (rng.usize(..=old.len()), rng.usize(..40), rng.usize(..40));
+            let start = rng.usize(..=old.len());
+            let removed = rng.usize(..40);
+            let added = rng.usize(..40);
             let mut new = old.clone();
             new.splice(start..old.len().min(start + removed), (0..added).map(|_| rng.u8(..2)));
             let edit = between(&old, &new).unwrap();

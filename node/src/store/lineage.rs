@@ -1,12 +1,13 @@
 //! Which replicas the store holds, and new ones that come from old ones without a copy of the data.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use prost::Message;
 use roost_engine::layout::Keyspace;
 use roost_proto::node::{Proposal, ReplicaState};
 use roost_proto::{GroupId, TenantId};
 use roost_redis::slot::SlotRange;
-use std::sync::Arc;
 
 use super::dirty::Layer;
 use super::replica::PROGRESS;
@@ -21,7 +22,8 @@ impl Store {
         // Damage to a tenant's first record must not keep the node from starting.
         let mut states_only = rocksdb::ReadOptions::default();
         states_only.set_iterate_upper_bound(Scope::data(TenantId(0)).key(&[]).to_vec());
-        let (mut found, mut cursor) = (Vec::new(), self.db.raw_iterator_opt(states_only));
+        let mut found = Vec::new();
+        let mut cursor = self.db.raw_iterator_opt(states_only);
         cursor.seek_to_first();
         while let Some(id) = cursor.key().and_then(partition_of) {
             let state = ReplicaStore::new(self.clone(), TenantId::default(), id).progress();

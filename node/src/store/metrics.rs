@@ -1,17 +1,17 @@
 //! What RocksDB and the node's cache hold.
 
-use roost_proto::telemetry::Sheet;
+use roost_telemetry::MetricsSnapshot;
 
 use super::Store;
 
 impl Store {
-    pub fn measure(&self, sheet: &mut Sheet) {
+    pub fn measure(&self, metrics: &mut MetricsSnapshot) {
         let used = self.cache.used_bytes() as f64;
-        sheet.gauge("roost_node_cache_bytes", "What the node's cache holds.", &[], used);
+        metrics.gauge("roost_node_cache_bytes", "What the node's cache holds.", &[], used);
         let dirty = self.checkpointer.dirty_bytes() as f64;
-        sheet.gauge("roost_node_dirty_bytes", "Applied, but not yet in RocksDB.", &[], dirty);
+        metrics.gauge("roost_node_dirty_bytes", "Applied, but not yet in RocksDB.", &[], dirty);
         let help = "0 while flushes and compactions keep up, and 1 where writes stall.";
-        sheet.gauge("roost_rocksdb_write_pressure", help, &[], self.pressure());
+        metrics.gauge("roost_rocksdb_write_pressure", help, &[], self.pressure());
         for (name, help, property) in [
             ("roost_rocksdb_table_bytes", "Size of SST files.", "rocksdb.live-sst-files-size"),
             ("roost_rocksdb_blob_bytes", "Size of blob files.", "rocksdb.live-blob-file-size"),
@@ -25,7 +25,7 @@ impl Store {
             ),
         ] {
             if let Ok(Some(value)) = self.db.property_int_value(property) {
-                sheet.gauge(name, help, &[], value as f64);
+                metrics.gauge(name, help, &[], value as f64);
             }
         }
     }

@@ -30,15 +30,16 @@ mod writer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{fs, io};
 
 pub use damage::{DamagedFile, Extent, Findings, has_met_damage, take_met_damage};
 pub use read_ahead::ReadAhead;
 pub use replica::{ReplicaStore, slots_of};
 use rocksdb::{DB, WriteBatch, WriteOptions};
-use roost_proto::dir::{DataDir, sync_parent};
-use roost_proto::fatal;
+use roost_member::dir::{DataDir, sync_parent};
+use roost_runtime::time::Instant;
+use roost_runtime::{fatal, thread};
 pub use view::{Scope, ScopedView};
 
 const DATA_DIR: &str = "data";
@@ -137,7 +138,7 @@ fn once_unshared<T>(mut shared: Arc<T>) -> io::Result<T> {
             Ok(own) => return Ok(own),
             Err(shared) => shared,
         };
-        std::thread::sleep(Duration::from_millis(10));
+        thread::sleep(Duration::from_millis(10));
     }
     Err(io::Error::other("it is still in use"))
 }
@@ -153,8 +154,8 @@ pub struct Scratch {
 impl Scratch {
     pub fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let (role, on_damage) =
-            (roost_proto::cluster::Role::Node, roost_proto::dir::OnDamage::Stop);
+        let role = roost_proto::cluster::Role::Node;
+        let on_damage = roost_member::dir::OnDamage::Stop;
         let data_dir = DataDir::open(dir.path(), role, on_damage).unwrap();
         let store = Arc::new(Store::open(data_dir.into(), 1 << 20, Arc::default()).unwrap());
         let (partition, tenant) = (roost_proto::GroupId(2), roost_proto::TenantId(1));

@@ -93,7 +93,7 @@ pub fn for_database(budget: &Budget, findings: Arc<Findings>) -> Result<Options,
     options.set_blob_gc_force_threshold(0.0);
 
     // Gives a little data the shape of a lot: many files, on several levels.
-    if roost_proto::failpoint::is_planted("small-files") {
+    if roost_runtime::failpoint::is_planted("small-files") {
         options.set_write_buffer_size(1 << 20);
         options.set_target_file_size_base(32 << 10);
         options.set_level_zero_file_num_compaction_trigger(1);
@@ -108,7 +108,7 @@ pub fn for_database(budget: &Budget, findings: Arc<Findings>) -> Result<Options,
     options.set_info_logger(InfoLogger::new_callback_logger(LogLevel::Warn, move |level, line| {
         // Without those checks it would try again for ever, while the node applies nothing.
         if line.contains("background flush error") {
-            roost_proto::fatal::stop(format_args!("cannot write its data: {line}"));
+            roost_runtime::fatal::stop(format_args!("cannot write its data: {line}"));
         }
         findings.note(line);
         if matches!(level, LogLevel::Error | LogLevel::Fatal) {

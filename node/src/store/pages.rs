@@ -12,7 +12,7 @@ use bytes::Bytes;
 use roost_cache::Key;
 use roost_engine::{Direction, KeyRange, copy_record};
 
-use super::cache::{Ticket, body_of};
+use super::cache::{Generation, body_of};
 use super::disk::{Cursor, skip_past};
 use super::{ScopedView, records};
 use crate::meter;
@@ -23,7 +23,7 @@ const FIRST_PAGE_BYTES: usize = 4 << 10;
 
 pub struct Pages<'a> {
     view: ScopedView<'a>,
-    ticket: Ticket,
+    generation: Generation,
     space: u64,
     /// From the start of the current page on.
     rest: KeyRange,
@@ -50,12 +50,13 @@ impl<'a> Pages<'a> {
         if !range.end.starts_with(body) && range.end != KeyRange::with_prefix(body).end {
             return None;
         }
-        let ticket = view.cache.ticket();
-        let space = view.cache.body_space(ticket, body)?;
-        let (rest, page) = (range.clone(), Page::Next);
+        let generation = view.cache.generation();
+        let space = view.cache.body_space(generation, body)?;
+        let rest = range.clone();
+        let page = Page::Next;
         Some(Self {
             view,
-            ticket,
+            generation,
             space,
             rest,
             direction,
@@ -90,7 +91,7 @@ impl<'a> Pages<'a> {
             let key = Key { space: self.space, name: &self.name() };
             self.view
                 .cache
-                .fill(self.ticket, key, page.len(), || Some(Bytes::copy_from_slice(&page)));
+                .fill(self.generation, key, page.len(), || Some(Bytes::copy_from_slice(&page)));
         }
     }
 
@@ -120,8 +121,9 @@ impl<'a> Pages<'a> {
         let (key, value) = records::next(&mut rest).expect("a page is well formed");
         let key_start = key.as_ptr().addr() - page.as_ptr().addr();
         let end = page.len() - rest.len();
-        (self.key, self.value) =
-            (key_start..key_start + key.len(), end - value.map_or(0, <[u8]>::len)..end);
+        let value_start = end - value.map_or(0, <[u8]>::len);
+        self.key = key_start..key_start + key.len();
+        self.value = value_start..end;
         true
     }
 }

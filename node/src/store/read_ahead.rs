@@ -8,11 +8,12 @@ use std::marker::PhantomData;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
-use std::time::Instant;
 
 use bytes::Bytes;
 use foldhash::HashMap;
 use nix::sys::resource::{UsageWho, getrusage};
+use roost_runtime::task::spawn_blocking;
+use roost_runtime::time::Instant;
 
 use super::view::{SCOPE_BYTES, Scope};
 use super::{ReplicaStore, disk};
@@ -59,16 +60,19 @@ struct Errand {
 impl Errand {
     fn read_next(&self) -> Option<Fetched> {
         let key = self.keys.get(self.next.fetch_add(1, Ordering::Relaxed))?;
-        roost_engine::give_way(Instant::now());
-        let (view, name) = (self.replica.data(), &key[SCOPE_BYTES..]);
-        let (ticket, cache_key) = (view.cache.ticket(), view.cache.record_key(name));
+        roost_engine::yield_point(Instant::now());
+        let view = self.replica.data();
+        let name = &key[SCOPE_BYTES..];
+        let generation = view.cache.generation();
+        let cache_key = view.cache.record_key(name);
         let read = disk::read_unmetered(&view, key);
         // Making room in the cache costs about as much as the read, so that is shared out too.
         if let Ok(value) = &read
             && view.uses_cache(name)
         {
-            view.cache
-                .fill(ticket, cache_key, value.as_ref().map_or(0, Bytes::len), || value.clone());
+            view.cache.fill(generation, cache_key, value.as_ref().map_or(0, Bytes::len), || {
+                value.clone()
+            });
         }
         Some((key.clone(), read))
     }
@@ -101,12 +105,13 @@ impl ReplicaStore {
         let start_helpers = |threads: Range<usize>| {
             for _ in threads {
                 let (errand, done) = (errand.clone(), done.clone());
-                tokio::task::spawn_blocking(move || done.send(errand.read_rest()));
+                spawn_blocking(move || done.send(errand.read_rest()));
             }
         };
         let threads = (count / CACHED_KEYS_PER_THREAD).clamp(1, cores.min(DEPTH));
         start_helpers(1..threads);
-        let (mut records, blocks_before) = (Vec::with_capacity(count), blocks_read());
+        let mut records = Vec::with_capacity(count);
+        let blocks_before = blocks_read();
         while let Some(record) = errand.read_next() {
             records.push(record);
             if records.len() % READS_PER_CHECK == 1 && blocks_read() > blocks_before {

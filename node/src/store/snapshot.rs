@@ -11,12 +11,12 @@ use std::{fs, io};
 use bytes::Bytes;
 use prost::Message;
 use rocksdb::{IngestExternalFileOptions, Options, SstFileWriter};
-use roost_proto::dir::sync_parent;
-use roost_proto::failpoint::crash_point;
+use roost_member::dir::sync_parent;
 use roost_proto::node::ReplicaState;
 use roost_proto::{GroupId, TenantId};
 use roost_raft::SnapshotSink;
 use roost_redis::slot::SlotRange;
+use roost_runtime::failpoint::crash_point;
 use tempfile::TempPath;
 
 use super::damage::is_damage;
@@ -129,9 +129,11 @@ impl ReplicaStore {
         chunks: &mut dyn Iterator<Item = io::Result<Bytes>>,
         slots: SlotRange,
     ) -> io::Result<usize> {
-        let (data, state, options) = (self.data().scope, self.state().scope, options::for_files());
-        let (mut files, progress_key) =
-            (Files { dir, options: &options, open: None, count: 0 }, state.key(PROGRESS));
+        let data = self.data().scope;
+        let state = self.state().scope;
+        let options = options::for_files();
+        let mut files = Files { dir, options: &options, open: None, count: 0 };
+        let progress_key = state.key(PROGRESS);
         let mut was_state = true;
         for chunk in chunks {
             for record in records::decode(&chunk?) {

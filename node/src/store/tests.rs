@@ -1,5 +1,5 @@
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message;
@@ -7,6 +7,7 @@ use roost_engine::layout::{Area, Keyspace};
 use roost_engine::{Direction, KeyRange, View};
 use roost_proto::node::ReplicaState;
 use roost_redis::slot::{SLOT_COUNT, Slot, SlotRange};
+use roost_runtime::time::Instant;
 
 use super::replica::PROGRESS;
 use super::{ReplicaStore, Scratch, compaction, records};
@@ -33,7 +34,8 @@ fn noise(length: usize) -> Vec<u8> {
 }
 
 fn write(replica: &ReplicaStore, key: &[u8], value: Option<&[u8]>) {
-    let (mut writer, scope) = (replica.writer(0), replica.scope_of(key));
+    let mut writer = replica.writer(0);
+    let scope = replica.scope_of(key);
     match value {
         Some(value) => writer.put(scope, key, value),
         None => writer.delete(scope, key),
@@ -91,14 +93,16 @@ fn only_a_leaders_write_adds_an_entry() {
 #[test]
 fn a_miss_that_a_write_overtook_fills_nothing() {
     let Scratch { replica, _dir } = Scratch::new();
-    let (cache, key) = (&replica.cache, key("a"));
-    let ticket = cache.ticket();
+    let cache = &replica.cache;
+    let key = key("a");
+    let generation = cache.generation();
     write(&replica, &key, Some(b"new"));
-    cache.fill(ticket, cache.record_key(&key), 0, || None);
+    cache.fill(generation, cache.record_key(&key), 0, || None);
     assert_eq!(get(&replica, &key), (Some("new".into()), false));
 
     // It looked after the write had passed the cache, and before it reached RocksDB.
-    let (under_way, key) = (cache.begin_write(), self::key("b"));
+    let under_way = cache.begin_write();
+    let key = self::key("b");
     assert_eq!(get(&replica, &key), (None, false));
     drop(under_way);
     assert_eq!(get(&replica, &key), (None, false));
@@ -205,7 +209,8 @@ fn a_bypass_fills_no_cache_and_leaves_nothing_stale() {
 fn reads_match_a_model_through_writes_flushes_and_evictions() {
     let Scratch { replica, _dir } = Scratch::new();
     let values = [0, 10, 10, 300, 300, 4096, 4096, 9000, 40_000].map(noise);
-    let (mut rng, mut model) = (fastrand::Rng::with_seed(1), BTreeMap::new());
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut model = BTreeMap::new();
     for step in 0..12_000 {
         let body = rng.u64(..8);
         let record = if rng.bool() { key(rng.u8(..)) } else { element(body, rng.u16(..40)) };
@@ -231,7 +236,8 @@ fn reads_match_a_model_through_writes_flushes_and_evictions() {
                 let view = replica.engine_view();
                 let mut actual = view.range(&range, direction);
                 for _ in 0..[1, 3, 10, 45][rng.usize(..4)] {
-                    let (actual, expected) = (actual.next(), direction.next(&mut expected));
+                    let actual = actual.next();
+                    let expected = direction.next(&mut expected);
                     let actual = actual.as_ref().map(|(key, value)| (&key[..], &value[..]));
                     assert!(actual == expected.map(|(key, &value)| (&key[..], value)), "{step}");
                 }
@@ -266,7 +272,8 @@ fn pressure_rises_to_where_writes_stall_and_falls_again() {
 #[test]
 fn the_space_of_dropped_blobs_comes_back_without_further_writes() {
     let Scratch { replica, _dir } = Scratch::new();
-    let (db, value) = (&replica.store.db, noise(40_000));
+    let db = &replica.store.db;
+    let value = noise(40_000);
     // No file is left without a live blob, so only collection can free any.
     for file in 0..12 {
         (0..4).for_each(|body| write(&replica, &element(body, file), Some(&value)));

@@ -12,14 +12,15 @@ use bytes::Bytes;
 use rocksdb::ReadOptions;
 use roost_engine::layout::Keyspace;
 use roost_engine::{Direction, KeyRange, Records, View};
-use roost_proto::{GroupId, TenantId, failpoint};
+use roost_proto::{GroupId, TenantId};
+use roost_runtime::failpoint;
 use smallvec::SmallVec;
 
-use super::cache::{self, ReplicaCache};
+use super::cache::ReplicaCache;
 use super::dirty::Layer;
-use super::disk::{self, Cursor};
+use super::disk::Cursor;
 use super::pages::Pages;
-use super::{Store, read_ahead};
+use super::{Store, cache, disk, read_ahead};
 use crate::meter;
 
 pub const SCOPE_BYTES: usize = 9;
@@ -105,13 +106,15 @@ impl View for ScopedView<'_> {
         if !self.uses_cache(key) {
             return disk::get(self, key);
         }
-        let (ticket, cache_key) = (self.cache.ticket(), self.cache.record_key(key));
+        let generation = self.cache.generation();
+        let cache_key = self.cache.record_key(key);
         if let Some(value) = self.cache.get(cache_key) {
             meter::cache_hit();
             return value;
         }
         let value = disk::get(self, key);
-        self.cache.fill(ticket, cache_key, value.as_ref().map_or(0, Bytes::len), || value.clone());
+        self.cache
+            .fill(generation, cache_key, value.as_ref().map_or(0, Bytes::len), || value.clone());
         value
     }
 

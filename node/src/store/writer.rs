@@ -2,7 +2,7 @@
 
 use rocksdb::{WriteBatch, WriteBatchIterator};
 use roost_engine::KeyRange;
-use roost_proto::fatal::uncontained;
+use roost_runtime::fatal::uncontained;
 
 use super::cache::CacheWrite;
 use super::view::SCOPE_BYTES;

@@ -1,11 +1,12 @@
 //! The largest keys that a tenant has lately used on this node.
 
 use std::cmp::Reverse;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use roost_engine::{BIG_KEY_BYTES, Effects};
 use roost_proto::meta::RankedKey;
+use roost_runtime::time::Instant;
 
 const KEPT_KEYS: usize = 16;
 const MAX_NAME_BYTES: usize = 128;
@@ -20,7 +21,8 @@ impl BigKeys {
     pub fn observe(&mut self, effects: &Effects, now: Instant) {
         self.0.retain(|(key, _)| !effects.touched_tables.contains(&(key.table as u8)));
         for &((table, ref name), score) in &effects.big_keys {
-            let (table, name) = (table.into(), &name[..name.len().min(MAX_NAME_BYTES)]);
+            let table = table.into();
+            let name = &name[..name.len().min(MAX_NAME_BYTES)];
             self.0.retain(|(key, _)| (key.table, &key.name[..]) != (table, name));
             if score >= BIG_KEY_BYTES {
                 self.0.push((RankedKey { table, name: Bytes::copy_from_slice(name), score }, now));

@@ -2,11 +2,12 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use roost_proto::WaitTotals;
 use roost_proto::node::{Replies, Waits};
-use roost_proto::telemetry::WaitTotals;
+use roost_runtime::time::Instant;
 
 /// A tenant that repeats a command that panics must not flood the node's log.
 const PANIC_LOG_INTERVAL: Duration = Duration::from_secs(1);

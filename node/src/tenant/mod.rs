@@ -6,15 +6,15 @@ mod storage;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Instant;
 
 use big_keys::BigKeys;
 use parking_lot::{Mutex, RwLock};
-use roost_proto::memory::MemoryBudget;
 use roost_proto::meta::TenantReport;
 use roost_proto::{TenantId, cluster};
 use roost_redis::Eviction;
 use roost_redis::limits::TABLES;
+use roost_runtime::time::Instant;
+use roost_tenancy::memory::MemoryBudget;
 pub use storage::{Elsewhere, Storage};
 
 use crate::disk::Disk;

@@ -29,7 +29,8 @@ pub fn matches_within(pattern: &[u8], text: &[u8], steps_left: &mut u64) -> Opti
     let mut retry = None;
     loop {
         if pattern.get(at) == Some(&b'*') {
-            let (literal, rest) = (literal_start(&pattern[at + 1..]), &text[position..]);
+            let literal = literal_start(&pattern[at + 1..]);
+            let rest = &text[position..];
             spend(literal.len())?;
             let after_literal = at + 1 + literal.len();
             if after_literal == pattern.len() {
@@ -39,7 +40,8 @@ pub fn matches_within(pattern: &[u8], text: &[u8], steps_left: &mut u64) -> Opti
             spend(found.unwrap_or(rest.len()) / SKIPPED_BYTES_PER_STEP)?;
             let Some(skipped) = found else { return Some(false) };
             retry = Some((at, position + skipped + 1));
-            (at, position) = (after_literal, position + skipped + literal.len());
+            at = after_literal;
+            position += skipped + literal.len();
             continue;
         }
         let Some(&byte) = text.get(position) else { return Some(at == pattern.len()) };
@@ -143,7 +145,8 @@ mod tests {
 
     #[test]
     fn literals_take_linear_steps_and_the_rest_run_out() {
-        let (text, many) = ([b'a'; 10_000], "a".repeat(1000));
+        let text = [b'a'; 10_000];
+        let many = "a".repeat(1000);
         for (pattern, expected) in [
             (format!("*{many}b"), Some(false)),
             (format!("*{many}b*"), Some(false)),

@@ -57,7 +57,8 @@ impl RequestParser {
                 _ => return broken("invalid multibulk length"),
             };
             self.args = Vec::with_capacity(count.min(64));
-            (self.missing_args, self.request_bytes) = (count, 0);
+            self.missing_args = count;
+            self.request_bytes = 0;
         }
         let earlier_args = self.args.len();
         while self.missing_args > 0 {
@@ -218,8 +219,9 @@ mod tests {
         packet_bytes: usize,
         logged_in: bool,
     ) -> Result<Vec<Vec<Bytes>>, ProtocolError> {
-        let (mut parser, mut input, mut commands) =
-            (RequestParser::default(), BytesMut::new(), Vec::new());
+        let mut parser = RequestParser::default();
+        let mut input = BytesMut::new();
+        let mut commands = Vec::new();
         for packet in stream.chunks(packet_bytes) {
             input.extend_from_slice(packet);
             while let Some(command) = parser.next(&mut input, logged_in)? {
@@ -257,7 +259,8 @@ mod tests {
 
     #[test]
     fn an_unfinished_command_holds_what_has_come_and_pins_no_buffer() {
-        let (mut parser, mut input) = (RequestParser::default(), BytesMut::with_capacity(1000));
+        let mut parser = RequestParser::default();
+        let mut input = BytesMut::with_capacity(1000);
         input.extend_from_slice(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$60000000\r\n");
         assert_eq!(parser.next(&mut input, true), Ok(None));
         assert_eq!(parser.held_bytes(), 4 + 2 * size_of::<Bytes>());

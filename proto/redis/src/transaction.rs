@@ -47,11 +47,13 @@ impl Transaction {
             |args: &mut &[Bytes]| number(args).filter(|&table| table < crate::limits::TABLES);
         let mut transaction = Self::default();
         for _ in 0..number::<usize>(&mut args)? {
-            let (table, key) = (table(&mut args)?, args.split_off_first()?.clone());
+            let table = table(&mut args)?;
+            let key = args.split_off_first()?.clone();
             transaction.watches.push(Watch { table, key, token: number(&mut args)? });
         }
         while !args.is_empty() {
-            let (table, count) = (table(&mut args)?, number::<usize>(&mut args)?);
+            let table = table(&mut args)?;
+            let count = number::<usize>(&mut args)?;
             transaction
                 .commands
                 .push((table, Command::resolve(args.split_off(..count)?.to_vec()).ok()?));

@@ -5,13 +5,13 @@
 
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use quick_cache::OptionsBuilder;
-use roost_proto::blocking;
+use roost_runtime::task::blocking;
+use roost_runtime::time::{Instant, sleep, timeout};
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
 
 use super::{Cache, Entries, Weigher};
 
@@ -53,7 +53,8 @@ impl Budget {
         let join = || {
             let even_bytes = self.total_bytes / (members.len() as u64 + 1);
             let entries = Arc::new(new_entries(even_bytes));
-            let (cache, last_used) = (Arc::downgrade(cache), Instant::now());
+            let cache = Arc::downgrade(cache);
+            let last_used = Instant::now();
             members.push(Member { cache, entries: entries.clone(), last_used });
             self.joined.notify_one();
             entries
@@ -84,7 +85,8 @@ impl Budget {
         let want = |entries: Arc<Entries>| (2 * entries.weight() + HEADROOM_BYTES, entries);
         let mut parts: Vec<_> = caches.into_iter().map(want).collect();
         parts.sort_unstable_by_key(|(wanted_bytes, _)| *wanted_bytes);
-        let (count, mut spare_bytes) = (parts.len() as u64, self.total_bytes);
+        let count = parts.len() as u64;
+        let mut spare_bytes = self.total_bytes;
         for (served, (bytes, _)) in (0..).zip(&mut parts) {
             *bytes = (*bytes).min(spare_bytes / (count - served));
             spare_bytes -= *bytes;
@@ -139,7 +141,8 @@ mod tests {
 
     #[test]
     fn a_tenant_takes_what_others_leave_but_evicts_none_of_theirs() {
-        let (budget, now) = (Budget::new(TOTAL_BYTES as usize), Instant::now());
+        let budget = Budget::new(TOTAL_BYTES as usize);
+        let now = Instant::now();
         let fill = |cache: &Arc<Cache>, keys: usize| {
             let mut view = View::new(&budget, cache, 0, Protocol::Resp2);
             (0..keys).for_each(|key| view.put(&fetched(&key.to_string(), now, SECOND)));

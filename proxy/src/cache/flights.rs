@@ -5,10 +5,10 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::timeout_at;
+use roost_runtime::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 /// A fetch may share its batch with something slow.
@@ -29,7 +29,7 @@ impl Flight {
     }
 
     pub async fn wait(&self) {
-        let _ = timeout_at(self.deadline.into(), self.landed.cancelled()).await;
+        let _ = timeout_at(self.deadline, self.landed.cancelled()).await;
     }
 }
 
@@ -76,9 +76,11 @@ mod tests {
 
     #[test]
     fn a_fetch_is_joined_unless_it_is_too_old_for_the_joiner() {
-        let (start, tick) = (Instant::now(), Duration::from_millis(10));
+        let start = Instant::now();
+        let tick = Duration::from_millis(10);
         for (later, written, joins) in [(1, None, true), (2, Some(1), false), (5, None, false)] {
-            let (flights, first) = (Flights::default(), Flight::new(start, tick * 5));
+            let flights = Flights::default();
+            let first = Flight::new(start, tick * 5);
             assert!(flights.join_or_lead(7, None, &first).is_none());
             let second = Flight::new(start + tick * later, tick * 5);
             let written = written.map(|ticks| start + tick * ticks);

@@ -9,7 +9,7 @@ mod own_writes;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub use budget::Budget;
 use bytes::Bytes;
@@ -19,6 +19,7 @@ use parking_lot::{Mutex, RwLock};
 use roost_proto::cluster::Settings;
 use roost_redis::Protocol;
 use roost_redis::table::Command;
+use roost_runtime::time::Instant;
 
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 const MAX_REPLY_BYTES: usize = 1 << 20;
@@ -158,7 +159,7 @@ impl View {
     pub fn get(&mut self, command: &Command, now: Instant) -> Option<Arc<Entry>> {
         self.select(command);
         self.entries.get(&self.key[..]).filter(|entry| {
-            now < entry.lapses && roost_proto::clock::is_unbroken_since(entry.as_of)
+            now < entry.lapses && roost_runtime::clock::is_unbroken_since(entry.as_of)
         })
     }
 
@@ -204,7 +205,8 @@ mod tests {
 
     #[test]
     fn an_entry_lapses_with_the_ttl_or_its_key_and_a_warm_one_is_refreshed_once() {
-        let (cache, start) = (cache(), Instant::now());
+        let cache = cache();
+        let start = Instant::now();
         let mut view = View::new(&Budget::new(1 << 20), &cache, 0, Protocol::Resp2);
         for (key, lifetime, lapses, refreshes) in [("stays", 60, 3, 1), ("expires", 2, 2, 0)] {
             let fetched = fetched(key, start, SECOND * lifetime);
@@ -220,10 +222,11 @@ mod tests {
 
     #[test]
     fn a_slow_fetch_does_not_replace_a_newer_one() {
-        let (cache, start) = (cache(), Instant::now());
+        let cache = cache();
+        let start = Instant::now();
         let mut view = View::new(&Budget::new(1 << 20), &cache, 0, Protocol::Resp2);
-        let (old, new) =
-            (fetched("k", start, SECOND * 9), fetched("k", start + SECOND, SECOND * 9));
+        let old = fetched("k", start, SECOND * 9);
+        let new = fetched("k", start + SECOND, SECOND * 9);
         view.put(&new);
         view.put(&old);
         assert_eq!(view.get(&old.command, start + SECOND).unwrap().as_of, new.as_of);

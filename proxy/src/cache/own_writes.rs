@@ -4,9 +4,10 @@
 //! any later read from this proxy to its leader: see [`crate::ledger`].
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_redis::table::{Access, Command};
+use roost_runtime::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
 /// Beyond these, it is as if every key had been written.
@@ -61,7 +62,8 @@ impl OwnWrites {
             is_all |= self.keys.len() > MAX_KEYS / 2;
         }
         if is_all {
-            (self.keys, self.everything) = (HashMap::new(), Some(now));
+            self.keys = HashMap::new();
+            self.everything = Some(now);
         } else {
             self.keys.insert(written, now);
         }
@@ -84,7 +86,8 @@ mod tests {
 
     #[test]
     fn no_write_within_the_ttl_is_forgotten_however_many_follow() {
-        let (mut writes, now) = (OwnWrites::default(), Instant::now());
+        let mut writes = OwnWrites::default();
+        let now = Instant::now();
         let read = |key: &str| fetched(key, now, SECOND).command;
         writes.note(Written::key(b"first"), now, SECOND);
         assert_eq!(

@@ -3,12 +3,13 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_proto::common::Limit;
-use roost_proto::memory::{Grant, Lease, MemoryBudget};
 use roost_redis::limits::{MAX_STRANGER_BYTES, MAX_UNSENT_BYTES};
-use tokio::time::{sleep, timeout};
+use roost_runtime::task::{spawn, yield_now};
+use roost_runtime::time::{Instant, sleep, timeout};
+use roost_tenancy::memory::{Grant, Lease, MemoryBudget};
 
 use super::Connection;
 use crate::buffers::{STALL, STEP_BYTES};
@@ -38,7 +39,7 @@ pub(super) struct Overdraft {
 impl Overdraft {
     fn new(grant: Grant, held_bytes: usize) -> Self {
         let (lease, holding) = Lease::of(grant);
-        tokio::spawn(holding);
+        spawn(holding);
         Self { lease, held_bytes }
     }
 
@@ -241,11 +242,11 @@ impl<S> Connection<S> {
 
     /// Comes between reading and running. All that have input then read it before any runs, which
     /// keeps each step's code in the CPU's cache.
-    pub(super) async fn give_way(&mut self) {
+    pub(super) async fn yield_point(&mut self) {
         let bytes = self.socket.input.len();
         match self.session.activity().filter(|_| bytes >= BULK_BYTES) {
             Some(activity) => Box::pin(activity.turnstile.pass(bytes)).await,
-            None => tokio::task::yield_now().await,
+            None => yield_now().await,
         }
     }
 

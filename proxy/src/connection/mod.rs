@@ -9,13 +9,14 @@ use std::io;
 
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
-use roost_proto::{failpoint, fatal};
 use roost_redis::Reply;
 use roost_redis::limits::{MAX_BLOCKED_COMMAND_BYTES, MAX_BLOCKED_INPUT_BYTES};
 use roost_redis::request::RequestParser;
 use roost_redis::table::Command;
+use roost_runtime::task::yield_now;
+use roost_runtime::time::{Instant, sleep_until};
+use roost_runtime::{failpoint, fatal};
 use tokio::sync::OwnedMutexGuard;
-use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use self::backpressure::Overdraft;
@@ -107,7 +108,8 @@ impl<S: Stage> Connection<S> {
     }
 
     async fn converse(&mut self) -> io::Result<()> {
-        let (client, ending) = (self.session.client.clone(), self.ending.clone());
+        let client = self.session.client.clone();
+        let ending = self.ending.clone();
         let mut ended = std::pin::pin!(ending.cancelled());
         loop {
             let is_large = self.input_bytes() >= STEP_BYTES;
@@ -120,7 +122,8 @@ impl<S: Stage> Connection<S> {
                 }
                 self.note_turn(None);
                 self.run(items).await?;
-                (self.running_bytes, self.turn) = (0, None);
+                self.running_bytes = 0;
+                self.turn = None;
             }
             match boundary {
                 Boundary::Full => self.socket.send_what_fits()?,
@@ -142,7 +145,7 @@ impl<S: Stage> Connection<S> {
                 Boundary::NeedsInput => {
                     if !self.socket.output.is_empty() {
                         // Replies then leave together, so a client with many connections wakes once for them.
-                        tokio::task::yield_now().await;
+                        yield_now().await;
                     }
                     self.rest().await?;
                     self.make_room_for_input().await?;
@@ -159,7 +162,7 @@ impl<S: Stage> Connection<S> {
                         exchanged = self.socket.exchange() => exchanged?,
                         () = client.news.notified(), if takes_mail => {}
                     }
-                    self.give_way().await;
+                    self.yield_point().await;
                     self.session.note_arrival();
                 }
             }
@@ -211,9 +214,7 @@ impl<S: Stage> Connection<S> {
             }
             for item in batch.items.drain(..answered) {
                 let reply = match item {
-                    Item::Blocked(block) => {
-                        Box::pin(self.wait(*block, batch.started.into())).await?
-                    }
+                    Item::Blocked(block) => Box::pin(self.wait(*block, batch.started)).await?,
                     item => item.into_reply().unwrap_or_default(),
                 };
                 let size_bytes = reply.len();
@@ -239,13 +240,15 @@ impl<S: Stage> Connection<S> {
     }
 
     async fn wait(&mut self, block: Block, started: Instant) -> io::Result<Bytes> {
-        let (client, size_bytes) = (self.session.client.clone(), block.command.size_bytes());
+        let client = self.session.client.clone();
+        let size_bytes = block.command.size_bytes();
         if size_bytes > MAX_BLOCKED_COMMAND_BYTES {
             return Ok("-ERR the command is too large to block; name fewer keys\r\n".into());
         }
         let waiter = self.session.waiter(&block, started);
         (self.turn, self.overdraft) = (None, None);
-        (self.running_bytes, self.blocked_bytes) = (0, size_bytes);
+        self.running_bytes = 0;
+        self.blocked_bytes = size_bytes;
         self.account_while_blocked();
         client.profile.lock().is_blocked = true;
         let reply = self.wait_as(waiter, block).await;
@@ -253,7 +256,8 @@ impl<S: Stage> Connection<S> {
         // What came behind it has not waited for the quota.
         self.session.note_arrival();
         let mut profile = client.profile.lock();
-        (profile.is_blocked, profile.unblock_with_error) = (false, None);
+        profile.is_blocked = false;
+        profile.unblock_with_error = None;
         reply
     }
 
@@ -294,7 +298,8 @@ impl<S: Stage> Connection<S> {
             }
             self.session.note_arrival();
             let mut batch = self.session.batch(vec![Item::New(waiter.command.clone())]);
-            (batch.purpose, batch.is_observed) = (Some(waiter.resume()), true);
+            batch.purpose = Some(waiter.resume());
+            batch.is_observed = true;
             // It has waited for the quota once. Held again, it might pop for a client that has left.
             batch.is_admitted = true;
             match self.stages.answer(batch).await {

@@ -5,9 +5,9 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use tokio::time::{Sleep, sleep_until};
+use roost_runtime::time::{Instant, Sleep, sleep_until};
 
 /// A call's own timers start no later than this after it.
 const PERIOD: Duration = Duration::from_millis(50);
@@ -40,7 +40,7 @@ impl Future for Ringing<'_> {
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<()> {
         let due = self.now + PERIOD;
-        let timer = self.alarm.timer.get_or_insert_with(|| Box::pin(sleep_until(due.into())));
+        let timer = self.alarm.timer.get_or_insert_with(|| Box::pin(sleep_until(due)));
         timer.as_mut().poll(context)
     }
 }

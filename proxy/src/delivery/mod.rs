@@ -2,24 +2,26 @@
 //!
 //! A batch is sent only to a node that is believed to lead; when that node refuses it, or is slow,
 //! the leader is searched for. Invariant: every attempt goes to the same partition, with the same
-//! ticket and epoch, whatever the routing has become. Only that partition knows whether one ran.
+//! request id and epoch, whatever the routing has become. Only that partition knows whether one ran.
 
 mod alarm;
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub use alarm::Alarm;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use roost_net::Nodes;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{Replies, Throttled, Ticket};
-use roost_proto::telemetry::micros;
-use roost_proto::{Batch, MemberId, Nodes, SessionId};
+use roost_proto::node::{Replies, RequestId, Throttled};
+use roost_proto::{Batch, MemberId, SessionId};
 use roost_redis::Reply;
-use tokio::time::{sleep, timeout, timeout_at};
+use roost_runtime::random;
+use roost_runtime::time::{Instant, sleep, timeout, timeout_at};
+use roost_telemetry::micros;
 
 use crate::ledger::Ledger;
 use crate::routing::{Route, Routing};
@@ -85,12 +87,12 @@ impl Attempts {
 /// Abandons a batch whose delivery is dropped, as by a panic. The floor could never pass it otherwise.
 struct Unfinished<'a> {
     ledger: &'a Mutex<Ledger>,
-    ticket: Option<Ticket>,
+    request_id: Option<RequestId>,
 }
 
 impl Drop for Unfinished<'_> {
     fn drop(&mut self) {
-        self.ticket.inspect(|ticket| self.ledger.lock().abandon(ticket.sequence, true));
+        self.request_id.inspect(|request_id| self.ledger.lock().abandon(request_id.sequence, true));
     }
 }
 
@@ -106,7 +108,7 @@ pub struct Courier {
 
 impl Courier {
     pub fn new(nodes: Arc<dyn Nodes>, routing: Arc<Routing>, patience: Duration) -> Self {
-        Self { nodes, routing, session: SessionId(fastrand::u64(..)), patience }
+        Self { nodes, routing, session: SessionId(random::u64(..)), patience }
     }
 
     /// Returns the replies to the first commands, perhaps none after a retry. A node may throttle it until `hold_until`,
@@ -121,16 +123,16 @@ impl Courier {
         alarm: impl Future<Output = ()>,
     ) -> Result<Replies, Undelivered> {
         let ledger = &route.partition.ledger;
-        let ticket = ledger.lock().issue(self.session, batch.writes());
-        batch.ticket = ticket;
-        let mut unfinished = Unfinished { ledger, ticket };
+        let request_id = ledger.lock().issue(self.session, batch.writes());
+        batch.request_id = request_id;
+        let mut unfinished = Unfinished { ledger, request_id };
         let node = route.partition.leader();
         let mut call = self.nodes.execute(node, batch.clone());
         tokio::select! {
             biased;
             outcome = &mut call => match outcome {
                 Outcome::Done(replies) => {
-                    unfinished.ticket.take().inspect(|ticket| ledger.lock().complete(ticket));
+                    unfinished.request_id.take().inspect(|request_id| ledger.lock().complete(request_id));
                     return Ok(replies);
                 }
                 outcome => call = std::future::ready(outcome).boxed(),
@@ -149,18 +151,18 @@ impl Courier {
         hold_until: Option<Instant>,
         mut unfinished: Unfinished<'_>,
     ) -> Result<Replies, Undelivered> {
-        let Unfinished { ledger, ticket } = unfinished;
+        let Unfinished { ledger, request_id } = unfinished;
         let mut attempts = Attempts { writes: batch.writes(), ..Attempts::default() };
         let answer = {
             // Pinned here, or this future would have room for it twice.
             let call = pin!(self.attempt(route, batch, Some(first), hold_until, &mut attempts));
             self.with_patience(std::slice::from_ref(route), call).await
         };
-        unfinished.ticket = None;
+        unfinished.request_id = None;
         let undelivered = match (answer, attempts.throttled) {
             (Some(Some(Outcome::Done(mut replies))), _) => {
                 replies.waits.get_or_insert_default().quota_us = micros(attempts.held);
-                ticket.inspect(|ticket| ledger.lock().complete(ticket));
+                request_id.inspect(|request_id| ledger.lock().complete(request_id));
                 return Ok(replies);
             }
             _ if attempts.may_have_written() => Undelivered::Failed(Failure::MayHaveRun),
@@ -168,12 +170,12 @@ impl Courier {
             (_, Some(throttled)) => Undelivered::Throttled(throttled, attempts.held),
             (_, None) => Undelivered::Failed(Failure::DidNotRun),
         };
-        if let Some(Ticket { sequence, .. }) = ticket {
+        if let Some(RequestId { sequence, .. }) = request_id {
             let may_run = attempts.may_have_written();
             ledger.lock().abandon(sequence, may_run);
             // The connection's next batch must carry a floor above this one. Older batches have
             // older deadlines, so they are about to finish too.
-            while may_run && ledger.lock().floor() <= sequence {
+            while may_run && ledger.lock().lowest_unconfirmed() <= sequence {
                 sleep(Duration::from_millis(1)).await;
             }
         }
@@ -191,7 +193,7 @@ impl Courier {
         let mut since = started;
         let mut call = pin!(call);
         loop {
-            if let Ok(answer) = timeout_at((since + self.patience).into(), &mut call).await {
+            if let Ok(answer) = timeout_at(since + self.patience, &mut call).await {
                 return Some(answer);
             }
             let worked = routes.iter().filter_map(|route| route.partition.last_worked()).max();
@@ -240,11 +242,12 @@ impl Courier {
         hold_until: Option<Instant>,
         attempts: &mut Attempts,
     ) -> Option<Outcome> {
-        let (partition, nodes) = (&*route.partition, &*self.nodes);
+        let partition = &*route.partition;
+        let nodes = &*self.nodes;
         let mut backoff = Duration::ZERO;
         loop {
-            if let Some(ticket) = batch.ticket.as_mut().filter(|_| attempts.uncertain > 0) {
-                ticket.is_only_attempt = None;
+            if let Some(request_id) = batch.request_id.as_mut().filter(|_| attempts.uncertain > 0) {
+                request_id.is_only_attempt = None;
             }
             let (node, call) = first.take().unwrap_or_else(|| {
                 let node = partition.leader();

@@ -4,7 +4,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use roost_proto::cluster::{self, ClusterMap};
-use roost_proto::node::{CheckRequest, Checksum, Heir, Moved, Working};
+use roost_proto::node::{CheckRequest, Checksum, ChildPartition, Moved, Working};
 use roost_proto::{GroupId, MemberId, TenantId};
 use roost_redis::table::Command;
 
@@ -52,7 +52,7 @@ impl Nodes for Script {
         &self,
         _: MemberId,
         _: roost_proto::backup::DumpRequest,
-    ) -> BoxFuture<'_, Result<roost_proto::DumpStream, tonic::Status>> {
+    ) -> BoxFuture<'_, Result<roost_net::DumpStream, tonic::Status>> {
         std::future::pending().boxed()
     }
 }
@@ -111,9 +111,11 @@ async fn a_throttled_write_is_refused_only_if_no_attempt_can_have_run() {
     let rig = Rig::new(vec![lost(), throttled(), throttled(), Outcome::acknowledged()]);
     assert!(rig.write().await.is_ok());
     let sent = rig.script.sent.lock().clone();
-    let tickets: Vec<_> = sent.iter().map(|batch| batch.ticket.unwrap()).collect();
-    assert!(tickets.iter().all(|ticket| ticket.sequence == tickets[0].sequence));
-    assert!(tickets[0].is_only_attempt() && !tickets[1..].iter().any(|it| it.is_only_attempt()));
+    let request_ids: Vec<_> = sent.iter().map(|batch| batch.request_id.unwrap()).collect();
+    assert!(request_ids.iter().all(|request_id| request_id.sequence == request_ids[0].sequence));
+    assert!(
+        request_ids[0].is_only_attempt() && !request_ids[1..].iter().any(|it| it.is_only_attempt())
+    );
 
     let mut rig = Rig::new(vec![lost(), throttled()]);
     rig.courier.patience = Duration::from_millis(50);
@@ -125,7 +127,7 @@ async fn a_throttled_write_is_refused_only_if_no_attempt_can_have_run() {
 async fn a_write_that_is_dropped_does_not_hold_the_floor_back() {
     let rig = Rig::new(vec![Outcome::undecided(None)]);
     assert!(rig.write().now_or_never().is_none());
-    assert_eq!(rig.route.partition.ledger.lock().floor(), 2);
+    assert_eq!(rig.route.partition.ledger.lock().lowest_unconfirmed(), 2);
     assert!(!rig.is_fenced(), "it may still run");
 }
 
@@ -140,13 +142,13 @@ async fn a_leader_is_waited_for_while_its_work_gets_on_and_not_once_it_hangs() {
 
 #[tokio::test]
 async fn a_split_settles_an_uncertain_attempt_and_changes_the_routing() {
-    let heir = |id, start_slot| Heir {
+    let heir = |id, start_slot| ChildPartition {
         partition: GroupId(id),
         start_slot,
         end_slot: start_slot + 8192,
         epoch: 2,
     };
-    let moved = Moved { heirs: vec![heir(1, 0), heir(2, 8192)], replicas: vec![MemberId(1)] };
+    let moved = Moved { children: vec![heir(1, 0), heir(2, 8192)], replicas: vec![MemberId(1)] };
     let rig = Rig::new(vec![Outcome::undecided(None), Outcome::Moved(moved)]);
     assert!(matches!(rig.write().await, Err(Undelivered::Moved)));
     let tenant = rig.courier.routing.tenant(TenantId(0)).unwrap();

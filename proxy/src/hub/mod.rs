@@ -12,12 +12,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use roost_proto::GroupId;
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Feed, Listen, SubscriberCount};
-use roost_proto::{GroupId, fatal};
 use roost_redis::Subscription;
 use roost_redis::limits::MAX_TENANT_SUBSCRIBED_BYTES;
+use roost_runtime::fatal;
+use roost_runtime::task::spawn;
 use tokio::sync::watch;
 
 use crate::activity::Activity;
@@ -192,8 +194,9 @@ impl Hub {
         courier: Arc<Courier>,
         cursor: Option<u64>,
     ) -> Feeder {
-        tokio::spawn(self.clone().feed_or_disconnect(courier.clone(), route.partition.id));
-        let (untold, told) = (HashSet::new(), watch::Sender::new(0));
+        spawn(self.clone().feed_or_disconnect(courier.clone(), route.partition.id));
+        let untold = HashSet::new();
+        let told = watch::Sender::new(0);
         Feeder {
             route: route.clone(),
             courier,
@@ -267,7 +270,8 @@ impl Hub {
         if std::mem::replace(&mut feeder.wants_nothing, wants_nothing) || wants_nothing {
             feeder.cursor = None;
         }
-        let (session, cursor) = (feeder.courier.session, feeder.cursor);
+        let session = feeder.courier.session;
+        let cursor = feeder.cursor;
         let mut names = std::mem::take(&mut feeder.untold);
         feeder.dropped_bytes = 0;
         if names.is_empty() && wants_nothing {

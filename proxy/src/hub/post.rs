@@ -1,11 +1,13 @@
 //! Hands messages to their subscribers, a little at a time.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use roost_proto::node::Published;
 use roost_redis::{Protocol, Reply, Subscription, glob};
+use roost_runtime::task::yield_now;
+use roost_runtime::time::{Instant, sleep};
 
 use super::Hub;
 use crate::client::push;
@@ -38,7 +40,7 @@ impl Hub {
                     let time = TIME_PER_STEP * spent as u32;
                     let pause = self.activity.book_cpu(time, Instant::now());
                     if !pause.is_zero() {
-                        tokio::time::sleep(pause).await;
+                        sleep(pause).await;
                     }
                 }
                 steps += spent;
@@ -85,6 +87,6 @@ impl Hub {
 async fn take_turns(steps: &mut u64) {
     if *steps > STEPS_PER_TURN {
         *steps = 0;
-        tokio::task::yield_now().await;
+        yield_now().await;
     }
 }

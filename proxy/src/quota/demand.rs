@@ -4,9 +4,10 @@
 //! little. The time for which it was held does: if that was half of the time, it wants double.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_proto::RequestUnits;
+use roost_runtime::time::Instant;
 
 const WINDOW: Duration = Duration::from_secs(1);
 const SAMPLE_GAP: Duration = Duration::from_millis(100);
@@ -77,7 +78,8 @@ impl Demand {
         let seconds = (now - old.at).max(SAMPLE_GAP).as_secs_f64();
         let rate =
             |new: RequestUnits, old: RequestUnits| new.0.saturating_sub(old.0) as f64 / seconds;
-        let (used, refused) = (rate(new.used, old.used), rate(new.refused, old.refused));
+        let used = rate(new.used, old.used);
+        let refused = rate(new.refused, old.refused);
         let held = new.held.saturating_sub(old.held).as_secs_f64() / seconds;
         let demand = quota.map_or(used, |quota| {
             let most = (quota.0 as f64 * roost_proto::SATURATED_DEMAND).max(used);
@@ -93,7 +95,8 @@ mod tests {
 
     #[test]
     fn demand_follows_the_time_held_and_reading_it_changes_nothing() {
-        let (start, quota) = (Instant::now(), Some(RequestUnits(1000)));
+        let start = Instant::now();
+        let quota = Some(RequestUnits(1000));
         for (held_ms, used, expected) in [(0, 100, 100), (500, 100, 200), (1000, 0, 2000)] {
             let mut demand = Demand::default();
             demand.restart(RequestUnits(0), start);

@@ -136,8 +136,10 @@ impl Estimates {
     }
 
     pub fn estimate(&self, command: &Command, table: u8, replicas: usize) -> RequestUnits {
-        let (tables, shape) = (self.tables(), SHAPES[command.row]);
-        let (row, written) = (&tables.rows[command.row], write_price(command, replicas));
+        let tables = self.tables();
+        let shape = SHAPES[command.row];
+        let row = &tables.rows[command.row];
+        let written = write_price(command, replicas);
         let usual = |first_guess| row.usual.get().unwrap_or(first_guess);
         let lookup = if written == 0 { RequestUnits::ONE.0 } else { 0 };
         let scan = |elements: Option<u64>| match elements {
@@ -168,7 +170,8 @@ impl Estimates {
         if reply.starts_with(b"-") && !command.spec.runs_script {
             return;
         }
-        let (tables, shape) = (self.tables(), SHAPES[command.row]);
+        let tables = self.tables();
+        let shape = SHAPES[command.row];
         let row = &tables.rows[command.row];
         let cost = cost.0.saturating_sub(write_price(command, replicas));
         let keys = command.args.len() as u64 - 1;

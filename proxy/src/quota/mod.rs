@@ -6,17 +6,18 @@ mod pacer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use demand::Demand;
 pub use demand::Rates;
 pub use estimates::Estimates;
 pub use pacer::Pacer;
 use parking_lot::Mutex;
+use roost_proto::RequestUnits;
 use roost_proto::meta::Share;
-use roost_proto::{Bucket, RequestUnits};
+use roost_runtime::rate::TokenBucket;
+use roost_runtime::time::{Instant, sleep_until, timeout};
 use tokio::sync::Notify;
-use tokio::time::{sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
 /// The largest burst that reaches the nodes. It covers a late timer, and a pause after a refusal.
@@ -43,9 +44,9 @@ pub struct Slice {
 }
 
 struct Buckets {
-    allowed: Bucket,
+    allowed: TokenBucket,
     /// At the share alone. It limits nothing: it shows when a burst has begun.
-    share: Bucket,
+    share: TokenBucket,
 }
 
 #[derive(Default)]
@@ -105,7 +106,8 @@ impl Quota {
     }
 
     fn change(&self, edit: impl FnOnce(&mut State)) {
-        let (state, now) = (&mut *self.state.lock(), Instant::now());
+        let state = &mut *self.state.lock();
+        let now = Instant::now();
         edit(state);
         let (fraction, may_burst) = state
             .share
@@ -114,8 +116,8 @@ impl Quota {
             let share = quota_ru.max(1) as f64 * fraction.max(MIN_FRACTION);
             let allowed = if may_burst { 2.0 * share } else { share };
             let mut buckets = state.buckets.take().unwrap_or_else(|| Buckets {
-                allowed: Bucket::new(allowed, DEPTH, now),
-                share: Bucket::new(share, SHARE_DEPTH, now),
+                allowed: TokenBucket::new(allowed, DEPTH, now),
+                share: TokenBucket::new(share, SHARE_DEPTH, now),
             });
             buckets.allowed.set_rate(allowed, now);
             buckets.share.set_rate(share, now);
@@ -133,7 +135,8 @@ impl Quota {
         abandoned: &CancellationToken,
     ) -> Result<Slice, Duration> {
         {
-            let (mut state, now) = (self.state.lock(), Instant::now());
+            let mut state = self.state.lock();
+            let now = Instant::now();
             let Some(wait) = state.delay(now) else {
                 return Ok(self.take(&mut state, &mut estimates, now));
             };
@@ -146,7 +149,7 @@ impl Quota {
         let slice = tokio::select! {
             biased;
             slice = self.take_in_turn(&mut estimates) => Some(slice),
-            () = sleep_until(deadline.into()) => None,
+            () = sleep_until(deadline) => None,
             () = abandoned.cancelled() => None,
         };
         let mut state = self.state.lock();
@@ -159,7 +162,8 @@ impl Quota {
         loop {
             let eased = self.eased.notified();
             let sleep = {
-                let (mut state, now) = (self.state.lock(), Instant::now());
+                let mut state = self.state.lock();
+                let now = Instant::now();
                 let Some(debt) = state.debt(now) else {
                     return self.take(&mut state, estimates, now);
                 };
@@ -190,7 +194,8 @@ impl Quota {
 
     /// Replaces what was taken at admission with the real cost.
     pub fn settle(&self, estimate: RequestUnits, cost: RequestUnits) {
-        let (mut state, now) = (self.state.lock(), Instant::now());
+        let mut state = self.state.lock();
+        let now = Instant::now();
         let Some(Buckets { allowed, share }) = &mut state.buckets else { return };
         allowed.settle(estimate, cost);
         match share.wait(now) {
@@ -216,7 +221,8 @@ impl Quota {
 
     /// The client is not expected back for `absence`.
     pub fn note_refused(&self, estimate: RequestUnits, absence: Duration) {
-        let (mut state, now) = (self.state.lock(), Instant::now());
+        let mut state = self.state.lock();
+        let now = Instant::now();
         state.demand.note_refused(estimate);
         state.demand.note_held(now, now + absence.min(MAX_SLEEP));
     }
@@ -275,14 +281,17 @@ mod tests {
 
     #[tokio::test]
     async fn a_pipeline_is_admitted_no_further_than_the_bucket_is_deep() {
-        let (quota, stays) = (capped(1000), CancellationToken::new());
+        let quota = capped(1000);
+        let stays = CancellationToken::new();
         let slice = quota.admit(repeat_n(RequestUnits::ONE, 1024), Instant::now(), &stays).await;
         assert_eq!(slice, Ok(Slice { commands: 50, estimate: RequestUnits::whole(50) }));
     }
 
     #[tokio::test]
     async fn a_debt_holds_commands_in_order_until_the_quota_changes() {
-        let (quota, stays, now) = (capped(1), CancellationToken::new(), Instant::now());
+        let quota = capped(1);
+        let stays = CancellationToken::new();
+        let now = Instant::now();
         quota.settle(RequestUnits::default(), RequestUnits::whole(10_000));
         let admit = |deadline| quota.admit(once(RequestUnits::ONE), deadline, &stays);
         assert!(admit(now).await.unwrap_err() > HOUR);

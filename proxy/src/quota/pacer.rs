@@ -1,8 +1,9 @@
 //! Slows down work that costs the proxy time but no request units.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use roost_runtime::time::Instant;
 
 const MAX_BACKLOG: Duration = Duration::from_secs(5);
 
@@ -28,7 +29,9 @@ mod tests {
 
     #[test]
     fn pauses_begin_after_the_grace_and_idling_saves_up_nothing() {
-        let (pacer, start, second) = (Pacer::default(), Instant::now(), Duration::from_secs(1));
+        let pacer = Pacer::default();
+        let start = Instant::now();
+        let second = Duration::from_secs(1);
         for now in [start, start + second * 60] {
             let pauses = [(); 4].map(|()| pacer.book(second, second * 2, now).as_secs());
             assert_eq!(pauses, [0, 0, 1, 2]);

@@ -61,7 +61,8 @@ impl Routing {
         applied.proxies = map.members_in(Role::Proxy).cloned().collect();
         let near = map.members_in(Role::Node).filter(|node| node.zone == self.zone);
         *self.nodes_in_zone.write() = near.map(|node| node.id).collect();
-        let (mut tenants, mut changed) = (Tenants::default(), Vec::new());
+        let mut tenants = Tenants::default();
+        let mut changed = Vec::new();
         for intent in &map.tenants {
             let old = self.tenant(intent.id);
             let same = old.clone().filter(|old| old.intent == *intent);

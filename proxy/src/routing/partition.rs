@@ -6,20 +6,21 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
+use roost_net::Nodes;
 use roost_proto::node::Working;
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
 use roost_proto::raft::Plain;
-use roost_proto::{Batch, GroupId, MemberId, Nodes, TenantId};
+use roost_proto::{Batch, GroupId, MemberId, TenantId};
 use roost_redis::slot::SlotRange;
 use roost_redis::table::Command;
+use roost_runtime::time::{Instant, sleep, timeout};
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::ledger::Ledger;
@@ -186,7 +187,8 @@ impl Partition {
             }
         };
         let under_way = SEARCHES.clone();
-        let (mut asked, mut probes) = (Vec::new(), FuturesUnordered::new());
+        let mut asked = Vec::new();
+        let mut probes = FuturesUnordered::new();
         // A hint may name a replica that is newer than this proxy's map.
         let mut hint = None;
         loop {

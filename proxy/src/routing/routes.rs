@@ -16,7 +16,9 @@ pub fn from_map(intent: &cluster::Tenant, known: &[Route]) -> Vec<Route> {
     let by_id: HashMap<_, _> = known.iter().map(|route| (route.partition.id, route)).collect();
     let mut routes = Vec::new();
     for mapped in &intent.partitions {
-        let (slots, epoch, old) = (mapped.slots(), mapped.epoch, by_id.get(&mapped.id));
+        let slots = mapped.slots();
+        let epoch = mapped.epoch;
+        let old = by_id.get(&mapped.id);
         let partition = old.map_or_else(
             || Arc::new(Partition::new(intent.id, mapped.id)),
             |old| old.partition.clone(),
@@ -34,8 +36,9 @@ pub fn from_map(intent: &cluster::Tenant, known: &[Route]) -> Vec<Route> {
 /// Puts the heirs of `known[position]` in its place. Fails if they do not cover its slots.
 pub fn splice(known: &[Route], position: usize, moved: &Moved) -> Option<Vec<Route>> {
     let parent = &known[position];
-    let (mut routes, mut covered) = (known[..position].to_vec(), parent.slots.start);
-    for heir in &moved.heirs {
+    let mut routes = known[..position].to_vec();
+    let mut covered = parent.slots.start;
+    for heir in &moved.children {
         let slots = SlotRange { start: heir.start_slot as u16, end: heir.end_slot as u16 };
         // It left in an earlier epoch than the one that is known.
         if !is_within(slots, parent.slots) {
@@ -67,7 +70,7 @@ pub fn overlap(one: SlotRange, other: SlotRange) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use roost_proto::node::Heir;
+    use roost_proto::node::ChildPartition;
     use roost_proto::{GroupId, MemberId};
 
     use super::*;
@@ -91,13 +94,13 @@ mod tests {
     }
 
     fn moved(rows: &[Row]) -> Moved {
-        let heir = |&(id, start_slot, end_slot, epoch): &Row| Heir {
+        let heir = |&(id, start_slot, end_slot, epoch): &Row| ChildPartition {
             partition: GroupId(id),
             start_slot,
             end_slot,
             epoch,
         };
-        Moved { heirs: rows.iter().map(heir).collect(), replicas: vec![MemberId(7)] }
+        Moved { children: rows.iter().map(heir).collect(), replicas: vec![MemberId(7)] }
     }
 
     fn rows(routes: &[Route]) -> Vec<Row> {

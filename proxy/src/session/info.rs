@@ -80,7 +80,8 @@ impl Session {
         tables: Option<&Tables>,
         evicted: Option<i64>,
     ) -> Option<String> {
-        let (activity, settings) = (&tenant.activity, &tenant.intent.settings);
+        let activity = &tenant.activity;
+        let settings = &tenant.intent.settings;
         let read = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
         Some(match name {
             "Server" => {

@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use roost_proto::DEFAULT_TENANT;
 use roost_redis::{Protocol, Reply, integer};
+use roost_runtime::time::sleep;
 
 use super::clients::client_name;
 use super::{Answer, REDIS_VERSION, SYNTAX_ERROR, Session, fields, is_word, quoting};
@@ -69,7 +70,7 @@ impl Session {
         self.log_out();
         self.shared.lobby.enter(&self.client, Standing::Spent);
         let delay = REFUSAL_DELAY + self.shared.lobby.book_failure();
-        self.client.dropped.run_until_cancelled(tokio::time::sleep(delay)).await;
+        self.client.dropped.run_until_cancelled(sleep(delay)).await;
         Err(Reply::error(WRONG_PASSWORD))
     }
 
@@ -101,7 +102,8 @@ impl Session {
                 return Err(Reply::error("ERR Protocol version is not an integer or out of range"));
             }
         };
-        let (mut login, mut name) = (None, self.client.profile.lock().name.clone());
+        let mut login = None;
+        let mut name = self.client.profile.lock().name.clone();
         let mut options = args.get(1..).unwrap_or_default();
         while let [option, rest @ ..] = options {
             options = match rest {

@@ -12,15 +12,15 @@ mod subscriptions;
 mod transaction;
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
-use roost_proto::memory::Grant;
-use roost_proto::unix_time;
-use roost_redis::limits::MAX_QUERY_BYTES;
-use roost_redis::limits::TABLES;
+use roost_redis::limits::{MAX_QUERY_BYTES, TABLES};
 use roost_redis::table::{Access, Command, quotable, wrong_arity};
 use roost_redis::{Protocol, REDIS_VERSION, Reply, integer};
+use roost_runtime::clock::unix_time;
+use roost_runtime::task::yield_now;
+use roost_runtime::time::Instant;
+use roost_tenancy::memory::Grant;
 
 use crate::activity::MAX_MONITORS;
 use crate::blocking::{Block, Waiter};
@@ -126,7 +126,7 @@ impl Session {
         self.client.forget_excused();
     }
 
-    pub fn waiter(&self, block: &Block, started: tokio::time::Instant) -> Waiter {
+    pub fn waiter(&self, block: &Block, started: Instant) -> Waiter {
         Waiter::new(block, self.table, started, self.shared.courier.clone())
     }
 
@@ -139,7 +139,8 @@ impl Session {
 
     /// Returns the encoded reply: several for a subscription, with any messages that precede them.
     pub async fn execute(&mut self, command: Command, stages: &impl Stage) -> Bytes {
-        let (name, request_bytes) = (command.spec.name, command.size_bytes());
+        let name = command.spec.name;
+        let request_bytes = command.size_bytes();
         if let Some(tenant) = &self.login {
             tenant.activity.note(&self.client, self.table, [&command].into_iter(), self.arrived);
         }
@@ -157,15 +158,17 @@ impl Session {
 
     fn update_profile(&self) {
         let mut profile = self.client.profile.lock();
-        (profile.table, profile.protocol, profile.is_monitor) =
-            (self.table, self.protocol, self.is_monitor);
+        profile.table = self.table;
+        profile.protocol = self.protocol;
+        profile.is_monitor = self.is_monitor;
         profile.subscriptions = self.subscriptions.counts();
         profile.queued = self.queue.as_ref().map(transaction::Queue::len);
         profile.last_active = self.arrived;
     }
 
     async fn dispatch(&mut self, command: Command, stages: &impl Stage) -> Answer<Bytes> {
-        let (name, args) = (command.spec.name, &command.args[1..]);
+        let name = command.spec.name;
+        let args = &command.args[1..];
         let reply = match name {
             _ if self.forbids(&command) => return Err(self.refuse(&command)),
             "quit" => {
@@ -218,7 +221,7 @@ impl Session {
         }
         let (reply, busy) = Box::pin(seat::timed(self.compose(tenant, command, stages))).await;
         self.client.pause(tenant.activity.book_cpu(busy, Instant::now()));
-        tokio::task::yield_now().await;
+        yield_now().await;
         reply
     }
 

@@ -3,12 +3,13 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use roost_proto::common::Limit;
-use roost_proto::memory::MemoryBudget;
 use roost_redis::Reply;
+use roost_runtime::time::Instant;
+use roost_tenancy::memory::MemoryBudget;
 
 use super::{Answer, Session};
 use crate::activity::Activity;
@@ -36,7 +37,8 @@ impl Session {
     }
 
     fn take_seat(&mut self, tenant: Arc<Tenant>) -> Answer<()> {
-        let (activity, limit) = (&tenant.activity, self.shared.max_connections(&tenant));
+        let activity = &tenant.activity;
+        let limit = self.shared.max_connections(&tenant);
         self.shared.reporter.wake(&tenant);
         {
             let mut clients = activity.clients.lock();
@@ -53,7 +55,8 @@ impl Session {
         activity.connections.fetch_add(1, Ordering::Relaxed);
         self.leave();
         self.shared.lobby.leave(&self.client);
-        (self.login, self.turned_away) = (Some(tenant), None);
+        self.login = Some(tenant);
+        self.turned_away = None;
         Ok(())
     }
 
@@ -159,7 +162,8 @@ impl Drop for Session {
 
 /// Also returns the time that `work` kept its thread busy.
 pub async fn timed<T>(work: impl Future<Output = T>) -> (T, Duration) {
-    let (mut work, mut busy) = (std::pin::pin!(work), Duration::ZERO);
+    let mut work = std::pin::pin!(work);
+    let mut busy = Duration::ZERO;
     let result = poll_fn(|context| {
         let started = Instant::now();
         let poll = work.as_mut().poll(context);

@@ -73,8 +73,8 @@ impl Session {
         let mut confirmations = Vec::new();
         for name in names.iter().map(Some).chain(names.is_empty().then_some(None)) {
             name.inspect(|name| self.set_subscription(kind, name, subscribes));
-            let (name, count) =
-                (Reply::bulk_or_null(name.cloned()), Reply::count(self.subscriptions.count(kind)));
+            let name = Reply::bulk_or_null(name.cloned());
+            let count = Reply::count(self.subscriptions.count(kind));
             confirmations.extend(push(vec![Reply::bulk(verb), name, count], self.protocol));
         }
         // A message is never seen before its channel is confirmed, nor after it is given up.

@@ -10,6 +10,7 @@ use roost_redis::slot::{Slot, SlotRange};
 use roost_redis::table::{Access, Command, Spread};
 use roost_redis::transaction::{Transaction, Watch};
 use roost_redis::{Reply, frame};
+use roost_runtime::time::sleep;
 
 use super::{Answer, Session, find_table};
 use crate::delivery::Failure;
@@ -86,7 +87,8 @@ impl Session {
         match (name, &self.queue) {
             ("multi", Some(_)) => return Err(Reply::error("ERR MULTI calls can not be nested")),
             ("multi", None) => {
-                let (commands, table) = (Vec::new(), self.table);
+                let commands = Vec::new();
+                let table = self.table;
                 self.queue =
                     Some(Queue { commands, table, size_bytes: 0, arguments: 0, is_spoiled: false });
             }
@@ -99,7 +101,8 @@ impl Session {
     /// After a command that could not be queued, EXEC runs nothing.
     pub fn spoil_transaction(&mut self) {
         if let Some(queue) = &mut self.queue {
-            (queue.is_spoiled, queue.commands) = (true, Vec::new());
+            queue.is_spoiled = true;
+            queue.commands = Vec::new();
         }
     }
 
@@ -208,7 +211,8 @@ impl Session {
     ) -> Vec<Bytes> {
         const TOO_LARGE: Bytes =
             Bytes::from_static(b"-ERR not executed: the replies before it are too large\r\n");
-        let (mut from_partition, mut replies) = (from_partition.into_iter(), Vec::new());
+        let mut from_partition = from_partition.into_iter();
+        let mut replies = Vec::new();
         let mut local_bytes = 0;
         for (_, command) in &queue.commands {
             if !is_local(command) {
@@ -221,7 +225,7 @@ impl Session {
                 local_bytes += reply.len();
                 replies.push(reply);
                 if let Some(pause) = self.client.take_pause() {
-                    self.client.evicted.run_until_cancelled(tokio::time::sleep(pause)).await;
+                    self.client.evicted.run_until_cancelled(sleep(pause)).await;
                 }
             }
         }

@@ -14,10 +14,10 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 pub use output::Output;
-use roost_proto::tls::Acceptor;
+use roost_net::TcpStream;
+use roost_net::tls::Acceptor;
+use roost_runtime::time::timeout;
 use stream::{READ_BYTES, Stream};
-use tokio::net::TcpStream;
-use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 /// A client that takes none of its replies for this long, while they hold it up, is dropped.
@@ -54,7 +54,8 @@ impl Peak {
 
     fn trim(&mut self, buffer: &mut BytesMut) {
         if buffer.len() < self.0.div_ceil(4) {
-            (*buffer, self.0) = (BytesMut::from(&buffer[..]), 0);
+            *buffer = BytesMut::from(&buffer[..]);
+            self.0 = 0;
         }
     }
 }

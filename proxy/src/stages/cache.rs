@@ -3,7 +3,10 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use roost_runtime::task::{spawn, yield_now};
+use roost_runtime::time::Instant;
 
 use super::quota::excuse;
 use super::{Batch, Item, Stage};
@@ -25,7 +28,8 @@ impl<S: Stage> Stage for Caching<S> {
         let has_changed = batch.client.use_cache(cache.as_ref().map(|cache| cache.generation));
         let Some((cache, tenant)) = cache.and_then(|cache| Some((cache, batch.tenant.clone()?)))
         else {
-            (batch.wants_lifetimes, batch.max_staleness) = (false, None);
+            batch.wants_lifetimes = false;
+            batch.max_staleness = None;
             return self.0.run(batch).await;
         };
         if has_changed {
@@ -72,7 +76,7 @@ impl<S: Stage> Pass<'_, S> {
         }
         if rest.unanswered.is_empty() {
             if rest.hits >= HITS_PER_TURN {
-                tokio::task::yield_now().await;
+                yield_now().await;
             }
             return;
         }
@@ -112,7 +116,8 @@ impl<S: Stage> Pass<'_, S> {
         batch.has_joined |= !joined.is_empty();
         joined.dedup_by(|one, other| Arc::ptr_eq(one, other));
         for flight in joined {
-            let (quota, since) = (&self.tenant.activity.quota, Instant::now());
+            let quota = &self.tenant.activity.quota;
+            let since = Instant::now();
             // Otherwise the fetch may be waiting for the quota, and not for a node.
             let is_excusable = quota.delay().is_none();
             flight.wait().await;
@@ -123,10 +128,14 @@ impl<S: Stage> Pass<'_, S> {
     }
 
     fn look_up(&mut self, batch: &mut Batch) -> Rest {
-        let (own_writes, flushed) = (batch.client.own_writes.lock(), *self.cache.flushed.lock());
-        let (quota, now) = (&self.tenant.activity.quota, batch.started);
+        let own_writes = batch.client.own_writes.lock();
+        let flushed = *self.cache.flushed.lock();
+        let quota = &self.tenant.activity.quota;
+        let now = batch.started;
         // What earlier commands of the batch are about to write.
-        let (mut rest, mut pending, mut is_all_pending) = (Rest::default(), HashSet::new(), false);
+        let mut rest = Rest::default();
+        let mut pending = HashSet::new();
+        let mut is_all_pending = false;
         for (position, item) in batch.items.iter_mut().enumerate() {
             let Some(command) = item.command() else { continue };
             Written::by(command, |written| {
@@ -186,7 +195,8 @@ impl<S: Stage> Pass<'_, S> {
         if writes.is_empty() {
             return;
         }
-        let (mut own_writes, now) = (batch.client.own_writes.lock(), Instant::now());
+        let mut own_writes = batch.client.own_writes.lock();
+        let now = Instant::now();
         for (_, written) in writes.into_iter().filter(|write| batch.items[write.0].is_answered()) {
             own_writes.note(written, now, self.cache.ttl);
             if written == Written::Tables {
@@ -212,7 +222,7 @@ impl<S: Stage> Pass<'_, S> {
         batch.max_staleness = self.max_staleness();
         let mut view = View::new(self.budget, &self.cache, batch.table, batch.protocol);
         let inner = self.inner.clone();
-        tokio::spawn(async move {
+        spawn(async move {
             while !batch.items.is_empty() && !batch.has_moved {
                 inner.run(&mut batch).await;
                 batch.items.retain(|item| {

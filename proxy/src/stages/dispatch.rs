@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use roost_proto::RequestUnits;
 use roost_proto::common::Limit;
 use roost_proto::node::{Replies, Waits};
-use roost_proto::telemetry::{Span, micros};
 use roost_redis::limits::MAX_READ_BYTES;
 use roost_redis::table::Command;
+use roost_runtime::time::Instant;
+use roost_telemetry::{Span, micros};
 use smallvec::SmallVec;
 
 use super::{Batch, Item, Stage};
@@ -126,7 +127,9 @@ fn receive(tenant: &Tenant, batch: &mut Batch, lane: &Lane, delivered: &Delivere
 }
 
 fn accept(tenant: &Tenant, batch: &mut Batch, lane: &Lane, replies: &Replies) {
-    let (activity, cost, replicas) = (&tenant.activity, replies.cost(), tenant.replicas());
+    let activity = &tenant.activity;
+    let cost = replies.cost();
+    let replicas = tenant.replicas();
     batch.spent += cost;
     activity.quota.charge(cost);
     activity.node_cache.add(replies.cache_hits.into(), replies.cache_misses.into());

@@ -6,12 +6,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use roost_redis::Reply;
 use roost_redis::limits::{MAX_READ_BYTES, READS_TOO_MUCH};
 use roost_redis::slot::{SLOT_COUNT, Slot, SlotRange};
 use roost_redis::table::{Access, Command, Merge, Spread};
+use roost_runtime::time::Instant;
 
 use super::route::args_per_key;
 use super::{Batch, Item, Stage, merge};
@@ -50,8 +50,10 @@ impl<S: Stage> FanOut<S> {
         }
         let (command, how, mut rest) = whole(batch.items[position].take());
         let writes = command.spec.access == Access::Write;
-        let (mut answers, mut part_of_key) = (Vec::new(), vec![0; rest.keys.len()]);
-        let (mut tenant, mut is_resumed) = (batch.tenant.clone(), false);
+        let mut answers = Vec::new();
+        let mut part_of_key = vec![0; rest.keys.len()];
+        let mut tenant = batch.tenant.clone();
+        let mut is_resumed = false;
         while !(rest.slots.is_empty() && rest.keys.is_empty()) {
             let Some(current) = tenant else {
                 answers.push(Item::Failed(Failure::DidNotRun));

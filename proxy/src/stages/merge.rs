@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use roost_redis::frame::{array, take, take_header};
 use roost_redis::table::Merge;
+use roost_runtime::random;
 
 use super::Item;
 use crate::delivery::Failure;
@@ -27,7 +28,7 @@ pub fn merge(how: Merge, writes: bool, mut parts: Vec<Item>, part_of_key: &[usiz
         Merge::AnyOne => {
             let is_null = |reply: &&Bytes| reply.starts_with(b"_") || reply.starts_with(b"$-1");
             let found: Vec<_> = replies.iter().filter(|reply| !is_null(reply)).collect();
-            fastrand::choice(found).unwrap_or(&replies[0]).clone()
+            random::choice(found).unwrap_or(&replies[0]).clone()
         }
         Merge::Concatenate => {
             array(replies.iter_mut().map(take_header).sum::<i64>() as usize, replies)

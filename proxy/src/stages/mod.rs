@@ -15,7 +15,7 @@ mod quota;
 mod route;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub use auth::logged_out;
 use bytes::Bytes;
@@ -26,6 +26,7 @@ use roost_proto::{RequestUnits, TenantId};
 use roost_redis::slot::SlotRange;
 use roost_redis::table::Command;
 use roost_redis::{Protocol, Reply};
+use roost_runtime::time::Instant;
 pub use route::{CROSS_SLOT, common};
 
 use crate::blocking::Block;

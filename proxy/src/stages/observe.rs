@@ -1,10 +1,11 @@
 //! Counts and times a tenant's commands, samples its traces, and feeds its monitors and its slow log.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use roost_proto::telemetry::{self, Span, micros};
 use roost_redis::table::Command;
+use roost_runtime::time::Instant;
+use roost_telemetry::{Span, micros};
 
 use super::{Batch, Item};
 use crate::activity::SLOW;
@@ -27,7 +28,7 @@ pub fn begin(batch: &mut Batch) -> Option<Command> {
     let tenant = batch.tenant.as_ref().filter(|_| is_new)?;
     let mut commands = batch.items.iter().filter_map(Item::command);
     batch.stopwatch.commands = batch.items.len() as u64;
-    if telemetry::is_sampled() {
+    if roost_telemetry::is_sampled() {
         batch.stopwatch.span =
             root_span(tenant, commands.clone(), batch.table, started).map(Box::new);
         batch.trace = batch.stopwatch.span.as_deref().map(Span::as_parent);
@@ -37,7 +38,8 @@ pub fn begin(batch: &mut Batch) -> Option<Command> {
     tenant.activity.note(&batch.client, batch.table, commands.clone(), started);
     let name = commands.next_back().map_or("", |last| last.spec.name);
     let mut profile = batch.client.profile.lock();
-    (profile.last_command, profile.last_active) = (name, started);
+    profile.last_command = name;
+    profile.last_active = started;
     Some(first.clone())
 }
 
@@ -66,7 +68,8 @@ fn root_span<'a>(
 
 fn note_outcomes(batch: &mut Batch, took: Duration) {
     let Some(tenant) = &batch.tenant else { return };
-    let (outcomes, stopwatch) = (&tenant.activity.outcomes, &mut batch.stopwatch);
+    let outcomes = &tenant.activity.outcomes;
+    let stopwatch = &mut batch.stopwatch;
     // The connection takes these out, so none is seen twice.
     let (mut answered, mut errors, mut failures) = (0, 0, 0);
     for item in batch.items.iter().take_while(|item| item.is_answered()) {

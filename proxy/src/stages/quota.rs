@@ -2,13 +2,13 @@
 //!
 //! What is not admitted comes through again, at the back of the queue and with the same deadline.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_proto::RequestUnits;
 use roost_proto::common::Limit;
-use roost_proto::telemetry::{Span, micros};
 use roost_redis::table::Spread;
-use tokio::time::sleep_until;
+use roost_runtime::time::{Instant, sleep_until};
+use roost_telemetry::{Span, micros};
 
 use super::{Batch, Item, Stage};
 use crate::quota::{DEPTH, MIN_SLEEP};
@@ -32,7 +32,8 @@ impl<S: Stage> Stage for Quota<S> {
 }
 
 async fn run_slice(inner: &impl Stage, tenant: &Tenant, batch: &mut Batch) {
-    let (quota, table) = (&tenant.activity.quota, batch.table);
+    let quota = &tenant.activity.quota;
+    let table = batch.table;
     let Some(first) = batch.items.iter().position(|item| !item.is_answered()) else { return };
     if batch.is_admitted {
         let sent = Instant::now();
@@ -45,12 +46,13 @@ async fn run_slice(inner: &impl Stage, tenant: &Tenant, batch: &mut Batch) {
     let together = batch.items[first..].iter().take_while(|item| !item.is_spanning()).count();
     let end = first + together.max(1);
     let deadline = batch.arrived + tenant.max_wait();
-    let (asked, mut is_late) = (Instant::now(), false);
+    let asked = Instant::now();
+    let mut is_late = false;
     if let Some(since) = batch.held_since.take() {
         // Otherwise it would go round for each command that the bucket has earned meanwhile.
         let next = deadline.min(since + MIN_SLEEP);
         if Instant::now() < next {
-            sleep_until(next.into()).await;
+            sleep_until(next).await;
         }
         let now = Instant::now();
         quota.note_held(since, now);
@@ -187,7 +189,8 @@ mod tests {
         let get = || Item::Routed(Command::resolve(vec!["GET".into(), "k".into()]).unwrap(), 0);
         let mut batch =
             Batch::new(client(), std::iter::repeat_with(get).take(400).collect(), Instant::now());
-        let (tenant, mut slices) = (capped_tenant(), 0);
+        let tenant = capped_tenant();
+        let mut slices = 0;
         while !batch.items.iter().all(Item::is_answered) {
             run_slice(&SlowNode, &tenant, &mut batch).await;
             slices += 1;

@@ -11,7 +11,8 @@ pub const CROSS_SLOT: &str = "CROSSSLOT Keys in request don't hash to the same s
 
 pub fn assign(batch: &mut Batch) {
     if let Some(tenant) = &batch.tenant {
-        let (is_sharded, mut errors) = (tenant.is_sharded(), 0);
+        let is_sharded = tenant.is_sharded();
+        let mut errors = 0;
         for item in &mut batch.items {
             *item = match item.take() {
                 Item::New(command) if is_sharded => {

@@ -17,16 +17,17 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::task::{ArcWake, AtomicWaker};
 use futures_util::{FutureExt, StreamExt};
+use roost_runtime::task::{spawn, yield_now};
+use roost_runtime::time::Instant;
 pub use runtime::CycleRuntime;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::task::coop::unconstrained;
-use tokio::task::yield_now;
 
 use crate::log::WriteQueue;
 
@@ -56,7 +57,7 @@ impl Cycle {
     pub(crate) fn start(index: usize, log: Arc<WriteQueue>) -> Self {
         let (new_tasks, receiver) = unbounded_channel();
         let cycle = Self { index, new_tasks };
-        tokio::spawn(unconstrained(cycle.enter(run(Tasks::new(receiver), log))));
+        spawn(unconstrained(cycle.enter(run(Tasks::new(receiver), log))));
         cycle
     }
 

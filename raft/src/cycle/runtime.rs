@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use openraft::AsyncRuntime;
 use openraft::impls::TokioRuntime as Tokio;
+use roost_runtime::task::spawn;
 use tokio::sync::oneshot;
 
 use super::CURRENT;
@@ -34,7 +35,7 @@ impl AsyncRuntime for CycleRuntime {
         let task = futures_util::FutureExt::map(future, |value| drop(done.send(value)));
         match CURRENT.try_with(Clone::clone) {
             Ok(cycle) => cycle.spawn(task),
-            Err(_) => drop(tokio::spawn(task)),
+            Err(_) => drop(spawn(task)),
         }
         output
     }

@@ -1,6 +1,8 @@
 //! Decides what a replica must do to keep its group led. It reads no clock and sends nothing.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use roost_runtime::time::Instant;
 
 use crate::timing::LEASE;
 
@@ -191,7 +193,8 @@ mod tests {
 
     #[test]
     fn a_voter_gives_its_candidate_time() {
-        let (mut timers, start) = (Timers::default(), Instant::now());
+        let mut timers = Timers::default();
+        let start = Instant::now();
         timers.postpone_campaign(start + Duration::from_millis(100));
         let (led, lost) = (following(Leader::Trusted, 0), following(Leader::None, 0));
         play(timers, start, &[(0, led, Rest), (99, lost, Wait), (100, lost, Act(Campaign))]);

@@ -20,7 +20,6 @@ mod voting;
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
 
 use decide::{Action, Decision, Situation};
 pub use decide::{Leader, Timers};
@@ -30,7 +29,8 @@ use roost_proto::MemberId;
 use roost_proto::raft::Plain;
 use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
-use tokio::time::{sleep, timeout};
+use roost_runtime::random;
+use roost_runtime::time::{Instant, sleep, timeout};
 
 use crate::Group;
 use crate::members::has_majority;
@@ -84,7 +84,8 @@ impl Group {
             self.log.lease.withdraw(vote.leader_id.voted_for);
         }
         self.inspect(|metrics| {
-            let (peers, term) = (self.peers.lock(), metrics.current_term);
+            let peers = self.peers.lock();
+            let term = metrics.current_term;
             if !metrics.state.is_leader() {
                 let is_alone = has_majority(metrics, |voter| voter == self.me);
                 return Situation::NotLeading {
@@ -134,7 +135,7 @@ impl Group {
                     Action::Heartbeat => self.call_followers().await,
                     Action::StepDown => self.step_down(),
                 }
-                self.timers.lock().end_attempt(Instant::now(), fastrand::f64());
+                self.timers.lock().end_attempt(Instant::now(), random::fraction());
             }
             self.is_acting.store(false, Ordering::Release);
         }

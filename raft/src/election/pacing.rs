@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use roost_proto::GroupId;
+use roost_runtime::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::decide::Decision;
 use crate::transport::Liveness;

@@ -1,9 +1,9 @@
 //! What a replica knows of the other members of its group.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use roost_proto::MemberId;
+use roost_runtime::time::Instant;
 
 use super::decide::Leader;
 use crate::transport::{Contact, Liveness, Presence};

@@ -3,15 +3,14 @@
 //! A candidate first asks for pre-votes, which change nothing and wake nobody. So a member that
 //! returns from isolation does not unseat a working leader.
 
-use std::time::Instant;
-
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use openraft::raft::{VoteRequest, VoteResponse};
+use roost_member::clock_sync;
 use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
-use roost_proto::{MemberId, clock, raft as wire};
-use tokio::time::sleep;
+use roost_proto::{MemberId, raft as wire};
+use roost_runtime::time::{Instant, sleep};
 
 use super::{Leader, Situation};
 use crate::Group;
@@ -63,7 +62,8 @@ impl Group {
                 Kind::VoteRequest(wire::VoteRequest { pre_vote: true, handed_over_by: None });
             let answer = self.call_control(vote, voter, self.log.last(), kind).await?;
             // A leader sets deadlines and expires keys, so it must know the time.
-            let counts = answer.verdict() == Verdict::Accepted && clock::may_lead(answer.clocks);
+            let counts =
+                answer.verdict() == Verdict::Accepted && clock_sync::may_lead(answer.clocks);
             counts.then_some(voter)
         };
         // Waiting for a dead one would keep other groups from their turn.

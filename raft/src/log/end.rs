@@ -17,8 +17,8 @@ use std::time::Duration;
 use bytes::Buf;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use parking_lot::Mutex;
-use roost_proto::dir::{DataDir, sealed, unsealed, write_atomically};
-use roost_proto::fatal;
+use roost_member::dir::{DataDir, sealed, unsealed, write_atomically};
+use roost_runtime::{fatal, thread};
 
 pub const END_FILE: &str = "log-end";
 
@@ -102,7 +102,7 @@ impl End {
         let file = File::options().read(true).write(true).open(path)?;
         let end = Arc::new(Self { dir, file, spans: Mutex::new(spans) });
         let watched = Arc::downgrade(&end);
-        std::thread::Builder::new().name("disk-probe".into()).spawn(move || watch(&watched))?;
+        thread::spawn("disk-probe", move || watch(&watched))?;
         Ok(end)
     }
 
@@ -152,7 +152,7 @@ impl End {
 
 fn watch(end: &Weak<End>) {
     loop {
-        std::thread::sleep(WATCH_INTERVAL);
+        thread::sleep(WATCH_INTERVAL);
         let Some(end) = end.upgrade() else { return };
         if let Err(error) = end.dir.watchdog.time_probe(|| end.probe()) {
             let dir = end.dir.path().display();

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use raft_engine::env::{DefaultFileSystem as Plain, FileSystem, Handle as _, Permission, WriteExt};
-use roost_proto::dir::sync_parent;
+use roost_member::dir::sync_parent;
 
 use super::end::{End, Queue};
 

@@ -3,14 +3,16 @@
 use std::collections::VecDeque;
 use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
-use std::time::Instant;
 
 use futures_util::{Stream, StreamExt, stream};
 use openraft::LogIdOptionExt;
 use parking_lot::Mutex;
 use prost::Message;
 use raft_engine::{Command, LogBatch};
-use roost_proto::{GroupId, MemberId, blocking, failpoint, raft as wire};
+use roost_proto::{GroupId, MemberId, raft as wire};
+use roost_runtime::failpoint;
+use roost_runtime::task::blocking;
+use roost_runtime::time::Instant;
 
 use super::tail::Tail;
 use super::{SharedLog, Write};
@@ -99,7 +101,8 @@ impl GroupLog {
     /// What is missing, if this log and a state machine that is at `applied_index` cannot belong
     /// together. Starting anyway could lose writes or cast a second vote.
     pub fn mismatch(&self, applied_index: u64) -> Option<String> {
-        let (purged, log) = (self.state.lock().purged, self.log.path.display());
+        let purged = self.state.lock().purged;
+        let log = self.log.path.display();
         let has_voted = self.log.engine.get(self.group.0, VOTE).is_some();
         if purged.is_some_and(|purged| purged.index > applied_index) {
             Some(format!("the data beside {log} is older than the log allows"))
@@ -189,7 +192,8 @@ impl GroupLog {
             self.flush().await;
         }
         // A restart can bring purged entries back, and an append after them would leave a hole.
-        let (group, first_kept) = (self.group.0, self.state.lock().purged.next_index());
+        let group = self.group.0;
+        let first_kept = self.state.lock().purged.next_index();
         if self.log.engine.first_index(group).is_some_and(|first| first < first_kept) {
             let compact = move |batch: &mut LogBatch| {
                 batch.add_command(group, Command::Compact { index: first_kept });
@@ -220,7 +224,8 @@ impl GroupLog {
 
     pub(super) async fn purge_to(&self, last: LogId) {
         let _purging = self.purging.lock().await;
-        let (group, end) = (self.group.0, last.index + 1);
+        let group = self.group.0;
+        let end = last.index + 1;
         {
             let mut state = self.state.lock();
             if end <= state.purged.next_index() {
@@ -317,7 +322,8 @@ impl GroupLog {
         if start >= disk_end {
             return Vec::new();
         }
-        let (log, group) = (self.log.clone(), self.group);
+        let log = self.log.clone();
+        let group = self.group;
         blocking(move || log.read(group, start, disk_end, PAGE_BYTES)).await
     }
 

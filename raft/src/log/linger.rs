@@ -4,7 +4,9 @@
 //! the other's fsync. Each write then waits for two. Where an fsync takes longer than the clients do to
 //! come back, a short wait joins the groups. Where it does not pay, it is tried less and less often.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use roost_runtime::time::Instant;
 
 /// The most fsyncs between two tries.
 const MAX_SKIPS: u32 = 256;
@@ -74,7 +76,8 @@ mod tests {
 
     /// Of a thousand fsyncs, those that are followed by a wait.
     fn waits(fsync_time: Duration, queued: Load, pays: bool) -> Vec<Wait> {
-        let (mut linger, now) = (Linger { fsync_time, ..Linger::default() }, Instant::now());
+        let mut linger = Linger { fsync_time, ..Linger::default() };
+        let now = Instant::now();
         let step = |_| {
             let wait = linger.after_fsync(fsync_time, GROUP, queued, now)?;
             assert_eq!(wait.deadline, now + fsync_time / 2);

@@ -26,9 +26,11 @@ use prost::Message;
 use protobuf::well_known_types::BytesValue;
 pub use queue::WriteQueue;
 use raft_engine::{MessageExt, ReadableSize, RecoveryMode};
-use roost_proto::dir::DataDir;
-use roost_proto::telemetry::Histogram;
-use roost_proto::{GroupId, blocking, failpoint, fatal, raft as wire};
+use roost_member::dir::DataDir;
+use roost_proto::{GroupId, raft as wire};
+use roost_runtime::task::blocking;
+use roost_runtime::{failpoint, fatal, thread};
+use roost_telemetry::Histogram;
 use tokio::sync::oneshot;
 use writer::{Fill, Write, write_until_closed};
 
@@ -106,7 +108,7 @@ impl SharedLog {
         // It goes at one stroke, or not at all.
         unless_absent(std::fs::remove_dir_all(&aside))?;
         unless_absent(std::fs::rename(&log, &aside))?;
-        roost_proto::dir::sync_parent(&log)?;
+        roost_member::dir::sync_parent(&log)?;
         unless_absent(std::fs::remove_dir_all(aside))
     }
 
@@ -146,10 +148,10 @@ impl SharedLog {
         let writes = queue.clone();
         let fsyncs = Arc::<Histogram>::default();
         let (writer, writer_dir, times) = (engine.clone(), dir.clone(), fsyncs.clone());
-        std::thread::Builder::new()
-            .name("raft-log".into())
-            .spawn(move || write_until_closed(&writer, &writer_dir, &times, &writes))
-            .map_err(|error| LogError::unusable(path, error))?;
+        thread::spawn("raft-log", move || {
+            write_until_closed(&writer, &writer_dir, &times, &writes)
+        })
+        .map_err(|error| LogError::unusable(path, error))?;
         Ok(Self {
             dir,
             end,

@@ -62,6 +62,6 @@ impl WriteQueue {
     pub(super) fn linger(&self, wait: Wait) -> bool {
         let mut state = self.state.lock();
         let is_short = |state: &mut State| state.bytes < wait.bytes;
-        !self.released.wait_while_until(&mut state, is_short, wait.deadline).timed_out()
+        !self.released.wait_while_until(&mut state, is_short, wait.deadline.into_std()).timed_out()
     }
 }

@@ -10,16 +10,17 @@
 //! ```
 //! The second checksum is XORed with the file's number.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-use roost_proto::dir::{DataDir, sync_parent};
-use roost_proto::{failpoint, unix_time};
+use roost_member::dir::{DataDir, sync_parent};
+use roost_runtime::clock::unix_time;
+use roost_runtime::failpoint;
 
-use super::end::{self, Queue, Span, Spans};
-use super::{LOG_DIR, LogError};
+use super::end::{Queue, Span, Spans};
+use super::{LOG_DIR, LogError, end};
 
 /// The magic text, then version 2 and alignment 0 as 64-bit numbers.
 const FILE_HEADER: &[u8] =
@@ -125,7 +126,8 @@ fn list(log: &Path, queue: Queue) -> io::Result<Vec<LogFile>> {
 fn survey(log: &Path, queue: Queue, files: Vec<LogFile>, recorded: Span) -> io::Result<Survey> {
     let missing = |number| Some(LogError::Missing(queue.path(log, number)));
     let first_file = files.first().map_or(0, |file| file.number);
-    let (mut whole, mut damage) = (Span::default(), None);
+    let mut whole = Span::default();
+    let mut damage = None;
     for (due, file) in (first_file..).zip(&files) {
         // raft-engine would take the files before a gap for leftovers, and delete them.
         if file.number != due {
@@ -213,7 +215,9 @@ impl LogFile {
     fn record_length(&self, bytes: &[u8]) -> Option<usize> {
         let number =
             |at: usize| Some(u64::from_be_bytes(*bytes.get(at..)?.first_chunk()?) as usize);
-        let (length, compression, items_at) = (number(0)? >> 8, number(0)? & 0xff, number(8)?);
+        let length = number(0)? >> 8;
+        let compression = number(0)? & 0xff;
+        let items_at = number(8)?;
         let entries = bytes.get(RECORD_HEADER_BYTES..items_at)?;
         let items = bytes.get(items_at..length)?;
         let intact = |block: &[u8], signature: u32| {

@@ -3,12 +3,12 @@
 use std::fmt::Debug;
 use std::io;
 use std::ops::RangeBounds;
-use std::time::Instant;
 
 use futures_util::{Stream, StreamExt};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogIdOptionExt, LogState, RaftLogReader};
 use prost::Message;
+use roost_runtime::time::Instant;
 
 use super::group::{END, GroupLog, NO_END, Synced, VOTE};
 use super::{Record, Write};
@@ -62,7 +62,8 @@ impl RaftLogStorage<Types> for GroupLog {
         if self.vote().is_some_and(|stored| stored >= *vote) {
             return Ok(());
         }
-        let (group, record) = (self.group.0, vote.to_wire().encode_to_vec());
+        let group = self.group.0;
+        let record = vote.to_wire().encode_to_vec();
         self.log.write(self.group, move |batch| batch.put(group, VOTE.into(), record)).await;
         self.state.lock().vote = Some(*vote);
         Ok(())
@@ -85,8 +86,10 @@ impl RaftLogStorage<Types> for GroupLog {
             }
             (state.end, !entries.is_empty() && std::mem::take(&mut state.end_is_recorded))
         };
-        let (group, state) = (self.group.0, self.state.clone());
-        let (indexes, queued) = (end - entries.len() as u64..end, Instant::now());
+        let group = self.group.0;
+        let state = self.state.clone();
+        let indexes = end - entries.len() as u64..end;
+        let queued = Instant::now();
         let fill = move |batch: &mut raft_engine::LogBatch| {
             if clears_end {
                 batch.put(group, END.into(), NO_END.encode_to_vec())?;
@@ -108,7 +111,8 @@ impl RaftLogStorage<Types> for GroupLog {
     }
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
-        let (group, end) = (self.group.0, last.next_index());
+        let group = self.group.0;
+        let end = last.next_index();
         // Appends that are still queued finish first, so none marks a replaced entry durable.
         self.log
             .write(self.group, move |batch| batch.put(group, END.into(), end.encode_to_vec()))

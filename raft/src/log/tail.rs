@@ -124,7 +124,8 @@ mod tests {
 
     #[test]
     fn all_tails_together_keep_a_bounded_amount_of_what_is_durable() {
-        let (in_all, value) = (Arc::new(AtomicUsize::new(0)), bytes::Bytes::from(vec![0; 5 << 20]));
+        let in_all = Arc::new(AtomicUsize::new(0));
+        let value = bytes::Bytes::from(vec![0; 5 << 20]);
         let log_id = Wired::from_wire(Position { term: 1, index: 2 });
         let written = |_| {
             let mut tail = Tail::new(in_all.clone());

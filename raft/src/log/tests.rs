@@ -5,9 +5,9 @@ use std::ops::RangeInclusive;
 
 use openraft::EntryPayload;
 use openraft::storage::{IOFlushed, RaftLogStorage};
+use roost_member::dir::OnDamage;
 use roost_proto::MemberId;
 use roost_proto::cluster::Role;
-use roost_proto::dir::OnDamage;
 use tempfile::TempDir;
 
 use super::files::Files;
@@ -221,7 +221,8 @@ fn a_small_write_overtakes_large_ones_but_not_its_own_groups() {
     for (name, group, is_large) in [("large", 1, true), ("own", 1, false), ("other", 2, false)] {
         let fill =
             move |batch: &mut raft_engine::LogBatch| batch.put(group, name.into(), Vec::new());
-        let (write, durable) = (Write::new(GroupId(group), fill), durable.clone());
+        let write = Write::new(GroupId(group), fill);
+        let durable = durable.clone();
         let write =
             write.of_size(usize::from(is_large) << 20).then(move || durable.send(name).unwrap());
         queue.push(write);

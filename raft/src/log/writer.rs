@@ -4,12 +4,14 @@
 //! are queued, a small one waits for about one. A group's own writes keep their order.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use raft_engine::LogBatch;
-use roost_proto::dir::DataDir;
-use roost_proto::telemetry::Histogram;
-use roost_proto::{GroupId, failpoint, fatal, priority};
+use roost_member::dir::DataDir;
+use roost_proto::GroupId;
+use roost_runtime::time::Instant;
+use roost_runtime::{failpoint, fatal, thread};
+use roost_telemetry::Histogram;
 
 use super::linger::{Linger, Load};
 use super::{Engine, LogError, WriteQueue};
@@ -94,7 +96,7 @@ pub fn write_until_closed(engine: &Engine, dir: &DataDir, fsyncs: &Histogram, qu
         "cannot fsync the Raft log at {}",
         dir.path().display()
     ));
-    priority::ask_for_short_slices();
+    thread::ask_for_short_slices();
     let mut batch =
         Batch { engine, dir, fsyncs, records: LogBatch::default(), waiting: Vec::new() };
     let mut taken = VecDeque::<Write>::new();

@@ -3,20 +3,21 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use prost::Message;
+use roost_member::dir::{DataDir, OnDamage};
+use roost_net::{Directory, Links, serve_peers};
 use roost_proto::cluster::{Member, Role};
-use roost_proto::dir::{DataDir, OnDamage};
-use roost_proto::net::{Directory, Links, serve_peers};
 use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::raft_client::RaftClient;
 use roost_proto::raft::{Answer, Applied, Call, Position, Vote, VoteRequest};
 use roost_proto::{ClusterId, GroupId, MemberId};
+use roost_runtime::time::Instant;
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 

@@ -1,6 +1,8 @@
 //! Leases, elections and handovers, where openraft's own behaviour is not enough.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use roost_runtime::time::Instant;
 
 use super::cluster::{Cluster, KEEP_ALL, member, members, throughout, until, wait_for};
 use crate::handover::name_successor;
@@ -92,7 +94,8 @@ fn a_handover_goes_only_to_a_live_voter() {
     let mut cluster = Cluster::start(1, KEEP_ALL);
     let [leader, dead, live] = cluster.settled();
     cluster.crash(dead);
-    let (process, old) = (cluster.at(leader), cluster.at(leader).group(0));
+    let process = cluster.at(leader);
+    let old = cluster.at(leader).group(0);
     let term = old.progress().term;
     for unfit in [dead, 7] {
         assert!(!process.run(old.hand_over_to(member(unfit))));
@@ -111,7 +114,8 @@ fn a_handover_goes_only_to_a_live_voter() {
 fn a_follower_catches_up_only_by_applying_and_only_with_a_leader() {
     let mut cluster = Cluster::start(1, KEEP_ALL);
     let [_, follower, _] = cluster.settled();
-    let (group, tape) = (cluster.at(follower).group(0), cluster.tape(follower, 0));
+    let group = cluster.at(follower).group(0);
+    let tape = cluster.tape(follower, 0);
     let gate = tape.apply_gate.blocking_write();
     let leader = cluster.commit(0, "committed");
     assert!(cluster.at(follower).run(group.catch_up()).is_err());

@@ -1,7 +1,8 @@
 //! Leases that pings between processes renew.
 
 use std::sync::Arc;
-use std::time::Instant;
+
+use roost_runtime::time::Instant;
 
 use super::cluster::{Cluster, KEEP_ALL, id, member, throughout, until, wait_for};
 use super::sleep::until_asleep;
@@ -48,7 +49,8 @@ fn a_vote_that_gets_past_every_check_is_stored_only_once_the_lease_is_over() {
     let [_, follower, third] = cluster.settled();
     cluster.crash(third);
     let (leader, term) = leader_and_term(&cluster, 0);
-    let (process, candidate) = (cluster.at(follower), cluster.at(follower).group(0));
+    let process = cluster.at(follower);
+    let candidate = cluster.at(follower).group(0);
     process.run(candidate.instance().unwrap().raft.trigger().elect(false)).unwrap();
     wait_for(|| candidate.log.vote().is_some_and(|vote| vote.leader_id.term > term));
     assert!(!leader.holds_lease(term));
@@ -84,7 +86,8 @@ fn an_append_that_is_answered_after_its_leader_has_resigned_binds_nobody() {
     let cluster = Cluster::start(1, KEEP_ALL);
     let [at, follower, _] = cluster.settled();
     let follower = cluster.at(follower).group(0);
-    let (vote, lease) = (follower.log.vote().unwrap(), &follower.log.lease);
+    let vote = follower.log.vote().unwrap();
+    let lease = &follower.log.lease;
     follower.note_resignation(vote);
     follower.follow(member(at), vote.leader_id.term);
     assert_eq!(lease.support(member(at), vote.leader_id.term), None);
@@ -95,7 +98,8 @@ fn an_append_that_is_answered_after_its_leader_has_resigned_binds_nobody() {
 fn a_replica_that_missed_a_handover_while_it_was_stopped_votes_for_the_old_leader() {
     let mut cluster = Cluster::start(1, KEEP_ALL);
     let [old, follower, new] = cluster.settled();
-    let (process, tape) = (cluster.at(follower), cluster.tape(follower, 0));
+    let process = cluster.at(follower);
+    let tape = cluster.tape(follower, 0);
     process.run(process.host.stop(id(0)));
     wait_for(|| cluster.at(old).run(cluster.at(old).group(0).hand_over_to(member(new))));
     cluster.commit(0, "before");

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use roost_runtime::time::timeout;
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
 
 use super::cluster::{Cluster, KEEP_ALL, throughout, wait_for};
 use crate::LEASE;
@@ -31,7 +31,8 @@ fn a_slow_apply_pushes_back_on_its_own_group_alone_and_recovers() {
     let [leader, followers @ ..] = cluster.settled();
     let tapes = followers.map(|at| cluster.tape(at, 0));
     let gates = tapes.each_ref().map(|tape| tape.apply_gate.blocking_write());
-    let (process, group) = (cluster.at(leader), cluster.at(leader).group(0));
+    let process = cluster.at(leader);
+    let group = cluster.at(leader).group(0);
     let commits = |count| {
         let term = group.progress().term;
         let proposals = (0..count).map(|_| group.propose(term, "x".into()));

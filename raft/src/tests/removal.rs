@@ -1,7 +1,7 @@
 //! Replicas that are removed, come back, or are all that is left.
 
 use roost_proto::raft::{Applied, Position};
-use tokio::time::timeout;
+use roost_runtime::time::timeout;
 
 use super::cluster::{Cluster, KEEP_ALL, id, members, throughout, until, wait_for};
 use crate::{LEASE, Progress, founding_state};
@@ -90,7 +90,8 @@ fn a_survivor_salvages_its_uncommitted_entries_and_can_found_the_group_anew() {
     // Without a majority, it cannot learn that any of its log was committed.
     cluster.restart(leader);
 
-    let (process, tape) = (cluster.at(leader), cluster.tape(leader, 0));
+    let process = cluster.at(leader);
+    let tape = cluster.tape(leader, 0);
     process.run(process.host.stop(id(0)));
     assert!(!tape.has("committed"));
     let reached = process.run(process.host.salvage(id(0), tape.clone(), tape.applied()));

@@ -1,9 +1,10 @@
 //! Snapshots under a cap on their rate.
 
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_proto::raft::Applied;
+use roost_runtime::time::Instant;
 
 use super::cluster::{Cluster, KEEP_ALL, throughout, wait_for};
 use crate::LEASE;

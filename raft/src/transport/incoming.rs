@@ -7,14 +7,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use openraft::raft::{AppendEntriesRequest, AppendError, TransferLeaderRequest, VoteRequest};
 use prost::Message;
-use roost_proto::clock::Stopwatch;
+use roost_member::clock_sync::Stopwatch;
+use roost_net::{Answers, MAX_MESSAGE_BYTES, answer_calls};
 use roost_proto::common::Frames;
-use roost_proto::net::{Answers, MAX_MESSAGE_BYTES, answer_calls};
 use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::raft_server::{Raft, RaftServer};
 use roost_proto::raft::{self as wire, Answer, Call, SnapshotPart};
-use tokio::time::timeout;
+use roost_runtime::time::timeout;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::snapshot;
@@ -58,7 +58,8 @@ async fn answer(host: Arc<Host>, body: Bytes) -> Bytes {
     let Ok(call) = Call::decode(body) else {
         return verdict(Verdict::Unavailable).encode_to_vec().into();
     };
-    let (dir, caller) = (&host.transport.dir, call.caller);
+    let dir = &host.transport.dir;
+    let caller = call.caller;
     dir.expect_not_behind(call.seen);
     let tells_time = matches!(call.kind, Some(Kind::Ping(_) | Kind::VoteRequest(_)));
     let stopwatch = tells_time.then(Stopwatch::start);

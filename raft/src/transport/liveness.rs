@@ -4,17 +4,16 @@
 //! and tells whose writes its disk has no room for.
 
 use std::collections::{HashMap, HashSet};
-use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::{Instant, SystemTime};
 
 use parking_lot::Mutex;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::{Call, Ping, Pong};
-use roost_proto::{MemberId, TenantId, next_tick};
+use roost_proto::{MemberId, TenantId};
+use roost_runtime::task::spawn;
+use roost_runtime::time::{Instant, next_tick, timeout};
 use tokio::sync::Notify;
-use tokio::time::timeout;
 
 use super::Caller;
 use crate::Host;
@@ -141,7 +140,7 @@ impl Host {
 impl Liveness {
     pub fn new(links: Arc<Caller>, promises: Arc<Promises>) -> Self {
         Self {
-            incarnation: RandomState::new().hash_one(SystemTime::now()),
+            incarnation: roost_runtime::random::u64(..),
             news: Notify::new(),
             links,
             promises,
@@ -159,7 +158,7 @@ impl Liveness {
             let contact =
                 Arc::new(Contact { member, heard: Mutex::default(), answers_again: Notify::new() });
             contacts.insert(member, Arc::downgrade(&contact));
-            tokio::spawn(self.clone().keep_pinging(member, Arc::downgrade(&contact)));
+            spawn(self.clone().keep_pinging(member, Arc::downgrade(&contact)));
             contact
         })
     }

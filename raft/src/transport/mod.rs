@@ -17,10 +17,10 @@ pub use incoming::service;
 pub use liveness::{Contact, Liveness, Presence};
 pub use outgoing::Network;
 use prost::Message;
+use roost_member::clock_sync::Stopwatch;
+use roost_member::dir::DataDir;
+use roost_net::{Directory, Links, MAX_MESSAGE_BYTES};
 use roost_proto::MemberId;
-use roost_proto::clock::Stopwatch;
-use roost_proto::dir::DataDir;
-use roost_proto::net::{Directory, Links, MAX_MESSAGE_BYTES};
 use roost_proto::raft::raft_client::RaftClient;
 use roost_proto::raft::{Answer, Call};
 use snapshot::Copies;
@@ -50,7 +50,8 @@ pub struct Caller {
 
 impl Caller {
     pub async fn call(&self, member: MemberId, call: Call) -> Option<Answer> {
-        let (dir, stopwatch) = (&self.dir, Stopwatch::start());
+        let dir = &self.dir;
+        let stopwatch = Stopwatch::start();
         if dir.watchdog.is_hung() {
             return None;
         }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use futures_util::stream::{self, BoxStream, Fuse};
-use futures_util::{FutureExt, Stream, StreamExt};
+use futures_util::stream::{BoxStream, Fuse};
+use futures_util::{FutureExt, Stream, StreamExt, stream};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
 use openraft::raft::{
@@ -15,12 +15,13 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
+use roost_member::clock_sync;
+use roost_proto::MemberId;
 use roost_proto::raft::answer::Verdict;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::{self as wire, Answer, Call};
-use roost_proto::{MemberId, clock};
+use roost_runtime::time::timeout;
 use tokio::sync::RwLock;
-use tokio::time::timeout;
 
 use super::snapshot::Sending;
 use super::{Caller, Contact};
@@ -142,7 +143,8 @@ impl Peer {
             entries: request.entries.iter().map(Wired::to_wire).collect(),
             committed: request.leader_commit.to_wire(),
         });
-        let (term, generation) = (request.vote.leader_id.term, contact.generation());
+        let term = request.vote.leader_id.term;
+        let generation = contact.generation();
         let answer = group.call(links, *member, &request.vote, request.prev_log_id, kind).await;
         let followed = answer.as_ref().ok().filter(|it| it.verdict() != Verdict::Rejected);
         group.note_ack(*member, followed.map(|it| Ack { term, generation, epoch: it.epoch }));
@@ -235,7 +237,7 @@ impl RaftNetworkV2<Types> for Peer {
         let links = &group.transport.control;
         let answer = group.call(links, *member, &request.vote, request.last_log_id, kind).await?;
         // A leader sets deadlines and expires keys.
-        if !clock::may_lead(answer.clocks) {
+        if !clock_sync::may_lead(answer.clocks) {
             return Err(unreachable("this process does not know the time yet").into());
         }
         let granted = answer.verdict() == Verdict::Accepted;
@@ -250,8 +252,8 @@ impl RaftNetworkV2<Types> for Peer {
         // For the rest of the term, since this message may arrive at any time.
         self.group.log.lease.give_up_before(request.from_leader().leader_id.term + 1);
         self.group.needs_tick();
-        let (links, kind) =
-            (&self.group.transport.control, Kind::HandOverTo(*request.to_node_id()));
+        let links = &self.group.transport.control;
+        let kind = Kind::HandOverTo(*request.to_node_id());
         let last = request.last_log_id().copied();
         self.group.call(links, self.member, request.from_leader(), last, kind).await?;
         Ok(Ok(()))

@@ -1,4 +1,4 @@
-//! A sheet of metrics as an OTLP report, under the names that `/metrics` has.
+//! A metrics of metrics as an OTLP report, under the names that `/metrics` has.
 //!
 //! The SDK's instruments are not used: it cannot observe a histogram, so the request path would
 //! have to record into it, under its locks.
@@ -13,10 +13,10 @@ use opentelemetry_proto::tonic::metrics::v1::{
     ResourceMetrics, ScopeMetrics, Sum, number_data_point,
 };
 use opentelemetry_proto::tonic::resource::v1::Resource;
-use roost_proto::telemetry::{Family, Kind, LATENCY_BOUNDS_US, Labels, Sheet, seconds};
+use roost_telemetry::{Family, Kind, LATENCY_BOUNDS_US, Labels, MetricsSnapshot, seconds};
 
 pub fn report(
-    sheet: Sheet,
+    metrics: MetricsSnapshot,
     resource: &opentelemetry_sdk::Resource,
     started: SystemTime,
 ) -> ExportMetricsServiceRequest {
@@ -26,7 +26,7 @@ pub fn report(
     let period = Period { start_ns: unix_ns(started), end_ns: unix_ns(SystemTime::now()) };
     let metrics = ScopeMetrics {
         scope: Some(InstrumentationScope { name: "roost".into(), ..Default::default() }),
-        metrics: sheet.families.into_iter().map(|(name, it)| period.metric(name, it)).collect(),
+        metrics: metrics.families.into_iter().map(|(name, it)| period.metric(name, it)).collect(),
         ..Default::default()
     };
     let resource = resource.iter().map(|(key, value)| (key.as_str(), value.to_string()));
@@ -45,8 +45,8 @@ struct Period {
 
 impl Period {
     fn metric(&self, name: &str, Family { kind, help, series }: Family) -> Metric {
-        let (series, aggregation_temporality) =
-            (series.into_iter(), AggregationTemporality::Cumulative.into());
+        let series = series.into_iter();
+        let aggregation_temporality = AggregationTemporality::Cumulative.into();
         let data = match kind {
             Kind::Gauge => {
                 Data::Gauge(Gauge { data_points: series.map(|it| self.number(it)).collect() })

@@ -21,7 +21,7 @@ use prost::Message;
 use reqwest::Url;
 use reqwest::blocking::Client;
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName};
-use roost_proto::telemetry::{Sheet, Source, start_tracing};
+use roost_telemetry::{MetricsSnapshot, Source, start_tracing};
 
 use super::TelemetryFlags;
 use super::readings::Readings;
@@ -155,8 +155,8 @@ impl Destination {
 }
 
 impl Source for Destination {
-    fn measure(&self, sheet: &mut Sheet) {
-        sheet.counter(
+    fn measure(&self, metrics: &mut MetricsSnapshot) {
+        metrics.counter(
             "roost_otlp_failures_total",
             "Exports that the collector did not accept.",
             &[("signal", self.signal)],

@@ -37,7 +37,8 @@ impl Listener {
 
     /// The channels and keys of the events up to the [`comparison`], which must have run.
     pub fn events(&mut self) -> io::Result<Frame> {
-        let (mut events, mut may_be_expired) = (Vec::new(), HashSet::new());
+        let mut events = Vec::new();
+        let mut may_be_expired = HashSet::new();
         loop {
             let message = self.0.receive()?;
             let [_, _, Frame::Blob(_, channel), Frame::Blob(_, key)] = message.items() else {

@@ -93,7 +93,8 @@ impl fmt::Display for Failure {
             let start = common.saturating_sub(CONTEXT_CHARS);
             let end = reply.len().min(common + CONTEXT_CHARS);
             let cut = |is_cut| if is_cut { "..." } else { "" };
-            let (before, after) = (cut(start > 0), cut(end < reply.len()));
+            let before = cut(start > 0);
+            let after = cut(end < reply.len());
             write!(out, "\n{server} {before}{}{after}", &reply[start..end])?;
         }
         Ok(())

@@ -75,7 +75,8 @@ impl<F: Fn(&[Step]) -> Option<Mismatch>> Shrinker<F> {
             return false;
         }
         candidate.truncate(mismatch.position + 1);
-        (self.steps, self.mismatch) = (candidate, mismatch);
+        self.steps = candidate;
+        self.mismatch = mismatch;
         true
     }
 }

@@ -124,7 +124,8 @@ impl Connection {
         &mut self,
         commands: impl IntoIterator<Item = &'a [Bytes]>,
     ) -> io::Result<Vec<Frame>> {
-        let (mut request, mut count) = (Vec::new(), 0);
+        let mut request = Vec::new();
+        let mut count = 0;
         for args in commands {
             count += 1;
             write!(request, "*{}\r\n", args.len())?;

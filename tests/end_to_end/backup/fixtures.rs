@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use nix::sys::signal::Signal;
 use redis::Connection;
-use roost_proto::format::FORMAT;
+use roost_net::format::FORMAT;
 
 use super::{entries, status};
 use crate::support::{Raw, Server, roost, run, signal, until};
@@ -168,7 +168,8 @@ fn the_backup_of_every_format_restores() {
 #[ignore = "it writes the fixtures of the newest released formats, where they are missing"]
 fn make_fixtures() {
     for (kind, command) in CLUSTERS {
-        let (mut server, dir) = (Server::start(&[command]), tempfile::tempdir().unwrap());
+        let mut server = Server::start(&[command]);
+        let dir = tempfile::tempdir().unwrap();
         for tenant in ["shop", "logged"] {
             server.admin(&format!(
                 "tenant create {tenant} --password secret --partitions 2 --quota 50000"
@@ -193,7 +194,7 @@ fn make_fixtures() {
         // A playground's members die with it.
         server.stop(Signal::SIGKILL);
         for role in entries(&server.dir()).iter().filter(|it| it.join("lock").exists()) {
-            drop(roost_proto::dir::lock(role).unwrap());
+            drop(roost_member::dir::lock(role).unwrap());
         }
         for (made, fixture) in [
             (server.dir(), fixture(kind, *RELEASED.end())),

@@ -9,7 +9,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use roost_admin::{Client, NewRestore, NewTenant, TenantStatus};
+use roost_api::{Client, NewRestore, NewTenant, TenantStatus};
 use serde_json::{Value, json};
 
 use crate::peers::{Kind, Peer, assert_same, fill, send};
@@ -34,7 +34,8 @@ fn status(server: &Server, tenant: &str) -> TenantStatus {
 
 #[test]
 fn data_goes_from_redis_through_a_backup_and_four_partitions_back_into_redis() {
-    let (origin, dir) = (Peer::start(Kind::Redis7, &[]), tempfile::tempdir().unwrap());
+    let origin = Peer::start(Kind::Redis7, &[]);
+    let dir = tempfile::tempdir().unwrap();
     fill(&mut origin.connect());
     let (backups, dump) = (dir.path().join("backups"), dir.path().join("dump.rdb"));
     {
@@ -55,7 +56,8 @@ fn data_goes_from_redis_through_a_backup_and_four_partitions_back_into_redis() {
 
 #[test]
 fn a_new_tenant_gets_the_settings_only_after_its_data() {
-    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
+    let server = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
     let mut shop = server.create_tenant("shop", " --partitions 2");
     for key in 0..300 {
         run::<()>(&mut shop, &format!("SET key:{key} {}", "x".repeat(1000)));
@@ -96,8 +98,10 @@ fn a_new_tenant_gets_the_settings_only_after_its_data() {
 
 #[test]
 fn a_restore_undoes_a_flush_but_changes_nothing_without_a_flag_or_from_a_damaged_backup() {
-    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
-    let (mut shop, location) = (server.create_tenant("shop", ""), dir.path().display());
+    let server = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
+    let mut shop = server.create_tenant("shop", "");
+    let location = dir.path().display();
     for value in ["older", "newer"] {
         run::<()>(&mut shop, &format!("SET key {value}"));
         server.admin(&format!("backup shop --to {location}"));
@@ -135,9 +139,10 @@ fn a_restore_undoes_a_flush_but_changes_nothing_without_a_flag_or_from_a_damaged
 
 #[test]
 fn a_restore_asks_before_it_replaces_much_with_little() {
-    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
-    let (mut shop, location) =
-        (server.create_tenant("shop", " --partitions 2"), dir.path().display());
+    let server = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
+    let mut shop = server.create_tenant("shop", " --partitions 2");
+    let location = dir.path().display();
     let back_up = || server.admin(&format!("backup shop --to {location}"));
     let keys = || (0..100).map(|key| format!("SET key:{key} value"));
     send(&mut shop, keys());
@@ -164,8 +169,10 @@ fn a_restore_asks_before_it_replaces_much_with_little() {
 
 #[test]
 fn an_interrupted_restore_is_finished_by_the_same_command_and_never_backed_up() {
-    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
-    let (client, location) = (Client::new(&server.admin), dir.path().display());
+    let server = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
+    let client = Client::new(&server.admin);
+    let location = dir.path().display();
     let mut shop = server.create_tenant("shop", " --quota 12345");
     run::<()>(&mut shop, "RPUSH list a b c");
     let taken = until("a backup has a key that is about to expire", || {
@@ -209,7 +216,8 @@ fn an_interrupted_restore_is_finished_by_the_same_command_and_never_backed_up() 
 #[test]
 fn a_slow_export_shows_one_moment_whatever_is_deleted_meanwhile() {
     let server = Server::start(&["serve", "--copy-rate=512KiB"]);
-    let (mut shop, dir) = (server.create_tenant("shop", ""), tempfile::tempdir().unwrap());
+    let mut shop = server.create_tenant("shop", "");
+    let dir = tempfile::tempdir().unwrap();
     let element = "x".repeat(10_000);
     for list in 0..4 {
         run::<()>(&mut shop, &format!("RPUSH list:{list} {}", [&*element; 50].join(" ")));

@@ -13,7 +13,8 @@ fn accepts(server: &Server, tenant: &str, password: &str) -> bool {
 
 #[test]
 fn a_restore_revives_no_password_that_has_ended_and_lends_none_to_another_name() {
-    let (mut server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
+    let mut server = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
     let location = dir.path().display();
     run::<()>(&mut server.create_tenant("shop", ""), "SET key value");
     for name in ["kept", "leaked", "rotated"] {
@@ -43,13 +44,14 @@ fn a_restore_revives_no_password_that_has_ended_and_lends_none_to_another_name()
 
 #[test]
 fn another_cluster_takes_the_passwords_until_it_has_revoked_them_itself() {
-    let (first, dir) = (Server::serve(), tempfile::tempdir().unwrap());
+    let first = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
     first.create_tenant("shop", "");
     first.admin(&format!("backup shop --to {}", dir.path().display()));
     drop(first);
 
-    let (second, restore) =
-        (Server::serve(), format!("restore shop --from {}", dir.path().display()));
+    let second = Server::serve();
+    let restore = format!("restore shop --from {}", dir.path().display());
     second.admin(&restore);
     assert!(accepts(&second, "shop", PASSWORD));
     second.admin("credential revoke shop main");

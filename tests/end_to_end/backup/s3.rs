@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Output, Stdio};
 
-use roost_admin::Client;
+use roost_api::Client;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -22,7 +22,8 @@ struct Minio {
 impl Minio {
     /// With the bucket `bucket`.
     fn start() -> Self {
-        let (dir, address) = (tempfile::tempdir().unwrap(), format!("127.0.0.1:{}", free_ports(1)));
+        let dir = tempfile::tempdir().unwrap();
+        let address = format!("127.0.0.1:{}", free_ports(1));
         fs::create_dir_all(dir.path().join("data/bucket")).unwrap();
         let mut command = Command::new("minio");
         command.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", dir.path());
@@ -51,7 +52,8 @@ impl Minio {
     /// Returns it with its client port and its admin address.
     fn serve(&self) -> (Running, u16, String) {
         until("Roost has its ports", || {
-            let (port, dir) = (free_ports(2), self.dir.path().join("roost"));
+            let port = free_ports(2);
+            let dir = self.dir.path().join("roost");
             let mut command = self.roost(&format!("serve --port {port} --admin-port {}", port + 1));
             command.arg("--dir").arg(dir).stdout(Stdio::piped()).stderr(Stdio::null());
             let mut process = Running(command.spawn().unwrap());

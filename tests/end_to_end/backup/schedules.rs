@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use roost_admin::{Client, ScheduleStatus};
+use roost_api::{Client, ScheduleStatus};
 
 use super::{entries, expect_refusal};
 use crate::support::{Server, run, until};
@@ -13,8 +13,10 @@ fn schedule(client: &Client) -> ScheduleStatus {
 
 #[test]
 fn a_schedule_keeps_its_last_backups_reports_failures_and_ends_with_its_tenant() {
-    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
-    let (client, path) = (Client::new(&server.admin), dir.path().join("backups"));
+    let server = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
+    let client = Client::new(&server.admin);
+    let path = dir.path().join("backups");
     let location = path.display();
     run::<()>(&mut server.create_tenant("shop", ""), "SET key value");
     server.admin(&format!("backup shop --to {location}"));
@@ -58,8 +60,10 @@ fn a_schedule_keeps_its_last_backups_reports_failures_and_ends_with_its_tenant()
 
 #[test]
 fn a_schedule_holds_the_last_backup_from_before_a_flush() {
-    let (server, dir) = (Server::serve(), tempfile::tempdir().unwrap());
-    let (client, mut shop) = (Client::new(&server.admin), server.create_tenant("shop", ""));
+    let server = Server::serve();
+    let dir = tempfile::tempdir().unwrap();
+    let client = Client::new(&server.admin);
+    let mut shop = server.create_tenant("shop", "");
     run::<()>(&mut shop, "MSET a 1 b 2 c 3");
     let location = dir.path().display();
     server.admin(&format!("backups schedule shop --to {location} --every 1s --keep 1"));

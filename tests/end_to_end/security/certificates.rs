@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use roost_proto::tls::{Identity, read_certificates};
+use roost_net::tls::{Identity, read_certificates};
 
 use super::fixture::*;
 use crate::support::{free_ports, roost, until};
@@ -61,7 +61,8 @@ fn files_that_cannot_work_stop_a_start_with_their_names() {
 
 #[test]
 fn a_renewed_certificate_is_used_without_a_restart() {
-    let (tls, port) = (TlsDir::new(), free_ports(2));
+    let tls = TlsDir::new();
+    let port = free_ports(2);
     let server = tls.start(&["serve", "--open-default-tenant", "--peer-port", &port.to_string()]);
     let expect_shown = || {
         let current = read_certificates(tls.file("member.crt").as_ref()).unwrap().remove(0);
@@ -93,7 +94,9 @@ fn a_renewed_certificate_is_used_without_a_restart() {
 
 #[test]
 fn an_operators_own_certificate_is_for_clients_and_admits_no_peer() {
-    let (tls, public, port) = (TlsDir::new(), TlsDir::new(), free_ports(2));
+    let tls = TlsDir::new();
+    let public = TlsDir::new();
+    let port = free_ports(2);
     let (certificate, key) = (public.file("member.crt"), public.file("member.key"));
     let own = ["--tls-cert", &certificate, "--tls-key", &key, "--open-default-tenant"];
     let server = tls.start(&[&["serve", "--peer-port", &port.to_string()], &own[..]].concat());

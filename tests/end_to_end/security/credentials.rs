@@ -105,8 +105,8 @@ fn every_port_of_a_cluster_asks_for_its_credential() {
     // The same authority signs this one, but not as a member's.
     let authority = KeyPair::from_pem(&tls.read("ca.key")).unwrap();
     let issuer = Issuer::from_ca_cert_pem(&tls.read("ca.crt"), authority).unwrap();
-    let (key, params) =
-        (KeyPair::generate().unwrap(), CertificateParams::new(["localhost".into()]));
+    let key = KeyPair::generate().unwrap();
+    let params = CertificateParams::new(["localhost".into()]);
     tls.write("other.crt", &params.unwrap().signed_by(&key, &issuer).unwrap().pem());
     tls.write("other.key", &key.serialize_pem());
 
@@ -144,7 +144,9 @@ fn every_port_of_a_cluster_asks_for_its_credential() {
 
 #[test]
 fn a_member_trusts_no_other_cluster_and_says_why() {
-    let (tls, foreign, dir) = (TlsDir::new(), TlsDir::new(), tempfile::tempdir().unwrap());
+    let tls = TlsDir::new();
+    let foreign = TlsDir::new();
+    let dir = tempfile::tempdir().unwrap();
     let port = free_ports(2);
     let server = tls.start(&["serve", "--peer-port", &port.to_string()]);
     let log = dir.path().join("log");
@@ -168,7 +170,8 @@ fn a_member_trusts_no_other_cluster_and_says_why() {
 fn admin_commands_take_the_token_from_a_file_a_variable_or_standard_input() {
     let (tls, foreign) = (TlsDir::new(), TlsDir::new());
     let server = tls.start(&["serve"]);
-    let (ca, token) = (tls.file("ca.crt"), tls.token());
+    let ca = tls.file("ca.crt");
+    let token = tls.token();
     let status = || {
         let mut command = roost();
         command.args(["status", "--admin", &server.admin, "--ca", &ca]);
@@ -200,7 +203,8 @@ fn admin_commands_take_the_token_from_a_file_a_variable_or_standard_input() {
 
 #[test]
 fn a_token_is_not_sent_off_loopback_in_plain_text() {
-    let (tls, server) = (TlsDir::new(), Server::serve());
+    let tls = TlsDir::new();
+    let server = Server::serve();
     // Not a loopback address, though it leads to this test's own server.
     let admin = format!("0.0.0.0:{}", admin_address(&server).port());
     let mut status = roost();

@@ -10,14 +10,16 @@ const LOUD: [&str; 2] = ["--log=trace", "--log-format=json"];
 
 #[test]
 fn no_level_shows_a_key_a_value_or_a_password() {
-    let (dir, ports) = (tempfile::tempdir().unwrap(), free_ports(3));
+    let dir = tempfile::tempdir().unwrap();
+    let ports = free_ports(3);
     let server = Server::start(&["serve", &format!("--peer-port={ports}"), LOUD[0], LOUD[1]]);
     let created =
         server.try_admin(&format!("tenant create shop --password private {}", LOUD.join(" ")));
     assert!(created.status.success());
 
     // A proxy of its own, so that commands cross the network.
-    let (mut proxy, proxy_log) = (roost(), dir.path().join("log"));
+    let mut proxy = roost();
+    let proxy_log = dir.path().join("log");
     proxy.args(["proxy", "--zone=zone-1", &format!("--join=127.0.0.1:{ports}")]).args(LOUD);
     proxy.args([&format!("--port={}", ports + 2), "--dir"]).arg(dir.path().join("proxy"));
     let _proxy = Running(proxy.stderr(File::create(&proxy_log).unwrap()).spawn().unwrap());

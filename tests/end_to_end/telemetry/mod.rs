@@ -21,7 +21,8 @@ fn get(address: &str, path: &str) -> Option<(u16, String)> {
 
 #[test]
 fn a_proxy_is_ready_once_it_has_joined_and_then_without_the_meta_group() {
-    let (dir, ports) = (tempfile::tempdir().unwrap(), free_ports(4));
+    let dir = tempfile::tempdir().unwrap();
+    let ports = free_ports(4);
     let [peer_port, _, port, http_port] = [0, 1, 2, 3].map(|offset| (ports + offset).to_string());
     let start = || {
         let mut proxy = roost();

@@ -42,7 +42,8 @@ fn check_write(received: &Received, (proxy, root): &Sent) -> Option<()> {
 
 #[test]
 fn a_write_is_traced_from_the_proxy_to_every_replica_and_counted() {
-    let (receiver, http_port) = (Receiver::start(), free_ports(4));
+    let receiver = Receiver::start();
+    let http_port = free_ports(4);
     let server = Server::start(&[
         "playground",
         &format!("--otlp-endpoint={}", receiver.url),
@@ -124,7 +125,8 @@ fn a_collector_that_refuses_is_logged_once_and_counted() {
 
 #[test]
 fn headers_come_from_the_standard_variable() {
-    let (receiver, dir) = (Receiver::start(), tempfile::tempdir().unwrap());
+    let receiver = Receiver::start();
+    let dir = tempfile::tempdir().unwrap();
     let mut serve = roost();
     serve.args(["serve", "--port=0", "--admin-port=0", "--otlp-interval=100ms"]);
     serve.args(["--otlp-endpoint", &receiver.url, "--dir"]).arg(dir.path());

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use roost_admin::percent_encode;
+use roost_api::percent_encode;
 use serde_json::Value;
 
 use super::get;
@@ -60,7 +60,8 @@ fn list(value: &Value) -> impl Iterator<Item = &Value> {
 
 #[test]
 fn the_dashboard_the_alerts_and_the_manual_match_what_prometheus_scrapes() {
-    let (dir, receiver) = (tempfile::tempdir().unwrap(), Receiver::start());
+    let dir = tempfile::tempdir().unwrap();
+    let receiver = Receiver::start();
     let tls_dir = dir.path().join("tls").display().to_string();
     assert!(roost().args(["cert", "--out", &tls_dir]).output().unwrap().status.success());
     let flags = ["--tls-dir", &tls_dir, "--plain-clients", "--otlp-endpoint", &receiver.url];

@@ -37,8 +37,8 @@ impl Receiver {
     pub fn start() -> Self {
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-        let (url, received) =
-            (format!("http://{}", listener.local_addr().unwrap()), Shared::default());
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let received = Shared::default();
         let routes =
             Router::new().route("/v1/traces", post(traces)).route("/v1/metrics", post(metrics));
         runtime.spawn(axum::serve(listener, routes.with_state(received.clone())).into_future());

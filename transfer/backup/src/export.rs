@@ -35,12 +35,14 @@ pub fn export(
         tempfile::Builder::new().prefix("roost-export-").suffix(".tmp").tempfile_in(dir);
     let temporary = temporary.map_err(failed)?;
 
-    let (mut file, fetcher) =
-        (temporary.as_file(), Fetcher::new(source, tenant_id, progress_bytes));
+    let mut file = temporary.as_file();
+    let fetcher = Fetcher::new(source, tenant_id, progress_bytes);
     let mut framing = Framing::begin(&mut file).map_err(failed)?;
-    let (mut slots, mut keys) = (0..u32::from(SLOT_COUNT), 0);
+    let mut slots = 0..u32::from(SLOT_COUNT);
+    let mut keys = 0;
     while !slots.is_empty() {
-        let (before, offset) = (framing.clone(), file.stream_position().map_err(failed)?);
+        let before = framing.clone();
+        let offset = file.stream_position().map_err(failed)?;
         let dump = persevere(&slots, || {
             framing = before.clone();
             file.set_len(offset)
@@ -48,7 +50,8 @@ pub fn export(
                 .map_err(failed)?;
             fetcher.fetch(&slots, |data| framing.write(&mut file, data).map_err(failed))
         })?;
-        (slots.start, keys) = (dump.end_slot, keys + dump.keys);
+        slots.start = dump.end_slot;
+        keys += dump.keys;
     }
     framing.end(&mut file).and_then(|()| file.sync_all()).map_err(failed)?;
     let bytes = file.stream_position().map_err(failed)?;

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use roost_admin::{AdminError, Client, DumpQuery, DumpSummary, ErrorKind, Piece, Pieces};
+use roost_api::{AdminError, Client, DumpQuery, DumpSummary, ErrorKind, Piece, Pieces};
 
 use crate::{Error, Result};
 
@@ -93,7 +93,8 @@ impl<'a> Fetcher<'a> {
 
 /// Repeats `attempt` while it fails in a way that a failover explains.
 pub fn persevere<T>(slots: &Range<u32>, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    let (mut breaks, mut waited) = (0, Duration::ZERO);
+    let mut breaks = 0;
+    let mut waited = Duration::ZERO;
     loop {
         let started = Instant::now();
         let (cause, had_begun) = match attempt() {
@@ -102,7 +103,8 @@ pub fn persevere<T>(slots: &Range<u32>, mut attempt: impl FnMut() -> Result<T>) 
         };
         let slots = format!("slots {} to {}", slots.start, slots.end - 1);
         if had_begun {
-            (breaks, waited) = (breaks + 1, Duration::ZERO);
+            breaks += 1;
+            waited = Duration::ZERO;
         }
         if breaks >= MAX_BREAKS || waited > PATIENCE {
             return Err(Error::Refused(format!("gave up on {slots}: {cause}")));

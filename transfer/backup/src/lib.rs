@@ -26,7 +26,7 @@ pub use location::{Listed, Location, State};
 pub use manifest::{FORMAT, Manifest, Part};
 pub use name::Name;
 pub use retention::{Scheduled, surplus};
-use roost_admin::AdminError;
+use roost_api::AdminError;
 pub use store::is_url;
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -135,7 +135,8 @@ impl Location {
         let Some(bytes) = self.size_of(folder, MANIFEST, &self.files(folder)?)? else {
             return Ok(None);
         };
-        let (failed, mut text) = (self.failed(folder, MANIFEST), Vec::new());
+        let failed = self.failed(folder, MANIFEST);
+        let mut text = Vec::new();
         let file = self.store.open(folder, MANIFEST, bytes).map_err(&failed)?;
         file.take(MAX_MANIFEST_BYTES).read_to_end(&mut text).map_err(&failed)?;
         Manifest::decode(&text, &self.place(folder, MANIFEST)).map(Some)

@@ -2,7 +2,7 @@
 //!
 //! Invariant: a manifest that is written or read covers every slot exactly once.
 
-use roost_admin::{DumpSummary, TenantDefinition};
+use roost_api::{DumpSummary, TenantDefinition};
 use roost_redis::slot::SLOT_COUNT;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};

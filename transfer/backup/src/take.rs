@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicU64;
 
 use lz4_flex::frame::{BlockSize, FrameEncoder, FrameInfo};
 use parking_lot::Mutex;
-use roost_admin::TenantDefinition;
+use roost_api::TenantDefinition;
 use sha2::{Digest, Sha256};
 
 use crate::fetch::{Fetcher, persevere};
@@ -43,11 +43,13 @@ impl Location {
     ) -> Result<Backup<'_>> {
         self.prepare()?;
         let name = Name::new(&tenant.name, schedule);
-        let (folder, fetcher) = (name.to_string(), Fetcher::new(source, tenant.id, progress_bytes));
+        let folder = name.to_string();
+        let fetcher = Fetcher::new(source, tenant.id, progress_bytes);
         let write = || -> Result<Backup> {
             self.store.make_folder(&folder).map_err(self.failed(&folder, ""))?;
             let parts = self.take_parts(&fetcher, &folder, &tenant.partitions)?;
-            let (roost, started_ms) = (env!("CARGO_PKG_VERSION").into(), name.started_ms());
+            let roost = env!("CARGO_PKG_VERSION").into();
+            let started_ms = name.started_ms();
             let manifest = Manifest { name: folder.clone(), roost, started_ms, tenant, parts };
             let backup = Backup { location: self, folder: folder.clone(), manifest };
             backup.check_sizes()?;
@@ -63,7 +65,8 @@ impl Location {
         folder: &str,
         partitions: &[Range<u32>],
     ) -> Result<Vec<Part>> {
-        let (waiting, parts) = (Mutex::new(partitions.iter().cloned()), Mutex::new(Vec::new()));
+        let waiting = Mutex::new(partitions.iter().cloned());
+        let parts = Mutex::new(Vec::new());
         let next = || waiting.lock().next();
         let take_waiting = || -> Result<()> {
             while let Some(mut slots) = next() {

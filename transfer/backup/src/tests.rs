@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
-use roost_admin::{AdminError, DumpQuery, DumpSummary, Piece, Pieces, TenantDefinition};
+use roost_api::{AdminError, DumpQuery, DumpSummary, Piece, Pieces, TenantDefinition};
 
 use super::*;
 use crate::store::{Files, Store, Upload};
@@ -22,7 +22,8 @@ struct Halves {
 impl Source for Halves {
     fn dump(&self, DumpQuery { start_slot, .. }: DumpQuery) -> Pieces<'_> {
         let data = format!("<{start_slot}>").into_bytes();
-        let (end_slot, rdb_bytes) = (start_slot + HALF, data.len() as u64);
+        let end_slot = start_slot + HALF;
+        let rdb_bytes = data.len() as u64;
         let summary =
             DumpSummary { start_slot, end_slot, rdb_bytes, keys: 1, ..Default::default() };
         let last = self.mishaps.lock().pop().unwrap_or(Some(Piece::Summary(summary)));
@@ -67,7 +68,8 @@ fn refusal<T>(result: Result<T>) -> String {
 
 #[test]
 fn a_cut_dump_is_taken_again_and_a_split_makes_more_parts() {
-    let (dir, progress) = (tempfile::tempdir().unwrap(), AtomicU64::new(0));
+    let dir = tempfile::tempdir().unwrap();
+    let progress = AtomicU64::new(0);
     let location = open(dir.path());
     let backup = location.take(&shaky(), tenant("shop", "a"), None, &progress).unwrap();
     let records = backup.manifest.parts.iter().map(|part| {
@@ -88,7 +90,8 @@ fn a_cut_dump_is_taken_again_and_a_split_makes_more_parts() {
 
 #[test]
 fn a_failure_leaves_nothing_behind_and_the_old_export_in_place() {
-    let (dir, progress) = (tempfile::tempdir().unwrap(), AtomicU64::new(0));
+    let dir = tempfile::tempdir().unwrap();
+    let progress = AtomicU64::new(0);
     let failing =
         || Halves { mishaps: Mutex::new(vec![Some(Piece::Error(AdminError::not_found("gone")))]) };
     let path = dir.path().join("dump.rdb");
@@ -109,7 +112,8 @@ fn any_damage_to_a_manifest_or_a_part_is_noticed() {
     let folder = dir.path().join(take(&location, tenant("shop", "a"), None));
     let check = || location.newest("shop")?.verify();
     for (file, step) in [("manifest.json", 7), ("part-08192.rdb.lz4", 1)] {
-        let (path, whole) = (folder.join(file), fs::read(folder.join(file)).unwrap());
+        let path = folder.join(file);
+        let whole = fs::read(folder.join(file)).unwrap();
         for index in (0..whole.len()).step_by(step) {
             let mut flipped = whole.clone();
             flipped[index] ^= 1;
@@ -278,7 +282,8 @@ fn a_backup_that_is_out_of_reach_is_neither_deleted_nor_passed_over() {
     let dir = tempfile::tempdir().unwrap();
     let location = open(&dir.path().join("backups"));
     let [_, newer] = [(); 2].map(|()| take(&location, tenant("shop", "a"), Some(1)));
-    let (folder, aside) = (dir.path().join("backups").join(&newer), dir.path().join("aside"));
+    let folder = dir.path().join("backups").join(&newer);
+    let aside = dir.path().join("aside");
     for path in [folder.join("manifest.json"), folder] {
         fs::rename(&path, &aside).unwrap();
         symlink(dir.path().join("unmounted"), &path).unwrap();

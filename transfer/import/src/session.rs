@@ -67,7 +67,8 @@ pub struct Session {
 impl Session {
     /// Changes no data.
     pub fn begin(target: &Target, options: Options) -> Result<Self> {
-        let (id, target) = (fastrand::u64(..), Arc::new(target.clone()));
+        let id = fastrand::u64(..);
+        let target = Arc::new(target.clone());
         let mut link = Link::new(&target);
         link.connect_to_any()?;
         let (stops_renewals, stopped) = mpsc::channel();
@@ -85,8 +86,8 @@ impl Session {
         if options.existing == Existing::Refuse {
             session.span(Action::ExpectEmpty)?;
         }
-        let (mut link, renewal) =
-            (session.link(), session.unnumbered(Batch::spanning(0, Action::Renew)));
+        let mut link = session.link();
+        let renewal = session.unnumbered(Batch::spanning(0, Action::Renew));
         std::thread::spawn(move || {
             while stopped.recv_timeout(RENEWAL_INTERVAL) == Err(mpsc::RecvTimeoutError::Timeout) {
                 // If the import has lapsed, its next request says so.
@@ -98,7 +99,8 @@ impl Session {
 
     /// The tenant's keys and bytes at this moment. The meta group's figures lag behind its writes.
     pub fn count(&self) -> Result<(u64, u64)> {
-        let (request, started) = (wire::command(&["INFO", "memory", "keyspace"]), Instant::now());
+        let request = wire::command(&["INFO", "memory", "keyspace"]);
+        let started = Instant::now();
         loop {
             let lines = self.in_order.lock().0.ask(&request, PATIENCE)?;
             let number = |text: &str| text.split(',').next()?.parse::<u64>().ok();
@@ -217,7 +219,8 @@ impl Link {
 
     /// Repeats the request until it is answered.
     fn ask(&mut self, request: &[u8], patience: Duration) -> Result<Vec<String>> {
-        let (mut since, mut pause) = (Instant::now(), Duration::from_millis(5));
+        let mut since = Instant::now();
+        let mut pause = Duration::from_millis(5);
         loop {
             let trouble = match self.exchange(request) {
                 Err(error) => self.describe(&error),

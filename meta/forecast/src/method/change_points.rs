@@ -49,7 +49,9 @@ fn strongest(logs: &Series, scale: LogScale) -> Option<Shift> {
         let after = count - at as f64;
         let size = residuals_after / (after - after * after / count - hours_after.powi(2) / spread);
         if size * residuals_after > best_gain {
-            (best_gain, split, step) = (size * residuals_after, at, size);
+            best_gain = size * residuals_after;
+            split = at;
+            step = size;
             tilt = size * hours_after / spread;
         }
     }

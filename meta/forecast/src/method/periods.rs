@@ -136,6 +136,7 @@ fn running_totals(series: &Series) -> Vec<(f64, f64)> {
 /// Around a measured `hour`. The window keeps its width at the ends, so it covers a whole cycle.
 fn moving_average(totals: &[(f64, f64)], hour: usize, width: usize) -> f64 {
     let end = (hour.saturating_sub(width / 2) + width).min(totals.len() - 1);
-    let (first, last) = (totals[end.saturating_sub(width)], totals[end]);
+    let first = totals[end.saturating_sub(width)];
+    let last = totals[end];
     (last.0 - first.0) / (last.1 - first.1)
 }

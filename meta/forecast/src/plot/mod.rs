@@ -22,7 +22,8 @@ fn top(past: &[Option<f64>], forecast: &Forecast) -> f64 {
 }
 
 fn headline(forecast: &Forecast) -> String {
-    let (peak, start) = (format_usage(forecast.peak(), 4), format_hour(forecast.first_hour));
+    let peak = format_usage(forecast.peak(), 4);
+    let start = format_hour(forecast.first_hour);
     format!("Expected peak of the week from {start}: {peak}")
 }
 

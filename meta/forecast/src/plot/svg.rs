@@ -38,7 +38,8 @@ fn draw(
     let day = |hours_ahead: i64| (hour_of_day + hours_ahead) as f64 / 24.0;
     let top = top(&past, forecast);
     let unit = 10_f64.powf(top.log10().floor());
-    let (start, end) = (-(past.len() as i64), forecast.usage.len() as i64);
+    let start = -(past.len() as i64);
+    let end = forecast.usage.len() as i64;
     let ceiling = top / unit * 1.15;
 
     let mut chart = ChartBuilder::on(&above)

@@ -18,7 +18,8 @@ pub fn terminal(history: &History, forecast: &Forecast, width: usize) -> String 
     let columns = width.clamp(40, 240) - LABEL_COLUMNS - 3;
     let past_columns = (columns * past.len()).div_ceil(past.len() + future.len());
     let future_columns = columns - past_columns;
-    let (left, right) = (panel(&past, past_columns, top), panel(&future, future_columns, top));
+    let left = panel(&past, past_columns, top);
+    let right = panel(&future, future_columns, top);
 
     let mut lines = vec![headline(forecast), String::new()];
     for row in (0..ROWS).rev() {
@@ -28,7 +29,8 @@ pub fn terminal(history: &History, forecast: &Forecast, width: usize) -> String 
         };
         lines.push(format!("{label:>LABEL_COLUMNS$} {axis}{}┊{}", left[row], right[row]));
     }
-    let (margin, rule) = (" ".repeat(LABEL_COLUMNS), |columns| "─".repeat(columns));
+    let margin = " ".repeat(LABEL_COLUMNS);
+    let rule = |columns| "─".repeat(columns);
     lines.push(format!("{margin} └{}┴{}", rule(past_columns), rule(future_columns)));
     let start = day_label(forecast.first_hour.saturating_sub(past.len() as i64));
     let start = if start.len() < past_columns { start } else { String::new() };

@@ -70,7 +70,8 @@ impl Chooser<'_> {
             found = self.those(|at| wanted.parse() == Ok(at + 1) || is_named(at));
         }
         if found.is_empty() {
-            let (wanted, free) = (quoted(wanted), self.list(&self.free));
+            let wanted = quoted(wanted);
+            let free = self.list(&self.free);
             let problem = format!("--{role}-column {wanted} is not among the columns: {free}");
             return Err(ReadError::at(self.line, problem));
         }

@@ -65,7 +65,8 @@ pub fn resample(
     let is_finer = step < HOUR - 2 * JITTER;
     let hour_of = |sample: &Sample| (sample.millisecond + if is_finer { 0 } else { JITTER }) / HOUR;
     let hours_a_row = ((step + HOUR / 2) / HOUR).max(1);
-    let (first, last) = (&samples[0], &samples[samples.len() - 1]);
+    let first = &samples[0];
+    let last = &samples[samples.len() - 1];
     let first_hour = hour_of(first);
     let length = (hour_of(last) + hours_a_row - first_hour) as usize;
     let (mut usage, mut quota) = (vec![Mean::default(); length], vec![Mean::default(); length]);
@@ -138,7 +139,8 @@ fn check_span(samples: &[Sample]) -> Result<(), ReadError> {
     }
     for (index, pair) in samples.windows(2).enumerate() {
         let gap = pair[1].millisecond - pair[0].millisecond;
-        let (before, after) = (index + 1, samples.len() - index - 1);
+        let before = index + 1;
+        let after = samples.len() - index - 1;
         let is_stray = after <= STRAY_ROWS && before > 10 * after && gap > LONGEST_STEP + DAY;
         if gap > LONGEST_GAP || is_stray {
             let (stray, other) = if after <= before { (1, 0) } else { (0, 1) };
@@ -148,7 +150,8 @@ fn check_span(samples: &[Sample]) -> Result<(), ReadError> {
             );
         }
     }
-    let (first, last) = (&samples[0], &samples[samples.len() - 1]);
+    let first = &samples[0];
+    let last = &samples[samples.len() - 1];
     if last.millisecond - first.millisecond > LONGEST_SPAN_YEARS * 366 * DAY {
         return far(first, &format!("over {LONGEST_SPAN_YEARS} years before line {}", last.line));
     }

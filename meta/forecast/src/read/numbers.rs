@@ -132,7 +132,9 @@ fn find_decimal(table: &Table, column: usize, sibling: Option<usize>) -> Result<
     if let Some(decimal) = evident_decimal(table, column) {
         return Ok(decimal);
     }
-    let (mut ambiguous, mut largest_ambiguous, mut largest_bare) = (None, 0.0, 0.0);
+    let mut ambiguous = None;
+    let mut largest_ambiguous = 0.0;
+    let mut largest_bare = 0.0;
     for row in &table.rows {
         match both_readings(row.cell(column)) {
             (Some(a), Some(b)) if a != b => {

@@ -73,7 +73,8 @@ pub fn parse_compact(digits: &str) -> Option<Stamp> {
     }
     let two = |at: usize| digits.get(at..at + 2).and_then(|two| two.parse().ok()).unwrap_or(0);
     let year = digits[..4].parse().ok().filter(|year| (1990..2100).contains(year))?;
-    let (pair, time) = ((two(4), two(6)), Time::new(two(8), two(10), two(12), 0).ok()?);
+    let pair = (two(4), two(6));
+    let time = Time::new(two(8), two(10), two(12), 0).ok()?;
     Date::new(year, pair.0, pair.1).ok()?;
     Some(Stamp { year, pair, is_ordered: true, time, has_clock: digits.len() > 8, offset: None })
 }
@@ -128,7 +129,8 @@ fn parse_date(text: &str) -> Option<Stamp> {
 /// The time of day, and the text after it.
 fn parse_clock(text: &str) -> Option<(Time, &str)> {
     let end = text.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c)).unwrap_or(text.len());
-    let (clock, rest) = (&text[..end], text[end..].trim_start());
+    let clock = &text[..end];
+    let rest = text[end..].trim_start();
     let padding = if clock.find(':') == Some(1) { "0" } else { "" };
     let time: Time = format!("{padding}{clock}").parse().ok()?;
     for (suffix, hours) in [("am", 0), ("a.m.", 0), ("pm", 12), ("p.m.", 12)] {

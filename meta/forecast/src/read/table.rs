@@ -117,7 +117,8 @@ fn split(text: &str, separator: u8, limit: usize, rows: &mut Vec<Row>) -> Result
         let end = reader.position().byte() as usize;
         let raw = &bytes[offset..end];
         let line = next_line + raw.iter().take_while(|byte| **byte == b'\n').count();
-        (offset, next_line) = (end, next_line + count(raw, b'\n'));
+        offset = end;
+        next_line += count(raw, b'\n');
         let cells = record.iter().filter(|cell| separator != b' ' || !cell.is_empty());
         let row = Row { line, cells: cells.take(MAX_COLUMNS + 1).collect() };
         if row.cells.len() > MAX_COLUMNS {

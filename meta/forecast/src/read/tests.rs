@@ -242,7 +242,7 @@ fn errors_name_the_line_and_the_remedy() {
         let error = read_csv(fill(text).as_bytes()).expect_err(text);
         assert!(error.line == Some(line) && error.problem.contains(advice), "{text:?}: {error}");
     }
-    for (bytes, advice) in [(&b""[..], "empty"), (b"PK\x03\x04", "save the sheet as CSV")] {
+    for (bytes, advice) in [(&b""[..], "empty"), (b"PK\x03\x04", "save the metrics as CSV")] {
         assert!(read_csv(bytes).unwrap_err().to_string().contains(advice));
     }
 }

@@ -5,8 +5,8 @@ use encoding_rs::UTF_8;
 use super::{MAX_FILE_BYTES, ReadError};
 
 const ARCHIVES: [(&[u8], &str); 3] = [
-    (b"PK\x03\x04", "a workbook or a zip archive; save the sheet as CSV"),
-    (b"\xd0\xcf\x11\xe0", "an Excel workbook; save the sheet as CSV"),
+    (b"PK\x03\x04", "a workbook or a zip archive; save the metrics as CSV"),
+    (b"\xd0\xcf\x11\xe0", "an Excel workbook; save the metrics as CSV"),
     (b"\x1f\x8b", "compressed; unpack it with gunzip"),
 ];
 

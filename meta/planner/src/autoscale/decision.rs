@@ -126,8 +126,9 @@ impl Wish {
         split_into: Option<u32>,
         shortage: Option<Shortage>,
     ) -> Option<Decision> {
-        let (resource, from, is_advice) =
-            (quota.resource, quota.current, quota.mode == Mode::Advise);
+        let resource = quota.resource;
+        let from = quota.current;
+        let is_advice = quota.mode == Mode::Advise;
         if quota.mode == Mode::Off || to == from && limit.is_none() && split_into.is_none() {
             return None;
         }
@@ -153,7 +154,9 @@ impl Wish {
         if let Some(shortage) = &shortage {
             reason += &format!(" (with the whole raise, {})", shortage.reason);
         }
-        let (cause, peak, wanted) = (self.cause, self.peak, self.wanted());
+        let cause = self.cause;
+        let peak = self.peak;
+        let wanted = self.wanted();
         Some(Decision {
             resource,
             cause,

@@ -182,7 +182,8 @@ pub fn scale(
         _ => (Cause::Usage, outlook.latest, "the latest usage"),
     };
     let sized_for = |cause, peak: f64, what: &str| {
-        let (amount, share) = (quota.resource.show(peak), percent(peak / current.max(1.0)));
+        let amount = quota.resource.show(peak);
+        let share = percent(peak / current.max(1.0));
         let why = format!("{what} of {amount} is {share} of the quota");
         Wish { cause, peak, wanted: peak / policy.target, why }
     };

@@ -175,7 +175,8 @@ proptest! {
         let outlook = Outlook { latest, recent_peak: latest, ..expecting(peak) };
         let mut supply = Supply { capacity, used: capacity * full, ..ROOMY };
         let Some(decision) = scale(&policy, &quota, &outlook, &supply, NOW) else { return Ok(()) };
-        let (to, partitions) = (decision.to, decision.split_into.unwrap_or(quota.partitions));
+        let to = decision.to;
+        let partitions = decision.split_into.unwrap_or(quota.partitions);
         prop_assert!(!decision.reason.contains('\n'));
         prop_assert!(partitions >= quota.partitions && partitions <= policy.max_partitions);
         prop_assert!(quota.is_sharded || partitions == 1);

@@ -44,7 +44,8 @@ impl Board {
         let ru_unit = pool.nodes.iter().map(|node| node.ru_capacity).sum::<f64>() / count;
         let storage_unit = pool.nodes.iter().map(|node| node.storage_capacity).sum::<f64>() / count;
         let (mut nodes, mut zones) = (HashMap::new(), HashMap::new());
-        let (mut hosts, mut items) = (Vec::new(), Vec::with_capacity(pool.replicas.len()));
+        let mut hosts = Vec::new();
+        let mut items = Vec::with_capacity(pool.replicas.len());
         for node in &pool.nodes {
             number(&mut nodes, &node.id);
             hosts.push(Host {
@@ -181,7 +182,8 @@ impl Board {
             let change = if leads { Load::add } else { Load::subtract };
             let item = &mut self.items[index];
             change(&mut item.load, &load);
-            (item.peak, item.leads) = (item.load.peak(), leads);
+            item.peak = item.load.peak();
+            item.leads = leads;
             change(&mut self.hosts[item.host].load, &load);
             self.hosts[item.host].refresh();
         }
@@ -199,7 +201,8 @@ fn set_fair_loads(hosts: &mut [Host], items: &mut [Item]) -> f64 {
     let (ru_size, storage_size) = (staying(|host| host.ru_size), staying(|host| host.storage_size));
     let mut total = Load::default();
     items.iter().for_each(|item| total.add(&item.load));
-    let (ru_use, storage_use) = (total.peak() / ru_size, total.storage / storage_size);
+    let ru_use = total.peak() / ru_size;
+    let storage_use = total.storage / storage_size;
     let nominal_use = (NOMINAL_USE - ru_use.max(storage_use)).max(0.0);
     let count = items.len().max(1) as f64;
     items.iter_mut().for_each(|item| item.load.bulk += nominal_use * storage_size / count);

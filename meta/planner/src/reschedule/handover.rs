@@ -97,7 +97,8 @@ pub fn plan_handover(
              over node {} makes that {heavy} and {light}",
             node.id
         );
-        let (node, zone) = (node.id.clone(), zone.clone());
+        let node = node.id.clone();
+        let zone = zone.clone();
         Some(Handover { node, zone, from, to, from_use, to_use, vacate, reason })
     }))
 }

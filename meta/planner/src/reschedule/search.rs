@@ -21,10 +21,12 @@ const SWAP_ITEMS: usize = 64;
 const RELIEF_MARGIN: f64 = 0.05;
 
 pub fn transfer(board: &Board, source: usize, mut threshold: f64) -> Option<(f64, Action)> {
-    let (from, mut best) = (&board.hosts[source], None);
+    let from = &board.hosts[source];
+    let mut best = None;
     for leader in board.movable(source) {
         let Some(load) = &board.items[leader].leader_load else { continue };
-        let (gain, cost) = (from.gain(from.without(load)), board.transfer_cost(load));
+        let gain = from.gain(from.without(load));
+        let cost = board.transfer_cost(load);
         for &follower in &board.partitions[board.items[leader].partition] {
             let to = &board.hosts[board.items[follower].host];
             if follower == leader || board.items[follower].is_pinned || !to.is_open() {
@@ -42,11 +44,13 @@ pub fn transfer(board: &Board, source: usize, mut threshold: f64) -> Option<(f64
 }
 
 pub fn single_move(board: &Board, source: usize, mut threshold: f64) -> Option<(f64, Action)> {
-    let (from, mut best) = (&board.hosts[source], None);
+    let from = &board.hosts[source];
+    let mut best = None;
     let slopes = vec![OnceCell::new(); board.open_hosts.len()];
     for item in board.movable(source) {
         let moved = &board.items[item];
-        let (gain, cost) = (from.gain(from.without(&moved.load)), board.move_cost(moved));
+        let gain = from.gain(from.without(&moved.load));
+        let cost = board.move_cost(moved);
         for zone in board.zones_for(item) {
             let hosts = &board.open_hosts[zone];
             let slopes: &Vec<_> = slopes[zone]
@@ -74,7 +78,8 @@ pub fn single_move(board: &Board, source: usize, mut threshold: f64) -> Option<(
 
 /// For replicas that are too large to move alone, or whose tenant's spread allows no single move.
 pub fn swap(board: &Board, source: usize, mut threshold: f64) -> Option<(f64, Action)> {
-    let (from, mut best) = (&board.hosts[source], None);
+    let from = &board.hosts[source];
+    let mut best = None;
     let cost = |item: usize| board.move_cost(&board.items[item]);
     let mut givable: Vec<_> = board.movable(source).collect();
     givable.sort_by(|&a, &b| cost(b).total_cmp(&cost(a)));
@@ -136,7 +141,8 @@ fn ordered_swap(board: &Board, give: usize, take: usize) -> Option<Action> {
         return None;
     }
     [(give, take), (take, give)].into_iter().find_map(|(first, second)| {
-        let (to, arriving) = (&board.hosts[board.items[second].host], &board.items[first].load);
+        let to = &board.hosts[board.items[second].host];
+        let arriving = &board.items[first].load;
         let from = &board.hosts[board.items[first].host];
         // The second move must fit what the first leaves, even on a node that was overfull.
         let end = from.exchanging(arriving, &board.items[second].load);
@@ -148,7 +154,8 @@ fn ordered_swap(board: &Board, give: usize, take: usize) -> Option<Action> {
 /// The last resort for an overfull node, and the only step that may worsen a tenant's spread. Its
 /// score is the overflow that it removes over its cost.
 pub fn relief(board: &Board, source: usize, mut threshold: f64) -> Option<(f64, Action)> {
-    let (from, mut best) = (&board.hosts[source], None);
+    let from = &board.hosts[source];
+    let mut best = None;
     let overflow = from.overflow(from.now(), CEILING);
     if overflow == 0.0 {
         return None;

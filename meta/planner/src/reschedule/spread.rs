@@ -56,7 +56,9 @@ fn spreading_move(board: &Board, tenant: usize) -> Option<Action> {
     let mut counts = vec![0; board.hosts.len()];
     board.tenants[tenant].iter().for_each(|&item| counts[board.items[item].host] += 1);
     let by_zone = vec![Vec::new(); board.open_hosts.len()];
-    let (mut sources, mut wanting, mut willing) = (Vec::new(), by_zone.clone(), by_zone);
+    let mut sources = Vec::new();
+    let mut wanting = by_zone.clone();
+    let mut willing = by_zone;
     for (zone, hosts) in board.open_hosts.iter().enumerate() {
         for &host in hosts {
             let (count, (least, most)) = (counts[host], board.shares.bounds(tenant, host));

@@ -81,7 +81,8 @@ pub fn simulate(traces: &[Trace], settings: Settings) -> Report {
             .map(|strategy| Accounts::new(&world, strategy));
     let mut left_alone = Placement::new(&world, &rivals[3].accounts, rng.fork());
     let mut rescheduled = left_alone.clone();
-    let (first_replicas, mut nodes_to_add) = (left_alone.replicas(), 0);
+    let first_replicas = left_alone.replicas();
+    let mut nodes_to_add = 0;
     for morning in (HISTORY_HOURS..world.hours).step_by(HOURS_PER_DAY) {
         rescheduled.reschedule(&rivals[3].accounts, morning);
         for hour in morning..morning + HOURS_PER_DAY {

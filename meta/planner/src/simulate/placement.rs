@@ -131,7 +131,8 @@ impl<'a> Placement<'a> {
         let nodes = loads.iter().zip(&self.world.nodes);
         let balance =
             Balance::of(nodes.map(|(load, size)| (highest(&load.0) / size.0, load.1 / size.1)));
-        let (report, days) = (&mut self.report, self.world.days());
+        let report = &mut self.report;
+        let days = self.world.days();
         report.ru_stddev += balance.ru.stddev / days;
         report.storage_stddev += balance.storage.stddev / days;
         report.highest_ru_use += balance.ru.max / days;

@@ -116,7 +116,8 @@ impl<'a> Accounts<'a> {
     }
 
     fn plan(&mut self, tenant: usize, resource: Resource, hour: usize, supply: &mut Supply) {
-        let (account, workload) = (&mut self.accounts[tenant], &self.world.workloads[tenant]);
+        let account = &mut self.accounts[tenant];
+        let workload = &self.world.workloads[tenant];
         let (quota, usage, quotas, interval) = match resource {
             Resource::Ru => {
                 (&account.ru, &workload.ru, &account.ru_quotas[..], self.world.forecast_hours)
@@ -157,7 +158,8 @@ impl<'a> Accounts<'a> {
     }
 
     fn serve(&mut self, tenant: usize, hour: usize, supply: &mut Supply) {
-        let (account, demand) = (&mut self.accounts[tenant], self.world.workloads[tenant].ru[hour]);
+        let account = &mut self.accounts[tenant];
+        let demand = self.world.workloads[tenant].ru[hour];
         let is_throttled = demand > account.ru.current as f64;
         self.report.throttled_hours += u64::from(is_throttled);
         self.report.incidents += u64::from(is_throttled && !account.was_throttled);
@@ -194,7 +196,8 @@ impl<'a> Accounts<'a> {
             }
             Resource::Storage => &mut account.storage,
         };
-        (quota.current, quota.last_scaled_hour) = (decision.to, Some(hour as i64));
+        quota.current = decision.to;
+        quota.last_scaled_hour = Some(hour as i64);
         supply.grant(decision.from, decision.to);
     }
 }

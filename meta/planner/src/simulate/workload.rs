@@ -70,7 +70,8 @@ impl Workload {
         let weeks: Vec<_> = trace.0[start..].chunks_exact(HOURS_PER_WEEK).collect();
         let back = weeks.iter().skip(1).rev().skip(1);
         let tour: Vec<_> = weeks.iter().chain(back).collect();
-        let (first_week, phase) = (rng.usize(..tour.len()), rng.usize(..HOURS_PER_WEEK));
+        let first_week = rng.usize(..tour.len());
+        let phase = rng.usize(..HOURS_PER_WEEK);
         let mut shape = Vec::new();
         for week in tour.iter().cycle().skip(first_week).take(hours / HOURS_PER_WEEK + 2) {
             let level = log_normal(rng, WEEK_SPREAD);
@@ -84,7 +85,7 @@ impl Workload {
 }
 
 pub fn log_normal(rng: &mut Rng, spread: f64) -> f64 {
-    let (radius, angle) =
-        ((-2.0 * (1.0 - rng.f64()).ln()).sqrt(), std::f64::consts::TAU * rng.f64());
+    let radius = (-2.0 * (1.0 - rng.f64()).ln()).sqrt();
+    let angle = std::f64::consts::TAU * rng.f64();
     (spread * radius * angle.cos()).exp()
 }

@@ -5,10 +5,11 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_proto::TenantId;
 use roost_proto::cluster::{ClusterMap, Tenant};
+use roost_runtime::time::Instant;
 
 use super::Observed;
 use super::counts::{Counts, Reading};
@@ -70,7 +71,8 @@ impl Track {
         let start = end.saturating_sub(steps).max(self.first_step);
         let skipped = self.points.partition_point(|point| point.step < start);
         let mut levels = skipped.checked_sub(1).map_or(self.levels, |at| self.points[at].levels);
-        let (mut points, idle) = (self.points.range(skipped..).peekable(), Reading::idle());
+        let mut points = self.points.range(skipped..).peekable();
+        let idle = Reading::idle();
         let sample = |step| {
             let point = points.next_if(|point| point.step == step);
             levels = point.map_or(levels, |point| point.levels);
@@ -164,7 +166,8 @@ impl Observed {
                 steps.clone().for_each(|step| track.push(Point { step, reading, levels }));
             }
         }
-        let (reading, levels) = (total.reading(), Levels::default());
+        let reading = total.reading();
+        let levels = Levels::default();
         steps.for_each(|step| recent.cluster.push(Point { step, reading, levels }));
 
         recent.step = end;

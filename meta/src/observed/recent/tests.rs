@@ -18,7 +18,8 @@ impl Watcher {
     fn new(tenants: u64) -> Self {
         let tenant = |id| Tenant { id: TenantId(id), ..Tenant::default() };
         let tenants = (1..=tenants).map(tenant).collect();
-        let (map, now) = (ClusterMap { version: 1, tenants, ..Default::default() }, Instant::now());
+        let map = ClusterMap { version: 1, tenants, ..Default::default() };
+        let now = Instant::now();
         Self { observed: Observed::new(Duration::MAX, now), map, now }
     }
 
@@ -67,8 +68,8 @@ fn percentiles_and_waits_are_over_all_proxies() {
     let mut watcher = Watcher::new(1);
     watcher.step(&[(1, 1, commands(0)), (2, 1, commands(0))]);
     let timed = |latency_counts: &[u64], latency_us, quota_us| {
-        let (latency_counts, waits) =
-            (latency_counts.to_vec(), Waits { quota_us, ..Default::default() });
+        let latency_counts = latency_counts.to_vec();
+        let waits = Waits { quota_us, ..Default::default() };
         Some(Traffic { latency_counts, latency_us, waits, ..Traffic::default() })
     };
     // 80 commands of up to 100 µs, and 20 of 500 to 1,000 µs.

@@ -1,4 +1,4 @@
-use roost_admin::TenantChange;
+use roost_api::TenantChange;
 use roost_proto::meta::Report;
 use roost_proto::meta::operation::Step;
 use roost_proto::{DEFAULT_POOL, MemberId};

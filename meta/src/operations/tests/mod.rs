@@ -5,7 +5,7 @@ mod moves;
 mod recovery;
 mod splits;
 
-use roost_admin::TenantChange;
+use roost_api::TenantChange;
 use roost_proto::meta::Operation;
 use roost_proto::meta::operation::Step;
 

@@ -157,11 +157,15 @@ fn a_step_that_no_longer_fits_takes_those_that_counted_on_its_room_with_it() {
     let shift = |from: u64, to| {
         let (tenant, partition) =
             cluster.map().partitions().find(|it| it.1.replicas.contains(&MemberId(from))).unwrap();
-        let (tenant, partition, from, to) = (tenant.id, partition.id, MemberId(from), MemberId(to));
+        let tenant = tenant.id;
+        let partition = partition.id;
+        let from = MemberId(from);
+        let to = MemberId(to);
         Shift { tenant, partition, from, to, moves_replica: true, ..Shift::default() }
     };
     let swap = Rebalance { pool: DEFAULT_POOL.into(), shifts: vec![shift(1, 4), shift(4, 1)] };
-    let (task, summary) = (Task::Rebalance(swap), String::new());
+    let task = Task::Rebalance(swap);
+    let summary = String::new();
     let new = New { task, step: Step::Move, tenant: None, parent: None, summary };
     cluster.edit(|planner| Ok::<_, ()>(planner.start(new, Why::asked()))).unwrap();
     cluster.settle();

@@ -1,6 +1,6 @@
 use std::ops::Range;
 
-use roost_admin::{LostPartition, Recovery, TenantChange};
+use roost_api::{LostPartition, Recovery, TenantChange};
 use roost_proto::cluster::{Partition, Split};
 use roost_proto::meta::operation::Step;
 use roost_proto::meta::{IdRange, ReplicaReport, Report};
@@ -16,7 +16,8 @@ fn ask(
     confirmed: Option<Vec<LostPartition>>,
     allow_empty: bool,
 ) -> Result<Vec<LostPartition>> {
-    let (tenant, request) = (cluster.map().tenants[0].clone(), Recovery { confirmed, allow_empty });
+    let tenant = cluster.map().tenants[0].clone();
+    let request = Recovery { confirmed, allow_empty };
     cluster.edit(|planner| recover::start(planner, &tenant, &request)).map(|(plan, _)| plan)
 }
 
@@ -34,10 +35,12 @@ fn a_survivor_carries_on_under_a_new_id_only_once_that_is_confirmed() {
 
     ask(&mut cluster, Some(plan), false).unwrap();
     let heir = cluster.partition(0);
-    assert!(heir.id > old.id && heir.heir_of == Some(old.id) && heir.founders == [MemberId(3)]);
+    assert!(
+        heir.id > old.id && heir.recovered_from == Some(old.id) && heir.founders == [MemberId(3)]
+    );
     assert!(cluster.map().removals.iter().map(|removal| removal.node.0).eq([1, 2]));
     cluster.run_for(TICK * 5);
-    assert_eq!((cluster.in_step(Step::Move), cluster.partition(0).heir_of), (1, None));
+    assert_eq!((cluster.in_step(Step::Move), cluster.partition(0).recovered_from), (1, None));
     cluster.restart(&[1, 2]);
     cluster.settle();
     assert_eq!((cluster.replicas(0), cluster.events_of("stray")), (vec![3, 1, 2], 0));
@@ -64,7 +67,7 @@ fn with_no_survivor_a_partition_is_emptied_only_on_request() {
     let plan = ask(&mut cluster, None, false).unwrap();
     assert_refused(ask(&mut cluster, Some(plan.clone()), false), "--allow-empty");
     ask(&mut cluster, Some(plan), true).unwrap();
-    assert_eq!(cluster.partition(0).heir_of, None);
+    assert_eq!(cluster.partition(0).recovered_from, None);
     cluster.settle();
     assert_eq!(cluster.replica_counts(), [0, 0, 0, 1, 1, 1]);
 }
@@ -141,7 +144,7 @@ fn heirs(cluster: &mut Cluster) -> Heirs {
     let plan = ask(cluster, None, true).unwrap();
     ask(cluster, Some(plan), true).unwrap();
     let new = cluster.map().tenants[0].partitions.iter().filter(|it| it.id.0 >= 200);
-    let source = |heir: &Partition| heir.heir_of.map(|old| (heir.founders[0].0, old));
+    let source = |heir: &Partition| heir.recovered_from.map(|old| (heir.founders[0].0, old));
     let heirs: Heirs = new.map(|heir| (heir.start_slot..heir.end_slot, source(heir))).collect();
     for source in heirs.iter().filter_map(|heir| heir.1) {
         assert!(!removals(cluster).contains(&source), "{source:?}");

@@ -1,4 +1,4 @@
-use roost_admin::TenantChange;
+use roost_api::TenantChange;
 use roost_proto::meta::operation::Step;
 
 use super::assert_refused;

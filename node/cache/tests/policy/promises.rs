@@ -142,10 +142,12 @@ fn one_tenant_alone_may_use_all_of_it() {
 #[test]
 fn it_stays_within_its_bytes_and_returns_only_the_latest_value() {
     for capacity_bytes in [0, 1, 1000, 200_000] {
-        let (cache, mut latest) = (cache(capacity_bytes, 100), HashMap::new());
+        let cache = cache(capacity_bytes, 100);
+        let mut latest = HashMap::new();
         let mut rng = fastrand::Rng::with_seed(1);
         for step in 0..40_000 {
-            let (tenant, is_small) = (rng.u64(..3), step / 5000 % 2 == 0);
+            let tenant = rng.u64(..3);
+            let is_small = step / 5000 % 2 == 0;
             let id = if is_small { rng.u32(..1000) } else { rng.u32(950..1100) };
             let key = Key { space: tenant, name: &id.to_le_bytes() };
             let bytes = match rng.u8(..100) {

@@ -27,7 +27,8 @@ pub fn gdsf(trace: &Trace, capacity_bytes: usize) -> f64 {
 
 /// Evicts the lowest priority, and among equals the one that was read longest ago.
 fn by_priority(trace: &Trace, capacity_bytes: usize, priority: fn(f64, f64, f64) -> f64) -> f64 {
-    let (mut queue, mut entries) = (BTreeSet::new(), HashMap::new());
+    let mut queue = BTreeSet::new();
+    let mut entries = HashMap::new();
     let (mut used_bytes, mut floor, mut time) = (0, 0.0, 0);
     hit_ratio(trace, |key, bytes| {
         if bytes > capacity_bytes {
@@ -42,7 +43,8 @@ fn by_priority(trace: &Trace, capacity_bytes: usize, priority: fn(f64, f64, f64)
         while used_bytes > capacity_bytes {
             let (priority, _, victim, victim_bytes) = queue.pop_first().unwrap();
             entries.remove(&victim);
-            (floor, used_bytes) = (f64::from_bits(priority), used_bytes - victim_bytes);
+            floor = f64::from_bits(priority);
+            used_bytes -= victim_bytes;
         }
         time += 1;
         let place = (priority(floor, reads, bytes as f64).to_bits(), time, key, bytes);

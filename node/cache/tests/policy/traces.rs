@@ -32,7 +32,8 @@ impl Sizes {
 }
 
 pub fn zipf(keys: usize, skew: f64, seed: u64) -> impl Iterator<Item = u64> {
-    let (mut rng, mut total) = (Rng::with_seed(seed), 0.0);
+    let mut rng = Rng::with_seed(seed);
+    let mut total = 0.0;
     let add = |rank| {
         total += (rank as f64).powf(-skew);
         total

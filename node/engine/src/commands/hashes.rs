@@ -202,7 +202,9 @@ mod tests {
         for number in 0..600 {
             partition.run(&format!("HSET h gone{number} v stays{number} v"));
         }
-        let (mut cursor, mut pages, mut seen) = ("0".to_owned(), 0, BTreeSet::new());
+        let mut cursor = "0".to_owned();
+        let mut pages = 0;
+        let mut seen = BTreeSet::new();
         while pages == 0 || cursor != "0" {
             let mut page = strings(partition.run(&format!("HSCAN h {cursor} MATCH s* COUNT 7")));
             cursor = page.remove(0);

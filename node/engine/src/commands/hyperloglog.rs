@@ -57,7 +57,8 @@ fn pfmerge(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// The union of `keys`, and whether any of them is dense.
 fn unite(txn: &mut Txn, keys: &[Bytes]) -> Result<(Registers, bool)> {
-    let (mut union, mut any_dense) = (Registers::empty(), false);
+    let mut union = Registers::empty();
+    let mut any_dense = false;
     for key in keys {
         let mut sketch = HyperLogLog::open(txn, key)?;
         if sketch.existed() {

@@ -1,6 +1,7 @@
 //! The commands that hashes and sets have in common.
 
 use roost_redis::Reply;
+use roost_runtime::random;
 
 use super::random::Count;
 use super::scan;
@@ -41,7 +42,7 @@ pub fn random(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<Reply> {
         if members.is_empty() {
             return Ok(Reply::Null);
         }
-        return Ok(Reply::Bulk(members.at(txn, fastrand::u64(..members.len()), Values::Skip)?.0));
+        return Ok(Reply::Bulk(members.at(txn, random::u64(..members.len()), Values::Skip)?.0));
     };
     let values = if count.paired { Values::Read } else { Values::Skip };
     let picks = count.pick(

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use roost_redis::Reply;
+use roost_runtime::random;
 
 use crate::args::{Args, to_negatable};
 use crate::error::{Error, Result};
@@ -58,7 +59,7 @@ impl Count {
         if self.signed > 0 {
             return distinct_positions(len, wanted).map(at).collect();
         }
-        let positions = (0..wanted).map(|_| fastrand::u64(..len));
+        let positions = (0..wanted).map(|_| random::u64(..len));
         if wanted < len {
             return positions.map(at).collect();
         }
@@ -72,7 +73,7 @@ impl Count {
 fn distinct_positions(len: u64, count: u64) -> impl Iterator<Item = u64> {
     let mut moved = HashMap::new();
     (0..count).map(move |next| {
-        let chosen = fastrand::u64(next..len);
+        let chosen = random::u64(next..len);
         let displaced = moved.get(&next).copied().unwrap_or(next);
         moved.insert(chosen, displaced).unwrap_or(chosen)
     })

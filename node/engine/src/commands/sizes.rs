@@ -61,7 +61,8 @@ mod tests {
 
     #[test]
     fn the_longest_value_can_be_dumped_and_restored_but_no_longer_one() {
-        let (mut roomy, mut limited) = (Partition::new(), limited());
+        let mut roomy = Partition::new();
+        let mut limited = limited();
         for (length, expected) in [(100, "+OK"), (101, TOO_LONG)] {
             roomy.run(&format!("SET k {}", "x".repeat(length)));
             let Reply::Bulk(payload) = roomy.run("DUMP k") else { panic!("no payload") };

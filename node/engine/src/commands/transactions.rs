@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use bytes::Bytes;
 use roost_redis::Reply;
 use roost_redis::transaction::Transaction;
+use roost_runtime::random;
 
 use super::Handler;
 use crate::Context;
@@ -28,7 +29,7 @@ fn current_token(txn: &mut Txn, table: u8, key: &[u8]) -> Option<u64> {
 /// transaction rather than hide a change from it.
 fn watch(txn: &mut Txn, args: Args) -> Result<Reply> {
     let table = txn.context.table;
-    let fresh = fastrand::u64(..i64::MAX as u64);
+    let fresh = random::u64(..i64::MAX as u64);
     let mut tokens = HashMap::new();
     for key in args.rest() {
         txn.check_limits()?;

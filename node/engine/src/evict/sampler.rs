@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
+use roost_runtime::random;
 
 use super::sweep::Sweep;
 use super::usage::{Heat, Usage};
-use crate::layout::{self, Area, Keyspace};
+use crate::layout::{Area, Keyspace};
 use crate::txn::Txn;
-use crate::{Changes, Table};
+use crate::{Changes, Table, layout};
 
 const SAMPLES_PER_VICTIM: usize = 8;
 
@@ -63,7 +64,7 @@ impl Sampler {
     fn sample(&mut self, txn: &Txn, usage: &Usage) {
         let area = self.area;
         let len = |table: &Table| if area == Area::Keys { table.keys } else { table.expiring_keys };
-        let mut drawn = fastrand::u64(..txn.tables().iter().map(len).sum::<u64>().max(1));
+        let mut drawn = random::u64(..txn.tables().iter().map(len).sum::<u64>().max(1));
         let Some(table) = txn.tables().iter().find(|table| {
             let is_drawn = drawn < len(table);
             drawn = drawn.saturating_sub(len(table));
@@ -79,7 +80,7 @@ impl Sampler {
         for key in sweep.next(txn, len(table), count) {
             let hash = self.hash(&key);
             self.pool.insert(match self.is_random {
-                true => ((0, 0), fastrand::u64(..), key),
+                true => ((0, 0), random::u64(..), key),
                 false => (usage.heat(hash), hash, key),
             });
             if self.pool.len() > MAX_POOL {

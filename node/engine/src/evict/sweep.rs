@@ -11,6 +11,7 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 use roost_redis::slot::SlotRange;
+use roost_runtime::random;
 
 use crate::layout::{Area, Keyspace};
 use crate::reclaim::STEP_BYTES;
@@ -30,7 +31,7 @@ pub struct Sweep {
 
 impl Sweep {
     pub fn new(keyspace: Keyspace, area: Area, slots: SlotRange) -> Self {
-        let start = fastrand::u16(slots.start..slots.end);
+        let start = random::u16(slots.start..slots.end);
         Self {
             range: keyspace.area(area, slots),
             hand: keyspace.area(area, SlotRange { start, ..slots }).start,

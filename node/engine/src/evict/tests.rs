@@ -185,7 +185,8 @@ impl View for Uncompacted<'_> {
 fn eviction_does_not_slow_down_over_its_own_tombstones() {
     for policy in [AllKeysLru, VolatileLfu, VolatileTtl] {
         let mut partition = cache();
-        let (mut deleted, crossed) = (BTreeSet::new(), Cell::new(0));
+        let mut deleted = BTreeSet::new();
+        let crossed = Cell::new(0);
         for key in 0..2000 {
             partition.context.now_ms += 1;
             partition.run(&format!("SET {{tag}}{key} v EX 900"));

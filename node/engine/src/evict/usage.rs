@@ -90,8 +90,9 @@ impl Usage {
     }
 
     fn put(&mut self, new: Entry) {
-        let (index, clock, by_frequency) =
-            (self.index(new.tag.into()), self.clock, self.by_frequency);
+        let index = self.index(new.tag.into());
+        let clock = self.clock;
+        let by_frequency = self.by_frequency;
         let place = self.buckets[index]
             .iter_mut()
             .min_by_key(|entry| (!entry.holds(new.tag.into()), entry.heat(clock, by_frequency)))

@@ -174,7 +174,8 @@ fn command(mut input: Decoder<&[u8]>) -> Result<Vec<Bytes>> {
 
 fn consumer(mut input: Decoder<&[u8]>) -> Result<Consumer> {
     let (group, name) = (input.string()?, input.string()?);
-    let (seen_ms, active_ms) = (time(&mut input)?.unwrap_or(0), time(&mut input)?);
+    let seen_ms = time(&mut input)?.unwrap_or(0);
+    let active_ms = time(&mut input)?;
     let mut pending = Vec::new();
     while !input.is_empty() {
         pending.push(Pending {

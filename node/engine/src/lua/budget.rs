@@ -4,9 +4,9 @@
 //! catch an error checks. So no script outlives a limit.
 
 use std::cell::{Cell, RefCell};
-use std::time::Instant;
 
 use mlua::{HookTriggers, Lua, VmState};
+use roost_runtime::time::Instant;
 
 use crate::brief;
 use crate::error::{Error, Result};
@@ -90,7 +90,7 @@ pub fn check() -> mlua::Result<()> {
     if let Some(deadline) = brief::deadline() {
         return if now > deadline || is_stopped() { Err(stop(INTERRUPTED)) } else { Ok(()) };
     }
-    crate::give_way(now);
+    crate::yield_point(now);
     match DEADLINE.with_borrow_mut(|deadline| deadline.as_mut()?.overrun(now)) {
         Some(Overrun::Wall) => Err(stop(Error::WAITS_TOO_LONG)),
         None if !is_stopped() => Ok(()),

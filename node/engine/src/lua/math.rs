@@ -3,6 +3,7 @@
 //! not be interrupted while they read thousands of long strings as numbers.
 
 use mlua::Lua;
+use roost_runtime::random;
 
 use super::errors::raise;
 use super::native::{Call, Library};
@@ -10,7 +11,7 @@ use super::native::{Call, Library};
 struct Generator(u64);
 
 pub fn install(math: &Library) -> mlua::Result<()> {
-    seed(math.lua, fastrand::u32(..));
+    seed(math.lua, random::u64(..) as u32);
     math.add("max", |call| best(&call, f64::gt))?;
     math.add("min", |call| best(&call, f64::lt))?;
     math.add("random", random)?;

@@ -113,7 +113,8 @@ impl Interpreter {
     fn new() -> mlua::Result<Self> {
         let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
         let sandbox = Sandbox::build(&lua)?;
-        let (scripts, libraries) = (RefCell::default(), lua.create_table()?);
+        let scripts = RefCell::default();
+        let libraries = lua.create_table()?;
         let describe = native::function(&lua, describe)?;
         lua.set_app_data(Exchange::default());
         budget::install_hook(&lua)?;

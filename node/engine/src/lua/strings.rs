@@ -36,7 +36,8 @@ fn from_codes(call: Call) -> mlua::Result<LuaString> {
 }
 
 fn repeat(call: Call) -> mlua::Result<LuaString> {
-    let (text, times) = (call.string(1)?, usize::try_from(call.integer(2)?).unwrap_or(0));
+    let text = call.string(1)?;
+    let times = usize::try_from(call.integer(2)?).unwrap_or(0);
     let length = text.len().saturating_mul(times);
     budget::allow_buffer(length)?;
     budget::spend(length)?;
@@ -123,7 +124,9 @@ fn substitute(call: Call) -> mlua::Result<(LuaString, i64)> {
     {
         budget::append(&mut out, &text[copied..found.start])?;
         append_replacement(&call, &matcher, &found, &mut out)?;
-        (copied, next_start, count) = (found.end, found.end.max(found.start + 1), count + 1);
+        copied = found.end;
+        next_start = found.end.max(found.start + 1);
+        count += 1;
     }
     budget::append(&mut out, &text[copied..])?;
     Ok((call.lua.create_string(out)?, count))

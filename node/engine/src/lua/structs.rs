@@ -134,7 +134,9 @@ fn pack(mut call: Call) -> mlua::Result<LuaString> {
     // Redis reports the first missing value as a nil.
     call.args.push_back(Value::Nil);
     let mut format = Format::new(&call, &text);
-    let (mut out, mut offset, mut position) = (Vec::new(), 0, 1);
+    let mut out = Vec::new();
+    let mut offset = 0;
+    let mut position = 1;
     while let Some((kind, size)) = format.next(&mut offset)? {
         out.resize(offset, 0);
         position += usize::from(kind != Kind::Padding);

@@ -55,7 +55,8 @@ pub fn ensure_key(lua: &mlua::Lua, key: &Value) -> mlua::Result<()> {
 
 fn unpack(call: Call) -> mlua::Result<MultiValue> {
     let list = call.table(1)?;
-    let (first, last) = (call.integer_or(2, 1)?, call.integer_or(3, list.raw_len() as i64)?);
+    let first = call.integer_or(2, 1)?;
+    let last = call.integer_or(3, list.raw_len() as i64)?;
     if last.saturating_sub(first) >= STACK_SLOTS - call.args.len() as i64 {
         return Err(raise(call.lua, "too many results to unpack"));
     }

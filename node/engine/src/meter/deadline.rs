@@ -4,9 +4,10 @@
 //! every wait. Reading it is a system call. It never runs ahead of the wall clock, so it is read
 //! only once the wall clock says that the limit could have passed.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use nix::time::{ClockId, clock_gettime};
+use roost_runtime::thread;
+use roost_runtime::time::Instant;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Deadline {
@@ -32,7 +33,7 @@ pub struct Moment {
 
 impl Moment {
     pub fn now() -> Self {
-        Self { wall: Instant::now(), cpu: thread_cpu_time() }
+        Self { wall: Instant::now(), cpu: thread::cpu_time() }
     }
 }
 
@@ -47,15 +48,11 @@ impl Deadline {
         if now < self.next_check {
             return None;
         }
-        let cpu_left = self.cpu_end.saturating_sub(thread_cpu_time());
+        let cpu_left = self.cpu_end.saturating_sub(thread::cpu_time());
         if cpu_left.is_zero() {
             return Some(Overrun::Cpu);
         }
         self.next_check = self.wall_end.min(now + cpu_left);
         (now >= self.wall_end).then_some(Overrun::Wall)
     }
-}
-
-pub fn thread_cpu_time() -> Duration {
-    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map_or(Duration::ZERO, Duration::from)
 }

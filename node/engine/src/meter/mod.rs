@@ -11,14 +11,15 @@ mod reply;
 mod tests;
 
 use std::cell::Cell;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use roost_redis::glob;
 use roost_redis::limits::{
     MAX_COMMAND_SECONDS, MAX_COMMAND_WALL_SECONDS, MAX_ELEMENTS, MAX_READ_BYTES, MAX_SCRIPT_SECONDS,
 };
+use roost_runtime::time::Instant;
 
-pub use self::deadline::{Deadline, Moment, Overrun, thread_cpu_time};
+pub use self::deadline::{Deadline, Moment, Overrun};
 pub use self::reply::ReplySize;
 use crate::error::{Error, Result};
 use crate::{ENTRY_COPIES, Effects, Memory, brief};
@@ -208,10 +209,10 @@ impl Meter {
             brief::interrupt_if_brief();
         }
         let now = Instant::now();
-        if brief::check_time(now) {
+        brief::yield_point(now);
+        if brief::is_brief() {
             return;
         }
-        crate::give_way(now);
         let mut deadline = self.deadline.get().unwrap_or_else(|| command_deadline(Moment::now()));
         self.overrun.set(deadline.overrun(now));
         self.deadline.set(Some(deadline));

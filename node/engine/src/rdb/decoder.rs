@@ -201,7 +201,8 @@ mod tests {
 
     #[test]
     fn a_long_string_comes_in_pieces_whether_or_not_it_is_compressed() {
-        let (mut plain, mut compressed) = (Encoder::default(), Encoder(vec![prefix::LZF]));
+        let mut plain = Encoder::default();
+        let mut compressed = Encoder(vec![prefix::LZF]);
         let text = b"abc".repeat(1 + 88 * 5000);
         plain.string(&text);
         compressed.length(4 + 3 * 5000);

@@ -32,7 +32,9 @@ impl<R: Read> Decoder<R> {
         }
         if variant.is_multiple_of(2) {
             return self.repeat(|it| {
-                let (has_ttl, name, value) = (it.length()? != 0, it.string()?, it.string()?);
+                let has_ttl = it.length()? != 0;
+                let name = it.string()?;
+                let value = it.string()?;
                 field(it, name, value, has_ttl)
             });
         }
@@ -45,7 +47,8 @@ impl<R: Read> Decoder<R> {
 
     pub(super) fn skip_array(&mut self) -> Result<()> {
         self.note_unsupported("an array");
-        let (count, has_insert_position) = (self.length()?, self.length()? != 0);
+        let count = self.length()?;
+        let has_insert_position = self.length()? != 0;
         if has_insert_position {
             self.length()?;
         }

@@ -25,9 +25,11 @@ impl Expander {
     /// `None` if the input is broken.
     pub fn feed(&mut self, input: &[u8]) -> Option<()> {
         let joined = (!self.unfinished.is_empty()).then(|| [&self.unfinished, input].concat());
-        let (mut input, out) = (joined.as_deref().unwrap_or(input), &mut self.out);
+        let mut input = joined.as_deref().unwrap_or(input);
+        let out = &mut self.out;
         while let Some(&control) = input.first() {
-            let (count, low_bits) = (usize::from(control >> 5), usize::from(control & 0x1f));
+            let count = usize::from(control >> 5);
+            let low_bits = usize::from(control & 0x1f);
             let size = if count == 0 { 2 + low_bits } else { 2 + usize::from(count == 7) };
             let Some(instruction) = input.split_off(..size) else { break };
             if count == 0 {

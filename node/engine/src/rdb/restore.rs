@@ -85,13 +85,15 @@ impl<'a> Draft<'a> {
                 stream.append(txn, id, &pairs);
             }
             StreamPart::Summary { last_id, max_deleted_id, entries_added } => {
-                (stream.last_id, stream.max_deleted_id) = (last_id, max_deleted_id);
+                stream.last_id = last_id;
+                stream.max_deleted_id = max_deleted_id;
                 stream.entries_added = entries_added;
             }
             StreamPart::Group { name, last_delivered, entries_read } => {
                 ensure(stream.group(txn, &name).is_none(), "a group twice")?;
                 let group = self.group.insert(stream.new_group(&name));
-                (group.last_delivered, group.entries_read) = (last_delivered, entries_read);
+                group.last_delivered = last_delivered;
+                group.entries_read = entries_read;
             }
             StreamPart::Consumer { name, seen_ms, active_ms } => {
                 hold(txn, &name)?;
@@ -100,7 +102,8 @@ impl<'a> Draft<'a> {
                 let number =
                     *self.consumer.insert(stream.meet_consumer(txn, self.key, group, &name));
                 let consumer = group.consumer(txn, number);
-                (consumer.seen_ms, consumer.active_ms) = (seen_ms, active_ms);
+                consumer.seen_ms = seen_ms;
+                consumer.active_ms = active_ms;
             }
             StreamPart::Pending { id, time_ms, deliveries } => {
                 hold(txn, &[])?;

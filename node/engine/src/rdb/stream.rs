@@ -48,7 +48,8 @@ impl Extent {
         if self.length == 0 {
             self.first = id;
         }
-        (self.length, self.last) = (self.length + 1, id);
+        self.length += 1;
+        self.last = id;
         Ok(())
     }
 
@@ -127,7 +128,8 @@ impl<R: Read> Decoder<R> {
             Ok(())
         })?;
         self.repeat(|it| {
-            let (name, seen_ms) = (it.string()?, it.time_ms()?.unwrap_or(0));
+            let name = it.string()?;
+            let seen_ms = it.time_ms()?.unwrap_or(0);
             let active_ms = if code >= code::STREAM_3 { it.time_ms()? } else { Some(seen_ms) };
             sink(StreamPart::Consumer { name, seen_ms, active_ms })?;
             it.repeat(|it| {

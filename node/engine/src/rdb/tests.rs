@@ -267,7 +267,8 @@ fn large_values_survive_a_round_trip() {
         for (number, write) in (1..1500).flat_map(|n| writes.iter().map(move |write| (n, write))) {
             partition.run(&write.replace('#', &number.to_string()));
         }
-        let (before, payload) = (partition.run(read), dump(&mut partition, "k"));
+        let before = partition.run(read);
+        let payload = dump(&mut partition, "k");
         partition.context.now_ms += 1000;
         assert_eq!(restore(&mut partition, "k", &payload, "0 REPLACE"), "+OK");
         assert!(partition.run(read) == before, "{read}");

@@ -119,7 +119,8 @@ impl Splitter {
             (range.start < range.end).then_some(range)
         });
         let ranges: Vec<_> = ranges.collect();
-        let (mut next, mut read_bytes) = (None, 0);
+        let mut next = None;
+        let mut read_bytes = 0;
         for (key, record) in ranges.iter().flat_map(|range| txn.pass_records(range)) {
             // Stopping short of the bound on strays means that a pass never owes another.
             if read_bytes > STEP_BYTES / 2 {
@@ -127,8 +128,8 @@ impl Splitter {
                 break;
             }
             read_bytes += key.len() + record.len() + Changes::RECORD_OVERHEAD_BYTES;
-            let (name, value) =
-                (layout::split_value_key(&key).1, Value::decode(Keyspace::of(&key), record));
+            let name = layout::split_value_key(&key).1;
+            let value = Value::decode(Keyspace::of(&key), record);
             tally.count(&key, &name, None, Some(&value));
             if let Some(body) = value.body.filter(|body| body.slot != layout::slot_in(&key)) {
                 self.remember(&body, &key);
@@ -162,7 +163,8 @@ impl Splitter {
         let under_way = self.relocation.take();
         let id = under_way.as_ref().map(|relocation| id_of(&relocation.stray));
         let Some(id) = id.or(self.strays.keys().next().copied()) else { return false };
-        let (owner, keyspace) = (self.strays[&id].clone(), id.0);
+        let owner = self.strays[&id].clone();
+        let keyspace = id.0;
         let slot = layout::slot_in(&owner);
         let record = txn.table_at(keyspace).and_then(|_| txn.read_record(&owner));
         let value = record.map(|record| Value::decode(keyspace, record));

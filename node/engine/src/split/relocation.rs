@@ -28,7 +28,8 @@ pub struct Relocation {
 impl Relocation {
     /// `owner` is the record key of the stray's key.
     pub fn begin(txn: &mut Txn, stray: Body, owner: &[u8]) -> Self {
-        let (slot, generation) = (layout::slot_in(owner), txn.catalog.new_generation());
+        let slot = layout::slot_in(owner);
+        let generation = txn.catalog.new_generation();
         let copy = Body { slot, generation, records: u64::MAX, bytes: u64::MAX, ..stray };
         txn.retire(copy, None);
         Self { stray, copy, cursor: stray.key_range().start }
@@ -55,7 +56,8 @@ impl Relocation {
         let mut is_done = true;
         for (key, record) in txn.pass_records(&rest) {
             if copied.len() == STEP_RECORDS || copied.written_bytes > STEP_BYTES {
-                (self.cursor, is_done) = (key.to_vec(), false);
+                self.cursor = key.to_vec();
+                is_done = false;
                 break;
             }
             copied.set(&self.in_copy(&key), Some(record));

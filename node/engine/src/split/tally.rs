@@ -85,7 +85,9 @@ impl Tally {
         for (kept, given) in parent.tables_mut().iter_mut().zip(child.tables_mut()) {
             let Share { keys, expiring_keys, bytes } =
                 self.shares.get(&kept.keyspace).copied().unwrap_or_default();
-            (given.keys, given.expiring_keys, given.bytes) = (keys, expiring_keys, bytes);
+            given.keys = keys;
+            given.expiring_keys = expiring_keys;
+            given.bytes = bytes;
             kept.keys -= keys;
             kept.expiring_keys -= expiring_keys;
             kept.bytes -= bytes;

@@ -85,7 +85,8 @@ fn with_stray() -> Partition {
 fn a_stray_moves_while_it_is_written_and_renamed() {
     let mut partition = with_stray();
     begin(&mut partition);
-    let (mut names, mut steps) = (["{a}s", "{a}t"], 0);
+    let mut names = ["{a}s", "{a}t"];
+    let mut steps = 0;
     while !step(&mut partition) {
         partition.reclaim_a_step();
         partition.run(&format!("SREM {} m{steps}", names[0]));

@@ -100,7 +100,8 @@ fn function_key(name: &[u8]) -> Bytes {
 
 pub fn find_function(txn: &Txn, name: &[u8]) -> Option<Function> {
     let mut reader = Reader(txn.read_record(&function_key(name))?);
-    let (flags, digest) = (Flags(reader.byte()), Digest::parse(&reader.0.split_to(40))?);
+    let flags = Flags(reader.byte());
+    let digest = Digest::parse(&reader.0.split_to(40))?;
     Some(Function { flags, digest, name: reader.bytes(), library: reader.bytes() })
 }
 
@@ -120,8 +121,9 @@ fn decode(name: Bytes, record: Bytes) -> Library {
     let size_bytes = reader.varint();
     let mut functions = Vec::new();
     while !reader.is_empty() {
-        let (flags, name, is_described) =
-            (Flags(reader.byte()), reader.bytes(), reader.byte() == 1);
+        let flags = Flags(reader.byte());
+        let name = reader.bytes();
+        let is_described = reader.byte() == 1;
         functions.push(Declaration {
             name,
             description: is_described.then_some(reader.bytes()),

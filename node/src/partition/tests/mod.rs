@@ -5,18 +5,19 @@ mod unlogged;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use roost_proto::common::Limit;
-use roost_proto::memory::MemoryBudget;
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{ReplicaState, Ticket};
+use roost_proto::node::{ReplicaState, RequestId};
 use roost_proto::raft::{Applied, Position};
 use roost_proto::{Batch, SessionId};
 use roost_raft::Committed;
 use roost_redis::slot::SLOT_COUNT;
 use roost_redis::table::Command;
+use roost_runtime::time::Instant;
+use roost_tenancy::memory::MemoryBudget;
 use tokio::sync::oneshot;
 
 use super::caller::Caller;
@@ -163,8 +164,12 @@ impl Script {
         if batch.writes() {
             self.last_sequence += 1;
             let sequence = self.last_sequence;
-            batch.ticket =
-                Some(Ticket { session: SessionId(1), sequence, floor: 1, is_only_attempt: None });
+            batch.request_id = Some(RequestId {
+                session: SessionId(1),
+                sequence,
+                lowest_unconfirmed: 1,
+                is_only_attempt: None,
+            });
         }
         batch
     }
@@ -328,7 +333,8 @@ fn a_checksum_is_taken_before_the_next_entry_is_applied() {
         committed: Committed { position: Position { term: 1, index }, data: Some(data) },
         sync: None,
     });
-    let (entries, applied) = (entries.collect(), Applied::default());
+    let entries = entries.collect();
+    let applied = Applied::default();
     let applying = Applying { entries, applied, _done: oneshot::channel().0 };
     follower.replica.events.push_back(Event::Apply(applying));
     let place = Place::Thread { cores: 1 };
@@ -343,7 +349,8 @@ fn a_checksum_is_taken_before_the_next_entry_is_applied() {
 #[test]
 fn a_request_that_has_queued_for_too_long_is_refused_unless_it_waited_for_an_election() {
     let mut leader = Script::leader();
-    let (set, arrived) = (leader.batch("SET a 1"), leader.now);
+    let set = leader.batch("SET a 1");
+    let arrived = leader.now;
     leader.now += Duration::from_secs(2);
     assert_eq!(leader.submit(set, arrived).text(), "overloaded");
     assert!(leader.proposed.is_empty());
@@ -362,7 +369,8 @@ fn a_large_proposal_that_had_to_wait_is_encoded_on_a_thread() {
     for (key, kib) in [("a", 100), ("b", 100), ("c", 100), ("d", 1000)] {
         leader.ask(&format!("SET {key} {}", "x".repeat(kib << 10)));
     }
-    let (in_flight, before) = (leader.proposed.len(), leader.moves_to_threads);
+    let in_flight = leader.proposed.len();
+    let before = leader.moves_to_threads;
     leader.commit();
     assert_eq!((in_flight, leader.proposed.len(), leader.moves_to_threads - before), (3, 3, 1));
 }
@@ -375,7 +383,8 @@ fn a_change_to_a_large_sorted_set_is_a_small_entry_and_replays_alike_from_any_ch
     leader.ask(&format!("ZADD board{members}"));
     follower.apply(Some(leader.commit()));
 
-    let (mut rng, mut logged_bytes) = (fastrand::Rng::with_seed(1), 0);
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut logged_bytes = 0;
     for _ in 0..100 {
         for _ in 0..3 {
             leader.ask(&format!("ZADD board {} member-{}", rng.u32(..200), rng.u32(..6000)));

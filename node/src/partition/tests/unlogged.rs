@@ -8,7 +8,7 @@ use super::*;
 impl Script {
     fn ask_once(&mut self, pipeline: &str) -> Reply {
         let mut batch = self.batch(pipeline);
-        batch.ticket.as_mut().unwrap().is_only_attempt = Some(true);
+        batch.request_id.as_mut().unwrap().is_only_attempt = Some(true);
         self.submit(batch, self.now)
     }
 
@@ -18,7 +18,8 @@ impl Script {
         let count =
             |&name: &&'static str| SubscriberCount { kind: 0, name: name.into(), subscribers: 1 };
         let counts = channels.iter().map(count).collect();
-        let (session, serial) = (SessionId(1), self.last_sequence);
+        let session = SessionId(1);
+        let serial = self.last_sequence;
         let listen = Listen { session, serial, is_complete: true, counts, cursor };
         let purpose = Some(Arc::new(Purpose::Listen(listen)));
         self.submit(
@@ -74,7 +75,7 @@ fn a_retry_that_changes_nothing_keeps_a_late_first_attempt_from_running() {
     let mut leader = Script::leader();
     let retry = leader.batch("DEL key");
     let mut first = retry.clone();
-    first.ticket.as_mut().unwrap().is_only_attempt = Some(true);
+    first.request_id.as_mut().unwrap().is_only_attempt = Some(true);
     leader.submit(retry, leader.now);
     leader.commit();
     assert!(leader.is_logged("SET key 1"));

@@ -35,7 +35,8 @@ impl View for Frozen<'_> {
         }
         let mut options = bounded(self.replica.scope_of(&range.start).range(range));
         options.fill_cache(false);
-        let (mut cursor, mut has_begun) = (self.snapshot.raw_iterator_opt(options), false);
+        let mut cursor = self.snapshot.raw_iterator_opt(options);
+        let mut has_begun = false;
         let records = std::iter::from_fn(move || {
             match (std::mem::replace(&mut has_begun, true), direction) {
                 (false, Direction::Forward) => cursor.seek_to_first(),

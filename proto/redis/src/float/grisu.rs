@@ -27,12 +27,14 @@ struct Binary {
 
 /// A positive, finite number as digits and the power of ten to multiply them by.
 pub fn decimal(number: f64) -> (u64, i32) {
-    let (biased, fraction) = ((number.to_bits() >> 52) as i32, number.to_bits() & ((1 << 52) - 1));
+    let biased = (number.to_bits() >> 52) as i32;
+    let fraction = number.to_bits() & ((1 << 52) - 1);
     let mantissa = if biased == 0 { fraction } else { fraction | 1 << 52 };
 
     // In quarters of the last bit: halfway to each neighbour. Below a power of two they are closer.
     let middle = mantissa << 2;
-    let (low, high) = (middle - if fraction == 0 { 1 } else { 2 }, middle + 2);
+    let low = middle - if fraction == 0 { 1 } else { 2 };
+    let high = middle + 2;
     let shift = high.leading_zeros();
     let exponent = biased.max(1) - 1077 - shift as i32;
 
@@ -76,7 +78,9 @@ fn shortest(low: u64, middle: u64, high: u64, point: u32) -> (u64, i32) {
         if place > 0 {
             unit /= 10;
         } else {
-            (rest, width, above_middle) = (rest * 10, width * 10, above_middle * 10);
+            rest *= 10;
+            width *= 10;
+            above_middle *= 10;
         }
         place -= 1;
     }
@@ -91,7 +95,8 @@ fn shortest(low: u64, middle: u64, high: u64, point: u32) -> (u64, i32) {
 
 /// Works in 124 bits, so the errors of the steps stay far below the 64 that are kept.
 fn power_of_ten(power: i32) -> Binary {
-    let (mut mantissa, mut exponent) = (1u128 << 123, -123);
+    let mut mantissa = 1u128 << 123;
+    let mut exponent = -123;
     for _ in 0..power.abs() {
         mantissa = if power > 0 { mantissa * 10 } else { mantissa / 10 };
         let spare_bits = mantissa.leading_zeros();

@@ -153,7 +153,8 @@ mod tests {
             let number = f64::from_bits(bits);
             prop_assert_eq!(parse(format(number).as_bytes()), Some(number));
 
-            let (exponent, fraction) = ((bits >> 52) as i32, bits & ((1 << 52) - 1));
+            let exponent = (bits >> 52) as i32;
+            let fraction = bits & ((1 << 52) - 1);
             let text = format!("0x{}.{fraction:013x}p{}", exponent.min(1), exponent.max(1) - 1023);
             prop_assert_eq!(parse(text.as_bytes()), Some(number));
         }

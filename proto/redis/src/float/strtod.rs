@@ -87,7 +87,8 @@ fn nearest(mantissa: u64, exponent: i64) -> (f64, bool) {
     }
     let last_bit = (top_bit - FRACTION_BITS).max(MIN_EXPONENT);
     let fixed_point = u128::from(mantissa) << (64 + exponent - last_bit);
-    let (kept, dropped) = ((fixed_point >> 64) as u64, fixed_point as u64);
+    let kept = (fixed_point >> 64) as u64;
+    let dropped = fixed_point as u64;
     let round_up = dropped > 1 << 63 || (dropped == 1 << 63 && kept % 2 == 1);
     // The mantissa's leading bit, and any carry from rounding, add to the exponent's field.
     let bits = (((last_bit - MIN_EXPONENT) as u64) << FRACTION_BITS) + kept + u64::from(round_up);

@@ -23,9 +23,9 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+pub use spec::{Access, Keys, Merge, Spec, Spread};
 
 use crate::Reply;
-pub use spec::{Access, Keys, Merge, Spec, Spread};
 
 /// Every command, under the heading that the docs give it.
 pub const FAMILIES: &[(&str, &[Spec])] = &[

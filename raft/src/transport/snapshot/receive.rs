@@ -4,10 +4,11 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use roost_proto::format;
-use roost_proto::priority::in_background;
+use roost_net::format;
 use roost_proto::raft::snapshot_part::Part;
 use roost_proto::raft::{Applied, SnapshotPart, SnapshotReply, Vote};
+use roost_runtime::task::spawn;
+use roost_runtime::thread::in_background;
 use tempfile::TempPath;
 use tokio::sync::mpsc;
 use tonic::codegen::tokio_stream::wrappers::ReceiverStream;
@@ -22,7 +23,7 @@ pub type Replies = ReceiverStream<Reply>;
 
 pub fn receive(host: Arc<Host>, parts: Streaming<SnapshotPart>) -> Replies {
     let (replies, stream) = mpsc::channel(2);
-    tokio::spawn(async move {
+    spawn(async move {
         let installed = accept(&host, parts, &replies).await;
         let _ = replies.send(installed.map(|vote| SnapshotReply { vote: Some(vote) })).await;
     });
@@ -55,7 +56,9 @@ async fn accept(
 
     format::meet(header.format, "a snapshot").await;
     let installed = async {
-        let (stager, applied, replies) = (group.clone(), header.applied.clone(), replies.clone());
+        let stager = group.clone();
+        let applied = header.applied.clone();
+        let replies = replies.clone();
         let staging = in_background(move || stage(&stager, &applied, parts, &replies));
         let staged = staging.await.map_err(|error| {
             tracing::warn!(group = %group.id, "cannot stage a snapshot: {error}");
@@ -81,7 +84,8 @@ fn stage(
     mut parts: Streaming<SnapshotPart>,
     replies: &mpsc::Sender<Reply>,
 ) -> io::Result<TempPath> {
-    let (mut checksum, mut received_bytes) = (crc32fast::Hasher::new(), 0);
+    let mut checksum = crc32fast::Hasher::new();
+    let mut received_bytes = 0;
     let is_cancelled = || replies.is_closed() || group.has_stopped();
     let mut chunks = std::iter::from_fn(|| match group.runtime.block_on(next(&mut parts)) {
         Some(Part::Chunk(chunk)) => {

@@ -4,15 +4,17 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use roost_proto::priority::in_background;
+use roost_net::format;
+use roost_proto::MemberId;
 use roost_proto::raft::raft_client::RaftClient;
 use roost_proto::raft::snapshot_part::Part;
 use roost_proto::raft::{
     Applied, SnapshotHeader, SnapshotOffer, SnapshotPart, SnapshotReply, Vote,
 };
-use roost_proto::{MemberId, format};
+use roost_runtime::task::spawn;
+use roost_runtime::thread::in_background;
+use roost_runtime::time::sleep;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
-use tokio::time::sleep;
 use tonic::codegen::tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
@@ -96,7 +98,7 @@ async fn stream(group: Arc<Group>, accepted: Accepted, vote: Vote) -> Result<Vot
     let (_wanted, is_wanted) = mpsc::channel(1);
     let mut sink = Sink { group, vote, parts, hold, is_wanted, checksum: crc32fast::Hasher::new() };
     // On failure the stream ends without its checksum, and the receiver refuses it.
-    tokio::spawn(in_background(move || {
+    spawn(in_background(move || {
         sink.group.machine.inner.clone().export(&mut sink)?;
         sink.send(Part::Checksum(sink.checksum.clone().finalize()))
     }));

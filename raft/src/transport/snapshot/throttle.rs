@@ -1,9 +1,11 @@
 //! Caps the bytes per second that several threads pass between them, first come first served.
 
 use std::io;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use roost_runtime::thread;
+use roost_runtime::time::Instant;
 
 /// How much of its rate it saves up, and how soon a waiter notices a new rate or a cancellation.
 const SLICE: Duration = Duration::from_millis(50);
@@ -63,7 +65,7 @@ impl Throttle {
             }
             let seconds = (due_bytes - account.earned_bytes) / account.bytes_per_second;
             drop(account);
-            std::thread::sleep(Duration::from_secs_f64(seconds.min(SLICE.as_secs_f64())));
+            thread::sleep(Duration::from_secs_f64(seconds.min(SLICE.as_secs_f64())));
         }
         Err(io::Error::other("the snapshot was cancelled"))
     }

@@ -238,7 +238,8 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
                 opcode::FIELD => self.field()?,
                 opcode::LIBRARY => self.library(offset)?,
                 opcode::MODULE_DATA => {
-                    let (name, modules) = (decoder.skip_module_data()?, &mut self.survey.modules);
+                    let name = decoder.skip_module_data()?;
+                    let modules = &mut self.survey.modules;
                     if modules.len() < MAX_NAMED && !modules.contains(&name) {
                         modules.push(name);
                     }
@@ -291,12 +292,15 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
         let key = Key { table: self.database as u8, name, deadline_ms: self.deadline_ms.take() };
         let is_expired = key.deadline_ms.is_some_and(|deadline| deadline < self.rules.now_ms);
         let mut objection = rules::objection_to_key(self.database, &key.name);
-        let (mut parts, mut value_bytes, mut failure) = (0, 0, None);
+        let mut parts = 0;
+        let mut value_bytes = 0;
+        let mut failure = None;
         let mut stored_bytes = rules::max_key_bytes(&key.name);
 
         self.decoder.source_mut().start_copy(code, V::ENCODED_BYTES);
         let mut sink = |part: Part| {
-            (parts, value_bytes) = (parts + 1, value_bytes + size_bytes(&part));
+            parts += 1;
+            value_bytes += size_bytes(&part);
             stored_bytes += rules::max_stored_bytes(&part);
             if is_expired || objection.is_some() {
                 return Ok(());
@@ -329,7 +333,8 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
                 self.visitor.expired(&key, encoded.map(|_| (parts, value_bytes)))?;
             }
         } else if let Some(objection) = objection {
-            let (name, database) = (quoted(&key.name), self.database);
+            let name = quoted(&key.name);
+            let database = self.database;
             let what = format!("{objection}: {name} in database {database}, at byte {offset}");
             self.skip(Some(&key), what)?;
         } else {

@@ -111,9 +111,11 @@ impl<'a> Applier<'a> {
             self.database = integer::parse(database).map_or(u64::MAX, i64::unsigned_abs);
             return Ok(());
         }
-        let (name, first) = (args[0].clone(), args.get(1).cloned().unwrap_or_default());
+        let name = args[0].clone();
+        let first = args.get(1).cloned().unwrap_or_default();
         let cannot = |what: &str| {
-            let (name, first) = (name.to_ascii_uppercase(), quoted(&first));
+            let name = name.to_ascii_uppercase();
+            let first = quoted(&first);
             let name = name[..name.len().min(40)].escape_ascii();
             Error::Unsupported(format!("{what}: the source ran {name} {first}"))
         };
@@ -135,8 +137,8 @@ impl<'a> Applier<'a> {
     }
 
     fn run_everywhere(&self, table: u8, command: Command) -> Result<()> {
-        let (name, is_shared) =
-            (command.spec.name, self.session.options.existing == Existing::Merge);
+        let name = command.spec.name;
+        let is_shared = self.session.options.existing == Existing::Merge;
         if is_shared && !name.starts_with("function") {
             let name = name.to_uppercase();
             return Err(Error::Source(format!(

@@ -42,7 +42,8 @@ mod tests {
 
     #[test]
     fn the_lag_is_the_age_of_the_oldest_write_that_is_not_applied() {
-        let (mut lag, start) = (Lag::default(), Instant::now());
+        let mut lag = Lag::default();
+        let start = Instant::now();
         let at = |ms| start + Duration::from_millis(ms);
         lag.see(100, at(0));
         assert_eq!(lag.status(0, at(0)), Status::Behind { lag_bytes: 100, lag_ms: 0 });

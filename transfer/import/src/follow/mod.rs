@@ -242,7 +242,8 @@ impl Run<'_> {
         }
         let position = Probe::new(self.follower.source).position();
         let known = position.and_then(|position| feed.offset_of(position));
-        let (goal, mut heard) = (known.unwrap_or_else(|| feed.received()), Instant::now());
+        let goal = known.unwrap_or_else(|| feed.received());
+        let mut heard = Instant::now();
         while feed.applied() < Some(goal) {
             if applier.advance(POLL)? {
                 heard = Instant::now();
@@ -284,7 +285,8 @@ impl Run<'_> {
 
 impl Pass {
     fn status(&self) -> Status {
-        let (bytes, total_bytes) = (self.progress.bytes.load(Ordering::Relaxed), self.total_bytes);
+        let bytes = self.progress.bytes.load(Ordering::Relaxed);
+        let total_bytes = self.total_bytes;
         match self.is_loading {
             true => Status::Loading { bytes, total_bytes },
             false => Status::Checking { bytes, total_bytes },

@@ -166,7 +166,8 @@ impl<'a> Receiver<'a> {
             _ => return Err(unexpected(&header)),
         };
         let mut file = tempfile::tempfile().map_err(spool_failed)?;
-        let (mut received, mut tail) = (0, Vec::new());
+        let mut received = 0;
+        let mut tail = Vec::new();
         // Nothing follows the mark until the first acknowledgement.
         while received < length && (mark.is_empty() || tail != mark) {
             let bytes = match wire.input.fill_buf()? {
@@ -189,7 +190,8 @@ impl<'a> Receiver<'a> {
 
     fn writes(&self, mut wire: Wire, feed: &Feed) -> Result<()> {
         wire.set_read_timeout(TICK)?;
-        let (mut heard, mut acknowledged) = (Instant::now(), None);
+        let mut heard = Instant::now();
+        let mut acknowledged = None;
         while !self.run.is_over() {
             let applied = feed.applied().unwrap_or(0);
             let is_fresh = |(offset, at): (u64, Instant)| {

@@ -75,7 +75,8 @@ mod tests {
 
     #[test]
     fn bytes_keep_their_order_across_files_and_read_files_go() {
-        let (spool, mut read) = (Spool::default(), BytesMut::new());
+        let spool = Spool::default();
+        let mut read = BytesMut::new();
         let portion = Vec::from_iter(0..251).repeat(40_000);
         for _ in 0..4 {
             spool.write(&portion).unwrap();

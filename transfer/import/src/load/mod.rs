@@ -71,7 +71,8 @@ pub fn load(source: impl Read, session: &Session, progress: &Progress) -> Result
     let (batches, queue) = mpsc::sync_channel(CONNECTIONS);
     let (queue, failure) = (Mutex::new(queue), Mutex::new(None));
     let send_batches = || {
-        let (mut link, next) = (session.link(), || queue.lock().recv());
+        let mut link = session.link();
+        let next = || queue.lock().recv();
         while let Ok(batch) = next() {
             if failure.lock().is_none()
                 && let Err(error) = session.run_on(&mut link, batch)

@@ -93,11 +93,13 @@ impl<'a> Pieces<'a> {
             }
             StreamPart::Group { name: group, last_delivered, entries_read } => {
                 value.group = group.clone();
-                let (id, read) = (text(last_delivered), text(entries_read.unwrap_or(-1)));
+                let id = text(last_delivered);
+                let read = text(entries_read.unwrap_or(-1));
                 vec!["XGROUP".into(), "CREATE".into(), name, group, id, "ENTRIESREAD".into(), read]
             }
             StreamPart::Consumer { name, seen_ms, active_ms } => {
-                let (group, pending) = (value.group.clone(), Vec::new());
+                let group = value.group.clone();
+                let pending = Vec::new();
                 value.consumer = Some(Consumer { group, name, seen_ms, active_ms, pending });
                 return Ok(());
             }

@@ -76,7 +76,9 @@ fn leaders_change_instead_of_replicas_where_that_is_enough() {
         let on = if tenant < 3 { [0, 1, 2] } else { [3, 4, 5] };
         put(&mut pool, (tenant, 0), &on, 2.0, 10.0);
         let leader = &mut pool.replicas[tenant as usize * 3];
-        (leader.leader, leader.ru, leader.leader_ru) = (true, vec![22.0; 24], Some(vec![20.0; 24]));
+        leader.leader = true;
+        leader.ru = vec![22.0; 24];
+        leader.leader_ru = Some(vec![20.0; 24]);
     }
     let planned = settle(&mut pool);
     assert_eq!(causes(&planned), [Cause::Leader; 4]);

@@ -40,7 +40,9 @@ fn a_pool_keeps_its_zones_its_headroom_and_what_cannot_move() {
     assert_eq!(next(&light, &heavy, 111.0), None);
     assert_eq!(next(&filled(0, 1, 0.0), &heavy, 0.0), None);
     assert_eq!(next(&filled(0, 6, 1.0), &filled(100, 3, 40.0), 0.0), None);
-    let (mut pinned, mut draining, mut lacking) = (light.clone(), light.clone(), light);
+    let mut pinned = light.clone();
+    let mut draining = light.clone();
+    let mut lacking = light;
     lacking.nodes[0].busy = true;
     assert_eq!(next(&lacking, &heavy, 0.0), None);
     pinned.replicas.iter_mut().for_each(|replica| replica.pinned = true);

@@ -21,7 +21,9 @@ fn random_pool(seed: u64, is_plain: bool) -> Pool {
     }
     let scale = if is_plain { 2.0 } else { [0.0, 1.0, 10.0, 40.0][rng.usize(..4)] };
     for tenant in 0..rng.u64(1..8) {
-        let (ru, storage, busiest) = (scale * rng.f64(), scale * rng.f64(), rng.usize(..24));
+        let ru = scale * rng.f64();
+        let storage = scale * rng.f64();
+        let busiest = rng.usize(..24);
         for partition in 0..rng.u64(1..6) {
             let mut chosen: Vec<_> = (0..zones).collect();
             rng.shuffle(&mut chosen);
@@ -31,7 +33,8 @@ fn random_pool(seed: u64, is_plain: bool) -> Pool {
                 put(&mut pool, (tenant, partition), &[host], ru * rng.f64(), storage);
                 let replica = pool.replicas.last_mut().unwrap();
                 replica.ru[busiest] *= 2.0;
-                (replica.pinned, replica.leader) = (!is_plain && rng.u8(..10) == 0, copy == 0);
+                replica.pinned = !is_plain && rng.u8(..10) == 0;
+                replica.leader = copy == 0;
                 let following = replica.ru.iter().map(|load| load * 0.6).collect();
                 replica.leader_ru = (replica.leader && rng.bool()).then_some(following);
             }
@@ -147,7 +150,8 @@ proptest! {
 }
 
 fn expect_a_finite_plan_of_extreme_numbers(seed: u64) {
-    let (mut pool, mut rng) = (random_pool(seed, false), Rng::with_seed(seed));
+    let mut pool = random_pool(seed, false);
+    let mut rng = Rng::with_seed(seed);
     let mut extreme = |number: &mut f64| *number = [1e-6, *number, *number, 1e24][rng.usize(..4)];
     for node in &mut pool.nodes {
         [&mut node.ru_capacity, &mut node.storage_capacity].into_iter().for_each(&mut extreme);

@@ -48,7 +48,8 @@ pub fn bitfield(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// BITFIELD_RO key [GET type offset] ...
 pub fn bitfield_ro(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, steps) = (args.bytes()?, parse_steps(args)?);
+    let key = args.bytes()?;
+    let steps = parse_steps(args)?;
     if steps.iter().any(|step| step.action != Action::Get) {
         return Err(Error::new("ERR BITFIELD_RO only supports the GET subcommand"));
     }
@@ -72,7 +73,8 @@ fn run(txn: &mut Txn, key: &[u8], steps: &[Step]) -> Result<Reply> {
 }
 
 fn parse_steps(mut args: Args) -> Result<Vec<Step>> {
-    let (mut steps, mut overflow) = (Vec::new(), Overflow::Wrap);
+    let mut steps = Vec::new();
+    let mut overflow = Overflow::Wrap;
     while let Some(name) = args.optional() {
         let (field, action) = if is_keyword(name, "OVERFLOW") {
             overflow = Overflow::parse(args.bytes()?)?;

@@ -39,14 +39,16 @@ fn mask_of(offset: usize) -> u8 {
 
 /// GETBIT key offset
 fn getbit(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, offset) = (args.bytes()?, parse_offset(args.bytes()?, 1)?);
+    let key = args.bytes()?;
+    let offset = parse_offset(args.bytes()?, 1)?;
     let [byte] = Editor::open(txn, key)?.read(txn, offset / 8);
     Ok(Reply::flag(byte & mask_of(offset) != 0))
 }
 
 /// SETBIT key offset bit
 fn setbit(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, offset) = (args.bytes()?, parse_offset(args.bytes()?, 1)?);
+    let key = args.bytes()?;
+    let offset = parse_offset(args.bytes()?, 1)?;
     let mask = mask_of(offset);
     let bit = match &args.bytes()?[..] {
         b"0" => 0,
@@ -94,11 +96,14 @@ fn bitop(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     if operation == Operation::Not && args.len() != 1 {
         return Err(Error::new("ERR BITOP NOT must be called with a single source key."));
     }
-    let (mut shortest, mut longest, mut sources) = (usize::MAX, 0, Vec::new());
+    let mut shortest = usize::MAX;
+    let mut longest = 0;
+    let mut sources = Vec::new();
     for key in args.rest() {
         let source = StoredString::open(txn, key)?;
         let length = source.as_ref().map_or(0, StoredString::len);
-        (shortest, longest) = (shortest.min(length), longest.max(length));
+        shortest = shortest.min(length);
+        longest = longest.max(length);
         sources.extend(source);
         txn.check_limits()?;
     }

@@ -5,7 +5,10 @@ mod grid;
 mod query;
 mod search;
 
+use grid::Point;
+use query::Form::{Radius, Search, SearchStore};
 use roost_redis::Reply;
+use search::search;
 
 use super::Handler;
 use super::sorted_sets::add::{Flags, add};
@@ -13,9 +16,6 @@ use crate::args::{Args, is_keyword};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::types::sorted_set::{Element, SortedSet};
-use grid::Point;
-use query::Form::{Radius, Search, SearchStore};
-use search::search;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("geoadd", geoadd),
@@ -65,7 +65,10 @@ fn geoadd(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// GEODIST key member member [unit]
 fn geodist(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (name, from, to, unit) = (args.bytes()?, args.bytes()?, args.bytes()?, args.optional());
+    let name = args.bytes()?;
+    let from = args.bytes()?;
+    let to = args.bytes()?;
+    let unit = args.optional();
     args.finish()?;
     let meters_per_unit = unit.map_or(Ok(1.0), |unit| read_unit(unit))?;
     let set = SortedSet::open(txn, name)?;

@@ -5,6 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use roost_redis::Reply;
 use roost_redis::slot::SLOT_COUNT;
+use roost_runtime::random;
 
 use crate::args::{Args, is_keyword};
 use crate::commands::scan::{self, Options};
@@ -36,7 +37,8 @@ pub fn scan(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// Gives the next cursor and the names on a page. It deletes those of them that have expired.
 fn list(txn: &mut Txn, cursor: u64, options: Options) -> Result<(u64, Reply)> {
-    let (mut names, mut expired) = (Listing::new(txn), Vec::new());
+    let mut names = Listing::new(txn);
+    let mut expired = Vec::new();
     let mut page = options.page();
     let mut records = txn.key_records(cursor);
     while let Some((key, record)) = records.as_mut().and_then(Metered::next_borrowed) {
@@ -79,14 +81,14 @@ pub fn randomkey(txn: &mut Txn, _: Args) -> Result<Reply> {
 /// always give the same key of those that share a hash tag.
 fn pick(txn: &Txn) -> Result<Option<Bytes>> {
     let slots = txn.context.slots;
-    let start = first_position(fastrand::u16(slots.start..slots.end));
+    let start = first_position(random::u16(slots.start..slots.end));
     let first = match first_live(txn, start..u64::MAX)? {
         None => first_live(txn, 0..start)?,
         found => found,
     };
     let Some((position, first_in_slot)) = first else { return Ok(None) };
     let slot = (position >> HASH_BITS) as u16;
-    let start = first_position(slot) | u64::from(fastrand::u32(..));
+    let start = first_position(slot) | random::u64(..1 << 32);
     let drawn = first_live(txn, start..first_position(slot + 1))?;
     Ok(Some(drawn.map_or(first_in_slot, |drawn| drawn.1)))
 }

@@ -53,7 +53,8 @@ pub fn restore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// Whether to replace, and how the TTL is meant. The rest are only checked.
 fn parse_options(mut args: Args) -> Result<(bool, Spelling)> {
-    let (mut replaces, mut spelling) = (false, Spelling::InMillis);
+    let mut replaces = false;
+    let mut spelling = Spelling::InMillis;
     let (mut has_idle_time, mut has_frequency) = (false, false);
     while !args.is_empty() {
         if args.keyword("REPLACE") {

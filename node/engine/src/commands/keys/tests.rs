@@ -80,7 +80,8 @@ fn a_copy_shares_nothing_with_its_source() {
 #[test]
 fn a_scan_crosses_partitions_and_finds_each_key_once() {
     let keys: BTreeSet<_> = (0..200).map(|number| format!("key{number}")).collect();
-    let (mut cursor, mut found) = (0, Vec::new());
+    let mut cursor = 0;
+    let mut found = Vec::new();
     for slots in SlotRange::divide(3) {
         let mut partition = Partition::new();
         partition.context.slots = slots;

@@ -46,7 +46,8 @@ pub fn renamenx(txn: &mut Txn, args: Args) -> Result<Reply> {
 /// COPY source destination [DB index] [REPLACE]
 pub fn copy(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (source, target) = (args.bytes()?, args.bytes()?);
-    let (mut table, mut replace) = (txn.context.table, false);
+    let mut table = txn.context.table;
+    let mut replace = false;
     while !args.is_empty() {
         if args.keyword("REPLACE") {
             replace = true;
@@ -65,7 +66,8 @@ pub fn copy(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// MOVE key index
 pub fn move_key(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, table) = (args.bytes()?, parse_table(args.bytes()?)?);
+    let key = args.bytes()?;
+    let table = parse_table(args.bytes()?)?;
     let moved = copy_key(txn, key, table, key, false)? && txn.remove_quietly(key);
     if moved {
         txn.notify(Class::Generic, "move_from", key);

@@ -219,7 +219,8 @@ fn ltrim(txn: &mut Txn, args: Args) -> Result<Reply> {
 }
 
 fn open_range(txn: &mut Txn, mut args: Args) -> Result<(List, Range<u64>)> {
-    let (name, indexes) = (args.bytes()?, Indexes::parse(&mut args)?);
+    let name = args.bytes()?;
+    let indexes = Indexes::parse(&mut args)?;
     let list = List::open(txn, name)?;
     let ranks = indexes.ranks(list.len());
     Ok((list, ranks))

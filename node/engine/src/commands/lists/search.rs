@@ -17,7 +17,8 @@ const ZERO_RANK: Error = Error::new(
 
 /// LINSERT key BEFORE|AFTER pivot element
 pub fn linsert(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (name, side) = (args.bytes()?, ends::parse_end(&mut args, ["before", "after"])?);
+    let name = args.bytes()?;
+    let side = ends::parse_end(&mut args, ["before", "after"])?;
     let mut list = List::open(txn, name)?;
     let Some(pivot) = list.find(txn, args.bytes()?, End::Front, u64::MAX).next() else {
         return Ok(Reply::Integer(if list.is_empty() { 0 } else { -1 }));
@@ -44,7 +45,9 @@ pub fn lrem(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 /// LPOS key element [RANK rank] [COUNT count] [MAXLEN length]
 pub fn lpos(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (name, element) = (args.bytes()?, args.bytes()?);
-    let (mut nth, mut count, mut within) = (1, None, 0);
+    let mut nth = 1;
+    let mut count = None;
+    let mut within = 0;
     while !args.is_empty() {
         if args.keyword("rank") {
             nth = Some(to_negatable(args.bytes()?)?).filter(|&nth| nth != 0).ok_or(ZERO_RANK)?;

@@ -224,7 +224,8 @@ fn the_reclaimer_reports_the_table_of_a_key_that_nobody_reads() {
     let mut partition = with_classes("Ex");
     partition.context.table = 3;
     partition.run("SET k v PX 1");
-    (partition.context.table, partition.context.now_ms) = (0, partition.context.now_ms + 2);
+    partition.context.table = 0;
+    partition.context.now_ms += 2;
     partition.audit();
     assert_eq!(messages(&partition), ["__keyevent@3__:expired k"]);
 }

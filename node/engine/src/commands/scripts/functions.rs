@@ -101,7 +101,8 @@ pub fn flush(txn: &mut Txn, args: Args) -> Result<Reply> {
 /// FUNCTION LIST [LIBRARYNAME pattern] [WITHCODE]
 pub fn list(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     const NO_PATTERN: Error = Error::new("ERR library name argument was not given");
-    let (mut pattern, mut with_code) = (None, false);
+    let mut pattern = None;
+    let mut with_code = false;
     while !args.is_empty() {
         if !with_code && args.keyword("withcode") {
             with_code = true;
@@ -195,7 +196,9 @@ fn read_libraries(payload: &[u8]) -> Result<Vec<(Bytes, Bytes)>> {
     const UNREADABLE: Error = Error::new("ERR Failed loading library payload");
     let mut contents = payload::open(payload)
         .ok_or(Error::new("ERR DUMP payload version or checksum are wrong"))?;
-    let (mut restored, mut names, mut size_bytes) = (Vec::new(), HashSet::new(), 0);
+    let mut restored = Vec::new();
+    let mut names = HashSet::new();
+    let mut size_bytes = 0;
     while !contents.is_empty() {
         let source = match contents.byte().or(Err(UNREADABLE))? {
             opcode::LIBRARY => contents.string().or(Err(UNREADABLE))?,

@@ -7,19 +7,18 @@ mod shebang;
 #[cfg(test)]
 mod tests;
 
-use std::time::Instant;
-
 use bytes::Bytes;
 use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
 use roost_redis::table::quotable;
 use roost_redis::{Reply, integer};
+use roost_runtime::time::Instant;
 
 use self::session::Session;
 use super::{Handler, help};
 use crate::args::Args;
 use crate::error::{Error, Result};
 use crate::lua::{self, Entry, Interpreter, Invocation, Limits};
-use crate::meter::{HASHED_BYTES, Moment, thread_cpu_time};
+use crate::meter::{HASHED_BYTES, Moment};
 use crate::txn::Txn;
 use crate::types::libraries::Flags;
 use crate::types::scripts::{self, Digest};
@@ -108,7 +107,7 @@ fn with_lua<T>(txn: &mut Txn, work: impl FnOnce(&mut Txn, &Interpreter) -> Resul
     let start = Moment::now();
     let limits = Limits { deadline: Some(txn.meter.script_deadline(start)), memory_bytes };
     let result = lua::within(limits, owner, |lua| work(txn, lua));
-    txn.meter.add_script_time(thread_cpu_time().saturating_sub(start.cpu));
+    txn.meter.add_script_time(roost_runtime::thread::cpu_time().saturating_sub(start.cpu));
     txn.meter.script_bytes = 0;
     match result {
         Err(error) if error == lua::TOO_LARGE && memory_bytes < MAX_SCRIPT_MEMORY_BYTES => Err(txn

@@ -88,7 +88,8 @@ fn intersect(
 }
 
 pub fn union(txn: &mut Txn, names: &[Bytes]) -> Result<Vec<Bytes>> {
-    let (mut union, mut seen) = (Vec::new(), Distinct::default());
+    let mut union = Vec::new();
+    let mut seen = Distinct::default();
     for set in open_distinct(txn, names)? {
         let mut members = set.walk_all(txn, Values::Skip);
         while let Some((member, _)) = members.next()? {

@@ -3,8 +3,10 @@
 mod algebra;
 mod distinct;
 
+use algebra::{difference, intersection, list, store, union};
 use bytes::Bytes;
 use roost_redis::{Reply, integer};
+use roost_runtime::random;
 
 use super::{Handler, members, scan};
 use crate::args::{Args, at_least};
@@ -14,7 +16,6 @@ use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::members::{Members, Values};
 use crate::value::Kind;
-use algebra::{difference, intersection, list, store, union};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("sadd", sadd),
@@ -147,7 +148,7 @@ fn pop(txn: &mut Txn, name: &Bytes, count: u64) -> Result<Vec<Bytes>> {
         txn.remove(name);
         return members;
     }
-    let popped = (0..count.min(set.len())).map(|_| set.remove_at(txn, fastrand::u64(..set.len())));
+    let popped = (0..count.min(set.len())).map(|_| set.remove_at(txn, random::u64(..set.len())));
     let popped = popped.collect::<Result<_>>()?;
     set.save_as(txn, "spop");
     Ok(popped)

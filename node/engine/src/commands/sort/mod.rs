@@ -5,6 +5,7 @@ mod pattern;
 use std::ops::Range;
 
 use bytes::Bytes;
+use pattern::Pattern;
 use roost_redis::table::quotable;
 use roost_redis::{Reply, float};
 
@@ -19,7 +20,6 @@ use crate::types::list::List;
 use crate::types::members::Members;
 use crate::types::sorted_set::SortedSet;
 use crate::value::{Kind, Value};
-use pattern::Pattern;
 
 pub const HANDLERS: &[(&str, Handler)] =
     &[("sort", |txn, args| sort(txn, args, true)), ("sort_ro", |txn, args| sort(txn, args, false))];
@@ -105,7 +105,8 @@ fn sort(txn: &mut Txn, mut args: Args, may_store: bool) -> Result<Reply> {
         Some(value) => {
             if value.kind == Kind::Set && options.by.is_none() && options.destination.is_some() {
                 // What is stored must not depend on a set's arbitrary order.
-                (options.by, options.alpha) = (Some(Pattern::Element), true);
+                options.by = Some(Pattern::Element);
+                options.alpha = true;
             }
             select(txn, name, value, &options)?
         }

@@ -26,7 +26,8 @@ impl<'a> Pattern<'a> {
         let Some(star) = visible.iter().position(|&byte| byte == b'*') else {
             return if visible == b"#" { Self::Element } else { Self::Constant };
         };
-        let (prefix, rest) = (&text[..star], &text[star + 1..]);
+        let prefix = &text[..star];
+        let rest = &text[star + 1..];
         // An arrow counts only if something follows it.
         match visible[star + 1..].windows(3).position(|window| window.starts_with(b"->")) {
             Some(at) => Self::Key { prefix, suffix: &rest[..at], field: Some(&rest[at + 2..]) },

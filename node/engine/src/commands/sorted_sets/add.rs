@@ -97,7 +97,8 @@ fn parse_and_add(txn: &mut Txn, mut args: Args, mut flags: Flags) -> Result<Repl
 /// Does ZADD's work, and gives its reply.
 pub fn add(txn: &mut Txn, name: &Bytes, flags: Flags, elements: &[Element]) -> Result<Reply> {
     let mut set = SortedSet::open(txn, name)?;
-    let (mut count, mut score) = (0, None);
+    let mut count = 0;
+    let mut score = None;
     let mut note = |update: Update| {
         count +=
             i64::from(if flags.count_changes { update.is_change() } else { update.is_addition() });

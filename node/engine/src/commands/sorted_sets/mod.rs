@@ -7,8 +7,11 @@ mod span;
 #[cfg(test)]
 mod tests;
 
+use algebra::Operation::{Difference, Intersection, Union};
 use bytes::Bytes;
 use roost_redis::{Reply, float};
+use roost_runtime::random;
+use span::By;
 
 use super::random::Count;
 use super::{Handler, blocking, ends, scan};
@@ -20,8 +23,6 @@ use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::sorted_set::{Element, SortedSet};
 use crate::types::tree::End;
-use algebra::Operation::{Difference, Intersection, Union};
-use span::By;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("bzmpop", bzmpop),
@@ -85,7 +86,9 @@ fn rank(txn: &mut Txn, mut args: Args, direction: Direction, command: &str) -> R
     if args.len() > 3 {
         return Err(Error::wrong_arity(command));
     }
-    let (name, member, with_score) = (args.bytes()?, args.bytes()?, args.keyword("withscore"));
+    let name = args.bytes()?;
+    let member = args.bytes()?;
+    let with_score = args.keyword("withscore");
     args.finish()?;
     let set = SortedSet::open(txn, name)?;
     let Some((rank, score)) = set.rank(txn, member) else {
@@ -148,11 +151,12 @@ fn pop(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Vec<Element>
 
 /// ZRANDMEMBER key [count [WITHSCORES]]
 fn zrandmember(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (name, count) = (args.bytes()?, Count::parse(args, Some("withscores"))?);
+    let name = args.bytes()?;
+    let count = Count::parse(args, Some("withscores"))?;
     let set = SortedSet::open(txn, name)?;
     let at = |rank| set.range(txn, rank..rank + 1, Forward).next().expect("a rank in the set");
     let Some(count) = count else {
-        let element = fastrand::choice(0..set.len() as usize).map(|rank| at(rank as u64));
+        let element = random::choice(0..set.len() as usize).map(|rank| at(rank as u64));
         return Ok(Reply::bulk_or_null(element.transpose()?.map(|element| element.member)));
     };
     let all = || set.range(txn, 0..set.len(), Backward).collect();
@@ -162,7 +166,8 @@ fn zrandmember(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// ZSCAN key cursor [MATCH pattern] [COUNT count]
 fn zscan(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (name, cursor) = (args.bytes()?, scan::parse_cursor(args.bytes()?)?);
+    let name = args.bytes()?;
+    let cursor = scan::parse_cursor(args.bytes()?)?;
     let set = SortedSet::open(txn, name)?;
     if set.is_empty() {
         return Ok(scan::reply(0, Reply::Array(Vec::new())));

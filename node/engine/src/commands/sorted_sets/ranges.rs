@@ -31,7 +31,9 @@ impl Options {
     /// `[BYSCORE|BYLEX] [REV] [LIMIT offset count] [WITHSCORES]`
     fn parse(mut args: Args, fixed: Fixed, allows_scores: bool) -> Result<Self> {
         let (mut by, mut direction) = fixed.unzip();
-        let (mut offset, mut limit, mut with_scores) = (0, NO_LIMIT, false);
+        let mut offset = 0;
+        let mut limit = NO_LIMIT;
+        let mut with_scores = false;
         while !args.is_empty() {
             if allows_scores && args.keyword("withscores") {
                 with_scores = true;
@@ -47,7 +49,8 @@ impl Options {
                 return Err(Error::SYNTAX);
             }
         }
-        let (by, direction) = (by.unwrap_or(By::Rank), direction.unwrap_or(Direction::Forward));
+        let by = by.unwrap_or(By::Rank);
+        let direction = direction.unwrap_or(Direction::Forward);
         match by {
             By::Rank if limit != NO_LIMIT => Err(Error::new(
                 "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or \
@@ -123,7 +126,8 @@ pub fn remove(txn: &mut Txn, args: Args, by: By) -> Result<Reply> {
 }
 
 fn open_span(txn: &mut Txn, mut args: Args, by: By) -> Result<(SortedSet, Range<u64>)> {
-    let (name, span) = (args.bytes()?, Span::parse(by, args.bytes()?, args.bytes()?)?);
+    let name = args.bytes()?;
+    let span = Span::parse(by, args.bytes()?, args.bytes()?)?;
     let set = SortedSet::open(txn, name)?;
     let ranks = span.ranks(txn, &set, Direction::Forward, 0)?;
     Ok((set, ranks))

@@ -107,7 +107,8 @@ fn walk(
     offset: u64,
 ) -> Result<Range<u64>> {
     let elements = set.range(txn, 0..set.len(), direction).collect::<Result<Vec<_>>>()?;
-    let (mut near, mut far) = ((min, Bound::Unbounded), (Bound::Unbounded, max));
+    let mut near = (min, Bound::Unbounded);
+    let mut far = (Bound::Unbounded, max);
     if direction == Direction::Backward {
         (near, far) = (far, near);
     }

@@ -92,7 +92,8 @@ fn plain_sets_combine_with_sorted_ones() {
 #[test]
 fn a_scan_finds_every_member_while_scores_change() {
     let mut partition = with_large_set();
-    let (mut cursor, mut seen) = ("0".to_owned(), BTreeSet::new());
+    let mut cursor = "0".to_owned();
+    let mut seen = BTreeSet::new();
     for round in 0.. {
         let page = strings(partition.run(&format!("ZSCAN z {cursor} COUNT 20")));
         assert!(page.len() <= 41);

@@ -73,7 +73,8 @@ fn not_negative(args: &mut Args, error: &'static str) -> Result<u64> {
 /// XADD key [NOMKSTREAM] [MAXLEN|MINID [=|~] threshold [LIMIT count]] *|id field value...
 pub fn xadd(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let key = args.bytes()?;
-    let (mut trim, mut may_create) = (TrimOptions::default(), true);
+    let mut trim = TrimOptions::default();
+    let mut may_create = true;
     let wanted = loop {
         if args.keyword("nomkstream") {
             may_create = false;
@@ -149,7 +150,8 @@ pub fn xsetid(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     };
     let key = args.bytes()?;
     let id = ids::exact(args.bytes()?)?;
-    let (mut entries_added, mut max_deleted_id) = (None, Id::MIN);
+    let mut entries_added = None;
+    let mut max_deleted_id = Id::MIN;
     while !args.is_empty() {
         if option(&mut args, "entriesadded") {
             entries_added = Some(not_negative(&mut args, "ERR entries_added must be positive")?);

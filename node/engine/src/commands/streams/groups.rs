@@ -20,7 +20,8 @@ const NO_KEY: Error = Error::new(
 pub fn create(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (key, name, id) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let repeats_options = args.len() > 3;
-    let (mut may_create, mut entries_read) = (false, None);
+    let mut may_create = false;
+    let mut entries_read = None;
     while !args.is_empty() {
         if args.keyword("mkstream") {
             may_create = true;
@@ -41,7 +42,8 @@ pub fn create(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         return Err(Error::new("BUSYGROUP Consumer Group name already exists"));
     }
     let mut group = stream.new_group(name);
-    (group.last_delivered, group.entries_read) = (last_delivered, entries_read);
+    group.last_delivered = last_delivered;
+    group.entries_read = entries_read;
     stream.save_group(txn, key, group);
     txn.notify(Class::Stream, "xgroup-create", key);
     Ok(Reply::OK)

@@ -40,7 +40,9 @@ pub fn xpending(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         _ => return Err(Error::SYNTAX),
     }
     let min_idle_ms = if args.keyword("idle") { clamped(args.integer()?) } else { 0 };
-    let (start, end, count) = (args.bytes()?, args.bytes()?, clamped(args.integer()?));
+    let start = args.bytes()?;
+    let end = args.bytes()?;
+    let count = clamped(args.integer()?);
     let ids = ids::start(start)?..=ids::end(end)?;
 
     let (_, mut group) = open(txn, key, name)?;
@@ -109,8 +111,9 @@ pub fn xclaim(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
     let now_ms = txn.now_ms();
     let mut claim = Claim { consumer, time_ms: now_ms, retry_count: None, ids_only: false };
-    let (mut args, mut is_forced, mut last_id) =
-        (Args(&args.rest()[wanted.len()..]), false, Id::MIN);
+    let mut args = Args(&args.rest()[wanted.len()..]);
+    let mut is_forced = false;
+    let mut last_id = Id::MIN;
     // A time that is not in the past means now.
     let past = |time: Option<u64>| time.map_or(now_ms, |time| time.min(now_ms));
     while !args.is_empty() {
@@ -158,7 +161,8 @@ pub fn xautoclaim(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (key, group_name, consumer_name) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let min_idle_ms = clamped(number(&mut args, "min-idle-time", "XAUTOCLAIM")?);
     let start = ids::start(args.bytes()?)?;
-    let (mut count, mut ids_only) = (DEFAULT_AUTOCLAIM_COUNT, false);
+    let mut count = DEFAULT_AUTOCLAIM_COUNT;
+    let mut ids_only = false;
     while !args.is_empty() {
         if option(&mut args, "count") {
             count = at_least(1, args.bytes()?, BAD_COUNT)?;

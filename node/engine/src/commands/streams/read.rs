@@ -62,7 +62,10 @@ impl<'a> Request<'a> {
             );
             if in_group { Ok(()) } else { Err(Error::built(message)) }
         };
-        let (mut count, mut timeout, mut reader, mut needs_ack) = (0, None, None, true);
+        let mut count = 0;
+        let mut timeout = None;
+        let mut reader = None;
+        let mut needs_ack = true;
         while !option(&mut args, "streams") {
             if option(&mut args, "block") {
                 timeout = Some(Timeout::from_ms(txn, args.bytes()?)?);
@@ -119,7 +122,8 @@ impl<'a> Request<'a> {
 /// XREAD [COUNT count] [BLOCK ms] STREAMS key... id...
 pub fn xread(txn: &mut Txn, args: Args) -> Result<Reply> {
     let request = Request::parse(txn, args, false)?;
-    let (mut served, mut retry_args) = (Vec::new(), None);
+    let mut served = Vec::new();
+    let mut retry_args = None;
     let first_id_at = 1 + args.len() - request.ids.len();
     for ((key, id), id_at) in request.keys.iter().zip(request.ids).zip(first_id_at..) {
         let stream = Stream::open(txn, key);

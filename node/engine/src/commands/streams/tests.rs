@@ -230,7 +230,8 @@ proptest! {
     #[test]
     fn entries_behave_as_an_ordered_set(steps in vec((0..6u8, 0..400u64, 0..150u64), 1..12)) {
         let mut partition = Partition::new();
-        let (mut model, mut last) = (BTreeSet::new(), 0);
+        let mut model = BTreeSet::new();
+        let mut last = 0;
         for (kind, start, length) in steps {
             let span = start..=start + length;
             match kind {

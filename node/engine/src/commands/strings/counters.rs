@@ -27,7 +27,8 @@ pub fn incrby(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// DECRBY key decrement
 pub fn decrby(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, increment) = (args.bytes()?, args.integer()?.checked_neg());
+    let key = args.bytes()?;
+    let increment = args.integer()?.checked_neg();
     add(txn, key, increment.ok_or(Error::new("ERR decrement would overflow"))?)
 }
 

@@ -115,7 +115,8 @@ fn common_runs(first: &[u8], second: &[u8]) -> Vec<Run> {
                 runs.pop_if(|run| (run.first_start, run.second_start) == (rows, columns));
             let length = continued.map_or(1, |run| run.length + 1);
             runs.push(Run { first_start: row, second_start: column, length });
-            (rows, columns) = (row, column);
+            rows = row;
+            columns = column;
         } else if table[row * words + column / 64] >> (column % 64) & 1 == 1 {
             columns = column;
         } else {

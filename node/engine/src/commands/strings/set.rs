@@ -56,7 +56,9 @@ fn to_deadline(txn: &Txn, spelling: Spelling, time: &[u8], command: &str) -> Res
 /// SET key value [NX | XX] [GET] [EX s | PX ms | EXAT s | PXAT ms | KEEPTTL]
 pub fn set(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let (key, contents) = (args.bytes()?, args.bytes()?);
-    let (mut must_exist, mut returns_old, mut expiry) = (None, false, Expiry::default());
+    let mut must_exist = None;
+    let mut returns_old = false;
+    let mut expiry = Expiry::default();
     while !args.is_empty() {
         if must_exist != Some(true) && args.keyword("NX") {
             must_exist = Some(false);
@@ -132,7 +134,8 @@ pub fn getset(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// GETEX key [EX s | PX ms | EXAT s | PXAT ms | PERSIST]
 pub fn getex(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, mut expiry) = (args.bytes()?, Expiry::default());
+    let key = args.bytes()?;
+    let mut expiry = Expiry::default();
     while !args.is_empty() {
         expiry.parse_option(&mut args, "PERSIST")?;
     }

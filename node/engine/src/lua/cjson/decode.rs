@@ -111,7 +111,8 @@ impl Parser<'_> {
     }
 
     fn unexpected(&self, wanted: &str, found: &Token) -> mlua::Error {
-        let (found, position) = (found.name(), self.token_at + 1);
+        let found = found.name();
+        let position = self.token_at + 1;
         raise(self.lua, format!("Expected {wanted} but found {found} at character {position}"))
     }
 

@@ -95,7 +95,8 @@ mod tests {
     use crate::testing::Partition;
 
     fn pieces(partition: &Partition, slots: SlotRange, batch_bytes: usize) -> (Vec<Vec<u8>>, u64) {
-        let (mut pieces, context) = (Vec::new(), Context { slots, ..partition.context });
+        let mut pieces = Vec::new();
+        let context = Context { slots, ..partition.context };
         let mut sink = |piece| {
             pieces.push(piece);
             true

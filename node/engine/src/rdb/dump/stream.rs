@@ -31,10 +31,12 @@ struct Nodes {
 impl Nodes {
     fn read(txn: &mut Txn, key: &Bytes, from: Id, batch_bytes: usize) -> Result<Self> {
         let stream = open(txn, key)?;
-        let (mut encoded, mut count) = (Encoder::default(), 0);
+        let mut encoded = Encoder::default();
+        let mut count = 0;
         let mut entries = stream.entries(txn, from..=Id::MAX, Direction::Forward).peekable();
         while let Some(first) = entries.peek().filter(|_| encoded.0.len() < batch_bytes) {
-            let (base, fields) = (first.id, Vec::from_iter(first.pairs().step_by(2)));
+            let base = first.id;
+            let fields = Vec::from_iter(first.pairs().step_by(2));
             encoded.string(&base.to_bits().to_be_bytes());
             encoded.string(&node(base, &fields, &mut entries));
             count += 1;
@@ -64,7 +66,8 @@ impl Output<'_> {
         while let Some(from) = next {
             self.end_batch(txn)?;
             let later = Nodes::read(txn, key, from, self.batch_bytes)?;
-            (count, next) = (count + later.count, later.next);
+            count += later.count;
+            next = later.next;
         }
         self.encoder.length(count);
         loop {
@@ -102,7 +105,8 @@ impl Output<'_> {
         group: &Group,
         owner: Option<ConsumerNumber>,
     ) -> Result<()> {
-        let (count, mut next) = (self.batch_bytes.div_ceil(PENDING_BYTES), Some(Id::MIN));
+        let count = self.batch_bytes.div_ceil(PENDING_BYTES);
+        let mut next = Some(Id::MIN);
         while let Some(from) = next {
             let batch = reopen(txn, stream, group).pending(txn, owner, from..=Id::MAX, 0, count)?;
             next = batch.get(count - 1).and_then(|last| last.0.next());
@@ -139,7 +143,8 @@ fn node(
     fields: &[Bytes],
     entries: &mut Peekable<impl Iterator<Item = Entry>>,
 ) -> Vec<u8> {
-    let (mut body, mut count) = (Listpack::default(), 0);
+    let mut body = Listpack::default();
+    let mut count = 0;
     while count < MAX_NODE_ENTRIES
         && body.size_bytes() < MAX_NODE_BYTES
         && let Some(entry) = entries.next()

@@ -11,12 +11,13 @@
 mod registers;
 mod sparse;
 
-use super::string::Editor;
-use crate::error::{Error, Result};
-use crate::txn::Txn;
 pub use registers::Registers;
 use registers::{DENSE_BYTES, REGISTER_BITS, REGISTER_MASK};
 use sparse::{Raised, Sparse};
+
+use super::string::Editor;
+use crate::error::{Error, Result};
+use crate::txn::Txn;
 
 const HEADER_BYTES: usize = 16;
 const ENCODING_AT: usize = 4;
@@ -145,7 +146,8 @@ impl<'k> HyperLogLog<'k> {
     }
 
     fn raise_dense(&mut self, txn: &Txn, index: usize, rank: u8) -> Result<bool> {
-        let (at, shift) = (HEADER_BYTES + index * REGISTER_BITS / 8, index * REGISTER_BITS % 8);
+        let at = HEADER_BYTES + index * REGISTER_BITS / 8;
+        let shift = index * REGISTER_BITS % 8;
         let window = u16::from_le_bytes(self.string.read(txn, at));
         let old = (window >> shift) as u8 & REGISTER_MASK;
         if old < rank {

@@ -82,9 +82,11 @@ fn sigma(x: f64) -> f64 {
     if x == 1.0 {
         return f64::INFINITY;
     }
-    let (mut power, mut weight) = (x, 0.5);
+    let mut power = x;
+    let mut weight = 0.5;
     sum_series(x, || {
-        (power, weight) = (power * power, weight * 2.0);
+        power *= power;
+        weight *= 2.0;
         power * weight
     })
 }
@@ -94,9 +96,11 @@ fn tau(x: f64) -> f64 {
     if x == 0.0 {
         return 0.0;
     }
-    let (mut root, mut weight) = (x, 1.0);
+    let mut root = x;
+    let mut weight = 1.0;
     let sum = sum_series(1.0 - x, || {
-        (root, weight) = (root.sqrt(), weight * 0.5);
+        root = root.sqrt();
+        weight *= 0.5;
         -(1.0 - root) * (1.0 - root) * weight
     });
     sum / 3.0

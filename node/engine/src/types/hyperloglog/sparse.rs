@@ -56,7 +56,8 @@ impl Sparse {
     }
 
     pub fn registers(&self) -> Result<Registers> {
-        let (mut ranks, mut at) = (Vec::with_capacity(REGISTERS), 0);
+        let mut ranks = Vec::with_capacity(REGISTERS);
+        let mut at = 0;
         while ranks.len() < REGISTERS {
             let (run, next) = self.run_at(at).ok_or(CORRUPT)?;
             ranks.resize(ranks.len() + run.length, run.rank);
@@ -74,13 +75,17 @@ impl Sparse {
         if rank > MAX_RANK {
             return Ok(Raised::DoesNotFit);
         }
-        let (mut previous, mut at, mut before) = (0, 0, index);
+        let mut previous = 0;
+        let mut at = 0;
+        let mut before = index;
         let (run, next) = loop {
             let (run, next) = self.run_at(at).ok_or(CORRUPT)?;
             if before < run.length {
                 break (run, next);
             }
-            (previous, at, before) = (at, next, before - run.length);
+            previous = at;
+            at = next;
+            before -= run.length;
         };
         if run.rank >= rank {
             return Ok(Raised::AlreadyAsHigh);

@@ -62,7 +62,9 @@ impl List {
     }
 
     fn empty(name: &Bytes) -> Self {
-        let (front, tree, back) = (Vec::new(), Tree::new(Order::Arbitrary), Vec::new());
+        let front = Vec::new();
+        let tree = Tree::new(Order::Arbitrary);
+        let back = Vec::new();
         Self { name: name.clone(), deadline_ms: None, front, tree, back, changed: false }
     }
 
@@ -71,7 +73,8 @@ impl List {
         if !self.changed {
             return Ok(());
         }
-        let (name, is_empty) = (self.name.clone(), self.is_empty());
+        let name = self.name.clone();
+        let is_empty = self.is_empty();
         txn.save_with_event((Class::List, event, &name), is_empty, |txn| self.save(txn))
     }
 
@@ -243,7 +246,8 @@ impl List {
             let share = share(start, buffer.len() as u64);
             share.start as usize..share.end as usize
         };
-        let (tree_start, tree_len) = (self.front.len() as u64, self.tree.len());
+        let tree_start = self.front.len() as u64;
+        let tree_len = self.tree.len();
         let back = buffered(tree_start + tree_len, &self.back);
         (buffered(0, &self.front), share(tree_start, tree_len), back)
     }

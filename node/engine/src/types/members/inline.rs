@@ -72,7 +72,8 @@ impl Inline {
         }
         let value_length =
             if self.has_values { Varint::length_of(value) } else { Varint::default() };
-        let (before, after) = (&self.head[..span.start], &self.head[span.end..]);
+        let before = &self.head[..span.start];
+        let after = &self.head[span.end..];
         let parts = [before, &Varint::length_of(member), member, &value_length, value, after];
         *self = Self { head: parts.concat().into(), len, size_bytes, ..*self };
         true

@@ -16,6 +16,8 @@ use std::iter::{Skip, Take};
 use std::ops::Range;
 
 use bytes::Bytes;
+use dense::Dense;
+use inline::Inline;
 
 use crate::Changes;
 use crate::codec::{Varint, take_varint};
@@ -25,8 +27,6 @@ use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
 use crate::view::copy_record;
-use dense::Dense;
-use inline::Inline;
 
 /// A walk checks the limits of its command after so much.
 const CHECKED_BYTES: usize = 16 << 10;
@@ -85,7 +85,9 @@ impl Members {
     /// [`Members::save`], and `event` if there were edits.
     pub fn save_as(self, txn: &mut Txn, event: &'static str) {
         let class = if self.kind == Kind::Hash { Class::Hash } else { Class::Set };
-        let (name, changed, is_empty) = (self.name.clone(), self.changed, self.is_empty());
+        let name = self.name.clone();
+        let changed = self.changed;
+        let is_empty = self.is_empty();
         if changed {
             txn.save_with_event((class, event, &name), is_empty, |txn| self.save(txn));
         }

@@ -17,6 +17,7 @@ mod tests;
 use std::ops::{Bound, Range};
 
 use bytes::Bytes;
+use scores::Bucket;
 use smallvec::SmallVec;
 
 use super::tree::{Order, Tree};
@@ -27,7 +28,6 @@ use crate::meter::COMPARISONS;
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
-use scores::Bucket;
 
 type Item = SmallVec<[u8; 64]>;
 
@@ -113,7 +113,8 @@ impl SortedSet {
         if !self.changed {
             return Ok(());
         }
-        let (name, is_empty) = (self.name.clone(), self.is_empty());
+        let name = self.name.clone();
+        let is_empty = self.is_empty();
         txn.save_with_event((Class::SortedSet, event, &name), is_empty, |txn| self.save(txn))
     }
 

@@ -31,7 +31,8 @@ impl Bucket {
     pub fn read(txn: &Txn, body: &Body, member: &[u8]) -> (Self, Option<Item>) {
         let suffix = suffix(position(member));
         let record = body.get(txn, &suffix);
-        let (mut others, mut own) = (Vec::new(), None);
+        let mut others = Vec::new();
+        let mut own = None;
         let mut rest = record.as_deref().unwrap_or_default();
         while !rest.is_empty() {
             match take_bytes(&mut rest) {

@@ -102,7 +102,8 @@ fn members_in_order_are_found_whatever_their_scores_and_lengths() {
     for (bytes, score) in [(4, f64::from as fn(u32) -> f64), (4, |_| 0.0), (500, |_| 0.0)] {
         with_set(&mut filled(3000, bytes, score), |set, txn| {
             for number in (0..2900).step_by(7) {
-                let (min, max) = (member(bytes, number), member(bytes, number + 50));
+                let min = member(bytes, number);
+                let max = member(bytes, number + 50);
                 let ranks = set.ranks_by_member(txn, Bound::Excluded(&min), Bound::Included(&max));
                 assert_eq!(ranks, u64::from(number) + 1..u64::from(number) + 51);
             }

@@ -75,9 +75,11 @@ impl Stream {
         ids: RangeInclusive<Id>,
         direction: Direction,
     ) -> impl Iterator<Item = Entry> {
-        let (start, end) = (self.first_id.max(*ids.start()), *ids.end());
+        let start = self.first_id.max(*ids.start());
+        let end = *ids.end();
         self.runs(txn, start, end, direction).flat_map(move |run| {
-            let (start, end) = (start.max(run.first), end.min(run.last));
+            let start = start.max(run.first);
+            let end = end.min(run.last);
             let after_end = [&entry_key(end)[..], &[0]].concat();
             let records = (run.live > 0 && start <= end).then(|| {
                 self.store.body().range(txn, &entry_key(start), Some(&after_end), direction)

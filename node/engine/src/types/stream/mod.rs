@@ -96,7 +96,8 @@ impl Stream {
     /// Writes nothing if nothing has changed.
     pub fn save(mut self, txn: &mut Txn, key: &[u8]) {
         if let Some(runs) = self.older_runs.take() {
-            let (mut record, is_needed) = (Vec::new(), runs.len() > 0);
+            let mut record = Vec::new();
+            let is_needed = runs.len() > 0;
             runs.save(txn, &mut self.store, &mut record);
             self.store.set(txn, RUNS_KEY, is_needed.then_some(record));
         }

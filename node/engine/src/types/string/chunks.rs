@@ -88,7 +88,8 @@ pub fn covering<'t>(
         let base = index * WIDE_CHUNK_BYTES;
         let wide = body.get(txn, &Width::Wide.suffix(index)).unwrap_or_default();
         let part = |part: Range<usize>| (base + part.start, wide.slice(clip(part, wide.len())));
-        let (mut pieces, mut shown_from) = (Vec::new(), 0);
+        let mut pieces = Vec::new();
+        let mut shown_from = 0;
         for (offset, chunk) in narrow(range.start.max(base)..range.end.min(base + WIDE_CHUNK_BYTES))
         {
             pieces.extend([part(shown_from..offset - base), (offset, chunk)]);
@@ -105,7 +106,8 @@ fn narrow_chunks<'t>(
     body: Body,
     range: Range<usize>,
 ) -> Box<dyn Iterator<Item = (usize, Bytes)> + 't> {
-    let (first, end) = (range.start / CHUNK_BYTES, range.end.div_ceil(CHUNK_BYTES));
+    let first = range.start / CHUNK_BYTES;
+    let end = range.end.div_ceil(CHUNK_BYTES);
     let [start_key, end_key] = [first, end].map(|index| Width::Narrow.suffix(index));
     if end == first + 1 {
         let chunk = body.get(txn, &start_key);

@@ -35,7 +35,8 @@ struct Chunk {
 impl<'k> Editor<'k> {
     pub fn open(txn: &mut Txn, key: &'k [u8]) -> Result<Self> {
         let string = StoredString::open(txn, key)?;
-        let (existed, length) = (string.is_some(), string.as_ref().map_or(0, StoredString::len));
+        let existed = string.is_some();
+        let length = string.as_ref().map_or(0, StoredString::len);
         let value = string.map_or_else(|| Value::new(Kind::String, ""), |string| string.0);
         let (chunks, wide) = Default::default();
         let max_length = txn.context.max_value_bytes.max(length);
@@ -66,8 +67,10 @@ impl<'k> Editor<'k> {
 
     /// Starts over from `contents`. The deadline stays.
     pub fn replace(&mut self, contents: Bytes) {
-        (self.length, self.changed) = (contents.len(), true);
-        (self.value.head, self.value.body) = (contents, None);
+        self.length = contents.len();
+        self.changed = true;
+        self.value.head = contents;
+        self.value.body = None;
         self.chunks.clear();
     }
 
@@ -142,7 +145,8 @@ impl<'k> Editor<'k> {
         self.chunks.entry(index).or_insert_with(|| {
             let (Value { body, head, .. }, start) = (&self.value, index * CHUNK_BYTES);
             let read = |width: Width| body.as_ref()?.get(txn, &width.suffix(start / width.bytes()));
-            let (stored, wide_index) = (read(Width::Narrow), start / WIDE_CHUNK_BYTES);
+            let stored = read(Width::Narrow);
+            let wide_index = start / WIDE_CHUNK_BYTES;
             let (source, start): (&[u8], _) = match (Shape::of(&self.value), &stored) {
                 (None, _) => (head, start),
                 (_, Some(narrow)) => (narrow, 0),
@@ -171,7 +175,8 @@ fn spans(
     let end = offset + length;
     (offset / CHUNK_BYTES..end.div_ceil(CHUNK_BYTES)).map(move |index| {
         let base = index * CHUNK_BYTES;
-        let (from, to) = (offset.max(base), end.min(base + CHUNK_BYTES));
+        let from = offset.max(base);
+        let to = end.min(base + CHUNK_BYTES);
         (index, from - base..to - base, from - offset..to - offset)
     })
 }

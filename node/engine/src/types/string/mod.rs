@@ -21,6 +21,8 @@ mod tests;
 use std::ops::Range;
 
 use bytes::Bytes;
+use chunks::{Shape, Width};
+pub use editor::Editor;
 use roost_redis::Reply;
 use roost_redis::reply::{blob, header};
 
@@ -29,8 +31,6 @@ use crate::error::Result;
 use crate::meter::COPIED_BYTES;
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
-use chunks::{Shape, Width};
-pub use editor::Editor;
 
 const MAX_WHOLE_BYTES: usize = 32 << 10;
 

@@ -62,7 +62,8 @@ fn apply(txn: &mut Txn, model: &mut Vec<u8>, step: Step) -> Result<()> {
 proptest! {
     #[test]
     fn behaves_as_a_vector(steps in vec((step(), size(), size()), 1..8)) {
-        let (mut partition, mut model) = (Partition::new(), Vec::new());
+        let mut partition = Partition::new();
+        let mut model = Vec::new();
         for (step, from, length) in steps {
             partition.with_txn(|txn| apply(txn, &mut model, step)).unwrap();
             partition.with_txn(|txn| {

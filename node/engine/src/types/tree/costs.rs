@@ -29,8 +29,8 @@ impl View for Counting<'_> {
 fn reads(partition: &Partition, line: &str) -> usize {
     let args = line.split(' ').map(|arg| Bytes::copy_from_slice(arg.as_bytes()));
     let command = Command::resolve(args.collect()).unwrap();
-    let (view, mut catalog) =
-        (Counting(&partition.memory, Cell::new(0)), partition.catalog.clone());
+    let view = Counting(&partition.memory, Cell::new(0));
+    let mut catalog = partition.catalog.clone();
     let (reply, _) = crate::execute(&view, &mut catalog, partition.context, &command);
     assert!(!matches!(reply, Reply::Error(_) | Reply::Null), "{line}: {reply:?}");
     view.1.get()

@@ -56,7 +56,8 @@ impl Editor<'_> {
             return Ok(reshaped(leaf::replace(node, ranks, &[], |it| self.store.free(it))));
         }
         let entries = branch::entries(node).skip_while(|it| it.before + it.count <= ranks.start);
-        let (mut replaced, mut kept) = (None, Vec::new());
+        let mut replaced = None;
+        let mut kept = Vec::new();
         for entry in entries.take_while(|it| it.before < ranks.end) {
             replaced.get_or_insert(entry.index..entry.index).end += 1;
             let start = ranks.start.saturating_sub(entry.before);
@@ -151,7 +152,8 @@ impl Editor<'_> {
             return;
         }
         let index = index.min(children.len() - 2);
-        let (left, right) = (&children[index], &children[index + 1]);
+        let left = &children[index];
+        let right = &children[index + 1];
         let first = self.store.node(self.txn, left.id);
         let second = self.store.take(self.txn, right.id);
         let merged = match is_leaf(&first) {

@@ -25,17 +25,17 @@ mod tests;
 use std::ops::Range;
 
 use bytes::Bytes;
+use edit::Editor;
+pub use leaf::Item;
+use leaf::is_leaf;
 use smallvec::SmallVec;
+use store::Store;
 
 use crate::Direction;
 use crate::body::Body;
 use crate::codec::{Reader, put_varint};
 use crate::error::Result;
 use crate::txn::Txn;
-use edit::Editor;
-pub use leaf::Item;
-use leaf::is_leaf;
-use store::Store;
 
 /// What an item takes in a reply, beyond its bytes.
 const ITEM_REPLY_BYTES: usize = 2 * size_of::<Bytes>();
@@ -278,7 +278,8 @@ impl Tree {
         rank: u64,
         items: impl IntoIterator<Item = impl AsRef<[u8]>>,
     ) {
-        let (mut encoded, mut count) = (Vec::with_capacity(64), 0);
+        let mut encoded = Vec::with_capacity(64);
+        let mut count = 0;
         for item in items {
             let item = item.as_ref();
             let is_long = item.len() > leaf::MAX_SHORT_ITEM_BYTES;
@@ -353,7 +354,8 @@ impl Tree {
 
     /// The leaf that holds `rank`, and all the ranks that it holds.
     fn leaf_at(&self, txn: &Txn, rank: u64, keeps_leaf: bool) -> (Bytes, Range<u64>) {
-        let (mut node, mut held) = (self.root.clone(), 0..self.len);
+        let mut node = self.root.clone();
+        let mut held = 0..self.len;
         while !is_leaf(&node) {
             let branch::Entry { id, before, count, .. } = branch::locate(&node, rank - held.start);
             held = held.start + before..held.start + before + count;
@@ -368,7 +370,8 @@ impl Tree {
 
 /// How many of a leaf's items `precedes` holds for. Long items are looked at as seldom as can be.
 fn search_leaf(leaf: &[u8], precedes: impl Fn(&Item<&[u8]>) -> bool) -> u64 {
-    let (mut rank, mut long) = (0, Vec::new());
+    let mut rank = 0;
+    let mut long = Vec::new();
     for item in leaf::items(leaf) {
         if item.apart.is_some() {
             long.push(item);
