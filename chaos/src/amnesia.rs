@@ -11,7 +11,7 @@ use roost_launcher::Process;
 
 use crate::cluster::{Cluster, Member, Role, around};
 use crate::damage::{self, Harm};
-use crate::faults::Strike;
+use crate::faults::Injector;
 
 /// How a member comes to forget.
 #[derive(Clone, Copy, Debug)]
@@ -78,7 +78,7 @@ impl Cluster {
     }
 }
 
-impl Strike<'_> {
+impl Injector<'_> {
     pub(crate) fn harm(
         &mut self,
         member: Member,

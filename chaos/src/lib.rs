@@ -13,10 +13,10 @@ mod journal;
 mod machine;
 mod member;
 pub mod network;
-mod operations;
 mod run;
 mod scenario;
 mod secrets;
+mod tenants;
 mod upgrades;
 mod workloads;
 

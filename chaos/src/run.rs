@@ -12,23 +12,14 @@ use roost_api::TenantChange;
 
 use crate::client::Client;
 use crate::cluster::{Cluster, PASSWORD, Role, ZONES};
-use crate::faults::Strike;
+use crate::faults::{Injector, operations};
 use crate::network::{Namespaces, Network, Relay};
 use crate::scenario::Step;
+use crate::tenants::{
+    CACHED_TENANT, EVICTING_TENANT, IMPORTED_TENANT, SHARDED_TENANT, SINGLE_TENANT, TENANTS,
+};
 use crate::workloads::{self, Workload};
-use crate::{Journal, Scenario, eventually, operations};
-
-pub(crate) const SINGLE_TENANT: &str = "single";
-pub(crate) const SHARDED_TENANT: &str = "sharded";
-/// Reads from proxies' caches and from followers.
-pub(crate) const CACHED_TENANT: &str = "cached";
-/// Is always full, and evicts.
-pub(crate) const EVICTING_TENANT: &str = "evicting";
-/// Has its keys replaced by imports.
-pub(crate) const IMPORTED_TENANT: &str = "imported";
-/// All but the first are sharded.
-pub(crate) const TENANTS: [&str; 5] =
-    [SINGLE_TENANT, SHARDED_TENANT, CACHED_TENANT, EVICTING_TENANT, IMPORTED_TENANT];
+use crate::{Journal, Scenario, eventually};
 
 /// Every tenth mixed run also has this many tenants that only append, so that cycles are full.
 const CROWD: usize = 50;
@@ -139,8 +130,8 @@ impl Run {
                     clients.push(scope.spawn(move || stage.work(&**workload, tenant, index, rng)));
                 }
             }
-            let strike = |steps, rng| scope.spawn(move || stage.strike(steps, rng));
-            let lanes: Vec<_> = lanes.iter().map(|steps| strike(steps, rng.fork())).collect();
+            let inject = |steps, rng| scope.spawn(move || stage.inject(steps, rng));
+            let lanes: Vec<_> = lanes.iter().map(|steps| inject(steps, rng.fork())).collect();
             let struck = join_all(lanes);
             // Clients go on until the cluster has healed, so it must heal under load.
             let healed = struck
@@ -246,11 +237,11 @@ impl Stage<'_> {
         Ok(())
     }
 
-    fn strike(&self, steps: &[Step], mut rng: Rng) -> Result<()> {
+    fn inject(&self, steps: &[Step], mut rng: Rng) -> Result<()> {
         for Step { calm_before, fault, duration } in steps {
             sleep(*calm_before);
             self.timeline.note(format_args!("begin, for {duration:?}: {fault:?}"));
-            Strike {
+            Injector {
                 cluster: self.cluster,
                 timeline: self.timeline,
                 duration: *duration,

@@ -9,8 +9,8 @@ use fastrand::Rng;
 
 use crate::cluster::{Links, Member, Role, ZONES, around};
 use crate::damage::Harm;
+use crate::faults::operations::{Crash, Operation};
 use crate::faults::{Fault, SNAPSHOT_STEPS};
-use crate::operations::{Crash, Operation};
 use crate::{Disk, Forgetting};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

@@ -5,9 +5,9 @@ use roost_api::FormatStatus;
 
 use crate::cluster::{Member, ZONES};
 use crate::eventually;
-use crate::faults::{Fault, Strike};
+use crate::faults::{Fault, Injector};
 
-impl Strike<'_> {
+impl Injector<'_> {
     pub(crate) fn upgrade(&mut self) -> Result<()> {
         let next = self.hold_format(false)?.current + 1;
         let mut members = self.cluster.members.clone();

@@ -15,7 +15,7 @@ use roost_api::TenantChange;
 use super::{Workload, attempt, script};
 use crate::client::Client;
 use crate::cluster::{Cluster, PASSWORD, ZONES};
-use crate::run::SHARDED_TENANT;
+use crate::tenants::SHARDED_TENANT;
 use crate::{Journal, PATIENCE, eventually, wait_until};
 
 const COUNTERS: usize = 6;

@@ -12,7 +12,7 @@ use roost_api::SettingsChange;
 use super::Workload;
 use crate::client::{Client, Outcome};
 use crate::eventually;
-use crate::run::EVICTING_TENANT;
+use crate::tenants::EVICTING_TENANT;
 
 const STORAGE_BYTES: usize = 32 << 10;
 const VALUE_BYTES: usize = 1000;

@@ -13,7 +13,7 @@ use fastrand::Rng;
 use super::{Workload, attempt};
 use crate::client::{Call, Client};
 use crate::cluster::{Cluster, ZONES};
-use crate::run::IMPORTED_TENANT;
+use crate::tenants::IMPORTED_TENANT;
 use crate::{Journal, PATIENCE, eventually};
 
 const PAUSE: Duration = Duration::from_secs(2);

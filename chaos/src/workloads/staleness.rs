@@ -11,7 +11,7 @@ use roost_api::SettingsChange;
 use super::Workload;
 use crate::client::Client;
 use crate::cluster::ZONES;
-use crate::run::CACHED_TENANT;
+use crate::tenants::CACHED_TENANT;
 
 const BOUND_MS: u64 = 400;
 const KEYS: usize = 4;

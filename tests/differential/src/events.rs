@@ -9,9 +9,9 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 
+use crate::SPARE_KEY;
 use crate::check::Check;
 use crate::generate::Step;
-use crate::session::SPARE_KEY;
 use crate::wire::{Connection, Frame, command};
 
 const END_CHANNEL: &[u8] = b"__keyevent@differential";

@@ -24,6 +24,9 @@ use crate::generate::{Generator, Step};
 pub use crate::report::{Failure, Report, Tally};
 use crate::session::{Mismatch, Session};
 
+/// A key that no family uses.
+const SPARE_KEY: &[u8] = b"differential:spare";
+
 /// Both are erased, again and again.
 #[derive(Clone, Copy, Debug)]
 pub struct Servers {

@@ -11,20 +11,17 @@ use bytes::Bytes;
 use roost_redis::Protocol;
 use roost_redis::limits::TABLES;
 
-use crate::Servers;
 use crate::check::{Check, Exchange, Side};
 use crate::events::{self, Listener};
 use crate::families::is_same_restored_stream;
 use crate::generate::Step;
 use crate::wire::{Connection, Frame, command};
+use crate::{SPARE_KEY, Servers};
 
 /// Longer than any `<short-ms>`.
 const WAIT: Duration = Duration::from_millis(5);
 
 const MAX_SCAN_PAGES: usize = 100_000;
-
-/// A key that no family uses.
-pub(crate) const SPARE_KEY: &[u8] = b"differential:spare";
 
 #[derive(Debug)]
 pub(crate) struct Mismatch {

@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use roost_api::{AdminError, ErrorKind, OperationStatus, SettingsChange, TenantChange};
 
+use super::{Injector, SNAPSHOT_STEPS};
 use crate::cluster::{Cluster, Member, Role, ZONES};
-use crate::faults::{SNAPSHOT_STEPS, Strike};
-use crate::run::{SINGLE_TENANT, TENANTS};
+use crate::tenants::{SINGLE_TENANT, TENANTS};
 use crate::{eventually, wait_until};
 
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(4);
@@ -91,7 +91,7 @@ struct Subject {
     target: Member,
 }
 
-impl Strike<'_> {
+impl Injector<'_> {
     /// Other faults may make the meta group refuse it or lose its answer. Returns whether it took it.
     pub fn operate(&mut self, operation: Operation) -> Result<bool> {
         let Ok(subject) = self.choose_subject(operation) else { return Ok(false) };

@@ -1,4 +1,6 @@
-//! The faults. Each one strikes, lasts a while, and puts everything back.
+//! The faults. Each one begins, lasts a while, and puts everything back.
+
+pub mod operations;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::sleep;
@@ -7,11 +9,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 
+use self::operations::{Crash, Operation};
 use crate::cluster::{Cluster, Links, Member, Role, around};
 use crate::damage::Harm;
 use crate::network::Trouble;
-use crate::operations::{Crash, Operation};
-use crate::run::SINGLE_TENANT;
+use crate::tenants::SINGLE_TENANT;
 use crate::{Disk, Forgetting, Journal};
 
 /// The failpoints of a snapshot install, in order.
@@ -83,7 +85,7 @@ impl Fault {
     }
 }
 
-pub struct Strike<'a> {
+pub struct Injector<'a> {
     pub cluster: &'a Cluster,
     pub timeline: &'a Journal,
     pub duration: Duration,
@@ -92,7 +94,7 @@ pub struct Strike<'a> {
     pub operations: &'a AtomicUsize,
 }
 
-impl Strike<'_> {
+impl Injector<'_> {
     pub fn perform(&mut self, fault: &Fault) -> Result<()> {
         let cluster = self.cluster;
         let restart =
