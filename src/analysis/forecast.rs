@@ -1,66 +1,28 @@
 //! `roost forecast`: the cluster's forecaster, on a file.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
-use roost_forecast::{
-    DateOrder, Decimal, Duplicates, MAX_FILE_BYTES, ReadOptions, forecast, plot, read_csv_with,
-};
+use roost_forecast::{Forecast, forecast, format_hour, format_usage};
+
+use super::usage_csv::{self, MAX_FILE_BYTES, ReadOptions};
+use super::{plot, write};
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// A time and a usage on each row; - for standard input
+    /// A CSV file with a time and a usage on each row, or - for standard input
     #[arg(value_name = "FILE.csv")]
     file: PathBuf,
-    /// Draw in the terminal in place of the CSV, or with =FILE.svg write a picture as well
+    /// Print a chart instead of CSV. With =FILE.svg, print the CSV and write the chart to that file
     #[arg(long, value_name = "FILE.svg", require_equals = true, value_parser = picture_path)]
     plot: Option<Option<PathBuf>>,
-    /// Say on standard error what the forecaster found
+    /// Print the periods, shifts and outliers that were found, on standard error
     #[arg(long)]
     explain: bool,
-    /// The column of times, by name or by number from 1
-    #[arg(long, value_name = "COLUMN")]
-    time_column: Option<String>,
-    /// The column to forecast
-    #[arg(long, value_name = "COLUMN")]
-    usage_column: Option<String>,
-    /// The column of quotas, which shows up faulty measurements
-    #[arg(long, value_name = "COLUMN")]
-    quota_column: Option<String>,
-    /// Rows are counts: add them up by the hour instead of averaging them
-    #[arg(long)]
-    sum: bool,
-    /// How to read 01/02/2026, if the file does not settle it
-    #[arg(long, value_name = "ORDER", value_parser = one_of(DATE_ORDERS))]
-    date_order: Option<DateOrder>,
-    /// The decimal mark, if the file does not settle it
-    #[arg(long, value_name = "MARK", value_parser = one_of(DECIMALS))]
-    decimal: Option<Decimal>,
-    /// How to merge rows that have the same time and different values
-    #[arg(long, value_name = "RULE", value_parser = one_of(DUPLICATES))]
-    duplicates: Option<Duplicates>,
-}
-
-type Choices<T> = &'static [(&'static str, T)];
-
-const DATE_ORDERS: Choices<DateOrder> =
-    &[("day-first", DateOrder::DayFirst), ("month-first", DateOrder::MonthFirst)];
-const DECIMALS: Choices<Decimal> = &[("point", Decimal::Point), ("comma", Decimal::Comma)];
-const DUPLICATES: Choices<Duplicates> = &[
-    ("mean", Duplicates::Mean),
-    ("sum", Duplicates::Sum),
-    ("max", Duplicates::Max),
-    ("last", Duplicates::Last),
-];
-
-fn one_of<T: Copy + Send + Sync>(choices: Choices<T>) -> impl TypedValueParser<Value = T> {
-    PossibleValuesParser::new(choices.iter().map(|(name, _)| *name)).try_map(move |given| {
-        let choice = choices.iter().find(|(name, _)| *name == given);
-        choice.map(|(_, value)| *value).ok_or("no such choice")
-    })
+    #[command(flatten)]
+    options: ReadOptions,
 }
 
 /// The check also keeps `--plot=usage.csv` from overwriting the data.
@@ -74,25 +36,16 @@ pub fn run(flags: &Flags) -> Result<()> {
     let name = if is_stdin { "standard input".into() } else { flags.file.to_string_lossy() };
     let bytes = if is_stdin { read(io::stdin()) } else { File::open(&flags.file).and_then(read) };
     let bytes = bytes.with_context(|| format!("cannot read {name}"))?;
-    let options = ReadOptions {
-        time_column: flags.time_column.clone(),
-        usage_column: flags.usage_column.clone(),
-        quota_column: flags.quota_column.clone(),
-        date_order: flags.date_order,
-        decimal: flags.decimal,
-        duplicates: flags.duplicates,
-        sum: flags.sum,
-    };
-    let reading = read_csv_with(&bytes, &options).with_context(|| name.to_string())?;
+    let reading = usage_csv::read(&bytes, &flags.options).with_context(|| name.to_string())?;
     let forecast = forecast(&reading.history).with_context(|| format!("{name} has no usage"))?;
 
     let findings = if flags.explain { forecast.findings.phrases() } else { Vec::new() };
     for remark in reading.notes.iter().chain(&findings) {
-        print(io::stderr(), &format!("{name}: {remark}\n"))?;
+        write(io::stderr(), &format!("{name}: {remark}\n"))?;
     }
     if let Some(Some(path)) = &flags.plot {
-        plot::svg(&reading.history, &forecast)
-            .and_then(|picture| std::fs::write(path, picture))
+        let picture = plot::svg(&reading.history, &forecast)?;
+        std::fs::write(path, picture)
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
     let output = match flags.plot {
@@ -100,9 +53,9 @@ pub fn run(flags: &Flags) -> Result<()> {
             let width = std::env::var("COLUMNS").ok().and_then(|columns| columns.parse().ok());
             plot::terminal(&reading.history, &forecast, width.unwrap_or(80))
         }
-        _ => forecast.to_csv(),
+        _ => to_csv(&forecast),
     };
-    print(io::stdout(), &output)
+    write(io::stdout(), &output).context("cannot print the forecast")
 }
 
 /// Stops just past the limit, which the reader then reports.
@@ -112,10 +65,8 @@ fn read(source: impl Read) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// A reader that has seen enough, as `head` soon has, is no failure.
-fn print(mut stream: impl Write, text: &str) -> Result<()> {
-    match stream.write_all(text.as_bytes()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        result => result.context("cannot print the forecast"),
-    }
+fn to_csv(forecast: &Forecast) -> String {
+    let row = |(hour, &usage)| format!("{},{}\n", format_hour(hour), format_usage(usage, 6));
+    let rows: String = (forecast.first_hour..).zip(&forecast.usage).map(row).collect();
+    format!("time,usage\n{rows}")
 }

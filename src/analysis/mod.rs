@@ -1,11 +1,17 @@
-//! The commands that run the planners.
+//! The commands that run the forecaster, the autoscaler and the rescheduler.
 
 mod forecast;
+mod plot;
+mod pool_json;
 mod rebalance;
 mod simulate;
+mod usage_csv;
+
+use std::io::{ErrorKind, Write};
 
 use anyhow::Result;
 use clap::Subcommand;
+use comfy_table::{Table, presets};
 
 #[derive(Subcommand)]
 pub enum AnalysisCommand {
@@ -13,7 +19,7 @@ pub enum AnalysisCommand {
     Forecast(forecast::Flags),
     /// Even out the load on a pool's nodes
     Rebalance(rebalance::Flags),
-    /// Run the autoscaler and the rescheduler over months of recorded usage
+    /// Show what autoscaling and rebalancing would do over months, from recorded usage
     Simulate(simulate::Flags),
 }
 
@@ -23,4 +29,20 @@ pub fn run(command: AnalysisCommand) -> Result<()> {
         AnalysisCommand::Rebalance(flags) => rebalance::run(&flags),
         AnalysisCommand::Simulate(flags) => simulate::run(&flags),
     }
+}
+
+/// It is no failure if the reader has closed the pipe, as `head` does.
+fn write(mut stream: impl Write, text: &str) -> std::io::Result<()> {
+    match stream.write_all(text.as_bytes()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        result => result,
+    }
+}
+
+fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    Table::new().load_style(presets::NOTHING).set_header(header).add_rows(rows).trim_fmt()
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.1}%", share * 100.0)
 }

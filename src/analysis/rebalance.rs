@@ -2,16 +2,15 @@
 //! standard error.
 
 use std::collections::BTreeMap;
-use std::io::{BufWriter, ErrorKind, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use comfy_table::Table;
-use comfy_table::presets::NOTHING;
-use roost_api::{RebalanceReport, Rebalancing};
-use roost_planner::reschedule::{self, Balance, Id, Options, Plan, Pool};
+use roost_api::{NodeHandover, RebalanceReport, Rebalancing};
+use roost_planner::reschedule::{self, Balance, Id, Options, Plan};
 use serde::Deserialize;
 
+use super::{percent, pool_json, table, write};
 use crate::manage::{Connection, WaitFlags, waiting};
 use crate::terminal::{self, print};
 use crate::units::{self, show_size};
@@ -23,13 +22,13 @@ pub struct Flags {
     /// Plan at most this many moves, best first
     #[arg(long, value_name = "N", value_parser = units::number::<usize>)]
     max_moves: Option<usize>,
-    /// Plan for the pool in this file; no cluster is asked or changed
+    /// Print a plan for the pool that this file describes, without contacting a cluster
     #[arg(long, value_name = "POOL.json")]
     from: Option<PathBuf>,
     /// Show the plan and its effect, and change nothing
     #[arg(long)]
     dry_run: bool,
-    /// Only this pool [default: every pool, and nodes between them]
+    /// Rebalance only this pool [default: all pools, which may also move a node between pools]
     #[arg(long)]
     pool: Option<String>,
     #[command(flatten)]
@@ -42,7 +41,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     flags.from.as_ref().map_or_else(|| on_cluster(flags), |file| on_file(flags, file))
 }
 
-/// A long plan is carried out in instalments.
+/// The cluster carries out a limited number of moves for each request, so a long plan takes several.
 fn on_cluster(flags: &Flags) -> Result<()> {
     let &Flags { dry_run, max_moves, .. } = flags;
     let mut request = Rebalancing { pool: flags.pool.clone(), dry_run, max_moves, resume: false };
@@ -53,28 +52,25 @@ fn on_cluster(flags: &Flags) -> Result<()> {
         if !flags.connection.json {
             print(describe(&report)?);
         }
-        let started = report
-            .pools
-            .iter()
-            .map(|it| it.operation)
-            .chain(report.handover.iter().map(|it| it.operation));
-        for id in started.flatten().filter(|_| !flags.wait.no_wait) {
-            waiting::finish(&client, id)?;
+        let handover = report.handover.as_ref();
+        if !flags.wait.no_wait {
+            let started = report.pools.iter().filter_map(|it| it.operation);
+            for id in started.chain(handover.and_then(|it| it.operation)) {
+                waiting::finish(&client, id)?;
+            }
         }
-        let plans = report
-            .pools
-            .iter()
-            .map(|it| Plan::deserialize(&it.plan))
-            .collect::<Result<Vec<_>, _>>()?;
-        let blocked =
-            report.pools.iter().zip(&plans).filter(|(_, plan)| !plan.is_empty() && !dry_run);
-        let mut obstacles = blocked
-            .map(|(it, _)| &it.obstacle)
-            .chain(report.handover.iter().map(|it| &it.obstacle));
-        if let Some(obstacle) = obstacles.find_map(Option::as_ref) {
+        let mut moved = 0;
+        let mut obstacle = None;
+        for pool in &report.pools {
+            let plan = Plan::deserialize(&pool.plan)?;
+            moved = moved.max(plan.moves.len());
+            if !plan.is_empty() && !dry_run {
+                obstacle = obstacle.or(pool.obstacle.as_ref());
+            }
+        }
+        if let Some(obstacle) = obstacle.or(handover.and_then(|it| it.obstacle.as_ref())) {
             bail!("a plan was not carried out: {obstacle}");
         }
-        let moved = plans.iter().map(|plan| plan.moves.len()).max().unwrap_or(0);
         request.max_moves = request.max_moves.map(|most| most.saturating_sub(moved));
         request.resume = report.pools.iter().any(|it| it.has_more && it.operation.is_some());
         reports.push(report);
@@ -100,18 +96,14 @@ fn describe(report: &RebalanceReport) -> Result<String> {
                 [&step.tenant, &step.partition, &step.from, &step.to].map(Id::to_string);
             [tenant, partition, from, to, terminal::word(step.cause), step.reason.clone()]
         });
-        parts.extend(
-            (!plan.is_empty()).then(|| {
-                terminal::table(["TENANT", "PARTITION", "FROM", "TO", "CAUSE", "WHY"], rows)
-            }),
-        );
+        if !plan.is_empty() {
+            let header = ["TENANT", "PARTITION", "FROM", "TO", "CAUSE", "WHY"];
+            parts.push(terminal::table(header, rows));
+        }
     }
-    parts.extend(
-        report
-            .handover
-            .iter()
-            .map(|it| format!("{} goes to pool {}: {}.", it.node, it.to, it.reason)),
-    );
+    if let Some(NodeHandover { node, to, reason, .. }) = &report.handover {
+        parts.push(format!("{node} goes to pool {to}: {reason}."));
+    }
     Ok(parts.join("\n\n"))
 }
 
@@ -119,34 +111,22 @@ fn on_file(flags: &Flags, file: &Path) -> Result<()> {
     let path = file.display();
     let bytes = std::fs::read(file).with_context(|| format!("cannot read {path}"))?;
     let options = Options { max_moves: flags.max_moves, ..Options::default() };
-    let planned = Pool::from_json(&bytes).and_then(|pool| reschedule::plan(&pool, options));
+    let planned = pool_json::parse(&bytes).and_then(|pool| Ok(reschedule::plan(&pool, options)?));
     let plan = planned.with_context(|| format!("nothing was planned: {path}"))?;
-    let mut out = BufWriter::new(std::io::stdout().lock());
-    let written = serde_json::to_writer_pretty(&mut out, &plan).map_err(std::io::Error::from);
-    match written.and_then(|()| writeln!(out)).and_then(|()| out.flush()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            return Err(error).context("cannot write the plan");
-        }
-        _ => {}
-    }
-    let _ = writeln!(std::io::stderr(), "{}", summary(&plan));
+    let json = serde_json::to_string_pretty(&plan)? + "\n";
+    write(io::stdout(), &json).context("cannot write the plan")?;
+    let _ = write(io::stderr(), &(summary(&plan) + "\n"));
     Ok(())
 }
 
 fn summary(plan: &Plan) -> String {
-    let mut lines = vec![headline(plan), effect(plan).trim_fmt()];
+    let mut lines = vec![headline(plan), effect(plan)];
     if plan.cut_short {
-        lines.push(
-            "The plan stops at --max-moves, or at the end of an instalment; more moves would help."
-                .into(),
-        );
-    }
-    if plan.after.overloaded_nodes > 0 && !plan.cut_short {
-        lines.push(
-            "No move can relieve the nodes that stay over capacity: add nodes, or split \
-                    their largest partitions."
-                .into(),
-        );
+        let limits = "at --max-moves, or at the end of an instalment";
+        lines.push(format!("The plan stops {limits}; more moves would help."));
+    } else if plan.after.overloaded_nodes > 0 {
+        let remedy = "add nodes, or split their largest partitions";
+        lines.push(format!("No move can relieve the nodes that stay over capacity: {remedy}."));
     }
     for left in plan.stranded.iter().take(STRANDED_SHOWN) {
         lines.push(format!(
@@ -167,40 +147,31 @@ fn headline(plan: &Plan) -> String {
     let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let mut causes = BTreeMap::<_, usize>::new();
     for step in &plan.moves {
-        *causes.entry(format!("{:?}", step.cause).to_lowercase()).or_default() += 1;
+        *causes.entry(terminal::word(step.cause)).or_default() += 1;
     }
     let causes: Vec<_> = causes.iter().map(|(cause, count)| format!("{cause}: {count}")).collect();
     format!(
-        "{}{} and {}, copying {} ({:.1}% of the pool's bytes).",
+        "{}{} and {}, copying {} ({} of the pool's bytes).",
         counted(plan.moves.len(), "move"),
         if causes.is_empty() { String::new() } else { format!(" ({})", causes.join(", ")) },
         counted(plan.transfers.len(), "leader transfer"),
         show_size(plan.bytes_moved as u64),
-        plan.share_moved * 100.0
+        percent(plan.share_moved)
     )
 }
 
-fn effect(plan: &Plan) -> Table {
-    let figures = |Balance { ru, storage, overloaded_nodes }: Balance| {
-        let shares = [ru.mean, ru.stddev, ru.max, storage.mean, storage.stddev, storage.max];
-        let shares = shares.into_iter().map(|share| format!("{:.1}%", share * 100.0));
-        shares.chain([overloaded_nodes.to_string()])
+fn effect(plan: &Plan) -> String {
+    let row = |name: &str, figure: fn(&Balance) -> String| {
+        [name.into(), figure(&plan.before), figure(&plan.after)]
     };
-    let names = [
-        "RU use, mean",
-        "RU use, standard deviation",
-        "RU use, highest",
-        "storage use, mean",
-        "storage use, standard deviation",
-        "storage use, highest",
-        "nodes over capacity",
+    let rows = [
+        row("RU use, mean", |it| percent(it.ru.mean)),
+        row("RU use, standard deviation", |it| percent(it.ru.stddev)),
+        row("RU use, highest", |it| percent(it.ru.max)),
+        row("storage use, mean", |it| percent(it.storage.mean)),
+        row("storage use, standard deviation", |it| percent(it.storage.stddev)),
+        row("storage use, highest", |it| percent(it.storage.max)),
+        row("nodes over capacity", |it| it.overloaded_nodes.to_string()),
     ];
-    let mut table = Table::new();
-    table.load_style(NOTHING).set_header(["", "BEFORE", "AFTER"]);
-    for ((name, before), after) in
-        names.into_iter().zip(figures(plan.before)).zip(figures(plan.after))
-    {
-        table.add_row([name.into(), before, after]);
-    }
-    table
+    table(["", "BEFORE", "AFTER"], rows)
 }

@@ -1,13 +1,12 @@
-//! What goes into the forecaster, and what comes out.
+//! Hourly usage, and how its hours and values are written.
 
 use jiff::Timestamp;
 
-use crate::Findings;
-
+/// How far ahead the forecaster predicts.
 pub const HORIZON_HOURS: usize = 168;
 /// The forecaster looks no further back than this from the last measured hour.
 pub const HISTORY_HOURS: usize = 720;
-pub(crate) const SECONDS_PER_HOUR: i64 = 3600;
+const SECONDS_PER_HOUR: i64 = 3600;
 
 /// Hourly usage, oldest first. `None` is an hour that was not measured.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -26,38 +25,8 @@ impl History {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Forecast {
-    /// The hour after the history's last.
-    pub first_hour: i64,
-    /// [`HORIZON_HOURS`] values, finite and not negative.
-    pub usage: Vec<f64>,
-    pub findings: Findings,
-}
-
-impl Forecast {
-    /// The expected maximum of the week, with no margin for safety.
-    pub fn peak(&self) -> f64 {
-        self.usage.iter().copied().fold(0.0, f64::max)
-    }
-
-    /// What the forecaster found, on one line.
-    pub fn explanation(&self) -> String {
-        self.findings.phrases().join("; ")
-    }
-
-    /// With the header `time,usage`, and times in RFC 3339.
-    pub fn to_csv(&self) -> String {
-        let row = |(ahead, value): (usize, &f64)| {
-            let hour = self.first_hour.saturating_add(ahead as i64);
-            format!("{},{}\n", format_hour(hour), format_usage(*value, 6))
-        };
-        let rows: String = self.usage.iter().enumerate().map(row).collect();
-        format!("time,usage\n{rows}")
-    }
-}
-
-pub(crate) fn timestamp(hour: i64) -> Option<Timestamp> {
+/// The start of an hour since the Unix epoch. `None` if it is beyond the calendar.
+pub fn timestamp(hour: i64) -> Option<Timestamp> {
     Timestamp::from_second(hour.checked_mul(SECONDS_PER_HOUR)?).ok()
 }
 

@@ -5,7 +5,6 @@
 
 pub mod autoscale;
 pub mod reschedule;
-pub mod simulate;
 
 pub const HOURS_PER_DAY: usize = 24;
 pub const HOURS_PER_WEEK: usize = 7 * HOURS_PER_DAY;

@@ -19,13 +19,34 @@ mod tests;
 pub use ensemble::Model;
 pub use findings::{ChangePoint, Findings};
 
-use crate::{Forecast, HISTORY_HOURS, HORIZON_HOURS, History};
+use crate::{HISTORY_HOURS, HORIZON_HOURS, History};
 
 const DAY: usize = 24;
 const WEEK: usize = 7 * DAY;
 
 /// Hourly values, with `None` for a gap.
 type Series = [Option<f64>];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Forecast {
+    /// The hour after the history's last.
+    pub first_hour: i64,
+    /// [`HORIZON_HOURS`] values, finite and not negative.
+    pub usage: Vec<f64>,
+    pub findings: Findings,
+}
+
+impl Forecast {
+    /// The expected maximum of the week, with no margin for safety.
+    pub fn peak(&self) -> f64 {
+        self.usage.iter().copied().fold(0.0, f64::max)
+    }
+
+    /// What the forecaster found, on one line.
+    pub fn explanation(&self) -> String {
+        self.findings.phrases().join("; ")
+    }
+}
 
 /// Predicts the week after `history`. `None` only if no hour was measured.
 ///

@@ -8,7 +8,6 @@ mod board;
 mod draft;
 mod handover;
 mod host;
-mod input;
 mod plan;
 mod pool;
 mod search;
@@ -16,16 +15,17 @@ mod shares;
 mod spread;
 #[cfg(test)]
 mod tests;
+mod validate;
 
 use std::collections::BinaryHeap;
 
 use board::Board;
 use draft::Draft;
 pub use handover::{Handover, PoolEntry, plan_handover};
-pub use input::InvalidPool;
 pub use plan::{Balance, Cause, Dispersion, Plan, Step, Stranded, UseChange};
 pub use pool::{Id, Node, Pool, Replica, daily_load};
 use search::Search;
+pub use validate::InvalidPool;
 
 /// No step takes a node's RU or storage above this share of its capacity.
 pub const CEILING: f64 = 0.95;

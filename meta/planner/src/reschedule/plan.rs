@@ -103,7 +103,7 @@ impl Plan {
 
 impl Balance {
     /// From each node's use of RU and of storage.
-    pub(crate) fn of(uses: impl Iterator<Item = (f64, f64)>) -> Self {
+    pub fn of(uses: impl Iterator<Item = (f64, f64)>) -> Self {
         let (ru, storage): (Vec<_>, Vec<_>) = uses.unzip();
         let overloaded = ru.iter().zip(&storage).filter(|(ru, storage)| ru.max(**storage) > 1.0);
         Self {

@@ -1,7 +1,7 @@
 mod cases;
-mod files;
 mod handovers;
 mod properties;
+mod validation;
 
 use super::*;
 

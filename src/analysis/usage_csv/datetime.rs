@@ -1,4 +1,4 @@
-//! Takes one written date and time apart. The order of day and month is left to its column.
+//! Parses one written date and time. Its column decides the order of day and month.
 
 use jiff::civil::{Date, Time};
 use jiff::tz::Offset;
@@ -23,9 +23,11 @@ const WEEKDAYS: [&str; 7] =
     ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 const FILLERS: [&str; 6] = ["t", "at", "st", "nd", "rd", "th"];
 const LONGEST_BYTES: usize = 80;
+/// The day number that spreadsheets give 1970-01-01.
+const SERIAL_AT_EPOCH: f64 = 25_569.0;
 
 #[derive(Clone, Copy)]
-pub struct Stamp {
+pub struct DateTime {
     year: i16,
     /// Month and day, unless `is_ordered` is false: then they are as written.
     pair: (i8, i8),
@@ -35,7 +37,7 @@ pub struct Stamp {
     pub offset: Option<Offset>,
 }
 
-impl Stamp {
+impl DateTime {
     /// Since the Unix epoch, in UTC unless it has an offset. `None` if there is no such date.
     pub fn millisecond(&self, order: DateOrder) -> Option<i64> {
         let swaps = !self.is_ordered && order == DateOrder::DayFirst;
@@ -46,28 +48,28 @@ impl Stamp {
     }
 }
 
-/// Plain numbers are not stamps: only their column can say what they count.
-pub fn parse(cell: &str) -> Option<Stamp> {
+/// `None` for a plain number, since only its column can show whether it is a time.
+pub fn parse(cell: &str) -> Option<DateTime> {
     if cell.len() > LONGEST_BYTES {
         return None;
     }
     let text = cell.to_ascii_lowercase();
     if let Some((date, clock)) = text.split_once('t')
         && date.len() == 8
-        && let Some(stamp) = parse_compact(&format!("{date}{}", clock.trim_end_matches('z')))
+        && let Some(datetime) = parse_compact(&format!("{date}{}", clock.trim_end_matches('z')))
     {
-        return Some(Stamp { offset: clock.ends_with('z').then_some(Offset::UTC), ..stamp });
+        return Some(DateTime { offset: clock.ends_with('z').then_some(Offset::UTC), ..datetime });
     }
     let Some(colon) = text.find(':') else { return parse_date(&text) };
     let date = text[..colon].trim_end_matches(|c: char| c.is_ascii_digit());
     let (time, zone) = parse_clock(&text[date.len()..])?;
     let offset = if zone.is_empty() { None } else { Some(parse_offset(zone)?) };
     let date = parse_date(date).or_else(|| parse_compact(date.trim()))?;
-    (!date.has_clock).then_some(Stamp { time, has_clock: true, offset, ..date })
+    (!date.has_clock).then_some(DateTime { time, has_clock: true, offset, ..date })
 }
 
 /// YYYYMMDD, which may go on with HH, MM and SS.
-pub fn parse_compact(digits: &str) -> Option<Stamp> {
+pub fn parse_compact(digits: &str) -> Option<DateTime> {
     if ![8, 10, 12, 14].contains(&digits.len()) || !digits.bytes().all(|b| b.is_ascii_digit()) {
         return None;
     }
@@ -76,11 +78,23 @@ pub fn parse_compact(digits: &str) -> Option<Stamp> {
     let pair = (two(4), two(6));
     let time = Time::new(two(8), two(10), two(12), 0).ok()?;
     Date::new(year, pair.0, pair.1).ok()?;
-    Some(Stamp { year, pair, is_ordered: true, time, has_clock: digits.len() > 8, offset: None })
+    Some(DateTime { year, pair, is_ordered: true, time, has_clock: digits.len() > 8, offset: None })
+}
+
+/// From seconds, or their thousandths, millionths or billionths, between 1973 and 2286.
+pub fn unix_millisecond(number: f64) -> Option<i64> {
+    let units = [1e3, 1.0, 1e-3, 1e-6].into_iter();
+    units.map(|unit| number * unit).find(|ms| (1e11..1e13).contains(ms)).map(|ms| ms.round() as i64)
+}
+
+/// From a spreadsheet's day number, between 1982 and 2119, to the nearest second.
+pub fn serial_millisecond(days: f64) -> Option<i64> {
+    let seconds = ((days - SERIAL_AT_EPOCH) * 86_400.0).round();
+    (30_000.0..80_000.0).contains(&days).then(|| seconds as i64 * 1000)
 }
 
 /// A date, which may be followed by a bare hour.
-fn parse_date(text: &str) -> Option<Stamp> {
+fn parse_date(text: &str) -> Option<DateTime> {
     let abbreviates = |name: &&str, word: &str| word.len() >= 3 && name.starts_with(word);
     let mut month_name = None;
     for word in text.split(|c: char| !c.is_ascii_alphabetic()).filter(|word| !word.is_empty()) {
@@ -107,7 +121,7 @@ fn parse_date(text: &str) -> Option<Stamp> {
         (None, [year, month, day, rest @ ..]) if year.len() == 4 => {
             (year, (small(month)?, small(day)?), true, rest)
         }
-        // 24-01-05 could start with its year as well.
+        // 24-01-05 is refused, since it could also start with its year.
         (None, [a, b, year, rest @ ..]) if year.len() == 4 || text.contains(['/', '.']) => {
             (year, (small(a)?, small(b)?), false, rest)
         }
@@ -123,7 +137,7 @@ fn parse_date(text: &str) -> Option<Stamp> {
         [hour] => Time::new(small(hour)?, 0, 0, 0).ok()?,
         _ => return None,
     };
-    Some(Stamp { year, pair, is_ordered, time, has_clock: !rest.is_empty(), offset: None })
+    Some(DateTime { year, pair, is_ordered, time, has_clock: !rest.is_empty(), offset: None })
 }
 
 /// The time of day, and the text after it.

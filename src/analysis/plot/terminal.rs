@@ -1,7 +1,8 @@
 //! A line chart in Braille characters, each of which is two dots wide and four high.
 
+use roost_forecast::{Forecast, HORIZON_HOURS, History};
+
 use super::{day_label, headline, recent, top, value_label};
-use crate::{Forecast, HORIZON_HOURS, History};
 
 const ROWS: usize = 16;
 const LABEL_COLUMNS: usize = 9;

@@ -1,8 +1,8 @@
-//! From bytes to plain lines. Every line keeps its number.
+//! Turns a file into plain lines. Every line keeps its number, for errors.
 
-use encoding_rs::UTF_8;
+use anyhow::{Result, bail, ensure};
 
-use super::{MAX_FILE_BYTES, ReadError};
+use super::MAX_FILE_BYTES;
 
 const ARCHIVES: [(&[u8], &str); 3] = [
     (b"PK\x03\x04", "a workbook or a zip archive; save the metrics as CSV"),
@@ -10,22 +10,17 @@ const ARCHIVES: [(&[u8], &str); 3] = [
     (b"\x1f\x8b", "compressed; unpack it with gunzip"),
 ];
 
-/// Lines end in `\n`, and comments are empty lines.
-pub fn decode(bytes: &[u8]) -> Result<String, ReadError> {
-    if bytes.len() > MAX_FILE_BYTES {
-        return Err(ReadError::of_file(format!(
-            "the file is over {} MiB; export only the last 30 days, or fewer rows an hour",
-            MAX_FILE_BYTES >> 20
-        )));
-    }
+/// In the result, lines end in `\n`, and each comment is an empty line.
+pub fn normalize(bytes: &[u8]) -> Result<String> {
+    ensure!(
+        bytes.len() <= MAX_FILE_BYTES,
+        "the file is over {} MiB; export only the last 30 days, or fewer rows an hour",
+        MAX_FILE_BYTES >> 20
+    );
     if let Some((_, what)) = ARCHIVES.iter().find(|(magic, _)| bytes.starts_with(magic)) {
-        return Err(ReadError::of_file(format!("the file is {what}")));
+        bail!("the file is {what}");
     }
-    // This also reads UTF-16 that has a byte order mark.
-    let (text, _, is_damaged) = UTF_8.decode(bytes);
-    if is_damaged {
-        return Err(ReadError::of_file("the file is not UTF-8 text; save it as CSV in UTF-8"));
-    }
+    let text = crate::text::decode(bytes)?;
     let mut plain = String::with_capacity(text.len());
     for line in text.replace("\r\n", "\n").split(['\n', '\r']) {
         let start = plain.len();
@@ -38,10 +33,10 @@ pub fn decode(bytes: &[u8]) -> Result<String, ReadError> {
     Ok(plain)
 }
 
-/// Typographic and full-width characters become their ASCII twins; invisible ones go.
+/// Typographic and full-width characters become ASCII. Invisible ones are dropped.
 fn simplify(character: char) -> Option<char> {
     match character {
-        '\0' | '\x1a' | '\u{200b}'..='\u{200f}' | '\u{feff}' => None,
+        '\x1a' | '\u{200b}'..='\u{200f}' | '\u{feff}' => None,
         '\u{a0}' | '\u{2009}' | '\u{202f}' | '\u{3000}' => Some(' '),
         '\u{2010}'..='\u{2014}' | '\u{2212}' => Some('-'),
         '\u{2019}' => Some('\''),

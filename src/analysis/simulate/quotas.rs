@@ -1,30 +1,31 @@
 //! The tenants' quotas under one way of setting them, hour by hour.
 
 use roost_forecast::{History, forecast};
-use serde::Serialize;
-
-use super::workload::{Workload, highest};
-use super::{HISTORY_HOURS, World};
-use crate::autoscale::{
+use roost_planner::autoscale::{
     BURST_WINDOW, Decision, Mode, Outlook, Quota, Resource, Second, Supply, margin, relieve, scale,
 };
-use crate::{HOURS_PER_DAY, HOURS_PER_WEEK};
+use roost_planner::{HOURS_PER_DAY, HOURS_PER_WEEK};
+use serde::Serialize;
 
-/// All start with the same quotas. All but the first share the autoscaler's headroom, its rule for
-/// lowering a quota, and its quick answer to throttling.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+use super::scenario::{HISTORY_HOURS, Scenario};
+use super::workload::{Workload, highest};
+
+/// How quotas are set. All strategies start with the same quotas. All but `Fixed` keep the pool's
+/// headroom, lower a quota by the autoscaler's rule, and raise one soon after it is throttled.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Strategy {
+    #[default]
     Fixed,
     /// Raises a quota only after throttling.
     Reactive,
-    /// The autoscaler with the last week's peak for a forecast: shows what the forecaster adds.
+    /// The autoscaler with last week's peak as its forecast. It shows what the forecaster adds.
     LastWeek,
     Forecasting,
 }
 
-/// Of RU quotas, summed over the tenants.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+/// Figures for the RU quotas, summed over the tenants.
+#[derive(Debug, Default, PartialEq, Serialize)]
 pub struct QuotaReport {
     pub strategy: Strategy,
     /// Runs of consecutive throttled hours.
@@ -37,7 +38,7 @@ pub struct QuotaReport {
     pub cuts: u64,
 }
 
-pub struct Account {
+pub struct TenantState {
     pub ru: Quota,
     pub storage: Quota,
     /// The RU quota at the end of each hour so far.
@@ -47,17 +48,17 @@ pub struct Account {
     was_throttled: bool,
 }
 
-pub struct Accounts<'a> {
-    world: &'a World,
-    pub accounts: Vec<Account>,
+pub struct StrategyRun<'a> {
+    scenario: &'a Scenario,
+    pub tenants: Vec<TenantState>,
     pub report: QuotaReport,
 }
 
-impl<'a> Accounts<'a> {
-    pub fn new(world: &'a World, strategy: Strategy) -> Self {
+impl<'a> StrategyRun<'a> {
+    pub fn new(scenario: &'a Scenario, strategy: Strategy) -> Self {
         let mode = if strategy == Strategy::Fixed { Mode::Off } else { Mode::On };
-        let policy = &world.policy;
-        let open = |workload: &Workload| {
+        let policy = &scenario.policy;
+        let initial = |workload: &Workload| {
             let [ru, storage] = [&workload.ru, &workload.storage].map(|usage| {
                 let peak = highest(&usage[HISTORY_HOURS - HOURS_PER_WEEK..HISTORY_HOURS]);
                 (peak / policy.target).ceil().max(1.0) as u64
@@ -74,7 +75,7 @@ impl<'a> Accounts<'a> {
                 is_sharded: true,
                 partitions: needed.min(policy.max_partitions.into()).next_power_of_two() as u32,
             };
-            Account {
+            TenantState {
                 ru: quota(Resource::Ru, ru),
                 storage: quota(Resource::Storage, storage),
                 ru_quotas: vec![ru as f64; HISTORY_HOURS],
@@ -82,30 +83,23 @@ impl<'a> Accounts<'a> {
                 was_throttled: false,
             }
         };
-        let report = QuotaReport {
-            strategy,
-            incidents: 0,
-            throttled_hours: 0,
-            capacity_bought: 0.0,
-            raises: 0,
-            cuts: 0,
-        };
-        Self { world, accounts: world.workloads.iter().map(open).collect(), report }
+        let report = QuotaReport { strategy, ..QuotaReport::default() };
+        Self { scenario, tenants: scenario.workloads.iter().map(initial).collect(), report }
     }
 
     pub fn supply(&self, resource: Resource, hour: usize) -> Supply {
-        let quotas = self.accounts.iter().map(|account| match resource {
-            Resource::Ru => account.ru.current,
-            Resource::Storage => account.storage.current,
+        let quotas = self.tenants.iter().map(|state| match resource {
+            Resource::Ru => state.ru.current,
+            Resource::Storage => state.storage.current,
         });
-        self.world.supply(resource, hour, quotas.max().unwrap_or(0))
+        self.scenario.supply(resource, hour, quotas.max().unwrap_or(0))
     }
 
     /// Decides from the hours before this one, and then meets its demand.
     pub fn run_hour(&mut self, hour: usize) {
         let mut ru = self.supply(Resource::Ru, hour);
         let mut storage = self.supply(Resource::Storage, hour);
-        for tenant in 0..self.accounts.len() {
+        for tenant in 0..self.tenants.len() {
             self.plan(tenant, Resource::Ru, hour, &mut ru);
             // Stored bytes are not from the traces, and matter only for splits and for the nodes.
             if self.report.strategy == Strategy::Forecasting && hour.is_multiple_of(HOURS_PER_DAY) {
@@ -116,20 +110,20 @@ impl<'a> Accounts<'a> {
     }
 
     fn plan(&mut self, tenant: usize, resource: Resource, hour: usize, supply: &mut Supply) {
-        let account = &mut self.accounts[tenant];
-        let workload = &self.world.workloads[tenant];
+        let state = &mut self.tenants[tenant];
+        let workload = &self.scenario.workloads[tenant];
         let (quota, usage, quotas, interval) = match resource {
             Resource::Ru => {
-                (&account.ru, &workload.ru, &account.ru_quotas[..], self.world.forecast_hours)
+                (&state.ru, &workload.ru, &state.ru_quotas[..], self.scenario.forecast_hours)
             }
-            Resource::Storage => (&account.storage, &workload.storage, &[][..], 4 * HOURS_PER_WEEK),
+            Resource::Storage => (&state.storage, &workload.storage, &[][..], 4 * HOURS_PER_WEEK),
         };
         let first_hour = hour - HISTORY_HOURS;
         let measured = |series: &[f64]| {
             series.iter().skip(first_hour).take(HISTORY_HOURS).map(|&v| Some(v)).collect::<Vec<_>>()
         };
         let recent_peak = highest(&usage[hour - HOURS_PER_WEEK..hour]);
-        let forecast_peak = &mut account.forecast_peaks[resource as usize];
+        let forecast_peak = &mut state.forecast_peaks[resource as usize];
         if self.report.strategy != Strategy::Forecasting {
             *forecast_peak = Some(recent_peak);
         } else if first_hour.is_multiple_of(interval) {
@@ -150,7 +144,7 @@ impl<'a> Accounts<'a> {
             recent_peak,
             observed_hours: HISTORY_HOURS,
         };
-        if let Some(decision) = scale(&self.world.policy, quota, &outlook, supply, hour as i64)
+        if let Some(decision) = scale(&self.scenario.policy, quota, &outlook, supply, hour as i64)
             && (self.report.strategy != Strategy::Reactive || decision.to < decision.from)
         {
             self.carry_out(tenant, &decision, hour, supply);
@@ -158,32 +152,33 @@ impl<'a> Accounts<'a> {
     }
 
     fn serve(&mut self, tenant: usize, hour: usize, supply: &mut Supply) {
-        let account = &mut self.accounts[tenant];
-        let demand = self.world.workloads[tenant].ru[hour];
-        let is_throttled = demand > account.ru.current as f64;
+        let state = &mut self.tenants[tenant];
+        let demand = self.scenario.workloads[tenant].ru[hour];
+        let is_throttled = demand > state.ru.current as f64;
         self.report.throttled_hours += u64::from(is_throttled);
-        self.report.incidents += u64::from(is_throttled && !account.was_throttled);
-        account.was_throttled = is_throttled;
+        self.report.incidents += u64::from(is_throttled && !state.was_throttled);
+        state.was_throttled = is_throttled;
         // Demand holds for the whole hour, which is time for as many raises as it takes.
-        while let quota = self.accounts[tenant].ru
+        while let quota = self.tenants[tenant].ru
             && demand > quota.current as f64
         {
             let second =
                 Second { demand, throttled: demand - quota.current as f64, quota: quota.current };
-            let decision = relieve(&self.world.policy, &quota, &[second; BURST_WINDOW], supply);
+            let decision = relieve(&self.scenario.policy, &quota, &[second; BURST_WINDOW], supply);
             let Some(decision) = decision.filter(Decision::takes_effect) else { break };
             self.carry_out(tenant, &decision, hour, supply);
         }
-        let account = &mut self.accounts[tenant];
-        account.ru_quotas.push(account.ru.current as f64);
+        let state = &mut self.tenants[tenant];
+        state.ru_quotas.push(state.ru.current as f64);
         self.report.capacity_bought +=
-            account.ru.current as f64 / (self.world.hours - HISTORY_HOURS) as f64;
+            state.ru.current as f64 / (self.scenario.hours - HISTORY_HOURS) as f64;
     }
 
     fn carry_out(&mut self, tenant: usize, decision: &Decision, hour: usize, supply: &mut Supply) {
-        let account = &mut self.accounts[tenant];
+        let state = &mut self.tenants[tenant];
         if let Some(partitions) = decision.split_into {
-            (account.ru.partitions, account.storage.partitions) = (partitions, partitions);
+            state.ru.partitions = partitions;
+            state.storage.partitions = partitions;
         }
         if decision.to == decision.from {
             return;
@@ -192,9 +187,9 @@ impl<'a> Accounts<'a> {
             Resource::Ru => {
                 self.report.raises += u64::from(decision.to > decision.from);
                 self.report.cuts += u64::from(decision.to < decision.from);
-                &mut account.ru
+                &mut state.ru
             }
-            Resource::Storage => &mut account.storage,
+            Resource::Storage => &mut state.storage,
         };
         quota.current = decision.to;
         quota.last_scaled_hour = Some(hour as i64);

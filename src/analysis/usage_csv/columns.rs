@@ -1,14 +1,13 @@
 //! Decides which columns hold the time, the usage and the quota.
 
-use super::numbers::{is_missing, is_number};
-use super::table::Table;
-use super::times::unix_millisecond;
-use super::{ReadError, ReadOptions, quoted, stamp};
+use anyhow::Result;
 
-const TIME_NAMES: [&str; 9] =
-    ["time", "timestamp", "datetime", "date", "ts", "ds", "epoch", "hour", "day"];
-const USAGE_NAMES: [&str; 3] = ["usage", "used", "value"];
-const QUOTA_NAMES: [&str; 2] = ["quota", "limit"];
+use super::datetime::{self, unix_millisecond};
+use super::names::{QUOTA_NAMES, TIME_NAMES, USAGE_NAMES, mentions, words};
+use super::number::{is_missing, is_number};
+use super::table::Table;
+use super::{ReadOptions, error_at, quoted};
+
 const ROW_NUMBER_NAMES: [&str; 5] = ["", "id", "index", "row", "no"];
 
 pub struct Columns {
@@ -19,32 +18,19 @@ pub struct Columns {
     pub quota: Option<usize>,
 }
 
-fn words(name: &str) -> Vec<String> {
-    let words = name.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
-    words.map(str::to_lowercase).collect()
-}
-
-fn mentions(name: &str, names: &[&str]) -> bool {
-    words(name).iter().any(|word| names.contains(&word.as_str()))
-}
-
-pub fn is_known_name(name: &str) -> bool {
-    [&TIME_NAMES[..], &USAGE_NAMES, &QUOTA_NAMES].iter().any(|names| mentions(name, names))
-}
-
-pub fn choose(table: &Table, options: &ReadOptions) -> Result<Columns, ReadError> {
+pub fn choose(table: &Table, options: &ReadOptions) -> Result<Columns> {
     let width =
         table.sample().iter().chain(&table.header).map(|row| row.width()).max().unwrap_or(0);
-    // A header that spaces divide differently from its rows says nothing about them.
+    // With spaces as the separator, a header of another width than the rows cannot be matched to them.
     let header =
         table.header.as_ref().filter(|row| table.separator != b' ' || row.width() == width);
     let names = (0..width).map(|at| header.map_or("", |header| header.cell(at))).collect();
     let line = header.unwrap_or(&table.sample()[0]).line;
     let mut chooser = Chooser { table, names, line, free: (0..width).collect() };
 
-    let time = chooser.asked(options.time_column.as_deref(), "time")?;
-    let usage = chooser.asked(options.usage_column.as_deref(), "usage")?;
-    let quota = chooser.asked(options.quota_column.as_deref(), "quota")?;
+    let time = chooser.named_by_flag(options.time_column.as_deref(), "time")?;
+    let usage = chooser.named_by_flag(options.usage_column.as_deref(), "usage")?;
+    let quota = chooser.named_by_flag(options.quota_column.as_deref(), "quota")?;
     let time = time.map_or_else(|| chooser.time(), Ok)?;
     let clock = chooser.clock(time)?;
     let quota = quota.map_or_else(|| chooser.quota(), |at| Ok(Some(at)))?;
@@ -62,83 +48,86 @@ struct Chooser<'a> {
 }
 
 impl Chooser<'_> {
-    fn asked(&mut self, wanted: Option<&str>, role: &str) -> Result<Option<usize>, ReadError> {
+    /// The column that the flag for `role` names, if it was given.
+    fn named_by_flag(&mut self, wanted: Option<&str>, role: &str) -> Result<Option<usize>> {
         let Some(wanted) = wanted else { return Ok(None) };
-        let mut found = self.those(|at| self.names[at] == wanted);
+        let mut found = self.free_where(|at| self.names[at] == wanted);
         if found.is_empty() {
             let is_named = |at: usize| self.is_called(at, &words(wanted).join(" "));
-            found = self.those(|at| wanted.parse() == Ok(at + 1) || is_named(at));
+            found = self.free_where(|at| wanted.parse() == Ok(at + 1) || is_named(at));
         }
         if found.is_empty() {
             let wanted = quoted(wanted);
             let free = self.list(&self.free);
             let problem = format!("--{role}-column {wanted} is not among the columns: {free}");
-            return Err(ReadError::at(self.line, problem));
+            return Err(error_at(self.line, problem));
         }
-        self.take(&found, role).map(Some)
+        self.assign(&found, role).map(Some)
     }
 
-    fn time(&mut self) -> Result<usize, ReadError> {
+    fn time(&mut self) -> Result<usize> {
         let is_named = |at: usize| mentions(self.names[at], &TIME_NAMES);
         let is_unix = |cell: &str| cell.parse().ok().and_then(unix_millisecond).is_some();
-        let dates = self.those(|at| self.holds(at, |cell| stamp::parse(cell).is_some()));
+        let dates = self.free_where(|at| self.mostly(at, |cell| datetime::parse(cell).is_some()));
         let exact = |at: usize| TIME_NAMES[..3].iter().any(|name| self.is_called(at, name));
         let found = first_not_empty([
             dates.iter().copied().filter(|&at| exact(at)).collect(),
             dates,
-            self.those(|at| is_named(at) && self.holds(at, is_unix)),
-            self.those(exact),
-            self.those(is_named),
-            self.those(|at| self.holds(at, is_unix)),
+            self.free_where(|at| is_named(at) && self.mostly(at, is_unix)),
+            self.free_where(exact),
+            self.free_where(is_named),
+            self.free_where(|at| self.mostly(at, is_unix)),
         ]);
-        self.take(&found, "time")
+        self.assign(&found, "time")
     }
 
-    fn clock(&mut self, time: usize) -> Result<Option<usize>, ReadError> {
-        if self.holds(time, |cell| stamp::parse(cell).is_some_and(|stamp| stamp.has_clock)) {
+    fn clock(&mut self, time: usize) -> Result<Option<usize>> {
+        if self
+            .mostly(time, |cell| datetime::parse(cell).is_some_and(|datetime| datetime.has_clock))
+        {
             return Ok(None);
         }
-        let is_clock = |cell: &str| stamp::parse(&format!("2000-01-01 {cell}")).is_some();
+        let is_clock = |cell: &str| datetime::parse(&format!("2000-01-01 {cell}")).is_some();
         let is_hour = |at: usize| self.is_called(at, "hour") || self.is_called(at, "time");
-        let found = self.those(|at| {
-            self.holds(at, |cell| (cell.contains(':') || is_hour(at)) && is_clock(cell))
+        let found = self.free_where(|at| {
+            self.mostly(at, |cell| (cell.contains(':') || is_hour(at)) && is_clock(cell))
         });
         match found[..] {
             [] => Ok(None),
-            [_] => self.take(&found, "time").map(Some),
+            [_] => self.assign(&found, "time").map(Some),
             _ => {
                 let columns = self.list(&found);
                 let problem = format!("the time of day could be any of {columns}; keep only one");
-                Err(ReadError::at(self.line, problem))
+                Err(error_at(self.line, problem))
             }
         }
     }
 
-    fn quota(&mut self) -> Result<Option<usize>, ReadError> {
+    fn quota(&mut self) -> Result<Option<usize>> {
         let found = first_not_empty([
-            self.those(|at| self.is_called(at, "quota")),
-            self.those(|at| {
+            self.free_where(|at| self.is_called(at, "quota")),
+            self.free_where(|at| {
                 let name = self.names[at];
                 mentions(name, &QUOTA_NAMES)
                     && !mentions(name, &USAGE_NAMES)
-                    && self.holds(at, is_number)
+                    && self.mostly(at, is_number)
             }),
         ]);
-        if found.is_empty() { Ok(None) } else { self.take(&found, "quota").map(Some) }
+        if found.is_empty() { Ok(None) } else { self.assign(&found, "quota").map(Some) }
     }
 
-    fn usage(&mut self) -> Result<usize, ReadError> {
-        let numbers = self.those(|at| self.holds(at, is_number));
+    fn usage(&mut self) -> Result<usize> {
+        let numbers = self.free_where(|at| self.mostly(at, is_number));
         let among = |test: &dyn Fn(usize) -> bool| {
             numbers.iter().copied().filter(|&at| test(at)).collect::<Vec<_>>()
         };
         let found = first_not_empty([
-            self.those(|at| self.is_called(at, "usage")),
+            self.free_where(|at| self.is_called(at, "usage")),
             among(&|at| mentions(self.names[at], &USAGE_NAMES)),
             among(&|at| !self.numbers_the_rows(at)),
             among(&|at| self.names[at].is_empty() && self.free.len() == 1),
         ]);
-        self.take(&found, "usage")
+        self.assign(&found, "usage")
     }
 
     fn numbers_the_rows(&self, column: usize) -> bool {
@@ -154,18 +143,18 @@ impl Chooser<'_> {
     }
 
     /// Whether most of the column's values pass `test`. The rest get errors of their own later.
-    fn holds(&self, column: usize, test: impl Fn(&str) -> bool) -> bool {
+    fn mostly(&self, column: usize, test: impl Fn(&str) -> bool) -> bool {
         let cells = self.table.sample().iter().map(|row| row.cell(column));
         let values: Vec<_> = cells.filter(|cell| !is_missing(cell)).collect();
         !values.is_empty() && 2 * values.iter().filter(|cell| test(cell)).count() >= values.len()
     }
 
-    fn those(&self, test: impl Fn(usize) -> bool) -> Vec<usize> {
+    fn free_where(&self, test: impl Fn(usize) -> bool) -> Vec<usize> {
         self.free.iter().copied().filter(|&at| test(at)).collect()
     }
 
     /// Gives `role` to the only candidate.
-    fn take(&mut self, candidates: &[usize], role: &str) -> Result<usize, ReadError> {
+    fn assign(&mut self, candidates: &[usize], role: &str) -> Result<usize> {
         let problem = match *candidates {
             [only] => {
                 self.free.retain(|&at| at != only);
@@ -175,7 +164,7 @@ impl Chooser<'_> {
             _ => format!("the {role} could be any of the columns {}", self.list(candidates)),
         };
         let remedy = format!("choose one with --{role}-column NAME, or its number");
-        Err(ReadError::at(self.line, format!("{problem}; {remedy}")))
+        Err(error_at(self.line, format!("{problem}; {remedy}")))
     }
 
     fn list(&self, columns: &[usize]) -> String {

@@ -1,8 +1,7 @@
 use proptest::prelude::*;
+use roost_forecast::{forecast, format_hour, timestamp};
 
 use super::*;
-use crate::series::timestamp;
-use crate::{forecast, format_hour};
 
 /// 2026-01-31T14:00:00Z
 const HOUR: i64 = 491_630;
@@ -16,9 +15,14 @@ fn fill(text: &str) -> String {
     (0..10).fold(text.to_owned(), |text, n| text.replace(&format!("@{n}"), &format_hour(HOUR + n)))
 }
 
+fn read_csv(bytes: &[u8]) -> Result<History, String> {
+    let reading = super::read(bytes, &ReadOptions::default());
+    reading.map(|reading| reading.history).map_err(|error| error.to_string())
+}
+
 #[track_caller]
 fn read_with(text: &str, options: &ReadOptions) -> History {
-    let reading = read_csv_with(fill(text).as_bytes(), options);
+    let reading = super::read(fill(text).as_bytes(), options);
     reading.unwrap_or_else(|error| panic!("{text:?}: {error}")).history
 }
 
@@ -63,8 +67,9 @@ fn reads_other_encodings() {
         assert_eq!(read_csv(&bytes), Ok(history(&[1234.5])));
     }
     let latin1 = text.chars().map(|character| character as u8).collect();
-    for bytes in [latin1, utf16(&text, u16::to_le_bytes)] {
-        assert!(read_csv(&bytes).unwrap_err().problem.contains("save it as CSV in UTF-8"));
+    let ascii = fill("@0,1\n");
+    for bytes in [latin1, utf16(&text, u16::to_le_bytes), utf16(&ascii, u16::to_le_bytes)] {
+        assert!(read_csv(&bytes).unwrap_err().contains("save the file as UTF-8"));
     }
 }
 
@@ -102,7 +107,7 @@ fn multiplies_values_out_as_dashboards_abbreviate_them() {
 fn says_how_it_read_a_suffix() {
     let notes = |cell: &str| {
         let text = fill(&format!("@0,0\n@1,{cell}\n@2,{cell}"));
-        read_csv_with(text.as_bytes(), &ReadOptions::default()).unwrap().notes
+        super::read(text.as_bytes(), &ReadOptions::default()).unwrap().notes
     };
     assert_eq!(notes("16.1 K"), ["line 2: read \"16.1 K\" as 16100"]);
     assert_eq!(notes("1.5 KiB/s"), ["line 2: read \"1.5 KiB/s\" as 1536, in \"B/s\""]);
@@ -202,6 +207,10 @@ fn resamples_finer_and_coarser_rows() {
     assert_eq!(read("2026-01-31 14:00:02,1\n2026-01-31 14:59:58,2"), history(&[1.0, 2.0]));
 }
 
+fn line_of(error: &str) -> Option<usize> {
+    error.strip_prefix("line ")?.split_once(": ")?.0.parse().ok()
+}
+
 #[test]
 fn errors_name_the_line_and_the_remedy() {
     for (text, line, advice) in [
@@ -240,10 +249,10 @@ fn errors_name_the_line_and_the_remedy() {
         ("@0,1\n@1,1\n2006-01-31 15:00,1", 3, "days from line 1"),
     ] {
         let error = read_csv(fill(text).as_bytes()).expect_err(text);
-        assert!(error.line == Some(line) && error.problem.contains(advice), "{text:?}: {error}");
+        assert!(line_of(&error) == Some(line) && error.contains(advice), "{text:?}: {error}");
     }
     for (bytes, advice) in [(&b""[..], "empty"), (b"PK\x03\x04", "save the metrics as CSV")] {
-        assert!(read_csv(bytes).unwrap_err().to_string().contains(advice));
+        assert!(read_csv(bytes).unwrap_err().contains(advice));
     }
 }
 
@@ -283,11 +292,13 @@ const PIECES: [&str; 30] = [
 ];
 
 fn is_safe(bytes: &[u8], options: &ReadOptions) -> bool {
-    match read_csv_with(bytes, options) {
+    match super::read(bytes, options) {
         Ok(Reading { history, .. }) => {
             history.usage.len() < 300_000 && forecast(&history).is_some()
         }
-        Err(error) => error.line.is_none_or(|line| (1..=bytes.len()).contains(&line)),
+        Err(error) => {
+            line_of(&error.to_string()).is_none_or(|line| (1..=bytes.len()).contains(&line))
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Dashboards choose a multiplier for each value by itself, so one column may have several.
 
-/// They stand alone, as in `12 K` or `1.2M ops/s`, or begin one of the [`PREFIXED_UNITS`].
+/// Multipliers that stand alone, as in `12 K` or `1.2M ops/s`, or begin one of the [`PREFIXED_UNITS`].
 const PREFIXES: [(&str, f64); 13] = [
     ("k", 1e3),
     ("K", 1e3),
@@ -19,7 +19,7 @@ const PREFIXES: [(&str, f64); 13] = [
     ("Ei", (1_u64 << 60) as f64),
 ];
 
-/// They only stand alone, in upper or lower case. The short ones are those of Grafana's unit `short`.
+/// Multipliers that only stand alone, in either case. The abbreviations are Grafana's.
 const WORDS: [(&str, f64); 9] = [
     ("mil", 1e6),
     ("bil", 1e9),
@@ -32,7 +32,7 @@ const WORDS: [(&str, f64); 9] = [
     ("trillion", 1e12),
 ];
 
-/// In any other unit, a first letter may be part of the name, as in `keys`. Each may go on with `/s`.
+/// The units that may have a prefix. In any other, such as `keys`, the first letter is no multiplier.
 const PREFIXED_UNITS: [&str; 12] =
     ["B", "Bps", "b", "bps", "bit", "p", "pps", "ops", "req", "rps", "qps", "RU"];
 

@@ -1,9 +1,9 @@
 //! Makes months of demand for many tenants out of a few weeks of recorded usage.
 
+use anyhow::{Result, ensure};
 use fastrand::Rng;
 use roost_forecast::History;
-
-use crate::{HOURS_PER_DAY, HOURS_PER_WEEK};
+use roost_planner::{HOURS_PER_DAY, HOURS_PER_WEEK};
 
 const HOURS_PER_MONTH: f64 = 30.0 * HOURS_PER_DAY as f64;
 /// Standard deviations of the logarithms of a tenant's size, a week's level and an hour's.
@@ -12,27 +12,19 @@ const WEEK_SPREAD: f64 = 0.05;
 const HOUR_SPREAD: f64 = 0.03;
 
 /// At least a week of hourly usage without gaps, scaled so that a typical week peaks at 1.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Trace(Vec<f64>);
-
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum UnusableTrace {
-    #[error("it has usage for {0} hours, and a simulation needs at least {HOURS_PER_WEEK}")]
-    TooShort(usize),
-    #[error("its usage is zero throughout most weeks")]
-    Idle,
-}
 
 impl Trace {
     /// A gap takes the last value before it.
-    pub fn new(history: &History) -> Result<Self, UnusableTrace> {
-        let known = history.usage.iter().map(|load| load.filter(|l| l.is_finite() && *l >= 0.0));
-        let hours = known.clone().flatten().count();
-        if hours < HOURS_PER_WEEK {
-            return Err(UnusableTrace::TooShort(hours));
-        }
+    pub fn new(history: &History) -> Result<Self> {
+        let hours = history.usage.iter().flatten().count();
+        ensure!(
+            hours >= HOURS_PER_WEEK,
+            "it has usage for {hours} hours, and a simulation needs at least {HOURS_PER_WEEK}"
+        );
         let mut last = None;
-        let filled = known.filter_map(|load| {
+        let filled = history.usage.iter().filter_map(|load| {
             last = load.or(last);
             last
         });
@@ -40,9 +32,7 @@ impl Trace {
         let mut peaks: Vec<_> = usage.chunks_exact(HOURS_PER_WEEK).map(highest).collect();
         peaks.sort_by(f64::total_cmp);
         let typical = peaks[peaks.len() / 2];
-        if typical == 0.0 {
-            return Err(UnusableTrace::Idle);
-        }
+        ensure!(typical > 0.0, "its usage is zero throughout most weeks");
         Ok(Self(usage.iter().map(|load| load / typical).collect()))
     }
 }
@@ -58,8 +48,8 @@ pub struct Workload {
 }
 
 impl Workload {
-    /// Plays the trace's weeks in order, turning round at either end. Each week then follows one
-    /// that it really adjoined, so the changes from week to week are as large as the real ones.
+    /// Plays the trace's weeks forward, then backward, and so on. Each week then follows one of
+    /// its real neighbours, so the changes from week to week are as large as the real ones.
     pub fn draw(trace: &Trace, hours: usize, monthly_growth: f64, rng: &mut Rng) -> Self {
         let size = log_normal(rng, SIZE_SPREAD);
         let size_at =
@@ -69,11 +59,11 @@ impl Workload {
         let start = rng.usize(0..=trace.0.len() % HOURS_PER_WEEK);
         let weeks: Vec<_> = trace.0[start..].chunks_exact(HOURS_PER_WEEK).collect();
         let back = weeks.iter().skip(1).rev().skip(1);
-        let tour: Vec<_> = weeks.iter().chain(back).collect();
-        let first_week = rng.usize(..tour.len());
+        let cycle: Vec<_> = weeks.iter().chain(back).collect();
+        let first_week = rng.usize(..cycle.len());
         let phase = rng.usize(..HOURS_PER_WEEK);
         let mut shape = Vec::new();
-        for week in tour.iter().cycle().skip(first_week).take(hours / HOURS_PER_WEEK + 2) {
+        for week in cycle.iter().cycle().skip(first_week).take(hours / HOURS_PER_WEEK + 2) {
             let level = log_normal(rng, WEEK_SPREAD);
             shape.extend(week.iter().map(|load| load * level * log_normal(rng, HOUR_SPREAD)));
         }

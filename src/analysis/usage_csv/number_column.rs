@@ -1,56 +1,10 @@
 //! Reads a column of numbers as a whole, so that one decimal mark and one unit hold for all of it.
 
+use anyhow::Result;
+
+use super::number::{both_readings, is_missing, is_number, parse, split_unit};
 use super::table::{Row, Table};
-use super::{Decimal, ReadError, quoted, units};
-
-const MISSING: [&str; 12] =
-    ["", "-", "--", "?", "na", "n/a", "nan", "null", "none", "\\n", "undefined", "no data"];
-const CURRENCIES: [char; 4] = ['$', '€', '£', '¥'];
-
-/// Spreadsheets' errors, such as `#DIV/0!`, are missing values too.
-pub fn is_missing(cell: &str) -> bool {
-    MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
-        || cell.starts_with('#') && !cell.ends_with(|c: char| c.is_ascii_digit())
-}
-
-pub fn is_number(cell: &str) -> bool {
-    both_readings(cell) != (None, None)
-}
-
-/// With a decimal point, and with a decimal comma.
-fn both_readings(cell: &str) -> (Option<f64>, Option<f64>) {
-    let (digits, _) = split_unit(cell);
-    (parse(digits, Decimal::Point), parse(digits, Decimal::Comma))
-}
-
-/// The digits, and all that follows them.
-fn split_unit(cell: &str) -> (&str, &str) {
-    let cell = cell.trim_matches(CURRENCIES).trim();
-    let digits = cell.trim_end_matches(|c: char| c.is_alphabetic() || "%/ ".contains(c));
-    (digits, &cell[digits.len()..])
-}
-
-/// `None` unless any marks between thousands are in the right places.
-fn parse(text: &str, decimal: Decimal) -> Option<f64> {
-    let (mark, other) = if decimal == Decimal::Point { ('.', ',') } else { (',', '.') };
-    let (whole, fraction) = text.split_once(mark).unwrap_or((text, ""));
-    let groups: Vec<_> =
-        whole.trim_start_matches(['+', '-']).split([other, ' ', '\'', '_']).collect();
-    if let [first, middle @ .., last] = &groups[..] {
-        // India groups by two, except at the end.
-        let is_grouped = (1..=3).contains(&first.len())
-            && !first.starts_with('0')
-            && middle.iter().all(|group| (2..=3).contains(&group.len()))
-            && last.len() == 3
-            && groups.iter().all(|group| group.bytes().all(|byte| byte.is_ascii_digit()));
-        if !is_grouped {
-            return None;
-        }
-    }
-    let whole = whole.replace([other, ' ', '\'', '_'], "");
-    let plain = if fraction.is_empty() { whole } else { format!("{whole}.{fraction}") };
-    plain.parse().ok().filter(|number: &f64| number.is_finite())
-}
+use super::{Decimal, error_at, quoted, units};
 
 /// A value for each row. The `sibling` column may show the decimal mark where this one does not.
 pub fn read(
@@ -59,9 +13,9 @@ pub fn read(
     sibling: Option<usize>,
     decimal: Option<Decimal>,
     notes: &mut Vec<String>,
-) -> Result<Vec<Option<f64>>, ReadError> {
+) -> Result<Vec<Option<f64>>> {
     let about = |row: &Row, problem: &str| {
-        ReadError::at(row.line, format!("{} {problem}", quoted(row.cell(column))))
+        error_at(row.line, format!("{} {problem}", quoted(row.cell(column))))
     };
     let decimal =
         decimal.map_or_else(|| find_decimal(table, column, sibling), Ok).map_err(|row| {
@@ -127,7 +81,7 @@ fn evident_decimal(table: &Table, column: usize) -> Option<Decimal> {
     })
 }
 
-/// An error is the first row whose value depends on a mark that nothing settles.
+/// Fails with the first ambiguous row, if nothing shows which mark is the decimal one.
 fn find_decimal(table: &Table, column: usize, sibling: Option<usize>) -> Result<Decimal, &Row> {
     if let Some(decimal) = evident_decimal(table, column) {
         return Ok(decimal);
@@ -148,8 +102,8 @@ fn find_decimal(table: &Table, column: usize, sibling: Option<usize>) -> Result<
     if let Some(decimal) = sibling.and_then(|sibling| evident_decimal(table, sibling)) {
         return Ok(decimal);
     }
-    // Left are only the likes of 1.234 and 1,234. If a bare 987 dwarfs them all, they are thousands.
-    // That does not hold for 987 beside 1.234 K.
+    // Every number with a mark looks like 1.234 or 1,234. If a plain 987 is far larger than they
+    // would be as decimals, the mark separates thousands. That does not hold for 987 beside 1.234 K.
     let suffix = split_unit(row.cell(column)).1;
     let mut numbers = table.rows.iter().map(|row| row.cell(column)).filter(|cell| is_number(cell));
     let are_thousands = largest_bare < 1000.0

@@ -1,13 +1,11 @@
-//! Reads a pool's file, and refuses a pool that makes no sense.
+//! Refuses a pool that makes no sense, and says where the fault is.
 
 use std::collections::HashMap;
-
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::{Id, Pool, Replica};
 use crate::HOURS_PER_DAY;
 
-/// Within these, no sum or square of the planner's overflows.
+/// Within these bounds, none of the planner's sums or squares overflows.
 const LARGEST_NUMBER: f64 = 1e24;
 const SMALLEST_CAPACITY: f64 = 1e-6;
 
@@ -19,24 +17,6 @@ pub struct InvalidPool {
 }
 
 impl Pool {
-    /// Takes UTF-8 or UTF-16, with or without a byte order mark. Planning checks the contents.
-    pub fn from_json(bytes: &[u8]) -> Result<Self, InvalidPool> {
-        let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-            [0, 1..=255, ..] => (UTF_16BE, 0),
-            [1..=255, 0, ..] => (UTF_16LE, 0),
-            _ => (UTF_8, 0),
-        });
-        let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark_bytes..]);
-        if is_damaged {
-            let sound = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
-            return Err(InvalidPool {
-                place: format!("line {}", sound.split('\n').count()),
-                problem: format!("this is not {} text; save the file as UTF-8", encoding.name()),
-            });
-        }
-        serde_json::from_str(&text).map_err(|error| syntax_error(&text, &error))
-    }
-
     pub(super) fn validate(&self) -> Result<(), InvalidPool> {
         if self.nodes.is_empty() {
             let problem = "a pool needs at least one node".into();
@@ -71,22 +51,6 @@ impl Pool {
         }
         Ok(())
     }
-}
-
-/// Quotes the text too, since a generated file is often one long line.
-fn syntax_error(text: &str, error: &serde_json::Error) -> InvalidPool {
-    let line = text.split('\n').nth(error.line().saturating_sub(1)).unwrap_or_default();
-    let start = line.floor_char_boundary(error.column().saturating_sub(40));
-    let near = line[start..line.floor_char_boundary(error.column() + 12)].trim();
-    let mut place = format!("line {}, column {}", error.line(), error.column());
-    if !near.is_empty() {
-        place += &format!(", near `{}`", near.replace(char::is_control, " "));
-    }
-    let message = error.to_string();
-    let problem = message.rsplit_once(" at line ").map_or(&*message, |(problem, _)| problem);
-    let problem = problem.replace("expected f64", "expected a number");
-    let prefix = if error.is_data() { "" } else { "not valid JSON: " };
-    InvalidPool { place, problem: format!("{prefix}{problem}") }
 }
 
 fn unknown_node(pool: &Pool, id: &Id) -> String {

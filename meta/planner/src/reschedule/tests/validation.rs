@@ -7,34 +7,6 @@ fn sample() -> Pool {
 }
 
 #[test]
-fn a_file_reads_the_same_in_every_encoding() {
-    let text = serde_json::to_string_pretty(&sample()).unwrap();
-    for text in [format!("\u{feff}{text}"), text] {
-        let wide = |bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
-        for bytes in [wide(u16::to_le_bytes), wide(u16::to_be_bytes), text.as_bytes().to_vec()] {
-            assert_eq!(Pool::from_json(&bytes), Ok(sample()));
-        }
-    }
-}
-
-#[test]
-fn a_bad_file_is_refused_with_the_place() {
-    let cases: [(&[u8], &str); 7] = [
-        (b"", "line 1, column 0: not valid JSON"),
-        (b"{\n\"nodes\": \"\xe9\"}", "line 2: this is not UTF-8"),
-        (b"{\"nodes\": []}", "missing field `replicas`"),
-        (b"{\"nodes\": [\n{\"drainng\": true}]}", "line 2, column 10, near `{\"drainng\""),
-        (b"{\"nodes\": [{\"id\": -1}]}", "expected a name, or a whole number"),
-        (b"{\"replicas\": [{\"storage\": NaN}]}", "\"storage\": NaN"),
-        (b"{\"replicas\": [{\"storage\": 1e999}]}", "number out of range"),
-    ];
-    for (bytes, expected) in cases {
-        let error = Pool::from_json(bytes).unwrap_err().to_string();
-        assert!(error.contains(expected), "{error}");
-    }
-}
-
-#[test]
 fn a_senseless_pool_is_refused_with_the_place() {
     let refuses = |damage: fn(&mut Pool), expected: &str| {
         let mut pool = sample();

@@ -1,11 +1,10 @@
 //! A picture of the last 30 days and the next seven.
 
-use std::io;
-
+use anyhow::Result;
 use plotters::prelude::*;
+use roost_forecast::{Forecast, HISTORY_HOURS, History};
 
 use super::{day_label, headline, recent, top, value_label};
-use crate::{Forecast, HISTORY_HOURS, History};
 
 const PAST: RGBColor = RGBColor(70, 100, 140);
 const FUTURE: RGBColor = RGBColor(220, 100, 20);
@@ -14,17 +13,13 @@ const FONT: &str = "sans-serif";
 const CHART_PIXELS: (u32, u32) = (1200, 440);
 const LINE_PIXELS: u32 = 20;
 
-pub fn svg(history: &History, forecast: &Forecast) -> io::Result<String> {
+pub fn svg(history: &History, forecast: &Forecast) -> Result<String> {
     let mut picture = String::new();
-    draw(&mut picture, history, forecast).map_err(io::Error::other)?;
+    draw(&mut picture, history, forecast)?;
     Ok(picture)
 }
 
-fn draw(
-    picture: &mut String,
-    history: &History,
-    forecast: &Forecast,
-) -> Result<(), DrawingAreaErrorKind<io::Error>> {
+fn draw(picture: &mut String, history: &History, forecast: &Forecast) -> Result<()> {
     let past = recent(history, HISTORY_HOURS);
     let phrases = forecast.findings.phrases();
     let size = (CHART_PIXELS.0, CHART_PIXELS.1 + LINE_PIXELS * (phrases.len() as u32 + 1));
@@ -32,7 +27,7 @@ fn draw(
     root.fill(&WHITE)?;
     let (above, below) = root.split_vertically(CHART_PIXELS.1);
 
-    // Days since a midnight and a power of ten keep the ticks round, and the numbers small.
+    // The axes count in days from a midnight, and in a power of ten, so that the ticks are round.
     let hour_of_day = forecast.first_hour.rem_euclid(24);
     let midnight = forecast.first_hour.saturating_sub(hour_of_day);
     let day = |hours_ahead: i64| (hour_of_day + hours_ahead) as f64 / 24.0;
@@ -87,5 +82,5 @@ fn draw(
     for (row, phrase) in (0..).zip(&phrases) {
         below.draw_text(phrase, &(FONT, 16).into(), (80, row * LINE_PIXELS as i32))?;
     }
-    root.present()
+    Ok(root.present()?)
 }

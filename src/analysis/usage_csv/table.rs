@@ -1,15 +1,16 @@
 //! Splits text into cells, and tells the header and the data from what surrounds them.
 
+use anyhow::{Result, anyhow};
 use csv::{ReaderBuilder, StringRecord};
 
-use super::columns::is_known_name;
-use super::numbers::is_number;
-use super::{ReadError, quoted, stamp};
+use super::names::is_known_name;
+use super::number::is_number;
+use super::{datetime, error_at, quoted};
 
 const MAX_ROWS: usize = 2_000_000;
 const MAX_COLUMNS: usize = 1000;
 /// How many rows decide the separator and what each column holds.
-pub const SAMPLE_ROWS: usize = 200;
+const SAMPLE_ROWS: usize = 200;
 const SUMMARIES: [&str; 6] = ["total", "grand total", "sum", "average", "mean", "avg"];
 
 pub struct Row {
@@ -35,8 +36,12 @@ impl Row {
     /// Whether it has a number and a time, which may be a number too.
     fn is_data(&self) -> bool {
         let numbers = self.cells().filter(|cell| is_number(cell)).count();
-        numbers >= 2 || numbers == 1 && self.cells().any(|cell| stamp::parse(cell).is_some())
+        numbers >= 2 || numbers == 1 && self.cells().any(|cell| datetime::parse(cell).is_some())
     }
+}
+
+fn is_value(cell: &str) -> bool {
+    is_number(cell) || datetime::parse(cell).is_some()
 }
 
 pub struct Table {
@@ -45,32 +50,31 @@ pub struct Table {
     /// Everything below the header.
     pub rows: Vec<Row>,
     /// The first of `rows` that is certainly data.
-    pub first_data: usize,
+    first_data: usize,
 }
 
-pub fn parse(text: &str) -> Result<Table, ReadError> {
+pub fn parse(text: &str) -> Result<Table> {
     let separator = find_separator(text);
     let mut rows = Vec::new();
     split(text, separator, MAX_ROWS + 1, &mut rows)?;
     if let Some(row) = rows.get(MAX_ROWS) {
         let problem = format!("there are over {MAX_ROWS} rows; export only the last 30 days");
-        return Err(ReadError::at(row.line, problem));
+        return Err(error_at(row.line, problem));
     }
     let example = "2026-01-31T14:00:00Z,1200";
     let Some(first_data) = rows.iter().position(Row::is_data) else {
         return Err(match rows.get(1).or(rows.first()) {
-            None => ReadError::of_file(format!("the file is empty; it needs rows like {example}")),
+            None => anyhow!("the file is empty; it needs rows like {example}"),
             Some(row) => {
                 let cells: Vec<_> = row.cells().collect();
                 let found = quoted(&cells.join(&char::from(separator).to_string()));
                 let problem = "no row has both a time and a usage value";
-                ReadError::at(row.line, format!("{problem}, as in {example}; this one is {found}"))
+                error_at(row.line, format!("{problem}, as in {example}; this one is {found}"))
             }
         });
     };
     // Titles, groups of columns and units may stand around the header.
     let names = |row: &Row| row.cells().filter(|cell| !cell.is_empty()).count();
-    let is_value = |cell| is_number(cell) || stamp::parse(cell).is_some();
     let header = (0..first_data)
         .filter(|&at| rows[at].width() >= 2 && !rows[at].cells().any(is_value))
         .max_by_key(|&at| {
@@ -81,8 +85,8 @@ pub fn parse(text: &str) -> Result<Table, ReadError> {
     Ok(Table { separator, header, rows, first_data: first_data - above })
 }
 
-/// The one that makes the most rows of data. Commas come last, since they also occur in numbers,
-/// and spaces only if nothing else works.
+/// The separator that gives the most rows of data. A comma loses a tie, since commas also occur in
+/// numbers. A space is chosen only if nothing else works.
 fn find_separator(text: &str) -> u8 {
     let score = |separator| {
         // A fault is reported once the separator is known; the rows up to it still count.
@@ -100,7 +104,7 @@ fn find_separator(text: &str) -> u8 {
 }
 
 /// Gathers up to `limit` rows that are not blank.
-fn split(text: &str, separator: u8, limit: usize, rows: &mut Vec<Row>) -> Result<(), ReadError> {
+fn split(text: &str, separator: u8, limit: usize, rows: &mut Vec<Row>) -> Result<()> {
     let bytes = text.as_bytes();
     let count = |bytes: &[u8], wanted: u8| bytes.iter().filter(|byte| **byte == wanted).count();
     let mut reader = ReaderBuilder::new()
@@ -109,11 +113,12 @@ fn split(text: &str, separator: u8, limit: usize, rows: &mut Vec<Row>) -> Result
         .flexible(true)
         .from_reader(bytes);
     let mut record = StringRecord::new();
-    let (mut offset, mut next_line) = (0, 1);
+    let mut offset = 0;
+    let mut next_line = 1;
     while rows.len() < limit
-        && reader.read_record(&mut record).map_err(|e| ReadError::at(next_line, e.to_string()))?
+        && reader.read_record(&mut record).map_err(|e| error_at(next_line, e.to_string()))?
     {
-        // The reader's own count of lines is from before the empty ones that it skips.
+        // The reader's own line number would be that of the first empty line that it skipped.
         let end = reader.position().byte() as usize;
         let raw = &bytes[offset..end];
         let line = next_line + raw.iter().take_while(|byte| **byte == b'\n').count();
@@ -123,13 +128,13 @@ fn split(text: &str, separator: u8, limit: usize, rows: &mut Vec<Row>) -> Result
         let row = Row { line, cells: cells.take(MAX_COLUMNS + 1).collect() };
         if row.cells.len() > MAX_COLUMNS {
             let problem = format!("there are over {MAX_COLUMNS} columns; export time and usage");
-            return Err(ReadError::at(line, problem));
+            return Err(error_at(line, problem));
         }
         if row.width() > 0 && !row.cell(0).starts_with("sep=") {
             rows.push(row);
         }
         if count(raw, b'"') % 2 == 1 && record.as_slice().contains('\n') {
-            return Err(ReadError::at(line, "a quote is never closed; close or remove it"));
+            return Err(error_at(line, "a quote is never closed; close or remove it"));
         }
     }
     Ok(())
@@ -142,17 +147,11 @@ impl Table {
     }
 
     /// Drops titles, units, repeated headers and totals. Any other row must be readable.
-    pub fn keep_data(
-        &mut self,
-        time: usize,
-        usage: usize,
-        notes: &mut Vec<String>,
-    ) -> Result<(), ReadError> {
+    pub fn keep_data(&mut self, time: usize, usage: usize, notes: &mut Vec<String>) -> Result<()> {
         let first_line = self.rows[self.first_data].line;
         self.rows.retain(|row| {
             if row.line < first_line {
-                let (time, usage) = (row.cell(time), row.cell(usage));
-                return stamp::parse(time).is_some() || is_number(time) || is_number(usage);
+                return is_value(row.cell(time)) || is_number(row.cell(usage));
             }
             let label = row.cell(time).trim_end_matches([':', 's']);
             let is_summary = SUMMARIES.iter().any(|word| label.eq_ignore_ascii_case(word));
@@ -165,19 +164,17 @@ impl Table {
         self.first_data = 0;
         // An unquoted 1,234 in a file of commas would otherwise be read as 1.
         let Some(first) = self.header.as_ref().or(self.rows.first()) else { return Ok(()) };
-        let is_spilled = |row: &&Row| row.cells().skip(first.cells.len()).any(is_number);
-        match self.rows.iter().find(is_spilled).filter(|_| self.separator != b' ') {
-            None => Ok(()),
-            Some(row) => Err(ReadError::at(
-                row.line,
-                format!(
-                    "there are {} cells, but {} on line {}; put quotes around a value that \
-                     contains the separator, or name every column",
-                    row.width(),
-                    first.cells.len(),
-                    first.line
-                ),
-            )),
+        let width = first.cells.len();
+        let has_extra_number = |row: &&Row| row.cells().skip(width).any(is_number);
+        if self.separator != b' '
+            && let Some(row) = self.rows.iter().find(has_extra_number)
+        {
+            let problem =
+                format!("there are {} cells, but {width} on line {}", row.width(), first.line);
+            let remedy =
+                "put quotes around a value that contains the separator, or name every column";
+            return Err(error_at(row.line, format!("{problem}; {remedy}")));
         }
+        Ok(())
     }
 }

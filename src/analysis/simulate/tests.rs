@@ -1,5 +1,6 @@
 use roost_forecast::History;
 
+use super::workload::Workload;
 use super::*;
 
 const SMALL: Settings = Settings {
@@ -11,7 +12,7 @@ const SMALL: Settings = Settings {
     forecast_hours: 168,
 };
 
-fn trace(hours: usize, load: fn(usize) -> Option<f64>) -> Result<Trace, UnusableTrace> {
+fn trace(hours: usize, load: fn(usize) -> Option<f64>) -> Result<Trace> {
     Trace::new(&History { usage: (0..hours).map(load).collect(), ..History::default() })
 }
 
@@ -21,8 +22,8 @@ fn daily() -> Trace {
 
 #[test]
 fn short_and_idle_traces_are_refused() {
-    assert_eq!(trace(167, |_| Some(1.0)).unwrap_err(), UnusableTrace::TooShort(167));
-    assert_eq!(trace(400, |_| Some(0.0)).unwrap_err(), UnusableTrace::Idle);
+    assert!(trace(167, |_| Some(1.0)).unwrap_err().to_string().contains("usage for 167 hours"));
+    assert!(trace(400, |_| Some(0.0)).unwrap_err().to_string().contains("usage is zero"));
 }
 
 #[test]
@@ -50,13 +51,13 @@ fn steady_tenants_are_never_throttled_and_a_seed_repeats() {
 #[test]
 fn steady_growth_throttles_fixed_and_reactive_quotas_but_not_forecast_ones() {
     let settings = Settings { days: 28, monthly_growth: [1.0; 2], ..SMALL };
-    let mut world = World::new(&[daily()], &settings, &mut Rng::with_seed(1));
-    world.nodes = world.nodes.repeat(100);
+    let mut scenario = Scenario::new(&[daily()], &settings, &mut Rng::with_seed(1));
+    scenario.node_sizes = scenario.node_sizes.repeat(100);
     let [fixed, reactive, forecasting] =
         [Strategy::Fixed, Strategy::Reactive, Strategy::Forecasting].map(|strategy| {
-            let mut accounts = Accounts::new(&world, strategy);
-            (HISTORY_HOURS..world.hours).for_each(|hour| accounts.run_hour(hour));
-            accounts.report
+            let mut run = StrategyRun::new(&scenario, strategy);
+            (HISTORY_HOURS..scenario.hours).for_each(|hour| run.run_hour(hour));
+            run.report
         });
     assert!(fixed.throttled_hours > fixed.incidents && fixed.incidents > reactive.incidents);
     assert!(reactive.incidents > 0 && reactive.raises == reactive.incidents);

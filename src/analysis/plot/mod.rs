@@ -3,13 +3,11 @@
 mod svg;
 mod terminal;
 
+use roost_forecast::{Forecast, History, format_hour, format_usage, timestamp};
 pub use svg::svg;
 pub use terminal::terminal;
 
-use crate::series::timestamp;
-use crate::{Forecast, History, format_hour, format_usage};
-
-/// The end of a history, with what the forecaster would not use as gaps.
+/// The last `hours` of a history. A value that the forecaster would not use becomes a gap.
 fn recent(history: &History, hours: usize) -> Vec<Option<f64>> {
     let usage = &history.usage[history.usage.len().saturating_sub(hours)..];
     usage.iter().map(|value| value.filter(|value| value.is_finite() && *value >= 0.0)).collect()
@@ -44,9 +42,9 @@ fn value_label(value: f64) -> String {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
+    use roost_forecast::forecast;
 
     use super::*;
-    use crate::forecast;
 
     #[test]
     fn the_terminal_shows_a_step_where_it_happened() {

@@ -1,13 +1,13 @@
 //! Where the tenants' replicas are, and how evenly their demand falls on the nodes.
 
 use fastrand::Rng;
+use roost_planner::reschedule::{self, Balance, Id, Node, Options, Pool, Replica, daily_load};
+use roost_planner::{HOURS_PER_DAY, HOURS_PER_WEEK};
 use serde::Serialize;
 
-use super::quotas::Account;
+use super::quotas::TenantState;
+use super::scenario::{NODE_BYTES, NODE_RU, Scenario, ZONES};
 use super::workload::{highest, log_normal};
-use super::{World, ZONES};
-use crate::reschedule::{self, Balance, Id, Node, Options, Pool, Replica, daily_load};
-use crate::{HOURS_PER_DAY, HOURS_PER_WEEK};
 
 /// The standard deviation of the logarithm of a partition's share of its tenant.
 const SKEW: f64 = 0.2;
@@ -34,7 +34,7 @@ struct Partition {
 
 #[derive(Clone)]
 pub struct Placement<'a> {
-    world: &'a World,
+    scenario: &'a Scenario,
     /// By tenant.
     partitions: Vec<Vec<Partition>>,
     rng: Rng,
@@ -43,25 +43,25 @@ pub struct Placement<'a> {
 }
 
 impl<'a> Placement<'a> {
-    /// Deals the replicas out in turn, which evens out their number as a cluster's placement does.
-    pub fn new(world: &'a World, accounts: &[Account], mut rng: Rng) -> Self {
-        let mut turns: [_; ZONES] = std::array::from_fn(|zone| {
-            let mut nodes: Vec<_> = (zone..world.nodes.len()).step_by(ZONES).collect();
+    /// Places the replicas round robin, which evens out their number as a cluster's placement does.
+    pub fn new(scenario: &'a Scenario, tenants: &[TenantState], mut rng: Rng) -> Self {
+        let mut zones: [_; ZONES] = std::array::from_fn(|zone| {
+            let mut nodes: Vec<_> = (zone..scenario.node_sizes.len()).step_by(ZONES).collect();
             rng.shuffle(&mut nodes);
             nodes.into_iter().cycle()
         });
-        let place = |account: &Account| {
+        let place = |state: &TenantState| {
             let weights: Vec<_> =
-                (0..account.ru.partitions).map(|_| log_normal(&mut rng, SKEW)).collect();
+                (0..state.ru.partitions).map(|_| log_normal(&mut rng, SKEW)).collect();
             let total: f64 = weights.iter().sum();
             let partition = |weight: &f64| Partition {
                 share: weight / total,
-                nodes: turns.each_mut().map(|turn| turn.next().expect("every zone has a node")),
+                nodes: zones.each_mut().map(|zone| zone.next().expect("every zone has a node")),
             };
             weights.iter().map(partition).collect()
         };
-        let partitions = accounts.iter().map(place).collect();
-        Self { world, partitions, rng, resume: false, report: PoolReport::default() }
+        let partitions = tenants.iter().map(place).collect();
+        Self { scenario, partitions, rng, resume: false, report: PoolReport::default() }
     }
 
     pub fn replicas(&self) -> usize {
@@ -69,9 +69,9 @@ impl<'a> Placement<'a> {
     }
 
     /// Both halves of a partition stay on its nodes.
-    pub fn split(&mut self, accounts: &[Account]) {
-        for (partitions, account) in self.partitions.iter_mut().zip(accounts) {
-            for parent in 0..account.ru.partitions as usize - partitions.len() {
+    pub fn split(&mut self, tenants: &[TenantState]) {
+        for (partitions, state) in self.partitions.iter_mut().zip(tenants) {
+            for parent in 0..state.ru.partitions as usize - partitions.len() {
                 let share = partitions[parent].share * (0.4 + 0.2 * self.rng.f64());
                 partitions[parent].share -= share;
                 partitions.push(Partition { share, ..partitions[parent] });
@@ -80,17 +80,19 @@ impl<'a> Placement<'a> {
     }
 
     /// Plans from the seven days before `hour`, with a budget of one move for each node.
-    pub fn reschedule(&mut self, accounts: &[Account], hour: usize) {
+    pub fn reschedule(&mut self, tenants: &[TenantState], hour: usize) {
         let id = |index: usize| Id::Number(index as u64);
-        let node = |(index, &(ru, storage))| Node::new(id(index), id(index % ZONES), ru, storage);
-        let nodes = self.world.nodes.iter().enumerate().map(node).collect();
+        let node = |(index, &size): (usize, &f64)| {
+            Node::new(id(index), id(index % ZONES), size * NODE_RU, size * NODE_BYTES)
+        };
+        let nodes = self.scenario.node_sizes.iter().enumerate().map(node).collect();
         let mut replicas = Vec::with_capacity(self.replicas());
         for (tenant, partitions) in self.partitions.iter().enumerate() {
             let first_hour = hour - HOURS_PER_WEEK;
             let week: Vec<_> =
-                (first_hour..hour).map(|h| Some(self.served(accounts, tenant, h))).collect();
+                (first_hour..hour).map(|h| Some(self.served(tenants, tenant, h))).collect();
             let day = daily_load(first_hour as i64, &week);
-            let stored = self.world.workloads[tenant].storage[hour - 1];
+            let stored = self.scenario.workloads[tenant].storage[hour - 1];
             for (index, &Partition { share, nodes }) in partitions.iter().enumerate() {
                 replicas.extend(nodes.map(|node| {
                     let ru = day.iter().map(|load| load * share).collect();
@@ -98,7 +100,8 @@ impl<'a> Placement<'a> {
                 }));
             }
         }
-        let options = Options { max_moves: Some(self.world.nodes.len()), resume: self.resume };
+        let options =
+            Options { max_moves: Some(self.scenario.node_sizes.len()), resume: self.resume };
         let plan = reschedule::plan(&Pool { nodes, replicas }, options).expect("the pool is valid");
         for step in &plan.moves {
             let [tenant, partition, to] =
@@ -110,16 +113,16 @@ impl<'a> Placement<'a> {
         }
         self.resume = plan.cut_short;
         self.report.moves += plan.moves.len();
-        self.report.share_moved_daily += plan.share_moved / self.world.days();
+        self.report.share_moved_daily += plan.share_moved / self.scenario.days();
     }
 
     /// Adds the day that starts at `hour` to the report.
-    pub fn measure(&mut self, accounts: &[Account], hour: usize) {
-        let mut loads = vec![([0.0; HOURS_PER_DAY], 0.0); self.world.nodes.len()];
+    pub fn measure(&mut self, tenants: &[TenantState], hour: usize) {
+        let mut loads = vec![([0.0; HOURS_PER_DAY], 0.0); self.scenario.node_sizes.len()];
         for (tenant, partitions) in self.partitions.iter().enumerate() {
             let day: [_; HOURS_PER_DAY] =
-                std::array::from_fn(|h| self.served(accounts, tenant, hour + h));
-            let stored = self.world.workloads[tenant].storage[hour + HOURS_PER_DAY - 1];
+                std::array::from_fn(|h| self.served(tenants, tenant, hour + h));
+            let stored = self.scenario.workloads[tenant].storage[hour + HOURS_PER_DAY - 1];
             for &Partition { share, nodes } in partitions {
                 for node in nodes {
                     let (ru, storage) = &mut loads[node];
@@ -128,11 +131,12 @@ impl<'a> Placement<'a> {
                 }
             }
         }
-        let nodes = loads.iter().zip(&self.world.nodes);
-        let balance =
-            Balance::of(nodes.map(|(load, size)| (highest(&load.0) / size.0, load.1 / size.1)));
+        let uses = loads.iter().zip(&self.scenario.node_sizes).map(|((ru, storage), size)| {
+            (highest(ru) / (size * NODE_RU), storage / (size * NODE_BYTES))
+        });
+        let balance = Balance::of(uses);
         let report = &mut self.report;
-        let days = self.world.days();
+        let days = self.scenario.days();
         report.ru_stddev += balance.ru.stddev / days;
         report.storage_stddev += balance.storage.stddev / days;
         report.highest_ru_use += balance.ru.max / days;
@@ -140,8 +144,8 @@ impl<'a> Placement<'a> {
         report.overloaded_node_days += balance.overloaded_nodes;
     }
 
-    /// By each zone.
-    fn served(&self, accounts: &[Account], tenant: usize, hour: usize) -> f64 {
-        self.world.workloads[tenant].ru[hour].min(accounts[tenant].ru_quotas[hour]) / ZONES as f64
+    /// The RU per second that each zone serves for a tenant.
+    fn served(&self, tenants: &[TenantState], tenant: usize, hour: usize) -> f64 {
+        self.scenario.workloads[tenant].ru[hour].min(tenants[tenant].ru_quotas[hour]) / ZONES as f64
     }
 }
