@@ -1,21 +1,21 @@
 //! Raises an RU quota that is being throttled now, without waiting for the hourly forecast.
 
-use super::decision::Wish;
-use super::{Cause, Decision, Policy, Quota, Resource, Supply};
+use super::decision::DesiredQuota;
+use super::{Decision, Policy, Quota, Resource, Supply};
 
 /// How many of the latest seconds [`relieve`] looks at.
 pub const BURST_WINDOW: usize = 30;
-/// So many of them must be throttled.
+/// At least this many of them must be throttled.
 const SUSTAINED: usize = 24;
-/// And one of the last few, or the burst is over.
+/// The burst is over if none of this many latest seconds was throttled.
 const STILL_GOING: usize = 3;
-/// Retries inflate demand, so one raise trusts it only so far. The next can follow a window later.
+/// Retries inflate demand, so one raise is at most this factor. The next can follow a window later.
 const LARGEST_FACTOR: f64 = 4.0;
 
 /// One period of a tenant's traffic over all proxies, in RU per second.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Second {
-    /// Served or not.
+    /// Including what was throttled.
     pub demand: f64,
     /// The part of the demand that was held back or refused.
     pub throttled: f64,
@@ -53,5 +53,5 @@ pub fn relieve(
         demands.len(),
         Resource::Ru.show(peak)
     );
-    Wish { cause: Cause::Throttling, peak, wanted, why }.raise(policy, quota, supply)
+    DesiredQuota { peak, wanted, why }.raise(policy, quota, supply)
 }

@@ -1,45 +1,26 @@
 //! Turns the quota that a tenant should have into the one that it may have, and says why.
 
-use serde::{Deserialize, Serialize};
-
 use super::{Mode, Policy, Quota, Resource, Shortage, Supply};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Decision {
     pub resource: Resource,
-    pub cause: Cause,
     /// The usage that the quota is sized for.
     pub peak: f64,
     pub from: u64,
-    /// Equal to `from` when a limit forbids a raise. That recurs on every call while it lasts.
+    /// Equal to `from` if a limit forbids a raise. Each call returns such a decision again.
     pub to: u64,
     /// What the quota would be without `limit`.
     pub wanted: u64,
     pub limit: Option<Limit>,
     /// The number of partitions to split into.
     pub split_into: Option<u32>,
-    /// What the pool lacks for the raise, when it is the limit.
-    pub shortage: Option<Shortage>,
     /// To be recorded, but not carried out.
     pub is_advice: bool,
     pub reason: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Cause {
-    Forecast,
-    /// The last hour was above the forecast.
-    Usage,
-    Throttling,
-    /// The quota is outside the tenant's minimum and maximum.
-    Bounds,
-    /// The quota is right, but too large for its partitions.
-    PartitionSize,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Limit {
     Minimum,
     Maximum,
@@ -57,36 +38,36 @@ impl Decision {
     }
 }
 
-pub(super) struct Wish {
-    pub cause: Cause,
+/// The quota that usage calls for, before any limit applies.
+pub(super) struct DesiredQuota {
     pub peak: f64,
     pub wanted: f64,
     pub why: String,
 }
 
-impl Wish {
+impl DesiredQuota {
     /// A limit holds a raise back, but never lowers the quota.
     pub fn raise(self, policy: &Policy, quota: &Quota, supply: &Supply) -> Option<Decision> {
         let largest = policy.partition(quota.resource).largest.max(1);
         let most_partitions = policy.most_partitions(quota);
         let wanted = self.wanted().max(quota.min);
-        let (allowed, own_limit) = [
+        let ceilings = [
             (wanted, None),
             (quota.max.unwrap_or(u64::MAX), Some(Limit::Maximum)),
             (largest.saturating_mul(most_partitions.into()), Some(Limit::LargestPartition)),
-        ]
-        .into_iter()
-        .min_by_key(|&(amount, _)| amount)?;
+        ];
+        let (allowed, own_limit) = ceilings.into_iter().min_by_key(|&(amount, _)| amount)?;
         let allowed = allowed.max(quota.current);
         let room = policy.headroom.highest_quota(supply, quota.current as f64) as u64;
         let to = allowed.min(room.max(quota.current));
-        let (limit, shortage) = if to < allowed {
+        let mut limit = if to < wanted { own_limit } else { None };
+        let mut shortage = None;
+        if to < allowed {
             let mut grown = *supply;
             grown.grant(quota.current, allowed);
-            (Some(Limit::Pool), policy.headroom.shortage(quota.resource, &grown))
-        } else {
-            (own_limit.filter(|_| to < wanted), None)
-        };
+            limit = Some(Limit::Pool);
+            shortage = policy.headroom.shortage(quota.resource, &grown);
+        }
         let mut partitions = quota.partitions.max(1);
         while partitions < most_partitions && to > largest.saturating_mul(partitions.into()) {
             partitions = partitions.saturating_mul(2).min(most_partitions);
@@ -99,17 +80,14 @@ impl Wish {
     pub fn lower(self, policy: &Policy, quota: &Quota, stored: f64) -> Option<Decision> {
         let smallest = policy.partition(quota.resource).smallest;
         let max = quota.max.unwrap_or(u64::MAX);
-        let (to, limit) = [
-            (
-                smallest.saturating_mul(quota.partitions.into()).min(max),
-                Some(Limit::SmallestPartition),
-            ),
+        let for_partitions = smallest.saturating_mul(quota.partitions.into());
+        let floors = [
+            (for_partitions.min(max), Some(Limit::SmallestPartition)),
             (quota.min.min(max), Some(Limit::Minimum)),
             (stored.ceil() as u64, Some(Limit::Stored)),
             (self.wanted().max(1), None),
-        ]
-        .into_iter()
-        .max_by_key(|&(amount, _)| amount)?;
+        ];
+        let (to, limit) = floors.into_iter().max_by_key(|&(amount, _)| amount)?;
         (to < quota.current).then(|| self.decide(quota, to, limit, None, None))?
     }
 
@@ -154,21 +132,8 @@ impl Wish {
         if let Some(shortage) = &shortage {
             reason += &format!(" (with the whole raise, {})", shortage.reason);
         }
-        let cause = self.cause;
         let peak = self.peak;
         let wanted = self.wanted();
-        Some(Decision {
-            resource,
-            cause,
-            peak,
-            from,
-            to,
-            wanted,
-            limit,
-            split_into,
-            shortage,
-            is_advice,
-            reason,
-        })
+        Some(Decision { resource, peak, from, to, wanted, limit, split_into, is_advice, reason })
     }
 }

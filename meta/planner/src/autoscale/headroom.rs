@@ -1,6 +1,4 @@
-//! The room that a pool keeps free for bursts and growth (paper 7).
-
-use serde::{Deserialize, Serialize};
+//! The room that a pool keeps free for bursts and growth (ABase paper, 7).
 
 use super::Resource;
 use crate::percent;
@@ -25,9 +23,8 @@ pub struct Supply {
     pub zones: u32,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Shortage {
-    pub resource: Resource,
     pub capacity: f64,
     pub capacity_needed: f64,
     pub nodes_to_add: u32,
@@ -41,7 +38,7 @@ impl Default for Headroom {
 }
 
 impl Supply {
-    /// Counts a raise as used in full, so that tenants that grow together do not share one room.
+    /// Counts a raise as used in full, so that two tenants are not given the same room.
     pub fn grant(&mut self, from: u64, to: u64) {
         self.used += to.saturating_sub(from) as f64;
         self.largest_quota = self.largest_quota.max(to as f64);
@@ -79,13 +76,7 @@ impl Headroom {
         let reason = format!(
             "the pool uses {used} of {capacity} and needs {needed} to {rule}; add {nodes_to_add} {nodes}"
         );
-        Some(Shortage {
-            resource,
-            capacity: supply.capacity,
-            capacity_needed,
-            nodes_to_add,
-            reason,
-        })
+        Some(Shortage { capacity: supply.capacity, capacity_needed, nodes_to_add, reason })
     }
 
     /// The most that a quota may become, if all of the raise is used.

@@ -1,6 +1,6 @@
-//! The autoscaler (paper 5.1, Algorithm 1): the quota that a tenant should have.
+//! The autoscaler (ABase paper, 5.1, Algorithm 1): the quota that a tenant should have.
 //!
-//! Time is counted in periods that are called hours and seconds. Their length is the caller's.
+//! Time is counted in hours and seconds, but the caller decides how long those really are.
 //! Call [`scale`] every hour for each resource, and [`relieve`] every few seconds. After carrying
 //! out a decision, set `Quota::last_scaled_hour` and call [`Supply::grant`].
 
@@ -11,25 +11,22 @@ mod headroom;
 mod tests;
 
 pub use burst::{BURST_WINDOW, Second, relieve};
-use decision::Wish;
-pub use decision::{Cause, Decision, Limit};
+use decision::DesiredQuota;
+pub use decision::{Decision, Limit};
 pub use headroom::{Headroom, Shortage, Supply};
-use serde::{Deserialize, Serialize};
 
 use crate::{HOURS_PER_WEEK, percent};
 
-/// Beyond this, the weeks differ because the tenant's use has changed, not because it swings.
+/// Weeks that differ by more than this show a change in the tenant's use, not its usual variation.
 const MAX_MARGIN: f64 = 0.5;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Resource {
     Ru,
     Storage,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
     #[default]
     Off,
@@ -45,7 +42,7 @@ pub struct Policy {
     pub target: f64,
     /// A quota is not lowered for this long after any change.
     pub cooldown_hours: i64,
-    /// Nor with fewer hours of history than this.
+    /// A quota is not lowered with fewer hours of history than this.
     pub least_history_hours: usize,
     pub ru_partition: PartitionBounds,
     pub storage_partition: PartitionBounds,
@@ -53,7 +50,7 @@ pub struct Policy {
     pub headroom: Headroom,
 }
 
-/// Of one partition's share of a quota: the paper's LOWER and UP.
+/// The bounds on one partition's share of a quota: the paper's LOWER and UP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PartitionBounds {
     pub smallest: u64,
@@ -77,13 +74,13 @@ pub struct Quota {
 /// What is known of a tenant's usage, throttled demand included.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Outlook {
-    /// Of the next seven days.
+    /// The peak of the next seven days.
     pub forecast_peak: Option<f64>,
     /// How much higher than forecast that peak may well be: 0.1 is 10%. See [`margin`].
     pub margin: f64,
-    /// In the last hour; for storage, what is stored now.
+    /// The usage in the last hour; for storage, what is stored now.
     pub latest: f64,
-    /// Of the last seven days.
+    /// The peak of the last seven days.
     pub recent_peak: f64,
     pub observed_hours: usize,
 }
@@ -108,8 +105,8 @@ impl Policy {
         quota.partitions.max(if quota.is_sharded { self.max_partitions } else { 1 })
     }
 
-    /// An operator may set a quota above any that a raise would give.
-    fn could_give_back(&self, quota: &Quota, supply: &Supply) -> bool {
+    /// Whether a raise could bring the quota back after a cut. An operator may have set it higher.
+    fn could_restore(&self, quota: &Quota, supply: &Supply) -> bool {
         let largest = self.partition(quota.resource).largest;
         quota.current <= largest.saturating_mul(self.most_partitions(quota).into())
             && quota.current as f64 * self.headroom.quota_multiple <= supply.capacity
@@ -133,7 +130,7 @@ impl Resource {
 }
 
 impl Outlook {
-    /// `usage` is hourly, oldest first. A forecast may be reused for some hours: it is the dear part.
+    /// `usage` is hourly, oldest first. Forecasting is slow, so a peak may be reused for hours.
     pub fn new(usage: &[Option<f64>], forecast_peak: Option<f64>) -> Self {
         let last_week = usage.iter().rev().take(HOURS_PER_WEEK).flatten();
         Self {
@@ -177,46 +174,40 @@ pub fn scale(
         ..0.005 => "the forecast peak".into(),
         _ => format!("with a margin of {}, the forecast peak", percent(margin)),
     };
-    let (cause, peak, what) = match outlook.forecast_peak.map(|peak| peak * (1.0 + margin)) {
-        Some(peak) if peak >= outlook.latest => (Cause::Forecast, peak, forecast.as_str()),
-        _ => (Cause::Usage, outlook.latest, "the latest usage"),
+    let (peak, what) = match outlook.forecast_peak.map(|peak| peak * (1.0 + margin)) {
+        Some(peak) if peak >= outlook.latest => (peak, forecast.as_str()),
+        _ => (outlook.latest, "the latest usage"),
     };
-    let sized_for = |cause, peak: f64, what: &str| {
+    let sized_for = |peak: f64, what: &str| {
         let amount = quota.resource.show(peak);
         let share = percent(peak / current.max(1.0));
         let why = format!("{what} of {amount} is {share} of the quota");
-        Wish { cause, peak, wanted: peak / policy.target, why }
+        DesiredQuota { peak, wanted: peak / policy.target, why }
     };
-    let set_to = |cause, wanted: u64, why: &str| Wish {
-        cause,
-        peak,
-        wanted: wanted as f64,
-        why: why.into(),
-    };
+    let set_to =
+        |wanted: u64, why: &str| DesiredQuota { peak, wanted: wanted as f64, why: why.into() };
 
     if let Some(max) = quota.max.filter(|&max| quota.current > max) {
-        return set_to(Cause::Bounds, max, "above the tenant's maximum")
-            .lower(policy, quota, stored);
+        return set_to(max, "above the tenant's maximum").lower(policy, quota, stored);
     }
     if peak > policy.raise_above * current {
-        return sized_for(cause, peak, what).raise(policy, quota, supply);
+        return sized_for(peak, what).raise(policy, quota, supply);
     }
     if quota.current < quota.min {
-        return set_to(Cause::Bounds, quota.min, "below the tenant's minimum")
-            .raise(policy, quota, supply);
+        return set_to(quota.min, "below the tenant's minimum").raise(policy, quota, supply);
     }
-    // The forecast leaves out one-off peaks, but a quota is not cut under one of the last week.
+    // The forecast leaves out one-off peaks, but a quota is not cut below one from the last week.
     let highest = peak.max(outlook.recent_peak);
     let is_settled = quota
         .last_scaled_hour
         .is_none_or(|hour| now_hour.saturating_sub(hour) >= policy.cooldown_hours);
     let is_known =
         outlook.forecast_peak.is_some() && outlook.observed_hours >= policy.least_history_hours;
-    let may_cut = is_settled && is_known && policy.could_give_back(quota, supply);
+    let may_cut = is_settled && is_known && policy.could_restore(quota, supply);
     if highest < policy.target * current && may_cut {
-        let wish = sized_for(Cause::Forecast, highest, "the last and next week's peak");
-        return wish.lower(policy, quota, stored);
+        let desired = sized_for(highest, "the last and next week's peak");
+        return desired.lower(policy, quota, stored);
     }
     let why = "a partition's share of the quota is above its bound";
-    set_to(Cause::PartitionSize, quota.current, why).raise(policy, quota, supply)
+    set_to(quota.current, why).raise(policy, quota, supply)
 }

@@ -36,7 +36,8 @@ fn a_quota_changes_only_outside_the_two_thresholds() {
         "the forecast peak of 9100 RU/s is 91% of the quota: the quota goes from 10000 RU/s to 14000 RU/s"
     );
     let surprise = decide(QUOTA, Outlook { latest: 9100.0, ..expecting(100.0) }).unwrap();
-    assert_eq!((surprise.cause, surprise.to), (Cause::Usage, 14_000));
+    assert_eq!(surprise.to, 14_000);
+    assert!(surprise.reason.starts_with("the latest usage of 9100 RU/s"));
 }
 
 #[test]
@@ -114,7 +115,7 @@ fn a_full_pool_limits_growth_and_says_how_many_nodes_it_needs() {
     let first = scale(&policy, &QUOTA, &expecting(26_000.0), &supply, NOW).unwrap();
     assert_eq!((first.to, first.wanted, first.limit), (14_000, 40_000, Some(Limit::Pool)));
     // Ten times 40,000 is a third more than 30 nodes have, rounded up to whole rows of zones.
-    assert_eq!(first.shortage.unwrap().nodes_to_add, 12);
+    assert!(first.reason.ends_with("add 12 nodes)"), "{}", first.reason);
     supply.grant(first.from, first.to);
     assert!(!scale(&policy, &QUOTA, &expecting(26_000.0), &supply, NOW).unwrap().takes_effect());
 }

@@ -6,8 +6,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 
-use super::draft::Draft;
-use super::host::{Day, peak};
+use super::builder::PlanBuilder;
+use super::node_state::{Day, peak};
 use super::{Id, InvalidPool, Node, Plan, Pool, spread};
 use crate::autoscale::{Headroom, Supply};
 use crate::percent;
@@ -49,7 +49,7 @@ struct Totals {
     storage: f64,
 }
 
-/// One node at a time: a pool that is already emptying one, or lacks one, gives no other.
+/// Hands over one node at a time. A pool that has a draining or busy node gives none.
 pub fn plan_handover(
     pools: &[PoolEntry],
     headroom: &Headroom,
@@ -62,44 +62,44 @@ pub fn plan_handover(
     }
     let zones: Vec<_> = pools.iter().map(|entry| totals_by_zone(entry.pool)).collect();
     let mut pairs = Vec::new();
-    for (giver, light_zones) in pools.iter().zip(&zones) {
-        if giver.pool.nodes.iter().any(|node| node.draining || node.busy) {
+    for (donor, light_zones) in pools.iter().zip(&zones) {
+        if donor.pool.nodes.iter().any(|node| node.draining || node.busy) {
             continue;
         }
-        for (taker, heavy_zones) in pools.iter().zip(&zones) {
+        for (recipient, heavy_zones) in pools.iter().zip(&zones) {
             for (&zone, heavy) in heavy_zones {
                 let Some(light) = light_zones.get(zone) else { continue };
                 let gap = heavy.used() - light.used();
                 if light.nodes > 1 && heavy.used() >= HEAVY_USE && gap >= LEAST_GAP {
-                    pairs.push((gap, giver, taker, zone, light, heavy));
+                    pairs.push((gap, donor, recipient, zone, light, heavy));
                 }
             }
         }
     }
     pairs.sort_by(|a, b| b.0.total_cmp(&a.0));
-    Ok(pairs.into_iter().find_map(|(_, giver, taker, zone, light, heavy)| {
-        let candidates = emptiest_nodes(giver.pool, zone).into_iter().filter(|&node| {
+    Ok(pairs.into_iter().find_map(|(_, donor, recipient, zone, light, heavy)| {
+        let candidates = emptiest_nodes(donor.pool, zone).into_iter().filter(|&node| {
             let left = light.resized(node, -1.0).used();
-            // The giver must stay the lighter of the two, or the node would be handed back.
+            // The donor must stay the lighter of the two, or the node would be handed back.
             left <= heavy.resized(node, 1.0).used()
                 && left <= 1.0 - headroom.idle_share
-                && keeps_headroom(giver, node, headroom)
+                && keeps_headroom(donor, node, headroom)
         });
         let (node, vacate) = candidates
             .take(NODES_TRIED)
-            .find_map(|node| Some((node, vacate(giver.pool, node)?)))?;
+            .find_map(|node| Some((node, vacate(donor.pool, node)?)))?;
         let from_use = [light.used(), light.resized(node, -1.0).used()];
         let to_use = [heavy.used(), heavy.resized(node, 1.0).used()];
-        let (from, to) = (giver.name.to_owned(), taker.name.to_owned());
-        let ([was_light, light], [was_heavy, heavy]) = (from_use.map(percent), to_use.map(percent));
+        let from = donor.name.to_owned();
+        let to = recipient.name.to_owned();
+        let [was_light, light] = from_use.map(percent);
+        let [was_heavy, heavy] = to_use.map(percent);
+        let node = node.id.clone();
         let reason = format!(
             "in zone {zone}, pool {to} is {was_heavy} full and pool {from} {was_light}; handing \
-             over node {} makes that {heavy} and {light}",
-            node.id
+             over node {node} makes that {heavy} and {light}"
         );
-        let node = node.id.clone();
-        let zone = zone.clone();
-        Some(Handover { node, zone, from, to, from_use, to_use, vacate, reason })
+        Some(Handover { node, zone: zone.clone(), from, to, from_use, to_use, vacate, reason })
     }))
 }
 
@@ -138,24 +138,24 @@ fn emptiest_nodes<'a>(pool: &'a Pool, zone: &Id) -> Vec<&'a Node> {
     let mut stored = HashMap::<_, f64>::new();
     pool.replicas.iter().for_each(|r| *stored.entry(&r.node).or_default() += r.storage);
     let stored = |node: &Node| stored.get(&node.id).copied().unwrap_or(0.0);
-    let mut nodes: Vec<_> = pool.nodes.iter().filter(|n| n.zone == *zone && !n.busy).collect();
+    let mut nodes: Vec<_> = pool.nodes.iter().filter(|n| n.zone == *zone).collect();
     nodes.sort_by(|a, b| stored(a).total_cmp(&stored(b)));
     nodes
 }
 
-fn keeps_headroom(giver: &PoolEntry, leaving: &Node, headroom: &Headroom) -> bool {
-    let Pool { nodes, replicas } = giver.pool;
+fn keeps_headroom(donor: &PoolEntry, leaving: &Node, headroom: &Headroom) -> bool {
+    let Pool { nodes, replicas } = donor.pool;
     let staying = || nodes.iter().filter(|node| node.id != leaving.id);
     let ru = Supply {
         capacity: staying().map(|node| node.ru_capacity).sum(),
         used: peak(|hour| replicas.iter().map(|replica| replica.ru[hour]).sum()),
-        largest_quota: giver.largest_ru_quota,
+        largest_quota: donor.largest_ru_quota,
         ..Supply::default()
     };
     let storage = Supply {
         capacity: staying().map(|node| node.storage_capacity).sum(),
         used: replicas.iter().map(|replica| replica.storage).sum(),
-        largest_quota: giver.largest_storage_quota,
+        largest_quota: donor.largest_storage_quota,
         ..Supply::default()
     };
     headroom.is_kept(&ru) && headroom.is_kept(&storage)
@@ -164,7 +164,7 @@ fn keeps_headroom(giver: &PoolEntry, leaving: &Node, headroom: &Headroom) -> boo
 fn vacate(pool: &Pool, leaving: &Node) -> Option<Plan> {
     let mut pool = pool.clone();
     pool.nodes.iter_mut().for_each(|node| node.draining = node.id == leaving.id);
-    let mut draft = Draft::new(&pool, None);
-    spread::evacuate(&mut draft);
-    Some(draft.finish()).filter(|plan| plan.stranded.is_empty())
+    let mut builder = PlanBuilder::new(&pool, None);
+    spread::evacuate(&mut builder);
+    Some(builder.finish()).filter(|plan| plan.stranded.is_empty())
 }

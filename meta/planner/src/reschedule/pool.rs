@@ -1,11 +1,9 @@
 //! What the rescheduler is told about a pool. These types are also the format of its file.
 
-use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::{Cause, Plan};
 use crate::{HOURS_PER_DAY, HOURS_PER_WEEK};
 
 /// Whatever the caller calls a node, zone, tenant or partition. A plan gives it back unchanged.
@@ -33,7 +31,7 @@ pub struct Node {
     /// It is to be emptied, and its capacity does not count.
     #[serde(default)]
     pub draining: bool,
-    /// It neither gives nor takes for now, being down or in the middle of a move.
+    /// It is down or in the middle of a move, so no replica leaves it or joins it.
     #[serde(default)]
     pub busy: bool,
 }
@@ -69,46 +67,8 @@ impl Replica {
     }
 }
 
-impl Pool {
-    /// Makes this the pool that `plan` leaves. The plan must have been made for this pool.
-    pub fn apply(&mut self, plan: &Plan) {
-        let mut partitions: BTreeMap<_, Vec<usize>> =
-            plan.steps().map(|step| ((&step.tenant, &step.partition), Vec::new())).collect();
-        let keys: Vec<_> = partitions.keys().copied().collect();
-        for (index, replica) in self.replicas.iter().enumerate() {
-            if let Ok(found) = keys.binary_search(&(&replica.tenant, &replica.partition)) {
-                partitions.entry(keys[found]).or_default().push(index);
-            }
-        }
-        for step in plan.steps() {
-            let on = |node: &Id| {
-                let mut siblings = partitions[&(&step.tenant, &step.partition)].iter().copied();
-                siblings.find(|&index| self.replicas[index].node == *node)
-            };
-            let source = on(&step.from).expect("a step starts at a replica");
-            if step.cause == Cause::Leader {
-                let target = on(&step.to).expect("a transfer ends at a replica");
-                self.transfer(source, target);
-            } else {
-                self.replicas[source].node = step.to.clone();
-            }
-        }
-    }
-
-    fn transfer(&mut self, source: usize, target: usize) {
-        let following = self.replicas[source].leader_ru.take();
-        for (hour, load) in following.iter().flatten().enumerate() {
-            self.replicas[source].ru[hour] -= load;
-            self.replicas[target].ru[hour] += load;
-        }
-        self.replicas[source].leader = false;
-        self.replicas[target].leader = true;
-        self.replicas[target].leader_ru = following;
-    }
-}
-
-/// The paper's load vector: the highest load at each hour of the day, over the last seven days of
-/// an hourly series that starts at `first_hour`.
+/// The ABase paper's load vector: the highest load at each hour of the day, over the last seven
+/// days of an hourly series that starts at `first_hour`.
 pub fn daily_load(first_hour: i64, usage: &[Option<f64>]) -> Vec<f64> {
     let mut day = vec![0.0_f64; HOURS_PER_DAY];
     let first = first_hour.rem_euclid(HOURS_PER_DAY as i64) as usize;

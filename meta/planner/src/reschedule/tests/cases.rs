@@ -38,7 +38,8 @@ fn a_lone_large_replica_stays_where_it_is() {
 fn a_larger_node_takes_more_of_the_load_and_of_a_tenant() {
     for (tenants, partitions) in [(1, 16), (16, 1)] {
         let mut pool = nodes("aa");
-        (pool.nodes[1].ru_capacity, pool.nodes[1].storage_capacity) = (300.0, 300.0);
+        pool.nodes[1].ru_capacity = 300.0;
+        pool.nodes[1].storage_capacity = 300.0;
         (0..16).for_each(|i| put(&mut pool, (i % tenants, i % partitions), &[0], 10.0, 10.0));
         settle(&mut pool);
         assert_eq!(counts(&pool), [4, 12]);
@@ -90,7 +91,9 @@ fn leaders_change_instead_of_replicas_where_that_is_enough() {
 fn a_drain_keeps_zones_apart_and_says_what_it_leaves() {
     let mut pool = nodes("abca");
     (0..4).for_each(|tenant| put(&mut pool, (tenant, 0), &[0, 1, 2], 1.0, 40.0));
-    (pool.nodes[0].draining, pool.nodes[1].draining, pool.replicas[0].pinned) = (true, true, true);
+    pool.nodes[0].draining = true;
+    pool.nodes[1].draining = true;
+    pool.replicas[0].pinned = true;
     let planned = settle(&mut pool);
     assert_eq!(counts(&pool), [2, 4, 4, 2]);
     let left = |why| planned.stranded.iter().filter(|left| left.reason.contains(why)).count();
@@ -98,7 +101,7 @@ fn a_drain_keeps_zones_apart_and_says_what_it_leaves() {
 }
 
 #[test]
-fn replicas_that_share_a_zone_are_parted() {
+fn replicas_that_share_a_zone_are_separated() {
     let mut pool = nodes("aabc");
     put(&mut pool, (1, 0), &[0, 1, 2], 1.0, 1.0);
     assert_eq!(causes(&settle(&mut pool)), [Cause::Zone]);
@@ -148,7 +151,10 @@ fn short_plans_that_resume_go_as_far_as_a_whole_one() {
 #[test]
 fn a_daily_load_is_the_highest_of_each_hour_in_the_last_week() {
     let mut usage = vec![Some(1.0); 200];
-    (usage[0], usage[50], usage[74], usage[51]) = (Some(99.0), Some(7.0), Some(5.0), None);
+    usage[0] = Some(99.0);
+    usage[50] = Some(7.0);
+    usage[51] = None;
+    usage[74] = Some(5.0);
     let mut expected = vec![1.0; 24];
     expected[5] = 7.0;
     assert_eq!(daily_load(27, &usage), expected);

@@ -1,3 +1,4 @@
+mod apply;
 mod cases;
 mod handovers;
 mod properties;

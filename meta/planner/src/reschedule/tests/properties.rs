@@ -11,13 +11,15 @@ use super::*;
 /// restricts a plan, and keeps the pool light enough that every replica fits anywhere.
 fn random_pool(seed: u64, is_plain: bool) -> Pool {
     let mut rng = Rng::with_seed(seed);
-    let (zones, count) = (rng.usize(1..=4), rng.usize(4..=12));
+    let zones = rng.usize(1..=4);
+    let count = rng.usize(4..=12);
     let mut pool = nodes(&"abcd"[..zones].chars().cycle().take(count).collect::<String>());
     let copies = rng.usize(1..=zones.min(3));
     for node in pool.nodes.iter_mut().filter(|_| !is_plain) {
         node.ru_capacity *= [0.5, 1.0, 2.0][rng.usize(..3)];
         node.storage_capacity *= [0.5, 1.0, 2.0][rng.usize(..3)];
-        (node.draining, node.busy) = (rng.u8(..10) == 0, rng.u8(..10) == 0);
+        node.draining = rng.u8(..10) == 0;
+        node.busy = rng.u8(..10) == 0;
     }
     let scale = if is_plain { 2.0 } else { [0.0, 1.0, 10.0, 40.0][rng.usize(..4)] };
     for tenant in 0..rng.u64(1..8) {

@@ -23,25 +23,25 @@ pub struct Load {
     pub ru: Day,
     pub storage: f64,
     /// Storage, plus the nominal weight that replicas have in a nearly idle pool.
-    pub bulk: f64,
+    pub weight: f64,
 }
 
-pub struct Item {
+pub struct ReplicaState {
     pub tenant: usize,
     pub partition: usize,
-    pub host: usize,
+    pub node: usize,
     pub load: Load,
     pub peak: f64,
     pub is_pinned: bool,
     /// Its partition is in every zone, so it can move only within its own.
     pub is_zone_bound: bool,
     pub leads: bool,
-    /// What would follow the leadership.
+    /// The part of `load` that would move with the leadership.
     pub leader_load: Option<Box<Load>>,
 }
 
 #[derive(Default)]
-pub struct Host {
+pub struct NodeState {
     pub zone: usize,
     pub is_draining: bool,
     pub is_busy: bool,
@@ -49,14 +49,14 @@ pub struct Host {
     pub storage_size: f64,
     /// What it would carry in a perfectly even pool.
     pub fair_peak: f64,
-    pub fair_bulk: f64,
+    pub fair_weight: f64,
     pub load: Load,
     pub peak: f64,
     pub peak_hour: usize,
     /// How far its use is above the pool's, as shares of its capacity.
     pub ru_excess: f64,
-    pub bulk_excess: f64,
-    pub items: Vec<usize>,
+    pub weight_excess: f64,
+    pub replicas: Vec<usize>,
     /// Replicas by tenant.
     pub counts: BTreeMap<usize, u32>,
 }
@@ -66,28 +66,29 @@ pub struct Host {
 pub struct Outcome {
     pub peak: f64,
     pub storage: f64,
-    pub bulk: f64,
+    pub weight: f64,
 }
 
-/// How a node's imbalance starts to change as it takes load. Small, since it is scanned most.
+/// The gradient of a node's imbalance with respect to its load. It is kept small, since the
+/// search's inner loop scans these.
 #[derive(Clone, Copy)]
 pub struct Slope {
     ru_below: f64,
     ru_above: f64,
     peak_hour: usize,
-    bulk: f64,
+    weight: f64,
 }
 
 impl Slope {
-    /// No less than the gain from taking `item`: the node's peak rises by no more than the item's
-    /// peak, and by no less than the item's load in the node's peak hour.
-    pub fn gain_at_most(&self, item: &Item) -> f64 {
-        let ru = self.ru_below * item.peak + self.ru_above * item.load.ru[self.peak_hour];
-        -2.0 * (ru + self.bulk * item.load.bulk)
+    /// An upper bound on the gain from taking `replica`. The node's peak rises by at most the
+    /// replica's peak, and by at least the replica's load in the node's peak hour.
+    pub fn gain_at_most(&self, replica: &ReplicaState) -> f64 {
+        let ru = self.ru_below * replica.peak + self.ru_above * replica.load.ru[self.peak_hour];
+        -2.0 * (ru + self.weight * replica.load.weight)
     }
 }
 
-impl Host {
+impl NodeState {
     pub fn is_open(&self) -> bool {
         !self.is_draining && !self.is_busy
     }
@@ -101,14 +102,14 @@ impl Host {
     }
 
     pub fn now(&self) -> Outcome {
-        Outcome { peak: self.peak, storage: self.load.storage, bulk: self.load.bulk }
+        Outcome { peak: self.peak, storage: self.load.storage, weight: self.load.weight }
     }
 
     pub fn with(&self, load: &Load) -> Outcome {
         Outcome {
             peak: peak(|hour| self.load.ru[hour] + load.ru[hour]),
             storage: self.load.storage + load.storage,
-            bulk: self.load.bulk + load.bulk,
+            weight: self.load.weight + load.weight,
         }
     }
 
@@ -116,7 +117,7 @@ impl Host {
         Outcome {
             peak: peak(|hour| self.load.ru[hour] - load.ru[hour]),
             storage: self.load.storage - load.storage,
-            bulk: self.load.bulk - load.bulk,
+            weight: self.load.weight - load.weight,
         }
     }
 
@@ -124,18 +125,18 @@ impl Host {
         Outcome {
             peak: peak(|hour| self.load.ru[hour] - given.ru[hour] + taken.ru[hour]),
             storage: self.load.storage - given.storage + taken.storage,
-            bulk: self.load.bulk - given.bulk + taken.bulk,
+            weight: self.load.weight - given.weight + taken.weight,
         }
     }
 
     /// Its part of the pool's imbalance: the squared distance of its use from the pool's, weighted
     /// by its size so that the sum is least when nodes of all sizes are equally full.
     pub fn imbalance(&self) -> f64 {
-        self.ru_excess.powi(2) * self.ru_size + self.bulk_excess.powi(2) * self.storage_size
+        self.ru_excess.powi(2) * self.ru_size + self.weight_excess.powi(2) * self.storage_size
     }
 
     /// How much its imbalance would fall. Written as a product, so that it stays exact for a small
-    /// change to a large load. What rounding may add is taken off, or steps could go in circles.
+    /// change to a large load. What rounding may add is subtracted, or steps could repeat forever.
     pub fn gain(&self, after: Outcome) -> f64 {
         let fall = |now: f64, after: f64, fair: f64| {
             let rounding =
@@ -143,7 +144,7 @@ impl Host {
             (now - after) * (now + after - 2.0 * fair) - rounding
         };
         fall(self.peak, after.peak, self.fair_peak) / self.ru_size
-            + fall(self.load.bulk, after.bulk, self.fair_bulk) / self.storage_size
+            + fall(self.load.weight, after.weight, self.fair_weight) / self.storage_size
     }
 
     pub fn slope(&self) -> Slope {
@@ -151,7 +152,7 @@ impl Host {
             ru_below: self.ru_excess.min(0.0),
             ru_above: self.ru_excess.max(0.0),
             peak_hour: self.peak_hour,
-            bulk: self.bulk_excess,
+            weight: self.weight_excess,
         }
     }
 
@@ -166,12 +167,12 @@ impl Host {
             + (outcome.storage - ceiling * self.storage_size).max(0.0)
     }
 
-    /// Follows every change to `load`.
+    /// Must be called after every change to `load`.
     pub fn refresh(&mut self) {
         self.peak = peak(|hour| self.load.ru[hour]);
         self.peak_hour = self.load.ru.iter().position(|&load| load == self.peak).unwrap_or(0);
         self.ru_excess = (self.peak - self.fair_peak) / self.ru_size;
-        self.bulk_excess = (self.load.bulk - self.fair_bulk) / self.storage_size;
+        self.weight_excess = (self.load.weight - self.fair_weight) / self.storage_size;
     }
 }
 
@@ -193,6 +194,6 @@ impl Load {
         let combine = |own: &mut f64, other: f64| *own = (*own + sign * other).max(0.0);
         self.ru.iter_mut().zip(other.ru).for_each(|(own, other)| combine(own, other));
         combine(&mut self.storage, other.storage);
-        combine(&mut self.bulk, other.bulk);
+        combine(&mut self.weight, other.weight);
     }
 }

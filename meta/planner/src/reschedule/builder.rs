@@ -1,14 +1,14 @@
-//! A plan in the making: takes steps on the board, and writes each down with its figures.
+//! Builds a plan: applies each step to the pool's state, and records it with its figures.
 
-use super::board::Board;
-use super::host::Item;
+use super::node_state::ReplicaState;
+use super::pool_state::PoolState;
 use super::{Cause, Plan, Pool, Step, Stranded, UseChange};
 use crate::percent;
 
 #[derive(Clone, Copy)]
 pub enum Action {
     Move {
-        item: usize,
+        replica: usize,
         target: usize,
         cause: Cause,
     },
@@ -23,18 +23,18 @@ pub enum Action {
     },
 }
 
-pub struct Draft<'a> {
-    pub board: Board,
+pub struct PlanBuilder<'a> {
+    pub state: PoolState,
     pool: &'a Pool,
     plan: Plan,
     max_moves: usize,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> PlanBuilder<'a> {
     pub fn new(pool: &'a Pool, max_moves: Option<usize>) -> Self {
-        let board = Board::new(pool);
-        let plan = Plan { before: board.balance(), ..Plan::default() };
-        Self { board, pool, plan, max_moves: max_moves.unwrap_or(usize::MAX) }
+        let state = PoolState::new(pool);
+        let plan = Plan { before: state.balance(), ..Plan::default() };
+        Self { state, pool, plan, max_moves: max_moves.unwrap_or(usize::MAX) }
     }
 
     pub fn steps(&self) -> usize {
@@ -56,49 +56,57 @@ impl<'a> Draft<'a> {
         if self.plan.cut_short {
             return false;
         }
-        let host = |item: usize| self.board.items[item].host;
+        let node_of = |replica: usize| self.state.replicas[replica].node;
         match action {
-            Action::Move { item, target, cause } => {
-                self.record(item, target, cause, |board| board.relocate(item, target));
+            Action::Move { replica, target, cause } => {
+                self.record(replica, target, cause, |state| state.relocate(replica, target));
             }
             Action::Transfer { leader, follower } => {
-                let transfer = |board: &mut Board| board.transfer(leader, follower);
-                self.record(leader, host(follower), Cause::Leader, transfer);
+                let transfer = |state: &mut PoolState| state.transfer(leader, follower);
+                self.record(leader, node_of(follower), Cause::Leader, transfer);
             }
             Action::Swap { first, second } => {
-                for (item, target) in [(first, host(second)), (second, host(first))] {
-                    self.record(item, target, Cause::Swap, |board| board.relocate(item, target));
+                for (replica, target) in [(first, node_of(second)), (second, node_of(first))] {
+                    self.record(replica, target, Cause::Swap, |state| {
+                        state.relocate(replica, target)
+                    });
                 }
             }
         }
         true
     }
 
-    fn record(&mut self, item: usize, target: usize, cause: Cause, act: impl FnOnce(&mut Board)) {
-        let Item { host: source, tenant, leads, peak, ref leader_load, .. } =
-            self.board.items[item];
-        let replica = &self.pool.replicas[item];
+    fn record(
+        &mut self,
+        replica: usize,
+        target: usize,
+        cause: Cause,
+        act: impl FnOnce(&mut PoolState),
+    ) {
+        let ReplicaState { node: source, tenant, leads, peak, ref leader_load, .. } =
+            self.state.replicas[replica];
+        let input = &self.pool.replicas[replica];
         let (peak, storage) = match leader_load {
             Some(load) if cause == Cause::Leader => (load.peak(), 0.0),
-            _ => (peak, replica.storage),
+            _ => (peak, input.storage),
         };
-        let counts = [source, target].map(|host| self.board.hosts[host].count(tenant));
-        let before = [source, target].map(|host| self.board.hosts[host].uses());
-        act(&mut self.board);
-        let after = [source, target].map(|host| self.board.hosts[host].uses());
+        let counts = [source, target].map(|node| self.state.nodes[node].count(tenant));
+        let before = [source, target].map(|node| self.state.nodes[node].uses());
+        act(&mut self.state);
+        let after = [source, target].map(|node| self.state.nodes[node].uses());
         let [from_use, to_use] = [0, 1].map(|side| UseChange {
             ru: [before[side].0, after[side].0].map(rounded),
             storage: [before[side].1, after[side].1].map(rounded),
         });
         let mut step = Step {
             order: self.steps(),
-            tenant: replica.tenant.clone(),
-            partition: replica.partition.clone(),
+            tenant: input.tenant.clone(),
+            partition: input.partition.clone(),
             from: self.pool.nodes[source].id.clone(),
             to: self.pool.nodes[target].id.clone(),
             cause,
             leader: leads,
-            ru: rounded(peak * self.board.ru_unit),
+            ru: rounded(peak * self.state.ru_unit),
             storage,
             from_use,
             to_use,
@@ -113,8 +121,9 @@ impl<'a> Draft<'a> {
     }
 
     pub fn finish(mut self) -> Plan {
-        self.plan.stranded = (0..self.board.items.len()).filter_map(|i| self.stranded(i)).collect();
-        self.plan.after = self.board.balance();
+        self.plan.stranded =
+            (0..self.state.replicas.len()).filter_map(|i| self.stranded(i)).collect();
+        self.plan.after = self.state.balance();
         if self.plan.bytes_moved > 0.0 {
             let stored: f64 = self.pool.replicas.iter().map(|replica| replica.storage).sum();
             self.plan.share_moved = self.plan.bytes_moved / stored;
@@ -122,16 +131,17 @@ impl<'a> Draft<'a> {
         self.plan
     }
 
-    fn stranded(&self, item: usize) -> Option<Stranded> {
-        let replica = &self.pool.replicas[item];
-        let node = &self.pool.nodes[self.board.items[item].host];
-        let reason = if !node.draining {
+    fn stranded(&self, replica: usize) -> Option<Stranded> {
+        let input = &self.pool.replicas[replica];
+        let node = &self.pool.nodes[self.state.replicas[replica].node];
+        if !node.draining {
             return None;
-        } else if replica.pinned {
+        }
+        let reason = if input.pinned {
             "it is pinned"
         } else if node.busy {
             "its node is busy"
-        } else if self.board.targets(item).next().is_none() {
+        } else if self.state.targets(replica).next().is_none() {
             "no node can take it and keep its partition in separate zones; add a node in its zone"
         } else if self.plan.cut_short {
             "the plan reached its limit on moves"
@@ -139,8 +149,8 @@ impl<'a> Draft<'a> {
             "no node that may take it has room; add a node in its zone"
         };
         Some(Stranded {
-            tenant: replica.tenant.clone(),
-            partition: replica.partition.clone(),
+            tenant: input.tenant.clone(),
+            partition: input.partition.clone(),
             node: node.id.clone(),
             reason: reason.into(),
         })
@@ -151,16 +161,15 @@ fn rounded(figure: f64) -> f64 {
     (figure * 1e4).round() / 1e4
 }
 
-/// `counts` are the tenant's replicas on the two nodes, before the step.
-fn reason(step: &Step, counts: [u32; 2]) -> String {
+/// The counts are of the tenant's replicas on the two nodes, before the step.
+fn reason(step: &Step, [on_source, on_target]: [u32; 2]) -> String {
     let Step { from, to, .. } = step;
     let why = match step.cause {
         Cause::Drain => format!("node {from} is draining"),
         Cause::Zone => "another replica of the partition is in the same zone".into(),
         Cause::Spread => {
             format!(
-                "the tenant has {} replicas on node {from} and {} on node {to}",
-                counts[0], counts[1]
+                "the tenant has {on_source} replicas on node {from} and {on_target} on node {to}"
             )
         }
         Cause::Leader => "a new leader evens out the load with nothing to copy".into(),
@@ -168,10 +177,7 @@ fn reason(step: &Step, counts: [u32; 2]) -> String {
         Cause::Swap => "an exchange of two replicas evens out the load".into(),
         Cause::Relief => format!("node {from} is overfull"),
     };
-    let show = |change: &UseChange| {
-        let ([ru, new_ru], [storage, new_storage]) =
-            (change.ru.map(percent), change.storage.map(percent));
-        format!("RU {ru} to {new_ru}, storage {storage} to {new_storage}")
-    };
+    let range = |[before, after]: [f64; 2]| format!("{} to {}", percent(before), percent(after));
+    let show = |it: &UseChange| format!("RU {}, storage {}", range(it.ru), range(it.storage));
     format!("{why} (node {from}: {}; node {to}: {})", show(&step.from_use), show(&step.to_use))
 }
