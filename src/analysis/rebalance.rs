@@ -41,7 +41,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     flags.from.as_ref().map_or_else(|| on_cluster(flags), |file| on_file(flags, file))
 }
 
-/// The cluster carries out a limited number of moves for each request, so a long plan takes several.
+/// One request starts a limited number of moves, so a long plan takes several requests.
 fn on_cluster(flags: &Flags) -> Result<()> {
     let &Flags { dry_run, max_moves, .. } = flags;
     let mut request = Rebalancing { pool: flags.pool.clone(), dry_run, max_moves, resume: false };

@@ -21,7 +21,7 @@ pub struct Columns {
 pub fn choose(table: &Table, options: &ReadOptions) -> Result<Columns> {
     let width =
         table.sample().iter().chain(&table.header).map(|row| row.width()).max().unwrap_or(0);
-    // With spaces as the separator, a header of another width than the rows cannot be matched to them.
+    // If spaces separate the cells, a name may have been split, and then the header is of no use.
     let header =
         table.header.as_ref().filter(|row| table.separator != b' ' || row.width() == width);
     let names = (0..width).map(|at| header.map_or("", |header| header.cell(at))).collect();

@@ -1,7 +1,7 @@
 //! Reads usage from CSV files as people save them.
 //!
-//! Invariant: nothing is guessed. If a cell can be read in two ways, the rest of its column or a flag
-//! decides. Otherwise it is an error that names the line and the flag.
+//! Invariant: nothing is guessed. If a cell can be read in two ways, the rest of its column or a
+//! flag decides. Otherwise it is an error that names the line and the flag.
 
 mod columns;
 mod datetime;

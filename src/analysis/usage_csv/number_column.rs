@@ -103,7 +103,7 @@ fn find_decimal(table: &Table, column: usize, sibling: Option<usize>) -> Result<
         return Ok(decimal);
     }
     // Every number with a mark looks like 1.234 or 1,234. If a plain 987 is far larger than they
-    // would be as decimals, the mark separates thousands. That does not hold for 987 beside 1.234 K.
+    // would be as decimals, the mark separates thousands. That is not so beside 1.234 K.
     let suffix = split_unit(row.cell(column)).1;
     let mut numbers = table.rows.iter().map(|row| row.cell(column)).filter(|cell| is_number(cell));
     let are_thousands = largest_bare < 1000.0

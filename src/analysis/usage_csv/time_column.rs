@@ -80,7 +80,7 @@ fn resolve_date_order(
         }
     };
     let Some(differs) = days.iter().zip(&months).position(|(a, b)| a != b) else { return Ok(days) };
-    // Rows that cross midnight are consecutive in the right order, and jump a month in the wrong one.
+    // In the wrong order, rows that cross midnight jump by a month.
     let is_consecutive = |times: &[i64]| {
         let mut times = times.to_vec();
         times.sort_unstable();

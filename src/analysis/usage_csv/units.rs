@@ -2,7 +2,7 @@
 //!
 //! Dashboards choose a multiplier for each value by itself, so one column may have several.
 
-/// Multipliers that stand alone, as in `12 K` or `1.2M ops/s`, or begin one of the [`PREFIXED_UNITS`].
+/// Multipliers that stand alone, as in `12 K` or `1.2M ops/s`, or begin one of [`PREFIXED_UNITS`].
 const PREFIXES: [(&str, f64); 13] = [
     ("k", 1e3),
     ("K", 1e3),
@@ -32,7 +32,7 @@ const WORDS: [(&str, f64); 9] = [
     ("trillion", 1e12),
 ];
 
-/// The units that may have a prefix. In any other, such as `keys`, the first letter is no multiplier.
+/// The units that may have a prefix. In others, such as `keys`, the `k` is no multiplier.
 const PREFIXED_UNITS: [&str; 12] =
     ["B", "Bps", "b", "bps", "bit", "p", "pps", "ops", "req", "rps", "qps", "RU"];
 

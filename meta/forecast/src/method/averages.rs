@@ -7,7 +7,8 @@ use super::{DAY, Series};
 
 /// For each of `hours`, the median of the last `cycles` measurements at its hour of the period.
 ///
-/// An hour of the period that was never measured takes its hour of the day, or else the level.
+/// An hour of the period that was never measured takes the median at its hour of the day, or else
+/// that of the last 24 measurements.
 pub fn seasonal(past: &Series, period: usize, cycles: usize, hours: Range<usize>) -> Vec<f64> {
     let usual = |hour: usize, period: usize, cycles: usize| {
         let same_phase = past.get(hour % period..)?.iter().step_by(period);

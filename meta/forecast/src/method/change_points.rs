@@ -4,7 +4,7 @@ use super::statistics::{LogScale, mean, measured, median};
 use super::{DAY, Series};
 
 const SMALLEST_FACTOR: f64 = 1.2;
-/// Beyond this it is another workload, and its past says nothing.
+/// A larger shift means a different workload, so the hours before it are dropped.
 const LARGEST_COMPARABLE_FACTOR: f64 = 4.0;
 /// How many standard deviations of the daily level a shift must be.
 const SIGNIFICANCE: f64 = 4.0;
@@ -41,8 +41,10 @@ fn strongest(logs: &Series, scale: LogScale) -> Option<Shift> {
     let residual = |(hour, log): (f64, f64)| log - mid_log - slope * (hour - mid_hour);
 
     // A step is regressed on the line's residuals, less its own projection on the line.
-    let (mut residuals_after, mut hours_after) = (0.0, 0.0);
-    let (mut best_gain, mut split, mut step, mut tilt) = (0.0, 0, 0.0, 0.0);
+    let mut residuals_after = 0.0;
+    let mut hours_after = 0.0;
+    let mut best_gain = 0.0;
+    let mut best = None;
     for at in (1..points.len()).rev() {
         residuals_after += residual(points[at]);
         hours_after += points[at].0 - mid_hour;
@@ -50,11 +52,11 @@ fn strongest(logs: &Series, scale: LogScale) -> Option<Shift> {
         let size = residuals_after / (after - after * after / count - hours_after.powi(2) / spread);
         if size * residuals_after > best_gain {
             best_gain = size * residuals_after;
-            split = at;
-            step = size;
-            tilt = size * hours_after / spread;
+            best = Some((at, size, size * hours_after / spread));
         }
     }
+    // Where the step is, how high it is, and how much it lowers the slope of the line.
+    let (split, step, tilt) = best?;
     let after = points.len() - split;
     let shortest = if step > 0.0 { SHORTEST_RISE_HOURS } else { SHORTEST_DROP_HOURS };
     if split < SHORTEST_BASELINE_HOURS || after < shortest || step.abs() < SMALLEST_FACTOR.ln() {
@@ -69,7 +71,7 @@ fn strongest(logs: &Series, scale: LogScale) -> Option<Shift> {
     let days = unexplained.rchunks_exact(DAY).filter_map(mean);
     // The median absolute deviation, scaled to a standard one: other shifts must not hide this one.
     let deviation = 1.48 * median(days.map(f64::abs))?;
-    // A curve also fits a step better than a line, and so does a burst; neither jumps and stays.
+    // A step also fits a curve or a burst better than a line does. Only a shift jumps and stays.
     let level = |points: &[(f64, f64)]| median(points.iter().map(|point| point.1));
     let before = level(&points[split - DAY..split])?;
     let stays = |day| level(day).is_some_and(|level| (level - before) / step > 0.5);

@@ -22,7 +22,8 @@ pub fn drop_glitches(usage: &mut Series, quota: &Series) -> Vec<usize> {
     let mut dropped = Vec::new();
     for length in 1..=LONGEST_GLITCH_HOURS {
         for run in quotas.windows(length + 2) {
-            let ((before, quota_before), (after, quota_after)) = (run[0], run[length + 1]);
+            let (before, quota_before) = run[0];
+            let (after, quota_after) = run[length + 1];
             let inside = &run[1..=length];
             let high = SPIKE_FACTOR * quota_before.max(quota_after);
             if inside[length - 1].0 - inside[0].0 >= LONGEST_GLITCH_HOURS
@@ -52,7 +53,8 @@ pub fn clip_one_off_peaks(usage: &mut Series) -> Vec<usize> {
         |hour: usize, reach: usize| hour.saturating_sub(reach)..usage.len().min(hour + reach + 1);
     let mut clips = Vec::new();
     for (hour, value) in measured(usage) {
-        let (event, nearby) = (around(hour, EVENT_HOURS), around(hour, RECURRENCE_HOURS));
+        let event = around(hour, EVENT_HOURS);
+        let nearby = around(hour, RECURRENCE_HOURS);
         if usage[event.start..hour].iter().flatten().any(|other| *other >= value)
             || usage[hour..event.end].iter().flatten().any(|other| *other > value)
         {
@@ -63,16 +65,16 @@ pub fn clip_one_off_peaks(usage: &mut Series) -> Vec<usize> {
         if !other_weeks.into_iter().flatten().any(|at| matches!(usage.get(at), Some(Some(_)))) {
             continue;
         }
-        let rivals = [max(&usage[nearby.start..event.start]), max(&usage[event.end..nearby.end])];
-        let rival = max(&rivals).unwrap_or(value);
+        let others = [max(&usage[nearby.start..event.start]), max(&usage[event.end..nearby.end])];
+        let ceiling = max(&others).unwrap_or(value);
         let goes_on = event.end == usage.len()
-            && usage.iter().rev().flatten().take(SUSTAINED_HOURS).all(|value| *value > rival);
-        if value > SPIKE_FACTOR * rival && !goes_on {
-            clips.push((hour, event, rival));
+            && usage.iter().rev().flatten().take(SUSTAINED_HOURS).all(|value| *value > ceiling);
+        if value > SPIKE_FACTOR * ceiling && !goes_on {
+            clips.push((hour, event, ceiling));
         }
     }
-    for (_, event, rival) in &clips {
-        usage[event.clone()].iter_mut().flatten().for_each(|value| *value = value.min(*rival));
+    for (_, event, ceiling) in &clips {
+        usage[event.clone()].iter_mut().flatten().for_each(|value| *value = value.min(*ceiling));
     }
     clips.into_iter().map(|(hour, ..)| hour).collect()
 }

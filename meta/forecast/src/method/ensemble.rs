@@ -9,13 +9,14 @@ use super::{DAY, Series, WEEK};
 use crate::HORIZON_HOURS;
 
 const BACKTESTS: usize = 4;
-/// What a backtest counts for, beside the next more recent one.
+/// The weight of a backtest, relative to the one after it.
 const BACKTEST_DECAY: f64 = 0.7;
 /// A model's weight falls with this power of its error: 15% more error halves it.
 const SELECTIVITY: i32 = 5;
-/// How much of the last day's surprise carries into the next hour, and how fast it fades.
-const SURPRISE_SHARE: f64 = 0.6;
-const SURPRISE_HALF_LIFE_HOURS: f64 = 36.0;
+/// The bias is the last day's real usage over the predicted. This much of it corrects the next
+/// hour, and the correction then fades.
+const BIAS_SHARE: f64 = 0.6;
+const BIAS_HALF_LIFE_HOURS: f64 = 36.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Model {
@@ -44,14 +45,12 @@ pub fn predict(usage: &Series, periods: &[usize], gap: usize) -> (Vec<f64>, Vec<
     let week = now + gap..now + gap + HORIZON_HOURS;
     if now < 2 * DAY {
         // No backtest can yet tell a trend from the slope of a daily cycle.
-        return (
-            seasonal(usage, DAY, 2, week),
-            vec![(Model::Average { period: DAY, cycles: 2 }, 1.0)],
-        );
+        let usual_day = Model::Average { period: DAY, cycles: 2 };
+        return (seasonal(usage, DAY, 2, week), vec![(usual_day, 1.0)]);
     }
     let models = models(periods);
     let mut regression = Regression::new(usage, periods);
-    // Origins must not go back: the regression cannot unlearn.
+    // Origins must not decrease, since the regression only adds hours.
     let mut predict_from = |origin: usize, hours: Range<usize>| -> Vec<Vec<f64>> {
         let past = &usage[..origin];
         regression.learn(past);
@@ -82,19 +81,19 @@ pub fn predict(usage: &Series, periods: &[usize], gap: usize) -> (Vec<f64>, Vec<
     let yesterday = now - stride.min(DAY);
     let expected = blend(&predict_from(yesterday, yesterday..now), &weights);
     let ratios = expected.iter().zip(&usage[yesterday..]).filter(|(guess, _)| **guess > 0.0);
-    let surprise = median(ratios.filter_map(|(guess, real)| Some((*real)? / guess)));
-    let surprise = surprise.unwrap_or(1.0).clamp(0.5, 2.0);
+    let bias = median(ratios.filter_map(|(guess, real)| Some((*real)? / guess)));
+    let bias = bias.unwrap_or(1.0).clamp(0.5, 2.0);
 
     let mut curve = blend(&predict_from(now, week), &weights);
     for (ahead, value) in curve.iter_mut().enumerate() {
-        let half_lives = (gap + ahead) as f64 / SURPRISE_HALF_LIFE_HOURS;
-        *value *= surprise.powf(SURPRISE_SHARE * (-half_lives).exp2());
+        let half_lives = (gap + ahead) as f64 / BIAS_HALF_LIFE_HOURS;
+        *value *= bias.powf(BIAS_SHARE * (-half_lives).exp2());
     }
     (curve, models.into_iter().zip(weights).collect())
 }
 
 fn weigh(errors: &[f64]) -> Vec<f64> {
-    // The allowance lets perfect models share the weight.
+    // The small addend avoids a division by zero, so that perfect models share the weight.
     let errors = errors.iter().map(|error| error + 1e-9);
     let least = errors.clone().fold(f64::INFINITY, f64::min);
     let merits = errors.map(|error| (least / error).powi(SELECTIVITY));

@@ -63,6 +63,7 @@ pub fn forecast(history: &History) -> Option<Forecast> {
     let glitches = denoise::drop_glitches(&mut usage, &quota);
     let unit = statistics::max(&usage).unwrap_or(0.0).max(f64::MIN_POSITIVE);
     usage.iter_mut().flatten().for_each(|value| *value /= unit);
+    debug_assert!(usage[0].is_some() && usage[usage.len() - 1].is_some());
     let one_off_peaks = denoise::clip_one_off_peaks(&mut usage);
 
     let cycles = periods::find(&usage);

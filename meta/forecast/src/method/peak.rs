@@ -1,4 +1,4 @@
-//! Gives the curve an honest maximum.
+//! Gives the curve the week's expected maximum.
 //!
 //! The ensemble predicts a typical value for each hour, but some hour of a week is always well
 //! above typical, and quotas are set by that hour.
@@ -11,7 +11,7 @@ use super::{DAY, Series, WEEK};
 const BURST_FACTOR: f64 = 1.5;
 /// Bursts are regular if this many of the last seven days had one.
 const BURST_DAYS: usize = 5;
-/// What a week's maximum counts for, beside the next more recent one.
+/// The weight of a week's maximum, relative to that of the week after it.
 const WEEK_DECAY: f64 = 0.6;
 
 /// Bursts that come most days at no fixed hour average out of every model. If there are such, this
@@ -32,8 +32,8 @@ pub fn replay_bursts(curve: &mut [f64], usage: &Series, gap: usize) -> bool {
     true
 }
 
-/// Raises the curve's highest hour to the expected maximum of the week. One hour is the least
-/// that can carry it, and leaves the others typical.
+/// Raises the curve's highest hour to the expected maximum of the week. The other hours keep
+/// their typical values.
 pub fn place(curve: &mut [f64], usage: &Series, levelled: &Series) {
     let level = curve.iter().sum::<f64>() / curve.len() as f64;
     let peak = from_past_weeks(levelled, level).max(floor(usage));
@@ -48,9 +48,9 @@ fn from_past_weeks(usage: &Series, level: f64) -> f64 {
     let weeks = usage.rchunks(WEEK).enumerate().filter(|(age, w)| *age == 0 || w.len() > 5 * DAY);
     let peaks: Vec<(f64, f64)> = weeks
         .filter_map(|(age, week)| {
-            let (peak, mean) = (max(week)?, mean(week)?);
+            let peak = (max(week)? + level - mean(week)?).max(0.0);
             let coverage = week.iter().flatten().count() as f64;
-            Some(((peak + level - mean).max(0.0), coverage * WEEK_DECAY.powi(age as i32)))
+            Some((peak, coverage * WEEK_DECAY.powi(age as i32)))
         })
         .collect();
     let total: f64 = peaks.iter().map(|(_, weight)| weight).sum();

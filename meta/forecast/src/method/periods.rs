@@ -36,14 +36,14 @@ pub fn find(usage: &Series) -> Cycles {
     let mut planner = FftPlanner::new();
     let mut periods = Vec::new();
     while periods.len() < MOST_PERIODS {
-        let totals = running_totals(&remainder);
+        let totals = PrefixSums::of(&remainder);
         let patterns: Vec<_> = propose(&remainder, &totals, &mut planner)
             .into_iter()
             .filter(|period| !periods.iter().any(|found: &usize| found.is_multiple_of(*period)))
             .filter_map(|period| fold(&remainder, &totals, period))
             .collect();
         let Some(best) = patterns.iter().max_by(|a, b| a.gain.total_cmp(&b.gain)) else { break };
-        // A multiple of a period explains all that the period does. It gets its turn afterwards.
+        // A multiple of a period explains all that the period does, so the shorter one goes first.
         let divides = |other: &&Pattern| best.profile.len().is_multiple_of(other.profile.len());
         let share = |other: &Pattern| if other.profile.len() == DAY { 0.2 } else { 0.8 };
         let shorter = patterns.iter().filter(divides).find(|p| p.gain >= share(p) * best.gain);
@@ -59,13 +59,13 @@ pub fn find(usage: &Series) -> Cycles {
 
 /// Peaks of the power spectrum, and of its transform, the autocorrelation: a short pulse spreads
 /// its power over many harmonics, but has one sharp lag.
-fn propose(series: &Series, totals: &[(f64, f64)], planner: &mut FftPlanner<f64>) -> Vec<usize> {
+fn propose(series: &Series, totals: &PrefixSums, planner: &mut FftPlanner<f64>) -> Vec<usize> {
     // Padding keeps the autocorrelation from wrapping around.
     let size = (2 * series.len()).next_power_of_two();
     let fft = planner.plan_fft_forward(size);
     let mut buffer = vec![Complex::ZERO; size];
     for (hour, value) in measured(series) {
-        buffer[hour].re = value - moving_average(totals, hour, WEEK);
+        buffer[hour].re = value - totals.moving_average(hour, WEEK);
     }
     fft.process(&mut buffer);
     buffer.iter_mut().for_each(|bin| *bin = bin.norm_sqr().into());
@@ -96,17 +96,18 @@ fn highest_peaks(values: &[Complex<f64>]) -> Vec<usize> {
 }
 
 /// Averages the cycles of `period`, if that predicts them well enough.
-fn fold(series: &Series, totals: &[(f64, f64)], period: usize) -> Option<Pattern> {
+fn fold(series: &Series, totals: &PrefixSums, period: usize) -> Option<Pattern> {
     // Per hour of the period: the count, sum and sum of squares of the values less their trend.
     let mut phases = vec![(0.0, 0.0, 0.0); period];
     for ((hour, value), phase) in series.iter().enumerate().zip((0..period).cycle()) {
         if let Some(value) = value {
-            let deviation = value - moving_average(totals, hour, period);
+            let deviation = value - totals.moving_average(hour, period);
             let (count, sum, squares) = phases[phase];
             phases[phase] = (count + 1.0, sum + deviation, squares + deviation * deviation);
         }
     }
-    let (mut variation, mut error) = (0.0, 0.0);
+    let mut variation = 0.0;
+    let mut error = 0.0;
     for &(count, sum, squares) in phases.iter().filter(|(count, ..)| *count > 1.0) {
         variation += squares;
         // The error of predicting each value by the mean of the others.
@@ -123,20 +124,24 @@ fn fold(series: &Series, totals: &[(f64, f64)], period: usize) -> Option<Pattern
     Some(Pattern { profile: profile.iter().map(|v| v.unwrap_or(centre) - centre).collect(), gain })
 }
 
-/// The sum and count of the values before each hour, and of all.
-fn running_totals(series: &Series) -> Vec<(f64, f64)> {
-    let mut totals = vec![(0.0, 0.0)];
-    for value in series {
-        let (sum, count) = totals[totals.len() - 1];
-        totals.push(value.map_or((sum, count), |value| (sum + value, count + 1.0)));
-    }
-    totals
-}
+/// The sum and count of the values before each hour, and then of all values.
+struct PrefixSums(Vec<(f64, f64)>);
 
-/// Around a measured `hour`. The window keeps its width at the ends, so it covers a whole cycle.
-fn moving_average(totals: &[(f64, f64)], hour: usize, width: usize) -> f64 {
-    let end = (hour.saturating_sub(width / 2) + width).min(totals.len() - 1);
-    let first = totals[end.saturating_sub(width)];
-    let last = totals[end];
-    (last.0 - first.0) / (last.1 - first.1)
+impl PrefixSums {
+    fn of(series: &Series) -> Self {
+        let mut sums = vec![(0.0, 0.0)];
+        for value in series {
+            let (sum, count) = sums[sums.len() - 1];
+            sums.push(value.map_or((sum, count), |value| (sum + value, count + 1.0)));
+        }
+        Self(sums)
+    }
+
+    /// Around a measured `hour`. The window keeps its width at the ends, to cover a whole cycle.
+    fn moving_average(&self, hour: usize, width: usize) -> f64 {
+        let end = (hour.saturating_sub(width / 2) + width).min(self.0.len() - 1);
+        let (sum_before, count_before) = self.0[end.saturating_sub(width)];
+        let (sum, count) = self.0[end];
+        (sum - sum_before) / (count - count_before)
+    }
 }

@@ -23,7 +23,7 @@ const WAVE_PENALTY: f64 = 4.0;
 
 pub struct Regression {
     knots: Vec<usize>,
-    /// Each wave is a harmonic and its period, whose sines and cosines are tabled.
+    /// Each wave's harmonic, and the sine and cosine for each hour of its period.
     waves: Vec<(usize, Vec<(f64, f64)>)>,
     scale: LogScale,
     learned_hours: usize,
@@ -86,6 +86,7 @@ impl Regression {
 
     /// `past` must extend what was learned before.
     pub fn learn(&mut self, past: &Series) {
+        assert!(past.len() >= self.learned_hours);
         let mut terms = Vec::new();
         for (hour, value) in past.iter().enumerate().skip(self.learned_hours) {
             let Some(value) = *value else { continue };
