@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use roost_api::{Client, MemberStatus, PartitionStatus, Status, Trust};
 use roost_launcher::{Addresses, Layout, Position, Process, Role, free_ports};
 use roost_member::dir;
@@ -43,17 +43,16 @@ pub fn run(flags: &PlaygroundFlags) -> Result<()> {
             dir::expect_only(&dir, &[])?;
         }
         let _lock = dir::lock(&dir)?;
-        let mut processes = plan(flags, &dir)?;
+        let mut processes = prepare(flags, &dir)?;
         let result = tokio::select! {
             result = start_and_watch(flags, &mut processes, &dir, &admin_at) => result,
             () = stop => Ok(()),
         };
         for role in [Role::Proxy, Role::Node, Role::Meta] {
-            processes
-                .iter()
-                .filter(|process| process.position.role == role)
-                .for_each(Process::terminate);
-            for process in processes.iter_mut().filter(|process| process.position.role == role) {
+            let group: Vec<_> =
+                processes.iter_mut().filter(|it| it.position.role == role).collect();
+            group.iter().for_each(|process| process.terminate());
+            for process in group {
                 process.wait_for_exit();
             }
         }
@@ -92,56 +91,56 @@ fn shape(flags: &PlaygroundFlags, path: &Path) -> Result<Shape> {
     Ok(Shape { nodes, proxies, ..old })
 }
 
-fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
-    let mut shape = shape(flags, &dir.join(SHAPE_FILE))?;
+/// The playground's flags, as those of the roles that take them.
+fn role_flags(flags: &PlaygroundFlags) -> Vec<(Role, String)> {
+    use Role::{Meta, Node, Proxy};
+    let PlaygroundFlags { control, storage, clients, memory, .. } = flags;
     let duration = humantime::format_duration;
+    let mut list = vec![
+        (Meta, "--default-tenant".into()),
+        (Meta, format!("--dead-after={}", duration(control.dead_after))),
+        (Meta, format!("--split-size={}B", control.split_size)),
+        (Meta, format!("--split-quota={}", control.split_quota)),
+        (Meta, format!("--quota-multiple={}", control.quota_multiple)),
+        (Meta, format!("--hour-length={}", duration(control.hour_length))),
+        (Node, format!("--ru-capacity={}", storage.ru_capacity)),
+        (Node, format!("--cache-size={}B", storage.cache_size)),
+        (Node, format!("--log-retention={}B", storage.log_retention)),
+        (Node, format!("--copy-rate={}B", storage.copy_rate)),
+        (Node, format!("--max-value-size={}B", storage.max_value_size)),
+        (Node, format!("--scrub-interval={}", duration(storage.scrub_interval))),
+        (Proxy, format!("--command-timeout={}", duration(clients.command_timeout))),
+        (Proxy, format!("--max-clients={}", clients.max_clients)),
+        (Proxy, format!("--proxy-cache-size={}B", clients.proxy_cache_size)),
+    ];
+    if let Some(bytes) = memory.work_memory {
+        list.extend([Node, Proxy].map(|role| (role, format!("--work-memory={bytes}B"))));
+    }
+    list.extend(storage.quorum_reads.then(|| (Node, "--quorum-reads".into())));
+    list.extend(storage.disk_reserve.map(|bytes| (Node, format!("--disk-reserve={bytes}B"))));
+    list.extend(storage.concurrency.map(|count| (Node, format!("--concurrency={count}"))));
+    for off in &storage.node_without {
+        list.push((Node, format!("--node-without={}", off.name())));
+    }
+    for off in &clients.proxy_without {
+        list.push((Proxy, format!("--proxy-without={}", off.name())));
+    }
+    list.extend(clients.plain_clients.then(|| (Proxy, "--plain-clients".into())));
+    list.extend(clients.open_default_tenant.then(|| (Proxy, "--open-default-tenant".into())));
+    list
+}
+
+/// Chooses each process's command line and ports, and starts none.
+fn prepare(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
+    let mut shape = shape(flags, &dir.join(SHAPE_FILE))?;
     let mut layout = Layout {
         binary: std::env::current_exe()?,
         dir: dir.into(),
         zones: shape.zones.into(),
         nodes: shape.nodes.into(),
         proxies: shape.proxies.into(),
-        flags: vec![
-            (Role::Meta, "--default-tenant".into()),
-            (Role::Meta, format!("--dead-after={}", duration(flags.control.dead_after))),
-            (Role::Meta, format!("--split-size={}B", flags.control.split_size)),
-            (Role::Meta, format!("--split-quota={}", flags.control.split_quota)),
-            (Role::Meta, format!("--quota-multiple={}", flags.control.quota_multiple)),
-            (Role::Meta, format!("--hour-length={}", duration(flags.control.hour_length))),
-            (Role::Node, format!("--ru-capacity={}", flags.storage.ru_capacity)),
-            (Role::Node, format!("--cache-size={}B", flags.storage.cache_size)),
-            (Role::Node, format!("--log-retention={}B", flags.storage.log_retention)),
-            (Role::Proxy, format!("--command-timeout={}", duration(flags.clients.command_timeout))),
-            (Role::Proxy, format!("--max-clients={}", flags.clients.max_clients)),
-            (Role::Proxy, format!("--proxy-cache-size={}B", flags.clients.proxy_cache_size)),
-            (Role::Node, format!("--copy-rate={}B", flags.storage.copy_rate)),
-            (Role::Node, format!("--max-value-size={}B", flags.storage.max_value_size)),
-        ],
+        flags: role_flags(flags),
     };
-    let scrub_interval = duration(flags.storage.scrub_interval);
-    layout.flags.push((Role::Node, format!("--scrub-interval={scrub_interval}")));
-    if let Some(bytes) = flags.memory.work_memory {
-        layout
-            .flags
-            .extend([Role::Node, Role::Proxy].map(|it| (it, format!("--work-memory={bytes}B"))));
-    }
-    layout.flags.extend(flags.storage.quorum_reads.then(|| (Role::Node, "--quorum-reads".into())));
-    let reserve = flags.storage.disk_reserve;
-    layout.flags.extend(reserve.map(|bytes| (Role::Node, format!("--disk-reserve={bytes}B"))));
-    let concurrency = flags.storage.concurrency;
-    layout.flags.extend(concurrency.map(|turns| (Role::Node, format!("--concurrency={turns}"))));
-    for off in &flags.storage.node_without {
-        layout.flags.push((Role::Node, format!("--node-without={}", off.name())));
-    }
-    for off in &flags.clients.proxy_without {
-        layout.flags.push((Role::Proxy, format!("--proxy-without={}", off.name())));
-    }
-    if flags.clients.plain_clients {
-        layout.flags.push((Role::Proxy, "--plain-clients".into()));
-    }
-    if flags.clients.open_default_tenant {
-        layout.flags.push((Role::Proxy, "--open-default-tenant".into()));
-    }
     let SecretFlags { tls_dir, token_file } = &flags.secrets;
     for (flag, path) in [("--tls-dir", tls_dir), ("--token-file", token_file)] {
         if let Some(path) = path {
@@ -150,16 +149,17 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
     }
     flags.telemetry.to_args().iter().for_each(|flag| layout.give_all(flag));
     // Each port is held until all are chosen, so that none is chosen twice.
-    let (mut held, mut held_for_peers) = (Vec::new(), Vec::new());
+    let mut held = Vec::new();
+    let mut held_for_peers = Vec::new();
     let mut public_port = |position: &Position| {
         let (first, flag) = match position.role {
             Role::Meta => (flags.admin_port, "--admin-port"),
             Role::Proxy => (flags.clients.port, "--port"),
             Role::Node => return Ok(0),
         };
-        let port = first.checked_add(position.ordinal as u16).filter(|_| first != 0);
-        let port =
-            port.with_context(|| format!("{flag} {first} leaves no room for the ports after it"))?;
+        let no_room = || format!("{flag} {first} leaves no room for the ports after it");
+        ensure!(first != 0, no_room());
+        let port = first.checked_add(position.ordinal as u16).with_context(no_room)?;
         held.push(listen(LOOPBACK, port, flag)?);
         anyhow::Ok(port)
     };
@@ -170,10 +170,8 @@ fn plan(flags: &PlaygroundFlags, dir: &Path) -> Result<Vec<Process>> {
         let mut peer_port = 0;
         // Nodes find their own ports, so that a copy of one's command line can start another.
         if position.role == Role::Meta {
-            let old = shape
-                .peer_ports
-                .get(&position.name())
-                .and_then(|&old| TcpListener::bind((LOOPBACK, old)).ok());
+            let old_port = shape.peer_ports.get(&position.name());
+            let old = old_port.and_then(|&port| TcpListener::bind((LOOPBACK, port)).ok());
             let listener =
                 old.map_or_else(|| TcpListener::bind((LOOPBACK, free_ports(LOOPBACK, 1)?)), Ok)?;
             peer_port = listener.local_addr()?.port();
@@ -200,9 +198,9 @@ async fn start_and_watch(
     dir: &Path,
     admin_at: &impl Fn(SocketAddr) -> Client,
 ) -> Result<()> {
-    let count =
-        |processes: &[Process], role| processes.iter().filter(|p| p.position.role == role).count();
-    let [zones, nodes] = [Role::Meta, Role::Node].map(|role| count(processes, role));
+    let count = |role| processes.iter().filter(|it| it.position.role == role).count();
+    let zones = count(Role::Meta);
+    let nodes = count(Role::Node);
 
     // Proxies come last, so that a client which can connect finds the whole cluster there.
     processes[..zones + nodes].iter_mut().try_for_each(Process::start)?;
@@ -226,11 +224,8 @@ async fn start_and_watch(
         sleep(POLL_INTERVAL).await;
         for process in processes.iter_mut() {
             if let Some(status) = process.poll_exit() {
-                tracing::warn!(
-                    "{} has stopped ({status}); see {}",
-                    process.position.name(),
-                    process.log.display()
-                );
+                let name = process.position.name();
+                tracing::warn!("{name} has stopped ({status}); see {}", process.log.display());
             }
         }
     }
@@ -263,22 +258,17 @@ async fn wait_until_ready(
 ) -> Result<()> {
     let deadline = Instant::now() + START_TIMEOUT;
     loop {
-        // One that was killed from outside is part of an experiment, not a failure to start.
         for process in processes.iter_mut() {
-            match process.poll_exit().map(|status| status.code()) {
-                Some(Some(1..)) if process.last_words().contains("replaced or removed") => {
-                    tracing::warn!("{} has been removed from the cluster", process.position.name());
-                }
-                Some(Some(1..)) => {
-                    bail!(
-                        "{}: {}",
-                        process.position.name(),
-                        process.last_words().trim_start_matches("roost: ")
-                    )
-                }
-                Some(_) => return Ok(()),
-                None => {}
+            let Some(exit) = process.poll_exit() else { continue };
+            // The user may have killed it as an experiment, which is no failure to start.
+            if !matches!(exit.code(), Some(1..)) {
+                return Ok(());
             }
+            let name = process.position.name();
+            let last_line = process.last_words();
+            let error = last_line.trim_start_matches("roost: ");
+            ensure!(error.contains("replaced or removed"), "{name}: {error}");
+            tracing::warn!("{name} has been removed from the cluster");
         }
         let admin = admin_at(admin_address(processes)).with_timeout(Some(Duration::from_secs(2)));
         let status = blocking(move || admin.status()).await;

@@ -1,4 +1,4 @@
-//! The tenant that is loaded, and a login to it for as long as that takes.
+//! The tenant that is loaded, and a temporary credential for it.
 
 use anyhow::{Result, anyhow};
 use clap::Args;
@@ -16,10 +16,10 @@ pub struct Existing {
     /// Remove all of the tenant's keys and functions first
     #[arg(long, conflicts_with = "merge")]
     pub replace: bool,
-    /// Keep the tenant's keys, except those of the same names
+    /// Keep the tenant's keys, but overwrite any that has the name of a loaded key
     #[arg(long)]
     pub merge: bool,
-    /// Do not ask before --replace leaves the tenant less than half of what it has
+    /// Do not ask for confirmation when --replace would remove over half of the tenant's data
     #[arg(long)]
     pub yes: bool,
 }
@@ -69,7 +69,7 @@ impl Destination {
         Ok(Self { tenant, target, _credential: credential })
     }
 
-    /// Changes no data.
+    /// Logs in, and changes no data.
     pub fn enter(&self, options: Options) -> Result<Session> {
         Session::begin(&self.target, options).map_err(|error| self.explain(error))
     }
@@ -85,7 +85,7 @@ impl Destination {
         }
     }
 
-    /// Asks before `--replace` puts little in the place of much. `origin` names what is loaded.
+    /// Asks before `--replace` shrinks the tenant by much. `origin` names what is loaded.
     pub fn confirm_replacement(
         &self,
         session: &Session,
@@ -101,11 +101,12 @@ impl Destination {
         if !incoming.is_much_less_than(present) {
             return Ok(());
         }
-        let (present, incoming) = (show_amount(present), show_amount(incoming));
+        let present = show_amount(present);
+        let incoming = show_amount(incoming);
         confirm(name, &format!("replace the {present} of {name} with the {incoming} of {origin}"))
     }
 
-    /// Objects to a dump that cannot fit, and warns of what will be lost.
+    /// Refuses a dump that cannot fit, and warns of what will be lost.
     pub(super) fn approve(&self, survey: &Survey) -> roost_import::Result<()> {
         for module in &survey.modules {
             eprintln!("warning: what the module {module} saved beside the keys is left out");

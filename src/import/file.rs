@@ -25,7 +25,7 @@ struct Report<'a> {
 pub fn run(flags: &ImportFlags, path: &Path) -> Result<()> {
     let started = Instant::now();
     let name = &flags.tenant;
-    // It may have a password, which an error about the file would show.
+    // A URL may have a password in it, which an error about a missing file would show.
     ensure!(!path.to_string_lossy().contains("://"), "a live server is given as --follow URL");
     let destination = Destination::open(&flags.connection, name)?;
     let shown = if path == "-" { "standard input".into() } else { path.display().to_string() };
@@ -42,7 +42,9 @@ pub fn run(flags: &ImportFlags, path: &Path) -> Result<()> {
         roost_import::check_for(&dump, &session, seen)
     })
     .map_err(unchanged)?;
-    if let (Err(error), false) = (survey.expect_all_supported(), flags.skip_unsupported) {
+    if !flags.skip_unsupported
+        && let Err(error) = survey.expect_all_supported()
+    {
         return Err(anyhow!("{} Add --skip-unsupported to load the rest.", unchanged(error)));
     }
     destination.approve(&survey).map_err(unchanged)?;
@@ -51,20 +53,17 @@ pub fn run(flags: &ImportFlags, path: &Path) -> Result<()> {
         destination.confirm_replacement(&session, flags.existing, &shown, amount_of(&survey))?;
         dump.rewind()?;
         let again = if flags.existing.merge { "--merge" } else { "--replace" };
+        let advice =
+            format!("Tenant {name} may have a part of the dump. Run this again with {again}.");
         let cleared = if flags.existing.replace { session.clear() } else { Ok(()) };
         survey = with_progress("Loading", size_bytes, |seen| {
             cleared.and_then(|()| roost_import::load(&dump, &session, seen))
         })
-        .map_err(|error| {
-            anyhow!(
-                "{error}\nTenant {name} may have a part of the dump. Run this again with {again}."
-            )
-        })?;
+        .map_err(|error| anyhow!("{error}\n{advice}"))?;
     }
     let seconds = started.elapsed().as_secs_f64();
-    flags
-        .connection
-        .show(&Report { tenant: name, dry_run: flags.dry_run, seconds, survey }, describe)
+    let report = Report { tenant: name, dry_run: flags.dry_run, seconds, survey };
+    flags.connection.show(&report, describe)
 }
 
 fn open(path: &Path) -> Result<File> {
@@ -93,10 +92,8 @@ fn describe(Report { tenant, dry_run, seconds, survey }: &Report) -> String {
     let mut what =
         format!("{} ({})", counted(survey.keys, "key", "keys"), show_size(survey.data_bytes));
     if survey.libraries > 0 {
-        what += &format!(
-            " and {}",
-            counted(survey.libraries, "function library", "function libraries")
-        );
+        what += " and ";
+        what += &counted(survey.libraries, "function library", "function libraries");
     }
     let mut text = match dry_run {
         true => format!("The dump is sound. It would load {what} into {tenant}."),

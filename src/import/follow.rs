@@ -1,11 +1,11 @@
 //! `roost import TENANT --follow URL`: signals, and what the operator sees meanwhile.
 
-use std::mem::{Discriminant, discriminant};
-use std::sync::Mutex;
+use std::mem::discriminant;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::error::ErrorKind;
+use parking_lot::Mutex;
 use roost_import::{Error, Follower, Occasion, Outcome, Session, Source, Status, Survey};
 use roost_runtime::fatal;
 
@@ -30,7 +30,7 @@ pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
     }
     source.tls = source.wants_tls.then(|| client_config(flags.source_ca.as_deref())).transpose()?;
     let name = &flags.tenant;
-    let destination = Destination::open(&flags.connection, &flags.tenant)?;
+    let destination = Destination::open(&flags.connection, name)?;
     ensure!(
         !destination.evicts(),
         "tenant {name} evicts keys, so it would drift from its source; nothing was changed. \
@@ -41,11 +41,11 @@ pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
 
     let line = StatusLine::new();
     let has_written = AtomicBool::new(false);
-    let latest: Mutex<Option<Discriminant<Status>>> = Mutex::default();
+    let latest = Mutex::new(None);
     let report = |status: &Status| {
-        let kind = Some(discriminant(status));
-        let is_news = latest.lock().is_ok_and(|mut it| std::mem::replace(&mut *it, kind) != kind);
-        match (flags.connection.json, is_news) {
+        let kind = discriminant(status);
+        let is_new_kind = latest.lock().replace(kind) != Some(kind);
+        match (flags.connection.json, is_new_kind) {
             (true, _) => print(serde_json::json!(status)),
             (false, true) => line.keep(&describe(status, &source)),
             (false, false) => line.show(describe(status, &source)),

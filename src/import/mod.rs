@@ -16,7 +16,7 @@ use crate::manage::Connection;
 
 #[derive(Subcommand)]
 pub enum ImportCommand {
-    /// Load a tenant from a dump of Redis or Valkey, or from a live server and then its writes
+    /// Copy data from Redis or Valkey into a tenant, from an RDB file or a running server
     #[command(after_help = "Examples:\n  roost import shop dump.rdb\n  \
         gunzip -c dump.rdb.gz | roost import shop - --replace\n  \
         roost import shop --follow redis://old-redis:6379 --source-password-file password.txt")]
@@ -27,25 +27,25 @@ pub enum ImportCommand {
 #[command(group(ArgGroup::new("origin").required(true).args(["file", "follow"])))]
 #[command(override_usage = "roost import [OPTIONS] <TENANT> <FILE | --follow URL>")]
 pub struct ImportFlags {
-    /// It must exist
+    /// The tenant to load into. It must exist
     tenant: String,
-    /// A dump from Redis 5 to 8 or from Valkey; - is standard input
+    /// An RDB file from Redis 5 to 8 or from Valkey, or - for standard input
     file: Option<PathBuf>,
     #[command(flatten)]
     existing: Existing,
-    /// Leave out the keys and functions of a dump that Roost cannot hold
+    /// Skip the keys and functions that Roost does not support, instead of failing
     #[arg(long, conflicts_with = "follow")]
     skip_unsupported: bool,
     /// Check the dump, and write nothing
     #[arg(long, conflicts_with = "follow")]
     dry_run: bool,
-    /// Join redis[s]://[[USER]:PASSWORD@]HOST[:PORT] as a replica, until Ctrl-C or SIGTERM
+    /// Copy the server at redis[s]://[[USER]:PASSWORD@]HOST[:PORT], then keep copying its writes until Ctrl-C or SIGTERM
     #[arg(long, value_name = "URL")]
     follow: Option<String>,
-    /// Holds the source's password; - is standard input
+    /// A file with the password of the --follow server, or - for standard input
     #[arg(long, value_name = "FILE")]
     source_password_file: Option<PathBuf>,
-    /// The authorities that a rediss:// source is checked against [default: the system's]
+    /// The CA certificates with which to verify a rediss:// server [default: the system's]
     #[arg(long, value_name = "FILE")]
     source_ca: Option<PathBuf>,
     #[command(flatten)]

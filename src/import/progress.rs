@@ -1,10 +1,11 @@
-//! Progress on standard error: a line that is redrawn on a terminal, or else one now and then.
+//! Progress on standard error: a terminal has its line redrawn, and a log gets one now and then.
 
 use std::sync::atomic::Ordering;
-use std::sync::{Mutex, mpsc};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
 use roost_import::Progress;
 
 use crate::units::show_size;
@@ -23,25 +24,24 @@ impl StatusLine {
         Self { bar: ProgressBar::no_length().with_style(style), logged: Mutex::new(Instant::now()) }
     }
 
-    /// The next line takes its place.
+    /// Shows a line until the next one replaces it.
     pub fn show(&self, line: String) {
         if !self.bar.is_hidden() {
             self.bar.set_message(line);
-        } else if self.logged.lock().is_ok_and(|logged| logged.elapsed() >= LOG_INTERVAL) {
+        } else if self.logged.lock().elapsed() >= LOG_INTERVAL {
             self.keep(&line);
         }
     }
 
-    /// Draws nothing while `talk` has the terminal.
-    pub fn pause<T>(&self, talk: impl FnOnce() -> T) -> T {
-        self.bar.suspend(talk)
+    /// Draws nothing while `ask` has the terminal.
+    pub fn pause<T>(&self, ask: impl FnOnce() -> T) -> T {
+        self.bar.suspend(ask)
     }
 
+    /// Prints a line that stays.
     pub fn keep(&self, line: &str) {
         self.bar.suspend(|| eprintln!("{line}"));
-        if let Ok(mut logged) = self.logged.lock() {
-            *logged = Instant::now();
-        }
+        *self.logged.lock() = Instant::now();
     }
 }
 

@@ -35,16 +35,16 @@ const BACKDATING: Duration = DAY;
 
 #[derive(Args)]
 pub struct CertFlags {
-    /// Names and IP addresses that clients connect to, besides localhost [default: as before]
+    /// Names and IP addresses that clients connect to, besides localhost [default: those of the certificate in --out]
     #[arg(long, num_args = 1.., value_delimiter = ',', value_name = "NAME", value_parser = host)]
     host: Vec<String>,
-    /// Where the files go: what a member takes as --tls-dir
+    /// The directory to write the files to. Give it to a member as --tls-dir
     #[arg(long, default_value = "roost-tls", value_name = "DIR")]
     out: PathBuf,
-    /// Where the authority's key is kept, which no member needs [default: --out]
+    /// The directory for the certificate authority's key. Members do not need it [default: --out]
     #[arg(long, value_name = "DIR")]
     authority: Option<PathBuf>,
-    /// How long the member's certificate lasts
+    /// How long the member's certificate is valid
     #[arg(long, default_value = "730d", value_name = "DURATION", value_parser = lifetime)]
     valid_for: Duration,
 }
@@ -92,9 +92,10 @@ pub fn run(flags: &CertFlags) -> Result<()> {
     Ok(())
 }
 
-/// A forgotten or mistyped --authority must not start a second one, which no member would trust.
+/// A forgotten or mistyped --authority must not create a second one, which no member would trust.
 fn expect_authority_of(out: &Path, home: &Path) -> Result<()> {
-    let (trusted, signer) = (out.join(AUTHORITY_FILE), home.join(AUTHORITY_FILE));
+    let trusted = out.join(AUTHORITY_FILE);
+    let signer = home.join(AUTHORITY_FILE);
     ensure!(
         home.join(AUTHORITY_KEY_FILE).exists() || !trusted.exists() && !signer.exists(),
         "{} has no {AUTHORITY_KEY_FILE}; give --authority the directory that has it",
@@ -111,9 +112,10 @@ fn expect_authority_of(out: &Path, home: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Makes it if need be. Returns it with the time when it expires.
+/// Returns the authority and when it expires. Creates it if there is none.
 fn authority(home: &Path) -> Result<(Issuer<'static, KeyPair>, SystemTime)> {
-    let (path, key_path) = (home.join(AUTHORITY_FILE), home.join(AUTHORITY_KEY_FILE));
+    let path = home.join(AUTHORITY_FILE);
+    let key_path = home.join(AUTHORITY_KEY_FILE);
     let key = key(&key_path)?;
     if !path.exists() {
         // Clients that trust several clusters tell their authorities apart by name.
@@ -142,7 +144,7 @@ fn params(name: &str, hosts: Vec<String>, expires: SystemTime) -> Result<Certifi
     params.distinguished_name.push(DnType::CommonName, name);
     params.not_before = (SystemTime::now() - BACKDATING).max(UNIX_EPOCH).into();
     params.not_after = expires.into();
-    // By default it follows from the key, and browsers refuse a serial number that comes twice.
+    // By default it is derived from the key, and browsers refuse a serial number that comes twice.
     params.serial_number = Some(random::<16>()?.to_vec().into());
     Ok(params)
 }
@@ -152,10 +154,10 @@ fn key(path: &Path) -> Result<KeyPair> {
     KeyPair::from_pem(&pem).map_err(|_| anyhow!("{} holds no PKCS #8 key", path.display()))
 }
 
-/// What the file holds. If there is none, it is made, for its owner's eyes only.
+/// Reads the file. If there is none, creates it so that only its owner can read it.
 fn secret(path: &Path, make: impl FnOnce() -> Result<String>) -> Result<String> {
     if path.exists() {
-        return fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()));
+        return crate::text::read(path).with_context(|| format!("cannot read {}", path.display()));
     }
     let text = make()?;
     let write = || {
@@ -173,12 +175,10 @@ fn random<const BYTES: usize>() -> Result<[u8; BYTES]> {
     Ok(bytes)
 }
 
-fn host(text: &str) -> Result<String, String> {
+fn host(text: &str) -> Result<String, &'static str> {
     let bare = text.trim_matches(['[', ']']);
     let is_valid = ServerName::try_from(bare.strip_prefix("*.").unwrap_or(bare)).is_ok();
-    is_valid
-        .then(|| bare.into())
-        .ok_or_else(|| "expected a name or an IP address, with no port".into())
+    is_valid.then(|| bare.into()).ok_or("expected a name or an IP address, with no port")
 }
 
 fn lifetime(text: &str) -> Result<Duration, String> {

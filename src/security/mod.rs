@@ -24,10 +24,8 @@ pub enum SecurityCommand {
     Cert(cert::CertFlags),
 }
 
-pub fn run(command: SecurityCommand) -> Result<()> {
-    match command {
-        SecurityCommand::Cert(flags) => cert::run(&flags),
-    }
+pub fn run(SecurityCommand::Cert(flags): SecurityCommand) -> Result<()> {
+    cert::run(&flags)
 }
 
 /// Trusts the authorities in the file `ca`, or else those of the system.

@@ -1,7 +1,7 @@
 //! Gives each listener of a process its protection.
 //!
-//! Invariant: a listener off loopback has TLS and asks for a credential, unless a flag says otherwise.
-//! With TLS or off loopback, that holds for clients on the same machine too, since one may be a relay.
+//! Invariant: a listener that is not on loopback has TLS and asks for a credential, unless a flag
+//! says otherwise. Such a listener, or any with TLS, also asks local clients: one may be a relay.
 
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -19,10 +19,10 @@ const HEADING: &str = "Security";
 
 #[derive(Args)]
 pub struct SecretFlags {
-    /// A directory from `roost cert`. Turns on TLS for every port, and the admin token
+    /// A directory made by `roost cert`. With it, every port uses TLS and the admin API needs a token
     #[arg(long, value_name = "DIR", help_heading = HEADING)]
     pub tls_dir: Option<PathBuf>,
-    /// The admin tokens, one a line [default: ROOST_TOKEN, or admin.token in --tls-dir]
+    /// A file of admin tokens, one on each line [default: ROOST_TOKEN, or admin.token in --tls-dir]
     #[arg(long, value_name = "FILE", help_heading = HEADING)]
     pub token_file: Option<PathBuf>,
 }
@@ -53,13 +53,13 @@ impl SecretFlags {
 pub struct ProtectionFlags {
     #[command(flatten)]
     pub secrets: SecretFlags,
-    /// Your own certificate, with its chain, for clients and the admin port. Never for peers
+    /// Your own certificate chain, for the client and admin ports. Members still use --tls-dir with each other
     #[arg(long, value_name = "FILE", requires = "tls_key", help_heading = HEADING)]
     pub tls_cert: Option<PathBuf>,
-    /// The key of --tls-cert
+    /// The private key of --tls-cert
     #[arg(long, value_name = "FILE", requires = "tls_cert", help_heading = HEADING)]
     pub tls_key: Option<PathBuf>,
-    /// Listen off loopback even without TLS or an admin token
+    /// Allow a --bind address other than loopback, even without TLS or an admin token
     #[arg(long, help_heading = HEADING)]
     pub insecure: bool,
 }
@@ -71,7 +71,7 @@ pub struct Protection<'a> {
 }
 
 impl<'a> Protection<'a> {
-    /// Once for a process, before it connects to any peer.
+    /// Call it once in a process, before it connects to any peer.
     pub fn load(flags: &'a ProtectionFlags, bind: IpAddr) -> Result<Self> {
         let dir = flags.secrets.tls_dir()?;
         if let Some(dir) = dir {
@@ -98,10 +98,10 @@ impl<'a> Protection<'a> {
     /// `is_plain` is the operator's choice, and so needs no --insecure.
     pub fn for_clients(&self, is_plain: bool) -> Result<Option<Acceptor>> {
         self.expect(is_plain || self.acceptor.is_some(), "the port for clients", "TLS")?;
-        Ok(self.acceptor.clone().filter(|_| !is_plain))
+        Ok(if is_plain { None } else { self.acceptor.clone() })
     }
 
-    /// Whether the process is plainly for this machine alone: on loopback, and without TLS.
+    /// Whether the process serves only this machine: on loopback, and without TLS.
     pub fn is_private(&self) -> bool {
         self.is_on_loopback() && self.acceptor.is_none()
     }
@@ -111,7 +111,7 @@ impl<'a> Protection<'a> {
     }
 
     /// `own_name` is the host that the process advertises.
-    pub fn for_http(&self, port: &str, own_name: Option<&str>) -> Result<HttpDoor> {
+    pub fn for_http(&self, port: &str, own_name: Option<&str>) -> Result<HttpAcceptor> {
         let load = |source: &Source| source.read().map(|tokens| Tokens::new(&tokens));
         let guard = match self.flags.secrets.token()? {
             Some(ref source @ Source::File(ref path)) => {
@@ -123,7 +123,7 @@ impl<'a> Protection<'a> {
         };
         self.expect(self.acceptor.is_some(), port, "TLS")?;
         self.expect(matches!(guard, Guard::Token(_)), port, "a token (--token-file)")?;
-        Ok(HttpDoor { guard, acceptor: self.acceptor.clone() })
+        Ok(HttpAcceptor { guard, acceptor: self.acceptor.clone() })
     }
 
     fn expect(&self, is_protected: bool, port: &str, protection: &str) -> Result<()> {
@@ -142,13 +142,13 @@ impl<'a> Protection<'a> {
     }
 }
 
-/// The only way to serve HTTP.
-pub struct HttpDoor {
+/// All HTTP is served through this, so that no port lacks its TLS or its token check.
+pub struct HttpAcceptor {
     guard: Guard,
     acceptor: Option<Acceptor>,
 }
 
-impl HttpDoor {
+impl HttpAcceptor {
     pub fn open(self, listener: TcpListener, router: axum::Router) {
         serve_http(listener, self.acceptor, self.guard.protect(router));
     }

@@ -39,12 +39,8 @@ impl Source {
             Self::Variable => (VARIABLE.into(), Ok(std::env::var(VARIABLE).unwrap_or_default())),
         };
         let text = text.with_context(|| format!("cannot read the admin token from {name}"))?;
-        let tokens: Vec<_> = text
-            .lines()
-            .map(str::trim)
-            .filter(|line| !line.is_empty())
-            .map(str::to_owned)
-            .collect();
+        let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let tokens: Vec<_> = lines.map(str::to_owned).collect();
         let is_valid = |token: &String| {
             LENGTHS.contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic())
         };

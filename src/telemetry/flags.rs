@@ -16,18 +16,18 @@ pub struct TelemetryFlags {
     /// Send metrics and traces to this OTLP/HTTP collector, such as http://localhost:4318
     #[arg(long, value_name = "URL", value_parser = endpoint, help_heading = HEADING)]
     pub(super) otlp_endpoint: Option<Url>,
-    /// How often metrics are sent there; `none` sends only traces
+    /// How often metrics are sent to --otlp-endpoint. With `none`, only traces are sent
     #[arg(long, value_name = "DURATION", default_value = "15s", help_heading = HEADING)]
     #[arg(value_parser = units::or_none(interval))]
     pub(super) otlp_interval: OrNone<Duration>,
-    /// The share of batches that a proxy traces, from 0 to 1
+    /// The share of requests that a proxy traces, from 0 to 1. A pipeline is traced as one request
     #[arg(long, value_name = "RATIO", default_value_t = 0.001, value_parser = ratio)]
     #[arg(help_heading = HEADING)]
     pub(super) trace_ratio: f64,
-    /// How many of the oldest tenants are named in metrics; the rest are added up as "(other)"
+    /// How many tenants get metrics of their own, oldest first. The rest are added up as "(other)"
     #[arg(long, value_name = "N", default_value_t = 200, help_heading = HEADING)]
     metrics_tenants: usize,
-    /// Tenants that are named in metrics whatever their age
+    /// Tenants that get metrics of their own even if they are beyond --metrics-tenants
     #[arg(long, value_name = "TENANT", value_delimiter = ',', help_heading = HEADING)]
     metrics_include: Vec<String>,
 }
@@ -54,7 +54,7 @@ impl TelemetryFlags {
 fn endpoint(text: &str) -> Result<Url, String> {
     let url = Url::parse(text).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
     let url = url.ok_or("expected a URL such as http://localhost:4318")?;
-    // It appears in logs.
+    // The URL appears in logs.
     if !url.username().is_empty() || url.password().is_some() || url.query().is_some() {
         return Err("give credentials in OTEL_EXPORTER_OTLP_HEADERS, not in the URL".into());
     }

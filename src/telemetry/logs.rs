@@ -13,11 +13,11 @@ use tracing_subscriber::prelude::*;
 
 #[derive(Args)]
 pub struct LogFlags {
-    /// What to log, as levels by module
+    /// What to log: a level such as debug, and any MODULE=LEVEL pairs, separated by commas
     #[arg(long, global = true, value_name = "FILTER", help_heading = "General")]
     #[arg(default_value = "info,openraft=off,raft_engine=warn", value_parser = filter)]
     pub log: String,
-    /// Lines for people, or a JSON object on each
+    /// Log as plain text, or as one JSON object on each line
     #[arg(long, global = true, value_name = "FORMAT", help_heading = "General")]
     #[arg(default_value = "text")]
     log_format: Format,
@@ -33,7 +33,7 @@ fn filter(text: &str) -> Result<String, String> {
     EnvFilter::try_new(text).map(|_| text.into()).map_err(|error| error.to_string())
 }
 
-fn is_discreet(event: &Metadata) -> bool {
+fn is_safe_to_log(event: &Metadata) -> bool {
     *event.level() <= Level::INFO
         || ["roost", "openraft"].iter().any(|own| event.target().starts_with(own))
 }
@@ -44,6 +44,6 @@ pub fn start_logs(flags: &LogFlags) {
         Format::Text => lines.with_target(false).with_ansi(stderr().is_terminal()).boxed(),
         Format::Json => lines.json().flatten_event(true).with_span_list(false).boxed(),
     };
-    let logs = tracing_subscriber::registry().with(lines).with(filter_fn(is_discreet));
+    let logs = tracing_subscriber::registry().with(lines).with(filter_fn(is_safe_to_log));
     logs.with(EnvFilter::new(&flags.log)).init();
 }

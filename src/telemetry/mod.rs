@@ -4,7 +4,7 @@ mod flags;
 mod logs;
 mod otlp;
 mod process;
-mod readings;
+mod registry;
 mod scrape;
 
 use std::sync::Arc;
@@ -18,7 +18,7 @@ pub use flags::TelemetryFlags;
 pub use logs::{LogFlags, start_logs};
 use otlp::Exporter;
 use parking_lot::Mutex;
-use readings::Readings;
+use registry::Registry;
 use roost_runtime::task::blocking;
 use roost_telemetry::Source;
 
@@ -33,7 +33,7 @@ enum Phase {
 }
 
 pub struct Telemetry {
-    readings: Arc<Readings>,
+    registry: Arc<Registry>,
     exporter: Option<Arc<Exporter>>,
     phase: Mutex<Phase>,
 }
@@ -45,20 +45,20 @@ impl Telemetry {
         name: &str,
         zone: &str,
     ) -> Result<Arc<Self>> {
-        let readings = Arc::new(Readings::new(flags.naming()));
-        readings.watch(Arc::new(process::Process::new(role)));
+        let registry = Arc::new(Registry::new(flags.naming()));
+        registry.watch(Arc::new(process::Process::new(role)));
         let export = |endpoint| {
             let resource = otlp::resource(role, name, zone);
             // A blocking HTTP client cannot be made on the runtime.
-            tokio::task::block_in_place(|| Exporter::start(endpoint, flags, resource, &readings))
+            tokio::task::block_in_place(|| Exporter::start(endpoint, flags, resource, &registry))
         };
         let exporter = flags.otlp_endpoint.as_ref().map(export).transpose();
         let exporter = exporter.context("cannot export to --otlp-endpoint")?;
-        Ok(Arc::new(Self { readings, exporter, phase: Mutex::new(Phase::Starting) }))
+        Ok(Arc::new(Self { registry, exporter, phase: Mutex::new(Phase::Starting) }))
     }
 
     pub fn watch(&self, source: Arc<dyn Source>) {
-        self.readings.watch(source);
+        self.registry.watch(source);
     }
 
     pub fn ready(&self) {
@@ -70,7 +70,7 @@ impl Telemetry {
         *self.phase.lock() = Phase::Running(Box::new(knows_leader));
     }
 
-    /// Is no longer ready while `shutdown` runs, and then sends the last spans and metrics.
+    /// Reports the process as not ready, runs `shutdown`, then sends the last spans and metrics.
     pub async fn stop_with(self: Arc<Self>, shutdown: impl Future<Output = ()>) {
         *self.phase.lock() = Phase::Stopping;
         shutdown.await;
@@ -79,10 +79,10 @@ impl Telemetry {
         }
     }
 
-    /// The guard lets anyone use the two for probes, so they must tell nothing of the cluster.
+    /// `/healthz` and `/readyz` need no token, so they must reveal nothing about the cluster.
     pub fn routes(self: &Arc<Self>) -> Router {
         let telemetry = self.clone();
-        scrape::route(self.readings.clone())
+        scrape::route(self.registry.clone())
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(move || std::future::ready(telemetry.readiness())))
     }

@@ -38,23 +38,17 @@ impl Source for Process {
         let unix = |time: SystemTime| {
             Some(time.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs_f64())
         };
-        for (name, help, value) in [
-            (
-                "process_resident_memory_bytes",
-                "Memory in use.",
-                field("VmRSS:").map(|kib| kib * 1024.0),
-            ),
-            ("process_threads", "Threads.", field("Threads:")),
-            ("process_open_fds", "Open files and sockets.", open_files),
-            ("process_max_fds", "The limit on them.", max_files),
-            ("process_start_time_seconds", "When it started.", unix(self.started)),
-            (
-                "roost_certificate_expiry_timestamp_seconds",
-                "When the first of the certificates in use runs out.",
-                roost_net::tls::soonest_expiry().and_then(unix),
-            ),
-        ] {
+        let mut gauge = |name, help, value: Option<f64>| {
             value.inspect(|&value| metrics.gauge(name, help, &[], value));
-        }
+        };
+        let resident_bytes = field("VmRSS:").map(|kib| kib * 1024.0);
+        gauge("process_resident_memory_bytes", "Memory in use.", resident_bytes);
+        gauge("process_threads", "Threads.", field("Threads:"));
+        gauge("process_open_fds", "Open files and sockets.", open_files);
+        gauge("process_max_fds", "The limit on them.", max_files);
+        gauge("process_start_time_seconds", "When it started.", unix(self.started));
+        let help = "When the first of the certificates in use runs out.";
+        let expiry = roost_net::tls::soonest_expiry().and_then(unix);
+        gauge("roost_certificate_expiry_timestamp_seconds", help, expiry);
     }
 }

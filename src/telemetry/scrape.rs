@@ -13,14 +13,14 @@ use roost_runtime::task::blocking;
 use roost_telemetry::{Family, Kind, LATENCY_BOUNDS_US, Labels, MetricsSnapshot, seconds};
 use tokio::sync::Mutex;
 
-use super::readings::Readings;
+use super::registry::Registry;
 
-pub fn route(readings: Arc<Readings>) -> Router {
+pub fn route(registry: Arc<Registry>) -> Router {
     // However many scrapers come, they take one thread.
-    let readings = Arc::new(Mutex::new(readings));
+    let registry = Arc::new(Mutex::new(registry));
     let scrape = move || async move {
-        let readings = readings.lock_owned().await;
-        ([(CONTENT_TYPE, TEXT_FORMAT)], blocking(move || encode(readings.take())).await)
+        let registry = registry.lock_owned().await;
+        ([(CONTENT_TYPE, TEXT_FORMAT)], blocking(move || encode(registry.snapshot())).await)
     };
     Router::new().route("/metrics", get(scrape))
 }

@@ -1,4 +1,4 @@
-//! A metrics of metrics as an OTLP report, under the names that `/metrics` has.
+//! A metrics snapshot as an OTLP report, under the names that `/metrics` has.
 //!
 //! The SDK's instruments are not used: it cannot observe a histogram, so the request path would
 //! have to record into it, under its locks.

@@ -24,7 +24,7 @@ use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName};
 use roost_telemetry::{MetricsSnapshot, Source, start_tracing};
 
 use super::TelemetryFlags;
-use super::readings::Readings;
+use super::registry::Registry;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const HEADERS_VARIABLE: &str = "OTEL_EXPORTER_OTLP_HEADERS";
@@ -46,7 +46,7 @@ pub struct Exporter {
     client: Client,
     resource: Resource,
     started: SystemTime,
-    readings: Arc<Readings>,
+    registry: Arc<Registry>,
     metrics: Option<Arc<Destination>>,
     tracer: SdkTracerProvider,
 }
@@ -56,17 +56,17 @@ impl Exporter {
         endpoint: &Url,
         flags: &TelemetryFlags,
         resource: Resource,
-        readings: &Arc<Readings>,
+        registry: &Arc<Registry>,
     ) -> Result<Arc<Self>> {
         let client = client(endpoint)?;
-        let traces = Destination::new(endpoint, "traces", readings);
+        let traces = Destination::new(endpoint, "traces", registry);
         let spans = opentelemetry_otlp::SpanExporter::builder().with_http();
         let spans = spans.with_http_client(client.clone()).with_endpoint(&traces.url).build()?;
         // Only sampled batches ever reach it.
         let tracer = SdkTracerProvider::builder()
             .with_sampler(Sampler::AlwaysOn)
             .with_resource(resource.clone())
-            .with_batch_exporter(Spans(spans, traces))
+            .with_batch_exporter(Spans { exporter: spans, destination: traces })
             .build();
         opentelemetry::global::set_tracer_provider(tracer.clone());
         start_tracing(flags.trace_ratio);
@@ -76,8 +76,8 @@ impl Exporter {
             client,
             resource,
             started: SystemTime::now(),
-            readings: readings.clone(),
-            metrics: interval.map(|_| Destination::new(endpoint, "metrics", readings)),
+            registry: registry.clone(),
+            metrics: interval.map(|_| Destination::new(endpoint, "metrics", registry)),
             tracer,
         });
         if let Some(interval) = interval {
@@ -99,11 +99,11 @@ impl Exporter {
 
     fn send_metrics(&self) {
         let Some(destination) = &self.metrics else { return };
-        let report = metrics::report(self.readings.take(), &self.resource, self.started);
+        let report = metrics::report(self.registry.snapshot(), &self.resource, self.started);
         let post =
             self.client.post(&destination.url).header(CONTENT_TYPE, "application/x-protobuf");
         let sent = post.body(report.encode_to_vec()).send().and_then(|it| it.error_for_status());
-        destination.note(sent.map_err(|error| anyhow::Error::from(error.without_url())));
+        destination.record(sent.map_err(|error| anyhow::Error::from(error.without_url())));
     }
 }
 
@@ -112,7 +112,7 @@ fn client(endpoint: &Url) -> Result<Client> {
         .with_context(|| format!("{HEADERS_VARIABLE} must be NAME=VALUE pairs between commas"))?;
     let client = Client::builder().timeout(TIMEOUT).default_headers(headers).no_proxy();
     let client = client.redirect(reqwest::redirect::Policy::none());
-    // The machine need have no CA certificates then.
+    // Plain HTTP must work on a machine that has no CA certificates.
     Ok(if endpoint.scheme() == "http" { client.tls_certs_only([]) } else { client }.build()?)
 }
 
@@ -137,14 +137,14 @@ struct Destination {
 }
 
 impl Destination {
-    fn new(endpoint: &Url, signal: &'static str, readings: &Readings) -> Arc<Self> {
+    fn new(endpoint: &Url, signal: &'static str, registry: &Registry) -> Arc<Self> {
         let url = format!("{}/v1/{signal}", endpoint.as_str().trim_end_matches('/'));
         let this = Arc::new(Self { signal, url, is_failing: false.into(), failures: 0.into() });
-        readings.watch(this.clone());
+        registry.watch(this.clone());
         this
     }
 
-    fn note<T>(&self, sent: Result<T, impl Display>) {
+    fn record<T>(&self, sent: Result<T, impl Display>) {
         self.failures.fetch_add(sent.is_err().into(), Relaxed);
         match (self.is_failing.swap(sent.is_err(), Relaxed), sent) {
             (false, Err(error)) => tracing::warn!("cannot export to {}: {error:#}", self.url),
@@ -166,15 +166,18 @@ impl Source for Destination {
 }
 
 #[derive(Debug)]
-struct Spans(opentelemetry_otlp::SpanExporter, Arc<Destination>);
+struct Spans {
+    exporter: opentelemetry_otlp::SpanExporter,
+    destination: Arc<Destination>,
+}
 
 impl SpanExporter for Spans {
     async fn export(&self, spans: Vec<SpanData>) -> OTelSdkResult {
-        self.1.note(self.0.export(spans).await);
+        self.destination.record(self.exporter.export(spans).await);
         Ok(())
     }
 
     fn set_resource(&mut self, resource: &Resource) {
-        self.0.set_resource(resource);
+        self.exporter.set_resource(resource);
     }
 }

@@ -1,4 +1,4 @@
-//! Reads every source of metrics in the process.
+//! The process's sources of metrics, and snapshots of them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,15 +6,16 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use roost_telemetry::{Kind, Labels, MetricsSnapshot, Naming, OTHER_TENANTS, Source};
 
-/// A sum over tenants falls when one leaves it, which would look like a restart and then a spike.
+/// Keeps a counter that is summed over tenants from falling when one of them leaves the sum.
+/// Prometheus would take a fall for a restart, and show a spike.
 #[derive(Clone, Default)]
-struct Rising {
+struct MonotonicSum {
     last: f64,
     lost: f64,
 }
 
-impl Rising {
-    fn follow(&mut self, sum: f64) -> f64 {
+impl MonotonicSum {
+    fn update(&mut self, sum: f64) -> f64 {
         let last = std::mem::replace(&mut self.last, sum);
         let shown = last + self.lost;
         self.lost += (last - sum).max(0.0);
@@ -22,14 +23,14 @@ impl Rising {
     }
 }
 
-pub struct Readings {
+pub struct Registry {
     naming: Naming,
     sources: Mutex<Vec<Arc<dyn Source>>>,
-    /// Held throughout a reading, so that they follow each other.
-    others: Mutex<HashMap<(&'static str, Labels), Vec<Rising>>>,
+    /// The counters of `OTHER_TENANTS`. Locked for a whole snapshot, to keep snapshots in order.
+    others: Mutex<HashMap<(&'static str, Labels), Vec<MonotonicSum>>>,
 }
 
-impl Readings {
+impl Registry {
     pub fn new(naming: Naming) -> Self {
         Self { naming, sources: Mutex::default(), others: Mutex::default() }
     }
@@ -39,7 +40,7 @@ impl Readings {
     }
 
     /// Blocks.
-    pub fn take(&self) -> MetricsSnapshot {
+    pub fn snapshot(&self) -> MetricsSnapshot {
         let mut others = self.others.lock();
         let mut metrics = MetricsSnapshot::new(self.naming.clone());
         let sources = self.sources.lock().clone();
@@ -48,11 +49,10 @@ impl Readings {
             for (labels, values) in &mut family.series {
                 if labels.iter().any(|(_, value)| value == OTHER_TENANTS) {
                     let sums = others.entry((name, labels.clone())).or_default();
-                    sums.resize(values.len(), Rising::default());
-                    values
-                        .iter_mut()
-                        .zip(sums)
-                        .for_each(|(value, sum)| *value = sum.follow(*value));
+                    sums.resize(values.len(), MonotonicSum::default());
+                    for (value, sum) in values.iter_mut().zip(sums) {
+                        *value = sum.update(*value);
+                    }
                 }
             }
         }
