@@ -32,7 +32,8 @@ pub struct Batch {
     pub wants_lifetimes: bool,
     /// For reads only: a follower may answer, if it is at most this stale.
     pub max_staleness: Option<Duration>,
-    /// The proxy waits for other partitions too. The batch ends before a command that would read more.
+    /// Its share of the limit on a reply, when several partitions are asked at once. The batch ends
+    /// before a command that would read more.
     pub read_share_bytes: Option<usize>,
     /// Present if it is sampled.
     pub trace: Option<TraceParent>,
@@ -61,7 +62,7 @@ impl Batch {
         }
     }
 
-    /// Whether it is more than an errand, such as waiting or listening.
+    /// False for a control request, such as one that waits for a key or fetches messages.
     pub fn runs_commands(&self) -> bool {
         !self.commands.is_empty()
             && matches!(self.purpose.as_deref(), None | Some(Purpose::Resume(_)))

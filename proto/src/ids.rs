@@ -33,7 +33,3 @@ id!(
     /// A Raft group: a partition, or the meta group.
     GroupId, uint64, "{}"
 );
-
-impl GroupId {
-    pub const META: Self = Self(0);
-}

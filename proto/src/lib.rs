@@ -7,29 +7,26 @@ mod request_units;
 mod waits;
 
 pub use batch::{Batch, RepliesBuilder};
-pub use generated::{backup, cluster, common, meta, node, raft};
 pub use ids::{ClusterId, GroupId, MemberId, SessionId, TenantId};
 pub use map::{DEFAULT_POOL, DEFAULT_TENANT, OLDEST_WRITTEN_FORMAT};
 pub use request_units::{RequestUnits, SATURATED_DEMAND};
 pub use waits::WaitTotals;
 
-mod generated {
-    pub mod backup {
-        tonic::include_proto!("roost.gated.backup");
-    }
-    pub mod cluster {
-        tonic::include_proto!("roost.gated.cluster");
-    }
-    pub mod common {
-        tonic::include_proto!("roost.gated.common");
-    }
-    pub mod meta {
-        tonic::include_proto!("roost.gated.meta");
-    }
-    pub mod node {
-        tonic::include_proto!("roost.gated.node");
-    }
-    pub mod raft {
-        tonic::include_proto!("roost.gated.raft");
-    }
+pub mod backup {
+    tonic::include_proto!("roost.gated.backup");
+}
+pub mod cluster {
+    tonic::include_proto!("roost.gated.cluster");
+}
+pub mod common {
+    tonic::include_proto!("roost.gated.common");
+}
+pub mod meta {
+    tonic::include_proto!("roost.gated.meta");
+}
+pub mod node {
+    tonic::include_proto!("roost.gated.node");
+}
+pub mod raft {
+    tonic::include_proto!("roost.gated.raft");
 }

@@ -8,8 +8,8 @@ const BYTES_PER_UNIT: usize = 2048;
 const ELEMENTS_PER_UNIT: u64 = 100;
 const SCRIPT_TIME_PER_UNIT: Duration = Duration::from_micros(50);
 
-/// A proxy that holds commands back reports at most this many quotas of demand, whatever its share,
-/// so that shares do not swing. A sum over proxies therefore says no more.
+/// A proxy that holds commands back reports a demand of at most this many times the quota, so that
+/// shares do not swing. A sum over proxies that reaches it shows only that demand is at least this.
 pub const SATURATED_DEMAND: f64 = 2.0;
 
 /// In thousandths, as they are sent.
@@ -40,7 +40,7 @@ impl RequestUnits {
         Self::whole((bytes.div_ceil(BYTES_PER_UNIT) * replicas) as u64)
     }
 
-    /// For bytes that ride in the log with another command's write, which pays for the started unit.
+    /// For bytes that are logged with another command's write. That write pays for rounding up.
     pub fn for_logged(bytes: usize, replicas: usize) -> Self {
         Self((bytes * replicas) as u64 * Self::ONE.0 / BYTES_PER_UNIT as u64)
     }
@@ -59,10 +59,8 @@ impl RequestUnits {
     }
 
     pub fn for_script(cpu_time: Duration) -> Self {
-        Self(
-            (cpu_time.as_nanos() * u128::from(Self::ONE.0) / SCRIPT_TIME_PER_UNIT.as_nanos())
-                as u64,
-        )
+        let cost = cpu_time.as_nanos() * u128::from(Self::ONE.0) / SCRIPT_TIME_PER_UNIT.as_nanos();
+        Self(cost as u64)
     }
 
     /// For handing a message to its subscribers.
