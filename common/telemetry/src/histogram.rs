@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// The most that each bucket holds. One more bucket has the rest.
+/// Each bucket's upper bound, inclusive. One more bucket has the rest.
 pub const LATENCY_BOUNDS_US: [u64; 16] = [
     100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000,
     1_000_000, 2_500_000, 5_000_000, 10_000_000,
@@ -25,7 +25,7 @@ impl Histogram {
         self.sum_us.fetch_add(time_us.wrapping_mul(count), Relaxed);
     }
 
-    /// Of each bucket alone.
+    /// The count in each bucket. They are not cumulative.
     pub fn counts(&self) -> impl Iterator<Item = u64> {
         self.counts.iter().map(|count| count.load(Relaxed))
     }

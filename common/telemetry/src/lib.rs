@@ -16,12 +16,6 @@ pub trait Source: Send + Sync + 'static {
     fn measure(&self, snapshot: &mut MetricsSnapshot);
 }
 
-impl<F: Fn(&mut MetricsSnapshot) + Send + Sync + 'static> Source for F {
-    fn measure(&self, snapshot: &mut MetricsSnapshot) {
-        self(snapshot);
-    }
-}
-
 pub fn micros(time: std::time::Duration) -> u64 {
     time.as_micros() as u64
 }

@@ -14,6 +14,9 @@ pub const OTHER_TENANTS: &str = "(other)";
 
 pub type Labels = Vec<(&'static str, String)>;
 
+/// Labels as a caller gives them: each name with its value.
+type Pairs<'a> = &'a [(&'static str, &'a str)];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Counter,
@@ -24,7 +27,7 @@ pub enum Kind {
 pub struct Family {
     pub kind: Kind,
     pub help: &'static str,
-    /// One number each. A histogram has the count in each bucket, and then its sum in seconds.
+    /// One number for a counter or gauge. A histogram has each bucket's count, then its sum in seconds.
     pub series: BTreeMap<Labels, Vec<f64>>,
 }
 
@@ -35,7 +38,7 @@ pub struct Naming {
     pub also: Vec<String>,
 }
 
-/// What is given twice with the same labels is added up.
+/// Values that are given with the same name and labels are added up.
 pub struct MetricsSnapshot {
     naming: Naming,
     pub families: BTreeMap<&'static str, Family>,
@@ -56,23 +59,11 @@ impl MetricsSnapshot {
         map.tenants.iter().enumerate().map(label).collect()
     }
 
-    pub fn counter(
-        &mut self,
-        name: &'static str,
-        help: &'static str,
-        labels: &[(&'static str, &str)],
-        value: f64,
-    ) {
+    pub fn counter(&mut self, name: &'static str, help: &'static str, labels: Pairs, value: f64) {
         self.add(Kind::Counter, name, help, labels, &[value]);
     }
 
-    pub fn gauge(
-        &mut self,
-        name: &'static str,
-        help: &'static str,
-        labels: &[(&'static str, &str)],
-        value: f64,
-    ) {
+    pub fn gauge(&mut self, name: &'static str, help: &'static str, labels: Pairs, value: f64) {
         self.add(Kind::Gauge, name, help, labels, &[value]);
     }
 
@@ -80,7 +71,7 @@ impl MetricsSnapshot {
         &mut self,
         name: &'static str,
         help: &'static str,
-        labels: &[(&'static str, &str)],
+        labels: Pairs,
         histogram: &Histogram,
     ) {
         let counts = histogram.counts().map(|count| count as f64);
@@ -93,7 +84,7 @@ impl MetricsSnapshot {
         kind: Kind,
         name: &'static str,
         help: &'static str,
-        labels: &[(&'static str, &str)],
+        labels: Pairs,
         values: &[f64],
     ) {
         let family =

@@ -15,7 +15,7 @@ use roost_proto::TenantId;
 use roost_runtime::time::{Instant, timeout};
 use tokio::sync::oneshot;
 
-const LEASE: Duration = Duration::from_secs(1);
+const STALL_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct MemoryBudget {
     pub limit_bytes: usize,
@@ -25,7 +25,7 @@ pub struct MemoryBudget {
 
 #[derive(Default)]
 struct State {
-    /// Of all grants but the one that overdraws.
+    /// The sum of all grants but the one that overdraws.
     shared_bytes: usize,
     overdrawn_bytes: Option<usize>,
     /// None of these queues is empty.
@@ -45,8 +45,8 @@ pub struct Grant {
     overdraws: bool,
 }
 
-/// Keeps a grant for work that waits for a client, until that has waited for [`LEASE`]. So a client
-/// that stalls cannot keep the overdraft, and work that waits for its own earlier grant is only delayed.
+/// Holds a grant while a client makes progress, and drops it after [`STALL_TIMEOUT`] without any. So a
+/// stalled client cannot keep the overdraft, and work that waits for its own earlier grant goes on.
 pub struct Lease {
     holder: oneshot::Sender<()>,
     /// Absent while it is paused.
@@ -60,7 +60,7 @@ impl Lease {
         let lease = Self { holder, end: Arc::default() };
         lease.renew();
         let end = lease.end.clone();
-        let time_left = move || end.lock().map_or(LEASE, |end| end - Instant::now());
+        let time_left = move || end.lock().map_or(STALL_TIMEOUT, |end| end - Instant::now());
         let holding = async move {
             while !time_left().is_zero() && timeout(time_left(), &mut dropped).await.is_err() {}
             drop(grant);
@@ -70,7 +70,7 @@ impl Lease {
 
     /// Its client has made progress.
     pub fn renew(&self) {
-        *self.end.lock() = Some(Instant::now() + LEASE);
+        *self.end.lock() = Some(Instant::now() + STALL_TIMEOUT);
     }
 
     /// Until it is renewed, the work waits for something else than its client.
@@ -95,7 +95,7 @@ impl MemoryBudget {
         Self { limit_bytes, is_over: AtomicBool::new(false), state: Mutex::default() }
     }
 
-    /// Only [`Grant::resize`] can bring that about.
+    /// Whether the shared grants exceed the limit. Only [`Grant::resize`] can cause that.
     pub fn is_over(&self) -> bool {
         self.is_over.load(Ordering::Relaxed)
     }
@@ -105,7 +105,7 @@ impl MemoryBudget {
         state.shared_bytes + state.overdrawn_bytes.unwrap_or(0)
     }
 
-    /// Of the work that is waiting now.
+    /// How long the oldest waiter has waited.
     pub fn longest_wait(&self, now: Instant) -> Option<Duration> {
         let state = self.state.lock();
         let waiters = state.waiting.iter().flat_map(|(_, waiters)| waiters);
@@ -134,7 +134,7 @@ impl MemoryBudget {
         state.shared_bytes + bytes <= self.limit_bytes
     }
 
-    /// Ends every change of the state.
+    /// Must follow every change of the state.
     fn serve_waiters(self: &Arc<Self>, mut state: MutexGuard<State>) {
         let mut served = Vec::new();
         let can_go = |state: &State, waiters: &VecDeque<Waiter>| {
@@ -155,6 +155,7 @@ impl MemoryBudget {
                 served.push((answer, Grant { budget: self.clone(), bytes, overdraws }));
             }
         }
+        debug_assert!(state.waiting.is_empty() || state.overdrawn_bytes.is_some());
         self.is_over.store(!self.fits(&state, 0), Ordering::Relaxed);
         drop(state);
         // A grant that is not taken is dropped here, which takes the lock.
@@ -251,11 +252,11 @@ mod tests {
         let (lease, holding) = Lease::of(());
         let mut holding = Box::pin(holding);
         lease.pause();
-        assert!(timeout(LEASE + LEASE / 2, &mut holding).await.is_err());
+        assert!(timeout(STALL_TIMEOUT + STALL_TIMEOUT / 2, &mut holding).await.is_err());
         let renewed = Instant::now();
         lease.renew();
         holding.await;
-        assert!(lease.is_over() && renewed.elapsed() >= LEASE);
+        assert!(lease.is_over() && renewed.elapsed() >= STALL_TIMEOUT);
     }
 
     #[test]

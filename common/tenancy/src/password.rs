@@ -43,7 +43,7 @@ pub fn is_slow(hash: &str) -> bool {
     hash.starts_with(SLOW)
 }
 
-/// The hash of a generated password, whose 128 random bits no search can cover. `None` for any other.
+/// The hash of a generated password, whose 128 random bits cannot be guessed. `None` for any other.
 pub fn fast_hash(password: &[u8], salt: &str) -> Option<String> {
     password.strip_prefix(b"roost_").filter(|digits| is_hex(digits, 16))?;
     let digest = Sha256::new_with_prefix(salt).chain_update(password).finalize();
