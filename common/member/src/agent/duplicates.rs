@@ -5,7 +5,7 @@ use roost_runtime::fatal;
 
 use crate::dir::DataDir;
 
-/// At a retry every 100 ms, this is three times as long as a member that has stopped seems live.
+/// At a retry every 100 ms, this is three times as long as a stopped member is taken for live.
 const MAX_IN_A_ROW: u32 = 60;
 
 /// How often in a row one meta member has said that another process has this one's id.

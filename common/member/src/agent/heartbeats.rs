@@ -18,28 +18,28 @@ use tokio::sync::oneshot;
 use tonic::Code;
 
 use super::duplicates::Duplicates;
-use super::{Agent, Check, HEARTBEAT_INTERVAL, MetaLink, RUN, RemoteMeta};
+use super::{Agent, Check, HEARTBEAT_INTERVAL, MetaLink, RETRY_PAUSE, RUN, RemoteMeta, warn_once};
 use crate::clock_sync::Stopwatch;
 
 /// Bounds the rate of heartbeats when news comes in bursts.
 const HEARTBEAT_GAP: Duration = Duration::from_millis(5);
-pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// A meta member that has failed this often in a row is tried only once per interval.
 const EAGER_RETRIES: u32 = 20;
 
 /// By then every meta member in the map has had time to answer.
-const SEARCH_FOR_HOME: Duration = Duration::from_secs(10);
+const OWN_CLUSTER_TIMEOUT: Duration = Duration::from_secs(10);
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(20);
 
-const UNGATED: &str = "what answers at a --join address is no meta member, or is one of release 0.1, \
+const NOT_A_META_MEMBER: &str = "what answers at a --join address is no meta member, or is one of release 0.1, \
     which cannot run beside this one; stop every member, then start them all with this release";
 
 pub enum Origin {
     /// The link at this position of `--join`.
     Given(usize),
-    /// It rests while a given link leads to the same member, and ends when the sender is dropped.
+    /// A link to a member in the map. It pauses while a given link leads to the same member,
+    /// and ends when the sender is dropped.
     Learned(MemberId, oneshot::Receiver<()>),
 }
 
@@ -51,10 +51,7 @@ impl Agent {
         sleep(HEARTBEAT_INTERVAL * 2).await;
         loop {
             let map = maps.borrow_and_update().clone();
-            let is_gone = |(id, address): &(MemberId, String)| {
-                map.member(*id).is_none_or(|meta| meta.address != *address)
-            };
-            links.retain(|key, _| !is_gone(key));
+            links.retain(|(id, at), _| map.member(*id).is_some_and(|meta| meta.address == *at));
             for meta in map.members_in(Role::Meta).filter(|meta| !meta.address.is_empty()) {
                 let key = (meta.id, meta.address.clone());
                 if !links.contains_key(&key)
@@ -89,13 +86,14 @@ impl Agent {
         mut origin: Origin,
     ) {
         let mut news = self.news.subscribe();
-        let mut last_reason = String::new();
+        let mut last_warning = String::new();
         let mut failures = 0;
         let mut acknowledged = Some(0);
         let mut wants_map = false;
         let mut has_answered = false;
         let mut duplicates = Duplicates::default();
-        let (started, mut last_sent) = (Instant::now(), Instant::now());
+        let started = Instant::now();
+        let mut last_sent = started;
         loop {
             if let Origin::Learned(id, dropped) = &mut origin {
                 let mut reached = self.reached.subscribe();
@@ -119,23 +117,16 @@ impl Agent {
                 answer = timeout(HEARTBEAT_INTERVAL * 4, meta.heartbeat(report)) => answer,
                 _ = news.changed() => continue,
             };
-            if matches!(&answer, Ok(Err(status)) if status.code() == Code::Unimplemented)
-                && last_reason != UNGATED
-            {
-                tracing::warn!("{UNGATED}");
-                last_reason = UNGATED.into();
+            if matches!(&answer, Ok(Err(status)) if status.code() == Code::Unimplemented) {
+                warn_once(&mut last_warning, NOT_A_META_MEMBER.into());
             }
             let mut reply = answer.ok().and_then(Result::ok);
-            if let Some(HeartbeatReply { advice: Some(Advice::Stranger(reason)), .. }) =
-                reply.take_if(|answer| matches!(answer.advice, Some(Advice::Stranger(_))))
-            {
-                self.stop_if_astray(&reason, started.elapsed());
-                if reason != last_reason {
-                    tracing::warn!("this member {reason}, which it ignores");
-                    last_reason = reason;
-                }
+            if let Some(HeartbeatReply { advice: Some(Advice::Stranger(reason)), .. }) = &reply {
+                self.stop_if_in_wrong_cluster(reason, started.elapsed());
+                warn_once(&mut last_warning, format!("this member {reason}, which it ignores"));
+                reply = None;
             }
-            // A meta group that was given up for lost has no say any more.
+            // A meta group that was replaced after it was lost is ignored.
             let reply = reply.filter(|answer| answer.meta_group >= self.map.borrow().meta_group);
             if let Origin::Given(position) = origin {
                 let id = reply.as_ref().map(|reply| reply.meta);
@@ -156,8 +147,8 @@ impl Agent {
             self.answers.fetch_add(1, Ordering::Relaxed);
             format::meet(reply.format, "the cluster").await;
             has_answered = true;
-            if let Some(clocks) = reply.clocks.filter(|_| reply.meta != self.me.id) {
-                stopwatch.hear(reply.meta, clocks);
+            if reply.meta != self.me.id {
+                reply.clocks.inspect(|&clocks| stopwatch.hear(reply.meta, clocks));
             }
             match reply.advice {
                 Some(Advice::WentBack(_) | Advice::Expelled(_)) => {}
@@ -188,10 +179,7 @@ impl Agent {
                 }
                 Some(Advice::Duplicate(_)) => sleep(RETRY_PAUSE).await,
                 Some(Advice::Deferred(reason)) => {
-                    if reason != last_reason {
-                        tracing::warn!("waiting to join: {reason}");
-                        last_reason = reason;
-                    }
+                    warn_once(&mut last_warning, format!("waiting to join: {reason}"));
                     sleep(RETRY_PAUSE).await;
                 }
             }
@@ -213,10 +201,10 @@ impl Agent {
     }
 
     /// A new cluster can come up at a lost meta member's address. That must not stop the old one.
-    fn stop_if_astray(&self, reason: &str, searched: Duration) {
-        let may_find_home =
-            searched < SEARCH_FOR_HOME && self.map().members_in(Role::Meta).count() > 1;
-        if !may_find_home && self.answers.load(Ordering::Relaxed) == 0 {
+    fn stop_if_in_wrong_cluster(&self, reason: &str, searched: Duration) {
+        let may_find_own =
+            searched < OWN_CLUSTER_TIMEOUT && self.map().members_in(Role::Meta).count() > 1;
+        if !may_find_own && self.answers.load(Ordering::Relaxed) == 0 {
             let dir = self.dir.path().display();
             fatal::stop(format_args!(
                 "{dir} {reason}; correct --join, or choose another --dir. If its own cluster has lost \

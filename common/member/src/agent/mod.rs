@@ -1,4 +1,4 @@
-//! A member's tie to the meta group: it reports what it sees and learns of new maps.
+//! A member's client of the meta group: it reports what it sees and learns of new maps.
 //!
 //! It speaks to every meta member, so any of them can tell who is alive and none has to be found
 //! first. Invariant: a map is on disk before the member acts on it, and versions only rise. A
@@ -36,10 +36,12 @@ use self::stored::StoredMap;
 use crate::dir::{DataDir, DirError};
 
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// How long a node that starts waits for meta members that neither answer nor fail.
-const CHECK_PATIENCE: Duration = Duration::from_secs(1);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Identifies this start of the process, in all of its roles' reports.
 static RUN: LazyLock<u64> = LazyLock::new(|| random::u64(1..));
 
 #[async_trait::async_trait]
@@ -73,13 +75,22 @@ pub fn stored_map(dir: &DataDir) -> Result<ClusterMap, DirError> {
     StoredMap::load(dir).map(|(_, map)| map)
 }
 
+/// Logs a warning, unless it is the same as the `last`.
+fn warn_once(last: &mut String, warning: String) {
+    if warning != *last {
+        tracing::warn!("{warning}");
+        *last = warning;
+    }
+}
+
 type Observer = Box<dyn Fn(&mut Report) + Send + Sync>;
 
+/// What a meta member has said about whether this member may start.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Check {
     Pending,
     Deferred,
-    /// It had an objection, and cannot be reached any more.
+    /// It deferred the start, and cannot be reached any more.
     DeferredThenLost,
     Unreachable,
     Passed,
@@ -91,7 +102,7 @@ pub struct Agent {
     /// Version 0 until the member has joined.
     map: watch::Sender<Arc<ClusterMap>>,
     stored: Mutex<StoredMap>,
-    /// From meta members of its own cluster, in this run.
+    /// How many answers have come from meta members of its own cluster, in this run.
     answers: AtomicU64,
     /// The meta member that each given link leads to, while it answers.
     reached: watch::Sender<Vec<Option<MemberId>>>,
@@ -144,7 +155,7 @@ impl Agent {
         if agent.me.role() == Role::Node {
             let mut checks = agent.checks.subscribe();
             let answered = checks.wait_for(|checks| !checks.contains(&Check::Pending));
-            let _ = timeout(CHECK_PATIENCE, answered).await.map(drop);
+            let _ = timeout(CHECK_TIMEOUT, answered).await.map(drop);
             let may_start = |checks: &Vec<Check>| {
                 let has = |check| checks.contains(&check);
                 !has(Check::Deferred) && (!has(Check::DeferredThenLost) || has(Check::Passed))
@@ -197,7 +208,7 @@ impl Agent {
         self.ru_capacity.store(units_per_second, Ordering::Relaxed);
     }
 
-    /// Stands until it is replaced, so a replica that sleeps needs no attention.
+    /// The report is kept until it is replaced, so a replica that sleeps needs no attention.
     pub fn set_replica(&self, report: ReplicaReport) {
         self.replicas.lock().set(report.partition, Some(report));
     }

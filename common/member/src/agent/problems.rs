@@ -17,7 +17,7 @@ const MAX_REMEMBERED: usize = 12;
 const DISPUTE: &str =
     "its wall clock and its peers' disagree, and no time has a majority of the zones";
 
-/// Each with the time of its end.
+/// Each problem, with the time at which it ended.
 #[derive(Default)]
 pub struct Problems(Vec<(Problem, Option<Instant>)>);
 

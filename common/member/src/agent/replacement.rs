@@ -1,4 +1,4 @@
-//! Has a member that gave its directory up admitted under a new id. See `dir/damage.rs`.
+//! Rejoins the cluster under a new id, after the directory was given up. See `dir/damage.rs`.
 
 use std::sync::Arc;
 
@@ -12,8 +12,7 @@ use roost_runtime::task::blocking;
 use roost_runtime::time::{sleep, timeout};
 
 use super::duplicates::Duplicates;
-use super::heartbeats::RETRY_PAUSE;
-use super::{HEARTBEAT_INTERVAL, MetaLink, RUN, stored_map};
+use super::{HEARTBEAT_INTERVAL, MetaLink, RETRY_PAUSE, RUN, stored_map, warn_once};
 use crate::dir::{DataDir, DirError, REJOIN_FILE};
 
 /// While the member is being replaced, the meta members that it last knew of. Its `--join` may name
@@ -52,7 +51,7 @@ pub async fn await_replacement(dir: &Arc<DataDir>, me: &Member, metas: &[Arc<dyn
 
 async fn ask_until_admitted(dir: &DataDir, meta: &dyn MetaLink, report: &Report) {
     let reason = report.damage.as_ref().map_or("", |damage| &damage.reason);
-    let mut last_objection = String::new();
+    let mut last_warning = String::new();
     let mut duplicates = Duplicates::default();
     loop {
         let answer = timeout(HEARTBEAT_INTERVAL * 4, meta.heartbeat(report.clone())).await;
@@ -64,9 +63,8 @@ async fn ask_until_admitted(dir: &DataDir, meta: &dyn MetaLink, report: &Report)
             Some(Advice::Expelled(objection)) => {
                 fatal::stop(format_args!("{reason}, and the directory {objection}"))
             }
-            Some(Advice::Deferred(objection)) if objection != last_objection => {
-                tracing::warn!("waiting to be replaced: {objection}");
-                last_objection = objection;
+            Some(Advice::Deferred(objection)) => {
+                warn_once(&mut last_warning, format!("waiting to be replaced: {objection}"));
             }
             _ => {}
         }

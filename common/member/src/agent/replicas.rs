@@ -8,10 +8,11 @@ use roost_proto::meta::{ReplicaReport, Report};
 /// Removals that are remembered. A meta member that is further behind is sent everything.
 const MAX_REMOVALS: usize = 1024;
 
+#[derive(Default)]
 pub struct Replicas {
     serial: u64,
     /// Removals up to here are forgotten.
-    floor: u64,
+    horizon: u64,
     /// The latest change to each replica. `None` is its removal.
     changes: BTreeMap<u64, (GroupId, Option<ReplicaReport>)>,
     serials: HashMap<GroupId, u64>,
@@ -20,7 +21,7 @@ pub struct Replicas {
 
 impl Replicas {
     pub fn new() -> Self {
-        Self { serial: 1, floor: 0, changes: BTreeMap::new(), serials: HashMap::new(), removals: 0 }
+        Self { serial: 1, ..Self::default() }
     }
 
     pub fn set(&mut self, partition: GroupId, report: Option<ReplicaReport>) {
@@ -36,7 +37,7 @@ impl Replicas {
         if self.removals > MAX_REMOVALS {
             self.changes.retain(|_, (_, report)| report.is_some());
             self.serials.retain(|_, serial| self.changes.contains_key(serial));
-            self.floor = self.serial;
+            self.horizon = self.serial;
             self.removals = 0;
         }
     }
@@ -44,7 +45,7 @@ impl Replicas {
     /// Adds what changed after `since`, or everything if that is 0. With `None` it adds nothing,
     /// and the meta member says whether it has missed any.
     pub fn describe(&self, since: Option<u64>, report: &mut Report) {
-        let since = since.map_or(self.serial, |since| if since < self.floor { 0 } else { since });
+        let since = since.map_or(self.serial, |since| if since < self.horizon { 0 } else { since });
         report.replicas_since = since;
         report.replicas_serial = self.serial;
         for (_, (partition, replica)) in self.changes.range(since + 1..) {

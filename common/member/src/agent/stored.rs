@@ -26,7 +26,7 @@ impl StoredMap {
     pub fn load(dir: &DataDir) -> Result<(Self, ClusterMap), DirError> {
         let whole: ClusterMap = dir.load_hint(WHOLE_FILE)?.unwrap_or_default();
         let mut newest = whole.clone();
-        // One that is left from an earlier whole does not apply.
+        // A change that is left from an earlier whole map has another base, and does nothing.
         if let Some(change) = dir.load_hint::<Change>(CHANGE_FILE)? {
             change.apply_to(&mut newest);
         }

@@ -19,6 +19,8 @@ use super::{DataDir, DirError, LOCK, sync_parent};
 /// Where the cluster's meta members were. It outlives the rest of the directory.
 pub const REJOIN_FILE: &str = "rejoin";
 
+const KEPT_FILES: [&str; 5] = [STAMP, COPY, LOCK, REJOIN_FILE, "lost+found"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OnDamage {
     /// For a member that has no way to rejoin.
@@ -29,21 +31,8 @@ pub enum OnDamage {
 }
 
 impl DataDir {
-    pub(super) fn prepare_for_damage(&self) {
-        match (self.on_damage, self.stamp.get().damage) {
-            (OnDamage::Rejoin, _) => fatal::allow_restart(),
-            (OnDamage::Stop, Some(damage)) => self.give_up(damage.reason),
-            _ => {}
-        }
-    }
-
     pub fn has_given_up(&self) -> bool {
         self.stamp.get().damage.is_some()
-    }
-
-    /// Blocks.
-    pub(crate) fn forget_damage(&self) -> Result<(), DirError> {
-        self.stamp.change(|stamp| stamp.damage = None)
     }
 
     pub fn accepts_loss(&self) -> bool {
@@ -76,25 +65,20 @@ impl DataDir {
 
     /// If the member has given up: the id that it is to rejoin under, and why.
     pub fn successor(&self) -> Option<(MemberId, meta::Damage)> {
-        let Damage { reason, successor } =
-            self.stamp.get().damage.filter(|_| !self.accepts_loss())?;
-        Some((MemberId(successor), meta::Damage { member: self.member, reason }))
+        let Damage { reason, successor } = self.stamp.get().damage?;
+        let damage = meta::Damage { member: self.member, reason };
+        (!self.accepts_loss()).then_some((MemberId(successor), damage))
     }
 
-    /// Leaves no data, and a stamp that is the successor's. Blocks.
+    /// Deletes the data, and stamps the directory with the successor's id. Blocks.
     pub fn hand_to(&self, successor: MemberId) -> Result<(), DirError> {
         let empty = || {
             for entry in fs::read_dir(&self.path)? {
                 let entry = entry?;
-                if [STAMP, COPY, LOCK, REJOIN_FILE, "lost+found"]
-                    .iter()
-                    .any(|kept| entry.file_name() == *kept)
-                {
-                    continue;
+                if !KEPT_FILES.iter().any(|kept| entry.file_name() == *kept) {
+                    let path = entry.path();
+                    if path.is_dir() { fs::remove_dir_all(path)? } else { fs::remove_file(path)? }
                 }
-                let remove =
-                    if entry.path().is_dir() { fs::remove_dir_all } else { fs::remove_file };
-                remove(entry.path())?;
             }
             sync_parent(&self.path.join(STAMP))
         };

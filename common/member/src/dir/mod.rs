@@ -17,8 +17,8 @@ use prost::Message;
 use roost_net::format;
 use roost_proto::cluster::Role;
 use roost_proto::{ClusterId, MemberId};
-use roost_runtime::thread;
 use roost_runtime::time::Instant;
+use roost_runtime::{fatal, thread};
 use runs::Runs;
 use stamp::StampFile;
 pub use watchdog::Watchdog;
@@ -26,7 +26,7 @@ pub use watchdog::Watchdog;
 const LOCK: &str = "lock";
 
 /// A process that was killed holds its lock until the last of its threads has gone.
-const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Debug, thiserror::Error)]
 pub enum DirError {
@@ -73,13 +73,13 @@ pub fn lock(path: &Path) -> Result<File, DirError> {
     let failed = |error| DirError::Io(path.into(), error);
     fs::create_dir_all(path).map_err(failed)?;
     let file = File::create(path.join(LOCK)).map_err(failed)?;
-    let deadline = Instant::now() + LOCK_PATIENCE;
+    let deadline = Instant::now() + LOCK_TIMEOUT;
     loop {
         match file.try_lock() {
             Ok(()) => return Ok(file),
             Err(TryLockError::Error(error)) => return Err(failed(error)),
             Err(_) if Instant::now() >= deadline => return Err(DirError::Locked(path.into())),
-            Err(_) => thread::sleep(LOCK_PATIENCE / 100),
+            Err(_) => thread::sleep(LOCK_TIMEOUT / 100),
         }
     }
 }
@@ -89,11 +89,8 @@ pub fn expect_only(path: &Path, allowed: &[&str]) -> Result<(), DirError> {
     let Ok(entries) = fs::read_dir(path) else { return Ok(()) };
     let mut names = entries.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned());
     let harmless = |name: &str| [LOCK, "lost+found"].contains(&name) || name.ends_with(".tmp");
-    if names.all(|name| harmless(&name) || allowed.contains(&name.as_str())) {
-        Ok(())
-    } else {
-        Err(DirError::Foreign(path.into()))
-    }
+    let is_own = names.all(|name| harmless(&name) || allowed.contains(&name.as_str()));
+    if is_own { Ok(()) } else { Err(DirError::Foreign(path.into())) }
 }
 
 impl DataDir {
@@ -113,7 +110,11 @@ impl DataDir {
             watchdog: Watchdog::default(),
             _lock: lock,
         };
-        dir.prepare_for_damage();
+        match (on_damage, dir.stamp.get().damage) {
+            (OnDamage::Rejoin, _) => fatal::allow_restart(),
+            (OnDamage::Stop, Some(damage)) => dir.give_up(damage.reason),
+            _ => {}
+        }
         Ok(dir)
     }
 
@@ -142,33 +143,27 @@ impl DataDir {
 
     /// Replaces the file `name` atomically and durably. Blocks.
     pub fn save(&self, name: &str, message: &impl Message) -> Result<(), DirError> {
-        write_atomically(&self.path.join(name), &sealed(message.encode_to_vec()))
+        write_atomically(&self.path.join(name), &add_checksum(message.encode_to_vec()))
     }
 
     /// Reads what [`DataDir::save`] wrote, and [gives up](DataDir::give_up) if that is damaged. Blocks.
     pub fn load<M: Message + Default>(&self, name: &str) -> Result<Option<M>, DirError> {
-        self.load_or(name, |path| {
-            if !self.accepts_loss() {
-                self.give_up(format_args!("{} is damaged", path.display()));
-            }
-        })
+        self.read(name, !self.accepts_loss())
     }
 
     /// [`DataDir::load`] for a file that the member can do without. A damaged one counts as absent.
     pub fn load_hint<M: Message + Default>(&self, name: &str) -> Result<Option<M>, DirError> {
-        self.load_or(name, |_| ())
+        self.read(name, false)
     }
 
-    fn load_or<M: Message + Default>(
-        &self,
-        name: &str,
-        if_damaged: impl FnOnce(&Path),
-    ) -> Result<Option<M>, DirError> {
+    fn read<M: Message + Default>(&self, name: &str, vital: bool) -> Result<Option<M>, DirError> {
         let path = self.path.join(name);
         let Some(bytes) = read_if_present(&path)? else { return Ok(None) };
-        let message = unsealed(&bytes).and_then(|body| M::decode(body).ok());
+        let message = strip_checksum(&bytes).and_then(|body| M::decode(body).ok());
         if message.is_none() {
-            if_damaged(&path);
+            if vital {
+                self.give_up(format_args!("{} is damaged", path.display()));
+            }
             tracing::warn!("{} is damaged, and is made anew", path.display());
             let _ = fs::rename(&path, path.with_added_extension("damaged"));
         }
@@ -176,14 +171,13 @@ impl DataDir {
     }
 }
 
-/// Adds a checksum.
-pub fn sealed(mut bytes: Vec<u8>) -> Vec<u8> {
+pub fn add_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
     bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
     bytes
 }
 
-/// What was [`sealed`], if it is whole.
-pub fn unsealed(bytes: &[u8]) -> Option<&[u8]> {
+/// Undoes [`add_checksum`]. `None` if the checksum is wrong.
+pub fn strip_checksum(bytes: &[u8]) -> Option<&[u8]> {
     let (body, checksum) = bytes.split_last_chunk()?;
     (crc32fast::hash(body).to_be_bytes() == *checksum).then_some(body)
 }

@@ -22,7 +22,7 @@ use super::{DataDir, DirError};
 const RUNS_FILE: &str = "runs";
 const SIGHTINGS_FILE: &str = "peers";
 
-/// A peer that has missed this many starts cannot tell.
+/// A peer that has missed this many starts cannot detect an old copy.
 const KEPT_RUNS: usize = 16;
 
 /// Puts a run's number past any that a peer may have seen.
@@ -46,8 +46,8 @@ struct Others {
     save_in: Option<u32>,
 }
 
-/// Whether `history` is of the directory that `seen` was of, as it was then or later. The last run may
-/// have come further since the history was taken.
+/// Whether `history` includes `seen`, so that the directory has not gone back. The last run's position
+/// is not compared, since it may have advanced after the history was taken.
 fn covers(history: &History, seen: Run) -> bool {
     let runs = &history.runs;
     let (Some(first), Some(last)) = (runs.first(), runs.last()) else { return true };
@@ -65,10 +65,6 @@ fn went_back(seen: Run) -> String {
     )
 }
 
-fn is_trusted_blindly() -> bool {
-    failpoint::is_planted("let-old-copy-vote") || failpoint::is_planted("trust-damaged-log")
-}
-
 impl Runs {
     /// The log is durable up to here.
     pub fn advance(&self, position: u64) {
@@ -76,7 +72,11 @@ impl Runs {
     }
 
     pub fn history(&self) -> Option<History> {
-        let runs = self.own.get().filter(|_| !is_trusted_blindly())?.clone();
+        if failpoint::is_planted("let-old-copy-vote") || failpoint::is_planted("trust-damaged-log")
+        {
+            return None;
+        }
+        let runs = self.own.get()?.clone();
         Some(History { runs, position: self.position.load(Ordering::Acquire) })
     }
 
@@ -86,7 +86,7 @@ impl Runs {
         self.own.get()?.last().map(|&run| Run { position, ..run })
     }
 
-    /// Within one run, that is a machine which was put back together with its memory.
+    /// Whether a peer has seen more than this has. Within one run, a restored VM snapshot does that.
     fn is_behind(&self, seen: Run) -> bool {
         match self.current() {
             Some(current) if current.id == seen.id => seen.position > current.position,
@@ -98,7 +98,7 @@ impl Runs {
         self.others.lock().seen.get(&member).copied()
     }
 
-    /// `run` is of a member that has checked itself against [`Runs::seen`].
+    /// Remembers how far a member has come. It must have checked itself against [`Runs::seen`].
     pub fn note(&self, member: MemberId, run: Run) {
         let others = &mut *self.others.lock();
         let before = others.seen.entry(member).or_default();
@@ -109,8 +109,8 @@ impl Runs {
         }
     }
 
-    /// Remembers the member's history, or says how it has gone back, in words that follow the name of
-    /// its directory.
+    /// Checks a member's history against what was seen of it, and then remembers it. The error's text
+    /// is meant to follow the name of the member's directory.
     pub fn judge(&self, member: MemberId, history: &History) -> Result<(), String> {
         if let Some(seen) = self.seen(member).filter(|&seen| !covers(history, seen)) {
             return Err(went_back(seen));
@@ -146,8 +146,7 @@ impl DataDir {
         Ok(())
     }
 
-    /// Begins a history that no peer can hold an earlier run against. Only an operator may ask for that.
-    /// Blocks.
+    /// Begins a new history, which passes every peer's check. Only an operator may ask for it. Blocks.
     pub fn disown_runs(&self) -> Result<(), DirError> {
         let last = self.load_hint::<History>(RUNS_FILE)?.and_then(|mut it| it.runs.pop());
         // Also by the time, since the history may be lost too.
@@ -155,7 +154,7 @@ impl DataDir {
             last.map_or(0, |it| it.number).max(roost_runtime::clock::unix_time().as_secs()) + JUMP;
         let runs = vec![Run { number, ..Run::default() }];
         self.save(RUNS_FILE, &History { runs, position: 0 })?;
-        self.forget_damage()
+        self.stamp.change(|stamp| stamp.damage = None)
     }
 
     /// Returns only if this directory has all that a peer has `seen` of it.
@@ -172,7 +171,7 @@ impl DataDir {
         let sightings = {
             let mut others = self.runs.others.lock();
             let Some(left) = others.save_in else { return Ok(()) };
-            others.save_in = left.checked_sub(1).filter(|_| !is_last);
+            others.save_in = if is_last { None } else { left.checked_sub(1) };
             if others.save_in.is_some() {
                 return Ok(());
             }

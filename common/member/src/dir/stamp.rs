@@ -1,5 +1,5 @@
 //! The file that says whose a directory is, and in which format. It is kept twice, since nothing
-//! else can tell that.
+//! else records that.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -49,7 +49,7 @@ impl StampFile {
 
     /// Makes one if there is none, and mends either file from the other. Blocks.
     pub(super) fn open(dir: &Path, role: Role) -> Result<Self, DirError> {
-        let (first, copy) = (read(&dir.join(STAMP)), read(&dir.join(COPY)));
+        let [first, copy] = [STAMP, COPY].map(|name| read(&dir.join(name)));
         let is_whole =
             matches!((&first, &copy), (Ok(Some(first)), Ok(Some(copy))) if first == copy);
         let stamp = match (first, copy) {
@@ -69,9 +69,8 @@ impl StampFile {
             }
         };
         if stamp.role != role.name() {
-            let found = stamp.role;
             let wanted = role.name();
-            return Err(DirError::OtherRole { path: dir.into(), found, wanted });
+            return Err(DirError::OtherRole { path: dir.into(), found: stamp.role, wanted });
         }
         let file = Self { dir: dir.into(), stamp: Mutex::new(stamp) };
         if !is_whole {
@@ -138,7 +137,7 @@ fn read(path: &Path) -> Result<Option<Stamp>, DirError> {
         }
         1 => {}
         _ if stated.is_none() => return Err(damaged()),
-        // Raising it here would force the new format on peers. Only format 1 has none that could mind.
+        // Raising it here would force the new format on peers. A format 1 cluster is upgraded whole.
         _ if format < format::release().oldest_format => {
             return Err(DirError::OlderFormat(path.into(), format));
         }

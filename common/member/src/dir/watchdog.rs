@@ -7,7 +7,7 @@ use std::time::Duration;
 use roost_runtime::time::Instant;
 
 /// Far above a busy disk's fsync, and short enough for clients to see a pause and no error.
-const PATIENCE: Duration = Duration::from_secs(4);
+const HUNG_AFTER: Duration = Duration::from_secs(4);
 
 /// A large write gets a millisecond more for each so many bytes, and so does whatever waits behind it.
 const SLOWEST_BYTES_PER_MS: u64 = 20_000;
@@ -17,7 +17,7 @@ const IDLE: u64 = u64::MAX;
 /// Times are in milliseconds since the origin.
 pub struct Watchdog {
     origin: Instant,
-    /// When the write and the probe that are under way began.
+    /// When the write and the probe that are under way began, in that order.
     began_ms: [AtomicU64; 2],
     allowance_ms: AtomicU64,
 }
@@ -49,7 +49,7 @@ impl Watchdog {
 
     pub fn is_hung(&self) -> bool {
         let oldest_ms = self.began_ms[0].load(Relaxed).min(self.began_ms[1].load(Relaxed));
-        let limit_ms = PATIENCE.as_millis() as u64 + self.allowance_ms.load(Relaxed);
+        let limit_ms = HUNG_AFTER.as_millis() as u64 + self.allowance_ms.load(Relaxed);
         oldest_ms != IDLE && self.now_ms().saturating_sub(oldest_ms) > limit_ms
     }
 

@@ -1,5 +1,5 @@
-//! Decides which clock to believe. All times are on this process's boot clock, and an offset is some
-//! clock less that one.
+//! Decides which clock to believe. All times are on this process's boot clock, and an offset is another
+//! clock's reading minus the boot clock's.
 //!
 //! | what it knows | what it goes by |
 //! |---|---|
@@ -20,17 +20,17 @@ use super::{NS_PER_MS, TOLERANCE};
 const SECOND_NS: i64 = 1000 * NS_PER_MS;
 const TOLERANCE_NS: i64 = TOLERANCE.as_nanos() as i64;
 
-/// Only a peer that has answered this lately has a say.
+/// Only the clock of a peer that has answered within this time counts.
 const FRESH_NS: i64 = 3 * SECOND_NS;
 
-/// A peer that is silent still counts for this long, so a minority that is cut off outvotes nobody.
+/// A silent peer still counts as a voter for this long, so a cut-off minority outvotes nobody.
 const REMEMBERED_NS: i64 = 600 * SECOND_NS;
 
 /// With nobody to ask, a wall clock that has kept its new time for this long is believed.
-const LONE_PATIENCE_NS: i64 = 900 * SECOND_NS;
+const LONE_TIMEOUT_NS: i64 = 900 * SECOND_NS;
 
-/// A step within the tolerance is followed at one part in this many, so one that is soon undone
-/// changes next to nothing.
+/// After a step within the tolerance, the offset moves by the elapsed time divided by this. So a step
+/// that is soon undone changes next to nothing.
 const SLEW: i64 = 100;
 
 #[derive(Clone, Copy)]
@@ -47,7 +47,7 @@ impl Sample {
     }
 }
 
-pub struct Judge {
+pub struct Estimator {
     pub zone: u32,
     offset_ns: i64,
     is_checked: bool,
@@ -69,7 +69,7 @@ fn consensus(mut clocks: Vec<i64>, voters: usize) -> Option<i64> {
     (agreeing * 2 > voters).then_some(median)
 }
 
-impl Judge {
+impl Estimator {
     pub fn new(now_ns: i64, offset_ns: i64) -> Self {
         let peers = HashMap::new();
         Self { zone: 0, offset_ns, is_checked: false, decided_ns: now_ns, agreed_ns: now_ns, peers }
@@ -88,16 +88,17 @@ impl Judge {
     /// Returns the offset to go by.
     pub fn decide(&mut self, now_ns: i64, wall_offset_ns: i64) -> i64 {
         self.peers.retain(|_, sample| now_ns - sample.at_ns < REMEMBERED_NS);
-        let witnessed =
-            self.majority_of_zones(now_ns, wall_offset_ns).or_else(|| self.example(now_ns));
-        let is_alone_for_long = self.peers.is_empty() && now_ns - self.agreed_ns > LONE_PATIENCE_NS;
+        let confirmed = self
+            .majority_of_zones(now_ns, wall_offset_ns)
+            .or_else(|| self.checked_peer_offset(now_ns));
+        let is_alone_for_long = self.peers.is_empty() && now_ns - self.agreed_ns > LONE_TIMEOUT_NS;
         let local = || self.majority_of_only_zone(now_ns, wall_offset_ns);
-        let believed = witnessed.or_else(local).unwrap_or(self.offset_ns);
+        let believed = confirmed.or_else(local).unwrap_or(self.offset_ns);
         // Its own clock is read without a network's error.
         let is_own_right = agree(wall_offset_ns, believed) || is_alone_for_long;
         let target = if is_own_right { wall_offset_ns } else { believed };
 
-        self.is_checked = witnessed.is_some() || self.is_checked && agree(target, self.offset_ns);
+        self.is_checked = confirmed.is_some() || self.is_checked && agree(target, self.offset_ns);
         let most_ns = (now_ns - self.decided_ns) / SLEW;
         self.offset_ns = match agree(target, self.offset_ns) {
             true => target.clamp(self.offset_ns - most_ns, self.offset_ns + most_ns),
@@ -119,19 +120,24 @@ impl Judge {
     }
 
     fn majority_of_zones(&self, now_ns: i64, own_ns: i64) -> Option<i64> {
+        if self.is_only_zone() {
+            return None;
+        }
         let mut zones = HashMap::from([(self.zone, vec![own_ns])]);
         for sample in self.peers.values() {
             let clocks = zones.entry(sample.zone).or_default();
             clocks.extend(sample.is_fresh(now_ns).then_some(sample.wall_offset_ns));
         }
         let votes = zones.values().filter_map(|clocks| consensus(clocks.clone(), clocks.len()));
-        consensus(votes.collect(), zones.len()).filter(|_| !self.is_only_zone())
+        consensus(votes.collect(), zones.len())
     }
 
     fn majority_of_only_zone(&self, now_ns: i64, own_ns: i64) -> Option<i64> {
+        if self.peers.is_empty() || !self.is_only_zone() {
+            return None;
+        }
         let clocks = self.fresh(now_ns).map(|sample| sample.wall_offset_ns).chain([own_ns]);
         consensus(clocks.collect(), self.peers.len() + 1)
-            .filter(|_| !self.peers.is_empty() && self.is_only_zone())
     }
 
     /// Whether a peer's clock differs, and nothing has told which is right.
@@ -140,9 +146,10 @@ impl Judge {
         !self.is_checked && !self.is_only_zone() && self.fresh(now_ns).any(differs)
     }
 
-    fn example(&self, now_ns: i64) -> Option<i64> {
+    /// Until its own time is checked, it takes that of a peer whose time is.
+    fn checked_peer_offset(&self, now_ns: i64) -> Option<i64> {
         let trusted = self.fresh(now_ns).filter_map(|sample| sample.trusted_offset_ns);
-        trusted.min().filter(|_| !self.is_checked)
+        if self.is_checked { None } else { trusted.min() }
     }
 }
 
@@ -152,15 +159,15 @@ mod tests {
 
     const DAY: i64 = 86_400 * SECOND_NS;
 
-    /// A judge whose clock is a number. The right offset is 0.
+    /// An estimator whose clock is a number. The right offset is 0.
     struct Scene {
-        judge: Judge,
+        estimator: Estimator,
         now_ns: i64,
     }
 
     impl Scene {
         fn starting_at(wall_ns: i64) -> Self {
-            Self { judge: Judge::new(0, wall_ns), now_ns: 0 }
+            Self { estimator: Estimator::new(0, wall_ns), now_ns: 0 }
         }
 
         /// Takes the wall clocks of the peers that answer, each in its own zone, and returns the offset
@@ -169,18 +176,18 @@ mod tests {
             self.pass_in_zones(seconds, own_ns, &Vec::from_iter((1..).zip(peers.iter().copied())))
         }
 
-        /// The judge is in zone 0.
+        /// The estimator is in zone 0.
         fn pass_in_zones(&mut self, seconds: i64, own_ns: i64, peers: &[(u32, i64)]) -> i64 {
             for _ in 0..seconds {
                 self.now_ns += SECOND_NS;
                 for (id, &(zone, wall_offset_ns)) in (1..).zip(peers) {
                     let at_ns = self.now_ns;
                     let sample = Sample { at_ns, zone, wall_offset_ns, trusted_offset_ns: None };
-                    self.judge.note(MemberId(id), sample);
+                    self.estimator.note(MemberId(id), sample);
                 }
-                self.judge.decide(self.now_ns, own_ns);
+                self.estimator.decide(self.now_ns, own_ns);
             }
-            self.judge.offset_ns
+            self.estimator.offset_ns
         }
     }
 
@@ -205,13 +212,13 @@ mod tests {
     fn one_that_starts_with_a_bad_clock_is_unchecked_until_others_settle_it() {
         let mut scene = Scene::starting_at(DAY);
         scene.pass(5, DAY, &[0]);
-        assert!(!scene.judge.is_checked(), "either of the two may be right");
-        assert!(scene.judge.is_disputed(scene.now_ns));
+        assert!(!scene.estimator.is_checked(), "either of the two may be right");
+        assert!(scene.estimator.is_disputed(scene.now_ns));
         let sample =
             Sample { at_ns: scene.now_ns, zone: 1, wall_offset_ns: 0, trusted_offset_ns: Some(0) };
-        assert!(scene.judge.note(MemberId(1), sample));
-        assert_eq!(scene.judge.decide(scene.now_ns, DAY), 0);
-        assert!(scene.judge.is_checked());
+        assert!(scene.estimator.note(MemberId(1), sample));
+        assert_eq!(scene.estimator.decide(scene.now_ns, DAY), 0);
+        assert!(scene.estimator.is_checked());
         assert_eq!(Scene::starting_at(-DAY).pass(1, -DAY, &[0, 0]), 0);
     }
 
@@ -219,12 +226,12 @@ mod tests {
     fn processes_of_one_zone_do_not_vouch_for_each_other() {
         let mut scene = Scene::starting_at(DAY);
         scene.pass_in_zones(5, DAY, &[(0, DAY), (0, DAY), (1, 0)]);
-        assert!(!scene.judge.is_checked());
+        assert!(!scene.estimator.is_checked());
         assert_eq!(scene.pass_in_zones(1, DAY, &[(0, DAY), (0, DAY), (1, 0), (2, 0)]), 0);
-        assert!(scene.judge.is_checked());
+        assert!(scene.estimator.is_checked());
 
         assert_eq!(scene.pass_in_zones(700, DAY, &[(0, DAY), (0, DAY)]), DAY, "it knows no better");
-        assert!(!scene.judge.is_checked());
+        assert!(!scene.estimator.is_checked());
         assert_eq!(Scene::starting_at(0).pass_in_zones(5, 0, &[(1, DAY), (1, DAY)]), 0);
     }
 
@@ -240,7 +247,7 @@ mod tests {
         assert_eq!(scene.pass(1, 0, &[]), 0);
         assert_eq!(scene.pass(900, DAY, &[]), 0);
         assert_eq!(scene.pass(1, DAY, &[]), DAY);
-        assert!(!scene.judge.is_checked());
+        assert!(!scene.estimator.is_checked());
     }
 
     #[test]
