@@ -9,20 +9,17 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use roost_proto::{GroupId, MemberId};
 use roost_runtime::time::{Instant, sleep_until};
-use roost_runtime::{clock, failpoint};
 
-use crate::Group;
-use crate::members::has_majority;
 use crate::promise::Promises;
-use crate::timing::{LEASE, TRUSTED_LEASE};
-use crate::types::{Metrics, Vote};
+use crate::timing::LEASE;
+use crate::types::Vote;
 
 pub struct Lease {
     group: GroupId,
     promises: Arc<Promises>,
     /// No lease is held in a term below this.
     lowest_term: AtomicU64,
-    /// The leaders of earlier terms have resigned, or this replica has begun to vote against them.
+    /// No leader of a term below this is supported: it has resigned, or is being voted out.
     live_term: AtomicU64,
     /// When all that an earlier run of this process promised has run out.
     restart_until: Option<Instant>,
@@ -57,7 +54,7 @@ impl Lease {
             .to(leader, |promise| self.is_live(term).then(|| promise.cover(self.group, term)))
     }
 
-    /// An append of a term that is over may still be answered, late.
+    /// Whether its leader may be supported. An append can be answered after its term is over.
     pub fn is_live(&self, term: u64) -> bool {
         term >= self.live_term.load(Ordering::SeqCst)
     }
@@ -94,37 +91,5 @@ impl Lease {
         } else if let Some(until) = self.withdraw(old.voted_for).filter(|&it| it > Instant::now()) {
             sleep_until(until).await;
         }
-    }
-}
-
-impl Group {
-    /// Whether it is certain, without asking, that nobody has led since `term`.
-    pub fn holds_lease(&self, term: u64) -> bool {
-        let is_held = self.inspect(|metrics| self.has_support(term, metrics))
-            && !self.log.lease.was_given_up(term);
-        // A heartbeat then brings the group under its followers' new promises.
-        if !is_held && self.peers.lock().forget_withdrawn() {
-            self.needs_tick();
-        }
-        is_held || failpoint::is_planted("read-on-deposed-leader")
-    }
-
-    /// An only voter needs no clock.
-    fn has_support(&self, term: u64, metrics: &Metrics) -> bool {
-        if !metrics.state.is_leader() || metrics.current_term != term {
-            return false;
-        }
-        if has_majority(metrics, |voter| voter == self.me) {
-            return true;
-        }
-        let now = Instant::now();
-        let peers = self.peers.lock();
-        let supports = |voter| {
-            voter == self.me
-                || peers.promised_at(voter, term).is_some_and(|sent| {
-                    now < sent + TRUSTED_LEASE && clock::is_unbroken_since(sent)
-                })
-        };
-        self.transport.trusts_leases.load(Ordering::Relaxed) && has_majority(metrics, supports)
     }
 }

@@ -2,31 +2,25 @@
 //!
 //! openraft's types stay inside this crate. Entries are opaque bytes here, and what is stored or
 //! sent is defined in `proto/schema/raft.proto`.
+//!
+//! From the top down, each layer uses only those after it: `host` (all groups of a process), `group`
+//! (one replica), `transport` and `log` (which the groups share), `lease`, `promise` and `machine`,
+//! and then `types`, `cycle` and `timing`. `log/writer.rs` is where a write is fsynced.
 
 #![cfg_attr(not(test), deny(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod cycle;
-mod election;
-mod excuse;
 mod group;
-mod handover;
 mod host;
-mod instance;
 mod lease;
 mod log;
 mod machine;
-mod members;
-mod metrics;
 mod promise;
-mod reads;
-mod retention;
-mod sleep;
 #[cfg(test)]
 mod tests;
 mod timing;
 mod transport;
 mod types;
-mod upkeep;
 
 pub use cycle::{Cycle, let_others_run};
 pub use group::{Group, NotLeader, Progress};

@@ -15,10 +15,10 @@ use tempfile::TempPath;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::cycle::watch;
-use crate::types::{LogId, SnapshotMeta, Types, Wired, entry_bytes};
+use crate::types::{LogId, SnapshotMeta, Types, WireForm, entry_bytes};
 
-/// A backlog is applied in runs of about this size.
-const APPLY_RUN_BYTES: usize = 1 << 20;
+/// A backlog is applied in batches of about this size.
+const APPLY_BATCH_BYTES: usize = 1 << 20;
 
 pub const FOUNDING_INDEX: u64 = 1;
 
@@ -82,27 +82,23 @@ pub struct Machine {
     pub inner: Arc<dyn StateMachine>,
     applied: watch::Sender<SnapshotMeta>,
     /// Held by the one adapter.
-    turn: Arc<Mutex<()>>,
+    in_use: Arc<Mutex<()>>,
 }
 
 impl Machine {
     pub fn new(inner: Arc<dyn StateMachine>, applied: Applied) -> Arc<Self> {
         let (applied, _) = watch::Channel::channel(SnapshotMeta::from_wire(applied));
-        Arc::new(Self { inner, applied, turn: Arc::default() })
+        Arc::new(Self { inner, applied, in_use: Arc::default() })
     }
 
     /// Waits until the last adapter has been dropped.
     pub async fn adapter(self: &Arc<Self>) -> Adapter {
-        let turn = self.turn.clone().lock_owned().await;
-        Adapter {
-            machine: self.clone(),
-            applied: self.applied.borrow_watched().clone(),
-            _turn: turn,
-        }
+        let _in_use = self.in_use.clone().lock_owned().await;
+        Adapter { machine: self.clone(), applied: self.applied.borrow_watched().clone(), _in_use }
     }
 
     pub async fn until_unused(&self) {
-        drop(self.turn.lock().await);
+        drop(self.in_use.lock().await);
     }
 
     pub fn applied(&self) -> Applied {
@@ -142,7 +138,7 @@ fn index_of(applied: &SnapshotMeta) -> u64 {
 pub struct Adapter {
     machine: Arc<Machine>,
     applied: SnapshotMeta,
-    _turn: OwnedMutexGuard<()>,
+    _in_use: OwnedMutexGuard<()>,
 }
 
 pub struct LiveSnapshot(SnapshotMeta);
@@ -161,11 +157,11 @@ impl RaftStateMachine<Types> for Adapter {
     {
         let mut exhausted = false;
         while !exhausted {
-            let mut run = Vec::new();
+            let mut batch = Vec::new();
             let mut responders = Vec::new();
             let mut size = 0;
             let mut members_changed = false;
-            while size < APPLY_RUN_BYTES && !members_changed {
+            while size < APPLY_BATCH_BYTES && !members_changed {
                 let Some((entry, responder)) = entries.try_next().await? else {
                     exhausted = true;
                     break;
@@ -183,10 +179,10 @@ impl RaftStateMachine<Types> for Adapter {
                         None
                     }
                 };
-                run.push(Committed { position: entry.log_id.to_wire(), data });
+                batch.push(Committed { position: entry.log_id.to_wire(), data });
             }
-            if !run.is_empty() {
-                self.machine.inner.apply(run, self.applied.to_wire()).await;
+            if !batch.is_empty() {
+                self.machine.inner.apply(batch, self.applied.to_wire()).await;
                 self.machine.publish(&self.applied);
             }
             responders.into_iter().for_each(|responder| responder.send(()));

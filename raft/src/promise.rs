@@ -15,7 +15,7 @@ use roost_runtime::time::Instant;
 
 use crate::timing::LEASE;
 
-/// By the member that leads.
+/// One promise for each member that leads groups here.
 #[derive(Default)]
 pub struct Promises(Mutex<HashMap<MemberId, Promise>>);
 
@@ -26,6 +26,7 @@ impl Promises {
     }
 }
 
+#[derive(Default)]
 pub struct Promise {
     epoch: u64,
     /// Of the process that pinged last.
@@ -33,19 +34,13 @@ pub struct Promise {
     /// When the promise of this epoch runs out, and when those of all earlier ones have.
     until: Option<Instant>,
     earlier_until: Option<Instant>,
-    /// Each with its leader's term.
+    /// The groups that the epoch covers, each with its leader's term.
     covered: HashMap<GroupId, u64>,
 }
 
 impl Promise {
     fn new(epoch: u64) -> Self {
-        Self {
-            epoch,
-            incarnation: None,
-            until: None,
-            earlier_until: None,
-            covered: HashMap::default(),
-        }
+        Self { epoch, ..Self::default() }
     }
 
     /// Answers a ping, with the epoch. A process that has restarted leads nothing that it led before.

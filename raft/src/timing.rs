@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use openraft::{Config, SnapshotPolicy};
 
-/// Of the pings between two processes. No group has heartbeats of its own.
+/// How often a process pings each peer. No group has heartbeats of its own.
 pub const PING_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How long the answer to a ping promises not to vote against the caller's leaderships.
@@ -13,6 +13,7 @@ pub const LEASE: Duration = Duration::from_millis(450);
 
 /// The part of the lease that a leader relies on. The rest covers clocks that run at different rates.
 pub const TRUSTED_LEASE: Duration = Duration::from_millis(400);
+const _: () = assert!(TRUSTED_LEASE.as_millis() < LEASE.as_millis());
 
 /// A replica may sleep once nothing has used it for this long.
 pub const IDLE: Duration = Duration::from_secs(3);
@@ -20,9 +21,7 @@ pub const IDLE: Duration = Duration::from_secs(3);
 /// openraft's own lease never runs out, or it would refuse writes to a group that has been quiet.
 const ENDLESS: Duration = Duration::from_secs(100 * 365 * 86_400);
 
-pub static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(config);
-
-fn config() -> Arc<Config> {
+pub static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
     let ms = |duration: Duration| duration.as_millis() as u64;
     let config = Config {
         // `election` decides when to campaign and when to send a heartbeat.
@@ -52,4 +51,4 @@ fn config() -> Arc<Config> {
         ..Config::default()
     };
     Arc::new(config.validate().expect("the timers are consistent"))
-}
+});

@@ -21,7 +21,6 @@ openraft::declare_raft_types!(
         AsyncRuntime = crate::cycle::CycleRuntime,
 );
 
-pub type Raft = openraft::Raft<Types, crate::machine::Adapter>;
 pub type Entry = alias::EntryOf<Types>;
 pub type LogId = alias::LogIdOf<Types>;
 pub type Vote = alias::VoteOf<Types>;
@@ -53,13 +52,14 @@ pub fn entry_bytes(entry: &Entry) -> usize {
     OVERHEAD_BYTES + if let EntryPayload::Normal(data) = &entry.payload { data.0.len() } else { 0 }
 }
 
-pub trait Wired: Sized {
+/// Converts one of openraft's types to and from its message in `raft.proto`.
+pub trait WireForm: Sized {
     type Wire;
     fn to_wire(&self) -> Self::Wire;
     fn from_wire(wire: Self::Wire) -> Self;
 }
 
-impl<T: Wired> Wired for Option<T> {
+impl<T: WireForm> WireForm for Option<T> {
     type Wire = Option<T::Wire>;
 
     fn to_wire(&self) -> Self::Wire {
@@ -71,7 +71,7 @@ impl<T: Wired> Wired for Option<T> {
     }
 }
 
-impl Wired for LogId {
+impl WireForm for LogId {
     type Wire = wire::Position;
 
     fn to_wire(&self) -> Self::Wire {
@@ -83,7 +83,7 @@ impl Wired for LogId {
     }
 }
 
-impl Wired for Vote {
+impl WireForm for Vote {
     type Wire = wire::Vote;
 
     fn to_wire(&self) -> Self::Wire {
@@ -97,7 +97,7 @@ impl Wired for Vote {
     }
 }
 
-impl Wired for Membership {
+impl WireForm for Membership {
     type Wire = wire::Membership;
 
     fn to_wire(&self) -> Self::Wire {
@@ -117,7 +117,7 @@ impl Wired for Membership {
     }
 }
 
-impl Wired for Entry {
+impl WireForm for Entry {
     type Wire = wire::Entry;
 
     fn to_wire(&self) -> Self::Wire {
@@ -133,13 +133,13 @@ impl Wired for Entry {
         let payload = match wire.payload {
             None => EntryPayload::Blank,
             Some(Payload::Data(data)) => EntryPayload::Normal(Data(data)),
-            Some(Payload::Membership(wire)) => EntryPayload::Membership(Wired::from_wire(wire)),
+            Some(Payload::Membership(wire)) => EntryPayload::Membership(WireForm::from_wire(wire)),
         };
         Self { log_id: LogId::from_wire(wire.position), payload }
     }
 }
 
-impl Wired for SnapshotMeta {
+impl WireForm for SnapshotMeta {
     type Wire = wire::Applied;
 
     fn to_wire(&self) -> Self::Wire {
@@ -152,9 +152,9 @@ impl Wired for SnapshotMeta {
 
     fn from_wire(wire: Self::Wire) -> Self {
         let last_membership = openraft::StoredMembership::new(
-            Wired::from_wire(wire.membership_position),
-            Wired::from_wire(wire.membership),
+            WireForm::from_wire(wire.membership_position),
+            WireForm::from_wire(wire.membership),
         );
-        Self { last_log_id: Wired::from_wire(wire.position), last_membership }
+        Self { last_log_id: WireForm::from_wire(wire.position), last_membership }
     }
 }

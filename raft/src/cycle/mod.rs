@@ -29,9 +29,7 @@ pub use runtime::CycleRuntime;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::task::coop::unconstrained;
 
-use crate::log::WriteQueue;
-
-/// After this long, tasks that are still ready wait for the next run, so that pings are answered.
+/// After this long, tasks that are still ready wait for the next pass, so that pings are answered.
 const TIME_SLICE: Duration = Duration::from_millis(5);
 
 type Task = BoxFuture<'static, ()>;
@@ -54,10 +52,11 @@ pub struct Cycle {
 }
 
 impl Cycle {
-    pub(crate) fn start(index: usize, log: Arc<WriteQueue>) -> Self {
+    /// It calls `release_writes` at the end of each pass in which a task queued a log write.
+    pub(crate) fn start(index: usize, release_writes: impl Fn() + Send + 'static) -> Self {
         let (new_tasks, receiver) = unbounded_channel();
         let cycle = Self { index, new_tasks };
-        spawn(unconstrained(cycle.enter(run(Tasks::new(receiver), log))));
+        spawn(unconstrained(cycle.enter(run(Tasks::new(receiver), release_writes))));
         cycle
     }
 
@@ -86,8 +85,8 @@ pub async fn let_others_run() {
     .await;
 }
 
-/// Returns whether the caller is a task of a cycle, which then releases the log's queue at its end.
-pub(crate) fn take_over_release() -> bool {
+/// Has the current cycle release the log's queue when its pass ends. Returns false outside a cycle.
+pub(crate) fn defer_release() -> bool {
     let is_in_cycle = HAS_WRITES.get().is_some();
     if is_in_cycle {
         HAS_WRITES.set(Some(true));
@@ -95,12 +94,12 @@ pub(crate) fn take_over_release() -> bool {
     is_in_cycle
 }
 
-async fn run(mut tasks: Tasks, log: Arc<WriteQueue>) {
+async fn run(mut tasks: Tasks, release_writes: impl Fn()) {
     loop {
         tasks.signal.until_woken().await;
         yield_now().await;
         if tasks.poll_all(Instant::now() + TIME_SLICE) {
-            log.release();
+            release_writes();
         }
     }
 }
@@ -177,7 +176,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_chain_of_tasks_ends_before_the_runtime_runs_anything_else() {
-        let cycle = Cycle::start(0, Arc::default());
+        let cycle = Cycle::start(0, || ());
         let order = Arc::new(Mutex::new(Vec::new()));
         let (first, mut previous) = oneshot::channel();
         for link in 1..=500 {

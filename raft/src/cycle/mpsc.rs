@@ -1,7 +1,7 @@
 //! The queue that openraft uses between its tasks.
 //!
-//! Those are on one thread, and a queue seldom holds more than a message or two. tokio's takes room for
-//! 32 at a time and goes round in that, so that with many groups every message misses the CPU's cache.
+//! Those are on one thread, and a queue seldom holds more than a message or two. tokio's queue rotates
+//! through blocks of 32 slots, so with many groups every message would miss the CPU's cache.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;

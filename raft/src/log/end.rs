@@ -1,9 +1,9 @@
 //! Records which files the log has and how far they are durable, in a file beside them.
 //!
-//! A log that ends early looks like a torn write, and one that lacks its first file like a purged
-//! one. This record tells either from damage.
+//! Without it, a log that has lost its end would look like a torn write, and one that has lost its
+//! first file would look purged.
 //!
-//! Invariant: it claims only what is fsynced, and gives a file up before that is deleted. So a record
+//! Invariant: it claims only what is fsynced, and drops a file before that is deleted. So a record
 //! that is old or lost only proves less. It is written after every fsync of the log, which is enough
 //! to outlive the process, and is fsynced itself by [`watch`].
 
@@ -17,7 +17,7 @@ use std::time::Duration;
 use bytes::Buf;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use parking_lot::Mutex;
-use roost_member::dir::{DataDir, sealed, unsealed, write_atomically};
+use roost_member::dir::{DataDir, add_checksum, strip_checksum, write_atomically};
 use roost_runtime::{fatal, thread};
 
 pub const END_FILE: &str = "log-end";
@@ -53,7 +53,7 @@ impl Queue {
     }
 }
 
-/// Of one queue. Files are numbered from 1, so the default claims nothing.
+/// The durable part of one queue. Files are numbered from 1, so the default claims nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Span {
     pub first_file: u64,
@@ -67,18 +67,19 @@ impl Span {
     }
 }
 
-/// By [`Queue`].
+/// Indexed by [`Queue`].
 pub type Spans = [Span; 2];
 
 fn encode(spans: &Spans) -> Vec<u8> {
     let numbers = spans.iter().flat_map(|it| [it.first_file, it.last_file, it.last_file_bytes]);
-    sealed(numbers.flat_map(u64::to_be_bytes).collect())
+    add_checksum(numbers.flat_map(u64::to_be_bytes).collect())
 }
 
 /// Blocks.
 pub fn recorded(dir: &Path) -> Spans {
     let bytes = std::fs::read(dir.join(END_FILE)).unwrap_or_default();
-    let Some(mut numbers) = unsealed(&bytes).filter(|it| it.len() == size_of::<Spans>()) else {
+    let Some(mut numbers) = strip_checksum(&bytes).filter(|it| it.len() == size_of::<Spans>())
+    else {
         return Spans::default();
     };
     Queue::ALL.map(|_| Span {
@@ -126,8 +127,8 @@ impl End {
         self.file.write_all_at(&encode(&spans), 0)
     }
 
-    /// The file is about to be deleted. Blocks.
-    pub fn give_up(&self, queue: Queue, number: u64) -> io::Result<()> {
+    /// Stops claiming a file that is about to be deleted. Blocks.
+    pub fn drop_file(&self, queue: Queue, number: u64) -> io::Result<()> {
         {
             let mut spans = self.spans.lock();
             let first_file = &mut spans[queue as usize].first_file;
@@ -158,7 +159,7 @@ fn watch(end: &Weak<End>) {
             let dir = end.dir.path().display();
             fatal::stop(format_args!("cannot fsync the Raft log at {dir}: {error}"));
         }
-        // They only add evidence. A disk that cannot take them fails the log's next write.
+        // Sightings only help to detect old copies. A bad disk fails the log's next write anyway.
         let _ = end.dir.save_sightings(false);
     }
 }

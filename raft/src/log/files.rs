@@ -6,7 +6,7 @@
 //! raft-engine rewrites old entries in many writes and one fsync. A power loss could then leave a hole,
 //! which looks like damage, so those files are fsynced after every write.
 //!
-//! Every fsync and every deletion is told to the record of the log's [`End`].
+//! Every fsync and every deletion is noted in the record of the log's [`End`].
 
 use std::io::{self, Seek, SeekFrom, Write};
 use std::path::Path;
@@ -20,7 +20,7 @@ use super::end::{End, Queue};
 
 static ZEROS: [u8; 256 << 10] = [0; _];
 
-/// The kernel caches a longer write in one piece, all of which every later fsync then goes through.
+/// Zeros go a page at a time. The kernel caches a longer write whole, and each fsync then walks it.
 const PAGE_BYTES: usize = 4096;
 
 /// Zeros would cost a larger write more than they save it.
@@ -56,13 +56,8 @@ pub struct Files(pub Arc<End>);
 impl Files {
     fn handle(&self, file: <Plain as FileSystem>::Handle, path: &Path) -> io::Result<Handle> {
         let (queue, number) = Queue::of(path).ok_or(io::ErrorKind::InvalidFilename)?;
-        Ok(Handle {
-            file: file.into(),
-            end: self.0.clone(),
-            queue,
-            number,
-            written_bytes: 0.into(),
-        })
+        let end = self.0.clone();
+        Ok(Handle { file: file.into(), end, queue, number, written_bytes: 0.into() })
     }
 }
 
@@ -84,7 +79,7 @@ impl FileSystem for Files {
 
     fn delete<P: AsRef<Path>>(&self, path: P) -> io::Result<()> {
         if let Some((queue, number)) = Queue::of(path.as_ref()) {
-            self.0.give_up(queue, number)?;
+            self.0.drop_file(queue, number)?;
         }
         Plain.delete(path)
     }
@@ -109,7 +104,7 @@ pub struct Writer {
     handle: Arc<Handle>,
     touched_end: u64,
     allocated_end: u64,
-    /// Of small writes since the last large one. Zeros go only a few times as far ahead, or large
+    /// Bytes written since the last large write. Zeros go only a few times as far ahead, or large
     /// writes among small ones would all be written twice.
     small_bytes: usize,
 }
@@ -149,7 +144,8 @@ impl Seek for Writer {
 
 impl WriteExt for Writer {
     fn truncate(&mut self, offset: usize) -> io::Result<()> {
-        (self.touched_end, self.allocated_end) = (offset as u64, offset as u64);
+        self.touched_end = offset as u64;
+        self.allocated_end = offset as u64;
         self.handle.written_bytes.fetch_min(offset as u64, Ordering::Relaxed);
         self.file.truncate(offset)
     }

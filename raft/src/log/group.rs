@@ -18,7 +18,7 @@ use super::tail::Tail;
 use super::{SharedLog, Write};
 use crate::lease::Lease;
 use crate::machine::FOUNDING_INDEX;
-use crate::types::{Entry, LogId, Vote, Wired};
+use crate::types::{Entry, LogId, Vote, WireForm};
 
 pub const VOTE: &[u8] = b"vote";
 const PURGED: &[u8] = b"purged";
@@ -43,19 +43,19 @@ pub struct State {
     pub end_is_recorded: bool,
     /// Known once an instance has been started.
     pub last: Option<LogId>,
-    /// Its log once reached this, and has not again since it was erased.
-    pub owed: Option<LogId>,
+    /// Where its log ended when it was erased, until it has reached that again.
+    pub erased_through: Option<LogId>,
     pub tail: Tail,
     /// Since this process started.
     pub appended_bytes: u64,
-    /// The latest few, the last first. A follower applies an entry when a later one comes.
+    /// The latest appends, newest first. One is too few: a follower applies an entry after the next.
     pub synced: VecDeque<Synced>,
 }
 
 impl State {
-    /// The log has this entry, or a snapshot has brought it.
+    /// Notes that the log has this entry, or that a snapshot covers it.
     pub fn reach(&mut self, log_id: LogId) {
-        self.owed.take_if(|owed| *owed <= log_id);
+        self.erased_through.take_if(|erased_through| *erased_through <= log_id);
     }
 }
 
@@ -77,9 +77,9 @@ pub struct GroupLog {
 
 impl GroupLog {
     pub fn open(log: Arc<SharedLog>, group: GroupId) -> Self {
-        let stored_vote: Option<Vote> = Wired::from_wire(log.get(group, VOTE));
-        let vote = stored_vote.filter(|_| !failpoint::is_planted("forget-vote"));
-        let purged: Option<LogId> = Wired::from_wire(log.get(group, PURGED));
+        let stored_vote: Option<Vote> = WireForm::from_wire(log.get(group, VOTE));
+        let vote = if failpoint::is_planted("forget-vote") { None } else { stored_vote };
+        let purged: Option<LogId> = WireForm::from_wire(log.get(group, PURGED));
         let recorded_end = log.get::<u64>(group, END).filter(|&end| end != NO_END);
         let erased = log.get::<wire::Position>(group, ERASED).filter(|last| last.index > 0);
         let stored_end = log.engine.last_index(group.0).map_or(0, |last| last + 1);
@@ -89,7 +89,7 @@ impl GroupLog {
             end: recorded_end.unwrap_or(stored_end).max(purged.next_index()),
             end_is_recorded: recorded_end.is_some(),
             last: purged,
-            owed: erased.map(LogId::from_wire).filter(|&last| Some(last) > purged),
+            erased_through: erased.map(LogId::from_wire).filter(|&last| Some(last) > purged),
             tail: Tail::new(log.tail_bytes.clone()),
             appended_bytes: 0,
             synced: Default::default(),
@@ -103,7 +103,7 @@ impl GroupLog {
     pub fn mismatch(&self, applied_index: u64) -> Option<String> {
         let purged = self.state.lock().purged;
         let log = self.log.path.display();
-        let has_voted = self.log.engine.get(self.group.0, VOTE).is_some();
+        let has_voted = self.has_record(VOTE);
         if purged.is_some_and(|purged| purged.index > applied_index) {
             Some(format!("the data beside {log} is older than the log allows"))
         } else {
@@ -113,28 +113,38 @@ impl GroupLog {
     }
 
     /// Whether the replica's log is behind what it once acknowledged.
-    pub fn is_owed_entries(&self) -> bool {
-        self.state.lock().owed.is_some()
+    pub fn lacks_erased_entries(&self) -> bool {
+        self.state.lock().erased_through.is_some()
     }
 
     /// Whether a candidate whose log ends at `last` has all that this replica may have acknowledged
     /// and no longer holds. openraft compares only what it does hold.
     pub fn is_covered_by(&self, last: Option<LogId>) -> bool {
         let state = self.state.lock();
-        let knows_its_past = state.end > 0 || self.log.engine.get(self.group.0, ERASED).is_some();
-        knows_its_past && last >= state.owed
+        let knows_its_past = state.end > 0 || self.has_record(ERASED);
+        knows_its_past && last >= state.erased_through
     }
 
-    /// For a replica that starts with no state. If it has never voted either, it has never held any.
+    /// For a replica that starts with no state. If it has never voted either, this records that it
+    /// has forgotten nothing, so it may vote.
     pub async fn note_if_new(&self) {
-        let group = self.group.0;
-        if [VOTE, ERASED].iter().all(|key| self.log.engine.get(group, key).is_none()) {
-            let nothing = wire::Position::default().encode_to_vec();
-            self.log.write(self.group, move |batch| batch.put(group, ERASED.into(), nothing)).await;
+        if !self.has_record(VOTE) && !self.has_record(ERASED) {
+            self.put(ERASED, wire::Position::default()).await;
         }
     }
 
-    /// As after a removal. A replica that has any state has purged its log's first index.
+    fn has_record(&self, key: &[u8]) -> bool {
+        self.log.engine.get(self.group.0, key).is_some()
+    }
+
+    /// Returns once the record is durable.
+    pub(super) async fn put(&self, key: &'static [u8], record: impl Message) {
+        let group = self.group;
+        let value = record.encode_to_vec();
+        self.log.write(group, move |batch| batch.put(group.0, key.into(), value)).await;
+    }
+
+    /// True after a removal. A replica with any state has purged index 1, so its `end` is above 0.
     pub fn has_only_a_vote(&self) -> bool {
         let state = self.state.lock();
         state.vote.is_some() && state.end == 0
@@ -210,12 +220,12 @@ impl GroupLog {
         }
     }
 
-    async fn entry(&self, index: u64) -> Option<Entry> {
+    pub(super) async fn entry(&self, index: u64) -> Option<Entry> {
         let (start, end) = self.clamp(index..=index);
         if start < end { self.read_page(start, end).await.pop() } else { None }
     }
 
-    /// For entries that no openraft instance knows of.
+    /// For a replica that has no openraft instance.
     pub async fn purge_through(&self, index: u64) {
         if let Some(entry) = self.entry(index).await {
             self.purge_to(entry.log_id).await;
@@ -254,7 +264,7 @@ impl GroupLog {
         // A committed vote would name a leader, which may well be this replica.
         let vote = self.vote().to_wire().map(|vote| wire::Vote { committed: false, ..vote });
         let last = self.entry(self.last_index()).await.map(|entry| entry.log_id);
-        let earlier = Wired::from_wire(self.log.get(self.group, ERASED));
+        let earlier = WireForm::from_wire(self.log.get(self.group, ERASED));
         let last = last.max(self.state.lock().purged).max(earlier).to_wire();
         let records = [
             vote.map(|vote| (VOTE, vote.encode_to_vec())),
@@ -265,20 +275,18 @@ impl GroupLog {
 
     /// Makes what is left of a damaged log fit a state machine that is at `applied`. The term rises,
     /// so that no leader goes on believing in what this replica had.
-    pub async fn make_fit(self, me: MemberId, applied: LogId) {
+    pub async fn align_with(self, me: MemberId, applied: LogId) {
         let group = self.group.0;
-        let next = self.entry(applied.index + 1).await;
+        let index = applied.index + 1;
+        let next = self.entry(index).await;
         let last = self.entry(self.last_index()).await.map(|entry| entry.log_id);
         let terms = [self.vote().map(|it| it.leader_id.term), last.map(|it| it.leader_id.term)];
         let term = terms.into_iter().flatten().fold(applied.leader_id.term, u64::max) + 1;
         let vote = wire::Vote { term, candidate: me, committed: false };
         let goes_on = next.is_some_and(|next| next.log_id > applied);
+        let discard = if goes_on { Command::Compact { index } } else { Command::Clean };
         let fill = move |batch: &mut LogBatch| {
-            let index = applied.index + 1;
-            batch.add_command(
-                group,
-                if goes_on { Command::Compact { index } } else { Command::Clean },
-            );
+            batch.add_command(group, discard);
             batch.put(group, VOTE.into(), vote.encode_to_vec())?;
             batch.put(group, PURGED.into(), applied.to_wire().encode_to_vec())?;
             batch.put(group, ERASED.into(), wire::Position::default().encode_to_vec())
@@ -296,7 +304,7 @@ impl GroupLog {
     }
 
     /// The part of `range` that the log holds.
-    pub(super) fn clamp(&self, range: impl RangeBounds<u64>) -> (u64, u64) {
+    fn clamp(&self, range: impl RangeBounds<u64>) -> (u64, u64) {
         let start = match range.start_bound() {
             Bound::Included(&start) => start,
             Bound::Excluded(&before) => before + 1,

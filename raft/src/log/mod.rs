@@ -6,8 +6,8 @@
 
 mod end;
 mod files;
+mod fsync_delay;
 mod group;
-mod linger;
 mod queue;
 mod recovery;
 mod storage;
@@ -24,19 +24,19 @@ use end::{END_FILE, End, Queue};
 pub use group::GroupLog;
 use prost::Message;
 use protobuf::well_known_types::BytesValue;
-pub use queue::WriteQueue;
-use raft_engine::{MessageExt, ReadableSize, RecoveryMode};
+use queue::{Fill, Write, WriteQueue};
+use raft_engine::{Error, MessageExt, ReadableSize, RecoveryMode};
 use roost_member::dir::DataDir;
 use roost_proto::{GroupId, raft as wire};
 use roost_runtime::task::blocking;
 use roost_runtime::{failpoint, fatal, thread};
 use roost_telemetry::Histogram;
 use tokio::sync::oneshot;
-use writer::{Fill, Write, write_until_closed};
+use writer::write_until_closed;
 
-use crate::cycle;
+use crate::cycle::{self, Cycle};
 use crate::promise::Promises;
-use crate::types::{Entry, Wired};
+use crate::types::{Entry, WireForm};
 
 type Engine = raft_engine::Engine<files::Files>;
 
@@ -48,7 +48,7 @@ const FILE_BYTES: u64 = 32 << 20;
 const SMALL_FILE_BYTES: u64 = 32 << 10;
 
 /// With more files than this, groups that hold on to the oldest must purge all that they have applied.
-const MIN_CROWDED_FILES: u64 = 8;
+const MIN_FILE_LIMIT: u64 = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub enum LogError {
@@ -72,11 +72,11 @@ pub struct SharedLog {
     pub(crate) retention_bytes: u64,
     path: PathBuf,
     engine: Arc<Engine>,
-    pub(crate) crowded_files: u64,
-    pub(crate) queue: Arc<WriteQueue>,
-    /// Votes are stored here, and each must first get past these.
+    pub(crate) file_limit: u64,
+    queue: Arc<WriteQueue>,
+    /// Each vote is checked against these before it is stored.
     pub(crate) promises: Arc<Promises>,
-    /// What all groups hold in memory.
+    /// The size of all groups' entries that are in memory.
     tail_bytes: Arc<AtomicUsize>,
     writes_queued: AtomicU64,
     pub(crate) fsyncs: Arc<Histogram>,
@@ -102,10 +102,10 @@ impl SharedLog {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
             result => result,
         };
-        let (log, aside) = (dir.path().join(LOG_DIR), dir.path().join("log.tmp"));
+        let [log, aside] = [LOG_DIR, "log.tmp"].map(|name| dir.path().join(name));
         dir.disown_runs().map_err(std::io::Error::other)?;
         unless_absent(std::fs::remove_file(dir.path().join(END_FILE)))?;
-        // It goes at one stroke, or not at all.
+        // The rename makes the removal atomic.
         unless_absent(std::fs::remove_dir_all(&aside))?;
         unless_absent(std::fs::rename(&log, &aside))?;
         roost_member::dir::sync_parent(&log)?;
@@ -124,18 +124,17 @@ impl SharedLog {
         dir.begin_run(position).map_err(|error| LogError::unusable(path, error))?;
         let end =
             End::create(dir.clone(), spans).map_err(|error| LogError::unusable(path, error))?;
-        let crowded_bytes = (MIN_CROWDED_FILES * file_bytes).max(retention_bytes.saturating_mul(8));
+        let limit_bytes = (MIN_FILE_LIMIT * file_bytes).max(retention_bytes.saturating_mul(8));
+        let name =
+            path.to_str().ok_or_else(|| LogError::unusable(path, "its name is not UTF-8"))?;
         let config = raft_engine::Config {
-            dir: path
-                .to_str()
-                .ok_or_else(|| LogError::unusable(path, "its name is not UTF-8"))?
-                .into(),
+            dir: name.into(),
             recovery_mode: RecoveryMode::AbsoluteConsistency,
             recovery_threads: 1,
             target_file_size: ReadableSize(file_bytes),
-            // It frees files whenever it is asked, since a full disk cannot wait for a crowded log.
+            // It frees files whenever it is asked, since a full disk cannot wait for the log to grow.
             purge_threshold: ReadableSize(file_bytes),
-            purge_rewrite_threshold: Some(ReadableSize(file_bytes.max(crowded_bytes / 10))),
+            purge_rewrite_threshold: Some(ReadableSize(file_bytes.max(limit_bytes / 10))),
             // A recycled file ends in old records, which recovery could not tell from damage.
             enable_log_recycle: false,
             // Compression would run on the one thread that every group's writes wait for.
@@ -145,20 +144,22 @@ impl SharedLog {
         let engine = Engine::open_with_file_system(config, Arc::new(files::Files(end.clone())));
         let engine = Arc::new(engine.map_err(|error| LogError::unusable(path, error))?);
         let queue = Arc::<WriteQueue>::default();
-        let writes = queue.clone();
         let fsyncs = Arc::<Histogram>::default();
-        let (writer, writer_dir, times) = (engine.clone(), dir.clone(), fsyncs.clone());
-        thread::spawn("raft-log", move || {
-            write_until_closed(&writer, &writer_dir, &times, &writes)
-        })
-        .map_err(|error| LogError::unusable(path, error))?;
+        let writer = {
+            let engine = engine.clone();
+            let dir = dir.clone();
+            let fsyncs = fsyncs.clone();
+            let queue = queue.clone();
+            move || write_until_closed(&engine, &dir, &fsyncs, &queue)
+        };
+        thread::spawn("raft-log", writer).map_err(|error| LogError::unusable(path, error))?;
         Ok(Self {
             dir,
             end,
             retention_bytes,
             path: path.into(),
             engine,
-            crowded_files: crowded_bytes / file_bytes,
+            file_limit: limit_bytes / file_bytes,
             queue,
             promises: Arc::default(),
             tail_bytes: Arc::default(),
@@ -168,29 +169,33 @@ impl SharedLog {
         })
     }
 
+    /// Starts a cycle that hands its tasks' writes to the log's thread together.
+    pub(crate) fn start_cycle(&self, index: usize) -> Cycle {
+        let queue = self.queue.clone();
+        Cycle::start(index, move || queue.release())
+    }
+
     /// Queues a write. A group's writes are durable in the order that they were queued.
     fn submit(&self, write: Write) {
         self.writes_queued.fetch_add(1, Ordering::Relaxed);
         self.queue.push(write);
-        if !cycle::take_over_release() {
+        if !cycle::defer_release() {
             self.queue.release();
         }
     }
 
-    async fn finish(&self, write: Write) {
+    /// Queues a write, and returns once it is durable.
+    async fn write(&self, group: GroupId, fill: impl Fill) {
         let (done, durable) = oneshot::channel();
-        self.submit(write.then(move || done.send(()).unwrap_or_default()));
+        self.submit(Write::new(group, fill).then(move || done.send(()).unwrap_or_default()));
         durable.await.expect("the log's writer finishes what it takes");
     }
 
-    async fn write(&self, group: GroupId, fill: impl Fill) {
-        self.finish(Write::new(group, fill)).await;
-    }
-
-    /// Before a clean stop.
+    /// Makes `log-end` and the sightings of peers durable, before a clean stop.
     pub(crate) async fn sync_records(&self) {
-        let (end, dir) = (self.end.clone(), self.dir.clone());
-        // They only add evidence.
+        let end = self.end.clone();
+        let dir = self.dir.clone();
+        // They only help to detect damage, so a failure loses nothing.
         let _ = blocking(move || (end.sync(), dir.save_sightings(true))).await;
     }
 
@@ -205,7 +210,7 @@ impl SharedLog {
         self.writes_queued.load(Ordering::Relaxed)
     }
 
-    /// Without those that old records were moved to.
+    /// Counts the files that are appended to, but not those that old records were moved to.
     pub(crate) async fn count_files(&self) -> u64 {
         let path = self.path.clone();
         let count = blocking(move || {
@@ -219,11 +224,11 @@ impl SharedLog {
         self.engine.get_used_size()
     }
 
-    /// Deletes the files that no group needs, and names the groups that crowd the log.
+    /// Deletes the files that no group needs, and names the groups that still need old files.
     pub(crate) async fn delete_unused_files(&self) -> Vec<GroupId> {
         let engine = self.engine.clone();
-        let crowding = blocking(move || engine.purge_expired_files()).await;
-        crowding.unwrap_or_else(|error| self.stop(&error)).into_iter().map(GroupId).collect()
+        let holders = blocking(move || engine.purge_expired_files()).await;
+        holders.unwrap_or_else(|error| self.stop(&error)).into_iter().map(GroupId).collect()
     }
 
     fn get<M: Message + Default>(&self, group: GroupId, key: &[u8]) -> Option<M> {
@@ -234,16 +239,9 @@ impl SharedLog {
     /// Reads at least one of the entries `start..end`, unless they were just removed. Blocks.
     fn read(&self, group: GroupId, start: u64, end: u64, max_bytes: usize) -> Vec<Entry> {
         let mut records = Vec::new();
-        let fetched = self.engine.fetch_entries_to::<Record>(
-            group.0,
-            start,
-            end,
-            Some(max_bytes),
-            &mut records,
-        );
-        match fetched {
-            Ok(_) => {}
-            Err(raft_engine::Error::EntryCompacted | raft_engine::Error::EntryNotFound) => {}
+        let limit = Some(max_bytes);
+        match self.engine.fetch_entries_to::<Record>(group.0, start, end, limit, &mut records) {
+            Ok(_) | Err(Error::EntryCompacted | Error::EntryNotFound) => {}
             Err(error) => self.stop(&error),
         }
         let decode = |record: BytesValue| {

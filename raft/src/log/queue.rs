@@ -4,9 +4,40 @@
 //! together. The queue is bounded by its users: a group has only a few writes under way.
 
 use parking_lot::{Condvar, Mutex};
+use raft_engine::LogBatch;
+use roost_proto::GroupId;
 
-use super::linger::{Load, Wait};
-use super::writer::Write;
+use super::fsync_delay::{Load, Wait};
+
+/// Puts a write's records in the batch.
+pub trait Fill: FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send + 'static {}
+
+impl<F: FnOnce(&mut LogBatch) -> raft_engine::Result<()> + Send + 'static> Fill for F {}
+
+pub type OnDurable = Box<dyn FnOnce() + Send>;
+
+pub struct Write {
+    pub group: GroupId,
+    /// The size of its entries.
+    pub bytes: usize,
+    pub fill: Box<dyn Fill>,
+    pub on_durable: OnDurable,
+}
+
+impl Write {
+    pub fn new(group: GroupId, fill: impl Fill) -> Self {
+        Self { group, bytes: 0, fill: Box::new(fill), on_durable: Box::new(|| ()) }
+    }
+
+    /// A large write may be overtaken by other groups' writes, and overtakes none.
+    pub fn of_size(self, bytes: usize) -> Self {
+        Self { bytes, ..self }
+    }
+
+    pub fn then(self, on_durable: impl FnOnce() + Send + 'static) -> Self {
+        Self { on_durable: Box::new(on_durable), ..self }
+    }
+}
 
 #[derive(Default)]
 pub struct WriteQueue {
@@ -59,7 +90,7 @@ impl WriteQueue {
     }
 
     /// Returns whether the bytes came in time.
-    pub(super) fn linger(&self, wait: Wait) -> bool {
+    pub(super) fn wait_for_more(&self, wait: Wait) -> bool {
         let mut state = self.state.lock();
         let is_short = |state: &mut State| state.bytes < wait.bytes;
         !self.released.wait_while_until(&mut state, is_short, wait.deadline.into_std()).timed_out()

@@ -33,7 +33,7 @@ struct LogFile {
 }
 
 /// What one queue's files hold.
-struct Survey {
+struct Scan {
     files: Vec<LogFile>,
     /// The records that are whole, with nothing missing between them.
     whole: Span,
@@ -54,21 +54,21 @@ pub fn prepare(dir: &DataDir) -> Result<Spans, LogError> {
             fs::remove_file(leftover.path).map_err(failed)?;
         }
         files.last().map_or(Ok(()), LogFile::forget_page_cache).map_err(failed)?;
-        let mut survey = survey(&log, queue, files, *span).map_err(failed)?;
-        match survey.damage.take() {
+        let mut scan = scan(&log, queue, files, *span).map_err(failed)?;
+        match scan.damage.take() {
             Some(damage) if dir.accepts_loss() => {
                 let aside = dir.path().join(format!("damaged-log-{}", unix_time().as_secs()));
                 tracing::warn!(
                     "{damage}; going on without what follows, which is in {}",
                     aside.display()
                 );
-                survey.copy_rest(&aside).map_err(failed)?;
+                scan.copy_rest(&aside).map_err(failed)?;
             }
             Some(damage) if !failpoint::is_planted("trust-damaged-log") => return Err(damage),
             _ => {}
         }
-        survey.cut().and_then(|()| sync_parent(&queue.path(&log, 0))).map_err(failed)?;
-        *span = survey.whole;
+        scan.cut().and_then(|()| sync_parent(&queue.path(&log, 0))).map_err(failed)?;
+        *span = scan.whole;
     }
     Ok(spans)
 }
@@ -81,25 +81,19 @@ pub fn find_damage(log: &Path, spans: impl Fn() -> Spans) -> Option<LogError> {
         if number < span.last_file {
             let _ = file.forget_page_cache();
         }
-        let damage = match fs::read(&file.path) {
+        let path = file.path.clone();
+        let damage = match fs::read(&path) {
             Ok(bytes) => {
-                let due = if number == span.last_file {
-                    span.last_file_bytes as usize
-                } else {
-                    bytes.len().max(1)
-                };
+                let is_last = number == span.last_file;
+                let due = if is_last { span.last_file_bytes as usize } else { bytes.len().max(1) };
                 let offset = file.whole_bytes(&bytes);
-                (offset < due).then_some(LogError::Damaged { path: file.path, offset })
+                (offset < due).then_some(LogError::Damaged { path, offset })?
             }
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                Some(LogError::Missing(file.path))
-            }
-            Err(error) => {
-                is_unreadable(&error).then_some(LogError::Damaged { path: file.path, offset: 0 })
-            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => LogError::Missing(path),
+            Err(error) => is_unreadable(&error).then_some(LogError::Damaged { path, offset: 0 })?,
         };
         // It may have been purged meanwhile.
-        damage.filter(|_| number >= spans()[queue as usize].first_file)
+        (number >= spans()[queue as usize].first_file).then_some(damage)
     };
     Queue::ALL.into_iter().zip(spans()).find_map(|(queue, span)| {
         (span.first_file.max(1)..=span.last_file).find_map(|number| check(queue, number, span))
@@ -123,7 +117,7 @@ fn list(log: &Path, queue: Queue) -> io::Result<Vec<LogFile>> {
     Ok(files)
 }
 
-fn survey(log: &Path, queue: Queue, files: Vec<LogFile>, recorded: Span) -> io::Result<Survey> {
+fn scan(log: &Path, queue: Queue, files: Vec<LogFile>, recorded: Span) -> io::Result<Scan> {
     let missing = |number| Some(LogError::Missing(queue.path(log, number)));
     let first_file = files.first().map_or(0, |file| file.number);
     let mut whole = Span::default();
@@ -160,11 +154,11 @@ fn survey(log: &Path, queue: Queue, files: Vec<LogFile>, recorded: Span) -> io::
     } else if damage.is_none() && whole.position() < recorded.position() {
         damage = missing(recorded.last_file);
     }
-    Ok(Survey { files, whole, damage })
+    Ok(Scan { files, whole, damage })
 }
 
-impl Survey {
-    /// Copies the files that [`Survey::cut`] changes.
+impl Scan {
+    /// Copies the files that [`Scan::cut`] changes.
     fn copy_rest(&self, aside: &Path) -> io::Result<()> {
         fs::create_dir_all(aside)?;
         for file in self.files.iter().filter(|file| file.number >= self.whole.last_file) {

@@ -12,7 +12,7 @@ use roost_runtime::time::Instant;
 
 use super::group::{END, GroupLog, NO_END, Synced, VOTE};
 use super::{Record, Write};
-use crate::types::{Entry, LogId, Types, Vote, Wired, entry_bytes};
+use crate::types::{Entry, LogId, Types, Vote, WireForm, entry_bytes};
 
 /// More than a leader has proposals in flight.
 const REMEMBERED_SYNCS: usize = 32;
@@ -46,8 +46,7 @@ impl RaftLogStorage<Types> for GroupLog {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
-        let (start, end) = self.clamp(..);
-        let last = if start < end { self.read_page(end - 1, end).await.pop() } else { None };
+        let last = self.entry(self.last_index()).await;
         let purged = self.state.lock().purged;
         Ok(LogState { last_purged_log_id: purged, last_log_id: last.map(|e| e.log_id).or(purged) })
     }
@@ -58,13 +57,11 @@ impl RaftLogStorage<Types> for GroupLog {
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
         self.lease.before_storing(*vote, self.vote()).await;
-        // A follower that wakes learns again what `read_vote` kept from it.
+        // A follower that wakes saves its vote again, since `read_vote` hid that it was committed.
         if self.vote().is_some_and(|stored| stored >= *vote) {
             return Ok(());
         }
-        let group = self.group.0;
-        let record = vote.to_wire().encode_to_vec();
-        self.log.write(self.group, move |batch| batch.put(group, VOTE.into(), record)).await;
+        self.put(VOTE, vote.to_wire()).await;
         self.state.lock().vote = Some(*vote);
         Ok(())
     }
@@ -94,10 +91,11 @@ impl RaftLogStorage<Types> for GroupLog {
             if clears_end {
                 batch.put(group, END.into(), NO_END.encode_to_vec())?;
             }
-            batch
-                .add_entries::<Record>(group, &entries.iter().map(Record::wrap).collect::<Vec<_>>())
+            let records = Vec::from_iter(entries.iter().map(Record::wrap));
+            batch.add_entries::<Record>(group, &records)
         };
-        let durable = move || {
+        // Runs on the log's thread, after the fsync. Only then does openraft count the entries.
+        let on_durable = move || {
             let mut state = state.lock();
             state.tail.mark_durable(end);
             state.synced.truncate(REMEMBERED_SYNCS - 1);
@@ -105,18 +103,14 @@ impl RaftLogStorage<Types> for GroupLog {
             drop(state);
             flushed.io_completed(Ok(()));
         };
-        let write = Write::new(self.group, fill).of_size(bytes);
-        self.log.submit(write.then(durable));
+        self.log.submit(Write::new(self.group, fill).of_size(bytes).then(on_durable));
         Ok(())
     }
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
-        let group = self.group.0;
         let end = last.next_index();
         // Appends that are still queued finish first, so none marks a replaced entry durable.
-        self.log
-            .write(self.group, move |batch| batch.put(group, END.into(), end.encode_to_vec()))
-            .await;
+        self.put(END, end).await;
         let mut state = self.state.lock();
         state.tail.truncate(end);
         state.end = end;

@@ -120,13 +120,13 @@ mod tests {
     use roost_proto::raft::Position;
 
     use super::*;
-    use crate::types::{Data, Wired};
+    use crate::types::{Data, WireForm};
 
     #[test]
     fn all_tails_together_keep_a_bounded_amount_of_what_is_durable() {
         let in_all = Arc::new(AtomicUsize::new(0));
         let value = bytes::Bytes::from(vec![0; 5 << 20]);
-        let log_id = Wired::from_wire(Position { term: 1, index: 2 });
+        let log_id = WireForm::from_wire(Position { term: 1, index: 2 });
         let written = |_| {
             let mut tail = Tail::new(in_all.clone());
             tail.push(Entry { log_id, payload: EntryPayload::Normal(Data(value.clone())) });

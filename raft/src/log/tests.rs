@@ -69,7 +69,7 @@ fn count_records(log: &SharedLog) -> u64 {
 }
 
 fn at(index: u64) -> LogId {
-    Wired::from_wire(wire::Position { term: 1, index })
+    WireForm::from_wire(wire::Position { term: 1, index })
 }
 
 async fn append(log: &mut GroupLog, indexes: RangeInclusive<u64>) {

@@ -21,7 +21,7 @@ use roost_runtime::time::Instant;
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
-use super::tape::{Recording, Tape};
+use super::machine::{Contents, ListMachine};
 use crate::timing::PING_INTERVAL;
 use crate::{Group, Host, LEASE, SharedLog, founding_state};
 
@@ -97,8 +97,8 @@ impl Process {
         group.leading_term().is_some_and(|term| self.run(group.propose(term, data.into())).is_ok())
     }
 
-    fn start(&self, group: usize, tape: Arc<Tape>) -> Arc<Group> {
-        let started = self.run(self.host.start(id(group), tape.clone(), tape.applied()));
+    fn start(&self, group: usize, machine: Arc<ListMachine>) -> Arc<Group> {
+        let started = self.run(self.host.start(id(group), machine.clone(), machine.applied()));
         self.groups.lock().insert(group, started.clone());
         started
     }
@@ -107,7 +107,7 @@ impl Process {
 pub struct Cluster {
     processes: Vec<Option<Process>>,
     /// By process and group.
-    tapes: Mutex<BTreeMap<(usize, usize), Arc<Tape>>>,
+    machines: Mutex<BTreeMap<(usize, usize), Arc<ListMachine>>>,
     directory: Directory,
     retention_bytes: u64,
     may_sleep: bool,
@@ -118,7 +118,7 @@ impl Cluster {
     pub fn new(processes: usize, retention_bytes: u64) -> Self {
         let mut cluster = Self {
             processes: (0..processes).map(|_| None).collect(),
-            tapes: Mutex::default(),
+            machines: Mutex::default(),
             directory: Directory::new(ClusterId(1)),
             retention_bytes,
             may_sleep: false,
@@ -149,14 +149,14 @@ impl Cluster {
     }
 
     pub fn start_replica(&self, at: usize, group: usize, applied: Applied) -> Arc<Group> {
-        let tape = Arc::new(Tape::new(Recording { entries: Vec::new(), applied }));
-        self.tapes.lock().insert((at, group), tape.clone());
-        self.at(at).start(group, tape)
+        let machine = Arc::new(ListMachine::new(Contents { entries: Vec::new(), applied }));
+        self.machines.lock().insert((at, group), machine.clone());
+        self.at(at).start(group, machine)
     }
 
     pub fn remove_replica(&self, at: usize, group: usize) {
         self.at(at).run(self.at(at).host.remove(id(group)));
-        self.tapes.lock().remove(&(at, group));
+        self.machines.lock().remove(&(at, group));
     }
 
     pub fn crash(&mut self, at: usize) {
@@ -174,10 +174,10 @@ impl Cluster {
             host.allow_sleep();
         }
         let process = Process { groups: Mutex::default(), host, runtime };
-        for (&(_, group), tape) in self.tapes.lock().range_mut((at, 0)..(at + 1, 0)) {
-            let durable = tape.durable.lock().clone();
-            *tape = Arc::new(Tape::new(durable));
-            process.start(group, tape.clone());
+        for (&(_, group), machine) in self.machines.lock().range_mut((at, 0)..(at + 1, 0)) {
+            let durable = machine.durable.lock().clone();
+            *machine = Arc::new(ListMachine::new(durable));
+            process.start(group, machine.clone());
         }
         process.run(async {
             let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -192,8 +192,8 @@ impl Cluster {
         self.processes[at].as_ref().unwrap()
     }
 
-    pub fn tape(&self, at: usize, group: usize) -> Arc<Tape> {
-        self.tapes.lock()[&(at, group)].clone()
+    pub fn machine(&self, at: usize, group: usize) -> Arc<ListMachine> {
+        self.machines.lock()[&(at, group)].clone()
     }
 
     pub fn running(&self) -> impl Iterator<Item = (usize, &Process)> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use roost_runtime::time::Instant;
 
 use super::cluster::{Cluster, KEEP_ALL, member, members, throughout, until, wait_for};
-use crate::handover::name_successor;
+use crate::group::handover::name_successor;
 use crate::{LEASE, founding_state};
 
 #[test]
@@ -29,7 +29,7 @@ fn a_restarted_leader_must_be_elected_again() {
 
     let leader = cluster.commit(0, "after");
     assert!(cluster.at(leader).group(0).progress().term > term);
-    assert!(cluster.tape(leader, 0).has("before"));
+    assert!(cluster.machine(leader, 0).has("before"));
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn a_leader_that_reaches_only_a_minority_steps_out_of_its_way() {
 
     cluster.restart((leader + 1) % 5);
     let leader = cluster.commit(0, "after");
-    assert!(cluster.tape(leader, 0).has("before"));
+    assert!(cluster.machine(leader, 0).has("before"));
 }
 
 #[test]
@@ -115,13 +115,13 @@ fn a_follower_catches_up_only_by_applying_and_only_with_a_leader() {
     let mut cluster = Cluster::start(1, KEEP_ALL);
     let [_, follower, _] = cluster.settled();
     let group = cluster.at(follower).group(0);
-    let tape = cluster.tape(follower, 0);
-    let gate = tape.apply_gate.blocking_write();
+    let machine = cluster.machine(follower, 0);
+    let gate = machine.apply_gate.blocking_write();
     let leader = cluster.commit(0, "committed");
     assert!(cluster.at(follower).run(group.catch_up()).is_err());
     drop(gate);
     wait_for(|| cluster.at(follower).run(group.catch_up()).is_ok());
-    assert!(tape.has("committed"));
+    assert!(machine.has("committed"));
     wait_for(|| cluster.at(leader).run(cluster.at(leader).group(0).catch_up()).is_ok());
 
     (0..3).filter(|&at| at != follower).for_each(|at| cluster.crash(at));

@@ -99,12 +99,12 @@ fn a_replica_that_missed_a_handover_while_it_was_stopped_votes_for_the_old_leade
     let mut cluster = Cluster::start(1, KEEP_ALL);
     let [old, follower, new] = cluster.settled();
     let process = cluster.at(follower);
-    let tape = cluster.tape(follower, 0);
+    let machine = cluster.machine(follower, 0);
     process.run(process.host.stop(id(0)));
     wait_for(|| cluster.at(old).run(cluster.at(old).group(0).hand_over_to(member(new))));
     cluster.commit(0, "before");
     cluster.crash(new);
     let process = cluster.at(follower);
-    process.run(process.host.start(id(0), tape.clone(), tape.applied()));
+    process.run(process.host.start(id(0), machine.clone(), machine.applied()));
     assert_eq!(cluster.commit(0, "after"), old);
 }

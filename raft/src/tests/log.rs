@@ -12,12 +12,12 @@ use crate::LEASE;
 fn the_log_is_purged_only_up_to_what_is_persisted_and_a_slow_flush_delays_no_other_group() {
     let cluster = Cluster::new(1, 256);
     (0..2).for_each(|group| cluster.found(group, &[0]));
-    let stuck = cluster.tape(0, 0);
+    let stuck = cluster.machine(0, 0);
     let gate = stuck.persist_gate.blocking_write();
     let purged_index = |group| {
         cluster.commit(group, "filler");
         let purged = cluster.at(0).group(group).progress().purged_index;
-        assert!(purged <= cluster.tape(0, group).durable.lock().applied.position.unwrap().index);
+        assert!(purged <= cluster.machine(0, group).durable.lock().applied.position.unwrap().index);
         purged
     };
     wait_for(|| purged_index(0) == 1 && purged_index(1) > 10);
@@ -29,8 +29,8 @@ fn the_log_is_purged_only_up_to_what_is_persisted_and_a_slow_flush_delays_no_oth
 fn a_slow_apply_pushes_back_on_its_own_group_alone_and_recovers() {
     let cluster = Cluster::start(2, KEEP_ALL);
     let [leader, followers @ ..] = cluster.settled();
-    let tapes = followers.map(|at| cluster.tape(at, 0));
-    let gates = tapes.each_ref().map(|tape| tape.apply_gate.blocking_write());
+    let machines = followers.map(|at| cluster.machine(at, 0));
+    let gates = machines.each_ref().map(|machine| machine.apply_gate.blocking_write());
     let process = cluster.at(leader);
     let group = cluster.at(leader).group(0);
     let commits = |count| {
@@ -41,10 +41,10 @@ fn a_slow_apply_pushes_back_on_its_own_group_alone_and_recovers() {
     };
     assert!((0..200).any(|_| !commits(8)), "the followers took all that they were sent");
 
-    assert!(cluster.tape(cluster.commit(1, "unaffected"), 1).has("unaffected"));
+    assert!(cluster.machine(cluster.commit(1, "unaffected"), 1).has("unaffected"));
     drop(gates);
     cluster.commit(0, "recovered");
-    wait_for(|| tapes.iter().all(|tape| tape.has("recovered")));
+    wait_for(|| machines.iter().all(|machine| machine.has("recovered")));
 }
 
 #[test]
@@ -53,9 +53,9 @@ fn large_and_small_entries_keep_their_order_through_a_restart() {
     for size in [1, 5 << 20, 2, 100 << 10, 3] {
         cluster.commit(0, vec![size as u8; size]);
     }
-    let entries = cluster.tape(cluster.commit(0, "last"), 0).live.lock().entries.clone();
+    let entries = cluster.machine(cluster.commit(0, "last"), 0).live.lock().entries.clone();
     (0..3).for_each(|at| cluster.restart(at));
-    wait_for(|| (0..3).all(|at| cluster.tape(at, 0).live.lock().entries == entries));
+    wait_for(|| (0..3).all(|at| cluster.machine(at, 0).live.lock().entries == entries));
 }
 
 #[test]
@@ -72,6 +72,6 @@ fn a_sleeping_group_gives_up_its_log_without_waking_and_wakes_without_a_snapshot
     }
     throughout(LEASE / 2, || assert!(cluster.replicas(0).all(|(_, group)| group.is_asleep())));
     let leader = cluster.commit(0, "awake");
-    wait_for(|| (0..3).all(|at| cluster.tape(at, 0).has("awake")));
-    assert_eq!(cluster.tape(leader, 0).exports.load(std::sync::atomic::Ordering::Relaxed), 0);
+    wait_for(|| (0..3).all(|at| cluster.machine(at, 0).has("awake")));
+    assert_eq!(cluster.machine(leader, 0).exports.load(std::sync::atomic::Ordering::Relaxed), 0);
 }

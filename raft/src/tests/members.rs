@@ -25,8 +25,8 @@ fn finish_move(cluster: &Cluster, wanted: &[usize]) {
     });
     cluster.commit(0, "after");
     for &at in wanted {
-        wait_for(|| cluster.tape(at, 0).has("after"));
-        assert!(cluster.tape(at, 0).has("before"));
+        wait_for(|| cluster.machine(at, 0).has("after"));
+        assert!(cluster.machine(at, 0).has("before"));
     }
 }
 

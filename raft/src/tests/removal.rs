@@ -14,11 +14,11 @@ fn a_removed_replica_comes_back_empty_though_its_leader_never_dropped_it() {
     cluster.remove_replica(follower, 0);
     cluster.start_replica(follower, 0, Applied::default());
     cluster.commit(0, "after");
-    wait_for(|| cluster.tape(follower, 0).has("after"));
+    wait_for(|| cluster.machine(follower, 0).has("after"));
 
     cluster.restart(follower);
-    wait_for(|| cluster.tape(follower, 0).has("after"));
-    assert!(cluster.tape(follower, 0).has("before"));
+    wait_for(|| cluster.machine(follower, 0).has("after"));
+    assert!(cluster.machine(follower, 0).has("before"));
 }
 
 #[test]
@@ -49,11 +49,11 @@ fn a_voter_that_never_held_data_helps_to_elect_a_leader() {
     cluster.start_replica(0, 0, founding_state(&members(&[0, 1, 2])));
     cluster.start_replica(1, 0, Applied::default());
     assert_eq!(cluster.commit(0, "first"), 0);
-    wait_for(|| cluster.tape(1, 0).has("first"));
+    wait_for(|| cluster.machine(1, 0).has("first"));
 }
 
 #[test]
-fn one_replica_at_a_time_is_excused_and_only_while_the_others_suffice() {
+fn one_replica_at_a_time_may_be_erased_and_only_while_the_others_suffice() {
     let mut cluster = Cluster::start(1, KEEP_ALL);
     let [leader, first, second] = cluster.settled();
     let is_excused = |cluster: &Cluster, at: usize| {
@@ -91,12 +91,12 @@ fn a_survivor_salvages_its_uncommitted_entries_and_can_found_the_group_anew() {
     cluster.restart(leader);
 
     let process = cluster.at(leader);
-    let tape = cluster.tape(leader, 0);
+    let machine = cluster.machine(leader, 0);
     process.run(process.host.stop(id(0)));
-    assert!(!tape.has("committed"));
-    let reached = process.run(process.host.salvage(id(0), tape.clone(), tape.applied()));
-    assert!(tape.has("committed") && tape.has("uncommitted"));
-    assert_eq!(tape.durable.lock().applied, reached);
+    assert!(!machine.has("committed"));
+    let reached = process.run(process.host.salvage(id(0), machine.clone(), machine.applied()));
+    assert!(machine.has("committed") && machine.has("uncommitted"));
+    assert_eq!(machine.durable.lock().applied, reached);
 
     process.run(process.host.forget(id(0)));
     cluster.found(0, &[leader]);

@@ -53,7 +53,7 @@ fn a_sleeping_leader_wakes_in_the_same_term_again_and_again() {
     until_asleep(&cluster, 1);
     wait_for(|| cluster.at(follower).run(cluster.at(follower).group(0).catch_up()).is_ok());
     wait_for(|| cluster.at(leader).propose(0, "second"));
-    wait_for(|| (0..3).all(|at| cluster.tape(at, 0).has("second")));
+    wait_for(|| (0..3).all(|at| cluster.machine(at, 0).has("second")));
     assert_eq!(group.leading_term(), Some(term));
 }
 
@@ -89,7 +89,7 @@ fn groups_fail_over_by_themselves_and_a_returning_process_is_caught_up_with_no_e
     let before = terms(&cluster, GROUPS);
     cluster.restart(leader);
     until_asleep(&cluster, GROUPS);
-    assert!(cluster.tape(leader, 0).has("missed"));
+    assert!(cluster.machine(leader, 0).has("missed"));
     assert_eq!(terms(&cluster, GROUPS), before);
 }
 

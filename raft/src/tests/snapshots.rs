@@ -22,7 +22,7 @@ fn with_data(processes: usize, groups: usize, retention_bytes: u64, bytes: usize
 }
 
 fn exports(cluster: &Cluster, groups: usize) -> usize {
-    (0..groups).map(|group| cluster.tape(0, group).exports.load(Ordering::Relaxed)).sum()
+    (0..groups).map(|group| cluster.machine(0, group).exports.load(Ordering::Relaxed)).sum()
 }
 
 #[test]

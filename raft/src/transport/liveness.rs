@@ -4,19 +4,17 @@
 //! and tells whose writes its disk has no room for.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use roost_proto::raft::call::Kind;
 use roost_proto::raft::{Call, Ping, Pong};
-use roost_proto::{MemberId, TenantId};
+use roost_proto::{GroupId, MemberId};
 use roost_runtime::task::spawn;
 use roost_runtime::time::{Instant, next_tick, timeout};
 use tokio::sync::Notify;
 
 use super::Caller;
-use crate::Host;
 use crate::promise::Promises;
 use crate::timing::PING_INTERVAL;
 
@@ -26,19 +24,17 @@ const MISSES_TO_BE_SILENT: u32 = 5;
 
 pub struct Liveness {
     incarnation: u64,
-    /// A peer's presence has changed, or some group needs a tick.
-    pub news: Notify,
-    links: Arc<Caller>,
+    /// Wakes the election tick when a peer's presence has changed, or some group needs it.
+    pub tick_needed: Notify,
+    control: Arc<Caller>,
     promises: Arc<Promises>,
     contacts: Mutex<HashMap<MemberId, Weak<Contact>>>,
     /// The members whose presence has changed.
     changes: Mutex<HashSet<MemberId>>,
-    /// The disk has no room for some tenant, so the log keeps as little as it can.
-    pub is_disk_full: AtomicBool,
-    /// What peers are told: whether the disk is full for all, and for which tenants it is.
-    disk: Mutex<(bool, Vec<TenantId>)>,
-    /// Pinged for their disks, whether or not they are members of a group here.
-    watched: Mutex<Vec<Arc<Contact>>>,
+    /// The groups that the next election tick looks at.
+    pub groups_to_tick: Mutex<HashSet<GroupId>>,
+    /// The fields of every pong that say for whom the disk is full.
+    pub disk: Mutex<Pong>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,7 +55,7 @@ pub struct Contact {
 
 #[derive(Default)]
 struct Heard {
-    /// With when its ping was sent.
+    /// The last answer, and when its ping was sent.
     last: Option<(Pong, Instant)>,
     misses: u32,
     generation: u64,
@@ -98,6 +94,14 @@ impl Contact {
         Some((pong.epoch?, *sent))
     }
 
+    /// Its last answer, if that says that its disk is full for anyone and it still answers.
+    pub fn full_disk(&self) -> Option<Pong> {
+        let heard = self.heard.lock();
+        let (pong, _) = heard.last.as_ref()?;
+        let is_full = pong.is_disk_full || !pong.tenants_over_share.is_empty();
+        (is_full && !heard.is_unreachable()).then(|| pong.clone())
+    }
+
     pub fn is_unreachable(&self) -> bool {
         self.heard.lock().is_unreachable()
     }
@@ -110,45 +114,17 @@ impl Contact {
     }
 }
 
-impl Host {
-    /// While it is full for anyone, peers are told so and the log keeps as little as it can.
-    pub fn set_disk_full(&self, is_full: bool, tenants_over_share: Vec<TenantId>) {
-        let liveness = &self.transport.liveness;
-        liveness.is_disk_full.store(is_full || !tenants_over_share.is_empty(), Ordering::Relaxed);
-        *liveness.disk.lock() = (is_full, tenants_over_share);
-    }
-
-    pub fn watch_disks_of(&self, peers: HashSet<MemberId>) {
-        let liveness = &self.transport.liveness;
-        let contacts = peers.into_iter().map(|peer| liveness.contact(peer)).collect();
-        *liveness.watched.lock() = contacts;
-    }
-
-    /// The peers whose disks are full for anyone, each with its last answer. One that has gone silent
-    /// does not count: its groups go on without it.
-    pub fn peers_with_full_disks(&self) -> Vec<(MemberId, Pong)> {
-        let if_full = |contact: &Arc<Contact>| {
-            let heard = contact.heard.lock();
-            let (pong, _) = heard.last.as_ref().filter(|_| !heard.is_unreachable())?;
-            let is_full = pong.is_disk_full || !pong.tenants_over_share.is_empty();
-            is_full.then(|| (contact.member, pong.clone()))
-        };
-        self.transport.liveness.watched.lock().iter().filter_map(if_full).collect()
-    }
-}
-
 impl Liveness {
-    pub fn new(links: Arc<Caller>, promises: Arc<Promises>) -> Self {
+    pub fn new(control: Arc<Caller>, promises: Arc<Promises>) -> Self {
         Self {
             incarnation: roost_runtime::random::u64(..),
-            news: Notify::new(),
-            links,
+            tick_needed: Notify::new(),
+            control,
             promises,
             contacts: Mutex::default(),
             changes: Mutex::default(),
-            is_disk_full: false.into(),
+            groups_to_tick: Mutex::default(),
             disk: Mutex::default(),
-            watched: Mutex::default(),
         }
     }
 
@@ -174,9 +150,7 @@ impl Liveness {
         let epoch = (!ping.has_lost_receiver && !has_lost_caller).then(|| {
             self.promises.to(caller, |promise| promise.renew(ping.incarnation, Instant::now()))
         });
-        let (is_disk_full, tenants_over_share) = self.disk.lock().clone();
-        let incarnation = self.incarnation;
-        Pong { incarnation, has_lost_caller, epoch, is_disk_full, tenants_over_share }
+        Pong { incarnation: self.incarnation, has_lost_caller, epoch, ..self.disk.lock().clone() }
     }
 
     async fn keep_pinging(self: Arc<Self>, member: MemberId, contact: Weak<Contact>) {
@@ -186,7 +160,7 @@ impl Liveness {
             let ping = Call { kind: Some(Kind::Ping(ping)), ..Call::default() };
             let sent = Instant::now();
             // One at a time. The link fails it in the end if the connection is dead.
-            let mut call = std::pin::pin!(self.links.call(member, ping));
+            let mut call = std::pin::pin!(self.control.call(member, ping));
             let answer = loop {
                 match timeout(PING_INTERVAL, &mut call).await {
                     Ok(answer) => break answer,
@@ -214,7 +188,7 @@ impl Liveness {
         if heard.presence() != before {
             heard.generation += 1;
             self.changes.lock().insert(contact.member);
-            self.news.notify_one();
+            self.tick_needed.notify_one();
         }
     }
 }

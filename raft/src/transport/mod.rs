@@ -4,18 +4,14 @@
 //! receiver checks that first. So an old copy learns what it is before any of its votes can count.
 //! A process whose disk hangs makes no call and takes none, so its peers go on without it.
 
-mod incoming;
 mod liveness;
-mod outgoing;
-mod snapshot;
+mod snapshot_limits;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use futures_util::FutureExt;
-pub use incoming::service;
 pub use liveness::{Contact, Liveness, Presence};
-pub use outgoing::Network;
 use prost::Message;
 use roost_member::clock_sync::Stopwatch;
 use roost_member::dir::DataDir;
@@ -23,23 +19,21 @@ use roost_net::{Directory, Links, MAX_MESSAGE_BYTES};
 use roost_proto::MemberId;
 use roost_proto::raft::raft_client::RaftClient;
 use roost_proto::raft::{Answer, Call};
-use snapshot::Copies;
+pub use snapshot_limits::{SnapshotLimits, pace};
 
-use crate::election::Restless;
 use crate::promise::Promises;
 
 pub struct Transport {
     pub me: MemberId,
-    dir: Arc<DataDir>,
+    pub dir: Arc<DataDir>,
     pub trusts_leases: AtomicBool,
     pub directory: Directory,
     pub liveness: Arc<Liveness>,
-    pub restless: Restless,
-    pub copies: Copies,
+    pub snapshots: SnapshotLimits,
     /// Pings, votes and heartbeats have a connection of their own, so they never queue behind entries.
-    control: Arc<Caller>,
-    small_appends: Caller,
-    large_appends: Caller,
+    pub control: Arc<Caller>,
+    pub small_appends: Caller,
+    pub large_appends: Caller,
 }
 
 /// Makes calls over one stream to each peer.
@@ -67,7 +61,7 @@ impl Caller {
 
 impl Transport {
     pub fn new(dir: Arc<DataDir>, directory: Directory, promises: Arc<Promises>) -> Self {
-        let links = || Caller {
+        let caller = || Caller {
             dir: dir.clone(),
             links: Links::new(directory.clone(), |channel, calls| {
                 let mut client =
@@ -75,22 +69,17 @@ impl Transport {
                 async move { client.exchange(calls).await }.boxed()
             }),
         };
-        let control = Arc::new(links());
+        let control = Arc::new(caller());
         Self {
             me: dir.member(),
             trusts_leases: true.into(),
             liveness: Arc::new(Liveness::new(control.clone(), promises)),
-            restless: Restless::default(),
-            copies: Copies::default(),
+            snapshots: SnapshotLimits::default(),
             control,
-            small_appends: links(),
-            large_appends: links(),
+            small_appends: caller(),
+            large_appends: caller(),
             directory,
             dir,
         }
-    }
-
-    pub async fn call_control(&self, member: MemberId, call: Call) -> Option<Answer> {
-        self.control.call(member, call).await
     }
 }

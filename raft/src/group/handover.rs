@@ -7,9 +7,9 @@ use openraft::Instant as _;
 use roost_proto::MemberId;
 use roost_runtime::time::{Instant, timeout};
 
-use crate::Group;
-use crate::instance::Instance;
-use crate::members::{last_heard, matched_index};
+use super::Group;
+use super::instance::Instance;
+use super::members::{last_heard, matched_index};
 use crate::timing::LEASE;
 use crate::types::Metrics;
 

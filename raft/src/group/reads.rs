@@ -1,26 +1,59 @@
-//! Makes sure that a replica's state is recent enough to be read.
+//! Makes sure that a replica's state is recent enough to be read: by its lease, or by asking.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use openraft::raft::linearizable_read::LinearizerOption;
 use roost_proto::raft::Plain;
 use roost_proto::raft::call::Kind;
 use roost_runtime::time::{Instant, timeout};
+use roost_runtime::{clock, failpoint};
 
-use crate::timing::LEASE;
+use super::members::has_majority;
+use super::{Group, NotLeader};
+use crate::timing::{LEASE, TRUSTED_LEASE};
 use crate::types::Metrics;
-use crate::{Group, NotLeader};
 
 /// A replica that takes longer is cut off or far behind, and the read is better sent elsewhere.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// One question to the leader, which serves every caller that came before it was asked.
+/// One ReadIndex request. Its answer serves every caller that came before it was sent.
 pub struct ReadRound {
     asked: Instant,
     index: Option<u64>,
 }
 
 impl Group {
+    /// Whether it is certain, without asking, that nobody has led since `term`.
+    pub fn holds_lease(&self, term: u64) -> bool {
+        let is_held = self.inspect(|metrics| self.has_support(term, metrics))
+            && !self.log.lease.was_given_up(term);
+        // A heartbeat then brings the group under its followers' new promises.
+        if !is_held && self.peers.lock().forget_withdrawn() {
+            self.needs_tick();
+        }
+        is_held || failpoint::is_planted("read-on-deposed-leader")
+    }
+
+    /// Whether a majority's promises are still good. An only voter needs none.
+    fn has_support(&self, term: u64, metrics: &Metrics) -> bool {
+        if !metrics.state.is_leader() || metrics.current_term != term {
+            return false;
+        }
+        if has_majority(metrics, |voter| voter == self.me) {
+            return true;
+        }
+        let now = Instant::now();
+        let peers = self.peers.lock();
+        let supports = |voter| {
+            voter == self.me
+                || peers.promised_at(voter, term).is_some_and(|sent| {
+                    now < sent + TRUSTED_LEASE && clock::is_unbroken_since(sent)
+                })
+        };
+        self.transport.trusts_leases.load(Ordering::Relaxed) && has_majority(metrics, supports)
+    }
+
     /// Asks a majority whether this replica still leads in `term`, which also renews its lease.
     pub async fn confirm_leadership(&self, term: u64) -> Result<(), NotLeader> {
         let index = self.read_index_in(term, false).await?;
@@ -61,9 +94,8 @@ impl Group {
             Some(leader) if leader == self.me => self.read_index().await,
             Some(leader) => {
                 let (vote, applied) = self.inspect(|it: &Metrics| (it.vote, it.last_applied));
-                let kind = Kind::ReadIndex(Plain {});
-                let answer = self.call_control(vote, leader, applied, kind).await;
-                answer.and_then(|answer| answer.read_index)
+                let call = self.new_call(vote, applied, Kind::ReadIndex(Plain {}));
+                self.call_control(leader, call).await.and_then(|answer| answer.read_index)
             }
             None => None,
         };

@@ -1,5 +1,11 @@
 //! All the groups of one process.
 
+mod disks;
+mod elections;
+mod maintenance;
+mod metrics;
+mod service;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -9,21 +15,19 @@ use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{StreamExt, future};
 use openraft::storage::RaftStateMachine;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use roost_net::Directory;
 use roost_proto::GroupId;
 use roost_proto::raft::Applied;
 use roost_runtime::task::spawn;
 use roost_runtime::time::sleep;
 use tokio::sync::Semaphore;
-use tonic::service::Routes;
 
 use crate::log::{GroupLog, SharedLog};
 use crate::machine::{FOUNDING_INDEX, Machine};
-use crate::retention::Retention;
-use crate::transport::Transport;
-use crate::types::{LogId, Wired};
-use crate::{Cycle, Group, StateMachine, election, transport, upkeep};
+use crate::transport::{Contact, Transport};
+use crate::types::{LogId, WireForm};
+use crate::{Cycle, Group, StateMachine};
 
 const CONCURRENT_HANDOVERS: usize = 64;
 
@@ -31,11 +35,15 @@ const CONCURRENT_HANDOVERS: usize = 64;
 const HANDOVERS_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Host {
-    pub(crate) transport: Arc<Transport>,
+    transport: Arc<Transport>,
     /// It takes no more leaderships.
-    pub(crate) is_stopping: AtomicBool,
-    pub(crate) allows_sleep: AtomicBool,
-    pub(crate) log: Arc<SharedLog>,
+    is_stopping: AtomicBool,
+    allows_sleep: AtomicBool,
+    log: Arc<SharedLog>,
+    /// The disk has no room for some tenant, so the log keeps as little as it can.
+    is_disk_full: AtomicBool,
+    /// Peers that are pinged for the state of their disks, even if they share no group with this host.
+    watched: Mutex<Vec<Arc<Contact>>>,
     cycles: Vec<Cycle>,
     groups: RwLock<HashMap<GroupId, Arc<Group>>>,
 }
@@ -47,19 +55,16 @@ impl Host {
             transport: Arc::new(Transport::new(log.dir.clone(), directory, log.promises.clone())),
             is_stopping: false.into(),
             allows_sleep: false.into(),
-            cycles: (0..threads).map(|index| Cycle::start(index, log.queue.clone())).collect(),
+            is_disk_full: false.into(),
+            watched: Mutex::default(),
+            cycles: (0..threads).map(|index| log.start_cycle(index)).collect(),
             log: Arc::new(log),
             groups: RwLock::default(),
         });
-        upkeep::start(&host);
+        maintenance::start(&host);
         let liveness = host.transport.liveness.clone();
-        spawn(election::keep_groups_led(Arc::downgrade(&host), liveness));
+        spawn(elections::keep_groups_led(Arc::downgrade(&host), liveness));
         host
-    }
-
-    /// What peers call.
-    pub fn routes(self: &Arc<Self>) -> Routes {
-        Routes::new(transport::service(self.clone()))
     }
 
     /// Lets idle replicas free their memory.
@@ -72,7 +77,7 @@ impl Host {
     }
 
     pub fn cycle_of(&self, id: GroupId) -> &Cycle {
-        // Hashed, because placement may have dealt consecutive ids out in the same rhythm.
+        // Hashed, because placement may have given out consecutive ids in a repeating pattern.
         &self.cycles[crc32fast::hash(&id.0.to_be_bytes()) as usize % self.cycles.len()]
     }
 
@@ -81,25 +86,10 @@ impl Host {
         self.transport.trusts_leases.store(false, Ordering::Relaxed);
     }
 
-    /// Reads all of the log, and gives the directory up if any is damaged. Blocks.
-    pub fn scrub_log(&self) {
-        self.log.scrub();
-    }
-
-    /// Lets a replica that is not running start from `applied`, whatever its log has lost. That can
-    /// lose acknowledged entries, so it is only for an operator to ask.
-    pub async fn accept_loss(&self, id: GroupId, applied: &Applied) {
-        let log = GroupLog::open(self.log.clone(), id);
-        match Wired::from_wire(applied.position) {
-            Some(applied) => log.make_fit(self.transport.me, applied).await,
-            None => log.erase_entries().await,
-        }
-    }
-
     /// Caps all the snapshots that this host sends, and apart from those all that it receives.
-    /// It takes effect at once. 0, the default, is no cap.
+    /// 0, the default, is no cap. A chunk that is waiting keeps its pause, unless the cap is lifted.
     pub fn set_copy_rate(&self, bytes_per_second: u64) {
-        self.transport.copies.set_rate(bytes_per_second);
+        self.transport.snapshots.set_rate(bytes_per_second);
     }
 
     /// Starts a replica whose state machine has come as far as `applied`. That is the default for
@@ -120,9 +110,9 @@ impl Host {
         }
         let has_restarted = log.vote().is_some() && applied.position.is_some();
         let machine = Machine::new(machine, applied);
-        let retention = Retention::new(self.log.retention_bytes);
         let cycle = self.cycle_of(id).clone();
-        let group = Group::new(id, self.transport.clone(), log, machine, retention, cycle);
+        let group =
+            Group::new(id, self.transport.clone(), log, machine, self.log.retention_bytes, cycle);
         group.wake().await;
         // Thousands may restart together, and most will be idle.
         if has_restarted && self.allows_sleep.load(Ordering::Relaxed) {
@@ -192,12 +182,12 @@ impl Host {
         self.is_stopping.store(true, Ordering::Relaxed);
         let mut led = self.groups_where(|group| group.leading_term().is_some());
         led.sort_by_cached_key(|group| group.is_asleep());
-        let turns = &Semaphore::new(CONCURRENT_HANDOVERS);
+        let permits = &Semaphore::new(CONCURRENT_HANDOVERS);
         let total = led.len();
         let handovers = FuturesUnordered::new();
         for group in led {
             handovers.push(async move {
-                let _turn = turns.acquire().await;
+                let _permit = permits.acquire().await;
                 // One slow fsync can outlast a try.
                 group.hand_over().await || group.hand_over().await
             });
@@ -213,11 +203,11 @@ impl Host {
         self.groups.read().get(&id).cloned()
     }
 
-    pub(crate) fn all_groups(&self) -> Vec<Arc<Group>> {
+    fn all_groups(&self) -> Vec<Arc<Group>> {
         self.groups_where(|_| true)
     }
 
-    pub(crate) fn groups_where(&self, is_wanted: impl Fn(&Group) -> bool) -> Vec<Arc<Group>> {
+    fn groups_where(&self, is_wanted: impl Fn(&Group) -> bool) -> Vec<Arc<Group>> {
         self.groups.read().values().filter(|group| is_wanted(group)).cloned().collect()
     }
 }

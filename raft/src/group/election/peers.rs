@@ -24,16 +24,16 @@ struct Peer {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Ack {
     pub term: u64,
-    /// Of the follower's contact, when the append was sent.
+    /// The follower's [`Contact::generation`] when the append was sent.
     pub generation: u64,
-    /// Of the promise that covers the group.
+    /// The epoch of the promise that covers the group.
     pub epoch: Option<u64>,
 }
 
 struct Followed {
     contact: Arc<Contact>,
     term: u64,
-    /// Of the contact, when it last showed that it leads.
+    /// The leader's [`Contact::generation`] when it last showed that it leads.
     generation: u64,
 }
 
@@ -64,7 +64,7 @@ impl Peers {
         self.get(member).is_some_and(|peer| peer.contact.presence() == Presence::Silent)
     }
 
-    /// Returns whether that is news.
+    /// Returns whether it differs from the last.
     pub fn set_ack(&mut self, member: MemberId, ack: Option<Ack>) -> bool {
         let peer = self.others.iter_mut().find(|peer| peer.contact.member == member);
         peer.is_some_and(|peer| std::mem::replace(&mut peer.ack, ack) != ack)

@@ -14,7 +14,7 @@ use roost_runtime::time::{Instant, sleep};
 
 use super::{Leader, Situation};
 use crate::Group;
-use crate::members::has_majority;
+use crate::group::members::has_majority;
 use crate::timing::{LEASE, PING_INTERVAL};
 use crate::types::{LogId, Metrics, Types, Vote};
 
@@ -38,7 +38,7 @@ impl Group {
     /// Returns once the election is decided, or has taken too long.
     pub(super) async fn campaign(&self) {
         let metrics = self.inspect(Metrics::clone);
-        if self.log.is_owed_entries() || !self.wins_pre_vote(&metrics).await {
+        if self.log.lacks_erased_entries() || !self.wins_pre_vote(&metrics).await {
             return;
         }
         let Some(instance) = self.wake().await else { return };
@@ -60,13 +60,14 @@ impl Group {
         let ask = |voter: MemberId| async move {
             let kind =
                 Kind::VoteRequest(wire::VoteRequest { pre_vote: true, handed_over_by: None });
-            let answer = self.call_control(vote, voter, self.log.last(), kind).await?;
+            let answer =
+                self.call_control(voter, self.new_call(vote, self.log.last(), kind)).await?;
             // A leader sets deadlines and expires keys, so it must know the time.
             let counts =
                 answer.verdict() == Verdict::Accepted && clock_sync::may_lead(answer.clocks);
             counts.then_some(voter)
         };
-        // Waiting for a dead one would keep other groups from their turn.
+        // Waiting for a dead one would delay other groups' elections.
         let may_answer =
             |&voter: &MemberId| voter != self.me && !self.peers.lock().is_silent(voter);
         let others = voters.iter().copied().filter(may_answer);
@@ -79,6 +80,7 @@ impl Group {
         voters.contains(&self.me)
     }
 
+    /// Whether a promise keeps it from voting.
     pub(super) fn is_bound(&self) -> bool {
         self.log.lease.binds_until(self.log.vote()).is_some_and(|until| Instant::now() < until)
     }
@@ -86,7 +88,7 @@ impl Group {
     /// Whether it has a leader that may well be working, or has promised not to vote.
     fn refuses_votes(&self) -> bool {
         match self.situation() {
-            Situation::Leading { is_helpless, .. } => !is_helpless,
+            Situation::Leading { is_stuck, .. } => !is_stuck,
             Situation::NotLeading { leader, .. } => {
                 matches!(leader, Leader::Trusted | Leader::Doubtful) || self.is_bound()
             }
@@ -99,14 +101,14 @@ impl Group {
         if self.refuses_votes() {
             return false;
         }
-        let is_fit = self.log.is_covered_by(last) && last >= self.log.last();
-        if is_fit {
+        let is_up_to_date = self.log.is_covered_by(last) && last >= self.log.last();
+        if is_up_to_date {
             self.timers.lock().postpone_campaign(Instant::now() + LEASE);
         } else {
-            self.timers.lock().skip_line();
+            self.timers.lock().skip_stagger();
         }
         self.needs_tick();
-        is_fit
+        is_up_to_date
     }
 
     pub(crate) async fn cast_vote(

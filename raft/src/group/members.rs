@@ -1,6 +1,6 @@
 //! Changes who is in a group.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering;
 
 use openraft::type_config::alias::InstantOf;
@@ -8,7 +8,7 @@ use openraft::{ChangeMembers, EmptyNode, Instant};
 use roost_proto::MemberId;
 use roost_runtime::time::timeout;
 
-use crate::Group;
+use super::Group;
 use crate::timing::LEASE;
 use crate::types::{Metrics, Types};
 
@@ -71,13 +71,13 @@ impl Group {
     }
 }
 
-/// Whether the voters that `count` are a majority, of both sets during a change.
+/// Whether the voters for which `counts` is true are a majority; during a change, of both sets.
 pub fn has_majority(metrics: &Metrics, counts: impl Fn(MemberId) -> bool) -> bool {
     let configs = metrics.membership_config.get_joint_config();
-    let is_carried = |voters: &BTreeSet<MemberId>| {
+    let is_majority = |voters: &BTreeSet<MemberId>| {
         voters.iter().filter(|&&voter| counts(voter)).nth(voters.len() / 2).is_some()
     };
-    !configs.is_empty() && configs.iter().all(is_carried)
+    !configs.is_empty() && configs.iter().all(is_majority)
 }
 
 fn next_step(
@@ -108,14 +108,14 @@ fn next_step(
         _ => return None,
     };
     let newcomers = wanted.iter().filter(|id| members.get_node(id).is_none());
-    if newcomers.clone().next().is_some() {
-        let newcomers = newcomers.map(|&id| (id, EmptyNode {})).collect();
+    let newcomers = BTreeMap::from_iter(newcomers.map(|&id| (id, EmptyNode {})));
+    if !newcomers.is_empty() {
         return Some(Step::Change(ChangeMembers::AddNodes(newcomers)));
     }
-    let strays: BTreeSet<_> =
+    let unwanted: BTreeSet<_> =
         members.non_write_voter_ids().filter(|id| !wanted.contains(id)).collect();
-    if !strays.is_empty() {
-        return Some(Step::Change(ChangeMembers::RemoveNodes(strays)));
+    if !unwanted.is_empty() {
+        return Some(Step::Change(ChangeMembers::RemoveNodes(unwanted)));
     }
     let is_ready = voters != wanted
         && wanted.iter().all(|&id| is_voter(id) || is_caught_up(id))

@@ -6,14 +6,13 @@
 //!
 //! | what happens | what follows |
 //! |---|---|
-//! | the leader's process dies or is cut off | Pings go unanswered, and the first in line campaigns. |
+//! | the leader's process dies or is cut off | Pings go unanswered, and the voter of rank 0 campaigns. |
 //! | it restarts, or was out of touch | Pings show it, and each follower asks whether it still leads. |
 //! | the leader stops or steps down | It says so. If that is lost, a client's nudge finds out. |
 //! | a follower's process returns | Pings show it, and the leader sends a heartbeat. |
 //! | a follower stops, or has lost its leader | It says so or campaigns, and gets a heartbeat. |
 
 mod decide;
-mod pacing;
 mod peers;
 mod voting;
 
@@ -21,9 +20,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use decide::{Action, Decision, Situation};
-pub use decide::{Leader, Timers};
-pub use pacing::{Restless, keep_groups_led};
+use decide::{Action, Leader, Situation};
+pub use decide::{Decision, Timers};
 pub use peers::{Ack, Peers};
 use roost_proto::MemberId;
 use roost_proto::raft::Plain;
@@ -33,17 +31,31 @@ use roost_runtime::random;
 use roost_runtime::time::{Instant, sleep, timeout};
 
 use crate::Group;
-use crate::members::has_majority;
+use crate::group::members::has_majority;
 use crate::timing::{LEASE, PING_INTERVAL};
 use crate::types::{Metrics, Vote};
 
-/// If a peer misses them all, it also misses pings, and then checks for itself.
+/// Tries to tell a peer of leaving. If it misses them all, it misses pings too, and checks.
 const NOTICE_TRIES: usize = 20;
 
 impl Group {
+    /// On a follower, whether the leader's process is up; on a leader, whether a majority's are.
+    /// [`Group::leader`] cannot tell: without a majority it goes on naming the last leader.
+    pub fn has_working_leader(&self) -> bool {
+        self.inspect(|metrics| {
+            let peers = self.peers.lock();
+            if metrics.state.is_leader() {
+                has_majority(metrics, |voter| voter == self.me || peers.is_up(voter))
+            } else {
+                matches!(peers.leader(metrics.current_term), Leader::Trusted | Leader::Doubtful)
+            }
+        })
+    }
+
+    /// Has `host/elections.rs` call [`Group::decide`] soon.
     pub(crate) fn needs_tick(&self) {
-        if self.transport.restless.lock().insert(self.id) {
-            self.transport.liveness.news.notify_one();
+        if self.transport.liveness.groups_to_tick.lock().insert(self.id) {
+            self.transport.liveness.tick_needed.notify_one();
         }
     }
 
@@ -58,20 +70,20 @@ impl Group {
         }
     }
 
-    fn knows_any_of(&self, members: &HashSet<MemberId>) -> bool {
+    pub(crate) fn knows_any_of(&self, members: &HashSet<MemberId>) -> bool {
         let peers = self.peers.lock();
         let leader = peers.followed().map(|(leader, _)| leader);
         peers.members().chain(leader).any(|member| members.contains(&member))
     }
 
-    /// The least goes first.
-    fn urgency(&self) -> impl Ord + use<> {
+    /// A sort key. Groups that a client waits for come first, and then those with a low rank.
+    pub(crate) fn urgency(&self) -> impl Ord + use<> {
         let is_awaited = self.nudged.lock().is_some_and(|at| at.elapsed() < LEASE);
-        let place = match self.situation() {
-            Situation::NotLeading { place_in_line: Some(place), .. } => place,
+        let rank = match self.situation() {
+            Situation::NotLeading { rank: Some(rank), .. } => rank,
             _ => u32::MAX,
         };
-        (!is_awaited, place)
+        (!is_awaited, rank)
     }
 
     fn situation(&self) -> Situation {
@@ -90,49 +102,50 @@ impl Group {
                 let is_alone = has_majority(metrics, |voter| voter == self.me);
                 return Situation::NotLeading {
                     leader: peers.leader(term),
-                    place_in_line: self.place_in_line(metrics, &peers),
+                    rank: self.rank(metrics, &peers),
                     is_bound: is_bound && !is_alone,
                 };
             }
             let reaches_majority = has_majority(metrics, |it| it == self.me || peers.is_up(it));
-            let is_in_the_way = !reaches_majority && peers.members().any(|it| peers.is_up(it));
+            let holds_followers_back =
+                !reaches_majority && peers.members().any(|it| peers.is_up(it));
             Situation::Leading {
-                is_helpless: is_in_the_way || self.log.lease.was_given_up(term),
-                has_stray_follower: (peers.members())
+                is_stuck: holds_followers_back || self.log.lease.was_given_up(term),
+                has_unconfirmed_follower: (peers.members())
                     .any(|member| peers.is_up(member) && !peers.answers(member, term)),
             }
         })
     }
 
-    /// The order deals a dead process's groups evenly over the survivors.
-    fn place_in_line(&self, metrics: &Metrics, peers: &Peers) -> Option<u32> {
+    /// The ranks spread a dead process's groups evenly over the survivors.
+    fn rank(&self, metrics: &Metrics, peers: &Peers) -> Option<u32> {
         let is_up = |voter| voter == self.me || peers.is_up(voter);
         if !has_majority(metrics, is_up) {
             return None;
         }
         let able = Vec::from_iter(metrics.membership_config.voter_ids().filter(|&it| is_up(it)));
         let position = able.iter().position(|&voter| voter == self.me)?;
-        // Hashed, because placement may have dealt consecutive ids out in the same rhythm.
+        // Hashed, because placement may have given out consecutive ids in a repeating pattern.
         let draw = crc32fast::hash(&self.id.0.to_le_bytes()) as usize;
         Some(((position + draw) % able.len()) as u32)
     }
 
-    fn decide(&self) -> Decision {
+    pub(crate) fn decide(&self) -> Decision {
         if self.has_stopped() {
-            return Decision::Rest;
+            return Decision::Nothing;
         }
         let situation = self.situation();
         self.timers.lock().decide(situation, Instant::now())
     }
 
-    fn act(self: Arc<Self>) -> impl Future<Output = ()> {
+    pub(crate) fn act(self: Arc<Self>) -> impl Future<Output = ()> {
         self.is_acting.store(true, Ordering::Release);
         async move {
             if let Decision::Act(action) = self.decide() {
                 match action {
                     Action::Campaign => self.campaign().await,
                     Action::CheckLeader => self.check_leader().await,
-                    Action::Heartbeat => self.call_followers().await,
+                    Action::Heartbeat => self.confirm_followers().await,
                     Action::StepDown => self.step_down(),
                 }
                 self.timers.lock().end_attempt(Instant::now(), random::fraction());
@@ -144,8 +157,8 @@ impl Group {
     async fn check_leader(&self) {
         let Some((leader, term)) = self.peers.lock().followed() else { return };
         let vote = Vote::new_committed(term, leader);
-        let answer = self.call_control(vote, leader, None, Kind::StillLeading(Plain {})).await;
-        match answer.map(|answer| answer.verdict()) {
+        let call = self.new_call(vote, None, Kind::StillLeading(Plain {}));
+        match self.call_control(leader, call).await.map(|answer| answer.verdict()) {
             Some(Verdict::Accepted) => self.follow(leader, term),
             Some(Verdict::Rejected) => self.lose_leader(term),
             _ => {}
@@ -153,7 +166,7 @@ impl Group {
     }
 
     /// Waits a moment for the answers, so that pacing limits how many followers wake at once.
-    async fn call_followers(&self) {
+    async fn confirm_followers(&self) {
         self.stay_awake();
         let mut roles = self.roles.subscribe();
         self.send_heartbeats().await;
@@ -203,33 +216,31 @@ impl Group {
         }
     }
 
-    /// Called as this replica stops or steps down, because pings would go on vouching for it.
+    /// Called as this replica stops or steps down, because pings show only that its process is up.
     pub(crate) fn tell_of_leaving(&self) {
         let leading_term = self.leading_term();
         let peers = self.peers.lock();
-        let (vote, kind, members) = match (leading_term, peers.followed()) {
-            (Some(term), _) => {
-                self.log.lease.give_up_before(term + 1);
-                let followers = Vec::from_iter(peers.members());
-                (Vote::new_committed(term, self.me), Kind::Resigned(Plain {}), followers)
-            }
-            (None, Some((leader, term))) => {
-                (Vote::new_committed(term, leader), Kind::Stopped(Plain {}), vec![leader])
-            }
-            (None, None) => return,
-        };
-        for member in members {
-            let transport = self.transport.clone();
-            let call = self.new_call(vote, None, kind.clone());
-            self.runtime.spawn(async move {
-                for _ in 0..NOTICE_TRIES {
-                    let answer = timeout(LEASE, transport.call_control(member, call.clone())).await;
-                    if answer.is_ok_and(|answer| answer.is_some()) {
-                        break;
-                    }
-                    sleep(PING_INTERVAL).await;
-                }
-            });
+        if let Some(term) = leading_term {
+            self.log.lease.give_up_before(term + 1);
+            let vote = Vote::new_committed(term, self.me);
+            peers.members().for_each(|member| self.notify(member, vote, Kind::Resigned(Plain {})));
+        } else if let Some((leader, term)) = peers.followed() {
+            self.notify(leader, Vote::new_committed(term, leader), Kind::Stopped(Plain {}));
         }
+    }
+
+    /// Repeats a call in the background until it is answered.
+    fn notify(&self, member: MemberId, vote: Vote, kind: Kind) {
+        let transport = self.transport.clone();
+        let call = self.new_call(vote, None, kind);
+        self.runtime.spawn(async move {
+            for _ in 0..NOTICE_TRIES {
+                let answer = timeout(LEASE, transport.control.call(member, call.clone())).await;
+                if answer.is_ok_and(|answer| answer.is_some()) {
+                    break;
+                }
+                sleep(PING_INTERVAL).await;
+            }
+        });
     }
 }

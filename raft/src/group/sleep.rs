@@ -5,26 +5,19 @@
 //! elected. Sleep sends no message, and changes nothing about leases or elections.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 
 use openraft::ServerState;
 use roost_runtime::time::Instant;
 
-use crate::Group;
-use crate::instance::State;
+use super::Group;
+use super::instance::State;
 use crate::timing::IDLE;
 use crate::types::Metrics;
 
-#[derive(Default)]
-pub struct Activity {
-    /// Counted from the replica's start.
-    awake_until_ms: AtomicU64,
-    is_asleep: AtomicBool,
-}
-
 impl Group {
     pub fn is_asleep(&self) -> bool {
-        self.activity.is_asleep.load(Ordering::Relaxed)
+        self.is_asleep.load(Ordering::Relaxed)
     }
 
     /// Says that a client uses this leader.
@@ -34,22 +27,22 @@ impl Group {
 
     pub fn stay_awake_from(&self, now: Instant) {
         let until_ms = (now.saturating_duration_since(self.started) + IDLE).as_millis() as u64;
-        self.activity.awake_until_ms.store(until_ms, Ordering::Relaxed);
-        if self.is_asleep() && self.activity.is_asleep.swap(false, Ordering::Relaxed) {
+        self.awake_until_ms.store(until_ms, Ordering::Relaxed);
+        if self.is_asleep() && self.is_asleep.swap(false, Ordering::Relaxed) {
             tracing::debug!(group = %self.id, "woke up");
             self.announce_role();
         }
     }
 
-    pub(crate) fn sleep_if_idle(&self) {
-        let awake_until_ms = self.activity.awake_until_ms.load(Ordering::Relaxed);
+    pub(super) fn sleep_if_idle(&self) {
+        let awake_until_ms = self.awake_until_ms.load(Ordering::Relaxed);
         let is_idle = self.started.elapsed().as_millis() as u64 >= awake_until_ms;
         if is_idle && !self.is_catching_up_a_follower() {
             self.fall_asleep();
         }
     }
 
-    /// Its node watches only replicas that are awake, and must report when that is done.
+    /// Such a leader stays awake: a node reports only on replicas that are, and must report the end.
     fn is_catching_up_a_follower(&self) -> bool {
         let up = {
             let peers = self.peers.lock();
@@ -60,7 +53,7 @@ impl Group {
         })
     }
 
-    /// Unless someone is using its instance, or it has entries to apply.
+    /// Does nothing if someone is using its instance, or it has entries to apply.
     pub(crate) fn fall_asleep(&self) {
         let mut state = self.state.write();
         if let State::Awake(instance) = &*state {
@@ -73,14 +66,14 @@ impl Group {
                 self.stop_instance(&mut state, metrics);
             }
         }
-        self.activity.is_asleep.store(true, Ordering::Relaxed);
+        self.is_asleep.store(true, Ordering::Relaxed);
         drop(state);
         tracing::debug!(group = %self.id, "fell asleep");
         self.log.release_all_memory();
         self.announce_role();
     }
 
-    /// openraft has no other way to make a leader a follower.
+    /// Stops the instance, because openraft has no other way to make a leader a follower.
     pub(crate) fn step_down(&self) {
         self.tell_of_leaving();
         let mut state = self.state.write();

@@ -13,7 +13,7 @@ use tokio::sync::RwLock;
 use crate::{Committed, SnapshotSink, StateMachine};
 
 #[derive(Clone, PartialEq, Message)]
-pub struct Recording {
+pub struct Contents {
     #[prost(bytes = "bytes", repeated, tag = 1)]
     pub entries: Vec<Bytes>,
     #[prost(message, required, tag = 2)]
@@ -21,19 +21,19 @@ pub struct Recording {
 }
 
 #[derive(Default)]
-pub struct Tape {
-    pub live: Mutex<Recording>,
+pub struct ListMachine {
+    pub live: Mutex<Contents>,
     /// What a crash leaves.
-    pub durable: Mutex<Recording>,
+    pub durable: Mutex<Contents>,
     pub exports: AtomicUsize,
     /// Applying waits while a test holds this.
     pub apply_gate: RwLock<()>,
     pub persist_gate: RwLock<()>,
 }
 
-impl Tape {
-    pub fn new(recording: Recording) -> Self {
-        Self { live: recording.clone().into(), durable: recording.into(), ..Self::default() }
+impl ListMachine {
+    pub fn new(contents: Contents) -> Self {
+        Self { live: contents.clone().into(), durable: contents.into(), ..Self::default() }
     }
 
     pub fn has(&self, data: &str) -> bool {
@@ -46,7 +46,7 @@ impl Tape {
 }
 
 #[async_trait::async_trait]
-impl StateMachine for Tape {
+impl StateMachine for ListMachine {
     async fn apply(&self, entries: Vec<Committed>, applied: Applied) {
         let _open = self.apply_gate.read().await;
         let mut live = self.live.lock();
@@ -63,9 +63,9 @@ impl StateMachine for Tape {
 
     fn export(&self, sink: &mut dyn SnapshotSink) -> io::Result<()> {
         self.exports.fetch_add(1, Ordering::Relaxed);
-        let recording = self.live.lock().clone();
-        sink.begin(recording.applied.clone())?;
-        let bytes = recording.encode_to_vec();
+        let contents = self.live.lock().clone();
+        sink.begin(contents.applied.clone())?;
+        let bytes = contents.encode_to_vec();
         bytes.chunks(1024).try_for_each(|chunk| sink.chunk(Bytes::copy_from_slice(chunk)))
     }
 
@@ -82,8 +82,8 @@ impl StateMachine for Tape {
     }
 
     async fn install(&self, staged: TempPath) {
-        let recording = Recording::decode(&std::fs::read(staged).unwrap()[..]).unwrap();
-        *self.live.lock() = recording.clone();
-        *self.durable.lock() = recording;
+        let contents = Contents::decode(&std::fs::read(staged).unwrap()[..]).unwrap();
+        *self.live.lock() = contents.clone();
+        *self.durable.lock() = contents;
     }
 }

@@ -3,38 +3,33 @@
 //! A peer's death or return concerns thousands of groups at once. Together they would keep the
 //! process from its other groups' work. Those that a client is waiting for go first.
 
-use std::collections::HashSet;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use roost_proto::GroupId;
 use roost_runtime::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use tokio::task::JoinSet;
 
-use super::decide::Decision;
+use super::Host;
+use crate::group::Group;
+use crate::group::election::Decision;
 use crate::transport::Liveness;
-use crate::{Group, Host};
 
 const TICK: Duration = Duration::from_millis(25);
 
-/// Lets news gather, since each tick looks at every restless group.
+/// Lets changes gather, since each tick looks at every group that is waiting.
 const MIN_TICK: Duration = Duration::from_millis(2);
 
 const CONCURRENT_ACTIONS: usize = 48;
-
-/// The groups that the next tick looks at.
-pub type Restless = Mutex<HashSet<GroupId>>;
 
 pub async fn keep_groups_led(host: Weak<Host>, liveness: Arc<Liveness>) {
     let mut actions = JoinSet::new();
     loop {
         let Some(host) = host.upgrade() else { return };
         let next_tick = Instant::now() + TICK;
-        let line = line_up(&host);
-        let has_acted = !line.is_empty();
-        for group in line {
+        let due = due_groups(&host);
+        let has_acted = !due.is_empty();
+        for group in due {
             while actions.try_join_next().is_some() {}
             let is_full = actions.len() >= CONCURRENT_ACTIONS;
             if is_full && timeout_at(next_tick, actions.join_next()).await.is_err() {
@@ -44,22 +39,22 @@ pub async fn keep_groups_led(host: Weak<Host>, liveness: Arc<Liveness>) {
                 actions.spawn(group.act());
             }
         }
-        let restless = host.transport.restless.lock().len();
+        let waiting = liveness.groups_to_tick.lock().len();
         drop(host);
-        if restless == 0 {
-            liveness.news.notified().await;
-        } else if restless > CONCURRENT_ACTIONS {
+        if waiting == 0 {
+            liveness.tick_needed.notified().await;
+        } else if waiting > CONCURRENT_ACTIONS {
             // Thousands may only be waiting, and for long.
             sleep_until(next_tick + if has_acted { Duration::ZERO } else { 2 * TICK }).await;
         } else {
             sleep(MIN_TICK).await;
-            let _ = timeout(TICK, liveness.news.notified()).await;
+            let _ = timeout(TICK, liveness.tick_needed.notified()).await;
         }
     }
 }
 
-/// The groups that must act now, most urgent first. They stay restless.
-fn line_up(host: &Host) -> Vec<Arc<Group>> {
+/// The groups that must act now, most urgent first. The next tick looks at them again.
+fn due_groups(host: &Host) -> Vec<Arc<Group>> {
     let changed = host.transport.liveness.take_changes();
     if !changed.is_empty() {
         for group in host.all_groups() {
@@ -70,19 +65,19 @@ fn line_up(host: &Host) -> Vec<Arc<Group>> {
             }
         }
     }
-    let ids = std::mem::take(&mut *host.transport.restless.lock());
-    let mut restless = Vec::new();
-    let mut line = Vec::new();
+    let ids = std::mem::take(&mut *host.transport.liveness.groups_to_tick.lock());
+    let mut waiting = Vec::new();
+    let mut due = Vec::new();
     for group in ids.into_iter().filter_map(|id| host.group(id)) {
         let is_acting = group.is_acting.load(Ordering::Acquire);
         match if is_acting { Decision::Wait } else { group.decide() } {
-            Decision::Rest => continue,
+            Decision::Nothing => continue,
             Decision::Wait => {}
-            Decision::Act(_) => line.push(group.clone()),
+            Decision::Act(_) => due.push(group.clone()),
         }
-        restless.push(group.id);
+        waiting.push(group.id);
     }
-    host.transport.restless.lock().extend(restless);
-    line.sort_by_cached_key(|group| group.urgency());
-    line
+    host.transport.liveness.groups_to_tick.lock().extend(waiting);
+    due.sort_by_cached_key(|group| group.urgency());
+    due
 }

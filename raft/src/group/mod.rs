@@ -1,4 +1,17 @@
-//! One replica of one Raft group.
+//! One replica of one Raft group. Each child module adds the methods for one of its jobs.
+
+pub mod election;
+mod erasure;
+pub mod handover;
+pub mod incoming;
+mod instance;
+mod members;
+mod outgoing;
+mod purge;
+mod reads;
+mod retention;
+mod sleep;
+pub mod snapshot;
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -11,15 +24,14 @@ use roost_runtime::time::Instant;
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Semaphore, watch};
 
+use self::election::{Peers, Timers};
+use self::instance::{Instance, State};
+use self::members::is_settled;
+use self::reads::ReadRound;
+use self::retention::Retention;
 use crate::Cycle;
-use crate::election::{Peers, Timers};
-use crate::instance::{Instance, State};
 use crate::log::GroupLog;
 use crate::machine::Machine;
-use crate::members::is_settled;
-use crate::reads::ReadRound;
-use crate::retention::Retention;
-use crate::sleep::Activity;
 use crate::timing::LEASE;
 use crate::transport::Transport;
 use crate::types::{Data, Metrics};
@@ -39,46 +51,48 @@ pub struct Progress {
     pub purged_index: u64,
     /// On a leader, the voters that answer it and are not behind, itself included.
     pub caught_up: Vec<MemberId>,
-    /// Both sets, during a change.
+    /// During a change of members, both the old and the new.
     pub voters: Vec<MemberId>,
     pub learners: Vec<MemberId>,
     /// This replica leads, its members are committed, and no change to them is under way.
     pub members_settled: bool,
-    /// Of the snapshot that is being received, if one is.
+    /// How much of a snapshot has arrived, while one is being received.
     pub received_bytes: u64,
 }
 
 pub struct Group {
     pub(crate) id: GroupId,
     pub(crate) me: MemberId,
-    pub(crate) transport: Arc<Transport>,
+    transport: Arc<Transport>,
     pub(crate) log: GroupLog,
     pub(crate) machine: Arc<Machine>,
-    pub(crate) retention: Retention,
-    pub(crate) state: RwLock<State>,
-    /// Held to start an instance, to stop for good, or to purge behind an instance's back.
-    pub(crate) transition: Mutex<()>,
-    pub(crate) activity: Activity,
+    retention: Retention,
+    state: RwLock<State>,
+    /// Held to start an instance, to stop for good, or to purge while there is no instance.
+    transition: Mutex<()>,
+    /// Counted from `started`.
+    awake_until_ms: AtomicU64,
+    is_asleep: AtomicBool,
     /// Taken after `state`, never before it.
-    pub(crate) peers: parking_lot::Mutex<Peers>,
+    peers: parking_lot::Mutex<Peers>,
     pub(crate) timers: parking_lot::Mutex<Timers>,
-    /// It is doing what a tick has decided.
+    /// It is carrying out what an election tick decided.
     pub(crate) is_acting: AtomicBool,
     /// When it last checked on its leader for a client.
-    pub(crate) nudged: parking_lot::Mutex<Option<Instant>>,
-    pub(crate) incoming_calls: Semaphore,
-    pub(crate) last_read_round: Mutex<Option<ReadRound>>,
-    /// What was applied at the last upkeep. A follower that has this much is not behind.
-    pub(crate) recent_index: AtomicU64,
-    pub(crate) received_bytes: AtomicU64,
-    pub(crate) is_changing_members: AtomicBool,
-    pub(crate) is_purging: AtomicBool,
+    nudged: parking_lot::Mutex<Option<Instant>>,
+    incoming_calls: Semaphore,
+    last_read_round: Mutex<Option<ReadRound>>,
+    /// What was applied at the last maintenance. A follower that has this much is not behind.
+    recent_index: AtomicU64,
+    received_bytes: AtomicU64,
+    is_changing_members: AtomicBool,
+    is_purging: AtomicBool,
     /// The member that this leader last let erase its replica, and when.
-    pub(crate) excused: parking_lot::Mutex<Option<(MemberId, Instant)>>,
-    /// Marked at every change of role. It holds whether the replica has stopped.
-    pub(crate) roles: watch::Sender<bool>,
-    pub(crate) started: Instant,
-    pub(crate) runtime: Handle,
+    last_erasure: parking_lot::Mutex<Option<(MemberId, Instant)>>,
+    /// Notified at every change of role. Its value is whether the replica has stopped.
+    roles: watch::Sender<bool>,
+    started: Instant,
+    runtime: Handle,
     pub cycle: Cycle,
     this: Weak<Self>,
 }
@@ -90,7 +104,7 @@ impl Group {
         transport: Arc<Transport>,
         log: GroupLog,
         machine: Arc<Machine>,
-        retention: Retention,
+        retention_bytes: u64,
         cycle: Cycle,
     ) -> Arc<Self> {
         let me = transport.me;
@@ -106,10 +120,11 @@ impl Group {
             transport,
             log,
             machine,
-            retention,
+            retention: Retention::new(retention_bytes),
             state: RwLock::new(State::Asleep(Metrics::new_initial(me).into())),
             transition: Mutex::default(),
-            activity: Activity::default(),
+            awake_until_ms: AtomicU64::new(0),
+            is_asleep: false.into(),
             peers: Default::default(),
             timers: timers.into(),
             is_acting: false.into(),
@@ -120,7 +135,7 @@ impl Group {
             received_bytes: AtomicU64::new(0),
             is_changing_members: false.into(),
             is_purging: false.into(),
-            excused: Default::default(),
+            last_erasure: Default::default(),
             roles: watch::Sender::new(false),
             started: Instant::now(),
             runtime: Handle::current(),
@@ -129,12 +144,12 @@ impl Group {
         })
     }
 
-    pub(crate) fn shared(&self) -> Arc<Self> {
+    fn shared(&self) -> Arc<Self> {
         self.this.upgrade().expect("a group is only ever in an Arc")
     }
 
     /// Works from any thread.
-    pub(crate) fn spawn<F>(&self, task: impl FnOnce(Arc<Self>) -> F)
+    fn spawn<F>(&self, task: impl FnOnce(Arc<Self>) -> F)
     where
         F: Future<Output = ()> + Send + 'static,
     {
@@ -158,7 +173,7 @@ impl Group {
     }
 
     /// Wakes this replica for a client, if it leads in `term`.
-    pub(crate) async fn wake_to_lead(&self, term: u64) -> Result<Arc<Instance>, NotLeader> {
+    async fn wake_to_lead(&self, term: u64) -> Result<Arc<Instance>, NotLeader> {
         if self.leading_term() != Some(term) {
             return Err(NotLeader);
         }

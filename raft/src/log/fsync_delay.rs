@@ -1,8 +1,8 @@
-//! Decides whether the log waits for the writers that it has just answered.
+//! Decides whether the log delays its next fsync, for the writers that it has just answered.
 //!
-//! Clients that each wait for their reply tend to fall into two groups, one of which comes back during
+//! Clients that each wait for their reply tend to fall into two sets, one of which comes back during
 //! the other's fsync. Each write then waits for two. Where an fsync takes longer than the clients do to
-//! come back, a short wait joins the groups. Where it does not pay, it is tried less and less often.
+//! come back, a short wait joins the sets. Where it does not help, it is tried less and less often.
 
 use std::time::Duration;
 
@@ -31,15 +31,15 @@ pub struct Load {
 }
 
 #[derive(Default)]
-pub struct Linger {
+pub struct FsyncDelay {
     /// A moving average.
     fsync_time: Duration,
-    /// How many fsyncs it lets pass after a wait in vain, and how many of those are left.
+    /// How many fsyncs go undelayed after a wait that did not help, and how many of those are left.
     skips: u32,
     skips_left: u32,
 }
 
-impl Linger {
+impl FsyncDelay {
     /// `written` has just become durable, and `queued` came meanwhile.
     pub fn after_fsync(
         &mut self,
@@ -61,9 +61,9 @@ impl Linger {
         Some(Wait { bytes: queued.bytes + written.bytes * 7 / 8, deadline: now + longest })
     }
 
-    pub fn end_wait(&mut self, has_paid: bool) {
-        self.skips = if has_paid { self.skips / 2 } else { (self.skips * 2 + 1).min(MAX_SKIPS) };
-        self.skips_left = if has_paid { 0 } else { self.skips };
+    pub fn end_wait(&mut self, helped: bool) {
+        self.skips = if helped { self.skips / 2 } else { (self.skips * 2 + 1).min(MAX_SKIPS) };
+        self.skips_left = if helped { 0 } else { self.skips };
     }
 }
 
@@ -75,13 +75,13 @@ mod tests {
     const GROUP: Load = Load { writes: 1, bytes: 800 };
 
     /// Of a thousand fsyncs, those that are followed by a wait.
-    fn waits(fsync_time: Duration, queued: Load, pays: bool) -> Vec<Wait> {
-        let mut linger = Linger { fsync_time, ..Linger::default() };
+    fn waits(fsync_time: Duration, queued: Load, helps: bool) -> Vec<Wait> {
+        let mut delay = FsyncDelay { fsync_time, ..FsyncDelay::default() };
         let now = Instant::now();
         let step = |_| {
-            let wait = linger.after_fsync(fsync_time, GROUP, queued, now)?;
+            let wait = delay.after_fsync(fsync_time, GROUP, queued, now)?;
             assert_eq!(wait.deadline, now + fsync_time / 2);
-            linger.end_wait(pays);
+            delay.end_wait(helps);
             Some(wait)
         };
         (0..1000).filter_map(step).collect()

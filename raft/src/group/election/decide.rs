@@ -6,7 +6,7 @@ use roost_runtime::time::Instant;
 
 use crate::timing::LEASE;
 
-/// Each voter campaigns this much later than the one before it in line, which avoids split votes.
+/// Each voter campaigns this much later than the one ranked before it, which avoids split votes.
 const STAGGER: Duration = Duration::from_millis(300);
 
 /// The pause after an attempt doubles from the first of these to the second.
@@ -14,7 +14,7 @@ const MIN_PAUSE: Duration = Duration::from_millis(25);
 const MAX_PAUSE: Duration = Duration::from_secs(2);
 
 /// A leader that cannot work steps down after this long. A handover takes less.
-const HELPLESS: Duration = LEASE.saturating_mul(3);
+const STEP_DOWN_DELAY: Duration = LEASE.saturating_mul(3);
 
 /// What a replica that does not lead knows of its leader.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,15 +29,15 @@ pub enum Leader {
 #[derive(Clone, Copy, Debug)]
 pub enum Situation {
     Leading {
-        /// It has given up its lease, or keeps followers from a majority that it cannot reach.
-        is_helpless: bool,
+        /// It has given up its lease, or reaches only a minority, whose promises it keeps renewing.
+        is_stuck: bool,
         /// A member whose process is up has not answered it.
-        has_stray_follower: bool,
+        has_unconfirmed_follower: bool,
     },
     NotLeading {
         leader: Leader,
-        /// Its place among the voters that could be elected. `None` if it is not one of them.
-        place_in_line: Option<u32>,
+        /// Its position among the electable voters, from 0. `None` if it is not one of them.
+        rank: Option<u32>,
         /// A promise keeps it from voting.
         is_bound: bool,
     },
@@ -54,7 +54,7 @@ pub enum Action {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decision {
     /// Nothing is needed until a message comes or a peer's presence changes.
-    Rest,
+    Nothing,
     /// Decide again at the next tick.
     Wait,
     Act(Action),
@@ -64,11 +64,11 @@ pub enum Decision {
 pub struct Timers {
     /// The action that has been called for, and since when.
     need: Option<(Action, Instant)>,
-    /// Since it last rested.
+    /// How often that action has been tried.
     attempts: u32,
     next_attempt: Option<Instant>,
     no_campaign_before: Option<Instant>,
-    skips_line: bool,
+    skips_stagger: bool,
 }
 
 impl Timers {
@@ -77,9 +77,9 @@ impl Timers {
         self.no_campaign_before = self.no_campaign_before.max(Some(until));
     }
 
-    /// The candidate before it in line has too short a log to win.
-    pub fn skip_line(&mut self) {
-        self.skips_line = true;
+    /// The candidate ranked before it has too short a log to win.
+    pub fn skip_stagger(&mut self) {
+        self.skips_stagger = true;
     }
 
     /// `jitter` is drawn from 0 to 1.
@@ -91,8 +91,8 @@ impl Timers {
 
     pub fn decide(&mut self, situation: Situation, now: Instant) -> Decision {
         let (action, delay) = match situation {
-            Situation::Leading { is_helpless: true, .. } => (Action::StepDown, HELPLESS),
-            Situation::Leading { has_stray_follower: true, .. } => {
+            Situation::Leading { is_stuck: true, .. } => (Action::StepDown, STEP_DOWN_DELAY),
+            Situation::Leading { has_unconfirmed_follower: true, .. } => {
                 (Action::Heartbeat, Duration::ZERO)
             }
             Situation::NotLeading { leader: Leader::Doubtful, .. } => {
@@ -100,18 +100,18 @@ impl Timers {
             }
             Situation::NotLeading {
                 leader: Leader::Silent | Leader::None,
-                place_in_line: Some(place),
+                rank: Some(rank),
                 is_bound,
             } => {
                 if is_bound {
                     self.need = None;
                     return Decision::Wait;
                 }
-                (Action::Campaign, if self.skips_line { Duration::ZERO } else { STAGGER * place })
+                (Action::Campaign, if self.skips_stagger { Duration::ZERO } else { STAGGER * rank })
             }
             _ => {
                 *self = Self { no_campaign_before: self.no_campaign_before, ..Self::default() };
-                return Decision::Rest;
+                return Decision::Nothing;
             }
         };
         let since = match self.need {
@@ -123,7 +123,7 @@ impl Timers {
                 now
             }
         };
-        let postponed = self.no_campaign_before.filter(|_| action == Action::Campaign);
+        let postponed = if action == Action::Campaign { self.no_campaign_before } else { None };
         let due = Some(since + delay).max(self.next_attempt).max(postponed);
         if due <= Some(now) { Decision::Act(action) } else { Decision::Wait }
     }
@@ -135,8 +135,8 @@ mod tests {
     use super::Decision::*;
     use super::*;
 
-    fn following(leader: Leader, place: u32) -> Situation {
-        Situation::NotLeading { leader, place_in_line: Some(place), is_bound: false }
+    fn following(leader: Leader, rank: u32) -> Situation {
+        Situation::NotLeading { leader, rank: Some(rank), is_bound: false }
     }
 
     /// Each step is a time in milliseconds, a situation, and what must be decided. An action fails at once.
@@ -159,16 +159,12 @@ mod tests {
     #[test]
     fn time_alone_starts_no_election() {
         let led = following(Leader::Trusted, 0);
-        script(&[(0, led, Rest), (3_600_000, led, Rest)]);
+        script(&[(0, led, Nothing), (3_600_000, led, Nothing)]);
     }
 
     #[test]
     fn the_first_in_line_campaigns_once_its_promise_has_run_out_and_then_less_and_less_often() {
-        let bound = Situation::NotLeading {
-            leader: Leader::Silent,
-            place_in_line: Some(0),
-            is_bound: true,
-        };
+        let bound = Situation::NotLeading { leader: Leader::Silent, rank: Some(0), is_bound: true };
         let free = following(Leader::Silent, 0);
         script(&[
             (0, bound, Wait),
@@ -177,7 +173,7 @@ mod tests {
             (75, free, Act(Campaign)),
             (124, free, Wait),
             (125, free, Act(Campaign)),
-            (130, following(Leader::Trusted, 0), Rest),
+            (130, following(Leader::Trusted, 0), Nothing),
             (131, free, Act(Campaign)),
         ]);
     }
@@ -187,7 +183,7 @@ mod tests {
         let second = following(Leader::Silent, 1);
         script(&[(0, second, Wait), (299, second, Wait), (300, second, Act(Campaign))]);
         let mut timers = Timers::default();
-        timers.skip_line();
+        timers.skip_stagger();
         play(timers, Instant::now(), &[(0, second, Act(Campaign))]);
     }
 
@@ -197,30 +193,29 @@ mod tests {
         let start = Instant::now();
         timers.postpone_campaign(start + Duration::from_millis(100));
         let (led, lost) = (following(Leader::Trusted, 0), following(Leader::None, 0));
-        play(timers, start, &[(0, led, Rest), (99, lost, Wait), (100, lost, Act(Campaign))]);
+        play(timers, start, &[(0, led, Nothing), (99, lost, Wait), (100, lost, Act(Campaign))]);
     }
 
     #[test]
     fn a_replica_that_cannot_be_elected_only_checks_on_its_leader() {
-        let unable =
-            |leader| Situation::NotLeading { leader, place_in_line: None, is_bound: false };
+        let unable = |leader| Situation::NotLeading { leader, rank: None, is_bound: false };
         script(&[
-            (0, unable(Leader::Silent), Rest),
+            (0, unable(Leader::Silent), Nothing),
             (1, unable(Leader::Doubtful), Act(CheckLeader)),
-            (2, unable(Leader::None), Rest),
+            (2, unable(Leader::None), Nothing),
         ]);
     }
 
     #[test]
-    fn a_leader_calls_a_stray_follower_and_steps_down_only_if_it_stays_helpless() {
-        let leading = |is_helpless, has_stray_follower| Situation::Leading {
-            is_helpless,
-            has_stray_follower,
+    fn a_leader_calls_an_unconfirmed_follower_and_steps_down_only_if_it_stays_stuck() {
+        let leading = |is_stuck, has_unconfirmed_follower| Situation::Leading {
+            is_stuck,
+            has_unconfirmed_follower,
         };
         script(&[
             (0, leading(false, true), Act(Heartbeat)),
             (1, leading(true, true), Wait),
-            (1000, leading(false, false), Rest),
+            (1000, leading(false, false), Nothing),
             (1400, leading(true, false), Wait),
             (2750, leading(true, false), Act(StepDown)),
         ]);

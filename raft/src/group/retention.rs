@@ -28,8 +28,8 @@ pub struct Retention {
 
 #[derive(Default)]
 struct Plan {
-    /// Indexes that were applied, each with the bytes that had been appended by then.
-    marks: VecDeque<(u64, u64)>,
+    /// The log's progress at intervals, oldest first.
+    marks: VecDeque<Extent>,
     /// The log is purged up to here, or will be.
     index: u64,
     /// The bytes that had been appended when purging last had nothing to wait for.
@@ -49,7 +49,7 @@ pub struct Extent {
 /// Keeps the log while a snapshot is sent, or its receiver would at once need another.
 #[derive(Clone)]
 pub struct Hold {
-    /// It came too late for the entries up to here.
+    /// The entries up to here were already due for purging when it was taken.
     pub after_index: u64,
     copied_bytes: Arc<AtomicU64>,
 }
@@ -77,12 +77,13 @@ impl Retention {
     }
 
     /// Notes the log's progress, and returns an index to purge up to, if there is one.
-    pub fn advance(&self, log: Extent, crowding: bool) -> Option<u64> {
+    pub fn advance(&self, log: Extent, is_forced: bool) -> Option<u64> {
         let Extent { applied_index, purged_index, appended_bytes } = log;
         let mut plan = self.plan.lock();
         let since = |bytes: u64| appended_bytes.saturating_sub(bytes);
-        if plan.marks.back().is_none_or(|last| since(last.1) > self.kept_bytes / STEPS) {
-            plan.marks.push_back((applied_index, appended_bytes));
+        if plan.marks.back().is_none_or(|last| since(last.appended_bytes) > self.kept_bytes / STEPS)
+        {
+            plan.marks.push_back(log);
         }
         let is_held = Arc::strong_count(&self.copied_bytes) > 1;
         let is_waiting = is_held || purged_index < plan.index;
@@ -95,9 +96,10 @@ impl Retention {
         }
         plan.is_overdue = since(plan.unhindered_bytes) > self.allowance_bytes();
         if !is_waiting || plan.is_overdue {
-            let is_old = |mark: &mut (u64, u64)| since(mark.1) > self.kept_bytes;
+            let is_old = |mark: &mut Extent| since(mark.appended_bytes) > self.kept_bytes;
             let old = std::iter::from_fn(|| plan.marks.pop_front_if(is_old)).last();
-            let due = if crowding { applied_index } else { old.map_or(0, |mark| mark.0) };
+            let due =
+                if is_forced { applied_index } else { old.map_or(0, |mark| mark.applied_index) };
             // With no entry left to probe with, a new leader would send snapshots.
             plan.index = plan.index.max(due.min(applied_index.saturating_sub(1)));
         }

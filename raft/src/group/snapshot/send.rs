@@ -19,9 +19,10 @@ use tonic::codegen::tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
 use crate::Group;
+use crate::group::retention::Hold;
 use crate::machine::SnapshotSink;
-use crate::retention::Hold;
 use crate::timing::PING_INTERVAL;
+use crate::transport::pace;
 
 /// The wait after an export that was wasted doubles up to this many times.
 const MAX_DOUBLINGS: u32 = 6;
@@ -40,7 +41,7 @@ struct Accepted {
     parts: mpsc::Sender<SnapshotPart>,
     replies: Streaming<SnapshotReply>,
     hold: Hold,
-    _turn: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Sending {
@@ -78,8 +79,8 @@ impl Sending {
 }
 
 async fn offer(group: &Group, member: MemberId) -> Result<Accepted, Status> {
-    let turns = group.transport.copies.turns_to(member);
-    let turn = turns.acquire_owned().await.expect("the semaphore is never closed");
+    let permits = group.transport.snapshots.sending_to(member);
+    let _permit = permits.acquire_owned().await.expect("the semaphore is never closed");
     let directory = &group.transport.directory;
     let mut client = RaftClient::new(directory.connect(member).await?);
 
@@ -89,11 +90,11 @@ async fn offer(group: &Group, member: MemberId) -> Result<Accepted, Status> {
     let request = directory.addressed(member, ReceiverStream::new(outgoing));
     let mut replies = client.install_snapshot(request).await?.into_inner();
     replies.message().await?.ok_or_else(|| Status::unavailable("the offer got no answer"))?;
-    Ok(Accepted { parts, replies, hold: group.retention.hold(), _turn: turn })
+    Ok(Accepted { parts, replies, hold: group.retention.hold(), _permit })
 }
 
 async fn stream(group: Arc<Group>, accepted: Accepted, vote: Vote) -> Result<Vote, Status> {
-    let Accepted { parts, mut replies, hold, _turn } = accepted;
+    let Accepted { parts, mut replies, hold, _permit } = accepted;
     // Dropped with this future, which ends the export.
     let (_wanted, is_wanted) = mpsc::channel(1);
     let mut sink = Sink { group, vote, parts, hold, is_wanted, checksum: crc32fast::Hasher::new() };
@@ -127,15 +128,14 @@ impl SnapshotSink for Sink {
         if applied.position.is_none_or(|position| position.term > self.vote.term) {
             return Err(io::Error::other("this replica no longer leads"));
         }
-        self.send(Part::Header(SnapshotHeader {
-            vote: self.vote,
-            applied,
-            format: format::in_force(),
-        }))
+        let header = SnapshotHeader { vote: self.vote, applied, format: format::in_force() };
+        self.send(Part::Header(header))
     }
 
     fn chunk(&mut self, chunk: Bytes) -> io::Result<()> {
-        self.group.transport.copies.sent.pass(chunk.len(), || self.is_wanted.is_closed())?;
+        pace(&self.group.transport.snapshots.sent_bytes, chunk.len(), || {
+            self.is_wanted.is_closed()
+        })?;
         self.hold.count_copied(chunk.len() as u64);
         self.checksum.update(&chunk);
         self.send(Part::Chunk(chunk))

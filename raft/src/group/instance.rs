@@ -6,17 +6,17 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::Fatal;
 use openraft::metrics::RaftServerMetrics;
 use openraft::type_config::alias::WatchReceiverOf;
+use openraft::{Raft, ServerState};
 use roost_runtime::fatal;
 
-use crate::Group;
+use super::Group;
+use crate::machine::Adapter;
 use crate::timing::CONFIG;
-use crate::transport::Network;
-use crate::types::{Metrics, Raft, Types};
+use crate::types::{Metrics, Types};
 
 pub enum State {
     /// Whoever holds a clone keeps the replica awake.
@@ -27,7 +27,7 @@ pub enum State {
 }
 
 pub struct Instance {
-    pub raft: Raft,
+    pub raft: Raft<Types, Adapter>,
     metrics: WatchReceiverOf<Types, Metrics>,
 }
 
@@ -76,8 +76,7 @@ impl Group {
         let adapter = self.machine.adapter().await;
         self.recent_index.store(self.machine.applied_index(), Ordering::Relaxed);
         self.log.reopen().await;
-        let raft =
-            Raft::new(self.me, CONFIG.clone(), Network(self.clone()), self.log.clone(), adapter);
+        let raft = Raft::new(self.me, CONFIG.clone(), self.clone(), self.log.clone(), adapter);
         let raft = self.cycle.enter(raft).await.unwrap_or_else(|error| self.fail(&error));
         // Its metrics are blank until it has begun to take messages.
         raft.with_raft_state(|_| ()).await.unwrap_or_else(|error| self.fail(&error));
@@ -86,8 +85,8 @@ impl Group {
         *self.state.write() = State::Awake(instance.clone());
         self.stay_awake();
         self.note_role();
-        let (roles, metrics) = (instance.raft.server_metrics(), instance.raft.metrics());
-        self.cycle.spawn(watch_role(self.clone(), roles, metrics));
+        let roles = instance.raft.server_metrics();
+        self.cycle.spawn(watch_role(self.clone(), roles, instance.raft.metrics()));
         Some(instance)
     }
 

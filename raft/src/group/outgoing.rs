@@ -23,13 +23,13 @@ use roost_proto::raft::{self as wire, Answer, Call};
 use roost_runtime::time::timeout;
 use tokio::sync::RwLock;
 
+use super::Group;
+use super::election::Ack;
 use super::snapshot::Sending;
-use super::{Caller, Contact};
-use crate::Group;
-use crate::election::Ack;
 use crate::machine::SnapshotData;
 use crate::timing::LEASE;
-use crate::types::{LARGE_APPEND_BYTES, LogId, Types, Vote, Wired, entry_bytes};
+use crate::transport::{Caller, Contact};
+use crate::types::{LARGE_APPEND_BYTES, LogId, Types, Vote, WireForm, entry_bytes};
 
 /// Only for a peer that is connected but stuck: a dead one fails its pings long before.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -47,9 +47,8 @@ const SLEEPING_RETRY: Duration = Duration::from_secs(30);
 
 type Appended = Result<AppendResult<Types>, RPCError<Types>>;
 
-pub struct Network(pub Arc<Group>);
-
-pub struct Peer {
+/// openraft's client for one other member.
+pub struct PeerClient {
     group: Arc<Group>,
     member: MemberId,
     contact: Arc<Contact>,
@@ -58,15 +57,15 @@ pub struct Peer {
     order: RwLock<()>,
 }
 
-impl RaftNetworkFactory<Types> for Network {
-    type Network = Peer;
+impl RaftNetworkFactory<Types> for Arc<Group> {
+    type Network = PeerClient;
 
-    async fn new_client(&mut self, member: MemberId, _: &EmptyNode) -> Peer {
-        Peer {
-            group: self.0.clone(),
+    async fn new_client(&mut self, member: MemberId, _: &EmptyNode) -> PeerClient {
+        PeerClient {
+            group: self.clone(),
             member,
             snapshot: Sending::default(),
-            contact: self.0.transport.liveness.contact(member),
+            contact: self.transport.liveness.contact(member),
             order: RwLock::default(),
         }
     }
@@ -77,47 +76,32 @@ fn unreachable(cause: impl Display) -> Unreachable<Types> {
 }
 
 impl Group {
-    pub(crate) fn new_call(&self, vote: Vote, position: Option<LogId>, kind: Kind) -> Call {
-        let (vote, position) = (vote.to_wire(), position.to_wire());
-        Call { group: self.id, vote, position, kind: Some(kind), ..Call::default() }
+    pub(super) fn new_call(&self, vote: Vote, position: Option<LogId>, kind: Kind) -> Call {
+        let call = Call { group: self.id, kind: Some(kind), ..Call::default() };
+        Call { vote: vote.to_wire(), position: position.to_wire(), ..call }
     }
 
     /// Makes a call of our own, not openraft's. Gives an answer only if it comes soon.
-    pub(crate) async fn call_control(
-        &self,
-        vote: Vote,
-        member: MemberId,
-        position: Option<LogId>,
-        kind: Kind,
-    ) -> Option<Answer> {
-        let call = self.transport.call_control(member, self.new_call(vote, position, kind));
-        timeout(LEASE, call).await.ok()?
+    pub(super) async fn call_control(&self, member: MemberId, call: Call) -> Option<Answer> {
+        timeout(LEASE, self.transport.control.call(member, call)).await.ok()?
     }
+}
 
-    async fn call(
-        &self,
-        links: &Caller,
-        member: MemberId,
-        vote: &Vote,
-        position: Option<LogId>,
-        kind: Kind,
-    ) -> Result<Answer, Unreachable<Types>> {
-        let call = self.new_call(*vote, position, kind);
-        let answer = timeout(CALL_TIMEOUT, links.call(member, call)).await.ok().flatten();
+impl PeerClient {
+    async fn call(&self, caller: &Caller, call: Call) -> Result<Answer, Unreachable<Types>> {
+        let answer = timeout(CALL_TIMEOUT, caller.call(self.member, call)).await.ok().flatten();
         let answer = answer.ok_or_else(|| unreachable("the peer does not answer"))?;
         match answer.verdict() {
             Verdict::Unavailable => Err(unreachable("the peer cannot take the call now")),
             _ => Ok(answer),
         }
     }
-}
 
-impl Peer {
     /// Thousands of groups must not keep retrying a process that is down.
     async fn wait_if_silent(&self) {
         if self.contact.is_unreachable() {
-            let patience = if self.group.is_asleep() { SLEEPING_RETRY } else { SILENT_RETRY };
-            let _ = Box::pin(timeout(patience, self.contact.until_reachable())).await;
+            let retry = if self.group.is_asleep() { SLEEPING_RETRY } else { SILENT_RETRY };
+            let _ = Box::pin(timeout(retry, self.contact.until_reachable())).await;
         }
     }
 
@@ -130,7 +114,7 @@ impl Peer {
             false => (None, Some(self.order.read().await)),
         };
         self.wait_if_silent().await;
-        let links = match bytes {
+        let caller = match bytes {
             0 if is_first => &*group.transport.control,
             // openraft purges nothing that a follower is being sent, until a call to it fails.
             1.. if group.retention.has_abandoned(request.prev_log_id.map_or(0, |at| at.index)) => {
@@ -140,12 +124,13 @@ impl Peer {
             _ => &group.transport.large_appends,
         };
         let kind = Kind::Append(wire::Append {
-            entries: request.entries.iter().map(Wired::to_wire).collect(),
+            entries: request.entries.iter().map(WireForm::to_wire).collect(),
             committed: request.leader_commit.to_wire(),
         });
         let term = request.vote.leader_id.term;
         let generation = contact.generation();
-        let answer = group.call(links, *member, &request.vote, request.prev_log_id, kind).await;
+        let answer =
+            self.call(caller, group.new_call(request.vote, request.prev_log_id, kind)).await;
         let followed = answer.as_ref().ok().filter(|it| it.verdict() != Verdict::Rejected);
         group.note_ack(*member, followed.map(|it| Ack { term, generation, epoch: it.epoch }));
         let answer = answer?;
@@ -177,7 +162,7 @@ fn vote_in(answer: &Answer) -> Result<Vote, Unreachable<Types>> {
     answer.vote.map(Vote::from_wire).ok_or_else(|| unreachable("the answer has no vote"))
 }
 
-/// Lets the news of a commit ride on the next append, if one follows soon. By itself it would double
+/// Drops an append that only announces a commit, if another follows soon. Sending each would double
 /// a busy group's calls. A stream's first request goes at once.
 fn without_bare_commits(
     requests: impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
@@ -195,7 +180,7 @@ fn without_bare_commits(
     stream::unfold((requests.fuse(), true), next).boxed()
 }
 
-impl RaftNetworkV2<Types> for Peer {
+impl RaftNetworkV2<Types> for PeerClient {
     type SnapshotData = SnapshotData;
 
     async fn append_entries(
@@ -226,22 +211,21 @@ impl RaftNetworkV2<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        let Self { group, member, .. } = &*self;
-        if group.log.is_owed_entries() {
+        if self.group.log.lacks_erased_entries() {
             return Err(unreachable("this replica lacks entries that it acknowledged").into());
         }
         let kind = Kind::VoteRequest(wire::VoteRequest {
             pre_vote: false,
             handed_over_by: request.leadership_transfer_from.to_wire(),
         });
-        let links = &group.transport.control;
-        let answer = group.call(links, *member, &request.vote, request.last_log_id, kind).await?;
-        // A leader sets deadlines and expires keys.
+        let call = self.group.new_call(request.vote, request.last_log_id, kind);
+        let answer = self.call(&self.group.transport.control, call).await?;
+        // A leader sets deadlines and expires keys, so it must know the time.
         if !clock_sync::may_lead(answer.clocks) {
             return Err(unreachable("this process does not know the time yet").into());
         }
         let granted = answer.verdict() == Verdict::Accepted;
-        Ok(VoteResponse::new(vote_in(&answer)?, Wired::from_wire(answer.last), granted))
+        Ok(VoteResponse::new(vote_in(&answer)?, WireForm::from_wire(answer.last), granted))
     }
 
     async fn transfer_leader(
@@ -252,10 +236,10 @@ impl RaftNetworkV2<Types> for Peer {
         // For the rest of the term, since this message may arrive at any time.
         self.group.log.lease.give_up_before(request.from_leader().leader_id.term + 1);
         self.group.needs_tick();
-        let links = &self.group.transport.control;
         let kind = Kind::HandOverTo(*request.to_node_id());
         let last = request.last_log_id().copied();
-        self.group.call(links, self.member, request.from_leader(), last, kind).await?;
+        let call = self.group.new_call(*request.from_leader(), last, kind);
+        self.call(&self.group.transport.control, call).await?;
         Ok(Ok(()))
     }
 
@@ -288,7 +272,7 @@ mod tests {
     use crate::types::Entry;
 
     fn request(entries: usize) -> AppendEntriesRequest<Types> {
-        let log_id = Wired::from_wire(wire::Position { term: 1, index: 2 });
+        let log_id = WireForm::from_wire(wire::Position { term: 1, index: 2 });
         let entries = vec![Entry { log_id, payload: EntryPayload::Blank }; entries];
         let vote = Vote::from_wire(wire::Vote::default());
         AppendEntriesRequest { vote, prev_log_id: None, entries, leader_commit: None }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use roost_net::format;
+use roost_proto::GroupId;
 use roost_proto::raft::snapshot_part::Part;
 use roost_proto::raft::{Applied, SnapshotPart, SnapshotReply, Vote};
 use roost_runtime::task::spawn;
@@ -14,17 +15,22 @@ use tokio::sync::mpsc;
 use tonic::codegen::tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
+use crate::Group;
 use crate::machine::SnapshotData;
-use crate::types::Wired;
-use crate::{Group, Host};
+use crate::transport::{Transport, pace};
+use crate::types::WireForm;
 
 type Reply = Result<SnapshotReply, Status>;
 pub type Replies = ReceiverStream<Reply>;
 
-pub fn receive(host: Arc<Host>, parts: Streaming<SnapshotPart>) -> Replies {
+pub fn receive(
+    transport: Arc<Transport>,
+    parts: Streaming<SnapshotPart>,
+    find_group: impl FnOnce(GroupId) -> Option<Arc<Group>> + Send + 'static,
+) -> Replies {
     let (replies, stream) = mpsc::channel(2);
     spawn(async move {
-        let installed = accept(&host, parts, &replies).await;
+        let installed = accept(&transport, parts, find_group, &replies).await;
         let _ = replies.send(installed.map(|vote| SnapshotReply { vote: Some(vote) })).await;
     });
     ReceiverStream::new(stream)
@@ -35,19 +41,20 @@ async fn next(parts: &mut Streaming<SnapshotPart>) -> Option<Part> {
 }
 
 async fn accept(
-    host: &Host,
+    transport: &Transport,
     mut parts: Streaming<SnapshotPart>,
+    find_group: impl FnOnce(GroupId) -> Option<Arc<Group>>,
     replies: &mpsc::Sender<Reply>,
 ) -> Result<Vote, Status> {
     let Some(Part::Offer(offer)) = next(&mut parts).await else {
         return Err(Status::invalid_argument("the snapshot does not begin with an offer"));
     };
-    let _turn = tokio::select! {
-        turn = host.transport.copies.receiving.acquire() => turn,
+    let _permit = tokio::select! {
+        permit = transport.snapshots.receiving.acquire() => permit,
         () = replies.closed() => return Err(Status::cancelled("the offer was withdrawn")),
     };
     let absent = || Status::unavailable("no such group here");
-    let group = host.group(offer.group).ok_or_else(absent)?;
+    let group = find_group(offer.group).ok_or_else(absent)?;
     let instance = group.wake().await.ok_or_else(absent)?;
     let _ = replies.send(Ok(SnapshotReply::default())).await;
     let Some(Part::Header(header)) = next(&mut parts).await else {
@@ -65,11 +72,11 @@ async fn accept(
             Status::aborted(error.to_string())
         })?;
         let snapshot = openraft::Snapshot {
-            meta: Wired::from_wire(header.applied),
+            meta: WireForm::from_wire(header.applied),
             snapshot: SnapshotData::Staged(staged),
         };
         let installed =
-            instance.raft.install_full_snapshot(Wired::from_wire(header.vote), snapshot);
+            instance.raft.install_full_snapshot(WireForm::from_wire(header.vote), snapshot);
         installed.await.map_err(|error| Status::unavailable(error.to_string()))
     };
     let installed = installed.await;
@@ -89,7 +96,7 @@ fn stage(
     let is_cancelled = || replies.is_closed() || group.has_stopped();
     let mut chunks = std::iter::from_fn(|| match group.runtime.block_on(next(&mut parts)) {
         Some(Part::Chunk(chunk)) => {
-            let passed = group.transport.copies.received.pass(chunk.len(), is_cancelled);
+            let passed = pace(&group.transport.snapshots.received_bytes, chunk.len(), is_cancelled);
             checksum.update(&chunk);
             received_bytes += chunk.len() as u64;
             group.received_bytes.store(received_bytes, Ordering::Relaxed);
