@@ -13,13 +13,14 @@ use roost_proto::common::Limit;
 use roost_redis::Reply;
 use roost_redis::table::Command;
 use roost_runtime::clock::unix_time;
+use roost_runtime::rate::Pacer;
 use roost_runtime::time::Instant;
 use tokio::sync::Notify;
 
 use crate::buffers::Buffers;
 use crate::client::Client;
 use crate::hot_keys::HotKeys;
-use crate::quota::{Estimates, Pacer, Quota};
+use crate::quota::{Estimates, Quota};
 use crate::refusals::Refusals;
 use crate::traffic::Outcomes;
 use crate::turnstile::Turnstile;
@@ -38,9 +39,14 @@ const MONITORED_BYTES: usize = 4 << 10;
 /// and at least at this, without being charged.
 const MIN_ANSWERS_RU: u64 = 2500;
 
-/// A tenant's costly chores get one part in this many of a core.
-const CPU_PARTS: u32 = 10;
-const CHORE_GRACE: Duration = Duration::from_secs(1);
+/// Work that costs a tenant no request units gets one part in this many of a core.
+const CPU_PARTS: f64 = 10.0;
+
+/// Slows down work that costs the proxy time but no request units. Each connection pauses after its
+/// work, so one that does little gets its reply at once even while others flood.
+pub fn time_pacer(grace: Duration) -> Pacer {
+    Pacer::for_time(grace, Duration::from_secs(5))
+}
 
 #[derive(Default)]
 pub struct Lookups {
@@ -58,6 +64,7 @@ impl Lookups {
     }
 }
 
+#[derive(Default)]
 pub struct Activity {
     pub quota: Quota,
     pub estimates: Estimates,
@@ -65,7 +72,8 @@ pub struct Activity {
     pub turnstile: Turnstile,
     pub refusals: Refusals,
     pub hot_keys: HotKeys,
-    chores: Pacer,
+    work_pacer: Pacer,
+    pub refusal_pacer: Pacer,
     pub clients: Mutex<BTreeMap<i64, Arc<Client>>>,
     pub monitors: RwLock<Vec<Arc<Client>>>,
     pub connections: AtomicU64,
@@ -85,24 +93,9 @@ impl Activity {
     pub fn new(alarm: Arc<Notify>) -> Self {
         Self {
             quota: Quota::new(alarm),
-            estimates: Estimates::default(),
-            buffers: Buffers::default(),
-            turnstile: Turnstile::default(),
-            refusals: Refusals::default(),
-            hot_keys: HotKeys::default(),
-            chores: Pacer::default(),
-            clients: Mutex::default(),
-            monitors: RwLock::default(),
-            connections: AtomicU64::new(0),
-            commands: AtomicU64::new(0),
-            throttled: AtomicU64::new(0),
-            follower_reads: AtomicU64::new(0),
-            panics: AtomicU64::new(0),
-            proxy_cache: Lookups::default(),
-            node_cache: Lookups::default(),
-            outcomes: Outcomes::default(),
-            slow_log: Mutex::default(),
-            slow_entries: AtomicU64::new(0),
+            work_pacer: time_pacer(Duration::from_secs(1)),
+            refusal_pacer: time_pacer(Duration::from_millis(5)),
+            ..Self::default()
         }
     }
 
@@ -134,9 +127,9 @@ impl Activity {
         self.buffers.change(0, encoded.len());
         if !client.post(encoded) {
             self.buffers.change(encoded.len(), 0);
-            if !client.evicted.is_cancelled() {
+            if !client.close.requested.is_cancelled() {
                 self.refusals.count(Limit::Buffers, 1);
-                client.evicted.cancel();
+                client.close.requested.cancel();
             }
         } else if self.buffers.is_over() {
             self.close_worst_holders();
@@ -157,7 +150,7 @@ impl Activity {
         for client in self.buffers.worst(|| self.clients.lock().values().cloned().collect()) {
             tracing::warn!("closing {}: its tenant is over --max-buffered", client.address);
             self.refusals.count(Limit::Buffers, 1);
-            client.drop_now();
+            client.close.force();
         }
     }
 
@@ -166,16 +159,12 @@ impl Activity {
         let Some(cap_ru) = self.quota.cap_ru() else { return };
         let units = RequestUnits::for_read(size_bytes / commands, 0).as_f64() * commands as f64;
         let seconds = units / cap_ru.saturating_mul(2).max(MIN_ANSWERS_RU) as f64;
-        client.pause(self.chores.book(
-            Duration::from_secs_f64(seconds),
-            CHORE_GRACE,
-            Instant::now(),
-        ));
+        client.pause(self.work_pacer.book(seconds, Instant::now()));
     }
 
     /// Returns how long to pause after keeping a thread busy for `time`.
-    pub fn book_cpu(&self, time: Duration, now: Instant) -> Duration {
-        self.chores.book(time * CPU_PARTS, CHORE_GRACE, now)
+    pub fn book_cpu(&self, time: Duration) -> Duration {
+        self.work_pacer.book(time.as_secs_f64() * CPU_PARTS, Instant::now())
     }
 
     pub fn note_slow(&self, client: &Client, command: &Command, took: Duration) {

@@ -75,7 +75,7 @@ impl Buffers {
             }
             *last_search = Some(Instant::now());
         }
-        let staying = clients().into_iter().filter(|client| !client.dropped.is_cancelled());
+        let staying = clients().into_iter().filter(|client| !client.close.forced.is_cancelled());
         let mut holders: Vec<_> = staying.map(|client| (client.stuck_bytes(), client)).collect();
         holders.sort_unstable_by_key(|(bytes, _)| *bytes);
         let mut kept_bytes = 0;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use roost_redis::{Protocol, Reply};
 use roost_runtime::time::Instant;
 use tokio::sync::Notify;
-use tokio_util::sync::CancellationToken;
+use roost_net::CloseSignal;
 
 use crate::cache::OwnWrites;
 
@@ -17,13 +17,14 @@ use crate::cache::OwnWrites;
 const MAX_MAIL_BYTES: usize = 32 << 20;
 
 /// What CLIENT LIST shows.
+#[derive(Default)]
 pub struct Profile {
     pub name: Option<Bytes>,
     pub library: [String; 2],
     pub table: u8,
     pub protocol: Protocol,
-    pub last_command: &'static str,
-    pub last_active: Instant,
+    pub last_command: Option<&'static str>,
+    pub last_active: Option<Instant>,
     /// By kind.
     pub subscriptions: [usize; 3],
     pub queued: Option<usize>,
@@ -58,40 +59,19 @@ pub struct Client {
     cache_generation: AtomicU64,
     /// There is mail, or the client has been unblocked.
     pub news: Notify,
-    /// Ends the connection once its current command is answered.
-    pub evicted: CancellationToken,
-    /// It does not even wait for its replies to be read.
-    pub dropped: CancellationToken,
+    pub close: CloseSignal,
     /// Its credential has ended, so nothing more of what it has sent may run.
     is_revoked: AtomicBool,
 }
 
 impl Client {
-    pub fn new(
-        id: i64,
-        address: SocketAddr,
-        local_address: SocketAddr,
-        evicted: CancellationToken,
-    ) -> Self {
-        let profile = Profile {
-            name: None,
-            library: Default::default(),
-            table: 0,
-            protocol: Protocol::Resp2,
-            last_command: "NULL",
-            last_active: Instant::now(),
-            subscriptions: [0; 3],
-            queued: None,
-            is_monitor: false,
-            is_blocked: false,
-            unblock_with_error: None,
-        };
+    pub fn new(id: i64, address: SocketAddr, local: SocketAddr, close: CloseSignal) -> Self {
         Self {
             id,
             address,
-            local_address,
+            local_address: local,
             connected: Instant::now(),
-            profile: Mutex::new(profile),
+            profile: Mutex::default(),
             mail: Mutex::default(),
             stuck_bytes: AtomicUsize::new(0),
             pause_us: AtomicU64::new(0),
@@ -99,9 +79,8 @@ impl Client {
             own_writes: Mutex::default(),
             cache_generation: AtomicU64::new(0),
             news: Notify::new(),
-            dropped: CancellationToken::new(),
             is_revoked: AtomicBool::new(false),
-            evicted,
+            close,
         }
     }
 
@@ -121,14 +100,9 @@ impl Client {
         self.address.ip().to_canonical().is_loopback()
     }
 
-    pub fn drop_now(&self) {
-        self.dropped.cancel();
-        self.evicted.cancel();
-    }
-
     pub fn revoke(&self) {
         self.is_revoked.store(true, Ordering::Relaxed);
-        self.drop_now();
+        self.close.force();
     }
 
     pub fn is_revoked(&self) -> bool {
@@ -139,7 +113,7 @@ impl Client {
     /// once the client is evicted: nothing may follow a message that it has missed.
     pub fn post(&self, encoded: &Bytes) -> bool {
         let mut mail = self.mail.lock();
-        let has_room = mail.size_bytes <= MAX_MAIL_BYTES && !self.evicted.is_cancelled();
+        let has_room = mail.size_bytes <= MAX_MAIL_BYTES && !self.close.requested.is_cancelled();
         if has_room {
             mail.messages.push(encoded.clone());
             mail.size_bytes += encoded.len();

@@ -14,8 +14,7 @@ mod delivery;
 mod hot_keys;
 mod hub;
 mod ledger;
-mod listener;
-mod lobby;
+mod server;
 mod login;
 mod metrics;
 mod pass;
@@ -30,5 +29,5 @@ mod stages;
 mod traffic;
 mod turnstile;
 
-pub use listener::{Config, Proxy};
+pub use server::{Config, Proxy};
 pub use login::allow_logins_without_password;

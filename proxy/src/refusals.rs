@@ -12,20 +12,17 @@ use roost_redis::{Protocol, Reply};
 use roost_runtime::time::Instant;
 
 use crate::client::Client;
-use crate::quota::Pacer;
 use crate::routing::Tenant;
 
 // What refusing books in a tenant's timetable: some tens of times what it takes.
 const TIME_PER_BATCH: Duration = Duration::from_micros(200);
 const TIME_PER_COMMAND: Duration = Duration::from_micros(20);
 const TIME_PER_KIB: Duration = Duration::from_micros(10);
-const GRACE: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 pub struct Refusals {
     /// How many, and when the latest was.
     counts: Mutex<BTreeMap<Limit, (u64, Instant)>>,
-    pacer: Pacer,
 }
 
 impl Refusals {
@@ -64,7 +61,7 @@ impl Refusal {
         let time = TIME_PER_BATCH
             + TIME_PER_COMMAND * self.commands as u32
             + TIME_PER_KIB * (self.size_bytes >> 10) as u32;
-        let pause = activity.refusals.pacer.book(time, GRACE, Instant::now());
+        let pause = activity.refusal_pacer.book(time.as_secs_f64(), Instant::now());
         client.pause(pause);
         (self.error(tenant).to_bytes(Protocol::Resp2), pause)
     }

@@ -55,7 +55,7 @@ impl Holder {
         let mut clients = Vec::new();
         if tenant.activity.buffers.held_bytes() > 0 {
             let all = tenant.activity.clients.lock();
-            let staying = all.values().filter(|client| !client.dropped.is_cancelled());
+            let staying = all.values().filter(|client| !client.close.forced.is_cancelled());
             clients.extend(staying.map(|client| (client.own_stuck_bytes(), client.clone())));
         }
         clients.sort_unstable_by_key(|(bytes, _)| *bytes);
@@ -71,7 +71,7 @@ impl Holder {
             bytes >> 10
         );
         self.tenant.activity.refusals.count(Limit::Buffers, 1);
-        client.drop_now();
+        client.close.force();
         self.bytes -= bytes;
         bytes
     }

@@ -14,7 +14,7 @@ pub mod tls;
 
 use std::time::Duration;
 
-pub use accept::{Remote, WarningLimiter};
+pub use accept::{CloseSignal, Eviction, Listener, Remote, WarningLimiter};
 pub use directory::Directory;
 pub use http::serve_http;
 pub use link::{LinkError, Links};

@@ -161,7 +161,7 @@ impl<S> Connection<S> {
             tokio::select! {
                 grant = &mut granted => break grant,
                 sent = self.socket.send_some(false), if !self.socket.output.is_empty() => { sent?; }
-                () = self.session.client.dropped.cancelled() => {
+                () = self.session.client.close.forced.cancelled() => {
                     return Err(io::ErrorKind::ConnectionAborted.into());
                 }
             }
@@ -220,7 +220,7 @@ impl<S> Connection<S> {
             tokio::select! {
                 turn = &mut turn => self.turn = Some(turn),
                 () = buffers.relieved.notified() => {}
-                () = self.ending.cancelled() => break,
+                () = self.session.client.close.requested.cancelled() => break,
                 () = sleep(STALL) => {
                     let idle_since = *buffers.turn_idle_since.lock();
                     if idle_since.is_some_and(|since| since.elapsed() >= STALL) {
@@ -256,7 +256,7 @@ impl<S> Connection<S> {
             None => tokio::task::coop::consume_budget().await,
             Some(pause) => {
                 self.socket.send_what_fits()?;
-                Box::pin(self.ending.run_until_cancelled(sleep(pause))).await;
+                Box::pin(self.session.client.close.requested.run_until_cancelled(sleep(pause))).await;
             }
         }
         Ok(())

@@ -17,7 +17,6 @@ use roost_runtime::task::yield_now;
 use roost_runtime::time::{Instant, sleep_until};
 use roost_runtime::{failpoint, fatal};
 use tokio::sync::OwnedMutexGuard;
-use tokio_util::sync::CancellationToken;
 
 use self::backpressure::Overdraft;
 use crate::blocking::{Block, Waiter};
@@ -65,13 +64,10 @@ pub struct Connection<S> {
     turn: Option<OwnedMutexGuard<()>>,
     overdraft: Option<Overdraft>,
     alarm: Alarm,
-    /// The proxy is stopping, or the client has been evicted.
-    ending: CancellationToken,
 }
 
 impl<S: Stage> Connection<S> {
     pub fn new(socket: Socket, session: Session, stages: S) -> Self {
-        let ending = session.client.evicted.clone();
         Self {
             socket,
             session,
@@ -82,7 +78,6 @@ impl<S: Stage> Connection<S> {
             turn: None,
             overdraft: None,
             alarm: Alarm::default(),
-            ending,
         }
     }
 
@@ -109,8 +104,7 @@ impl<S: Stage> Connection<S> {
 
     async fn converse(&mut self) -> io::Result<()> {
         let client = self.session.client.clone();
-        let ending = self.ending.clone();
-        let mut ended = std::pin::pin!(ending.cancelled());
+        let mut ended = std::pin::pin!(client.close.requested.cancelled());
         loop {
             let is_large = self.input_bytes() >= STEP_BYTES;
             let (items, boundary) = self.gather();
@@ -270,7 +264,7 @@ impl<S: Stage> Connection<S> {
                 loop {
                     tokio::select! {
                         biased;
-                        () = self.ending.cancelled() => return Err(io::ErrorKind::ConnectionAborted.into()),
+                        () = client.close.requested.cancelled() => return Err(io::ErrorKind::ConnectionAborted.into()),
                         exchanged = self.socket.exchange() => exchanged?,
                         () = &mut woken => break,
                         Some(()) = &mut timed_out => return Ok(block.timeout_reply),

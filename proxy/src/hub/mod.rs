@@ -69,8 +69,8 @@ impl State {
     /// Any partition can publish to any channel, so a gap in one concerns them all.
     fn disconnect_subscribers(&self, reason: &str) {
         let clients = self.subscribers.iter().flat_map(HashMap::values).flat_map(BTreeMap::values);
-        let connected = clients.filter(|client| !client.evicted.is_cancelled());
-        let count = connected.inspect(|client| client.evicted.cancel()).count();
+        let connected = clients.filter(|client| !client.close.requested.is_cancelled());
+        let count = connected.inspect(|client| client.close.requested.cancel()).count();
         if count > 0 {
             tracing::warn!("closing {count} subscribers, which may have missed messages: {reason}");
         }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use roost_proto::node::Published;
 use roost_redis::{Protocol, Reply, Subscription, glob};
 use roost_runtime::task::yield_now;
-use roost_runtime::time::{Instant, sleep};
+use roost_runtime::time::sleep;
 
 use super::Hub;
 use crate::client::push;
@@ -37,8 +37,7 @@ impl Hub {
                 }
                 let spent = MAX_MATCH_STEPS - steps_left;
                 if spent > ORDINARY_MATCH_STEPS {
-                    let time = TIME_PER_STEP * spent as u32;
-                    let pause = self.activity.book_cpu(time, Instant::now());
+                    let pause = self.activity.book_cpu(TIME_PER_STEP * spent as u32);
                     if !pause.is_zero() {
                         sleep(pause).await;
                     }

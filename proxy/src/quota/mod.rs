@@ -2,7 +2,6 @@
 
 mod demand;
 mod estimates;
-mod pacer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,7 +10,6 @@ use std::time::Duration;
 use demand::Demand;
 pub use demand::Rates;
 pub use estimates::Estimates;
-pub use pacer::Pacer;
 use parking_lot::Mutex;
 use roost_proto::RequestUnits;
 use roost_proto::meta::Share;

@@ -99,7 +99,7 @@ impl Tenant {
         for client in self.activity.clients.lock().values() {
             let profile = client.profile.lock();
             if profile.is_blocked || profile.is_monitor || profile.subscriptions != [0; 3] {
-                client.evicted.cancel();
+                client.close.requested.cancel();
             }
         }
     }

@@ -73,7 +73,7 @@ impl Session {
             }
             ("kill", [address]) => {
                 let found = select(everyone(), &["addr".into(), address.clone()], tenant)?;
-                found.first().ok_or(Reply::error("ERR No such client"))?.evicted.cancel();
+                found.first().ok_or(Reply::error("ERR No such client"))?.close.requested.cancel();
                 Reply::OK
             }
             ("kill", filters) => {
@@ -84,7 +84,7 @@ impl Session {
                 {
                     found.retain(|client| client.id != self.client.id);
                 }
-                found.iter().for_each(|client| client.evicted.cancel());
+                found.iter().for_each(|client| client.close.requested.cancel());
                 Reply::count(found.len())
             }
             ("unblock", [id, how @ ..]) if how.len() <= 1 => unblock(tenant, id, how.first())?,
@@ -177,11 +177,11 @@ fn describe(client: &Client, tenant: &Tenant) -> String {
         client.local_address,
         String::from_utf8_lossy(profile.name.as_deref().unwrap_or_default()),
         client.connected.elapsed().as_secs(),
-        profile.last_active.elapsed().as_secs(),
+        profile.last_active.unwrap_or(client.connected).elapsed().as_secs(),
         if flags.is_empty() { "N" } else { &flags },
         profile.table,
         profile.queued.map_or(-1, |queued| queued as i64),
-        profile.last_command,
+        profile.last_command.unwrap_or("NULL"),
         tenant.intent.name,
         if profile.protocol == Protocol::Resp3 { 3 } else { 2 },
         profile.library[0],

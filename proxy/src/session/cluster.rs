@@ -3,15 +3,16 @@
 //! Any proxy serves any key, so the slot map is only advice. Usually it names this proxy alone. With
 //! proxy groups it gives each group a range of slots, so that the group's caches hold only those.
 
+use std::net::IpAddr;
+
 use bytes::Bytes;
 use roost_proto::cluster::Member;
 use roost_redis::Reply;
 use roost_redis::slot::{MAX_PARTITIONS, SLOT_COUNT, Slot, SlotRange};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Answer, fields};
+use super::{Answer, Shared, fields};
 use crate::client::Client;
-use crate::listener::{Shared, host_and_port};
 use crate::routing::Tenant;
 
 /// A proxy, as one client is told of it.
@@ -96,6 +97,14 @@ pub fn command(
         }
         _ => Reply::OK,
     })
+}
+
+/// Where clients reach a proxy. An empty host tells cluster clients to keep the one they used.
+pub fn host_and_port(proxy: &Member) -> (&str, u16) {
+    let (host, port) = proxy.address.rsplit_once(':').unwrap_or_default();
+    let host = host.trim_matches(['[', ']']);
+    let is_wildcard = host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified());
+    (if is_wildcard { "" } else { host }, port.parse().unwrap_or(0))
 }
 
 fn id(proxy: &Member) -> String {

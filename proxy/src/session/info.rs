@@ -8,9 +8,9 @@ use roost_proto::RequestUnits;
 use roost_redis::table::Command;
 use roost_redis::{Reply, frame, integer};
 
+use super::cluster::host_and_port;
 use super::config::eviction_policy;
 use super::{Answer, REDIS_VERSION, SYNTAX_ERROR, Session, is_word};
-use crate::listener::host_and_port;
 use crate::routing::Tenant;
 use crate::stages::{Item, Stage};
 

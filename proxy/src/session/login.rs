@@ -9,11 +9,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use roost_proto::DEFAULT_TENANT;
 use roost_redis::{Protocol, Reply, integer};
-use roost_runtime::time::sleep;
+use roost_runtime::time::{Instant, sleep};
 
 use super::clients::client_name;
 use super::{Answer, REDIS_VERSION, SYNTAX_ERROR, Session, fields, is_word, quoting};
-use crate::lobby::Standing;
 use crate::login::{Verdict, is_password_required};
 use crate::pass::Pass;
 use crate::routing::Tenant;
@@ -24,16 +23,23 @@ const BUSY: &str = "TRYAGAIN too many wrong passwords are being tried, so this o
 
 /// Every wrong password takes at least this long, so that remembering does not speed up guessing.
 const REFUSAL_DELAY: Duration = Duration::from_millis(100);
+const SECONDS_PER_FAILURE: f64 = 0.001;
 
 impl Session {
-    /// The tenant that a client is in without logging in.
-    pub(super) fn anonymous_login(&self) -> Option<(Arc<Tenant>, Arc<Pass>)> {
-        let default = self.shared.routing.tenant_named(DEFAULT_TENANT.as_bytes())?;
-        self.open_pass(&default).filter(|_| !self.has_tried_login).map(|pass| (default, pass))
+    /// Enters the tenant `default`, if it is open to this client.
+    pub(super) fn enter_anonymously(&mut self) {
+        self.turned_away = None;
+        if !self.has_tried_login
+            && let Some(default) = self.shared.routing.tenant_named(DEFAULT_TENANT.as_bytes())
+            && let Some(pass) = self.open_pass(&default)
+        {
+            self.turned_away = self.enter(default, pass).err();
+        }
     }
 
     fn open_pass(&self, tenant: &Tenant) -> Option<Arc<Pass>> {
-        tenant.login.open_pass().filter(|_| self.client.is_local() && !is_password_required())
+        let is_allowed = self.client.is_local() && !is_password_required();
+        if is_allowed { tenant.login.open_pass() } else { None }
     }
 
     /// AUTH [user] password
@@ -53,7 +59,7 @@ impl Session {
             // A subscriber that stayed connected would miss its messages unawares.
             self.has_quit |= self.gets_mail();
             self.leave();
-            self.shared.lobby.enter(&self.client, Standing::Spent);
+            self.remote.demote();
         }
     }
 
@@ -68,9 +74,9 @@ impl Session {
             }
         }
         self.log_out();
-        self.shared.lobby.enter(&self.client, Standing::Spent);
-        let delay = REFUSAL_DELAY + self.shared.lobby.book_failure();
-        self.client.dropped.run_until_cancelled(sleep(delay)).await;
+        self.remote.demote();
+        let delay = REFUSAL_DELAY + self.shared.failed_logins.book(SECONDS_PER_FAILURE, Instant::now());
+        self.client.close.forced.run_until_cancelled(sleep(delay)).await;
         Err(Reply::error(WRONG_PASSWORD))
     }
 
@@ -79,7 +85,7 @@ impl Session {
         if password.is_empty() {
             return self.open_pass(tenant).map_or(Verdict::Wrong, Verdict::Right);
         }
-        let verdict = self.client.dropped.run_until_cancelled(tenant.login.verify(password));
+        let verdict = self.client.close.forced.run_until_cancelled(tenant.login.verify(password));
         verdict.await.unwrap_or(Verdict::Busy)
     }
 

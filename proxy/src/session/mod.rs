@@ -11,24 +11,29 @@ mod seat;
 mod subscriptions;
 mod transaction;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use roost_net::Remote;
+use roost_net::tls::Acceptor;
+use roost_proto::cluster::Member;
+use roost_runtime::rate::Pacer;
 use roost_redis::limits::{MAX_QUERY_BYTES, TABLES};
 use roost_redis::table::{Access, Command, quotable, wrong_arity};
 use roost_redis::{Protocol, REDIS_VERSION, Reply, integer};
 use roost_runtime::clock::unix_time;
 use roost_runtime::task::yield_now;
 use roost_runtime::time::Instant;
-use roost_tenancy::memory::Grant;
+use roost_tenancy::memory::{Grant, MemoryBudget};
 
 use crate::activity::MAX_MONITORS;
 use crate::blocking::{Block, Waiter};
 use crate::client::Client;
-use crate::listener::Shared;
-use crate::lobby::Standing;
+use crate::cache::Budget;
+use crate::reporter::Reporter;
 use crate::pass::Pass;
-use crate::routing::Tenant;
+use crate::routing::{Courier, Routing, Tenant};
 use crate::stages::{Batch, Item, Stage, logged_out};
 
 /// The families whose work grows with the tenant's clients or partitions, or with the command table.
@@ -41,8 +46,34 @@ const NOT_AN_INTEGER: Reply =
 
 type Answer<T = Reply> = Result<T, Reply>;
 
+/// What every connection can reach.
+pub struct Shared {
+    pub routing: Arc<Routing>,
+    pub courier: Arc<Courier>,
+    pub reporter: Arc<Reporter>,
+    pub unauthenticated_commands: Pacer,
+    /// Spreads out the replies to wrong passwords. Sent together, they would be retried together.
+    pub failed_logins: Pacer,
+    pub cache_budget: Arc<Budget>,
+    pub memory: Arc<MemoryBudget>,
+    pub me: Member,
+    pub max_clients: usize,
+    pub started: Instant,
+    pub tls: Option<Acceptor>,
+}
+
+impl Shared {
+    /// By default one tenant leaves a fifth of the connections to the others.
+    pub fn max_connections(&self, tenant: &Tenant) -> usize {
+        let default = self.max_clients - self.max_clients / 5;
+        let limit = tenant.intent.settings.max_connections.map_or(default, |limit| limit as usize);
+        limit.min(self.max_clients)
+    }
+}
+
 pub struct Session {
-    shared: Arc<Shared>,
+    pub shared: Arc<Shared>,
+    pub remote: Remote,
     pub client: Arc<Client>,
     /// As it was at login. Only what outlives changes to the tenant may be read from it.
     login: Option<Arc<Tenant>>,
@@ -66,11 +97,13 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(shared: Arc<Shared>, client: Arc<Client>) -> Self {
+    pub fn new(shared: Arc<Shared>, remote: Remote, local_address: SocketAddr) -> Self {
+        let client = Client::new(remote.id, remote.address, local_address, remote.close.clone());
         let mut session = Self {
             held: shared.memory.empty_grant(),
             shared,
-            client,
+            remote,
+            client: Arc::new(client),
             login: None,
             pass: None,
             turned_away: None,
@@ -84,7 +117,7 @@ impl Session {
             is_monitor: false,
             has_quit: false,
         };
-        session.enter_anonymously(Standing::Hopeful);
+        session.enter_anonymously();
         session
     }
 
@@ -144,13 +177,13 @@ impl Session {
         if let Some(tenant) = &self.login {
             tenant.activity.note(&self.client, self.table, [&command].into_iter(), self.arrived);
         }
-        self.client.profile.lock().last_command = name;
+        self.client.profile.lock().last_command = Some(name);
         let reply = self.dispatch(command, stages).await;
         let reply = reply.unwrap_or_else(|error| error.to_bytes(self.protocol));
         self.update_profile();
         // The tenant was deleted before the profile showed that this connection waits for mail.
         if self.gets_mail() && self.tenant().is_err() {
-            self.client.evicted.cancel();
+            self.client.close.requested.cancel();
         }
         self.pace(request_bytes + reply.len());
         reply
@@ -163,7 +196,7 @@ impl Session {
         profile.is_monitor = self.is_monitor;
         profile.subscriptions = self.subscriptions.counts();
         profile.queued = self.queue.as_ref().map(transaction::Queue::len);
-        profile.last_active = self.arrived;
+        profile.last_active = Some(self.arrived);
     }
 
     async fn dispatch(&mut self, command: Command, stages: &impl Stage) -> Answer<Bytes> {
@@ -176,10 +209,15 @@ impl Session {
                 Reply::OK
             }
             "reset" => {
-                // With a new grace each time, one tenant could keep the lobby full.
-                self.enter_anonymously(Standing::Spent);
-                (self.table, self.protocol, self.client.profile.lock().name) =
-                    (0, Protocol::Resp2, None);
+                self.leave();
+                self.enter_anonymously();
+                if self.login.is_none() {
+                    // With a new grace period each time, one tenant could keep new clients out.
+                    self.remote.demote();
+                }
+                self.table = 0;
+                self.protocol = Protocol::Resp2;
+                self.client.profile.lock().name = None;
                 Reply::Status("RESET")
             }
             _ if self.is_only_listening() && name != "ping" && !name.ends_with("subscribe") => {
@@ -220,7 +258,7 @@ impl Session {
             return self.compose(tenant, command, stages).await;
         }
         let (reply, busy) = Box::pin(seat::timed(self.compose(tenant, command, stages))).await;
-        self.client.pause(tenant.activity.book_cpu(busy, Instant::now()));
+        self.client.pause(tenant.activity.book_cpu(busy));
         yield_now().await;
         reply
     }

@@ -14,10 +14,12 @@ use roost_tenancy::memory::MemoryBudget;
 use super::{Answer, Session};
 use crate::activity::Activity;
 use crate::buffers::STEP_BYTES;
-use crate::lobby::Standing;
 use crate::pass::Pass;
 use crate::refusals::Refusal;
 use crate::routing::Tenant;
+
+/// What a command before login books with its pacer.
+const SECONDS_PER_COMMAND: f64 = 100e-6;
 
 impl Session {
     /// Changes nothing if the tenant has no seat left.
@@ -54,20 +56,10 @@ impl Session {
         }
         activity.connections.fetch_add(1, Ordering::Relaxed);
         self.leave();
-        self.shared.lobby.leave(&self.client);
+        self.remote.admit();
         self.login = Some(tenant);
         self.turned_away = None;
         Ok(())
-    }
-
-    /// Starts over as a new connection would. `standing` is for the lobby, if it lands there.
-    pub(super) fn enter_anonymously(&mut self, standing: Standing) {
-        self.leave();
-        self.turned_away =
-            self.anonymous_login().and_then(|(tenant, pass)| self.enter(tenant, pass).err());
-        if self.login.is_none() {
-            self.shared.lobby.enter(&self.client, standing);
-        }
     }
 
     /// Gives up all but its seat and its unsent replies.
@@ -147,7 +139,10 @@ impl Session {
     /// After a command that the proxy answered by itself.
     pub fn pace(&self, size_bytes: usize) {
         match &self.login {
-            None => self.shared.lobby.pace_command(&self.client),
+            None => {
+                let pacer = &self.shared.unauthenticated_commands;
+                self.client.pause(pacer.book(SECONDS_PER_COMMAND, Instant::now()));
+            }
             Some(tenant) => tenant.activity.pace_answers(&self.client, 1, size_bytes),
         }
     }
@@ -156,7 +151,7 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.leave();
-        self.shared.lobby.enter(&self.client, Standing::Spent);
+        self.remote.demote();
     }
 }
 

@@ -225,7 +225,7 @@ impl Session {
                 local_bytes += reply.len();
                 replies.push(reply);
                 if let Some(pause) = self.client.take_pause() {
-                    self.client.evicted.run_until_cancelled(sleep(pause)).await;
+                    self.client.close.requested.run_until_cancelled(sleep(pause)).await;
                 }
             }
         }

@@ -67,7 +67,6 @@ impl Socket {
         tls: Option<&Acceptor>,
         dropped: CancellationToken,
     ) -> io::Result<Self> {
-        let _ = tcp.set_nodelay(true);
         let _ = socket2::SockRef::from(&tcp)
             .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE));
         let stream = match tls {

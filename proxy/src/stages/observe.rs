@@ -36,10 +36,9 @@ pub fn begin(batch: &mut Batch) -> Option<Command> {
     // An internal command comes alone.
     let first = commands.clone().next().filter(|first| !first.is_internal())?;
     tenant.activity.note(&batch.client, batch.table, commands.clone(), started);
-    let name = commands.next_back().map_or("", |last| last.spec.name);
     let mut profile = batch.client.profile.lock();
-    profile.last_command = name;
-    profile.last_active = started;
+    profile.last_command = commands.next_back().map(|last| last.spec.name);
+    profile.last_active = Some(started);
     Some(first.clone())
 }
 

@@ -59,7 +59,7 @@ async fn run_slice(inner: &impl Stage, tenant: &Tenant, batch: &mut Batch) {
         is_late = now >= deadline;
     }
     let estimates = Estimates { tenant, table, items: batch.items[first..end].iter() };
-    let admitted = quota.admit(estimates, deadline, &batch.client.evicted).await;
+    let admitted = quota.admit(estimates, deadline, &batch.client.close.requested).await;
     batch.waits.quota_us += micros(asked.elapsed());
     drop(batch.trace.and_then(|parent| Span::child(parent, "quota", asked)));
     let slice = match admitted {

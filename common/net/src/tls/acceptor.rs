@@ -61,7 +61,6 @@ pub(super) async fn handshake(
     let complain = |reason: &str| {
         warnings.warn(format_args!("no TLS with {from} on port {port}: {reason}"));
     };
-    let _ = stream.set_nodelay(true);
     let attempt = async {
         let mut first = [0];
         // A probe that only connects is not worth a line in the log.
