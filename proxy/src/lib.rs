@@ -1,33 +1,25 @@
-//! The proxy: Redis connections in, batches to partitions out.
+//! The proxy: Redis connections in, batches to partitions out. It keeps no data.
 //!
-//! It keeps no data. What a connection has pipelined goes through the [`stages`] as one batch.
+//! [`server`] starts a [`connection`] for each client. What the client has pipelined goes through
+//! the [`stages`] as one batch, and [`routing`] gets that to the partitions' leaders. Commands about
+//! the connection or the server are answered by its [`session`].
 
 #![cfg_attr(not(test), deny(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod activity;
-mod blocking;
-mod buffers;
+mod auth;
 mod cache;
 mod client;
 mod connection;
-mod delivery;
-mod hot_keys;
-mod hub;
-mod ledger;
-mod server;
-mod login;
+mod memory_limit;
 mod metrics;
-mod pass;
 mod quota;
-mod refusals;
 mod reporter;
 mod routing;
+mod server;
 mod session;
-mod shortage;
 mod socket;
 mod stages;
-mod traffic;
-mod turnstile;
 
+pub use auth::allow_logins_without_password;
 pub use server::{Config, Proxy};
-pub use login::allow_logins_without_password;

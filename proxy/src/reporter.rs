@@ -8,7 +8,6 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use roost_member::agent::Agent;
 use roost_proto::TenantId;
-use roost_proto::cluster::ClusterMap;
 use roost_proto::meta::TenantReport;
 use roost_runtime::task::spawn;
 use roost_runtime::time::{Instant, sleep};
@@ -22,28 +21,34 @@ const AFTERGLOW: Duration = Duration::from_secs(10);
 /// From an alarm to its report. It bounds their rate, and gives the demand time to show.
 const ALARM_DELAY: Duration = Duration::from_millis(100);
 
+#[derive(Clone)]
 struct Active {
     activity: Arc<Activity>,
-    last_seen: Instant,
-    /// Its commands and their time, and when those last rose. An idle connection reports no traffic.
-    progress: ([u64; 2], Instant),
+    connections: u32,
+    last_connected: Instant,
+    /// How many commands it has had, and their total latency. An idle connection changes neither.
+    totals: [u64; 2],
+    last_traffic: Instant,
 }
 
 impl Active {
-    fn has_recent_traffic(&mut self, now: Instant) -> bool {
-        let Activity { commands, outcomes, .. } = &*self.activity;
-        let progress = [commands.load(Ordering::Relaxed), outcomes.latency.sum_us()];
-        if progress != self.progress.0 {
-            self.progress = (progress, now);
+    fn update(&mut self, now: Instant) {
+        let Activity { clients, commands, outcomes, .. } = &*self.activity;
+        self.connections = clients.lock().len() as u32;
+        if self.connections > 0 {
+            self.last_connected = now;
         }
-        now - self.progress.1 < AFTERGLOW
+        let totals = [commands.load(Ordering::Relaxed), outcomes.latency.sum_us()];
+        if std::mem::replace(&mut self.totals, totals) != totals {
+            self.last_traffic = now;
+        }
     }
 }
 
 /// Knows only the tenants that have lately had a connection, so the others cost nothing.
 pub struct Reporter {
     active: Mutex<HashMap<TenantId, Active>>,
-    agent: Arc<Agent>,
+    pub agent: Arc<Agent>,
 }
 
 impl Reporter {
@@ -73,18 +78,15 @@ impl Reporter {
         reporter
     }
 
-    pub fn map(&self) -> Arc<ClusterMap> {
-        self.agent.map()
-    }
-
     /// A client has come to the tenant.
     pub fn wake(&self, tenant: &Tenant) {
         let activity = tenant.activity.clone();
-        let last_seen = Instant::now();
-        let active = Active { activity, last_seen, progress: (Default::default(), last_seen) };
+        let now = Instant::now();
+        let totals = [0; 2];
+        let active = Active { activity, connections: 0, last_connected: now, totals, last_traffic: now };
         if self.active.lock().insert(tenant.id, active).is_none() {
             // Rates count from here.
-            tenant.activity.quota.rates(last_seen);
+            tenant.activity.quota.rates(now);
         }
     }
 
@@ -92,19 +94,11 @@ impl Reporter {
         let now = Instant::now();
         let mut active = Vec::new();
         self.active.lock().retain(|&tenant, entry| {
-            let connections = entry.activity.clients.lock().len() as u32;
-            if connections > 0 {
-                entry.last_seen = now;
-            }
-            active.push((
-                tenant,
-                entry.activity.clone(),
-                connections,
-                entry.has_recent_traffic(now),
-            ));
-            now - entry.last_seen < AFTERGLOW
+            entry.update(now);
+            active.push((tenant, entry.clone()));
+            now - entry.last_connected < AFTERGLOW
         });
-        let report = |(tenant, activity, connections, has_traffic): (_, Arc<Activity>, _, bool)| {
+        let report = |(tenant, Active { activity, connections, last_traffic, .. })| {
             let rates = activity.quota.rates(now);
             TenantReport {
                 tenant,
@@ -112,9 +106,9 @@ impl Reporter {
                 demand_rate: rates.demand,
                 connections,
                 buffered_bytes: activity.buffers.held_bytes() as u64,
-                refusals: activity.refusals.report(now),
+                refusals: activity.refusals(now),
                 hot_keys: activity.hot_keys.top(now),
-                traffic: has_traffic.then(|| activity.traffic()),
+                traffic: (now - last_traffic < AFTERGLOW).then(|| activity.traffic()),
                 ..TenantReport::default()
             }
         };

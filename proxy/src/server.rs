@@ -89,7 +89,7 @@ impl Proxy {
             tls: config.tls,
         });
         spawn(shared.cache_budget.clone().keep());
-        spawn(crate::shortage::relieve(shared.memory.clone(), shared.routing.clone()));
+        spawn(crate::memory_limit::enforce(shared.memory.clone(), shared.routing.clone()));
 
         let listener = Listener::new(tcp, (max_clients / 10).max(2), Eviction::Oldest);
         listener.limit_login_time(Duration::from_secs(MAX_LOGIN_SECONDS));

@@ -26,7 +26,8 @@ const TO_PLAIN_TEXT: &[u8] = b"HTTP/1.1 400 Bad Request\r\n\
 /// For as long as the process lives. Each request carries its [`Remote`] as an extension.
 pub fn serve_http(listener: TcpListener, tls: Option<Acceptor>, router: Router) {
     spawn(accept_all(listener, move |stream, remote| {
-        let (tls, router) = (tls.clone(), router.clone());
+        let tls = tls.clone();
+        let router = router.clone();
         async move {
             let Some(tls) = tls else { return converse(stream, remote, router).await };
             if let Ok(stream) = tls.accept(stream, TO_PLAIN_TEXT).await {

@@ -31,6 +31,7 @@ struct Member {
     last_used: Instant,
 }
 
+#[derive(Default)]
 pub struct Budget {
     total_bytes: u64,
     members: Mutex<Vec<Member>>,
@@ -39,7 +40,7 @@ pub struct Budget {
 
 impl Budget {
     pub fn new(total_bytes: usize) -> Self {
-        Self { total_bytes: total_bytes as u64, members: Mutex::default(), joined: Notify::new() }
+        Self { total_bytes: total_bytes as u64, ..Self::default() }
     }
 
     pub(super) fn entries_of(&self, cache: &Arc<Cache>) -> Arc<Entries> {

@@ -4,7 +4,7 @@
 //! served only within the TTL of that, and only to a connection that has not written its keys since.
 
 mod budget;
-mod flights;
+mod pending;
 mod own_writes;
 
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use std::time::Duration;
 
 pub use budget::Budget;
 use bytes::Bytes;
-pub use flights::{Flight, Flights};
+pub use pending::{Flight, Flights};
 pub use own_writes::{OwnWrites, Written};
 use parking_lot::{Mutex, RwLock};
 use roost_proto::cluster::Settings;
@@ -100,8 +100,10 @@ impl Cache {
     pub fn for_tenant(settings: &Settings, old: Option<&Arc<Self>>) -> Option<Arc<Self>> {
         static GENERATIONS: AtomicU64 = AtomicU64::new(1);
         let is_bypassed = settings.bypass_cache;
-        let ttl_ms = settings.cache_ttl_ms.filter(|_| !is_bypassed || settings.follower_reads)?;
-        let ttl = Duration::from_millis(ttl_ms.min(u32::MAX.into()));
+        if is_bypassed && !settings.follower_reads {
+            return None;
+        }
+        let ttl = Duration::from_millis(settings.cache_ttl_ms?.min(u32::MAX.into()));
         let kept = old.filter(|old| old.ttl == ttl && old.is_bypassed == is_bypassed);
         Some(kept.cloned().unwrap_or_else(|| {
             Arc::new(Self {

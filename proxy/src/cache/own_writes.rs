@@ -1,7 +1,7 @@
 //! When one connection last wrote each key, so that it reads nothing older.
 //!
 //! A write counts from when it is answered. After a TIMEOUT it may run later still, but not after
-//! any later read from this proxy to its leader: see [`crate::ledger`].
+//! any later read from this proxy to its leader: see `routing/request_tracker.rs`.
 
 use std::collections::HashMap;
 use std::time::Duration;

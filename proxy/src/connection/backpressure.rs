@@ -12,10 +12,9 @@ use roost_runtime::time::{Instant, sleep, timeout};
 use roost_tenancy::memory::{Grant, Lease, MemoryBudget};
 
 use super::Connection;
-use crate::buffers::{STALL, STEP_BYTES};
+use crate::activity::{BULK_BYTES, STALL, STEP_BYTES};
 use crate::routing::Tenant;
 use crate::socket::STALL_TIMEOUT;
-use crate::turnstile::BULK_BYTES;
 
 /// A client that has taken no reply for this long is taken to be still sending.
 const READ_AHEAD_DELAY: Duration = Duration::from_millis(50);
@@ -64,14 +63,6 @@ impl<S> Connection<S> {
     fn waiting_bytes(&self) -> usize {
         let input_bytes = self.input_bytes() + self.socket.read_ahead_bytes();
         input_bytes + self.blocked_bytes + self.socket.output.len()
-    }
-
-    /// A blocked client cannot be pushed back, or its leaving would go unnoticed.
-    pub(super) fn account_while_blocked(&mut self) {
-        self.account();
-        if self.input_bytes() + self.blocked_bytes >= STEP_BYTES {
-            self.session.over_buffer_limit().inspect(|over| over.close_worst_holders());
-        }
     }
 
     /// Only what has come, so announcing a long argument takes nothing from other connections.
@@ -177,7 +168,7 @@ impl<S> Connection<S> {
         let queued_bytes = self.session.queued_bytes();
         self.expect_to_fit(self.input_bytes().max(self.parser.announced_bytes()) + queued_bytes)?;
         if self.input_bytes() + queued_bytes < STEP_BYTES {
-            (self.turn, self.overdraft) = (None, None);
+            self.release_permits();
             return Ok(());
         }
         self.account();
@@ -191,12 +182,18 @@ impl<S> Connection<S> {
         Ok(())
     }
 
+    /// Lets another connection go beyond the tenant's limit, and beyond the proxy's.
+    pub(super) fn release_permits(&mut self) {
+        self.turn = None;
+        self.overdraft = None;
+    }
+
     fn expect_to_fit(&mut self, request_bytes: usize) -> io::Result<()> {
         if request_bytes >= STEP_BYTES
             && let Some(activity) = self.session.activity()
             && request_bytes > activity.buffers.limit_bytes()
         {
-            activity.refusals.count(Limit::Buffers, 1);
+            activity.count_refusals(Limit::Buffers, 1);
             let error = format!(
                 "-ERR the request is larger than the tenant's limit of {} buffered bytes, and was \
                  not executed. Send less at once, or ask your operator to raise --max-buffered\r\n",
@@ -235,7 +232,7 @@ impl<S> Connection<S> {
 
     /// Tells those who wait for its turn whether it is the client that keeps them waiting.
     pub(super) fn note_turn(&self, idle_since: Option<Instant>) {
-        if let Some(activity) = self.turn.as_ref().and_then(|_| self.session.over_buffer_limit()) {
+        if self.turn.is_some() && let Some(activity) = self.session.over_buffer_limit() {
             *activity.buffers.turn_idle_since.lock() = idle_since;
         }
     }
@@ -244,9 +241,9 @@ impl<S> Connection<S> {
     /// keeps each step's code in the CPU's cache.
     pub(super) async fn yield_point(&mut self) {
         let bytes = self.socket.input.len();
-        match self.session.activity().filter(|_| bytes >= BULK_BYTES) {
-            Some(activity) => Box::pin(activity.turnstile.pass(bytes)).await,
-            None => yield_now().await,
+        match self.session.activity() {
+            Some(it) if bytes >= BULK_BYTES => Box::pin(it.turnstile.pass(bytes)).await,
+            _ => yield_now().await,
         }
     }
 

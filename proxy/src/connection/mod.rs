@@ -4,24 +4,21 @@
 //! flight to any partition, and its commands take effect in the order sent.
 
 mod backpressure;
+mod blocking;
 
 use std::io;
 
 use bytes::Bytes;
-use futures_util::future::OptionFuture;
 use roost_redis::Reply;
-use roost_redis::limits::{MAX_BLOCKED_COMMAND_BYTES, MAX_BLOCKED_INPUT_BYTES};
 use roost_redis::request::RequestParser;
 use roost_redis::table::Command;
 use roost_runtime::task::yield_now;
-use roost_runtime::time::{Instant, sleep_until};
 use roost_runtime::{failpoint, fatal};
 use tokio::sync::OwnedMutexGuard;
 
 use self::backpressure::Overdraft;
-use crate::blocking::{Block, Waiter};
-use crate::buffers::STEP_BYTES;
-use crate::delivery::Alarm;
+use crate::activity::STEP_BYTES;
+use crate::routing::Alarm;
 use crate::session::Session;
 use crate::socket::Socket;
 use crate::stages::{Item, Stage};
@@ -84,16 +81,16 @@ impl<S: Stage> Connection<S> {
     pub async fn serve(mut self) {
         // An I/O error means that the client is gone, or has at least stopped sending.
         if let Err(panic) = fatal::contain_async(self.converse()).await {
-            tracing::error!(
-                "closing {} after an internal error: {panic}",
-                self.session.client.address
-            );
+            let address = self.session.client.address;
+            tracing::error!("closing {address} after an internal error: {panic}");
             self.session.activity().inspect(|activity| activity.note_panic());
             self.socket.output.push(Bytes::from_static(PANICKED));
         }
         self.session.wind_down();
         self.socket.discard_input();
-        (self.parser, self.running_bytes, self.turn, self.overdraft) = Default::default();
+        self.parser = RequestParser::default();
+        self.running_bytes = 0;
+        self.release_permits();
         self.account();
         let flushed = self.socket.flush().await;
         drop(self.session);
@@ -231,79 +228,5 @@ impl<S: Stage> Connection<S> {
         }
         self.alarm = batch.alarm;
         Ok(())
-    }
-
-    async fn wait(&mut self, block: Block, started: Instant) -> io::Result<Bytes> {
-        let client = self.session.client.clone();
-        let size_bytes = block.command.size_bytes();
-        if size_bytes > MAX_BLOCKED_COMMAND_BYTES {
-            return Ok("-ERR the command is too large to block; name fewer keys\r\n".into());
-        }
-        let waiter = self.session.waiter(&block, started);
-        (self.turn, self.overdraft) = (None, None);
-        self.running_bytes = 0;
-        self.blocked_bytes = size_bytes;
-        self.account_while_blocked();
-        client.profile.lock().is_blocked = true;
-        let reply = self.wait_as(waiter, block).await;
-        self.blocked_bytes = 0;
-        // What came behind it has not waited for the quota.
-        self.session.note_arrival();
-        let mut profile = client.profile.lock();
-        profile.is_blocked = false;
-        profile.unblock_with_error = None;
-        reply
-    }
-
-    async fn wait_as(&mut self, mut waiter: Waiter, block: Block) -> io::Result<Bytes> {
-        let client = self.session.client.clone();
-        let mut timed_out = std::pin::pin!(OptionFuture::from(waiter.deadline.map(sleep_until)));
-        loop {
-            {
-                let mut woken = std::pin::pin!(waiter.woken());
-                loop {
-                    tokio::select! {
-                        biased;
-                        () = client.close.requested.cancelled() => return Err(io::ErrorKind::ConnectionAborted.into()),
-                        exchanged = self.socket.exchange() => exchanged?,
-                        () = &mut woken => break,
-                        Some(()) = &mut timed_out => return Ok(block.timeout_reply),
-                        () = client.news.notified() => {}
-                    }
-                    if self.socket.input.len() > MAX_BLOCKED_INPUT_BYTES {
-                        return Err(io::ErrorKind::OutOfMemory.into());
-                    }
-                    if self.socket.output.len() < MAIL_ROOM_BYTES {
-                        self.socket.output.extend(self.session.take_mail());
-                    }
-                    self.account_while_blocked();
-                    match client.profile.lock().unblock_with_error {
-                        Some(true) => {
-                            return Ok("-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n".into());
-                        }
-                        Some(false) => return Ok(block.timeout_reply),
-                        None => {}
-                    }
-                }
-            }
-            // Nothing has been taken yet, so a client that has left loses nothing.
-            if self.socket.has_hung_up() {
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
-            self.session.note_arrival();
-            let mut batch = self.session.batch(vec![Item::New(waiter.command.clone())]);
-            batch.purpose = Some(waiter.resume());
-            batch.is_observed = true;
-            // It has waited for the quota once. Held again, it might pop for a client that has left.
-            batch.is_admitted = true;
-            match self.stages.answer(batch).await {
-                Item::Blocked(again) => waiter.block_again(again.route),
-                item => {
-                    let reply = item.into_reply().unwrap_or_default();
-                    waiter.finish(&reply);
-                    return Ok(reply);
-                }
-            }
-        }
     }
 }

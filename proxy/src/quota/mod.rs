@@ -58,6 +58,7 @@ struct State {
     demand: Demand,
 }
 
+#[derive(Default)]
 pub struct Quota {
     /// 0 for none.
     cap_ru: AtomicU64,
@@ -74,14 +75,7 @@ pub struct Quota {
 
 impl Quota {
     pub fn new(alarm: Arc<Notify>) -> Self {
-        Self {
-            cap_ru: AtomicU64::new(0),
-            charged: AtomicU64::new(0),
-            state: Mutex::default(),
-            head: tokio::sync::Mutex::default(),
-            eased: Notify::new(),
-            alarm,
-        }
+        Self { alarm, ..Self::default() }
     }
 
     pub fn is_capped(&self) -> bool {
@@ -95,8 +89,10 @@ impl Quota {
 
     /// `proxies` divide it evenly until the meta group gives a share.
     pub fn set_quota(&self, quota_ru: Option<u64>, proxies: usize) {
-        let even_fraction = 1.0 / proxies.max(1) as f64;
-        self.change(|state| (state.quota_ru, state.even_fraction) = (quota_ru, even_fraction));
+        self.change(|state| {
+            state.quota_ru = quota_ru;
+            state.even_fraction = 1.0 / proxies.max(1) as f64;
+        });
     }
 
     pub fn set_share(&self, share: Option<Share>) {
@@ -107,9 +103,8 @@ impl Quota {
         let state = &mut *self.state.lock();
         let now = Instant::now();
         edit(state);
-        let (fraction, may_burst) = state
-            .share
-            .map_or((state.even_fraction, true), |share| (share.fraction.into(), share.may_burst));
+        let fraction = state.share.map_or(state.even_fraction, |share| share.fraction.into());
+        let may_burst = state.share.is_none_or(|share| share.may_burst);
         state.buckets = state.quota_ru.map(|quota_ru| {
             let share = quota_ru.max(1) as f64 * fraction.max(MIN_FRACTION);
             let allowed = if may_burst { 2.0 * share } else { share };

@@ -1,6 +1,12 @@
-//! The cluster map, arranged for look-ups on the request path.
+//! Where each tenant's partitions are, and how to reach them.
+//!
+//! [`Routing`] is the cluster map, arranged for look-ups on the request path. [`delivery`] sends
+//! batches along its routes and tells it of splits. It tells [`pubsub`] of every new route.
 
+mod delivery;
 mod partition;
+mod pubsub;
+mod request_tracker;
 mod routes;
 mod tenant;
 
@@ -8,7 +14,9 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
+pub use delivery::{Alarm, Courier, Failure, Undelivered};
 pub use partition::{Partition, Route};
+pub use pubsub::subscription_bytes;
 use roost_proto::cluster::{ClusterMap, Member, Role};
 use roost_proto::meta::Allowances;
 use roost_proto::node::Moved;
@@ -37,6 +45,7 @@ struct Applied {
     allowances: Arc<Allowances>,
 }
 
+#[derive(Default)]
 pub struct Routing {
     tenants: RwLock<Tenants>,
     /// Held throughout any change, so that none is built on what another has replaced.
@@ -50,8 +59,7 @@ pub struct Routing {
 
 impl Routing {
     pub fn new(zone: String, enforces_quotas: bool) -> Self {
-        let (tenants, applied, nodes_in_zone, alarm) = Default::default();
-        Self { tenants, applied, zone, nodes_in_zone, enforces_quotas, alarm }
+        Self { zone, enforces_quotas, ..Self::default() }
     }
 
     pub fn update(&self, map: &ClusterMap) {
@@ -76,9 +84,12 @@ impl Routing {
                 quota.set_share(shares.find(|share| share.tenant == intent.id).copied());
             }
             if is_changed || has_new_proxies {
-                quota.set_quota(intent.settings.quota_ru.filter(|_| self.enforces_quotas), proxies);
+                let quota_ru = if self.enforces_quotas { intent.settings.quota_ru } else { None };
+                quota.set_quota(quota_ru, proxies);
             }
-            changed.extend(old.filter(|_| is_changed).map(|old| (old, tenant.clone())));
+            if is_changed && let Some(old) = old {
+                changed.push((old, tenant.clone()));
+            }
             tenants.insert(tenant);
         }
         let old = std::mem::replace(&mut *self.tenants.write(), tenants);

@@ -23,7 +23,7 @@ use roost_runtime::time::{Instant, sleep, timeout};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use crate::ledger::Ledger;
+use super::request_tracker::Ledger;
 
 /// After this long without an answer, the other replicas are asked whether they lead.
 const SUSPICION: Duration = Duration::from_millis(300);
@@ -57,6 +57,7 @@ impl Route {
 }
 
 /// Invariant: there is never a second one for the same id, since its ledger would reuse numbers.
+#[derive(Default)]
 pub struct Partition {
     pub tenant: TenantId,
     pub id: GroupId,
@@ -78,25 +79,13 @@ pub struct Partition {
 
 impl Partition {
     pub fn new(tenant: TenantId, id: GroupId) -> Self {
-        Self {
-            tenant,
-            id,
-            holders: Mutex::default(),
-            leader: watch::Sender::default(),
-            searches: AtomicU64::new(0),
-            searching: tokio::sync::Mutex::default(),
-            lookout: tokio::sync::Mutex::default(),
-            followers_shunned: Mutex::default(),
-            progress: Mutex::default(),
-            ledger: Mutex::default(),
-            gone: CancellationToken::new(),
-        }
+        Self { tenant, id, ..Self::default() }
     }
 
     /// The first is the preferred leader.
     pub fn set_holders(&self, holders: Vec<MemberId>) {
-        if let Some(preferred) = holders.first().filter(|_| !holders.contains(&self.leader())) {
-            self.set_leader(*preferred);
+        if !holders.is_empty() && !holders.contains(&self.leader()) {
+            self.set_leader(holders[0]);
         }
         *self.holders.lock() = holders;
     }

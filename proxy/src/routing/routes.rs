@@ -17,19 +17,19 @@ pub fn from_map(intent: &cluster::Tenant, known: &[Route]) -> Vec<Route> {
     let mut routes = Vec::new();
     for mapped in &intent.partitions {
         let slots = mapped.slots();
-        let epoch = mapped.epoch;
         let old = by_id.get(&mapped.id);
         let partition = old.map_or_else(
             || Arc::new(Partition::new(intent.id, mapped.id)),
             |old| old.partition.clone(),
         );
         partition.set_holders(mapped.holders().collect());
-        if old.is_some_and(|old| old.epoch > epoch) {
+        if old.is_some_and(|old| old.epoch > mapped.epoch) {
             routes.extend(known.iter().filter(|route| is_within(route.slots, slots)).cloned());
         } else {
-            routes.push(Route { slots, epoch, partition });
+            routes.push(Route { slots, epoch: mapped.epoch, partition });
         }
     }
+    debug_assert!(routes.is_sorted_by_key(|route| route.slots.start));
     routes
 }
 
@@ -60,7 +60,7 @@ pub fn splice(known: &[Route], position: usize, moved: &Moved) -> Option<Vec<Rou
     (covered == parent.slots.end).then_some(routes)
 }
 
-pub fn is_within(inner: SlotRange, outer: SlotRange) -> bool {
+fn is_within(inner: SlotRange, outer: SlotRange) -> bool {
     outer.start <= inner.start && inner.end <= outer.end
 }
 

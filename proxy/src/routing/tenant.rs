@@ -12,8 +12,8 @@ use tokio::sync::Notify;
 use super::{Route, routes};
 use crate::activity::Activity;
 use crate::cache::Cache;
-use crate::hub::Hub;
-use crate::login::Login;
+use super::pubsub::Hub;
+use crate::auth::Login;
 
 #[derive(Clone)]
 pub struct Tenant {
@@ -95,7 +95,7 @@ impl Tenant {
 
     /// Ends the connections that would otherwise wait for a deleted tenant for ever.
     fn close(&self) {
-        self.hub.close();
+        self.hub.follow(&Arc::default());
         for client in self.activity.clients.lock().values() {
             let profile = client.profile.lock();
             if profile.is_blocked || profile.is_monitor || profile.subscriptions != [0; 3] {

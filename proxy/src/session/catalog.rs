@@ -26,9 +26,8 @@ pub fn command(subcommand: &str, args: &[Bytes]) -> Answer {
         ("" | "info", []) => Reply::Array(top_level().map(describe).collect()),
         ("info", names) => {
             let find = |name: &Bytes| offered().find(|spec| is_word(name, spec.name));
-            Reply::Array(
-                names.iter().map(|name| find(name).map_or(Reply::Null, describe)).collect(),
-            )
+            let found = names.iter().map(|name| find(name).map_or(Reply::Null, describe));
+            Reply::Array(found.collect())
         }
         ("list", []) => names(b"*"),
         ("list", [by, kind, pattern]) if is_word(by, "filterby") && is_word(kind, "pattern") => {
@@ -61,14 +60,15 @@ fn describe(spec: &'static Spec) -> Reply {
         Keys::Counted { destination: true, .. } => (1, 1, 1, true),
         Keys::Counted { .. } | Keys::Found(_) => (0, 0, 0, true),
     };
-    let (writes, reads) = (spec.access == Access::Write, spec.access == Access::Read);
+    let writes = spec.access == Access::Write;
+    let reads = spec.access == Access::Read;
     let set = |words: &[(bool, &'static str)]| {
         Reply::Set(words.iter().filter(|word| word.0).map(|word| Reply::Status(word.1)).collect())
     };
     let is_subcommand = |other: &&Spec| {
         other.name.split_once('|').is_some_and(|(container, _)| container == spec.name)
     };
-    let subcommands = offered().filter(|_| spec.has_subcommands()).filter(is_subcommand);
+    let subcommands = offered().filter(|other| spec.has_subcommands() && is_subcommand(other));
     Reply::Array(vec![
         Reply::bulk(spec.name),
         Reply::Integer(spec.arity.into()),

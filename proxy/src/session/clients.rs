@@ -38,9 +38,8 @@ impl Session {
     ) -> Answer {
         let everyone = || tenant.activity.clients.lock().values().cloned().collect::<Vec<_>>();
         let lines = |clients: &[Arc<Client>]| {
-            Reply::Verbatim(
-                clients.iter().map(|client| describe(client, tenant)).collect::<String>().into(),
-            )
+            let text: String = clients.iter().map(|client| describe(client, tenant)).collect();
+            Reply::Verbatim(text.into())
         };
         Ok(match (subcommand, args) {
             ("help", _) => help("client"),
@@ -64,12 +63,9 @@ impl Session {
             ("list", [filter, ids @ ..]) if is_word(filter, "id") && !ids.is_empty() => {
                 let ids = ids.iter().map(|id| integer::parse(id)).collect::<Option<HashSet<_>>>();
                 let ids = ids.ok_or(Reply::error("ERR Invalid client ID"))?;
-                lines(
-                    &everyone()
-                        .into_iter()
-                        .filter(|client| ids.contains(&client.id))
-                        .collect::<Vec<_>>(),
-                )
+                let mut found = everyone();
+                found.retain(|client| ids.contains(&client.id));
+                lines(&found)
             }
             ("kill", [address]) => {
                 let found = select(everyone(), &["addr".into(), address.clone()], tenant)?;
@@ -78,10 +74,8 @@ impl Session {
             }
             ("kill", filters) => {
                 let mut found = select(everyone(), filters, tenant)?;
-                if !filters
-                    .chunks(2)
-                    .any(|filter| is_word(&filter[0], "skipme") && is_word(&filter[1], "no"))
-                {
+                let includes_me = |it: &[Bytes]| is_word(&it[0], "skipme") && is_word(&it[1], "no");
+                if !filters.chunks(2).any(includes_me) {
                     found.retain(|client| client.id != self.client.id);
                 }
                 found.iter().for_each(|client| client.close.requested.cancel());
@@ -97,11 +91,8 @@ impl Session {
         let known = ["lib-name", "lib-ver"].iter().position(|known| is_word(attribute, known));
         let known = known.ok_or_else(|| quoting("ERR Unrecognized option '", attribute, "'"))?;
         if !is_label(value) {
-            return Err(quoting(
-                "ERR ",
-                attribute,
-                " cannot contain spaces, newlines or special characters.",
-            ));
+            let rule = " cannot contain spaces, newlines or special characters.";
+            return Err(quoting("ERR ", attribute, rule));
         }
         self.client.profile.lock().library[known] = String::from_utf8_lossy(value).into();
         Ok(Reply::OK)
@@ -147,14 +138,13 @@ fn unblock(tenant: &Tenant, id: &[u8], how: Option<&Bytes>) -> Answer {
     if how.is_some_and(|how| !with_error && !is_word(how, "timeout")) {
         return Err(Reply::error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR"));
     }
-    let client =
-        tenant.activity.clients.lock().get(&integer::parse(id).ok_or(NOT_AN_INTEGER)?).cloned();
-    Ok(Reply::flag(client.is_some_and(|client| {
-        let mut profile = client.profile.lock();
-        profile.unblock_with_error = profile.is_blocked.then_some(with_error);
-        client.news.notify_one();
-        profile.is_blocked
-    })))
+    let id = integer::parse(id).ok_or(NOT_AN_INTEGER)?;
+    let client = tenant.activity.clients.lock().get(&id).cloned();
+    let Some(client) = client else { return Ok(Reply::flag(false)) };
+    let mut profile = client.profile.lock();
+    profile.unblock_with_error = profile.is_blocked.then_some(with_error);
+    client.news.notify_one();
+    Ok(Reply::flag(profile.is_blocked))
 }
 
 /// Fields about Redis's buffers are there, as zeros, because client libraries expect them.

@@ -119,7 +119,8 @@ impl Node {
     fn slot_entries(&self) -> impl Iterator<Item = Reply> {
         let (host, port) = host_and_port(&self.proxy);
         self.slots.iter().map(move |slots| {
-            let ([first, last], host) = (ends(slots), Reply::bulk(host.to_owned()));
+            let [first, last] = ends(slots);
+            let host = Reply::bulk(host.to_owned());
             let id = Reply::bulk(id(&self.proxy));
             let node = Reply::Array(vec![host, Reply::count(port), id, Reply::Map(Vec::new())]);
             Reply::Array(vec![first, last, node])

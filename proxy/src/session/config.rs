@@ -3,13 +3,13 @@
 use bytes::Bytes;
 use roost_proto::cluster::Settings;
 use roost_redis::limits::{MAX_REQUEST_BYTES, TABLES};
-use roost_redis::table::{Command, wrong_arity};
+use roost_redis::table::wrong_arity;
 use roost_redis::{Reply, frame, glob};
 
 use super::{Answer, Session, is_word, quoting};
 use crate::activity::{SLOW, SLOW_LOG_ENTRIES};
 use crate::routing::Tenant;
-use crate::stages::{Item, Stage};
+use crate::stages::Stage;
 
 const NOTIFICATIONS: &str = "notify-keyspace-events";
 
@@ -22,9 +22,7 @@ impl Session {
         stages: &impl Stage,
     ) -> Answer<Bytes> {
         if verb == "set" {
-            return Ok(self
-                .ask(Item::New(Command::internal("set-notifications", [new_flags(args)?])), stages)
-                .await);
+            return Ok(self.ask("set-notifications", &[new_flags(args)?], stages).await);
         }
         let is_wanted = |name: &str| {
             args.iter().any(|pattern| glob::matches(&pattern.to_ascii_lowercase(), name.as_bytes()))
@@ -49,7 +47,7 @@ impl Session {
             wanted.map(|(name, value)| (Reply::bulk(name), Reply::bulk(value))).collect();
         if is_wanted(NOTIFICATIONS) {
             let mut flags =
-                self.ask(Item::New(Command::internal("notifications", [])), stages).await;
+                self.ask("notifications", &[], stages).await;
             if flags.starts_with(b"-") {
                 return Ok(flags);
             }
@@ -69,13 +67,9 @@ fn new_flags(args: &[Bytes]) -> Answer<Bytes> {
     let mut flags = Bytes::new();
     for [name, value] in pairs {
         if !is_word(name, NOTIFICATIONS) {
-            let advice =
-                "') - a tenant can set only notify-keyspace-events; see `roost tenant set`";
-            return Err(quoting(
-                "ERR CONFIG SET failed (possibly related to argument '",
-                name,
-                advice,
-            ));
+            let before = "ERR CONFIG SET failed (possibly related to argument '";
+            let after = "') - a tenant can set only notify-keyspace-events; see `roost tenant set`";
+            return Err(quoting(before, name, after));
         }
         flags = value.clone();
     }

@@ -5,14 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use roost_proto::RequestUnits;
-use roost_redis::table::Command;
 use roost_redis::{Reply, frame, integer};
 
 use super::cluster::host_and_port;
 use super::config::eviction_policy;
 use super::{Answer, REDIS_VERSION, SYNTAX_ERROR, Session, is_word};
 use crate::routing::Tenant;
-use crate::stages::{Item, Stage};
+use crate::stages::Stage;
 
 const SECTIONS: [&str; 9] = [
     "Server",
@@ -48,27 +47,22 @@ impl Session {
             let lines = self.section(tenant, name, tables.as_ref(), evicted)?.replace('\n', "\r\n");
             Some(format!("# {name}\r\n{lines}"))
         };
-        Reply::Verbatim(
-            wanted.into_iter().filter_map(section).collect::<Vec<_>>().join("\r\n").into(),
-        )
+        let sections: Vec<_> = wanted.into_iter().filter_map(section).collect();
+        Reply::Verbatim(sections.join("\r\n").into())
     }
 
     async fn evicted_keys(&self, stages: &impl Stage) -> Option<i64> {
-        let mut reply = self.ask(Item::New(Command::internal("evicted", [])), stages).await;
+        let mut reply = self.ask("evicted", &[], stages).await;
         reply.starts_with(b":").then(|| frame::take_header(&mut reply))
     }
 
     async fn tables(&self, stages: &impl Stage) -> Option<Tables> {
         let numbers =
-            frame::integers(self.ask(Item::New(Command::internal("tables", [])), stages).await)?;
+            frame::integers(self.ask("tables", &[], stages).await)?;
         let mut tables = Tables::new();
         for &[index, ref counts @ ..] in numbers.as_chunks::<4>().0 {
-            tables
-                .entry(index)
-                .or_default()
-                .iter_mut()
-                .zip(counts)
-                .for_each(|(sum, count)| *sum += count);
+            let sums = tables.entry(index).or_default();
+            sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);
         }
         Some(tables)
     }

@@ -13,8 +13,7 @@ use roost_runtime::time::{Instant, sleep};
 
 use super::clients::client_name;
 use super::{Answer, REDIS_VERSION, SYNTAX_ERROR, Session, fields, is_word, quoting};
-use crate::login::{Verdict, is_password_required};
-use crate::pass::Pass;
+use crate::auth::{Pass, Verdict, is_password_required};
 use crate::routing::Tenant;
 
 const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
@@ -134,7 +133,8 @@ impl Session {
                  select the RESP protocol version at the same time",
             )
         })?;
-        (self.protocol, self.client.profile.lock().name) = (protocol, name);
+        self.protocol = protocol;
+        self.client.profile.lock().name = name;
         Ok(fields([
             ("server", Reply::bulk("redis")),
             ("version", Reply::bulk(REDIS_VERSION)),
@@ -153,7 +153,7 @@ impl Session {
 /// `TENANT:PASSWORD`, or be the default tenant's own and have a colon in it.
 fn readings<'a>(user: &'a [u8], password: &'a [u8]) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
     let may_name_tenant = user == DEFAULT_TENANT.as_bytes();
-    let colon = password.iter().position(|&byte| byte == b':').filter(|_| may_name_tenant);
+    let colon = password.iter().position(|&byte| may_name_tenant && byte == b':');
     let named = colon.map(|at| (&password[..at], &password[at + 1..]));
     named.into_iter().chain([(user, password)])
 }

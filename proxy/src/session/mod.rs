@@ -6,8 +6,8 @@ mod cluster;
 mod config;
 mod info;
 mod login;
-mod rights;
-mod seat;
+mod permissions;
+mod tenant;
 mod subscriptions;
 mod transaction;
 
@@ -28,11 +28,10 @@ use roost_runtime::time::Instant;
 use roost_tenancy::memory::{Grant, MemoryBudget};
 
 use crate::activity::MAX_MONITORS;
-use crate::blocking::{Block, Waiter};
 use crate::client::Client;
 use crate::cache::Budget;
 use crate::reporter::Reporter;
-use crate::pass::Pass;
+use crate::auth::Pass;
 use crate::routing::{Courier, Routing, Tenant};
 use crate::stages::{Batch, Item, Stage, logged_out};
 
@@ -86,8 +85,8 @@ pub struct Session {
     /// What the tenant's buffers and the proxy's budget count for it. That leaves out mail.
     held: Grant,
     /// When its latest commands were read.
-    pub arrived: Instant,
-    table: u8,
+    arrived: Instant,
+    pub table: u8,
     pub protocol: Protocol,
     watches: transaction::Watches,
     queue: Option<transaction::Queue>,
@@ -159,15 +158,12 @@ impl Session {
         self.client.forget_excused();
     }
 
-    pub fn waiter(&self, block: &Block, started: Instant) -> Waiter {
-        Waiter::new(block, self.table, started, self.shared.courier.clone())
-    }
-
     fn tenant(&self) -> Answer<Arc<Tenant>> {
         let id = self.login.as_ref().map(|tenant| tenant.id);
-        let error = || self.turned_away.clone().unwrap_or_else(|| logged_out(&self.client, id));
-        let tenant = id.and_then(|id| self.shared.routing.tenant(id));
-        tenant.filter(|_| !self.client.is_revoked()).ok_or_else(error)
+        match id.and_then(|id| self.shared.routing.tenant(id)) {
+            Some(tenant) if !self.client.is_revoked() => Ok(tenant),
+            _ => Err(self.turned_away.clone().unwrap_or_else(|| logged_out(&self.client, id))),
+        }
     }
 
     /// Returns the encoded reply: several for a subscription, with any messages that precede them.
@@ -227,7 +223,7 @@ impl Session {
                 )));
             }
             "exec" if !args.is_empty() => {
-                (self.queue, self.watches) = Default::default();
+                self.discard_transaction();
                 return Err(Reply::error(
                     "EXECABORT Transaction discarded because of: wrong number of arguments for 'exec' command",
                 ));
@@ -257,7 +253,7 @@ impl Session {
         if !COSTLY.iter().any(is_costly) {
             return self.compose(tenant, command, stages).await;
         }
-        let (reply, busy) = Box::pin(seat::timed(self.compose(tenant, command, stages))).await;
+        let (reply, busy) = Box::pin(tenant::timed(self.compose(tenant, command, stages))).await;
         self.client.pause(tenant.activity.book_cpu(busy));
         yield_now().await;
         reply
@@ -305,9 +301,8 @@ impl Session {
             }
             ("time", _) => {
                 let now = unix_time();
-                Reply::bulks(
-                    [now.as_secs(), now.subsec_micros().into()].map(|part| part.to_string().into()),
-                )
+                let parts = [now.as_secs(), now.subsec_micros().into()];
+                Reply::bulks(parts.map(|part| part.to_string().into()))
             }
             ("lastsave", _) => Reply::count(unix_time().as_secs()),
             ("role", _) => Reply::Array(vec![
@@ -330,8 +325,9 @@ impl Session {
         Ok(reply.to_bytes(self.protocol))
     }
 
-    /// Sends one item through the stages, and returns its encoded reply.
-    async fn ask(&self, item: Item, stages: &impl Stage) -> Bytes {
+    /// Sends an internal command through the stages, and returns its encoded reply.
+    async fn ask(&self, name: &'static str, args: &[Bytes], stages: &impl Stage) -> Bytes {
+        let item = Item::New(Command::internal(name, args.iter().cloned()));
         stages.answer(self.batch(vec![item])).await.into_reply().unwrap_or_default()
     }
 }
@@ -342,19 +338,14 @@ fn find_table(tenant: &Tenant, table: &[u8]) -> Answer<u8> {
     let index = i32::try_from(index.ok_or(NOT_AN_INTEGER)?).map_err(|_| {
         Reply::error("ERR value is out of range, value must between -2147483648 and 2147483647")
     })?;
-    u8::try_from(index)
-        .ok()
-        .filter(|&index| index < TABLES)
-        .ok_or(Reply::error("ERR DB index is out of range"))
+    let index = u8::try_from(index).ok().filter(|&index| index < TABLES);
+    index.ok_or(Reply::error("ERR DB index is out of range"))
 }
 
 /// Every acknowledged write is already fsynced on the leader and on enough others for a majority.
 fn wait(tenant: &Tenant, name: &str, args: &[Bytes]) -> Answer {
-    let numbers = args
-        .iter()
-        .map(|arg| integer::parse(arg))
-        .collect::<Option<Vec<_>>>()
-        .ok_or(NOT_AN_INTEGER)?;
+    let numbers: Option<Vec<_>> = args.iter().map(|arg| integer::parse(arg)).collect();
+    let numbers = numbers.ok_or(NOT_AN_INTEGER)?;
     if numbers.last().is_some_and(|&timeout| timeout < 0) {
         return Err(Reply::error("ERR timeout is negative"));
     }
@@ -378,11 +369,6 @@ fn fields<const N: usize>(fields: [(&'static str, Reply); N]) -> Reply {
 fn help(container: &str) -> Reply {
     let subcommands = roost_redis::table::public().filter(|spec| spec.access == Access::Connection);
     let names = subcommands.filter_map(|spec| spec.name.strip_prefix(container)?.strip_prefix('|'));
-    Reply::Array(
-        ["Subcommands, which work as in Redis:"]
-            .into_iter()
-            .chain(names)
-            .map(Reply::Status)
-            .collect(),
-    )
+    let lines = std::iter::once("Subcommands, which work as in Redis:").chain(names);
+    Reply::Array(lines.map(Reply::Status).collect())
 }

@@ -9,8 +9,7 @@ use roost_redis::{Reply, Subscription};
 
 use super::{Answer, Session};
 use crate::client::push;
-use crate::hub::size_bytes;
-use crate::routing::Tenant;
+use crate::routing::{Tenant, subscription_bytes};
 
 const UNREACHABLE: &str = "TRYAGAIN a partition has no reachable leader, so messages would be missed; \
     nothing was subscribed to. Connect again later";
@@ -57,7 +56,7 @@ impl Session {
             names.extend(self.subscriptions.names[kind as usize].iter().cloned());
         }
         if subscribes {
-            let added_bytes: usize = names.iter().map(size_bytes).sum();
+            let added_bytes: usize = names.iter().map(subscription_bytes).sum();
             if self.subscriptions.size_bytes + added_bytes > MAX_SUBSCRIBED_BYTES {
                 return Err(Reply::error(
                     "ERR this connection has too many subscriptions; use a pattern",
@@ -96,9 +95,9 @@ impl Session {
     fn set_subscription(&mut self, kind: Subscription, name: &Bytes, subscribes: bool) {
         let names = &mut self.subscriptions.names[kind as usize];
         if subscribes && names.insert(name.clone()) {
-            self.subscriptions.size_bytes += size_bytes(name);
+            self.subscriptions.size_bytes += subscription_bytes(name);
         } else if !subscribes && names.remove(name) {
-            self.subscriptions.size_bytes -= size_bytes(name);
+            self.subscriptions.size_bytes -= subscription_bytes(name);
         } else {
             return;
         }

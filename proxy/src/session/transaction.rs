@@ -13,8 +13,7 @@ use roost_redis::{Reply, frame};
 use roost_runtime::time::sleep;
 
 use super::{Answer, Session, find_table};
-use crate::delivery::Failure;
-use crate::routing::Tenant;
+use crate::routing::{Failure, Tenant};
 use crate::stages::{Batch, CROSS_SLOT, Item, Stage, common, merge};
 
 #[derive(Default)]
@@ -23,6 +22,7 @@ pub struct Watches {
     pub size_bytes: usize,
 }
 
+#[derive(Default)]
 pub struct Queue {
     /// Each with the table that it will run in.
     commands: Vec<(u8, Command)>,
@@ -86,16 +86,16 @@ impl Session {
     pub(super) fn begin_or_discard(&mut self, name: &str) -> Answer {
         match (name, &self.queue) {
             ("multi", Some(_)) => return Err(Reply::error("ERR MULTI calls can not be nested")),
-            ("multi", None) => {
-                let commands = Vec::new();
-                let table = self.table;
-                self.queue =
-                    Some(Queue { commands, table, size_bytes: 0, arguments: 0, is_spoiled: false });
-            }
-            (_, Some(_)) => (self.queue, self.watches) = Default::default(),
+            ("multi", None) => self.queue = Some(Queue { table: self.table, ..Queue::default() }),
+            (_, Some(_)) => self.discard_transaction(),
             (_, None) => return Err(Reply::error("ERR DISCARD without MULTI")),
         }
         Ok(Reply::OK)
+    }
+
+    pub(super) fn discard_transaction(&mut self) {
+        self.queue = None;
+        self.watches = Watches::default();
     }
 
     /// After a command that could not be queued, EXEC runs nothing.
@@ -108,9 +108,10 @@ impl Session {
 
     pub(super) fn enqueue(&mut self, tenant: &Tenant, command: Command) -> Answer {
         let name = command.spec.name;
-        let Some(queue) = self.queue.as_mut().filter(|_| name != "watch") else {
+        if name == "watch" {
             return Err(Reply::error("ERR WATCH inside MULTI is not allowed"));
-        };
+        }
+        let queue = self.queue.as_mut().expect("MULTI has begun a transaction");
         queue.size_bytes += command.size_bytes();
         queue.arguments += command.args.len();
         let refusal = match refusal_if_sharded(&command) {
@@ -126,10 +127,8 @@ impl Session {
                     queue.table = find_table(tenant, &command.args[1]).unwrap_or(queue.table);
                 }
                 if !queue.is_spoiled {
-                    queue.commands.push((
-                        queue.table,
-                        Command { args: command.args.iter().map(detach).collect(), ..command },
-                    ));
+                    let args = command.args.iter().map(detach).collect();
+                    queue.commands.push((queue.table, Command { args, ..command }));
                 }
                 return Ok(Reply::Status("QUEUED"));
             }
@@ -146,7 +145,7 @@ impl Session {
             return Err(Reply::error("ERR too many keys are watched; UNWATCH some first"));
         }
         let reply =
-            self.ask(Item::New(Command::internal("watch", keys.iter().cloned())), stages).await;
+            self.ask("watch", keys, stages).await;
         let is_passing = PASSING_ERRORS.iter().any(|code| reply.starts_with(code));
         let (tokens, reply) = match frame::integers(reply.clone()) {
             Some(tokens) => (tokens, Reply::OK.to_bytes(self.protocol)),
@@ -179,18 +178,9 @@ impl Session {
                 "EXECABORT Transaction discarded because a WATCH had failed.",
             ));
         }
-        let transaction = Transaction {
-            watches: tokens
-                .into_iter()
-                .map(|((table, key), token)| Watch { table, key, token })
-                .collect(),
-            commands: queue
-                .commands
-                .iter()
-                .filter(|(_, command)| !is_local(command))
-                .cloned()
-                .collect(),
-        };
+        let watches = tokens.into_iter().map(|((table, key), token)| Watch { table, key, token });
+        let remote = queue.commands.iter().filter(|(_, command)| !is_local(command)).cloned();
+        let transaction = Transaction { watches: watches.collect(), commands: remote.collect() };
         let reply = self.run_transaction(transaction, stages).await?;
         if !queue.commands.iter().any(|(_, command)| is_local(command)) {
             return Ok(reply);

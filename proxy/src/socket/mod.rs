@@ -82,7 +82,9 @@ impl Socket {
     }
 
     pub fn discard_input(&mut self) {
-        (self.input, self.read_ahead, self.read_ahead_bytes) = Default::default();
+        self.input = BytesMut::new();
+        self.read_ahead = VecDeque::new();
+        self.read_ahead_bytes = 0;
     }
 
     /// Returns when more input has come, or when output that had piled up is all sent. Fails once

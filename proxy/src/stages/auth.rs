@@ -19,8 +19,8 @@ pub fn authorize(routing: &Routing, batch: &mut Batch) {
     }
     // Otherwise a batch that comes through again keeps the partitions that it was routed by.
     batch.tenant = batch.tenant.take().or_else(|| routing.tenant(batch.login?));
-    batch.tenant.take_if(|_| batch.client.is_revoked());
-    if batch.tenant.is_none() {
+    if batch.tenant.is_none() || batch.client.is_revoked() {
+        batch.tenant = None;
         let error = logged_out(&batch.client, batch.login);
         for item in batch.items.iter_mut().filter(|item| !item.is_answered()) {
             *item = Item::error(&error);

@@ -20,7 +20,10 @@ const OVERDRAFT: Duration = Duration::from_secs(1);
 const HITS_PER_TURN: usize = 16;
 
 #[derive(Clone)]
-pub struct Caching<S>(pub S, pub Arc<Budget>);
+pub struct Caching<S> {
+    pub inner: S,
+    pub budget: Arc<Budget>,
+}
 
 impl<S: Stage> Stage for Caching<S> {
     async fn run(&self, batch: &mut Batch) {
@@ -30,21 +33,21 @@ impl<S: Stage> Stage for Caching<S> {
         else {
             batch.wants_lifetimes = false;
             batch.max_staleness = None;
-            return self.0.run(batch).await;
+            return self.inner.run(batch).await;
         };
         if has_changed {
             // What it wrote under other settings was not recorded.
             batch.client.own_writes.lock().note(Written::Everything, Instant::now(), cache.ttl);
         }
         let stores = batch.may_be_stale && !cache.is_bypassed;
-        let view = stores.then(|| View::new(&self.1, &cache, batch.table, batch.protocol));
-        Box::pin(Pass { inner: &self.0, budget: &self.1, tenant, cache, view }.run(batch)).await;
+        let view = stores.then(|| View::new(&self.budget, &cache, batch.table, batch.protocol));
+        Box::pin(CachedRun { stage: self, tenant, cache, view }.run(batch)).await;
     }
 }
 
-struct Pass<'a, S> {
-    inner: &'a S,
-    budget: &'a Arc<Budget>,
+/// One pass of a batch whose tenant has a cache.
+struct CachedRun<'a, S> {
+    stage: &'a Caching<S>,
     tenant: Arc<Tenant>,
     cache: Arc<Cache>,
     /// Absent if the batch bypasses the cache.
@@ -67,7 +70,7 @@ struct Rest {
     hits: usize,
 }
 
-impl<S: Stage> Pass<'_, S> {
+impl<S: Stage> CachedRun<'_, S> {
     async fn run(mut self, batch: &mut Batch) {
         let rest = self.look_up(batch);
         self.tenant.activity.proxy_cache.add(rest.hits as u64, 0);
@@ -85,7 +88,9 @@ impl<S: Stage> Pass<'_, S> {
         }
 
         let own = Flight::new(batch.started, self.cache.ttl);
-        let (mut going, mut led, mut joined) = (Vec::new(), Vec::new(), Vec::new());
+        let mut going = Vec::new();
+        let mut led = Vec::new();
+        let mut joined = Vec::new();
         for (position, shareable) in rest.unanswered {
             // A read that waits must not see a write that comes after it.
             if !joined.is_empty() && rest.writes.binary_search_by_key(&position, |w| w.0).is_ok() {
@@ -106,7 +111,7 @@ impl<S: Stage> Pass<'_, S> {
         }
         if !going.is_empty() {
             let may_lag = rest.writes.is_empty() && batch.may_be_stale && !self.wrote_lately(batch);
-            batch.max_staleness = self.max_staleness().filter(|_| may_lag);
+            batch.max_staleness = if may_lag { self.max_staleness() } else { None };
             self.fetch(batch, &going).await;
         }
         if !led.is_empty() {
@@ -132,8 +137,8 @@ impl<S: Stage> Pass<'_, S> {
         let flushed = *self.cache.flushed.lock();
         let quota = &self.tenant.activity.quota;
         let now = batch.started;
-        // What earlier commands of the batch are about to write.
         let mut rest = Rest::default();
+        // What earlier commands of the batch are about to write.
         let mut pending = HashSet::new();
         let mut is_all_pending = false;
         for (position, item) in batch.items.iter_mut().enumerate() {
@@ -175,7 +180,7 @@ impl<S: Stage> Pass<'_, S> {
         let mut all = std::mem::take(&mut batch.items);
         batch.items.extend(positions.iter().map(|&position| all[position].take()));
         batch.wants_lifetimes = self.view.is_some();
-        self.inner.run(batch).await;
+        self.stage.inner.run(batch).await;
         let mut misses = 0;
         for (&position, item) in positions.iter().zip(batch.items.drain(..)) {
             all[position] = match item {
@@ -218,10 +223,11 @@ impl<S: Stage> Pass<'_, S> {
 
     /// In the background. If it fails, the entries lapse and are fetched like any others.
     fn refresh(&self, mut batch: Batch) {
-        (batch.is_admitted, batch.wants_lifetimes) = (true, true);
+        batch.is_admitted = true;
+        batch.wants_lifetimes = true;
         batch.max_staleness = self.max_staleness();
-        let mut view = View::new(self.budget, &self.cache, batch.table, batch.protocol);
-        let inner = self.inner.clone();
+        let mut view = View::new(&self.stage.budget, &self.cache, batch.table, batch.protocol);
+        let inner = self.stage.inner.clone();
         spawn(async move {
             while !batch.items.is_empty() && !batch.has_moved {
                 inner.run(&mut batch).await;

@@ -14,12 +14,9 @@ use roost_runtime::time::Instant;
 use roost_telemetry::{Span, micros};
 use smallvec::SmallVec;
 
-use super::{Batch, Item, Stage};
-use crate::blocking::Block;
+use super::{Batch, Block, Item, Refusal, Stage};
 use crate::cache::{Fetched, View};
-use crate::delivery::{Alarm, Courier, Failure, Undelivered};
-use crate::refusals::Refusal;
-use crate::routing::Tenant;
+use crate::routing::{Alarm, Courier, Failure, Tenant, Undelivered};
 
 #[derive(Clone)]
 pub struct Dispatch(pub Arc<Courier>);
@@ -113,17 +110,40 @@ impl Dispatch {
 
 /// Puts what became of a lane in the batch, and returns what it waited for.
 fn receive(tenant: &Tenant, batch: &mut Batch, lane: &Lane, delivered: &Delivered) -> Waits {
-    match delivered {
-        Ok(replies) => accept(tenant, batch, lane, replies),
-        Err(undelivered) => reject(tenant, batch, lane, undelivered),
-    }
-    match delivered {
-        Ok(replies) => replies.waits.unwrap_or_default(),
-        Err(Undelivered::Throttled(_, held)) => {
-            Waits { quota_us: micros(*held), ..Waits::default() }
+    let mut fill = |item: &dyn Fn(&Command) -> Item| {
+        for (&position, command) in lane.positions.iter().zip(&*lane.commands) {
+            batch.items[position as usize] = item(command);
         }
-        Err(_) => Waits::default(),
+    };
+    match *delivered {
+        Ok(ref replies) => {
+            accept(tenant, batch, lane, replies);
+            return replies.waits.unwrap_or_default();
+        }
+        Err(Undelivered::Moved) => {
+            fill(&|command| Item::Routed(command.clone(), lane.partition));
+            batch.has_moved = true;
+        }
+        Err(Undelivered::Throttled(throttled, held)) => {
+            let refusal = Refusal {
+                limit: throttled.limit(),
+                retry_after: Duration::from_micros(throttled.retry_after_us),
+                commands: lane.commands.len(),
+                size_bytes: lane.commands.iter().map(Command::size_bytes).sum(),
+            };
+            let (error, _) = refusal.issue(tenant, &batch.client);
+            fill(&|_| Item::Answered(error.clone()));
+            return Waits { quota_us: micros(held), ..Waits::default() };
+        }
+        Err(Undelivered::Failed(failure)) => {
+            fill(&|_| Item::Failed(failure));
+            if failure == Failure::MayHaveRun {
+                batch.spent += lane.estimate;
+                tenant.activity.quota.charge(lane.estimate);
+            }
+        }
     }
+    Waits::default()
 }
 
 fn accept(tenant: &Tenant, batch: &mut Batch, lane: &Lane, replies: &Replies) {
@@ -134,14 +154,13 @@ fn accept(tenant: &Tenant, batch: &mut Batch, lane: &Lane, replies: &Replies) {
     activity.quota.charge(cost);
     activity.node_cache.add(replies.cache_hits.into(), replies.cache_misses.into());
     if replies.storage_refusals > 0 {
-        activity.refusals.count(Limit::Storage, replies.storage_refusals.into());
+        activity.count_refusals(Limit::Storage, replies.storage_refusals.into());
     }
     let staleness = Duration::from_micros(replies.staleness_us);
     let times = lane.sent.and_then(|at| Some((at, at.checked_sub(staleness)?)));
     let mut encoded = replies.iter();
-    for (nth, (position, command)) in
-        lane.positions.iter().map(|&it| it as usize).zip(&*lane.commands).enumerate()
-    {
+    for (nth, command) in lane.commands.iter().enumerate() {
+        let position = lane.positions[nth] as usize;
         let Some(reply) = encoded.next() else {
             batch.items[position] = Item::Routed(command.clone(), lane.partition);
             continue;
@@ -149,7 +168,8 @@ fn accept(tenant: &Tenant, batch: &mut Batch, lane: &Lane, replies: &Replies) {
         if let Some(&cost) = replies.costs.get(nth) {
             activity.estimates.learn(command, batch.table, replicas, RequestUnits(cost), &reply);
         }
-        let blocked = replies.blocked.as_deref().filter(|_| nth + 1 == replies.lengths.len());
+        let is_last = nth + 1 == replies.lengths.len();
+        let blocked = if is_last { replies.blocked.as_deref() } else { None };
         batch.items[position] = match blocked {
             None => match times.zip(replies.lifetimes_ms.get(nth)) {
                 Some(((at, as_of), &lifetime_ms)) if View::accepts(command) && reply[0] != b'-' => {
@@ -167,37 +187,6 @@ fn accept(tenant: &Tenant, batch: &mut Batch, lane: &Lane, replies: &Replies) {
                 timeout_reply: reply,
             })),
         };
-    }
-}
-
-fn reject(tenant: &Tenant, batch: &mut Batch, lane: &Lane, undelivered: &Undelivered) {
-    let mut fill = |item: &dyn Fn(&Command) -> Item| {
-        for (&position, command) in lane.positions.iter().zip(&*lane.commands) {
-            batch.items[position as usize] = item(command);
-        }
-    };
-    match *undelivered {
-        Undelivered::Moved => {
-            fill(&|command| Item::Routed(command.clone(), lane.partition));
-            batch.has_moved = true;
-        }
-        Undelivered::Throttled(throttled, _) => {
-            let refusal = Refusal {
-                limit: throttled.limit(),
-                retry_after: Duration::from_micros(throttled.retry_after_us),
-                commands: lane.commands.len(),
-                size_bytes: lane.commands.iter().map(Command::size_bytes).sum(),
-            };
-            let (error, _) = refusal.issue(tenant, &batch.client);
-            fill(&|_| Item::Answered(error.clone()));
-        }
-        Undelivered::Failed(failure) => {
-            fill(&|_| Item::Failed(failure));
-            if failure == Failure::MayHaveRun {
-                batch.spent += lane.estimate;
-                tenant.activity.quota.charge(lane.estimate);
-            }
-        }
     }
 }
 

@@ -16,16 +16,18 @@ use roost_runtime::time::Instant;
 use super::route::args_per_key;
 use super::{Batch, Item, Stage, merge};
 use crate::cache::{Fetched, View};
-use crate::delivery::Failure;
-use crate::routing::{Routing, Tenant, overlap};
+use crate::routing::{Failure, Routing, Tenant, overlap};
 
 #[derive(Clone)]
-pub struct FanOut<S>(pub S, pub Arc<Routing>);
+pub struct FanOut<S> {
+    pub inner: S,
+    pub routing: Arc<Routing>,
+}
 
 impl<S: Stage> Stage for FanOut<S> {
     async fn run(&self, batch: &mut Batch) {
         match batch.items.iter().position(Item::is_spanning) {
-            None => self.0.run(batch).await,
+            None => self.inner.run(batch).await,
             Some(position) => Box::pin(self.run_up_to(batch, position)).await,
         }
     }
@@ -41,10 +43,9 @@ struct Scope {
 
 impl<S: Stage> FanOut<S> {
     async fn run_up_to(&self, batch: &mut Batch, position: usize) {
-        let Self(inner, routing) = self;
         if !batch.items[..position].iter().all(Item::is_answered) {
             let later = batch.items.split_off(position);
-            inner.run(batch).await;
+            self.inner.run(batch).await;
             batch.items.extend(later);
             return;
         }
@@ -71,7 +72,7 @@ impl<S: Stage> FanOut<S> {
             };
             // A part is answered unless its partition has moved, or its reply is so large that the
             // rest must go one at a time.
-            inner.run(&mut fanned).await;
+            self.inner.run(&mut fanned).await;
             is_resumed = fanned.is_resumed;
             batch.spent += fanned.spent;
             batch.waits += fanned.waits;
@@ -90,12 +91,12 @@ impl<S: Stage> FanOut<S> {
                 break;
             }
             rest.keys.sort_unstable();
-            tenant = routing.tenant(current.id);
+            tenant = self.routing.tenant(current.id);
         }
-        let freshness = take_freshness(&mut answers).filter(|_| View::accepts(&command));
-        batch.items[position] = match (merge::merge(how, writes, answers, &part_of_key), freshness)
-        {
-            (Item::Answered(reply), Some((as_of, expires))) => {
+        let freshness = take_freshness(&mut answers);
+        let merged = merge::merge(how, writes, answers, &part_of_key);
+        batch.items[position] = match (merged, freshness) {
+            (Item::Answered(reply), Some((as_of, expires))) if View::accepts(&command) => {
                 Item::Fetched(Box::new(Fetched { command, reply, as_of, expires }))
             }
             (merged, _) => merged,
@@ -122,7 +123,8 @@ fn take_freshness(parts: &mut [Item]) -> Option<(Instant, Instant)> {
         }
     }
     let is_complete = times.len() == parts.len();
-    times.into_iter().reduce(|a, b| (a.0.min(b.0), a.1.min(b.1))).filter(|_| is_complete)
+    let earliest = times.into_iter().reduce(|a, b| (a.0.min(b.0), a.1.min(b.1)));
+    if is_complete { earliest } else { None }
 }
 
 fn whole(item: Item) -> (Command, Merge, Scope) {

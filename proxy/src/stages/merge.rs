@@ -6,7 +6,7 @@ use roost_redis::table::Merge;
 use roost_runtime::random;
 
 use super::Item;
-use crate::delivery::Failure;
+use crate::routing::Failure;
 
 pub fn merge(how: Merge, writes: bool, mut parts: Vec<Item>, part_of_key: &[usize]) -> Item {
     let is_error = |part: &Item| !matches!(part, Item::Answered(reply) if !reply.starts_with(b"-"));

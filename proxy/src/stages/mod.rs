@@ -12,6 +12,7 @@ mod fan_out;
 mod merge;
 mod observe;
 mod quota;
+mod refusal;
 mod route;
 
 use std::sync::Arc;
@@ -20,8 +21,9 @@ use std::time::Duration;
 pub use auth::logged_out;
 use bytes::Bytes;
 pub use merge::merge;
+pub use refusal::Refusal;
 use roost_proto::node::request::Purpose;
-use roost_proto::node::{TraceParent, Waits};
+use roost_proto::node::{Blocked, TraceParent, Waits};
 use roost_proto::{RequestUnits, TenantId};
 use roost_redis::slot::SlotRange;
 use roost_redis::table::Command;
@@ -29,11 +31,9 @@ use roost_redis::{Protocol, Reply};
 use roost_runtime::time::Instant;
 pub use route::{CROSS_SLOT, common};
 
-use crate::blocking::Block;
 use crate::cache::{Budget, Fetched};
 use crate::client::Client;
-use crate::delivery::{Alarm, Courier, Failure};
-use crate::routing::{Routing, Tenant};
+use crate::routing::{Alarm, Courier, Failure, Route, Routing, Tenant};
 
 /// What one connection has pipelined, under one login, table and protocol.
 pub struct Batch {
@@ -125,6 +125,14 @@ impl Batch {
     }
 }
 
+/// What a partition said of a command that blocked.
+pub struct Block {
+    pub command: Command,
+    pub route: Route,
+    pub blocked: Blocked,
+    pub timeout_reply: Bytes,
+}
+
 pub enum Item {
     New(Command),
     /// For one partition, by its position among the routes of the batch's tenant.
@@ -211,6 +219,6 @@ impl<S: Stage> Stage for Front<S> {
 }
 
 pub fn stack(routing: Arc<Routing>, courier: Arc<Courier>, budget: Arc<Budget>) -> impl Stage {
-    let fan_out = fan_out::FanOut(dispatch::Dispatch(courier), routing.clone());
-    Front { inner: cache::Caching(quota::Quota(fan_out), budget), routing }
+    let fan_out = fan_out::FanOut { inner: dispatch::Dispatch(courier), routing: routing.clone() };
+    Front { inner: cache::Caching { inner: quota::Quota(fan_out), budget }, routing }
 }

@@ -24,8 +24,10 @@ pub struct Stopwatch {
 pub fn begin(batch: &mut Batch) -> Option<Command> {
     let started = Instant::now();
     batch.started = started;
-    let is_new = !std::mem::replace(&mut batch.is_observed, true);
-    let tenant = batch.tenant.as_ref().filter(|_| is_new)?;
+    if std::mem::replace(&mut batch.is_observed, true) {
+        return None;
+    }
+    let tenant = batch.tenant.as_ref()?;
     let mut commands = batch.items.iter().filter_map(Item::command);
     batch.stopwatch.commands = batch.items.len() as u64;
     if roost_telemetry::is_sampled() {
@@ -44,29 +46,10 @@ pub fn begin(batch: &mut Batch) -> Option<Command> {
 
 pub fn end(batch: &mut Batch, first: Option<Command>) {
     let took = batch.started.elapsed();
-    if let (Some(tenant), Some(first)) = (&batch.tenant, first.filter(|_| took > SLOW)) {
+    let Some(tenant) = &batch.tenant else { return };
+    if took > SLOW && let Some(first) = first {
         tenant.activity.note_slow(&batch.client, &first, took);
     }
-    note_outcomes(batch, took);
-}
-
-/// It is named after its commands, if they are all the same.
-fn root_span<'a>(
-    tenant: &Tenant,
-    commands: impl Iterator<Item = &'a Command> + Clone,
-    table: u8,
-    started: Instant,
-) -> Option<Span> {
-    let name = super::common(commands.clone().map(|command| command.spec.name), "");
-    let mut span = Span::root(name.filter(|it| !it.is_empty()).unwrap_or("pipeline"), started)?;
-    span.set_name("roost.tenant", tenant.intent.name.clone());
-    span.set_number("roost.table", table.into());
-    span.set_number("roost.commands", commands.count() as u64);
-    Some(span)
-}
-
-fn note_outcomes(batch: &mut Batch, took: Duration) {
-    let Some(tenant) = &batch.tenant else { return };
     let outcomes = &tenant.activity.outcomes;
     let stopwatch = &mut batch.stopwatch;
     // The connection takes these out, so none is seen twice.
@@ -89,4 +72,19 @@ fn note_outcomes(batch: &mut Batch, took: Duration) {
         let other_us = micros(elapsed).saturating_sub(batch.waits.total_us());
         outcomes.other_us.fetch_add(other_us * commands, Relaxed);
     }
+}
+
+/// It is named after its commands, if they are all the same.
+fn root_span<'a>(
+    tenant: &Tenant,
+    commands: impl Iterator<Item = &'a Command> + Clone,
+    table: u8,
+    started: Instant,
+) -> Option<Span> {
+    let name = super::common(commands.clone().map(|command| command.spec.name), "");
+    let mut span = Span::root(name.filter(|it| !it.is_empty()).unwrap_or("pipeline"), started)?;
+    span.set_name("roost.tenant", tenant.intent.name.clone());
+    span.set_number("roost.table", table.into());
+    span.set_number("roost.commands", commands.count() as u64);
+    Some(span)
 }

@@ -10,11 +10,10 @@ use roost_redis::table::Spread;
 use roost_runtime::time::{Instant, sleep_until};
 use roost_telemetry::{Span, micros};
 
-use super::{Batch, Item, Stage};
+use super::{Batch, Item, Refusal, Stage};
 use crate::quota::{DEPTH, MIN_SLEEP};
-use crate::refusals::Refusal;
 use crate::routing::Tenant;
-use crate::turnstile::BULK_BYTES;
+use crate::activity::BULK_BYTES;
 
 /// About the length of a refusal.
 const ERROR_BYTES: usize = 128;
@@ -33,7 +32,6 @@ impl<S: Stage> Stage for Quota<S> {
 
 async fn run_slice(inner: &impl Stage, tenant: &Tenant, batch: &mut Batch) {
     let quota = &tenant.activity.quota;
-    let table = batch.table;
     let Some(first) = batch.items.iter().position(|item| !item.is_answered()) else { return };
     if batch.is_admitted {
         let sent = Instant::now();
@@ -58,19 +56,16 @@ async fn run_slice(inner: &impl Stage, tenant: &Tenant, batch: &mut Batch) {
         quota.note_held(since, now);
         is_late = now >= deadline;
     }
-    let estimates = Estimates { tenant, table, items: batch.items[first..end].iter() };
+    let estimates = estimates(tenant, batch.table, &batch.items[first..end]);
     let admitted = quota.admit(estimates, deadline, &batch.client.close.requested).await;
     batch.waits.quota_us += micros(asked.elapsed());
     drop(batch.trace.and_then(|parent| Span::child(parent, "quota", asked)));
     let slice = match admitted {
         Ok(slice) => slice,
-        Err(retry_after) => {
-            refuse(tenant, batch, first, retry_after).await;
-            return;
-        }
+        Err(retry_after) => return refuse(tenant, batch, first, retry_after).await,
     };
-    let unanswered = (first..end).filter(|&position| !batch.items[position].is_answered());
-    let cut = { unanswered }.nth(slice.commands);
+    let mut unanswered = (first..end).filter(|&position| !batch.items[position].is_answered());
+    let cut = unanswered.nth(slice.commands);
     let later = batch.items.split_off(cut.unwrap_or(end));
     let sent = Instant::now();
     inner.run(batch).await;
@@ -97,23 +92,14 @@ pub(super) fn excuse(quota: &crate::quota::Quota, batch: &mut Batch, sent: Insta
     excused
 }
 
-/// Of the items that are not answered.
-struct Estimates<'a> {
-    tenant: &'a Tenant,
-    table: u8,
-    items: std::slice::Iter<'a, Item>,
-}
-
-impl Iterator for Estimates<'_> {
-    type Item = RequestUnits;
-
-    fn next(&mut self) -> Option<RequestUnits> {
-        let (is_spanning, command) =
-            self.items.find_map(|item| Some((item.is_spanning(), item.command()?)))?;
-        let is_repeated = is_spanning && matches!(command.spec.spread, Spread::Everywhere(_));
-        let parts = if is_repeated { self.tenant.routes.len() as u64 } else { 1 };
-        Some(RequestUnits(self.tenant.estimate(command, self.table).0.saturating_mul(parts)))
-    }
+/// What each item that is not answered is expected to cost.
+fn estimates(tenant: &Tenant, table: u8, items: &[Item]) -> impl Iterator<Item = RequestUnits> + Send {
+    items.iter().filter_map(move |item| {
+        let command = item.command()?;
+        let is_repeated = item.is_spanning() && matches!(command.spec.spread, Spread::Everywhere(_));
+        let parts = if is_repeated { tenant.routes.len() as u64 } else { 1 };
+        Some(RequestUnits(tenant.estimate(command, table).0.saturating_mul(parts)))
+    })
 }
 
 /// All from `first` on came together, so all have waited as long.
@@ -123,7 +109,7 @@ async fn refuse(tenant: &Tenant, batch: &mut Batch, first: usize, retry_after: D
     if items.len() * ERROR_BYTES >= BULK_BYTES {
         tenant.activity.turnstile.pass(items.len() * ERROR_BYTES).await;
     }
-    let estimate = Estimates { tenant, table: batch.table, items: items.iter() }.sum();
+    let estimate = estimates(tenant, batch.table, items).sum();
     let commands = || items.iter().filter_map(Item::command);
     let refusal = Refusal {
         limit: Limit::Quota,

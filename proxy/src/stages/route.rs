@@ -10,7 +10,7 @@ use crate::routing::Tenant;
 pub const CROSS_SLOT: &str = "CROSSSLOT Keys in request don't hash to the same slot";
 
 pub fn assign(batch: &mut Batch) {
-    if let Some(tenant) = &batch.tenant {
+    let Some(tenant) = &batch.tenant else { return };
         let is_sharded = tenant.is_sharded();
         let mut errors = 0;
         for item in &mut batch.items {
@@ -27,7 +27,6 @@ pub fn assign(batch: &mut Batch) {
         if errors > 0 {
             tenant.activity.pace_answers(&batch.client, errors, 0);
         }
-    }
 }
 
 /// The rule is about slots, not partitions, so that a split never changes what works.
@@ -36,9 +35,7 @@ fn route_sharded(tenant: &Tenant, command: Command) -> Item {
         Spread::Refused(error) => return Item::error(&Reply::error(error)),
         Spread::OneSlot => match common(command.keys().map(|key| Slot::of(key)), Slot(0)) {
             Some(slot) => Some(tenant.partition_of(slot)),
-            None => {
-                return Item::error(&Reply::error(CROSS_SLOT));
-            }
+            None => return Item::error(&Reply::error(CROSS_SLOT)),
         },
         Spread::ByKey(_) if !(command.args.len() - 1).is_multiple_of(args_per_key(&command)) => {
             return Item::error(&Reply::error(wrong_arity(command.spec.name)));

@@ -82,8 +82,8 @@ fn load(certificate: &Path, key: &Path, authority: &Path) -> Result<Configs, Tls
     let no_roots = |_| TlsError::NoCertificate(authority.into());
     let servers = WebPkiServerVerifier::builder_with_provider(roots.clone(), provider());
     let clients = WebPkiClientVerifier::builder_with_provider(roots, provider());
-    let (servers, clients) =
-        (servers.build().map_err(no_roots)?, clients.build().map_err(no_roots)?);
+    let servers = servers.build().map_err(no_roots)?;
+    let clients = clients.build().map_err(no_roots)?;
 
     // What peers would refuse is better refused here, where the file can be named.
     let (own, chain) = identity.certified.cert.split_at(1);
@@ -104,7 +104,8 @@ fn load(certificate: &Path, key: &Path, authority: &Path) -> Result<Configs, Tls
         .expect("the provider has TLS 1.3")
         .with_webpki_verifier(servers)
         .with_client_cert_resolver(identity.resolver());
-    (server.time_provider, client.time_provider) = (Arc::new(AgreedTime), Arc::new(AgreedTime));
+    server.time_provider = Arc::new(AgreedTime);
+    client.time_provider = Arc::new(AgreedTime);
     // A resumed session would skip the check of the certificate.
     server.send_tls13_tickets = 0;
     client.resumption = Resumption::disabled();

@@ -44,7 +44,8 @@ impl<T: Send + Sync + 'static> Renewed<T> {
             }
             match load().map_err(|error| format!("{error:#}")) {
                 Ok(value) => {
-                    (*current.write(), loaded) = (Arc::new(value), found);
+                    *current.write() = Arc::new(value);
+                    loaded = found;
                     tracing::info!("read {} again", paths[0].display());
                 }
                 Err(problem) if problem == last_problem => {}

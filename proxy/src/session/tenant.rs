@@ -12,10 +12,9 @@ use roost_runtime::time::Instant;
 use roost_tenancy::memory::MemoryBudget;
 
 use super::{Answer, Session};
-use crate::activity::Activity;
-use crate::buffers::STEP_BYTES;
-use crate::pass::Pass;
-use crate::refusals::Refusal;
+use crate::activity::{Activity, STEP_BYTES};
+use crate::auth::Pass;
+use crate::stages::Refusal;
 use crate::routing::Tenant;
 
 /// What a command before login books with its pacer.
@@ -45,7 +44,7 @@ impl Session {
         {
             let mut clients = activity.clients.lock();
             if clients.len() >= limit {
-                activity.refusals.count(Limit::Connections, 1);
+                activity.count_refusals(Limit::Connections, 1);
                 return Err(Reply::error(format!(
                     "ERR max number of clients reached: tenant {} may have {limit} connections on \
                      this proxy. Close some, or ask your operator to raise --max-connections",
@@ -65,15 +64,13 @@ impl Session {
     /// Gives up all but its seat and its unsent replies.
     pub fn wind_down(&mut self) {
         self.unsubscribe_from_everything();
-        (self.watches, self.queue) = Default::default();
+        self.discard_transaction();
         self.stop_monitoring();
-        if let Some(tenant) = &self.login {
-            tenant.activity.take_mail(&self.client);
-        }
+        self.take_mail();
     }
 
     fn stop_monitoring(&mut self) {
-        if let Some(tenant) = self.login.as_ref().filter(|_| self.is_monitor) {
+        if self.is_monitor && let Some(tenant) = &self.login {
             tenant.activity.monitors.write().retain(|monitor| monitor.id != self.client.id);
         }
         self.is_monitor = false;

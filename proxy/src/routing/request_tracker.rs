@@ -27,12 +27,8 @@ impl Ledger {
             self.issued += 1;
             self.unfinished.push_back(self.issued);
             let is_only_attempt = self.unfenced.is_none().then_some(true);
-            RequestId {
-                session,
-                sequence: self.issued,
-                lowest_unconfirmed: self.lowest_unconfirmed(),
-                is_only_attempt,
-            }
+            let lowest_unconfirmed = self.lowest_unconfirmed();
+            RequestId { session, sequence: self.issued, lowest_unconfirmed, is_only_attempt }
         })
     }
 

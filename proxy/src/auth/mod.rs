@@ -7,6 +7,8 @@
 //! and a password that has been offered before goes first: a client repeats its own, and a guesser
 //! does not.
 
+mod handle;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -18,7 +20,7 @@ use roost_tenancy::password;
 use sha2::{Digest, Sha256};
 use tokio::sync::Mutex;
 
-use crate::pass::Pass;
+pub use self::handle::Pass;
 
 /// Between rationed hashes, of all tenants together. One takes some tens of milliseconds.
 const RATION_GAP: Duration = Duration::from_millis(500);
@@ -74,6 +76,7 @@ impl Entry {
 }
 
 /// It outlives changes to its tenant.
+#[derive(Default)]
 pub struct Login {
     salt: String,
     entries: parking_lot::Mutex<Vec<Entry>>,
@@ -84,8 +87,7 @@ pub struct Login {
 
 impl Login {
     pub fn new(salt: String) -> Self {
-        let (entries, is_rationed, places) = Default::default();
-        Self { salt, entries, is_rationed, places }
+        Self { salt, ..Self::default() }
     }
 
     /// Closes the connections of each password that is gone or has other rights now.

@@ -22,7 +22,7 @@ const INTERVAL: Duration = Duration::from_millis(250);
 /// How often work must have been found waiting for an interval, since the budget was used up.
 const PATIENCE: u32 = 12;
 
-pub async fn relieve(budget: Arc<MemoryBudget>, routing: Arc<Routing>) {
+pub async fn enforce(budget: Arc<MemoryBudget>, routing: Arc<Routing>) {
     let mut delays = 0;
     loop {
         sleep(INTERVAL).await;
@@ -54,23 +54,18 @@ impl Holder {
     fn of(tenant: Arc<Tenant>) -> Self {
         let mut clients = Vec::new();
         if tenant.activity.buffers.held_bytes() > 0 {
-            let all = tenant.activity.clients.lock();
-            let staying = all.values().filter(|client| !client.close.forced.is_cancelled());
-            clients.extend(staying.map(|client| (client.own_stuck_bytes(), client.clone())));
+            clients = tenant.activity.clients_by_size(Client::own_stuck_bytes);
         }
-        clients.sort_unstable_by_key(|(bytes, _)| *bytes);
         Self { bytes: clients.iter().map(|(bytes, _)| bytes).sum(), tenant, clients }
     }
 
     /// Returns what that frees.
     fn close_worst(&mut self) -> usize {
         let (bytes, client) = self.clients.pop().expect("some client holds its bytes");
-        tracing::warn!(
-            "closing {}, which holds {} KiB: the proxy is over --work-memory",
-            client.address,
-            bytes >> 10
-        );
-        self.tenant.activity.refusals.count(Limit::Buffers, 1);
+        let address = client.address;
+        let kib = bytes >> 10;
+        tracing::warn!("closing {address}, which holds {kib} KiB: the proxy is over --work-memory");
+        self.tenant.activity.count_refusals(Limit::Buffers, 1);
         client.close.force();
         self.bytes -= bytes;
         bytes

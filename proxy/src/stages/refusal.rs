@@ -1,47 +1,20 @@
-//! What a tenant has been refused, and by which limit.
+//! The `THROTTLED` error, for commands that a limit kept from running.
 
-use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use roost_proto::common::Limit;
-use roost_proto::meta;
 use roost_redis::{Protocol, Reply};
 use roost_runtime::time::Instant;
 
 use crate::client::Client;
 use crate::routing::Tenant;
 
-// What refusing books in a tenant's timetable: some tens of times what it takes.
+// What a refusal books with its tenant's pacer: some tens of times what it really takes.
 const TIME_PER_BATCH: Duration = Duration::from_micros(200);
 const TIME_PER_COMMAND: Duration = Duration::from_micros(20);
 const TIME_PER_KIB: Duration = Duration::from_micros(10);
-
-#[derive(Default)]
-pub struct Refusals {
-    /// How many, and when the latest was.
-    counts: Mutex<BTreeMap<Limit, (u64, Instant)>>,
-}
-
-impl Refusals {
-    pub fn count(&self, limit: Limit, count: u64) {
-        let mut counts = self.counts.lock();
-        let now = Instant::now();
-        let entry = counts.entry(limit).or_insert((0, now));
-        *entry = (entry.0 + count, now);
-    }
-
-    pub fn report(&self, now: Instant) -> Vec<meta::Refusals> {
-        let report = |(&limit, &(count, latest)): (&Limit, &(u64, Instant))| meta::Refusals {
-            limit: limit.into(),
-            count,
-            latest_ms_ago: (now - latest).as_millis() as u64,
-        };
-        self.counts.lock().iter().map(report).collect()
-    }
-}
 
 /// Commands of one connection that did not run.
 pub struct Refusal {
@@ -56,7 +29,7 @@ impl Refusal {
     /// client that retries at once would keep a core busy with refusals.
     pub fn issue(&self, tenant: &Tenant, client: &Client) -> (Bytes, Duration) {
         let activity = &tenant.activity;
-        activity.refusals.count(self.limit, self.commands as u64);
+        activity.count_refusals(self.limit, self.commands as u64);
         activity.throttled.fetch_add(self.commands as u64, Ordering::Relaxed);
         let time = TIME_PER_BATCH
             + TIME_PER_COMMAND * self.commands as u32

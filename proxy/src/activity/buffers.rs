@@ -11,8 +11,6 @@ use parking_lot::Mutex;
 use roost_runtime::time::Instant;
 use tokio::sync::Notify;
 
-use crate::client::Client;
-
 /// Connections count in steps of this, so most never touch the shared count or are held back.
 pub const STEP_BYTES: usize = 16 << 10;
 
@@ -65,24 +63,13 @@ impl Buffers {
         }
     }
 
-    /// The fewest clients without which the tenant is within its limit. Commands that are running
-    /// free their memory by themselves, so they count against nobody.
-    pub fn worst(&self, clients: impl FnOnce() -> Vec<Arc<Client>>) -> Vec<Arc<Client>> {
-        {
-            let mut last_search = self.last_search.lock();
-            if last_search.is_some_and(|last| last.elapsed() < SEARCH_GAP) {
-                return Vec::new();
-            }
+    /// Whether the clients that hold the most may be searched for now. If so, it counts as done.
+    pub fn may_search(&self) -> bool {
+        let mut last_search = self.last_search.lock();
+        let is_due = last_search.is_none_or(|last| last.elapsed() >= SEARCH_GAP);
+        if is_due {
             *last_search = Some(Instant::now());
         }
-        let staying = clients().into_iter().filter(|client| !client.close.forced.is_cancelled());
-        let mut holders: Vec<_> = staying.map(|client| (client.stuck_bytes(), client)).collect();
-        holders.sort_unstable_by_key(|(bytes, _)| *bytes);
-        let mut kept_bytes = 0;
-        let fits = |(bytes, _): &(usize, _)| {
-            kept_bytes += bytes;
-            kept_bytes <= self.limit_bytes()
-        };
-        holders.into_iter().skip_while(fits).map(|(_, client)| client).collect()
+        is_due
     }
 }

@@ -82,7 +82,8 @@ impl HotKeys {
         let seconds = period.as_secs_f64();
         let kept = (-seconds / MEMORY_SECONDS).exp();
         sketch.counters.retain_mut(|counter| {
-            (counter.count, counter.error) = (counter.count * kept, counter.error * kept);
+            counter.count *= kept;
+            counter.error *= kept;
             counter.count > 0.1
         });
         sketch.seconds = if sketch.counters.is_empty() { 0.0 } else { sketch.seconds + seconds };

@@ -5,7 +5,7 @@
 //!
 //! Invariant: a subscriber that may have missed a message gets no more, and loses its connection.
 
-mod post;
+mod deliver;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -24,12 +24,12 @@ use tokio::sync::watch;
 
 use crate::activity::Activity;
 use crate::client::Client;
-use crate::delivery::Courier;
-use crate::routing::{Route, overlap};
+use super::{Courier, Route, overlap};
 
 const NAME_OVERHEAD_BYTES: usize = 128;
 
-pub fn size_bytes(name: &Bytes) -> usize {
+/// What a channel or a pattern counts for in the limits on subscriptions.
+pub fn subscription_bytes(name: &Bytes) -> usize {
     name.len() + NAME_OVERHEAD_BYTES
 }
 
@@ -93,7 +93,7 @@ impl Hub {
         let state = self.state.lock();
         let new = names.iter().filter(|name| !state.subscribers[kind as usize].contains_key(*name));
         let dropped_bytes = state.feeders.values().map(|it| it.dropped_bytes).max().unwrap_or(0);
-        let added_bytes: usize = new.map(size_bytes).sum();
+        let added_bytes: usize = new.map(subscription_bytes).sum();
         added_bytes == 0
             || state.size_bytes + dropped_bytes + added_bytes <= MAX_TENANT_SUBSCRIBED_BYTES
     }
@@ -102,7 +102,7 @@ impl Hub {
         let state = &mut *self.state.lock();
         let names = &mut state.subscribers[kind as usize];
         let subscribers = names.entry(name.clone()).or_insert_with(|| {
-            state.size_bytes += size_bytes(name);
+            state.size_bytes += subscription_bytes(name);
             Subscribers::new()
         });
         if is_subscribed {
@@ -112,8 +112,8 @@ impl Hub {
         }
         if subscribers.is_empty() {
             names.remove(name);
-            state.size_bytes -= size_bytes(name);
-            state.feeders.values_mut().for_each(|it| it.dropped_bytes += size_bytes(name));
+            state.size_bytes -= subscription_bytes(name);
+            state.feeders.values_mut().for_each(|it| it.dropped_bytes += subscription_bytes(name));
         }
         if kind == Subscription::Pattern {
             state.patterns = None;
@@ -124,25 +124,19 @@ impl Hub {
         self.version.send_modify(|version| *version += 1);
     }
 
-    /// Takes up the tenant's latest routes.
+    /// Takes up the tenant's latest routes. A deleted tenant has none.
     pub fn follow(self: &Arc<Self>, routes: &Arc<[Route]>) {
         let state = &mut *self.state.lock();
         state.routes = routes.clone();
-        let mut heirs = Vec::new();
-        for route in routes.iter().filter(|route| !state.feeders.contains_key(&route.partition.id))
-        {
-            let mut feeders = state.feeders.values();
-            // If the parent was being heard, all that its heir has published is news.
-            let parent = feeders.find(|feeder| overlap(feeder.route.slots, route.slots));
-            heirs.extend(parent.map(|parent| {
-                (
-                    route,
-                    parent.courier.clone(),
-                    parent.cursor.filter(|_| !parent.wants_nothing).map(|_| 0),
-                )
-            }));
-        }
         let mut old = std::mem::take(&mut state.feeders);
+        for route in routes.iter().filter(|route| !old.contains_key(&route.partition.id)) {
+            if let Some(parent) = old.values().find(|it| overlap(it.route.slots, route.slots)) {
+                // If the parent's messages were being fetched, all of the child's are wanted.
+                let cursor = (parent.cursor.is_some() && !parent.wants_nothing).then_some(0);
+                let child = self.start_feeder(route, parent.courier.clone(), cursor);
+                state.feeders.insert(route.partition.id, child);
+            }
+        }
         for route in routes.iter() {
             if let Some(feeder) = old.remove(&route.partition.id) {
                 state.feeders.insert(route.partition.id, Feeder { route: route.clone(), ..feeder });
@@ -151,14 +145,6 @@ impl Hub {
         if !old.is_empty() && !routes.is_empty() {
             state.disconnect_subscribers("a partition was replaced");
         }
-        for (route, courier, cursor) in heirs {
-            state.feeders.insert(route.partition.id, self.start_feeder(route, courier, cursor));
-        }
-    }
-
-    /// The tenant has been deleted.
-    pub fn close(self: &Arc<Self>) {
-        self.follow(&Arc::default());
     }
 
     /// Returns once every partition's leader knows of all changes so far.
@@ -195,14 +181,12 @@ impl Hub {
         cursor: Option<u64>,
     ) -> Feeder {
         spawn(self.clone().feed_or_disconnect(courier.clone(), route.partition.id));
-        let untold = HashSet::new();
-        let told = watch::Sender::new(0);
         Feeder {
             route: route.clone(),
             courier,
-            untold,
+            untold: HashSet::new(),
             dropped_bytes: 0,
-            told,
+            told: watch::Sender::new(0),
             cursor,
             wants_nothing: false,
         }
@@ -279,10 +263,9 @@ impl Hub {
             return None;
         }
         if is_complete {
-            let all = state.subscribers.iter().enumerate();
-            names.extend(
-                all.flat_map(|(kind, names)| names.keys().map(move |name| (kind, name.clone()))),
-            );
+            for (kind, subscribed) in state.subscribers.iter().enumerate() {
+                names.extend(subscribed.keys().map(|name| (kind, name.clone())));
+            }
         }
         let counts = names.into_iter().map(|(kind, name)| {
             let subscribers = state.subscribers[kind].get(&name).map_or(0, BTreeMap::len) as u64;

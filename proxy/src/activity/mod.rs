@@ -1,5 +1,9 @@
 //! What one tenant is doing on this proxy. It outlives changes to the tenant.
 
+mod buffers;
+mod byte_budget;
+mod hot_keys;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::io::Write;
 use std::sync::Arc;
@@ -8,7 +12,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use roost_proto::RequestUnits;
+use roost_proto::{RequestUnits, WaitTotals};
+use roost_proto::meta::{Refusals, Traffic};
+use roost_telemetry::Histogram;
 use roost_proto::common::Limit;
 use roost_redis::Reply;
 use roost_redis::table::Command;
@@ -17,13 +23,13 @@ use roost_runtime::rate::Pacer;
 use roost_runtime::time::Instant;
 use tokio::sync::Notify;
 
-use crate::buffers::Buffers;
+use self::buffers::Buffers;
+pub use self::buffers::{STALL, STEP_BYTES};
+pub use self::byte_budget::BULK_BYTES;
+use self::byte_budget::Turnstile;
+use self::hot_keys::HotKeys;
 use crate::client::Client;
-use crate::hot_keys::HotKeys;
 use crate::quota::{Estimates, Quota};
-use crate::refusals::Refusals;
-use crate::traffic::Outcomes;
-use crate::turnstile::Turnstile;
 
 pub const SLOW: Duration = Duration::from_millis(10);
 pub const SLOW_LOG_ENTRIES: usize = 128;
@@ -64,13 +70,26 @@ impl Lookups {
     }
 }
 
+/// How the tenant's commands have fared since the proxy started.
+#[derive(Default)]
+pub struct Outcomes {
+    pub latency: Histogram,
+    pub waits: WaitTotals,
+    /// What is left of the latency: the network, retries, and the proxy itself.
+    pub other_us: AtomicU64,
+    pub errors: AtomicU64,
+    /// The errors that are `TRYAGAIN` or `TIMEOUT`.
+    pub failures: AtomicU64,
+}
+
 #[derive(Default)]
 pub struct Activity {
     pub quota: Quota,
     pub estimates: Estimates,
     pub buffers: Buffers,
     pub turnstile: Turnstile,
-    pub refusals: Refusals,
+    /// How many each limit has refused, and when it last did.
+    refusals: Mutex<BTreeMap<Limit, (u64, Instant)>>,
     pub hot_keys: HotKeys,
     work_pacer: Pacer,
     pub refusal_pacer: Pacer,
@@ -128,7 +147,7 @@ impl Activity {
         if !client.post(encoded) {
             self.buffers.change(encoded.len(), 0);
             if !client.close.requested.is_cancelled() {
-                self.refusals.count(Limit::Buffers, 1);
+                self.count_refusals(Limit::Buffers, 1);
                 client.close.requested.cancel();
             }
         } else if self.buffers.is_over() {
@@ -146,11 +165,61 @@ impl Activity {
         mail.messages
     }
 
+    /// The clients that are not being closed yet, each with the bytes that it holds. Smallest first.
+    pub fn clients_by_size(&self, bytes_of: fn(&Client) -> usize) -> Vec<(usize, Arc<Client>)> {
+        let mut clients = Vec::from_iter(self.clients.lock().values().cloned());
+        clients.retain(|client| !client.close.forced.is_cancelled());
+        let mut sized = Vec::from_iter(clients.into_iter().map(|it| (bytes_of(&it), it)));
+        sized.sort_unstable_by_key(|(bytes, _)| *bytes);
+        sized
+    }
+
+    /// Closes the fewest clients without which the tenant is within its limit. Commands that are
+    /// running free their memory by themselves, so they count against nobody.
     pub fn close_worst_holders(&self) {
-        for client in self.buffers.worst(|| self.clients.lock().values().cloned().collect()) {
-            tracing::warn!("closing {}: its tenant is over --max-buffered", client.address);
-            self.refusals.count(Limit::Buffers, 1);
-            client.close.force();
+        if !self.buffers.may_search() {
+            return;
+        }
+        let mut total_bytes = 0;
+        for (bytes, client) in self.clients_by_size(Client::stuck_bytes) {
+            total_bytes += bytes;
+            if total_bytes > self.buffers.limit_bytes() {
+                tracing::warn!("closing {}: its tenant is over --max-buffered", client.address);
+                self.count_refusals(Limit::Buffers, 1);
+                client.close.force();
+            }
+        }
+    }
+
+    pub fn count_refusals(&self, limit: Limit, count: u64) {
+        let mut refusals = self.refusals.lock();
+        let total = refusals.get(&limit).map_or(0, |(total, _)| *total);
+        refusals.insert(limit, (total + count, Instant::now()));
+    }
+
+    pub fn refusals(&self, now: Instant) -> Vec<Refusals> {
+        let report = |(&limit, &(count, latest)): (&Limit, &(u64, Instant))| Refusals {
+            limit: limit.into(),
+            count,
+            latest_ms_ago: (now - latest).as_millis() as u64,
+        };
+        self.refusals.lock().iter().map(report).collect()
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        let outcomes = &self.outcomes;
+        Traffic {
+            commands: self.commands.load(Ordering::Relaxed),
+            errors: outcomes.errors.load(Ordering::Relaxed),
+            failures: outcomes.failures.load(Ordering::Relaxed),
+            charged: self.quota.charged().0,
+            proxy_cache_hits: self.proxy_cache.hits.load(Ordering::Relaxed),
+            proxy_cache_misses: self.proxy_cache.misses.load(Ordering::Relaxed),
+            node_cache_hits: self.node_cache.hits.load(Ordering::Relaxed),
+            node_cache_misses: self.node_cache.misses.load(Ordering::Relaxed),
+            latency_counts: outcomes.latency.counts().collect(),
+            latency_us: outcomes.latency.sum_us(),
+            waits: outcomes.waits.get(),
         }
     }
 

@@ -4,13 +4,13 @@
 //! the leader is searched for. Invariant: every attempt goes to the same partition, with the same
 //! request id and epoch, whatever the routing has become. Only that partition knows whether one ran.
 
-mod alarm;
+mod timer;
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use alarm::Alarm;
+pub use timer::Alarm;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
@@ -23,8 +23,8 @@ use roost_runtime::random;
 use roost_runtime::time::{Instant, sleep, timeout, timeout_at};
 use roost_telemetry::micros;
 
-use crate::ledger::Ledger;
-use crate::routing::{Route, Routing};
+use super::request_tracker::Ledger;
+use super::{Route, Routing};
 
 const MIN_BACKOFF: Duration = Duration::from_millis(1);
 const MAX_BACKOFF: Duration = Duration::from_millis(50);
@@ -132,7 +132,7 @@ impl Courier {
             biased;
             outcome = &mut call => match outcome {
                 Outcome::Done(replies) => {
-                    unfinished.request_id.take().inspect(|request_id| ledger.lock().complete(request_id));
+                    unfinished.request_id.take().inspect(|id| ledger.lock().complete(id));
                     return Ok(replies);
                 }
                 outcome => call = std::future::ready(outcome).boxed(),
@@ -246,7 +246,7 @@ impl Courier {
         let nodes = &*self.nodes;
         let mut backoff = Duration::ZERO;
         loop {
-            if let Some(request_id) = batch.request_id.as_mut().filter(|_| attempts.uncertain > 0) {
+            if attempts.uncertain > 0 && let Some(request_id) = &mut batch.request_id {
                 request_id.is_only_attempt = None;
             }
             let (node, call) = first.take().unwrap_or_else(|| {
@@ -280,7 +280,7 @@ impl Courier {
                     pause = Duration::from_micros(throttled.retry_after_us)
                         .clamp(backoff, MAX_THROTTLED_PAUSE);
                     // THROTTLED would claim that nothing ran.
-                    if let Some(deadline) = hold_until.filter(|_| !attempts.may_have_written()) {
+                    if !attempts.may_have_written() && let Some(deadline) = hold_until {
                         pause = pause.min(deadline - Instant::now());
                         if pause.is_zero() {
                             return Some(Outcome::Throttled(throttled));
