@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use roost_net::CloseSignal;
 use roost_redis::{Protocol, Reply};
 use roost_runtime::time::Instant;
 use tokio::sync::Notify;
-use roost_net::CloseSignal;
 
 use crate::cache::OwnWrites;
 
 /// A subscriber or monitor with this much unread is disconnected.
-const MAX_MAIL_BYTES: usize = 32 << 20;
+const MAX_PUSH_BYTES: usize = 32 << 20;
 
 /// What CLIENT LIST shows.
 #[derive(Default)]
@@ -36,7 +36,7 @@ pub struct Profile {
 
 /// Encoded messages that the connection has not picked up yet. All their readers share them.
 #[derive(Default)]
-pub struct Mail {
+pub struct Pushes {
     pub messages: Vec<Bytes>,
     pub size_bytes: usize,
 }
@@ -47,18 +47,18 @@ pub struct Client {
     pub local_address: SocketAddr,
     pub connected: Instant,
     pub profile: Mutex<Profile>,
-    mail: Mutex<Mail>,
-    /// What it holds, apart from mail, until the client sends or reads more.
+    pushes: Mutex<Pushes>,
+    /// What it holds, apart from pushes, until the client sends or reads more.
     stuck_bytes: AtomicUsize,
-    /// To sit out after its next replies.
+    /// How long it must pause after its next replies.
     pause_us: AtomicU64,
-    /// What slow nodes have cost the commands that it sent last. It does not count as waiting for the quota.
-    excused_us: AtomicU64,
+    /// How long slow nodes have delayed its latest commands. It is not time spent on the quota.
+    node_delay_us: AtomicU64,
     pub own_writes: Mutex<OwnWrites>,
     /// Of the cache that its latest batch saw: 0 before any batch, and all ones if there was none.
     cache_generation: AtomicU64,
-    /// There is mail, or the client has been unblocked.
-    pub news: Notify,
+    /// There are push messages, or the client has been unblocked.
+    pub wakeup: Notify,
     pub close: CloseSignal,
     /// Its credential has ended, so nothing more of what it has sent may run.
     is_revoked: AtomicBool,
@@ -72,28 +72,28 @@ impl Client {
             local_address: local,
             connected: Instant::now(),
             profile: Mutex::default(),
-            mail: Mutex::default(),
+            pushes: Mutex::default(),
             stuck_bytes: AtomicUsize::new(0),
             pause_us: AtomicU64::new(0),
-            excused_us: AtomicU64::new(0),
+            node_delay_us: AtomicU64::new(0),
             own_writes: Mutex::default(),
             cache_generation: AtomicU64::new(0),
-            news: Notify::new(),
+            wakeup: Notify::new(),
             is_revoked: AtomicBool::new(false),
             close,
         }
     }
 
-    pub fn excuse(&self, time: Duration) {
-        self.excused_us.fetch_add(time.as_micros() as u64, Ordering::Relaxed);
+    pub fn add_node_delay(&self, time: Duration) {
+        self.node_delay_us.fetch_add(time.as_micros() as u64, Ordering::Relaxed);
     }
 
-    pub fn excused(&self) -> Duration {
-        Duration::from_micros(self.excused_us.load(Ordering::Relaxed))
+    pub fn node_delay(&self) -> Duration {
+        Duration::from_micros(self.node_delay_us.load(Ordering::Relaxed))
     }
 
-    pub fn forget_excused(&self) {
-        self.excused_us.store(0, Ordering::Relaxed);
+    pub fn reset_node_delay(&self) {
+        self.node_delay_us.store(0, Ordering::Relaxed);
     }
 
     pub fn is_local(&self) -> bool {
@@ -110,34 +110,34 @@ impl Client {
     }
 
     /// Never waits, so a slow reader holds up nobody else. Fails if too much is unread, and
-    /// once the client is evicted: nothing may follow a message that it has missed.
-    pub fn post(&self, encoded: &Bytes) -> bool {
-        let mut mail = self.mail.lock();
-        let has_room = mail.size_bytes <= MAX_MAIL_BYTES && !self.close.requested.is_cancelled();
+    /// once the client is closing: nothing may follow a message that it has missed.
+    pub fn push(&self, encoded: &Bytes) -> bool {
+        let mut pushes = self.pushes.lock();
+        let has_room = pushes.size_bytes <= MAX_PUSH_BYTES && !self.close.requested.is_cancelled();
         if has_room {
-            mail.messages.push(encoded.clone());
-            mail.size_bytes += encoded.len();
-            self.news.notify_one();
+            pushes.messages.push(encoded.clone());
+            pushes.size_bytes += encoded.len();
+            self.wakeup.notify_one();
         }
         has_room
     }
 
-    pub fn take_mail(&self) -> Mail {
-        std::mem::take(&mut *self.mail.lock())
+    pub fn take_pushes(&self) -> Pushes {
+        std::mem::take(&mut *self.pushes.lock())
     }
 
     pub fn set_stuck_bytes(&self, bytes: usize) {
         self.stuck_bytes.store(bytes, Ordering::Relaxed);
     }
 
-    /// Without mail, which its readers share.
+    /// Without push messages, which their readers share.
     pub fn own_stuck_bytes(&self) -> usize {
         self.stuck_bytes.load(Ordering::Relaxed)
     }
 
     /// What closing it would free.
     pub fn stuck_bytes(&self) -> usize {
-        self.own_stuck_bytes() + self.mail.lock().size_bytes
+        self.own_stuck_bytes() + self.pushes.lock().size_bytes
     }
 
     /// Returns whether an earlier batch saw another cache, or none.
@@ -160,8 +160,8 @@ impl Client {
     }
 }
 
-/// Something that the client did not ask for just now. RESP3 has a type for it.
-pub fn push(items: Vec<Reply>, protocol: Protocol) -> Vec<u8> {
+/// A push message is one that the client did not ask for just now. RESP3 has a type for it.
+pub fn encode_push(items: Vec<Reply>, protocol: Protocol) -> Vec<u8> {
     let mut encoded = Vec::new();
     Reply::Array(items).encode(protocol, &mut encoded);
     if protocol == Protocol::Resp3 {

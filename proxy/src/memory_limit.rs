@@ -19,8 +19,8 @@ use crate::routing::{Routing, Tenant};
 
 const INTERVAL: Duration = Duration::from_millis(250);
 
-/// How often work must have been found waiting for an interval, since the budget was used up.
-const PATIENCE: u32 = 12;
+/// For how many intervals work may wait for memory, while one tenant holds more than the budget.
+const MAX_DELAYS: u32 = 12;
 
 pub async fn enforce(budget: Arc<MemoryBudget>, routing: Arc<Routing>) {
     let mut delays = 0;
@@ -35,7 +35,7 @@ pub async fn enforce(budget: Arc<MemoryBudget>, routing: Arc<Routing>) {
         let mut total_bytes: usize = holders.iter().map(|holder| holder.bytes).sum();
         while let Some(heaviest) = holders.iter_mut().max_by_key(|holder| holder.bytes)
             && (total_bytes > budget.limit_bytes + MAX_READ_BYTES
-                || delays >= PATIENCE && heaviest.bytes > budget.limit_bytes)
+                || delays >= MAX_DELAYS && heaviest.bytes > budget.limit_bytes)
         {
             total_bytes -= heaviest.close_worst();
         }

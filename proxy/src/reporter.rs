@@ -16,10 +16,10 @@ use crate::activity::Activity;
 use crate::routing::{Routing, Tenant};
 
 /// A tenant is reported for this long after its last connection, so that its rates fall to zero.
-const AFTERGLOW: Duration = Duration::from_secs(10);
+const REPORT_LINGER: Duration = Duration::from_secs(10);
 
-/// From an alarm to its report. It bounds their rate, and gives the demand time to show.
-const ALARM_DELAY: Duration = Duration::from_millis(100);
+/// Bounds the rate of the reports that quotas ask for, and gives the demand time to show.
+const EARLY_REPORT_DELAY: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 struct Active {
@@ -67,23 +67,24 @@ impl Reporter {
             }
         });
         let agent = agent.clone();
-        let alarm = routing.alarm.clone();
+        let report_soon = routing.report_soon.clone();
         spawn(async move {
             loop {
-                alarm.notified().await;
-                sleep(ALARM_DELAY).await;
+                report_soon.notified().await;
+                sleep(EARLY_REPORT_DELAY).await;
                 agent.report_now();
             }
         });
         reporter
     }
 
-    /// A client has come to the tenant.
-    pub fn wake(&self, tenant: &Tenant) {
+    /// Starts reporting the tenant, if it was idle.
+    pub fn note_login(&self, tenant: &Tenant) {
         let activity = tenant.activity.clone();
         let now = Instant::now();
         let totals = [0; 2];
-        let active = Active { activity, connections: 0, last_connected: now, totals, last_traffic: now };
+        let active =
+            Active { activity, connections: 0, last_connected: now, totals, last_traffic: now };
         if self.active.lock().insert(tenant.id, active).is_none() {
             // Rates count from here.
             tenant.activity.quota.rates(now);
@@ -96,7 +97,7 @@ impl Reporter {
         self.active.lock().retain(|&tenant, entry| {
             entry.update(now);
             active.push((tenant, entry.clone()));
-            now - entry.last_connected < AFTERGLOW
+            now - entry.last_connected < REPORT_LINGER
         });
         let report = |(tenant, Active { activity, connections, last_traffic, .. })| {
             let rates = activity.quota.rates(now);
@@ -108,7 +109,7 @@ impl Reporter {
                 buffered_bytes: activity.buffers.held_bytes() as u64,
                 refusals: activity.refusals(now),
                 hot_keys: activity.hot_keys.top(now),
-                traffic: (now - last_traffic < AFTERGLOW).then(|| activity.traffic()),
+                traffic: (now - last_traffic < REPORT_LINGER).then(|| activity.traffic()),
                 ..TenantReport::default()
             }
         };

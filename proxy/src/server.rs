@@ -21,7 +21,7 @@ use crate::activity::time_pacer;
 use crate::cache::Budget;
 use crate::connection::Connection;
 use crate::reporter::Reporter;
-use crate::routing::{Courier, Routing};
+use crate::routing::{PartitionClient, Routing};
 use crate::session::{Session, Shared};
 use crate::socket::Socket;
 use crate::stages::{self, Stage};
@@ -74,13 +74,18 @@ impl Proxy {
         });
         following.await;
 
+        let partitions = PartitionClient::new(nodes, routing.clone(), config.command_timeout);
+        let partitions = Arc::new(partitions);
+        let cache_budget = Arc::new(Budget::new(config.cache_bytes));
+        spawn(cache_budget.clone().rebalance());
+        let stages = stages::stack(partitions.clone(), cache_budget);
+
         let max_clients = within_open_files(config.max_clients);
         let shared = Arc::new(Shared {
-            courier: Arc::new(Courier::new(nodes, routing.clone(), config.command_timeout)),
+            partitions,
             reporter: Reporter::start(&agent, &routing),
             unauthenticated_commands: time_pacer(Duration::from_secs(1)),
             failed_logins: time_pacer(Duration::from_millis(5)),
-            cache_budget: Arc::new(Budget::new(config.cache_bytes)),
             memory: Arc::new(MemoryBudget::new(config.memory_bytes)),
             routing,
             me: agent.me.clone(),
@@ -88,14 +93,13 @@ impl Proxy {
             started: Instant::now(),
             tls: config.tls,
         });
-        spawn(shared.cache_budget.clone().keep());
         spawn(crate::memory_limit::enforce(shared.memory.clone(), shared.routing.clone()));
 
         let listener = Listener::new(tcp, (max_clients / 10).max(2), Eviction::Oldest);
         listener.limit_login_time(Duration::from_secs(MAX_LOGIN_SECONDS));
         let stopping = listener.stopping.clone();
         let connections = TaskTracker::new();
-        spawn(serve_clients(listener, shared.clone(), connections.clone()));
+        spawn(serve_clients(listener, shared.clone(), stages, connections.clone()));
         Self { stopping, connections, shared }
     }
 
@@ -121,9 +125,12 @@ fn within_open_files(max_clients: usize) -> usize {
 }
 
 /// Each connection holds one of `max_clients` permits.
-async fn serve_clients(mut listener: Listener, shared: Arc<Shared>, connections: TaskTracker) {
-    let stages =
-        stages::stack(shared.routing.clone(), shared.courier.clone(), shared.cache_budget.clone());
+async fn serve_clients(
+    mut listener: Listener,
+    shared: Arc<Shared>,
+    stages: impl Stage,
+    connections: TaskTracker,
+) {
     let permits = Arc::new(Semaphore::new(shared.max_clients));
     let refusal_permits = Arc::new(Semaphore::new(MAX_REFUSED));
     while let Some((stream, remote)) = listener.accept().await {

@@ -4,7 +4,7 @@
 //! every member supports the next. Code that writes or sends something new asks [`in_force`] first.
 //!
 //! Invariants:
-//! - Every message names its sender's format, and the receiver [`meet`]s that before it acts.
+//! - Every message names its sender's format, and the receiver calls [`meet`] before it acts.
 //! - A format is in force in a process only after its data directories are stamped with it.
 
 use std::io;
@@ -45,7 +45,7 @@ pub trait Stamp: Send + Sync {
 /// Of the directories that this process has open.
 static STAMPS: Mutex<Vec<Weak<dyn Stamp>>> = Mutex::new(Vec::new());
 
-/// The one that is running.
+/// The release that is running.
 pub fn release() -> &'static Release {
     &RELEASE
 }

@@ -1,4 +1,4 @@
-//! Serves HTTP on a port that strangers can reach.
+//! Serves HTTP on a port that anyone can reach.
 
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ use crate::tls::Acceptor;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HEAD_BYTES: usize = 64 << 10;
 
-const TO_PLAIN_TEXT: &[u8] = b"HTTP/1.1 400 Bad Request\r\n\
+const NEEDS_TLS: &[u8] = b"HTTP/1.1 400 Bad Request\r\n\
     content-type: application/json\r\nconnection: close\r\n\r\n\
     {\"kind\":\"invalid\",\"error\":\"this port needs TLS; \
     use https://, or give roost --tls-dir DIR or --ca FILE\"}\n";
@@ -29,15 +29,15 @@ pub fn serve_http(listener: TcpListener, tls: Option<Acceptor>, router: Router) 
         let tls = tls.clone();
         let router = router.clone();
         async move {
-            let Some(tls) = tls else { return converse(stream, remote, router).await };
-            if let Ok(stream) = tls.accept(stream, TO_PLAIN_TEXT).await {
-                converse(stream, remote, router).await;
+            let Some(tls) = tls else { return serve_connection(stream, remote, router).await };
+            if let Ok(stream) = tls.accept(stream, NEEDS_TLS).await {
+                serve_connection(stream, remote, router).await;
             }
         }
     }));
 }
 
-async fn converse<S>(mut stream: S, remote: Remote, router: Router)
+async fn serve_connection<S>(mut stream: S, remote: Remote, router: Router)
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {

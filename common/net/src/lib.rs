@@ -28,7 +28,7 @@ pub type TcpListener = tokio::net::TcpListener;
 #[allow(clippy::disallowed_types)]
 pub type TcpStream = tokio::net::TcpStream;
 
-/// Room for the largest round: one command's writes and its reply, on top of a full round.
+/// Room for the largest proposal: one command's writes and its reply, on top of a full proposal.
 pub const MAX_MESSAGE_BYTES: usize = 1 << 30;
 
 /// A message takes no more frames once it holds this much.

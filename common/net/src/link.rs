@@ -41,8 +41,8 @@ pub type Open = fn(
     Request<ReceiverStream<Frames>>,
 ) -> BoxFuture<'static, Result<Response<Streaming<Frames>>, Status>>;
 
-type Answerer = oneshot::Sender<Result<Bytes, LinkError>>;
-type Call = (Bytes, Answerer);
+type AnswerSender = oneshot::Sender<Result<Bytes, LinkError>>;
+type Call = (Bytes, AnswerSender);
 
 /// One stream to each member, opened on first use and again after it breaks.
 pub struct Links {
@@ -57,8 +57,8 @@ impl Links {
     }
 
     pub async fn call(&self, member: MemberId, body: Bytes) -> Result<Bytes, LinkError> {
-        let (answerer, answer) = oneshot::channel();
-        self.queue(member).send((body, answerer)).await.map_err(|_| LinkError::NotSent)?;
+        let (sender, answer) = oneshot::channel();
+        self.queue(member).send((body, sender)).await.map_err(|_| LinkError::NotSent)?;
         answer.await.unwrap_or(Err(LinkError::Lost))
     }
 
@@ -98,8 +98,8 @@ async fn drive(
                 next_warning = Some(now + WARNING_INTERVAL);
             }
             let queued = std::iter::from_fn(|| calls.try_recv().ok()).take(QUEUED_CALLS);
-            for (_, answerer) in std::iter::once(first).chain(queued) {
-                let _ = answerer.send(Err(LinkError::NotSent));
+            for (_, sender) in std::iter::once(first).chain(queued) {
+                let _ = sender.send(Err(LinkError::NotSent));
             }
             continue;
         };
@@ -117,7 +117,7 @@ async fn send(
     first: Call,
     calls: &mut mpsc::Receiver<Call>,
     outbox: mpsc::Sender<Frames>,
-    unanswered: &Mutex<HashMap<u64, Answerer>>,
+    unanswered: &Mutex<HashMap<u64, AnswerSender>>,
 ) {
     let mut next = Some(first);
     let mut id = 0;
@@ -127,11 +127,11 @@ async fn send(
         let Ok(permit) = outbox.reserve().await else { return };
         let mut frames = Vec::new();
         let mut size = 0;
-        while let Some((body, answerer)) = next.take() {
-            if !answerer.is_closed() {
+        while let Some((body, sender)) = next.take() {
+            if !sender.is_closed() {
                 id += 1;
                 size += body.len();
-                unanswered.lock().insert(id, answerer);
+                unanswered.lock().insert(id, sender);
                 frames.push(Frame { id, body });
             }
             if size < FULL_MESSAGE_BYTES {
@@ -143,13 +143,13 @@ async fn send(
     }
 }
 
-async fn receive(mut incoming: Streaming<Frames>, unanswered: &Mutex<HashMap<u64, Answerer>>) {
+async fn receive(mut incoming: Streaming<Frames>, unanswered: &Mutex<HashMap<u64, AnswerSender>>) {
     while let Ok(Some(Frames { frames, format })) = incoming.message().await {
         format::meet(format, "another member").await;
         let mut unanswered = unanswered.lock();
         for Frame { id, body } in frames {
-            if let Some(answerer) = unanswered.remove(&id) {
-                let _ = answerer.send(Ok(body));
+            if let Some(sender) = unanswered.remove(&id) {
+                let _ = sender.send(Ok(body));
             }
         }
     }

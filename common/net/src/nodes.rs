@@ -17,23 +17,17 @@ use crate::{Directory, LinkError, Links, MAX_MESSAGE_BYTES};
 /// Dropping it stops the dump.
 pub type DumpStream = BoxStream<'static, Result<DumpPiece, tonic::Status>>;
 
+type Rpc<'a, T> = BoxFuture<'a, Result<T, tonic::Status>>;
+
 pub trait Nodes: Send + Sync + 'static {
     /// Has no time limit of its own. If the future is dropped, the batch may still run.
     fn execute(&self, node: MemberId, batch: Batch) -> BoxFuture<'_, Outcome>;
 
-    fn check(
-        &self,
-        node: MemberId,
-        request: CheckRequest,
-    ) -> BoxFuture<'_, Result<Checksum, tonic::Status>>;
+    fn check(&self, node: MemberId, request: CheckRequest) -> Rpc<'_, Checksum>;
 
     /// Holds all that was acknowledged before the call. A node that has no room for another dump
     /// answers `ResourceExhausted`.
-    fn dump(
-        &self,
-        node: MemberId,
-        request: DumpRequest,
-    ) -> BoxFuture<'_, Result<DumpStream, tonic::Status>>;
+    fn dump(&self, node: MemberId, request: DumpRequest) -> Rpc<'_, DumpStream>;
 }
 
 /// Nodes in other processes, with a stream to each for small batches and one for large.
@@ -73,22 +67,14 @@ impl Nodes for RemoteNodes {
         })
     }
 
-    fn check(
-        &self,
-        node: MemberId,
-        request: CheckRequest,
-    ) -> BoxFuture<'_, Result<Checksum, tonic::Status>> {
+    fn check(&self, node: MemberId, request: CheckRequest) -> Rpc<'_, Checksum> {
         Box::pin(async move {
             let mut client = NodeClient::new(self.directory.connect(node).await?);
             Ok(client.check(self.directory.addressed(node, request)).await?.into_inner())
         })
     }
 
-    fn dump(
-        &self,
-        node: MemberId,
-        request: DumpRequest,
-    ) -> BoxFuture<'_, Result<DumpStream, tonic::Status>> {
+    fn dump(&self, node: MemberId, request: DumpRequest) -> Rpc<'_, DumpStream> {
         Box::pin(async move {
             let mut client = DumpsClient::new(self.directory.connect(node).await?);
             Ok(client.dump(self.directory.addressed(node, request)).await?.into_inner().boxed())

@@ -89,11 +89,11 @@ pub fn serve_peers(listener: TcpListener, routes: Routes) {
         return keep_serving(server.serve_with_incoming(anyone));
     };
     let (admit, members) = mpsc::channel::<std::io::Result<_>>(1);
-    spawn(accept_all(listener, move |stream, visitor| {
+    spawn(accept_all(listener, move |stream, remote| {
         let admit = admit.clone();
         async move {
             if let Some(stream) = me.accept(stream).await {
-                visitor.admit();
+                remote.admit();
                 let _ = admit.send(Ok(stream)).await;
             }
         }

@@ -1,7 +1,7 @@
-//! The memory that one tenant's connections hold: input, queued commands, unsent replies and mail.
+//! The memory that one tenant's connections hold: input, queued commands, unsent replies and pushes.
 //!
 //! Over the limit, a connection that holds much must send before it runs more, and such connections
-//! read one at a time. Only when that has stopped helping are the worst holders closed.
+//! read one at a time. Those that hold the most are closed only once that has stopped helping.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 /// Connections count in steps of this, so most never touch the shared count or are held back.
 pub const STEP_BYTES: usize = 16 << 10;
 
-/// A connection that is held back this long without progress has the worst holders closed.
+/// Once a connection has been held back this long without progress, the worst holders are closed.
 pub const STALL: Duration = Duration::from_secs(2);
 
 /// Finding the worst holders looks at every client.
@@ -27,9 +27,9 @@ pub struct Buffers {
     /// The tenant is within its limit again.
     pub relieved: Notify,
     /// Lets one connection finish its request, or all might wait with half of one.
-    pub turn: Arc<tokio::sync::Mutex<()>>,
-    /// Since when the turn's holder has been waiting for its client. Absent while its commands run.
-    pub turn_idle_since: Mutex<Option<Instant>>,
+    pub read_permit: Arc<tokio::sync::Mutex<()>>,
+    /// Since when the permit's holder has been waiting for its client. Absent while its commands run.
+    pub reader_idle_since: Mutex<Option<Instant>>,
     last_search: Mutex<Option<Instant>>,
 }
 

@@ -1,28 +1,28 @@
 //! Keeps one tenant's bulk work from filling the runtime's queue.
 //!
 //! The runtime goes round its ready connections, so a tenant with many busy ones would make every
-//! round long. Here only so many of its bytes pass in a round, and its other connections wait.
+//! round long. So it has a budget of bytes for each round, beyond which its connections wait.
 
 use roost_runtime::task::yield_now;
 use tokio::sync::Semaphore;
 
-/// Less than this takes little more time than any request does, and need not pass.
+/// Less than this takes little more time than any request does, and needs no budget.
 pub const BULK_BYTES: usize = 4 << 10;
 
-/// One piece of work passes whatever its size.
+/// A larger piece of work takes the whole budget.
 const BYTES_PER_ROUND: usize = 32 << 10;
 
-pub struct Turnstile(Semaphore);
+pub struct ByteBudget(Semaphore);
 
-impl Default for Turnstile {
+impl Default for ByteBudget {
     fn default() -> Self {
         Self(Semaphore::new(BYTES_PER_ROUND))
     }
 }
 
-impl Turnstile {
-    /// Returns when it is the caller's turn to handle `bytes`.
-    pub async fn pass(&self, bytes: usize) {
+impl ByteBudget {
+    /// Returns when the caller may handle `bytes`.
+    pub async fn acquire(&self, bytes: usize) {
         let _room = self.0.acquire_many(bytes.min(BYTES_PER_ROUND) as u32).await;
         yield_now().await;
     }
@@ -38,10 +38,10 @@ mod tests {
 
     #[tokio::test]
     async fn a_small_request_overtakes_a_queue_of_bulk_work() {
-        let shared = Arc::new((Turnstile::default(), AtomicUsize::new(0)));
-        let start = |shared: Arc<(Turnstile, AtomicUsize)>| {
+        let shared = Arc::new((ByteBudget::default(), AtomicUsize::new(0)));
+        let start = |shared: Arc<(ByteBudget, AtomicUsize)>| {
             tokio::spawn(async move {
-                shared.0.pass(1 << 20).await;
+                shared.0.acquire(1 << 20).await;
                 shared.1.fetch_add(1, Relaxed);
             })
         };

@@ -23,7 +23,7 @@ const KEYS_PER_COMMAND: usize = 16;
 const SAMPLES_PER_SECOND: f64 = 1000.0;
 
 /// Counts fall to 1/e in this time.
-const MEMORY_SECONDS: f64 = 5.0;
+const DECAY_SECONDS: f64 = 5.0;
 const PERIOD: Duration = Duration::from_millis(250);
 
 struct Counter {
@@ -80,7 +80,7 @@ impl HotKeys {
             return;
         }
         let seconds = period.as_secs_f64();
-        let kept = (-seconds / MEMORY_SECONDS).exp();
+        let kept = (-seconds / DECAY_SECONDS).exp();
         sketch.counters.retain_mut(|counter| {
             counter.count *= kept;
             counter.error *= kept;

@@ -12,21 +12,21 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use roost_proto::{RequestUnits, WaitTotals};
-use roost_proto::meta::{Refusals, Traffic};
-use roost_telemetry::Histogram;
 use roost_proto::common::Limit;
+use roost_proto::meta::{Refusals, Traffic};
+use roost_proto::{RequestUnits, WaitTotals};
 use roost_redis::Reply;
 use roost_redis::table::Command;
 use roost_runtime::clock::unix_time;
 use roost_runtime::rate::Pacer;
 use roost_runtime::time::Instant;
+use roost_telemetry::Histogram;
 use tokio::sync::Notify;
 
 use self::buffers::Buffers;
 pub use self::buffers::{STALL, STEP_BYTES};
 pub use self::byte_budget::BULK_BYTES;
-use self::byte_budget::Turnstile;
+use self::byte_budget::ByteBudget;
 use self::hot_keys::HotKeys;
 use crate::client::Client;
 use crate::quota::{Estimates, Quota};
@@ -41,8 +41,8 @@ pub const MAX_MONITORS: usize = 16;
 /// A monitor is shown about this much of a command.
 const MONITORED_BYTES: usize = 4 << 10;
 
-/// The proxy's own answers are priced as cached reads. A capped tenant gets them at twice its quota,
-/// and at least at this, without being charged.
+/// The proxy's own answers are priced as cached reads, but not charged. A capped tenant gets them at
+/// twice its quota, or at this many RU per second if that is more.
 const MIN_ANSWERS_RU: u64 = 2500;
 
 /// Work that costs a tenant no request units gets one part in this many of a core.
@@ -87,7 +87,7 @@ pub struct Activity {
     pub quota: Quota,
     pub estimates: Estimates,
     pub buffers: Buffers,
-    pub turnstile: Turnstile,
+    pub bulk_budget: ByteBudget,
     /// How many each limit has refused, and when it last did.
     refusals: Mutex<BTreeMap<Limit, (u64, Instant)>>,
     pub hot_keys: HotKeys,
@@ -109,9 +109,9 @@ pub struct Activity {
 }
 
 impl Activity {
-    pub fn new(alarm: Arc<Notify>) -> Self {
+    pub fn new(timer: Arc<Notify>) -> Self {
         Self {
-            quota: Quota::new(alarm),
+            quota: Quota::new(timer),
             work_pacer: time_pacer(Duration::from_secs(1)),
             refusal_pacer: time_pacer(Duration::from_millis(5)),
             ..Self::default()
@@ -136,15 +136,15 @@ impl Activity {
             let prefix = format!("+{seconds}.{micros:06} [{table} {}]", client.address);
             commands.for_each(|command| show(&prefix, command, &mut lines));
             let lines = Bytes::from(lines);
-            monitors.iter().for_each(|monitor| self.post(monitor, &lines));
+            monitors.iter().for_each(|monitor| self.push(monitor, &lines));
         }
     }
 
-    /// Mail cannot be pushed back, so too much of it closes connections at once.
-    pub fn post(&self, client: &Client, encoded: &Bytes) {
+    /// Queues a push message. Its sender cannot be slowed down, so too many close connections at once.
+    pub fn push(&self, client: &Client, encoded: &Bytes) {
         // Counted first, since its reader may take it at once.
         self.buffers.change(0, encoded.len());
-        if !client.post(encoded) {
+        if !client.push(encoded) {
             self.buffers.change(encoded.len(), 0);
             if !client.close.requested.is_cancelled() {
                 self.count_refusals(Limit::Buffers, 1);
@@ -159,10 +159,10 @@ impl Activity {
         self.panics.fetch_add(1, Ordering::Relaxed);
     }
 
-    pub fn take_mail(&self, client: &Client) -> Vec<Bytes> {
-        let mail = client.take_mail();
-        self.buffers.change(mail.size_bytes, 0);
-        mail.messages
+    pub fn take_pushes(&self, client: &Client) -> Vec<Bytes> {
+        let pushes = client.take_pushes();
+        self.buffers.change(pushes.size_bytes, 0);
+        pushes.messages
     }
 
     /// The clients that are not being closed yet, each with the bytes that it holds. Smallest first.

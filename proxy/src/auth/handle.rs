@@ -1,6 +1,6 @@
 //! One credential's connections on this proxy, which end when it is revoked or expires.
 //!
-//! Invariant: a client takes a pass under the lock that revokes it, so a login that races with a
+//! Invariant: a client joins a handle under the lock that revokes it, so a login that races with a
 //! revocation is either refused or closed. Expiry needs only this machine's clock.
 
 use std::collections::HashMap;
@@ -38,12 +38,12 @@ impl State {
     }
 }
 
-pub struct Pass {
+pub struct CredentialHandle {
     pub is_read_only: bool,
     state: Mutex<State>,
 }
 
-impl Pass {
+impl CredentialHandle {
     pub fn new(is_read_only: bool) -> Arc<Self> {
         Arc::new(Self { is_read_only, state: Mutex::default() })
     }
@@ -76,9 +76,9 @@ impl Pass {
         let expires = expires_ms.map(Duration::from_millis);
         if !state.is_revoked && std::mem::replace(&mut state.expires, expires) != expires {
             state.timer.take().inspect(AbortHandle::abort);
-            let pass = Arc::downgrade(self);
+            let handle = Arc::downgrade(self);
             let timer = async move {
-                while let Some(left) = pass.upgrade().and_then(|pass| pass.check_clock()) {
+                while let Some(left) = handle.upgrade().and_then(|handle| handle.check_clock()) {
                     sleep(left.min(CLOCK_CHECK_INTERVAL)).await;
                 }
             };

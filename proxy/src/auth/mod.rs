@@ -3,9 +3,9 @@
 //! A chosen password's hash is slow on purpose and clients reconnect in storms, so each right one
 //! is remembered, as a salted SHA-256. Once all of a tenant's are, no login to it hashes slowly.
 //!
-//! Until then each new password needs a hash. After a tenant's first wrong one they are rationed,
-//! and a password that has been offered before goes first: a client repeats its own, and a guesser
-//! does not.
+//! Until then each new password needs a hash. After a tenant's first wrong one, its hashes are
+//! rate-limited. Passwords that have been offered before then have a queue of their own, since a
+//! client repeats its password and a guesser does not.
 
 mod handle;
 
@@ -20,19 +20,19 @@ use roost_tenancy::password;
 use sha2::{Digest, Sha256};
 use tokio::sync::Mutex;
 
-pub use self::handle::Pass;
+pub use self::handle::CredentialHandle;
 
-/// Between rationed hashes, of all tenants together. One takes some tens of milliseconds.
-const RATION_GAP: Duration = Duration::from_millis(500);
+/// Between rate-limited hashes, of all tenants together. One takes some tens of milliseconds.
+const HASH_INTERVAL: Duration = Duration::from_millis(500);
 
-/// How long a new password waits for a rationed hash.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long a new password waits for a rate-limited hash.
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(2);
 const REMEMBERED_PASSWORDS: usize = 4096;
 
 type Fingerprint = [u8; 32];
 
 /// When the next hash may start: for new passwords, and for those that were offered before.
-static RATIONS: [Mutex<Option<Instant>>; 2] = [const { Mutex::const_new(None) }; 2];
+static NEXT_HASH: [Mutex<Option<Instant>>; 2] = [const { Mutex::const_new(None) }; 2];
 
 /// The hash of each, once it has had one. Fingerprints are salted, so tenants can share this.
 static OFFERED: LazyLock<Cache<Fingerprint, Option<String>>> =
@@ -50,7 +50,7 @@ pub fn is_password_required() -> bool {
 }
 
 pub enum Verdict {
-    Right(Arc<Pass>),
+    Right(Arc<CredentialHandle>),
     Wrong,
     /// It was not checked.
     Busy,
@@ -61,59 +61,60 @@ struct Entry {
     hash: Option<String>,
     /// Of the password behind a slow hash, once a client has shown it.
     fingerprint: Option<Fingerprint>,
-    pass: Arc<Pass>,
+    handle: Arc<CredentialHandle>,
 }
 
 impl Entry {
     fn needs_slow_hash(&self) -> bool {
         let is_slow = self.hash.as_deref().is_some_and(password::is_slow);
-        is_slow && self.fingerprint.is_none() && self.pass.is_valid()
+        is_slow && self.fingerprint.is_none() && self.handle.is_valid()
     }
 
     fn verdict(&self) -> Verdict {
-        if self.pass.is_valid() { Verdict::Right(self.pass.clone()) } else { Verdict::Wrong }
+        if self.handle.is_valid() { Verdict::Right(self.handle.clone()) } else { Verdict::Wrong }
     }
 }
 
-/// It outlives changes to its tenant.
+/// One tenant's credentials. It outlives changes to the tenant.
 #[derive(Default)]
-pub struct Login {
+pub struct Credentials {
     salt: String,
     entries: parking_lot::Mutex<Vec<Entry>>,
-    is_rationed: AtomicBool,
-    /// A tenant has one place in each of the rations' queues, so a flood at it locks out no other.
+    is_limited: AtomicBool,
+    /// A tenant has one place in each queue of [`NEXT_HASH`], so a flood at it locks out no other.
     places: [Mutex<()>; 2],
 }
 
-impl Login {
+impl Credentials {
     pub fn new(salt: String) -> Self {
         Self { salt, ..Self::default() }
     }
 
     /// Closes the connections of each password that is gone or has other rights now.
-    pub fn update(&self, credentials: &[Credential]) {
+    pub fn update(&self, wanted: &[Credential]) {
         let mut entries = self.entries.lock();
         let mut old = std::mem::take(&mut *entries);
-        for Credential { hash, read_only, expires_ms, .. } in credentials {
+        for Credential { hash, read_only, expires_ms, .. } in wanted {
             let known = old.iter().position(|entry| entry.hash == *hash);
             let mut entry = known.map(|at| old.swap_remove(at)).unwrap_or_else(|| {
-                self.is_rationed.store(false, Ordering::Relaxed);
-                Entry { hash: hash.clone(), fingerprint: None, pass: Pass::new(*read_only) }
+                self.is_limited.store(false, Ordering::Relaxed);
+                let handle = CredentialHandle::new(*read_only);
+                Entry { hash: hash.clone(), fingerprint: None, handle }
             });
-            if entry.pass.is_read_only != *read_only || !entry.pass.expire_at(*expires_ms) {
-                std::mem::replace(&mut entry.pass, Pass::new(*read_only)).revoke();
-                entry.pass.expire_at(*expires_ms);
+            if entry.handle.is_read_only != *read_only || !entry.handle.expire_at(*expires_ms) {
+                std::mem::replace(&mut entry.handle, CredentialHandle::new(*read_only)).revoke();
+                entry.handle.expire_at(*expires_ms);
             }
             entries.push(entry);
         }
-        old.iter().for_each(|entry| entry.pass.revoke());
+        old.iter().for_each(|entry| entry.handle.revoke());
     }
 
     /// For loopback clients, if the tenant has a credential without a password.
-    pub fn open_pass(&self) -> Option<Arc<Pass>> {
+    pub fn passwordless(&self) -> Option<Arc<CredentialHandle>> {
         let entries = self.entries.lock();
-        let open = entries.iter().find(|entry| entry.hash.is_none() && entry.pass.is_valid());
-        open.map(|entry| entry.pass.clone())
+        let open = entries.iter().find(|entry| entry.hash.is_none() && entry.handle.is_valid());
+        open.map(|entry| entry.handle.clone())
     }
 
     pub async fn verify(&self, password: &[u8]) -> Verdict {
@@ -121,7 +122,7 @@ impl Login {
             return Verdict::Wrong;
         }
         if let Some(hash) = password::fast_hash(password, &self.salt) {
-            return self.judge(&hash, None);
+            return self.look_up(&hash, None);
         }
         let fingerprint: Fingerprint =
             Sha256::new_with_prefix(&self.salt).chain_update(password).finalize().into();
@@ -133,28 +134,28 @@ impl Login {
             OFFERED.insert(fingerprint, None);
         }
         let queue = usize::from(is_repeated);
-        let mut turn = std::pin::pin!(async {
+        let mut queued = std::pin::pin!(async {
             let place = self.places[queue].lock().await;
-            if self.recall(fingerprint).is_none() && self.is_rationed.load(Ordering::Relaxed) {
-                let mut next = RATIONS[queue].lock().await;
+            if self.recall(fingerprint).is_none() && self.is_limited.load(Ordering::Relaxed) {
+                let mut next = NEXT_HASH[queue].lock().await;
                 sleep_until(next.unwrap_or_else(Instant::now)).await;
-                *next = Some(Instant::now() + RATION_GAP);
+                *next = Some(Instant::now() + HASH_INTERVAL);
             }
             place
         });
         let _place = loop {
-            match timeout(PATIENCE, &mut turn).await {
+            match timeout(QUEUE_TIMEOUT, &mut queued).await {
                 Ok(place) => break place,
-                Err(_) if is_repeated || !self.is_rationed.load(Ordering::Relaxed) => {}
+                Err(_) if is_repeated || !self.is_limited.load(Ordering::Relaxed) => {}
                 Err(_) => return self.recall(fingerprint).unwrap_or(Verdict::Busy),
             }
         };
         if let Some(verdict) = self.recall(fingerprint) {
             return verdict;
         }
-        let mut attempt = Attempt { is_rationed: &self.is_rationed, was_right: false };
+        let mut attempt = Attempt { is_limited: &self.is_limited, was_right: false };
         let hash = password::hash(password, &self.salt).await;
-        let verdict = self.judge(&hash, Some(fingerprint));
+        let verdict = self.look_up(&hash, Some(fingerprint));
         attempt.was_right = matches!(verdict, Verdict::Right(_));
         OFFERED.insert(fingerprint, Some(hash));
         verdict
@@ -170,11 +171,11 @@ impl Login {
             return Some(Verdict::Wrong);
         }
         drop(entries);
-        Some(self.judge(&OFFERED.get(&fingerprint)??, Some(fingerprint)))
+        Some(self.look_up(&OFFERED.get(&fingerprint)??, Some(fingerprint)))
     }
 
-    /// The time that comparing takes tells nothing to a client, which does not know the salt.
-    fn judge(&self, hash: &str, fingerprint: Option<Fingerprint>) -> Verdict {
+    /// The comparison need not take constant time, since a client does not know the salt.
+    fn look_up(&self, hash: &str, fingerprint: Option<Fingerprint>) -> Verdict {
         let mut entries = self.entries.lock();
         let entry = entries.iter_mut().find(|entry| entry.hash.as_deref() == Some(hash));
         entry.map_or(Verdict::Wrong, |entry| {
@@ -184,15 +185,15 @@ impl Login {
     }
 }
 
-/// Starts the rationing when a hash turns out wrong, or is abandoned.
+/// Starts the rate limit when a hash turns out wrong, or is abandoned.
 struct Attempt<'a> {
-    is_rationed: &'a AtomicBool,
+    is_limited: &'a AtomicBool,
     was_right: bool,
 }
 
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        self.is_rationed.fetch_or(!self.was_right, Ordering::Relaxed);
+        self.is_limited.fetch_or(!self.was_right, Ordering::Relaxed);
     }
 }
 
@@ -205,8 +206,8 @@ mod tests {
 
     const GENERATED: &str = "roost_0123456789abcdef0123456789abcdef";
 
-    async fn login(passwords: &[&str]) -> (Login, Vec<Credential>) {
-        let login = Login::new(password::new_salt());
+    async fn login(passwords: &[&str]) -> (Credentials, Vec<Credential>) {
+        let login = Credentials::new(password::new_salt());
         let mut credentials = Vec::new();
         for text in passwords {
             let hash = Some(password::hash(text.as_bytes(), &login.salt).await);

@@ -25,7 +25,7 @@ const IDLE: Duration = Duration::from_secs(10);
 const HEADROOM_BYTES: u64 = 256 << 10;
 const SHARDS: usize = 4;
 
-struct Member {
+struct Tenant {
     cache: Weak<Cache>,
     entries: Arc<Entries>,
     last_used: Instant,
@@ -34,7 +34,7 @@ struct Member {
 #[derive(Default)]
 pub struct Budget {
     total_bytes: u64,
-    members: Mutex<Vec<Member>>,
+    tenants: Mutex<Vec<Tenant>>,
     joined: Notify,
 }
 
@@ -50,22 +50,23 @@ impl Budget {
         if let Some(entries) = &*cache.entries.read() {
             return entries.clone();
         }
-        let mut members = self.members.lock();
+        let mut tenants = self.tenants.lock();
         let join = || {
-            let even_bytes = self.total_bytes / (members.len() as u64 + 1);
+            let even_bytes = self.total_bytes / (tenants.len() as u64 + 1);
             let entries = Arc::new(new_entries(even_bytes));
             let cache = Arc::downgrade(cache);
             let last_used = Instant::now();
-            members.push(Member { cache, entries: entries.clone(), last_used });
+            tenants.push(Tenant { cache, entries: entries.clone(), last_used });
             self.joined.notify_one();
             entries
         };
         cache.entries.write().get_or_insert_with(join).clone()
     }
 
-    pub async fn keep(self: Arc<Self>) {
+    /// Divides the memory again, for as long as the proxy runs.
+    pub async fn rebalance(self: Arc<Self>) {
         loop {
-            if self.members.lock().is_empty() {
+            if self.tenants.lock().is_empty() {
                 self.joined.notified().await;
             }
             // Evicting and freeing much takes milliseconds.
@@ -77,10 +78,10 @@ impl Budget {
     }
 
     fn divide(&self, now: Instant) {
-        let mut members = self.members.lock();
-        let left: Vec<_> = members.extract_if(.., |member| !member.stays(now)).collect();
-        let caches: Vec<_> = members.iter().map(|member| member.entries.clone()).collect();
-        drop(members);
+        let mut tenants = self.tenants.lock();
+        let left: Vec<_> = tenants.extract_if(.., |tenant| !tenant.stays(now)).collect();
+        let caches: Vec<_> = tenants.iter().map(|tenant| tenant.entries.clone()).collect();
+        drop(tenants);
         drop(left);
 
         let want = |entries: Arc<Entries>| (2 * entries.weight() + HEADROOM_BYTES, entries);
@@ -96,15 +97,15 @@ impl Budget {
             entries.set_capacity(bytes + spare_bytes / count);
             // Its tables do not shrink by themselves.
             if entries.memory_used().total() as u64 > entries.capacity() + HEADROOM_BYTES {
-                let members = self.members.lock();
-                let member = members.iter().find(|member| Arc::ptr_eq(&member.entries, &entries));
-                member.and_then(|member| member.cache.upgrade()).inspect(|cache| cache.release());
+                let tenants = self.tenants.lock();
+                let tenant = tenants.iter().find(|tenant| Arc::ptr_eq(&tenant.entries, &entries));
+                tenant.and_then(|tenant| tenant.cache.upgrade()).inspect(|cache| cache.release());
             }
         }
     }
 }
 
-impl Member {
+impl Tenant {
     fn stays(&mut self, now: Instant) -> bool {
         let Some(cache) = self.cache.upgrade() else { return false };
         if cache.was_used.swap(false, Ordering::Relaxed) {
@@ -163,6 +164,6 @@ mod tests {
 
         drop(greedy);
         budget.divide(now + IDLE * 2);
-        assert!(budget.members.lock().is_empty() && modest.size_bytes() == 0);
+        assert!(budget.tenants.lock().is_empty() && modest.size_bytes() == 0);
     }
 }

@@ -1,11 +1,11 @@
-//! One tenant's cached replies on this proxy (the paper's AU-LRU).
+//! One tenant's cached replies on this proxy (an LRU that refreshes hot entries ahead of time).
 //!
 //! Invariant: an entry's `as_of` is no later than some moment at which its reply was true. It is
 //! served only within the TTL of that, and only to a connection that has not written its keys since.
 
 mod budget;
-mod pending;
 mod own_writes;
+mod pending;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
@@ -13,9 +13,9 @@ use std::time::Duration;
 
 pub use budget::Budget;
 use bytes::Bytes;
-pub use pending::{Flight, Flights};
 pub use own_writes::{OwnWrites, Written};
 use parking_lot::{Mutex, RwLock};
+pub use pending::{PendingFetch, PendingFetches};
 use roost_proto::cluster::Settings;
 use roost_redis::Protocol;
 use roost_redis::table::Command;
@@ -27,10 +27,10 @@ const MAX_REPLY_BYTES: usize = 1 << 20;
 /// An entry's own allocations, and its part of the cache's tables and of their history.
 const OVERHEAD_BYTES: usize = 256;
 
-/// An entry with this many hits is refreshed before it lapses, if the quota has room.
+/// An entry with this many hits is refreshed before it expires, if the quota has room.
 const WARM_HITS: u32 = 4;
 
-/// With this many, its refresh may overdraw the quota: a lapse would cost far more.
+/// With this many, its refresh may overdraw the quota: a miss would cost far more.
 const HOT_HITS: u32 = 32;
 
 /// A reply from a node, with what decides how long it may be used.
@@ -46,8 +46,8 @@ pub struct Entry {
     /// Absent if it is too large, so that nobody waits for another's fetch of it.
     pub reply: Option<Bytes>,
     pub as_of: Instant,
-    lapses: Instant,
-    /// Absent if it lapses with its key, where a refresh would gain nothing.
+    valid_until: Instant,
+    /// Absent if it expires with its key, where a refresh would gain nothing.
     refresh_from: Option<Instant>,
     hits: AtomicU32,
     is_refreshing: AtomicBool,
@@ -92,7 +92,7 @@ pub struct Cache {
     was_used: AtomicBool,
     /// When a table was last flushed or swapped through this proxy.
     pub flushed: Mutex<Option<Instant>>,
-    pub flights: Flights,
+    pub pending: PendingFetches,
 }
 
 impl Cache {
@@ -113,7 +113,7 @@ impl Cache {
                 entries: RwLock::default(),
                 was_used: AtomicBool::new(false),
                 flushed: Mutex::default(),
-                flights: Flights::default(),
+                pending: PendingFetches::default(),
             })
         }))
     }
@@ -161,7 +161,7 @@ impl View {
     pub fn get(&mut self, command: &Command, now: Instant) -> Option<Arc<Entry>> {
         self.select(command);
         self.entries.get(&self.key[..]).filter(|entry| {
-            now < entry.lapses && roost_runtime::clock::is_unbroken_since(entry.as_of)
+            now < entry.valid_until && roost_runtime::clock::is_unbroken_since(entry.as_of)
         })
     }
 
@@ -180,7 +180,7 @@ impl View {
             // A copy, since a slice would pin the replies of its whole batch.
             reply: (reply.len() <= room_bytes).then(|| Bytes::copy_from_slice(reply)),
             as_of,
-            lapses: expires.min(as_of + self.ttl),
+            valid_until: expires.min(as_of + self.ttl),
             refresh_from: (expires > as_of + self.ttl).then(|| as_of + self.ttl * 2 / 3),
             hits: AtomicU32::new(0),
             is_refreshing: AtomicBool::new(false),
@@ -206,16 +206,16 @@ mod tests {
     }
 
     #[test]
-    fn an_entry_lapses_with_the_ttl_or_its_key_and_a_warm_one_is_refreshed_once() {
+    fn an_entry_expires_with_the_ttl_or_its_key_and_a_warm_one_is_refreshed_once() {
         let cache = cache();
         let start = Instant::now();
         let mut view = View::new(&Budget::new(1 << 20), &cache, 0, Protocol::Resp2);
-        for (key, lifetime, lapses, refreshes) in [("stays", 60, 3, 1), ("expires", 2, 2, 0)] {
+        for (key, lifetime, seconds, refreshes) in [("stays", 60, 3, 1), ("expires", 2, 2, 0)] {
             let fetched = fetched(key, start, SECOND * lifetime);
             view.put(&fetched);
-            let last_moment = start + SECOND * lapses - Duration::from_nanos(1);
+            let last_moment = start + SECOND * seconds - Duration::from_nanos(1);
             let entry = view.get(&fetched.command, last_moment).unwrap();
-            assert!(view.get(&fetched.command, start + SECOND * lapses).is_none());
+            assert!(view.get(&fetched.command, start + SECOND * seconds).is_none());
             assert!(!(0..10).any(|_| entry.hit(start + SECOND, |_| true)));
             assert!(!entry.hit(last_moment, |is_hot| is_hot));
             assert_eq!((0..10).filter(|_| entry.hit(last_moment, |_| true)).count(), refreshes);

@@ -19,7 +19,7 @@ use crate::socket::STALL_TIMEOUT;
 /// A client that has taken no reply for this long is taken to be still sending.
 const READ_AHEAD_DELAY: Duration = Duration::from_millis(50);
 
-/// So a client that is only slow to read does not take the overdraft.
+/// Reading this far ahead needs no overdraft, so a client that is only slow to read takes none.
 const FREE_READ_AHEAD_BYTES: usize = STEP_BYTES;
 
 /// A tenant that holds less than one part in this many of the proxy's budget never waits to send.
@@ -28,7 +28,7 @@ const LIGHT_TENANTS: usize = 64;
 /// A client keeps the overdraft by sending or reading this much in each term of the lease.
 const PROGRESS_BYTES: usize = 4 << 20;
 
-/// A connection's right to go on while the proxy is over its budget.
+/// A connection's right to go on while the proxy is over its memory budget.
 pub(super) struct Overdraft {
     pub(super) lease: Lease,
     /// What the connection held when the lease was last renewed.
@@ -172,7 +172,7 @@ impl<S> Connection<S> {
             return Ok(());
         }
         self.account();
-        Box::pin(self.wait_for_turn()).await?;
+        Box::pin(self.wait_for_read_permit()).await?;
         let is_heavy = |(budget, tenant): (&Arc<MemoryBudget>, &Tenant)| {
             tenant.activity.buffers.held_bytes() > budget.limit_bytes / LIGHT_TENANTS
         };
@@ -184,7 +184,7 @@ impl<S> Connection<S> {
 
     /// Lets another connection go beyond the tenant's limit, and beyond the proxy's.
     pub(super) fn release_permits(&mut self) {
-        self.turn = None;
+        self.read_permit = None;
         self.overdraft = None;
     }
 
@@ -205,55 +205,58 @@ impl<S> Connection<S> {
         Ok(())
     }
 
-    async fn wait_for_turn(&mut self) -> io::Result<()> {
+    async fn wait_for_read_permit(&mut self) -> io::Result<()> {
         let Some(activity) = self.session.over_buffer_limit() else {
-            self.turn = None;
+            self.read_permit = None;
             return Ok(());
         };
         let buffers = &activity.buffers;
         self.socket.send_what_fits()?;
-        let mut turn = std::pin::pin!(buffers.turn.clone().lock_owned());
-        while self.turn.is_none() && buffers.is_over() {
+        let mut acquiring = std::pin::pin!(buffers.read_permit.clone().lock_owned());
+        while self.read_permit.is_none() && buffers.is_over() {
             tokio::select! {
-                turn = &mut turn => self.turn = Some(turn),
+                permit = &mut acquiring => self.read_permit = Some(permit),
                 () = buffers.relieved.notified() => {}
                 () = self.session.client.close.requested.cancelled() => break,
                 () = sleep(STALL) => {
-                    let idle_since = *buffers.turn_idle_since.lock();
+                    let idle_since = *buffers.reader_idle_since.lock();
                     if idle_since.is_some_and(|since| since.elapsed() >= STALL) {
                         activity.close_worst_holders();
                     }
                 }
             }
         }
-        self.note_turn(Some(Instant::now()));
+        self.note_reader_idle(Some(Instant::now()));
         Ok(())
     }
 
-    /// Tells those who wait for its turn whether it is the client that keeps them waiting.
-    pub(super) fn note_turn(&self, idle_since: Option<Instant>) {
-        if self.turn.is_some() && let Some(activity) = self.session.over_buffer_limit() {
-            *activity.buffers.turn_idle_since.lock() = idle_since;
+    /// Tells those who wait for its read permit whether it is the client that keeps them waiting.
+    pub(super) fn note_reader_idle(&self, idle_since: Option<Instant>) {
+        if self.read_permit.is_some()
+            && let Some(activity) = self.session.over_buffer_limit()
+        {
+            *activity.buffers.reader_idle_since.lock() = idle_since;
         }
     }
 
-    /// Comes between reading and running. All that have input then read it before any runs, which
-    /// keeps each step's code in the CPU's cache.
+    /// Comes between reading and running. All ready connections then read before any of them runs,
+    /// which keeps each step's code in the CPU's cache.
     pub(super) async fn yield_point(&mut self) {
         let bytes = self.socket.input.len();
         match self.session.activity() {
-            Some(it) if bytes >= BULK_BYTES => Box::pin(it.turnstile.pass(bytes)).await,
+            Some(it) if bytes >= BULK_BYTES => Box::pin(it.bulk_budget.acquire(bytes)).await,
             _ => yield_now().await,
         }
     }
 
-    /// Sits out any pause that the last commands have earned, and lets other tasks run.
-    pub(super) async fn rest(&mut self) -> io::Result<()> {
+    /// Pauses if a pacer has asked for that, and lets other tasks run.
+    pub(super) async fn pause_if_due(&mut self) -> io::Result<()> {
         match self.session.client.take_pause() {
             None => tokio::task::coop::consume_budget().await,
             Some(pause) => {
                 self.socket.send_what_fits()?;
-                Box::pin(self.session.client.close.requested.run_until_cancelled(sleep(pause))).await;
+                let closing = &self.session.client.close.requested;
+                Box::pin(closing.run_until_cancelled(sleep(pause))).await;
             }
         }
         Ok(())

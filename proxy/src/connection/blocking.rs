@@ -15,9 +15,9 @@ use roost_runtime::random;
 use roost_runtime::task::spawn;
 use roost_runtime::time::{Instant, sleep_until};
 
-use super::{Connection, MAIL_ROOM_BYTES};
+use super::{Connection, PUSH_ROOM_BYTES};
 use crate::activity::STEP_BYTES;
-use crate::routing::{Courier, Route};
+use crate::routing::{PartitionClient, Route};
 use crate::session::Session;
 use crate::stages::{Block, Item, Stage};
 
@@ -58,13 +58,13 @@ impl<S: Stage> Connection<S> {
                         exchanged = self.socket.exchange() => exchanged?,
                         () = &mut woken => break,
                         Some(()) = &mut timed_out => return Ok(block.timeout_reply),
-                        () = client.news.notified() => {}
+                        () = client.wakeup.notified() => {}
                     }
                     if self.socket.input.len() > MAX_BLOCKED_INPUT_BYTES {
                         return Err(io::ErrorKind::OutOfMemory.into());
                     }
-                    if self.socket.output.len() < MAIL_ROOM_BYTES {
-                        self.socket.output.extend(self.session.take_mail());
+                    if self.socket.output.len() < PUSH_ROOM_BYTES {
+                        self.socket.output.extend(self.session.take_pushes());
                     }
                     self.account_while_blocked();
                     match client.profile.lock().unblock_with_error {
@@ -98,7 +98,7 @@ impl<S: Stage> Connection<S> {
         }
     }
 
-    /// A blocked client cannot be pushed back, or its leaving would go unnoticed.
+    /// A blocked client is always read from, or its leaving would go unnoticed.
     fn account_while_blocked(&mut self) {
         self.account();
         if self.input_bytes() + self.blocked_bytes >= STEP_BYTES {
@@ -114,7 +114,7 @@ struct Waiter {
     /// `None` waits for ever.
     deadline: Option<Instant>,
     wait: Batch,
-    courier: Arc<Courier>,
+    partitions: Arc<PartitionClient>,
     route: Route,
     /// Whether the leader may still know of it.
     is_queued: bool,
@@ -133,17 +133,17 @@ impl Waiter {
         let wait = Batch {
             table: session.table,
             commands: [command.clone()].into(),
-            ..route.errand(Purpose::Wait(Wait { id, blocked }))
+            ..route.control_request(Purpose::Wait(Wait { id, blocked }))
         };
-        let courier = session.shared.courier.clone();
-        Self { id, command, deadline, wait, courier, route, is_queued: false }
+        let partitions = session.shared.partitions.clone();
+        Self { id, command, deadline, wait, partitions, route, is_queued: false }
     }
 
     /// Returns when the command is worth a retry. It keeps its place through failovers and
     /// splits: after a split the retry finds the new route.
     async fn woken(&mut self) {
         self.is_queued = true;
-        self.courier.call_patiently(&self.route, self.wait.clone()).await;
+        self.partitions.call_until_answered(&self.route, self.wait.clone()).await;
     }
 
     /// The retry has run on `route`, which took the waiter out of the queue, and has found nothing.
@@ -158,11 +158,11 @@ impl Waiter {
 impl Drop for Waiter {
     fn drop(&mut self) {
         if self.is_queued {
-            let courier = self.courier.clone();
+            let partitions = self.partitions.clone();
             let route = self.route.clone();
-            let cancel = route.errand(Purpose::Cancel(self.id));
+            let cancel = route.control_request(Purpose::Cancel(self.id));
             // If this is lost, the leader wakes the waiter once in vain and then forgets it.
-            spawn(async move { courier.call_once(&route, cancel).await });
+            spawn(async move { partitions.call_once(&route, cancel).await });
         }
     }
 }

@@ -18,15 +18,15 @@ use tokio::sync::OwnedMutexGuard;
 
 use self::backpressure::Overdraft;
 use crate::activity::STEP_BYTES;
-use crate::routing::Alarm;
+use crate::routing::CoarseTimer;
 use crate::session::Session;
 use crate::socket::Socket;
 use crate::stages::{Item, Stage};
 
 const MAX_BATCH_COMMANDS: usize = 1024;
 
-/// Messages stay in the mailbox, which has its own limit, while this much output is unsent.
-const MAIL_ROOM_BYTES: usize = 256 << 10;
+/// Push messages stay in their queue, which has its own limit, while this much output is unsent.
+const PUSH_ROOM_BYTES: usize = 256 << 10;
 
 /// Such a reply is sent before anything more runs, since the next may need the memory that it holds.
 const HUGE_REPLY_BYTES: usize = 1 << 20;
@@ -43,7 +43,7 @@ enum Boundary {
     Full,
     /// It may change the session, so it runs after all before it and before all after it.
     Session(Command),
-    /// It is no command, which the session must hear of.
+    /// It is not a valid command, which aborts an open transaction.
     Invalid(Reply),
     Close,
 }
@@ -58,9 +58,9 @@ pub struct Connection<S> {
     /// Of the command that it is blocked in.
     blocked_bytes: usize,
     /// Its right to go on reading while the tenant is over its limit of buffered bytes.
-    turn: Option<OwnedMutexGuard<()>>,
+    read_permit: Option<OwnedMutexGuard<()>>,
     overdraft: Option<Overdraft>,
-    alarm: Alarm,
+    timer: CoarseTimer,
 }
 
 impl<S: Stage> Connection<S> {
@@ -72,21 +72,21 @@ impl<S: Stage> Connection<S> {
             parser: RequestParser::default(),
             running_bytes: 0,
             blocked_bytes: 0,
-            turn: None,
+            read_permit: None,
             overdraft: None,
-            alarm: Alarm::default(),
+            timer: CoarseTimer::default(),
         }
     }
 
     pub async fn serve(mut self) {
         // An I/O error means that the client is gone, or has at least stopped sending.
-        if let Err(panic) = fatal::contain_async(self.converse()).await {
+        if let Err(panic) = fatal::contain_async(self.run_commands()).await {
             let address = self.session.client.address;
             tracing::error!("closing {address} after an internal error: {panic}");
             self.session.activity().inspect(|activity| activity.note_panic());
             self.socket.output.push(Bytes::from_static(PANICKED));
         }
-        self.session.wind_down();
+        self.session.release_state();
         self.socket.discard_input();
         self.parser = RequestParser::default();
         self.running_bytes = 0;
@@ -99,7 +99,7 @@ impl<S: Stage> Connection<S> {
         }
     }
 
-    async fn converse(&mut self) -> io::Result<()> {
+    async fn run_commands(&mut self) -> io::Result<()> {
         let client = self.session.client.clone();
         let mut ended = std::pin::pin!(client.close.requested.cancelled());
         loop {
@@ -111,22 +111,22 @@ impl<S: Stage> Connection<S> {
                     self.running_bytes = commands.map(Command::size_bytes).sum();
                     self.account();
                 }
-                self.note_turn(None);
+                self.note_reader_idle(None);
                 self.run(items).await?;
                 self.running_bytes = 0;
-                self.turn = None;
+                self.read_permit = None;
             }
             match boundary {
                 Boundary::Full => self.socket.send_what_fits()?,
                 Boundary::Close => return Ok(()),
                 Boundary::Invalid(error) => {
-                    self.session.spoil_transaction();
+                    self.session.abort_transaction();
                     self.socket.output.push(error.to_bytes(self.session.protocol));
                     self.session.pace(0);
                 }
                 Boundary::Session(command) => {
                     command.args.last().inspect(|it| failpoint::panic_point("panic-in-proxy", it));
-                    self.note_turn(None);
+                    self.note_reader_idle(None);
                     let reply = Box::pin(self.session.execute(command, &self.stages)).await;
                     self.socket.output.push(reply);
                     if self.session.has_quit {
@@ -138,12 +138,12 @@ impl<S: Stage> Connection<S> {
                         // Replies then leave together, so a client with many connections wakes once for them.
                         yield_now().await;
                     }
-                    self.rest().await?;
+                    self.pause_if_due().await?;
                     self.make_room_for_input().await?;
-                    let takes_mail =
-                        self.session.gets_mail() && self.socket.output.len() < MAIL_ROOM_BYTES;
-                    if takes_mail {
-                        self.socket.output.extend(self.session.take_mail());
+                    let takes_pushes =
+                        self.session.gets_pushes() && self.socket.output.len() < PUSH_ROOM_BYTES;
+                    if takes_pushes {
+                        self.socket.output.extend(self.session.take_pushes());
                     }
                     self.socket.send_what_fits()?;
                     self.account();
@@ -151,14 +151,14 @@ impl<S: Stage> Connection<S> {
                         biased;
                         () = &mut ended => return Ok(()),
                         exchanged = self.socket.exchange() => exchanged?,
-                        () = client.news.notified(), if takes_mail => {}
+                        () = client.wakeup.notified(), if takes_pushes => {}
                     }
                     self.yield_point().await;
                     self.session.note_arrival();
                 }
             }
             self.make_room().await?;
-            self.rest().await?;
+            self.pause_if_due().await?;
         }
     }
 
@@ -193,7 +193,7 @@ impl<S: Stage> Connection<S> {
 
     async fn run(&mut self, items: Vec<Item>) -> io::Result<()> {
         let mut batch = self.session.batch(items);
-        batch.alarm = std::mem::take(&mut self.alarm);
+        batch.timer = std::mem::take(&mut self.timer);
         while !batch.items.is_empty() {
             batch.is_short_of_memory = self.is_short_of_memory();
             self.overdraft.as_ref().inspect(|it| it.lease.pause());
@@ -216,17 +216,17 @@ impl<S: Stage> Connection<S> {
                     self.make_room().await?;
                 }
             }
-            // The rest may be held.
+            // The rest may have to wait, so these replies go now.
             if !batch.items.is_empty() {
                 self.socket.send_what_fits()?;
             }
             self.make_room().await?;
-            // So that a long pipeline takes turns with others.
+            // So that a long pipeline does not keep the overdraft from others.
             if answered > 0 {
                 self.overdraft = None;
             }
         }
-        self.alarm = batch.alarm;
+        self.timer = batch.timer;
         Ok(())
     }
 }

@@ -51,7 +51,7 @@ impl Demand {
         self.refused += estimate;
     }
 
-    /// The calm before a burst would only dilute it.
+    /// Forgets the quiet time before a burst, which would hide part of its rate.
     pub fn restart(&mut self, used: RequestUnits, now: Instant) {
         self.samples = [self.sample(used, now)].into();
     }

@@ -1,4 +1,4 @@
-//! What a tenant's commands are expected to cost, from what their like have cost lately.
+//! What a tenant's commands are expected to cost, from what similar ones have cost lately.
 //!
 //! Real costs already reflect size and the node's hit ratio, so one moving average follows both. A
 //! command that reads a collection has two stages: its length, remembered by key, then a scan of

@@ -28,8 +28,8 @@ const SHARE_DEPTH: Duration = Duration::from_millis(200);
 pub const MIN_SLEEP: Duration = Duration::from_millis(4);
 const MAX_SLEEP: Duration = Duration::from_millis(100);
 
-/// Pressure after this long without any is news for the meta group.
-const CALM: Duration = Duration::from_secs(2);
+/// Pressure after this long without any is reported to the meta group early.
+const QUIET_PERIOD: Duration = Duration::from_secs(2);
 
 /// Keeps the rate above zero, whatever the meta group says.
 const MIN_FRACTION: f64 = 0.001;
@@ -70,12 +70,12 @@ pub struct Quota {
     /// The rate has changed, or an estimate was too high.
     eased: Notify,
     /// Asks for an early report.
-    alarm: Arc<Notify>,
+    report_soon: Arc<Notify>,
 }
 
 impl Quota {
-    pub fn new(alarm: Arc<Notify>) -> Self {
-        Self { alarm, ..Self::default() }
+    pub fn new(report_soon: Arc<Notify>) -> Self {
+        Self { report_soon, ..Self::default() }
     }
 
     pub fn is_capped(&self) -> bool {
@@ -141,7 +141,7 @@ impl Quota {
         }
         let slice = tokio::select! {
             biased;
-            slice = self.take_in_turn(&mut estimates) => Some(slice),
+            slice = self.take_in_order(&mut estimates) => Some(slice),
             () = sleep_until(deadline) => None,
             () = abandoned.cancelled() => None,
         };
@@ -150,7 +150,7 @@ impl Quota {
         slice.ok_or_else(|| state.delay(Instant::now()).unwrap_or(MIN_SLEEP))
     }
 
-    async fn take_in_turn(&self, estimates: &mut impl Iterator<Item = RequestUnits>) -> Slice {
+    async fn take_in_order(&self, estimates: &mut impl Iterator<Item = RequestUnits>) -> Slice {
         let _head = self.head.lock().await;
         loop {
             let eased = self.eased.notified();
@@ -221,9 +221,9 @@ impl Quota {
     }
 
     fn note_pressure(&self, state: &mut State, now: Instant) {
-        if state.last_pressure.replace(now).is_none_or(|last| now - last > CALM) {
+        if state.last_pressure.replace(now).is_none_or(|last| now - last > QUIET_PERIOD) {
             state.demand.restart(self.charged(), now);
-            self.alarm.notify_one();
+            self.report_soon.notify_one();
         }
     }
 
@@ -248,7 +248,7 @@ impl State {
         self.buckets.as_mut()?.allowed.wait(now)
     }
 
-    /// A newcomer passes nobody who waits.
+    /// A new command never overtakes those that wait.
     fn delay(&mut self, now: Instant) -> Option<Duration> {
         self.debt(now).or((self.waiting > 0 && self.buckets.is_some()).then_some(MIN_SLEEP))
     }
@@ -288,7 +288,7 @@ mod tests {
         quota.settle(RequestUnits::default(), RequestUnits::whole(10_000));
         let admit = |deadline| quota.admit(once(RequestUnits::ONE), deadline, &stays);
         assert!(admit(now).await.unwrap_err() > HOUR);
-        assert!(quota.alarm.notified().now_or_never().is_some());
+        assert!(quota.report_soon.notified().now_or_never().is_some());
 
         let (mut first, mut second) = (pin!(admit(now + HOUR)), pin!(admit(now + HOUR)));
         assert!((&mut first).now_or_never().is_none() && (&mut second).now_or_never().is_none());

@@ -13,8 +13,8 @@ mod tenant;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+pub use delivery::{CoarseTimer, Failure, PartitionClient, Undelivered};
 use parking_lot::{Mutex, RwLock};
-pub use delivery::{Alarm, Courier, Failure, Undelivered};
 pub use partition::{Partition, Route};
 pub use pubsub::subscription_bytes;
 use roost_proto::cluster::{ClusterMap, Member, Role};
@@ -54,7 +54,7 @@ pub struct Routing {
     nodes_in_zone: RwLock<HashSet<MemberId>>,
     enforces_quotas: bool,
     /// Some tenant's share should be looked at soon.
-    pub alarm: Arc<Notify>,
+    pub report_soon: Arc<Notify>,
 }
 
 impl Routing {
@@ -75,11 +75,12 @@ impl Routing {
             let old = self.tenant(intent.id);
             let same = old.clone().filter(|old| old.intent == *intent);
             let is_changed = same.is_none();
-            let tenant =
-                same.unwrap_or_else(|| Arc::new(Tenant::new(intent, old.as_deref(), &self.alarm)));
+            let tenant = same.unwrap_or_else(|| {
+                Arc::new(Tenant::new(intent, old.as_deref(), &self.report_soon))
+            });
             let quota = &tenant.activity.quota;
             if old.is_none() {
-                tenant.hub.follow(&tenant.routes);
+                tenant.pubsub.follow(&tenant.routes);
                 let mut shares = applied.allowances.shares.iter();
                 quota.set_share(shares.find(|share| share.tenant == intent.id).copied());
             }
@@ -94,7 +95,7 @@ impl Routing {
         }
         let old = std::mem::replace(&mut *self.tenants.write(), tenants);
         for (old, new) in changed {
-            new.hub.follow(&new.routes);
+            new.pubsub.follow(&new.routes);
             old.retire(Some(&new));
         }
         let deleted = old.by_id.values().filter(|old| map.tenant(old.id).is_none());
@@ -112,7 +113,7 @@ impl Routing {
         };
         let new = Arc::new(Tenant { routes: routes.into(), ..Tenant::clone(&old) });
         self.tenants.write().insert(new.clone());
-        new.hub.follow(&new.routes);
+        new.pubsub.follow(&new.routes);
         true
     }
 

@@ -1,8 +1,8 @@
 //! What this proxy knows of one partition, and the search for its leader.
 //!
 //! Every replica is asked with an empty batch, and the one that answers is the leader. So a frozen
-//! leader is left as soon as it has a successor, and the meta group is never needed. A leader that is in
-//! the middle of a long command cannot answer that, so a silent replica is also asked for its progress.
+//! leader is left as soon as it has a successor, and the meta group is never needed. A leader in
+//! the middle of a long command cannot answer, so a silent replica is also asked for its progress.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -23,10 +23,10 @@ use roost_runtime::time::{Instant, sleep, timeout};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::request_tracker::Ledger;
+use super::request_tracker::RequestTracker;
 
 /// After this long without an answer, the other replicas are asked whether they lead.
-const SUSPICION: Duration = Duration::from_millis(300);
+const SILENCE_TIMEOUT: Duration = Duration::from_millis(300);
 const PROBE_INTERVAL: Duration = Duration::from_millis(20);
 /// With many searches under way, each waits this much longer for every other. Their probes would
 /// otherwise keep the nodes from the very elections that they wait for.
@@ -51,28 +51,28 @@ impl Route {
     }
 
     /// A batch that runs no commands.
-    pub fn errand(&self, purpose: Purpose) -> Batch {
+    pub fn control_request(&self, purpose: Purpose) -> Batch {
         Batch { purpose: Some(Arc::new(purpose)), ..self.batch(Arc::default()) }
     }
 }
 
-/// Invariant: there is never a second one for the same id, since its ledger would reuse numbers.
+/// Invariant: there is never a second one for the same id, since it would reuse request ids.
 #[derive(Default)]
 pub struct Partition {
     pub tenant: TenantId,
     pub id: GroupId,
-    holders: Mutex<Vec<MemberId>>,
+    replicas: Mutex<Vec<MemberId>>,
     leader: watch::Sender<MemberId>,
     /// Counts the searches that have ended, so that those who wait share one.
     searches: AtomicU64,
     searching: tokio::sync::Mutex<()>,
-    /// Held by the one unanswered call that looks out for a new leader on behalf of all.
-    lookout: tokio::sync::Mutex<()>,
-    /// Reads go to the leader until then.
-    followers_shunned: Mutex<Option<Instant>>,
+    /// Held by the one unanswered call that watches for a new leader on behalf of all.
+    watching: tokio::sync::Mutex<()>,
+    /// Meanwhile reads go to the leader.
+    followers_avoided_until: Mutex<Option<Instant>>,
     /// The leader's latest sign of long work, and when that first came.
     progress: Mutex<Option<(Working, Instant)>>,
-    pub ledger: Mutex<Ledger>,
+    pub requests: Mutex<RequestTracker>,
     /// It has left the routing: it was replaced, or its tenant deleted.
     pub gone: CancellationToken,
 }
@@ -83,11 +83,11 @@ impl Partition {
     }
 
     /// The first is the preferred leader.
-    pub fn set_holders(&self, holders: Vec<MemberId>) {
-        if !holders.is_empty() && !holders.contains(&self.leader()) {
-            self.set_leader(holders[0]);
+    pub fn set_replicas(&self, replicas: Vec<MemberId>) {
+        if !replicas.is_empty() && !replicas.contains(&self.leader()) {
+            self.set_leader(replicas[0]);
         }
-        *self.holders.lock() = holders;
+        *self.replicas.lock() = replicas;
     }
 
     pub fn leader(&self) -> MemberId {
@@ -100,32 +100,33 @@ impl Partition {
 
     /// `None` if the leader itself is near.
     pub(super) fn follower(&self, is_near: impl Fn(&MemberId) -> bool) -> Option<MemberId> {
-        let is_shunned = self.followers_shunned.lock().is_some_and(|until| Instant::now() < until);
-        if is_shunned || is_near(&self.leader()) {
+        let is_avoided =
+            self.followers_avoided_until.lock().is_some_and(|until| Instant::now() < until);
+        if is_avoided || is_near(&self.leader()) {
             return None;
         }
-        self.holders.lock().iter().copied().find(is_near)
+        self.replicas.lock().iter().copied().find(is_near)
     }
 
-    pub fn shun_followers(&self, time: Duration) {
-        *self.followers_shunned.lock() = Some(Instant::now() + time);
+    pub fn avoid_followers(&self, time: Duration) {
+        *self.followers_avoided_until.lock() = Some(Instant::now() + time);
     }
 
     /// Returns once another node than `node` leads, or the partition is gone. However many calls
     /// wait, only one has a timer running.
     pub async fn until_superseded(&self, nodes: &dyn Nodes, node: MemberId) {
-        sleep(SUSPICION).await;
+        sleep(SILENCE_TIMEOUT).await;
         Box::pin(self.watch_for_successor(nodes, node)).await;
     }
 
     async fn watch_for_successor(&self, nodes: &dyn Nodes, node: MemberId) {
-        let look_out = async {
-            let _on_duty = self.lookout.lock().await;
+        let watch = async {
+            let _watching = self.watching.lock().await;
             loop {
                 self.find_leader(nodes).await;
                 // A leader may answer others at once, while a call waits for memory.
-                let pause = sleep(SUSPICION);
-                let _ = timeout(SUSPICION, self.until_working(nodes, node)).await;
+                let pause = sleep(SILENCE_TIMEOUT);
+                let _ = timeout(SILENCE_TIMEOUT, self.until_working(nodes, node)).await;
                 pause.await;
             }
         };
@@ -133,11 +134,11 @@ impl Partition {
         tokio::select! {
             biased;
             _ = leader.wait_for(|&leader| leader != node) => {}
-            _ = self.gone.run_until_cancelled(look_out) => {}
+            _ = self.gone.run_until_cancelled(watch) => {}
         }
     }
 
-    /// When its leader was last seen getting on with long work.
+    /// When its leader was last seen making progress on long work.
     pub fn last_worked(&self) -> Option<Instant> {
         self.progress.lock().map(|(_, seen)| seen)
     }
@@ -181,8 +182,8 @@ impl Partition {
         // A hint may name a replica that is newer than this proxy's map.
         let mut hint = None;
         loop {
-            let holders = self.holders.lock().clone();
-            for node in holders.into_iter().chain(hint) {
+            let replicas = self.replicas.lock().clone();
+            for node in replicas.into_iter().chain(hint) {
                 if !asked.contains(&node) {
                     asked.push(node);
                     probes.push(probe(node, Duration::ZERO));
@@ -203,7 +204,7 @@ impl Partition {
                     probes.push(probe(node, crowding.clamp(PROBE_INTERVAL, MAX_PROBE_INTERVAL)));
                 }
                 // All that were asked are silent, but a newer map may name others.
-                () = sleep(SUSPICION) => {}
+                () = sleep(SILENCE_TIMEOUT) => {}
             }
         }
     }

@@ -1,4 +1,7 @@
-//! Numbers the batches that this proxy sends to one partition.
+//! Gives request ids to the batches that this proxy sends to one partition.
+//!
+//! Each id carries the lowest unconfirmed sequence. Once a partition has committed that, it refuses
+//! all earlier requests: they are fenced.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -8,19 +11,18 @@ use roost_proto::node::RequestId;
 use roost_runtime::time::Instant;
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct RequestTracker {
     issued: u64,
     /// In order.
     unfinished: VecDeque<u64>,
-    /// The highest sequence that was given up on and could still run, because the partition may
-    /// not have a floor above it yet.
+    /// The highest sequence that was given up on and could still run, because it is not fenced yet.
     unfenced: Option<u64>,
     /// When such a batch last became unable to run.
     fenced_at: Option<Instant>,
 }
 
-impl Ledger {
-    /// Reads need no number, except to carry a floor: a read must not be followed by a write that
+impl RequestTracker {
+    /// Reads need no number, except to fence others: a read must not be followed by a write that
     /// its connection sent earlier and was told had timed out.
     pub fn issue(&mut self, session: SessionId, writes: bool) -> Option<RequestId> {
         (writes || self.unfenced.is_some()).then(|| {
@@ -36,7 +38,7 @@ impl Ledger {
         self.unfinished.front().copied().unwrap_or(self.issued + 1)
     }
 
-    /// The batch has been answered. If it was issued while another was unfenced, its floor has committed.
+    /// The batch has been answered. If it was issued after an abandoned one, it may have fenced that.
     pub fn complete(&mut self, request_id: &RequestId) {
         self.finish(request_id.sequence);
         if self.unfenced.take_if(|abandoned| *abandoned < request_id.lowest_unconfirmed).is_some() {
@@ -68,29 +70,30 @@ mod tests {
     const SESSION: SessionId = SessionId(1);
 
     #[test]
-    fn the_floor_waits_for_the_oldest_batch() {
-        let mut ledger = Ledger::default();
-        let [first, read, second] = [true, false, true].map(|writes| ledger.issue(SESSION, writes));
+    fn the_lowest_unconfirmed_sequence_waits_for_the_oldest_batch() {
+        let mut tracker = RequestTracker::default();
+        let [first, read, second] =
+            [true, false, true].map(|writes| tracker.issue(SESSION, writes));
         assert_eq!([first, read, second].map(|it| Some(it?.sequence)), [Some(1), None, Some(2)]);
-        ledger.complete(&second.unwrap());
-        assert_eq!(ledger.lowest_unconfirmed(), 1);
-        ledger.complete(&first.unwrap());
-        assert_eq!(ledger.lowest_unconfirmed(), 3);
+        tracker.complete(&second.unwrap());
+        assert_eq!(tracker.lowest_unconfirmed(), 1);
+        tracker.complete(&first.unwrap());
+        assert_eq!(tracker.lowest_unconfirmed(), 3);
     }
 
     #[test]
-    fn after_a_timeout_reads_are_numbered_until_a_higher_floor_has_committed() {
-        let mut ledger = Ledger::default();
-        let [lost, concurrent] = [(); 2].map(|()| ledger.issue(SESSION, true).unwrap());
-        ledger.abandon(lost.sequence, true);
-        ledger.complete(&concurrent);
-        let read = ledger.issue(SESSION, false).expect("the lost batch could still run");
+    fn after_a_timeout_reads_are_numbered_until_the_lost_batch_is_fenced() {
+        let mut tracker = RequestTracker::default();
+        let [lost, concurrent] = [(); 2].map(|()| tracker.issue(SESSION, true).unwrap());
+        tracker.abandon(lost.sequence, true);
+        tracker.complete(&concurrent);
+        let read = tracker.issue(SESSION, false).expect("the lost batch could still run");
         assert!(
             concurrent.is_only_attempt() && !read.is_only_attempt(),
             "its lowest unconfirmed sequence must be stored"
         );
-        ledger.complete(&read);
-        assert_eq!(ledger.issue(SESSION, false), None);
-        assert!(!ledger.is_settled(Duration::from_secs(3600)), "a follower may still lack it");
+        tracker.complete(&read);
+        assert_eq!(tracker.issue(SESSION, false), None);
+        assert!(!tracker.is_settled(Duration::from_secs(3600)), "a follower may still lack it");
     }
 }

@@ -22,7 +22,7 @@ pub fn from_map(intent: &cluster::Tenant, known: &[Route]) -> Vec<Route> {
             || Arc::new(Partition::new(intent.id, mapped.id)),
             |old| old.partition.clone(),
         );
-        partition.set_holders(mapped.holders().collect());
+        partition.set_replicas(mapped.holders().collect());
         if old.is_some_and(|old| old.epoch > mapped.epoch) {
             routes.extend(known.iter().filter(|route| is_within(route.slots, slots)).cloned());
         } else {
@@ -33,28 +33,28 @@ pub fn from_map(intent: &cluster::Tenant, known: &[Route]) -> Vec<Route> {
     routes
 }
 
-/// Puts the heirs of `known[position]` in its place. Fails if they do not cover its slots.
+/// Puts the children of `known[position]` in its place. Fails if they do not cover its slots.
 pub fn splice(known: &[Route], position: usize, moved: &Moved) -> Option<Vec<Route>> {
     let parent = &known[position];
     let mut routes = known[..position].to_vec();
     let mut covered = parent.slots.start;
-    for heir in &moved.children {
-        let slots = SlotRange { start: heir.start_slot as u16, end: heir.end_slot as u16 };
+    for child in &moved.children {
+        let slots = SlotRange { start: child.start_slot as u16, end: child.end_slot as u16 };
         // It left in an earlier epoch than the one that is known.
         if !is_within(slots, parent.slots) {
             continue;
         }
-        if slots.start != covered || heir.epoch <= parent.epoch {
+        if slots.start != covered || child.epoch <= parent.epoch {
             return None;
         }
         covered = slots.end;
         let mut partition = parent.partition.clone();
-        if heir.partition != partition.id {
-            partition = Arc::new(Partition::new(partition.tenant, heir.partition));
+        if child.partition != partition.id {
+            partition = Arc::new(Partition::new(partition.tenant, child.partition));
             partition.set_leader(parent.partition.leader());
-            partition.set_holders(moved.replicas.clone());
+            partition.set_replicas(moved.replicas.clone());
         }
-        routes.push(Route { slots, epoch: heir.epoch, partition });
+        routes.push(Route { slots, epoch: child.epoch, partition });
     }
     routes.extend_from_slice(&known[position + 1..]);
     (covered == parent.slots.end).then_some(routes)
@@ -94,13 +94,13 @@ mod tests {
     }
 
     fn moved(rows: &[Row]) -> Moved {
-        let heir = |&(id, start_slot, end_slot, epoch): &Row| ChildPartition {
+        let child = |&(id, start_slot, end_slot, epoch): &Row| ChildPartition {
             partition: GroupId(id),
             start_slot,
             end_slot,
             epoch,
         };
-        Moved { children: rows.iter().map(heir).collect(), replicas: vec![MemberId(7)] }
+        Moved { children: rows.iter().map(child).collect(), replicas: vec![MemberId(7)] }
     }
 
     fn rows(routes: &[Route]) -> Vec<Row> {
@@ -109,7 +109,7 @@ mod tests {
     }
 
     #[test]
-    fn no_map_undoes_a_splice_or_restarts_a_ledger() {
+    fn no_map_undoes_a_splice_or_restarts_a_request_tracker() {
         let spliced = splice(&from_map(&map(&WHOLE), &[]), 0, &moved(&THIRDS)).unwrap();
         let mut routes = spliced.clone();
         for mapped in [&WHOLE[..], &HALVES, &THIRDS] {
@@ -121,7 +121,7 @@ mod tests {
     }
 
     #[test]
-    fn only_the_splits_that_are_news_are_spliced() {
+    fn only_the_splits_that_are_new_are_spliced() {
         let halves = from_map(&map(&HALVES), &[]);
         let routes = splice(&halves, 0, &moved(&THIRDS)).unwrap();
         assert_eq!(rows(&routes), THIRDS);

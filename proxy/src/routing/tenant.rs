@@ -9,20 +9,20 @@ use roost_redis::slot::Slot;
 use roost_redis::table::Command;
 use tokio::sync::Notify;
 
+use super::pubsub::PubSub;
 use super::{Route, routes};
 use crate::activity::Activity;
+use crate::auth::Credentials;
 use crate::cache::Cache;
-use super::pubsub::Hub;
-use crate::auth::Login;
 
 #[derive(Clone)]
 pub struct Tenant {
     pub id: TenantId,
     /// Its partitions may be older than `routes`.
     pub intent: cluster::Tenant,
-    pub login: Arc<Login>,
+    pub credentials: Arc<Credentials>,
     pub activity: Arc<Activity>,
-    pub hub: Arc<Hub>,
+    pub pubsub: Arc<PubSub>,
     /// Present if its reads may be stale.
     pub cache: Option<Arc<Cache>>,
     /// Sorted by slot. A position means nothing in another `Tenant`.
@@ -31,18 +31,24 @@ pub struct Tenant {
 
 impl Tenant {
     /// Keeps what has been learned of `old`: above all its partitions' sequence numbers.
-    pub(super) fn new(intent: &cluster::Tenant, old: Option<&Self>, alarm: &Arc<Notify>) -> Self {
-        let login = old.map(|old| old.login.clone());
-        let login = login.unwrap_or_else(|| Arc::new(Login::new(intent.salt.clone())));
-        login.update(&intent.credentials);
+    pub(super) fn new(
+        intent: &cluster::Tenant,
+        old: Option<&Self>,
+        report_soon: &Arc<Notify>,
+    ) -> Self {
+        let credentials = old.map(|old| old.credentials.clone());
+        let credentials =
+            credentials.unwrap_or_else(|| Arc::new(Credentials::new(intent.salt.clone())));
+        credentials.update(&intent.credentials);
         let activity = old.map(|old| old.activity.clone());
-        let activity = activity.unwrap_or_else(|| Arc::new(Activity::new(alarm.clone())));
+        let activity = activity.unwrap_or_else(|| Arc::new(Activity::new(report_soon.clone())));
         activity.buffers.set_limit(intent.settings.buffer_limit_bytes());
         Self {
             id: intent.id,
             intent: intent.clone(),
-            login,
-            hub: old.map_or_else(|| Arc::new(Hub::new(activity.clone())), |old| old.hub.clone()),
+            credentials,
+            pubsub: old
+                .map_or_else(|| Arc::new(PubSub::new(activity.clone())), |old| old.pubsub.clone()),
             cache: Cache::for_tenant(&intent.settings, old.and_then(|old| old.cache.as_ref())),
             activity,
             routes: routes::from_map(intent, old.map_or(&[], |old| &old.routes)).into(),
@@ -95,7 +101,7 @@ impl Tenant {
 
     /// Ends the connections that would otherwise wait for a deleted tenant for ever.
     fn close(&self) {
-        self.hub.follow(&Arc::default());
+        self.pubsub.follow(&Arc::default());
         for client in self.activity.clients.lock().values() {
             let profile = client.profile.lock();
             if profile.is_blocked || profile.is_monitor || profile.subscriptions != [0; 3] {

@@ -66,9 +66,9 @@ fn describe(spec: &'static Spec) -> Reply {
         Reply::Set(words.iter().filter(|word| word.0).map(|word| Reply::Status(word.1)).collect())
     };
     let is_subcommand = |other: &&Spec| {
-        other.name.split_once('|').is_some_and(|(container, _)| container == spec.name)
+        spec.has_subcommands() && other.name.split_once('|').is_some_and(|it| it.0 == spec.name)
     };
-    let subcommands = offered().filter(|other| spec.has_subcommands() && is_subcommand(other));
+    let subcommands = offered().filter(is_subcommand);
     Reply::Array(vec![
         Reply::bulk(spec.name),
         Reply::Integer(spec.arity.into()),

@@ -143,7 +143,7 @@ fn unblock(tenant: &Tenant, id: &[u8], how: Option<&Bytes>) -> Answer {
     let Some(client) = client else { return Ok(Reply::flag(false)) };
     let mut profile = client.profile.lock();
     profile.unblock_with_error = profile.is_blocked.then_some(with_error);
-    client.news.notify_one();
+    client.wakeup.notify_one();
     Ok(Reply::flag(profile.is_blocked))
 }
 

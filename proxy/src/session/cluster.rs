@@ -21,8 +21,8 @@ struct Node {
     slots: Vec<SlotRange>,
 }
 
-/// Groups are dealt from all `proxies`, so one that dies moves only its own clients. Each is given
-/// with whether it can be reached. Within a group, `client` picks.
+/// Each proxy comes with whether it can be reached. Groups are formed from all of them, so one that
+/// dies moves only its own clients. Within a group, a hash of `client` picks the proxy.
 fn assign(proxies: &[(Member, bool)], groups: usize, client: u64) -> Vec<Node> {
     let groups = groups.min(proxies.len()).clamp(1, MAX_PARTITIONS.into());
     let reachable = |first, step| -> Vec<_> {
@@ -55,7 +55,7 @@ fn nodes(shared: &Shared, tenant: &Tenant, client: &Client) -> Vec<Node> {
     }
     proxies.push((me.clone(), true));
     proxies.sort_unstable_by_key(|(proxy, _)| proxy.id);
-    assign(&proxies, groups as usize, shared.courier.session.0 ^ client.id as u64)
+    assign(&proxies, groups as usize, shared.partitions.session.0 ^ client.id as u64)
 }
 
 /// ASKING, READONLY and READWRITE come with no subcommand, and have nothing to change.

@@ -46,8 +46,7 @@ impl Session {
         let mut pairs: Vec<_> =
             wanted.map(|(name, value)| (Reply::bulk(name), Reply::bulk(value))).collect();
         if is_wanted(NOTIFICATIONS) {
-            let mut flags =
-                self.ask("notifications", &[], stages).await;
+            let mut flags = self.ask("notifications", &[], stages).await;
             if flags.starts_with(b"-") {
                 return Ok(flags);
             }

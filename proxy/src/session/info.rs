@@ -57,8 +57,7 @@ impl Session {
     }
 
     async fn tables(&self, stages: &impl Stage) -> Option<Tables> {
-        let numbers =
-            frame::integers(self.ask("tables", &[], stages).await)?;
+        let numbers = frame::integers(self.ask("tables", &[], stages).await)?;
         let mut tables = Tables::new();
         for &[index, ref counts @ ..] in numbers.as_chunks::<4>().0 {
             let sums = tables.entry(index).or_default();
@@ -86,7 +85,7 @@ impl Session {
                     env!("CARGO_PKG_VERSION"),
                     tenant.mode(),
                     usize::BITS,
-                    self.shared.courier.session.0,
+                    self.shared.partitions.session.0,
                     host_and_port(&self.shared.me).1,
                     uptime / 86_400,
                 )

@@ -13,7 +13,7 @@ use roost_runtime::time::{Instant, sleep};
 
 use super::clients::client_name;
 use super::{Answer, REDIS_VERSION, SYNTAX_ERROR, Session, fields, is_word, quoting};
-use crate::auth::{Pass, Verdict, is_password_required};
+use crate::auth::{CredentialHandle, Verdict, is_password_required};
 use crate::routing::Tenant;
 
 const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
@@ -27,18 +27,18 @@ const SECONDS_PER_FAILURE: f64 = 0.001;
 impl Session {
     /// Enters the tenant `default`, if it is open to this client.
     pub(super) fn enter_anonymously(&mut self) {
-        self.turned_away = None;
+        self.anonymous_error = None;
         if !self.has_tried_login
             && let Some(default) = self.shared.routing.tenant_named(DEFAULT_TENANT.as_bytes())
-            && let Some(pass) = self.open_pass(&default)
+            && let Some(credential) = self.passwordless(&default)
         {
-            self.turned_away = self.enter(default, pass).err();
+            self.anonymous_error = self.enter(default, credential).err();
         }
     }
 
-    fn open_pass(&self, tenant: &Tenant) -> Option<Arc<Pass>> {
+    fn passwordless(&self, tenant: &Tenant) -> Option<Arc<CredentialHandle>> {
         let is_allowed = self.client.is_local() && !is_password_required();
-        if is_allowed { tenant.login.open_pass() } else { None }
+        if is_allowed { tenant.credentials.passwordless() } else { None }
     }
 
     /// AUTH [user] password
@@ -53,10 +53,10 @@ impl Session {
 
     fn log_out(&mut self) {
         self.has_tried_login = true;
-        self.turned_away = None;
+        self.anonymous_error = None;
         if self.login.is_some() {
             // A subscriber that stayed connected would miss its messages unawares.
-            self.has_quit |= self.gets_mail();
+            self.has_quit |= self.gets_pushes();
             self.leave();
             self.remote.demote();
         }
@@ -64,17 +64,18 @@ impl Session {
 
     async fn log_in(&mut self, user: &[u8], password: &[u8]) -> Answer<()> {
         self.has_tried_login = true;
-        for (name, password) in readings(user, password) {
+        for (name, password) in interpretations(user, password) {
             let Some(tenant) = self.shared.routing.tenant_named(name) else { continue };
             match self.verify(&tenant, password).await {
-                Verdict::Right(pass) => return self.enter(tenant, pass),
+                Verdict::Right(credential) => return self.enter(tenant, credential),
                 Verdict::Busy => return Err(Reply::error(BUSY)),
                 Verdict::Wrong => {}
             }
         }
         self.log_out();
         self.remote.demote();
-        let delay = REFUSAL_DELAY + self.shared.failed_logins.book(SECONDS_PER_FAILURE, Instant::now());
+        let delay =
+            REFUSAL_DELAY + self.shared.failed_logins.book(SECONDS_PER_FAILURE, Instant::now());
         self.client.close.forced.run_until_cancelled(sleep(delay)).await;
         Err(Reply::error(WRONG_PASSWORD))
     }
@@ -82,9 +83,10 @@ impl Session {
     /// A tenant without a password takes only the empty one. Any other was meant for another tenant.
     async fn verify(&self, tenant: &Tenant, password: &[u8]) -> Verdict {
         if password.is_empty() {
-            return self.open_pass(tenant).map_or(Verdict::Wrong, Verdict::Right);
+            return self.passwordless(tenant).map_or(Verdict::Wrong, Verdict::Right);
         }
-        let verdict = self.client.close.forced.run_until_cancelled(tenant.login.verify(password));
+        let verdict =
+            self.client.close.forced.run_until_cancelled(tenant.credentials.verify(password));
         verdict.await.unwrap_or(Verdict::Busy)
     }
 
@@ -129,7 +131,7 @@ impl Session {
         let tenant = self.tenant().map_err(|_| {
             Reply::error(
                 "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
-                 HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and \
+                 HELLO <proto> AUTH <user> <credential> option can be used to authenticate the client and \
                  select the RESP protocol version at the same time",
             )
         })?;
@@ -151,7 +153,10 @@ impl Session {
 ///
 /// A client that has only a password sends it as the user `default`. That password may be
 /// `TENANT:PASSWORD`, or be the default tenant's own and have a colon in it.
-fn readings<'a>(user: &'a [u8], password: &'a [u8]) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
+fn interpretations<'a>(
+    user: &'a [u8],
+    password: &'a [u8],
+) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
     let may_name_tenant = user == DEFAULT_TENANT.as_bytes();
     let colon = password.iter().position(|&byte| may_name_tenant && byte == b':');
     let named = colon.map(|at| (&password[..at], &password[at + 1..]));

@@ -7,8 +7,8 @@ mod config;
 mod info;
 mod login;
 mod permissions;
-mod tenant;
 mod subscriptions;
+mod tenant;
 mod transaction;
 
 use std::net::SocketAddr;
@@ -18,21 +18,21 @@ use bytes::Bytes;
 use roost_net::Remote;
 use roost_net::tls::Acceptor;
 use roost_proto::cluster::Member;
-use roost_runtime::rate::Pacer;
 use roost_redis::limits::{MAX_QUERY_BYTES, TABLES};
 use roost_redis::table::{Access, Command, quotable, wrong_arity};
 use roost_redis::{Protocol, REDIS_VERSION, Reply, integer};
 use roost_runtime::clock::unix_time;
+use roost_runtime::rate::Pacer;
 use roost_runtime::task::yield_now;
 use roost_runtime::time::Instant;
 use roost_tenancy::memory::{Grant, MemoryBudget};
 
+use self::tenant::timed;
 use crate::activity::MAX_MONITORS;
+use crate::auth::CredentialHandle;
 use crate::client::Client;
-use crate::cache::Budget;
 use crate::reporter::Reporter;
-use crate::auth::Pass;
-use crate::routing::{Courier, Routing, Tenant};
+use crate::routing::{PartitionClient, Routing, Tenant};
 use crate::stages::{Batch, Item, Stage, logged_out};
 
 /// The families whose work grows with the tenant's clients or partitions, or with the command table.
@@ -48,12 +48,11 @@ type Answer<T = Reply> = Result<T, Reply>;
 /// What every connection can reach.
 pub struct Shared {
     pub routing: Arc<Routing>,
-    pub courier: Arc<Courier>,
+    pub partitions: Arc<PartitionClient>,
     pub reporter: Arc<Reporter>,
     pub unauthenticated_commands: Pacer,
     /// Spreads out the replies to wrong passwords. Sent together, they would be retried together.
     pub failed_logins: Pacer,
-    pub cache_budget: Arc<Budget>,
     pub memory: Arc<MemoryBudget>,
     pub me: Member,
     pub max_clients: usize,
@@ -77,12 +76,12 @@ pub struct Session {
     /// As it was at login. Only what outlives changes to the tenant may be read from it.
     login: Option<Arc<Tenant>>,
     /// The credential behind `login`.
-    pass: Option<Arc<Pass>>,
-    /// Why it is not in the tenant that needs no login.
-    turned_away: Option<Reply>,
+    credential: Option<Arc<CredentialHandle>>,
+    /// Why it could not enter the tenant that needs no login.
+    anonymous_error: Option<Reply>,
     /// Its commands are meant for the tenant that it named, so RESET must not put it in `default`.
     has_tried_login: bool,
-    /// What the tenant's buffers and the proxy's budget count for it. That leaves out mail.
+    /// What the tenant's buffers and the proxy's budget count for it. That leaves out push messages.
     held: Grant,
     /// When its latest commands were read.
     arrived: Instant,
@@ -104,8 +103,8 @@ impl Session {
             remote,
             client: Arc::new(client),
             login: None,
-            pass: None,
-            turned_away: None,
+            credential: None,
+            anonymous_error: None,
             has_tried_login: false,
             arrived: Instant::now(),
             table: 0,
@@ -132,7 +131,7 @@ impl Session {
         self.login.is_some()
     }
 
-    pub fn gets_mail(&self) -> bool {
+    pub fn gets_pushes(&self) -> bool {
         self.is_monitor || !self.subscriptions.is_empty()
     }
 
@@ -148,21 +147,21 @@ impl Session {
             protocol: self.protocol,
             // What it reads under a WATCH decides what it writes.
             may_be_stale: self.watches.size_bytes == 0,
-            ..Batch::new(self.client.clone(), items, self.arrived + self.client.excused())
+            ..Batch::new(self.client.clone(), items, self.arrived + self.client.node_delay())
         }
     }
 
     /// The commands that follow have not waited for anything yet.
     pub fn note_arrival(&mut self) {
         self.arrived = Instant::now();
-        self.client.forget_excused();
+        self.client.reset_node_delay();
     }
 
     fn tenant(&self) -> Answer<Arc<Tenant>> {
         let id = self.login.as_ref().map(|tenant| tenant.id);
         match id.and_then(|id| self.shared.routing.tenant(id)) {
             Some(tenant) if !self.client.is_revoked() => Ok(tenant),
-            _ => Err(self.turned_away.clone().unwrap_or_else(|| logged_out(&self.client, id))),
+            _ => Err(self.anonymous_error.clone().unwrap_or_else(|| logged_out(&self.client, id))),
         }
     }
 
@@ -177,8 +176,8 @@ impl Session {
         let reply = self.dispatch(command, stages).await;
         let reply = reply.unwrap_or_else(|error| error.to_bytes(self.protocol));
         self.update_profile();
-        // The tenant was deleted before the profile showed that this connection waits for mail.
-        if self.gets_mail() && self.tenant().is_err() {
+        // The tenant was deleted before the profile showed that this connection waits for messages.
+        if self.gets_pushes() && self.tenant().is_err() {
             self.client.close.requested.cancel();
         }
         self.pace(request_bytes + reply.len());
@@ -251,15 +250,15 @@ impl Session {
     ) -> Answer<Bytes> {
         let is_costly = |family: &&str| command.spec.name.starts_with(family);
         if !COSTLY.iter().any(is_costly) {
-            return self.compose(tenant, command, stages).await;
+            return self.answer_unpaced(tenant, command, stages).await;
         }
-        let (reply, busy) = Box::pin(tenant::timed(self.compose(tenant, command, stages))).await;
+        let (reply, busy) = Box::pin(timed(self.answer_unpaced(tenant, command, stages))).await;
         self.client.pause(tenant.activity.book_cpu(busy));
         yield_now().await;
         reply
     }
 
-    async fn compose(
+    async fn answer_unpaced(
         &mut self,
         tenant: &Tenant,
         command: &Command,

@@ -73,11 +73,11 @@ fn is_harmless(command: &Command) -> bool {
 
 impl Session {
     pub(super) fn forbids(&self, command: &Command) -> bool {
-        self.pass.as_ref().is_some_and(|pass| pass.is_read_only) && !is_harmless(command)
+        self.credential.as_ref().is_some_and(|it| it.is_read_only) && !is_harmless(command)
     }
 
     pub(super) fn refuse(&mut self, command: &Command) -> Reply {
-        self.spoil_transaction();
+        self.abort_transaction();
         let user = self.login.as_ref().map_or("", |tenant| &tenant.intent.name);
         let name = command.spec.name;
         Reply::error(format!("NOPERM User {user} has no permissions to run the '{name}' command"))

@@ -8,7 +8,7 @@ use roost_redis::table::Command;
 use roost_redis::{Reply, Subscription};
 
 use super::{Answer, Session};
-use crate::client::push;
+use crate::client::encode_push;
 use crate::routing::{Tenant, subscription_bytes};
 
 const UNREACHABLE: &str = "TRYAGAIN a partition has no reachable leader, so messages would be missed; \
@@ -62,7 +62,7 @@ impl Session {
                     "ERR this connection has too many subscriptions; use a pattern",
                 ));
             }
-            if !tenant.hub.has_room_for(kind, &names) {
+            if !tenant.pubsub.has_room_for(kind, &names) {
                 return Err(Reply::error(
                     "ERR this tenant has too many subscriptions; use a pattern",
                 ));
@@ -74,16 +74,16 @@ impl Session {
             name.inspect(|name| self.set_subscription(kind, name, subscribes));
             let name = Reply::bulk_or_null(name.cloned());
             let count = Reply::count(self.subscriptions.count(kind));
-            confirmations.extend(push(vec![Reply::bulk(verb), name, count], self.protocol));
+            confirmations.extend(encode_push(vec![Reply::bulk(verb), name, count], self.protocol));
         }
         // A message is never seen before its channel is confirmed, nor after it is given up.
         let mut reply = BytesMut::new();
         if !subscribes {
-            self.take_mail().iter().for_each(|message| reply.extend_from_slice(message));
+            self.take_pushes().iter().for_each(|message| reply.extend_from_slice(message));
         }
         reply.extend_from_slice(&confirmations);
-        let courier = &self.shared.courier;
-        let synced = courier.with_patience(&tenant.routes, tenant.hub.sync(courier)).await;
+        let partitions = &self.shared.partitions;
+        let synced = partitions.with_timeout(&tenant.routes, tenant.pubsub.sync(partitions)).await;
         // The other partitions may have sent messages already, so it cannot simply be undone.
         if subscribes && synced.is_none() {
             self.has_quit = true;
@@ -101,7 +101,9 @@ impl Session {
         } else {
             return;
         }
-        self.login.iter().for_each(|tenant| tenant.hub.set(kind, name, &self.client, subscribes));
+        if let Some(tenant) = &self.login {
+            tenant.pubsub.set(kind, name, &self.client, subscribes);
+        }
     }
 
     pub(super) fn unsubscribe_from_everything(&mut self) {

@@ -1,4 +1,4 @@
-//! A connection's place in its tenant: its seat, the memory that it holds, and its pace.
+//! Entering and leaving a tenant, and what a connection counts for there: its memory and its pace.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -13,34 +13,38 @@ use roost_tenancy::memory::MemoryBudget;
 
 use super::{Answer, Session};
 use crate::activity::{Activity, STEP_BYTES};
-use crate::auth::Pass;
-use crate::stages::Refusal;
+use crate::auth::CredentialHandle;
 use crate::routing::Tenant;
+use crate::stages::Refusal;
 
 /// What a command before login books with its pacer.
 const SECONDS_PER_COMMAND: f64 = 100e-6;
 
 impl Session {
-    /// Changes nothing if the tenant has no seat left.
-    pub(super) fn enter(&mut self, tenant: Arc<Tenant>, pass: Arc<Pass>) -> Answer<()> {
+    /// Changes nothing if the tenant is at its limit of connections.
+    pub(super) fn enter(
+        &mut self,
+        tenant: Arc<Tenant>,
+        credential: Arc<CredentialHandle>,
+    ) -> Answer<()> {
         if self.login.as_ref().is_none_or(|old| old.id != tenant.id) {
-            self.take_seat(tenant)?;
+            self.join(tenant)?;
         }
-        if pass.is_read_only {
+        if credential.is_read_only {
             self.stop_monitoring();
         }
-        self.pass.take().inspect(|old| old.release(&self.client));
-        if !pass.admit(&self.client) {
+        self.credential.take().inspect(|old| old.release(&self.client));
+        if !credential.admit(&self.client) {
             self.client.revoke();
         }
-        self.pass = Some(pass);
+        self.credential = Some(credential);
         Ok(())
     }
 
-    fn take_seat(&mut self, tenant: Arc<Tenant>) -> Answer<()> {
+    fn join(&mut self, tenant: Arc<Tenant>) -> Answer<()> {
         let activity = &tenant.activity;
         let limit = self.shared.max_connections(&tenant);
-        self.shared.reporter.wake(&tenant);
+        self.shared.reporter.note_login(&tenant);
         {
             let mut clients = activity.clients.lock();
             if clients.len() >= limit {
@@ -57,20 +61,22 @@ impl Session {
         self.leave();
         self.remote.admit();
         self.login = Some(tenant);
-        self.turned_away = None;
+        self.anonymous_error = None;
         Ok(())
     }
 
-    /// Gives up all but its seat and its unsent replies.
-    pub fn wind_down(&mut self) {
+    /// Ends its subscriptions, transaction and monitoring. It stays logged in.
+    pub fn release_state(&mut self) {
         self.unsubscribe_from_everything();
         self.discard_transaction();
         self.stop_monitoring();
-        self.take_mail();
+        self.take_pushes();
     }
 
     fn stop_monitoring(&mut self) {
-        if self.is_monitor && let Some(tenant) = &self.login {
+        if self.is_monitor
+            && let Some(tenant) = &self.login
+        {
             tenant.activity.monitors.write().retain(|monitor| monitor.id != self.client.id);
         }
         self.is_monitor = false;
@@ -78,16 +84,16 @@ impl Session {
 
     /// Leaves all that belongs to the present tenant.
     pub(super) fn leave(&mut self) {
-        self.wind_down();
+        self.release_state();
         self.hold(0, 0);
-        self.pass.take().inspect(|pass| pass.release(&self.client));
+        self.credential.take().inspect(|it| it.release(&self.client));
         if let Some(old) = self.login.take() {
             old.activity.clients.lock().remove(&self.client.id);
         }
     }
 
-    pub fn take_mail(&self) -> Vec<Bytes> {
-        self.activity().map_or(Vec::new(), |activity| activity.take_mail(&self.client))
+    pub fn take_pushes(&self) -> Vec<Bytes> {
+        self.activity().map_or(Vec::new(), |activity| activity.take_pushes(&self.client))
     }
 
     /// Counts the connection's buffers, with the session's own, against the tenant.

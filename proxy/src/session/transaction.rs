@@ -29,7 +29,7 @@ pub struct Queue {
     table: u8,
     size_bytes: usize,
     arguments: usize,
-    is_spoiled: bool,
+    is_aborted: bool,
 }
 
 impl Queue {
@@ -38,12 +38,12 @@ impl Queue {
     }
 
     pub fn held_bytes(&self) -> usize {
-        if self.is_spoiled { 0 } else { self.size_bytes }
+        if self.is_aborted { 0 } else { self.size_bytes }
     }
 }
 
 /// Redis has none of these, so clients pipeline past a WATCH without looking at its reply.
-const PASSING_ERRORS: [&[u8]; 3] = [b"-THROTTLED", b"-TRYAGAIN", b"-TIMEOUT"];
+const TRANSIENT_ERRORS: [&[u8]; 3] = [b"-THROTTLED", b"-TRYAGAIN", b"-TIMEOUT"];
 
 /// No leader hands out this token.
 const FAILED_WATCH: i64 = -1;
@@ -99,9 +99,9 @@ impl Session {
     }
 
     /// After a command that could not be queued, EXEC runs nothing.
-    pub fn spoil_transaction(&mut self) {
+    pub fn abort_transaction(&mut self) {
         if let Some(queue) = &mut self.queue {
-            queue.is_spoiled = true;
+            queue.is_aborted = true;
             queue.commands = Vec::new();
         }
     }
@@ -126,14 +126,14 @@ impl Session {
                 if name == "select" {
                     queue.table = find_table(tenant, &command.args[1]).unwrap_or(queue.table);
                 }
-                if !queue.is_spoiled {
+                if !queue.is_aborted {
                     let args = command.args.iter().map(detach).collect();
                     queue.commands.push((queue.table, Command { args, ..command }));
                 }
                 return Ok(Reply::Status("QUEUED"));
             }
         };
-        self.spoil_transaction();
+        self.abort_transaction();
         Err(Reply::error(refusal))
     }
 
@@ -144,12 +144,11 @@ impl Session {
         if self.watches.size_bytes + added_bytes > MAX_WATCHED_BYTES {
             return Err(Reply::error("ERR too many keys are watched; UNWATCH some first"));
         }
-        let reply =
-            self.ask("watch", keys, stages).await;
-        let is_passing = PASSING_ERRORS.iter().any(|code| reply.starts_with(code));
+        let reply = self.ask("watch", keys, stages).await;
+        let is_transient = TRANSIENT_ERRORS.iter().any(|code| reply.starts_with(code));
         let (tokens, reply) = match frame::integers(reply.clone()) {
             Some(tokens) => (tokens, Reply::OK.to_bytes(self.protocol)),
-            None if is_passing => (vec![FAILED_WATCH; keys.len()], reply),
+            None if is_transient => (vec![FAILED_WATCH; keys.len()], reply),
             None => return Ok(reply),
         };
         for (key, token) in keys.iter().zip(tokens) {
@@ -168,7 +167,7 @@ impl Session {
     pub(super) async fn exec(&mut self, tenant: &Tenant, stages: &impl Stage) -> Answer<Bytes> {
         let queue = self.queue.take().ok_or(Reply::error("ERR EXEC without MULTI"))?;
         let tokens = std::mem::take(&mut self.watches).tokens;
-        if queue.is_spoiled {
+        if queue.is_aborted {
             return Err(Reply::error(
                 "EXECABORT Transaction discarded because of previous errors.",
             ));

@@ -26,7 +26,7 @@ pub const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a closing connection waits for the client to hang up.
 const LINGER: Duration = Duration::from_secs(1);
 
-/// Otherwise a client whose machine vanished would keep its seat for ever.
+/// Otherwise a client whose machine vanished would keep its connection for ever.
 const KEEPALIVE: Duration = Duration::from_secs(300);
 
 const NEEDS_TLS: &[u8] = b"-ERR this port needs TLS; connect with rediss:// or redis-cli --tls\r\n";
@@ -73,7 +73,10 @@ impl Socket {
             None => Stream::Plain(tcp),
             Some(tls) => Stream::Tls(tls.accept(tcp, NEEDS_TLS).await?.into()),
         };
-        let (input, output, input_peak, read_ahead) = Default::default();
+        let input = BytesMut::new();
+        let output = Output::default();
+        let input_peak = Peak::default();
+        let read_ahead = VecDeque::new();
         Ok(Self { stream, input, output, input_peak, read_ahead, read_ahead_bytes: 0, dropped })
     }
 

@@ -8,16 +8,16 @@ use std::time::Duration;
 use roost_runtime::task::{spawn, yield_now};
 use roost_runtime::time::Instant;
 
-use super::quota::excuse;
+use super::quota::extend_deadline;
 use super::{Batch, Item, Stage};
-use crate::cache::{Budget, Cache, Flight, View, Written};
+use crate::cache::{Budget, Cache, PendingFetch, View, Written};
 use crate::routing::Tenant;
 
 /// A hot entry is refreshed until the tenant's debt takes this long to pay.
-const OVERDRAFT: Duration = Duration::from_secs(1);
+const MAX_REFRESH_DEBT: Duration = Duration::from_secs(1);
 
-/// A batch of this many hits has had its turn on the thread.
-const HITS_PER_TURN: usize = 16;
+/// A batch of this many hits yields, since it has waited for nothing else.
+const HITS_PER_YIELD: usize = 16;
 
 #[derive(Clone)]
 pub struct Caching<S> {
@@ -78,7 +78,7 @@ impl<S: Stage> CachedRun<'_, S> {
             self.refresh(batch.part(rest.refreshes));
         }
         if rest.unanswered.is_empty() {
-            if rest.hits >= HITS_PER_TURN {
+            if rest.hits >= HITS_PER_YIELD {
                 yield_now().await;
             }
             return;
@@ -87,7 +87,7 @@ impl<S: Stage> CachedRun<'_, S> {
             return;
         }
 
-        let own = Flight::new(batch.started, self.cache.ttl);
+        let own = PendingFetch::new(batch.started, self.cache.ttl);
         let mut going = Vec::new();
         let mut led = Vec::new();
         let mut joined = Vec::new();
@@ -98,7 +98,7 @@ impl<S: Stage> CachedRun<'_, S> {
             }
             // A batch waits only once, or it could follow one failing fetch after another.
             if let Some(Shareable { hash, written }) = shareable {
-                match self.cache.flights.join_or_lead(hash, written, &own) {
+                match self.cache.pending.join_or_lead(hash, written, &own) {
                     None => led.push(hash),
                     Some(_) if batch.has_joined => {}
                     Some(other) => {
@@ -115,19 +115,19 @@ impl<S: Stage> CachedRun<'_, S> {
             self.fetch(batch, &going).await;
         }
         if !led.is_empty() {
-            self.cache.flights.land(&own, &led);
+            self.cache.pending.finish(&own, &led);
         }
         self.note_writes(batch, rest.writes);
         batch.has_joined |= !joined.is_empty();
         joined.dedup_by(|one, other| Arc::ptr_eq(one, other));
-        for flight in joined {
+        for fetch in joined {
             let quota = &self.tenant.activity.quota;
             let since = Instant::now();
             // Otherwise the fetch may be waiting for the quota, and not for a node.
-            let is_excusable = quota.delay().is_none();
-            flight.wait().await;
-            if is_excusable {
-                excuse(quota, batch, since);
+            let waits_for_node = quota.delay().is_none();
+            fetch.wait().await;
+            if waits_for_node {
+                extend_deadline(quota, batch, since);
             }
         }
     }
@@ -151,7 +151,8 @@ impl<S: Stage> CachedRun<'_, S> {
             let is_pending = || command.keys().any(|key| pending.contains(&Written::key(key)));
             let may_hit =
                 View::accepts(command) && !is_all_pending && (pending.is_empty() || !is_pending());
-            let Some(view) = self.view.as_mut().filter(|_| may_hit) else {
+            let view = if may_hit { self.view.as_mut() } else { None };
+            let Some(view) = view else {
                 rest.unanswered.push((position, None));
                 continue;
             };
@@ -167,7 +168,8 @@ impl<S: Stage> CachedRun<'_, S> {
             };
             rest.hits += 1;
             let asked = std::mem::replace(item, Item::Answered(reply));
-            let may_spend = |is_hot| quota.delay().is_none_or(|delay| is_hot && delay < OVERDRAFT);
+            let may_spend =
+                |is_hot| quota.delay().is_none_or(|delay| is_hot && delay < MAX_REFRESH_DEBT);
             if entry.hit(now, may_spend) {
                 rest.refreshes.push(asked);
             }
@@ -221,7 +223,7 @@ impl<S: Stage> CachedRun<'_, S> {
         self.tenant.intent.settings.follower_reads.then_some(bound)
     }
 
-    /// In the background. If it fails, the entries lapse and are fetched like any others.
+    /// In the background. If it fails, the entries expire and are fetched like any others.
     fn refresh(&self, mut batch: Batch) {
         batch.is_admitted = true;
         batch.wants_lifetimes = true;

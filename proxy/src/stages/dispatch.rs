@@ -16,10 +16,10 @@ use smallvec::SmallVec;
 
 use super::{Batch, Block, Item, Refusal, Stage};
 use crate::cache::{Fetched, View};
-use crate::routing::{Alarm, Courier, Failure, Tenant, Undelivered};
+use crate::routing::{CoarseTimer, Failure, PartitionClient, Tenant, Undelivered};
 
 #[derive(Clone)]
-pub struct Dispatch(pub Arc<Courier>);
+pub struct Dispatch(pub Arc<PartitionClient>);
 
 /// What a command may read while the proxy is short of memory.
 const SCARCE_READ_BYTES: usize = 1 << 20;
@@ -41,9 +41,9 @@ impl Stage for Dispatch {
         let Some(tenant) = batch.tenant.take() else { return };
         let lanes = take_lanes(&tenant, batch);
         if let [only] = &lanes[..] {
-            let mut alarm = std::mem::take(&mut batch.alarm);
-            let delivered = self.deliver(&tenant, batch, only, 1, &mut alarm).await;
-            batch.alarm = alarm;
+            let mut timer = std::mem::take(&mut batch.timer);
+            let delivered = self.deliver(&tenant, batch, only, 1, &mut timer).await;
+            batch.timer = timer;
             let waits = receive(&tenant, batch, only, &delivered);
             batch.waits += waits;
         } else {
@@ -58,7 +58,7 @@ impl Dispatch {
     async fn deliver_all(&self, tenant: &Tenant, batch: &mut Batch, lanes: &[Lane]) {
         let shared = &*batch;
         let deliveries = lanes.iter().map(|lane| async move {
-            self.deliver(tenant, shared, lane, lanes.len(), &mut Alarm::default()).await
+            self.deliver(tenant, shared, lane, lanes.len(), &mut CoarseTimer::default()).await
         });
         let delivered = join_all(deliveries).await;
         let waits = lanes.iter().zip(&delivered).map(|(lane, it)| receive(tenant, batch, lane, it));
@@ -73,7 +73,7 @@ impl Dispatch {
         batch: &Batch,
         lane: &Lane,
         lane_count: usize,
-        alarm: &mut Alarm,
+        timer: &mut CoarseTimer,
     ) -> Delivered {
         let route = &tenant.routes[lane.partition];
         let span = batch.trace.and_then(|parent| {
@@ -81,7 +81,7 @@ impl Dispatch {
             span.set_number("roost.partition", route.partition.id.0);
             Some(Box::new(span))
         });
-        let parcel = roost_proto::Batch {
+        let request = roost_proto::Batch {
             table: batch.table,
             protocol: batch.protocol,
             purpose: batch.purpose.clone(),
@@ -97,14 +97,14 @@ impl Dispatch {
         };
         if let Some(bound) = batch.max_staleness
             && lane.commands.iter().all(|command| command.spec.is_cacheable)
-            && let Some(replies) = Box::pin(self.0.read_nearby(route, &parcel, bound)).await
+            && let Some(replies) = Box::pin(self.0.read_nearby(route, &request, bound)).await
         {
             let reads = replies.lengths.len() as u64;
             tenant.activity.follower_reads.fetch_add(reads, Ordering::Relaxed);
             return Ok(replies);
         }
         let hold_until = (!batch.is_admitted).then(|| batch.arrived + tenant.max_wait());
-        self.0.deliver(route, parcel, hold_until, alarm.for_call_at(batch.started)).await
+        self.0.deliver(route, request, hold_until, timer.for_call_at(batch.started)).await
     }
 }
 

@@ -1,9 +1,9 @@
-//! The way of a batch through the proxy, in stages that each call the next: auth, observe, route, cache,
-//! quota, fan out, dispatch.
+//! The path of a batch through the proxy, in stages that each call the next: auth, observe,
+//! route, cache, quota, fan out, dispatch.
 //!
 //! A stage puts replies in place of a batch's commands. It may leave some
 //! unanswered: to bound memory, to keep order, for the quota, or because their partition has split.
-//! The connection writes out what is ready and sends the rest through again.
+//! The connection writes out what is ready and sends the rest through in another pass.
 
 mod auth;
 mod cache;
@@ -33,7 +33,7 @@ pub use route::{CROSS_SLOT, common};
 
 use crate::cache::{Budget, Fetched};
 use crate::client::Client;
-use crate::routing::{Alarm, Courier, Failure, Route, Routing, Tenant};
+use crate::routing::{CoarseTimer, Failure, PartitionClient, Route, Routing, Tenant};
 
 /// What one connection has pipelined, under one login, table and protocol.
 pub struct Batch {
@@ -45,19 +45,19 @@ pub struct Batch {
     pub protocol: Protocol,
     pub items: Vec<Item>,
     pub purpose: Option<Arc<Purpose>>,
-    /// A node cut it short on its last way through.
+    /// A node cut it short on its last pass.
     pub is_resumed: bool,
     /// Its commands have been counted.
     pub is_observed: bool,
     /// Its routes have turned out to be old, so what is unanswered must be routed again.
     pub has_moved: bool,
-    /// It is charged, but neither held nor refused for a quota.
+    /// It is charged, but neither delayed nor refused for a quota.
     pub is_admitted: bool,
     /// When it was read, plus what slow nodes have cost it. The tenant's longest wait counts from here.
     pub arrived: Instant,
-    /// When its latest way through began.
+    /// When its latest pass began.
     pub started: Instant,
-    /// The quota let only a part of it run on its last way through.
+    /// The quota let only a part of it run on its last pass.
     pub held_since: Option<Instant>,
     /// What the quota has yet to settle.
     pub spent: RequestUnits,
@@ -70,13 +70,13 @@ pub struct Batch {
     /// How far behind a follower may be, if one may answer.
     pub max_staleness: Option<Duration>,
     pub stopwatch: observe::Stopwatch,
-    /// Over all of its ways through.
+    /// Over all of its passes.
     pub waits: Waits,
     /// Present if it is sampled.
     pub trace: Option<TraceParent>,
     /// The proxy has no room for a large reply, so a command with one stays unanswered.
     pub is_short_of_memory: bool,
-    pub alarm: Alarm,
+    pub timer: CoarseTimer,
 }
 
 impl Batch {
@@ -105,7 +105,7 @@ impl Batch {
             waits: Waits::default(),
             trace: None,
             is_short_of_memory: false,
-            alarm: Alarm::default(),
+            timer: CoarseTimer::default(),
         }
     }
 
@@ -218,7 +218,9 @@ impl<S: Stage> Stage for Front<S> {
     }
 }
 
-pub fn stack(routing: Arc<Routing>, courier: Arc<Courier>, budget: Arc<Budget>) -> impl Stage {
-    let fan_out = fan_out::FanOut { inner: dispatch::Dispatch(courier), routing: routing.clone() };
-    Front { inner: cache::Caching { inner: quota::Quota(fan_out), budget }, routing }
+pub fn stack(partitions: Arc<PartitionClient>, budget: Arc<Budget>) -> impl Stage {
+    let routing = partitions.routing.clone();
+    let dispatch = dispatch::Dispatch(partitions);
+    let fan_out = fan_out::FanOut { inner: dispatch, routing: routing.clone() };
+    Front { inner: cache::Caching { inner: quota::Admission(fan_out), budget }, routing }
 }

@@ -47,7 +47,9 @@ pub fn begin(batch: &mut Batch) -> Option<Command> {
 pub fn end(batch: &mut Batch, first: Option<Command>) {
     let took = batch.started.elapsed();
     let Some(tenant) = &batch.tenant else { return };
-    if took > SLOW && let Some(first) = first {
+    if took > SLOW
+        && let Some(first) = first
+    {
         tenant.activity.note_slow(&batch.client, &first, took);
     }
     let outcomes = &tenant.activity.outcomes;

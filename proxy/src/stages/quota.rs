@@ -11,17 +11,17 @@ use roost_runtime::time::{Instant, sleep_until};
 use roost_telemetry::{Span, micros};
 
 use super::{Batch, Item, Refusal, Stage};
-use crate::quota::{DEPTH, MIN_SLEEP};
-use crate::routing::Tenant;
 use crate::activity::BULK_BYTES;
+use crate::quota::{DEPTH, MIN_SLEEP, Quota};
+use crate::routing::Tenant;
 
 /// About the length of a refusal.
 const ERROR_BYTES: usize = 128;
 
 #[derive(Clone)]
-pub struct Quota<S>(pub S);
+pub struct Admission<S>(pub S);
 
-impl<S: Stage> Stage for Quota<S> {
+impl<S: Stage> Stage for Admission<S> {
     async fn run(&self, batch: &mut Batch) {
         match batch.tenant.as_ref().filter(|tenant| tenant.activity.quota.is_capped()).cloned() {
             None => self.0.run(batch).await,
@@ -37,7 +37,7 @@ async fn run_slice(inner: &impl Stage, tenant: &Tenant, batch: &mut Batch) {
         let sent = Instant::now();
         inner.run(batch).await;
         quota.settle(RequestUnits::default(), std::mem::take(&mut batch.spent));
-        excuse(quota, batch, sent);
+        extend_deadline(quota, batch, sent);
         return;
     }
     // A command that spans partitions runs alone.
@@ -71,32 +71,33 @@ async fn run_slice(inner: &impl Stage, tenant: &Tenant, batch: &mut Batch) {
     inner.run(batch).await;
     quota.settle(slice.estimate, std::mem::take(&mut batch.spent));
     batch.items.extend(later);
-    let excused = excuse(quota, batch, sent);
+    let extension = extend_deadline(quota, batch, sent);
     if let Some(cut) = cut {
-        if is_late && excused.is_zero() {
+        if is_late && extension.is_zero() {
             refuse(tenant, batch, cut, quota.delay().unwrap_or_default()).await;
         } else {
-            batch.held_since = Some(sent + excused);
+            batch.held_since = Some(sent + extension);
         }
     }
 }
 
-/// Once the bucket is full again, what follows waits for the nodes and not for the quota. Returns
-/// that part of the time since `sent`, by which it has moved their deadline.
-pub(super) fn excuse(quota: &crate::quota::Quota, batch: &mut Batch, sent: Instant) -> Duration {
+/// Waiting for slow nodes must not use up the time that a batch may wait for its quota. Moves the
+/// deadline by the time since `sent`, less what the bucket took to refill, and returns that.
+pub(super) fn extend_deadline(quota: &Quota, batch: &mut Batch, sent: Instant) -> Duration {
     let Some(beyond) = sent.elapsed().checked_sub(DEPTH) else { return Duration::ZERO };
     // Others that were as slow may have just emptied it again.
-    let excused = beyond.saturating_sub(quota.delay().unwrap_or_default());
-    batch.arrived += excused;
-    batch.client.excuse(excused);
-    excused
+    let extension = beyond.saturating_sub(quota.delay().unwrap_or_default());
+    batch.arrived += extension;
+    batch.client.add_node_delay(extension);
+    extension
 }
 
 /// What each item that is not answered is expected to cost.
-fn estimates(tenant: &Tenant, table: u8, items: &[Item]) -> impl Iterator<Item = RequestUnits> + Send {
+fn estimates(tenant: &Tenant, table: u8, items: &[Item]) -> impl Iterator<Item = RequestUnits> {
     items.iter().filter_map(move |item| {
         let command = item.command()?;
-        let is_repeated = item.is_spanning() && matches!(command.spec.spread, Spread::Everywhere(_));
+        let is_repeated =
+            item.is_spanning() && matches!(command.spec.spread, Spread::Everywhere(_));
         let parts = if is_repeated { tenant.routes.len() as u64 } else { 1 };
         Some(RequestUnits(tenant.estimate(command, table).0.saturating_mul(parts)))
     })
@@ -107,7 +108,7 @@ async fn refuse(tenant: &Tenant, batch: &mut Batch, first: usize, retry_after: D
     let items = &mut batch.items[first..];
     // Pipelines that came together also run out of time together.
     if items.len() * ERROR_BYTES >= BULK_BYTES {
-        tenant.activity.turnstile.pass(items.len() * ERROR_BYTES).await;
+        tenant.activity.bulk_budget.acquire(items.len() * ERROR_BYTES).await;
     }
     let estimate = estimates(tenant, batch.table, items).sum();
     let commands = || items.iter().filter_map(Item::command);
@@ -151,13 +152,13 @@ mod tests {
     }
 
     #[test]
-    fn a_failover_is_excused_but_for_the_debt_that_others_have_made() {
+    fn a_failover_moves_the_deadline_but_for_the_debt_that_others_have_made() {
         let quota = &capped_tenant().activity.quota;
         quota.settle(RequestUnits::default(), RequestUnits::whole(2000));
 
         let sent = Instant::now() - Duration::from_secs(5);
-        let excused = excuse(quota, &mut Batch::new(client(), Vec::new(), sent), sent);
-        assert!(excused > Duration::from_secs(2), "{excused:?}");
+        let extension = extend_deadline(quota, &mut Batch::new(client(), Vec::new(), sent), sent);
+        assert!(extension > Duration::from_secs(2), "{extension:?}");
     }
 
     #[derive(Clone)]
@@ -183,7 +184,7 @@ mod tests {
         }
         assert!(slices > 2, "{slices}");
         assert!(
-            batch.client.excused() >= DEPTH * slices,
+            batch.client.node_delay() >= DEPTH * slices,
             "later batches of the pipeline count it too"
         );
         assert!(batch.items.into_iter().all(|item| item.into_reply().unwrap() == "+OK\r\n"));

@@ -11,22 +11,22 @@ pub const CROSS_SLOT: &str = "CROSSSLOT Keys in request don't hash to the same s
 
 pub fn assign(batch: &mut Batch) {
     let Some(tenant) = &batch.tenant else { return };
-        let is_sharded = tenant.is_sharded();
-        let mut errors = 0;
-        for item in &mut batch.items {
-            *item = match item.take() {
-                Item::New(command) if is_sharded => {
-                    let item = route_sharded(tenant, command);
-                    errors += usize::from(item.is_answered());
-                    item
-                }
-                Item::New(command) => Item::Routed(command, 0),
-                other => other,
-            };
-        }
-        if errors > 0 {
-            tenant.activity.pace_answers(&batch.client, errors, 0);
-        }
+    let is_sharded = tenant.is_sharded();
+    let mut errors = 0;
+    for item in &mut batch.items {
+        *item = match item.take() {
+            Item::New(command) if is_sharded => {
+                let item = route_sharded(tenant, command);
+                errors += usize::from(item.is_answered());
+                item
+            }
+            Item::New(command) => Item::Routed(command, 0),
+            other => other,
+        };
+    }
+    if errors > 0 {
+        tenant.activity.pace_answers(&batch.client, errors, 0);
+    }
 }
 
 /// The rule is about slots, not partitions, so that a split never changes what works.

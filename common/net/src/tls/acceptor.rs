@@ -39,26 +39,26 @@ impl Acceptor {
         config.map(Self)
     }
 
-    /// Gives up after a deadline. A client that speaks plain text is sent `to_plain_text`.
+    /// Gives up after a deadline. A client that speaks plain text is sent `plain_text_error`.
     pub async fn accept(
         &self,
         stream: TcpStream,
-        to_plain_text: &[u8],
+        plain_text_error: &[u8],
     ) -> io::Result<TlsStream<TcpStream>> {
         static WARNINGS: WarningLimiter = WarningLimiter::new();
-        handshake(self.0.get(), stream, to_plain_text, &WARNINGS).await
+        handshake(self.0.get(), stream, plain_text_error, &WARNINGS).await
     }
 }
 
 pub(super) async fn handshake(
     config: Arc<ServerConfig>,
     mut stream: TcpStream,
-    to_plain_text: &[u8],
+    plain_text_error: &[u8],
     warnings: &WarningLimiter,
 ) -> io::Result<TlsStream<TcpStream>> {
     let from = stream.peer_addr()?;
     let port = stream.local_addr()?.port();
-    let complain = |reason: &str| {
+    let warn = |reason: &str| {
         warnings.warn(format_args!("no TLS with {from} on port {port}: {reason}"));
     };
     let attempt = async {
@@ -68,16 +68,13 @@ pub(super) async fn handshake(
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         if first != [HANDSHAKE_RECORD] {
-            complain("it speaks plain text");
-            stream.write_all(to_plain_text).await?;
+            warn("it speaks plain text");
+            stream.write_all(plain_text_error).await?;
             stream.shutdown().await?;
             linger(stream).await;
             return Err(io::ErrorKind::InvalidData.into());
         }
-        TlsAcceptor::from(config)
-            .accept(stream)
-            .await
-            .inspect_err(|error| complain(&explain(error)))
+        TlsAcceptor::from(config).accept(stream).await.inspect_err(|error| warn(&explain(error)))
     };
     // Boxed, so that a connection's task does not keep room for a handshake.
     timeout(HANDSHAKE_TIMEOUT, Box::pin(attempt)).await?

@@ -23,7 +23,7 @@ pub enum TlsError {
     #[error("{0} expired on {1}; renew it with `roost cert`, or where it was issued")]
     Expired(PathBuf, String),
     #[error("{0} is not valid before {1}; check this machine's clock")]
-    Early(PathBuf, String),
+    NotYetValid(PathBuf, String),
     #[error("{0} cannot be used: {1}")]
     Unusable(PathBuf, String),
 }
@@ -57,7 +57,7 @@ impl Identity {
             return Err(TlsError::Expired(certificate.into(), until.to_string()));
         }
         if roost_runtime::clock::now() < time(from.timestamp()) {
-            return Err(TlsError::Early(certificate.into(), from.to_string()));
+            return Err(TlsError::NotYetValid(certificate.into(), from.to_string()));
         }
         let signer = PrivateKeyDer::from_pem_slice(&read(key)?)
             .ok()

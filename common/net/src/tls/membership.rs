@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{TcpStream, WarningLimiter};
 
-/// A member's proof that it is one, and its test of others.
+/// This member's certificate, and the authorities that it checks its peers against.
 #[derive(Clone)]
 pub struct Membership(Renewed<Configs>);
 
@@ -64,7 +64,8 @@ impl Membership {
     }
 }
 
-/// A wall clock that jumps past a certificate's life must not cut the member off.
+/// The time that the members agree on. A local clock that jumps past a certificate's expiry must
+/// not cut the member off.
 #[derive(Debug)]
 struct AgreedTime;
 

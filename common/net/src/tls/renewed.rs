@@ -13,7 +13,7 @@ use roost_runtime::task::{blocking, spawn};
 use roost_runtime::time::next_tick;
 use sha2::{Digest, Sha256};
 
-const LOOK_INTERVAL: Duration = Duration::from_secs(2);
+const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 pub struct Renewed<T>(Arc<RwLock<Arc<T>>>);
 
@@ -37,7 +37,7 @@ impl<T: Send + Sync + 'static> Renewed<T> {
         let renewed = Self::fixed(load()?);
         let current = renewed.0.clone();
         let mut last_problem = String::new();
-        let mut look = move || {
+        let mut check = move || {
             let found = digest(&paths);
             if found == loaded {
                 return last_problem.clear();
@@ -57,10 +57,10 @@ impl<T: Send + Sync + 'static> Renewed<T> {
         };
         spawn(async move {
             loop {
-                next_tick(LOOK_INTERVAL).await;
-                look = blocking(move || {
-                    look();
-                    look
+                next_tick(CHECK_INTERVAL).await;
+                check = blocking(move || {
+                    check();
+                    check
                 })
                 .await;
             }

@@ -10,7 +10,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use timer::Alarm;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
@@ -22,8 +21,9 @@ use roost_redis::Reply;
 use roost_runtime::random;
 use roost_runtime::time::{Instant, sleep, timeout, timeout_at};
 use roost_telemetry::micros;
+pub use timer::CoarseTimer;
 
-use super::request_tracker::Ledger;
+use super::request_tracker::RequestTracker;
 use super::{Route, Routing};
 
 const MIN_BACKOFF: Duration = Duration::from_millis(1);
@@ -32,13 +32,13 @@ const MAX_BACKOFF: Duration = Duration::from_millis(50);
 /// A node's advice is followed only this far, so that a raised quota is soon noticed.
 const MAX_THROTTLED_PAUSE: Duration = Duration::from_millis(250);
 
-/// However busy its leader, a batch is given up on well before the partition forgets its receipts.
+/// However busy its leader, a batch times out well before the partition drops its cached replies.
 const MAX_WAIT: Duration = Duration::from_secs(15 * 60);
 
 /// How long a follower has to answer, and how long it is left alone if it is silent or refuses.
-const FOLLOWER_PATIENCE: Duration = Duration::from_millis(100);
-const SHUN_SILENT: Duration = Duration::from_secs(2);
-const SHUN_REFUSING: Duration = Duration::from_millis(50);
+const FOLLOWER_TIMEOUT: Duration = Duration::from_millis(100);
+const AVOID_SILENT: Duration = Duration::from_secs(2);
+const AVOID_REFUSING: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
@@ -63,7 +63,7 @@ pub enum Undelivered {
     Failed(Failure),
     /// It did not run, though it was held for this long.
     Throttled(Throttled, Duration),
-    /// It did not run, and the routing has a newer way for it.
+    /// It did not run, and the routing has a newer route for it.
     Moved,
 }
 
@@ -84,66 +84,67 @@ impl Attempts {
     }
 }
 
-/// Abandons a batch whose delivery is dropped, as by a panic. The floor could never pass it otherwise.
+/// Abandons a batch whose delivery is dropped, as by a panic, or it would never be confirmed.
 struct Unfinished<'a> {
-    ledger: &'a Mutex<Ledger>,
+    requests: &'a Mutex<RequestTracker>,
     request_id: Option<RequestId>,
 }
 
 impl Drop for Unfinished<'_> {
     fn drop(&mut self) {
-        self.request_id.inspect(|request_id| self.ledger.lock().abandon(request_id.sequence, true));
+        self.request_id.inspect(|id| self.requests.lock().abandon(id.sequence, true));
     }
 }
 
 /// An attempt that has been sent, and the node that it was sent to.
 type Call<'a> = (MemberId, BoxFuture<'a, Outcome>);
 
-pub struct Courier {
+/// Sends batches to partitions. A proxy has one, and its `session` is part of every request id.
+pub struct PartitionClient {
     nodes: Arc<dyn Nodes>,
-    routing: Arc<Routing>,
+    pub routing: Arc<Routing>,
     pub session: SessionId,
-    patience: Duration,
+    timeout: Duration,
 }
 
-impl Courier {
-    pub fn new(nodes: Arc<dyn Nodes>, routing: Arc<Routing>, patience: Duration) -> Self {
-        Self { nodes, routing, session: SessionId(random::u64(..)), patience }
+impl PartitionClient {
+    pub fn new(nodes: Arc<dyn Nodes>, routing: Arc<Routing>, timeout: Duration) -> Self {
+        Self { nodes, routing, session: SessionId(random::u64(..)), timeout }
     }
 
-    /// Returns the replies to the first commands, perhaps none after a retry. A node may throttle it until `hold_until`,
-    /// or without one for as long as it is retried at all.
+    /// Returns the replies to the first commands, perhaps none after a retry.
     ///
-    /// Its timers start once `alarm` has rung.
+    /// A throttled batch is retried until `hold_until`, or else until it times out. No timer is set
+    /// for it before `tick` is ready.
     pub async fn deliver(
         &self,
         route: &Route,
         mut batch: Batch,
         hold_until: Option<Instant>,
-        alarm: impl Future<Output = ()>,
+        tick: impl Future<Output = ()>,
     ) -> Result<Replies, Undelivered> {
-        let ledger = &route.partition.ledger;
-        let request_id = ledger.lock().issue(self.session, batch.writes());
+        let requests = &route.partition.requests;
+        let request_id = requests.lock().issue(self.session, batch.writes());
         batch.request_id = request_id;
-        let mut unfinished = Unfinished { ledger, request_id };
+        let mut unfinished = Unfinished { requests, request_id };
         let node = route.partition.leader();
         let mut call = self.nodes.execute(node, batch.clone());
         tokio::select! {
             biased;
             outcome = &mut call => match outcome {
                 Outcome::Done(replies) => {
-                    unfinished.request_id.take().inspect(|id| ledger.lock().complete(id));
+                    unfinished.request_id.take().inspect(|id| requests.lock().complete(id));
                     return Ok(replies);
                 }
                 outcome => call = std::future::ready(outcome).boxed(),
             },
-            () = alarm => {}
+            () = tick => {}
         }
-        Box::pin(self.persevere(route, batch, (node, call), hold_until, unfinished)).await
+        Box::pin(self.retry(route, batch, (node, call), hold_until, unfinished)).await
     }
 
     /// Goes on from a first attempt that is slow, or has failed.
-    async fn persevere(
+    async fn retry(
         &self,
         route: &Route,
         batch: Batch,
@@ -151,18 +152,18 @@ impl Courier {
         hold_until: Option<Instant>,
         mut unfinished: Unfinished<'_>,
     ) -> Result<Replies, Undelivered> {
-        let Unfinished { ledger, request_id } = unfinished;
+        let Unfinished { requests, request_id } = unfinished;
         let mut attempts = Attempts { writes: batch.writes(), ..Attempts::default() };
         let answer = {
             // Pinned here, or this future would have room for it twice.
             let call = pin!(self.attempt(route, batch, Some(first), hold_until, &mut attempts));
-            self.with_patience(std::slice::from_ref(route), call).await
+            self.with_timeout(std::slice::from_ref(route), call).await
         };
         unfinished.request_id = None;
         let undelivered = match (answer, attempts.throttled) {
             (Some(Some(Outcome::Done(mut replies))), _) => {
                 replies.waits.get_or_insert_default().quota_us = micros(attempts.held);
-                request_id.inspect(|request_id| ledger.lock().complete(request_id));
+                request_id.inspect(|request_id| requests.lock().complete(request_id));
                 return Ok(replies);
             }
             _ if attempts.may_have_written() => Undelivered::Failed(Failure::MayHaveRun),
@@ -172,10 +173,10 @@ impl Courier {
         };
         if let Some(RequestId { sequence, .. }) = request_id {
             let may_run = attempts.may_have_written();
-            ledger.lock().abandon(sequence, may_run);
-            // The connection's next batch must carry a floor above this one. Older batches have
+            requests.lock().abandon(sequence, may_run);
+            // The connection's next batch must fence this one. Older batches have
             // older deadlines, so they are about to finish too.
-            while may_run && ledger.lock().lowest_unconfirmed() <= sequence {
+            while may_run && requests.lock().lowest_unconfirmed() <= sequence {
                 sleep(Duration::from_millis(1)).await;
             }
         }
@@ -183,8 +184,8 @@ impl Courier {
     }
 
     /// Gives up on `call` after the timeout. That counts from when one of the partitions' leaders was
-    /// last seen getting on with long work, since a command has time limits of its own.
-    pub async fn with_patience<T>(
+    /// last seen making progress on long work, since a command has time limits of its own.
+    pub async fn with_timeout<T>(
         &self,
         routes: &[Route],
         call: impl Future<Output = T>,
@@ -193,7 +194,7 @@ impl Courier {
         let mut since = started;
         let mut call = pin!(call);
         loop {
-            if let Ok(answer) = timeout_at(since + self.patience, &mut call).await {
+            if let Ok(answer) = timeout_at(since + self.timeout, &mut call).await {
                 return Some(answer);
             }
             let worked = routes.iter().filter_map(|route| route.partition.last_worked()).max();
@@ -210,27 +211,27 @@ impl Courier {
     ) -> Option<Replies> {
         let partition = &route.partition;
         let follower = self.routing.nearby_follower(partition)?;
-        if !partition.ledger.lock().is_settled(max_staleness) {
+        if !partition.requests.lock().is_settled(max_staleness) {
             return None;
         }
         let batch = Batch { max_staleness: Some(max_staleness), ..batch.clone() };
-        match timeout(FOLLOWER_PATIENCE, self.nodes.execute(follower, batch)).await {
+        match timeout(FOLLOWER_TIMEOUT, self.nodes.execute(follower, batch)).await {
             Ok(Outcome::Done(replies)) => return Some(replies),
-            Ok(_) => partition.shun_followers(SHUN_REFUSING),
-            Err(_) => partition.shun_followers(SHUN_SILENT),
+            Ok(_) => partition.avoid_followers(AVOID_REFUSING),
+            Err(_) => partition.avoid_followers(AVOID_SILENT),
         }
         None
     }
 
-    /// For errands that are safe to repeat, and whose answers may take any time. `None` means that
-    /// the route is out of use.
-    pub async fn call_patiently(&self, route: &Route, batch: Batch) -> Option<Outcome> {
+    /// For control requests that are safe to repeat, and whose answers may take any time. `None`
+    /// means that the route is out of use.
+    pub async fn call_until_answered(&self, route: &Route, batch: Batch) -> Option<Outcome> {
         self.attempt(route, batch, None, None, &mut Attempts::default()).await
     }
 
-    /// For errands that may be lost.
+    /// For control requests that may be lost.
     pub async fn call_once(&self, route: &Route, batch: Batch) {
-        let _ = timeout(self.patience, self.nodes.execute(route.partition.leader(), batch)).await;
+        let _ = timeout(self.timeout, self.nodes.execute(route.partition.leader(), batch)).await;
     }
 
     /// Goes on until there is an answer, or the route is out of use.
@@ -246,7 +247,9 @@ impl Courier {
         let nodes = &*self.nodes;
         let mut backoff = Duration::ZERO;
         loop {
-            if attempts.uncertain > 0 && let Some(request_id) = &mut batch.request_id {
+            if attempts.uncertain > 0
+                && let Some(request_id) = &mut batch.request_id
+            {
                 request_id.is_only_attempt = None;
             }
             let (node, call) = first.take().unwrap_or_else(|| {
@@ -280,7 +283,9 @@ impl Courier {
                     pause = Duration::from_micros(throttled.retry_after_us)
                         .clamp(backoff, MAX_THROTTLED_PAUSE);
                     // THROTTLED would claim that nothing ran.
-                    if !attempts.may_have_written() && let Some(deadline) = hold_until {
+                    if !attempts.may_have_written()
+                        && let Some(deadline) = hold_until
+                    {
                         pause = pause.min(deadline - Instant::now());
                         if pause.is_zero() {
                             return Some(Outcome::Throttled(throttled));

@@ -71,7 +71,7 @@ fn map(partition: u64) -> ClusterMap {
 
 struct Rig {
     script: Arc<Script>,
-    courier: Courier,
+    partitions: PartitionClient,
     route: Route,
 }
 
@@ -81,19 +81,19 @@ impl Rig {
         routing.update(&map(1));
         let route = routing.tenant(TenantId(0)).unwrap().routes[0].clone();
         let script = Arc::new(Script { outcomes, ..Script::default() });
-        let courier = Courier::new(script.clone(), routing, Duration::from_secs(15));
-        Self { script, courier, route }
+        let partitions = PartitionClient::new(script.clone(), routing, Duration::from_secs(15));
+        Self { script, partitions, route }
     }
 
     /// Without any time to wait for a quota.
     async fn write(&self) -> Result<Replies, Undelivered> {
         let command = Command::resolve(vec!["INCR".into(), "n".into()]).unwrap();
         let batch = self.route.batch([command].into());
-        self.courier.deliver(&self.route, batch, Some(Instant::now()), async {}).await
+        self.partitions.deliver(&self.route, batch, Some(Instant::now()), async {}).await
     }
 
     fn is_fenced(&self) -> bool {
-        self.route.partition.ledger.lock().issue(self.courier.session, false).is_none()
+        self.route.partition.requests.lock().issue(self.partitions.session, false).is_none()
     }
 }
 
@@ -118,23 +118,23 @@ async fn a_throttled_write_is_refused_only_if_no_attempt_can_have_run() {
     );
 
     let mut rig = Rig::new(vec![lost(), throttled()]);
-    rig.courier.patience = Duration::from_millis(50);
+    rig.partitions.timeout = Duration::from_millis(50);
     assert!(matches!(rig.write().await, Err(Undelivered::Failed(Failure::MayHaveRun))));
     assert!(!rig.is_fenced());
 }
 
 #[tokio::test]
-async fn a_write_that_is_dropped_does_not_hold_the_floor_back() {
+async fn a_write_that_is_dropped_does_not_stay_unconfirmed() {
     let rig = Rig::new(vec![Outcome::undecided(None)]);
     assert!(rig.write().now_or_never().is_none());
-    assert_eq!(rig.route.partition.ledger.lock().lowest_unconfirmed(), 2);
+    assert_eq!(rig.route.partition.requests.lock().lowest_unconfirmed(), 2);
     assert!(!rig.is_fenced(), "it may still run");
 }
 
 #[tokio::test]
 async fn a_leader_is_waited_for_while_its_work_gets_on_and_not_once_it_hangs() {
     let mut rig = Rig::new(Vec::new());
-    rig.courier.patience = Duration::from_millis(1500);
+    rig.partitions.timeout = Duration::from_millis(1500);
     *rig.script.cpu_times_ns.lock() = Some((1..=6).collect());
     assert!(matches!(rig.write().await, Err(Undelivered::Failed(Failure::MayHaveRun))));
     assert_eq!(*rig.script.cpu_times_ns.lock(), Some(vec![6]));
@@ -142,16 +142,16 @@ async fn a_leader_is_waited_for_while_its_work_gets_on_and_not_once_it_hangs() {
 
 #[tokio::test]
 async fn a_split_settles_an_uncertain_attempt_and_changes_the_routing() {
-    let heir = |id, start_slot| ChildPartition {
+    let child = |id, start_slot| ChildPartition {
         partition: GroupId(id),
         start_slot,
         end_slot: start_slot + 8192,
         epoch: 2,
     };
-    let moved = Moved { children: vec![heir(1, 0), heir(2, 8192)], replicas: vec![MemberId(1)] };
+    let moved = Moved { children: vec![child(1, 0), child(2, 8192)], replicas: vec![MemberId(1)] };
     let rig = Rig::new(vec![Outcome::undecided(None), Outcome::Moved(moved)]);
     assert!(matches!(rig.write().await, Err(Undelivered::Moved)));
-    let tenant = rig.courier.routing.tenant(TenantId(0)).unwrap();
+    let tenant = rig.partitions.routing.tenant(TenantId(0)).unwrap();
     assert!(rig.is_fenced() && tenant.is_sharded() && tenant.routes.len() == 2);
 }
 
@@ -160,7 +160,7 @@ async fn a_write_follows_a_replaced_partition_only_if_it_cannot_have_run() {
     for may_have_run in [false, true] {
         let outcome = if may_have_run { Outcome::undecided(None) } else { Outcome::refused(None) };
         let rig = Rig::new(vec![outcome]);
-        let replace = async { rig.courier.routing.update(&map(2)) };
+        let replace = async { rig.partitions.routing.update(&map(2)) };
         match tokio::join!(biased; rig.write(), replace).0 {
             Err(Undelivered::Failed(Failure::MayHaveRun)) => assert!(may_have_run),
             result => assert!(!may_have_run && matches!(result, Err(Undelivered::Moved))),

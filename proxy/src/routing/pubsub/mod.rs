@@ -22,9 +22,9 @@ use roost_runtime::fatal;
 use roost_runtime::task::spawn;
 use tokio::sync::watch;
 
+use super::{PartitionClient, Route, overlap};
 use crate::activity::Activity;
 use crate::client::Client;
-use super::{Courier, Route, overlap};
 
 const NAME_OVERHEAD_BYTES: usize = 128;
 
@@ -35,16 +35,16 @@ pub fn subscription_bytes(name: &Bytes) -> usize {
 
 type Subscribers = BTreeMap<i64, Arc<Client>>;
 
-/// What one partition has been told.
-struct Feeder {
+/// The state of the task that fetches one partition's messages.
+struct Fetcher {
     route: Route,
-    courier: Arc<Courier>,
-    /// The names whose counts have changed since, with their kinds.
-    untold: HashSet<(usize, Bytes)>,
+    sender: Arc<PartitionClient>,
+    /// The names whose counts have changed since its last call, with their kinds.
+    changed: HashSet<(usize, Bytes)>,
     /// Of the names that have lost their last subscriber since.
     dropped_bytes: usize,
-    /// The hub's version that its leader has acknowledged.
-    told: watch::Sender<u64>,
+    /// The version of the subscriptions that its leader has acknowledged.
+    acknowledged: watch::Sender<u64>,
     /// The last log index whose messages have come. Without one, it starts from now.
     cursor: Option<u64>,
     /// As of its last call.
@@ -61,7 +61,7 @@ struct State {
     patterns: Option<Arc<[Bytes]>>,
     routes: Arc<[Route]>,
     /// Each has a running task, which ends when its entry is gone.
-    feeders: HashMap<GroupId, Feeder>,
+    fetchers: HashMap<GroupId, Fetcher>,
     last_serial: u64,
 }
 
@@ -77,13 +77,13 @@ impl State {
     }
 }
 
-pub struct Hub {
+pub struct PubSub {
     state: Mutex<State>,
     version: watch::Sender<u64>,
     activity: Arc<Activity>,
 }
 
-impl Hub {
+impl PubSub {
     pub fn new(activity: Arc<Activity>) -> Self {
         Self { state: Mutex::default(), version: watch::Sender::new(0), activity }
     }
@@ -92,7 +92,7 @@ impl Hub {
     pub fn has_room_for(&self, kind: Subscription, names: &[Bytes]) -> bool {
         let state = self.state.lock();
         let new = names.iter().filter(|name| !state.subscribers[kind as usize].contains_key(*name));
-        let dropped_bytes = state.feeders.values().map(|it| it.dropped_bytes).max().unwrap_or(0);
+        let dropped_bytes = state.fetchers.values().map(|it| it.dropped_bytes).max().unwrap_or(0);
         let added_bytes: usize = new.map(subscription_bytes).sum();
         added_bytes == 0
             || state.size_bytes + dropped_bytes + added_bytes <= MAX_TENANT_SUBSCRIBED_BYTES
@@ -113,13 +113,13 @@ impl Hub {
         if subscribers.is_empty() {
             names.remove(name);
             state.size_bytes -= subscription_bytes(name);
-            state.feeders.values_mut().for_each(|it| it.dropped_bytes += subscription_bytes(name));
+            state.fetchers.values_mut().for_each(|it| it.dropped_bytes += subscription_bytes(name));
         }
         if kind == Subscription::Pattern {
             state.patterns = None;
         }
-        for feeder in state.feeders.values_mut() {
-            feeder.untold.insert((kind as usize, name.clone()));
+        for fetcher in state.fetchers.values_mut() {
+            fetcher.changed.insert((kind as usize, name.clone()));
         }
         self.version.send_modify(|version| *version += 1);
     }
@@ -128,18 +128,19 @@ impl Hub {
     pub fn follow(self: &Arc<Self>, routes: &Arc<[Route]>) {
         let state = &mut *self.state.lock();
         state.routes = routes.clone();
-        let mut old = std::mem::take(&mut state.feeders);
+        let mut old = std::mem::take(&mut state.fetchers);
         for route in routes.iter().filter(|route| !old.contains_key(&route.partition.id)) {
             if let Some(parent) = old.values().find(|it| overlap(it.route.slots, route.slots)) {
                 // If the parent's messages were being fetched, all of the child's are wanted.
                 let cursor = (parent.cursor.is_some() && !parent.wants_nothing).then_some(0);
-                let child = self.start_feeder(route, parent.courier.clone(), cursor);
-                state.feeders.insert(route.partition.id, child);
+                let child = self.start_fetcher(route, parent.sender.clone(), cursor);
+                state.fetchers.insert(route.partition.id, child);
             }
         }
         for route in routes.iter() {
-            if let Some(feeder) = old.remove(&route.partition.id) {
-                state.feeders.insert(route.partition.id, Feeder { route: route.clone(), ..feeder });
+            if let Some(mut fetcher) = old.remove(&route.partition.id) {
+                fetcher.route = route.clone();
+                state.fetchers.insert(route.partition.id, fetcher);
             }
         }
         if !old.is_empty() && !routes.is_empty() {
@@ -148,72 +149,72 @@ impl Hub {
     }
 
     /// Returns once every partition's leader knows of all changes so far.
-    pub async fn sync(self: &Arc<Self>, courier: &Arc<Courier>) {
+    pub async fn sync(self: &Arc<Self>, sender: &Arc<PartitionClient>) {
         let version = *self.version.borrow();
         {
-            let State { routes, feeders, .. } = &mut *self.state.lock();
+            let State { routes, fetchers, .. } = &mut *self.state.lock();
             for route in routes.iter() {
-                let start = || self.start_feeder(route, courier.clone(), None);
-                feeders.entry(route.partition.id).or_insert_with(start);
+                let start = || self.start_fetcher(route, sender.clone(), None);
+                fetchers.entry(route.partition.id).or_insert_with(start);
             }
         }
-        // A split may add feeders meanwhile.
+        // A split may add fetchers meanwhile.
         loop {
             let behind: Vec<_> = {
                 let state = self.state.lock();
-                let told = state.feeders.values().map(|feeder| &feeder.told);
-                told.filter(|told| *told.borrow() < version).map(watch::Sender::subscribe).collect()
+                let all = state.fetchers.values().map(|fetcher| &fetcher.acknowledged);
+                all.filter(|it| *it.borrow() < version).map(watch::Sender::subscribe).collect()
             };
             if behind.is_empty() {
                 return;
             }
-            for mut told in behind {
-                let _ = told.wait_for(|&told| told >= version).await;
+            for mut acknowledged in behind {
+                let _ = acknowledged.wait_for(|&it| it >= version).await;
             }
         }
     }
 
-    /// The caller holds the lock, and puts the feeder in its place.
-    fn start_feeder(
+    /// The caller holds the lock, and puts the fetcher in its place.
+    fn start_fetcher(
         self: &Arc<Self>,
         route: &Route,
-        courier: Arc<Courier>,
+        sender: Arc<PartitionClient>,
         cursor: Option<u64>,
-    ) -> Feeder {
-        spawn(self.clone().feed_or_disconnect(courier.clone(), route.partition.id));
-        Feeder {
+    ) -> Fetcher {
+        spawn(self.clone().fetch_or_disconnect(sender.clone(), route.partition.id));
+        Fetcher {
             route: route.clone(),
-            courier,
-            untold: HashSet::new(),
+            sender,
+            changed: HashSet::new(),
             dropped_bytes: 0,
-            told: watch::Sender::new(0),
+            acknowledged: watch::Sender::new(0),
             cursor,
             wants_nothing: false,
         }
     }
 
-    async fn feed_or_disconnect(self: Arc<Self>, courier: Arc<Courier>, partition: GroupId) {
-        if let Err(panic) = fatal::contain_async(self.feed(courier, partition)).await {
+    async fn fetch_or_disconnect(self: Arc<Self>, sender: Arc<PartitionClient>, id: GroupId) {
+        if let Err(panic) = fatal::contain_async(self.fetch(sender, id)).await {
             self.activity.note_panic();
             let mut state = self.state.lock();
-            state.feeders.remove(&partition);
+            state.fetchers.remove(&id);
             state.disconnect_subscribers(&format!("internal error ({panic})"));
         }
     }
 
-    async fn feed(&self, courier: Arc<Courier>, partition: GroupId) -> Option<()> {
+    async fn fetch(&self, sender: Arc<PartitionClient>, id: GroupId) -> Option<()> {
         let mut versions = self.version.subscribe();
         let mut is_complete = true;
         loop {
             let version = *versions.borrow_and_update();
-            let listen = self.take_news(partition, is_complete)?;
-            // Only a call without news is held, and only such a call may be dropped.
+            let listen = self.next_listen(id, is_complete)?;
+            // Only a call without changes is held, and only such a call may be dropped.
             let is_idle = listen.counts.is_empty() && !is_complete;
             if is_idle {
-                self.with_feeder(partition, |feeder| feeder.told.send_replace(version))?;
+                self.with_fetcher(id, |fetcher| fetcher.acknowledged.send_replace(version))?;
             }
             let outcome = tokio::select! {
-                outcome = self.call(&courier, partition, listen) => outcome?,
+                outcome = self.call(&sender, id, listen) => outcome?,
                 _ = versions.changed(), if is_idle => continue,
             };
             let Outcome::Feed(Feed { cursor: Some(reached), messages, has_gap }) = outcome else {
@@ -224,42 +225,42 @@ impl Hub {
             if has_gap {
                 self.state.lock().disconnect_subscribers("this proxy fell too far behind");
             }
-            self.with_feeder(partition, |feeder| feeder.cursor = Some(reached))?;
+            self.with_fetcher(id, |fetcher| fetcher.cursor = Some(reached))?;
             self.deliver(&messages).await;
-            self.with_feeder(partition, |feeder| feeder.told.send_replace(version))?;
+            self.with_fetcher(id, |fetcher| fetcher.acknowledged.send_replace(version))?;
         }
     }
 
     /// Follows the partition through its epochs, until it is gone.
-    async fn call(&self, courier: &Courier, partition: GroupId, listen: Listen) -> Option<Outcome> {
+    async fn call(&self, sender: &PartitionClient, id: GroupId, listen: Listen) -> Option<Outcome> {
         loop {
-            let route = self.with_feeder(partition, |feeder| feeder.route.clone())?;
-            let batch = route.errand(Purpose::Listen(listen.clone()));
-            if let Some(outcome) = courier.call_patiently(&route, batch).await {
+            let route = self.with_fetcher(id, |fetcher| fetcher.route.clone())?;
+            let batch = route.control_request(Purpose::Listen(listen.clone()));
+            if let Some(outcome) = sender.call_until_answered(&route, batch).await {
                 return Some(outcome);
             }
         }
     }
 
-    fn with_feeder<T>(&self, partition: GroupId, act: impl FnOnce(&mut Feeder) -> T) -> Option<T> {
-        self.state.lock().feeders.get_mut(&partition).map(act)
+    fn with_fetcher<T>(&self, id: GroupId, act: impl FnOnce(&mut Fetcher) -> T) -> Option<T> {
+        self.state.lock().fetchers.get_mut(&id).map(act)
     }
 
     /// `None` ends the task: nobody subscribes, and the leader knows it.
-    fn take_news(&self, partition: GroupId, is_complete: bool) -> Option<Listen> {
+    fn next_listen(&self, id: GroupId, is_complete: bool) -> Option<Listen> {
         let state = &mut *self.state.lock();
-        let feeder = state.feeders.get_mut(&partition)?;
+        let fetcher = state.fetchers.get_mut(&id)?;
         // The leader keeps no messages for a proxy that has said that it wants none.
         let wants_nothing = state.subscribers.iter().all(HashMap::is_empty);
-        if std::mem::replace(&mut feeder.wants_nothing, wants_nothing) || wants_nothing {
-            feeder.cursor = None;
+        if std::mem::replace(&mut fetcher.wants_nothing, wants_nothing) || wants_nothing {
+            fetcher.cursor = None;
         }
-        let session = feeder.courier.session;
-        let cursor = feeder.cursor;
-        let mut names = std::mem::take(&mut feeder.untold);
-        feeder.dropped_bytes = 0;
+        let session = fetcher.sender.session;
+        let cursor = fetcher.cursor;
+        let mut names = std::mem::take(&mut fetcher.changed);
+        fetcher.dropped_bytes = 0;
         if names.is_empty() && wants_nothing {
-            state.feeders.remove(&partition);
+            state.fetchers.remove(&id);
             return None;
         }
         if is_complete {
