@@ -16,7 +16,7 @@ use parking_lot::{Mutex, RwLock};
 use roost_proto::raft::Pong;
 use roost_proto::{MemberId, TenantId};
 
-/// The least has room for the largest write, and the most for a few compactions.
+/// The smallest reserve holds the largest write, and the largest holds a few compactions.
 const MIN_RESERVE_BYTES: u64 = 512 << 20;
 const MAX_RESERVE_BYTES: u64 = 4 << 30;
 
@@ -46,7 +46,7 @@ pub struct Disk {
     measured: Mutex<Option<Space>>,
     /// How far it is into the reserve, with what leaders here have written since it was measured.
     overdrawn_bytes: AtomicI64,
-    /// With less room than this, shares hold.
+    /// With less room than this, tenants are held to their shares.
     low_room_bytes: AtomicI64,
     pub full_peers: RwLock<Vec<(MemberId, Pong)>>,
 }
@@ -61,10 +61,6 @@ impl Disk {
         *self.measured.lock()
     }
 
-    pub fn size_and_free_bytes(&self) -> Option<(u64, u64)> {
-        self.space().map(|space| (space.size_bytes, space.free_bytes))
-    }
-
     pub fn is_full(&self) -> bool {
         self.overdrawn_bytes.load(Ordering::Relaxed) > 0
     }
@@ -74,7 +70,7 @@ impl Disk {
         self.room_bytes() < self.low_room_bytes.load(Ordering::Relaxed).min(signed(stored_bytes))
     }
 
-    /// Whether shares hold, or may before the next measurement.
+    /// Whether tenants are held to their shares, or may be before the next measurement.
     pub fn is_nearly_low(&self) -> bool {
         self.room_bytes() / 2 < self.low_room_bytes.load(Ordering::Relaxed)
     }
@@ -100,10 +96,10 @@ impl Disk {
 
     /// A snapshot may use half of the reserve. A replica that needs one gets no deletes until then.
     pub fn allow_snapshot(&self) -> io::Result<()> {
-        match self.space().is_some_and(|space| space.free_bytes < space.reserve_bytes / 2) {
-            true => Err(io::Error::new(io::ErrorKind::StorageFull, "the disk is nearly full")),
-            false => Ok(()),
+        if self.space().is_some_and(|space| space.free_bytes < space.reserve_bytes / 2) {
+            return Err(io::Error::new(io::ErrorKind::StorageFull, "the disk is nearly full"));
         }
+        Ok(())
     }
 
     /// Blocks.

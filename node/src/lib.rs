@@ -4,16 +4,10 @@
 
 mod disk;
 mod fair;
-mod lifecycle;
-mod mending;
 mod meter;
-mod metrics;
 mod node;
 mod partition;
-mod scrub;
-mod service;
 mod store;
 mod tenant;
-mod upkeep;
 
 pub use node::{Config, Node, StartError, Storage};

@@ -35,7 +35,7 @@ pub fn cache_miss(bytes: usize) {
     });
 }
 
-/// Comes before each read from a file. It may wait for a turn in the I/O queue, so the caller must
+/// Comes before each read from a file. It may wait for a slot in the I/O layer, so the caller must
 /// hold no lock. Brief work is interrupted instead.
 pub fn disk_read() {
     roost_engine::interrupt_if_brief();

@@ -16,7 +16,7 @@ const MAX_WEIGHT_RATIO: u128 = 9;
 /// Tags are fixed-point numbers, so that no weight rounds a cost away.
 const TAG_FRACTION_BITS: u32 = 48;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Owner {
     pub tenant: TenantId,
     pub weight: u64,
@@ -85,14 +85,11 @@ impl<T> Queue<T> {
     pub fn push(&mut self, owner: Owner, job: GroupId, item: T) {
         let weight = owner.weight.max(1);
         let earliest = self.virtual_time - tag_for(self.limits.credit, weight.into());
-        self.flows.entry(owner.tenant).or_insert_with(|| Flow {
-            weight,
-            tag: 0,
-            waiting: VecDeque::new(),
-        });
+        let new = || Flow { weight, tag: 0, waiting: VecDeque::new() };
+        self.flows.entry(owner.tenant).or_insert_with(new);
         self.update(owner.tenant, |flow| {
-            // Without this bound, an idle tenant would bank credit for ever.
             flow.weight = weight;
+            // Without this bound, an idle tenant would bank credit for ever.
             flow.tag = flow.tag.max(earliest);
             flow.waiting.push_back((job, item));
         });
@@ -110,9 +107,8 @@ impl<T> Queue<T> {
         may_start: impl Fn(&T, bool) -> bool,
     ) -> Option<(GroupId, T)> {
         let (tag, tenant, position) = self.backlog.iter().find_map(|&(tag, tenant)| {
-            let own_turns = self.running.iter().filter(|turn| turn.tenant == tenant).count();
             // One more than the slots, so that a tenant's long turn does not stop its other partitions.
-            (own_turns <= self.limits.slots).then_some(())?;
+            (self.running_count(tenant) <= self.limits.slots).then_some(())?;
             let mut waiting = self.flows[&tenant].waiting.iter();
             let position =
                 waiting.position(|(_, item)| may_start(item, tag < self.virtual_time))?;
@@ -134,19 +130,21 @@ impl<T> Queue<T> {
         if self.running.len() >= slots + extra_slots {
             return None;
         }
-        let turns_of = |tenant| self.running.iter().filter(|turn| turn.tenant == tenant).count();
-        let hog = self.running.iter().map(|turn| turn.tenant).find(|&it| turns_of(it) >= slots)?;
-        // A tenant that has had more than the hog is merely waiting its turn.
+        let mut tenants = self.running.iter().map(|turn| turn.tenant);
+        let hog = tenants.find(|&it| self.running_count(it) >= slots)?;
+        // A tenant that has had more than the hog is not being held up by it.
         let hog_tag = self.flows.get(&hog)?.tag;
         let mut others =
             self.backlog.range(..(hog_tag + 1, TenantId(0))).filter(|waiting| waiting.1 != hog);
         let (tenant, position) = others.find_map(|&(_, tenant)| {
-            Some((
-                tenant,
-                self.flows[&tenant].waiting.iter().position(|it| may_start(&it.1, false))?,
-            ))
+            let mut waiting = self.flows[&tenant].waiting.iter();
+            Some((tenant, waiting.position(|(_, item)| may_start(item, false))?))
         })?;
         self.begin(tenant, position, now)
+    }
+
+    fn running_count(&self, tenant: TenantId) -> usize {
+        self.running.iter().filter(|turn| turn.tenant == tenant).count()
     }
 
     fn has_slot_for(&self, tenant: TenantId, tag: u128, now: Instant) -> bool {

@@ -132,6 +132,7 @@ impl<J: Clone> Scheduler<J> {
         }
         let (id, work) = self.next_turn(now)?;
         let entry = self.jobs.get_mut(&id).expect("a queued job is known");
+        debug_assert!(entry.turn.is_none(), "a job runs on one thread at a time");
         entry.turn = Some(Turn { work, cpu_cost: None });
         let job = entry.job.clone();
         let tenant = entry.owner.tenant;
@@ -168,7 +169,10 @@ impl<J: Clone> Scheduler<J> {
     pub fn begin_reading(&mut self, id: GroupId, now: Instant) -> bool {
         let entry = self.jobs.get_mut(&id).expect("a running job is known");
         let turn = entry.turn.as_mut().expect("the job is running");
-        let Some(class) = turn.work.class().filter(|_| self.is_fair) else { return false };
+        let Some(class) = turn.work.class() else { return false };
+        if !self.is_fair {
+            return false;
+        }
         turn.cpu_cost = Some(self.cpu[class as usize].release(id, now));
         self.io[class as usize].push(entry.owner, id, ());
         true
@@ -185,7 +189,7 @@ impl<J: Clone> Scheduler<J> {
         let entry = self.jobs.get_mut(&id).expect("a running job is known");
         let Turn { work, cpu_cost } = entry.turn.take().expect("the job is running");
         entry.wanted |= demand;
-        let (owner, wanted) = (entry.owner, entry.wanted);
+        let Entry { owner, wanted, .. } = *entry;
         let queue = self.queue_for(work);
         if cpu_cost.is_some() {
             let least = self.io[queue].release(id, now);

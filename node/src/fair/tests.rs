@@ -81,7 +81,8 @@ impl Simulation {
                 continue;
             };
             let Load { work, cost, disk_reads, .. } = self.loads[job];
-            (self.now, self.turns[job]) = (at, self.turns[job] + 1);
+            self.now = at;
+            self.turns[job] += 1;
             let cost = RequestUnits::whole(cost);
             self.scheduler.finish(GroupId(job as u64), cost, disk_reads, work.into(), at);
         }

@@ -24,7 +24,7 @@ const FULL_BATCH_TIME: Duration = Duration::from_millis(10);
 /// Fewer bytes cost less than the further commit would.
 const MAX_LOGGED_READ_BYTES: usize = 16 << 10;
 
-/// Several small commands, whose records are in memory.
+/// About the work of several small commands whose records are in memory.
 const ELEMENTS_PER_CLOCK_READ: u64 = 100;
 
 pub struct Answers {
@@ -34,14 +34,16 @@ pub struct Answers {
     replicas: usize,
     now_ms: u64,
     started: Instant,
-    last_time: Instant,
+    /// When it last read the clock.
+    pub last_time: Instant,
     /// The work since then.
     untimed_elements: u64,
     encoded: RepliesBuilder,
-    facts: Replies,
-    is_cut: bool,
+    /// All but the replies themselves: their costs, lifetimes and counts.
+    metadata: Replies,
+    is_ended_early: bool,
     /// How many of the replies a retry needs, and their size.
-    logged: usize,
+    pub logged: usize,
     logged_bytes: usize,
     /// What it has cost this node alone.
     pub work: RequestUnits,
@@ -60,21 +62,15 @@ impl Answers {
             last_time: started,
             untimed_elements: 0,
             encoded: RepliesBuilder::new(batch.commands.len()),
-            facts: Replies {
+            metadata: Replies {
                 costs: Vec::with_capacity(batch.commands.len()),
                 ..Replies::default()
             },
-            is_cut: false,
+            is_ended_early: false,
             logged: 0,
             logged_bytes: 0,
             work: RequestUnits::default(),
         }
-    }
-
-    /// Adds a command whose reply is not logged.
-    pub fn push(&mut self, command: &Command, reply: Reply, effects: &Effects) {
-        self.encode(reply);
-        self.book(command, effects, false, RequestUnits::default());
     }
 
     /// Adds the next reply, and returns its size. [`Answers::book`] must follow.
@@ -109,21 +105,21 @@ impl Answers {
         let logged_bytes = if is_logged && !is_undone { self.log_replies() } else { 0 };
         let price = |replicas| price(effects, reading.missed_bytes, logged_bytes, replicas) + extra;
         self.work += price(1);
-        self.facts.costs.push(price(self.replicas).0);
+        self.metadata.costs.push(price(self.replicas).0);
         if is_undone {
             self.encoded.pop();
-            self.is_cut = true;
+            self.is_ended_early = true;
             return;
         }
         if command.spec.access == Access::Read {
-            self.facts.cache_hits += u32::from(reading.misses == 0 && reading.hits > 0);
-            self.facts.cache_misses += u32::from(reading.misses > 0);
+            self.metadata.cache_hits += u32::from(reading.misses == 0 && reading.hits > 0);
+            self.metadata.cache_misses += u32::from(reading.misses > 0);
         }
-        self.facts.storage_refusals += u32::from(effects.was_full);
+        self.metadata.storage_refusals += u32::from(effects.was_full);
         if self.wants_lifetimes {
             let lifetime =
                 effects.earliest_deadline_ms.unwrap_or(u64::MAX).saturating_sub(self.now_ms);
-            self.facts.lifetimes_ms.push(lifetime.try_into().unwrap_or(u32::MAX));
+            self.metadata.lifetimes_ms.push(lifetime.try_into().unwrap_or(u32::MAX));
         }
     }
 
@@ -132,7 +128,7 @@ impl Answers {
     fn log_replies(&mut self) -> usize {
         let lengths = self.encoded.lengths();
         let (last, earlier) = lengths[self.logged..].split_last().expect("it was encoded");
-        for (cost, &length) in self.facts.costs[self.logged..].iter_mut().zip(earlier) {
+        for (cost, &length) in self.metadata.costs[self.logged..].iter_mut().zip(earlier) {
             *cost += RequestUnits::for_logged(length as usize, self.replicas).0;
             self.work += RequestUnits::for_logged(length as usize, 1);
         }
@@ -141,18 +137,9 @@ impl Answers {
         *last as usize
     }
 
-    pub fn logged_count(&self) -> usize {
-        self.logged
-    }
-
-    /// Whether a write may come next.
+    /// Whether a write may come next, which would put the replies so far in the log.
     pub fn may_log_more(&self) -> bool {
         self.encoded.size_bytes() - self.logged_bytes <= MAX_LOGGED_READ_BYTES
-    }
-
-    /// When it last read the clock.
-    pub fn last_time(&self) -> Instant {
-        self.last_time
     }
 
     pub fn is_full(&mut self) -> bool {
@@ -160,14 +147,14 @@ impl Answers {
             self.untimed_elements = 0;
             self.last_time = Instant::now();
         }
-        self.is_cut
+        self.is_ended_early
             || self.encoded.size_bytes() >= FULL_REPLY_BYTES
             || self.last_time - self.started > FULL_BATCH_TIME
     }
 
     pub fn finish(self) -> Replies {
         let Replies { encoded, lengths, .. } = self.encoded.finish();
-        Replies { encoded, lengths, ..self.facts }
+        Replies { encoded, lengths, ..self.metadata }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Summing a replica at one log index, while it goes on serving.
+//! Takes a checksum of a replica at one log index, while it goes on serving.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, mpsc};
@@ -11,7 +11,8 @@ use roost_runtime::time::timeout;
 use tokio::sync::watch;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{Event, Partition};
+use super::Partition;
+use super::events::Event;
 
 const REMEMBERED_CHECKS: usize = 16;
 

@@ -4,15 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use roost_proto::RequestUnits;
+use roost_proto::node::Working;
 use roost_raft::Group;
+use roost_runtime::clock::unix_time;
+use roost_runtime::thread::CpuClock;
 use roost_runtime::time::Instant;
 use roost_telemetry::micros;
 
-use super::events::{Action, Event, Pause, Role, Turn};
-use super::replica::Replica;
-use super::serving::Starved;
-use super::{Partition, progress};
-use crate::fair::{self, Demand, Job, Place, Spent, Work};
+use super::Partition;
+use super::events::{Action, Event, LONG, Pause, Role, Turn};
+use super::inbox::Request;
+use super::replica::{Replica, Starved};
+use crate::fair;
+use crate::fair::{Demand, Job, Place, Spent, Work};
 
 impl Job for Partition {
     fn take_turn(self: Arc<Self>, work: Work, place: Place) -> Option<Spent> {
@@ -23,7 +27,7 @@ impl Job for Partition {
             // What comes during the turn is found at its end.
             inbox.announced = Demand::EVERYTHING;
             inbox.has_news = false;
-            inbox.turn = Some(progress::Turn::on_this_thread(now));
+            inbox.turn = Some((now, CpuClock::of_this_thread()));
             replica.events.extend(inbox.events.drain(..));
             inbox.mark()
         };
@@ -46,7 +50,7 @@ impl Job for Partition {
         };
         let ended = Instant::now();
         self.tenant.effort.busy_us.fetch_add(micros(ended - now), Ordering::Relaxed);
-        if ended - now >= progress::LONG {
+        if ended - now >= LONG {
             replica.serving.held_up_until = Some(ended);
         }
         result.is_ok().then(|| self.end_turn(&mut replica, ended))
@@ -69,6 +73,7 @@ impl Partition {
         let cycle = &self.driver.cycle;
         match (action, group.cloned()) {
             (Action::Checksum { ids, index }, _) => self.start_checksum(ids, index),
+            // A write waits here, until a majority has fsynced its entry.
             (Action::Propose { term, serial, entry }, Some(group)) => cycle.spawn(async move {
                 if group.propose(term, entry).await.is_err() {
                     partition.send(Event::ProposalFailed { serial });
@@ -89,7 +94,8 @@ impl Partition {
         }
     }
 
-    fn wait_for_memory(self: &Arc<Self>, Starved { class, batch, mut caller, bytes }: Starved) {
+    fn wait_for_memory(self: &Arc<Self>, Starved { class, request, bytes }: Starved) {
+        let Request { batch, mut caller, .. } = request;
         let partition = self.clone();
         let granted = self.tenant.memory.wait_for(self.tenant.id, bytes);
         let size_bytes = batch.size_bytes() as u64;
@@ -110,6 +116,21 @@ impl Partition {
                 inbox.settle(&batch, RequestUnits::default());
             }
         });
+    }
+
+    /// Tells a proxy that its requests wait for work that is getting on, and not for a leader that hangs.
+    /// It needs no turn, since a long command may be holding that.
+    ///
+    /// Present while a turn is long or has a long queue behind it, and while a request waits for memory.
+    pub fn long_work(&self) -> Option<Working> {
+        if self.starved.load(Ordering::Relaxed) > 0 {
+            return Some(Working { cpu_time_ns: unix_time().as_nanos() as u64 });
+        }
+        let inbox = self.inbox.lock();
+        let (started, cpu_clock) = inbox.turn?;
+        let since = inbox.oldest_arrival().map_or(started, |it| it.min(started));
+        let cpu_time = cpu_clock.read()?;
+        (since.elapsed() >= LONG).then_some(Working { cpu_time_ns: cpu_time.as_nanos() as u64 })
     }
 
     fn end_turn(&self, replica: &mut Replica, now: Instant) -> Spent {

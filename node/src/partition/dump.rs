@@ -4,52 +4,51 @@
 //! 2. A background thread takes one RocksDB snapshot, and reads the slots, the catalog and the keys
 //!    from that alone. A later split, flush, collection or removal only writes tombstones, and
 //!    compaction keeps what they hide for as long as the snapshot lives.
-//! 3. The summary goes last. Without it the stream was cut.
+//! 3. The summary goes last. Without it the stream is incomplete.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use parking_lot::Mutex;
+use roost_engine::Context;
 use roost_engine::rdb::dump::dump_slots;
-use roost_engine::{Catalog, Context};
 use roost_net::DumpStream;
 use roost_proto::backup::{DumpPiece, DumpRequest, DumpSummary};
 use roost_raft::Group;
 use roost_redis::slot::SlotRange;
 use roost_runtime::clock::unix_time;
 use roost_runtime::fatal;
+use roost_runtime::rate::Pacer;
 use roost_runtime::task::spawn;
 use roost_runtime::thread::in_background;
-use roost_runtime::time::{Instant, timeout_at};
+use roost_runtime::time::{Instant, timeout};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tonic::Status;
 
-use super::{CATALOG, Partition};
+use super::Partition;
 use crate::store::slots_of;
 
 const CONCURRENT_DUMPS: usize = 4;
 const PIECE_BYTES: usize = 256 << 10;
 
 /// A reader that takes nothing for this long loses its dump, which holds on to disk space.
-const READER_PATIENCE: Duration = Duration::from_secs(300);
+const READER_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// What all of a node's dumps share.
 pub struct Dumper {
-    seats: Arc<Semaphore>,
-    /// 0 is no cap.
-    bytes_per_second: u64,
-    /// When the bytes that have been sent are paid for.
-    paid_at: Mutex<Instant>,
+    permits: Arc<Semaphore>,
+    pacer: Pacer,
 }
 
 type Pieces = mpsc::Sender<Result<DumpPiece, Status>>;
 
 impl Dumper {
+    /// A rate of 0 is no limit.
     pub fn new(bytes_per_second: u64) -> Arc<Self> {
-        let seats = Arc::new(Semaphore::new(CONCURRENT_DUMPS));
-        Arc::new(Self { seats, bytes_per_second, paid_at: Mutex::new(Instant::now()) })
+        let pacer = Pacer::default();
+        pacer.set_rate(bytes_per_second, Duration::ZERO);
+        Arc::new(Self { permits: Arc::new(Semaphore::new(CONCURRENT_DUMPS)), pacer })
     }
 
     pub async fn start(
@@ -58,12 +57,9 @@ impl Dumper {
         group: &Group,
         request: DumpRequest,
     ) -> Result<DumpStream, Status> {
-        let seat = self.seats.clone().try_acquire_owned();
-        let seat = seat.map_err(|_| Status::resource_exhausted("it is busy with other dumps"))?;
-        group
-            .catch_up()
-            .await
-            .map_err(|_| Status::unavailable("it is not in step with a leader"))?;
+        let permit = self.permits.clone().try_acquire_owned();
+        let permit = permit.or(Err(Status::resource_exhausted("it is busy with other dumps")))?;
+        group.catch_up().await.or(Err(Status::unavailable("it is not in step with a leader")))?;
         if partition.has_failed() {
             return Err(Status::unavailable("its replica has stopped"));
         }
@@ -72,13 +68,13 @@ impl Dumper {
         let (made, unpaced) = mpsc::channel(1);
         let partition = partition.clone();
         spawn(in_background(move || {
-            // After a panic only the dump fails. It is asked of the next replica, which would stop too.
+            // After a panic only the dump fails. Stopping the replica would stop each one that is asked next.
             if let Err(panic) = fatal::contain(|| write(&partition, request, pinned, &made)) {
                 partition.fail_if_damaged();
                 tracing::error!(partition = %partition.id, "a dump has failed: {panic}");
                 let _ = made.blocking_send(Err(Status::internal(panic.to_string())));
             }
-            drop(seat);
+            drop(permit);
         }));
         is_pinned.await.map_err(|_| Status::not_found("its replica does not have those slots"))?;
         let (paced, mut pieces) = mpsc::channel(1);
@@ -92,28 +88,19 @@ impl Dumper {
         to: Pieces,
     ) {
         while let Some(piece) = from.recv().await {
-            let turn = self.take_turn(piece.as_ref().map_or(0, |piece| piece.data.len()));
-            let has_left = timeout_at(turn, to.closed()).await.is_ok();
-            if has_left || to.send_timeout(piece, READER_PATIENCE).await.is_err() {
+            let bytes = piece.as_ref().map_or(0, |piece| piece.data.len());
+            let pause = self.pacer.book(bytes as f64, Instant::now());
+            let has_left = timeout(pause, to.closed()).await.is_ok();
+            if has_left || to.send_timeout(piece, READER_TIMEOUT).await.is_err() {
                 return;
             }
         }
-    }
-
-    /// When `bytes` may be sent.
-    fn take_turn(&self, bytes: usize) -> Instant {
-        let price_ns = (bytes as u64 * 1_000_000_000).checked_div(self.bytes_per_second);
-        let mut paid_at = self.paid_at.lock();
-        let turn = Instant::now().max(*paid_at);
-        *paid_at = turn + Duration::from_nanos(price_ns.unwrap_or(0));
-        turn
     }
 }
 
 /// Drops `pinned` unanswered if the replica does not have the first slot. Blocks.
 fn write(partition: &Partition, request: DumpRequest, pinned: oneshot::Sender<()>, to: &Pieces) {
-    let store = &partition.store;
-    let frozen = store.freeze();
+    let frozen = partition.store.freeze();
     let taken_ms = unix_time().as_millis() as u64;
     let Some(owned) = frozen.progress().map(|state| slots_of(&state)) else { return };
     let start = request.start_slot;
@@ -122,7 +109,7 @@ fn write(partition: &Partition, request: DumpRequest, pinned: oneshot::Sender<()
         return;
     }
     let slots = SlotRange { start: start as u16, end: end as u16 };
-    let catalog = frozen.state(CATALOG).map(Catalog::decode).unwrap_or_default();
+    let catalog = frozen.catalog();
 
     let mut rdb_bytes = 0;
     let mut sink = |batch: Vec<u8>| {

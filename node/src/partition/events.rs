@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use roost_proto::raft::Applied;
@@ -20,7 +21,10 @@ const APPLIED_BYTES_PER_UNIT: u64 = 1024;
 /// were evaluated in, or their tenant would lose its turns there meanwhile.
 const LARGE_APPLY: RequestUnits = RequestUnits::whole(500);
 
-/// What a replica is told for each step.
+/// A shorter turn or queue explains no long wait. Its cause is elsewhere, such as the log.
+pub const LONG: Duration = Duration::from_millis(100);
+
+/// One short stretch of a partition's work, as its replica is told of it.
 #[derive(Clone, Copy)]
 pub struct Turn {
     pub work: Work,
@@ -28,7 +32,7 @@ pub struct Turn {
     pub now: Instant,
     /// `None` for a replica that is in no group.
     pub role: Option<Role>,
-    /// The inbox's, taken before the role was read.
+    /// Requests before this mark of the inbox had arrived before the role was read.
     pub mark: u64,
 }
 
@@ -55,7 +59,7 @@ impl Turn {
         self.place.deadline().is_some_and(|deadline| Instant::now() > deadline)
     }
 
-    /// Comes before work that may block or take long.
+    /// Comes before work that may block or take long. In a cycle it ends the step.
     pub fn expect_thread(&self) -> Result<(), Pause> {
         if self.may_block() { Ok(()) } else { Err(Pause::NeedsThread) }
     }
@@ -91,9 +95,12 @@ pub struct Entry {
 }
 
 impl Entry {
+    pub fn size_bytes(&self) -> usize {
+        self.committed.data.as_ref().map_or(0, Bytes::len)
+    }
+
     pub fn cost(&self) -> RequestUnits {
-        let bytes = self.committed.data.as_ref().map_or(0, Bytes::len);
-        RequestUnits::whole((bytes as u64).div_ceil(APPLIED_BYTES_PER_UNIT))
+        RequestUnits::whole((self.size_bytes() as u64).div_ceil(APPLIED_BYTES_PER_UNIT))
     }
 }
 
@@ -122,7 +129,7 @@ pub enum Event {
 
 pub struct Applying {
     pub entries: VecDeque<Entry>,
-    /// Where the last of them leads.
+    /// Raft's state once the last of them is applied.
     pub applied: Applied,
     pub _done: oneshot::Sender<()>,
 }
@@ -151,6 +158,6 @@ pub enum Action {
     CatchUp,
     /// The followers should hear of the last commit at once.
     AnnounceCommit,
-    /// Sums the store as it is now, which is at `index`.
+    /// Takes a checksum of the store as it is now, which is at `index`.
     Checksum { ids: Vec<u64>, index: u64 },
 }

@@ -1,7 +1,7 @@
 //! Reads from a follower, for tenants that accept a bound on staleness.
 //!
-//! Invariant: `fresh_as_of` is a time, on this node's clock, before it asked the leader what was
-//! committed; and it has applied all of that. So no clocks are compared.
+//! Invariant: the follower has applied all that the leader had committed at `fresh_as_of`. That time
+//! is read from this node's clock before it asks the leader, so no clocks are compared.
 
 use std::time::Duration;
 
@@ -13,14 +13,11 @@ use roost_runtime::clock::unix_time;
 use roost_runtime::time::Instant;
 use roost_runtime::{clock, failpoint};
 
-use super::Shared;
 use super::answers::Answers;
-use super::caller::Caller;
+use super::caller::{Caller, Served};
 use super::events::{Action, Turn};
-use super::failure::PANICKED;
-use super::leader::Served;
-use super::pending::stored_catalog;
 use super::reservation::Reservation;
+use super::shared::{PANICKED, Shared};
 
 #[derive(Default)]
 pub struct Follower {
@@ -39,16 +36,17 @@ impl Follower {
     ) -> Served {
         let is_plain_read = turn.role.is_some()
             && batch.purpose.is_none()
+            && !batch.commands.is_empty()
             && batch.epoch == partition.shape().epoch
             && batch.commands.iter().all(|command| command.spec.is_cacheable);
-        let bound = batch.max_staleness.filter(|_| is_plain_read && !batch.commands.is_empty());
+        let bound = if is_plain_read { batch.max_staleness } else { None };
         let staleness = bound.and_then(|bound| self.staleness(bound, caller.arrived, actions));
         let Some(staleness) = staleness else {
             caller.send(Outcome::refused(turn.other_leader()));
             return Served::Done { cost: RequestUnits::default(), work: RequestUnits::default() };
         };
         let Ok(replies) = read(partition, batch, turn.place.deadline()) else {
-            return Served::Interrupted(caller);
+            return Served::interrupted(caller);
         };
         // Only a leader waits for memory.
         let Some(replies) = replies else {
@@ -57,7 +55,13 @@ impl Follower {
         };
         let replies = Replies { staleness_us: staleness.as_micros() as u64, ..replies };
         let cost = replies.cost();
-        caller.end_evaluation(partition, &replies, Instant::now());
+        let ended = Instant::now();
+        caller.end_evaluation(
+            &partition.tenant.stats,
+            &replies,
+            partition.settle_disk_time(),
+            ended,
+        );
         caller.reply(replies);
         Served::Done { cost, work: cost }
     }
@@ -102,7 +106,7 @@ fn read(
         memory: &reservation,
         ..partition.context(&settings, unix_time())
     };
-    let catalog = briefly(deadline, || stored_catalog(&partition.store))?;
+    let catalog = briefly(deadline, || partition.store.catalog())?;
     let view = partition.store.engine_view();
     let mut answers = Answers::new(batch, 0, context.now_ms, Instant::now());
     for command in batch.commands.iter() {
@@ -112,11 +116,12 @@ fn read(
         if effects.wanted_bytes.is_some() {
             return Ok(None);
         }
-        answers.push(command, reply, &effects);
+        answers.encode(reply);
+        answers.book(command, &effects, false, RequestUnits::default());
         if answers.is_full() {
             break;
         }
-        if deadline.is_some_and(|deadline| answers.last_time() > deadline) {
+        if deadline.is_some_and(|deadline| answers.last_time > deadline) {
             return Err(Interrupted);
         }
     }

@@ -12,12 +12,11 @@ use roost_proto::node::Throttled;
 use roost_proto::node::request::Purpose;
 use roost_proto::{Batch, RequestUnits};
 use roost_runtime::rate::TokenBucket;
+use roost_runtime::thread::CpuClock;
 use roost_runtime::time::Instant;
 
 use super::caller::Caller;
 use super::events::Event;
-use super::progress::Turn;
-use super::waiters::CLAIM_TIMEOUT;
 use crate::fair::{Class, Demand, Owner, Work};
 use crate::tenant::{Settings, Tenant};
 
@@ -27,7 +26,10 @@ const QUOTA_DEPTH: Duration = Duration::from_millis(100);
 
 /// Once a request has waited this long, the partition asks for no other class of turn. It can take
 /// only one at a time, so a class whose queue is always free would otherwise starve the others.
-const PATIENCE: Duration = Duration::from_millis(5);
+const OVERDUE_AFTER: Duration = Duration::from_millis(5);
+
+/// How long an element is kept for a woken waiter before the next is woken for it.
+pub const CLAIM_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A request waits for claims no longer than this in all, even if new ones keep coming.
 const MAX_DEFERRAL: Duration = CLAIM_TIMEOUT.saturating_mul(2);
@@ -54,6 +56,7 @@ impl Request {
     }
 }
 
+#[derive(Default)]
 pub struct Inbox {
     /// Each source of events waits for its last one before it sends another.
     pub events: Vec<Event>,
@@ -66,9 +69,9 @@ pub struct Inbox {
     lanes: [VecDeque<Request>; Class::ALL.len()],
     /// Those that wait for claims, each with its class.
     deferred: Vec<(Class, Request)>,
-    /// The turn that is under way.
-    pub turn: Option<Turn>,
-    /// The driver starts these when the turn ends.
+    /// When the turn that is under way began, and its thread's clock.
+    pub turn: Option<(Instant, CpuClock)>,
+    /// Tasks that hold the memory of large replies. The driver starts them when the turn ends.
     pub lease_holders: Vec<BoxFuture<'static, ()>>,
     arrivals: u64,
     quota: Option<TokenBucket>,
@@ -78,25 +81,12 @@ pub struct Inbox {
 
 impl Inbox {
     pub fn new(tenant: Arc<Tenant>) -> Self {
-        Self {
-            events: Vec::new(),
-            has_news: false,
-            announced: Demand::NOTHING,
-            owner: Owner { tenant: tenant.id, weight: 1 },
-            lanes: Default::default(),
-            deferred: Vec::new(),
-            turn: None,
-            lease_holders: Vec::new(),
-            arrivals: 0,
-            quota: None,
-            tenant,
-            buffer_limit_bytes: 0,
-        }
+        Self { owner: Owner { tenant: tenant.id, weight: 1 }, tenant, ..Self::default() }
     }
 
     pub fn configure(&mut self, settings: &Settings, now: Instant) {
-        (self.owner.weight, self.buffer_limit_bytes) =
-            (settings.weight, settings.buffer_limit_bytes);
+        self.owner.weight = settings.weight;
+        self.buffer_limit_bytes = settings.buffer_limit_bytes;
         self.quota = settings.partition_quota.map(|rate| {
             let mut quota =
                 self.quota.take().unwrap_or_else(|| TokenBucket::new(rate, QUOTA_DEPTH, now));
@@ -121,7 +111,9 @@ impl Inbox {
             return Err(refusal(Limit::Buffers, BUFFER_RETRY));
         }
         if let Some(quota) = &mut self.quota {
-            if let Some(wait) = quota.wait(now).filter(|_| is_new) {
+            if let Some(wait) = quota.wait(now)
+                && is_new
+            {
                 return Err(refusal(Limit::PartitionQuota, wait));
             }
             quota.take(batch.estimate);
@@ -130,7 +122,9 @@ impl Inbox {
     }
 
     pub fn settle(&mut self, batch: &Batch, cost: RequestUnits) {
-        if let Some(quota) = self.quota.as_mut().filter(|_| batch.runs_commands()) {
+        if batch.runs_commands()
+            && let Some(quota) = &mut self.quota
+        {
             quota.settle(batch.estimate, cost);
         }
     }
@@ -190,10 +184,11 @@ impl Inbox {
             .collect()
     }
 
-    /// What the requests before `mark` call for, and whether other classes must wait their turn.
+    /// What the requests before `mark` call for, and whether one is so overdue that the other classes
+    /// must wait.
     pub fn demand(&self, mark: u64, now: Instant) -> (Demand, bool) {
         let is_overdue =
-            |head: &Request| now.saturating_duration_since(head.caller.arrived) > PATIENCE;
+            |head: &Request| now.saturating_duration_since(head.caller.arrived) > OVERDUE_AFTER;
         let heads = Class::ALL.into_iter().zip(&self.lanes).filter_map(|(class, lane)| {
             let head = lane.front().filter(|head| head.ordinal < mark)?;
             Some((Work::Requests(class), head))
@@ -272,12 +267,13 @@ mod tests {
 
     #[test]
     fn small_requests_overtake_large_ones_but_not_for_long() {
-        let (now, [large, small]) = (Instant::now(), [Class::LargeRead, Class::SmallRead]);
+        let now = Instant::now();
+        let [large, small] = [Class::LargeRead, Class::SmallRead];
         let mut inbox = inbox(None, u64::MAX, now);
         [large, small].into_iter().for_each(|class| inbox.push(class, batch(1), caller(now)));
         let only_large = Demand::from(Work::Requests(large));
         assert_eq!(inbox.demand(2, now), (only_large | Work::Requests(small), false));
         assert_eq!(inbox.demand(1, now), (only_large, false));
-        assert_eq!(inbox.demand(2, now + PATIENCE * 2), (only_large, true));
+        assert_eq!(inbox.demand(2, now + OVERDUE_AFTER * 2), (only_large, true));
     }
 }

@@ -2,46 +2,42 @@
 //!
 //! | step | where |
 //! |---|---|
-//! | It is admitted and queued, and its partition asks for a turn. | [`Partition::execute`], [`inbox`] |
-//! | The fair queues start the turn, which tells the replica what Raft knows. | [`driver`] |
-//! | The leader evaluates it into the open proposal, where its reply waits. | [`serving`], [`leader`], [`evaluation`], [`pending`] |
-//! | The turn ends with the action to propose. Raft logs the entry on a majority. | [`replica`], [`driver`] |
-//! | The entry comes back committed. It is applied to memory, and the reply leaves. | [`machine`], [`apply`] |
-//! | A checkpoint writes it to RocksDB. | `store/dirty.rs` |
+//! | It is admitted and queued, and its partition asks the fair queues for a time slice. | [`Partition::execute`], [`inbox`] |
+//! | The slice begins, and the replica is told what Raft knows. | [`driver`], [`replica`] |
+//! | The replica makes sure that it still leads, and takes the request from the inbox. | `replica/serving.rs` |
+//! | The leader checks that it is no retry, and runs it into the open proposal, which holds its reply. | [`leader`], `leader/evaluation.rs`, `leader/pending.rs` |
+//! | The slice ends, and the proposal goes to Raft as one log entry. | [`replica`], [`driver`] |
+//! | **It waits until a majority of the replicas have fsynced that entry.** | `raft/src/log/writer.rs` |
+//! | The entry comes back committed. In another slice the reply leaves, and the write is applied to memory. | [`state_machine`], `replica/apply.rs` |
+//! | Later a checkpoint writes it to RocksDB. No client waits for that. | `store/replica/dirty.rs` |
 //!
-//! Invariant: one turn runs at a time, and evaluation never sees an apply half done.
+//! The modules are in layers, and none uses one above it:
+//!
+//! 1. [`driver`], [`state_machine`], [`checksum`], [`dump`] and [`recovery`] connect it to the node and to Raft.
+//! 2. [`replica`] is a state machine that starts no task.
+//! 3. [`leader`] and [`follower`] answer requests.
+//! 4. The rest is data that those share, such as [`shared`], [`inbox`] and [`events`].
+//!
+//! Invariant: one time slice runs at a time, and evaluation never sees an apply half done.
 
 mod answers;
-mod apply;
 mod caller;
-mod carve;
 mod checksum;
-mod chores;
-mod claims;
 mod driver;
 pub mod dump;
-mod evaluation;
 mod events;
-mod eviction;
-mod failure;
 mod follower;
 mod inbox;
 mod leader;
-mod listeners;
-mod machine;
-mod pending;
-mod progress;
-mod proposal;
+mod pubsub;
+mod recovery;
 mod replica;
 mod reservation;
-mod roster;
-mod serving;
-mod sessions;
 mod shared;
 mod split;
+mod state_machine;
 #[cfg(test)]
 mod tests;
-mod waiters;
 mod watches;
 
 use std::ops::Deref;
@@ -49,21 +45,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use caller::Caller;
-pub use carve::carve;
 use events::Event;
-pub use failure::Failure;
 use inbox::Inbox;
-pub use machine::Machine;
 use parking_lot::{Mutex, MutexGuard, RwLock};
-pub use pending::CATALOG;
+pub use recovery::recover;
 use replica::Replica;
 use roost_proto::Batch;
 use roost_proto::node::response::Outcome;
 use roost_raft::Group;
 use roost_runtime::time::Instant;
-pub use shared::Shape;
 use shared::Shared;
-pub use split::{Dormant, Nursery};
+pub use shared::{Dormant, Failure, Nursery, Shape};
+pub use state_machine::Machine;
 use tokio::sync::{oneshot, watch};
 
 use crate::fair::{Class, Demand, Driver, Work};
@@ -83,14 +76,14 @@ pub struct Partition {
     group: RwLock<Option<Arc<Group>>>,
     driver: Arc<Driver>,
     checksums: checksum::Checksums,
-    /// It has been detached or is being salvaged, so its log no longer depends on what it applies.
+    /// It has been detached or is being recovered, so Raft purges no more of its log.
     has_left_group: watch::Sender<bool>,
     /// What [`Partition::stored_bytes`] last found, and whether it has applied anything since.
     stored_bytes: AtomicU64,
     has_applied: AtomicBool,
     /// Requests that wait for memory.
     starved: AtomicUsize,
-    /// In thousandths of an RU, since it started.
+    /// What it has cost this node since it started, in thousandths of an RU.
     pub work: AtomicU64,
 }
 
@@ -128,7 +121,7 @@ impl Partition {
 
     /// The size of its keys and values, on a follower too. Blocks.
     pub fn stored_bytes(&self) -> u64 {
-        let read = || eviction::size_bytes(&pending::stored_catalog(&self.store));
+        let read = || leader::size_bytes(&self.store.catalog());
         if self.has_applied.swap(false, Ordering::Acquire)
             && let Some(bytes) = self.guard(read)
         {

@@ -11,7 +11,7 @@ use roost_engine::Memory;
 use roost_proto::node::Replies;
 use roost_tenancy::memory::{Grant, Lease};
 
-use super::Shared;
+use super::shared::Shared;
 
 /// A smaller reply is not worth a lease.
 const LEASED_REPLY_BYTES: usize = 256 << 10;
@@ -54,7 +54,7 @@ impl<'a> Reservation<'a> {
             let encoded = std::mem::take(&mut replies.encoded);
             replies.encoded = Bytes::from_owner(Leased { encoded, _lease: lease });
         }
-        Some(grant).filter(|_| written_bytes > 0)
+        (written_bytes > 0).then_some(grant)
     }
 }
 

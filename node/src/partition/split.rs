@@ -1,58 +1,24 @@
 //! Splitting a partition in two, without rewriting its data.
 //!
 //! 1. The map names a child and a slot. The leader counts the child's keys in background turns.
-//! 2. It stops taking commands, and proposes a proposal that holds only the cut.
+//! 2. It stops taking commands, and proposes an entry that holds the split and no data.
 //! 3. Each replica applies it in one batch: its own narrower slots and next epoch, and the child's
 //!    first state. The parent serves again.
 //! 4. The node flushes, and only then starts the child. So a split is never replayed over a child
 //!    that has a log.
 //!
-//! CachedReplies stay with the parent. A batch runs only in the epoch that it was routed by, so one that
-//! has no receipt there has not run, and its proxy can route it again.
+//! Cached replies stay with the parent. A batch runs only in the epoch that it was routed by, so one
+//! that has no cached reply there has not run, and its proxy can route it again.
 
-use std::collections::HashMap;
-
-use parking_lot::Mutex;
-use roost_engine::{Catalog, Context, Effects, Reclaimer, Splitter, View};
+use roost_engine::{Catalog, Context, Effects, Splitter, View};
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{ChildPartition, Cut, Moved, Proposal, ReplicaState};
+use roost_proto::node::{ChildPartition, Cut, Moved, ReplicaState};
 use roost_proto::{GroupId, MemberId, cluster};
 use roost_raft::founding_state;
 use roost_redis::slot::{STRIPE, Slot};
 use roost_runtime::failpoint::crash_point;
-use tokio::sync::Notify;
 
-use super::events::Action;
-use super::leader::Leader;
-use super::pending::{CATALOG, PendingWrites};
-use super::replica::Replica;
-use super::watches::Watches;
-use super::{Shape, Shared};
-
-/// A replica that is stored, but not running.
-pub struct Dormant {
-    pub state: ReplicaState,
-    /// Present in a child on the node that led its parent.
-    pub(super) watches: Option<Watches>,
-}
-
-impl Dormant {
-    pub fn new(state: ReplicaState) -> Self {
-        Self { state, watches: None }
-    }
-
-    pub fn is_born_to_lead(&self) -> bool {
-        self.watches.is_some()
-    }
-}
-
-/// Where replicas wait for the node to start them.
-#[derive(Default)]
-pub struct Nursery {
-    pub dormant: Mutex<HashMap<GroupId, Dormant>>,
-    /// A replica has been born, has given up slots, or has failed.
-    pub changed: Notify,
-}
+use super::shared::{Shape, Shared};
 
 pub enum Splitting {
     No,
@@ -87,6 +53,7 @@ impl Splitting {
         }
     }
 
+    /// Begins or abandons a split, as the map says.
     pub fn follow_intent(&mut self, partition: &Shared, catalog: &mut Catalog) {
         let Shape { slots, epoch } = partition.shape();
         let intent = partition.intent.read();
@@ -109,61 +76,33 @@ impl Splitting {
         };
     }
 
-    pub fn cut_if_ready(&mut self, pending: &mut PendingWrites) {
+    /// Returns the split to propose, once its keys are counted. `catalog` keeps the parent's part.
+    pub fn finish_if_ready(&mut self, catalog: &mut Catalog) -> Option<Cut> {
         if self.is_imminent()
-            && pending.open.data.is_empty()
             && let Self::Preparing(order, splitter) = std::mem::replace(self, Self::Proposed)
         {
             crash_point("split-prepared");
-            let child_catalog = splitter.finish(&mut pending.catalog).encode();
-            pending.open.cut =
-                Some(Cut { child: order.child, at_slot: order.at_slot, child_catalog });
+            let child_catalog = splitter.finish(catalog).encode();
+            return Some(Cut { child: order.child, at_slot: order.at_slot, child_catalog });
         }
+        None
     }
 }
 
-impl Leader {
-    /// Those who wait are sent back, to learn of the new epoch. They keep their places.
-    fn carry_on_in(&mut self, shape: Shape) {
-        self.splitting = Splitting::No;
-        self.reclaimer = Reclaimer::new(&self.pending.catalog, shape.slots);
-        std::mem::take(&mut self.waiters).abandon(None);
-        self.onlookers.listeners.release_held();
-        self.roster.release_waiting();
-    }
-}
-
-impl Replica {
-    pub(super) fn split(&mut self, partition: &Shared, proposal: &Proposal, cut: Cut) {
-        let parent = &mut self.progress;
-        let child = ReplicaState {
-            applied: founding_state(voters(parent)),
-            last_accepted: 0,
-            tenant: parent.tenant,
-            start_slot: cut.at_slot,
-            end_slot: parent.end_slot,
-            epoch: parent.epoch + 1,
-            children: Vec::new(),
-            last_proposal: None,
-        };
-        parent.end_slot = cut.at_slot;
-        parent.epoch = child.epoch;
-        parent.children.push(heir(cut.child, &child));
-        partition.store.split(proposal, parent, cut.child, &child, (CATALOG, &cut.child_catalog));
-        crash_point("split-applied");
-        tracing::info!(partition = %partition.id, child = %cut.child, slot = cut.at_slot, "split");
-
-        // The child is listed before the parent narrows, so that its slots always have an owner.
-        let watches = self.leader.as_ref().map(|leader| leader.onlookers.watches.clone());
-        partition.nursery.dormant.lock().insert(cut.child, Dormant { state: child, watches });
-        *partition.shape.write() = Shape::of(parent);
-        partition.nursery.changed.notify_one();
-        if let Some(leader) = &mut self.leader {
-            leader.carry_on_in(partition.shape());
-            // The child has no majority until a follower has applied this.
-            self.actions.push(Action::AnnounceCommit);
-        }
-    }
+/// Narrows `parent` and gives it the next epoch. Returns the child's first state.
+pub fn divide(parent: &mut ReplicaState, split: &Cut) -> ReplicaState {
+    let child = ReplicaState {
+        applied: founding_state(voters(parent)),
+        tenant: parent.tenant,
+        start_slot: split.at_slot,
+        end_slot: parent.end_slot,
+        epoch: parent.epoch + 1,
+        ..ReplicaState::default()
+    };
+    parent.end_slot = split.at_slot;
+    parent.epoch = child.epoch;
+    parent.children.push(as_child(split.child, &child));
+    child
 }
 
 /// The answer to a batch that was routed by another epoch, and has not run.
@@ -173,11 +112,11 @@ pub fn misrouted(id: GroupId, state: &ReplicaState, epoch: u64) -> Outcome {
     }
     // Each child took the upper end of what was left.
     let children = state.children.iter().rev().filter(|child| child.epoch > epoch).copied();
-    let children = std::iter::once(heir(id, state)).chain(children).collect();
+    let children = std::iter::once(as_child(id, state)).chain(children).collect();
     Outcome::Moved(Moved { children, replicas: voters(state).into() })
 }
 
-fn heir(partition: GroupId, state: &ReplicaState) -> ChildPartition {
+fn as_child(partition: GroupId, state: &ReplicaState) -> ChildPartition {
     ChildPartition {
         partition,
         start_slot: state.start_slot,
@@ -186,7 +125,7 @@ fn heir(partition: GroupId, state: &ReplicaState) -> ChildPartition {
     }
 }
 
-/// During a change, those that it leads to.
+/// During a change of members, the new ones.
 fn voters(state: &ReplicaState) -> &[MemberId] {
     state.applied.membership.voters.last().map_or(&[], |voters| &voters.ids)
 }

@@ -29,7 +29,7 @@ const LARGE_RECORD_BYTES: usize = 64 << 10;
 const MAX_COPIED_BYTES: usize = 1280;
 
 #[derive(Clone)]
-enum Record {
+pub enum Record {
     Absent,
     Copied(Box<[u8]>),
     Shared(Bytes),
@@ -55,7 +55,7 @@ impl Record {
 }
 
 pub struct NodeCache {
-    entries: Cache<Record>,
+    pub entries: Cache<Record>,
     spaces: AtomicU64,
 }
 
@@ -69,14 +69,6 @@ impl NodeCache {
             seed: random::u64(..),
         };
         Self { entries: Cache::new(config), spaces: AtomicU64::new(0) }
-    }
-
-    pub fn used_bytes(&self) -> usize {
-        self.entries.used_bytes()
-    }
-
-    pub fn release_idle_shares(&self) {
-        self.entries.release_idle_shares();
     }
 
     fn new_space(&self) -> u64 {
@@ -140,7 +132,7 @@ impl ReplicaCache {
         Key { space: self.stamp.load(SeqCst), name }
     }
 
-    /// `Some(None)` knows that there is no such record.
+    /// `Some(None)` means that there is no such record.
     pub fn get(&self, key: Key) -> Option<Option<Bytes>> {
         uncontained(|| self.node.entries.read(key, Record::value))
     }
@@ -174,6 +166,10 @@ impl ReplicaCache {
         let unless_overtaken = || (self.begun.load(SeqCst) == generation.0).then(record);
         let bytes = size_bytes(key, length);
         uncontained(|| self.node.entries.fill(self.tenant.0, key, bytes, unless_overtaken));
+    }
+
+    pub fn fill_record(&self, generation: Generation, key: Key, value: &Option<Bytes>) {
+        self.fill(generation, key, value.as_ref().map_or(0, Bytes::len), || value.clone());
     }
 
     /// The space for ranges of a body, until it is next written. `None` if the cache has no room.

@@ -14,7 +14,8 @@ use roost_runtime::thread;
 use roost_runtime::time::Instant;
 
 use super::cache::NodeCache;
-use super::{Store, snapshot};
+use super::replica::snapshot;
+use super::{Store, property};
 use crate::disk::Space;
 
 const QUEUED_RANGES: usize = 1024;
@@ -60,7 +61,7 @@ impl Compactor {
         let compactor = Self { ranges, space: Arc::default() };
         let space = compactor.space.clone();
         thread::spawn("compactor", move || {
-            roost_runtime::thread::lower_priority();
+            thread::lower_priority();
             run(&db, &cache, &staging, &queue, &space);
         })?;
         Ok(compactor)
@@ -84,11 +85,8 @@ fn run(
     let mut collected_part = None;
     let mut sweep = Sweep::default();
     loop {
-        let next = queue.recv_timeout(if sweep.slices.is_empty() {
-            BLOB_INTERVAL
-        } else {
-            Duration::ZERO
-        });
+        let timeout = if sweep.parts.is_empty() { BLOB_INTERVAL } else { Duration::ZERO };
+        let next = queue.recv_timeout(timeout);
         let Some(db) = db.upgrade() else { return };
         match next {
             Ok(range) if table_bytes(&db, &range) >= MIN_RANGE_BYTES => compact(&db, range),
@@ -106,16 +104,16 @@ fn run(
             let _ = snapshot::delete_abandoned(staging);
         }
         if is_due(&mut shares_checked, SHARE_INTERVAL) {
-            cache.release_idle_shares();
+            cache.entries.release_idle_shares();
         }
     }
 }
 
 /// On a full disk no writes come to push deletes down to what they delete. So all keys are compacted,
-/// a slice at a time, because a compaction frees its input only once it has written its output.
+/// a part at a time, because a compaction frees its input only once it has written its output.
 #[derive(Default)]
 struct Sweep {
-    slices: VecDeque<KeyRange>,
+    parts: VecDeque<KeyRange>,
     last_full: Option<Instant>,
     /// RocksDB's sequence number when the latest sweep began.
     swept_through: u64,
@@ -128,44 +126,46 @@ impl Sweep {
         if space.is_short {
             self.last_full = Some(now);
         }
-        let begins = self.slices.is_empty()
+        let begins = self.parts.is_empty()
             && self.last_full.is_some_and(|last| now - last < SWEEP_AFTERWARDS)
             && self.last_step.is_none_or(|last| now - last >= SWEEP_PAUSE)
             && self.swept_through != db.latest_sequence_number();
         if begins {
             self.swept_through = db.latest_sequence_number();
-        } else if self.slices.is_empty() {
+        } else if self.parts.is_empty() {
             return;
         }
         // At every step, since a sweep can take hours and deletes keep coming. A failure here also
         // fails the next write, which reports it.
         let _ = db.flush();
         if begins {
-            self.slices = slices(db, MAX_SPAN_BYTES.min(space.free_bytes / 4));
+            self.parts = divide_files(db, MAX_SPAN_BYTES.min(space.free_bytes / 4));
         }
-        if let Some(slice) = self.slices.pop_front() {
-            compact(db, slice);
+        if let Some(part) = self.parts.pop_front() {
+            compact(db, part);
         }
         self.last_step = Some(Instant::now());
     }
 }
 
-/// Ranges that cover every table file, each with about `slice_bytes` of them.
-fn slices(db: &DB, slice_bytes: u64) -> VecDeque<KeyRange> {
+/// Ranges that cover every table file, each with about `part_bytes` of them.
+fn divide_files(db: &DB, part_bytes: u64) -> VecDeque<KeyRange> {
     let mut files = db.live_files().unwrap_or_default();
     files.sort_by(|a, b| a.end_key.cmp(&b.end_key));
-    let mut slices = VecDeque::new();
+    let mut parts = VecDeque::new();
     let mut start = Vec::new();
     let mut bytes = 0;
     let last = files.len().saturating_sub(1);
     for (position, file) in files.into_iter().enumerate() {
         bytes += file.size as u64;
-        if let Some(end) = file.end_key.filter(|_| bytes >= slice_bytes || position == last) {
-            slices.push_back(KeyRange { start: std::mem::replace(&mut start, end.clone()), end });
+        if (bytes >= part_bytes || position == last)
+            && let Some(end) = file.end_key
+        {
+            parts.push_back(KeyRange { start: std::mem::replace(&mut start, end.clone()), end });
             bytes = 0;
         }
     }
-    slices
+    parts
 }
 
 fn is_due(last: &mut Instant, interval: Duration) -> bool {
@@ -189,10 +189,6 @@ fn compact(db: &DB, range: KeyRange) {
     db.compact_range(Some(range.start), Some(range.end));
 }
 
-fn property(db: &DB, name: &str) -> u64 {
-    db.property_int_value(name).ok().flatten().unwrap_or(0)
-}
-
 fn blob_bytes(db: &DB) -> u64 {
     property(db, "rocksdb.live-blob-file-size")
 }
@@ -206,7 +202,7 @@ pub(super) fn tidy(db: &DB, small_ranges: Option<KeyRange>) {
     }
     // Tombstones free nothing while they sit in the memtable. A failure here also fails the next
     // write, which reports it.
-    if property(db, properties::NUM_DELETES_ACTIVE_MEM_TABLE.as_str()) >= MIN_FLUSHED_DELETES {
+    if property(db, properties::NUM_DELETES_ACTIVE_MEM_TABLE) >= MIN_FLUSHED_DELETES {
         let _ = db.flush();
     }
 }

@@ -3,50 +3,43 @@
 //! Its own write-ahead log is off. A replica's applied position is written in the same batch as
 //! the entries' effects, so after a crash it is simply behind, and the Raft log brings it forward.
 //!
+//! A partition uses it through [`replica`], which lays dirty records over a [`view`]. That reads
+//! through the node's [`cache`].
+//!
 //! A read that meets [`damage`] stops its replica. Any other failure stops the process.
 
 mod cache;
-mod checkpointer;
 mod compaction;
 mod damage;
-mod dirty;
-#[cfg(test)]
-mod dirty_tests;
-mod disk;
 pub mod edits;
-mod lineage;
 mod metrics;
 mod options;
-mod pages;
-mod pressure;
-mod read_ahead;
 pub mod records;
+mod repair;
 mod replica;
-mod snapshot;
-#[cfg(test)]
-mod tests;
+mod scope;
 mod view;
-mod writer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fs, io};
 
-pub use damage::{DamagedFile, Extent, Findings, has_met_damage, take_met_damage};
-pub use read_ahead::ReadAhead;
-pub use replica::{ReplicaStore, slots_of};
-use rocksdb::{DB, WriteBatch, WriteOptions};
+pub use damage::{Findings, has_met_damage, take_met_damage};
+pub use repair::{DamagedFile, Extent};
+pub use replica::{CATALOG, Child, ReplicaStore, slots_of};
+use replica::{Checkpointer, snapshot};
+use rocksdb::{CStrLike, DB, WriteBatch, WriteOptions};
 use roost_member::dir::{DataDir, sync_parent};
 use roost_runtime::time::Instant;
 use roost_runtime::{fatal, thread};
-pub use view::{Scope, ScopedView};
+pub use view::ReadAhead;
 
 const DATA_DIR: &str = "data";
 const DISCARDED_DIR: &str = "data.tmp";
 
 /// Far longer than a stopped replica's last calls and copies take to end.
-const CLOSE_PATIENCE: Duration = Duration::from_secs(60);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use the data in {}: {cause}", path.display())]
@@ -70,7 +63,7 @@ pub struct Store {
     /// Where snapshots wait to be installed.
     staging: PathBuf,
     compactor: compaction::Compactor,
-    checkpointer: checkpointer::Checkpointer,
+    checkpointer: Checkpointer,
 }
 
 impl Store {
@@ -93,19 +86,20 @@ impl Store {
         snapshot::prepare_staging(&staging).map_err(|error| StoreError::new(&staging, error))?;
         let compactor = compaction::Compactor::start(&db, &cache, staging.clone())
             .map_err(|e| StoreError::new(&path, e))?;
-        let checkpointer = checkpointer::Checkpointer::start(budget.dirty_bytes)
+        let checkpointer = Checkpointer::start(budget.dirty_bytes)
             .map_err(|error| StoreError::new(&path, error))?;
         let mut without_wal = WriteOptions::default();
         without_wal.disable_wal(true);
         Ok(Self { dir, findings, db, cache, without_wal, staging, compactor, checkpointer })
     }
 
-    /// Waits until nothing uses it, then deletes all of it, at one stroke. Blocks.
+    /// Waits until nothing uses it, then deletes all of it, atomically. Blocks.
     pub fn discard(self: Arc<Self>) -> io::Result<()> {
         let Self { dir, findings, db, .. } = once_unshared(self)?;
         db.cancel_all_background_work(false);
         drop(once_unshared(db)?);
-        findings.clear();
+        // A new store numbers its files from the start.
+        findings.files.lock().clear();
         let aside = dir.path().join(DISCARDED_DIR);
         fs::rename(dir.path().join(DATA_DIR), &aside)?;
         sync_parent(&aside)
@@ -113,7 +107,7 @@ impl Store {
 
     /// In its files.
     pub fn size_bytes(&self) -> u64 {
-        let read = |name| self.db.property_int_value(name).ok().flatten().unwrap_or(0);
+        let read = |name| property(&self.db, name);
         read("rocksdb.live-sst-files-size") + read("rocksdb.live-blob-file-size")
     }
 
@@ -131,8 +125,12 @@ impl Store {
     }
 }
 
+fn property(db: &DB, name: impl CStrLike) -> u64 {
+    db.property_int_value(name).ok().flatten().unwrap_or(0)
+}
+
 fn once_unshared<T>(mut shared: Arc<T>) -> io::Result<T> {
-    let deadline = Instant::now() + CLOSE_PATIENCE;
+    let deadline = Instant::now() + CLOSE_TIMEOUT;
     while Instant::now() < deadline {
         shared = match Arc::try_unwrap(shared) {
             Ok(own) => return Ok(own),

@@ -7,7 +7,7 @@ use rocksdb::{
     LogLevel, Options,
 };
 
-use super::Findings;
+use super::damage::Findings;
 
 /// One that takes writes, and two that are being flushed.
 pub const MEMTABLES: usize = 3;
@@ -92,7 +92,7 @@ pub fn for_database(budget: &Budget, findings: Arc<Findings>) -> Result<Options,
     // Collection is off until the compactor turns it on, and then does not wait for writes.
     options.set_blob_gc_force_threshold(0.0);
 
-    // Gives a little data the shape of a lot: many files, on several levels.
+    // Gives a little data the layout of a lot: many files, on several levels.
     if roost_runtime::failpoint::is_planted("small-files") {
         options.set_write_buffer_size(1 << 20);
         options.set_target_file_size_base(32 << 10);

@@ -1,7 +1,7 @@
 //! What one tenant's replicas on this node share.
 
 mod big_keys;
-mod effort;
+mod stats;
 mod storage;
 
 use std::sync::Arc;
@@ -14,8 +14,11 @@ use roost_proto::{TenantId, cluster};
 use roost_redis::Eviction;
 use roost_redis::limits::TABLES;
 use roost_runtime::time::Instant;
+use roost_tenancy::Mechanism;
 use roost_tenancy::memory::MemoryBudget;
-pub use storage::{Elsewhere, Storage};
+pub use stats::TenantStats;
+pub use storage::Elsewhere;
+use storage::Storage;
 
 use crate::disk::Disk;
 
@@ -37,13 +40,14 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(tenant: &cluster::Tenant, has_partition_quota: bool) -> Self {
+    pub fn new(tenant: &cluster::Tenant, without: &[Mechanism]) -> Self {
         let mut default_ttl_ms = [None; TABLES as usize];
         for table in &tenant.tables {
             default_ttl_ms[table.index as usize] = table.default_ttl_ms;
         }
         let settings = &tenant.settings;
-        let quota = settings.quota_ru.filter(|_| has_partition_quota);
+        let quota =
+            if without.contains(&Mechanism::PartitionQuota) { None } else { settings.quota_ru };
         Self {
             sharded: tenant.sharded,
             replicas: tenant.partitions[0].replicas.len(),
@@ -67,7 +71,7 @@ pub struct Tenant {
     pub buffered_bytes: AtomicU64,
     pub storage: Mutex<Storage>,
     pub big_keys: Mutex<BigKeys>,
-    pub effort: effort::Effort,
+    pub effort: TenantStats,
     pub disk: Arc<Disk>,
     pub memory: Arc<MemoryBudget>,
     /// What its replicas here held when the disk was measured, plus what leaders here have written since.

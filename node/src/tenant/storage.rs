@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use roost_proto::{GroupId, meta};
 
-/// The tenant, from one of its partitions.
+/// What a tenant stores outside one of its partitions.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Elsewhere {
     pub bytes: u64,
@@ -39,7 +39,7 @@ impl Storage {
             self.assume_reported(partition, bytes);
         }
         self.growth += self.grown(partition, Some(bytes)) - self.grown(partition, before);
-        let reported = self.reported.get(&partition).filter(|_| self.reported_total > 0);
+        let reported = if self.reported_total > 0 { self.reported.get(&partition) } else { None };
         Elsewhere {
             bytes: self.reported_total.saturating_add_signed(self.growth).saturating_sub(bytes),
             own_fraction: reported.map(|&own| own as f64 / self.reported_total as f64),
@@ -71,7 +71,8 @@ mod tests {
 
     #[test]
     fn local_leaders_count_as_they_are_and_the_rest_as_reported() {
-        let (mut storage, [one, two]) = (Storage::default(), [GroupId(1), GroupId(2)]);
+        let mut storage = Storage::default();
+        let [one, two] = [GroupId(1), GroupId(2)];
         assert_eq!(storage.update(one, 100).bytes, 0);
         let partitions =
             [(one, 80), (two, 20)].map(|(partition, bytes)| PartitionBytes { partition, bytes });

@@ -1,7 +1,8 @@
 //! Commands that find no room in the node's memory.
 
 use super::*;
-use crate::partition::serving::Starved;
+use crate::partition::inbox::Request;
+use crate::partition::replica::Starved;
 
 #[test]
 fn a_command_without_room_is_undone_and_waits_while_its_partition_serves_others() {
@@ -21,7 +22,8 @@ fn a_command_without_room_is_undone_and_waits_while_its_partition_serves_others(
     assert_eq!([starved.text(), leader.ask("GET n").text()], ["waiting", "$1 1"]);
 
     drop(hog);
-    let Starved { class, batch, mut caller, bytes } = leader.replica.serving.starved.remove(0);
+    let Starved { class, request, bytes } = leader.replica.serving.starved.remove(0);
+    let Request { batch, mut caller, .. } = request;
     caller.grant = Some(memory.wait_for(batch.tenant, bytes).try_recv().unwrap().into());
     leader.shared.inbox.lock().push(class, batch, caller);
     leader.take_turn(Work::Requests(class));

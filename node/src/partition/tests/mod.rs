@@ -23,7 +23,7 @@ use tokio::sync::oneshot;
 use super::caller::Caller;
 use super::events::{Action, Applying, Entry, Event, Pause, Role, Turn};
 use super::replica::Replica;
-use super::{Dormant, Shape, Shared};
+use super::shared::{Dormant, Shape, Shared};
 use crate::disk::Disk;
 use crate::fair::{Class, Place, Work};
 use crate::store::Scratch;
@@ -79,7 +79,7 @@ impl Script {
         let tenant = Arc::new(Tenant::new(store.replica.tenant, disk, memory, 512 << 20));
         Self {
             shared: Shared::new(tenant, store.replica.clone(), Shape::of(&state), Arc::default()),
-            replica: Replica::new(Dormant::new(state)),
+            replica: Replica::new(Dormant { state, ..Default::default() }),
             role: FOLLOWER,
             term: 1,
             last_index: 0,
@@ -175,7 +175,8 @@ impl Script {
     }
 
     fn submit(&mut self, batch: Batch, arrived: Instant) -> Reply {
-        let (class, (answer, outcome)) = (Class::of(&batch), oneshot::channel());
+        let class = Class::of(&batch);
+        let (answer, outcome) = oneshot::channel();
         self.shared.inbox.lock().push(class, batch, Caller::new(answer, arrived, 0));
         self.take_turn(Work::Requests(class));
         Reply(outcome)
