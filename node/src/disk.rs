@@ -1,9 +1,9 @@
 //! Keeps a reserve of the disk free, for what must go on when writes are refused: deletes, their
 //! log entries, and the compactions that give their space back.
 //!
-//! What is free beyond the reserve is the **room**. Once that is low, a tenant without a storage quota may
-//! hold as much of the disk as there is room left, and no more. So the largest are refused first, and each
-//! leaves room for the others, however many they are.
+//! What is free beyond the reserve is the **room**. Once that is low, a tenant without a storage quota
+//! may hold as much of the disk as there is room left, and no more. So the largest are refused first,
+//! and each leaves room for the others, however many they are.
 //!
 //! A follower cannot refuse what its leader has accepted, so a partition takes no more data while
 //! the disk of any of its replicas is full for its tenant.

@@ -1,8 +1,8 @@
 //! Decides whose work runs next, and runs it.
 //!
-//! What is queued is a partition's **turn**. Reads and writes, small and large, each have a queue, so
-//! that like waits only behind like. A turn starts in its queue's CPU layer, and moves to the I/O
-//! layer when it needs files. The paper's four rules are:
+//! A partition queues for a **time slice**, a short stretch of its work. Reads and writes, small and
+//! large, each have a queue, so that like waits only behind like. A slice starts in its queue's CPU
+//! layer, and moves to the I/O layer when it needs files. The paper's four rules are:
 //!
 //! | rule | where |
 //! |---|---|

@@ -1,7 +1,7 @@
 //! One layer of one fair queue.
 //!
 //! Each tenant has a tag: what it has been served, divided by its weight. The lowest tag goes next.
-//! A turn's cost is known only afterwards, so it is charged then.
+//! A time slice's cost is known only afterwards, so it is charged then.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -24,16 +24,23 @@ pub struct Owner {
 
 #[derive(Clone, Copy)]
 pub struct Limits {
-    /// Turns that run at once.
+    /// Time slices that run at once.
     pub slots: usize,
     /// Rule 4: further slots for others, while one tenant holds all of those.
     pub extra_slots: usize,
-    /// A turn that has run this long no longer keeps a slot from a tenant that has had less.
+    /// A time slice that has run this long no longer keeps a slot from a tenant that has had less.
     pub overrun: Duration,
-    /// A running turn is taken to cost at least one unit in this time.
+    /// A running time slice is taken to cost at least one unit in this time.
     pub time_per_unit: Duration,
     /// The service that a tenant may make up for after a pause, such as waiting for its fsync.
     pub credit: u64,
+}
+
+/// In time slices.
+#[derive(Default)]
+pub struct Load {
+    pub waiting: usize,
+    pub running: usize,
 }
 
 struct Flow<T> {
@@ -50,7 +57,7 @@ struct Running {
 
 pub struct Queue<T> {
     limits: Limits,
-    /// The highest tag that a turn has started with.
+    /// The highest tag that a time slice has started with.
     virtual_time: u128,
     flows: HashMap<TenantId, Flow<T>>,
     /// The flows that have something waiting, and the sum of their weights.
@@ -76,10 +83,9 @@ impl<T> Queue<T> {
         !self.backlog.is_empty()
     }
 
-    /// Turns that wait, and turns that run.
-    pub fn load(&self) -> [usize; 2] {
+    pub fn load(&self) -> Load {
         let waiting = self.backlog.iter().map(|(_, tenant)| self.flows[tenant].waiting.len());
-        [waiting.sum(), self.running.len()]
+        Load { waiting: waiting.sum(), running: self.running.len() }
     }
 
     pub fn push(&mut self, owner: Owner, job: GroupId, item: T) {
@@ -99,7 +105,7 @@ impl<T> Queue<T> {
         self.update(tenant, |flow| flow.waiting.retain(|waiting| waiting.0 != job));
     }
 
-    /// Starts the next turn, if there is a slot for it. `may_start` is also told whether the item's
+    /// Starts the next time slice, if there is a slot for it. `may_start` is also told whether the item's
     /// tenant has had less than its share.
     pub fn start(
         &mut self,
@@ -107,7 +113,8 @@ impl<T> Queue<T> {
         may_start: impl Fn(&T, bool) -> bool,
     ) -> Option<(GroupId, T)> {
         let (tag, tenant, position) = self.backlog.iter().find_map(|&(tag, tenant)| {
-            // One more than the slots, so that a tenant's long turn does not stop its other partitions.
+            // One more than the slots, so that a tenant's long time slice does not stop its other
+            // partitions.
             (self.running_count(tenant) <= self.limits.slots).then_some(())?;
             let mut waiting = self.flows[&tenant].waiting.iter();
             let position =
@@ -130,7 +137,7 @@ impl<T> Queue<T> {
         if self.running.len() >= slots + extra_slots {
             return None;
         }
-        let mut tenants = self.running.iter().map(|turn| turn.tenant);
+        let mut tenants = self.running.iter().map(|slice| slice.tenant);
         let hog = tenants.find(|&it| self.running_count(it) >= slots)?;
         // A tenant that has had more than the hog is not being held up by it.
         let hog_tag = self.flows.get(&hog)?.tag;
@@ -144,18 +151,18 @@ impl<T> Queue<T> {
     }
 
     fn running_count(&self, tenant: TenantId) -> usize {
-        self.running.iter().filter(|turn| turn.tenant == tenant).count()
+        self.running.iter().filter(|slice| slice.tenant == tenant).count()
     }
 
     fn has_slot_for(&self, tenant: TenantId, tag: u128, now: Instant) -> bool {
-        let keeps_slot = |turn: &&Running| {
-            let elapsed = now.saturating_duration_since(turn.since);
+        let keeps_slot = |slice: &&Running| {
+            let elapsed = now.saturating_duration_since(slice.since);
             let accrued = || {
-                let flow = self.flows.get(&turn.tenant)?;
+                let flow = self.flows.get(&slice.tenant)?;
                 Some(flow.tag + tag_for(self.least_cost(elapsed), self.effective_weight(flow)))
             };
             elapsed < self.limits.overrun
-                || turn.tenant != tenant && accrued().is_some_and(|accrued| accrued < tag)
+                || slice.tenant != tenant && accrued().is_some_and(|accrued| accrued < tag)
         };
         self.running.len() < self.limits.slots
             || self.running.iter().filter(keeps_slot).count() < self.limits.slots
@@ -170,9 +177,9 @@ impl<T> Queue<T> {
 
     /// Frees the job's slot, and returns the least that its time there is to be charged.
     pub fn release(&mut self, job: GroupId, now: Instant) -> u64 {
-        let position = self.running.iter().position(|turn| turn.job == job);
-        let turn = self.running.swap_remove(position.expect("the job is running"));
-        self.least_cost(now.saturating_duration_since(turn.since))
+        let position = self.running.iter().position(|slice| slice.job == job);
+        let slice = self.running.swap_remove(position.expect("the job is running"));
+        self.least_cost(now.saturating_duration_since(slice.since))
     }
 
     pub fn charge(&mut self, tenant: TenantId, cost: u64) {

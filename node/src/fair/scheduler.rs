@@ -1,6 +1,6 @@
 //! The four queues with their two layers, and the background queue.
 //!
-//! Invariant: a job takes one turn at a time. It may wait in several queues, and leaves them all
+//! Invariant: a job runs one time slice at a time. It may wait in several queues, and leaves them all
 //! when it starts in one.
 
 use std::time::Duration;
@@ -9,11 +9,11 @@ use foldhash::HashMap;
 use roost_proto::{GroupId, RequestUnits, TenantId};
 use roost_runtime::time::Instant;
 
-use super::queue::{Limits, Owner, Queue};
+use super::queue::{Limits, Load, Owner, Queue};
 use super::write_limit::WriteLimit;
 use super::{Class, Demand, Work};
 
-/// How long a turn keeps others of its size waiting, if it turns out to be a long one.
+/// How long a time slice keeps others of its size waiting, if it turns out to be a long one.
 const SMALL_OVERRUN: Duration = Duration::from_millis(1);
 const LARGE_OVERRUN: Duration = Duration::from_millis(10);
 
@@ -27,19 +27,19 @@ const EXTRA_IO_SLOTS: usize = 2;
 const MAX_TIME_PER_READ: Duration = Duration::from_millis(10);
 const IO_CREDIT_READS: u64 = 32;
 
-/// However busy the node is, background work gets a turn this often.
+/// However busy the node is, background work gets a time slice this often.
 const BACKGROUND_GAP: Duration = Duration::from_millis(10);
 const BACKGROUND: usize = Class::ALL.len();
 const NAMES: [&str; BACKGROUND + 1] =
     ["small_read", "small_write", "large_read", "large_write", "background"];
 
 pub enum Start<J> {
-    Turn(GroupId, J, Work),
-    /// A turn that was waiting to read from disk may go on.
+    TimeSlice(GroupId, J, Work),
+    /// A time slice that was waiting to read from disk may go on.
     Reading(GroupId),
 }
 
-struct Turn {
+struct TimeSlice {
     work: Work,
     /// Once it has left the CPU layer, the least that its time there costs.
     cpu_cost: Option<u64>,
@@ -49,11 +49,11 @@ struct Entry<J> {
     job: J,
     owner: Owner,
     wanted: Demand,
-    turn: Option<Turn>,
+    slice: Option<TimeSlice>,
 }
 
 pub struct Scheduler<J> {
-    /// If not, every turn waits in one line, in order of arrival.
+    /// If not, every time slice waits in one line, in order of arrival.
     is_fair: bool,
     jobs: HashMap<GroupId, Entry<J>>,
     /// By class, then the background's.
@@ -61,7 +61,7 @@ pub struct Scheduler<J> {
     io: [Queue<()>; BACKGROUND],
     /// The class that is looked at first. It rotates, so that none is favoured.
     next_class: usize,
-    last_background_turn: Instant,
+    last_background_slice: Instant,
     pub write_limit: WriteLimit,
 }
 
@@ -91,20 +91,20 @@ impl<J: Clone> Scheduler<J> {
             cpu: std::array::from_fn(|queue| Queue::new(cpu(queue))),
             io: std::array::from_fn(|_| Queue::new(io)),
             next_class: 0,
-            last_background_turn: now,
+            last_background_slice: now,
             write_limit: WriteLimit::new(now),
         }
     }
 
-    /// Adds to what the job wants. A running job is queued when its turn ends.
+    /// Adds to what the job wants. A running job is queued when its time slice ends.
     pub fn want(&mut self, id: GroupId, job: &J, owner: Owner, demand: Demand) {
         let owner = if self.is_fair { owner } else { Owner { tenant: TenantId(0), weight: 1 } };
-        let new = || Entry { job: job.clone(), owner, wanted: Demand::NOTHING, turn: None };
+        let new = || Entry { job: job.clone(), owner, wanted: Demand::NOTHING, slice: None };
         let entry = self.jobs.entry(id).or_insert_with(new);
         let added = demand.without(entry.wanted);
         entry.owner = owner;
         entry.wanted |= demand;
-        if entry.turn.is_none() {
+        if entry.slice.is_none() {
             self.enqueue(id, owner, added);
         }
     }
@@ -114,13 +114,13 @@ impl<J: Clone> Scheduler<J> {
         self.cpu.iter().any(Queue::has_waiting) || self.io.iter().any(Queue::has_waiting)
     }
 
-    /// Of those that are taking a turn or want one.
+    /// Of those that are running a time slice or want one.
     pub fn job_count(&self) -> usize {
         self.jobs.len()
     }
 
     /// Of each queue, by its name and its layer's.
-    pub fn loads(&self) -> Vec<(&'static str, &'static str, [usize; 2])> {
+    pub fn loads(&self) -> Vec<(&'static str, &'static str, Load)> {
         let cpu = NAMES.into_iter().zip(&self.cpu).map(|(name, it)| (name, "cpu", it.load()));
         let io = NAMES.into_iter().zip(&self.io).map(|(name, it)| (name, "io", it.load()));
         cpu.chain(io).collect()
@@ -130,26 +130,26 @@ impl<J: Clone> Scheduler<J> {
         if let Some((id, ())) = self.io.iter_mut().find_map(|io| io.start(now, |(), _| true)) {
             return Some(Start::Reading(id));
         }
-        let (id, work) = self.next_turn(now)?;
+        let (id, work) = self.next_slice(now)?;
         let entry = self.jobs.get_mut(&id).expect("a queued job is known");
-        debug_assert!(entry.turn.is_none(), "a job runs on one thread at a time");
-        entry.turn = Some(Turn { work, cpu_cost: None });
+        debug_assert!(entry.slice.is_none(), "a job runs on one thread at a time");
+        entry.slice = Some(TimeSlice { work, cpu_cost: None });
         let job = entry.job.clone();
         let tenant = entry.owner.tenant;
         for other in std::mem::take(&mut entry.wanted).without(work.into()).iter() {
             self.cpu[self.queue_for(other)].withdraw(tenant, id);
         }
-        Some(Start::Turn(id, job, work))
+        Some(Start::TimeSlice(id, job, work))
     }
 
-    fn next_turn(&mut self, now: Instant) -> Option<(GroupId, Work)> {
+    fn next_slice(&mut self, now: Instant) -> Option<(GroupId, Work)> {
         let (foreground, background) = self.cpu.split_at_mut(BACKGROUND);
         let is_background_due =
-            now.saturating_duration_since(self.last_background_turn) >= BACKGROUND_GAP;
+            now.saturating_duration_since(self.last_background_slice) >= BACKGROUND_GAP;
         if (is_background_due || !foreground.iter().any(Queue::has_waiting))
             && let Some(started) = background[0].start(now, |_, _| true)
         {
-            self.last_background_turn = now;
+            self.last_background_slice = now;
             return Some(started);
         }
         let may_write = !self.is_fair || self.write_limit.has_room(now);
@@ -164,16 +164,16 @@ impl<J: Clone> Scheduler<J> {
         Some(started)
     }
 
-    /// Moves a running turn to the I/O layer, for the rest of it. Returns whether the turn must
+    /// Moves a running time slice to the I/O layer, for the rest of it. Returns whether the slice must
     /// now wait for its [`Start::Reading`].
     pub fn begin_reading(&mut self, id: GroupId, now: Instant) -> bool {
         let entry = self.jobs.get_mut(&id).expect("a running job is known");
-        let turn = entry.turn.as_mut().expect("the job is running");
-        let Some(class) = turn.work.class() else { return false };
+        let slice = entry.slice.as_mut().expect("the job is running");
+        let Some(class) = slice.work.class() else { return false };
         if !self.is_fair {
             return false;
         }
-        turn.cpu_cost = Some(self.cpu[class as usize].release(id, now));
+        slice.cpu_cost = Some(self.cpu[class as usize].release(id, now));
         self.io[class as usize].push(entry.owner, id, ());
         true
     }
@@ -187,7 +187,7 @@ impl<J: Clone> Scheduler<J> {
         now: Instant,
     ) {
         let entry = self.jobs.get_mut(&id).expect("a running job is known");
-        let Turn { work, cpu_cost } = entry.turn.take().expect("the job is running");
+        let TimeSlice { work, cpu_cost } = entry.slice.take().expect("the job is running");
         entry.wanted |= demand;
         let Entry { owner, wanted, .. } = *entry;
         let queue = self.queue_for(work);
@@ -212,7 +212,7 @@ impl<J: Clone> Scheduler<J> {
         self.io.iter_mut().for_each(|queue| queue.forget(tenant));
     }
 
-    /// Within one queue, requests go first, since their turn applies too.
+    /// Within one queue, requests go first, since their time slice applies too.
     fn enqueue(&mut self, id: GroupId, owner: Owner, demand: Demand) {
         for work in demand.iter() {
             self.cpu[self.queue_for(work)].push(owner, id, work);

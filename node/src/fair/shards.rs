@@ -1,7 +1,7 @@
 //! A node's fair queues, and the task in each cycle that serves them.
 //!
 //! Every few cycles share one set of queues, with its lock and its threads. So weights decide among
-//! the partitions of one **shard**, and nothing that a turn needs is shared by all cores.
+//! the partitions of one **shard**, and nothing that a time slice needs is shared by all cores.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -9,9 +9,11 @@ use std::sync::Arc;
 
 use roost_proto::{GroupId, TenantId};
 use roost_raft::Cycle;
+use roost_runtime::time::Instant;
 use roost_telemetry::MetricsSnapshot;
 use tokio::sync::Notify;
 
+use super::queue::Load;
 use super::workers::Workers;
 use super::{Demand, Job, Owner};
 
@@ -24,7 +26,7 @@ pub struct FairQueues {
     drivers: Vec<Arc<Driver>>,
 }
 
-/// Takes turns in one cycle, whenever one of that cycle's partitions wants one.
+/// Runs time slices in one cycle, whenever one of that cycle's partitions wants one.
 pub struct Driver {
     pub cycle: Cycle,
     workers: Arc<Workers>,
@@ -41,7 +43,7 @@ impl Driver {
     async fn run(self: Arc<Self>) {
         loop {
             self.wanted.notified().await;
-            self.workers.take_brief_turns();
+            self.workers.run_brief_slices();
             // Requests from other threads must not keep the cycle's other tasks from running.
             roost_raft::let_others_run().await;
         }
@@ -49,7 +51,7 @@ impl Driver {
 }
 
 impl FairQueues {
-    /// `concurrency` is the turns that each queue runs at once, in all shards together.
+    /// `concurrency` is the time slices that each queue runs at once, in all shards together.
     pub fn start(cycles: &[Cycle], concurrency: Option<usize>, is_fair: bool) -> io::Result<Self> {
         let cores = roost_runtime::thread::cores();
         // The other half is for the network, the log and RocksDB's own threads.
@@ -72,25 +74,28 @@ impl FairQueues {
 
     /// Returns whether anything is being written or held back.
     pub fn adjust_write_limit(&self, pressure: f64) -> bool {
-        self.shards.iter().filter(|shard| shard.adjust_write_limit(pressure)).count() > 0
+        let adjust =
+            |shard: &Workers| shard.scheduler().write_limit.adjust(pressure, Instant::now());
+        self.shards.iter().filter(|shard| adjust(shard)).count() > 0
     }
 
     /// For a tenant that has left the node.
     pub fn forget(&self, tenant: TenantId) {
-        self.shards.iter().for_each(|shard| shard.forget(tenant));
+        self.shards.iter().for_each(|shard| shard.scheduler().forget(tenant));
     }
 
     pub fn measure(&self, metrics: &mut MetricsSnapshot) {
-        let mut totals = BTreeMap::<_, (usize, usize)>::new();
-        for (queue, layer, [waiting, running]) in self.shards.iter().flat_map(|it| it.loads()) {
-            let total = totals.entry((queue, layer)).or_default();
-            *total = (total.0 + waiting, total.1 + running);
+        let mut totals = BTreeMap::<_, Load>::new();
+        for (queue, layer, load) in self.shards.iter().flat_map(|shard| shard.scheduler().loads()) {
+            let total = totals.entry([("queue", queue), ("layer", layer)]).or_default();
+            total.waiting += load.waiting;
+            total.running += load.running;
         }
-        for ((queue, layer), (waiting, running)) in totals {
-            let labels = [("queue", queue), ("layer", layer)];
-            let help = "Partitions that wait for a turn in a fair queue.";
+        for (labels, Load { waiting, running }) in totals {
+            let help = "Partitions that wait for a time slice in a fair queue.";
             metrics.gauge("roost_node_waiting_turns", help, &labels, waiting as f64);
-            metrics.gauge("roost_node_running_turns", "Turns under way.", &labels, running as f64);
+            let help = "Time slices under way.";
+            metrics.gauge("roost_node_running_turns", help, &labels, running as f64);
         }
     }
 }

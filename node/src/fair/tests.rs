@@ -33,8 +33,8 @@ struct Simulation {
     scheduler: Scheduler<()>,
     now: Instant,
     loads: Vec<Load>,
-    /// Turns by job.
-    turns: Vec<u64>,
+    /// Time slices by job.
+    slices: Vec<u64>,
     running: Vec<(Instant, usize)>,
     most_running: usize,
 }
@@ -43,8 +43,14 @@ impl Simulation {
     fn new(slots: usize, loads: &[Load]) -> Self {
         let now = Instant::now();
         let scheduler = Scheduler::new(slots, true, now);
-        let mut simulation =
-            Self { scheduler, now, loads: vec![], turns: vec![], running: vec![], most_running: 0 };
+        let mut simulation = Self {
+            scheduler,
+            now,
+            loads: vec![],
+            slices: vec![],
+            running: vec![],
+            most_running: 0,
+        };
         loads.iter().for_each(|&load| simulation.add(load));
         simulation
     }
@@ -52,19 +58,19 @@ impl Simulation {
     fn add(&mut self, load: Load) {
         self.scheduler.want(GroupId(self.loads.len() as u64), &(), load.owner, load.work.into());
         self.loads.push(load);
-        self.turns.push(0);
+        self.slices.push(0);
     }
 
     fn start_all(&mut self) {
         while let Some(start) = self.scheduler.start(self.now) {
-            let (Start::Turn(id, ..) | Start::Reading(id)) = start;
+            let (Start::TimeSlice(id, ..) | Start::Reading(id)) = start;
             let job = id.0 as usize;
             let load = self.loads[id.0 as usize];
-            if matches!(start, Start::Turn(..)) && load.disk_reads > 0 {
+            if matches!(start, Start::TimeSlice(..)) && load.disk_reads > 0 {
                 assert!(self.scheduler.begin_reading(id, self.now));
                 continue;
             }
-            assert!(self.running.iter().all(|turn| turn.1 != job), "a job runs twice at once");
+            assert!(self.running.iter().all(|slice| slice.1 != job), "a job runs twice at once");
             let time = TIME_PER_RU * (load.cost + 10 * load.disk_reads) as u32;
             self.running.push((self.now + time, job));
             self.most_running = self.most_running.max(self.running.len());
@@ -75,14 +81,14 @@ impl Simulation {
         let end = self.now + time;
         while self.now < end {
             self.start_all();
-            self.running.sort_by_key(|turn| std::cmp::Reverse(turn.0));
-            let Some((at, job)) = self.running.pop_if(|turn| turn.0 <= self.now + TICK) else {
+            self.running.sort_by_key(|slice| std::cmp::Reverse(slice.0));
+            let Some((at, job)) = self.running.pop_if(|slice| slice.0 <= self.now + TICK) else {
                 self.now += TICK;
                 continue;
             };
             let Load { work, cost, disk_reads, .. } = self.loads[job];
             self.now = at;
-            self.turns[job] += 1;
+            self.slices[job] += 1;
             let cost = RequestUnits::whole(cost);
             self.scheduler.finish(GroupId(job as u64), cost, disk_reads, work.into(), at);
         }
@@ -91,13 +97,13 @@ impl Simulation {
     /// Leaves out the start, in which each tenant uses up its credit.
     fn measure(&mut self, time: Duration) {
         self.run(Duration::from_millis(300));
-        self.turns.fill(0);
+        self.slices.fill(0);
         self.run(time);
     }
 
     fn served(&self, tenant: u64, of: impl Fn(&Load) -> u64) -> f64 {
-        let own = self.loads.iter().zip(&self.turns).filter(|job| job.0.owner.tenant.0 == tenant);
-        own.map(|(load, turns)| of(load) * turns).sum::<u64>() as f64
+        let own = self.loads.iter().zip(&self.slices).filter(|job| job.0.owner.tenant.0 == tenant);
+        own.map(|(load, slices)| of(load) * slices).sum::<u64>() as f64
     }
 
     fn units(&self, tenant: u64) -> f64 {
@@ -147,7 +153,7 @@ proptest! {
         });
         let mut node = Simulation::new(1, &loads.collect::<Vec<_>>());
         node.run(Duration::from_secs(2));
-        prop_assert!(node.turns.iter().all(|&turns| turns > 0), "{:?}", node.turns);
+        prop_assert!(node.slices.iter().all(|&slices| slices > 0), "{:?}", node.slices);
     }
 
     #[test]
@@ -174,7 +180,7 @@ fn one_tenant_alone_gets_every_slot_and_at_most_nine_tenths_beside_another() {
 }
 
 #[test]
-fn a_long_turn_holds_up_no_other_class_and_its_own_only_briefly() {
+fn a_long_slice_holds_up_no_other_class_and_its_own_only_briefly() {
     let mut node = Simulation::new(1, &[load(0, 1_000_000, READ, 500_000)]);
     node.start_all();
     node.add(load(1, 1, WRITE, 1));
@@ -182,7 +188,7 @@ fn a_long_turn_holds_up_no_other_class_and_its_own_only_briefly() {
     node.start_all();
     assert_eq!(node.running.len(), 2);
     node.run(Duration::from_millis(2));
-    assert!(node.turns[0] == 0 && node.turns[2] > 0);
+    assert!(node.slices[0] == 0 && node.slices[2] > 0);
 }
 
 #[test]
@@ -193,7 +199,7 @@ fn others_get_extra_io_slots_when_one_tenant_holds_the_basic_ones() {
     assert_eq!(node.running.len(), 2);
     (0..3).for_each(|_| node.add(cold(1)));
     node.start_all();
-    assert_eq!(node.running.iter().map(|turn| turn.1).collect::<Vec<_>>(), [0, 1, 5, 6]);
+    assert_eq!(node.running.iter().map(|slice| slice.1).collect::<Vec<_>>(), [0, 1, 5, 6]);
 }
 
 #[test]
@@ -218,7 +224,7 @@ fn background_work_yields_to_clients_but_does_not_starve() {
     let background = load(2, 1_000_000, Work::Background, 50);
     let mut node = Simulation::new(1, &[load(0, 1, READ, 50), load(1, 1, READ, 50), background]);
     node.run(Duration::from_secs(1));
-    assert!((90..=101).contains(&node.turns[2]), "{:?}", node.turns);
+    assert!((90..=101).contains(&node.slices[2]), "{:?}", node.slices);
 }
 
 #[test]
@@ -227,13 +233,13 @@ fn a_followers_backlog_does_not_delay_another_tenants_apply() {
     node.run(Duration::from_millis(100));
     node.add(load(1, 1, Work::SmallApply, 1));
     node.run(Duration::from_micros(600));
-    assert!(node.turns[100] > 0);
+    assert!(node.slices[100] > 0);
 }
 
 struct Meeting(Arc<Barrier>);
 
 impl Job for Meeting {
-    fn take_turn(self: Arc<Self>, _: Work, place: Place) -> Option<Spent> {
+    fn run_slice(self: Arc<Self>, _: Work, place: Place) -> Option<Spent> {
         place.deadline().is_none().then(|| {
             before_disk_read();
             self.0.wait();
@@ -243,14 +249,14 @@ impl Job for Meeting {
 }
 
 #[tokio::test]
-async fn turns_that_hold_their_threads_keep_no_other_tenant_from_starting() {
+async fn slices_that_hold_their_threads_keep_no_other_tenant_from_starting() {
     let workers = super::workers::Workers::start(2, 1, true).unwrap();
     let meeting = Arc::new(Barrier::new(9));
     for id in 0..8 {
         let owner = Owner { tenant: TenantId(id), weight: 1 };
         workers.want(GroupId(id), Arc::new(Meeting(meeting.clone())), owner, READ.into());
     }
-    workers.take_brief_turns();
+    workers.run_brief_slices();
     let arrivals = std::thread::spawn(move || meeting.wait());
     assert!(arrivals.join().is_ok());
 }

@@ -1,4 +1,4 @@
-//! The kinds of turn that a partition can ask for.
+//! The kinds of time slice that a partition can ask for.
 
 use std::ops::{BitOr, BitOrAssign};
 
@@ -17,7 +17,7 @@ impl Class {
         [Self::SmallRead, Self::SmallWrite, Self::LargeRead, Self::LargeWrite];
 
     pub fn of(batch: &Batch) -> Self {
-        // Errands keep their order among themselves.
+        // Control requests keep their order among themselves.
         if !batch.runs_commands() {
             return Self::SmallRead;
         }

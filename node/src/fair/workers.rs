@@ -1,8 +1,9 @@
-//! Takes the turns that the scheduler starts: in a cycle if they are brief, and otherwise on threads.
+//! Runs the time slices that the scheduler starts: in a cycle if they are brief, and otherwise on
+//! threads.
 //!
-//! Waking a thread costs more than most commands do. So a turn begins in its partition's cycle, on the
-//! async runtime, and moves to a thread only when it would block or the cycle's time is used up. The
-//! scheduler bounds how many turns run, so a thread is started for any turn that finds none idle.
+//! Waking a thread costs more than most commands do. So a time slice begins in its partition's cycle, on
+//! the async runtime, and moves to a thread only when it would block or the cycle's time is used up. The
+//! scheduler bounds how many slices run, so a thread is started for any slice that finds none idle.
 
 use std::cell::{Cell, OnceCell};
 use std::collections::{HashMap, VecDeque};
@@ -10,8 +11,8 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
-use roost_proto::{GroupId, RequestUnits, TenantId};
+use parking_lot::{Condvar, MappedMutexGuard, Mutex, MutexGuard};
+use roost_proto::{GroupId, RequestUnits};
 use roost_runtime::fatal::uncontained;
 use roost_runtime::thread::{self, Thread};
 use roost_runtime::time::Instant;
@@ -24,19 +25,20 @@ const MIN_THREADS: usize = 2;
 const MAX_THREADS: usize = 512;
 const IDLE_LIFETIME: Duration = Duration::from_secs(10);
 
-/// While turns wait, the clock is looked at this often, for long turns and for the write limit.
+/// While time slices wait, the clock is looked at this often, for long slices and for the write limit.
 const WATCH_INTERVAL: Duration = Duration::from_micros(500);
 
-/// A partition whose turn in a cycle takes this long has a backlog, which is worth another core.
-const BRIEF_TURN: Duration = Duration::from_micros(400);
+/// A partition whose time slice in a cycle takes this long has a backlog, which is worth another core.
+const BRIEF_SLICE: Duration = Duration::from_micros(400);
 
-/// So are many brief turns, once they have kept the cycle's sockets waiting for this long.
-const BRIEF_TURNS: Duration = Duration::from_millis(2);
+/// Many brief time slices are worth one too, once they have kept the cycle's sockets waiting for this
+/// long.
+const ALL_BRIEF_SLICES: Duration = Duration::from_millis(2);
 
 pub trait Job: Send + Sync {
     /// Does a short stretch of work. In a cycle it may return `None`, and is then called again on a
-    /// thread to finish the same turn.
-    fn take_turn(self: Arc<Self>, work: Work, place: Place) -> Option<Spent>;
+    /// thread to finish the same time slice.
+    fn run_slice(self: Arc<Self>, work: Work, place: Place) -> Option<Spent>;
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -44,7 +46,7 @@ pub enum Place {
     /// It must not block, nor begin anything after this time.
     Cycle(Instant),
     Thread {
-        /// The cores that it may use: its own, and those that no other turn has.
+        /// The cores that it may use: its own, and those that no other time slice has.
         cores: usize,
     },
 }
@@ -66,15 +68,15 @@ pub struct Spent {
 
 thread_local! {
     static POOL: OnceCell<Arc<Workers>> = const { OnceCell::new() };
-    /// The job whose turn this thread is taking, and how often it has read from a file.
-    static TURN: Cell<Option<(GroupId, u64)>> = const { Cell::new(None) };
+    /// The job whose time slice this thread is running, and how often it has read from a file.
+    static CURRENT_SLICE: Cell<Option<(GroupId, u64)>> = const { Cell::new(None) };
     /// How many reads it makes before it moves to the I/O layer.
     static CPU_LAYER_READS: Cell<u64> = const { Cell::new(0) };
 }
 
 struct State {
     scheduler: Scheduler<Arc<dyn Job>>,
-    /// Turns that have started, until a thread picks them up.
+    /// Time slices that have started, until a thread picks them up.
     started: VecDeque<(GroupId, Arc<dyn Job>, Work)>,
     /// The last is the warmest.
     idle: Vec<Thread>,
@@ -112,33 +114,33 @@ impl Workers {
         Ok(workers)
     }
 
-    /// [`Workers::take_brief_turns`] must follow.
+    /// [`Workers::run_brief_slices`] must follow.
     pub fn want(&self, id: GroupId, job: Arc<dyn Job>, owner: Owner, demand: Demand) {
         uncontained(|| self.state.lock().scheduler.want(id, &job, owner, demand));
     }
 
-    /// Takes turns on the calling thread for a moment, and leaves the rest to other threads. Does not
-    /// block.
-    pub fn take_brief_turns(self: &Arc<Self>) {
+    /// Runs time slices on the calling thread for a moment, and leaves the rest to other threads. Does
+    /// not block.
+    pub fn run_brief_slices(self: &Arc<Self>) {
         let mut now = Instant::now();
-        let end = now + BRIEF_TURNS;
+        let end = now + ALL_BRIEF_SLICES;
         let mut deadline = end;
         let mut state = self.state.lock();
         while now < end.min(deadline)
             && let Some(start) = state.scheduler.start(now)
         {
-            let Start::Turn(id, job, work) = start else {
+            let Start::TimeSlice(id, job, work) = start else {
                 self.give_to_thread(&mut state, start).inspect(Thread::unpark);
                 continue;
             };
-            deadline = now + BRIEF_TURN;
-            let take_turn = || job.clone().take_turn(work, Place::Cycle(deadline));
-            let spent = MutexGuard::unlocked(&mut state, take_turn);
+            deadline = now + BRIEF_SLICE;
+            let run_slice = || job.clone().run_slice(work, Place::Cycle(deadline));
+            let spent = MutexGuard::unlocked(&mut state, run_slice);
             now = Instant::now();
             match spent {
                 Some(Spent { cost, demand }) => state.scheduler.finish(id, cost, 0, demand, now),
                 None => {
-                    let woken = self.give_to_thread(&mut state, Start::Turn(id, job, work));
+                    let woken = self.give_to_thread(&mut state, Start::TimeSlice(id, job, work));
                     MutexGuard::unlocked(&mut state, || woken.inspect(Thread::unpark));
                 }
             }
@@ -146,27 +148,18 @@ impl Workers {
         self.dispatch(&mut state, false);
     }
 
-    /// Returns whether anything is being written or held back.
-    pub fn adjust_write_limit(&self, pressure: f64) -> bool {
-        self.state.lock().scheduler.write_limit.adjust(pressure, Instant::now())
+    /// It is locked while the result lives.
+    pub fn scheduler(&self) -> MappedMutexGuard<'_, Scheduler<Arc<dyn Job>>> {
+        MutexGuard::map(self.state.lock(), |state| &mut state.scheduler)
     }
 
-    pub fn forget(&self, tenant: TenantId) {
-        self.state.lock().scheduler.forget(tenant);
-    }
-
-    /// Of each queue, by its name and its layer's: the turns that wait, and those that run.
-    pub fn loads(&self) -> Vec<(&'static str, &'static str, [usize; 2])> {
-        self.state.lock().scheduler.loads()
-    }
-
-    /// Starts all that can start, on threads. A caller that `is_free` takes the first turn itself.
+    /// Starts all that can start, on threads. A caller that `is_free` takes the first time slice itself.
     fn dispatch(self: &Arc<Self>, state: &mut MutexGuard<State>, mut is_free: bool) {
         let now = Instant::now();
         let mut woken = smallvec::SmallVec::<[Thread; 2]>::new();
         while let Some(start) = state.scheduler.start(now) {
             match start {
-                Start::Turn(id, job, work) if std::mem::take(&mut is_free) => {
+                Start::TimeSlice(id, job, work) if std::mem::take(&mut is_free) => {
                     state.started.push_back((id, job, work));
                 }
                 start => woken.extend(self.give_to_thread(state, start)),
@@ -188,9 +181,9 @@ impl Workers {
     ) -> Option<Thread> {
         match start {
             Start::Reading(id) => state.waiting_to_read.remove(&id),
-            Start::Turn(id, job, work) => {
+            Start::TimeSlice(id, job, work) => {
                 state.started.push_back((id, job, work));
-                // Without another thread, the turn waits for those that there are.
+                // Without another thread, the time slice waits for those that there are.
                 if state.idle.is_empty() && state.threads < MAX_THREADS && self.spawn().is_ok() {
                     state.threads += 1;
                 }
@@ -221,13 +214,14 @@ impl Workers {
         let mut state = self.state.lock();
         loop {
             while let Some((id, job, work)) = state.started.pop_front() {
-                TURN.set(Some((id, 0)));
+                CURRENT_SLICE.set(Some((id, 0)));
                 CPU_LAYER_READS.set(0);
                 let others = state.scheduler.job_count().saturating_sub(1);
                 let place = Place::Thread { cores: self.cores.saturating_sub(others).max(1) };
-                let spent = MutexGuard::unlocked(&mut state, || job.take_turn(work, place));
-                let Spent { cost, demand } = spent.expect("a turn on a thread runs to its end");
-                let reads = TURN.take().map_or(0, |turn| turn.1);
+                let spent = MutexGuard::unlocked(&mut state, || job.run_slice(work, place));
+                let Spent { cost, demand } =
+                    spent.expect("a time slice on a thread runs to its end");
+                let reads = CURRENT_SLICE.take().map_or(0, |slice| slice.1);
                 state.scheduler.finish(id, cost, reads, demand, Instant::now());
                 self.dispatch(&mut state, true);
             }
@@ -257,24 +251,25 @@ impl Workers {
     }
 }
 
-/// Lets this thread's turn keep its CPU slot for its first `reads`.
+/// Lets this thread's time slice keep its CPU slot for its first `reads`.
 pub fn allow_reads_in_cpu_layer(reads: u64) {
     if disk_reads() == 0 {
         CPU_LAYER_READS.set(reads);
     }
 }
 
-/// Counts a read from a file. At a turn's first beyond those, it gives up its CPU slot and waits for an I/O slot.
+/// Counts a read from a file. Once a time slice has made the reads that it may in the CPU layer, it
+/// gives up its CPU slot and waits for an I/O slot.
 pub fn before_disk_read() {
-    let Some((id, reads)) = TURN.get() else { return };
-    TURN.set(Some((id, reads + 1)));
+    let Some((id, reads)) = CURRENT_SLICE.get() else { return };
+    CURRENT_SLICE.set(Some((id, reads + 1)));
     if reads == CPU_LAYER_READS.get() {
         let wait = |workers: &Arc<Workers>| uncontained(|| workers.wait_for_io_slot(id));
         POOL.with(|pool| pool.get().map(wait));
     }
 }
 
-/// How often this thread's turn has read from a file.
+/// How often this thread's time slice has read from a file.
 pub fn disk_reads() -> u64 {
-    TURN.get().map_or(0, |turn| turn.1)
+    CURRENT_SLICE.get().map_or(0, |slice| slice.1)
 }

@@ -20,7 +20,7 @@ use roost_runtime::task::{blocking, spawn_blocking};
 
 use super::tick::RunningReplica;
 use super::{Config, Node};
-use crate::partition::{Dormant, Machine, Partition, Shape, recover};
+use crate::partition::{Descriptor, Machine, Partition, StoppedReplica, recover};
 use crate::store::{ReplicaStore, slots_of};
 use crate::tenant::{Settings, Tenant};
 
@@ -52,7 +52,7 @@ impl Node {
         lifecycle.removed = removed;
 
         // The children of later splits wait for the next pass, and keep their slots till then.
-        let stored = self.nursery.dormant.lock().drain().collect();
+        let stored = self.pending.stopped.lock().drain().collect();
         self.start_all(&map, stored).await;
 
         let mut replicas = Vec::new();
@@ -77,7 +77,7 @@ impl Node {
         };
         let failed: Vec<_> = self.replicas.read().values().filter(is_due).cloned().collect();
         let stop = |replica: Arc<RunningReplica>| async move {
-            replica.needs_upkeep();
+            replica.needs_tick();
             replica.partition.wake();
             replica.group.hand_over().await;
             self.host.stop(replica.partition.id).await;
@@ -106,13 +106,13 @@ impl Node {
         for replica in replicas {
             let partition = &replica.partition;
             let intent = map.tenant(partition.tenant.id).and_then(|tenant| {
-                let slot = u32::from(partition.shape().slots.start);
+                let slot = u32::from(partition.descriptor().slots.start);
                 let position = tenant.partitions.partition_point(|it| it.start_slot < slot);
                 tenant.partitions.get(position).filter(|it| it.id == partition.id)
             });
             if partition.intent.read().as_ref() != intent {
                 *partition.intent.write() = intent.cloned();
-                replica.needs_upkeep();
+                replica.needs_tick();
                 // So that the flush between the split and the child's start has little to write.
                 if intent.is_some_and(|intent| intent.split.is_some()) {
                     let store = self.store();
@@ -121,7 +121,7 @@ impl Node {
             } else if !changed.contains(&partition.tenant.id) {
                 continue;
             }
-            partition.take_up_settings();
+            partition.apply_settings();
         }
     }
 
@@ -130,7 +130,7 @@ impl Node {
         &self,
         tenant: &cluster::Tenant,
         intent: &cluster::Partition,
-    ) -> Option<Dormant> {
+    ) -> Option<StoppedReplica> {
         let is_founder = intent.founders.contains(&self.me);
         let state = self.first_state(tenant.id, intent);
         let store = self.replica_store(tenant.id, intent.id);
@@ -146,7 +146,7 @@ impl Node {
             blocking(move || store.apply_and_checkpoint(&Proposal::default(), &first)).await;
         }
         let leads_first = intent.founders.first() == Some(&self.me);
-        Some(Dormant { state, leads_first, watches: None })
+        Some(StoppedReplica { state, leads_first, watches: None })
     }
 
     fn first_state(&self, tenant: TenantId, intent: &cluster::Partition) -> ReplicaState {
@@ -168,8 +168,8 @@ impl Node {
         let is_child = |it: &&cluster::Partition| {
             it.recovered_from == Some(old) && it.founders.contains(&self.me)
         };
-        let heirs = tenant.partitions.iter().filter(is_child);
-        let heirs = Vec::from_iter(heirs.map(|it| (it.id, self.first_state(tenant.id, it))));
+        let children = tenant.partitions.iter().filter(is_child);
+        let children = Vec::from_iter(children.map(|it| (it.id, self.first_state(tenant.id, it))));
         let Some(replica) = self.replicas.write().remove(&old) else {
             tracing::error!(partition = %old, "cannot recover a partition that is not here");
             return None;
@@ -181,7 +181,7 @@ impl Node {
         let applied = blocking(move || reader.progress()).await.unwrap_or_default().applied;
         self.host.salvage(old, Arc::new(Machine(partition.clone())), applied).await;
         replica.stop().await;
-        blocking(move || recover(&partition.store, &heirs)).await;
+        blocking(move || recover(&partition.store, &children)).await;
         self.host.remove(old).await;
         self.agent.remove_replica(old);
         Some(())
@@ -191,15 +191,20 @@ impl Node {
     fn owns_any(&self, tenant: TenantId, slots: SlotRange) -> bool {
         let overlaps = |other: SlotRange| other.start < slots.end && slots.start < other.end;
         let is_running = |replica: &Arc<RunningReplica>| {
-            replica.partition.tenant.id == tenant && overlaps(replica.partition.shape().slots)
+            replica.partition.tenant.id == tenant && overlaps(replica.partition.descriptor().slots)
         };
-        let is_dormant = |it: &Dormant| it.state.tenant == tenant && overlaps(slots_of(&it.state));
+        let is_stopped =
+            |it: &StoppedReplica| it.state.tenant == tenant && overlaps(slots_of(&it.state));
         self.replicas.read().values().any(is_running)
-            || self.nursery.dormant.lock().values().any(is_dormant)
+            || self.pending.stopped.lock().values().any(is_stopped)
     }
 
-    async fn start_all(self: &Arc<Self>, map: &ClusterMap, replicas: Vec<(GroupId, Dormant)>) {
-        if replicas.iter().any(|(_, dormant)| dormant.state.applied.position.is_some()) {
+    async fn start_all(
+        self: &Arc<Self>,
+        map: &ClusterMap,
+        replicas: Vec<(GroupId, StoppedReplica)>,
+    ) {
+        if replicas.iter().any(|(_, stopped)| stopped.state.applied.position.is_some()) {
             self.flush().await;
         }
         let starts: Vec<_> =
@@ -207,27 +212,28 @@ impl Node {
         stream::iter(starts).buffer_unordered(CONCURRENT_STARTS).count().boxed().await;
     }
 
-    async fn start_replica(self: &Arc<Self>, map: &ClusterMap, id: GroupId, dormant: Dormant) {
-        let leads_first = dormant.leads_first;
-        let tenant = dormant.state.tenant;
-        let applied = dormant.state.applied.clone();
-        if dormant.watches.is_some() {
+    async fn start_replica(
+        self: &Arc<Self>,
+        map: &ClusterMap,
+        id: GroupId,
+        stopped: StoppedReplica,
+    ) {
+        let leads_first = stopped.leads_first;
+        let tenant = stopped.state.tenant;
+        let applied = stopped.state.applied.clone();
+        if stopped.watches.is_some() {
             crash_point("split-flushed");
         }
         let store = self.replica_store(tenant, id);
         let driver = self.queues.driver_of(self.host.cycle_of(id));
-        let nursery = self.nursery.clone();
-        let partition = Partition::new(self.tenant(map, tenant), store, dormant, driver, nursery);
+        let pending = self.pending.clone();
+        let partition = Partition::new(self.tenant(map, tenant), store, stopped, driver, pending);
         let group = self.host.start(id, Arc::new(Machine(partition.clone())), applied).await;
         partition.attach(group.clone());
-        let replica = RunningReplica::start(
-            partition,
-            group.clone(),
-            self.agent.clone(),
-            self.restless.clone(),
-        );
+        let agent = self.agent.clone();
+        let replica = RunningReplica::start(partition, group.clone(), agent, self.active.clone());
         self.replicas.write().insert(id, replica.clone());
-        replica.needs_upkeep();
+        replica.needs_tick();
         if leads_first {
             group.claim_first_term();
         }
@@ -236,15 +242,15 @@ impl Node {
     /// The removal stays in the stored map until this has finished, so a restart repeats it.
     async fn remove(&self, removal: &Removal, was_done: bool) {
         let id = removal.partition.id;
-        let dormant = self.nursery.dormant.lock().get(&id).map(|dormant| Shape::of(&dormant.state));
+        let stopped = self.pending.stopped.lock().get(&id).map(|it| Descriptor::of(&it.state));
         let running = self.replica(id);
-        match running.as_ref().map(|replica| replica.partition.shape()).or(dormant) {
-            Some(shape) if removal.partition.epoch <= shape.epoch => return,
+        match running.as_ref().map(|replica| replica.partition.descriptor()).or(stopped) {
+            Some(descriptor) if removal.partition.epoch <= descriptor.epoch => return,
             None if was_done => return,
             _ => {}
         }
         self.replicas.write().remove(&id);
-        self.nursery.dormant.lock().remove(&id);
+        self.pending.stopped.lock().remove(&id);
         if let Some(replica) = running {
             replica.stop().await;
         }

@@ -48,25 +48,25 @@ impl Source for Node {
 }
 
 fn measure_tenant(metrics: &mut MetricsSnapshot, tenant: &Tenant, label: &str) {
-    let effort = &tenant.effort;
+    let stats = &tenant.stats;
     let labels = [("tenant", label)];
     let read = |counter: &AtomicU64| counter.load(Relaxed) as f64;
     let mut count = |name, help, value| metrics.counter(name, help, &labels, value);
-    count("roost_node_commands_total", "Commands evaluated.", read(&effort.commands));
+    count("roost_node_commands_total", "Commands evaluated.", read(&stats.commands));
     let help = "Time spent evaluating, reading files, applying and expiring.";
-    count("roost_node_busy_seconds_total", help, seconds(effort.busy_us.load(Relaxed)));
-    count("roost_node_disk_reads_total", "Reads from files.", read(&effort.disk_reads));
-    count("roost_node_elections_total", "Leaderships taken up.", read(&effort.elections));
+    count("roost_node_busy_seconds_total", help, seconds(stats.busy_us.load(Relaxed)));
+    count("roost_node_disk_reads_total", "Reads from files.", read(&stats.disk_reads));
+    count("roost_node_elections_total", "Leaderships taken up.", read(&stats.elections));
     let help = "Commands that an internal error failed.";
-    count("roost_node_panics_total", help, read(&effort.panics));
+    count("roost_node_panics_total", help, read(&stats.panics));
     let help = "Read commands, by whether the node's cache sufficed.";
-    for (result, count) in [("hit", &effort.cache_hits), ("miss", &effort.cache_misses)] {
+    for (result, count) in [("hit", &stats.cache_hits), ("miss", &stats.cache_misses)] {
         let labels = [labels[0], ("result", result)];
         metrics.counter("roost_node_cache_reads_total", help, &labels, read(count));
     }
     let help = "Time that commands spent on this node, by stage.";
     // A node refuses what is over quota, and the proxy does the waiting.
-    for (stage, time_us) in effort.waits.get().parts().into_iter().filter(|it| it.0 != "quota") {
+    for (stage, time_us) in stats.waits.get().parts().into_iter().filter(|it| it.0 != "quota") {
         let labels = [labels[0], ("stage", stage)];
         metrics.counter("roost_node_wait_seconds_total", help, &labels, seconds(time_us));
     }

@@ -31,13 +31,13 @@ use roost_runtime::task::{blocking, spawn};
 use roost_runtime::time::Instant;
 use roost_tenancy::Mechanism;
 use roost_tenancy::memory::MemoryBudget;
-use tick::{Restless, RunningReplica};
+use tick::{ActiveReplicas, RunningReplica};
 use tonic::Status;
 
 use crate::disk::Disk;
 use crate::fair::FairQueues;
 use crate::partition::dump::Dumper;
-use crate::partition::{Dormant, Nursery, Submitted};
+use crate::partition::{PendingReplicas, StoppedReplica, Submitted};
 use crate::store::{Findings, Store, StoreError};
 use crate::tenant::Tenant;
 
@@ -113,12 +113,12 @@ pub struct Node {
 
     replicas: RwLock<HashMap<GroupId, Arc<RunningReplica>>>,
     tenants: RwLock<HashMap<TenantId, Arc<Tenant>>>,
-    nursery: Arc<Nursery>,
+    pending: Arc<PendingReplicas>,
     /// Held while replicas are started or removed.
     lifecycle: tokio::sync::Mutex<Lifecycle>,
     disk: Arc<Disk>,
 
-    restless: Arc<Restless>,
+    active: Arc<ActiveReplicas>,
     dumper: Arc<Dumper>,
     /// As of the last tick.
     tenant_reports: Mutex<Vec<TenantReport>>,
@@ -139,9 +139,9 @@ impl Node {
                 host.accept_loss(*id, &state.applied).await;
             }
         }
-        let nursery = Arc::new(Nursery::default());
+        let pending = Arc::new(PendingReplicas::default());
         for (id, state) in stored {
-            nursery.dormant.lock().insert(id, Dormant { state, ..Default::default() });
+            pending.stopped.lock().insert(id, StoppedReplica { state, ..Default::default() });
         }
 
         let is_fair = !config.without.contains(&Mechanism::FairQueues);
@@ -161,11 +161,11 @@ impl Node {
 
             replicas: RwLock::default(),
             tenants: RwLock::default(),
-            nursery,
+            pending,
             lifecycle: Default::default(),
             disk,
 
-            restless: Arc::default(),
+            active: Arc::default(),
             dumper: Dumper::new(config.copy_bytes_per_second),
             tenant_reports: Mutex::default(),
             config,

@@ -18,7 +18,7 @@ use roost_runtime::{fatal, random};
 
 use super::Node;
 use super::tick::RunningReplica;
-use crate::partition::Failure;
+use crate::partition::{Failure, StoppedReplica};
 use crate::store::{DamagedFile, Extent, Store, slots_of};
 
 const CONCURRENT_CALLS: usize = 32;
@@ -87,10 +87,8 @@ impl Node {
             file = Some(DamagedFile::whole_store(file));
         }
         let is_due = |replica: &RunningReplica| {
-            let is_too_soon = state
-                .refetched
-                .get(&replica.partition.id)
-                .is_some_and(|at| at.elapsed() < REFETCH_INTERVAL);
+            let refetched = state.refetched.get(&replica.partition.id);
+            let is_too_soon = refetched.is_some_and(|at| at.elapsed() < REFETCH_INTERVAL);
             replica.partition.failure().is_some_and(|failure| failure.is_damage || !is_too_soon)
         };
         let mut replicas = self.all_replicas();
@@ -98,7 +96,7 @@ impl Node {
         let cause = match &file {
             Some(file) => {
                 replicas.retain(|it| {
-                    file.extent.touches(it.partition.tenant.id, it.partition.shape().slots)
+                    file.extent.touches(it.partition.tenant.id, it.partition.descriptor().slots)
                 });
                 Failure { reason: file.reason.clone(), is_damage: true }
             }
@@ -162,7 +160,7 @@ impl Node {
             let mut replicas = self.replicas.write();
             let mut others =
                 replicas.values().map(|it| &it.partition).filter(|it| !ids.contains(&it.id));
-            if others.any(|it| touches(it.tenant.id, it.shape().slots)) {
+            if others.any(|it| touches(it.tenant.id, it.descriptor().slots)) {
                 return None;
             }
             Vec::from_iter(ids.iter().filter_map(|id| replicas.remove(id)))
@@ -172,18 +170,15 @@ impl Node {
             replica.stop().await;
             self.host.remove(replica.partition.id).await;
             self.agent.remove_replica(replica.partition.id);
-            (replica.partition.store.clone(), replica.partition.shape().slots)
+            (replica.partition.store.clone(), replica.partition.descriptor().slots)
         };
         let stops = Vec::from_iter(removed.into_iter().map(stop));
         let mut erased: Vec<_> =
             stream::iter(stops).buffer_unordered(CONCURRENT_CALLS).collect().boxed().await;
-        // The children of splits that were applied meanwhile. They have not run, so there is no log to erase.
-        for (id, child) in self
-            .nursery
-            .dormant
-            .lock()
-            .extract_if(|_, it| touches(it.state.tenant, slots_of(&it.state)))
-        {
+        // The children of splits that were applied meanwhile. They have not run, so there is no log to
+        // erase.
+        let is_touched = |it: &StoppedReplica| touches(it.state.tenant, slots_of(&it.state));
+        for (id, child) in self.pending.stopped.lock().extract_if(|_, it| is_touched(it)) {
             erased.push((self.replica_store(child.state.tenant, id), slots_of(&child.state)));
         }
         roost_runtime::failpoint::crash_point("repair-logs-erased");

@@ -35,14 +35,14 @@ const CONCURRENT_HANDOVERS: usize = 16;
 
 /// The replicas that the next tick looks at: those that are awake, differ from the map or from their
 /// last report, or will soon have background work.
-pub type Restless = Mutex<HashSet<GroupId>>;
+pub type ActiveReplicas = Mutex<HashSet<GroupId>>;
 
 /// A replica with its Raft group, and what the node last reported of it.
 pub struct RunningReplica {
     pub partition: Arc<Partition>,
     pub group: Arc<Group>,
     agent: Arc<Agent>,
-    restless: Arc<Restless>,
+    active: Arc<ActiveReplicas>,
     /// A change of voters or of leader is under way.
     is_changing: AtomicBool,
     preferred_ready_since: Mutex<Option<Instant>>,
@@ -55,13 +55,13 @@ impl RunningReplica {
         partition: Arc<Partition>,
         group: Arc<Group>,
         agent: Arc<Agent>,
-        restless: Arc<Restless>,
+        active: Arc<ActiveReplicas>,
     ) -> Arc<Self> {
         let replica = Arc::new(Self {
             partition,
             group,
             agent,
-            restless,
+            active,
             is_changing: false.into(),
             preferred_ready_since: Mutex::default(),
             last_report: Mutex::new(Some(ReplicaReport::default())),
@@ -70,7 +70,7 @@ impl RunningReplica {
         replica.group.on_role_change(move || {
             if let Some(replica) = weak.upgrade() {
                 replica.partition.wake();
-                replica.needs_upkeep();
+                replica.needs_tick();
                 replica.report();
             }
         });
@@ -83,8 +83,8 @@ impl RunningReplica {
         *self.last_report.lock() = None;
     }
 
-    pub fn needs_upkeep(&self) {
-        self.restless.lock().insert(self.partition.id);
+    pub fn needs_tick(&self) {
+        self.active.lock().insert(self.partition.id);
     }
 
     fn report(&self) -> Option<ReplicaReport> {
@@ -92,7 +92,7 @@ impl RunningReplica {
         let last = last.as_mut()?;
         let partition = &self.partition;
         let progress = self.group.progress();
-        let shape = partition.shape();
+        let descriptor = partition.descriptor();
         let failure = partition.failure().map(|failure| failure.reason);
         let report = ReplicaReport {
             partition: partition.id,
@@ -105,9 +105,9 @@ impl RunningReplica {
             keys: partition.keys.load(Ordering::Relaxed),
             bytes: partition.bytes.load(Ordering::Relaxed),
             tenant: partition.tenant.id,
-            epoch: shape.epoch,
-            start_slot: shape.slots.start.into(),
-            end_slot: shape.slots.end.into(),
+            epoch: descriptor.epoch,
+            start_slot: descriptor.slots.start.into(),
+            end_slot: descriptor.slots.end.into(),
             voters: progress.voters,
             learners: progress.learners,
             members_settled: progress.members_settled,
@@ -158,7 +158,7 @@ impl RunningReplica {
         } else {
             return;
         }
-        self.needs_upkeep();
+        self.needs_tick();
     }
 
     fn change(self: &Arc<Self>, step: impl Future<Output = ()> + Send + 'static) {
@@ -189,7 +189,7 @@ impl Node {
         let node = self.clone();
         spawn(async move {
             loop {
-                node.nursery.changed.notified().await;
+                node.pending.changed.notified().await;
                 node.clone().reconcile().await;
             }
         });
@@ -248,13 +248,12 @@ impl Node {
                 replica.partition.is_due(now + period, now_ms + period.as_millis() as u64)
                     || replica.partition.tenant.report(now).is_some()
             };
-            let mut restless = std::mem::take(&mut *self.restless.lock());
+            let mut active = std::mem::take(&mut *self.active.lock());
             if tick == 0 {
-                restless
-                    .extend(replicas.iter().filter(|(_, it)| will_be_due(it)).map(|(&id, _)| id));
+                active.extend(replicas.iter().filter(|(_, it)| will_be_due(it)).map(|(&id, _)| id));
             }
             let mut reports = BTreeMap::new();
-            for replica in restless.iter().filter_map(|id| replicas.get(id)) {
+            for replica in active.iter().filter_map(|id| replicas.get(id)) {
                 let partition = &replica.partition;
                 if partition.is_due(now, now_ms) {
                     partition.wake();
@@ -262,7 +261,7 @@ impl Node {
                 replica.tick(self.me, &handovers, now);
                 reports.entry(partition.tenant.id).or_insert_with(|| partition.tenant.report(now));
                 if !replica.group.is_asleep() || will_be_due(replica) {
-                    replica.needs_upkeep();
+                    replica.needs_tick();
                 }
             }
             *self.tenant_reports.lock() = reports.into_values().flatten().collect();

@@ -1,4 +1,5 @@
-//! Takes a partition's turn: tells its replica what has happened, and performs the actions that come out.
+//! Runs a partition's time slice: tells its replica what has happened, and performs the actions that
+//! come out.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -12,22 +13,22 @@ use roost_runtime::time::Instant;
 use roost_telemetry::micros;
 
 use super::Partition;
-use super::events::{Action, Event, LONG, Pause, Role, Turn};
+use super::events::{Action, Event, LONG_WAIT, Pause, Role, TimeSlice};
 use super::inbox::Request;
 use super::replica::{Replica, Starved};
 use crate::fair;
 use crate::fair::{Demand, Job, Place, Spent, Work};
 
 impl Job for Partition {
-    fn take_turn(self: Arc<Self>, work: Work, place: Place) -> Option<Spent> {
+    fn run_slice(self: Arc<Self>, work: Work, place: Place) -> Option<Spent> {
         let mut replica = self.replica.lock();
         let now = Instant::now();
         let mark = {
             let mut inbox = self.inbox.lock();
-            // What comes during the turn is found at its end.
+            // What comes during the time slice is found at its end.
             inbox.announced = Demand::EVERYTHING;
             inbox.has_news = false;
-            inbox.turn = Some((now, CpuClock::of_this_thread()));
+            inbox.slice = Some((now, CpuClock::of_this_thread()));
             replica.events.extend(inbox.events.drain(..));
             inbox.mark()
         };
@@ -37,9 +38,9 @@ impl Job for Partition {
         {
             replica.serving.allow_stray_reads();
         }
-        let turn = Turn { work, place, now, role, mark };
+        let slice = TimeSlice { work, place, now, role, mark };
         let result = loop {
-            let result = replica.step(&self, &turn);
+            let result = replica.step(&self, &slice);
             for action in replica.actions.drain(..) {
                 self.perform(action, group.as_ref());
             }
@@ -49,11 +50,11 @@ impl Job for Partition {
             }
         };
         let ended = Instant::now();
-        self.tenant.effort.busy_us.fetch_add(micros(ended - now), Ordering::Relaxed);
-        if ended - now >= LONG {
+        self.tenant.stats.busy_us.fetch_add(micros(ended - now), Ordering::Relaxed);
+        if ended - now >= LONG_WAIT {
             replica.serving.held_up_until = Some(ended);
         }
-        result.is_ok().then(|| self.end_turn(&mut replica, ended))
+        result.is_ok().then(|| self.end_slice(&mut replica, ended))
     }
 }
 
@@ -111,7 +112,7 @@ impl Partition {
             let mut inbox = partition.inbox.lock();
             if caller.grant.is_some() {
                 inbox.push(class, batch, caller);
-                partition.ask_for_turn(inbox, Work::Requests(class));
+                partition.ask_for_slice(inbox, Work::Requests(class));
             } else {
                 inbox.settle(&batch, RequestUnits::default());
             }
@@ -119,29 +120,30 @@ impl Partition {
     }
 
     /// Tells a proxy that its requests wait for work that is getting on, and not for a leader that hangs.
-    /// It needs no turn, since a long command may be holding that.
+    /// It needs no time slice, since a long command may be holding that.
     ///
-    /// Present while a turn is long or has a long queue behind it, and while a request waits for memory.
+    /// Present while a time slice is long or has a long queue behind it, and while a request waits for
+    /// memory.
     pub fn long_work(&self) -> Option<Working> {
         if self.starved.load(Ordering::Relaxed) > 0 {
             return Some(Working { cpu_time_ns: unix_time().as_nanos() as u64 });
         }
         let inbox = self.inbox.lock();
-        let (started, cpu_clock) = inbox.turn?;
+        let (started, cpu_clock) = inbox.slice?;
         let since = inbox.oldest_arrival().map_or(started, |it| it.min(started));
-        let cpu_time = cpu_clock.read()?;
-        (since.elapsed() >= LONG).then_some(Working { cpu_time_ns: cpu_time.as_nanos() as u64 })
+        let cpu_time_ns = cpu_clock.read()?.as_nanos() as u64;
+        (since.elapsed() >= LONG_WAIT).then_some(Working { cpu_time_ns })
     }
 
-    fn end_turn(&self, replica: &mut Replica, now: Instant) -> Spent {
+    fn end_slice(&self, replica: &mut Replica, now: Instant) -> Spent {
         let cost = std::mem::take(&mut replica.cost);
         self.work.fetch_add(cost.0, Ordering::Relaxed);
-        self.tenant.effort.disk_reads.fetch_add(fair::disk_reads(), Ordering::Relaxed);
+        self.tenant.stats.disk_reads.fetch_add(fair::disk_reads(), Ordering::Relaxed);
         self.settle_disk_time();
         let has_background_work = replica.has_background_work();
 
         let mut inbox = self.inbox.lock();
-        inbox.turn = None;
+        inbox.slice = None;
         inbox.lease_holders.drain(..).for_each(|holder| self.driver.cycle.spawn(holder));
         inbox.release(now, |key| replica.is_claimed(key));
         let (requests, is_overdue) = inbox.demand(replica.servable_mark(), now);

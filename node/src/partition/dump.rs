@@ -41,7 +41,8 @@ pub struct Dumper {
     pacer: Pacer,
 }
 
-type Pieces = mpsc::Sender<Result<DumpPiece, Status>>;
+type Piece = Result<DumpPiece, Status>;
+type Pieces = mpsc::Sender<Piece>;
 
 impl Dumper {
     /// A rate of 0 is no limit.
@@ -68,7 +69,8 @@ impl Dumper {
         let (made, unpaced) = mpsc::channel(1);
         let partition = partition.clone();
         spawn(in_background(move || {
-            // After a panic only the dump fails. Stopping the replica would stop each one that is asked next.
+            // After a panic only the dump fails. Stopping the replica would stop each one that is asked
+            // next.
             if let Err(panic) = fatal::contain(|| write(&partition, request, pinned, &made)) {
                 partition.fail_if_damaged();
                 tracing::error!(partition = %partition.id, "a dump has failed: {panic}");
@@ -82,11 +84,7 @@ impl Dumper {
         Ok(stream::poll_fn(move |context| pieces.poll_recv(context)).boxed())
     }
 
-    async fn pace(
-        self: Arc<Self>,
-        mut from: mpsc::Receiver<Result<DumpPiece, Status>>,
-        to: Pieces,
-    ) {
+    async fn pace(self: Arc<Self>, mut from: mpsc::Receiver<Piece>, to: Pieces) {
         while let Some(piece) = from.recv().await {
             let bytes = piece.as_ref().map_or(0, |piece| piece.data.len());
             let pause = self.pacer.book(bytes as f64, Instant::now());
@@ -111,6 +109,7 @@ fn write(partition: &Partition, request: DumpRequest, pinned: oneshot::Sender<()
     let slots = SlotRange { start: start as u16, end: end as u16 };
     let catalog = frozen.catalog();
 
+    let send = |data| to.blocking_send(Ok(DumpPiece { data, summary: None })).ok();
     let mut rdb_bytes = 0;
     let mut sink = |batch: Vec<u8>| {
         rdb_bytes += batch.len() as u64;
@@ -118,10 +117,7 @@ fn write(partition: &Partition, request: DumpRequest, pinned: oneshot::Sender<()
         let batch = Bytes::from(batch);
         // A damaged store cannot be replaced while this holds on to it.
         !partition.has_left_group()
-            && batch.chunks(2 * PIECE_BYTES).all(|piece| {
-                to.blocking_send(Ok(DumpPiece { data: batch.slice_ref(piece), summary: None }))
-                    .is_ok()
-            })
+            && batch.chunks(2 * PIECE_BYTES).all(|piece| send(batch.slice_ref(piece)).is_some())
     };
     let context = Context { slots, ..Context::plain(taken_ms) };
     let last = dump_slots(&frozen, catalog, context, PIECE_BYTES, &mut sink).map(|dumped| {

@@ -18,15 +18,15 @@ use crate::fair::{Place, Work};
 const APPLIED_BYTES_PER_UNIT: u64 = 1024;
 
 /// Well above a large batch. A proposal of many small writes must be applied in the queue that they
-/// were evaluated in, or their tenant would lose its turns there meanwhile.
+/// were evaluated in, or their tenant would lose its time slices there meanwhile.
 const LARGE_APPLY: RequestUnits = RequestUnits::whole(500);
 
-/// A shorter turn or queue explains no long wait. Its cause is elsewhere, such as the log.
-pub const LONG: Duration = Duration::from_millis(100);
+/// A shorter time slice or queue explains no long wait. Its cause is elsewhere, such as the log.
+pub const LONG_WAIT: Duration = Duration::from_millis(100);
 
 /// One short stretch of a partition's work, as its replica is told of it.
 #[derive(Clone, Copy)]
-pub struct Turn {
+pub struct TimeSlice {
     pub work: Work,
     pub place: Place,
     pub now: Instant,
@@ -39,7 +39,7 @@ pub struct Turn {
 /// What Raft knows of the replica.
 #[derive(Clone, Copy, Debug)]
 pub enum Role {
-    /// With a lease, nobody else has led at any time before the turn's mark.
+    /// With a lease, no other replica had taken over when the time slice's mark was taken.
     Leader {
         term: u64,
         has_lease: bool,
@@ -49,7 +49,7 @@ pub enum Role {
     },
 }
 
-impl Turn {
+impl TimeSlice {
     pub fn may_block(&self) -> bool {
         self.place.deadline().is_none()
     }
@@ -64,13 +64,6 @@ impl Turn {
         if self.may_block() { Ok(()) } else { Err(Pause::NeedsThread) }
     }
 
-    pub fn leading_term(&self) -> Option<u64> {
-        match self.role? {
-            Role::Leader { term, .. } => Some(term),
-            Role::Follower { .. } => None,
-        }
-    }
-
     /// Where a proxy should try next.
     pub fn other_leader(&self) -> Option<MemberId> {
         match self.role? {
@@ -80,7 +73,7 @@ impl Turn {
     }
 }
 
-/// Why a step has ended before its turn did. The next step goes on from there.
+/// Why a step has ended before its time slice did. The next step goes on from there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pause {
     NeedsThread,

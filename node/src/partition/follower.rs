@@ -15,7 +15,7 @@ use roost_runtime::{clock, failpoint};
 
 use super::answers::Answers;
 use super::caller::{Caller, Served};
-use super::events::{Action, Turn};
+use super::events::{Action, TimeSlice};
 use super::reservation::Reservation;
 use super::shared::{PANICKED, Shared};
 
@@ -29,39 +29,35 @@ impl Follower {
     pub fn serve(
         &mut self,
         partition: &Shared,
-        turn: &Turn,
+        slice: &TimeSlice,
         batch: &Batch,
         mut caller: Caller,
         actions: &mut Vec<Action>,
     ) -> Served {
-        let is_plain_read = turn.role.is_some()
+        let is_plain_read = slice.role.is_some()
             && batch.purpose.is_none()
             && !batch.commands.is_empty()
-            && batch.epoch == partition.shape().epoch
+            && batch.epoch == partition.descriptor().epoch
             && batch.commands.iter().all(|command| command.spec.is_cacheable);
         let bound = if is_plain_read { batch.max_staleness } else { None };
         let staleness = bound.and_then(|bound| self.staleness(bound, caller.arrived, actions));
         let Some(staleness) = staleness else {
-            caller.send(Outcome::refused(turn.other_leader()));
+            caller.send(Outcome::refused(slice.other_leader()));
             return Served::Done { cost: RequestUnits::default(), work: RequestUnits::default() };
         };
-        let Ok(replies) = read(partition, batch, turn.place.deadline()) else {
+        let Ok(replies) = read(partition, batch, slice.place.deadline()) else {
             return Served::interrupted(caller);
         };
         // Only a leader waits for memory.
         let Some(replies) = replies else {
-            caller.send(Outcome::refused(turn.other_leader()));
-            return Served::ERRAND;
+            caller.send(Outcome::refused(slice.other_leader()));
+            return Served::CONTROL;
         };
         let replies = Replies { staleness_us: staleness.as_micros() as u64, ..replies };
         let cost = replies.cost();
         let ended = Instant::now();
-        caller.end_evaluation(
-            &partition.tenant.stats,
-            &replies,
-            partition.settle_disk_time(),
-            ended,
-        );
+        let disk_us = partition.settle_disk_time();
+        caller.end_evaluation(&partition.tenant.stats, &replies, disk_us, ended);
         caller.reply(replies);
         Served::Done { cost, work: cost }
     }

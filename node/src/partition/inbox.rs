@@ -1,4 +1,4 @@
-//! What is waiting for a partition's turns, and what it refuses to let wait.
+//! What is waiting for a partition's time slices, and what it refuses to let wait.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -24,7 +24,7 @@ const REQUEST_OVERHEAD_BYTES: usize = 512;
 const BUFFER_RETRY: Duration = Duration::from_millis(10);
 const QUOTA_DEPTH: Duration = Duration::from_millis(100);
 
-/// Once a request has waited this long, the partition asks for no other class of turn. It can take
+/// Once a request has waited this long, the partition asks for no other class of time slice. It can run
 /// only one at a time, so a class whose queue is always free would otherwise starve the others.
 const OVERDUE_AFTER: Duration = Duration::from_millis(5);
 
@@ -69,9 +69,9 @@ pub struct Inbox {
     lanes: [VecDeque<Request>; Class::ALL.len()],
     /// Those that wait for claims, each with its class.
     deferred: Vec<(Class, Request)>,
-    /// When the turn that is under way began, and its thread's clock.
-    pub turn: Option<(Instant, CpuClock)>,
-    /// Tasks that hold the memory of large replies. The driver starts them when the turn ends.
+    /// When the time slice that is under way began, and its thread's clock.
+    pub slice: Option<(Instant, CpuClock)>,
+    /// Tasks that hold the memory of large replies. The driver starts them when the time slice ends.
     pub lease_holders: Vec<BoxFuture<'static, ()>>,
     arrivals: u64,
     quota: Option<TokenBucket>,
@@ -95,8 +95,8 @@ impl Inbox {
         });
     }
 
-    /// Takes the batch's estimate from the partition's quota, or refuses it. Errands always pass:
-    /// they are few, and they are how buffers are freed and leaders found.
+    /// Takes the batch's estimate from the partition's quota, or refuses it. Control requests always
+    /// pass: they are few, and they are how buffers are freed and leaders found.
     pub fn admit(&mut self, batch: &Batch, now: Instant) -> Result<(), Throttled> {
         let refusal = |limit: Limit, wait: Duration| Throttled {
             limit: limit.into(),
@@ -152,7 +152,7 @@ impl Inbox {
         }
     }
 
-    /// When the request that has waited longest for a turn came.
+    /// When the request that has waited longest for a time slice came.
     pub fn oldest_arrival(&self) -> Option<Instant> {
         self.lanes.iter().filter_map(|lane| Some(lane.front()?.caller.arrived)).min()
     }
@@ -177,11 +177,8 @@ impl Inbox {
             seen += request.batch.commands.len();
             has_room && request.ordinal < mark
         };
-        self.lanes[class as usize]
-            .iter()
-            .take_while(is_wanted)
-            .map(|request| request.batch.clone())
-            .collect()
+        let wanted = self.lanes[class as usize].iter().take_while(is_wanted);
+        wanted.map(|request| request.batch.clone()).collect()
     }
 
     /// What the requests before `mark` call for, and whether one is so overdue that the other classes

@@ -55,7 +55,7 @@ use roost_proto::node::response::Outcome;
 use roost_raft::Group;
 use roost_runtime::time::Instant;
 use shared::Shared;
-pub use shared::{Dormant, Failure, Nursery, Shape};
+pub use shared::{Descriptor, Failure, PendingReplicas, StoppedReplica};
 pub use state_machine::Machine;
 use tokio::sync::{oneshot, watch};
 
@@ -76,7 +76,7 @@ pub struct Partition {
     group: RwLock<Option<Arc<Group>>>,
     driver: Arc<Driver>,
     checksums: checksum::Checksums,
-    /// It has been detached or is being recovered, so Raft purges no more of its log.
+    /// It has been detached or is being salvaged, so its log no longer depends on what it applies.
     has_left_group: watch::Sender<bool>,
     /// What [`Partition::stored_bytes`] last found, and whether it has applied anything since.
     stored_bytes: AtomicU64,
@@ -99,13 +99,13 @@ impl Partition {
     pub fn new(
         tenant: Arc<Tenant>,
         store: ReplicaStore,
-        dormant: Dormant,
+        stopped: StoppedReplica,
         driver: Arc<Driver>,
-        nursery: Arc<Nursery>,
+        pending_replicas: Arc<PendingReplicas>,
     ) -> Arc<Self> {
         let partition = Arc::new(Self {
-            shared: Shared::new(tenant, store, Shape::of(&dormant.state), nursery),
-            replica: Mutex::new(Replica::new(dormant)),
+            shared: Shared::new(tenant, store, Descriptor::of(&stopped.state), pending_replicas),
+            replica: Mutex::new(Replica::new(stopped)),
             group: RwLock::default(),
             driver,
             checksums: checksum::Checksums::default(),
@@ -115,7 +115,7 @@ impl Partition {
             starved: AtomicUsize::new(0),
             work: AtomicU64::new(0),
         });
-        partition.take_up_settings();
+        partition.apply_settings();
         partition
     }
 
@@ -130,7 +130,7 @@ impl Partition {
         self.stored_bytes.load(Ordering::Relaxed)
     }
 
-    pub fn take_up_settings(self: &Arc<Self>) {
+    pub fn apply_settings(self: &Arc<Self>) {
         let settings = self.settings();
         self.inbox.lock().configure(&settings, Instant::now());
         self.wake();
@@ -147,8 +147,8 @@ impl Partition {
         self.ask(Event::Detach).await;
     }
 
-    /// From now on it applies a log whose end may never have committed. One that has failed tries
-    /// again from what it has stored.
+    /// For a recovery. From now on it applies a log whose end may never have committed. One that has
+    /// failed tries again from what it has stored.
     pub async fn begin_salvage(self: &Arc<Self>) {
         self.leave_group();
         self.ask(Event::Salvage).await;
@@ -167,10 +167,11 @@ impl Partition {
     pub fn wake(self: &Arc<Self>) {
         let mut inbox = self.inbox.lock();
         inbox.has_news = true;
-        self.ask_for_turn(inbox, Work::SmallApply);
+        self.ask_for_slice(inbox, Work::SmallApply);
     }
 
-    /// Whether the passing of time has left it something to do. One that is taking a turn may have.
+    /// Whether the passing of time has left it something to do. One that is running a time slice may
+    /// have.
     pub fn is_due(&self, now: Instant, now_ms: u64) -> bool {
         self.replica.try_lock().is_none_or(|replica| replica.is_due(now, now_ms))
     }
@@ -184,7 +185,7 @@ impl Partition {
         }
         let (answer, outcome) = oneshot::channel();
         inbox.push(class, batch, Caller::new(answer, now, self.disk_us.load(Ordering::Relaxed)));
-        self.ask_for_turn(inbox, Work::Requests(class));
+        self.ask_for_slice(inbox, Work::Requests(class));
         Submitted::Queued(outcome)
     }
 
@@ -192,7 +193,7 @@ impl Partition {
         let work = event.work();
         let mut inbox = self.inbox.lock();
         inbox.events.push(event);
-        self.ask_for_turn(inbox, work);
+        self.ask_for_slice(inbox, work);
     }
 
     async fn ask(self: &Arc<Self>, event: impl FnOnce(oneshot::Sender<()>) -> Event) {
@@ -201,7 +202,7 @@ impl Partition {
         let _ = finished.await;
     }
 
-    fn ask_for_turn(self: &Arc<Self>, mut inbox: MutexGuard<Inbox>, work: Work) {
+    fn ask_for_slice(self: &Arc<Self>, mut inbox: MutexGuard<Inbox>, work: Work) {
         if !inbox.announced.has(work) {
             inbox.announced |= work;
             let owner = inbox.owner;

@@ -52,7 +52,6 @@ impl Backlog {
     }
 
     pub fn push(&mut self, index: u64, messages: &[Published], now: Instant) {
-        debug_assert!(self.last_index < index, "entries are applied in order");
         self.last_index = index;
         if !messages.is_empty() {
             // Copies, so that they do not pin the whole entry.
@@ -219,10 +218,8 @@ impl Listeners {
         backlog: &Backlog,
         now: Instant,
     ) {
-        let is_usable = self
-            .0
-            .get(&listen.session)
-            .map_or(listen.is_complete, |known| known.serial < listen.serial);
+        let known = self.0.get(&listen.session);
+        let is_usable = known.map_or(listen.is_complete, |it| it.serial < listen.serial);
         if !is_usable {
             return answer.send(Outcome::Feed(Feed::default())).unwrap_or(());
         }

@@ -3,7 +3,8 @@
 //! A survivor that has missed splits may be the best copy of only some of its slots. It is then
 //! divided as a split would have divided it, and the slots that no child takes are deleted.
 //!
-//! Invariant: until one batch writes all children, the old replica is whole, so a crash only repeats this.
+//! Invariant: until one batch writes all children, the old replica is whole, so a crash only repeats
+//! this.
 
 use std::collections::BTreeSet;
 
@@ -16,17 +17,18 @@ use roost_runtime::clock::unix_time;
 use super::leader::PendingProposal;
 use crate::store::{CATALOG, Child, ReplicaStore, slots_of};
 
-/// `heirs` are their ids and first states, and lie within the slots of `old`. Blocks.
-pub fn recover(old: &ReplicaStore, heirs: &[(GroupId, ReplicaState)]) {
+/// `children` are their ids and first states, and lie within the slots of `old`. Blocks.
+pub fn recover(old: &ReplicaStore, children: &[(GroupId, ReplicaState)]) {
     let progress = old.progress().expect("a survivor is stored");
     let whole = slots_of(&progress);
-    let bounds = heirs.iter().flat_map(|(_, state)| [slots_of(state).start, slots_of(state).end]);
+    let bounds =
+        children.iter().flat_map(|(_, state)| [slots_of(state).start, slots_of(state).end]);
     let boundaries = BTreeSet::from_iter(bounds.filter(|&at| whole.start < at && at < whole.end));
     let (mut given, mut dropped) = (Vec::new(), Vec::new());
     for (slots, catalog) in
         divide(old, &progress, whole, old.catalog(), &Vec::from_iter(boundaries))
     {
-        match heirs.iter().find(|(_, state)| slots_of(state).start == slots.start) {
+        match children.iter().find(|(_, state)| slots_of(state).start == slots.start) {
             Some((id, state)) => {
                 given.push(Child { id: *id, state: state.clone(), catalog: catalog.encode() })
             }

@@ -1,7 +1,7 @@
 //! The memory that one batch holds, out of the node's budget for work in flight.
 //!
-//! A command that finds no room is undone. Its request then waits outside any turn, holding nothing,
-//! so its partition goes on serving others and nothing can deadlock.
+//! A command that finds no room is undone. Its request then waits outside any time slice, holding
+//! nothing, so its partition goes on serving others and nothing can deadlock.
 
 use std::cell::RefCell;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! Splitting a partition in two, without rewriting its data.
 //!
-//! 1. The map names a child and a slot. The leader counts the child's keys in background turns.
+//! 1. The map names a child and a slot. The leader counts the child's keys in background time slices.
 //! 2. It stops taking commands, and proposes an entry that holds the split and no data.
 //! 3. Each replica applies it in one batch: its own narrower slots and next epoch, and the child's
 //!    first state. The parent serves again.
@@ -18,7 +18,7 @@ use roost_raft::founding_state;
 use roost_redis::slot::{STRIPE, Slot};
 use roost_runtime::failpoint::crash_point;
 
-use super::shared::{Shape, Shared};
+use super::shared::{Descriptor, Shared};
 
 pub enum Splitting {
     No,
@@ -55,7 +55,7 @@ impl Splitting {
 
     /// Begins or abandons a split, as the map says.
     pub fn follow_intent(&mut self, partition: &Shared, catalog: &mut Catalog) {
-        let Shape { slots, epoch } = partition.shape();
+        let Descriptor { slots, epoch } = partition.descriptor();
         let intent = partition.intent.read();
         let order =
             intent.as_ref().filter(|intent| intent.epoch == epoch).and_then(|intent| intent.split);

@@ -54,7 +54,7 @@ impl StateMachine for Machine {
         chunks: &mut dyn Iterator<Item = io::Result<Bytes>>,
     ) -> io::Result<TempPath> {
         let mut chunks = chunks.map(|chunk| self.0.tenant.disk.allow_snapshot().and(chunk));
-        let stage = || self.0.store.stage(&mut chunks, self.0.shape().slots);
+        let stage = || self.0.store.stage(&mut chunks, self.0.descriptor().slots);
         self.0.guard(stage).unwrap_or_else(stopped)
     }
 

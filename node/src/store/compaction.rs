@@ -36,7 +36,7 @@ const SHARE_INTERVAL: Duration = Duration::from_secs(300);
 /// Sweeps go on for this long after the disk was last full, as deletes may still be coming.
 const SWEEP_AFTERWARDS: Duration = Duration::from_secs(30);
 
-/// Refused writes leave receipts, so there is always a little to sweep.
+/// Refused writes leave cached replies, so there is always a little to sweep.
 const SWEEP_PAUSE: Duration = Duration::from_secs(3);
 
 /// The oldest part of the blob files that a compaction copies while collection is on.

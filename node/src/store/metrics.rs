@@ -16,7 +16,7 @@ const PENDING_BYTES: Range<u64> = STALL_PENDING_BYTES / 4..STALL_PENDING_BYTES;
 impl Store {
     /// Whether writes wait for a compaction.
     pub fn is_stalled(&self) -> bool {
-        property(&self.db, &properties::num_files_at_level(0)) >= L0_FILES.end - 1
+        property(&self.db, properties::num_files_at_level(0)) >= L0_FILES.end - 1
     }
 
     /// 0 while flushes and compactions keep up, rising to 1 where writes stall. It reads three

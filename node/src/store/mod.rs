@@ -18,6 +18,8 @@ pub mod records;
 mod repair;
 mod replica;
 mod scope;
+#[cfg(test)]
+pub mod testing;
 mod view;
 
 use std::path::{Path, PathBuf};
@@ -25,6 +27,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fs, io};
 
+use compaction::Compactor;
 pub use damage::{Findings, has_met_damage, take_met_damage};
 pub use repair::{DamagedFile, Extent};
 pub use replica::{CATALOG, Child, ReplicaStore, slots_of};
@@ -62,7 +65,7 @@ pub struct Store {
     without_wal: WriteOptions,
     /// Where snapshots wait to be installed.
     staging: PathBuf,
-    compactor: compaction::Compactor,
+    compactor: Compactor,
     checkpointer: Checkpointer,
 }
 
@@ -84,10 +87,9 @@ impl Store {
         });
         let staging = dir.path().join("snapshots");
         snapshot::prepare_staging(&staging).map_err(|error| StoreError::new(&staging, error))?;
-        let compactor = compaction::Compactor::start(&db, &cache, staging.clone())
-            .map_err(|e| StoreError::new(&path, e))?;
-        let checkpointer = Checkpointer::start(budget.dirty_bytes)
-            .map_err(|error| StoreError::new(&path, error))?;
+        let failed = |error| StoreError::new(&path, error);
+        let compactor = Compactor::start(&db, &cache, staging.clone()).map_err(failed)?;
+        let checkpointer = Checkpointer::start(budget.dirty_bytes).map_err(failed)?;
         let mut without_wal = WriteOptions::default();
         without_wal.disable_wal(true);
         Ok(Self { dir, findings, db, cache, without_wal, staging, compactor, checkpointer })
@@ -139,24 +141,4 @@ fn once_unshared<T>(mut shared: Arc<T>) -> io::Result<T> {
         thread::sleep(Duration::from_millis(10));
     }
     Err(io::Error::other("it is still in use"))
-}
-
-/// An empty replica on a real RocksDB.
-#[cfg(test)]
-pub struct Scratch {
-    pub replica: ReplicaStore,
-    _dir: tempfile::TempDir,
-}
-
-#[cfg(test)]
-impl Scratch {
-    pub fn new() -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        let role = roost_proto::cluster::Role::Node;
-        let on_damage = roost_member::dir::OnDamage::Stop;
-        let data_dir = DataDir::open(dir.path(), role, on_damage).unwrap();
-        let store = Arc::new(Store::open(data_dir.into(), 1 << 20, Arc::default()).unwrap());
-        let (partition, tenant) = (roost_proto::GroupId(2), roost_proto::TenantId(1));
-        Self { replica: ReplicaStore::new(store, tenant, partition), _dir: dir }
-    }
 }

@@ -24,8 +24,8 @@ const BLOB_FILE_BYTES: u64 = 64 << 20;
 /// Files are sent to the disk in pieces of this size, so that the log's fsync never waits behind more.
 const WRITEBACK_BYTES: u64 = 256 << 10;
 
-/// In sixteenths: seven are for the node's cache, three for RocksDB's blocks, indexes and filters, and one
-/// for each memtable. Two are for dirty records, and one is left for writes on their way to the log.
+/// In sixteenths: seven are for the node's cache, three for RocksDB's blocks, indexes and filters, and
+/// one for each memtable. Two are for dirty records, and one is left for writes on their way to the log.
 ///
 /// Blocks and memtables do not share: what the allocator gets back from one seldom fits the other.
 pub struct Budget {

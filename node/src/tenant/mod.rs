@@ -71,7 +71,7 @@ pub struct Tenant {
     pub buffered_bytes: AtomicU64,
     pub storage: Mutex<Storage>,
     pub big_keys: Mutex<BigKeys>,
-    pub effort: TenantStats,
+    pub stats: TenantStats,
     pub disk: Arc<Disk>,
     pub memory: Arc<MemoryBudget>,
     /// What its replicas here held when the disk was measured, plus what leaders here have written since.

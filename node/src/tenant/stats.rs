@@ -13,7 +13,7 @@ use roost_runtime::time::Instant;
 const PANIC_LOG_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub struct Effort {
+pub struct TenantStats {
     pub commands: AtomicU64,
     pub cache_hits: AtomicU64,
     pub cache_misses: AtomicU64,
@@ -25,7 +25,7 @@ pub struct Effort {
     last_logged_panic: Mutex<Option<Instant>>,
 }
 
-impl Effort {
+impl TenantStats {
     /// Counts a command that panicked, and returns whether to log it.
     pub fn note_panic(&self, now: Instant) -> bool {
         self.panics.fetch_add(1, Relaxed);

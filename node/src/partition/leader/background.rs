@@ -1,7 +1,7 @@
 //! What a leader does that no request asks for.
 //!
-//! Expiry, collection and preparing a split run in background turns. A partition that is written to
-//! also does some in its own write turns, at its own cost, so that its writes cannot outrun them.
+//! Expiry, collection and preparing a split run in background time slices. A partition that is written to
+//! also does some in its own write slices, at its own cost, so that its writes cannot outrun them.
 
 use std::time::Duration;
 
@@ -13,17 +13,17 @@ use super::eviction::is_disk_full;
 use super::pending::FULL_PROPOSAL_BYTES;
 use super::{Leader, Step};
 use crate::fair::Work;
-use crate::partition::events::{Pause, Turn};
+use crate::partition::events::{Pause, TimeSlice};
 use crate::partition::pubsub::Backlog;
 use crate::partition::shared::Shared;
 
 const RECORDS_PER_RECLAIM_STEP: usize = 256;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
 
-/// Background turns leave most of a proposal to clients.
+/// Background time slices leave most of a proposal to clients.
 const BACKGROUND_PROPOSAL_BYTES: usize = FULL_PROPOSAL_BYTES / 4;
 
-pub struct Chores {
+pub struct Background {
     /// Records that clients have written, and that no step of reclaiming has made up for yet.
     pub written_records: usize,
     last_sweep: Instant,
@@ -31,7 +31,7 @@ pub struct Chores {
     is_split_paused: bool,
 }
 
-impl Chores {
+impl Background {
     pub fn new(now: Instant) -> Self {
         Self { written_records: 0, last_sweep: now, is_split_paused: false }
     }
@@ -42,37 +42,37 @@ impl Chores {
 }
 
 impl Leader {
-    pub fn do_chores(
+    pub fn do_background_work(
         &mut self,
         partition: &Shared,
         backlog: &Backlog,
-        turn: &Turn,
+        slice: &TimeSlice,
     ) -> Result<RequestUnits, Pause> {
-        let now = turn.now;
-        let must_match = backlog.has_any() && self.onlookers.listeners.has_patterns();
-        if must_match || !self.roster.waiting.is_empty() {
-            turn.expect_thread()?;
+        let now = slice.now;
+        let must_match = backlog.has_any() && self.observers.listeners.has_patterns();
+        if must_match || !self.registry.waiting.is_empty() {
+            slice.expect_thread()?;
         }
-        let is_sweep_due = self.chores.is_sweep_due(now);
+        let is_sweep_due = self.background.is_sweep_due(now);
         if is_sweep_due {
-            self.chores.last_sweep = now;
+            self.background.last_sweep = now;
             self.sessions.expire(now, unix_time().as_millis() as u64, &mut self.pending.open.state);
         }
         self.waiters.sweep(now, is_sweep_due);
-        self.keep_roster(backlog, now);
-        self.onlookers.listeners.deliver(backlog, now);
+        self.update_registry(backlog, now);
+        self.observers.listeners.deliver(backlog, now);
         self.splitting.follow_intent(partition, &mut self.pending.catalog);
-        self.chores.is_split_paused = self.splitting.is_copying() && is_disk_full(partition);
+        self.background.is_split_paused = self.splitting.is_copying() && is_disk_full(partition);
 
         let mut cost = RequestUnits::default();
-        let mut steps = self.chores.written_records / RECORDS_PER_RECLAIM_STEP;
+        let mut steps = self.background.written_records / RECORDS_PER_RECLAIM_STEP;
         let has_garbage = |leader: &Self| leader.reclaimer.has_work(unix_time().as_millis() as u64);
         if steps > 0 && (self.may_prepare_split() || has_garbage(self)) || self.waiters.has_ready()
         {
-            turn.expect_thread()?;
+            slice.expect_thread()?;
         }
-        self.chores.written_records %= RECORDS_PER_RECLAIM_STEP;
-        if turn.work == Work::Background {
+        self.background.written_records %= RECORDS_PER_RECLAIM_STEP;
+        if slice.work == Work::Background {
             cost += self.shed_excess(partition);
             steps += 1;
         }
@@ -96,19 +96,19 @@ impl Leader {
                 || self.eviction.excess_bytes > 0)
     }
 
-    /// Whether a turn would find something to do.
+    /// Whether a time slice would find something to do.
     pub fn is_due(&self, now: Instant, now_ms: u64) -> bool {
         self.has_background_work(now_ms)
-            || self.chores.is_split_paused
-            || !self.onlookers.listeners.is_empty()
-            || self.roster.has_silent(now)
+            || self.background.is_split_paused
+            || !self.observers.listeners.is_empty()
+            || self.registry.has_silent(now)
             || self.waiters.needs_sweeps()
-            || self.chores.is_sweep_due(now)
+            || self.background.is_sweep_due(now)
                 && (self.sessions.has_expired(now) || !self.waiters.is_empty())
     }
 
     fn may_prepare_split(&self) -> bool {
-        self.splitting.is_preparing() && !self.chores.is_split_paused
+        self.splitting.is_preparing() && !self.background.is_split_paused
     }
 
     fn may_write_up_to(&self, proposal_bytes: usize) -> bool {

@@ -1,9 +1,9 @@
 //! Keeps the element that a waiter was woken for, until the waiter comes to take it.
 //!
 //! Redis serves waiters after every command, before the next. Here a woken waiter needs a round trip
-//! through its proxy, and has a **claim** on the key meanwhile. Another command that uses the key is undone
-//! and waits for the claim to end, unless it writes and leaves every claimant the same reply. A transaction
-//! or a script is one command, so it may take what it has itself pushed, as in Redis.
+//! through its proxy, and has a **claim** on the key meanwhile. Another command that uses the key is
+//! undone and waits for the claim to end, unless it writes and leaves every claimant the same reply. A
+//! transaction or a script is one command, so it may take what it has itself pushed, as in Redis.
 //!
 //! Claims on a key run out, however busy it is: a client that would become a waiter must wait too.
 
@@ -22,32 +22,32 @@ use crate::partition::shared::Shared;
 const MAX_COMPARED_CLAIMS: usize = 64;
 
 /// The keys that one command has used, and that waiters have a claim on or are about to.
-pub struct OwedKeys<'a> {
+pub struct ClaimedKeys<'a> {
     /// As it was before the command.
     catalog: &'a Catalog,
     used: RefCell<BTreeSet<TableKey>>,
 }
 
-impl<'a> OwedKeys<'a> {
+impl<'a> ClaimedKeys<'a> {
     pub fn new(catalog: &'a Catalog) -> Self {
         Self { catalog, used: RefCell::default() }
     }
 
     /// A command reads a key before it writes it, so this sees undeclared keys too.
     pub fn noting_reads(&'a self, below: &'a dyn View, waiters: &'a Waiters) -> impl View + 'a {
-        Noting { keys: self, waiters, below }
+        NotingView { keys: self, waiters, below }
     }
 }
 
-struct Noting<'a> {
-    keys: &'a OwedKeys<'a>,
+struct NotingView<'a> {
+    keys: &'a ClaimedKeys<'a>,
     waiters: &'a Waiters,
     below: &'a dyn View,
 }
 
-impl View for Noting<'_> {
+impl View for NotingView<'_> {
     fn get(&self, key: &[u8]) -> Option<Bytes> {
-        self.keys.used.borrow_mut().extend(self.waiters.owed_key(self.keys.catalog, key));
+        self.keys.used.borrow_mut().extend(self.waiters.claimed_key(self.keys.catalog, key));
         self.below.get(key)
     }
 
@@ -61,11 +61,11 @@ impl Leader {
     pub(super) fn find_conflict(
         &mut self,
         partition: &Shared,
-        keys: OwedKeys,
+        keys: ClaimedKeys,
         effects: &Effects,
     ) -> Option<TableKey> {
         let mut used = keys.used.into_inner();
-        used.extend(self.waiters.owed_in(&effects.touched_tables));
+        used.extend(self.waiters.claimed_in(&effects.touched_tables));
         if used.is_empty() {
             return None;
         }

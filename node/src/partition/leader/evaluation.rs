@@ -1,7 +1,7 @@
 //! Runs one batch's commands into the open proposal.
 //!
-//! Invariant: a command's effects are added to the proposal whole or not at all. Until then it has changed
-//! only the catalog, so putting that back undoes it.
+//! Invariant: a command's effects are added to the proposal whole or not at all. Until then it has
+//! changed only the catalog, so putting that back undoes it.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -19,9 +19,9 @@ use roost_runtime::time::Instant;
 use roost_tenancy::memory::Grant;
 use smallvec::SmallVec;
 
-use super::claims::OwedKeys;
+use super::claims::ClaimedKeys;
 use super::pending::{Dependency, max_command_bytes};
-use super::{Leader, Terms, eviction};
+use super::{Leader, RunOptions, eviction};
 use crate::meter;
 use crate::partition::answers::{Answers, price};
 use crate::partition::caller::Need;
@@ -62,7 +62,7 @@ struct CommandOptions<'a> {
     context: Context<'a>,
     /// A script is undone if it leaves the partition larger than this.
     ceiling: Option<u64>,
-    owed_keys: Option<&'a OwedKeys<'a>>,
+    claimed_keys: Option<&'a ClaimedKeys<'a>>,
     deadline: Option<Instant>,
 }
 
@@ -74,9 +74,10 @@ impl Leader {
         &mut self,
         partition: &Shared,
         batch: &Batch,
-        terms: Terms,
+        options: RunOptions,
         grant: Option<Grant>,
     ) -> Result<Evaluated, (Need, RequestUnits)> {
+        let RunOptions { must_run, deadline, now: started, .. } = options;
         let settings = partition.settings();
         let now = unix_time();
         let reservation = Reservation::new(partition, grant);
@@ -94,7 +95,7 @@ impl Leader {
             match self.interrupted.take() {
                 Some(interrupted) => *interrupted,
                 None => Evaluation {
-                    answers: Answers::new(batch, settings.replicas, base.now_ms, terms.now),
+                    answers: Answers::new(batch, settings.replicas, base.now_ms, started),
                     nth: 0,
                     entry_bytes: 0,
                     seen: Cell::default(),
@@ -111,9 +112,9 @@ impl Leader {
             let may_evict = writes
                 && settings.eviction != Policy::Never
                 && allowance.is_some_and(|it| eviction::size_bytes(&self.pending.catalog) >= it);
-            let may_be_slow = command.spec.runs_script && terms.now < self.scripts_are_slow_until;
+            let may_be_slow = command.spec.runs_script && started < self.scripts_are_slow_until;
             let needs_thread = |deadline| may_evict || may_be_slow || answers.last_time > deadline;
-            if terms.deadline.is_some_and(needs_thread) {
+            if deadline.is_some_and(needs_thread) {
                 return Err(self.interrupt(Evaluation { answers, nth, seen, entry_bytes }));
             }
 
@@ -123,36 +124,26 @@ impl Leader {
                 seen.set(seen.get().max(self.pending.on_newest()));
             }
             let is_disk_full = writes && eviction::is_disk_full(partition);
-            let is_full = is_disk_full
-                || writes
-                    && allowance.is_some_and(|allowance| {
-                        let size_bytes = command.size_bytes();
-                        !self.make_room(
-                            partition,
-                            &settings,
-                            allowance,
-                            size_bytes,
-                            &mut answers.work,
-                        )
-                    });
-            let ceiling = match allowance {
-                _ if is_disk_full => Some(0),
-                Some(allowance) if is_full => Some(eviction::ceiling(allowance, &settings)),
-                _ => None,
-            };
-            let context = Context { is_full, is_disk_full, ..base };
+            let mut ceiling = is_disk_full.then_some(0);
+            if writes
+                && !is_disk_full
+                && let Some(allowance) = allowance
+                && !self.make_room(partition, &settings, allowance, command, &mut answers.work)
+            {
+                ceiling = Some(eviction::ceiling(allowance, &settings));
+            }
+            let context = Context { is_full: ceiling.is_some(), is_disk_full, ..base };
 
             let before = self.pending.catalog.clone();
-            let heeds_claims = !(terms.must_run && nth == 0)
-                && self.waiters.may_conflict_with(batch.table, command);
-            let owed_keys = heeds_claims.then(|| OwedKeys::new(&before));
-            let deadline = terms.deadline;
-            let options =
-                CommandOptions { context, ceiling, owed_keys: owed_keys.as_ref(), deadline };
-            let evaluated = self.execute(partition, command, options, &seen);
+            let heeds_claims =
+                !(must_run && nth == 0) && self.waiters.may_conflict_with(batch.table, command);
+            let claimed_keys = heeds_claims.then(|| ClaimedKeys::new(&before));
+            let how =
+                CommandOptions { context, ceiling, claimed_keys: claimed_keys.as_ref(), deadline };
+            let evaluated = self.execute(partition, command, how, &seen);
             // Pricing its messages matches them against the patterns.
             let may_be_long = |effects: &Effects| {
-                !effects.messages.is_empty() && self.onlookers.listeners.has_patterns()
+                !effects.messages.is_empty() && self.observers.listeners.has_patterns()
             };
             let evaluated = match evaluated {
                 Ok(Some((_, effects))) if deadline.is_some() && may_be_long(&effects) => None,
@@ -166,32 +157,33 @@ impl Leader {
                 self.pending.catalog = before.clone();
                 (PANICKED, Effects::default())
             });
-            if effects.script_time > SLOW_SCRIPT && terms.deadline.is_none() {
+            if effects.script_time > SLOW_SCRIPT && deadline.is_none() {
                 self.scripts_are_slow_until =
                     Instant::now() + effects.script_time * SLOW_SCRIPT_PAUSE;
             }
-            if let Some(bytes) = effects.wanted_bytes {
-                self.pending.catalog = before;
-                answers.work += price(&without_changes(&effects), meter::take().missed_bytes, 0, 1);
-                if nth == 0 {
-                    return Err((Need::Memory(bytes), answers.work));
-                }
-                break;
-            }
-            if let Some(key) = owed_keys.and_then(|it| self.find_conflict(partition, it, &effects))
-            {
+            let need = if let Some(bytes) = effects.wanted_bytes {
+                effects = without_changes(&effects);
+                Some(Need::Memory(bytes))
+            } else {
+                let conflict =
+                    claimed_keys.and_then(|it| self.find_conflict(partition, it, &effects));
+                conflict.map(Need::Unclaimed)
+            };
+            if let Some(need) = need {
                 self.pending.catalog = before;
                 answers.work += price(&effects, meter::take().missed_bytes, 0, 1);
                 if nth == 0 {
-                    return Err((Need::Unclaimed(key), answers.work));
+                    return Err((need, answers.work));
                 }
                 break;
             }
-            let publishing = self.onlookers.listeners.price(&effects.messages);
-            if !effects.messages.is_empty() && self.roster.is_all_in(&self.onlookers.listeners) {
-                effects.retain_messages(|message| self.onlookers.listeners.may_want(message));
+
+            let listeners = &self.observers.listeners;
+            let publishing = listeners.price(&effects.messages);
+            if !effects.messages.is_empty() && self.registry.has_heard_from_all(listeners) {
+                effects.retain_messages(|message| listeners.may_want(message));
                 // The registry may have a change that is not committed.
-                seen.set(seen.get().max(self.roster.dependency));
+                seen.set(seen.get().max(self.registry.dependency));
             }
             if answers.encode(reply) + effects.entry_bytes() > max_command_bytes() {
                 answers.replace(TOO_LARGE);
@@ -204,7 +196,7 @@ impl Leader {
             entry_bytes += effects.entry_bytes();
             answers.book(command, &effects, has_changed, publishing);
             blocked = effects.blocked.take().map(|blocked| to_wire(blocked, now).into());
-            self.chores.written_records += effects.changes.len();
+            self.background.written_records += effects.changes.len();
             if self.write(partition, effects, base.now_ms) {
                 seen.set(self.pending.on_open());
             }
@@ -247,17 +239,17 @@ impl Leader {
         &mut self,
         partition: &Shared,
         command: &Command,
-        CommandOptions { context, ceiling, owed_keys, deadline }: CommandOptions,
+        CommandOptions { context, ceiling, claimed_keys, deadline }: CommandOptions,
         seen: &Cell<Dependency>,
     ) -> Result<Option<(Reply, Effects)>, Interrupted> {
         let context =
-            Context { tracks_keys: self.tracks_keys(), audience: &self.onlookers, ..context };
+            Context { tracks_keys: self.tracks_keys(), audience: &self.observers, ..context };
         let execute = |view: &dyn View, catalog: &mut Catalog| match ceiling {
             None => roost_engine::execute(view, catalog, context, command),
             Some(ceiling) => eviction::execute_below(ceiling, view, catalog, context, command),
         };
         partition.guard_command(command, deadline, || {
-            self.pending.read(&partition.store, seen, |view, catalog| match owed_keys {
+            self.pending.read(&partition.store, seen, |view, catalog| match claimed_keys {
                 None => execute(view, catalog),
                 Some(keys) => execute(&keys.noting_reads(view, &self.waiters), catalog),
             })
@@ -277,9 +269,7 @@ fn without_changes(effects: &Effects) -> Effects {
 fn to_wire(blocked: roost_engine::Blocked, now: Duration) -> Blocked {
     Blocked {
         keys: blocked.keys,
-        timeout_ms: blocked
-            .timeout
-            .map(|timeout| timeout.as_millis().try_into().unwrap_or(u64::MAX)),
+        timeout_ms: blocked.timeout.map(|it| it.as_millis().try_into().unwrap_or(u64::MAX)),
         retry_args: blocked.retry_args.unwrap_or_default(),
         takes_any: blocked.takes_any,
         since_us: now.as_micros() as u64,

@@ -2,7 +2,8 @@
 //!
 //! A write makes room for itself. An excess that it did not cause, such as a lowered quota, is shed in
 //! the background, by each partition in proportion to its size. Under an `allkeys` policy, a partition
-//! keeps its slots' part of the quota. Otherwise a small one would evict new keys while others kept old ones.
+//! keeps its slots' part of the quota. Otherwise a small one would evict new keys while others kept old
+//! ones.
 
 use roost_engine::error::Error;
 use roost_engine::{Catalog, Context, Effects, Evictor, View};
@@ -41,7 +42,7 @@ impl Leader {
         partition: &Shared,
         settings: &Settings,
         allowance: u64,
-        command_bytes: usize,
+        command: &Command,
         work: &mut RequestUnits,
     ) -> bool {
         let stored = self.stored_bytes();
@@ -51,7 +52,8 @@ impl Leader {
         if stored < kept_bytes(partition, settings.storage_bytes.unwrap_or(0), settings.eviction) {
             return true;
         }
-        let wanted = (stored - allowance + 1).min(2 * command_bytes as u64 + EXTRA_EVICTED_BYTES);
+        let most = 2 * command.size_bytes() as u64 + EXTRA_EVICTED_BYTES;
+        let wanted = (stored - allowance + 1).min(most);
         while stored - self.stored_bytes() < wanted && self.pending.has_room() {
             let (cost, has_evicted) =
                 self.evict(partition, settings.eviction, wanted - (stored - self.stored_bytes()));
@@ -65,12 +67,9 @@ impl Leader {
     }
 
     pub fn measure_excess(&mut self, partition: &Shared) {
-        let (limit, policy) = {
-            let settings = partition.tenant.settings.read();
-            (settings.storage_bytes, settings.eviction)
-        };
+        let Settings { storage_bytes, eviction: policy, .. } = *partition.tenant.settings.read();
         self.eviction.excess_bytes = 0;
-        let Some(limit) = limit else { return };
+        let Some(limit) = storage_bytes else { return };
         let stored = self.stored_bytes();
         let elsewhere = self.elsewhere(partition);
         if policy != Policy::Never && self.eviction.stuck_at_bytes != Some(stored) {
@@ -111,7 +110,7 @@ impl Leader {
 }
 
 fn slot_fraction(partition: &Shared) -> f64 {
-    let slots = partition.shape().slots;
+    let slots = partition.descriptor().slots;
     f64::from(slots.end - slots.start) / f64::from(SLOT_COUNT)
 }
 

@@ -17,13 +17,8 @@ mod waiters;
 
 use std::cell::Cell;
 
-use background::Chores;
 use bytes::Bytes;
-use evaluation::{Evaluated, Evaluation};
-use eviction::Eviction;
-use pending::PendingWrites;
-use registry::Roster;
-use roost_engine::{Audience, Context, Effects, Reclaimer};
+use roost_engine::{Audience, Catalog, Context, Effects, Reclaimer, View};
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Proposal, ReplicaState};
@@ -33,23 +28,27 @@ use roost_redis::slot::{Slot, SlotRange};
 use roost_runtime::clock::unix_time;
 use roost_runtime::failpoint;
 use roost_runtime::time::Instant;
-use sessions::{Admission, Sessions};
-use waiters::Waiters;
 
+use self::background::Background;
+use self::evaluation::{Evaluated, Evaluation};
+use self::eviction::Eviction;
 pub use self::eviction::size_bytes;
 pub use self::pending::MAX_ENTRY_BYTES;
+use self::pending::PendingWrites;
 pub use self::proposal::{Held, PendingProposal};
+use self::registry::ProxyRegistry;
+use self::sessions::{Admission, Sessions};
+use self::waiters::Waiters;
 use super::answers::price;
 use super::caller::{Caller, Served};
 use super::pubsub::{Backlog, Listeners};
 use super::shared::Shared;
-use super::split;
-use super::split::Splitting;
+use super::split::{Splitting, misrouted};
 use super::watches::Watches;
 
 /// How a batch is to be run.
 #[derive(Clone, Copy)]
-pub struct Terms<'a> {
+pub struct RunOptions<'a> {
     pub state: &'a ReplicaState,
     /// If not, it may be deferred behind woken waiters.
     pub must_run: bool,
@@ -66,7 +65,7 @@ enum Step {
 }
 
 /// Those who WATCH keys or subscribe to channels.
-pub struct Onlookers {
+pub struct Observers {
     pub watches: Watches,
     pub listeners: Listeners,
 }
@@ -77,11 +76,11 @@ pub struct Leader {
     pub confirmed_mark: u64,
     pub pending: PendingWrites,
     sessions: Sessions,
-    pub onlookers: Onlookers,
-    roster: Roster,
+    pub observers: Observers,
+    registry: ProxyRegistry,
     pub waiters: Waiters,
     reclaimer: Reclaimer,
-    chores: Chores,
+    background: Background,
     eviction: Eviction,
     splitting: Splitting,
     /// How far the batch that was interrupted has come.
@@ -106,16 +105,16 @@ impl Leader {
             term,
             confirmed_mark: 0,
             sessions: Sessions::load(partition.store.state_records(&Sessions::range()), now),
-            onlookers: Onlookers { watches, listeners: Listeners::default() },
+            observers: Observers { watches, listeners: Listeners::default() },
             waiters: Waiters::default(),
-            reclaimer: Reclaimer::new(&pending.catalog, partition.shape().slots),
-            chores: Chores::new(now),
+            reclaimer: Reclaimer::new(&pending.catalog, partition.descriptor().slots),
+            background: Background::new(now),
             eviction: Eviction::default(),
             splitting: Splitting::No,
             interrupted: None,
             scripts_are_slow_until: now,
             last_evaluated: now,
-            roster: Roster::load(partition.id, &partition.store.engine_view(), now),
+            registry: ProxyRegistry::load(partition.id, &partition.store.engine_view(), now),
             pending,
         }
     }
@@ -131,30 +130,31 @@ impl Leader {
         batch: &Batch,
         caller: Caller,
         backlog: &Backlog,
-        terms: Terms,
+        options: RunOptions,
     ) -> Served {
-        let state = terms.state;
+        let RunOptions { state, now, .. } = options;
+        let purpose = batch.purpose.as_deref();
         // These try a waiter's command, or look through old messages.
-        let may_be_long =
-            matches!(batch.purpose.as_deref(), Some(Purpose::Wait(_) | Purpose::Listen(_)));
-        if may_be_long && terms.deadline.is_some() {
+        let may_be_long = matches!(purpose, Some(Purpose::Wait(_) | Purpose::Listen(_)));
+        if may_be_long && options.deadline.is_some() {
             return Served::interrupted(caller);
         }
-        let mut served = Served::ERRAND;
-        if let Some(Purpose::Resume(waiter) | Purpose::Cancel(waiter)) = batch.purpose.as_deref() {
+        let mut served = Served::CONTROL;
+        if let Some(Purpose::Resume(waiter) | Purpose::Cancel(waiter)) = purpose {
             self.waiters.remove(*waiter);
         }
-        match batch.purpose.as_deref() {
+        match purpose {
             None | Some(Purpose::Resume(_)) if batch.runs_commands() => {
                 // A woken waiter that was held up might pop for a client that has left meanwhile.
-                let must_run = terms.must_run || batch.purpose.is_some();
-                served = self.run_once(partition, batch, caller, Terms { must_run, ..terms });
+                let options =
+                    RunOptions { must_run: options.must_run || purpose.is_some(), ..options };
+                served = self.run_once(partition, batch, caller, options);
             }
             Some(Purpose::Wait(_) | Purpose::Listen(_)) if batch.epoch != state.epoch => {
-                caller.send(split::misrouted(partition.id, state, batch.epoch));
+                caller.send(misrouted(partition.id, state, batch.epoch));
             }
             Some(Purpose::Wait(wait)) => self.waiters.add(batch, wait, caller.answer),
-            Some(Purpose::Listen(listen)) => self.listen(listen, caller.answer, backlog, terms.now),
+            Some(Purpose::Listen(listen)) => self.listen(listen, caller.answer, backlog, now),
             _ => caller.send(Outcome::acknowledged()),
         }
         self.wake_waiters(partition);
@@ -167,20 +167,19 @@ impl Leader {
         partition: &Shared,
         batch: &Batch,
         mut caller: Caller,
-        terms: Terms,
+        options: RunOptions,
     ) -> Served {
+        let state = options.state;
         // Cached replies come before the epoch: a retry must learn that it ran before the split.
-        let refusal = match batch.request_id.map(|id| self.sessions.admit(&id, terms.now)) {
+        let refusal = match batch.request_id.map(|id| self.sessions.admit(&id, options.now)) {
             Some(Admission::Repeat(replies)) => {
                 // The first attempt may be in any pending proposal.
                 self.pending.answer(caller, *replies, self.pending.on_newest());
                 return Served::CONTROL;
             }
             Some(Admission::TooLate) => Some(Outcome::undecided(None)),
-            _ if batch.epoch != terms.state.epoch => {
-                Some(split::misrouted(partition.id, terms.state, batch.epoch))
-            }
-            _ if !has_keys_within(batch, partition.shape().slots) => Some(Outcome::refused(None)),
+            _ if batch.epoch != state.epoch => Some(misrouted(partition.id, state, batch.epoch)),
+            _ if !has_own_keys(partition, batch) => Some(Outcome::refused(None)),
             _ => None,
         };
         if let Some(refusal) = refusal {
@@ -190,7 +189,7 @@ impl Leader {
 
         let grant = caller.grant.take().map(|grant| *grant);
         let Evaluated { mut replies, logged, mut dependency, work } =
-            match self.run(partition, batch, terms, grant) {
+            match self.run(partition, batch, options, grant) {
                 Ok(evaluated) => evaluated,
                 Err((needs, work)) => return Served::Postponed { caller, needs, work },
             };
@@ -215,20 +214,20 @@ impl Leader {
             tracks_keys: self.tracks_keys(),
             ..partition.context(&settings, unix_time())
         };
-        let effects =
-            self.pending.read(&partition.store, &Cell::default(), |view, catalog| match step {
-                Step::PrepareSplit => self.splitting.step(view, catalog, context),
-                Step::Reclaim => self.reclaimer.step(view, catalog, context),
-                Step::Evict { policy, bytes } => {
-                    self.eviction.evictor.evict(view, catalog, context, policy, bytes)
-                }
-            });
+        let run = |view: &dyn View, catalog: &mut Catalog| match step {
+            Step::PrepareSplit => self.splitting.step(view, catalog, context),
+            Step::Reclaim => self.reclaimer.step(view, catalog, context),
+            Step::Evict { policy, bytes } => {
+                self.eviction.evictor.evict(view, catalog, context, policy, bytes)
+            }
+        };
+        let effects = self.pending.read(&partition.store, &Cell::default(), run);
         effects.changes.iter().for_each(|(key, _)| failpoint::panic_point("panic-in-chore", key));
         (price(&effects, 0, 0, 1), self.write(partition, effects, context.now_ms))
     }
 
     fn tracks_keys(&self) -> bool {
-        !self.waiters.is_empty() || !self.onlookers.watches.is_empty()
+        !self.waiters.is_empty() || !self.observers.watches.is_empty()
     }
 
     /// Adds effects to the open proposal, and says whether there were any.
@@ -240,7 +239,7 @@ impl Leader {
             partition.tenant.big_keys.lock().observe(&effects, Instant::now());
         }
         self.eviction.evictor.observe(&effects, now_ms);
-        self.onlookers.watches.observe(&mut effects);
+        self.observers.watches.observe(&mut effects);
         self.waiters.observe(&effects);
         self.pending.write(effects)
     }
@@ -256,7 +255,7 @@ impl Leader {
 
     /// Turns the open proposal into an entry, if it has anything and there is room in flight.
     pub fn close_proposal(&mut self, partition: &Shared) -> Option<Proposal> {
-        assert!(self.interrupted.is_none(), "a batch's writes and its receipt share a proposal");
+        assert!(self.interrupted.is_none(), "writes and their replies share a proposal");
         if self.pending.open.data.is_empty()
             && let Some(split) = self.splitting.finish_if_ready(&mut self.pending.catalog)
         {
@@ -273,18 +272,18 @@ impl Leader {
         self.splitting = Splitting::No;
         self.reclaimer = Reclaimer::new(&self.pending.catalog, slots);
         std::mem::take(&mut self.waiters).abandon(None);
-        self.onlookers.listeners.release_held();
-        self.roster.waiting.clear();
+        self.observers.listeners.release_held();
+        self.registry.waiting.clear();
     }
 
     pub fn abandon(mut self, successor: Option<MemberId>) {
         self.pending.abandon(successor);
         self.waiters.abandon(successor);
-        self.onlookers.listeners.release_held();
+        self.observers.listeners.release_held();
     }
 }
 
-impl Audience for Onlookers {
+impl Audience for Observers {
     fn watch_token(&self, table: u8, key: &[u8]) -> Option<u64> {
         self.watches.token(table, key)
     }
@@ -298,8 +297,9 @@ impl Audience for Onlookers {
     }
 }
 
-/// A key outside `slots` would be written into another replica's share of the store.
-fn has_keys_within(batch: &Batch, slots: SlotRange) -> bool {
+/// A key outside the partition's slots would be written into another replica's share of the store.
+fn has_own_keys(partition: &Shared, batch: &Batch) -> bool {
+    let slots = partition.descriptor().slots;
     let mut keys = batch.commands.iter().flat_map(|command| command.keys());
     slots == SlotRange::ALL || keys.all(|key| slots.contains(Slot::of(key)))
 }

@@ -10,8 +10,8 @@ use roost_tenancy::memory::Grant;
 use crate::partition::caller::Caller;
 use crate::store::{edits, records};
 
-/// More than a receipt takes beyond the text of its replies, as a whole and for each of them.
-const RECEIPT_OVERHEAD_BYTES: usize = 128;
+/// Upper bounds on what caching a batch's replies adds to their text: for the batch, and for each reply.
+const CACHED_REPLY_OVERHEAD_BYTES: usize = 128;
 const REPLY_OVERHEAD_BYTES: usize = 20;
 
 /// Bounds what traces add to the log.
@@ -45,7 +45,7 @@ impl PendingProposal {
             && self.held.is_empty()
     }
 
-    /// Bounds both its memory and its entry, since a receipt holds only replies that wait for it.
+    /// Bounds both its memory and its entry, since it caches only replies that it also holds.
     pub fn size_bytes(&self) -> usize {
         self.effect_bytes + self.state.written_bytes + self.held_bytes
     }
@@ -53,7 +53,7 @@ impl PendingProposal {
     pub fn hold(&mut self, mut caller: Caller, replies: Replies) {
         caller.await_commit();
         self.held_bytes += replies.encoded.len()
-            + RECEIPT_OVERHEAD_BYTES
+            + CACHED_REPLY_OVERHEAD_BYTES
             + REPLY_OVERHEAD_BYTES * replies.lengths.len();
         self.held.push((caller, replies));
     }

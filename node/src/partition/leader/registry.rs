@@ -29,7 +29,7 @@ use crate::partition::pubsub::{Backlog, Listeners};
 /// A proxy that is silent for this long is removed. It is longer than messages are remembered.
 const LIFETIME: Duration = Duration::from_secs(60);
 
-pub struct Roster {
+pub struct ProxyRegistry {
     partition: GroupId,
     entries: BTreeMap<SessionId, Entry>,
     /// The proposal that has its latest change.
@@ -49,7 +49,7 @@ fn key() -> Vec<u8> {
     [&Keyspace::PARTITION.first_key()[..], b"p"].concat()
 }
 
-impl Roster {
+impl ProxyRegistry {
     /// Blocks.
     pub fn load(partition: GroupId, view: &dyn View, now: Instant) -> Self {
         let mut entries = BTreeMap::new();
@@ -67,7 +67,7 @@ impl Roster {
     }
 
     /// Whether every registered proxy has told this leader what it wants.
-    pub fn is_all_in(&self, listeners: &Listeners) -> bool {
+    pub fn has_heard_from_all(&self, listeners: &Listeners) -> bool {
         self.entries.keys().all(|&session| listeners.knows(session))
     }
 
@@ -100,39 +100,39 @@ impl Leader {
         backlog: &Backlog,
         now: Instant,
     ) {
-        let roster = &mut self.roster;
-        if let btree_map::Entry::Vacant(place) = roster.entries.entry(listen.session) {
+        let registry = &mut self.registry;
+        if let btree_map::Entry::Vacant(place) = registry.entries.entry(listen.session) {
             let first_cursor = backlog.last_index + 1;
             let entry = Entry { first_cursor, dependency: self.pending.on_open(), last_call: now };
             place.insert(entry);
-            roster.write(&mut self.pending);
+            registry.write(&mut self.pending);
         }
-        let entry = roster.entries.get_mut(&listen.session).expect("it was just added");
+        let entry = registry.entries.get_mut(&listen.session).expect("it was just added");
         entry.last_call = now;
         if !self.pending.is_committed(entry.dependency) {
-            return roster.waiting.push((listen.clone(), answer));
+            return registry.waiting.push((listen.clone(), answer));
         }
-        let listeners = &mut self.onlookers.listeners;
+        let listeners = &mut self.observers.listeners;
         listeners.listen(listen, entry.first_cursor, answer, backlog, now);
         if listeners.wants_nothing(listen.session) {
-            roster.entries.remove(&listen.session);
-            roster.write(&mut self.pending);
+            registry.entries.remove(&listen.session);
+            registry.write(&mut self.pending);
         }
     }
 
     /// Answers the calls whose entries have committed, and removes the proxies that are gone.
-    pub(super) fn keep_roster(&mut self, backlog: &Backlog, now: Instant) {
+    pub(super) fn update_registry(&mut self, backlog: &Backlog, now: Instant) {
         if self.splitting.is_imminent() {
             return;
         }
-        for (listen, answer) in std::mem::take(&mut self.roster.waiting) {
+        for (listen, answer) in std::mem::take(&mut self.registry.waiting) {
             if !answer.is_closed() {
                 self.listen(&listen, answer, backlog, now);
             }
         }
-        if self.roster.has_silent(now) {
-            self.roster.entries.retain(|_, entry| !entry.is_silent(now));
-            self.roster.write(&mut self.pending);
+        if self.registry.has_silent(now) {
+            self.registry.entries.retain(|_, entry| !entry.is_silent(now));
+            self.registry.write(&mut self.pending);
         }
     }
 }

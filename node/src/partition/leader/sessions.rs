@@ -46,11 +46,11 @@ pub enum Admission {
 
 struct Session {
     lowest_unconfirmed: u64,
-    /// The sequences that have receipts, in order. Those that are confirmed may be gone.
+    /// The sequences that have cached replies, in order. Those that are confirmed may be gone.
     answered: VecDeque<u64>,
     /// Its stored records, by the sequences that they are under.
     stored: BTreeMap<u64, Bytes>,
-    /// Encoded receipts that are in no proposal yet, and the highest of their sequences.
+    /// Encoded cached replies that are in no proposal yet, and the highest of their sequences.
     unwritten: Vec<u8>,
     highest_unwritten: u64,
     last_used: Instant,
@@ -98,7 +98,7 @@ struct Expired {
 pub struct Sessions {
     sessions: HashMap<SessionId, Session>,
     expired: HashMap<SessionId, Expired>,
-    /// Those with receipts that are in no proposal yet.
+    /// Those with cached replies that are in no proposal yet.
     changed: Vec<SessionId>,
 }
 
@@ -110,7 +110,7 @@ fn key(session: SessionId, sequence: Option<u64>) -> SmallVec<[u8; 24]> {
 }
 
 fn decode(record: &[u8]) -> Vec<CachedReply> {
-    CachedReplies::decode(record).expect("stored receipts are whole").replies
+    CachedReplies::decode(record).expect("stored cached replies are whole").replies
 }
 
 impl Sessions {
@@ -258,7 +258,7 @@ mod tests {
     }
 
     #[test]
-    fn the_store_takes_only_receipts_to_be_written_once() {
+    fn the_store_takes_only_cached_replies_to_be_written_once() {
         use crate::store::records::is_written_once;
         assert!(is_written_once(&key(SessionId(9), Some(1))));
         assert!(!is_written_once(&key(SessionId(9), None)));
@@ -281,7 +281,7 @@ mod tests {
         assert_eq!(
             live_records(&state),
             2,
-            "the lowest unconfirmed sequence, and the one unconfirmed receipt"
+            "the lowest unconfirmed sequence, and the one unconfirmed cached reply"
         );
         for late in [request_id(1, 1), request_id(2, 1)] {
             assert_eq!(new_leader(&state).admit(&late, Instant::now()), Admission::TooLate);

@@ -168,7 +168,7 @@ impl Waiters {
     }
 
     /// Whether a waiter has a claim, or a write may have earned one a claim.
-    fn are_owed(&self) -> bool {
+    fn has_claims(&self) -> bool {
         !self.claims.is_empty() || !self.ready.is_empty()
     }
 
@@ -178,12 +178,12 @@ impl Waiters {
             let queue = self.queues.get(&(table, command.args.get(1)?.clone()))?;
             self.by_id.get(&queue.first()?.1)
         };
-        self.are_owed() && !first_waiter().is_some_and(|it| adds_behind(command, &it.command))
+        self.has_claims() && !first_waiter().is_some_and(|it| adds_behind(command, &it.command))
     }
 
-    /// The key that this record is the value of, if waiters are owed something of it.
-    pub fn owed_key(&self, catalog: &Catalog, record: &[u8]) -> Option<TableKey> {
-        if !self.are_owed() || record.get(size_of::<Keyspace>()) != Some(&(Area::Keys as u8)) {
+    /// The key that this record is the value of, if a waiter has a claim on it or is about to.
+    pub fn claimed_key(&self, catalog: &Catalog, record: &[u8]) -> Option<TableKey> {
+        if !self.has_claims() || record.get(size_of::<Keyspace>()) != Some(&(Area::Keys as u8)) {
             return None;
         }
         let table = catalog.tables().iter().find(|it| it.keyspace == Keyspace::of(record))?;
@@ -191,10 +191,11 @@ impl Waiters {
         (self.claims.contains_key(&key) || self.ready.contains(&key)).then_some(key)
     }
 
-    /// The keys in these tables that waiters are owed something of.
-    pub fn owed_in(&self, tables: &[u8]) -> impl Iterator<Item = TableKey> {
-        let owed = |&table| self.claims.keys().chain(&self.ready).filter(move |it| it.0 == table);
-        tables.iter().flat_map(owed).cloned()
+    /// The keys in these tables that waiters have a claim on or are about to.
+    pub fn claimed_in(&self, tables: &[u8]) -> impl Iterator<Item = TableKey> {
+        let claimed =
+            |&table| self.claims.keys().chain(&self.ready).filter(move |it| it.0 == table);
+        tables.iter().flat_map(claimed).cloned()
     }
 
     pub fn claims_on(&self, key: &TableKey) -> usize {
@@ -282,9 +283,8 @@ impl<'a> Scratch<'a> {
 
     fn has(&self, (table, name): &TableKey) -> bool {
         let view = Layered { changes: &self.changes, below: self.view };
-        self.catalog
-            .table(*table)
-            .is_some_and(|it| view.get(&it.keyspace.value_key(name)).is_some())
+        let table = self.catalog.table(*table);
+        table.is_some_and(|it| view.get(&it.keyspace.value_key(name)).is_some())
     }
 }
 

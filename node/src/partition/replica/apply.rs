@@ -16,9 +16,9 @@ use roost_runtime::time::Instant;
 use roost_telemetry::Span;
 
 use super::Replica;
-use crate::partition::events::{Action, Entry, Pause, Turn};
+use crate::partition::events::{Action, Entry, Pause, TimeSlice};
 use crate::partition::leader::{Held, PendingProposal};
-use crate::partition::shared::{Dormant, Shape, Shared};
+use crate::partition::shared::{Descriptor, Shared, StoppedReplica};
 use crate::partition::split;
 use crate::store::{Child, edits};
 
@@ -31,13 +31,13 @@ const HUGE_ENTRY_BYTES: usize = 64 << 20;
 
 impl Replica {
     /// Goes on with the entries that it has been given.
-    pub(super) fn apply(&mut self, partition: &Shared, turn: &Turn) -> Result<(), Pause> {
+    pub(super) fn apply(&mut self, partition: &Shared, slice: &TimeSlice) -> Result<(), Pause> {
         while let Some(entry) = self.applying.as_ref().and_then(|it| it.entries.front()) {
-            if entry.cost() > BRIEF_APPLY || turn.is_over() {
-                turn.expect_thread()?;
+            if entry.cost() > BRIEF_APPLY || slice.is_over() {
+                slice.expect_thread()?;
             }
             if partition.store.is_overfull() {
-                turn.expect_thread()?;
+                slice.expect_thread()?;
                 partition.store.checkpoint();
             }
             if entry.cost() > BRIEF_APPLY {
@@ -50,12 +50,12 @@ impl Replica {
                 })
             });
             if proposal.as_ref().is_some_and(|it| it.cut.is_some() || !it.checks.is_empty()) {
-                turn.expect_thread()?;
+                slice.expect_thread()?;
             }
             if let Some(proposal) =
                 proposal.as_mut().filter(|it| accepts(&self.progress, it, position))
             {
-                self.expand_edits(partition, turn, proposal)?;
+                self.expand_edits(partition, slice, proposal)?;
             }
 
             // Nothing pauses from here until the entry is applied.
@@ -67,7 +67,7 @@ impl Replica {
             }
             self.progress.applied.position = Some(position);
             self.cost += entry.cost();
-            match proposal.filter(|proposal| self.decide(partition, turn, proposal, position)) {
+            match proposal.filter(|proposal| self.decide(partition, slice, proposal, position)) {
                 Some(proposal) => self.accept(partition, proposal, entry)?,
                 None => partition.store.apply(&Proposal::default(), &self.progress),
             }
@@ -86,7 +86,7 @@ impl Replica {
     fn expand_edits(
         &self,
         partition: &Shared,
-        turn: &Turn,
+        slice: &TimeSlice,
         proposal: &mut Proposal,
     ) -> Result<(), Pause> {
         let Some(edited) = proposal.edits.take() else { return Ok(()) };
@@ -99,7 +99,7 @@ impl Replica {
             None => {
                 let expand = || edits::expand(&edited, &partition.store.engine_view());
                 let expanded =
-                    briefly(turn.place.deadline(), expand).or(Err(Pause::NeedsThread))?;
+                    briefly(slice.place.deadline(), expand).or(Err(Pause::NeedsThread))?;
                 [&proposal.data[..], &expanded].concat().into()
             }
         };
@@ -110,7 +110,7 @@ impl Replica {
     fn decide(
         &mut self,
         partition: &Shared,
-        turn: &Turn,
+        slice: &TimeSlice,
         proposal: &Proposal,
         at: Position,
     ) -> bool {
@@ -119,7 +119,7 @@ impl Replica {
             accepts(&self.progress, proposal, at) && !(self.is_salvaging && proposal.cut.is_some());
         // Either its proposal was rejected, or what it computed on has changed under it.
         if is_accepted != self.is_own(proposal) {
-            self.resign(partition, turn);
+            self.resign(partition, slice);
         }
         is_accepted
     }
@@ -170,13 +170,14 @@ impl Replica {
         tracing::info!(partition = %partition.id, child = %child.id, slot = split.at_slot, "split");
 
         // The child is listed before the parent narrows, so that its slots always have an owner.
-        let watches = self.leader.as_ref().map(|leader| leader.onlookers.watches.clone());
-        let stopped = Dormant { state: child.state, leads_first: watches.is_some(), watches };
-        partition.nursery.dormant.lock().insert(child.id, stopped);
-        *partition.shape.write() = Shape::of(&self.progress);
-        partition.nursery.changed.notify_one();
+        let watches = self.leader.as_ref().map(|leader| leader.observers.watches.clone());
+        let stopped =
+            StoppedReplica { state: child.state, leads_first: watches.is_some(), watches };
+        partition.pending_replicas.stopped.lock().insert(child.id, stopped);
+        *partition.descriptor.write() = Descriptor::of(&self.progress);
+        partition.pending_replicas.changed.notify_one();
         if let Some(leader) = &mut self.leader {
-            leader.continue_after_split(partition.shape().slots);
+            leader.continue_after_split(partition.descriptor().slots);
             // The child has no majority until a follower has applied this.
             self.actions.push(Action::AnnounceCommit);
         }

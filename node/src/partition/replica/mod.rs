@@ -1,8 +1,8 @@
 //! A replica as a state machine: events and its role go in, and actions come out.
 //!
 //! It starts no task and calls nothing of Raft's. One step applies what has committed, does the work
-//! that the turn is for, and proposes. In a cycle it stops short of anything that may block, and the
-//! next step, on a thread, goes on from there.
+//! that the time slice is for, and proposes. In a cycle it stops short of anything that may block, and
+//! the next step, on a thread, goes on from there.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -18,11 +18,11 @@ use roost_runtime::time::Instant;
 use serving::Serving;
 
 pub use self::serving::Starved;
-use super::events::{Action, Applying, Event, Pause, Turn};
+use super::events::{Action, Applying, Event, Pause, Role, TimeSlice};
 use super::follower::Follower;
 use super::leader::{Leader, MAX_ENTRY_BYTES, size_bytes};
 use super::pubsub::Backlog;
-use super::shared::{Dormant, Shape, Shared};
+use super::shared::{Descriptor, Shared, StoppedReplica};
 use super::watches::Watches;
 use crate::fair::Work;
 
@@ -36,7 +36,7 @@ const BRIEF_PROPOSAL_BYTES: usize = 256 << 10;
 pub struct Replica {
     pub events: VecDeque<Event>,
     pub actions: Vec<Action>,
-    /// Of the turn so far.
+    /// Of the time slice so far.
     pub cost: RequestUnits,
     progress: ReplicaState,
     leader: Option<Box<Leader>>,
@@ -61,7 +61,7 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn new(Dormant { state, watches, .. }: Dormant) -> Self {
+    pub fn new(StoppedReplica { state, watches, .. }: StoppedReplica) -> Self {
         Self {
             backlog: Backlog::after(state.last_accepted),
             progress: state,
@@ -70,56 +70,56 @@ impl Replica {
         }
     }
 
-    /// After a pause, the next step must be of the same turn.
-    pub fn step(&mut self, partition: &Shared, turn: &Turn) -> Result<(), Pause> {
-        self.serving.note_hold_up(turn.now);
+    /// After a pause, the next step must be of the same time slice.
+    pub fn step(&mut self, partition: &Shared, slice: &TimeSlice) -> Result<(), Pause> {
+        self.serving.note_hold_up(slice.now);
         let mut result = None;
         if !partition.has_failed() {
-            result = partition.guard(|| self.work(partition, turn));
+            result = partition.guard(|| self.work(partition, slice));
         }
-        let result = result.unwrap_or_else(|| self.stay_stopped(partition, turn));
-        assert!(result != Err(Pause::NeedsThread) || !turn.may_block(), "it is on a thread");
+        let result = result.unwrap_or_else(|| self.stay_stopped(partition, slice));
+        assert!(result != Err(Pause::NeedsThread) || !slice.may_block(), "it is on a thread");
         self.count_buffers(partition);
         let is_held_up = self.servable_mark() != u64::MAX;
         self.serving.held_up_since =
-            is_held_up.then(|| self.serving.held_up_since.unwrap_or(turn.now));
+            is_held_up.then(|| self.serving.held_up_since.unwrap_or(slice.now));
         result
     }
 
-    fn work(&mut self, partition: &Shared, turn: &Turn) -> Result<(), Pause> {
-        if matches!(turn.work, Work::LargeApply | Work::Background) {
-            turn.expect_thread()?;
+    fn work(&mut self, partition: &Shared, slice: &TimeSlice) -> Result<(), Pause> {
+        if matches!(slice.work, Work::LargeApply | Work::Background) {
+            slice.expect_thread()?;
         }
-        self.finish_interrupted(partition, turn);
-        self.apply(partition, turn)?;
+        self.finish_interrupted(partition, slice);
+        self.apply(partition, slice)?;
         while let Some(event) = self.events.front() {
             if matches!(event, Event::Detach(_) | Event::Salvage(_) | Event::Install { .. }) {
-                turn.expect_thread()?;
+                slice.expect_thread()?;
             }
             let event = self.events.pop_front().expect("it was just seen");
-            self.handle(partition, turn, event);
-            self.apply(partition, turn)?;
+            self.handle(partition, slice, event);
+            self.apply(partition, slice)?;
         }
-        self.backlog.trim(turn.now);
-        self.take_up_role(partition, turn)?;
-        if let Work::Requests(class) = turn.work {
-            self.serve(partition, turn, class)?;
+        self.backlog.trim(slice.now);
+        self.update_role(partition, slice)?;
+        if let Work::Requests(class) = slice.work {
+            self.serve(partition, slice, class)?;
         }
         if let Some(leader) = &mut self.leader {
-            self.cost += leader.do_chores(partition, &self.backlog, turn)?;
+            self.cost += leader.do_background_work(partition, &self.backlog, slice)?;
         }
-        self.propose(partition, turn)
+        self.propose(partition, slice)
     }
 
     /// The step of a replica that has failed. A panic may have left any of its state half changed.
-    fn stay_stopped(&mut self, partition: &Shared, turn: &Turn) -> Result<(), Pause> {
-        turn.expect_thread()?;
+    fn stay_stopped(&mut self, partition: &Shared, slice: &TimeSlice) -> Result<(), Pause> {
+        slice.expect_thread()?;
         self.is_leader_elect = false;
         self.applying = None;
         self.serving = Serving::default();
         self.backlog = Backlog::after(self.progress.last_accepted);
-        self.resign(partition, turn);
-        self.refuse_requests(partition, turn, u64::MAX);
+        self.resign(partition, slice);
+        self.refuse_requests(partition, slice, u64::MAX);
         while let Some(event) = self.events.pop_front() {
             match event {
                 Event::Salvage(_) => {
@@ -128,44 +128,44 @@ impl Replica {
                     self.is_detached = false;
                     *partition.failure.write() = None;
                     self.events.push_front(event);
-                    return self.step(partition, turn);
+                    return self.step(partition, slice);
                 }
-                Event::Install { .. } | Event::Detach(_) => self.handle(partition, turn, event),
+                Event::Install { .. } | Event::Detach(_) => self.handle(partition, slice, event),
                 _ => {}
             }
         }
         Ok(())
     }
 
-    fn handle(&mut self, partition: &Shared, turn: &Turn, event: Event) {
+    fn handle(&mut self, partition: &Shared, slice: &TimeSlice, event: Event) {
         match event {
             _ if self.is_detached => {}
             Event::Detach(_done) => {
-                self.resign(partition, turn);
+                self.resign(partition, slice);
                 self.is_detached = true;
                 // Its records may be erased next, and no checkpoint must bring them back.
                 partition.store.checkpoint();
             }
             Event::Salvage(_done) => {
-                self.resign(partition, turn);
+                self.resign(partition, slice);
                 self.is_salvaging = true;
             }
             Event::Apply(applying) => {
                 assert!(self.applying.replace(applying).is_none(), "entries are applied in order");
             }
             Event::Install { staged, done: _done } => {
-                self.resign(partition, turn);
+                self.resign(partition, slice);
                 // Raft drops its log once this returns, so it is neither skipped nor contained.
-                let slots = partition.shape().slots;
+                let slots = partition.descriptor().slots;
                 self.progress = fatal::uncontained(|| partition.store.install(staged, slots));
                 self.backlog = Backlog::after(self.progress.last_accepted);
-                *partition.shape.write() = Shape::of(&self.progress);
-                partition.nursery.changed.notify_one();
+                *partition.descriptor.write() = Descriptor::of(&self.progress);
+                partition.pending_replicas.changed.notify_one();
                 tracing::info!(partition = %partition.id, "installed a snapshot");
             }
             Event::ProposalFailed { serial } => {
                 if self.leader.as_ref().is_some_and(|leader| leader.pending.is_in_flight(serial)) {
-                    self.resign(partition, turn);
+                    self.resign(partition, slice);
                 }
             }
             Event::Confirmation { term, mark, confirmed } => {
@@ -173,7 +173,7 @@ impl Replica {
                 self.serving.held_up_since = None;
                 match self.leader.as_mut().filter(|leader| confirmed && leader.term == term) {
                     Some(leader) => leader.confirmed_mark = leader.confirmed_mark.max(mark),
-                    None => self.refuse_requests(partition, turn, mark),
+                    None => self.refuse_requests(partition, slice, mark),
                 }
             }
             Event::CaughtUp(as_of) => self.follower.caught_up(as_of),
@@ -185,10 +185,14 @@ impl Replica {
         }
     }
 
-    fn take_up_role(&mut self, partition: &Shared, turn: &Turn) -> Result<(), Pause> {
-        let term = if self.is_detached || self.is_salvaging { None } else { turn.leading_term() };
+    fn update_role(&mut self, partition: &Shared, slice: &TimeSlice) -> Result<(), Pause> {
+        let may_lead = !self.is_detached && !self.is_salvaging;
+        let term = match slice.role {
+            Some(Role::Leader { term, .. }) if may_lead => Some(term),
+            _ => None,
+        };
         if self.leader.as_ref().is_some_and(|leader| Some(leader.term) != term) {
-            self.resign(partition, turn);
+            self.resign(partition, slice);
         }
         // Until its own first entry is applied, a leader may not have all that is committed.
         let applied_term = self.progress.applied.position.map(|position| position.term);
@@ -196,14 +200,14 @@ impl Replica {
             && applied_term == term
             && let Some(term) = term
         {
-            turn.expect_thread()?;
+            slice.expect_thread()?;
             tracing::info!(partition = %partition.id, term, "leading");
-            partition.tenant.effort.elections.fetch_add(1, Ordering::Relaxed);
+            partition.tenant.stats.elections.fetch_add(1, Ordering::Relaxed);
             // A watched key can have changed since the split only in a proposal.
             let inherited = self.inherited_watches.take().unwrap_or_default();
             let watches =
                 if self.progress.last_accepted == 0 { inherited } else { Watches::default() };
-            let leader = Leader::new(term, self.last_serial + 1, partition, watches, turn.now);
+            let leader = Leader::new(term, self.last_serial + 1, partition, watches, slice.now);
             self.leader = Some(Box::new(leader));
         }
         self.is_leader_elect = term.is_some() && self.leader.is_none();
@@ -212,10 +216,10 @@ impl Replica {
         Ok(())
     }
 
-    fn propose(&mut self, partition: &Shared, turn: &Turn) -> Result<(), Pause> {
+    fn propose(&mut self, partition: &Shared, slice: &TimeSlice) -> Result<(), Pause> {
         let Some(leader) = &mut self.leader else { return Ok(()) };
         if leader.pending.open.size_bytes() > BRIEF_PROPOSAL_BYTES && leader.pending.can_close() {
-            turn.expect_thread()?;
+            slice.expect_thread()?;
         }
         let catalog = &leader.pending.committed_catalog;
         partition.keys.store(catalog.tables().iter().map(|it| it.keys).sum(), Ordering::Relaxed);
@@ -234,11 +238,11 @@ impl Replica {
     }
 
     /// Discards the pending writes, with the replies that saw them.
-    fn resign(&mut self, partition: &Shared, turn: &Turn) {
+    fn resign(&mut self, partition: &Shared, slice: &TimeSlice) {
         if let Some(leader) = self.leader.take() {
             partition.tenant.storage.lock().resign(partition.id);
             partition.is_counted.store(false, Ordering::Release);
-            leader.abandon(turn.other_leader());
+            leader.abandon(slice.other_leader());
         }
     }
 

@@ -17,19 +17,19 @@ use super::Replica;
 use crate::fair;
 use crate::fair::{Class, Place};
 use crate::partition::caller::{Need, Served};
-use crate::partition::events::{Action, LONG, Pause, Role, Turn};
+use crate::partition::events::{Action, LONG_WAIT, Pause, Role, TimeSlice};
 use crate::partition::inbox::Request;
-use crate::partition::leader::Terms;
+use crate::partition::leader::RunOptions;
 use crate::partition::shared::Shared;
 use crate::store::ReadAhead;
 
 /// After this much evaluation, the scheduler chooses again.
-const TURN: Duration = Duration::from_micros(500);
+const SLICE: Duration = Duration::from_micros(500);
 
 /// A command that began just before the cycle's time was up may take this much longer.
 const GRACE: Duration = Duration::from_micros(200);
 
-/// With fewer reads from files than this for each command, a turn may make a few in the CPU layer.
+/// With fewer reads from files than this for each command, a time slice may make a few in the CPU layer.
 /// RocksDB's filters alone let one absent key in a hundred through.
 const STRAY_READ_RATIO: f32 = 1.0 / 32.0;
 const STRAY_READS: u64 = 8;
@@ -37,12 +37,12 @@ const STRAY_READS: u64 = 8;
 /// That ratio remembers about this many commands.
 const RATIO_COMMANDS: f32 = 512.0;
 
-/// Keys that are read ahead in one turn, which then has longer to use them.
+/// Keys that are read ahead in one time slice, which then has longer to use them.
 const READ_AHEAD_KEYS: usize = 256;
-const READ_AHEAD_TURN: Duration = Duration::from_millis(4);
+const READ_AHEAD_SLICE: Duration = Duration::from_millis(4);
 
-/// A request that has waited this long for a turn is refused. So the queue of a node that is offered
-/// too much stays short, and is gone soon after the load is.
+/// A request that has waited this long for a time slice is refused. So the queue of a node that is
+/// offered too much stays short, and is gone soon after the load is.
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(1);
 const OVERLOAD_RETRY: Duration = Duration::from_millis(100);
 
@@ -58,11 +58,11 @@ pub struct Serving {
     pub starved: Vec<Starved>,
     /// A request that was begun in a cycle. Nothing else may happen to the replica until it is finished.
     interrupted: Option<Box<(Class, Request)>>,
-    /// By class: more than a quarter of its last turn's commands needed a file.
+    /// By class: more than a quarter of its last time slice's commands needed a file.
     is_cold: [bool; Class::ALL.len()],
     /// Reads from files for each command, as a moving average.
     read_ratio: f32,
-    /// Commands that this turn has served.
+    /// Commands that this time slice has served.
     commands: u64,
 }
 
@@ -73,7 +73,7 @@ pub struct Starved {
 }
 
 impl Serving {
-    /// For a turn that begins, or goes on, on a thread.
+    /// For a time slice that begins, or goes on, on a thread.
     pub fn allow_stray_reads(&self) {
         if self.read_ratio < STRAY_READ_RATIO && !self.is_cold.contains(&true) {
             fair::allow_reads_in_cpu_layer(STRAY_READS);
@@ -82,7 +82,7 @@ impl Serving {
 
     /// A long wait for an event does not count as overload.
     pub fn note_hold_up(&mut self, now: Instant) {
-        if self.held_up_since.is_some_and(|since| now - since >= LONG) {
+        if self.held_up_since.is_some_and(|since| now - since >= LONG_WAIT) {
             self.held_up_until = Some(now);
         }
     }
@@ -102,16 +102,16 @@ impl Replica {
     pub(super) fn serve(
         &mut self,
         partition: &Shared,
-        turn: &Turn,
+        slice: &TimeSlice,
         class: Class,
     ) -> Result<(), Pause> {
         // Trying a waiter's command cannot be interrupted.
         let has_waiters = self.leader.as_ref().is_some_and(|leader| !leader.waiters.is_empty());
         if class.is_large() || self.serving.is_cold[class as usize] || has_waiters {
-            turn.expect_thread()?;
+            slice.expect_thread()?;
         }
-        let mark = self.confirm_requests(turn);
-        let ahead = self.read_ahead(partition, turn, class, mark);
+        let mark = self.confirm_requests(slice);
+        let ahead = self.read_ahead(partition, slice, class, mark);
         let started = Instant::now();
         let mut now = started;
         let mut batches = 0;
@@ -119,7 +119,7 @@ impl Replica {
         while self.leader.as_ref().is_none_or(|leader| leader.has_room()) {
             let Some(request) = partition.inbox.lock().pop_before(class, mark) else { break };
             batches += 1;
-            if self.is_shed(&request, turn.now) {
+            if self.is_shed(&request, slice.now) {
                 partition.inbox.lock().settle(&request.batch, RequestUnits::default());
                 let retry_after_us = OVERLOAD_RETRY.as_micros() as u64;
                 let refusal = Throttled { limit: Limit::Overload.into(), retry_after_us };
@@ -127,17 +127,15 @@ impl Replica {
                 continue;
             }
             self.serving.commands += request.batch.commands.len() as u64;
-            self.serve_one(partition, turn, class, request, now)?;
+            self.serve_one(partition, slice, class, request, now)?;
             let evaluated = self.leader.as_ref().map(|leader| leader.last_evaluated);
             now = evaluated.filter(|&ended| ended > now).unwrap_or_else(Instant::now);
             let is_used_up = ahead.as_ref().is_none_or(|(_, fetched_for)| batches >= *fetched_for);
-            let end = started + if is_used_up { TURN } else { READ_AHEAD_TURN };
-            match turn.place {
-                Place::Cycle(deadline) if now > deadline => break,
-                Place::Cycle(_) => {}
-                Place::Thread { .. } => roost_engine::yield_point(now),
+            let end = started + if is_used_up { SLICE } else { READ_AHEAD_SLICE };
+            if slice.may_block() {
+                roost_engine::yield_point(now);
             }
-            if now > end {
+            if now > end || slice.place.deadline().is_some_and(|deadline| now > deadline) {
                 break;
             }
         }
@@ -149,7 +147,7 @@ impl Replica {
         Ok(())
     }
 
-    /// Errands and woken waiters are few, and are never refused.
+    /// Control requests and woken waiters are few, and are never refused.
     fn is_shed(&self, request: &Request, now: Instant) -> bool {
         let since = self.serving.held_up_until.into_iter().fold(request.caller.arrived, Ord::max);
         now.saturating_duration_since(since) > MAX_QUEUE_TIME
@@ -159,18 +157,18 @@ impl Replica {
             && request.caller.grant.is_none()
     }
 
-    pub(super) fn finish_interrupted(&mut self, partition: &Shared, turn: &Turn) {
+    pub(super) fn finish_interrupted(&mut self, partition: &Shared, slice: &TimeSlice) {
         if let Some(interrupted) = self.serving.interrupted.take() {
             let (class, request) = *interrupted;
-            let result = self.serve_one(partition, turn, class, request, turn.now);
-            assert!(result.is_ok(), "a turn that was interrupted goes on on a thread");
+            let result = self.serve_one(partition, slice, class, request, slice.now);
+            assert!(result.is_ok(), "a time slice that was interrupted goes on on a thread");
         }
     }
 
     fn serve_one(
         &mut self,
         partition: &Shared,
-        turn: &Turn,
+        slice: &TimeSlice,
         class: Class,
         request: Request,
         now: Instant,
@@ -180,19 +178,19 @@ impl Replica {
             partition.inbox.lock().defer(class, request);
             return Ok(());
         }
-        if request.caller.grant.is_some() && !turn.may_block() {
+        if request.caller.grant.is_some() && !slice.may_block() {
             return self.interrupt(class, request);
         }
         let must_run = request.must_run(now);
         let Request { batch, mut caller, ordinal, size_bytes, deferral } = request;
         caller.leave_queue(partition.id, partition.disk_us.load(Relaxed), batch.trace, now);
-        let deadline = turn.place.deadline().map(|deadline| deadline + GRACE);
+        let deadline = slice.place.deadline().map(|deadline| deadline + GRACE);
         let served = match &mut self.leader {
             Some(leader) => {
-                let terms = Terms { state: &self.progress, must_run, deadline, now };
-                leader.evaluate(partition, &batch, caller, &self.backlog, terms)
+                let options = RunOptions { state: &self.progress, must_run, deadline, now };
+                leader.evaluate(partition, &batch, caller, &self.backlog, options)
             }
-            None => self.follower.serve(partition, turn, &batch, caller, &mut self.actions),
+            None => self.follower.serve(partition, slice, &batch, caller, &mut self.actions),
         };
         let (caller, needs) = match served {
             Served::Done { cost, work } => {
@@ -228,11 +226,11 @@ impl Replica {
     fn read_ahead(
         &self,
         partition: &Shared,
-        turn: &Turn,
+        slice: &TimeSlice,
         class: Class,
         mark: u64,
     ) -> Option<(ReadAhead, usize)> {
-        let Place::Thread { cores } = turn.place else { return None };
+        let Place::Thread { cores } = slice.place else { return None };
         let leader = self.leader.as_ref()?;
         if !self.serving.is_cold[class as usize] || !leader.has_room() {
             return None;
@@ -250,23 +248,23 @@ impl Replica {
     }
 
     /// Returns the mark before which requests may be answered now.
-    fn confirm_requests(&mut self, turn: &Turn) -> u64 {
-        let Some(leader) = &mut self.leader else { return self.servable_mark().min(turn.mark) };
-        if matches!(turn.role, Some(Role::Leader { has_lease: true, .. })) {
-            leader.confirmed_mark = turn.mark;
-        } else if leader.confirmed_mark < turn.mark && !self.serving.is_confirming {
+    fn confirm_requests(&mut self, slice: &TimeSlice) -> u64 {
+        let Some(leader) = &mut self.leader else { return self.servable_mark().min(slice.mark) };
+        if matches!(slice.role, Some(Role::Leader { has_lease: true, .. })) {
+            leader.confirmed_mark = slice.mark;
+        } else if leader.confirmed_mark < slice.mark && !self.serving.is_confirming {
             self.serving.is_confirming = true;
-            self.actions.push(Action::Confirm { term: leader.term, mark: turn.mark });
+            self.actions.push(Action::Confirm { term: leader.term, mark: slice.mark });
         }
         leader.confirmed_mark
     }
 
-    pub(super) fn refuse_requests(&self, partition: &Shared, turn: &Turn, mark: u64) {
+    pub(super) fn refuse_requests(&self, partition: &Shared, slice: &TimeSlice, mark: u64) {
         let mut inbox = partition.inbox.lock();
         for class in Class::ALL {
             while let Some(request) = inbox.pop_before(class, mark) {
                 inbox.settle(&request.batch, RequestUnits::default());
-                request.caller.send(Outcome::refused(turn.other_leader()));
+                request.caller.send(Outcome::refused(slice.other_leader()));
             }
         }
     }

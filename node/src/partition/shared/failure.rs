@@ -3,9 +3,10 @@
 //! A command that panics is undone and gets an error. That is a reply like any other, so no proxy
 //! takes the command to another replica.
 //!
-//! Anything else that goes wrong in a partition stops its replica, and so does damage that a command meets:
+//! Anything else that goes wrong in a partition stops its replica, and so does damage that a command
+//! meets:
 //!
-//! 1. From its next turn on it refuses requests and applies nothing. Its store stays as it was.
+//! 1. From its next time slice on it refuses requests and applies nothing. Its store stays as it was.
 //! 2. The node hands its leadership over, stops its Raft group, and reports the reason.
 //! 3. It stays so until it is fetched again (`node/repair.rs`), the map removes it, or the node restarts.
 //!
@@ -35,7 +36,8 @@ pub const PANICKED: Reply = Reply::Error(Bytes::from_static(
 ));
 
 impl Shared {
-    /// Stops this replica, and no other. Works from any thread, in a turn too. The first reason stands.
+    /// Stops this replica, and no other. Works from any thread, in a time slice too. The first reason
+    /// stands.
     fn fail(&self, reason: String, is_damage: bool) {
         {
             let mut failure = self.failure.write();
@@ -47,7 +49,7 @@ impl Shared {
         let partition = self.id;
         let tenant = self.tenant.id;
         tracing::error!(%partition, %tenant, "a replica has stopped: {reason}");
-        self.nursery.changed.notify_one();
+        self.pending_replicas.changed.notify_one();
     }
 
     /// Why it has stopped, if it has.
@@ -84,7 +86,7 @@ impl Shared {
         let report = |panic| {
             // The command is not at fault, and another replica can run it. This unwinds to `guard`.
             assert!(!has_met_damage(), "{panic}");
-            if self.tenant.effort.note_panic(Instant::now()) {
+            if self.tenant.stats.note_panic(Instant::now()) {
                 let partition = self.id;
                 let tenant = self.tenant.id;
                 let command = command.spec.name;

@@ -24,12 +24,12 @@ use crate::tenant::{Settings, Tenant};
 
 /// A partition's slots, and its epoch, which each split raises.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Shape {
+pub struct Descriptor {
     pub slots: SlotRange,
     pub epoch: u64,
 }
 
-impl Shape {
+impl Descriptor {
     pub fn of(state: &ReplicaState) -> Self {
         Self { slots: slots_of(state), epoch: state.epoch }
     }
@@ -37,7 +37,7 @@ impl Shape {
 
 /// A replica that is stored, but not running.
 #[derive(Default)]
-pub struct Dormant {
+pub struct StoppedReplica {
     pub state: ReplicaState,
     /// It should be its group's first leader.
     pub leads_first: bool,
@@ -47,8 +47,8 @@ pub struct Dormant {
 
 /// The replicas that wait for the node to start them.
 #[derive(Default)]
-pub struct Nursery {
-    pub dormant: Mutex<HashMap<GroupId, Dormant>>,
+pub struct PendingReplicas {
+    pub stopped: Mutex<HashMap<GroupId, StoppedReplica>>,
     /// A replica has been added here, has given up slots, or has failed.
     pub changed: Notify,
 }
@@ -57,8 +57,8 @@ pub struct Shared {
     pub id: GroupId,
     pub tenant: Arc<Tenant>,
     pub store: ReplicaStore,
-    /// Changes only in a turn.
-    pub(super) shape: RwLock<Shape>,
+    /// Changes only in a time slice.
+    pub(super) descriptor: RwLock<Descriptor>,
     /// What the map says of it. A child that the map does not know yet has none.
     pub intent: RwLock<Option<cluster::Partition>>,
     pub(super) inbox: Mutex<Inbox>,
@@ -67,39 +67,39 @@ pub struct Shared {
     pub is_counted: AtomicBool,
     pub keys: AtomicU64,
     pub bytes: AtomicU64,
-    /// How long its turns have waited for files.
+    /// How long its time slices have waited for files.
     pub(super) disk_us: AtomicU64,
-    pub(super) nursery: Arc<Nursery>,
+    pub(super) pending_replicas: Arc<PendingReplicas>,
 }
 
 impl Shared {
     pub fn new(
         tenant: Arc<Tenant>,
         store: ReplicaStore,
-        shape: Shape,
-        nursery: Arc<Nursery>,
+        descriptor: Descriptor,
+        pending_replicas: Arc<PendingReplicas>,
     ) -> Self {
         Self {
             id: store.partition,
             inbox: Mutex::new(Inbox::new(tenant.clone())),
             tenant,
             store,
-            shape: RwLock::new(shape),
+            descriptor: RwLock::new(descriptor),
             intent: RwLock::default(),
             failure: RwLock::default(),
             is_counted: AtomicBool::new(false),
             keys: AtomicU64::new(0),
             bytes: AtomicU64::new(0),
             disk_us: AtomicU64::new(0),
-            nursery,
+            pending_replicas,
         }
     }
 
-    pub fn shape(&self) -> Shape {
-        *self.shape.read()
+    pub fn descriptor(&self) -> Descriptor {
+        *self.descriptor.read()
     }
 
-    /// Books this turn's time on files since the last call, and returns it in microseconds.
+    /// Books this time slice's time on files since the last call, and returns it in microseconds.
     pub(super) fn settle_disk_time(&self) -> u64 {
         let time_us = micros(meter::take_disk_time());
         if time_us > 0 {
@@ -113,7 +113,7 @@ impl Shared {
     }
 
     pub(super) fn context<'a>(&self, settings: &'a Settings, now: Duration) -> Context<'a> {
-        let slots = self.shape().slots;
+        let slots = self.descriptor().slots;
         Context {
             owner: self.id.0,
             slots,

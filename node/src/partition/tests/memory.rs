@@ -26,7 +26,7 @@ fn a_command_without_room_is_undone_and_waits_while_its_partition_serves_others(
     let Request { batch, mut caller, .. } = request;
     caller.grant = Some(memory.wait_for(batch.tenant, bytes).try_recv().unwrap().into());
     leader.shared.inbox.lock().push(class, batch, caller);
-    leader.take_turn(Work::Requests(class));
+    leader.run_slice(Work::Requests(class));
     leader.commit();
     assert_eq!(starved.text(), "*3 :2 :1 :4000001");
     assert_eq!(memory.used_bytes(), 0);

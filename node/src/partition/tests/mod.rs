@@ -21,12 +21,12 @@ use roost_tenancy::memory::MemoryBudget;
 use tokio::sync::oneshot;
 
 use super::caller::Caller;
-use super::events::{Action, Applying, Entry, Event, Pause, Role, Turn};
+use super::events::{Action, Applying, Entry, Event, Pause, Role, TimeSlice};
 use super::replica::Replica;
-use super::shared::{Dormant, Shape, Shared};
+use super::shared::{Descriptor, Shared, StoppedReplica};
 use crate::disk::Disk;
 use crate::fair::{Class, Place, Work};
-use crate::store::Scratch;
+use crate::store::testing::Scratch;
 use crate::tenant::Tenant;
 
 const FOLLOWER: Role = Role::Follower { leader: None };
@@ -78,8 +78,13 @@ impl Script {
         disk.measure();
         let tenant = Arc::new(Tenant::new(store.replica.tenant, disk, memory, 512 << 20));
         Self {
-            shared: Shared::new(tenant, store.replica.clone(), Shape::of(&state), Arc::default()),
-            replica: Replica::new(Dormant { state, ..Default::default() }),
+            shared: Shared::new(
+                tenant,
+                store.replica.clone(),
+                Descriptor::of(&state),
+                Arc::default(),
+            ),
+            replica: Replica::new(StoppedReplica { state, ..Default::default() }),
             role: FOLLOWER,
             term: 1,
             last_index: 0,
@@ -106,18 +111,18 @@ impl Script {
     }
 
     /// It begins in a cycle that has all the time in the world.
-    fn take_turn(&mut self, work: Work) {
+    fn run_slice(&mut self, work: Work) {
         let now = self.now;
-        let mut turn = Turn {
+        let mut slice = TimeSlice {
             work,
             place: Place::Cycle(now + Duration::from_secs(3600)),
             now,
             role: Some(self.role),
             mark: self.shared.inbox.lock().mark(),
         };
-        while let Err(pause) = self.replica.step(&self.shared, &turn) {
+        while let Err(pause) = self.replica.step(&self.shared, &slice) {
             if pause == Pause::NeedsThread {
-                turn.place = Place::Thread { cores: 1 };
+                slice.place = Place::Thread { cores: 1 };
                 self.moves_to_threads += 1;
             }
         }
@@ -132,7 +137,7 @@ impl Script {
 
     fn send(&mut self, event: Event) {
         self.replica.events.push_back(event);
-        self.take_turn(Work::SmallApply);
+        self.run_slice(Work::SmallApply);
     }
 
     fn apply(&mut self, data: Option<Bytes>) {
@@ -178,7 +183,7 @@ impl Script {
         let class = Class::of(&batch);
         let (answer, outcome) = oneshot::channel();
         self.shared.inbox.lock().push(class, batch, Caller::new(answer, arrived, 0));
-        self.take_turn(Work::Requests(class));
+        self.run_slice(Work::Requests(class));
         Reply(outcome)
     }
 
@@ -264,7 +269,7 @@ fn without_a_lease_only_requests_that_came_before_a_confirmation_are_answered() 
     let (mut early, mut late) = (leader.ask("GET a"), leader.ask("GET a"));
     assert_eq!(leader.actions, [Action::Confirm { term: 1, mark: 1 }]);
     leader.send(Event::Confirmation { term: 1, mark: 1, confirmed: true });
-    leader.take_turn(Work::Requests(Class::SmallRead));
+    leader.run_slice(Work::Requests(Class::SmallRead));
     assert_eq!([early.text(), late.text()], ["$-1", "waiting"]);
     assert_eq!(leader.actions[1], Action::Confirm { term: 1, mark: 2 });
     leader.send(Event::Confirmation { term: 1, mark: 2, confirmed: false });
@@ -279,7 +284,7 @@ fn a_leader_answers_nothing_until_it_has_applied_its_own_first_entry() {
     let mut read = replica.ask("GET a");
     assert_eq!(read.text(), "waiting");
     replica.apply(None);
-    replica.take_turn(Work::Requests(Class::SmallRead));
+    replica.run_slice(Work::Requests(Class::SmallRead));
     assert_eq!(read.text(), "$-1");
 }
 
@@ -288,7 +293,7 @@ fn a_deposed_leader_discards_its_pending_writes() {
     let mut leader = Script::leader();
     let mut set = leader.ask("SET a 1");
     leader.role = FOLLOWER;
-    leader.take_turn(Work::SmallApply);
+    leader.run_slice(Work::SmallApply);
     assert_eq!(set.text(), "undecided");
     leader.elect(2);
     leader.commit();
@@ -339,11 +344,12 @@ fn a_checksum_is_taken_before_the_next_entry_is_applied() {
     let applying = Applying { entries, applied, _done: oneshot::channel().0 };
     follower.replica.events.push_back(Event::Apply(applying));
     let place = Place::Thread { cores: 1 };
-    let turn = Turn { work: Work::SmallApply, place, now: Instant::now(), role: None, mark: 0 };
-    assert_eq!(follower.replica.step(&follower.shared, &turn), Err(Pause::MustAct));
+    let slice =
+        TimeSlice { work: Work::SmallApply, place, now: Instant::now(), role: None, mark: 0 };
+    assert_eq!(follower.replica.step(&follower.shared, &slice), Err(Pause::MustAct));
     assert_eq!(follower.replica.actions, [Action::Checksum { ids: vec![9], index: 2 }]);
     assert_eq!(follower.shared.store.progress().unwrap().last_accepted, 2);
-    assert_eq!(follower.replica.step(&follower.shared, &turn), Ok(()));
+    assert_eq!(follower.replica.step(&follower.shared, &slice), Ok(()));
     assert_eq!(follower.shared.store.progress().unwrap().last_accepted, 3);
 }
 
@@ -360,7 +366,7 @@ fn a_request_that_has_queued_for_too_long_is_refused_unless_it_waited_for_an_ele
     let mut read = leader.ask("GET a");
     leader.now += Duration::from_secs(2);
     leader.elect(2);
-    leader.take_turn(Work::Requests(Class::SmallRead));
+    leader.run_slice(Work::Requests(Class::SmallRead));
     assert_eq!(read.text(), "$-1");
 }
 

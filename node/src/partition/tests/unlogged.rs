@@ -47,7 +47,7 @@ impl Script {
 
     fn fail_over(&mut self) {
         self.role = FOLLOWER;
-        self.take_turn(Work::SmallApply);
+        self.run_slice(Work::SmallApply);
         self.elect(self.term + 1);
     }
 }
@@ -79,7 +79,7 @@ fn a_retry_that_changes_nothing_keeps_a_late_first_attempt_from_running() {
     leader.submit(retry, leader.now);
     leader.commit();
     assert!(leader.is_logged("SET key 1"));
-    assert_eq!(leader.submit(first, leader.now).text(), "", "its receipt holds no reply");
+    assert_eq!(leader.submit(first, leader.now).text(), "", "the cached reply is empty");
     assert_eq!(leader.ask("GET key").text(), "$1 1");
 }
 
@@ -103,11 +103,11 @@ fn a_message_is_logged_if_a_proxy_wants_it_or_has_yet_to_tell_a_new_leader() {
 }
 
 #[test]
-fn a_proxy_that_was_struck_off_is_told_of_its_gap_by_any_later_leader() {
+fn a_proxy_that_was_unregistered_is_told_of_its_gap_by_any_later_leader() {
     let mut leader = Script::leader();
     let cursor = leader.subscribe("news");
     leader.now += Duration::from_secs(120);
-    leader.take_turn(Work::SmallApply);
+    leader.run_slice(Work::SmallApply);
     leader.commit();
     assert!(!leader.is_logged("PUBLISH news missed"));
 

@@ -30,7 +30,8 @@ struct Shared {
     changed: Condvar,
     /// A checkpoint has ended.
     freed: Condvar,
-    /// Of all replicas. Above half of the budget, checkpoints begin at once. Above the budget, apply waits.
+    /// Of all replicas. Above half of the budget, checkpoints begin at once. Above the budget, apply
+    /// waits.
     dirty_bytes: AtomicUsize,
     layers: AtomicUsize,
     budget_bytes: usize,
@@ -125,8 +126,8 @@ impl Checkpointer {
         self.0.dirty_bytes.load(Ordering::Relaxed)
     }
 
-    /// Whether a replica with this much must wait for a checkpoint. When others have used up the budget, it
-    /// may still have a small part of its even share.
+    /// Whether a replica with this much must wait for a checkpoint. When others have used up the budget,
+    /// it may still have a small part of its even share.
     pub fn is_too_much(&self, bytes: usize) -> bool {
         let budget_bytes = self.0.budget_bytes;
         let least_bytes = || budget_bytes / 4 / self.0.layers.load(Ordering::Relaxed).max(1);

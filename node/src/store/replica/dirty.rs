@@ -176,7 +176,7 @@ impl ReplicaStore {
         let layer = {
             let mut layers = self.dirty.layers.lock();
             let Some(layer) = layers.newer.take() else { return };
-            assert!(layers.older.is_none(), "one checkpoint runs at a time");
+            debug_assert!(layers.older.is_none(), "one checkpoint runs at a time");
             layers.checkpoints += 1;
             layers.older.insert(layer).clone()
         };

@@ -10,7 +10,8 @@ use roost_proto::raft::Position;
 use roost_redis::slot::SLOT_COUNT;
 
 use super::ReplicaStore;
-use crate::store::{Scratch, records};
+use crate::store::records;
+use crate::store::testing::Scratch;
 
 /// All are of one body, so that ranges pass through the cache too.
 fn key(number: u8) -> Vec<u8> {

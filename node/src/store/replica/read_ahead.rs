@@ -17,7 +17,7 @@ use crate::meter;
 use crate::store::scope::SCOPE_BYTES;
 use crate::store::view::{ReadAhead, read_unmetered};
 
-/// Reads at a time, for one turn in the I/O layer.
+/// Reads at a time, for one time slice in the I/O layer.
 const DEPTH: usize = 8;
 
 /// Fewer would not repay waking a thread.
@@ -26,7 +26,7 @@ const KEYS_PER_THREAD: usize = 4;
 /// Reads from the page cache are CPU work, so it takes more of them, and a core that is free.
 const CACHED_KEYS_PER_THREAD: usize = 24;
 
-/// How often a turn asks the kernel whether its reads have gone to the disk.
+/// How often a time slice asks the kernel whether its reads have gone to the disk.
 const READS_PER_CHECK: usize = 4;
 
 type Fetched = (Vec<u8>, Result<Option<Bytes>, rocksdb::Error>);

@@ -161,10 +161,8 @@ impl ReplicaStore {
     /// Replaces the replica, which owns `slots`, and returns its new state.
     pub fn install(&self, staged: TempPath, slots: SlotRange) -> ReplicaState {
         let count = fs::read_to_string(&staged).ok().and_then(|it| it.parse().ok()).unwrap_or(0);
-        let name = format!(
-            "{}-{}-{}-{}-{count}.{MARKED}",
-            self.tenant, self.partition, slots.start, slots.end
-        );
+        let SlotRange { start, end } = slots;
+        let name = format!("{}-{}-{start}-{end}-{count}.{MARKED}", self.tenant, self.partition);
         let mark = self.store.staging.join(name);
         self.checkpoint();
         self.store.expect(fs::rename(staged.with_extension(STAGED), &mark));

@@ -11,7 +11,8 @@ use roost_runtime::time::Instant;
 
 use super::{PROGRESS, ReplicaStore};
 use crate::meter;
-use crate::store::{Scratch, compaction, records};
+use crate::store::testing::Scratch;
+use crate::store::{compaction, records};
 
 const TABLE: Keyspace = Keyspace(1);
 
