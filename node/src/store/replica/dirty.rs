@@ -14,13 +14,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
-use roost_engine::{Changes, KeyRange};
+use roost_engine::layout::Keyspace;
+use roost_engine::{Changes, Direction, KeyRange, Records};
 use roost_proto::node::{Proposal, ReplicaState};
 use roost_runtime::failpoint;
 
 use super::checkpointer::Request;
 use super::writer::Writer;
 use super::{PROGRESS, ReplicaStore};
+use crate::store::cache::is_cached_data;
 use crate::store::records;
 
 /// A value this large stays in its log entry, where a smaller one is copied out of it.
@@ -29,8 +31,11 @@ const SHARED_VALUE_BYTES: usize = 32 << 10;
 /// The dirty records that one checkpoint writes.
 #[derive(Default)]
 pub struct Layer {
-    /// As the engine names them.
+    /// Keys and the records of large values, as the engine names them.
     pub data: Changes,
+    /// The rest of the engine's records, such as the indexes of expiry and garbage. The first read of a
+    /// range sorts all of a `Changes`, and background work reads these ranges after any large DEL.
+    indexes: Changes,
     /// The rest of the partition's own state.
     pub state: Changes,
     /// Nothing refers to these ranges or ever will again, so reads need not hide them.
@@ -43,6 +48,24 @@ pub struct Layer {
 }
 
 impl Layer {
+    /// The part that has `key`, if any does.
+    pub fn part_of(&self, key: &[u8]) -> &Changes {
+        if is_cached_data(key) { &self.data } else { &self.indexes }
+    }
+
+    pub fn lay_over<'a>(
+        &'a self,
+        below: Records<'a>,
+        range: &KeyRange,
+        direction: Direction,
+    ) -> Records<'a> {
+        let over = |below, part: &'a Changes| part.lay_over(below, range, direction);
+        match range.start.get(..=size_of::<Keyspace>()) {
+            Some(area) if range.end.starts_with(area) => over(below, self.part_of(area)),
+            _ => over(over(below, &self.data), &self.indexes),
+        }
+    }
+
     pub(super) fn add(&mut self, proposal: &Proposal, progress: &ReplicaState) {
         assert!(proposal.edits.is_none(), "its edits have been expanded");
         // All of it is checked first, so that a panic leaves no entry half applied.
@@ -56,10 +79,15 @@ impl Layer {
         if data_records > self.data.len() {
             self.data.reserve(data_records);
         }
-        for (list, changes) in lists.into_iter().zip([&mut self.data, &mut self.state]) {
+        for (list, is_state) in lists.into_iter().zip([false, true]) {
             let may_share = proposal.messages.is_empty();
             let mut is_pinned = false;
             for (key, value) in records::decode(list).flatten() {
+                let changes = match key {
+                    _ if is_state => &mut self.state,
+                    key if is_cached_data(key) => &mut self.data,
+                    _ => &mut self.indexes,
+                };
                 match value {
                     Some(value) if may_share && value.len() >= SHARED_VALUE_BYTES => {
                         changes.set(key, Some(list.slice_ref(value)));
@@ -72,7 +100,8 @@ impl Layer {
             self.pinned_bytes += if is_pinned { list.len() } else { 0 };
         }
         // It never shrinks, so that a checkpoint falls due only once.
-        let memory_bytes = self.data.memory_bytes() + self.state.memory_bytes();
+        let memory_bytes =
+            [&self.data, &self.indexes, &self.state].map(Changes::memory_bytes).iter().sum();
         self.size_bytes = self.size_bytes.max(memory_bytes).max(self.pinned_bytes);
         for range in &proposal.dropped {
             self.dropped.push(KeyRange { start: range.start.to_vec(), end: range.end.to_vec() });
@@ -106,7 +135,7 @@ impl Dirty {
     }
 
     /// `Some(None)` if it is deleted. Unlike [`Dirty::layers`], it may be called during an apply.
-    pub fn find(&self, key: &[u8], part: fn(&Layer) -> &Changes) -> Option<Option<Bytes>> {
+    pub fn find(&self, key: &[u8], part: impl Fn(&Layer) -> &Changes) -> Option<Option<Bytes>> {
         let layers = self.layers.lock();
         [&layers.newer, &layers.older].into_iter().flatten().find_map(|layer| part(layer).get(key))
     }
@@ -189,7 +218,9 @@ impl ReplicaStore {
         let state = self.state().scope;
         // Most cached replies come and go between two checkpoints, and need no tombstone.
         let own = layer.state.sorted(records::is_written_once).into_iter().map(|it| (state, it));
-        let data = layer.data.sorted(|_| false).into_iter().map(|it| (self.scope_of(it.0), it));
+        let data =
+            [&layer.data, &layer.indexes].into_iter().flat_map(|part| part.sorted(|_| false));
+        let data = data.map(|it| (self.scope_of(it.0), it));
         let mut writer = self.writer(layer.size_bytes);
         for (scope, (key, value)) in own.chain(data) {
             match value {

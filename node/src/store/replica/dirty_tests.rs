@@ -1,13 +1,15 @@
 //! Dirty records against a model, and what everything that bypasses the engine's view sees of them.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use bytes::Bytes;
 use roost_engine::layout::{Area, Keyspace};
 use roost_engine::{Direction, KeyRange, View};
 use roost_proto::node::{DroppedRange, Proposal, ReplicaState};
 use roost_proto::raft::Position;
-use roost_redis::slot::SLOT_COUNT;
+use roost_redis::slot::{SLOT_COUNT, Slot, SlotRange};
+use roost_runtime::time::Instant;
 
 use super::ReplicaStore;
 use crate::store::records;
@@ -133,4 +135,24 @@ fn a_replica_that_outruns_its_checkpoints_is_told_to_wait() {
     replica.checkpoint();
     assert!(!replica.is_overfull());
     assert_eq!(replica.store.checkpointer.dirty_bytes(), 0);
+}
+
+#[test]
+fn looking_for_garbage_does_not_sort_the_records_of_a_large_value() {
+    let Scratch { replica, .. } = &Scratch::new();
+    let record =
+        |area, number: u32| Keyspace(1).numbered_key(area, Slot(7), 1, &number.to_be_bytes());
+    let mut keys = Vec::from_iter((0..5000).map(|number| record(Area::Bodies, number)));
+    keys.push(record(Area::Garbage, 0));
+    let data = list(keys.iter().map(|key| (&key[..], Some(&b"value"[..]))));
+    replica.apply(&Proposal { data, ..Proposal::default() }, &at(1));
+
+    let view = replica.engine_view();
+    let count = |range: KeyRange| view.range(&range, Direction::Forward).count();
+    let garbage = Keyspace(1).area(Area::Garbage, SlotRange::ALL);
+    // Sorting that many records would interrupt brief work.
+    let deadline = Instant::now() + Duration::from_secs(3600);
+    assert_eq!(roost_engine::briefly(Some(deadline), || count(garbage)).ok(), Some(1));
+    assert_eq!(count(KeyRange::with_prefix(&Keyspace(1).first_key())), keys.len());
+    assert!(view.get(&keys[5000]).is_some() && replica.freeze().get(&keys[5000]).is_some());
 }

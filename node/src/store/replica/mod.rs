@@ -80,7 +80,7 @@ impl ReplicaStore {
     /// A record of the tenant's data, if it is dirty or cached. Does not block.
     pub fn in_memory(&self, key: &[u8]) -> Option<Option<Bytes>> {
         let cached = || self.cache.get(self.cache.record_key(key));
-        let dirty = self.dirty.find(key, |layer| &layer.data);
+        let dirty = self.dirty.find(key, |layer| layer.part_of(key));
         dirty.or_else(|| self.data().uses_cache(key).then(cached)?)
     }
 
@@ -184,7 +184,7 @@ impl<'a> EngineView<'a> {
 impl View for EngineView<'_> {
     fn get(&self, key: &[u8]) -> Option<Bytes> {
         failpoint::panic_point("panic-in-read", key);
-        match self.dirty.iter().flatten().find_map(|layer| layer.data.get(key)) {
+        match self.dirty.iter().flatten().find_map(|layer| layer.part_of(key).get(key)) {
             Some(value) => {
                 match self.data.cache.is_bypassed() {
                     true => meter::cache_miss(value.as_ref().map_or(0, Bytes::len)),
@@ -199,6 +199,6 @@ impl View for EngineView<'_> {
     fn range(&self, range: &KeyRange, direction: Direction) -> Records<'_> {
         let stored = self.home_of(&range.start).range(range, direction);
         let layers = self.dirty.iter().rev().flatten();
-        layers.fold(stored, |below, layer| layer.data.lay_over(below, range, direction))
+        layers.fold(stored, |below, layer| layer.lay_over(below, range, direction))
     }
 }
