@@ -15,15 +15,24 @@ use roost_net::format;
 use roost_proto::cluster::{ClusterMap, Member, Pool};
 use roost_proto::meta::{IdentifyRequest, Identity};
 use roost_proto::{ClusterId, DEFAULT_POOL, MemberId};
+use roost_raft::LogError;
 use roost_runtime::random;
 use roost_runtime::task::blocking;
 use roost_runtime::time::{Instant, sleep, timeout};
 
-use crate::StartError;
-
 pub const FOUNDING_FILE: &str = "founding";
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(5);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Dir(#[from] DirError),
+    #[error(transparent)]
+    Log(#[from] LogError),
+    #[error("--join must list every meta member of a new cluster, this one too")]
+    NotListed,
+}
 
 /// Choices that count only when a cluster is first made.
 #[derive(Clone, Copy)]
@@ -32,7 +41,7 @@ pub struct Founding {
     pub default_tenant: bool,
 }
 
-pub async fn identify(peer: &RemoteMeta) -> Option<Identity> {
+async fn identify(peer: &RemoteMeta) -> Option<Identity> {
     let answer = timeout(HEARTBEAT_INTERVAL * 2, peer.0.clone().identify(IdentifyRequest {})).await;
     Some(answer.ok()?.ok()?.into_inner())
 }

@@ -14,8 +14,8 @@ use tonic::Status;
 
 use crate::Meta;
 use crate::allowances::Grants;
-use crate::meta::ChangeError;
-use crate::plan::members;
+use crate::edit::members;
+use crate::handle::ChangeError;
 use crate::state::Stored;
 
 #[async_trait::async_trait]
@@ -27,17 +27,17 @@ impl MetaLink for Meta {
         // A newcomer that no leader has admitted yet asks again sooner.
         let is_in_a_hurry = version == 0 || report.is_first;
         let patience = HEARTBEAT_INTERVAL / if is_in_a_hurry { 10 } else { 1 };
-        let refusal = self.hear(report).await.err();
+        let refusal = self.record(report).await.err();
         let is_refused = refusal.is_some();
         let advice = if is_refused {
             refusal
         } else {
-            self.wait_for_news(id, version, serial, patience).await
+            self.wait_for_update(id, version, serial, patience).await
         };
-        // Read after the advice, so that it covers any map in that.
-        let format = format::in_force().max(self.map().format);
+        // Read after the advice, so that it is at least the format of any map in the advice.
+        let format = format::in_force().max(self.handle.map().format);
         let mut reply = HeartbeatReply {
-            meta: self.me,
+            meta: self.handle.me,
             meta_group: self.group_id,
             advice,
             format,
@@ -55,7 +55,7 @@ impl MetaLink for Meta {
 }
 
 impl Meta {
-    async fn hear(&self, report: Report) -> Result<(), Advice> {
+    async fn record(&self, report: Report) -> Result<(), Advice> {
         let ours = self.first_map.cluster;
         if let Some(theirs) = report.cluster.filter(|&theirs| theirs != ours) {
             return Err(Advice::Stranger(format!(
@@ -67,7 +67,7 @@ impl Meta {
                 "the meta group was recovered without this member; start with an empty --dir",
             );
         }
-        let map = self.map();
+        let map = self.handle.map();
         let member = report.member.clone();
         // A newcomer's format is only that of its release.
         if report.known_version > 0 {
@@ -75,12 +75,12 @@ impl Meta {
         }
         members::expulsion(&map, &member).map_or(Ok(()), |reason| Err(Advice::Expelled(reason)))?;
         self.check_history(&map, &report)?;
-        self.directory.learn([&member]);
+        self.handle.directory.learn([&member]);
         let damage = report.damage.clone();
         let is_newcomer = report.known_version == 0 && !report.is_forwarded();
         let for_leader = is_newcomer.then(|| Report { is_forwarded: Some(true), ..report.clone() });
         let mut recorded = Ok(());
-        self.observed.send_modify(|observed| {
+        self.handle.observed.send_modify(|observed| {
             let now = Instant::now();
             recorded = observed.record(report, now);
             observed.sample(&map, now);
@@ -89,40 +89,41 @@ impl Meta {
         if is_listed(&map, &member) {
             return Ok(());
         }
-        let admission = self.change(|planner| match members::expulsion(planner.map(), &member) {
-            Some(reason) => Err(Advice::Expelled(reason)),
-            None if is_listed(planner.map(), &member) => Ok(()),
-            None => match &damage {
-                Some(damage) => members::replace(planner, &member, damage),
-                None => members::admit(planner, &member),
-            },
-        });
+        let admission =
+            self.handle.try_change(|editor| match members::expulsion(editor.map(), &member) {
+                Some(reason) => Err(Advice::Expelled(reason)),
+                None if is_listed(editor.map(), &member) => Ok(()),
+                None => match &damage {
+                    Some(damage) => members::replace(editor, &member, damage),
+                    None => members::admit(editor, &member),
+                },
+            });
         match (admission.await, for_leader) {
             (Err(ChangeError::Refused(advice)), _) => Err(advice),
             (Err(ChangeError::NotLeader), Some(report)) => {
-                self.introduce(report).await.map_or(Ok(()), Err)
+                self.forward_to_leader(report).await.map_or(Ok(()), Err)
             }
             _ => Ok(()),
         }
     }
 
-    /// Comes before the report has any effect, so that a copy takes nothing from the original.
+    /// Runs before the report has any effect, so that a cloned directory cannot displace the original.
     fn check_history(&self, map: &ClusterMap, report: &Report) -> Result<(), Advice> {
         let Member { id, address, .. } = &report.member;
         let Some(history) = &report.history else { return Ok(()) };
-        // An original that has written nothing since it was cloned shows only by being alive.
+        // If the original has written nothing since it was cloned, only its heartbeats tell the two apart.
         if let Some(known) = map.member(*id).filter(|known| known.address != *address)
-            && self.observed.borrow().has_other_run(*id, report.run, Instant::now())
+            && self.handle.observed.borrow().at(Instant::now()).has_other_run(*id, report.run)
         {
             return Err(Advice::Duplicate(known.address.clone()));
         }
         self.dir.runs.judge(*id, history).map_err(Advice::WentBack)
     }
 
-    /// A newcomer has no map to find the leader in. Returns the leader's objection, if it has one.
-    async fn introduce(&self, report: Report) -> Option<Advice> {
-        let leader = self.group.leader().filter(|&leader| leader != self.me)?;
-        let link = RemoteMeta::over(self.directory.connect(leader).await.ok()?);
+    /// A newcomer has no map, so it cannot find the leader. Returns the leader's refusal, if any.
+    async fn forward_to_leader(&self, report: Report) -> Option<Advice> {
+        let leader = self.handle.group.leader().filter(|&leader| leader != self.handle.me)?;
+        let link = RemoteMeta::over(self.handle.directory.connect(leader).await.ok()?);
         let reply = link.heartbeat(report).await.ok().filter(|it| it.meta == leader)?;
         reply.advice.filter(|it| {
             matches!(it, Advice::Expelled(_) | Advice::Deferred(_) | Advice::Duplicate(_))
@@ -130,14 +131,14 @@ impl Meta {
     }
 
     /// Takes the version of the map and the serial of the allowances that the member has.
-    async fn wait_for_news(
+    async fn wait_for_update(
         &self,
         member: MemberId,
         version: u64,
         serial: u64,
         patience: Duration,
     ) -> Option<Advice> {
-        let mut states = self.machine.stored.subscribe();
+        let mut states = self.handle.machine.stored.subscribe();
         let mut grants = self.grants.subscribe();
         let is_newer =
             |stored: &Stored| stored.map.version > version && stored.map.member(member).is_some();
@@ -148,7 +149,7 @@ impl Meta {
             _ = grants.wait_for(is_urgent) => {}
             () = next_tick(patience) => {}
         }
-        let stored = Some(self.stored()).filter(is_newer)?;
+        let stored = Some(self.handle.stored()).filter(is_newer)?;
         Some(match stored.changes_since(version) {
             Some(changes) => Advice::Changes(Changes { changes }),
             None => Advice::NewerMap(ClusterMap::clone(&stored.map).into()),
@@ -177,7 +178,7 @@ mod tests {
         let mut cluster = Cluster::new("a");
         let secured = Member { tls: true, ..cluster.node(1) };
         assert!(is_listed(cluster.map(), &cluster.node(1)) && !is_listed(cluster.map(), &secured));
-        cluster.edit(|planner| members::admit(planner, &secured)).unwrap();
+        cluster.edit(|editor| members::admit(editor, &secured)).unwrap();
         assert!(is_listed(cluster.map(), &secured));
     }
 }

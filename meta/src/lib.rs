@@ -2,34 +2,42 @@
 //!
 //! Members report what they observe and fetch the map; operators change it through the admin API.
 //! No client request waits on anything here.
+//!
+//! `state` is what is stored, and `observed` is what members report. `edit` and `operations` change a
+//! draft of the state, with no I/O, and `handle` commits it. The services (`controller`, `scaling`,
+//! `backups` and `http`) work through that handle, and `meta` starts them.
 
 #![cfg_attr(not(test), deny(clippy::disallowed_methods, clippy::disallowed_types))]
 
-pub mod admin;
 mod allowances;
+mod background;
 mod backups;
-mod chores;
-mod console;
-mod control;
+mod controller;
+mod edit;
 mod founding;
+mod handle;
 mod heartbeat;
+mod history;
+pub mod http;
+mod local_node;
 mod machine;
 mod meta;
 mod metrics;
-mod nearby;
 mod observed;
 mod operations;
-mod plan;
 mod recovery;
 mod scaling;
 mod service;
 mod state;
 #[cfg(test)]
 mod testing;
+mod tuning;
+mod view;
 
-pub use founding::Founding;
-pub use meta::{Config, Meta, StartError};
-pub use nearby::Nearby;
+pub use founding::{Founding, StartError};
+pub use http as admin;
+pub use local_node::LocalAndRemoteNodes;
+pub use meta::{Config, Meta};
 pub use recovery::{Recovery, RecoveryError, plan_recovery, recover_alone};
-pub use scaling::Tuning;
-pub use service::Reception;
+pub use service::PeerService;
+pub use tuning::Tuning;

@@ -1,4 +1,4 @@
-//! The map, the ledger, the events and the usage history as a replicated state machine.
+//! The map, the control state, the events and the usage history as a replicated state machine.
 //!
 //! The leader decides and replicates the outcome, so members of different versions need not plan
 //! alike. The log is what makes a decision durable; the checkpoint follows at its own pace.
@@ -15,7 +15,7 @@ use roost_member::dir::{DataDir, DirError};
 use roost_net::format;
 use roost_proto::MemberId;
 use roost_proto::cluster::ClusterMap;
-use roost_proto::meta::{Checkpoint, Decision, Event, Ledger, UsageHistory};
+use roost_proto::meta::{Checkpoint, ControlState, Decision, Event, UsageHistory};
 use roost_proto::raft::Applied;
 use roost_raft::{Committed, SnapshotSink, StateMachine};
 use roost_runtime::fatal;
@@ -46,15 +46,15 @@ pub struct Machine {
     saved: tokio::sync::Mutex<(Applied, Arc<UsageHistory>)>,
 }
 
-fn take_apart(checkpoint: Checkpoint) -> (Stored, Progress) {
-    let Checkpoint { applied, map, ledger, events, token, usage } = checkpoint;
+fn unpack(checkpoint: Checkpoint) -> (Stored, Progress) {
+    let Checkpoint { applied, map, control, events, token, usage } = checkpoint;
     let usage = usage.unwrap_or_default().into();
     let stored =
-        Stored { token, map: map.into(), ledger: ledger.into(), usage, changes: Vec::new() };
+        Stored { token, map: map.into(), control: control.into(), usage, changes: Vec::new() };
     (stored, Progress { applied, events: events.into() })
 }
 
-/// What the checkpoint on disk holds in place of the history.
+/// The checkpoint on disk holds this in place of the usage history, to say that its file exists.
 fn marker(usage: &UsageHistory) -> Option<UsageHistory> {
     let is_empty = usage.hours.is_empty() && usage.tenants.is_empty();
     (!is_empty).then(UsageHistory::default)
@@ -91,7 +91,7 @@ impl Machine {
         };
         let checkpoint = blocking(load).await?;
         let applied = checkpoint.applied.clone();
-        let (stored, progress) = take_apart(checkpoint);
+        let (stored, progress) = unpack(checkpoint);
         let saved = (applied.clone(), stored.usage.clone()).into();
         let stored = watch::Sender::new(stored);
         Ok((Self { dir, stored, progress: progress.into(), saved }, applied))
@@ -114,7 +114,7 @@ impl Machine {
         let checkpoint = Checkpoint {
             applied: progress.applied.clone(),
             map: ClusterMap::clone(&stored.map),
-            ledger: Ledger::clone(&stored.ledger),
+            control: ControlState::clone(&stored.control),
             events: progress.events.iter().cloned().collect(),
             token: stored.token,
             usage: marker(&stored.usage),
@@ -216,7 +216,7 @@ impl StateMachine for Machine {
         let mut saved = self.saved.lock().await;
         let usage = Arc::new(checkpoint.usage.take().unwrap_or_default());
         checkpoint.usage = marker(&usage);
-        let (stored, installed) = take_apart(self.write(checkpoint, Some(usage.clone())).await);
+        let (stored, installed) = unpack(self.write(checkpoint, Some(usage.clone())).await);
         *saved = (installed.applied.clone(), usage.clone());
         let mut progress = self.progress.lock();
         *progress = installed;

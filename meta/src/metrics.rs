@@ -5,58 +5,44 @@ use std::collections::HashMap;
 use roost_api::{PROBLEM_KINDS, State, TenantStatus};
 use roost_proto::backup::Schedule;
 use roost_proto::cluster::Role;
-use roost_runtime::clock;
-use roost_runtime::time::Instant;
 use roost_telemetry::{MetricsSnapshot, OTHER_TENANTS, Source};
 
 use crate::Meta;
-use crate::state::{Stored, unix_ms};
+use crate::state::now_ms;
+use crate::view::{self, ClusterView};
 
-impl Meta {
-    pub fn knows_leader(&self) -> bool {
-        self.group.has_working_leader()
-    }
-
-    fn measure_members(&self, metrics: &mut MetricsSnapshot, stored: &Stored) {
-        let observed = self.observed.borrow();
-        let now = Instant::now();
-        for role in [Role::Meta, Role::Node, Role::Proxy] {
-            for (state, name) in
-                [(State::Live, "live"), (State::Suspect, "suspect"), (State::Dead, "dead")]
-            {
-                let members = stored.map.members_in(role);
-                metrics.gauge(
-                    "roost_cluster_members",
-                    "Members, by whether they are heard from.",
-                    &[("role", role.name()), ("state", name)],
-                    members.filter(|it| observed.state(it.id, now) == state).count() as f64,
-                );
-            }
+fn measure_members(metrics: &mut MetricsSnapshot, view: &ClusterView) {
+    let states = [(State::Live, "live"), (State::Suspect, "suspect"), (State::Dead, "dead")];
+    for role in [Role::Meta, Role::Node, Role::Proxy] {
+        for (state, name) in states {
+            let members = view.map.members_in(role);
+            let count = members.filter(|it| view.health.state(it.id) == state).count();
+            let help = "Members, by whether they are heard from.";
+            let labels = [("role", role.name()), ("state", name)];
+            metrics.gauge("roost_cluster_members", help, &labels, count as f64);
         }
+    }
+    let problems = view.problems();
+    for kind in PROBLEM_KINDS {
+        let help = "Members with a bad clock, damage, a hung disk or a stopped replica.";
+        let count = problems.iter().filter(|problem| problem.kind == kind).count();
+        metrics.gauge("roost_cluster_problems", help, &[("kind", kind)], count as f64);
     }
 }
 
 impl Source for Meta {
     fn measure(&self, metrics: &mut MetricsSnapshot) {
-        let is_leading = self.group.leading_term().is_some() && self.knows_leader();
+        let is_leading = self.handle.group.leading_term().is_some() && self.knows_leader();
         metrics.gauge("roost_meta_leader", "1 on the meta leader.", &[], is_leading.into());
         self.host.measure(metrics, "meta");
         if !is_leading {
             return;
         }
-        let stored = self.stored();
-        self.measure_members(metrics, &stored);
-        self.describe(&stored, |picture| {
-            let problems = picture.problems();
-            for kind in PROBLEM_KINDS {
-                let help = "Members with a bad clock, damage, a hung disk or a stopped replica.";
-                let count = problems.iter().filter(|problem| problem.kind == kind).count();
-                metrics.gauge("roost_cluster_problems", help, &[("kind", kind)], count as f64);
-            }
-        });
+        let stored = self.handle.stored();
+        view::read(&self.handle, &stored, |view| measure_members(metrics, view));
         metrics.gauge("roost_cluster_tenants", "Tenants.", &[], stored.map.tenants.len() as f64);
         for (is_stalled, state) in [(false, "running"), (true, "stalled")] {
-            let operations = stored.ledger.operations.iter();
+            let operations = stored.control.operations.iter();
             metrics.gauge(
                 "roost_cluster_operations",
                 "Moves, splits, repairs and the like that are under way.",
@@ -64,29 +50,24 @@ impl Source for Meta {
                 operations.filter(|it| it.is_stalled == is_stalled).count() as f64,
             );
         }
-        let schedules = stored.ledger.backups.schedules.iter();
+        let schedules = stored.control.backups.schedules.iter();
         let schedules: HashMap<_, _> = schedules.map(|it| (it.tenant, it)).collect();
         for (tenant, label) in metrics.tenants(&stored.map) {
             schedules.get(&tenant.id).inspect(|schedule| measure_backups(metrics, schedule, label));
-            // One at a time, since heartbeats wait while there is a picture.
-            self.describe(&stored, |picture| {
-                measure_tenant(metrics, &picture.tenant(tenant), label)
-            });
+            // One at a time, since heartbeats wait while a view exists.
+            let status = view::read(&self.handle, &stored, |view| view.tenant(tenant));
+            measure_tenant(metrics, &status, label);
         }
     }
 }
 
 fn measure_backups(metrics: &mut MetricsSnapshot, schedule: &Schedule, label: &str) {
     let since_ms = schedule.last_good.as_ref().map_or(schedule.created_ms, |it| it.started_ms);
-    let age_ms = unix_ms(clock::now()).saturating_sub(since_ms);
+    let age_ms = now_ms().saturating_sub(since_ms);
     let labels = [("tenant", label)];
     let help = "Schedules that have had no good backup for two periods.";
-    metrics.gauge(
-        "roost_tenant_backups_overdue",
-        help,
-        &labels,
-        (age_ms / 2 > schedule.every_ms).into(),
-    );
+    let is_overdue = age_ms / 2 > schedule.every_ms;
+    metrics.gauge("roost_tenant_backups_overdue", help, &labels, is_overdue.into());
     // A sum of ages would mean nothing.
     if label != OTHER_TENANTS {
         let help = "Since the last good scheduled backup began, or else since the schedule did.";

@@ -17,22 +17,22 @@ use roost_proto::cluster::{ClusterMap, Member, Role};
 use roost_proto::meta::heartbeat_reply::Advice;
 use roost_proto::meta::meta_server::MetaServer;
 use roost_proto::meta::{
-    Checkpoint, Event, HeartbeatReply, IdRange, IdentifyRequest, Identity, Json, Ledger, Report,
-    Wanted, meta_server,
+    Checkpoint, ControlState, Event, HeartbeatReply, HttpRequest, HttpResponse, IdRange,
+    IdentifyRequest, Identity, Report, Wanted, meta_server,
 };
 use roost_proto::{GroupId, MemberId};
 use roost_raft::{SharedLog, founding_state};
+use roost_runtime::random;
 use roost_runtime::task::blocking;
 use roost_runtime::time::{Instant, sleep};
-use roost_runtime::{clock, random};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
+use crate::edit::{Editor, Reason, members};
 use crate::founding::FOUNDING_FILE;
 use crate::machine::CHECKPOINT_FILE;
-use crate::observed::{Observed, Sight};
-use crate::plan::{Planner, Why, members};
-use crate::state::{Draft, Stored};
+use crate::observed::Observed;
+use crate::state::{Draft, Stored, now_ms};
 use crate::{founding, operations};
 
 /// Long enough for every live member to get through, even one whose last heartbeat hangs.
@@ -55,11 +55,11 @@ struct Heard {
 }
 
 #[derive(Clone)]
-struct Ear(Arc<Mutex<Heard>>);
+struct RecoveryService(Arc<Mutex<Heard>>);
 
 impl Heard {
     fn take(&mut self, report: Report) -> Option<Advice> {
-        // Until there is a map, any cluster is its own.
+        // Until there is a map, a report from any cluster is accepted.
         if report.cluster.is_none_or(|theirs| self.map.version > 0 && theirs != self.map.cluster) {
             return None;
         }
@@ -73,7 +73,7 @@ impl Heard {
 }
 
 #[tonic::async_trait]
-impl meta_server::Meta for Ear {
+impl meta_server::Meta for RecoveryService {
     async fn heartbeat(
         &self,
         request: Request<Report>,
@@ -90,7 +90,7 @@ impl meta_server::Meta for Ear {
         Err(Status::unavailable("this meta member is being recovered"))
     }
 
-    async fn administer(&self, _: Request<Json>) -> Result<Response<Json>, Status> {
+    async fn forward(&self, _: Request<HttpRequest>) -> Result<Response<HttpResponse>, Status> {
         Err(Status::unavailable("this meta member is being recovered"))
     }
 }
@@ -120,7 +120,7 @@ impl Recovery {
         me: &Member,
         heard: &Heard,
     ) -> Result<Self, DirError> {
-        // That is only a note that the file exists, which may be the one that is damaged.
+        // The field only says that the usage file exists, and that file may be the damaged one.
         checkpoint.usage = None;
         let summary = start_afresh(&mut checkpoint, me, heard);
         // It names no founder, so without the checkpoint the member cannot lead an empty cluster.
@@ -161,17 +161,18 @@ pub async fn plan_recovery(
         Ok::<_, DirError>((reader.load::<Checkpoint>(CHECKPOINT_FILE)?, stored_map(&reader)?))
     };
     let (checkpoint, stored) = blocking(load).await?;
-    let (is_empty, checkpoint) = (checkpoint.is_none(), checkpoint.unwrap_or_default());
+    let is_empty = checkpoint.is_none();
+    let checkpoint = checkpoint.unwrap_or_default();
     let map = std::cmp::max_by_key(stored, checkpoint.map.clone(), |map| map.version);
-    let ear = Ear(Arc::new(Mutex::new(Heard { map, members: BTreeSet::from([me.id]) })));
-    serve_peers(
-        peers,
-        Routes::new(MetaServer::new(ear.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)),
-    );
+    let service =
+        RecoveryService(Arc::new(Mutex::new(Heard { map, members: BTreeSet::from([me.id]) })));
+    let server = MetaServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    serve_peers(peers, Routes::new(server));
     sleep(LISTENING_PERIOD).await;
 
-    check(&ear.0.lock(), me.id, is_empty, dir.has_given_up()).map_err(RecoveryError::Refused)?;
-    Ok(blocking(move || Recovery::new(dir, checkpoint, &me, &ear.0.lock())).await?)
+    check(&service.0.lock(), me.id, is_empty, dir.has_given_up())
+        .map_err(RecoveryError::Refused)?;
+    Ok(blocking(move || Recovery::new(dir, checkpoint, &me, &service.0.lock())).await?)
 }
 
 fn check(
@@ -200,42 +201,36 @@ fn check(
 fn start_afresh(checkpoint: &mut Checkpoint, me: &Member, heard: &Heard) -> String {
     let metas = heard.map.members_in(Role::Meta).map(|meta| meta.id);
     let lost: Vec<_> = metas.filter(|&meta| meta != me.id).collect();
-    let silent = heard
-        .map
-        .members
-        .iter()
-        .filter(|it| it.role() != Role::Meta && !heard.members.contains(&it.id));
-    let silent = silent.count() as u64;
-    let why = Why::new("an operator gave the meta group's majority up for lost")
+    let others = heard.map.members.iter().filter(|it| it.role() != Role::Meta);
+    let silent = others.filter(|it| !heard.members.contains(&it.id)).count() as u64;
+    let why = Reason::new("an operator gave the meta group's majority up for lost")
         .with("own_version", checkpoint.map.version)
         .with("newest_version", heard.map.version)
         .with("silent_members", silent);
 
-    let ledger = Arc::new(checkpoint.ledger.clone());
-    let mut draft = Draft::new(
-        Stored { map: heard.map.clone().into(), ledger, ..Stored::default() },
-        clock::now(),
-    );
+    let control = Arc::new(checkpoint.control.clone());
+    let stored = Stored { map: heard.map.clone().into(), control, ..Stored::default() };
+    let mut draft = Draft::new(stored, now_ms());
     let now = Instant::now();
     let first_id = heard.map.next_id;
     let observed = Observed::new(Duration::MAX, now);
-    let mut planner = Planner::new(&mut draft, Sight { observed: &observed, now });
-    let names: Vec<_> = lost.iter().map(|&meta| planner.name(meta)).collect();
+    let mut editor = Editor::new(&mut draft, observed.at(now));
+    let names: Vec<_> = lost.iter().map(|&meta| editor.name(meta)).collect();
     let what = match &names[..] {
         [] => "carry on as the meta group, from the newest map that is left".into(),
         _ => format!("carry on as the meta group without {}", names.join(", ")),
     };
-    planner.record("recover", None, what, why.clone());
-    lost.iter().for_each(|&meta| members::retire(&mut planner, meta));
-    if planner.map().member(me.id).is_none() {
-        planner.draft.map_mut().members.insert(0, me.clone());
+    editor.record("recover", None, what, why.clone());
+    lost.iter().for_each(|&meta| members::retire(&mut editor, meta));
+    if editor.map().member(me.id).is_none() {
+        editor.draft.map_mut().members.insert(0, me.clone());
     }
-    planner.draft.map_mut().next_id += JUMP;
-    planner.draft.map_mut().meta_group = GroupId(planner.new_id());
-    let ledger = planner.draft.ledger_mut();
-    ledger.last_operation += JUMP;
-    ledger.forgotten_ids.push(IdRange { start: first_id, end: first_id + JUMP });
-    operations::adopt_orphans(&mut planner, &why);
+    editor.draft.map_mut().next_id += JUMP;
+    editor.draft.map_mut().meta_group = GroupId(editor.new_id());
+    let control = editor.draft.control_mut();
+    control.last_operation += JUMP;
+    control.forgotten_ids.push(IdRange { start: first_id, end: first_id + JUMP });
+    operations::adopt_orphans(&mut editor, &why);
 
     let last_serial = checkpoint.events.last().map_or(0, |event| event.serial);
     let events =
@@ -243,7 +238,7 @@ fn start_afresh(checkpoint: &mut Checkpoint, me: &Member, heard: &Heard) -> Stri
     checkpoint.events.extend(events);
     checkpoint.map =
         ClusterMap { version: heard.map.version + JUMP, ..ClusterMap::clone(&draft.map) };
-    checkpoint.ledger = Ledger::clone(&draft.ledger);
+    checkpoint.control = ControlState::clone(&draft.control);
     checkpoint.applied = founding_state(&[me.id]);
     checkpoint.token = random::u64(1..);
     format!(

@@ -1,33 +1,48 @@
 //! What the meta group stores, and drafts of changes to it.
 
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
 
+use roost_proto::GroupId;
 use roost_proto::cluster::ClusterMap;
-use roost_proto::meta::{Change, Decision, Event, Ledger, UsageHistory, UsageHour};
+use roost_proto::meta::operation::{Step, Task};
+use roost_proto::meta::{
+    Change, ControlState, Decision, Event, Operation, UsageHistory, UsageHour,
+};
 use roost_runtime::clock;
 
-use crate::scaling::history;
+use crate::history;
 
 /// A member that is further behind gets the whole map.
 const KEPT_CHANGES: usize = 32;
 
-pub fn unix_ms(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+pub fn now_ms() -> u64 {
+    clock::unix_time().as_millis() as u64
 }
 
-pub fn now_ms() -> u64 {
-    unix_ms(clock::now())
+pub fn partition_of(operation: &Operation) -> Option<GroupId> {
+    match operation.task {
+        Some(Task::Move(task)) => Some(task.partition),
+        Some(Task::Split(task)) => Some(task.partition),
+        _ => None,
+    }
+}
+
+/// The operation that is changing the partition's members or slots.
+pub fn operation_on(control: &ControlState, partition: GroupId) -> Option<u64> {
+    let holds = |it: &&Operation| {
+        partition_of(it) == Some(partition) && matches!(it.step(), Step::Copy | Step::Commit)
+    };
+    control.operations.iter().find(holds).map(|operation| operation.id)
 }
 
 #[derive(Clone, Default)]
 pub struct Stored {
-    /// Tells this state from any other.
+    /// Random, and new with each decision, so it identifies this state.
     pub token: u64,
     pub map: Arc<ClusterMap>,
-    pub ledger: Arc<Ledger>,
+    pub control: Arc<ControlState>,
     pub usage: Arc<UsageHistory>,
-    /// The latest that led to the map, oldest first. They are not kept on disk.
+    /// The latest changes to the map, oldest first. They are not kept on disk.
     pub changes: Vec<Arc<Change>>,
 }
 
@@ -43,8 +58,8 @@ impl Stored {
             self.changes.push(Arc::new(change.clone()));
             change.apply_to(Arc::make_mut(&mut self.map));
         }
-        if let Some(ledger) = decision.ledger {
-            self.ledger = Arc::new(ledger);
+        if let Some(control) = decision.control {
+            self.control = Arc::new(control);
         }
         if let Some(hour) = decision.usage {
             history::append(Arc::make_mut(&mut self.usage), hour, &self.map);
@@ -63,7 +78,7 @@ impl Stored {
 pub struct Draft {
     base: Stored,
     pub map: Arc<ClusterMap>,
-    pub ledger: Arc<Ledger>,
+    pub control: Arc<ControlState>,
     pub events: Vec<Event>,
     /// To be added to the history.
     pub hour: Option<UsageHour>,
@@ -73,10 +88,18 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn new(base: Stored, now: SystemTime) -> Self {
-        let now_ms = unix_ms(now);
-        let (map, ledger) = (base.map.clone(), base.ledger.clone());
-        Self { base, map, ledger, events: Vec::new(), hour: None, crash_points: Vec::new(), now_ms }
+    pub fn new(base: Stored, now_ms: u64) -> Self {
+        let map = base.map.clone();
+        let control = base.control.clone();
+        Self {
+            base,
+            map,
+            control,
+            events: Vec::new(),
+            hour: None,
+            crash_points: Vec::new(),
+            now_ms,
+        }
     }
 
     /// The map, which from now on has the next version.
@@ -86,21 +109,21 @@ impl Draft {
         map
     }
 
-    pub fn ledger_mut(&mut self) -> &mut Ledger {
-        Arc::make_mut(&mut self.ledger)
+    pub fn control_mut(&mut self) -> &mut ControlState {
+        Arc::make_mut(&mut self.control)
     }
 
     pub fn usage(&self) -> &UsageHistory {
         &self.base.usage
     }
 
-    fn has_new_ledger(&self) -> bool {
-        !Arc::ptr_eq(&self.ledger, &self.base.ledger) && self.ledger != self.base.ledger
+    fn has_new_control(&self) -> bool {
+        !Arc::ptr_eq(&self.control, &self.base.control) && self.control != self.base.control
     }
 
     pub fn is_changed(&self) -> bool {
         self.map.version != self.base.map.version
-            || self.has_new_ledger()
+            || self.has_new_control()
             || !self.events.is_empty()
             || self.hour.is_some()
     }
@@ -112,7 +135,7 @@ impl Draft {
             base_token: self.base.token,
             token,
             change: (self.map.version != map.version).then(|| Change::between(map, &self.map)),
-            ledger: self.has_new_ledger().then(|| Ledger::clone(&self.ledger)),
+            control: self.has_new_control().then(|| ControlState::clone(&self.control)),
             events: self.events.clone(),
             usage: self.hour.clone(),
         })

@@ -1,18 +1,18 @@
-//! A cluster in memory for the planners' tests. Its nodes keep their side of each protocol, and its
-//! clock is a number.
+//! A cluster in memory for the tests of edits and operations. Its nodes keep their side of each
+//! protocol, and its clock is a number.
 
 use std::collections::{HashMap, HashSet};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use roost_api::{AdminError, NewTenant};
 use roost_proto::cluster::{ClusterMap, Member, Partition, Pool, Role};
-use roost_proto::meta::{Event, Ledger, ReplicaReport, Report};
+use roost_proto::meta::{ControlState, Event, ReplicaReport, Report};
 use roost_proto::{DEFAULT_POOL, GroupId, MemberId};
 use roost_runtime::time::Instant;
 
-use crate::observed::{Observed, Sight};
-use crate::operations::{self, Watch};
-use crate::plan::{Planner, members, tenants};
+use crate::edit::{Editor, members, tenants};
+use crate::observed::{Health, Observed};
+use crate::operations::{self, StepTracker};
 use crate::state::{Draft, Stored};
 
 pub const TICK: Duration = Duration::from_secs(1);
@@ -36,7 +36,7 @@ pub struct Cluster {
     /// Each group, as its leader has it.
     groups: HashMap<GroupId, ReplicaReport>,
     observed: Observed,
-    watch: Watch,
+    steps: StepTracker,
     now: Instant,
     ticks: u64,
 }
@@ -58,7 +58,7 @@ impl Cluster {
             down: HashSet::new(),
             groups: HashMap::new(),
             observed: Observed::new(DEAD_AFTER, now),
-            watch: Watch::default(),
+            steps: StepTracker::default(),
             now,
             ticks: 0,
         };
@@ -82,7 +82,7 @@ impl Cluster {
                 address: String::new(),
                 release: roost_net::format::release().clone(),
             };
-            self.edit(|planner| members::admit(planner, &node)).unwrap();
+            self.edit(|editor| members::admit(editor, &node)).unwrap();
             self.disks.insert(id, HashMap::new());
             let report = Report { member: node, ..Report::default() };
             self.observed.record(report, self.now).unwrap();
@@ -93,8 +93,8 @@ impl Cluster {
         self.ticks * TICK.as_millis() as u64
     }
 
-    pub fn sight(&self) -> Sight<'_> {
-        Sight { observed: &self.observed, now: self.now }
+    pub fn health(&self) -> Health<'_> {
+        self.observed.at(self.now)
     }
 
     pub fn hear(&mut self, report: Report) {
@@ -105,8 +105,8 @@ impl Cluster {
         &self.stored.map
     }
 
-    pub fn ledger(&self) -> &Ledger {
-        &self.stored.ledger
+    pub fn control(&self) -> &ControlState {
+        &self.stored.control
     }
 
     pub fn node(&self, id: u64) -> Member {
@@ -136,12 +136,11 @@ impl Cluster {
         self.map().members_in(Role::Node).map(held).collect()
     }
 
-    pub fn edit<T, E>(&mut self, edit: impl FnOnce(&mut Planner) -> Result<T, E>) -> Result<T, E> {
-        let mut draft = Draft::new(self.stored.clone(), UNIX_EPOCH + TICK * self.ticks as u32);
-        let mut planner =
-            Planner::new(&mut draft, Sight { observed: &self.observed, now: self.now });
-        planner.may_judge = true;
-        let outcome = edit(&mut planner)?;
+    pub fn edit<T, E>(&mut self, edit: impl FnOnce(&mut Editor) -> Result<T, E>) -> Result<T, E> {
+        let mut draft = Draft::new(self.stored.clone(), self.now_ms());
+        let mut editor = Editor::new(&mut draft, self.observed.at(self.now));
+        editor.trusts_silence = true;
+        let outcome = edit(&mut editor)?;
         if let Some(decision) = draft.decision(self.stored.token + 1) {
             self.events.extend(self.stored.apply(decision));
         }
@@ -150,7 +149,7 @@ impl Cluster {
 
     pub fn create(&mut self, name: &str, partitions: Option<u32>) -> Result<(), AdminError> {
         let tenant = NewTenant { name: name.into(), partitions, ..NewTenant::default() };
-        self.edit(|planner| tenants::create(planner, &tenant, None))?;
+        self.edit(|editor| tenants::create(editor, &tenant, None))?;
         self.heartbeats();
         Ok(())
     }
@@ -169,7 +168,7 @@ impl Cluster {
     /// Another meta member leads, which has only just started.
     pub fn fail_over(&mut self) {
         self.observed = Observed::new(DEAD_AFTER, self.now);
-        self.watch = Watch::default();
+        self.steps = StepTracker::default();
         self.plan();
     }
 
@@ -184,10 +183,10 @@ impl Cluster {
         while quiet < 3 {
             let token = self.stored.token;
             self.tick();
-            let is_busy = !self.ledger().operations.is_empty();
+            let is_busy = !self.control().operations.is_empty();
             busy += usize::from(is_busy);
             quiet = if is_busy || token != self.stored.token { 0 } else { quiet + 1 };
-            assert!(busy < 500 && self.ticks < 10_000, "{:#?}", self.ledger().operations);
+            assert!(busy < 500 && self.ticks < 10_000, "{:#?}", self.control().operations);
         }
         busy
     }
@@ -199,13 +198,13 @@ impl Cluster {
     }
 
     fn plan(&mut self) {
-        let mut watch = std::mem::take(&mut self.watch);
-        let _ = self.edit(|planner| {
-            operations::survey(planner, SPLIT_BYTES);
-            operations::advance(planner, &mut watch);
+        let mut steps = std::mem::take(&mut self.steps);
+        let _ = self.edit(|editor| {
+            operations::scan(editor, SPLIT_BYTES);
+            operations::advance(editor, &mut steps);
             Ok::<_, ()>(())
         });
-        self.watch = watch;
+        self.steps = steps;
         self.check_invariants();
     }
 

@@ -5,14 +5,14 @@
 
 use anyhow::{Context, Result, ensure};
 use roost_api::{
-    AdminError, Autoscale, Client, CredentialChange, MAIN_CREDENTIAL, NewTenant, SettingsChange,
-    TableChange, TenantChange, TenantKind, TenantStatus,
+    AdminError, Autoscale, Client, CredentialChange, MAIN_CREDENTIAL, NewTenant, SETTINGS,
+    SettingsChange, TableChange, TenantChange, TenantKind, TenantStatus,
 };
 use serde::Serialize;
 use serde_json::Value;
 
 use super::file::{Credential, Declared, Table};
-use super::settings;
+use crate::manage::settings;
 use crate::units::show_milliseconds;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -40,18 +40,18 @@ enum Request {
 }
 
 #[derive(Serialize)]
-pub struct Plan {
+pub struct TenantDiff {
     pub name: String,
     pub action: Action,
     pub differences: Vec<Difference>,
-    /// What it will do that needs consent, which [`Plan::carry_out`] takes as given.
+    /// What it will do that needs consent, which [`TenantDiff::carry_out`] takes as given.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub consequence: Option<String>,
     #[serde(skip)]
     requests: Vec<Request>,
 }
 
-impl Plan {
+impl TenantDiff {
     /// Fails if the cluster would refuse the tenant's settings.
     pub fn make(
         client: &Client,
@@ -61,18 +61,18 @@ impl Plan {
     ) -> Result<Self> {
         let action = if now.is_some() { Action::Change } else { Action::Create };
         let name = declared.name.clone();
-        let mut plan =
+        let mut diff =
             Self { name, action, differences: Vec::new(), consequence: None, requests: Vec::new() };
         match now {
-            Some(now) => plan.change(client, &declared, now)?,
-            None => plan.create(client, &declared)?,
+            Some(now) => diff.change(client, &declared, now)?,
+            None => diff.create(client, &declared)?,
         }
-        plan.tables(&declared, now);
-        plan.credentials(client, declared, now, overlap_ms)?;
-        if plan.requests.is_empty() {
-            plan.action = Action::Keep;
+        diff.tables(&declared, now);
+        diff.credentials(client, declared, now, overlap_ms)?;
+        if diff.requests.is_empty() {
+            diff.action = Action::Keep;
         }
-        Ok(plan)
+        Ok(diff)
     }
 
     /// Returns the operations that it started.
@@ -99,7 +99,7 @@ impl Plan {
     }
 
     fn note(&mut self, key: impl Into<String>, from: Option<String>, to: impl ToString) {
-        let from = from.filter(|_| self.action != Action::Create);
+        let from = if self.action == Action::Create { None } else { from };
         self.differences.push(Difference { key: key.into(), from, to: to.to_string() });
     }
 
@@ -154,14 +154,12 @@ impl Plan {
         declared: &Declared,
         now: Option<&TenantStatus>,
     ) -> Result<SettingsChange> {
-        let present = now.map(settings::of);
         let mut changed = serde_json::Map::new();
         let is_scaled = declared.settings["autoscale"] == serde_json::json!(Autoscale::On);
         let is_unbounded_cache = declared.settings["max_storage_bytes"].is_null()
             && declared.settings["eviction"].as_str().is_some_and(|policy| policy != "noeviction");
-        for setting in settings::ALL {
-            let from =
-                present.as_ref().map_or_else(|| setting.default(), |it| it[setting.field].clone());
+        for setting in SETTINGS {
+            let from = now.map_or(setting.default_value(), |now| settings::current(setting, now));
             let to = &declared.settings[setting.field];
             // A declared quota is only where the autoscaler starts.
             let is_autoscalers = is_scaled
@@ -170,7 +168,8 @@ impl Plan {
                 && !from.is_null()
                 && !to.is_null();
             if from != *to && !is_autoscalers {
-                self.note(setting.key(), Some(setting.show(&from)), setting.show(to));
+                let [old, new] = [&from, to].map(|value| settings::show(setting, value));
+                self.note(setting.flag(), Some(old), new);
                 changed.insert(setting.field.into(), to.clone());
             }
         }
@@ -225,7 +224,8 @@ impl Plan {
             .filter(|it| it.name != MAIN_CREDENTIAL && it.expires_ms.is_none())
             .filter(|it| !declared.credentials.contains_key(&it.name))
             .collect();
-        let main = declared.password.filter(|_| now.is_some());
+        // A new tenant gets its main password when it is created.
+        let main = now.and(declared.password);
         let main = main
             .map(|password| (MAIN_CREDENTIAL.into(), Credential { password, read_only: false }));
         for (name, Credential { password, read_only }) in

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use roost_api::{MAIN_CREDENTIAL, MAX_CREDENTIALS, check_name, check_table};
+use roost_api::{MAIN_CREDENTIAL, MAX_CREDENTIALS, SETTINGS, check_name, check_table};
 use roost_tenancy::password;
 use serde::Deserialize;
 use toml::Value;
 
-use super::settings::{self, Settings};
+use crate::manage::settings;
 use crate::units;
 
 pub struct Declared {
@@ -17,7 +17,8 @@ pub struct Declared {
     pub pool: Option<String>,
     pub partitions: Option<u32>,
     pub password: Option<String>,
-    pub settings: Settings,
+    /// By their fields in [`SETTINGS`].
+    pub settings: BTreeMap<&'static str, serde_json::Value>,
     pub tables: BTreeMap<u32, Table>,
     pub credentials: BTreeMap<String, Credential>,
 }
@@ -61,13 +62,13 @@ fn tenant(name: &str, mut keys: Keys, dir: &Path) -> Result<Declared> {
         pool: keys.take("pool", |text| Ok(text.to_owned()))?,
         partitions: keys.take("partitions", units::number)?,
         password: keys.take_password(dir)?,
-        settings: Settings::new(),
+        settings: BTreeMap::new(),
         tables: BTreeMap::new(),
         credentials: BTreeMap::new(),
     };
-    for setting in settings::ALL {
-        let value = keys.take(&setting.key(), |text| setting.parse(text))?;
-        declared.settings.insert(setting.field, value.unwrap_or_else(|| setting.default()));
+    for setting in SETTINGS {
+        let value = keys.take(&setting.flag(), |text| settings::parse_declared(setting, text))?;
+        declared.settings.insert(setting.field, value.unwrap_or_else(|| setting.default_value()));
     }
     for (index, keys) in keys.take_sections("tables")? {
         let (number, table) = table(&index, keys).with_context(|| format!("table {index}"))?;

@@ -5,14 +5,13 @@
 
 mod diff;
 mod file;
-mod settings;
 
 use std::fmt::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Subcommand;
-use diff::{Action, Plan};
+use diff::{Action, TenantDiff};
 use serde::Serialize;
 
 use crate::manage::{Connection, WaitFlags, waiting};
@@ -35,15 +34,15 @@ pub enum ApplyCommand {
     /// Create and change tenants so that they match a TOML file
     #[command(after_help = EXAMPLES)]
     Apply {
-        /// A section [tenants.NAME] for each, whose keys are the flags of `roost tenant create`
+        /// A TOML file with a section [tenants.NAME] for each tenant. Its keys are named like the flags of `roost tenant create`
         file: PathBuf,
-        /// Show the difference, and change nothing
+        /// Show what would change, and change nothing
         #[arg(long)]
         dry_run: bool,
         /// Do not ask first if a tenant's storage limit would be below what it stores
         #[arg(long)]
         yes: bool,
-        /// How long a password that is replaced goes on working
+        /// When a password changes, how long the old one keeps working [default: it ends at once]
         #[arg(long, value_name = "DURATION", value_parser = units::milliseconds)]
         overlap: Option<u64>,
         #[command(flatten)]
@@ -56,7 +55,7 @@ pub enum ApplyCommand {
 #[derive(Serialize)]
 struct Report {
     dry_run: bool,
-    tenants: Vec<Plan>,
+    tenants: Vec<TenantDiff>,
     /// The cluster's other tenants, which are left alone.
     undeclared: Vec<String>,
 }
@@ -67,35 +66,35 @@ pub fn run(command: ApplyCommand) -> Result<()> {
     let declared = file::read(&file).with_context(untouched)?;
     let client = connection.client();
     let mut present = client.tenants()?;
-    let mut plans = Vec::new();
+    let mut diffs = Vec::new();
     for tenant in declared {
         let name = tenant.name.clone();
         let now = present.extract_if(.., |it| it.name == name).next();
-        let plan = Plan::make(&client, tenant, now.as_ref(), overlap);
-        plans.push(plan.with_context(|| format!("{}: in [tenants.{name}]", untouched()))?);
+        let diff = TenantDiff::make(&client, tenant, now.as_ref(), overlap);
+        diffs.push(diff.with_context(|| format!("{}: in [tenants.{name}]", untouched()))?);
     }
     if !dry_run {
         if !yes {
-            confirm(&plans)?;
+            confirm(&diffs)?;
         }
         let mut operations = Vec::new();
-        for plan in &plans {
+        for diff in &diffs {
             let stopped =
-                || format!("stopped at {}; apply the file again to do the rest", plan.name);
-            operations.extend(plan.carry_out(&client).with_context(stopped)?);
+                || format!("stopped at {}; apply the file again to do the rest", diff.name);
+            operations.extend(diff.carry_out(&client).with_context(stopped)?);
         }
-        for id in operations.into_iter().filter(|_| !wait.no_wait) {
-            waiting::finish(&client, id)?;
+        if !wait.no_wait {
+            operations.into_iter().try_for_each(|id| waiting::finish(&client, id).map(drop))?;
         }
     }
     let undeclared = present.into_iter().map(|tenant| tenant.name).collect();
-    connection.show(&Report { dry_run, tenants: plans, undeclared }, describe)
+    connection.show(&Report { dry_run, tenants: diffs, undeclared }, describe)
 }
 
 /// Asks about every tenant before the first is changed.
-fn confirm(plans: &[Plan]) -> Result<()> {
+fn confirm(diffs: &[TenantDiff]) -> Result<()> {
     let at_stake =
-        plans.iter().filter_map(|it| Some((it.name.as_str(), it.consequence.as_deref()?)));
+        diffs.iter().filter_map(|it| Some((it.name.as_str(), it.consequence.as_deref()?)));
     let (names, consequences): (Vec<_>, Vec<_>) = at_stake.unzip();
     match names[..] {
         [] => Ok(()),
@@ -106,16 +105,18 @@ fn confirm(plans: &[Plan]) -> Result<()> {
 
 fn describe(report: &Report) -> String {
     let mut text = String::new();
-    for plan in report.tenants.iter().filter(|plan| plan.action != Action::Keep) {
-        let sign = if plan.action == Action::Create { '+' } else { '~' };
-        let _ = writeln!(text, "{sign} {}", plan.name);
-        for diff::Difference { key, from, to } in &plan.differences {
+    for diff in report.tenants.iter().filter(|diff| diff.action != Action::Keep) {
+        let sign = if diff.action == Action::Create { '+' } else { '~' };
+        let _ = writeln!(text, "{sign} {}", diff.name);
+        for diff::Difference { key, from, to } in &diff.differences {
             let _ = match from {
                 Some(from) => writeln!(text, "    {key}: {from} -> {to}"),
                 None => writeln!(text, "    {key}: {to}"),
             };
         }
-        if let Some(consequence) = plan.consequence.as_ref().filter(|_| report.dry_run) {
+        if report.dry_run
+            && let Some(consequence) = &diff.consequence
+        {
             let _ = writeln!(text, "    ! This will {consequence}.");
         }
     }
@@ -124,7 +125,7 @@ fn describe(report: &Report) -> String {
             writeln!(text, "Not in the file, and left alone: {}.", report.undeclared.join(", "));
     }
     let [new, changed, kept] = [Action::Create, Action::Change, Action::Keep]
-        .map(|action| report.tenants.iter().filter(|plan| plan.action == action).count());
+        .map(|action| report.tenants.iter().filter(|diff| diff.action == action).count());
     if report.dry_run {
         format!("{text}Dry run: {new} to create, {changed} to change, {kept} as declared.")
     } else {

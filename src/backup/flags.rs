@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand, value_parser};
 
 use crate::import::Existing;
-use crate::manage::Connection;
+use crate::manage::{Connected, Connection};
 use crate::units;
 
 #[derive(Subcommand)]
@@ -26,12 +26,7 @@ pub enum BackupCommand {
     /// List, verify and schedule backups
     #[command(after_help = "Examples:\n  roost backups list /var/backups/roost\n  \
         roost backups schedule shop --to s3://backups/roost --every 6h --keep 28")]
-    Backups {
-        #[command(subcommand)]
-        command: BackupsCommand,
-        #[command(flatten)]
-        connection: Connection,
-    },
+    Backups(Connected<BackupsCommand>),
     /// Load a backup into a tenant, which is created if it is missing
     #[command(
         after_help = "Examples:\n  roost restore shop --from /var/backups/roost --replace\n  \
@@ -55,10 +50,10 @@ pub enum BackupCommand {
 pub struct RestoreFlags {
     /// The tenant to load it into
     pub tenant: String,
-    /// One backup's folder, or a place with many backups, of which the newest complete one is taken
+    /// A backup's folder, or a directory or s3://BUCKET/PREFIX with many backups, to use the newest complete one
     #[arg(long, value_name = "LOCATION")]
     pub from: String,
-    /// Create the tenant sharded, with this many partitions [default: as it was]
+    /// Create the tenant sharded, with this many partitions [default: as in the backup]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub partitions: Option<u32>,
     /// Create the tenant in this pool [default: the one that it was in, or else `default`]
@@ -75,25 +70,25 @@ pub struct RestoreFlags {
 
 #[derive(Subcommand)]
 pub enum BackupsCommand {
-    /// List the backups in a place, complete or not. Needs no cluster
+    /// List the backups in a location, complete or not. Needs no cluster
     #[command(after_help = "Examples:\n  roost backups list s3://backups/roost --tenant shop")]
     List(Selection),
-    /// Read backups through, and check their checksums and contents. Needs no cluster
+    /// Read all of each backup, and check its checksums and contents. Needs no cluster
     #[command(after_help = "Examples:\n  roost backups verify /var/backups/roost")]
     Verify(Selection),
-    /// Have the cluster back a tenant up, now and from then on. It replaces the tenant's schedule
+    /// Back a tenant up at regular intervals, starting now. This replaces any schedule that it has
     #[command(after_help = "Examples:\n  \
         roost backups schedule shop --to s3://backups/roost --every 6h --keep 28")]
     Schedule {
         /// The tenant's name
         tenant: String,
-        /// s3://BUCKET/PREFIX, or an absolute path on the meta members. For S3, the meta members need the keys
+        /// s3://BUCKET/PREFIX, or an absolute path on the meta members. For S3, the meta members need the AWS_* variables
         #[arg(long, value_name = "LOCATION")]
         to: String,
-        /// From the start of one backup to the start of the next
+        /// The time from the start of one backup to the start of the next
         #[arg(long, default_value = "1d", value_name = "DURATION", value_parser = units::milliseconds)]
         every: u64,
-        /// How many of this schedule's backups stay; older ones are deleted
+        /// How many of this schedule's backups to keep; older ones are deleted
         #[arg(long, default_value_t = 7, value_name = "N", value_parser = value_parser!(u32).range(1..))]
         keep: u32,
     },
@@ -118,7 +113,7 @@ pub enum BackupsCommand {
 pub struct Selection {
     /// A directory or s3://BUCKET/PREFIX that holds backups, or one backup
     pub location: String,
-    /// Only this tenant's
+    /// Only this tenant's backups
     #[arg(long)]
     pub tenant: Option<String>,
 }

@@ -54,19 +54,18 @@ impl Report {
             bytes: manifest.total(|part| part.file_bytes),
         };
         let name = manifest.name.clone();
-        let contents = Some(contents);
-        Self { name, state: Condition::Complete, problem: None, contents }
+        Self { name, state: Condition::Complete, problem: None, contents: Some(contents) }
     }
 }
 
 pub fn list(selection: &Selection, connection: &Connection) -> Result<()> {
-    let reports = survey(selection, Condition::Complete, |backup| Ok(backup.check_sizes()?))?;
+    let reports = inspect(selection, Condition::Complete, |backup| Ok(backup.check_sizes()?))?;
     connection.show(&reports, |reports| for_people(reports))
 }
 
 pub fn verify_all(selection: &Selection, connection: &Connection) -> Result<()> {
     let reports =
-        survey(selection, Condition::Verified, |backup| verify(backup, None, false).map(drop))?;
+        inspect(selection, Condition::Verified, |backup| verify(backup, None, false).map(drop))?;
     connection.show(&reports, |reports| for_people(reports))?;
     let count = |state| reports.iter().filter(|report| report.state == state).count();
     let unusable = count(Condition::Unusable);
@@ -104,7 +103,7 @@ pub fn verify(backup: &Backup, session: Option<&Session>, may_skip: bool) -> Res
 }
 
 /// A complete backup is `passed` if `test` finds no fault with it.
-fn survey(
+fn inspect(
     selection: &Selection,
     passed: Condition,
     test: impl Fn(&Backup) -> Result<()>,

@@ -13,7 +13,7 @@ use flags::BackupsCommand;
 use roost_backup::Location;
 
 use crate::import::with_progress;
-use crate::manage::Connection;
+use crate::manage::{Connected, Connection};
 use crate::units::show_size;
 
 pub fn run(command: BackupCommand) -> Result<()> {
@@ -21,7 +21,7 @@ pub fn run(command: BackupCommand) -> Result<()> {
         BackupCommand::Backup { tenant, to, connection } => back_up(&tenant, &to, &connection),
         BackupCommand::Restore(flags) => restore::run(&flags),
         BackupCommand::Export { tenant, file, connection } => export(&tenant, &file, &connection),
-        BackupCommand::Backups { command, connection } => match command {
+        BackupCommand::Backups(Connected { command, connection }) => match command {
             BackupsCommand::List(selection) => inspect::list(&selection, &connection),
             BackupsCommand::Verify(selection) => inspect::verify_all(&selection, &connection),
             BackupsCommand::Schedule { tenant, to, every, keep } => {

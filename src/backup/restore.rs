@@ -15,7 +15,7 @@ use roost_api::{
     BackupOrigin, Client, ErrorKind, NewRestore, NewTenant, TableChange, TableStatus, TenantChange,
     TenantDefinition, TenantStatus,
 };
-use roost_backup::{Backup, Location};
+use roost_backup::{Backup, Location, Manifest};
 use roost_import::{Options, Session};
 use serde::Serialize;
 
@@ -33,13 +33,19 @@ struct Restored {
     tenant: String,
     backup: String,
     created: bool,
+    #[serde(flatten)]
+    loaded: Loaded,
+    #[serde(flatten)]
+    passwords: Option<Passwords>,
+}
+
+#[derive(Default, Serialize)]
+struct Loaded {
     keys: u64,
     /// Keys whose time has passed since the backup.
     expired: u64,
     /// Keys and libraries that this cluster cannot take.
     skipped: u64,
-    #[serde(flatten)]
-    passwords: Option<Passwords>,
 }
 
 /// What a created tenant has of the backup's credentials, by name.
@@ -56,7 +62,7 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
     let earlier = client.backup_status()?.restores.into_iter().find(|it| it.tenant == *name);
     let backup = earlier.as_ref().map(|earlier| location.named(&earlier.backup)).transpose()?;
     let backup = backup.flatten().map_or_else(|| location.newest(name), Ok)?;
-    let (backup_name, original) = (&backup.manifest.name, &backup.manifest.tenant);
+    let Manifest { name: backup_name, tenant: original, .. } = &backup.manifest;
     let resumes = earlier.is_some_and(|earlier| earlier.backup == *backup_name);
     if let Some(larger) = location.before_loss(&backup.manifest)? {
         eprintln!(
@@ -102,7 +108,7 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
         session.clear().with_context(advice)?;
     }
     // A tenant that was missing had no limits to verify against.
-    let (keys, expired, skipped) = load(&backup, &session).map_err(|error| {
+    let loaded = load(&backup, &session).map_err(|error| {
         let is_unfit = matches!(error.downcast_ref(), Some(roost_import::Error::Unsupported(_)));
         error.context(advice() + if is_unfit { " with --skip-unsupported" } else { "" })
     })?;
@@ -114,9 +120,7 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
         tenant: name.clone(),
         backup: backup_name.clone(),
         created: record.made_tenant,
-        keys,
-        expired,
-        skipped,
+        loaded,
         passwords: record.made_tenant.then(|| Passwords::of(&tenant, original)),
     };
     connection.show(&restored, |restored| for_people(restored, original))
@@ -141,8 +145,8 @@ fn check_fit(
         resumes || flags.partitions.is_none_or(|wanted| wanted as usize == count),
         "{name} exists, and --partitions is only for a new tenant; use `roost tenant set`"
     );
-    let (original, Existing { replace, merge, .. }) =
-        (&backup.manifest.tenant.name, flags.existing);
+    let original = &backup.manifest.tenant.name;
+    let Existing { replace, merge, .. } = flags.existing;
     ensure!(
         original == name || backup.was_named() || resumes || !(replace || merge),
         "there is no backup of {name} there, so nothing was changed; to load that of {original} \
@@ -187,13 +191,16 @@ fn wait_for_leaders(client: &Client, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// Returns the keys that it loaded, those that had expired, and what it skipped.
-fn load(backup: &Backup, session: &Session) -> Result<(u64, u64, u64)> {
+fn load(backup: &Backup, session: &Session) -> Result<Loaded> {
     with_progress("Restoring", backup.manifest.total(|part| part.dump.rdb_bytes), |progress| {
-        backup.manifest.parts.iter().try_fold((0, 0, 0), |(keys, expired, skipped), part| {
-            let survey = roost_import::load(backup.open(part)?, session, progress)?;
-            Ok((keys + survey.keys, expired + survey.expired, skipped + survey.skipped))
-        })
+        let mut loaded = Loaded::default();
+        for part in &backup.manifest.parts {
+            let counts = roost_import::load(backup.open(part)?, session, progress)?;
+            loaded.keys += counts.keys;
+            loaded.expired += counts.expired;
+            loaded.skipped += counts.skipped;
+        }
+        Ok(loaded)
     })
 }
 
@@ -216,9 +223,8 @@ fn configure(
             own.index == table.index || (own.name.is_some() && own.name == table.name)
         };
         if !own_tables.iter().any(clashes) {
-            let table_name = table.name.clone();
-            let ttl_ms = table.default_ttl_ms;
-            let change = TableChange { name: Some(table_name), default_ttl_ms: Some(ttl_ms) };
+            let default_ttl_ms = Some(table.default_ttl_ms);
+            let change = TableChange { name: Some(table.name.clone()), default_ttl_ms };
             client.change_table(name, &table.index.to_string(), &change)?;
         }
     }
@@ -232,7 +238,8 @@ fn configure(
 }
 
 fn for_people(restored: &Restored, original: &TenantDefinition) -> String {
-    let Restored { tenant, backup, keys, expired, skipped, passwords, .. } = restored;
+    let Restored { tenant, backup, passwords, .. } = restored;
+    let Loaded { keys, expired, skipped } = &restored.loaded;
     let mut text = format!("Restored {keys} keys into {tenant} from {backup}.");
     if *expired > 0 {
         text += &format!(" Another {expired} have expired since.");

@@ -14,7 +14,7 @@ pub enum PartitionCommand {
         roost partition move 7 --from node-1\n  \
         roost partition move 7 --from node-1 --to node-4 --no-wait")]
     Move {
-        /// Its number, from `roost tenant show`
+        /// The partition's number, from `roost tenant show`
         partition: u64,
         /// The node that has the replica now
         #[arg(long, value_name = "NODE")]
@@ -28,7 +28,7 @@ pub enum PartitionCommand {
     /// Make one of a partition's replicas its preferred leader
     #[command(after_help = "Examples:\n  roost partition lead 7 node-2")]
     Lead {
-        /// Its number, from `roost tenant show`
+        /// The partition's number, from `roost tenant show`
         partition: u64,
         /// A node that has a replica of it
         node: String,
@@ -51,17 +51,17 @@ pub enum MemberCommand {
 
 #[derive(Subcommand)]
 pub enum FormatCommand {
-    /// Keep the format as it is, whatever release the members run
+    /// Keep the current format, even after every member has been upgraded
     #[command(after_help = "Examples:\n  roost format hold")]
     Hold,
-    /// End the hold. Once the format has risen, no member can go back to an older release
+    /// Move to the newest format that every member supports. After that you cannot roll back
     #[command(after_help = "Examples:\n  roost format raise")]
     Raise,
 }
 
 #[derive(Subcommand)]
 pub enum PoolCommand {
-    /// List the pools, with their headroom
+    /// List the pools, with their capacity and usage
     #[command(after_help = "Examples:\n  roost pool list")]
     List,
     /// Create a pool, for nodes to join with --pool
@@ -85,7 +85,7 @@ pub enum PoolCommand {
         /// Add or drop replicas until each partition has this many
         #[arg(long, value_name = "N", required_unless_present = "rebalance")]
         replicas: Option<u32>,
-        /// Whether replicas, leaders and nodes move by themselves to even out the load
+        /// Whether the cluster moves replicas, leaders and nodes by itself to even out the load
         #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
         #[arg(default_missing_value = "true")]
         rebalance: Option<bool>,
@@ -102,19 +102,19 @@ pub enum PoolCommand {
 
 #[derive(Subcommand)]
 pub enum OperationCommand {
-    /// List the operations that are under way, and the latest to end
+    /// List the operations that are under way, and those that ended recently
     #[command(after_help = "Examples:\n  roost operation list")]
     List,
     /// Wait for an operation to end, and fail unless it reached its goal
     #[command(after_help = "Examples:\n  roost operation wait 12")]
     Wait {
-        /// Its number, from `roost operation list`
+        /// The operation's number, from `roost operation list`
         id: u64,
     },
-    /// Stop an operation, and undo the copies that it has in flight
+    /// Stop an operation, and undo the moves that it has not finished
     #[command(after_help = "Examples:\n  roost operation cancel 12")]
     Cancel {
-        /// Its number, from `roost operation list`
+        /// The operation's number, from `roost operation list`
         id: u64,
         #[command(flatten)]
         wait: WaitFlags,
@@ -125,7 +125,7 @@ pub fn partition(command: PartitionCommand, connection: &Connection) -> Result<(
     let client = connection.client();
     match command {
         PartitionCommand::Move { partition, from, to, wait } => {
-            connection.see_through(client.move_replica(partition, &from, to.as_deref())?, &wait)
+            connection.wait_and_show(client.move_replica(partition, &from, to.as_deref())?, &wait)
         }
         PartitionCommand::Lead { partition, node } => connection
             .show(&client.prefer_leader(partition, &node)?, |_| {
@@ -139,7 +139,7 @@ pub fn member(
     connection: &Connection,
 ) -> Result<()> {
     match connection.client().remove_member(&name)? {
-        Some(operation) => connection.see_through(operation, &wait),
+        Some(operation) => connection.wait_and_show(operation, &wait),
         None => {
             connection.show(&serde_json::json!({ "removed": name }), |_| format!("Removed {name}."))
         }
@@ -161,7 +161,7 @@ pub fn pool(command: PoolCommand, connection: &Connection) -> Result<()> {
             }),
         PoolCommand::Set { name, replicas, rebalance, wait } => {
             match client.change_pool(&name, &PoolChange { replicas, rebalance })? {
-                Some(operation) => connection.see_through(operation, &wait),
+                Some(operation) => connection.wait_and_show(operation, &wait),
                 None => connection.show(&client.pools()?, |pools| tables::pools(pools)),
             }
         }
@@ -178,7 +178,7 @@ pub fn operation(command: OperationCommand, connection: &Connection) -> Result<(
             connection.show(&client.operations()?, |all| tables::operations(all))
         }
         OperationCommand::Wait { id } => {
-            connection.see_through(client.operation(id)?, &WaitFlags { no_wait: false })
+            connection.wait_and_show(client.operation(id)?, &WaitFlags { no_wait: false })
         }
         OperationCommand::Cancel { id, wait } => {
             let mut operation = client.cancel_operation(id)?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use clap::error::ErrorKind;
-use clap::{ArgMatches, Args, FromArgMatches};
+use clap::{ArgMatches, Args, FromArgMatches, Subcommand};
 use roost_api::{Client, Trust};
 use roost_net::tls::AUTHORITY_FILE;
 use serde::Serialize;
@@ -26,21 +26,29 @@ struct ConnectionFlags {
     /// A directory from `roost cert`: use TLS with its ca.crt, and send its admin.token
     #[arg(long, global = true, value_name = "DIR", help_heading = HEADING)]
     tls_dir: Option<PathBuf>,
-    /// Use TLS, and trust the authorities in this file
+    /// Use TLS, and trust the certificate authorities in this file
     #[arg(long, global = true, value_name = "FILE", help_heading = HEADING)]
     ca: Option<PathBuf>,
-    /// Use TLS, and trust the system's authorities
+    /// Use TLS, and trust the system's certificate authorities
     #[arg(long, global = true, help_heading = HEADING)]
     tls: bool,
-    /// Holds the admin token; - is standard input [default: ROOST_TOKEN, or that of --tls-dir]
+    /// Read the admin token from this file, or from standard input with `-` [default: ROOST_TOKEN, or admin.token in --tls-dir]
     #[arg(long, global = true, value_name = "FILE", help_heading = HEADING)]
     token_file: Option<PathBuf>,
-    /// Send the token to another machine even without TLS
+    /// Allow sending the admin token to another machine without TLS
     #[arg(long, global = true, help_heading = HEADING)]
     insecure: bool,
     /// Print JSON instead of tables
     #[arg(long, global = true, help_heading = "General")]
     json: bool,
+}
+
+#[derive(Args)]
+pub struct Connected<C: Subcommand> {
+    #[command(subcommand)]
+    pub command: C,
+    #[command(flatten)]
+    pub connection: Connection,
 }
 
 /// Its files are read with the command line, so one that cannot be used is bad usage.
@@ -52,7 +60,7 @@ pub struct Connection {
 
 impl Connection {
     fn new(flags: ConnectionFlags) -> Result<Self> {
-        let of_dir = flags.tls_dir.as_ref().filter(|_| !flags.tls);
+        let of_dir = if flags.tls { None } else { flags.tls_dir.as_ref() };
         let ca = flags.ca.or(of_dir.map(|dir| dir.join(AUTHORITY_FILE)));
         let trust =
             ca.as_deref().map(Trust::file).transpose()?.or(flags.tls.then_some(Trust::System));

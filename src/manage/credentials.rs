@@ -11,7 +11,7 @@ use crate::units;
 
 #[derive(Subcommand)]
 pub enum CredentialCommand {
-    /// Give a tenant one more password, generated unless you give it
+    /// Add a password to a tenant. It is generated unless you give one
     #[command(after_help = "Examples:\n  roost credential add shop reports --read-only\n  \
         roost credential add shop debugging --expires-in 2h\n  \
         roost credential add shop workers --password-file /run/secrets/workers")]
@@ -22,14 +22,14 @@ pub enum CredentialCommand {
         name: String,
         #[command(flatten)]
         password: PasswordFlags,
-        /// Refuse it every command that may change something
+        /// Allow only commands that read
         #[arg(long)]
         read_only: bool,
-        /// End it, and its connections, after this long
+        /// Revoke it and close its connections after this long
         #[arg(long, value_name = "DURATION", value_parser = units::milliseconds)]
         expires_in: Option<u64>,
     },
-    /// Replace a credential's password, while the old one goes on working for a time
+    /// Replace a credential's password, and keep the old one working for --overlap
     #[command(after_help = "Examples:\n  roost credential rotate shop main\n  \
         roost credential rotate shop reports --overlap 7d --password-file -\n  \
         roost credential rotate shop main --overlap 0s    # it has leaked")]
@@ -40,7 +40,7 @@ pub enum CredentialCommand {
         name: String,
         #[command(flatten)]
         password: PasswordFlags,
-        /// How long the old password and its connections last
+        /// How long the old password and its connections keep working
         #[arg(long, default_value = "1h", value_name = "DURATION")]
         #[arg(value_parser = units::milliseconds)]
         overlap: u64,
@@ -51,7 +51,7 @@ pub enum CredentialCommand {
         /// The tenant's name
         tenant: String,
     },
-    /// End a credential, and close its connections
+    /// Revoke a credential, and close its connections
     #[command(after_help = "Examples:\n  roost credential revoke shop reports\n  \
         roost credential revoke shop main.old    # ends an overlap early")]
     Revoke {

@@ -2,14 +2,14 @@
 
 use clap::{Args, Subcommand, ValueEnum};
 
-use super::Connection;
 use super::cluster::{
     FormatCommand, MemberCommand, OperationCommand, PartitionCommand, PoolCommand,
 };
 use super::credentials::CredentialCommand;
 use super::secret::PasswordFlags;
-use super::settings::Settings;
+use super::settings::SettingsFlags;
 use super::waiting::WaitFlags;
+use super::{Connected, Connection};
 use crate::units::{self, OrNone, or_none};
 
 #[derive(Subcommand)]
@@ -24,87 +24,47 @@ pub enum ManageCommand {
         roost tenant create shop --generate-password\n  \
         roost tenant set shop --quota 20000\n  \
         roost tenant show shop")]
-    Tenant {
-        #[command(subcommand)]
-        command: TenantCommand,
-        #[command(flatten)]
-        connection: Connection,
-    },
+    Tenant(Connected<TenantCommand>),
     /// Add, rotate, list and revoke a tenant's passwords
     #[command(after_help = "Examples:\n  \
         roost credential add shop reports --read-only\n  \
         roost credential rotate shop main --overlap 1d\n  \
         roost credential revoke shop reports")]
-    Credential {
-        #[command(subcommand)]
-        command: CredentialCommand,
-        #[command(flatten)]
-        connection: Connection,
-    },
+    Credential(Connected<CredentialCommand>),
     /// Name a tenant's numbered databases, and give them default TTLs
     #[command(after_help = "Examples:\n  \
         roost table set shop 1 --name sessions --default-ttl 1h\n  \
         roost table list shop")]
-    Table {
-        #[command(subcommand)]
-        command: TableCommand,
-        #[command(flatten)]
-        connection: Connection,
-    },
-    /// Move a replica, or choose a leader
+    Table(Connected<TableCommand>),
+    /// Move a partition's replica, or choose its leader
     #[command(after_help = "Examples:\n  \
         roost partition move 7 --from node-1 --to node-4\n  \
         roost partition lead 7 node-2")]
-    Partition {
-        #[command(subcommand)]
-        command: PartitionCommand,
-        #[command(flatten)]
-        connection: Connection,
-    },
+    Partition(Connected<PartitionCommand>),
     /// Remove meta members and proxies
     #[command(after_help = "Examples:\n  roost member remove proxy-2")]
-    Member {
-        #[command(subcommand)]
-        command: MemberCommand,
-        #[command(flatten)]
-        connection: Connection,
-    },
-    /// Hold the cluster's format back during an upgrade, so that a rollback stays possible
+    Member(Connected<MemberCommand>),
+    /// Keep the cluster's data format during an upgrade, so that you can roll back
     #[command(after_help = "Examples:\n  roost format hold\n  roost format raise")]
-    Format {
-        #[command(subcommand)]
-        command: FormatCommand,
-        #[command(flatten)]
-        connection: Connection,
-    },
+    Format(Connected<FormatCommand>),
     /// Create, change and delete pools of nodes
     #[command(after_help = "Examples:\n  roost pool create quiet\n  roost pool list")]
-    Pool {
-        #[command(subcommand)]
-        command: PoolCommand,
-        #[command(flatten)]
-        connection: Connection,
-    },
-    /// Follow and cancel moves, splits, drains and repairs
+    Pool(Connected<PoolCommand>),
+    /// List, wait for and cancel moves, splits, drains and repairs
     #[command(after_help = "Examples:\n  roost operation list\n  roost operation wait 12")]
-    Operation {
-        #[command(subcommand)]
-        command: OperationCommand,
-        #[command(flatten)]
-        connection: Connection,
-    },
+    Operation(Connected<OperationCommand>),
     /// Show what operators have changed and what the cluster has decided, and why
     #[command(after_help = "Examples:\n  \
         roost events --tenant shop\n  \
         roost events --kind admin,refused --count 1000 --json")]
     Events {
-        /// Only this tenant's
+        /// Show only this tenant's events
         #[arg(long)]
         tenant: Option<String>,
-        /// Only of these kinds: `admin` for operators' changes, `refused`, or any other that it shows
+        /// Show only these kinds: `admin` (operators' changes), `refused`, or any other from the EVENT column
         #[arg(long, value_delimiter = ',')]
         kind: Vec<String>,
-        /// How many of the latest
+        /// How many of the latest events to show
         #[arg(long, default_value_t = 50)]
         count: usize,
         #[command(flatten)]
@@ -135,11 +95,11 @@ pub enum TenantCommand {
         /// The pool whose nodes hold it [default: default]
         #[arg(long)]
         pool: Option<String>,
-        /// Make it sharded, with Redis Cluster's rules, over this many partitions
+        /// Shard it over this many partitions. As in Redis Cluster, a command's keys must then share a slot
         #[arg(long)]
         partitions: Option<u32>,
         #[command(flatten)]
-        settings: Settings,
+        settings: SettingsFlags,
     },
     /// Change a tenant's password, settings, partitions or pool
     #[command(after_help = "Examples:\n  \
@@ -151,13 +111,13 @@ pub enum TenantCommand {
         name: String,
         #[command(flatten)]
         password: PasswordFlags,
-        /// How long the old password and its connections last [default: they end at once]
+        /// How long the old password and its connections keep working [default: they end at once]
         #[arg(long, value_name = "DURATION", value_parser = units::milliseconds, requires = "secret")]
         overlap: Option<u64>,
         /// Split it into this many partitions, while it serves
         #[arg(long)]
         partitions: Option<u32>,
-        /// Hold it to Redis Cluster's rules, so that it can be split. This cannot be undone
+        /// Make it sharded, so that it can be split. As in Redis Cluster, a command's keys must then share a slot. This cannot be undone
         #[arg(long)]
         sharded: bool,
         /// Move it to this pool, while it serves
@@ -169,7 +129,7 @@ pub enum TenantCommand {
         #[command(flatten)]
         wait: WaitFlags,
         #[command(flatten)]
-        settings: Settings,
+        settings: SettingsFlags,
     },
     /// List the tenants
     #[command(after_help = "Examples:\n  roost tenant list\n  roost tenant list --json")]
@@ -207,14 +167,14 @@ pub enum TenantCommand {
         #[arg(long)]
         yes: bool,
     },
-    /// Carry on from what is left of partitions that have lost their majority for good
+    /// Bring back partitions that have lost most of their replicas for good. Recent writes may be lost
     #[command(after_help = "Examples:\n  \
         roost tenant recover shop\n  \
         roost tenant recover cache --allow-empty --yes")]
     Recover {
         /// The tenant's name
         name: String,
-        /// Start a partition that has no survivor again, with no keys
+        /// If a partition has no replica left, replace it with an empty one
         #[arg(long)]
         allow_empty: bool,
         /// Do not ask first
@@ -254,7 +214,7 @@ pub enum TableCommand {
     Set {
         /// The tenant's name
         tenant: String,
-        /// Its number, 0 to 15, or its present name
+        /// The table's number, 0 to 15, or its current name
         table: String,
         /// A name that SELECT accepts, or `none`
         #[arg(long, value_parser = or_none(|name| Ok(name.to_owned())))]

@@ -8,12 +8,12 @@ mod flags;
 mod history;
 mod nodes;
 pub mod secret;
-mod settings;
+pub mod settings;
 mod tables;
 pub mod waiting;
 
 use anyhow::{Result, ensure};
-pub use connection::Connection;
+pub use connection::{Connected, Connection};
 pub use flags::ManageCommand;
 use flags::{TableCommand, TenantCommand};
 pub use nodes::{NodeCommand, run as run_for_nodes};
@@ -28,18 +28,14 @@ pub fn run(command: ManageCommand) -> Result<()> {
         ManageCommand::Status(connection) => {
             connection.show(&connection.client().status()?, tables::status)
         }
-        ManageCommand::Tenant { command, connection } => tenant(command, &connection),
-        ManageCommand::Credential { command, connection } => credentials::run(command, &connection),
-        ManageCommand::Table { command, connection } => table(command, &connection),
-        ManageCommand::Partition { command, connection } => {
-            cluster::partition(command, &connection)
-        }
-        ManageCommand::Member { command, connection } => cluster::member(command, &connection),
-        ManageCommand::Format { command, connection } => cluster::format(command, &connection),
-        ManageCommand::Pool { command, connection } => cluster::pool(command, &connection),
-        ManageCommand::Operation { command, connection } => {
-            cluster::operation(command, &connection)
-        }
+        ManageCommand::Tenant(it) => tenant(it.command, &it.connection),
+        ManageCommand::Credential(it) => credentials::run(it.command, &it.connection),
+        ManageCommand::Table(it) => table(it.command, &it.connection),
+        ManageCommand::Partition(it) => cluster::partition(it.command, &it.connection),
+        ManageCommand::Member(it) => cluster::member(it.command, &it.connection),
+        ManageCommand::Format(it) => cluster::format(it.command, &it.connection),
+        ManageCommand::Pool(it) => cluster::pool(it.command, &it.connection),
+        ManageCommand::Operation(it) => cluster::operation(it.command, &it.connection),
         ManageCommand::Events { tenant, kind, count, connection } => {
             cluster::events(tenant.as_deref(), &kind, count, &connection)
         }
@@ -65,14 +61,13 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
         TenantCommand::Forecast(usage) => history::future(&usage, connection),
         TenantCommand::Create { name, password, pool, partitions, settings } => {
             let password = password.require()?;
-            let text = password.text();
-            let settings = settings.into();
+
             let new = NewTenant {
                 name,
-                password: text,
+                password: password.text(),
                 pool,
                 partitions,
-                settings,
+                settings: settings.0,
                 ..Default::default()
             };
             let tenant = client.create_tenant(&new)?;
@@ -96,7 +91,7 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
                 partitions,
                 pool,
                 sharded: sharded.then_some(true),
-                settings: settings.into(),
+                settings: settings.0,
                 confirmed: yes,
                 dry_run: false,
             };
@@ -113,18 +108,18 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
             if let Some(password) = &generated {
                 password.announce(&format!("Changed {name}."), &tenant, &tenant, connection)?;
             }
-            for id in change.started(&tenant.operations).into_iter().filter(|_| !wait.no_wait) {
-                waiting::finish(&client, id)?;
-                tenant = client.tenant(&name)?;
+            if !wait.no_wait {
+                for id in change.started(&tenant.operations) {
+                    waiting::finish(&client, id)?;
+                    tenant = client.tenant(&name)?;
+                }
             }
             if generated.is_some() { Ok(()) } else { connection.show(&tenant, tables::tenant) }
         }
         TenantCommand::Delete { name, yes } => {
             if !yes {
-                terminal::confirm(
-                    &name,
-                    &format!("delete {name} and its {} keys", client.tenant(&name)?.keys),
-                )?;
+                let keys = client.tenant(&name)?.keys;
+                terminal::confirm(&name, &format!("delete {name} and its {keys} keys"))?;
             }
             connection.show(&client.delete_tenant(&name)?, |_| format!("Deleted {name}."))
         }

@@ -11,7 +11,7 @@ pub enum NodeCommand {
     /// List the nodes, with what each holds
     #[command(after_help = "Examples:\n  roost node list")]
     List(Connection),
-    /// Move every replica off a node, and give it no more
+    /// Move every replica off a node, and place no new ones on it
     #[command(after_help = "Examples:\n  \
         roost node drain node-2\n  \
         roost node drain node-2 --no-wait")]
@@ -33,7 +33,7 @@ pub enum NodeCommand {
         #[command(flatten)]
         subject: Subject,
     },
-    /// Drain a node, live or dead, and remove it for good. A live one exits
+    /// Drain a node, live or dead, and remove it for good. A live node's process then exits
     #[command(after_help = "Examples:\n  roost node remove node-2")]
     Remove(Subject),
 }
@@ -54,15 +54,15 @@ pub fn run(command: NodeCommand) -> Result<()> {
             connection.show(&connection.client().nodes()?, |nodes| cluster_tables::nodes(nodes))
         }
         NodeCommand::Drain(Subject { name, wait, connection }) => {
-            connection.see_through(connection.client().drain_node(&name)?, &wait)
+            connection.wait_and_show(connection.client().drain_node(&name)?, &wait)
         }
         NodeCommand::Undrain { name, connection } => connection
             .show(&connection.client().undrain_node(&name)?, |_| format!("{name} takes replicas.")),
         NodeCommand::Set { pool, subject: Subject { name, wait, connection } } => {
-            connection.see_through(connection.client().move_node(&name, &pool)?, &wait)
+            connection.wait_and_show(connection.client().move_node(&name, &pool)?, &wait)
         }
         NodeCommand::Remove(Subject { name, wait, connection }) => {
-            connection.see_through(connection.client().remove_node(&name)?, &wait)
+            connection.wait_and_show(connection.client().remove_node(&name)?, &wait)
         }
     }
 }

@@ -16,13 +16,13 @@ use super::Connection;
 #[derive(Args)]
 #[group(id = "secret", multiple = true)]
 pub struct PasswordFlags {
-    /// The password. Other users of this machine can see a command line
+    /// The password. Other users of this machine can see it here, so prefer --password-file
     #[arg(long)]
     password: Option<String>,
     /// Read the password from this file, or from standard input with `-`
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
-    /// Make a strong password, and show it this once
+    /// Generate a strong password. It is shown only once
     #[arg(long)]
     generate_password: bool,
 }
@@ -78,7 +78,8 @@ impl Password {
             Self::Typed(text) => tenant.url(text),
             Self::FromFile(_) => tenant.url("PASSWORD"),
             Self::Generated(text) => {
-                (json["password"], json["url"]) = (text.as_str().into(), tenant.url(text).into());
+                json["password"] = text.as_str().into();
+                json["url"] = tenant.url(text).into();
                 format!("{}\nThe password is not shown again.", tenant.url(text))
             }
         };

@@ -1,11 +1,13 @@
 //! The admin API's answers, as tables for people.
 
 use roost_api::{
-    CheckReport, CredentialStatus, HotKeys, Limit, OperationStatus, Status, TableStatus,
+    CheckReport, CredentialStatus, HotKeys, Limit, OperationStatus, SETTINGS, Status, TableStatus,
     TenantScaling, TenantStatus,
 };
+use serde_json::Value;
 
 use super::cluster_tables::{operations, shortages};
+use super::settings;
 use crate::terminal::{or_dash, table, word, yes_or_no};
 use crate::units::{show_age, show_milliseconds, show_size, show_time};
 
@@ -65,20 +67,22 @@ pub fn tenants(tenants: &[TenantStatus]) -> String {
 }
 
 pub fn tenant(tenant: &TenantStatus) -> String {
-    let settings = &tenant.settings;
-    let facts = [
+    let mut facts = vec![
         ("kind", word(tenant.kind)),
         ("pool", tenant.pool.clone()),
         ("proxies", tenant.endpoints.join(", ")),
         ("TLS", yes_or_no(tenant.tls)),
-        ("eviction", or_dash(settings.eviction.as_ref())),
-        ("max wait", show_milliseconds(settings.max_wait_ms)),
-        ("cache TTL", or_dash(settings.cache_ttl_ms.map(show_milliseconds))),
-        ("proxy groups", or_dash(settings.proxy_groups)),
-        ("bypass cache", yes_or_no(settings.bypass_cache)),
-        ("follower reads", yes_or_no(settings.follower_reads)),
-        ("autoscale", autoscale(&tenant.scaling)),
     ];
+    facts.extend(SETTINGS.iter().filter_map(|setting| {
+        let text = match settings::current(setting, tenant) {
+            Value::Null => "-".into(),
+            Value::Bool(is_on) => yes_or_no(is_on),
+            value => settings::show(setting, &value),
+        };
+        Some((setting.label?, text))
+    }));
+    facts.push(("autoscale", autoscale(&tenant.scaling)));
+    let facts = facts.into_iter().map(|(name, value)| [name.into(), value]);
     let partitions = tenant.partitions.iter().map(|partition| {
         [
             partition.id.to_string(),
@@ -92,7 +96,7 @@ pub fn tenant(tenant: &TenantStatus) -> String {
     });
     format!(
         "{}\n\n{}\n\n{}\n\n{}{}",
-        table(["TENANT", &tenant.name], facts.map(|(name, value)| [name.into(), value])),
+        table(["TENANT", &tenant.name], facts),
         credentials(&tenant.credentials),
         limits(tenant),
         table(["PARTITION", "SLOTS", "LEADER", "REPLICAS", "HEALTHY", "KEYS", "SIZE"], partitions),
@@ -123,15 +127,11 @@ fn autoscale(scaling: &TenantScaling) -> String {
         scaling.min_storage_bytes.map(|least| format!("at least {}", show_size(least))),
         scaling.max_storage_bytes.map(|most| format!("at most {}", show_size(most))),
     ];
-    [word(scaling.autoscale)]
-        .into_iter()
-        .chain(bounds.into_iter().flatten())
-        .collect::<Vec<_>>()
-        .join(", ")
+    bounds.into_iter().flatten().fold(word(scaling.autoscale), |text, it| format!("{text}, {it}"))
 }
 
 fn limits(tenant: &TenantStatus) -> String {
-    let (settings, usage) = (&tenant.settings, &tenant.usage);
+    let TenantStatus { settings, usage, .. } = tenant;
     let rows = [
         (
             Limit::Quota,

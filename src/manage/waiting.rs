@@ -62,7 +62,7 @@ pub fn finish(client: &Client, id: u64) -> Result<OperationStatus> {
 }
 
 impl Connection {
-    pub(super) fn see_through(&self, started: OperationStatus, wait: &WaitFlags) -> Result<()> {
+    pub(super) fn wait_and_show(&self, started: OperationStatus, wait: &WaitFlags) -> Result<()> {
         let operation = if wait.no_wait { started } else { finish(&self.client(), started.id)? };
         self.show(&operation, outcome)
     }

@@ -1,6 +1,7 @@
 //! The flags of each role.
 
 use std::net::IpAddr;
+use std::ops::RangeBounds;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -11,8 +12,7 @@ use crate::security::{ProtectionFlags, SecretFlags};
 use crate::telemetry::TelemetryFlags;
 use crate::units::{self, address};
 
-/// Retries must end long before a partition forgets the proxy that makes them.
-const MAX_COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
+const SECOND: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
 pub struct ServeFlags {
@@ -26,13 +26,13 @@ pub struct ServeFlags {
     /// The port of the admin API
     #[arg(long, default_value_t = 7379)]
     pub admin_port: u16,
-    /// Let other members join: the meta member listens for them here, and the node on the next port
+    /// Let other members join this process. It listens for them on this port and the next
     #[arg(long, value_parser = value_parser!(u16).range(1..65535))]
     pub peer_port: Option<u16>,
-    /// Where others reach this machine [default: --bind]
+    /// The host name or IP address at which others reach this machine [default: --bind]
     #[arg(long, value_name = "HOST", value_parser = host)]
     pub advertise_host: Option<String>,
-    /// The availability zone that it runs in. It cannot change
+    /// The availability zone that it runs in. It cannot be changed later
     #[arg(long, default_value = "zone-1")]
     pub zone: String,
     #[command(flatten)]
@@ -59,13 +59,13 @@ pub struct MetaFlags {
     pub admin_port: u16,
     #[command(flatten)]
     pub control: ControlSettings,
-    /// For a new cluster: replicas of each partition, every one in a zone of its own
+    /// For a new cluster: how many replicas each partition has. Each is in a different zone
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..=9))]
     pub replicas: u32,
     /// For a new cluster: make the tenant `default`, which starts without a password
     #[arg(long)]
     pub default_tenant: bool,
-    /// If the meta group has lost its majority for good: make this member the whole group, and exit
+    /// Make this member the only meta member, and exit. Use it only if most meta members are lost for good
     #[arg(long, help_heading = "Recovery")]
     pub recover: bool,
     /// With --recover: do not ask first
@@ -80,16 +80,16 @@ pub struct PlaygroundFlags {
     pub dir: PathBuf,
     #[command(flatten)]
     pub clients: ClientSettings,
-    /// The admin port of the first meta member; the others follow it
+    /// The admin port of the first meta member; the others use the ports after it
     #[arg(long, default_value_t = 7379)]
     pub admin_port: u16,
-    /// How many zones. Each has a meta member and a replica of every partition [default: as before, or 3]
+    /// How many zones. Each has a meta member and a replica of every partition [default: as in the last run, or 3]
     #[arg(long, value_parser = value_parser!(u8).range(1..=9))]
     pub zones: Option<u8>,
-    /// How many data nodes, spread over the zones [default: as before, or one per zone]
+    /// How many data nodes, spread over the zones [default: as in the last run, or one per zone]
     #[arg(long, value_parser = value_parser!(u8).range(1..))]
     pub nodes: Option<u8>,
-    /// How many proxies. They listen on --port and the ports after it [default: as before, or 1]
+    /// How many proxies. They listen on --port and the ports after it [default: as in the last run, or 1]
     #[arg(long, value_parser = value_parser!(u8).range(1..))]
     pub proxies: Option<u8>,
     #[command(flatten)]
@@ -98,7 +98,7 @@ pub struct PlaygroundFlags {
     pub storage: StorageSettings,
     #[command(flatten)]
     pub secrets: SecretFlags,
-    /// Nodes, then proxies, serve /metrics, /healthz and /readyz on this port and up
+    /// Serve /metrics, /healthz and /readyz for each node and then each proxy, on consecutive ports from this one
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..65000))]
     #[arg(help_heading = "Monitoring")]
     pub http_port: Option<u16>,
@@ -115,7 +115,7 @@ pub struct NodeFlags {
     /// The port for other members. With 0 the node picks a free port, and reuses it after a restart if it can
     #[arg(long, default_value_t = 7381)]
     pub peer_port: u16,
-    /// The pool that it first joins; `roost node set` moves it
+    /// The pool that a new node joins. To move it later, use `roost node set`
     #[arg(long, default_value = roost_proto::DEFAULT_POOL)]
     pub pool: String,
     #[command(flatten)]
@@ -163,7 +163,7 @@ pub struct MemberFlags {
     /// The availability zone that it runs in
     #[arg(long)]
     pub zone: String,
-    /// The peer addresses of the meta members. A new cluster needs all of them; later any one will do
+    /// The peer addresses of the meta members. To start a new cluster, list all of them; to join one, any will do
     #[arg(long, required = true, num_args = 1.., value_delimiter = ',', value_name = "HOST:PORT")]
     #[arg(value_parser = address)]
     pub join: Vec<String>,
@@ -172,7 +172,7 @@ pub struct MemberFlags {
     pub name: Option<String>,
     #[command(flatten)]
     pub listen: Listen,
-    /// Where others reach it [default: where it listens]
+    /// The address at which others reach it [default: where it listens]
     #[arg(long, value_name = "HOST:PORT", value_parser = address)]
     pub advertise: Option<String>,
     #[command(flatten)]
@@ -181,7 +181,7 @@ pub struct MemberFlags {
 
 #[derive(Args)]
 pub struct Listen {
-    /// The address to listen on. Off loopback it needs --tls-dir
+    /// The address to listen on. Any but a loopback address needs --tls-dir
     #[arg(long, default_value = "127.0.0.1", value_name = "IP")]
     pub bind: IpAddr,
     #[command(flatten)]
@@ -190,7 +190,7 @@ pub struct Listen {
 
 #[derive(Args)]
 pub struct ControlSettings {
-    /// How long a node is silent before its replicas are rebuilt elsewhere
+    /// How long a node may be unreachable before its replicas are rebuilt elsewhere
     #[arg(long, default_value = "5m", value_parser = units::duration)]
     #[arg(help_heading = "Tuning")]
     pub dead_after: Duration,
@@ -198,17 +198,16 @@ pub struct ControlSettings {
     #[arg(long, default_value = "8GiB", value_name = "SIZE", value_parser = split_size)]
     #[arg(help_heading = "Tuning")]
     pub split_size: u64,
-    /// Autoscaling splits a tenant if its quota for each partition would be above this
+    /// Autoscaling splits a sharded tenant when its quota per partition would exceed this
     #[arg(long, default_value_t = 50_000, value_name = "RU", value_parser = value_parser!(u64).range(2..))]
     #[arg(help_heading = "Tuning")]
     pub split_quota: u64,
-    /// A pool is reported as needing nodes if its capacity is under this many times its largest quota
+    /// Report that a pool needs more nodes when its capacity is less than this many times its largest tenant's quota
     #[arg(long, default_value_t = 10, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     #[arg(help_heading = "Tuning")]
     pub quota_multiple: u32,
-    /// For trying out autoscaling: what counts as an hour. Changing it discards the usage history
-    #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = hour_length)]
-    #[arg(help_heading = "Tuning")]
+    /// For experiments with autoscaling: the length of an hour. Changing it discards the usage history
+    #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = hour_length, hide = true)]
     pub hour_length: Duration,
 }
 
@@ -220,7 +219,7 @@ pub struct ClientSettings {
     /// Serve Redis clients without TLS, even if the other ports use it
     #[arg(long, help_heading = "Security")]
     pub plain_clients: bool,
-    /// Let loopback clients into the tenant `default` with no password, even with TLS or off loopback
+    /// Let loopback clients use the tenant `default` without a password, even with TLS or a --bind that is not loopback
     #[arg(long, help_heading = "Security")]
     pub open_default_tenant: bool,
     /// How long a command is retried before it gets TRYAGAIN or TIMEOUT
@@ -258,11 +257,11 @@ pub struct StorageSettings {
     #[arg(long, default_value = "64MiB", value_parser = units::size)]
     #[arg(help_heading = "Tuning")]
     pub log_retention: u64,
-    /// Bytes per second that a node sends, and receives, for copies of replicas
+    /// The most bytes per second that a node sends, and the most that it receives, to copy replicas
     #[arg(long, default_value = "100MiB", value_name = "SIZE", value_parser = units::size)]
     #[arg(help_heading = "Tuning")]
     pub copy_rate: u64,
-    /// The longest string, or element of a collection, that a node stores. Give all nodes the same
+    /// The longest string, or element of a collection, that a node stores. Give all nodes the same value
     #[arg(long, default_value = "64MiB", value_name = "SIZE", value_parser = value_size)]
     #[arg(help_heading = "Tuning")]
     pub max_value_size: u64,
@@ -270,19 +269,19 @@ pub struct StorageSettings {
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     #[arg(help_heading = "Tuning")]
     pub disk_reserve: Option<u64>,
-    /// A node reads all of its data once in this time, to find damage
+    /// How often a node reads all of its data to find damage
     #[arg(long, default_value = "7d", value_name = "DURATION", value_parser = scrub_interval)]
     #[arg(help_heading = "Tuning")]
     pub scrub_interval: Duration,
-    /// Have a majority confirm every read. For virtual machines that are paused with all of their clocks
+    /// Confirm every read with a majority of replicas. Use it on virtual machines whose clocks stop while they are paused
     #[arg(long)]
     #[arg(help_heading = "Tuning")]
     pub quorum_reads: bool,
-    /// The request units per second that a node can serve. Headroom and rebalancing go by this
+    /// The request units per second that a node can serve. It is used for capacity warnings and rebalancing
     #[arg(long, default_value_t = 100_000, value_name = "RU", value_parser = value_parser!(u64).range(1..))]
     #[arg(help_heading = "Tuning")]
     pub ru_capacity: u64,
-    /// How many partitions a node serves at once for each kind of request: reads or writes, small or large [default: half of the cores]
+    /// How many partitions a node works on at once. Small reads, large reads, small writes and large writes each get this many [default: half of the cores]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
     #[arg(help_heading = "Tuning")]
     pub concurrency: Option<u16>,
@@ -299,36 +298,28 @@ fn host(text: &str) -> Result<String, String> {
         .ok_or_else(|| "expected a name or an IP address, with no port".into())
 }
 
+fn within<T: PartialOrd>(value: T, allowed: impl RangeBounds<T>, range: &str) -> Result<T, String> {
+    allowed.contains(&value).then_some(value).ok_or_else(|| format!("expected {range}"))
+}
+
 fn hour_length(text: &str) -> Result<Duration, String> {
-    let allowed = Duration::from_secs(1)..=Duration::from_secs(3600);
-    Some(units::duration(text)?)
-        .filter(|length| allowed.contains(length))
-        .ok_or_else(|| "expected 1s to 1h".into())
+    within(units::duration(text)?, SECOND..=SECOND * 3600, "1s to 1h")
 }
 
 fn scrub_interval(text: &str) -> Result<Duration, String> {
-    let allowed = Duration::from_secs(1)..=Duration::from_secs(365 * 86_400);
-    Some(units::duration(text)?)
-        .filter(|interval| allowed.contains(interval))
-        .ok_or_else(|| "expected 1s to 365d".into())
+    within(units::duration(text)?, SECOND..=SECOND * 365 * 86_400, "1s to 365d")
 }
 
 fn split_size(text: &str) -> Result<u64, String> {
-    Some(units::size(text)?)
-        .filter(|&size| size >= 1 << 10)
-        .ok_or_else(|| "expected at least 1KiB".into())
+    within(units::size(text)?, 1 << 10.., "at least 1KiB")
 }
 
 fn value_size(text: &str) -> Result<u64, String> {
-    Some(units::size(text)?)
-        .filter(|size| (1 << 20..=512 << 20).contains(size))
-        .ok_or_else(|| "expected 1MiB to 512MiB".into())
+    within(units::size(text)?, 1 << 20..=512 << 20, "1MiB to 512MiB")
 }
 
+/// Retries must end long before a partition forgets the proxy that makes them.
 fn command_timeout(text: &str) -> Result<Duration, String> {
-    let timeout =
-        Some(units::duration(text)?).filter(|t| !t.is_zero() && *t <= MAX_COMMAND_TIMEOUT);
-    timeout.ok_or_else(|| {
-        format!("expected more than 0s and at most {}s", MAX_COMMAND_TIMEOUT.as_secs())
-    })
+    let allowed = Duration::from_nanos(1)..=SECOND * 120;
+    within(units::duration(text)?, allowed, "more than 0s and at most 120s")
 }

@@ -11,7 +11,7 @@ use roost_member::agent::{
 };
 use roost_member::clock_sync;
 use roost_member::dir::{DataDir, OnDamage};
-use roost_meta::{Founding, Meta, Reception, Recovery};
+use roost_meta::{Founding, Meta, PeerService, Recovery};
 use roost_net::{Directory, RemoteNodes, format, serve_peers};
 use roost_node::{Node, Storage};
 use roost_proto::cluster::{Member, Role};
@@ -23,7 +23,9 @@ use roost_tenancy::memory::MemoryBudget;
 use tokio::net::TcpListener;
 
 use super::flags::{HttpFlags, MemberFlags, MetaFlags, NodeFlags, ProxyFlags};
-use super::{Shutdown, listen, node_config, open_default_tenant, proxy_config, report_as_meta};
+use super::{
+    Shutdown, listen, meta_config, node_config, open_default_tenant, proxy_config, report_as_meta,
+};
 use crate::security::Protection;
 use crate::telemetry::Telemetry;
 use crate::terminal::{self, print};
@@ -49,26 +51,27 @@ impl MemberFlags {
         telemetry: &Arc<Telemetry>,
     ) -> Result<()> {
         let Some(port) = http.http_port else { return Ok(()) };
-        let door = protection.for_http("--http-port", self.advertised_host())?;
-        door.open(listen(self.listen.bind, port, "--http-port")?, telemetry.routes());
+        let http_server = protection.for_http("--http-port", self.advertised_host())?;
+        http_server.open(listen(self.listen.bind, port, "--http-port")?, telemetry.routes());
         Ok(())
     }
 }
 
-struct Seat {
+/// What every role opens before it joins the cluster.
+struct Startup {
     dir: Arc<DataDir>,
     listener: TcpListener,
     me: Member,
     metas: Vec<RemoteMeta>,
 }
 
-impl Seat {
-    fn take(
+impl Startup {
+    fn open(
         flags: &MemberFlags,
         role: Role,
         pool: &str,
         port: u16,
-        port_flag: &str,
+
         accepts_loss: bool,
     ) -> Result<Self> {
         ensure!(
@@ -80,7 +83,8 @@ impl Seat {
         let dir = Arc::new(DataDir::open(&flags.dir, role, on_damage)?);
         let listener = match (role, port) {
             (Role::Node, 0) => listen_as_before(&dir, flags.listen.bind)?,
-            _ => listen(flags.listen.bind, port, port_flag)?,
+            (Role::Proxy, _) => listen(flags.listen.bind, port, "--port")?,
+            _ => listen(flags.listen.bind, port, "--peer-port")?,
         };
         let address = flags.advertise.clone().unwrap_or(listener.local_addr()?.to_string());
         let me = Member {
@@ -161,9 +165,9 @@ async fn expect_no_original(dir: &DataDir, me: &Member) -> Result<()> {
 pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
     let protection = flags.member.protection()?;
     protection.for_peers()?;
-    let door = protection.for_http("the admin port", flags.member.advertised_host())?;
-    let Seat { dir, listener, me, metas } =
-        Seat::take(&flags.member, Role::Meta, "", flags.peer_port, "--peer-port", flags.recover)?;
+    let http_server = protection.for_http("the admin port", flags.member.advertised_host())?;
+    let Startup { dir, listener, me, metas } =
+        Startup::open(&flags.member, Role::Meta, "", flags.peer_port, flags.recover)?;
     if flags.recover {
         let recovery = roost_meta::plan_recovery(dir, me.clone(), listener).await?;
         blocking(move || recover(recovery, &me.name, flags.yes)).await?;
@@ -174,36 +178,29 @@ pub async fn meta(flags: MetaFlags) -> Result<Shutdown> {
     await_replacement(&dir, &me, &links(&metas)).await;
     let admin = listen(flags.member.listen.bind, flags.admin_port, "--admin-port")?;
     let telemetry = flags.member.start_telemetry(&me)?;
-    let reception = Reception::new(me.clone());
-    serve_peers(listener, reception.routes());
+    let service = PeerService::new(me.clone());
+    serve_peers(listener, service.routes());
     let founding = Founding { replicas: flags.replicas, default_tenant: flags.default_tenant };
-    let config = roost_meta::Config {
-        me: me.clone(),
-        peers: metas.clone(),
-        founding,
-        dead_after: flags.control.dead_after,
-        tuning: (&flags.control).into(),
-    };
+    let config = meta_config(&flags.control, me.clone(), metas.clone(), founding);
     let meta = Meta::start(dir.clone(), config).await?;
-    reception.open(meta.clone());
+    service.open(meta.clone());
     tracing::info!("ready; try `roost status --admin {}`", admin.local_addr()?);
     report_as_meta(dir, me, links(&metas));
     telemetry.watch(meta.clone());
     let member = meta.clone();
     telemetry.ready_while(move || member.knows_leader());
-    door.open(admin, roost_meta::admin::router(meta.clone()).merge(telemetry.routes()));
+    http_server.open(admin, meta.admin_routes().merge(telemetry.routes()));
     Ok(Box::pin(telemetry.stop_with(async move { meta.shut_down().await })))
 }
 
 pub async fn node(flags: NodeFlags) -> Result<Shutdown> {
     let protection = flags.member.protection()?;
     protection.for_peers()?;
-    let Seat { dir, listener, me, metas } = Seat::take(
+    let Startup { dir, listener, me, metas } = Startup::open(
         &flags.member,
         Role::Node,
         &flags.pool,
         flags.peer_port,
-        "--peer-port",
         flags.loss.accept_data_loss,
     )?;
     let telemetry = flags.member.start_telemetry(&me)?;
@@ -231,8 +228,8 @@ pub async fn proxy(flags: ProxyFlags) -> Result<Shutdown> {
     let protection = flags.member.protection()?;
     let tls = protection.for_clients(flags.clients.plain_clients)?;
     open_default_tenant(&flags.clients, &protection);
-    let Seat { dir, listener, me, metas } =
-        Seat::take(&flags.member, Role::Proxy, "", flags.clients.port, "--port", false)?;
+    let Startup { dir, listener, me, metas } =
+        Startup::open(&flags.member, Role::Proxy, "", flags.clients.port, false)?;
     let telemetry = flags.member.start_telemetry(&me)?;
     flags.member.open_http(&flags.http, &protection, &telemetry)?;
     let scheme = if tls.is_some() { "rediss" } else { "redis" };

@@ -14,8 +14,9 @@ use anyhow::{Result, anyhow};
 use flags::{ClientSettings, ControlSettings, StorageSettings};
 pub use member::{meta, node, proxy};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use roost_member::agent::{Agent, MetaLink};
+use roost_member::agent::{Agent, MetaLink, RemoteMeta};
 use roost_member::dir::DataDir;
+use roost_meta::{Founding, Tuning};
 use roost_net::tls::Acceptor;
 use roost_proto::cluster::Member;
 use roost_runtime::fatal;
@@ -71,8 +72,8 @@ fn run_on(threads: usize, start: impl Future<Output = Result<Shutdown>>) -> Resu
 
 /// Listens from the moment that it is called.
 pub fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
@@ -106,15 +107,19 @@ fn report_as_meta(dir: Arc<DataDir>, me: Member, links: Vec<Arc<dyn MetaLink>>) 
     });
 }
 
-impl From<&ControlSettings> for roost_meta::Tuning {
-    fn from(flags: &ControlSettings) -> Self {
-        Self {
-            split_bytes: flags.split_size,
-            partition_quota: flags.split_quota,
-            quota_multiple: flags.quota_multiple,
-            hour: flags.hour_length,
-        }
-    }
+fn meta_config(
+    flags: &ControlSettings,
+    me: Member,
+    peers: Vec<RemoteMeta>,
+    founding: Founding,
+) -> roost_meta::Config {
+    let tuning = Tuning {
+        split_bytes: flags.split_size,
+        partition_quota: flags.split_quota,
+        quota_multiple: flags.quota_multiple,
+        hour: flags.hour_length,
+    };
+    roost_meta::Config { me, peers, founding, dead_after: flags.dead_after, tuning }
 }
 
 fn node_config(flags: &StorageSettings, memory: Arc<MemoryBudget>) -> roost_node::Config {

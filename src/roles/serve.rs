@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use roost_member::agent::{Agent, stored_map};
 use roost_member::dir::{self, DataDir, OnDamage};
-use roost_meta::{Founding, Meta, Nearby, Reception};
+use roost_meta::{Founding, LocalAndRemoteNodes, Meta, PeerService};
 use roost_net::{Directory, format, serve_peers};
 use roost_node::{Node, Storage};
 use roost_proto::DEFAULT_POOL;
@@ -20,14 +20,19 @@ use tokio::net::TcpListener;
 
 use super::flags::ServeFlags;
 use super::{
-    Shutdown, Welcome, listen, node_config, open_default_tenant, proxy_config, report_as_meta,
+    Shutdown, Welcome, listen, meta_config, node_config, open_default_tenant, proxy_config,
+    report_as_meta,
 };
 use crate::security::Protection;
 use crate::telemetry::Telemetry;
 
 impl ServeFlags {
     /// A role that does not listen has no address.
-    fn seat(&self, role: Role, listener: Option<&TcpListener>) -> Result<(Arc<DataDir>, Member)> {
+    fn open_role(
+        &self,
+        role: Role,
+        listener: Option<&TcpListener>,
+    ) -> Result<(Arc<DataDir>, Member)> {
         let on_damage =
             if self.loss.accept_data_loss { OnDamage::AcceptLoss } else { OnDamage::Stop };
         let dir = Arc::new(DataDir::open(&self.dir.join(role.name()), role, on_damage)?);
@@ -35,6 +40,7 @@ impl ServeFlags {
             Some(host) => format!("{host}:{}", at.port()),
             None => at.to_string(),
         };
+        let bound = listener.map(TcpListener::local_addr).transpose()?;
         let me = Member {
             tls: false,
             release: format::release().clone(),
@@ -43,11 +49,7 @@ impl ServeFlags {
             name: format!("{}-1", role.name()),
             zone: self.zone.clone(),
             pool: if role == Role::Node { DEFAULT_POOL.into() } else { String::new() },
-            address: listener
-                .map(TcpListener::local_addr)
-                .transpose()?
-                .map(advertised)
-                .unwrap_or_default(),
+            address: bound.map(advertised).unwrap_or_default(),
         };
         Ok((dir, me))
     }
@@ -68,7 +70,7 @@ impl ServeFlags {
 
 pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     let protection = Protection::load(&flags.listen.protection, flags.listen.bind)?;
-    let door = protection.for_http("the admin port", flags.advertise_host.as_deref())?;
+    let http_server = protection.for_http("the admin port", flags.advertise_host.as_deref())?;
     let tls = protection.for_clients(flags.clients.plain_clients)?;
     let is_default_open = open_default_tenant(&flags.clients, &protection);
     if flags.peer_port.is_some() {
@@ -79,7 +81,8 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     roost_member::clock_sync::set_zone(&flags.zone);
     let clients = listen(flags.listen.bind, flags.clients.port, "--port")?;
     let admin = listen(flags.listen.bind, flags.admin_port, "--admin-port")?;
-    let (meta_peers, node_peers) = (flags.listen_for_peers(0)?, flags.listen_for_peers(1)?);
+    let meta_peers = flags.listen_for_peers(0)?;
+    let node_peers = flags.listen_for_peers(1)?;
     let welcome = Welcome {
         clients: clients.local_addr()?,
         admin: admin.local_addr()?,
@@ -89,12 +92,12 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
         is_default_open,
     };
 
-    let (meta_dir, meta_member) = flags.seat(Role::Meta, meta_peers.as_ref())?;
-    let (node_dir, node_member) = flags.seat(Role::Node, node_peers.as_ref())?;
+    let (meta_dir, meta_member) = flags.open_role(Role::Meta, meta_peers.as_ref())?;
+    let (node_dir, node_member) = flags.open_role(Role::Node, node_peers.as_ref())?;
     let node_id = node_member.id;
     let is_other =
         |it: &&Member| it.role() != Role::Proxy && ![meta_member.id, node_id].contains(&it.id);
-    let (proxy_dir, proxy_member) = flags.seat(Role::Proxy, Some(&clients))?;
+    let (proxy_dir, proxy_member) = flags.open_role(Role::Proxy, Some(&clients))?;
     let known = stored_map(&node_dir)?;
     let others = known.members.iter().filter(is_other).count();
     ensure!(
@@ -115,18 +118,13 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
 
     let name = format!("serve-{node_id}");
     let telemetry = Telemetry::start(&flags.telemetry, "serve", &name, &flags.zone)?;
-    let config = roost_meta::Config {
-        me: meta_member.clone(),
-        peers: Vec::new(),
-        founding: Founding { replicas: 1, default_tenant: true },
-        dead_after: flags.control.dead_after,
-        tuning: (&flags.control).into(),
-    };
+    let founding = Founding { replicas: 1, default_tenant: true };
+    let config = meta_config(&flags.control, meta_member.clone(), Vec::new(), founding);
     let meta = Meta::start(meta_dir.clone(), config).await?;
     if let Some(listener) = meta_peers {
-        let reception = Reception::new(meta_member.clone());
-        reception.open(meta.clone());
-        serve_peers(listener, reception.routes());
+        let service = PeerService::new(meta_member.clone());
+        service.open(meta.clone());
+        serve_peers(listener, service.routes());
     }
 
     // The node and the proxy have half each, so that neither can wait for what the other holds.
@@ -144,7 +142,7 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     let proxy_member = Member { tls: tls.is_some(), ..proxy_member };
     let agent = Agent::join(proxy_dir, proxy_member, vec![meta.clone()]).await?;
     let directory = Directory::new(agent.map().cluster);
-    let nodes = Arc::new(Nearby::new(node_id, node.clone(), directory.clone()));
+    let nodes = Arc::new(LocalAndRemoteNodes::new(node_id, node.clone(), directory.clone()));
     let config = proxy_config(&flags.clients, tls, memory_bytes);
     let proxy = Proxy::start(clients, agent, directory, nodes, config).await;
 
@@ -158,7 +156,7 @@ pub async fn serve(flags: ServeFlags) -> Result<Shutdown> {
     telemetry.watch(node.clone());
     telemetry.watch(proxy.clone());
     telemetry.ready();
-    door.open(admin, roost_meta::admin::router(meta.clone()).merge(telemetry.routes()));
+    http_server.open(admin, meta.admin_routes().merge(telemetry.routes()));
     welcome.print(&format!("{place}, in {}", flags.dir.display()));
     Ok(Box::pin(telemetry.stop_with(async move {
         proxy.shut_down().await;

@@ -34,9 +34,10 @@ impl Welcome<'_> {
 
         let is_encrypted = has_tls && !self.has_plain_clients;
         let url = format!("{}://{clients}", if is_encrypted { "rediss" } else { "redis" });
-        let authority = tls_dir.as_ref().filter(|_| is_encrypted && !self.has_own_certificate);
-        let trust =
-            authority.map(|dir| format!(" --cacert {}", dir.join(AUTHORITY_FILE).display()));
+        let authority = if is_encrypted && !self.has_own_certificate { tls_dir } else { &None };
+        let trust = authority
+            .as_ref()
+            .map(|dir| format!(" --cacert {}", dir.join(AUTHORITY_FILE).display()));
         // The tenant `default` cannot be reached at any other address.
         let first_step = match self.is_default_open && host.is_loopback() {
             true => format!("redis-cli{} -u {url} SET greeting hello", trust.unwrap_or_default()),

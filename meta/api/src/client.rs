@@ -29,7 +29,7 @@ const MAX_ANSWER_BYTES: u64 = 1 << 30;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// How long a wait outlasts the meta group's silence.
+/// How long a wait for an operation goes on while the meta group does not answer.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(20);
 
 type Result<T> = std::result::Result<T, AdminError>;
@@ -47,12 +47,8 @@ pub struct Client {
 impl Client {
     /// `address` is `HOST:PORT`.
     pub fn new(address: impl ToString) -> Self {
-        Self {
-            address: address.to_string(),
-            timeout: Some(ANSWER_TIMEOUT),
-            trust: None,
-            token: None,
-        }
+        let address = address.to_string();
+        Self { address, timeout: Some(ANSWER_TIMEOUT), trust: None, token: None }
     }
 
     /// With `None` it speaks plain text.
@@ -77,7 +73,7 @@ impl Client {
     }
 
     pub fn tenant(&self, name: &str) -> Result<TenantStatus> {
-        self.get(&["tenants", name]).map(|tenant| self.within_reach(tenant))
+        self.get(&["tenants", name]).map(|tenant| self.with_reachable_endpoints(tenant))
     }
 
     pub fn hot_keys(&self, tenant: &str) -> Result<HotKeys> {
@@ -85,15 +81,15 @@ impl Client {
     }
 
     pub fn create_tenant(&self, tenant: &NewTenant) -> Result<TenantStatus> {
-        self.post(&["tenants"], tenant).map(|tenant| self.within_reach(tenant))
+        self.post(&["tenants"], tenant).map(|tenant| self.with_reachable_endpoints(tenant))
     }
 
     /// Does not wait for the splits or moves that it starts. See [`Client::wait`].
     pub fn change_tenant(&self, name: &str, change: &TenantChange) -> Result<TenantStatus> {
-        self.patch(&["tenants", name], change).map(|tenant| self.within_reach(tenant))
+        self.patch(&["tenants", name], change).map(|tenant| self.with_reachable_endpoints(tenant))
     }
 
-    fn within_reach(&self, mut tenant: TenantStatus) -> TenantStatus {
+    fn with_reachable_endpoints(&self, mut tenant: TenantStatus) -> TenantStatus {
         tenant.endpoints.iter_mut().for_each(|it| replace_wildcard(it, &self.address));
         tenant
     }
@@ -131,10 +127,8 @@ impl Client {
 
     /// Returns once the node leads.
     pub fn prefer_leader(&self, partition: u64, node: &str) -> Result<Value> {
-        self.post(
-            &["partitions", &partition.to_string(), "lead"],
-            &LeaderChange { node: node.into() },
-        )
+        let request = LeaderChange { node: node.into() };
+        self.post(&["partitions", &partition.to_string(), "lead"], &request)
     }
 
     pub fn nodes(&self) -> Result<Vec<NodeStatus>> {
@@ -213,7 +207,7 @@ impl Client {
         self.wait_while(id, |_| true)
     }
 
-    /// As [`Client::wait`], but only as long as `goes_on`, which sees each look at it.
+    /// As [`Client::wait`], but only as long as `goes_on`, which is called after each poll.
     pub fn wait_while(
         &self,
         id: u64,
@@ -279,7 +273,7 @@ impl Client {
         self.read(self.agent().patch(self.url(path)).send_json(change))
     }
 
-    pub(crate) fn agent(&self) -> Agent {
+    fn agent(&self) -> Agent {
         let config = Agent::config_builder().http_status_as_error(false).proxy(None);
         let mut config = config.max_redirects(0).timeout_global(self.timeout);
         if let Some(trust) = &self.trust {
@@ -301,17 +295,17 @@ impl Client {
         config.timeout_connect(Some(CONNECT_TIMEOUT * round_trips)).build().into()
     }
 
-    pub(crate) fn url(&self, path: &[&str]) -> String {
+    fn url(&self, path: &[&str]) -> String {
         let path: Vec<_> = path.iter().map(|segment| percent_encode(segment)).collect();
         let scheme = if self.trust.is_some() { "https" } else { "http" };
         format!("{scheme}://{}/v1/{}", self.address, path.join("/"))
     }
 
-    pub(crate) fn read<T: DeserializeOwned>(&self, sent: Sent) -> Result<T> {
+    fn read<T: DeserializeOwned>(&self, sent: Sent) -> Result<T> {
         self.json(self.body(sent)?)
     }
 
-    /// Of an answer that is no refusal.
+    /// Turns an error status into its [`AdminError`].
     fn body(&self, sent: Sent) -> Result<Body> {
         let response = sent.map_err(|error| self.failure(&error))?;
         match response.status().is_success() {

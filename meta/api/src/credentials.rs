@@ -12,7 +12,7 @@ use crate::{AdminError, Client, ErrorKind, TenantStatus, Update, percent_encode,
 /// The credential that a tenant's own `password` sets.
 pub const MAIN_CREDENTIAL: &str = "main";
 
-/// A loan outlasts its borrower by at most this, and an outage of the meta group nearly as long.
+/// A loan expires this long after its last renewal, so it survives a shorter outage of the meta group.
 const LOAN_TERM_MS: u64 = 30 * 60_000;
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(5 * 60);
 const RENEWAL_RETRY: Duration = Duration::from_secs(10);

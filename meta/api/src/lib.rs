@@ -6,6 +6,7 @@ mod credentials;
 mod operations;
 mod rules;
 mod scaling;
+mod settings;
 mod usage;
 
 pub use backups::*;
@@ -14,10 +15,9 @@ pub use credentials::*;
 pub use operations::*;
 pub use rules::*;
 pub use scaling::*;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
+pub use settings::*;
 pub use usage::*;
-
-pub const DEFAULT_MAX_WAIT_MS: u64 = 500;
 
 #[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
 #[error("{error}")]
@@ -66,46 +66,6 @@ impl AdminError {
         let error = format!("nothing was changed; send \"confirmed\": true to {consequence}");
         Self { kind: ErrorKind::Unconfirmed, error, consequence: Some(consequence) }
     }
-}
-
-/// Absent leaves a setting as it is, and `null` removes it.
-pub type Update<T> = Option<Option<T>>;
-
-fn update<'de, T: Deserialize<'de>, D: Deserializer<'de>>(json: D) -> Result<Update<T>, D::Error> {
-    Option::deserialize(json).map(Some)
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct SettingsChange {
-    /// Request units per second.
-    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
-    pub quota: Update<u64>,
-    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
-    pub storage_bytes: Update<u64>,
-    pub max_wait_ms: Option<u64>,
-    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
-    pub cache_ttl_ms: Update<u64>,
-    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
-    pub proxy_groups: Update<u32>,
-    /// One of Redis's names for `maxmemory-policy`.
-    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
-    pub eviction: Update<String>,
-    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
-    pub max_connections: Update<u32>,
-    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
-    pub max_buffered_bytes: Update<u64>,
-    pub bypass_cache: Option<bool>,
-    pub follower_reads: Option<bool>,
-    pub autoscale: Option<Autoscale>,
-    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
-    pub min_quota: Update<u64>,
-    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
-    pub max_quota: Update<u64>,
-    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
-    pub min_storage_bytes: Update<u64>,
-    #[serde(deserialize_with = "update", skip_serializing_if = "Option::is_none")]
-    pub max_storage_bytes: Update<u64>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -276,22 +236,6 @@ pub struct TenantStatus {
     pub partitions: Vec<PartitionStatus>,
     /// Those under way.
     pub operations: Vec<OperationStatus>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct TenantSettings {
-    pub quota: Option<u64>,
-    pub storage_bytes: Option<u64>,
-    pub max_wait_ms: u64,
-    pub cache_ttl_ms: Option<u64>,
-    pub proxy_groups: Option<u32>,
-    pub eviction: Option<String>,
-    /// On each proxy.
-    pub max_connections: Option<u32>,
-    /// On each proxy and on each node.
-    pub max_buffered_bytes: u64,
-    pub bypass_cache: bool,
-    pub follower_reads: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

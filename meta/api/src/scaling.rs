@@ -1,24 +1,6 @@
-//! Autoscaling, usage history and rebalancing.
+//! Pools' headroom, usage history and rebalancing.
 
 use serde::{Deserialize, Serialize};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Autoscale {
-    Off,
-    /// Decisions are recorded as events, and not carried out.
-    Advise,
-    On,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct TenantScaling {
-    pub autoscale: Autoscale,
-    pub min_quota: Option<u64>,
-    pub max_quota: Option<u64>,
-    pub min_storage_bytes: Option<u64>,
-    pub max_storage_bytes: Option<u64>,
-}
 
 /// In the units of quotas: RU per second at the last week's peak, or the bytes of one replica.
 #[derive(Clone, Debug, Serialize, Deserialize)]

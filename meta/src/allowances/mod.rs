@@ -1,7 +1,7 @@
 //! What the leader tells each proxy and node about its tenants' limits.
 //!
-//! A heartbeat waits for up to an interval. A small change rides on its answer whenever that comes;
-//! an urgent one has it answered at once.
+//! A heartbeat waits for up to an interval. A small change goes out with its reply when that is due,
+//! and an urgent one is sent at once.
 
 mod shares;
 mod storage;
@@ -46,8 +46,8 @@ pub struct Allocator {
     serial: u64,
     proxies: Vec<MemberId>,
     demands: BTreeMap<TenantId, Demand>,
-    /// The map's version and the news that nodes' grants were made from.
-    storage_basis: (u64, u64),
+    /// The map's version and the reports' revision that nodes' grants were made from.
+    storage_inputs: (u64, u64),
     pub grants: Grants,
 }
 
@@ -60,7 +60,7 @@ impl Allocator {
             serial: first_serial,
             proxies: Vec::new(),
             demands: BTreeMap::new(),
-            storage_basis: (0, 0),
+            storage_inputs: (0, 0),
             grants: Grants::new(),
         }
     }
@@ -76,8 +76,8 @@ impl Allocator {
         if self.updated.is_some() || has_heard(Role::Proxy) {
             self.update_shares(map, observed, now);
         }
-        if self.storage_basis != (map.version, observed.news) && has_heard(Role::Node) {
-            self.storage_basis = (map.version, observed.news);
+        if self.storage_inputs != (map.version, observed.revision) && has_heard(Role::Node) {
+            self.storage_inputs = (map.version, observed.revision);
             let mut by_node = storage::by_node(map, observed);
             for node in map.members_in(Role::Node) {
                 let storage = by_node.remove(&node.id).unwrap_or_default();
@@ -90,7 +90,8 @@ impl Allocator {
 
     fn update_shares(&mut self, map: &ClusterMap, observed: &Observed, now: Instant) {
         let proxies = map.members_in(Role::Proxy).map(|proxy| proxy.id);
-        let mut proxies: Vec<_> = proxies.filter(|&proxy| observed.is_live(proxy, now)).collect();
+        let mut proxies: Vec<_> =
+            proxies.filter(|&proxy| observed.at(now).is_live(proxy)).collect();
         proxies.sort();
         if proxies != self.proxies {
             let position = |proxy| self.proxies.iter().position(|old| old == proxy);
@@ -114,12 +115,9 @@ impl Allocator {
             if demand.has_faded() {
                 return false;
             }
+            let may_burst = demand.may_burst();
             for (list, fraction) in lists.iter_mut().zip(demand.shares()) {
-                list.push(Share {
-                    tenant,
-                    fraction: fraction as f32,
-                    may_burst: demand.may_burst(),
-                });
+                list.push(Share { tenant, fraction: fraction as f32, may_burst });
             }
             true
         });

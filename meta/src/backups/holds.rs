@@ -14,7 +14,7 @@ pub fn update(earlier: &[Hold], backups: &[Scheduled], now_ms: u64) -> Vec<Hold>
     let mut holds = earlier.to_vec();
     for (position, backup) in backups.iter().enumerate() {
         let is_held = earlier.iter().any(|hold| hold.backup == backup.name);
-        if let Some(loss) = loss_after(backup, &backups[position + 1..]).filter(|_| !is_held) {
+        if !is_held && let Some(loss) = loss_after(backup, &backups[position + 1..]) {
             holds.push(Hold {
                 backup: backup.name.clone(),
                 keys: backup.amount.keys,

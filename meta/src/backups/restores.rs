@@ -8,15 +8,13 @@ use roost_proto::backup::Restore;
 use roost_proto::cluster::Tenant;
 use roost_tenancy::password;
 
-use crate::Meta;
-use crate::admin::record::Action;
-use crate::plan::{Planner, Result, deleted, tenants};
+use crate::edit::{Editor, Result, deleted, tenants};
 use crate::state::Stored;
 
 const MAX_BACKUP_NAME_BYTES: usize = 255;
 
 pub fn expect_none(stored: &Stored, tenant: &Tenant) -> Result<()> {
-    let restore = stored.ledger.backups.restores.iter().find(|it| it.tenant == tenant.id);
+    let restore = stored.control.backups.restores.iter().find(|it| it.tenant == tenant.id);
     restore.map_or(Ok(()), |Restore { backup, .. }| {
         Err(AdminError::conflict(format!(
             "the restore of {backup} into {name} has not finished; if it no longer runs, run it \
@@ -27,64 +25,45 @@ pub fn expect_none(stored: &Stored, tenant: &Tenant) -> Result<()> {
 }
 
 pub fn describe_all(stored: &Stored) -> Vec<RestoreStatus> {
-    let restores = stored.ledger.backups.restores.iter();
+    let restores = stored.control.backups.restores.iter();
     restores.filter_map(|it| Some(describe(&stored.map.tenant(it.tenant)?.name, it))).collect()
 }
 
 fn describe(tenant: &str, restore: &Restore) -> RestoreStatus {
-    let backup = restore.backup.clone();
-    let made_tenant = restore.made_tenant;
+    let Restore { backup, made_tenant, .. } = restore.clone();
     RestoreStatus { tenant: tenant.into(), backup, made_tenant }
 }
 
-impl Meta {
-    pub(super) async fn begin_restore(
-        &self,
-        name: &str,
-        new: &NewRestore,
-    ) -> Result<RestoreStatus> {
-        let target = if new.tenant.is_some() { "the new tenant " } else { "" };
-        let action = Action::on_tenant(name, format!("restore {} into {target}{name}", new.backup));
-        let (_, restore) = self.change_on_record(action, |it| begin(it, name, new)).await?;
-        Ok(describe(name, &restore))
-    }
-
-    pub(super) async fn end_restore(&self, name: &str) -> Result<()> {
-        let action = Action::on_tenant(name, format!("end the restore into {name}"));
-        let end = |planner: &mut Planner| {
-            let id = tenants::find(planner.map(), name)?.id;
-            planner.draft.ledger_mut().backups.restores.retain(|restore| restore.tenant != id);
-            Ok(())
-        };
-        self.change_on_record(action, end).await.map(drop)
-    }
+pub fn end(editor: &mut Editor, name: &str) -> Result<()> {
+    let id = editor.find_tenant(name)?.id;
+    editor.draft.control_mut().backups.restores.retain(|restore| restore.tenant != id);
+    Ok(())
 }
 
-fn begin(planner: &mut Planner, name: &str, new: &NewRestore) -> Result<Restore> {
+pub fn begin(editor: &mut Editor, name: &str, new: &NewRestore) -> Result<RestoreStatus> {
     if new.backup.len() > MAX_BACKUP_NAME_BYTES {
         return Err(AdminError::invalid("that is too long for the name of a backup"));
     }
     if let Some(tenant) = &new.tenant {
         let mut hashes = hashes(name, tenant)?;
-        if new.origin.as_ref().is_some_and(|origin| needs_new_passwords(planner, name, origin)) {
+        if new.origin.as_ref().is_some_and(|origin| needs_new_passwords(editor, name, origin)) {
             hashes = PasswordHashes { salt: password::new_salt(), credentials: Vec::new() };
         }
-        tenants::create(planner, tenant, Some(hashes))?;
+        tenants::create(editor, tenant, Some(hashes))?;
     }
-    let tenant = tenants::find(planner.map(), name)?.id;
-    let restores = &mut planner.draft.ledger_mut().backups.restores;
+    let tenant = editor.find_tenant(name)?.id;
+    let restores = &mut editor.draft.control_mut().backups.restores;
     let earlier = restores.extract_if(.., |restore| restore.tenant == tenant).next();
     let made_tenant = new.tenant.is_some() || earlier.is_some_and(|earlier| earlier.made_tenant);
     let restore = Restore { tenant, backup: new.backup.clone(), made_tenant };
-    restores.push(restore.clone());
-    Ok(restore)
+    Ok(describe(name, restores.push_mut(restore)))
 }
 
 /// A password belongs to one tenant. And of a tenant of its own that it has forgotten, the cluster
 /// cannot tell which passwords were revoked.
-fn needs_new_passwords(planner: &Planner, name: &str, origin: &BackupOrigin) -> bool {
-    let is_own = origin.cluster == planner.map().cluster.to_string();
-    origin.tenant != name || is_own && deleted::find(&planner.draft.ledger, name).is_none()
+fn needs_new_passwords(editor: &Editor, name: &str, origin: &BackupOrigin) -> bool {
+    let is_own = origin.cluster == editor.map().cluster.to_string();
+    origin.tenant != name || is_own && deleted::find(&editor.draft.control, name).is_none()
 }
 
 fn hashes(name: &str, tenant: &NewTenant) -> Result<PasswordHashes> {

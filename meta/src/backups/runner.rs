@@ -16,71 +16,64 @@ use roost_api::{AdminError, DumpQuery, Piece, Pieces};
 use roost_backup::{Error, Location, Manifest, Scheduled, Source, surplus};
 use roost_proto::TenantId;
 use roost_proto::backup::{Failures, GoodBackup, Schedule};
-use roost_runtime::clock;
 use roost_runtime::task::spawn;
 use roost_runtime::thread::in_background;
 use roost_runtime::time::next_tick;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
-use super::{definition, holds, schedules};
-use crate::Meta;
-use crate::plan::{Planner, Why};
-use crate::state::unix_ms;
+use super::{definition, holds, relay, schedules};
+use crate::edit::{Editor, Reason};
+use crate::handle::MetaHandle;
+use crate::state::now_ms;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const CONCURRENT_BACKUPS: usize = 4;
 const MAX_REASON_CHARS: usize = 500;
 
-impl Meta {
-    pub(crate) async fn run_schedules(self: Arc<Self>) {
-        let mut running: HashMap<TenantId, JoinHandle<()>> = HashMap::new();
-        loop {
-            next_tick(INTERVAL).await;
-            running.retain(|_, job| !job.is_finished());
-            let Some(term) = self.group.leading_term() else { continue };
-            self.forget_deleted_tenants().await;
-            let ledger = self.stored().ledger;
-            let now_ms = unix_ms(clock::now());
-            let is_due = |it: &&Schedule| schedules::is_due(it, now_ms);
-            let mut due: Vec<_> = ledger.backups.schedules.iter().filter(is_due).collect();
-            due.sort_by_key(|it| {
-                let failed_ms = it.failures.as_ref().map(|failures| failures.last_ms);
-                failed_ms.or(it.last_good.as_ref().map(|good| good.started_ms))
-            });
-            for schedule in due {
-                if running.len() < CONCURRENT_BACKUPS && !running.contains_key(&schedule.tenant) {
-                    let meta = self.clone();
-                    let schedule = schedule.clone();
-                    let runtime = Handle::current();
-                    let tenant = schedule.tenant;
-                    let job = Arc::new(Job { meta, term, schedule, runtime });
-                    running.insert(tenant, spawn(job.run()));
-                }
+pub async fn run(meta: Arc<MetaHandle>) {
+    let mut running: HashMap<TenantId, JoinHandle<()>> = HashMap::new();
+    loop {
+        next_tick(INTERVAL).await;
+        running.retain(|_, job| !job.is_finished());
+        let Some(term) = meta.group.leading_term() else { continue };
+        forget_deleted_tenants(&meta).await;
+        let control = meta.stored().control;
+        let now_ms = now_ms();
+        let is_due = |it: &&Schedule| schedules::is_due(it, now_ms);
+        let mut due: Vec<_> = control.backups.schedules.iter().filter(is_due).collect();
+        due.sort_by_key(|it| {
+            let failed_ms = it.failures.as_ref().map(|failures| failures.last_ms);
+            failed_ms.or(it.last_good.as_ref().map(|good| good.started_ms))
+        });
+        for schedule in due {
+            if running.len() < CONCURRENT_BACKUPS && !running.contains_key(&schedule.tenant) {
+                let runtime = Handle::current();
+                let job = Job { meta: meta.clone(), term, schedule: schedule.clone(), runtime };
+                running.insert(schedule.tenant, spawn(Arc::new(job).run()));
             }
-        }
-    }
-
-    /// Their backups stay.
-    async fn forget_deleted_tenants(&self) {
-        let stored = self.stored();
-        let schedules = stored.ledger.backups.schedules.iter().map(|it| it.tenant);
-        let tenants = schedules.chain(stored.ledger.backups.restores.iter().map(|it| it.tenant));
-        let deleted: Vec<_> = tenants.filter(|&id| stored.map.tenant(id).is_none()).collect();
-        if !deleted.is_empty() {
-            let forget = self.change(|planner| {
-                let backups = &mut planner.draft.ledger_mut().backups;
-                backups.schedules.retain(|schedule| !deleted.contains(&schedule.tenant));
-                backups.restores.retain(|restore| !deleted.contains(&restore.tenant));
-                Ok::<_, ()>(())
-            });
-            let _ = forget.await;
         }
     }
 }
 
+/// Their backups stay.
+async fn forget_deleted_tenants(meta: &MetaHandle) {
+    let stored = meta.stored();
+    let schedules = stored.control.backups.schedules.iter().map(|it| it.tenant);
+    let tenants = schedules.chain(stored.control.backups.restores.iter().map(|it| it.tenant));
+    let deleted: Vec<_> = tenants.filter(|&id| stored.map.tenant(id).is_none()).collect();
+    if !deleted.is_empty() {
+        let forget = meta.change(|editor| {
+            let backups = &mut editor.draft.control_mut().backups;
+            backups.schedules.retain(|schedule| !deleted.contains(&schedule.tenant));
+            backups.restores.retain(|restore| !deleted.contains(&restore.tenant));
+        });
+        forget.await;
+    }
+}
+
 struct Job {
-    meta: Arc<Meta>,
+    meta: Arc<MetaHandle>,
     term: u64,
     schedule: Schedule,
     runtime: Handle,
@@ -90,7 +83,7 @@ impl Job {
     async fn run(self: Arc<Self>) {
         // Its copy of the schedule may be from before the last leader's last backup.
         if self.meta.confirm_leadership().await != Some(self.term)
-            || !self.meta.stored().ledger.backups.schedules.contains(&self.schedule)
+            || !self.meta.stored().control.backups.schedules.contains(&self.schedule)
         {
             return;
         }
@@ -99,13 +92,14 @@ impl Job {
         match taken {
             _ if !self.is_wanted() => {}
             Ok(manifest) => {
-                let record = self.meta.change(|it| self.record_success(it, &manifest).ok_or(()));
+                let record =
+                    self.meta.try_change(|it| self.record_success(it, &manifest).ok_or(()));
                 if let Ok((_, keep)) = record.await {
                     self.prune(manifest.name, keep).await;
                 }
             }
             Err(error) => {
-                drop(self.meta.change(|it| self.record_failure(it, &error).ok_or(())).await)
+                drop(self.meta.try_change(|it| self.record_failure(it, &error).ok_or(())).await)
             }
         }
     }
@@ -118,12 +112,12 @@ impl Job {
         let tenant = definition::of(&stored, tenant)?;
         let location = Location::open(&self.schedule.to)?;
         location.prepare()?;
-        // Keys that may write but not delete must still get their backup.
+        // Storage credentials that may write but not delete must still get their backup.
         if let Err(error) = location.delete_abandoned(id) {
             tracing::warn!("cannot delete an unfinished backup: {error}");
         }
         if self.schedule.failures.is_some() {
-            let now_ms = unix_ms(clock::now());
+            let now_ms = now_ms();
             let good_ms = self.schedule.last_good.as_ref().map_or(0, |good| good.started_ms);
             let since_ms = good_ms.max(now_ms.saturating_sub(self.schedule.every_ms));
             if let Some(manifest) = location.read_back(id, since_ms + 1..=now_ms)? {
@@ -135,61 +129,55 @@ impl Job {
     }
 
     fn is_wanted(&self) -> bool {
+        let control = self.meta.stored().control;
         self.meta.group.leading_term() == Some(self.term)
-            && self
-                .meta
-                .stored()
-                .ledger
-                .backups
-                .schedules
-                .iter()
-                .any(|it| it.id == self.schedule.id)
+            && control.backups.schedules.iter().any(|it| it.id == self.schedule.id)
     }
 
-    fn stored_schedule<'a>(&self, planner: &'a mut Planner) -> Option<&'a mut Schedule> {
-        planner.draft.ledger_mut().backups.schedules.iter_mut().find(|it| it.id == self.schedule.id)
+    fn stored_schedule<'a>(&self, editor: &'a mut Editor) -> Option<&'a mut Schedule> {
+        editor.draft.control_mut().backups.schedules.iter_mut().find(|it| it.id == self.schedule.id)
     }
 
     /// Returns how many backups are to be kept now.
-    fn record_success(&self, planner: &mut Planner, manifest: &Manifest) -> Option<u32> {
+    fn record_success(&self, editor: &mut Editor, manifest: &Manifest) -> Option<u32> {
         let name = manifest.name.clone();
         let started_ms = manifest.started_ms;
         let what = format!("took backup {name} in {}", self.schedule.to);
-        let why = Why::new("it was due")
+        let why = Reason::new("it was due")
             .with("keys", manifest.keys())
             .with("bytes", manifest.total(|part| part.file_bytes))
-            .with("duration_ms", planner.draft.now_ms.saturating_sub(started_ms));
-        planner.record("backup", Some(self.schedule.tenant), what, why);
-        let schedule = self.stored_schedule(planner)?;
+            .with("duration_ms", editor.draft.now_ms.saturating_sub(started_ms));
+        editor.record("backup", Some(self.schedule.tenant), what, why);
+        let schedule = self.stored_schedule(editor)?;
         schedule.last_good = Some(GoodBackup { name, started_ms });
         schedule.failures = None;
         Some(schedule.keep)
     }
 
-    fn record_failure(&self, planner: &mut Planner, error: &Error) -> Option<()> {
+    fn record_failure(&self, editor: &mut Editor, error: &Error) -> Option<()> {
         let reason = reason_of(error);
-        let last_ms = planner.draft.now_ms;
+        let last_ms = editor.draft.now_ms;
         let what = format!("could not take a backup in {}", self.schedule.to);
-        planner.record("backup-failed", Some(self.schedule.tenant), what, Why::new(&reason));
-        let failures = &mut self.stored_schedule(planner)?.failures;
+        editor.record("backup-failed", Some(self.schedule.tenant), what, Reason::new(&reason));
+        let failures = &mut self.stored_schedule(editor)?.failures;
         let count = failures.as_ref().map_or(0, |earlier| earlier.count).saturating_add(1);
         *failures = Some(Failures { count, last_ms, reason });
         Some(())
     }
 
     /// Returns the backups that stay whatever their age.
-    fn record_holds(&self, planner: &mut Planner, backups: &[Scheduled]) -> Option<Vec<String>> {
-        let now_ms = planner.draft.now_ms;
-        let schedule = self.stored_schedule(planner)?;
+    fn record_holds(&self, editor: &mut Editor, backups: &[Scheduled]) -> Option<Vec<String>> {
+        let now_ms = editor.draft.now_ms;
+        let schedule = self.stored_schedule(editor)?;
         let held = holds::update(&schedule.holds, backups, now_ms);
         let earlier = std::mem::replace(&mut schedule.holds, held.clone());
         for hold in held.iter().filter(|hold| !earlier.contains(hold)) {
             let what = format!("hold backup {} for {} days", hold.backup, holds::HOLD_DAYS);
-            let why = Why::new("over half of the tenant's data has gone since");
+            let why = Reason::new("over half of the tenant's data has gone since");
             let why = why.with("keys", hold.keys).with("bytes", hold.bytes);
-            planner.record("backup", Some(self.schedule.tenant), what, why);
+            editor.record("backup", Some(self.schedule.tenant), what, why);
         }
-        let in_use = planner.draft.ledger.backups.restores.iter().map(|it| it.backup.clone());
+        let in_use = editor.draft.control.backups.restores.iter().map(|it| it.backup.clone());
         Some(held.into_iter().map(|hold| hold.backup).chain(in_use).collect())
     }
 
@@ -198,7 +186,7 @@ impl Job {
         let Schedule { id, to, .. } = self.schedule.clone();
         let place = to.clone();
         let backups = in_background(move || Location::open(&place)?.scheduled(id)).await?;
-        let record = self.meta.change(|planner| self.record_holds(planner, &backups).ok_or(()));
+        let record = self.meta.try_change(|editor| self.record_holds(editor, &backups).ok_or(()));
         let Ok((_, spared)) = record.await else { return Ok(Vec::new()) };
         let names = surplus(&backups, good, keep, &spared);
         in_background(move || {
@@ -221,17 +209,14 @@ impl Job {
                 ("backup-failed", "could not delete old backups".into(), reason_of(error))
             }
         };
-        let record = self.meta.change(|planner| {
-            planner.record(kind, Some(self.schedule.tenant), what, Why::new(reason));
-            Ok::<_, ()>(())
-        });
-        let _ = record.await;
+        let tenant = Some(self.schedule.tenant);
+        self.meta.change(|editor| _ = editor.record(kind, tenant, what, Reason::new(reason))).await;
     }
 }
 
 impl Source for Job {
     fn dump(&self, query: DumpQuery) -> Pieces<'_> {
-        let mut pieces = self.meta.relay(&self.runtime, query);
+        let mut pieces = relay::start(self.meta.clone(), &self.runtime, query);
         Box::new(std::iter::from_fn(move || {
             let piece = pieces.blocking_recv()?;
             Some(if self.is_wanted() { piece } else { Piece::Error(unwanted()) })

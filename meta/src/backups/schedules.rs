@@ -1,18 +1,14 @@
 //! Schedules as they are stored, and when each is due.
 
 use std::path::Path;
-use std::time::Duration;
 
 use roost_api::{AdminError, HeldBackup, NewSchedule, ScheduleStatus};
 use roost_backup::{Location, is_url};
 use roost_proto::backup::Schedule;
-use roost_runtime::task::blocking;
-use roost_runtime::{clock, random};
+use roost_runtime::random;
 
-use crate::Meta;
-use crate::admin::record::Action;
-use crate::plan::{Planner, Result, tenants};
-use crate::state::{Stored, unix_ms};
+use crate::edit::{Editor, Result};
+use crate::state::{Stored, now_ms};
 
 const MIN_INTERVAL_MS: u64 = 1000;
 const MAX_INTERVAL_MS: u64 = 366 * 86_400_000;
@@ -36,7 +32,7 @@ pub fn is_due(schedule: &Schedule, now_ms: u64) -> bool {
 }
 
 pub fn describe_all(stored: &Stored) -> Vec<ScheduleStatus> {
-    let schedules = stored.ledger.backups.schedules.iter();
+    let schedules = stored.control.backups.schedules.iter();
     schedules.filter_map(|it| Some(describe(&stored.map.tenant(it.tenant)?.name, it))).collect()
 }
 
@@ -53,42 +49,21 @@ fn describe(tenant: &str, schedule: &Schedule) -> ScheduleStatus {
         every_ms: schedule.every_ms,
         keep: schedule.keep,
         last_good: good.map(|good| good.name.clone()),
-        age_ms: good.map(|good| unix_ms(clock::now()).saturating_sub(good.started_ms)),
+        age_ms: good.map(|good| now_ms().saturating_sub(good.started_ms)),
         failure: schedule.failures.as_ref().map(|failures| failures.reason.clone()),
         held: held.collect(),
     }
 }
 
-impl Meta {
-    pub(super) async fn schedule(&self, name: &str, new: &NewSchedule) -> Result<ScheduleStatus> {
-        tenants::find(&self.map(), name)?;
-        check(new)?;
-        // Before anything is recorded, since a URL that is refused may hold a secret.
-        let to = new.to.clone();
-        blocking(move || Location::open(&to)?.prepare())
-            .await
-            .map_err(|error| AdminError::invalid(format!("on the meta leader: {error}")))?;
-        let (every, NewSchedule { to, keep, .. }) = (Duration::from_millis(new.every_ms), new);
-        let every = humantime::format_duration(every);
-        let what = format!("back up {name} to {to} every {every}, and keep {keep}");
-        let action = Action::on_tenant(name, what);
-        let (_, schedule) = self.change_on_record(action, |it| set(it, name, new)).await?;
-        Ok(describe(name, &schedule))
-    }
-
-    pub(super) async fn unschedule(&self, name: &str) -> Result<()> {
-        let remove = |planner: &mut Planner| {
-            let id = tenants::find(planner.map(), name)?.id;
-            let schedules = &mut planner.draft.ledger_mut().backups.schedules;
-            let removed = schedules.extract_if(.., |schedule| schedule.tenant == id).next();
-            removed.ok_or_else(|| AdminError::not_found(format!("{name} has no schedule")))
-        };
-        let action = Action::on_tenant(name, format!("stop backing up {name}"));
-        self.change_on_record(action, remove).await.map(drop)
-    }
+pub fn remove(editor: &mut Editor, name: &str) -> Result<()> {
+    let id = editor.find_tenant(name)?.id;
+    let schedules = &mut editor.draft.control_mut().backups.schedules;
+    let removed = schedules.extract_if(.., |schedule| schedule.tenant == id).next();
+    removed.map(drop).ok_or_else(|| AdminError::not_found(format!("{name} has no schedule")))
 }
 
-fn check(new: &NewSchedule) -> Result<()> {
+/// Also tries the location out, so it blocks.
+pub fn check(new: &NewSchedule) -> Result<()> {
     let flaw = if !(MIN_INTERVAL_MS..=MAX_INTERVAL_MS).contains(&new.every_ms) {
         "--every is between a second and a year"
     } else if new.keep == 0 {
@@ -98,16 +73,17 @@ fn check(new: &NewSchedule) -> Result<()> {
     } else if !is_url(&new.to) && !Path::new(&new.to).is_absolute() {
         "the meta leader writes scheduled backups, so --to is an absolute path there, or a URL"
     } else {
-        return Ok(());
+        let prepared = Location::open(&new.to).and_then(|location| location.prepare());
+        return prepared.map_err(|it| AdminError::invalid(format!("on the meta leader: {it}")));
     };
     Err(AdminError::invalid(flaw))
 }
 
 /// With another place it is a new schedule, which leaves the backups of the old one alone.
-fn set(planner: &mut Planner, name: &str, new: &NewSchedule) -> Result<Schedule> {
-    let tenant = tenants::find(planner.map(), name)?.id;
-    let created_ms = planner.draft.now_ms;
-    let schedules = &mut planner.draft.ledger_mut().backups.schedules;
+pub fn set(editor: &mut Editor, name: &str, new: &NewSchedule) -> Result<ScheduleStatus> {
+    let tenant = editor.find_tenant(name)?.id;
+    let created_ms = editor.draft.now_ms;
+    let schedules = &mut editor.draft.control_mut().backups.schedules;
     let earlier = schedules.extract_if(.., |schedule| schedule.tenant == tenant).next();
     let base = earlier.filter(|earlier| earlier.to == new.to).unwrap_or_else(|| Schedule {
         tenant,
@@ -119,7 +95,7 @@ fn set(planner: &mut Planner, name: &str, new: &NewSchedule) -> Result<Schedule>
     let schedule = Schedule { every_ms: new.every_ms, keep: new.keep, failures: None, ..base };
     schedules.push(schedule.clone());
     schedules.sort_by_key(|schedule| schedule.tenant);
-    Ok(schedule)
+    Ok(describe(name, &schedule))
 }
 
 #[cfg(test)]

@@ -1,8 +1,9 @@
 //! What members have reported. It is never stored: every meta member hears every heartbeat.
 
 mod counts;
+mod health;
+mod rates;
 pub mod recent;
-mod tally;
 mod usage;
 
 use std::collections::{HashMap, HashSet};
@@ -10,18 +11,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use counts::{Reading, Wait};
+pub use health::{Health, LISTENING_PERIOD, SUSPECT_AFTER};
 use parking_lot::Mutex;
+use rates::Rates;
 use recent::Recent;
-use roost_api::State;
-use roost_member::agent::HEARTBEAT_INTERVAL;
 use roost_proto::cluster::{ClusterMap, Partition, Tenant};
 use roost_proto::meta::{Damage, Problem, ReplicaReport, Report, Scrub};
 use roost_proto::{GroupId, MemberId, TenantId};
 use roost_runtime::time::Instant;
-use tally::Tally;
 pub use usage::Usage;
-
-pub const SUSPECT_AFTER: Duration = HEARTBEAT_INTERVAL.saturating_mul(4);
 
 #[derive(Clone, Copy)]
 pub struct Disk {
@@ -38,7 +36,7 @@ pub struct Size {
 }
 
 #[derive(Clone)]
-struct Sighting {
+struct MemberState {
     at: Instant,
     /// When it last came back from the dead.
     returned_at: Option<Instant>,
@@ -54,51 +52,26 @@ struct Sighting {
     damage: Option<Damage>,
     scrub: Option<Scrub>,
     usage: Usage,
-    tally: Arc<Tally>,
+    rates: Arc<Rates>,
 }
 
-/// The report builds on one that never came.
+/// The report lists only the changes since an earlier one, which never came.
 #[derive(Debug)]
-pub struct LostTrack;
+pub struct MissedReport;
 
 #[derive(Clone)]
 pub struct Observed {
     /// Silence counts from here, since nothing is known of the time before.
     started: Instant,
-    pub dead_after: Duration,
-    sightings: HashMap<MemberId, Sighting>,
+    dead_after: Duration,
+    members: HashMap<MemberId, MemberState>,
     sizes: HashMap<GroupId, Size>,
     /// The tenants whose size has changed in this step.
     resized: HashSet<TenantId>,
     /// It is large, so copies share it.
     pub recent: Arc<Mutex<Recent>>,
     /// Rises when a member's replicas or version change, and not with a mere heartbeat.
-    pub news: u64,
-}
-
-/// What is observed, at one moment.
-#[derive(Clone, Copy)]
-pub struct Sight<'a> {
-    pub observed: &'a Observed,
-    pub now: Instant,
-}
-
-impl<'a> Sight<'a> {
-    pub fn is_live(self, member: MemberId) -> bool {
-        self.observed.is_live(member, self.now)
-    }
-
-    pub fn may_be_live(self, member: MemberId) -> bool {
-        self.observed.may_be_live(member, self.now)
-    }
-
-    pub fn is_dead(self, member: MemberId) -> bool {
-        self.observed.state(member, self.now) == State::Dead
-    }
-
-    pub fn leader(self, partition: &Partition) -> Option<(MemberId, &'a ReplicaReport)> {
-        self.observed.leader(partition, self.now)
-    }
+    pub revision: u64,
 }
 
 impl Observed {
@@ -106,23 +79,23 @@ impl Observed {
         Self {
             started: now,
             dead_after,
-            sightings: HashMap::new(),
+            members: HashMap::new(),
             sizes: HashMap::new(),
             resized: HashSet::new(),
             recent: Arc::new(Mutex::new(Recent::new(now))),
-            news: 0,
+            revision: 0,
         }
     }
 
-    pub fn record(&mut self, report: Report, now: Instant) -> Result<(), LostTrack> {
+    pub fn record(&mut self, report: Report, now: Instant) -> Result<(), MissedReport> {
         let id = report.member.id;
-        let known = self.sightings.get(&id).filter(|seen| seen.run == report.run);
+        let known = self.members.get(&id).filter(|seen| seen.run == report.run);
         let known_serial = known.map_or(0, |seen| seen.replicas_serial);
         if report.replicas_since > known_serial {
-            return Err(LostTrack);
+            return Err(MissedReport);
         }
-        let has_returned = report.known_version > 0 && self.state(id, now) == State::Dead;
-        let seen = self.sightings.entry(id).or_insert_with(|| Sighting {
+        let has_returned = report.known_version > 0 && self.at(now).is_dead(id);
+        let seen = self.members.entry(id).or_insert_with(|| MemberState {
             at: now,
             returned_at: None,
             run: report.run,
@@ -136,12 +109,12 @@ impl Observed {
             damage: None,
             scrub: None,
             usage: Usage::default(),
-            tally: Arc::default(),
+            rates: Arc::default(),
         });
         if seen.run != report.run {
-            seen.tally = Arc::default();
+            seen.rates = Arc::default();
         }
-        Arc::make_mut(&mut seen.tally)
+        Arc::make_mut(&mut seen.rates)
             .note_traffic(&report.tenants, now.saturating_duration_since(seen.at));
         seen.at = now;
         seen.returned_at = has_returned.then_some(now).or(seen.returned_at);
@@ -151,13 +124,15 @@ impl Observed {
         }
         let version = if seen.run == report.run { seen.version_in_force } else { 0 };
         let version = version.max(report.version_in_force);
-        let is_news = report.replicas_serial != known_serial
+        let is_changed = report.replicas_serial != known_serial
             || version != seen.version_in_force
             || report.problems != seen.problems;
-        self.news += u64::from(is_news);
-        for replica in report.replicas.iter().filter(|_| seen.run == report.run) {
-            if let Some(before) = seen.replicas.get(&replica.partition) {
-                Arc::make_mut(&mut seen.tally).note_work(before, replica);
+        self.revision += u64::from(is_changed);
+        for replica in &report.replicas {
+            if seen.run == report.run
+                && let Some(before) = seen.replicas.get(&replica.partition)
+            {
+                Arc::make_mut(&mut seen.rates).note_work(before, replica);
             }
         }
         seen.run = report.run;
@@ -191,91 +166,55 @@ impl Observed {
 
     /// Drops what is known of members, tenants and partitions that are gone.
     pub fn forget(&mut self, map: &ClusterMap, now: Instant) {
-        self.sightings.retain(|&id, seen| {
+        self.members.retain(|&id, seen| {
             seen.usage.retain(|tenant| map.tenant(tenant).is_some());
-            Arc::make_mut(&mut seen.tally).retain(|tenant| map.tenant(tenant).is_some());
+            Arc::make_mut(&mut seen.rates).retain(|tenant| map.tenant(tenant).is_some());
             map.member(id).is_some() || now.saturating_duration_since(seen.at) < SUSPECT_AFTER
         });
         let is_held =
-            |id: &GroupId| self.sightings.values().any(|seen| seen.replicas.contains_key(id));
+            |id: &GroupId| self.members.values().any(|seen| seen.replicas.contains_key(id));
         let listed: HashSet<_> = map.partitions().map(|(_, partition)| partition.id).collect();
         self.sizes.retain(|id, _| listed.contains(id) || is_held(id));
     }
 
-    pub fn state(&self, member: MemberId, now: Instant) -> State {
-        if self.is_live(member, now) {
-            State::Live
-        } else if self.silence(member, now) < self.dead_after.max(SUSPECT_AFTER) {
-            State::Suspect
-        } else {
-            State::Dead
-        }
-    }
-
-    pub fn is_live(&self, member: MemberId, now: Instant) -> bool {
-        self.sightings.contains_key(&member) && self.may_be_live(member, now)
-    }
-
-    /// Unlike [`Observed::is_live`], true of a member that has had no time to report yet.
-    pub fn may_be_live(&self, member: MemberId, now: Instant) -> bool {
-        self.silence(member, now) < SUSPECT_AFTER
-    }
-
-    pub fn silence(&self, member: MemberId, now: Instant) -> Duration {
-        now.saturating_duration_since(
-            self.sightings.get(&member).map_or(self.started, |seen| seen.at),
-        )
+    pub fn at(&self, now: Instant) -> Health<'_> {
+        Health { observed: self, now }
     }
 
     pub fn was_heard_since(&self, member: MemberId, then: Instant) -> bool {
-        self.sightings.get(&member).is_some_and(|seen| seen.at >= then)
-    }
-
-    /// Whether it was dead less than `--dead-after` ago.
-    pub fn has_just_returned(&self, member: MemberId, now: Instant) -> bool {
-        let returned_at = self.sightings.get(&member).and_then(|seen| seen.returned_at);
-        returned_at.is_some_and(|at| now.saturating_duration_since(at) < self.dead_after)
+        self.members.get(&member).is_some_and(|seen| seen.at >= then)
     }
 
     pub fn shares_process(&self, member: MemberId) -> bool {
-        let run = self.sightings.get(&member).map(|seen| seen.run);
-        self.sightings.iter().any(|(&other, seen)| other != member && Some(seen.run) == run)
+        let run = self.members.get(&member).map(|seen| seen.run);
+        self.members.iter().any(|(&other, seen)| other != member && Some(seen.run) == run)
     }
 
-    /// Whether the member is live in another process than that of `run`.
-    pub fn has_other_run(&self, member: MemberId, run: u64, now: Instant) -> bool {
-        self.is_live(member, now) && self.sightings[&member].run != run
-    }
-
-    /// As it last reported them, with those that have just ended.
+    /// From its last report, including those that have just ended.
     pub fn problems(&self, member: MemberId) -> &[Problem] {
-        self.sightings.get(&member).map_or(&[], |seen| &seen.problems)
+        self.members.get(&member).map_or(&[], |seen| &seen.problems)
     }
 
     /// Why members have given their directories up, while they wait to be replaced.
     pub fn damage(&self) -> impl Iterator<Item = &Damage> {
-        self.sightings.values().filter_map(|seen| seen.damage.as_ref())
+        self.members.values().filter_map(|seen| seen.damage.as_ref())
     }
 
     pub fn scrub(&self, node: MemberId) -> Option<Scrub> {
-        self.sightings.get(&node)?.scrub
+        self.members.get(&node)?.scrub
     }
 
     pub fn version_in_force(&self, member: MemberId) -> u64 {
-        self.sightings.get(&member).map_or(0, |seen| seen.version_in_force)
+        self.members.get(&member).map_or(0, |seen| seen.version_in_force)
     }
 
     pub fn disk(&self, node: MemberId) -> Option<Disk> {
-        self.sightings.get(&node)?.disk
-    }
-
-    pub fn is_disk_full(&self, node: MemberId, now: Instant) -> bool {
-        self.is_live(node, now) && self.sightings.get(&node).is_some_and(|seen| seen.is_disk_full)
+        self.members.get(&node)?.disk
     }
 
     /// In RU per second and in bytes, once the node has told both.
     pub fn capacity(&self, node: MemberId) -> Option<(f64, f64)> {
-        let seen = self.sightings.get(&node).filter(|seen| seen.ru_capacity > 0)?;
+        let seen = self.members.get(&node).filter(|seen| seen.ru_capacity > 0)?;
         Some((seen.ru_capacity as f64, seen.disk?.bytes.max(1) as f64))
     }
 
@@ -286,32 +225,20 @@ impl Observed {
 
     /// The last that it reported, however long ago.
     pub fn usage(&self, member: MemberId) -> Option<&Usage> {
-        self.sightings.get(&member).map(|seen| &seen.usage)
+        self.members.get(&member).map(|seen| &seen.usage)
     }
 
     pub fn replica(&self, node: MemberId, partition: GroupId) -> Option<&ReplicaReport> {
-        self.sightings.get(&node)?.replicas.get(&partition)
+        self.members.get(&node)?.replicas.get(&partition)
     }
 
     pub fn replicas(&self, node: MemberId) -> impl Iterator<Item = &ReplicaReport> {
-        self.sightings.get(&node).into_iter().flat_map(|seen| seen.replicas.values())
+        self.members.get(&node).into_iter().flat_map(|seen| seen.replicas.values())
     }
 
     /// The RU per second of those of a node's replicas that did anything in the last step.
     pub fn loads(&self, node: MemberId) -> Option<&HashMap<GroupId, f64>> {
-        self.sightings.get(&node).map(|seen| &seen.tally.loads)
-    }
-
-    /// The live replica that leads in the highest term that any live replica reports.
-    pub fn leader(
-        &self,
-        partition: &Partition,
-        now: Instant,
-    ) -> Option<(MemberId, &ReplicaReport)> {
-        let live = partition.holders().filter(|&node| self.is_live(node, now));
-        live.filter_map(|node| Some((node, self.replica(node, partition.id)?)))
-            .max_by_key(|(_, report)| (report.term, report.leading))
-            .filter(|(_, report)| report.leading)
+        self.members.get(&node).map(|seen| &seen.rates.loads)
     }
 
     /// As its last leader reported it, since followers do not count. So a partition keeps its size

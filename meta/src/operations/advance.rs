@@ -8,132 +8,103 @@ use roost_proto::meta::operation::{Step, Task};
 use roost_runtime::time::Instant;
 
 use super::{
-    dismiss, drain, moves, partition_of, rebalance, recover, relocate, repair, repartition, resize,
-    split,
+    Outcome, STEP_TIMEOUT, StepStatus, Timing, dismiss, drain, moves, rebalance, recover, relocate,
+    repair, repartition, resize, split,
 };
-use crate::plan::{Planner, Why, removals};
+use crate::edit::{Editor, Reason, removals};
+use crate::state::partition_of;
 
-/// How long a step may go without progress. A new leader starts counting again.
-pub const STEP_TIMEOUT: Duration = Duration::from_secs(600);
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// How a step is getting on.
-#[derive(Clone, Default)]
-pub struct Note {
-    /// Absent while its parts are at work.
-    pub waiting: Option<String>,
-    /// Done, and in all: bytes for a move, and otherwise parts.
-    pub progress: Option<(u64, u64)>,
-    /// Any change in it is a sign of life.
-    pub pulse: u64,
-}
-
-pub enum Turn {
-    Stay(Note),
-    Next(Step),
-    End,
-}
-
-impl Turn {
-    pub fn wait(reason: impl Into<String>) -> Self {
-        Self::Stay(Note { waiting: Some(reason.into()), ..Note::default() })
-    }
-}
-
-#[derive(Clone, Copy)]
-pub struct Timing {
-    pub in_step: Duration,
-    pub is_overdue: bool,
-}
-
 #[derive(Clone)]
-struct Watched {
+struct TrackedStep {
     /// The step, and the map in which it began.
     step: (Step, u64),
     entered: Instant,
     progressed: Instant,
-    note: Note,
+    status: StepStatus,
 }
 
-/// What a leader remembers of operations. It is not stored.
+/// The progress of each operation's current step. Only the leader has it, in memory.
 #[derive(Clone, Default)]
-pub struct Watch(HashMap<u64, Watched>);
+pub struct StepTracker(HashMap<u64, TrackedStep>);
 
-impl Watch {
-    pub fn note(&self, operation: &Operation) -> Option<&Note> {
-        let watched = self.0.get(&operation.id)?;
-        (watched.step.0 == operation.step()).then_some(&watched.note)
+impl StepTracker {
+    pub fn status(&self, operation: &Operation) -> Option<&StepStatus> {
+        let tracked = self.0.get(&operation.id)?;
+        (tracked.step.0 == operation.step()).then_some(&tracked.status)
     }
 
-    fn of(&mut self, operation: &Operation, now: Instant) -> &mut Watched {
+    fn of(&mut self, operation: &Operation, now: Instant) -> &mut TrackedStep {
         let step = (operation.step(), operation.version);
-        let fresh = || Watched { step, entered: now, progressed: now, note: Note::default() };
-        let watched = self.0.entry(operation.id).or_insert_with(fresh);
-        if watched.step != step {
-            *watched = fresh();
+        let fresh =
+            || TrackedStep { step, entered: now, progressed: now, status: StepStatus::default() };
+        let tracked = self.0.entry(operation.id).or_insert_with(fresh);
+        if tracked.step != step {
+            *tracked = fresh();
         }
-        watched
+        tracked
     }
 }
 
-pub fn advance(planner: &mut Planner, watch: &mut Watch) {
-    removals::forget_done(planner);
-    let operations = planner.draft.ledger.operations.iter();
+pub fn advance(editor: &mut Editor, steps: &mut StepTracker) {
+    removals::forget_done(editor);
+    let operations = editor.draft.control.operations.iter();
     // Parts go first, so that the room they leave is taken at once.
     let mut order: Vec<_> = operations.map(|it| (partition_of(it).is_none(), it.id)).collect();
     order.sort();
     for (_, id) in order {
-        if let Some(operation) = planner.operation(id).cloned() {
-            let watched = watch.of(&operation, planner.sight.now);
-            advance_one(planner, operation, watched);
+        if let Some(operation) = editor.operation(id).cloned() {
+            let tracked = steps.of(&operation, editor.health.now);
+            advance_one(editor, operation, tracked);
         }
     }
-    watch.0.retain(|&id, _| planner.operation(id).is_some());
+    steps.0.retain(|&id, _| editor.operation(id).is_some());
 }
 
-fn advance_one(planner: &mut Planner, mut operation: Operation, watched: &mut Watched) {
-    if operation.tenant.is_some_and(|tenant| planner.map().tenant(tenant).is_none()) {
+fn advance_one(editor: &mut Editor, mut operation: Operation, tracked: &mut TrackedStep) {
+    if operation.tenant.is_some_and(|tenant| editor.map().tenant(tenant).is_none()) {
         operation.cancellation = Some("the tenant was deleted".into());
-        return planner.end(operation);
+        return editor.end(operation);
     }
-    let now = planner.sight.now;
+    let now = editor.health.now;
     let timeout = if operation.step() == Step::Queued { QUEUE_TIMEOUT } else { STEP_TIMEOUT };
     let timing =
-        Timing { in_step: now - watched.entered, is_overdue: now - watched.progressed >= timeout };
-    match turn(planner, &mut operation, timing) {
-        Turn::End => return planner.end(operation),
-        Turn::Next(step) => planner.enter(&mut operation, step),
-        Turn::Stay(note) => {
-            match &note.waiting {
-                Some(reason) if note.pulse == watched.note.pulse => {
+        Timing { in_step: now - tracked.entered, is_overdue: now - tracked.progressed >= timeout };
+    match dispatch(editor, &mut operation, timing) {
+        Outcome::End => return editor.end(operation),
+        Outcome::Next(step) => editor.enter(&mut operation, step),
+        Outcome::Stay(status) => {
+            match &status.waiting {
+                Some(reason) if status.activity == tracked.status.activity => {
                     if timing.is_overdue && !std::mem::replace(&mut operation.is_stalled, true) {
-                        planner.report(
-                            "stalled",
-                            &operation,
-                            Why::new(reason).with("seconds", timeout.as_secs()),
-                        );
+                        let why = Reason::new(reason).with("seconds", timeout.as_secs());
+                        editor.report("stalled", &operation, why);
                     }
                 }
-                _ => (watched.progressed, operation.is_stalled) = (now, false),
+                _ => {
+                    tracked.progressed = now;
+                    operation.is_stalled = false;
+                }
             }
-            watched.note = note;
+            tracked.status = status;
         }
     }
-    planner.update(operation);
+    editor.update(operation);
 }
 
-fn turn(planner: &mut Planner, operation: &mut Operation, timing: Timing) -> Turn {
+fn dispatch(editor: &mut Editor, operation: &mut Operation, timing: Timing) -> Outcome {
     match operation.task.clone() {
-        Some(Task::Move(task)) => moves::turn(planner, operation, task, timing),
-        Some(Task::Split(task)) => split::turn(planner, operation, task, timing),
-        Some(Task::Repartition(task)) => repartition::turn(planner, operation, task, timing),
-        Some(Task::Drain(task)) => drain::turn(planner, operation, task),
-        Some(Task::Repair(task)) => repair::turn(planner, operation, task),
-        Some(Task::Relocate(_)) => relocate::turn(planner, operation),
-        Some(Task::Resize(task)) => resize::turn(planner, operation, task),
-        Some(Task::Recover(_)) => recover::turn(planner, operation),
-        Some(Task::Dismiss(task)) => dismiss::turn(planner, operation, task),
-        Some(Task::Rebalance(task)) => rebalance::turn(planner, operation, task, timing),
-        None => Turn::wait("only a newer version of Roost knows this operation"),
+        Some(Task::Move(task)) => moves::advance(editor, operation, task, timing),
+        Some(Task::Split(task)) => split::advance(editor, operation, task, timing),
+        Some(Task::Repartition(task)) => repartition::advance(editor, operation, task, timing),
+        Some(Task::Drain(task)) => drain::advance(editor, operation, task),
+        Some(Task::Repair(task)) => repair::advance(editor, operation, task),
+        Some(Task::Relocate(_)) => relocate::advance(editor, operation),
+        Some(Task::Resize(task)) => resize::advance(editor, operation, task),
+        Some(Task::Recover(_)) => recover::advance(editor, operation),
+        Some(Task::Dismiss(task)) => dismiss::advance(editor, operation, task),
+        Some(Task::Rebalance(task)) => rebalance::advance(editor, operation, task, timing),
+        None => Outcome::wait("only a newer version of Roost knows this operation"),
     }
 }

@@ -9,13 +9,12 @@ use roost_proto::cluster::{Member, Partition};
 use roost_proto::meta::Operation;
 use roost_proto::meta::operation::{Drain, Step, Task};
 
-use super::advance::Turn;
 use super::goal::{self, Goal};
-use super::{New, cancel};
-use crate::plan::fleet::Choice;
-use crate::plan::{Planner, Result, Why, members, pools};
+use super::{New, Outcome};
+use crate::edit::fleet::Choice;
+use crate::edit::{Editor, Reason, Result, members, pools};
 
-pub enum Then {
+pub enum AfterDrain {
     Stay,
     Remove,
     Join(String),
@@ -25,65 +24,53 @@ pub(super) fn is_for(operation: &Operation, node: MemberId) -> bool {
     matches!(&operation.task, Some(Task::Drain(task)) if task.node == node)
 }
 
-pub fn start(planner: &mut Planner, node: &Member, then: Then, why: Why) -> Result<u64> {
-    let (summary, removes, pool) = match then {
-        Then::Stay => (format!("drain {}", node.name), false, None),
-        Then::Remove => (format!("remove {}", node.name), true, None),
-        Then::Join(pool) => {
-            if pools::find(planner.map(), &pool)?.name == node.pool {
+pub fn start(editor: &mut Editor, node: &Member, after: AfterDrain, why: Reason) -> Result<u64> {
+    let (summary, removes, pool) = match after {
+        AfterDrain::Stay => (format!("drain {}", node.name), false, None),
+        AfterDrain::Remove => (format!("remove {}", node.name), true, None),
+        AfterDrain::Join(pool) => {
+            if pools::find(editor.map(), &pool)?.name == node.pool {
                 let message = format!("{} is in pool {pool} already", node.name);
                 return Err(roost_api::AdminError::conflict(message));
             }
             (format!("move {} to pool {pool}", node.name), false, Some(pool))
         }
     };
-    if !planner.draft.ledger.draining.contains(&node.id) {
-        planner.draft.ledger_mut().draining.push(node.id);
+    if !editor.draft.control.draining.contains(&node.id) {
+        editor.draft.control_mut().draining.push(node.id);
     }
-    goal::rehearse(planner, Goal::Empty(node.id), &summary)?;
-    let why = why.with("replicas", goal::unmet(planner, Goal::Empty(node.id)).len() as u64);
+    goal::dry_run(editor, Goal::Empty(node.id), &summary)?;
+    let why = why.with("replicas", goal::unmet(editor, Goal::Empty(node.id)).len() as u64);
     let task = Task::Drain(Drain { node: node.id, removes, pool });
     let new = New { task, step: Step::Move, tenant: None, parent: None, summary };
-    Ok(planner.supersede(|other| is_for(other, node.id), new, why))
+    Ok(editor.supersede(|other| is_for(other, node.id), new, why))
 }
 
-/// Lets the node take replicas again, and cancels its drain if that is under way.
-pub fn undrain(planner: &mut Planner, node: &Member) -> Result<()> {
-    let running = planner.draft.ledger.operations.iter().find(|it| is_for(it, node.id));
-    if let Some(id) = running.map(|operation| operation.id) {
-        cancel(planner, id, Why::new("the node was undrained"))?;
-    } else if planner.draft.ledger.draining.contains(&node.id) {
-        reopen(planner, node.id);
-        planner.record("drain", None, format!("undrain {}", node.name), Why::asked());
-    }
-    Ok(())
+pub(super) fn reopen(editor: &mut Editor, node: MemberId) {
+    editor.draft.control_mut().draining.retain(|&other| other != node);
+    editor.invalidate_fleet();
 }
 
-pub(super) fn reopen(planner: &mut Planner, node: MemberId) {
-    planner.draft.ledger_mut().draining.retain(|&other| other != node);
-    planner.forget_fleet();
-}
-
-pub(super) fn turn(planner: &mut Planner, operation: &mut Operation, task: Drain) -> Turn {
+pub(super) fn advance(editor: &mut Editor, operation: &mut Operation, task: Drain) -> Outcome {
     let node = task.node;
     if operation.cancellation.is_some() {
-        return goal::wait_for_parts(planner, operation, 0, None);
+        return goal::wait_for_parts(editor, operation, 0, None);
     }
-    if let turn @ Turn::Stay(_) = goal::pursue(planner, operation, Goal::Empty(node), Choice::Even)
-    {
-        return turn;
+    let outcome = goal::pursue(editor, operation, Goal::Empty(node), Choice::Even);
+    if matches!(outcome, Outcome::Stay(_)) {
+        return outcome;
     }
     // Another operation may be taking a replica from it, and may yet give it back.
     let is_leaving = |partition: &Partition| partition.leaving.contains(&node);
-    if let Some((_, partition)) = planner.map().partitions().find(|(_, it)| is_leaving(it)) {
-        return Turn::wait(format!("partition {} is still leaving it", partition.id));
+    if let Some((_, partition)) = editor.map().partitions().find(|(_, it)| is_leaving(it)) {
+        return Outcome::wait(format!("partition {} is still leaving it", partition.id));
     }
     if task.removes {
-        members::retire(planner, node);
+        members::retire(editor, node);
     } else if let Some(pool) = task.pool {
-        let members = planner.draft.map_mut().members.iter_mut();
+        let members = editor.draft.map_mut().members.iter_mut();
         members.filter(|member| member.id == node).for_each(|member| member.pool.clone_from(&pool));
-        reopen(planner, node);
+        reopen(editor, node);
     }
-    Turn::End
+    Outcome::End
 }

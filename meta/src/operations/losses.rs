@@ -14,8 +14,7 @@ use roost_proto::cluster::{Partition, Role, Tenant};
 use roost_proto::meta::ReplicaReport;
 use roost_proto::{GroupId, MemberId};
 
-use crate::observed::Sight;
-use crate::plan::{Planner, Result};
+use crate::edit::{Editor, Result};
 
 pub type Replica<'a> = (MemberId, &'a ReplicaReport);
 
@@ -27,18 +26,9 @@ pub struct Loss<'a> {
     pub survivor: Option<Replica<'a>>,
 }
 
-/// The live replicas that hold data, the one with the latest configuration first.
-pub fn survivors<'a>(sight: Sight<'a>, partition: &Partition) -> Vec<Replica<'a>> {
-    let live = partition.holders().filter(|&node| sight.is_live(node));
-    let reports = live.filter_map(|node| Some((node, sight.observed.replica(node, partition.id)?)));
-    let mut survivors: Vec<_> = reports.filter(|(_, report)| report.applied_index > 0).collect();
-    survivors.sort_by_key(|(_, it)| std::cmp::Reverse((it.epoch, it.term, it.last_index)));
-    survivors
-}
-
 /// In the order of their slots.
-pub fn find<'a, 's: 'a>(planner: &Planner<'s>, tenant: &'a Tenant) -> Result<Vec<Loss<'a>>> {
-    let mut search = Search::new(planner, tenant);
+pub fn find<'a, 's: 'a>(editor: &Editor<'s>, tenant: &'a Tenant) -> Result<Vec<Loss<'a>>> {
+    let mut search = Search::new(editor, tenant);
     // A parent comes before its children, whose fate depends on its own.
     for partition in &tenant.partitions {
         if search.is_lost(partition) {
@@ -94,7 +84,7 @@ fn best<'a>(copies: &[Replica<'a>], slots: &Range<u32>) -> Option<Replica<'a>> {
 }
 
 struct Search<'p, 's, 'a> {
-    planner: &'p Planner<'s>,
+    editor: &'p Editor<'s>,
     tenant: &'a Tenant,
     /// The tenant's replicas on live nodes, except those that are being removed.
     replicas: Vec<Replica<'a>>,
@@ -102,18 +92,18 @@ struct Search<'p, 's, 'a> {
 }
 
 impl<'p, 's: 'a, 'a> Search<'p, 's, 'a> {
-    fn new(planner: &'p Planner<'s>, tenant: &'a Tenant) -> Self {
-        let map = planner.map();
-        let sight = planner.sight;
+    fn new(editor: &'p Editor<'s>, tenant: &'a Tenant) -> Self {
+        let map = editor.map();
+        let health = editor.health;
         let is_kept = |(node, report): &Replica| {
             let mut removals = map.removals.iter().filter(|removal| removal.node == *node);
             !removals
                 .any(|it| it.partition.id == report.partition && it.partition.epoch > report.epoch)
         };
-        let live = map.members_in(Role::Node).map(|it| it.id).filter(|&it| sight.is_live(it));
-        let all = live.flat_map(|node| sight.observed.replicas(node).map(move |it| (node, it)));
+        let live = map.members_in(Role::Node).map(|it| it.id).filter(|&it| health.is_live(it));
+        let all = live.flat_map(|node| health.observed.replicas(node).map(move |it| (node, it)));
         let replicas = all.filter(|(_, it)| it.tenant == tenant.id).filter(is_kept).collect();
-        Self { planner, tenant, replicas, lost: BTreeSet::new() }
+        Self { editor, tenant, replicas, lost: BTreeSet::new() }
     }
 
     /// The replica under another id that keeps `node` from starting one of the partition.
@@ -125,16 +115,16 @@ impl<'p, 's: 'a, 'a> Search<'p, 's, 'a> {
     }
 
     fn is_lost(&self, partition: &Partition) -> bool {
-        let sight = self.planner.sight;
-        if partition.holders().any(|node| sight.may_be_live(node) && !sight.is_live(node)) {
+        let health = self.editor.health;
+        if partition.holders().any(|node| health.may_be_live(node) && !health.is_live(node)) {
             return false;
         }
-        let survivors = survivors(sight, partition);
+        let survivors = health.survivors(partition);
         let Some((_, latest)) = survivors.first() else {
-            return !partition.founders.iter().any(|&founder| sight.is_live(founder));
+            return !partition.founders.iter().any(|&founder| health.is_live(founder));
         };
         let is_led = survivors.iter().any(|(_, report)| report.leading);
-        let counts = |voter: MemberId| match sight.observed.replica(voter, partition.id) {
+        let counts = |voter: MemberId| match health.observed.replica(voter, partition.id) {
             Some(report) if report.failure.is_some() => false,
             // An empty replica follows a leader, but may find none that it can vote for.
             Some(report) => is_led || report.applied_index > 0,
@@ -144,27 +134,27 @@ impl<'p, 's: 'a, 'a> Search<'p, 's, 'a> {
                     && self.obstacle(voter, partition).is_none_or(|id| !self.lost.contains(&id))
             }
         };
-        let live = latest.voters.iter().filter(|&&voter| sight.is_live(voter) && counts(voter));
+        let live = latest.voters.iter().filter(|&&voter| health.is_live(voter) && counts(voter));
         live.count() * 2 <= latest.voters.len()
     }
 
     /// Fails while a live node may have a copy that cannot be seen yet.
     fn expect_settled(&self, partition: &Partition) -> Result<()> {
-        let sight = self.planner.sight;
+        let health = self.editor.health;
         let is_ahead = |(_, it): &Replica| overlaps(it, partition) && it.epoch > partition.epoch;
         if partition.split.is_some() && self.replicas.iter().any(is_ahead) {
             return Err(AdminError::conflict("a split is being recorded; try again"));
         }
         // A node reports a split's parent before it has started the child.
         let is_starting = |node: MemberId| {
-            sight.is_live(node)
-                && sight.observed.replica(node, partition.id).is_none()
+            health.is_live(node)
+                && health.observed.replica(node, partition.id).is_none()
                 && self.obstacle(node, partition).is_none()
         };
         match partition.replicas.iter().find(|&&node| is_starting(node)) {
             Some(&node) => Err(AdminError::conflict(format!(
                 "{} is still starting its replica of partition {}; try again",
-                self.planner.name(node),
+                self.editor.name(node),
                 partition.id
             ))),
             None => Ok(()),
@@ -174,7 +164,7 @@ impl<'p, 's: 'a, 'a> Search<'p, 's, 'a> {
     /// The replicas with data for any of its slots: its own, its ancestors', and those of children
     /// that only a lost meta group knew of.
     fn copies_of(&self, partition: &Partition) -> Vec<Replica<'a>> {
-        let forgotten = &self.planner.draft.ledger.forgotten_ids;
+        let forgotten = &self.editor.draft.control.forgotten_ids;
         let is_copy = |&(node, report): &Replica| match self.listed(report.partition) {
             Some(listed) => listed.holders().any(|holder| holder == node),
             None => {
@@ -193,7 +183,7 @@ impl<'p, 's: 'a, 'a> Search<'p, 's, 'a> {
         }
         Err(AdminError::conflict(format!(
             "{} is catching up with the split that made partition {}; try again",
-            self.planner.name(node),
+            self.editor.name(node),
             lost.id
         )))
     }

@@ -17,70 +17,70 @@ use roost_proto::cluster::Partition;
 use roost_proto::meta::operation::{Move, Step, Task};
 use roost_proto::meta::{Operation, ReplicaReport};
 
-use super::advance::{Note, STEP_TIMEOUT, Timing, Turn};
-use super::{New, holder_of};
-use crate::observed::Sight;
-use crate::plan::fleet::Choice;
-use crate::plan::{self, Located, Planner, Why, removals};
+use super::{New, Outcome, STEP_TIMEOUT, StepStatus, Timing};
+use crate::edit::fleet::Choice;
+use crate::edit::{self, Editor, Located, Reason, removals};
+use crate::observed::Health;
+use crate::state::operation_on;
 
 /// Just after a swap back, a leader's report of the old voters may be from before it changed them.
 const SWAP_BACK_GRACE: Duration = Duration::from_secs(2);
 
 /// Without `to`, it goes to the best node. Refuses a move that is unsafe as things stand.
 pub fn queue(
-    planner: &mut Planner,
+    editor: &mut Editor,
     at: &Located,
     from: MemberId,
     to: Option<MemberId>,
-    why: Why,
-) -> plan::Result<u64> {
-    let to = to.map_or_else(|| planner.fleet().choose(at, Some(from), Choice::Eventual), Ok);
+    why: Reason,
+) -> edit::Result<u64> {
+    let to = to.map_or_else(|| editor.fleet().choose(at, Some(from), Choice::Eventual), Ok);
     let task = to.map(|to| Move { partition: at.partition.id, from: Some(from), to: Some(to) });
-    let checked = check_source(planner, at, Some(from))
+    let checked = check_source(editor, at, Some(from))
         .and(task)
-        .and_then(|task| check(planner, at, task).map(|()| task));
+        .and_then(|task| check(editor, at, task).map(|()| task));
     let task = checked
         .map_err(|reason| AdminError::conflict(format!("{} cannot be moved: {reason}", at.name)))?;
-    let new = describe(planner, at, task, Step::Queued, None);
-    Ok(planner.start(new, why.with("bytes", at.bytes)))
+    let new = describe(editor, at, task, Step::Queued, None);
+    Ok(editor.start(new, why.with("bytes", at.bytes)))
 }
 
 /// Starts a move as a part of `parent`, if it can begin now.
 pub(super) fn begin_part(
-    planner: &mut Planner,
+    editor: &mut Editor,
     parent: &Operation,
     at: &Located,
     task: Move,
 ) -> Result<(), String> {
-    begin_part_because(planner, parent.id, at, task, Why::new(format!("to {}", parent.summary)))
+    begin_part_because(editor, parent.id, at, task, Reason::new(format!("to {}", parent.summary)))
 }
 
 pub(super) fn begin_part_because(
-    planner: &mut Planner,
+    editor: &mut Editor,
     parent: u64,
     at: &Located,
     task: Move,
-    why: Why,
+    why: Reason,
 ) -> Result<(), String> {
-    check(planner, at, task)?;
-    begin(planner, at, task)?;
-    let new = describe(planner, at, task, Step::Copy, Some(parent));
-    planner.start(new, why.with("bytes", at.bytes));
+    check(editor, at, task)?;
+    begin(editor, at, task)?;
+    let new = describe(editor, at, task, Step::Copy, Some(parent));
+    editor.start(new, why.with("bytes", at.bytes));
     Ok(())
 }
 
-pub(super) fn adopt(planner: &mut Planner, at: &Located, why: &Why) {
+pub(super) fn adopt(editor: &mut Editor, at: &Located, why: &Reason) {
     if let Some(&from) = at.partition.leaving.first() {
-        let zone = |node: &MemberId| planner.map().member(*node).map(|node| &node.zone);
+        let zone = |node: &MemberId| editor.map().member(*node).map(|node| &node.zone);
         let to = at.partition.replicas.iter().copied().find(|node| zone(node) == zone(&from));
         let task = Move { partition: at.partition.id, from: Some(from), to };
-        let new = describe(planner, at, task, Step::Copy, None);
-        planner.start(new, why.clone());
+        let new = describe(editor, at, task, Step::Copy, None);
+        editor.start(new, why.clone());
     }
 }
 
-fn describe(planner: &Planner, at: &Located, task: Move, step: Step, parent: Option<u64>) -> New {
-    let summary = match [task.from, task.to].map(|node| node.map(|node| planner.name(node))) {
+fn describe(editor: &Editor, at: &Located, task: Move, step: Step, parent: Option<u64>) -> New {
+    let summary = match [task.from, task.to].map(|node| node.map(|node| editor.name(node))) {
         [Some(from), Some(to)] => format!("move {} from {from} to {to}", at.name),
         [None, to] => format!("copy {} to {}", at.name, to.unwrap_or_default()),
         [Some(from), None] => format!("drop {} from {from}", at.name),
@@ -101,25 +101,25 @@ pub(super) fn swap(partition: &mut Partition, Move { from, to, .. }: Move) {
     partition.founders.clear();
 }
 
-fn check_source(planner: &Planner, at: &Located, from: Option<MemberId>) -> Result<(), String> {
-    let stranger = from.filter(|from| !at.partition.replicas.contains(from));
-    stranger.map_or(Ok(()), |from| Err(format!("{} holds no replica of it", planner.name(from))))
+fn check_source(editor: &Editor, at: &Located, from: Option<MemberId>) -> Result<(), String> {
+    let absent = from.filter(|from| !at.partition.replicas.contains(from));
+    absent.map_or(Ok(()), |from| Err(format!("{} holds no replica of it", editor.name(from))))
 }
 
 /// Whether the move is safe.
-pub(super) fn check(planner: &mut Planner, at: &Located, task: Move) -> Result<(), String> {
-    check_source(planner, at, task.from)?;
+pub(super) fn check(editor: &mut Editor, at: &Located, task: Move) -> Result<(), String> {
+    check_source(editor, at, task.from)?;
     if let Some(to) = task.to {
-        let fleet = planner.fleet();
-        let seat = fleet.seat(to).ok_or("the target has been removed")?;
-        fleet.unfitness(at, task.from, seat).map_or(Ok(()), Err)?;
+        let fleet = editor.fleet();
+        let node = fleet.node(to).ok_or("the target has been removed")?;
+        fleet.objection(at, task.from, node).map_or(Ok(()), Err)?;
     }
     let mut after = at.partition.clone();
     swap(&mut after, task);
     for (replicas, verb) in
         [(&at.partition.replicas, "has no"), (&after.replicas, "would lose its")]
     {
-        let live = replicas.iter().filter(|&&node| planner.sight.is_live(node)).count();
+        let live = editor.health.count_live(replicas);
         if live * 2 <= replicas.len() {
             return Err(format!(
                 "{} {verb} majority, with {live} of {} replicas live",
@@ -133,36 +133,37 @@ pub(super) fn check(planner: &mut Planner, at: &Located, task: Move) -> Result<(
 
 /// The leader of a partition that nothing else is changing.
 pub(super) fn free_leader<'a>(
-    planner: &Planner<'a>,
+    editor: &Editor<'a>,
     at: &Located,
 ) -> Result<(MemberId, &'a ReplicaReport), String> {
-    if let Some(other) = holder_of(&planner.draft.ledger, at.partition.id) {
+    if let Some(other) = operation_on(&editor.draft.control, at.partition.id) {
         return Err(format!("operation {other} is changing {}", at.name));
     }
-    let leader =
-        planner.sight.leader(&at.partition).filter(|_| at.partition.recovered_from.is_none());
-    leader.ok_or_else(|| format!("{} has no leader", at.name))
+    match editor.health.leader(&at.partition) {
+        Some(leader) if at.partition.recovered_from.is_none() => Ok(leader),
+        _ => Err(format!("{} has no leader", at.name)),
+    }
 }
 
-fn begin(planner: &mut Planner, at: &Located, task: Move) -> Result<(), String> {
-    let (leader, _) = free_leader(planner, at)?;
-    let fleet = planner.fleet();
-    if let Some(target) = task.to.and_then(|to| fleet.seat(to)) {
+fn begin(editor: &mut Editor, at: &Located, task: Move) -> Result<(), String> {
+    let (leader, _) = free_leader(editor, at)?;
+    let fleet = editor.fleet();
+    if let Some(target) = task.to.and_then(|to| fleet.node(to)) {
         target.delay(at).map_or(Ok(()), |delay| Err(format!("{} {delay}", target.name)))?;
-        if let Some(sender) = fleet.seat(leader).filter(|sender| !sender.may_send()) {
+        if let Some(sender) = fleet.node(leader).filter(|sender| !sender.may_send()) {
             return Err(format!("{} is busy with other copies", sender.name));
         }
     }
     fleet.count_move(at, Some(leader), task.from, task.to);
-    swap(planner.partition_mut(at), task);
+    swap(editor.partition_mut(at), task);
     Ok(())
 }
 
 /// Whether the voters are exactly the replicas, and no live holder acts on a map before `version`.
-pub(super) fn is_settled(sight: Sight, partition: &Partition, version: u64) -> bool {
+pub(super) fn is_settled(health: Health, partition: &Partition, version: u64) -> bool {
     let is_current =
-        |node| !sight.is_live(node) || sight.observed.version_in_force(node) >= version;
-    sight.leader(partition).is_some_and(|(_, report)| {
+        |node| !health.is_live(node) || health.observed.version_in_force(node) >= version;
+    health.leader(partition).is_some_and(|(_, report)| {
         report.members_settled
             && report.learners.is_empty()
             && report.voters.len() == partition.replicas.len()
@@ -171,110 +172,104 @@ pub(super) fn is_settled(sight: Sight, partition: &Partition, version: u64) -> b
     })
 }
 
-pub(super) fn swap_back(planner: &mut Planner, operation: &mut Operation, task: Move) {
+pub(super) fn swap_back(editor: &mut Editor, operation: &mut Operation, task: Move) {
     let back = Move { from: task.to, to: task.from, ..task };
-    if let Some(at) = operation.tenant.and_then(|tenant| planner.locate(tenant, task.partition)) {
-        swap(planner.partition_mut(&at), back);
-        planner.forget_fleet();
+    if let Some(at) = operation.tenant.and_then(|tenant| editor.locate(tenant, task.partition)) {
+        swap(editor.partition_mut(&at), back);
+        editor.invalidate_fleet();
         operation.task = Some(Task::Move(back));
     }
 }
 
-pub(super) fn turn(
-    planner: &mut Planner,
+pub(super) fn advance(
+    editor: &mut Editor,
     operation: &mut Operation,
     task: Move,
     timing: Timing,
-) -> Turn {
-    let Some(at) = operation.tenant.and_then(|tenant| planner.locate(tenant, task.partition))
-    else {
-        planner.fail(operation, "the partition has been replaced".into());
-        return Turn::End;
+) -> Outcome {
+    let Some(at) = operation.tenant.and_then(|tenant| editor.locate(tenant, task.partition)) else {
+        return editor.abort(operation, "the partition has been replaced");
     };
     match operation.step() {
-        Step::Queued => match check(planner, &at, task).map(|()| begin(planner, &at, task)) {
-            Ok(Ok(())) => Turn::Next(Step::Copy),
+        Step::Queued => match check(editor, &at, task).map(|()| begin(editor, &at, task)) {
+            Ok(Ok(())) => Outcome::Next(Step::Copy),
             // A new leader may not have heard from everyone yet.
-            Err(reason) if !planner.may_judge => Turn::wait(reason),
-            Ok(Err(reason)) if !timing.is_overdue => Turn::wait(reason),
-            Err(reason) | Ok(Err(reason)) => {
-                planner.fail(operation, reason);
-                Turn::End
-            }
+            Err(reason) if !editor.trusts_silence => Outcome::wait(reason),
+            Ok(Err(reason)) if !timing.is_overdue => Outcome::wait(reason),
+            Err(reason) | Ok(Err(reason)) => editor.abort(operation, reason),
         },
-        Step::Copy => copy(planner, operation, &at, task, timing),
+        Step::Copy => copy(editor, operation, &at, task, timing),
         _ => {
             let mut removals =
-                planner.map().removals.iter().filter(|it| it.partition.id == task.partition);
-            match removals.find(|removal| planner.sight.may_be_live(removal.node)) {
+                editor.map().removals.iter().filter(|it| it.partition.id == task.partition);
+            match removals.find(|removal| editor.health.may_be_live(removal.node)) {
                 Some(removal) if !timing.is_overdue => {
-                    Turn::wait(format!("{} is deleting its replica", planner.name(removal.node)))
+                    Outcome::wait(format!("{} is deleting its replica", editor.name(removal.node)))
                 }
-                _ => Turn::End,
+                _ => Outcome::End,
             }
         }
     }
 }
 
 fn copy(
-    planner: &mut Planner,
+    editor: &mut Editor,
     operation: &mut Operation,
     at: &Located,
     task: Move,
     timing: Timing,
-) -> Turn {
-    let sight = planner.sight;
+) -> Outcome {
+    let health = editor.health;
     let partition = &at.partition;
     let is_undone = operation.cancellation.is_some() || operation.failure.is_some();
-    if is_settled(sight, partition, operation.version) {
+    if is_settled(health, partition, operation.version) {
         if is_undone && timing.in_step < SWAP_BACK_GRACE {
-            return Turn::wait("the replicas are being swapped back");
+            return Outcome::wait("the replicas are being swapped back");
         }
-        for node in std::mem::take(&mut planner.partition_mut(at).leaving) {
-            removals::order(planner, node, at.tenant, partition, partition.epoch + 1);
+        for node in std::mem::take(&mut editor.partition_mut(at).leaving) {
+            removals::order(editor, node, at.tenant, partition, partition.epoch + 1);
         }
-        return Turn::Next(Step::Remove);
+        return Outcome::Next(Step::Remove);
     }
-    let Some((_, leader)) = sight.leader(partition) else {
-        return Turn::wait(format!("{} has no leader", at.name));
+    let Some((_, leader)) = health.leader(partition) else {
+        return Outcome::wait(format!("{} has no leader", at.name));
     };
     // Going back must not need a copy to a node that is down.
     let may_go_back =
-        task.from.is_none_or(|from| sight.is_live(from) || leader.voters.contains(&from));
-    let is_lost = |node: &MemberId| planner.is_dead(*node) && !leader.voters.contains(node);
+        task.from.is_none_or(|from| health.is_live(from) || leader.voters.contains(&from));
+    let is_lost = |node: &MemberId| editor.is_dead(*node) && !leader.voters.contains(node);
     let lost = partition.replicas.iter().copied().find(is_lost);
-    let setback = lost.map(|dead| format!("{} died before it had caught up", planner.name(dead)));
+    let setback = lost.map(|dead| format!("{} died before it had caught up", editor.name(dead)));
     if let Some((dead, reason)) = lost.zip(setback.clone())
-        && let Ok(to) = planner.fleet().choose(at, Some(dead), Choice::Repair)
+        && let Ok(to) = editor.fleet().choose(at, Some(dead), Choice::Repair)
     {
-        planner.fleet().count_move(at, None, Some(dead), Some(to));
-        swap(planner.partition_mut(at), Move { from: Some(dead), to: Some(to), ..task });
+        editor.fleet().count_move(at, None, Some(dead), Some(to));
+        swap(editor.partition_mut(at), Move { from: Some(dead), to: Some(to), ..task });
         let task = Move { to: task.to.map(|old| if old == dead { to } else { old }), ..task };
-        let New { task, summary, .. } = describe(planner, at, task, Step::Copy, None);
+        let New { task, summary, .. } = describe(editor, at, task, Step::Copy, None);
         operation.task = Some(task);
         operation.summary = summary;
-        planner.report("move", operation, Why::new(reason).with("bytes", at.bytes));
-        return Turn::Next(Step::Copy);
+        editor.report("move", operation, Reason::new(reason).with("bytes", at.bytes));
+        return Outcome::Next(Step::Copy);
     }
     let timeout = || format!("it made no progress for {} s", STEP_TIMEOUT.as_secs());
-    let setback =
-        setback.filter(|_| lost == task.to).or((timing.is_overdue && !is_undone).then(timeout));
-    if let Some(reason) = setback.filter(|_| may_go_back) {
-        planner.fail(operation, reason);
-        swap_back(planner, operation, task);
-        return Turn::Next(Step::Copy);
+    let setback = match setback {
+        Some(death) if lost == task.to => Some(death),
+        _ => (timing.is_overdue && !is_undone).then(timeout),
+    };
+    if may_go_back && let Some(reason) = setback {
+        editor.fail(operation, reason);
+        swap_back(editor, operation, task);
+        return Outcome::Next(Step::Copy);
     }
-    let target = task.to.and_then(|to| sight.observed.replica(to, task.partition));
+    let target = task.to.and_then(|to| health.observed.replica(to, task.partition));
     let (received, applied) = target.map_or((0, 0), |it| (it.received_bytes, it.applied_index));
     let waiting = match task.to.filter(|to| !leader.voters.contains(to)) {
-        Some(to) if sight.is_live(to) => format!("{} is catching up", planner.name(to)),
-        Some(to) => format!("{} is silent", planner.name(to)),
+        Some(to) if health.is_live(to) => format!("{} is catching up", editor.name(to)),
+        Some(to) => format!("{} is silent", editor.name(to)),
         None => "the voters are changing".into(),
     };
     let done = if applied > 0 || task.to.is_none() { at.bytes } else { received.min(at.bytes) };
-    Turn::Stay(Note {
-        waiting: Some(waiting),
-        progress: Some((done, at.bytes)),
-        pulse: received + applied,
-    })
+    let progress = Some((done, at.bytes));
+    Outcome::Stay(StepStatus { waiting: Some(waiting), progress, activity: received + applied })
 }

@@ -2,25 +2,24 @@
 //!
 //! `move` is the one step. A shift begins once no earlier one that shares a node or its partition is
 //! left, so each node sees the plan's order and is never overfilled on the way. One that no longer
-//! fits the cluster is dropped, with those that were to take its place. The rest of the plan is dropped when any other operation begins in
-//! the pool, or it is cancelled: a later plan starts from how things stand then.
+//! fits the cluster is dropped, with those that were to take its place. The rest of the plan is
+//! dropped when it is cancelled or another operation begins in the pool.
 
 use std::collections::{HashMap, HashSet};
 
 use roost_planner::reschedule::{self, Cause, Id, Plan};
 use roost_proto::cluster::{ClusterMap, Role};
 use roost_proto::meta::operation::{Move, Rebalance, Shift, Step, Task};
-use roost_proto::meta::{Ledger, Operation};
+use roost_proto::meta::{ControlState, Operation};
 use roost_proto::{GroupId, MemberId};
 
-use super::advance::{Timing, Turn};
 use super::goal::wait_for_parts;
-use super::{New, moves, parts};
-use crate::plan::{Planner, Why, leaders};
+use super::{New, Outcome, Timing, moves, parts};
+use crate::edit::{Editor, Reason, leaders};
 
 pub const MAX_SHIFTS: usize = 256;
 
-/// What the survey gave the rescheduler for a node or a tenant.
+/// The rescheduler knows nodes and tenants by their names.
 pub fn name(id: &Id) -> &str {
     match id {
         Id::Name(name) => name,
@@ -29,15 +28,15 @@ pub fn name(id: &Id) -> &str {
 }
 
 /// An operation that is changing the pool, other than `own`. One that has stalled may never end.
-pub fn rival<'a>(
+pub fn conflict<'a>(
     map: &ClusterMap,
-    ledger: &'a Ledger,
+    control: &'a ControlState,
     pool: &str,
     own: Option<u64>,
 ) -> Option<&'a Operation> {
     let is_in_pool = |node: MemberId| map.member(node).is_some_and(|node| node.pool == pool);
     let mut others =
-        ledger.operations.iter().filter(|it| it.parent.is_none() && Some(it.id) != own);
+        control.operations.iter().filter(|it| it.parent.is_none() && Some(it.id) != own);
     others.find(|operation| match &operation.task {
         Some(Task::Rebalance(task)) => task.pool == pool,
         _ if operation.is_stalled => false,
@@ -51,13 +50,13 @@ pub fn rival<'a>(
     })
 }
 
-pub fn obstacle(planner: &Planner, pool: &str, own: Option<u64>) -> Option<String> {
-    let rival = rival(planner.map(), &planner.draft.ledger, pool, own)?;
-    Some(format!("operation {} ({}) goes first", rival.id, rival.summary))
+pub fn obstacle(editor: &Editor, pool: &str, own: Option<u64>) -> Option<String> {
+    let conflict = conflict(editor.map(), &editor.draft.control, pool, own)?;
+    Some(format!("operation {} ({}) goes first", conflict.id, conflict.summary))
 }
 
-pub fn start(planner: &mut Planner, pool: &str, plan: &Plan, why: Why) -> u64 {
-    let map = planner.map();
+pub fn start(editor: &mut Editor, pool: &str, plan: &Plan, why: Reason) -> u64 {
+    let map = editor.map();
     let nodes: HashMap<_, _> =
         map.members_in(Role::Node).map(|node| (&*node.name, node.id)).collect();
     let shift = |step: &reschedule::Step| {
@@ -86,24 +85,25 @@ pub fn start(planner: &mut Planner, pool: &str, plan: &Plan, why: Why) -> u64 {
         .with("highest_storage_percent_after", percent(plan.after.storage.max));
     let task = Task::Rebalance(Rebalance { pool: pool.into(), shifts });
     let summary = format!("rebalance pool {pool}");
-    planner.start(New { task, step: Step::Move, tenant: None, parent: None, summary }, why)
+    editor.start(New { task, step: Step::Move, tenant: None, parent: None, summary }, why)
 }
 
-pub(super) fn turn(
-    planner: &mut Planner,
+pub(super) fn advance(
+    editor: &mut Editor,
     operation: &mut Operation,
     mut task: Rebalance,
     timing: Timing,
-) -> Turn {
+) -> Outcome {
     if !task.shifts.is_empty() && operation.cancellation.is_none() {
         let timeout = timing.is_overdue.then(|| "its next step could not begin".into());
-        operation.cancellation = obstacle(planner, &task.pool, Some(operation.id)).or(timeout);
+        operation.cancellation = obstacle(editor, &task.pool, Some(operation.id)).or(timeout);
     }
     if operation.cancellation.is_some() {
         task.shifts.clear();
     }
-    let (mut nodes, mut partitions) = (HashSet::new(), HashSet::new());
-    for part in parts(&planner.draft.ledger, operation.id) {
+    let mut nodes = HashSet::new();
+    let mut partitions = HashSet::new();
+    for part in parts(&editor.draft.control, operation.id) {
         if let Some(Task::Move(running)) = part.task {
             nodes.extend(running.from.into_iter().chain(running.to));
             partitions.insert(running.partition);
@@ -119,7 +119,7 @@ pub(super) fn turn(
         let is_next = !nodes.contains(&shift.from)
             && !nodes.contains(&shift.to)
             && !partitions.contains(&shift.partition);
-        let begun = is_next.then(|| begin(planner, operation, shift));
+        let begun = is_next.then(|| begin(editor, operation, shift));
         if shift.moves_replica && begun == Some(Ok(false)) {
             unrelieved.insert(shift.from);
         }
@@ -132,29 +132,29 @@ pub(super) fn turn(
     });
     let left = task.shifts.len();
     operation.task = Some(Task::Rebalance(task));
-    wait_for_parts(planner, operation, left, waiting)
+    wait_for_parts(editor, operation, left, waiting)
 }
 
 /// Fails if the shift must wait, and returns false if it no longer fits.
-fn begin(planner: &mut Planner, operation: &mut Operation, shift: &Shift) -> Result<bool, String> {
-    let Some(at) = planner.locate(shift.tenant, shift.partition) else { return Ok(true) };
-    let why = Why::new(&shift.reason).with("ru", shift.ru);
+fn begin(editor: &mut Editor, operation: &mut Operation, shift: &Shift) -> Result<bool, String> {
+    let Some(at) = editor.locate(shift.tenant, shift.partition) else { return Ok(true) };
+    let why = Reason::new(&shift.reason).with("ru", shift.ru);
     let task = Move { partition: shift.partition, from: Some(shift.from), to: Some(shift.to) };
     let misfit = if shift.moves_replica {
-        moves::check(planner, &at, task).err()
+        moves::check(editor, &at, task).err()
     } else {
-        leaders::prefer(planner, &at, shift.to, why.clone()).err().map(|error| error.error)
+        leaders::prefer(editor, &at, shift.to, why.clone()).err().map(|error| error.error)
     };
     if let Some(reason) = misfit {
         let what = format!("drop a step for {} from the plan", at.name);
-        planner.record("failure", Some(at.tenant), what, Why::new(reason)).operation =
+        editor.record("failure", Some(at.tenant), what, Reason::new(reason)).operation =
             Some(operation.id);
         return Ok(false);
     }
     if shift.moves_replica {
-        moves::begin_part_because(planner, operation.id, &at, task, why)?;
+        moves::begin_part_because(editor, operation.id, &at, task, why)?;
         if shift.moves_leader {
-            leaders::pin(planner, &at, shift.to);
+            leaders::pin(editor, &at, shift.to);
         }
     } else {
         operation.finished_parts += 1;

@@ -1,10 +1,10 @@
 //! Brings back the partitions of a tenant that have lost their majority for good.
 //!
-//! Each [range of slots](losses) gets an heir with a new id, so that lost replicas which return
+//! Each [range of slots](losses) gets a replacement with a new id, so that lost replicas which return
 //! after all can disturb nothing. They get removals.
 //!
-//! 1. `found`: the best survivor applies its whole log, and carries on as the heir's only voter.
-//!    It is complete when every heir has a leader and the survivor's old replica is gone.
+//! 1. `found`: the best survivor applies its whole log, and carries on as the replacement's only voter.
+//!    It is complete when every replacement has a leader and the survivor's old replica is gone.
 //! 2. `move`: replicas are added as there are nodes for them, until the pool's number is reached.
 
 use std::collections::BTreeSet;
@@ -16,41 +16,41 @@ use roost_proto::meta::Operation;
 use roost_proto::meta::operation::{Recover, Step, Task};
 use roost_proto::{GroupId, MemberId, TenantId};
 
-use super::New;
-use super::advance::Turn;
 use super::goal::{self, Goal};
 use super::losses::{self, Loss};
-use crate::plan::fleet::Choice;
-use crate::plan::{Planner, Result, Why, removals};
+use super::{New, Outcome};
+use crate::edit::fleet::Choice;
+use crate::edit::{Editor, Reason, Result, removals};
 
-fn describe(planner: &Planner, Loss { slots, partitions, survivor }: &Loss) -> LostPartition {
-    let sight = planner.sight;
+fn describe(editor: &Editor, Loss { slots, partitions, survivor }: &Loss) -> LostPartition {
+    let health = editor.health;
     let missing_entries = |partition: &&Partition| {
-        let reports = partition.holders().filter_map(|it| sight.observed.replica(it, partition.id));
+        let reports =
+            partition.holders().filter_map(|it| health.observed.replica(it, partition.id));
         let known_index = reports.map(|report| report.applied_index).max().unwrap_or(0);
         let own = survivor.filter(|(_, report)| report.partition == partition.id);
         known_index.saturating_sub(own.map_or(0, |(_, report)| report.last_index))
     };
     let holders = partitions.iter().flat_map(|partition| partition.holders());
-    let silent = BTreeSet::from_iter(holders.filter(|&node| !sight.is_live(node)));
+    let silent = BTreeSet::from_iter(holders.filter(|&node| !health.is_live(node)));
     LostPartition {
         ids: partitions.iter().map(|partition| partition.id.0).collect(),
         slots: [slots.start, slots.end - 1],
-        silent: silent.into_iter().map(|node| planner.name(node)).collect(),
-        survivor: survivor.map(|(node, _)| planner.name(node)),
-        last_known_keys: partitions.iter().map(|it| sight.observed.size(it).keys).sum(),
+        silent: silent.into_iter().map(|node| editor.name(node)).collect(),
+        survivor: survivor.map(|(node, _)| editor.name(node)),
+        last_known_keys: partitions.iter().map(|it| health.observed.size(it).keys).sum(),
         missing_entries: partitions.iter().map(missing_entries).sum(),
     }
 }
 
 /// Says what would be lost. It acts only if `request` confirms exactly that.
 pub fn start(
-    planner: &mut Planner,
+    editor: &mut Editor,
     tenant: &Tenant,
     request: &Recovery,
 ) -> Result<(Vec<LostPartition>, Option<u64>)> {
-    let losses = losses::find(planner, tenant)?;
-    let plan: Vec<_> = losses.iter().map(|loss| describe(planner, loss)).collect();
+    let losses = losses::find(editor, tenant)?;
+    let plan: Vec<_> = losses.iter().map(|loss| describe(editor, loss)).collect();
     let refuse =
         |reason: String| Err(AdminError::conflict(format!("nothing was recovered: {reason}")));
     if plan.is_empty() {
@@ -72,37 +72,37 @@ pub fn start(
             Some(node) => format!("recover partition {} from {node}", lost.ids[0]),
             None => format!("replace partition {} by an empty one", lost.ids[0]),
         };
-        let why = Why::new("an operator gave its majority up for lost");
+        let why = Reason::new("an operator gave its majority up for lost");
         let why = why
             .with("last_known_keys", lost.last_known_keys)
             .with("missing_entries", lost.missing_entries);
-        planner.record("recover", Some(tenant.id), what, why);
+        editor.record("recover", Some(tenant.id), what, why);
     }
-    let heirs = losses.iter().map(|loss| heir(planner, tenant, loss));
-    let heirs = heirs.collect::<Result<Vec<_>>>()?;
-    remove_all_but_survivors(planner, tenant.id, &losses);
-    let list = &mut planner.tenant_mut(tenant.id).partitions;
+    let replacements = losses.iter().map(|loss| replacement(editor, tenant, loss));
+    let replacements = replacements.collect::<Result<Vec<_>>>()?;
+    remove_all_but_survivors(editor, tenant.id, &losses);
+    let list = &mut editor.tenant_mut(tenant.id).partitions;
     list.retain(|old| {
-        heirs.iter().all(|it| !(it.start_slot..it.end_slot).contains(&old.start_slot))
+        replacements.iter().all(|it| !(it.start_slot..it.end_slot).contains(&old.start_slot))
     });
-    list.extend(heirs);
+    list.extend(replacements);
     list.sort_by_key(|partition| partition.start_slot);
-    planner.forget_fleet();
-    let id = follow(planner, tenant.id, Why::asked());
+    editor.invalidate_fleet();
+    let id = follow(editor, tenant.id, Reason::asked());
     Ok((plan, Some(id)))
 }
 
-fn heir(planner: &mut Planner, tenant: &Tenant, loss: &Loss) -> Result<Partition> {
+fn replacement(editor: &mut Editor, tenant: &Tenant, loss: &Loss) -> Result<Partition> {
     let Loss { slots, partitions, survivor } = loss;
     let first = partitions[0];
     let founder = match survivor {
         Some((node, _)) => *node,
         None => {
-            let seats = planner.fleet().seats.iter();
+            let nodes = editor.fleet().nodes.iter();
             let open =
-                seats.filter(|seat| seat.pool == tenant.pool && seat.is_live && !seat.is_draining);
+                nodes.filter(|node| node.pool == tenant.pool && node.is_live && !node.is_draining);
             let best =
-                open.min_by_key(|seat| (first.holders().any(|it| it == seat.id), seat.replicas));
+                open.min_by_key(|node| (first.holders().any(|it| it == node.id), node.replicas));
             let problem = || {
                 AdminError::conflict(format!("pool {} has no live node; start one", tenant.pool))
             };
@@ -110,7 +110,7 @@ fn heir(planner: &mut Planner, tenant: &Tenant, loss: &Loss) -> Result<Partition
         }
     };
     Ok(Partition {
-        id: GroupId(planner.new_id()),
+        id: GroupId(editor.new_id()),
         start_slot: slots.start,
         end_slot: slots.end,
         epoch: survivor.map_or(first.epoch, |(_, report)| report.epoch),
@@ -121,8 +121,8 @@ fn heir(planner: &mut Planner, tenant: &Tenant, loss: &Loss) -> Result<Partition
     })
 }
 
-/// A survivor's node deletes that replica itself, once it has made the heir from it.
-fn remove_all_but_survivors(planner: &mut Planner, tenant: TenantId, losses: &[Loss]) {
+/// A survivor's node deletes that replica itself, once it has made the replacement from it.
+fn remove_all_but_survivors(editor: &mut Editor, tenant: TenantId, losses: &[Loss]) {
     let survivors = Vec::from_iter(losses.iter().filter_map(|loss| loss.survivor));
     let mut doomed = Vec::new();
     for loss in losses {
@@ -140,40 +140,40 @@ fn remove_all_but_survivors(planner: &mut Planner, tenant: TenantId, losses: &[L
     for old in &doomed {
         let own = survivors.iter().filter(|(_, report)| report.partition == old.id);
         let spared: Vec<MemberId> = own.map(|(node, _)| *node).collect();
-        removals::order_all(planner, tenant, old, &spared);
+        removals::order_all(editor, tenant, old, &spared);
     }
 }
 
-pub(super) fn follow(planner: &mut Planner, tenant: TenantId, why: Why) -> u64 {
-    let name = planner.map().tenant(tenant).map_or("", |tenant| &tenant.name);
+pub(super) fn follow(editor: &mut Editor, tenant: TenantId, why: Reason) -> u64 {
+    let name = editor.map().tenant(tenant).map_or("", |tenant| &tenant.name);
     let task = Task::Recover(Recover {});
     let summary = format!("recover {name}");
     let new = New { task, step: Step::Found, tenant: Some(tenant), parent: None, summary };
-    let is_rival =
+    let conflicts =
         |it: &Operation| it.tenant == Some(tenant) && matches!(it.task, Some(Task::Recover(_)));
-    planner.supersede(is_rival, new, why)
+    editor.supersede(conflicts, new, why)
 }
 
-pub(super) fn turn(planner: &mut Planner, operation: &Operation) -> Turn {
+pub(super) fn advance(editor: &mut Editor, operation: &Operation) -> Outcome {
     let id = operation.tenant.unwrap_or_default();
-    let sight = planner.sight;
+    let health = editor.health;
     if operation.step() != Step::Found {
-        return goal::pursue(planner, operation, Goal::FitTenant(id), Choice::Even);
+        return goal::pursue(editor, operation, Goal::FitTenant(id), Choice::Even);
     }
     let is_founding = |partition: &&Partition| {
-        let keeps_old = |old| sight.observed.replica(partition.replicas[0], old).is_some();
-        sight.leader(partition).is_none() || partition.recovered_from.is_some_and(keeps_old)
+        let keeps_old = |old| health.observed.replica(partition.replicas[0], old).is_some();
+        health.leader(partition).is_none() || partition.recovered_from.is_some_and(keeps_old)
     };
     if let Some(waiting) =
-        planner.map().tenant(id).and_then(|it| it.partitions.iter().find(is_founding))
+        editor.map().tenant(id).and_then(|it| it.partitions.iter().find(is_founding))
     {
-        return Turn::wait(format!("partition {} has no leader", waiting.id));
+        return Outcome::wait(format!("partition {} has no leader", waiting.id));
     }
-    for heir in
-        planner.tenant_mut(id).partitions.iter_mut().filter(|it| it.recovered_from.is_some())
+    for replacement in
+        editor.tenant_mut(id).partitions.iter_mut().filter(|it| it.recovered_from.is_some())
     {
-        heir.recovered_from = None;
-        heir.founders = Vec::new();
+        replacement.recovered_from = None;
+        replacement.founders = Vec::new();
     }
-    Turn::Next(Step::Move)
+    Outcome::Next(Step::Move)
 }

@@ -8,41 +8,36 @@ use roost_proto::TenantId;
 use roost_proto::meta::Operation;
 use roost_proto::meta::operation::{Relocate, Step, Task};
 
-use super::New;
-use super::advance::Turn;
 use super::goal::{self, Goal};
-use crate::plan::fleet::Choice;
-use crate::plan::{Planner, Result, Why, pools};
+use super::{New, Outcome};
+use crate::edit::fleet::Choice;
+use crate::edit::{Editor, Reason, Result, pools};
 
-pub fn start(planner: &mut Planner, id: TenantId, pool: &str, why: Why) -> Result<()> {
-    pools::find(planner.map(), pool)?;
-    let tenant = planner.tenant_mut(id);
+pub fn start(editor: &mut Editor, id: TenantId, pool: &str, why: Reason) -> Result<()> {
+    pools::find(editor.map(), pool)?;
+    let tenant = editor.tenant_mut(id);
     let from_pool = std::mem::replace(&mut tenant.pool, pool.into());
     let summary = format!("move {} to pool {pool}", tenant.name);
-    let is_rival =
+    let conflicts =
         |it: &Operation| it.tenant == Some(id) && matches!(it.task, Some(Task::Relocate(_)));
-    let is_running = planner.draft.ledger.operations.iter().any(is_rival);
-    let partitions = goal::unmet(planner, Goal::FitTenant(id)).len() as u64;
+    let is_running = editor.draft.control.operations.iter().any(conflicts);
+    let partitions = goal::unmet(editor, Goal::FitTenant(id)).len() as u64;
     if from_pool != pool || partitions > 0 && !is_running {
-        goal::rehearse(planner, Goal::FitTenant(id), &summary)?;
+        goal::dry_run(editor, Goal::FitTenant(id), &summary)?;
         let task = Task::Relocate(Relocate { from_pool });
         let new = New { task, step: Step::Move, tenant: Some(id), parent: None, summary };
-        planner.supersede(is_rival, new, why.with("partitions", partitions));
+        editor.supersede(conflicts, new, why.with("partitions", partitions));
     }
     Ok(())
 }
 
-pub(super) fn undo(planner: &mut Planner, operation: &Operation, task: &Relocate) {
-    if let Some(id) = operation.tenant.filter(|&id| planner.map().tenant(id).is_some()) {
-        planner.tenant_mut(id).pool.clone_from(&task.from_pool);
+pub(super) fn undo(editor: &mut Editor, operation: &Operation, task: &Relocate) {
+    if let Some(id) = operation.tenant.filter(|&id| editor.map().tenant(id).is_some()) {
+        editor.tenant_mut(id).pool.clone_from(&task.from_pool);
     }
 }
 
-pub(super) fn turn(planner: &mut Planner, operation: &Operation) -> Turn {
-    goal::pursue(
-        planner,
-        operation,
-        Goal::FitTenant(operation.tenant.unwrap_or_default()),
-        Choice::Even,
-    )
+pub(super) fn advance(editor: &mut Editor, operation: &Operation) -> Outcome {
+    let goal = Goal::FitTenant(operation.tenant.unwrap_or_default());
+    goal::pursue(editor, operation, goal, Choice::Even)
 }

@@ -7,77 +7,47 @@
 //! Cancelling keeps the splits that have begun.
 
 use roost_api::AdminError;
-use roost_proto::cluster::{Partition, Role, Tenant};
+use roost_proto::TenantId;
+use roost_proto::cluster::{Partition, Tenant};
+use roost_proto::meta::Operation;
 use roost_proto::meta::operation::{Move, Repartition, Step, Task};
-use roost_proto::meta::{Conversion, Operation};
-use roost_proto::{MemberId, TenantId};
 use roost_redis::slot::STRIPE;
 
-use super::advance::{Timing, Turn};
 use super::goal::wait_for_parts;
-use super::{New, moves, parts, split};
-use crate::plan::{Located, Planner, Result, Why, tenants};
-
-/// Only the flag changes. Commands over several slots are refused from then on, so that a split
-/// changes nothing for clients.
-pub fn convert(planner: &mut Planner, tenant: TenantId) {
-    let converted = planner.tenant_mut(tenant);
-    converted.sharded = true;
-    let what = format!("make {} sharded", converted.name);
-    let version = planner.map().version;
-    planner.draft.ledger_mut().conversions.push(Conversion { tenant, version });
-    planner.record("convert", Some(tenant), what, Why::asked());
-}
-
-/// A node or proxy that may be serving the tenant as a single one.
-pub(super) fn unconverted(planner: &Planner, tenant: TenantId) -> Option<MemberId> {
-    let conversion = planner.draft.ledger.conversions.iter().find(|it| it.tenant == tenant)?;
-    let members = planner.map().members.iter().filter(|member| member.role() != Role::Meta);
-    members.map(|member| member.id).find(|&member| {
-        planner.sight.observed.version_in_force(member) < conversion.version
-            && !planner.is_dead(member)
-    })
-}
-
-pub(super) fn forget_conversions(planner: &mut Planner) {
-    let mut open = planner.draft.ledger.conversions.clone();
-    open.retain(|conversion| unconverted(planner, conversion.tenant).is_some());
-    if open.len() != planner.draft.ledger.conversions.len() {
-        planner.draft.ledger_mut().conversions = open;
-    }
-}
+use super::{New, Outcome, Timing, moves, parts, split};
+use crate::edit::{Editor, Located, Reason, Result, tenants};
 
 fn is_for(operation: &Operation, tenant: TenantId) -> bool {
     operation.tenant == Some(tenant) && matches!(operation.task, Some(Task::Repartition(_)))
 }
 
 /// Counts the splits that are queued or have begun.
-fn planned_partitions(planner: &Planner, tenant: &Tenant) -> usize {
+fn planned_partitions(editor: &Editor, tenant: &Tenant) -> usize {
     let operations =
-        planner.draft.ledger.operations.iter().filter(|it| it.tenant == Some(tenant.id));
+        editor.draft.control.operations.iter().filter(|it| it.tenant == Some(tenant.id));
     let splits =
         operations.filter(|it| matches!(it.task, Some(Task::Split(_))) && it.step() != Step::Elect);
     tenant.partitions.len() + splits.count()
 }
 
 /// Once the splits that are under way or asked for are done.
-pub fn eventual_partitions(planner: &Planner, tenant: &Tenant) -> u32 {
-    let operations = planner.draft.ledger.operations.iter();
+pub fn eventual_partitions(editor: &Editor, tenant: &Tenant) -> u32 {
+    let operations = editor.draft.control.operations.iter();
     let own = operations.filter(|it| it.tenant == Some(tenant.id) && it.cancellation.is_none());
     let asked = own.filter_map(|operation| match operation.task {
         Some(Task::Repartition(task)) => Some(task.partitions),
         _ => None,
     });
-    asked.fold(planned_partitions(planner, tenant) as u32, u32::max)
+    asked.fold(planned_partitions(editor, tenant) as u32, u32::max)
 }
 
 /// `None` if the tenant has that many already.
-pub fn start(planner: &mut Planner, id: TenantId, count: u32, why: Why) -> Result<Option<u64>> {
+pub fn start(editor: &mut Editor, id: TenantId, count: u32, why: Reason) -> Result<Option<u64>> {
     let wanted = usize::from(tenants::check_partitions(count)?);
     let tenant =
-        planner.map().tenant(id).ok_or_else(|| AdminError::not_found("the tenant is gone"))?;
+        editor.map().tenant(id).ok_or_else(|| AdminError::not_found("the tenant is gone"))?;
     let name = tenant.name.clone();
-    let planned = planned_partitions(planner, tenant);
+    let planned = planned_partitions(editor, tenant);
     if wanted < planned {
         Err(AdminError::conflict(format!(
             "{name} has {planned} partitions, and they cannot be merged"
@@ -91,20 +61,20 @@ pub fn start(planner: &mut Planner, id: TenantId, count: u32, why: Why) -> Resul
     } else {
         let why = why.with("partitions_before", tenant.partitions.len() as u64);
         let summary = format!("split {name} into {count} partitions");
-        Ok(Some(begin(planner, id, count, summary, why)))
+        Ok(Some(begin(editor, id, count, summary, why)))
     }
 }
 
 fn begin(
-    planner: &mut Planner,
+    editor: &mut Editor,
     tenant: TenantId,
     partitions: u32,
     summary: String,
-    why: Why,
+    why: Reason,
 ) -> u64 {
     let task = Task::Repartition(Repartition { partitions });
     let new = New { task, step: Step::Split, tenant: Some(tenant), parent: None, summary };
-    planner.supersede(|other| is_for(other, tenant), new, why)
+    editor.supersede(|other| is_for(other, tenant), new, why)
 }
 
 fn stripes(partition: &Partition) -> u32 {
@@ -112,7 +82,7 @@ fn stripes(partition: &Partition) -> u32 {
 }
 
 /// Where to split a partition that is to become `pieces` even ones.
-fn cut(partition: &Partition, pieces: u32) -> u32 {
+fn split_slot(partition: &Partition, pieces: u32) -> u32 {
     partition.start_slot + stripes(partition) * (pieces / 2) / pieces * u32::from(STRIPE)
 }
 
@@ -127,19 +97,19 @@ fn pieces(partitions: &[Partition], wanted: usize) -> Vec<u32> {
     pieces
 }
 
-pub(super) fn split_oversized(planner: &mut Planner, limit_bytes: u64) {
+pub(super) fn split_oversized(editor: &mut Editor, limit_bytes: u64) {
     let mut oversized = Vec::new();
-    for tenant in planner.map().tenants.iter().filter(|tenant| tenant.sharded) {
+    for tenant in editor.map().tenants.iter().filter(|tenant| tenant.sharded) {
         // A report from an earlier epoch still counts the other half.
         let is_oversized = |partition: &&Partition| {
-            let report = planner.sight.leader(partition).map(|(_, report)| report);
+            let report = editor.health.leader(partition).map(|(_, report)| report);
             stripes(partition) > 1
                 && report.is_some_and(|it| it.epoch == partition.epoch && it.bytes > limit_bytes)
         };
         let found = tenant.partitions.iter().filter(is_oversized);
-        let found: Vec<_> = found.filter_map(|it| planner.locate(tenant.id, it.id)).collect();
+        let found: Vec<_> = found.filter_map(|it| editor.locate(tenant.id, it.id)).collect();
         if !found.is_empty()
-            && !planner.draft.ledger.operations.iter().any(|it| is_for(it, tenant.id))
+            && !editor.draft.control.operations.iter().any(|it| is_for(it, tenant.id))
         {
             let summary = format!("split the large partitions of {}", tenant.name);
             oversized.push((tenant.id, tenant.partitions.len() as u32, summary, found));
@@ -147,71 +117,73 @@ pub(super) fn split_oversized(planner: &mut Planner, limit_bytes: u64) {
     }
     for (tenant, count, summary, found) in oversized {
         let why =
-            Why::new("a partition is larger than --split-size").with("limit_bytes", limit_bytes);
-        let parent = begin(planner, tenant, count, summary, why.clone());
-        found
-            .iter()
-            .for_each(|at| split::queue(planner, parent, at, cut(&at.partition, 2), why.clone()));
+            Reason::new("a partition is larger than --split-size").with("limit_bytes", limit_bytes);
+        let parent = begin(editor, tenant, count, summary, why.clone());
+        for at in &found {
+            split::queue(editor, parent, at, split_slot(&at.partition, 2), why.clone());
+        }
     }
 }
 
-pub(super) fn turn(
-    planner: &mut Planner,
+pub(super) fn advance(
+    editor: &mut Editor,
     operation: &mut Operation,
     task: Repartition,
     timing: Timing,
-) -> Turn {
-    let Some(tenant) = operation.tenant.and_then(|id| planner.map().tenant(id)).cloned() else {
-        return Turn::End;
+) -> Outcome {
+    let Some(tenant) = operation.tenant.and_then(|id| editor.map().tenant(id)).cloned() else {
+        return Outcome::End;
     };
     if operation.cancellation.is_some() {
-        return wait_for_parts(planner, operation, 0, None);
+        return wait_for_parts(editor, operation, 0, None);
     }
     if operation.step() == Step::Spread {
-        return spread(planner, operation, &tenant, timing);
+        return spread(editor, operation, &tenant, timing);
     }
-    let is_between_rounds = parts(&planner.draft.ledger, operation.id).next().is_none()
-        && planned_partitions(planner, &tenant) == tenant.partitions.len();
+    let is_between_rounds = parts(&editor.draft.control, operation.id).next().is_none()
+        && planned_partitions(editor, &tenant) == tenant.partitions.len();
     if is_between_rounds {
         let counts = pieces(&tenant.partitions, task.partitions as usize);
         for (partition, count) in tenant.partitions.iter().zip(counts).filter(|it| it.1 > 1) {
-            if let Some(at) = planner.locate(tenant.id, partition.id) {
-                let why = Why::new(format!("to {}", operation.summary));
-                split::queue(planner, operation.id, &at, cut(partition, count), why);
+            if let Some(at) = editor.locate(tenant.id, partition.id) {
+                let why = Reason::new(format!("to {}", operation.summary));
+                split::queue(editor, operation.id, &at, split_slot(partition, count), why);
             }
         }
     }
-    let left = (task.partitions as usize).saturating_sub(planned_partitions(planner, &tenant));
-    match wait_for_parts(planner, operation, left, Some("another split is under way".into())) {
-        Turn::End if !planner.draft.ledger.resting_pools.contains(&tenant.pool) => {
-            Turn::Next(Step::Spread)
+    let left = (task.partitions as usize).saturating_sub(planned_partitions(editor, &tenant));
+    match wait_for_parts(editor, operation, left, Some("another split is under way".into())) {
+        Outcome::End if !editor.draft.control.manual_pools.contains(&tenant.pool) => {
+            Outcome::Next(Step::Spread)
         }
-        turn => turn,
+        outcome => outcome,
     }
 }
 
-fn spread(planner: &mut Planner, operation: &Operation, tenant: &Tenant, timing: Timing) -> Turn {
+fn spread(editor: &mut Editor, operation: &Operation, tenant: &Tenant, timing: Timing) -> Outcome {
     let mut obstacle = None;
     for partition in &tenant.partitions {
-        let Some(at) = planner.locate(tenant.id, partition.id) else { continue };
+        let Some(at) = editor.locate(tenant.id, partition.id) else { continue };
         // Spreading is not worth a risk, so a partition that lacks a replica is left to repair.
-        let is_whole = at.partition.replicas.iter().all(|&node| planner.sight.may_be_live(node));
-        if is_whole && let Some(task) = evening_move(planner, &at) {
-            obstacle = moves::begin_part(planner, operation, &at, task).err().or(obstacle);
+        let is_whole = at.partition.replicas.iter().all(|&node| editor.health.may_be_live(node));
+        if is_whole && let Some(task) = balancing_move(editor, &at) {
+            obstacle = moves::begin_part(editor, operation, &at, task).err().or(obstacle);
         }
     }
     let left = usize::from(obstacle.is_some() && !timing.is_overdue);
-    wait_for_parts(planner, operation, left, obstacle)
+    wait_for_parts(editor, operation, left, obstacle)
 }
 
-fn evening_move(planner: &mut Planner, at: &Located) -> Option<Move> {
-    let fleet = &*planner.fleet();
+fn balancing_move(editor: &mut Editor, at: &Located) -> Option<Move> {
+    let fleet = &*editor.fleet();
     let held = |node| fleet.replicas_of(at.tenant, node);
-    let sources = at.partition.replicas.iter().filter_map(|&node| fleet.seat(node));
-    let pairs = sources.flat_map(|from| fleet.seats.iter().map(move |to| (from, to)));
+    let sources = at.partition.replicas.iter().filter_map(|&node| fleet.node(node));
+    let pairs = sources.flat_map(|from| fleet.nodes.iter().map(move |to| (from, to)));
     let (from, to) = pairs
         .filter(|(from, to)| from.zone == to.zone && held(from.id) > held(to.id) + 1)
-        .filter(|(from, to)| from.is_like(to) && fleet.unfitness(at, Some(from.id), to).is_none())
+        .filter(|(from, to)| {
+            from.has_similar_disk(to) && fleet.objection(at, Some(from.id), to).is_none()
+        })
         .min_by_key(|(from, to)| (held(to.id) as i64 - held(from.id) as i64, to.replicas))?;
     Some(Move { partition: at.partition.id, from: Some(from.id), to: Some(to.id) })
 }

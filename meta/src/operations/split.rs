@@ -11,9 +11,9 @@ use roost_proto::cluster::{self, Partition};
 use roost_proto::meta::Operation;
 use roost_proto::meta::operation::{Split, Step, Task};
 
-use super::advance::{Timing, Turn};
-use super::{New, moves, repartition};
-use crate::plan::{Located, Planner, Why};
+use super::{New, Outcome, Timing, conversion, moves};
+use crate::edit::{Editor, Located, Reason};
+use crate::state::partition_of;
 
 /// A leader reads a partition to prepare its split.
 const SPLITS_PER_LEADER: usize = 4;
@@ -23,94 +23,92 @@ fn describe(at: &Located, task: Split, step: Step, parent: Option<u64>) -> New {
     New { task: Task::Split(task), step, tenant: Some(at.tenant), parent, summary }
 }
 
-pub(super) fn queue(planner: &mut Planner, parent: u64, at: &Located, at_slot: u32, why: Why) {
+pub(super) fn queue(editor: &mut Editor, parent: u64, at: &Located, at_slot: u32, why: Reason) {
     let task = Split { partition: at.partition.id, at_slot, child: None };
-    planner.start(describe(at, task, Step::Queued, Some(parent)), why.with("bytes", at.bytes));
+    editor.start(describe(at, task, Step::Queued, Some(parent)), why.with("bytes", at.bytes));
 }
 
-pub(super) fn adopt(planner: &mut Planner, at: &Located, why: &Why) {
+pub(super) fn adopt(editor: &mut Editor, at: &Located, why: &Reason) {
     if let Some(cluster::Split { child, at_slot }) = at.partition.split {
         let task = Split { partition: at.partition.id, at_slot, child: Some(child) };
-        planner.start(describe(at, task, Step::Commit, None), why.clone());
+        editor.start(describe(at, task, Step::Commit, None), why.clone());
     }
 }
 
-pub(super) fn turn(
-    planner: &mut Planner,
+pub(super) fn advance(
+    editor: &mut Editor,
     operation: &mut Operation,
     task: Split,
     timing: Timing,
-) -> Turn {
-    let subject = task.child.filter(|_| operation.step() == Step::Elect).unwrap_or(task.partition);
-    let Some(at) = operation.tenant.and_then(|tenant| planner.locate(tenant, subject)) else {
-        planner.fail(operation, "the partition has been replaced".into());
-        return Turn::End;
+) -> Outcome {
+    let subject = match (operation.step(), task.child) {
+        (Step::Elect, Some(child)) => child,
+        _ => task.partition,
     };
-    let sight = planner.sight;
+    let Some(at) = operation.tenant.and_then(|tenant| editor.locate(tenant, subject)) else {
+        return editor.abort(operation, "the partition has been replaced");
+    };
+    let health = editor.health;
     let partition = &at.partition;
     match operation.step() {
         Step::Queued if task.at_slot >= partition.end_slot => {
-            planner.fail(operation, "the partition has split since".into());
-            Turn::End
+            editor.abort(operation, "the partition has split since")
         }
-        Step::Queued => match readiness(planner, &at) {
+        Step::Queued => match readiness(editor, &at) {
             Ok(()) => {
-                let child = GroupId(planner.new_id());
-                planner.partition_mut(&at).split =
+                let child = GroupId(editor.new_id());
+                editor.partition_mut(&at).split =
                     Some(cluster::Split { child, at_slot: task.at_slot });
                 operation.task = Some(Task::Split(Split { child: Some(child), ..task }));
-                Turn::Next(Step::Commit)
+                Outcome::Next(Step::Commit)
             }
-            Err(reason) if timing.is_overdue => {
-                planner.fail(operation, reason);
-                Turn::End
-            }
-            Err(reason) => Turn::wait(reason),
+            Err(reason) if timing.is_overdue => editor.abort(operation, reason),
+            Err(reason) => Outcome::wait(reason),
         },
         Step::Commit => {
             let mut reports =
-                partition.holders().filter_map(|node| sight.observed.replica(node, partition.id));
-            match partition.split.filter(|_| reports.any(|report| report.epoch > partition.epoch)) {
-                Some(split) => {
-                    record(planner, &at, split);
-                    Turn::Next(Step::Elect)
+                partition.holders().filter_map(|node| health.observed.replica(node, partition.id));
+            match partition.split {
+                Some(split) if reports.any(|report| report.epoch > partition.epoch) => {
+                    record(editor, &at, split);
+                    Outcome::Next(Step::Elect)
                 }
-                None => Turn::wait("its leader is preparing the split"),
+                _ => Outcome::wait("its leader is preparing the split"),
             }
         }
-        _ if sight.leader(partition).is_some() => Turn::End,
-        _ => Turn::wait(format!("{} has no leader", at.name)),
+        _ if health.leader(partition).is_some() => Outcome::End,
+        _ => Outcome::wait(format!("{} has no leader", at.name)),
     }
 }
 
-fn readiness(planner: &Planner, at: &Located) -> Result<(), String> {
-    if let Some(member) = repartition::unconverted(planner, at.tenant) {
+fn readiness(editor: &Editor, at: &Located) -> Result<(), String> {
+    if let Some(member) = conversion::unaware_member(editor, at.tenant) {
         return Err(format!(
             "{} does not know yet that the tenant is sharded",
-            planner.name(member)
+            editor.name(member)
         ));
     }
-    let (leader, report) = moves::free_leader(planner, at)?;
-    let live = at.partition.replicas.iter().filter(|&&node| planner.sight.is_live(node)).count();
-    let splitting = planner.draft.ledger.operations.iter().filter(|it| it.step() == Step::Commit);
-    let splitting = splitting.filter_map(super::partition_of);
+    let (leader, report) = moves::free_leader(editor, at)?;
+    let live = editor.health.count_live(&at.partition.replicas);
+    let splitting = editor.draft.control.operations.iter().filter(|it| it.step() == Step::Commit);
+    let splitting = splitting.filter_map(partition_of);
     let led = splitting
-        .filter(|&id| planner.sight.observed.replica(leader, id).is_some_and(|it| it.leading));
+        .filter(|&id| editor.health.observed.replica(leader, id).is_some_and(|it| it.leading));
     if live * 2 <= at.partition.replicas.len() {
         Err(format!("{} has no majority", at.name))
     } else if report.epoch != at.partition.epoch
-        || !moves::is_settled(planner.sight, &at.partition, 0)
+        || !moves::is_settled(editor.health, &at.partition, 0)
     {
         Err(format!("the voters of {} are changing", at.name))
     } else if led.count() >= SPLITS_PER_LEADER {
-        Err(format!("{} is busy with other splits", planner.name(leader)))
+        Err(format!("{} is busy with other splits", editor.name(leader)))
     } else {
         Ok(())
     }
 }
 
 /// Neither half has founders: a founder would start it empty, in the new epoch.
-fn record(planner: &mut Planner, at: &Located, cluster::Split { child, at_slot }: cluster::Split) {
+fn record(editor: &mut Editor, at: &Located, cluster::Split { child, at_slot }: cluster::Split) {
     let parent = &at.partition;
     let half = |id, start_slot, end_slot| Partition {
         id,
@@ -120,12 +118,12 @@ fn record(planner: &mut Planner, at: &Located, cluster::Split { child, at_slot }
         replicas: parent.replicas.clone(),
         ..Partition::default()
     };
-    let partitions = &mut planner.tenant_mut(at.tenant).partitions;
+    let partitions = &mut editor.tenant_mut(at.tenant).partitions;
     partitions.retain(|other| other.id != parent.id);
     partitions.extend([
         half(parent.id, parent.start_slot, at_slot),
         half(child, at_slot, parent.end_slot),
     ]);
     partitions.sort_by_key(|partition| partition.start_slot);
-    planner.forget_fleet();
+    editor.invalidate_fleet();
 }

@@ -10,14 +10,14 @@ use roost_planner::reschedule::{
 use roost_proto::cluster::{Partition, Role};
 use roost_proto::{GroupId, MemberId};
 
-use super::{Tuning, history};
-use crate::observed::Sight;
-use crate::operations::partition_of;
-use crate::plan::fleet::room;
-use crate::state::Stored;
+use crate::edit::fleet::room;
+use crate::history;
+use crate::observed::Health;
+use crate::state::{Stored, partition_of};
+use crate::tuning::Tuning;
 
-/// What it takes from heartbeats. The rest can then be done on another thread.
-pub struct Survey {
+/// A copy of what the rescheduler needs from heartbeats, so that it can run on another thread.
+pub struct Layout {
     stored: Stored,
     /// Of the nodes that have told them.
     capacities: HashMap<MemberId, (f64, f64)>,
@@ -35,36 +35,36 @@ fn usable_bytes(disk_bytes: u64, held_bytes: u64, room_bytes: u64) -> f64 {
     usable.max(held_bytes).min(disk_bytes).max(1) as f64
 }
 
-impl Survey {
-    pub fn take(stored: Stored, sight: Sight, tuning: &Tuning, now_ms: u64) -> Self {
-        let Stored { map, ledger, .. } = &stored;
+impl Layout {
+    pub fn new(stored: Stored, health: Health, tuning: &Tuning, now_ms: u64) -> Self {
+        let Stored { map, control, .. } = &stored;
         let nodes = || map.members_in(Role::Node).map(|node| node.id);
         let is_well = |partition: &Partition| {
             let caught_up =
-                sight.leader(partition).map_or(&[][..], |(_, leader)| &leader.caught_up);
-            partition.replicas.iter().all(|node| sight.is_live(*node) && caught_up.contains(node))
+                health.leader(partition).map_or(&[][..], |(_, leader)| &leader.caught_up);
+            partition.replicas.iter().all(|node| health.is_live(*node) && caught_up.contains(node))
         };
         let day_ms = tuning.hour_ms() * HOURS_PER_DAY as u64;
-        let placed = ledger.placements.iter().filter(|it| now_ms.saturating_sub(it.at_ms) < day_ms);
+        let placed =
+            control.placements.iter().filter(|it| now_ms.saturating_sub(it.at_ms) < day_ms);
         let unwell = map.partitions().filter(|(_, it)| !is_well(it)).map(|(_, it)| it.id);
-        let changing = ledger.operations.iter().filter_map(partition_of);
+        let changing = control.operations.iter().filter_map(partition_of);
         let mut held = HashMap::<_, u64>::new();
         for (_, partition) in map.partitions() {
-            let bytes = sight.observed.bytes(partition);
+            let bytes = health.observed.bytes(partition);
             partition.replicas.iter().for_each(|&node| *held.entry(node).or_default() += bytes);
         }
         let capacity = |node| {
-            let ((ru, _), disk) = sight.observed.capacity(node).zip(sight.observed.disk(node))?;
-            let room = if sight.observed.is_disk_full(node, sight.now) { 0 } else { room(disk) };
-            Some((
-                node,
-                (ru, usable_bytes(disk.bytes, held.get(&node).copied().unwrap_or(0), room)),
-            ))
+            let (ru, _) = health.observed.capacity(node)?;
+            let disk = health.observed.disk(node)?;
+            let room = if health.is_disk_full(node) { 0 } else { room(disk) };
+            let held_bytes = held.get(&node).copied().unwrap_or(0);
+            Some((node, (ru, usable_bytes(disk.bytes, held_bytes, room))))
         };
         Self {
             capacities: nodes().filter_map(capacity).collect(),
-            live: nodes().filter(|&node| sight.is_live(node)).collect(),
-            bytes: map.partitions().map(|(_, it)| (it.id, sight.observed.bytes(it))).collect(),
+            live: nodes().filter(|&node| health.is_live(node)).collect(),
+            bytes: map.partitions().map(|(_, it)| (it.id, health.observed.bytes(it))).collect(),
             pinned: placed.map(|it| it.partition).chain(unwell).chain(changing).collect(),
             stored,
         }
@@ -72,7 +72,7 @@ impl Survey {
 
     /// Nodes and tenants go by their names. A node that was never heard from is left out.
     pub fn pool(&self, name: &str) -> Pool {
-        let Stored { map, ledger, usage, .. } = &self.stored;
+        let Stored { map, control, usage, .. } = &self.stored;
         let mut pool = Pool::default();
         let mut names = HashMap::new();
         for member in map.members_in(Role::Node).filter(|node| node.pool == name) {
@@ -80,7 +80,7 @@ impl Survey {
                 let node = Node::new(Id::from(&*member.name), Id::from(&*member.zone), ru, storage);
                 names.insert(member.id, node.id.clone());
                 let busy = !self.live.contains(&member.id);
-                let draining = ledger.draining.contains(&member.id);
+                let draining = control.draining.contains(&member.id);
                 pool.nodes.push(Node { busy, draining, ..node });
             }
         }
@@ -98,17 +98,12 @@ impl Survey {
                 let extra = || {
                     leading.iter().zip(&following).map(|(all, own)| (all - own).max(0.0)).collect()
                 };
+                let owner = Id::from(&*tenant.name);
                 pool.replicas.push(Replica {
                     pinned: !is_at_home || self.pinned.contains(&partition.id),
                     leader: rank == 0,
                     leader_ru: (rank == 0).then(extra),
-                    ..Replica::new(
-                        Id::from(&*tenant.name),
-                        partition.id.0.into(),
-                        node.clone(),
-                        ru,
-                        storage,
-                    )
+                    ..Replica::new(owner, partition.id.0.into(), node.clone(), ru, storage)
                 });
             }
         }

@@ -10,13 +10,13 @@ use roost_proto::meta::{
 };
 use roost_proto::{GroupId, MemberId, SATURATED_DEMAND, TenantId};
 
-use super::history;
-use crate::observed::Sight;
+use crate::history;
+use crate::observed::Health;
 
 /// Use and demand are averages, and may differ by this much with nothing held back.
 const NOISE: f64 = 1.02;
 
-/// Less than this, in RU per second, is a replica's own chores.
+/// Less than this, in RU per second, is a replica's background work.
 const NEGLIGIBLE_LOAD: f64 = 0.05;
 
 const MINUTES: u64 = 60;
@@ -39,20 +39,20 @@ pub struct Meter {
     pub recent: HashMap<TenantId, VecDeque<Second>>,
 }
 
-fn work(map: &ClusterMap, sight: Sight) -> Work {
-    let live = map.members_in(Role::Node).filter(|node| sight.is_live(node.id));
-    let counters = |node| sight.observed.replicas(node).map(|it| (it.partition, it.work)).collect();
+fn work(map: &ClusterMap, health: Health) -> Work {
+    let live = map.members_in(Role::Node).filter(|node| health.is_live(node.id));
+    let counters =
+        |node| health.observed.replicas(node).map(|it| (it.partition, it.work)).collect();
     live.map(|node| (node.id, counters(node.id))).collect()
 }
 
 /// Of each busy tenant, over all proxies.
-fn traffic(map: &ClusterMap, sight: Sight) -> HashMap<TenantId, Second> {
+fn traffic(map: &ClusterMap, health: Health) -> HashMap<TenantId, Second> {
     let mut rates: HashMap<TenantId, (f64, f64)> = HashMap::new();
-    let live = map.members_in(Role::Proxy).filter(|proxy| sight.is_live(proxy.id));
-    let usages = live.filter_map(|proxy| sight.observed.usage(proxy.id));
-    for report in
-        usages.flat_map(|usage| usage.busy.values()).filter(|it| it.demand_rate + it.used_rate > 0)
-    {
+    let live = map.members_in(Role::Proxy).filter(|proxy| health.is_live(proxy.id));
+    let usages = live.filter_map(|proxy| health.observed.usage(proxy.id));
+    let reports = usages.flat_map(|usage| usage.busy.values());
+    for report in reports.filter(|it| it.demand_rate + it.used_rate > 0) {
         let (used, demand) = rates.entry(report.tenant).or_default();
         *used += report.used_rate as f64 / 1000.0;
         *demand += report.demand_rate as f64 / 1000.0;
@@ -62,23 +62,21 @@ fn traffic(map: &ClusterMap, sight: Sight) -> HashMap<TenantId, Second> {
         let throttled = (demand - used * NOISE).max(0.0);
         let demand =
             quota.map_or(demand, |quota| demand.min(quota as f64 * SATURATED_DEMAND)).max(used);
-        Some((
-            tenant,
-            Second { demand, throttled: throttled.min(demand), quota: quota.unwrap_or(0) },
-        ))
+        let throttled = throttled.min(demand);
+        Some((tenant, Second { demand, throttled, quota: quota.unwrap_or(0) }))
     };
     rates.into_iter().filter_map(second).collect()
 }
 
 impl Meter {
-    pub fn new(hour_ms: u64, map: &ClusterMap, sight: Sight, now_ms: u64) -> Self {
+    pub fn new(hour_ms: u64, map: &ClusterMap, health: Health, now_ms: u64) -> Self {
         Self {
             hour_ms,
             sampled_ms: now_ms,
             samples: 0,
             sums: HashMap::new(),
             peaks: HashMap::new(),
-            work: work(map, sight),
+            work: work(map, health),
             began_ms: now_ms,
             recent: HashMap::new(),
         }
@@ -89,14 +87,14 @@ impl Meter {
         &mut self,
         map: &ClusterMap,
         history: &UsageHistory,
-        sight: Sight,
+        health: Health,
         now_ms: u64,
     ) -> Option<UsageHour> {
         // The clock was set back, so how long the work took is unknown.
         if now_ms / self.hour_ms < self.sampled_ms / self.hour_ms {
-            *self = Self::new(self.hour_ms, map, sight, now_ms);
+            *self = Self::new(self.hour_ms, map, health, now_ms);
         }
-        let traffic = traffic(map, sight);
+        let traffic = traffic(map, health);
         self.samples += 1;
         for (&tenant, second) in &traffic {
             *self.sums.entry(tenant).or_default() += second.demand;
@@ -106,11 +104,8 @@ impl Meter {
         }
         self.recent.retain(|tenant, seconds| {
             seconds.drain(..seconds.len().saturating_sub(BURST_WINDOW - 1));
-            seconds.push_back(traffic.get(tenant).copied().unwrap_or(Second {
-                demand: 0.0,
-                throttled: 0.0,
-                quota: 0,
-            }));
+            let idle = Second { demand: 0.0, throttled: 0.0, quota: 0 };
+            seconds.push_back(traffic.get(tenant).copied().unwrap_or(idle));
             seconds.iter().any(|second| second.demand > 0.0)
         });
 
@@ -126,7 +121,7 @@ impl Meter {
             }
         }
         (last / MINUTES != this / MINUTES)
-            .then(|| self.end_hour((last / MINUTES) as i64, map, history, sight))
+            .then(|| self.end_hour((last / MINUTES) as i64, map, history, health))
     }
 
     fn end_hour(
@@ -134,23 +129,24 @@ impl Meter {
         hour: i64,
         map: &ClusterMap,
         history: &UsageHistory,
-        sight: Sight,
+        health: Health,
     ) -> UsageHour {
-        let (mut pools, mut tenants) = (BTreeMap::<&str, f32>::new(), Vec::new());
+        let mut pools = BTreeMap::<&str, f32>::new();
+        let mut tenants = Vec::new();
         for tenant in &map.tenants {
             let known = history::of(history, tenant.id).and_then(|known| known.points.last());
-            let point = self.point(hour, tenant, known, sight);
+            let point = self.point(hour, tenant, known, health);
             *pools.entry(&tenant.pool).or_default() += point.ru;
-            let is_news = known
+            let is_changed = known
                 .is_none_or(|known| known.hour >= hour || UsagePoint { hour, ..*known } != point);
-            let points = Vec::from_iter(is_news.then_some(point));
+            let points = Vec::from_iter(is_changed.then_some(point));
             let loads: Vec<_> =
-                tenant.partitions.iter().filter_map(|it| self.load(hour, it, sight)).collect();
-            if is_news || !loads.is_empty() {
+                tenant.partitions.iter().filter_map(|it| self.load(hour, it, health)).collect();
+            if is_changed || !loads.is_empty() {
                 tenants.push(TenantHistory { tenant: tenant.id, points, loads });
             }
         }
-        self.work = work(map, sight);
+        self.work = work(map, health);
         self.began_ms = self.sampled_ms;
         self.peaks.clear();
         let pools =
@@ -163,12 +159,16 @@ impl Meter {
         hour: i64,
         tenant: &Tenant,
         last: Option<&UsagePoint>,
-        sight: Sight,
+        health: Health,
     ) -> UsagePoint {
         UsagePoint {
             hour,
             ru: self.peaks.get(&tenant.id).map_or(0.0, |&peak| peak as f32),
-            bytes: sight.observed.tenant_bytes(tenant).or(last.map(|last| last.bytes)).unwrap_or(0),
+            bytes: health
+                .observed
+                .tenant_bytes(tenant)
+                .or(last.map(|last| last.bytes))
+                .unwrap_or(0),
             quota_ru: tenant.settings.quota_ru.unwrap_or(0),
             quota_bytes: tenant.settings.storage_bytes.unwrap_or(0),
         }
@@ -176,19 +176,16 @@ impl Meter {
 
     /// The least loaded replica shows what following costs, and all the rest is the leader's, even
     /// if the leader changed during the hour.
-    fn load(&self, hour: i64, partition: &Partition, sight: Sight) -> Option<ReplicaLoad> {
+    fn load(&self, hour: i64, partition: &Partition, health: Health) -> Option<ReplicaLoad> {
         let seconds = self.sampled_ms.saturating_sub(self.began_ms).max(1) as f64 / 1000.0;
         let rate = |&node: &MemberId| {
-            let before = self.work.get(&node).filter(|_| sight.is_live(node))?.get(&partition.id);
-            let now = sight.observed.replica(node, partition.id)?.work;
+            let before = self.work.get(&node)?.get(&partition.id).copied().unwrap_or(0);
+            let now = health.observed.replica(node, partition.id)?.work;
             // A counter starts again when its node does.
-            Some(
-                now.checked_sub(before.copied().unwrap_or(0)).unwrap_or(now) as f64
-                    / 1000.0
-                    / seconds,
-            )
+            Some(now.checked_sub(before).unwrap_or(now) as f64 / 1000.0 / seconds)
         };
-        let rates: Vec<_> = partition.replicas.iter().filter_map(rate).collect();
+        let live = partition.replicas.iter().filter(|&&node| health.is_live(node));
+        let rates: Vec<_> = live.filter_map(rate).collect();
         let follower = rates.iter().copied().reduce(f64::min)?;
         let leader = rates.iter().sum::<f64>() - follower * (rates.len() - 1) as f64;
         let Partition { start_slot, end_slot, .. } = *partition;

@@ -11,15 +11,16 @@ use roost_proto::cluster::{Tenant, scaling};
 use roost_proto::meta::UsageHistory;
 
 use super::supply::{RESOURCES, supplies};
-use super::{Tuning, history};
+use crate::edit::{Editor, Reason};
+use crate::history;
 use crate::operations::repartition;
-use crate::plan::{Planner, Why};
+use crate::tuning::Tuning;
 
 /// Advice that has changed by less than this part is not given again within a day.
 const SAME_ADVICE: f64 = 0.1;
 
 /// Why a quota is looked at.
-pub enum Occasion {
+pub enum Trigger {
     /// An hour has ended.
     Hourly(Outlook),
     /// These are its latest seconds.
@@ -28,7 +29,7 @@ pub enum Occasion {
     Filling,
 }
 
-pub type Case = (TenantId, Resource, Occasion);
+pub type Case = (TenantId, Resource, Trigger);
 
 /// The tenant's quota, if it has one that is scaled.
 pub fn scaled_quota(tenant: &Tenant, resource: Resource, tuning: &Tuning) -> Option<Quota> {
@@ -66,7 +67,7 @@ pub fn hourly_cases(tenants: &[Tenant], usage: &UsageHistory, tuning: &Tuning) -
         let is_idle = series.usage.iter().flatten().all(|&usage| usage == 0.0);
         let peak =
             if is_idle { Some(0.0) } else { roost_forecast::forecast(&series).map(|it| it.peak()) };
-        Some((tenant.id, resource, Occasion::Hourly(Outlook::new(&series.usage, peak))))
+        Some((tenant.id, resource, Trigger::Hourly(Outlook::new(&series.usage, peak))))
     };
     quotas.filter_map(case).collect()
 }
@@ -74,7 +75,7 @@ pub fn hourly_cases(tenants: &[Tenant], usage: &UsageHistory, tuning: &Tuning) -
 /// What a leader remembers between decisions. A new one may repeat a piece of advice.
 #[derive(Clone, Default)]
 pub struct Scaler {
-    /// The last decision on each quota that changed nothing, and its hour.
+    /// For each quota, the last decision that changed nothing: its target, its limit and its hour.
     advised: HashMap<(TenantId, usize), (u64, Option<Limit>, i64)>,
     /// The nodes that each pool was last said to lack.
     lacking: HashMap<String, u32>,
@@ -87,32 +88,29 @@ fn rank(resource: Resource) -> usize {
 }
 
 impl Scaler {
-    pub fn decide(&mut self, planner: &mut Planner, cases: Vec<Case>, tuning: &Tuning) {
+    pub fn decide(&mut self, editor: &mut Editor, cases: Vec<Case>, tuning: &Tuning) {
         let policy = tuning.policy();
-        let hour = tuning.hour_at(planner.draft.now_ms);
+        let hour = tuning.hour_at(editor.draft.now_ms);
         self.granted.retain(|_, (_, granted_in)| *granted_in == hour);
         self.advised
             .retain(|_, (.., advised_in)| (hour - *advised_in).abs() < HOURS_PER_DAY as i64);
-        let mut pools = self.supplies(planner);
-        for (id, resource, occasion) in cases {
-            let Some(tenant) = planner.map().tenant(id) else { continue };
+        let mut pools = self.supplies(editor);
+        for (id, resource, trigger) in cases {
+            let Some(tenant) = editor.map().tenant(id) else { continue };
             let pool = tenant.pool.clone();
-            let stored = planner.sight.observed.tenant_bytes(tenant);
-            let (Some(mut quota), Some(supplies)) =
-                (scaled_quota(tenant, resource, tuning), pools.get_mut(&pool))
-            else {
-                continue;
-            };
-            quota.partitions = repartition::eventual_partitions(planner, tenant);
+            let stored = editor.health.observed.tenant_bytes(tenant);
+            let Some(mut quota) = scaled_quota(tenant, resource, tuning) else { continue };
+            let Some(supplies) = pools.get_mut(&pool) else { continue };
+            quota.partitions = repartition::eventual_partitions(editor, tenant);
             let supply = &mut supplies[rank(resource)];
             let scale = |outlook: Outlook| {
                 let latest = if resource == Resource::Ru { outlook.latest } else { stored? as f64 };
                 autoscale::scale(&policy, &quota, &Outlook { latest, ..outlook }, supply, hour)
             };
-            let decision = match occasion {
-                Occasion::Hourly(outlook) => scale(outlook),
-                Occasion::Filling => scale(Outlook::default()),
-                Occasion::Throttled(seconds) => {
+            let decision = match trigger {
+                Trigger::Hourly(outlook) => scale(outlook),
+                Trigger::Filling => scale(Outlook::default()),
+                Trigger::Throttled(seconds) => {
                     autoscale::relieve(&policy, &quota, &seconds, supply)
                 }
             };
@@ -123,15 +121,11 @@ impl Scaler {
                         self.granted.entry((pool, rank(resource))).or_insert((0.0, hour));
                     *granted += decision.to.saturating_sub(decision.from) as f64;
                     self.advised.remove(&(id, rank(resource)));
-                    carry_out(planner, id, &decision);
+                    carry_out(editor, id, &decision);
                 }
                 Some(decision) if self.is_new_advice(id, &decision, hour) => {
-                    record(
-                        planner,
-                        if decision.is_advice { "advice" } else { "held" },
-                        id,
-                        &decision,
-                    );
+                    let kind = if decision.is_advice { "advice" } else { "held" };
+                    record(editor, kind, id, &decision);
                 }
                 _ => {}
             }
@@ -139,9 +133,9 @@ impl Scaler {
     }
 
     /// Records when a pool comes to lack nodes, or to lack another number of them.
-    pub fn check_headroom(&mut self, planner: &mut Planner, tuning: &Tuning) {
+    pub fn check_headroom(&mut self, editor: &mut Editor, tuning: &Tuning) {
         let headroom = tuning.policy().headroom;
-        for (pool, supplies) in Self::default().supplies(planner) {
+        for (pool, supplies) in Self::default().supplies(editor) {
             let shortages = RESOURCES
                 .iter()
                 .zip(&supplies)
@@ -151,24 +145,20 @@ impl Scaler {
             if self.lacking.insert(pool.clone(), nodes) != Some(nodes)
                 && let Some(shortage) = worst
             {
-                let why = Why::new(shortage.reason)
+                let why = Reason::new(shortage.reason)
                     .with("nodes", nodes.into())
-                    .with("capacity", shortage.capacity as u64);
-                planner.record(
-                    "headroom",
-                    None,
-                    format!("pool {pool} needs nodes"),
-                    why.with("needed", shortage.capacity_needed as u64),
-                );
+                    .with("capacity", shortage.capacity as u64)
+                    .with("needed", shortage.capacity_needed as u64);
+                editor.record("headroom", None, format!("pool {pool} needs nodes"), why);
             }
         }
     }
 
-    fn supplies(&self, planner: &Planner) -> HashMap<String, [Supply; 2]> {
-        let draft = &*planner.draft;
+    fn supplies(&self, editor: &Editor) -> HashMap<String, [Supply; 2]> {
+        let draft = &*editor.draft;
         let pools = draft.map.pools.iter().filter_map(|pool| {
             let mut supplies =
-                supplies(&draft.map, &draft.ledger, draft.usage(), planner.sight, pool)?;
+                supplies(&draft.map, &draft.control, draft.usage(), editor.health, pool)?;
             for (rank, supply) in supplies.iter_mut().enumerate() {
                 supply.used +=
                     self.granted.get(&(pool.name.clone(), rank)).map_or(0.0, |granted| granted.0);
@@ -190,10 +180,10 @@ impl Scaler {
     }
 }
 
-fn carry_out(planner: &mut Planner, id: TenantId, decision: &Decision) {
-    let now_ms = planner.draft.now_ms;
+fn carry_out(editor: &mut Editor, id: TenantId, decision: &Decision) {
+    let now_ms = editor.draft.now_ms;
     if decision.to != decision.from {
-        let tenant = planner.tenant_mut(id);
+        let tenant = editor.tenant_mut(id);
         let scaling = tenant.scaling.get_or_insert_default();
         let (quota, bounds) = match decision.resource {
             Resource::Ru => (&mut tenant.settings.quota_ru, &mut scaling.ru),
@@ -201,29 +191,23 @@ fn carry_out(planner: &mut Planner, id: TenantId, decision: &Decision) {
         };
         *quota = Some(decision.to);
         bounds.changed_ms = now_ms;
-        record(planner, "scale", id, decision);
+        record(editor, "scale", id, decision);
     }
-    let why = Why::new(&decision.reason).with("quota", decision.to);
-    if let Some(Err(error)) =
-        decision.split_into.map(|count| repartition::start(planner, id, count, why))
+    let why = Reason::new(&decision.reason).with("quota", decision.to);
+    if let Some(count) = decision.split_into
+        && let Err(error) = repartition::start(editor, id, count, why)
     {
-        planner.record(
-            "failure",
-            Some(id),
-            "split for a larger quota".into(),
-            Why::new(error.error),
-        );
+        let what = "split for a larger quota".into();
+        editor.record("failure", Some(id), what, Reason::new(error.error));
     }
 }
 
-fn record(planner: &mut Planner, kind: &str, id: TenantId, decision: &Decision) {
-    let name = planner.map().tenant(id).map_or("", |tenant| &tenant.name);
-    let what = format!(
-        "the {} quota of {name}",
-        if decision.resource == Resource::Ru { "RU" } else { "storage" }
-    );
-    let why = Why::new(&decision.reason)
+fn record(editor: &mut Editor, kind: &str, id: TenantId, decision: &Decision) {
+    let name = editor.map().tenant(id).map_or("", |tenant| &tenant.name);
+    let resource = if decision.resource == Resource::Ru { "RU" } else { "storage" };
+    let what = format!("the {resource} quota of {name}");
+    let why = Reason::new(&decision.reason)
         .with("peak", decision.peak as u64)
         .with("wanted", decision.wanted);
-    planner.record(kind, Some(id), what, why.with("from", decision.from).with("to", decision.to));
+    editor.record(kind, Some(id), what, why.with("from", decision.from).with("to", decision.to));
 }

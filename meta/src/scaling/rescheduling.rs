@@ -5,11 +5,11 @@ use roost_planner::reschedule::{self, Handover, Options, Plan};
 use roost_proto::cluster::Role;
 use serde_json::json;
 
-use super::Tuning;
-use super::layout::Survey;
-use crate::operations::drain::{self, Then};
+use super::layout::Layout;
+use crate::edit::{Editor, Reason, Result, members};
+use crate::operations::drain::{self, AfterDrain};
 use crate::operations::rebalance;
-use crate::plan::{Planner, Result, Why, members};
+use crate::tuning::Tuning;
 
 /// An operation holds its plan, so a long one is made in instalments, each from fresh figures.
 const MOVES_AT_ONCE: usize = 64;
@@ -19,10 +19,16 @@ pub struct Plans {
     handover: Option<Handover>,
 }
 
-/// Takes each pool's name, and whether its last plan was cut short. Blocks.
+pub struct PoolToPlan {
+    pub name: String,
+    /// Its last plan was cut short.
+    pub resume: bool,
+}
+
+/// Blocks.
 pub fn plan(
-    survey: &Survey,
-    names: &[(String, bool)],
+    layout: &Layout,
+    wanted: &[PoolToPlan],
     request: &Rebalancing,
     tuning: &Tuning,
 ) -> Result<Plans> {
@@ -31,31 +37,33 @@ pub fn plan(
     };
     let most = (!request.dry_run).then_some(MOVES_AT_ONCE);
     let max_moves = most.into_iter().chain(request.max_moves).min();
-    let described: Vec<_> =
-        names.iter().map(|(name, resume)| (name, *resume, survey.pool(name))).collect();
-    let (mut pools, mut at_rest) = (Vec::new(), Vec::new());
-    for (name, resume, pool) in described.iter().filter(|(.., pool)| !pool.nodes.is_empty()) {
+    let described: Vec<_> = wanted.iter().map(|it| (it, layout.pool(&it.name))).collect();
+    let mut pools = Vec::new();
+    let mut at_rest = Vec::new();
+    for (PoolToPlan { name, resume }, pool) in described.iter().filter(|it| !it.1.nodes.is_empty())
+    {
         let plan =
             reschedule::plan(pool, Options { max_moves, resume: *resume }).map_err(invalid)?;
         at_rest.extend(plan.is_empty().then_some((name.as_str(), pool)));
         pools.push((name.to_string(), plan));
     }
     // A pool first makes the most of the nodes that it has.
-    let handover = survey.handover(&at_rest, &tuning.policy().headroom).map_err(invalid)?;
-    Ok(Plans { pools, handover: handover.filter(|_| request.max_moves.is_none()) })
+    let handover = layout.handover(&at_rest, &tuning.policy().headroom).map_err(invalid)?;
+    Ok(Plans { pools, handover: if request.max_moves.is_none() { handover } else { None } })
 }
 
 pub fn carry_out(
-    planner: &mut Planner,
+    editor: &mut Editor,
     plans: &Plans,
     dry_run: bool,
     reason: &str,
 ) -> RebalanceReport {
     let mut report = RebalanceReport { pools: Vec::new(), handover: None };
     for (pool, plan) in &plans.pools {
-        let obstacle = rebalance::obstacle(planner, pool, None);
+        let obstacle = rebalance::obstacle(editor, pool, None);
         let may_start = !dry_run && obstacle.is_none() && !plan.is_empty();
-        let operation = may_start.then(|| rebalance::start(planner, pool, plan, Why::new(reason)));
+        let operation =
+            may_start.then(|| rebalance::start(editor, pool, plan, Reason::new(reason)));
         let has_more =
             plan.cut_short || plan.moves.len() + plan.transfers.len() > rebalance::MAX_SHIFTS;
         report.pools.push(PoolPlan {
@@ -67,7 +75,7 @@ pub fn carry_out(
         });
     }
     report.handover = plans.handover.as_ref().map(|handover| {
-        let started = (!dry_run).then(|| hand_over(planner, handover)).transpose();
+        let started = (!dry_run).then(|| hand_over(editor, handover)).transpose();
         NodeHandover {
             node: handover.node.to_string(),
             from: handover.from.clone(),
@@ -80,14 +88,14 @@ pub fn carry_out(
     report
 }
 
-fn hand_over(planner: &mut Planner, handover: &Handover) -> Result<u64> {
+fn hand_over(editor: &mut Editor, handover: &Handover) -> Result<u64> {
     let obstacle = [&handover.from, &handover.to]
         .into_iter()
-        .find_map(|it| rebalance::obstacle(planner, it, None));
+        .find_map(|it| rebalance::obstacle(editor, it, None));
     obstacle.map_or(Ok(()), |reason| Err(AdminError::conflict(reason)))?;
-    let node = members::find(planner.map(), &[Role::Node], rebalance::name(&handover.node))?;
+    let node = members::find(editor.map(), &[Role::Node], rebalance::name(&handover.node))?;
     let percent = |share: f64| (share * 100.0).round() as u64;
-    let why = Why::new(&handover.reason).with("giver_percent", percent(handover.from_use[0]));
+    let why = Reason::new(&handover.reason).with("giver_percent", percent(handover.from_use[0]));
     let why = why.with("taker_percent", percent(handover.to_use[0]));
-    planner.attempt(|planner| drain::start(planner, &node, Then::Join(handover.to.clone()), why))
+    editor.attempt(|editor| drain::start(editor, &node, AfterDrain::Join(handover.to.clone()), why))
 }

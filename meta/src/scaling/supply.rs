@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use roost_planner::autoscale::{Resource, Supply};
 use roost_proto::cluster::{ClusterMap, Pool, Role};
-use roost_proto::meta::{Ledger, UsageHistory};
+use roost_proto::meta::{ControlState, UsageHistory};
 
-use super::history;
-use crate::observed::Sight;
+use crate::history;
+use crate::observed::Health;
 
 /// In the order of [`supplies`].
 pub const RESOURCES: [Resource; 2] = [Resource::Ru, Resource::Storage];
@@ -15,14 +15,14 @@ pub const RESOURCES: [Resource; 2] = [Resource::Ru, Resource::Storage];
 /// In the units of quotas, so storage counts one replica. `None` while a node's size is unknown.
 pub fn supplies(
     map: &ClusterMap,
-    ledger: &Ledger,
+    control: &ControlState,
     usage: &UsageHistory,
-    sight: Sight,
+    health: Health,
     pool: &Pool,
 ) -> Option<[Supply; 2]> {
     let nodes = map.members_in(Role::Node).filter(|node| node.pool == pool.name);
     let nodes: Vec<_> =
-        nodes.filter(|it| !sight.is_dead(it.id) && !ledger.draining.contains(&it.id)).collect();
+        nodes.filter(|it| !health.is_dead(it.id) && !control.draining.contains(&it.id)).collect();
     let zones: BTreeSet<_> = nodes.iter().map(|node| &node.zone).collect();
     let empty = Supply {
         nodes: nodes.len() as u32,
@@ -32,13 +32,13 @@ pub fn supplies(
     let mut ru = Supply { used: history::pool_peak(usage, &pool.name), ..empty };
     let mut storage = empty;
     for node in nodes {
-        let (units, bytes) = sight.observed.capacity(node.id)?;
+        let (units, bytes) = health.observed.capacity(node.id)?;
         ru.capacity += units;
         storage.capacity += bytes / f64::from(pool.replicas);
     }
     for tenant in map.tenants.iter().filter(|tenant| tenant.pool == pool.name) {
         storage.used +=
-            tenant.partitions.iter().map(|it| sight.observed.bytes(it)).sum::<u64>() as f64;
+            tenant.partitions.iter().map(|it| health.observed.bytes(it)).sum::<u64>() as f64;
         ru.largest_quota = ru.largest_quota.max(tenant.settings.quota_ru.unwrap_or(0) as f64);
         storage.largest_quota =
             storage.largest_quota.max(tenant.settings.storage_bytes.unwrap_or(0) as f64);

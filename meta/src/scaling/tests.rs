@@ -1,15 +1,16 @@
 use std::collections::HashSet;
 
-use roost_api::{Autoscale, NewTenant, SettingsChange};
+use roost_api::{Autoscale, NewTenant, RebalanceReport, SettingsChange};
 use roost_planner::autoscale::Second;
 use roost_proto::cluster::{Member, Partition, Role};
 use roost_proto::meta::{ReplicaLoad, Report, TenantHistory, TenantReport, UsagePoint};
 use roost_proto::{DEFAULT_POOL, MemberId, TenantId};
 
 use super::*;
-use crate::operations::drain::{self, Then};
-use crate::plan::{Why, members, tenants};
+use crate::edit::{Reason, members, tenants};
+use crate::operations::drain::{self, AfterDrain};
 use crate::testing::{Cluster, RU_CAPACITY, SPLIT_BYTES, TICK};
+use crate::tuning::Tuning;
 
 const TUNING: Tuning = Tuning {
     split_bytes: SPLIT_BYTES,
@@ -29,18 +30,18 @@ impl Cluster {
             settings,
             ..NewTenant::default()
         };
-        cluster.edit(|planner| tenants::create(planner, &tenant, None)).unwrap();
+        cluster.edit(|editor| tenants::create(editor, &tenant, None)).unwrap();
         cluster.settle();
         cluster
     }
 
-    fn plan_with<T>(&mut self, plan: impl FnOnce(&mut Planner) -> T) -> T {
-        self.edit(|planner| Ok::<_, ()>(plan(planner))).unwrap()
+    fn plan_with<T>(&mut self, plan: impl FnOnce(&mut Editor) -> T) -> T {
+        self.edit(|editor| Ok::<_, ()>(plan(editor))).unwrap()
     }
 
     fn add_hour(&mut self, hour: i64, tenants: Vec<TenantHistory>) {
-        self.plan_with(|planner| {
-            planner.draft.hour = Some(UsageHour { hour, pools: Vec::new(), tenants })
+        self.plan_with(|editor| {
+            editor.draft.hour = Some(UsageHour { hour, pools: Vec::new(), tenants })
         });
     }
 
@@ -51,7 +52,7 @@ impl Cluster {
         let points = vec![UsagePoint { hour, ru, ..UsagePoint::default() }];
         self.add_hour(hour, vec![TenantHistory { tenant: SHOP, points, loads: Vec::new() }]);
         let cases = quotas::hourly_cases(&self.map().tenants, &self.stored.usage, &TUNING);
-        self.plan_with(|planner| scaler.decide(planner, cases, &TUNING));
+        self.plan_with(|editor| scaler.decide(editor, cases, &TUNING));
     }
 
     fn quota(&self) -> u64 {
@@ -75,11 +76,15 @@ impl Cluster {
     }
 
     fn start_rebalancing(&mut self) -> RebalanceReport {
-        let survey = Survey::take(self.stored.clone(), self.sight(), &TUNING, self.now_ms());
-        let pools: Vec<_> =
-            self.map().pools.iter().map(|pool| (pool.name.clone(), false)).collect();
-        let plans = rescheduling::plan(&survey, &pools, &Rebalancing::default(), &TUNING).unwrap();
-        self.plan_with(|planner| rescheduling::carry_out(planner, &plans, false, "a test"))
+        let layout = Layout::new(self.stored.clone(), self.health(), &TUNING, self.now_ms());
+        let pools: Vec<_> = self
+            .map()
+            .pools
+            .iter()
+            .map(|pool| PoolToPlan { name: pool.name.clone(), resume: false })
+            .collect();
+        let plans = rescheduling::plan(&layout, &pools, &Rebalancing::default(), &TUNING).unwrap();
+        self.plan_with(|editor| rescheduling::carry_out(editor, &plans, false, "a test"))
     }
 
     /// Until a round changes nothing. Returns the rounds that did.
@@ -102,8 +107,8 @@ fn quota(ru: u64) -> SettingsChange {
 fn the_meter_keeps_the_busiest_minute_with_throttled_demand_and_nothing_for_an_idle_hour() {
     let mut cluster = Cluster::with_scaled_tenant(Autoscale::On, quota(100));
     let proxy = Member { id: MemberId(50), role: Role::Proxy.into(), ..cluster.node(1) };
-    cluster.edit(|planner| members::admit(planner, &proxy)).unwrap();
-    let mut meter = Meter::new(3_600_000, cluster.map(), cluster.sight(), 0);
+    cluster.edit(|editor| members::admit(editor, &proxy)).unwrap();
+    let mut meter = Meter::new(3_600_000, cluster.map(), cluster.health(), 0);
     let mut additions = Vec::new();
     for second in 1..=3 * 3600 {
         let (used, demand) = match second {
@@ -119,7 +124,7 @@ fn the_meter_keeps_the_busiest_minute_with_throttled_demand_and_nothing_for_an_i
         }];
         cluster.hear(Report { member: proxy.clone(), tenants, ..Report::default() });
         if let Some(hour) =
-            meter.sample(cluster.map(), &cluster.stored.usage, cluster.sight(), second * 1000)
+            meter.sample(cluster.map(), &cluster.stored.usage, cluster.health(), second * 1000)
         {
             additions.push(hour.tenants.len());
             cluster.add_hour(hour.hour, hour.tenants);
@@ -152,7 +157,7 @@ fn the_history_has_gaps_forgets_the_old_and_divides_load_at_a_split() {
     assert_eq!(stored(&cluster), [Some(7.0); 720]);
     assert!(cluster.stored.usage.tenants[0].loads.is_empty());
 
-    cluster.edit(|planner| tenants::delete(planner, "shop")).unwrap();
+    cluster.edit(|editor| tenants::delete(editor, "shop")).unwrap();
     cluster.add_hour(1000, Vec::new());
     assert!(cluster.stored.usage.tenants.is_empty());
 }
@@ -206,10 +211,10 @@ fn throttling_and_a_filling_store_do_not_wait_for_the_hour_but_the_pool_keeps_it
     let mut scaler = Scaler::default();
     let seconds = vec![Second { demand: 4000.0, throttled: 2000.0, quota: 2000 }; 30];
     let cases = vec![
-        (SHOP, Resource::Ru, Occasion::Throttled(seconds)),
-        (SHOP, Resource::Storage, Occasion::Filling),
+        (SHOP, Resource::Ru, Trigger::Throttled(seconds)),
+        (SHOP, Resource::Storage, Trigger::Filling),
     ];
-    cluster.plan_with(|planner| scaler.decide(planner, cases, &TUNING));
+    cluster.plan_with(|editor| scaler.decide(editor, cases, &TUNING));
     assert_eq!(cluster.quota(), 3 * RU_CAPACITY / 10);
     assert!(cluster.map().tenants[0].settings.storage_bytes > Some(24 << 20));
     assert!(
@@ -219,8 +224,8 @@ fn throttling_and_a_filling_store_do_not_wait_for_the_hour_but_the_pool_keeps_it
             .any(|event| event.kind == "scale" && event.reason.contains("headroom"))
     );
 
-    cluster.plan_with(|planner| planner.tenant_mut(SHOP).settings.quota_ru = Some(5000));
-    (0..2).for_each(|_| cluster.plan_with(|planner| scaler.check_headroom(planner, &TUNING)));
+    cluster.plan_with(|editor| editor.tenant_mut(SHOP).settings.quota_ru = Some(5000));
+    (0..2).for_each(|_| cluster.plan_with(|editor| scaler.check_headroom(editor, &TUNING)));
     assert_eq!(cluster.count_of("headroom"), 1);
     assert!(cluster.events.last().unwrap().reason.contains("add 3 nodes"));
 }
@@ -244,7 +249,7 @@ fn a_new_node_is_filled_except_with_what_an_operator_has_just_placed() {
     cluster.add_nodes("a", DEFAULT_POOL);
     cluster.settle();
     let placed: Vec<_> = (0..4).map(|position| cluster.partition(position).id).collect();
-    cluster.plan_with(|planner| placed.iter().for_each(|&id| planner.note_placement(id)));
+    cluster.plan_with(|editor| placed.iter().for_each(|&id| editor.note_placement(id)));
     cluster.start_rebalancing();
     cluster.settle();
     assert_eq!(cluster.replica_counts(), [4, 8, 8, 4]);
@@ -267,10 +272,10 @@ fn a_disk_that_is_full_is_relieved_although_its_replicas_count_for_little() {
 #[test]
 fn a_clock_that_is_set_back_ends_no_hour() {
     let cluster = Cluster::new("a");
-    let mut meter = Meter::new(3_600_000, cluster.map(), cluster.sight(), 3_600_000);
+    let mut meter = Meter::new(3_600_000, cluster.map(), cluster.health(), 3_600_000);
     let ended = [4_000_000, 3_000_000, 3_600_000].map(|now_ms| {
         meter
-            .sample(cluster.map(), &cluster.stored.usage, cluster.sight(), now_ms)
+            .sample(cluster.map(), &cluster.stored.usage, cluster.health(), now_ms)
             .map(|it| it.hour)
     });
     assert_eq!(ended, [None, None, Some(0)]);
@@ -285,7 +290,7 @@ fn a_plan_gives_way_to_a_drain() {
     cluster.start_rebalancing();
     cluster.tick();
     let node = cluster.node(4);
-    cluster.edit(|planner| drain::start(planner, &node, Then::Stay, Why::asked())).unwrap();
+    cluster.edit(|editor| drain::start(editor, &node, AfterDrain::Stay, Reason::asked())).unwrap();
     cluster.run_for(TICK);
     assert!(cluster.start_rebalancing().pools[0].obstacle.is_some());
     cluster.settle();

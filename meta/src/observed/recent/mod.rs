@@ -143,9 +143,9 @@ impl Observed {
         }
         let steps = start.max(end.saturating_sub(KEPT_STEPS))..end;
         let mut rates = HashMap::new();
-        self.sightings
-            .values_mut()
-            .for_each(|seen| Arc::make_mut(&mut seen.tally).end_step(&mut rates));
+        for seen in self.members.values_mut() {
+            Arc::make_mut(&mut seen.rates).end_step(&mut rates);
+        }
         let mut changed = std::mem::take(&mut self.resized);
         changed.extend(rates.keys().copied());
         if std::mem::replace(&mut recent.map_version, map.version) != map.version {

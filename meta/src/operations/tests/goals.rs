@@ -4,19 +4,18 @@ use roost_proto::meta::operation::Step;
 use roost_proto::{DEFAULT_POOL, MemberId};
 
 use super::assert_refused;
-use crate::operations::advance::STEP_TIMEOUT;
-use crate::operations::drain::{self, Then};
-use crate::operations::resize;
-use crate::plan::{Result, Why, pools};
+use crate::edit::{Reason, Result, pools};
+use crate::operations::drain::{self, AfterDrain};
+use crate::operations::{STEP_TIMEOUT, resize};
 use crate::testing::{Cluster, DEAD_AFTER, TICK};
 
-fn drain(cluster: &mut Cluster, node: u64, then: Then) -> Result<u64> {
+fn drain(cluster: &mut Cluster, node: u64, after: AfterDrain) -> Result<u64> {
     let node = cluster.node(node);
-    cluster.edit(|planner| drain::start(planner, &node, then, Why::asked()))
+    cluster.edit(|editor| drain::start(editor, &node, after, Reason::asked()))
 }
 
 fn resize(cluster: &mut Cluster, pool: &str, replicas: u32) -> Result<u64> {
-    cluster.edit(|planner| resize::start(planner, pool, replicas, Why::asked()))
+    cluster.edit(|editor| resize::start(editor, pool, replicas, Reason::asked()))
 }
 
 #[test]
@@ -27,7 +26,7 @@ fn repair_fills_every_survivor_of_the_zone_at_once_and_evenly() {
         cluster.add_nodes(&("a".repeat(survivors) + "d"), DEFAULT_POOL);
         cluster.stop(&[1]);
         cluster.run_for(DEAD_AFTER - TICK * 3);
-        assert!(cluster.ledger().operations.is_empty());
+        assert!(cluster.control().operations.is_empty());
         cluster.tick();
         assert_eq!(cluster.in_step(Step::Copy), 4 * survivors);
         ticks.push(cluster.settle());
@@ -63,7 +62,7 @@ fn a_meta_leader_that_has_heard_nothing_repairs_nothing_and_a_cancelled_repair_s
     cluster.run_for(DEAD_AFTER - TICK);
     assert_eq!(cluster.events_of("repair"), 0);
     cluster.tick();
-    let [repair, part] = [0, 1].map(|at| cluster.ledger().operations[at].id);
+    let [repair, part] = [0, 1].map(|at| cluster.control().operations[at].id);
     assert_refused(cluster.cancel(part), "so cancel that");
     cluster.cancel(repair).unwrap();
     cluster.settle();
@@ -73,19 +72,19 @@ fn a_meta_leader_that_has_heard_nothing_repairs_nothing_and_a_cancelled_repair_s
 #[test]
 fn a_node_is_drained_into_its_zone_and_then_removed_or_handed_to_another_pool() {
     let mut cluster = Cluster::with_tenant("abcabc", Some(12));
-    drain(&mut cluster, 1, Then::Stay).unwrap();
+    drain(&mut cluster, 1, AfterDrain::Stay).unwrap();
     cluster.settle();
     cluster.create("feed", Some(2)).unwrap();
     assert_eq!(cluster.replica_counts(), [0, 7, 7, 14, 7, 7]);
-    assert_refused(drain(&mut cluster, 4, Then::Remove), "node-01 is draining");
-    assert_eq!(cluster.ledger().draining, [MemberId(1)]);
+    assert_refused(drain(&mut cluster, 4, AfterDrain::Remove), "node-01 is draining");
+    assert_eq!(cluster.control().draining, [MemberId(1)]);
 
-    cluster.edit(|planner| pools::create(planner, "other", 1)).unwrap();
-    drain(&mut cluster, 2, Then::Join("other".into())).unwrap();
-    assert_refused(cluster.edit(|planner| pools::delete(planner, "other")), "is needed until");
+    cluster.edit(|editor| pools::create(editor, "other", 1)).unwrap();
+    drain(&mut cluster, 2, AfterDrain::Join("other".into())).unwrap();
+    assert_refused(cluster.edit(|editor| pools::delete(editor, "other")), "is needed until");
     cluster.stop(&[3]);
     cluster.settle();
-    drain(&mut cluster, 3, Then::Remove).unwrap();
+    drain(&mut cluster, 3, AfterDrain::Remove).unwrap();
     cluster.settle();
     assert_eq!(
         (cluster.replica_counts(), &*cluster.node(2).pool),
@@ -99,7 +98,7 @@ fn a_drain_passes_over_a_node_that_is_nearly_full() {
     let mut cluster = Cluster::with_tenant("abcaa", Some(12));
     cluster.free_bytes.insert(4, 100 << 30);
     cluster.tick();
-    drain(&mut cluster, 1, Then::Stay).unwrap();
+    drain(&mut cluster, 1, AfterDrain::Stay).unwrap();
     cluster.settle();
     assert_eq!(cluster.replica_counts(), [0, 12, 12, 4, 8]);
 }
@@ -109,17 +108,17 @@ fn a_drain_that_would_overfill_the_rest_is_refused_and_an_undrain_stops_one() {
     let mut cluster = Cluster::with_tenant("abcabc", Some(16));
     cluster.free_bytes.insert(4, (8 << 30) + (6 << 20));
     cluster.tick();
-    assert_refused(drain(&mut cluster, 1, Then::Stay), "overfilled");
+    assert_refused(drain(&mut cluster, 1, AfterDrain::Stay), "overfilled");
     cluster.free_bytes.clear();
     cluster.tick();
 
-    drain(&mut cluster, 1, Then::Stay).unwrap();
+    drain(&mut cluster, 1, AfterDrain::Stay).unwrap();
     cluster.is_frozen = true;
     cluster.tick();
     let node = cluster.node(1);
-    cluster.edit(|planner| drain::undrain(planner, &node)).unwrap();
+    cluster.edit(|editor| crate::operations::undrain(editor, &node)).unwrap();
     cluster.settle();
-    assert!(cluster.replica_counts() == [8; 6] && cluster.ledger().draining.is_empty());
+    assert!(cluster.replica_counts() == [8; 6] && cluster.control().draining.is_empty());
 }
 
 #[test]
@@ -171,12 +170,12 @@ fn a_tenant_moves_to_a_pool_in_other_zones_or_comes_back_when_that_is_cancelled(
     cluster.change(to_other()).unwrap();
     cluster.run_for(TICK * 2);
     assert_ne!(cluster.replica_counts()[3..], [0; 3]);
-    cluster.cancel(cluster.ledger().operations[0].id).unwrap();
+    cluster.cancel(cluster.control().operations[0].id).unwrap();
     cluster.settle();
     assert_eq!(cluster.replica_counts(), [2, 2, 2, 0, 0, 0]);
 
     cluster.change(to_other()).unwrap();
     cluster.settle();
     assert_eq!(cluster.replica_counts(), [0, 0, 0, 2, 2, 2]);
-    assert_refused(cluster.edit(|planner| pools::delete(planner, "other")), "holds tenant shop");
+    assert_refused(cluster.edit(|editor| pools::delete(editor, "other")), "holds tenant shop");
 }

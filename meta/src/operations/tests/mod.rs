@@ -9,7 +9,7 @@ use roost_api::TenantChange;
 use roost_proto::meta::Operation;
 use roost_proto::meta::operation::Step;
 
-use crate::plan::{Result, Why, tenants};
+use crate::edit::{Reason, Result};
 use crate::testing::Cluster;
 
 impl Cluster {
@@ -21,19 +21,19 @@ impl Cluster {
     }
 
     fn change(&mut self, change: TenantChange) -> Result<()> {
-        self.edit(|planner| tenants::change(planner, "shop", &change, None))
+        self.edit(|editor| crate::operations::change_tenant(editor, "shop", &change, None))
     }
 
     fn cancel(&mut self, id: u64) -> Result<()> {
-        self.edit(|planner| super::cancel(planner, id, Why::asked()))
+        self.edit(|editor| super::cancel(editor, id, Reason::asked()))
     }
 
     fn in_step(&self, step: Step) -> usize {
-        self.ledger().operations.iter().filter(|operation| operation.step() == step).count()
+        self.control().operations.iter().filter(|operation| operation.step() == step).count()
     }
 
     fn last_ended(&self) -> &Operation {
-        self.ledger().ended.last().unwrap()
+        self.control().ended.last().unwrap()
     }
 
     fn events_of(&self, kind: &str) -> usize {

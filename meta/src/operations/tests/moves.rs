@@ -2,20 +2,19 @@ use roost_proto::meta::operation::{Rebalance, Shift, Step, Task};
 use roost_proto::{DEFAULT_POOL, GroupId, MemberId};
 
 use super::assert_refused;
-use crate::operations::advance::STEP_TIMEOUT;
-use crate::operations::{New, moves};
-use crate::plan::{Result, Why, leaders};
+use crate::edit::{Reason, Result, leaders};
+use crate::operations::{New, STEP_TIMEOUT, moves};
 use crate::testing::{Cluster, DEAD_AFTER, TICK};
 
 fn start(cluster: &mut Cluster, from: u64, to: u64) -> Result<u64> {
     let id = cluster.partition(0).id;
-    cluster.edit(|planner| {
+    cluster.edit(|editor| {
         moves::queue(
-            planner,
-            &planner.find_partition(id)?,
+            editor,
+            &editor.find_partition(id)?,
             MemberId(from),
             Some(MemberId(to)),
-            Why::asked(),
+            Reason::asked(),
         )
     })
 }
@@ -63,7 +62,7 @@ fn unsafe_moves_are_refused_with_the_reason() {
     assert_refused(start(&mut cluster, 1, 7), "in pool other");
     cluster.stop(&[2, 3]);
     assert_refused(start(&mut cluster, 1, 4), "no majority");
-    assert!(cluster.ledger().operations.is_empty());
+    assert!(cluster.control().operations.is_empty());
 }
 
 #[test]
@@ -102,10 +101,10 @@ fn a_dead_source_blocks_nothing_and_gets_nothing_back_before_it_has_deleted() {
 
     // It returns, and is slow to delete.
     let id = cluster.partition(0).id;
-    let mut at = cluster.edit(|planner| planner.find_partition(id)).unwrap();
+    let mut at = cluster.edit(|editor| editor.find_partition(id)).unwrap();
     at.partition.id = GroupId(99);
     let delay =
-        cluster.edit(|planner| planner.fleet().seat(MemberId(1)).unwrap().delay(&at).ok_or(()));
+        cluster.edit(|editor| editor.fleet().node(MemberId(1)).unwrap().delay(&at).ok_or(()));
     assert!(delay.unwrap().contains("still deleting"));
     cluster.restart(&[1]);
     start(&mut cluster, 4, 1).unwrap();
@@ -120,7 +119,7 @@ fn a_stray_is_swept_but_a_replica_with_a_forgotten_id_is_not() {
     let forgotten = roost_proto::meta::ReplicaReport { partition: GroupId(50), ..replica.clone() };
     let ids = roost_proto::meta::IdRange { start: 50, end: 60 };
     let _ = cluster
-        .edit(|planner| Ok::<_, ()>(planner.draft.ledger_mut().forgotten_ids.push_mut(ids).end));
+        .edit(|editor| Ok::<_, ()>(editor.draft.control_mut().forgotten_ids.push_mut(ids).end));
     cluster.disks.insert(4, [replica, forgotten].map(|it| (it.partition, it)).into());
     cluster.settle();
     assert!(cluster.disks[&4].keys().eq([&GroupId(50)]));
@@ -130,13 +129,13 @@ fn a_stray_is_swept_but_a_replica_with_a_forgotten_id_is_not() {
 #[test]
 fn leaders_even_out_and_come_to_rest_but_a_chosen_one_stays() {
     let mut cluster = Cluster::with_tenant("abc", Some(9));
-    let _ = cluster.edit(|planner| {
-        planner.draft.map_mut().tenants[0].partitions.iter_mut().for_each(|it| it.replicas.sort());
+    let _ = cluster.edit(|editor| {
+        editor.draft.map_mut().tenants[0].partitions.iter_mut().for_each(|it| it.replicas.sort());
         Ok::<_, ()>(())
     });
     let id = cluster.partition(0).id;
     cluster
-        .edit(|it| leaders::prefer(it, &it.find_partition(id)?, MemberId(1), Why::asked()))
+        .edit(|it| leaders::prefer(it, &it.find_partition(id)?, MemberId(1), Reason::asked()))
         .unwrap();
     cluster.settle();
     assert_eq!((cluster.leader_counts(), cluster.replicas(0)[0]), (vec![3; 3], 1));
@@ -167,7 +166,7 @@ fn a_step_that_no_longer_fits_takes_those_that_counted_on_its_room_with_it() {
     let task = Task::Rebalance(swap);
     let summary = String::new();
     let new = New { task, step: Step::Move, tenant: None, parent: None, summary };
-    cluster.edit(|planner| Ok::<_, ()>(planner.start(new, Why::asked()))).unwrap();
+    cluster.edit(|editor| Ok::<_, ()>(editor.start(new, Reason::asked()))).unwrap();
     cluster.settle();
     assert_eq!((cluster.replica_counts(), cluster.events_of("failure")), (vec![1, 2, 2, 1], 1));
 }

@@ -7,8 +7,8 @@ use roost_proto::meta::{IdRange, ReplicaReport, Report};
 use roost_proto::{GroupId, MemberId};
 
 use super::assert_refused;
+use crate::edit::Result;
 use crate::operations::recover;
-use crate::plan::Result;
 use crate::testing::{Cluster, TICK};
 
 fn ask(
@@ -18,7 +18,7 @@ fn ask(
 ) -> Result<Vec<LostPartition>> {
     let tenant = cluster.map().tenants[0].clone();
     let request = Recovery { confirmed, allow_empty };
-    cluster.edit(|planner| recover::start(planner, &tenant, &request)).map(|(plan, _)| plan)
+    cluster.edit(|editor| recover::start(editor, &tenant, &request)).map(|(plan, _)| plan)
 }
 
 #[test]
@@ -34,9 +34,11 @@ fn a_survivor_carries_on_under_a_new_id_only_once_that_is_confirmed() {
     assert_eq!(cluster.partition(0), old);
 
     ask(&mut cluster, Some(plan), false).unwrap();
-    let heir = cluster.partition(0);
+    let replacement = cluster.partition(0);
     assert!(
-        heir.id > old.id && heir.recovered_from == Some(old.id) && heir.founders == [MemberId(3)]
+        replacement.id > old.id
+            && replacement.recovered_from == Some(old.id)
+            && replacement.founders == [MemberId(3)]
     );
     assert!(cluster.map().removals.iter().map(|removal| removal.node.0).eq([1, 2]));
     cluster.run_for(TICK * 5);
@@ -44,7 +46,7 @@ fn a_survivor_carries_on_under_a_new_id_only_once_that_is_confirmed() {
     cluster.restart(&[1, 2]);
     cluster.settle();
     assert_eq!((cluster.replicas(0), cluster.events_of("stray")), (vec![3, 1, 2], 0));
-    assert!(cluster.disks.values().all(|disk| disk.keys().eq([&heir.id])));
+    assert!(cluster.disks.values().all(|disk| disk.keys().eq([&replacement.id])));
 }
 
 #[test]
@@ -83,8 +85,8 @@ fn a_survivor_that_missed_a_split_takes_both_halves() {
     let plan = ask(&mut cluster, None, false).unwrap();
     assert!(plan.len() == 1 && plan[0].ids.len() == 2 && plan[0].missing_entries > 0);
     ask(&mut cluster, Some(plan), false).unwrap();
-    let heir = cluster.partition(0);
-    assert_eq!((heir.start_slot, heir.end_slot, heir.epoch), (0, 16_384, 1));
+    let replacement = cluster.partition(0);
+    assert_eq!((replacement.start_slot, replacement.end_slot, replacement.epoch), (0, 16_384, 1));
     cluster.tick();
 }
 
@@ -122,9 +124,9 @@ fn ruins(partitions: &[Partition], live: &[(u64, &[ReplicaReport])]) -> Cluster 
     let mut cluster = Cluster::with_tenant("abcdef", Some(1));
     cluster.stop(&[1, 2, 3, 4, 5, 6]);
     let tenant = cluster.map().tenants[0].id;
-    let lay_out = cluster.edit(|planner| {
-        planner.tenant_mut(tenant).partitions = partitions.to_vec();
-        planner.draft.map_mut().next_id = 200;
+    let lay_out = cluster.edit(|editor| {
+        editor.tenant_mut(tenant).partitions = partitions.to_vec();
+        editor.draft.map_mut().next_id = 200;
         Ok::<_, ()>(())
     });
     lay_out.unwrap();
@@ -136,20 +138,24 @@ fn ruins(partitions: &[Partition], live: &[(u64, &[ReplicaReport])]) -> Cluster 
     cluster
 }
 
-/// Each heir's slots, and the node and the replica that it comes from.
-type Heirs = Vec<(Range<u32>, Option<(u64, GroupId)>)>;
+/// Each replacement's slots, and the node and the replica that it comes from.
+type Replacements = Vec<(Range<u32>, Option<(u64, GroupId)>)>;
 
-/// Recovers, and checks that no replica that an heir needs is to be removed.
-fn heirs(cluster: &mut Cluster) -> Heirs {
+/// Recovers, and checks that no replica that an replacement needs is to be removed.
+fn replacements(cluster: &mut Cluster) -> Replacements {
     let plan = ask(cluster, None, true).unwrap();
     ask(cluster, Some(plan), true).unwrap();
     let new = cluster.map().tenants[0].partitions.iter().filter(|it| it.id.0 >= 200);
-    let source = |heir: &Partition| heir.recovered_from.map(|old| (heir.founders[0].0, old));
-    let heirs: Heirs = new.map(|heir| (heir.start_slot..heir.end_slot, source(heir))).collect();
-    for source in heirs.iter().filter_map(|heir| heir.1) {
+    let source = |replacement: &Partition| {
+        replacement.recovered_from.map(|old| (replacement.founders[0].0, old))
+    };
+    let replacements: Replacements = new
+        .map(|replacement| (replacement.start_slot..replacement.end_slot, source(replacement)))
+        .collect();
+    for source in replacements.iter().filter_map(|replacement| replacement.1) {
         assert!(!removals(cluster).contains(&source), "{source:?}");
     }
-    heirs
+    replacements
 }
 
 fn removals(cluster: &Cluster) -> Vec<(u64, GroupId)> {
@@ -164,7 +170,10 @@ fn a_child_s_own_replica_is_chosen_over_a_survivor_from_before_the_split() {
             &[mapped(PARENT, LOWER, 2, &[1, 2, 3]), mapped(CHILD, UPPER, 2, &nodes)],
             &[(1, &[held(PARENT, WHOLE, 1, &[1, 2, 3])]), (4, &[held(CHILD, UPPER, 2, &nodes)])],
         );
-        assert_eq!(heirs(&mut cluster), [(LOWER, Some((1, PARENT))), (UPPER, Some((4, CHILD)))]);
+        assert_eq!(
+            replacements(&mut cluster),
+            [(LOWER, Some((1, PARENT))), (UPPER, Some((4, CHILD)))]
+        );
     }
 }
 
@@ -175,7 +184,7 @@ fn a_child_that_has_its_majority_is_left_alone() {
         &[mapped(PARENT, LOWER, 2, &[1, 2, 3]), mapped(CHILD, UPPER, 2, &[4, 5, 6])],
         &[(1, &[held(PARENT, WHOLE, 1, &[1, 2, 3])]), (4, &child), (5, &child)],
     );
-    assert_eq!(heirs(&mut cluster), [(LOWER, Some((1, PARENT)))]);
+    assert_eq!(replacements(&mut cluster), [(LOWER, Some((1, PARENT)))]);
     assert!(removals(&cluster).iter().all(|removal| removal.1 == PARENT));
 }
 
@@ -196,7 +205,7 @@ fn nothing_is_given_up_while_a_live_node_may_be_about_to_show_a_newer_copy() {
 
     // The split never reached a live node, so the child goes with the rest.
     let mut cluster = ruins(&unrecorded, &[(1, &before)]);
-    assert_eq!(heirs(&mut cluster), [(WHOLE, Some((1, PARENT)))]);
+    assert_eq!(replacements(&mut cluster), [(WHOLE, Some((1, PARENT)))]);
     assert_eq!(removals(&cluster), [(2, PARENT), (2, CHILD), (3, PARENT), (3, CHILD)]);
 }
 
@@ -205,12 +214,12 @@ fn both_halves_of_a_split_that_the_map_has_forgotten_are_recovered() {
     let voters = [1, 2, 3];
     let halves = [held(PARENT, LOWER, 2, &voters), held(CHILD, UPPER, 2, &voters)];
     let mut cluster = ruins(&[mapped(PARENT, WHOLE, 1, &voters)], &[(1, &halves)]);
-    let forget = cluster.edit(|planner| {
-        planner.draft.ledger_mut().forgotten_ids.push(IdRange { start: CHILD.0, end: 200 });
+    let forget = cluster.edit(|editor| {
+        editor.draft.control_mut().forgotten_ids.push(IdRange { start: CHILD.0, end: 200 });
         Ok::<_, ()>(())
     });
     forget.unwrap();
-    assert_eq!(heirs(&mut cluster), [(LOWER, Some((1, PARENT))), (UPPER, Some((1, CHILD)))]);
+    assert_eq!(replacements(&mut cluster), [(LOWER, Some((1, PARENT))), (UPPER, Some((1, CHILD)))]);
     assert_eq!(removals(&cluster), [(2, PARENT), (3, PARENT), (2, CHILD), (3, CHILD)]);
 }
 
@@ -220,13 +229,13 @@ fn neither_a_voter_that_was_moved_away_nor_a_vote_in_a_later_term_misleads() {
         &[mapped(PARENT, WHOLE, 1, &[1, 5, 6])],
         &[(1, &[held(PARENT, WHOLE, 1, &[1, 2, 3])]), (2, &[])],
     );
-    assert_eq!(heirs(&mut cluster), [(WHOLE, Some((1, PARENT)))]);
+    assert_eq!(replacements(&mut cluster), [(WHOLE, Some((1, PARENT)))]);
 
     let voters = [1, 2, 3, 4, 5];
     let behind = ReplicaReport { term: 9, ..held(PARENT, WHOLE, 1, &voters) };
     let ahead = ReplicaReport { term: 8, applied_index: 20, last_index: 20, ..behind.clone() };
     let mut cluster = ruins(&[mapped(PARENT, WHOLE, 1, &voters)], &[(1, &[behind]), (2, &[ahead])]);
-    assert_eq!(heirs(&mut cluster), [(WHOLE, Some((2, PARENT)))]);
+    assert_eq!(replacements(&mut cluster), [(WHOLE, Some((2, PARENT)))]);
 }
 
 #[test]
@@ -236,5 +245,5 @@ fn a_replica_that_has_stopped_makes_no_majority_but_may_be_the_survivor() {
         ReplicaReport { failure: Some("a bug".into()), last_index: 11, ..running.clone() };
     let mut cluster =
         ruins(&[mapped(PARENT, WHOLE, 1, &[1, 2, 3])], &[(1, &[running]), (2, &[stopped])]);
-    assert_eq!(heirs(&mut cluster), [(WHOLE, Some((2, PARENT)))]);
+    assert_eq!(replacements(&mut cluster), [(WHOLE, Some((2, PARENT)))]);
 }

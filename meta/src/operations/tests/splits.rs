@@ -2,8 +2,8 @@ use roost_api::TenantChange;
 use roost_proto::meta::operation::Step;
 
 use super::assert_refused;
+use crate::edit::{Reason, Result, tenants};
 use crate::operations::adopt_orphans;
-use crate::plan::{Result, Why, tenants};
 use crate::testing::{Cluster, DEAD_AFTER, SPLIT_BYTES, TICK};
 
 fn split(cluster: &mut Cluster, count: u32) -> Result<()> {
@@ -55,7 +55,7 @@ fn a_conversion_must_reach_every_member_that_is_not_dead_before_the_first_split(
     cluster.run_for(DEAD_AFTER / 2);
     assert_eq!(cluster.in_step(Step::Queued), 1);
     cluster.run_for(DEAD_AFTER);
-    assert!(widths(&cluster) == [8192; 2] && cluster.ledger().conversions.is_empty());
+    assert!(widths(&cluster) == [8192; 2] && cluster.control().conversions.is_empty());
 }
 
 #[test]
@@ -72,15 +72,15 @@ fn a_split_and_a_dead_replica_do_not_block_each_other() {
 }
 
 #[test]
-fn cancelling_keeps_the_splits_that_have_begun_and_so_does_a_lost_ledger() {
+fn cancelling_keeps_the_splits_that_have_begun_and_so_does_a_lost_control() {
     let mut cluster = Cluster::with_tenant("abc", Some(2));
     split(&mut cluster, 8).unwrap();
     cluster.is_frozen = true;
     cluster.run_for(TICK * 2);
     assert_eq!(cluster.in_step(Step::Commit), 2);
-    cluster.cancel(cluster.ledger().operations[0].id).unwrap();
-    let _ = cluster.edit(|planner| {
-        adopt_orphans(planner, &Why::asked());
+    cluster.cancel(cluster.control().operations[0].id).unwrap();
+    let _ = cluster.edit(|editor| {
+        adopt_orphans(editor, &Reason::asked());
         Ok::<_, ()>(())
     });
     cluster.is_frozen = false;
@@ -95,7 +95,7 @@ fn deleting_a_tenant_in_mid_split_removes_the_child_too() {
     cluster.is_frozen = true;
     cluster.run_for(TICK * 2);
     let child = cluster.partition(0).split.unwrap().child;
-    cluster.edit(|planner| tenants::delete(planner, "shop")).unwrap();
+    cluster.edit(|editor| tenants::delete(editor, "shop")).unwrap();
     let removals = &cluster.map().removals;
     assert_eq!(removals.iter().filter(|removal| removal.partition.id == child).count(), 3);
     assert!(removals.iter().all(|removal| removal.partition.epoch == u64::MAX));
