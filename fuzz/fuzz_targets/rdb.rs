@@ -6,7 +6,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use roost_engine::rdb::{Encoder, payload};
+use roost_rdb::{Encoder, payload};
 use roost_engine::testing::Partition;
 use roost_import::{Progress, check};
 use roost_redis::Reply;

@@ -18,7 +18,7 @@ mod mutate;
 
 use bytes::Bytes;
 use libfuzzer_sys::{fuzz_mutator, fuzz_target};
-use roost_engine::rdb::{Encoder, payload};
+use roost_rdb::{Encoder, payload};
 use roost_engine::testing::Partition;
 use roost_redis::limits::{MAX_READ_BYTES, MAX_WRITE_BYTES};
 use roost_redis::request::split_inline;

@@ -46,7 +46,8 @@ pub struct Entry<V> {
 
 impl<V> Entry<V> {
     pub fn new(value: V, tenant: Arc<Tenant>, bytes: u32, heat: Heat, is_read: bool) -> Self {
-        let (heat, is_read) = (Cell::new(heat), Cell::new(is_read));
+        let heat = Cell::new(heat);
+        let is_read = Cell::new(is_read);
         Self { value, tenant, bytes, heat, is_admitted: Cell::new(false), is_read }
     }
 

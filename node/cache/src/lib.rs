@@ -1,22 +1,24 @@
 //! A size-aware cache that is fair between tenants.
 //!
-//! An entry's **heat** counts its reads, and its **worth** is its heat per byte. A new entry waits in
-//! a small window. It moves on to the main part if it is read there, or if its worth is above the
-//! **bar**: that of the least worthy sixteenth of the main part, which is what eviction takes.
+//! An entry's **heat** counts its reads, and its **density** is its heat per byte. A new entry waits
+//! in a small window. It moves on to the main part if it is read there, or if its density is above
+//! the **threshold**: that of the least dense sixteenth of the main part, which is what eviction
+//! takes.
 //!
-//! - A first read counts only for as much as its tenant's first reads have lately been followed by
-//!   second ones. In a scan that falls to nothing, so a scan stays in the window. So do writes.
+//! - A first read counts in proportion to how often its tenant's first reads have lately been
+//!   followed by second ones. In a scan that falls to nothing, so a scan stays in the window. So do
+//!   writes.
 //! - Heat outlives eviction in a compact history. It fades as the cache misses keys that are read
 //!   more than once, and the faster the more popularity drifts.
 //! - Half of the cache is reserved, in even shares, for the tenants that are reading. What they do
 //!   not use is anyone's.
 //!
-//! `quick_cache` holds the entries and turns the window and the main part. Its own policy is blind
-//! to size, so the bar and the shares are laid over it, as pins.
+//! `quick_cache` holds the entries, and runs the clocks of the window and the main part. Its own
+//! policy is blind to size, so the threshold and the shares are laid over it, as pins.
 
+mod decay;
 mod entry;
 mod history;
-mod pace;
 mod shard;
 mod shared;
 mod sweep;
@@ -27,7 +29,7 @@ use parking_lot::{Mutex, MutexGuard};
 use shard::Shard;
 use smallvec::SmallVec;
 
-/// So that a shard is a fair sample of the keys.
+/// A shard must be large enough to be a fair sample of the keys.
 const MIN_SHARD_BYTES: usize = 16 << 20;
 const MIN_LARGE_ENTRIES_PER_SHARD: usize = 64;
 const MAX_SHARDS: usize = 256;
@@ -89,8 +91,8 @@ impl<V: Clone> Cache<V> {
         shard.get(key).map(look)
     }
 
-    /// Shows `touch` the values of some keys, so that the CPU has them when they are read. It counts
-    /// as no read, and passes over what it would have to wait for.
+    /// Prefetches some keys' values into the CPU's cache, by calling `touch` with them. That does
+    /// not count as a read. It skips shards that are locked.
     ///
     /// All locks are taken first: a lock between two lookups would keep their waits for memory apart.
     pub fn warm<'k>(&self, keys: impl Iterator<Item = Key<'k>>, touch: impl Fn(&V)) {
@@ -115,8 +117,8 @@ impl<V: Clone> Cache<V> {
         shard.fill(tenant, key, bytes, value);
     }
 
-    /// Stores a value that was written. A writer looks before it writes, so the read that came last
-    /// is struck out: writing alone never makes an entry worth keeping.
+    /// Stores a value that was written. A writer looks before it writes, so the latest read
+    /// is not counted: writing alone never makes an entry worth keeping.
     pub fn write(&self, tenant: u64, key: Key, bytes: usize, value: impl FnOnce() -> V) {
         let (mut shard, key) = self.locate(key);
         shard.write(tenant, key, bytes, value);

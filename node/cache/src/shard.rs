@@ -93,12 +93,12 @@ impl<V> Shard<V> {
                 (heat, 1)
             }
             None => {
-                let reads = tenant.note_first_read(self.memory());
+                let reads = tenant.note_first_read(self.averaged_reads());
                 self.sweep.note_miss(reads, bytes, self.table.len());
                 (Heat { reads, tick }, bytes)
             }
         };
-        let is_admitted = self.sweep.is_above_bar(heat, bytes)
+        let is_admitted = self.sweep.is_above_threshold(heat, bytes)
             || tenant.bytes.get() + u64::from(claim_bytes) <= self.sweep.share_bytes.get();
         let Some(value) = self.has_room(bytes, is_admitted).then(value).flatten() else {
             return self.history.remember(key.hash, heat);
@@ -128,7 +128,7 @@ impl<V> Shard<V> {
         if bytes == old.bytes {
             self.table.peek_mut(&key).expect("it was just found").value = value();
         } else if bytes < old.bytes
-            || self.has_room(bytes, is_admitted && self.sweep.is_above_bar(heat, bytes))
+            || self.has_room(bytes, is_admitted && self.sweep.is_above_threshold(heat, bytes))
         {
             let entry = Entry::new(value(), old.tenant.clone(), bytes, heat, old.is_read.get());
             if is_admitted {
@@ -136,7 +136,7 @@ impl<V> Shard<V> {
             }
             self.evictions.is_replacing = true;
             let _ = self.table.replace_with_lifecycle(key.into(), entry, true, &mut self.evictions);
-            self.tidy();
+            self.after_change();
         } else {
             self.remove(key);
         }
@@ -145,7 +145,7 @@ impl<V> Shard<V> {
     pub fn remove(&mut self, key: Lookup) {
         if let Some((_, entry)) = self.table.remove(&key) {
             entry.leave_share();
-            self.tidy();
+            self.after_change();
         }
     }
 
@@ -177,14 +177,14 @@ impl<V> Shard<V> {
     }
 
     /// How many first reads a tenant's return rate averages over.
-    fn memory(&self) -> f64 {
+    fn averaged_reads(&self) -> f64 {
         (self.table.len() / 4).max(64) as f64
     }
 
     fn read_again(&self, tenant: &Tenant, heat: Heat) -> Heat {
         let heat = heat.plus(1.0, self.sweep.tick.get());
         if heat.reads < 2.0 {
-            tenant.note_second_read(self.memory());
+            tenant.note_second_read(self.averaged_reads());
         }
         heat
     }
@@ -194,10 +194,10 @@ impl<V> Shard<V> {
         if is_admitted && let Some(entry) = self.table.get(&key) {
             entry.admit();
         }
-        self.tidy();
+        self.after_change();
     }
 
-    fn tidy(&mut self) {
+    fn after_change(&mut self) {
         self.slots = self.slots.max(self.table.len());
         self.history.grow_for(self.slots);
         for (hash, heat) in self.evictions.heats.drain(..).filter(|(_, heat)| heat.reads > 0.0) {
@@ -215,12 +215,10 @@ impl<V> Shard<V> {
         let mut old = std::mem::replace(&mut self.table, new_table(&self.sweep));
         self.table.reserve(old.len());
         for (key, entry) in old.drain() {
-            if entry.is_admitted.get() {
-                let copy = key.clone();
-                self.table.insert(key, entry);
-                self.table.get(&copy);
-            } else {
-                self.table.insert(key, entry);
+            let admitted = entry.is_admitted.get().then(|| key.clone());
+            self.table.insert(key, entry);
+            if let Some(key) = admitted {
+                self.table.get(&key);
             }
         }
         self.slots = self.table.len();

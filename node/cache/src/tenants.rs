@@ -7,7 +7,7 @@ use crate::shared::Shared;
 
 #[derive(Default)]
 pub struct Tenant {
-    /// Of its admitted entries.
+    /// The size of its admitted entries.
     pub bytes: Shared<u64>,
     /// Second reads per first read, lately.
     return_rate: Shared<f64>,
@@ -16,15 +16,16 @@ pub struct Tenant {
 }
 
 impl Tenant {
-    /// Returns the heat that the read is good for. The rate averages over `memory` first reads.
-    pub fn note_first_read(&self, memory: f64) -> f32 {
-        self.return_rate.set(self.return_rate.get() * (1.0 - 1.0 / memory));
+    /// Returns the heat that the read is good for. The rate averages over `averaged_reads` first
+    /// reads.
+    pub fn note_first_read(&self, averaged_reads: f64) -> f32 {
+        self.return_rate.set(self.return_rate.get() * (1.0 - 1.0 / averaged_reads));
         // Good and Turing's estimate of how often a key that was seen once will be seen again.
         (2.0 * self.return_rate.get()).clamp(1e-9, 0.99) as f32
     }
 
-    pub fn note_second_read(&self, memory: f64) {
-        self.return_rate.set((self.return_rate.get() + 1.0 / memory).min(1.0));
+    pub fn note_second_read(&self, averaged_reads: f64) {
+        self.return_rate.set((self.return_rate.get() + 1.0 / averaged_reads).min(1.0));
     }
 }
 
@@ -37,8 +38,8 @@ pub struct Tenants {
 
 impl Tenants {
     pub fn get(&mut self, id: u64) -> Arc<Tenant> {
-        let newcomer = || Arc::new(Tenant { return_rate: Shared::new(0.5), ..Tenant::default() });
-        self.by_id.entry(id).or_insert_with(newcomer).clone()
+        let new_tenant = || Arc::new(Tenant { return_rate: Shared::new(0.5), ..Tenant::default() });
+        self.by_id.entry(id).or_insert_with(new_tenant).clone()
     }
 
     /// Returns whether the shares have changed.

@@ -26,6 +26,12 @@ impl<'a> Args<'a> {
         self.optional().ok_or(Error::SYNTAX)
     }
 
+    pub fn take<const N: usize>(&mut self) -> Result<[&'a Bytes; N]> {
+        let (taken, rest) = self.0.split_first_chunk().ok_or(Error::SYNTAX)?;
+        self.0 = rest;
+        Ok(taken.each_ref())
+    }
+
     pub fn integer(&mut self) -> Result<i64> {
         to_integer(self.bytes()?)
     }
@@ -37,6 +43,16 @@ impl<'a> Args<'a> {
     /// Takes the next argument if it is `word`, in any case.
     pub fn keyword(&mut self, word: &str) -> bool {
         self.0.first().is_some_and(|arg| is_keyword(arg, word)) && self.optional().is_some()
+    }
+
+    /// Takes the next argument if it is one of these words, and gives that word's value.
+    pub fn choice<T>(&mut self, words: impl IntoIterator<Item = (&'static str, T)>) -> Option<T> {
+        words.into_iter().find(|(word, _)| self.keyword(word)).map(|(_, value)| value)
+    }
+
+    /// Takes the next argument if it is one of these words, and sets that word's flag.
+    pub fn flag<const N: usize>(&mut self, flags: [(&'static str, &mut bool); N]) -> bool {
+        self.choice(flags).map(|flag| *flag = true).is_some()
     }
 
     pub fn rest(self) -> &'a [Bytes] {
@@ -69,4 +85,9 @@ pub fn to_negatable(text: &[u8]) -> Result<i64> {
 
 pub fn is_keyword(arg: &[u8], word: &str) -> bool {
     arg.eq_ignore_ascii_case(word.as_bytes())
+}
+
+/// Zero means no limit.
+pub fn unless_zero(limit: u64) -> u64 {
+    if limit == 0 { u64::MAX } else { limit }
 }

@@ -1,4 +1,5 @@
-//! Evaluates on a thread that must not block, and gives up on a command that turns out to need more.
+//! **Brief work** runs on a thread that must not block, such as the async runtime's. A command that
+//! turns out to need more is interrupted, and its caller runs it again on a thread that may block.
 //!
 //! Invariant: a command has changed nothing but its catalog until it returns. So one that is
 //! interrupted can be run again from its start, once the caller has put the catalog back.
@@ -8,7 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use roost_runtime::time::Instant;
 
-/// A brief command reads no more than this, and takes no single step of more elements.
+/// Brief work may read this much, and visit this many elements in one step.
 pub(crate) const MAX_BYTES: usize = 256 << 10;
 pub(crate) const MAX_STEP_ELEMENTS: usize = 2048;
 
@@ -37,7 +38,7 @@ pub fn is_brief() -> bool {
     DEADLINE.get().is_some()
 }
 
-/// Comes before anything that may block or take long. It unwinds to [`briefly`], past no panic hook.
+/// Comes before anything that may block or take long. It unwinds to [`briefly`] without a panic hook.
 #[inline]
 pub fn interrupt_if_brief() {
     if is_brief() {
@@ -50,8 +51,16 @@ pub(crate) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Interrupted> {
     briefly(DEADLINE.get(), work)
 }
 
-pub(crate) fn deadline() -> Option<Instant> {
-    DEADLINE.get()
+/// Whether brief work has passed its deadline.
+pub(crate) fn is_late() -> bool {
+    DEADLINE.get().is_some_and(|deadline| Instant::now() > deadline)
+}
+
+/// Reading the clock is a [`yield_point`] too.
+pub(crate) fn read_clock() -> Instant {
+    let now = Instant::now();
+    yield_point(now);
+    now
 }
 
 /// Long work calls this often, holding no lock that another partition needs. Brief work is interrupted

@@ -5,7 +5,8 @@
 //! ```text
 //! key_length:4 slot:4 room:2 state:2 key value
 //! ```
-//! A key has one record, which never moves. A value that does not fit its room goes to a slot.
+//! A key has one record, which never moves. Its `room` is the space for its value. A value that
+//! does not fit goes to `slots`, at the index `slot`.
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
@@ -23,7 +24,7 @@ const HEADER_BYTES: usize = 12;
 /// A longer value is worth an allocation, which its readers can share.
 const MAX_ROOM_BYTES: usize = 256;
 
-/// So that a counter can gain a digit.
+/// A value's room is a multiple of this, so that a counter can gain a digit in place.
 const ROOM_STEP_BYTES: usize = 4;
 
 const FIRST_BUFFER_BYTES: usize = 320;
@@ -31,7 +32,7 @@ const FIRST_BUFFER_BYTES: usize = 320;
 /// This many are searched faster without an index.
 const UNINDEXED_RECORDS: usize = 4;
 
-/// Sorting more than this is no brief work.
+/// Sorting more than this interrupts brief work.
 const BRIEF_SORT_RECORDS: usize = 2048;
 
 /// What each index takes for a record, about.
@@ -58,7 +59,7 @@ pub struct Changes {
     slots: Vec<Bytes>,
     slot_bytes: usize,
     len: usize,
-    /// Has all records, or none.
+    /// Empty up to [`UNINDEXED_RECORDS`], and complete beyond that.
     by_hash: HashTable<Place>,
     /// Built when a range is first read, and kept current from then on.
     by_key: OnceLock<BTreeMap<Box<[u8]>, u32>>,
@@ -72,7 +73,7 @@ pub struct Changes {
 #[derive(Clone, Copy, Debug)]
 struct Place {
     offset: u32,
-    /// So that the index grows without looking at any record.
+    /// Kept here so that the index can grow without reading any record.
     hash: u32,
 }
 
@@ -188,7 +189,7 @@ impl Changes {
         }
     }
 
-    /// Has the CPU fetch these keys' records all at once. Sets the flag of each key that it may have.
+    /// Prefetches these keys' records into the CPU's cache, and flags each key that may be here.
     pub fn warm(&self, keys: &[impl AsRef<[u8]>], is_found: &mut [bool]) {
         const LINE_BYTES: usize = 64;
         let find = |key: &[u8]| {

@@ -13,6 +13,10 @@ pub fn put_varint(out: &mut Vec<u8>, number: u64) {
     }
 }
 
+pub fn put_varints<const N: usize>(out: &mut Vec<u8>, numbers: [u64; N]) {
+    numbers.into_iter().for_each(|number| put_varint(out, number));
+}
+
 /// An encoded number, to be a part of a record. The default has no bytes.
 #[derive(Default)]
 pub struct Varint {
@@ -92,11 +96,6 @@ impl Reader {
         self.0.get_u8()
     }
 
-    /// Big-endian, so that keys sort by it.
-    pub fn fixed_u64(&mut self) -> u64 {
-        self.0.get_u64()
-    }
-
     #[inline]
     pub fn varint(&mut self) -> u64 {
         let mut rest = &self.0[..];
@@ -111,7 +110,8 @@ impl Reader {
         self.0.split_to(length)
     }
 
-    pub fn rest(self) -> Bytes {
-        self.0
+    /// Reads [`Reader::bytes`] to the end.
+    pub fn all_bytes(mut self) -> impl Iterator<Item = Bytes> + Clone {
+        std::iter::from_fn(move || (!self.is_empty()).then(|| self.bytes()))
     }
 }

@@ -7,7 +7,7 @@ use roost_redis::{Protocol, Subscription};
 
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
-    /// Tells partitions apart. What is cached for one owner is never used for another.
+    /// Identifies the partition. A Lua state that ran one owner's code is never used for another.
     pub owner: u64,
     pub now_ms: u64,
     pub table: u8,
@@ -23,11 +23,11 @@ pub struct Context<'a> {
     pub is_full: bool,
     /// It is a disk that has no room, and not the tenant's quota.
     pub is_disk_full: bool,
-    /// Of a string, or of one element of a collection.
+    /// The longest string, or element of a collection, that may be stored.
     pub max_value_bytes: usize,
-    /// Of what a command reads, and also of its reply.
+    /// The limit on what a command reads, and also on its reply.
     pub max_read_bytes: usize,
-    /// Of what it writes and publishes, together.
+    /// The limit on what a command writes and publishes, together.
     pub max_write_bytes: usize,
     /// The tenant evicts by recency or frequency, so commands list the keys that they use.
     pub tracks_use: bool,
@@ -42,7 +42,7 @@ pub trait Memory {
     /// Whether it may hold `bytes` in all. If not, it is undone, and may be run again later.
     fn allow(&self, bytes: usize) -> bool;
 
-    /// What it was allowed from its start, for having wanted that in an earlier run.
+    /// What the command was granted before it began, because an earlier run had asked for it.
     fn first_bytes(&self) -> usize;
 }
 

@@ -16,7 +16,7 @@ pub type TableKey = (u8, Bytes);
 /// A key of at least this size is reported in [`Effects::big_keys`].
 pub const BIG_KEY_BYTES: u64 = 8 << 10;
 
-/// How often a write is in memory until it commits: as changes, in its entry, and in the log's buffer.
+/// Copies of a write in memory until it commits: as changes, in its entry, and in the log's buffer.
 pub const ENTRY_COPIES: usize = 3;
 
 const MAX_BIG_KEYS: usize = 32;
@@ -37,7 +37,7 @@ pub struct Effects {
     pub messages: Vec<Message>,
     pub(crate) message_bytes: usize,
     pub blocked: Option<Blocked>,
-    /// At least the text of the reply.
+    /// The bytes that were read, or the size of the reply's text if that is more.
     pub read_bytes: usize,
     /// Elements, keys and comparisons, weighted so that a hundred take about 15 µs of CPU.
     pub elements: u64,
@@ -52,7 +52,7 @@ pub struct Effects {
     pub was_full: bool,
     /// It passed [`Context::max_read_bytes`](crate::Context), and was undone.
     pub read_too_much: bool,
-    /// It was undone for want of this much [`Memory`](crate::Memory). Its reply is for nobody.
+    /// It was undone because it needs this much [`Memory`](crate::Memory). Its reply is not sent.
     pub wanted_bytes: Option<usize>,
     /// The hashes of the record keys that were used, if [`Context::tracks_use`](crate::Context).
     pub(crate) used: SmallVec<[u64; 2]>,
@@ -86,7 +86,7 @@ pub struct Blocked {
     /// The whole command to run on waking, if that is not the same one: XREAD's `$` must keep
     /// meaning what it meant at first.
     pub retry_args: Option<Vec<Bytes>>,
-    /// It takes any element, so while it stays blocked, so does every such command behind it.
+    /// It accepts any element. So while it is blocked, every such command behind it is blocked too.
     pub takes_any: bool,
 }
 

@@ -85,3 +85,12 @@ impl From<Error> for Reply {
         Self::Error(error.0)
     }
 }
+
+impl From<roost_rdb::Error> for Error {
+    fn from(error: roost_rdb::Error) -> Self {
+        match error {
+            roost_rdb::Error::Corrupt(_) => Self::new("ERR Bad data format"),
+            error => Self::built(format!("ERR {error}; nothing was changed")),
+        }
+    }
+}

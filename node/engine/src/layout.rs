@@ -14,7 +14,26 @@ use bytes::Bytes;
 use roost_redis::slot::{STRIPE, Slot, SlotRange};
 use smallvec::SmallVec;
 
-use crate::KeyRange;
+/// The keys `start..end`. It is empty unless `start < end`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyRange {
+    pub start: Vec<u8>,
+    pub end: Vec<u8>,
+}
+
+impl KeyRange {
+    pub fn contains(&self, key: &[u8]) -> bool {
+        *self.start <= *key && *key < *self.end
+    }
+
+    /// Every key that starts with `prefix`, which must hold a byte other than 0xff.
+    pub fn with_prefix(prefix: &[u8]) -> Self {
+        let last = prefix.iter().rposition(|&byte| byte != 0xff).expect("a bounded prefix");
+        let mut end = prefix[..=last].to_vec();
+        end[last] += 1;
+        Self { start: prefix.to_vec(), end }
+    }
+}
 
 /// The place that a table's records currently occupy. FLUSHDB abandons it, and it is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -99,6 +118,14 @@ impl Keyspace {
         KeyRange {
             start: self.key(area, slots.start, &[], &[]).to_vec(),
             end: self.key(area, slots.end, &[], &[]).to_vec(),
+        }
+    }
+
+    /// A stripe of the expiry index, from a deadline and a name on.
+    pub fn deadlines_from(self, stripe: Slot, deadline_ms: u64, name: &[u8]) -> KeyRange {
+        KeyRange {
+            start: self.numbered_key(Area::Deadlines, stripe, deadline_ms, name),
+            end: self.key(Area::Deadlines, stripe.0 + STRIPE, &[], &[]).to_vec(),
         }
     }
 

@@ -2,15 +2,25 @@
 //!
 //! A command is a function from a [`View`], a [`Catalog`] and a time to a reply and [`Changes`].
 //! Nothing here knows of RocksDB, Raft or the network. Record keys are relative to a tenant.
+//!
+//! Each layer uses only those before it:
+//!
+//! 1. Records: `layout`, `codec`, `changes` and `view`; and a key's `value` and `body`.
+//! 2. What a command is given and leaves behind: `context`, `catalog`, `effects` and `meter`.
+//! 3. `txn`, one command's access to all of these.
+//! 4. `types`, which stores each Redis type. `rdb` and `lua` build on it.
+//! 5. `commands`, and the leader's background work: `reclaim`, `evict` and `split`.
+//!
+//! Only `brief` and `meter` read a clock or yield the thread.
 
 #![cfg_attr(not(test), deny(clippy::disallowed_methods, clippy::disallowed_types))]
 
-pub mod args;
-pub mod body;
+mod args;
+mod body;
 mod brief;
 mod catalog;
 mod changes;
-pub mod codec;
+mod codec;
 mod commands;
 mod context;
 mod effects;
@@ -18,7 +28,6 @@ pub mod error;
 mod evict;
 pub mod import;
 pub mod layout;
-mod listing;
 mod long_double;
 mod lua;
 mod meter;
@@ -28,9 +37,9 @@ mod reclaim;
 mod split;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
-pub mod txn;
+mod txn;
 mod types;
-pub mod value;
+mod value;
 mod view;
 
 pub use brief::{Interrupted, briefly, interrupt_if_brief, is_brief, yield_point};
@@ -39,11 +48,12 @@ pub use changes::{Change, Changes};
 pub use context::{Audience, Context, Memory};
 pub use effects::{BIG_KEY_BYTES, Blocked, ENTRY_COPIES, Effects, Message, TableKey};
 pub use evict::Evictor;
+pub use layout::KeyRange;
 pub use reclaim::Reclaimer;
 use roost_redis::Reply;
 use roost_redis::table::Command;
 pub use split::Splitter;
-pub use view::{Cursor, Direction, KeyRange, Layered, Records, View, copy_record};
+pub use view::{Cursor, Direction, Layered, Records, View, copy_record};
 
 /// Runs one command. One that fails changes nothing, except that keys it found expired are gone.
 ///
@@ -56,6 +66,6 @@ pub fn execute(
     command: &Command,
 ) -> (Reply, Effects) {
     let mut txn = txn::Txn::new(view, catalog, context);
-    let reply = txn.run(command);
+    let reply = commands::run(&mut txn, command);
     (reply, txn.finish())
 }

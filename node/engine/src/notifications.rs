@@ -18,31 +18,18 @@ pub enum Class {
     Expired = 6,
     Evicted = 7,
     Stream = 8,
-    /// There are no modules.
-    Module = 9,
+    // 9 is for modules, which Roost does not have.
     New = 10,
     KeyspaceChannels = 11,
     KeyeventChannels = 12,
     KeyMiss = 13,
 }
 
-/// In the order that CONFIG GET prints them.
-const CHARACTERS: [(u8, Class); 14] = [
-    (b'g', Class::Generic),
-    (b'$', Class::String),
-    (b'l', Class::List),
-    (b's', Class::Set),
-    (b'h', Class::Hash),
-    (b'z', Class::SortedSet),
-    (b'x', Class::Expired),
-    (b'e', Class::Evicted),
-    (b't', Class::Stream),
-    (b'd', Class::Module),
-    (b'n', Class::New),
-    (b'K', Class::KeyspaceChannels),
-    (b'E', Class::KeyeventChannels),
-    (b'm', Class::KeyMiss),
-];
+/// The character of each [`Class`], by its number. CONFIG GET prints them in this order.
+const CHARACTERS: &[u8] = b"g$lshzxetdnKEm";
+
+/// An event's name, or `None` to send no event.
+pub type Event = Option<&'static str>;
 
 /// A set of classes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -55,7 +42,7 @@ impl Notifications {
     pub fn parse(text: &[u8]) -> Option<Self> {
         let bits = |character: &u8| match character {
             b'A' => Some(Self::ALIAS),
-            _ => CHARACTERS.iter().find(|it| it.0 == *character).map(|it| 1 << it.1 as u16),
+            _ => CHARACTERS.iter().position(|known| known == character).map(|bit| 1 << bit),
         };
         text.iter().try_fold(0, |all, character| Some(all | bits(character)?)).map(Self)
     }
@@ -85,12 +72,12 @@ impl Notifications {
 /// As in Redis 7.2, `A` hides `n` although it does not imply it.
 impl fmt::Display for Notifications {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let mut characters = &CHARACTERS[..];
+        let mut first = 0;
         if self.0 & Self::ALIAS == Self::ALIAS {
             out.write_str("A")?;
-            characters = &characters[Class::KeyspaceChannels as usize..];
+            first = Class::KeyspaceChannels as usize;
         }
-        let mut given = characters.iter().filter(|it| self.has(it.1));
-        given.try_for_each(|it| write!(out, "{}", char::from(it.0)))
+        let mut given = (first..CHARACTERS.len()).filter(|bit| self.0 >> bit & 1 == 1);
+        given.try_for_each(|bit| write!(out, "{}", char::from(CHARACTERS[bit])))
     }
 }

@@ -11,18 +11,18 @@ use crate::body::Body;
 use crate::codec::Reader;
 use crate::layout::{self, Area, Keyspace};
 use crate::txn::Txn;
-use crate::types::string;
-use crate::{Catalog, Context, Direction, Effects, Table, View};
+use crate::value::chunks::Width;
+use crate::{Catalog, Context, Direction, Effects, View};
 
 /// Bounds one step, so that clients wait little behind it.
 pub const STEP_RECORDS: usize = 512;
 pub const STEP_BYTES: usize = 256 << 10;
 
 /// Nothing tells a reclaimer that a split was abandoned, so it looks at the split's copy again.
-const SPARED_RECHECK_MS: u64 = 1000;
+const SPLIT_RECHECK_MS: u64 = 1000;
 
-/// Nor does anything tell it that an import no longer holds expiry.
-const HELD_RECHECK_MS: u64 = 1000;
+/// Nothing tells it that an import no longer holds expiry either, so it checks again.
+const IMPORT_RECHECK_MS: u64 = 1000;
 
 /// A larger body goes with one range tombstone. Those slow every read while they last, so small
 /// bodies, which may be many, go record by record.
@@ -44,7 +44,7 @@ impl Bound {
     }
 }
 
-/// A leader's memory of where there is work. A new one assumes that there is some everywhere.
+/// What a leader knows of where there is work. A new leader assumes that there is work everywhere.
 #[derive(Debug)]
 pub struct Reclaimer {
     /// No entry of a stripe's expiry index is below its bound, and a stripe without a bound has none.
@@ -97,37 +97,30 @@ impl Reclaimer {
     }
 
     pub fn step(&mut self, view: &dyn View, catalog: &mut Catalog, context: Context) -> Effects {
-        let mut tables = catalog.tables().to_vec();
-        tables.sort_by_key(|table| table.keyspace);
         let mut txn = Txn::new(view, catalog, context);
-        self.collect_bodies(&mut txn, &tables);
-        self.expire_keys(&mut txn, &tables);
+        self.collect_bodies(&mut txn);
+        self.expire_keys(&mut txn);
         let effects = txn.finish();
         self.observe(&effects);
         effects
     }
 
-    fn expire_keys(&mut self, txn: &mut Txn, tables: &[Table]) {
+    fn expire_keys(&mut self, txn: &mut Txn) {
         let now_ms = txn.now_ms();
         if txn.catalog.imports.holds_expiry(now_ms) {
-            self.earliest_ms = self.earliest_ms.max(now_ms + HELD_RECHECK_MS);
+            self.earliest_ms = self.earliest_ms.max(now_ms + IMPORT_RECHECK_MS);
             return;
         }
         let mut budget = STEP_RECORDS;
         self.bounds.retain(|&(keyspace, stripe), bound| {
-            let Some(table) = tables.iter().find(|table| table.keyspace == keyspace) else {
-                return false;
-            };
+            let Some(table) = txn.table_at(keyspace) else { return false };
             if !txn.context.slots.contains(stripe) {
                 return false;
             }
             if bound.deadline_ms >= now_ms || budget == 0 {
                 return true;
             }
-            let slots = SlotRange { start: stripe.0, end: stripe.0 + STRIPE };
-            let mut range = keyspace.area(Area::Deadlines, slots);
-            range.start =
-                keyspace.numbered_key(Area::Deadlines, stripe, bound.deadline_ms, &bound.name);
+            let range = keyspace.deadlines_from(stripe, bound.deadline_ms, &bound.name);
             let mut due = Vec::new();
             let mut next = None;
             budget -= 1;
@@ -154,11 +147,11 @@ impl Reclaimer {
         self.earliest_ms = self.bounds.values().map(|it| it.deadline_ms).min().unwrap_or(u64::MAX);
     }
 
-    fn collect_bodies(&mut self, txn: &mut Txn, tables: &[Table]) {
+    fn collect_bodies(&mut self, txn: &mut Txn) {
         self.another_garbage_pass |= self.recheck_ms.take_if(|due| *due <= txn.now_ms()).is_some();
         let start_over = || std::mem::take(&mut self.another_garbage_pass).then(Vec::new);
         let Some(from) = self.garbage_from.take().or_else(start_over) else { return };
-        for &Table { keyspace, .. } in tables {
+        for keyspace in txn.catalog.sorted_keyspaces() {
             let mut range = keyspace.area(Area::Garbage, txn.context.slots);
             range.start = range.start.max(from.clone());
             let retired: Vec<_> =
@@ -170,10 +163,12 @@ impl Reclaimer {
                 }
                 let (slot, generation, _) = layout::split_numbered_key(&key);
                 let mut size = Reader(size);
-                let (records, bytes) = (size.varint(), size.varint());
+                let records = size.varint();
+                let bytes = size.varint();
                 let body = Body { keyspace, slot, generation, records, bytes };
-                if txn.catalog.tally.0.as_ref().is_some_and(|tally| tally.spares(&body)) {
-                    self.recheck_ms = Some(txn.now_ms() + SPARED_RECHECK_MS);
+                let split = txn.catalog.split_counts.0.as_ref();
+                if split.is_some_and(|split| split.is_filling(&body)) {
+                    self.recheck_ms = Some(txn.now_ms() + SPLIT_RECHECK_MS);
                     continue;
                 }
                 delete_records(txn, body, (!size.is_empty()).then(|| size.varint()));
@@ -185,11 +180,11 @@ impl Reclaimer {
 
 fn delete_records(txn: &mut Txn, body: Body, wide_chunks: Option<u64>) {
     if let Some(count) = wide_chunks.filter(|&count| count <= MAX_POINT_DELETED_RECORDS) {
-        return string::wide_suffixes(count as usize)
-            .for_each(|suffix| txn.write_record(&body.key(suffix.as_ref()), None));
+        let suffixes = (0..count as usize).map(|index| Width::Wide.suffix(index));
+        return suffixes.for_each(|suffix| txn.write_record(&body.key(&suffix), None));
     }
     if body.records > MAX_POINT_DELETED_RECORDS || body.bytes > MAX_POINT_DELETED_BYTES {
-        return txn.drop_range(body.key_range());
+        return txn.effects.changes.dropped.push(body.key_range());
     }
     let records: Vec<_> = txn.read_records(&body.key_range(), Direction::Forward).collect();
     for (key, _) in records {
@@ -208,7 +203,7 @@ mod tests {
         partition.with_txn(|txn| {
             let mut body = txn.new_body(name.as_bytes());
             for record in 0..records {
-                body.put(txn, &record.to_be_bytes(), "element".into());
+                body.write(txn, &record.to_be_bytes(), None, Some("element".into()));
             }
             let value = Value { deadline_ms, body: Some(body), ..Value::new(Kind::Set, "") };
             txn.put(name.as_bytes(), value);

@@ -148,7 +148,8 @@ impl Partition {
     pub fn change_leader(&mut self) {
         self.catalog = Catalog::decode(self.catalog.encode());
         self.reclaimer = Reclaimer::new(&self.catalog, self.context.slots);
-        (self.evictor, self.splitter) = Default::default();
+        self.evictor = Evictor::default();
+        self.splitter = None;
     }
 
     pub fn reclaim_a_step(&mut self) {

@@ -2,11 +2,12 @@
 
 use std::cmp::Ordering;
 use std::iter::Peekable;
+use std::ops::Range;
 
 use bytes::Bytes;
-use roost_runtime::time::Instant;
 
 use crate::changes::{Change, Changes};
+use crate::layout::KeyRange;
 
 const DELETES_PER_CLOCK_READ: usize = 256;
 
@@ -24,30 +25,14 @@ impl Direction {
             Self::Backward => items.next_back(),
         }
     }
-}
 
-/// The keys `start..end`. It is empty unless `start < end`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct KeyRange {
-    pub start: Vec<u8>,
-    pub end: Vec<u8>,
-}
-
-impl KeyRange {
-    pub fn contains(&self, key: &[u8]) -> bool {
-        *self.start <= *key && *key < *self.end
-    }
-
-    /// Every key that starts with `prefix`, which must hold a byte other than 0xff.
-    pub fn with_prefix(prefix: &[u8]) -> Self {
-        let last = prefix.iter().rposition(|&byte| byte != 0xff).expect("a bounded prefix");
-        let mut end = prefix[..=last].to_vec();
-        end[last] += 1;
-        Self { start: prefix.to_vec(), end }
+    /// Turns steps in this direction into ranks of `0..len`, and back.
+    pub fn mirror(self, steps: Range<u64>, len: u64) -> Range<u64> {
+        if self == Self::Forward { steps } else { len - steps.end..len - steps.start }
     }
 }
 
-/// Walks a range, and lends each record until it moves on. It starts before the first.
+/// Walks a range. A record stays borrowed until the cursor moves. It starts before the first.
 pub trait Cursor {
     /// Does nothing once it has passed the last record.
     fn advance(&mut self);
@@ -192,7 +177,7 @@ impl<'a, I: Iterator<Item = Change<'a>>> Cursor for Overlay<'a, I> {
             }
             // No meter sees these.
             if deletes.is_multiple_of(DELETES_PER_CLOCK_READ) {
-                crate::yield_point(Instant::now());
+                crate::brief::read_clock();
             }
         }
     }

@@ -29,8 +29,20 @@ pub fn take(replies: &mut Bytes) -> Bytes {
     whole.slice(..whole.len() - replies.len())
 }
 
+impl Reply {
+    /// The same reply with no [`Reply::Encoded`] part. Types that RESP2 lacks do not come back from
+    /// it.
+    pub fn decoded(self) -> Self {
+        match self {
+            Self::Encoded(frame) => decode(&mut frame.into()),
+            Self::Array(items) => Self::Array(items.into_iter().map(Self::decoded).collect()),
+            other => other,
+        }
+    }
+}
+
 /// Takes one whole reply of the kinds that [`Reply::Encoded`] holds.
-pub fn decode(replies: &mut Bytes) -> Reply {
+fn decode(replies: &mut Bytes) -> Reply {
     let line = replies.slice(..memchr::memchr(b'\r', replies).expect("an encoded reply is whole"));
     match (line[0], usize::try_from(take_header(replies))) {
         (b'$', Ok(length)) => Reply::Bulk(replies.split_to(length + 2).slice(..length)),

@@ -24,7 +24,8 @@ pub fn matches_within(pattern: &[u8], text: &[u8], steps_left: &mut u64) -> Opti
     if text.is_empty() {
         return spend(0).map(|_| pattern.is_empty());
     }
-    let (mut at, mut position) = (0, 0);
+    let mut at = 0;
+    let mut position = 0;
     // Only the latest `*` ever needs to take more text.
     let mut retry = None;
     loop {

@@ -1,16 +1,17 @@
 //! The Redis protocol as every role sees it: RESP, the command table and hash slots.
 
+pub mod c_string;
 mod eviction;
 pub mod float;
 pub mod frame;
 pub mod glob;
 pub mod integer;
 pub mod limits;
-pub mod rdb;
 pub mod reference;
 pub mod reply;
 pub mod request;
 pub mod slot;
+pub mod stream_id;
 pub mod table;
 pub mod transaction;
 

@@ -35,19 +35,19 @@ pub const MAX_LOCAL_REPLY_BYTES: usize = 16 << 20;
 /// The channels and patterns of one connection.
 pub const MAX_SUBSCRIBED_BYTES: usize = 32 << 20;
 
-/// Those of one tenant on one proxy, which go to a leader in one message.
+/// The channels and patterns of one tenant on one proxy, which go to a leader in one message.
 pub const MAX_TENANT_SUBSCRIBED_BYTES: usize = 256 << 20;
 
 /// Bounds the matching of names and patterns, which runs on the async runtime.
 pub const MAX_QUERY_BYTES: usize = 32 << 10;
 
 /// Before it logs in, a client may send only what AUTH and HELLO need.
-pub const MAX_STRANGER_ARGUMENTS: usize = 10;
+pub const MAX_UNAUTHENTICATED_ARGUMENTS: usize = 10;
 
 /// For a client that has not logged in: an argument, a line, and the replies that it has not read.
 pub const MAX_STRANGER_BYTES: usize = 16 << 10;
 
-/// From when a client connects, so it includes the TLS handshake.
+/// Counted from when a client connects, so it includes the TLS handshake.
 pub const MAX_LOGIN_SECONDS: u64 = 30;
 
 /// What one command may read, and also the size of its reply. It leaves room for the longest string.
@@ -131,7 +131,7 @@ mod tests {
             ("Nesting", MAX_SCRIPT_NESTING.to_string()),
             ("Replies that a client", size(MAX_UNSENT_BYTES)),
             ("Input from a client", size(MAX_BLOCKED_INPUT_BYTES)),
-            ("Arguments of a command before", MAX_STRANGER_ARGUMENTS.to_string()),
+            ("Arguments of a command before", MAX_UNAUTHENTICATED_ARGUMENTS.to_string()),
             ("An argument", size(MAX_STRANGER_BYTES)),
             ("Time to log in", seconds(MAX_LOGIN_SECONDS)),
         ] {

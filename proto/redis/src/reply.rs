@@ -71,15 +71,6 @@ impl Reply {
         Self::Integer(flag.into())
     }
 
-    /// The same reply with no [`Reply::Encoded`] part. Types that RESP2 lacks do not come back from it.
-    pub fn decoded(self) -> Self {
-        match self {
-            Self::Encoded(frame) => crate::frame::decode(&mut frame.into()),
-            Self::Array(items) => Self::Array(items.into_iter().map(Self::decoded).collect()),
-            other => other,
-        }
-    }
-
     pub fn to_bytes(&self, protocol: Protocol) -> Bytes {
         let mut out = Vec::new();
         self.encode(protocol, &mut out);

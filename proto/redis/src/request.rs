@@ -6,7 +6,8 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use crate::integer;
 use crate::limits::{
-    MAX_ARGUMENTS, MAX_LINE_BYTES, MAX_REQUEST_BYTES, MAX_STRANGER_ARGUMENTS, MAX_STRANGER_BYTES,
+    MAX_ARGUMENTS, MAX_LINE_BYTES, MAX_REQUEST_BYTES, MAX_STRANGER_BYTES,
+    MAX_UNAUTHENTICATED_ARGUMENTS,
 };
 
 /// The stream cannot be followed past one of these, so the connection must close.
@@ -22,7 +23,7 @@ fn broken<T>(reason: impl Into<String>) -> Result<T, ProtocolError> {
 pub struct RequestParser {
     args: Vec<Bytes>,
     missing_args: usize,
-    /// Of the argument whose header has been read.
+    /// The length of the argument whose header has been read.
     next_length: Option<usize>,
     request_bytes: usize,
 }
@@ -50,7 +51,7 @@ impl RequestParser {
             };
             // Redis skips empty and null arrays.
             let count = match count.map(|count| count.max(0) as usize) {
-                Some(count) if count > MAX_STRANGER_ARGUMENTS && !logged_in => {
+                Some(count) if count > MAX_UNAUTHENTICATED_ARGUMENTS && !logged_in => {
                     return broken("unauthenticated multibulk length");
                 }
                 Some(count) if count <= MAX_ARGUMENTS => count,

@@ -54,9 +54,8 @@ impl Transaction {
         while !args.is_empty() {
             let table = table(&mut args)?;
             let count = number::<usize>(&mut args)?;
-            transaction
-                .commands
-                .push((table, Command::resolve(args.split_off(..count)?.to_vec()).ok()?));
+            let command = Command::resolve(args.split_off(..count)?.to_vec()).ok()?;
+            transaction.commands.push((table, command));
         }
         Some(transaction)
     }

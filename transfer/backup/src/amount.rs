@@ -6,7 +6,7 @@ const MIN_LOSS_BYTES: u64 = 64 << 10;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Amount {
     pub keys: u64,
-    /// As a storage quota counts them.
+    /// The size that counts against a storage quota.
     pub bytes: u64,
 }
 
@@ -16,7 +16,7 @@ impl Amount {
         self.lacks_over(50, earlier)
     }
 
-    /// Whether over a tenth are.
+    /// Whether over a tenth of them are gone.
     pub fn is_notably_less_than(self, earlier: Self) -> bool {
         self.lacks_over(10, earlier)
     }

@@ -5,11 +5,11 @@ use std::io::{self, Seek, SeekFrom};
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
 
+use roost_rdb::file::FileWriter;
 use roost_redis::slot::SLOT_COUNT;
 use serde::Serialize;
 
-use crate::fetch::{Fetcher, persevere};
-use crate::rdb::Framing;
+use crate::fetch::{Fetcher, retry};
 use crate::{Error, Result, Source};
 
 #[derive(Debug, Serialize)]
@@ -37,23 +37,23 @@ pub fn export(
 
     let mut file = temporary.as_file();
     let fetcher = Fetcher::new(source, tenant_id, progress_bytes);
-    let mut framing = Framing::begin(&mut file).map_err(failed)?;
+    let mut writer = FileWriter::begin(&mut file).map_err(failed)?;
     let mut slots = 0..u32::from(SLOT_COUNT);
     let mut keys = 0;
     while !slots.is_empty() {
-        let before = framing.clone();
+        let before = writer.clone();
         let offset = file.stream_position().map_err(failed)?;
-        let dump = persevere(&slots, || {
-            framing = before.clone();
+        let dump = retry(&slots, || {
+            writer = before.clone();
             file.set_len(offset)
                 .and_then(|()| file.seek(SeekFrom::Start(offset)))
                 .map_err(failed)?;
-            fetcher.fetch(&slots, |data| framing.write(&mut file, data).map_err(failed))
+            fetcher.fetch(&slots, |data| writer.write(&mut file, data).map_err(failed))
         })?;
         slots.start = dump.end_slot;
         keys += dump.keys;
     }
-    framing.end(&mut file).and_then(|()| file.sync_all()).map_err(failed)?;
+    writer.end(&mut file).and_then(|()| file.sync_all()).map_err(failed)?;
     let bytes = file.stream_position().map_err(failed)?;
     temporary.persist(&path).map_err(|error| failed(error.error))?;
     File::open(dir).and_then(|dir| dir.sync_all()).map_err(failed)?;

@@ -13,10 +13,10 @@ use crate::{Error, Result};
 
 /// A range is given up once this many of its dumps have broken off, or none has begun for so long.
 const MAX_BREAKS: u32 = 10;
-const PATIENCE: Duration = Duration::from_secs(60);
+const MAX_OUTAGE: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
-/// An attempt that took longer was waiting for its turn on a node, which is no outage.
+/// An attempt that took longer was queued on a node, which is no outage.
 const MAX_COUNTED_ATTEMPT: Duration = Duration::from_secs(6);
 
 pub trait Source: Sync {
@@ -32,7 +32,7 @@ impl Source for Client {
 pub struct Fetcher<'a> {
     source: &'a dyn Source,
     tenant_id: u64,
-    /// Of the dumps that are whole or under way.
+    /// The bytes of the dumps that are complete or under way.
     progress_bytes: &'a AtomicU64,
     is_stopped: AtomicBool,
 }
@@ -92,7 +92,7 @@ impl<'a> Fetcher<'a> {
 }
 
 /// Repeats `attempt` while it fails in a way that a failover explains.
-pub fn persevere<T>(slots: &Range<u32>, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+pub fn retry<T>(slots: &Range<u32>, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let mut breaks = 0;
     let mut waited = Duration::ZERO;
     loop {
@@ -106,7 +106,7 @@ pub fn persevere<T>(slots: &Range<u32>, mut attempt: impl FnMut() -> Result<T>) 
             breaks += 1;
             waited = Duration::ZERO;
         }
-        if breaks >= MAX_BREAKS || waited > PATIENCE {
+        if breaks >= MAX_BREAKS || waited > MAX_OUTAGE {
             return Err(Error::Refused(format!("gave up on {slots}: {cause}")));
         }
         if waited.is_zero() {

@@ -3,29 +3,23 @@
 //! Everything here blocks. The command line and the meta leader differ only in their [`Source`].
 
 mod amount;
-mod backup;
 mod export;
 mod fetch;
 mod location;
 mod manifest;
 mod name;
-mod rdb;
-mod retention;
 mod store;
-mod take;
 #[cfg(test)]
 mod tests;
 
 use std::io;
 
 pub use amount::Amount;
-pub use backup::Backup;
 pub use export::{Exported, export};
 pub use fetch::Source;
-pub use location::{Listed, Location, State};
+pub use location::{Backup, Listed, Location, Scheduled, State, surplus};
 pub use manifest::{FORMAT, Manifest, Part};
 pub use name::Name;
-pub use retention::{Scheduled, surplus};
 use roost_api::AdminError;
 pub use store::is_url;
 
@@ -35,7 +29,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     #[error(transparent)]
     Cluster(#[from] AdminError),
-    /// Of one attempt at a dump.
+    /// One attempt at a dump has failed, and may be repeated.
     #[error("{cause}")]
     Interrupted { cause: String, had_begun: bool },
     #[error("cannot use {0}: {1}")]

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 
 use crate::{Amount, Error, Result};
 
-/// Of backups. `docs/formats.md` says when it rises.
+/// The format of backups. `docs/formats.md` says when it rises.
 pub const FORMAT: u32 = 1;
 
 pub(crate) const MANIFEST: &str = "manifest.json";
@@ -32,7 +32,7 @@ pub struct Manifest {
 pub struct Part {
     #[serde(flatten)]
     pub dump: DumpSummary,
-    /// These two are of the compressed file.
+    /// The size and the checksum of the compressed file.
     pub file_bytes: u64,
     pub sha256: String,
 }

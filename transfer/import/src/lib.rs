@@ -4,11 +4,11 @@
 //! repeated safely, so no error of a proxy and no lost connection leaves anything to guess.
 
 mod batch;
+mod connection;
 mod dump;
 mod follow;
 mod load;
 mod session;
-mod wire;
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
@@ -31,15 +31,15 @@ pub enum Error {
     Unsupported(String),
     #[error("the tenant has keys")]
     NotEmpty,
-    /// It would refuse again.
+    /// Repeating the request would not help.
     #[error("Roost refused: {0}")]
     Refused(String),
     #[error("no proxy of the tenant took the import: {0}")]
     Unreachable(String),
-    /// Of the live server that is followed.
+    /// An error of the live server that is followed.
     #[error("{0}")]
     Source(String),
-    /// By the caller, before a dump was loaded.
+    /// The caller refused a dump, before it was loaded.
     #[error("{0}")]
     Declined(String),
     #[error("stopped before the tenant had caught up with the source")]

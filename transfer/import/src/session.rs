@@ -1,4 +1,4 @@
-//! One import into one tenant: it begins and ends on every partition, and sees each request through.
+//! One import into one tenant: it begins and ends on every partition, and retries each request.
 
 use std::collections::HashSet;
 use std::io;
@@ -7,20 +7,20 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use roost_engine::import::{Action, Ticket};
+use roost_engine::import::{Action, RequestId};
 use roost_redis::limits::MAX_STRING_BYTES;
 use rustls::ClientConfig;
 
 use crate::batch::Batch;
-use crate::wire::{self, Wire};
+use crate::connection::{self, Connection};
 use crate::{Error, Result};
 
 /// A proxy that is silent for this long is given up for the next.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(45);
 
 /// How long a request is repeated. After five minutes, partitions forget the import anyway.
-const PATIENCE: Duration = Duration::from_secs(240);
-const PATIENCE_AT_THE_END: Duration = Duration::from_secs(10);
+const RETRY_TIMEOUT: Duration = Duration::from_secs(240);
+const FINAL_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_PAUSE: Duration = Duration::from_millis(500);
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(20);
 
@@ -81,17 +81,17 @@ impl Session {
             in_order: Mutex::new((link, 0)),
             _stops_renewals: stops_renewals,
         };
-        let limits = session.span(Action::Begin { holds_expiry: options.holds_expiry })?;
+        let limits = session.broadcast(Action::Begin { holds_expiry: options.holds_expiry })?;
         session.max_value_bytes = limits.into_iter().fold(MAX_STRING_BYTES, usize::min);
         if options.existing == Existing::Refuse {
-            session.span(Action::ExpectEmpty)?;
+            session.broadcast(Action::ExpectEmpty)?;
         }
         let mut link = session.link();
-        let renewal = session.unnumbered(Batch::spanning(0, Action::Renew));
+        let renewal = session.unnumbered(Batch::broadcast(0, Action::Renew));
         std::thread::spawn(move || {
             while stopped.recv_timeout(RENEWAL_INTERVAL) == Err(mpsc::RecvTimeoutError::Timeout) {
                 // If the import has lapsed, its next request says so.
-                let _ = link.see_through(&renewal, RENEWAL_INTERVAL);
+                let _ = link.send(&renewal, RENEWAL_INTERVAL);
             }
         });
         Ok(session)
@@ -99,16 +99,16 @@ impl Session {
 
     /// The tenant's keys and bytes at this moment. The meta group's figures lag behind its writes.
     pub fn count(&self) -> Result<(u64, u64)> {
-        let request = wire::command(&["INFO", "memory", "keyspace"]);
+        let request = connection::command(&["INFO", "memory", "keyspace"]);
         let started = Instant::now();
         loop {
-            let lines = self.in_order.lock().0.ask(&request, PATIENCE)?;
+            let lines = self.in_order.lock().0.ask(&request, RETRY_TIMEOUT)?;
             let number = |text: &str| text.split(',').next()?.parse::<u64>().ok();
             let keys = lines.iter().filter_map(|line| number(line.split_once(":keys=")?.1)).sum();
             // A proxy leaves both sections out while a partition does not answer.
             match lines.iter().find_map(|line| number(line.strip_prefix("used_memory:")?)) {
                 Some(bytes) => return Ok((keys, bytes)),
-                None if started.elapsed() < PATIENCE => std::thread::sleep(MAX_PAUSE),
+                None if started.elapsed() < RETRY_TIMEOUT => std::thread::sleep(MAX_PAUSE),
                 None => return Err(Error::Unreachable("a partition cannot count its keys".into())),
             }
         }
@@ -116,113 +116,115 @@ impl Session {
 
     /// Removes the tenant's keys and functions, and ends any other import into it.
     pub fn clear(&self) -> Result<()> {
-        self.span(Action::Clear).map(drop)
+        self.broadcast(Action::Clear).map(drop)
     }
 
     /// Sends an ordinary command that may run twice, and whose reply is one line.
     pub fn call(&self, args: &[&str]) -> Result<()> {
-        self.in_order.lock().0.see_through(&wire::command(args), PATIENCE).map(drop)
+        self.in_order.lock().0.send(&connection::command(args), RETRY_TIMEOUT).map(drop)
     }
 
     /// Fails if the import has lapsed or was replaced.
     pub(crate) fn confirm(&self) -> Result<()> {
-        self.span(Action::Renew).map(drop)
+        self.broadcast(Action::Renew).map(drop)
     }
 
     /// Runs a command without keys on every partition, once.
     pub(crate) fn run_everywhere(&self, table: u8, args: Vec<Bytes>) -> Result<()> {
-        self.run(Batch::spanning(table, Action::Command(args)))
+        self.run(Batch::broadcast(table, Action::Command(args)))
     }
 
-    /// Runs it once, after all that came this way before.
+    /// Runs the batch once, after all earlier batches that were given to this function.
     pub(crate) fn run(&self, batch: Batch) -> Result<()> {
         if batch.is_empty() { Ok(()) } else { self.run_numbered(batch).map(drop) }
     }
 
     /// For a batch that may run twice, and in any order with others.
     pub(crate) fn run_on(&self, link: &mut Link, batch: Batch) -> Result<()> {
-        link.see_through(&self.unnumbered(batch), PATIENCE).map(drop)
+        link.send(&self.unnumbered(batch), RETRY_TIMEOUT).map(drop)
     }
 
     pub(crate) fn link(&self) -> Link {
         Link::new(&self.target)
     }
 
-    fn span(&self, action: Action) -> Result<Vec<usize>> {
-        self.run_numbered(Batch::spanning(0, action))
+    fn broadcast(&self, action: Action) -> Result<Vec<usize>> {
+        self.run_numbered(Batch::broadcast(0, action))
     }
 
     fn run_numbered(&self, batch: Batch) -> Result<Vec<usize>> {
         let (link, number) = &mut *self.in_order.lock();
         *number += 1;
-        link.see_through(&batch.into_request(Ticket { import: self.id, number: *number }), PATIENCE)
+        let request = batch.into_request(RequestId { import: self.id, number: *number });
+        link.send(&request, RETRY_TIMEOUT)
     }
 
     fn unnumbered(&self, batch: Batch) -> Vec<u8> {
-        batch.into_request(Ticket { import: self.id, number: Ticket::UNNUMBERED })
+        batch.into_request(RequestId { import: self.id, number: RequestId::UNNUMBERED })
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
-        let end = self.unnumbered(Batch::spanning(0, Action::End));
+        let end = self.unnumbered(Batch::broadcast(0, Action::End));
         // Otherwise it lapses.
-        let _ = self.in_order.get_mut().0.see_through(&end, PATIENCE_AT_THE_END);
+        let _ = self.in_order.get_mut().0.send(&end, FINAL_TIMEOUT);
     }
 }
 
 /// A connection to any proxy that works.
 pub struct Link {
     target: Arc<Target>,
-    wire: Option<Wire>,
+    connection: Option<Connection>,
     endpoint: usize,
 }
 
 impl Link {
     fn new(target: &Arc<Target>) -> Self {
-        Self { target: target.clone(), wire: None, endpoint: fastrand::usize(..1 << 16) }
+        Self { target: target.clone(), connection: None, endpoint: fastrand::usize(..1 << 16) }
     }
 
     fn connect_to_any(&mut self) -> Result<()> {
-        let mut trouble = "none is live".into();
+        let mut last_error = "none is live".into();
         for _ in 0..self.target.endpoints.len() {
             match self.connect() {
-                Ok(wire) => {
-                    self.wire = Some(wire);
+                Ok(connection) => {
+                    self.connection = Some(connection);
                     return Ok(());
                 }
-                Err(error) => trouble = self.describe(&error),
+                Err(error) => last_error = self.describe(&error),
             }
         }
-        Err(Error::Unreachable(trouble))
+        Err(Error::Unreachable(last_error))
     }
 
-    fn connect(&mut self) -> io::Result<Wire> {
+    fn connect(&mut self) -> io::Result<Connection> {
         self.endpoint = (self.endpoint + 1) % self.target.endpoints.len();
         let Target { tenant, password, endpoints, tls } = &*self.target;
-        let mut wire = Wire::connect(&endpoints[self.endpoint], tls.as_ref(), REPLY_TIMEOUT)?;
-        match wire.call(&["AUTH", tenant, password])?.strip_prefix('-') {
+        let mut connection =
+            Connection::connect(&endpoints[self.endpoint], tls.as_ref(), REPLY_TIMEOUT)?;
+        match connection.call(&["AUTH", tenant, password])?.strip_prefix('-') {
             Some(refusal) => Err(io::Error::other(refusal)),
-            None => Ok(wire),
+            None => Ok(connection),
         }
     }
 
     fn describe(&self, error: &io::Error) -> String {
-        format!("{}: {}", self.target.endpoints[self.endpoint], wire::describe(error))
+        format!("{}: {}", self.target.endpoints[self.endpoint], connection::describe(error))
     }
 
     /// Returns the numbers in the answer.
-    fn see_through(&mut self, request: &[u8], patience: Duration) -> Result<Vec<usize>> {
+    fn send(&mut self, request: &[u8], timeout: Duration) -> Result<Vec<usize>> {
         let number = |line: &String| line.strip_prefix(':')?.parse().ok();
-        Ok(self.ask(request, patience)?.iter().filter_map(number).collect())
+        Ok(self.ask(request, timeout)?.iter().filter_map(number).collect())
     }
 
     /// Repeats the request until it is answered.
-    fn ask(&mut self, request: &[u8], patience: Duration) -> Result<Vec<String>> {
+    fn ask(&mut self, request: &[u8], timeout: Duration) -> Result<Vec<String>> {
         let mut since = Instant::now();
         let mut pause = Duration::from_millis(5);
         loop {
-            let trouble = match self.exchange(request) {
+            let last_error = match self.exchange(request) {
                 Err(error) => self.describe(&error),
                 Ok(lines) => {
                     let Some(error) = lines.iter().find_map(|line| line.strip_prefix('-')) else {
@@ -235,12 +237,12 @@ impl Link {
                         _ => return Err(Error::Refused(error.into())),
                     }
                     // This proxy may be the one that is cut off.
-                    self.wire.take_if(|_| !error.starts_with("THROTTLED"));
+                    self.connection.take_if(|_| !error.starts_with("THROTTLED"));
                     error.into()
                 }
             };
-            if since.elapsed() > patience {
-                return Err(Error::Unreachable(trouble));
+            if since.elapsed() > timeout {
+                return Err(Error::Unreachable(last_error));
             }
             std::thread::sleep(pause);
             pause = MAX_PAUSE.min(pause * 2);
@@ -249,15 +251,17 @@ impl Link {
 
     /// The reply is a line, a text, or an array of lines.
     fn exchange(&mut self, request: &[u8]) -> io::Result<Vec<String>> {
-        let mut wire = self.wire.take().map_or_else(|| self.connect(), Ok)?;
-        wire.write(request)?;
-        let first = wire.line()?;
+        let mut connection = self.connection.take().map_or_else(|| self.connect(), Ok)?;
+        connection.write(request)?;
+        let first = connection.line()?;
         let lines = match first.strip_prefix('*').and_then(|count| count.parse::<u16>().ok()) {
-            Some(count) => (0..count).map(|_| wire.line()).collect::<io::Result<_>>()?,
-            None if first.starts_with('$') => wire.text(&first)?.lines().map(Into::into).collect(),
+            Some(count) => (0..count).map(|_| connection.line()).collect::<io::Result<_>>()?,
+            None if first.starts_with('$') => {
+                connection.text(&first)?.lines().map(Into::into).collect()
+            }
             None => vec![first],
         };
-        self.wire = Some(wire);
+        self.connection = Some(connection);
         Ok(lines)
     }
 }

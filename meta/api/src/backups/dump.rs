@@ -22,7 +22,7 @@ const ERROR: u8 = b'e';
 const MAX_FRAME_BYTES: u32 = 16 << 20;
 
 pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
-const SILENCE_PATIENCE: Duration = Duration::from_secs(20);
+const MAX_SILENCE: Duration = Duration::from_secs(20);
 
 /// The answer ends before `end_slot` if the partition that has `start_slot` does.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -36,14 +36,14 @@ pub struct DumpQuery {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct DumpSummary {
     pub start_slot: u32,
-    /// The first that it does not hold.
+    /// The first slot that it does not hold.
     pub end_slot: u32,
     /// The moment that it shows, by its node's clock.
     pub taken_ms: u64,
     pub keys: u64,
-    /// As a storage quota counts them.
+    /// The size that counts against a storage quota.
     pub stored_bytes: u64,
-    /// Of all its records.
+    /// The size of all its records.
     pub rdb_bytes: u64,
     pub notify_keyspace_events: String,
 }
@@ -89,14 +89,15 @@ impl Piece {
 impl Client {
     /// Ends early if the connection breaks or falls silent.
     pub fn dump(&self, query: DumpQuery) -> Pieces<'static> {
-        let (client, (sender, pieces)) = (self.clone(), mpsc::sync_channel(1));
+        let client = self.clone();
+        let (sender, pieces) = mpsc::sync_channel(1);
         // A read of the body has no timeout of its own.
         std::thread::spawn(move || {
             if let Err(error) = client.receive_dump(query, &sender) {
                 let _ = sender.send(Piece::Error(error));
             }
         });
-        Box::new(std::iter::from_fn(move || pieces.recv_timeout(SILENCE_PATIENCE).ok()))
+        Box::new(std::iter::from_fn(move || pieces.recv_timeout(MAX_SILENCE).ok()))
     }
 
     fn receive_dump(

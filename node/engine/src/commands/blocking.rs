@@ -8,7 +8,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use roost_redis::{Reply, integer};
 
-use crate::args::Args;
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::{Blocked, long_double};
@@ -66,22 +65,6 @@ pub fn empty_if_retyped<T: Default>(txn: &Txn, found: Result<T>) -> Result<T> {
         Err(error) if error == Error::WRONG_TYPE && txn.context.has_waited => Ok(T::default()),
         found => found,
     }
-}
-
-/// BLPOP, BRPOP, BZPOPMIN or BZPOPMAX key... timeout
-///
-/// `pop` gives what follows the key in the reply, or nothing.
-pub fn pop_one(
-    txn: &mut Txn,
-    args: Args,
-    pop: impl Fn(&mut Txn, &Bytes) -> Result<Vec<Reply>>,
-) -> Result<Reply> {
-    let (timeout, names) = args.rest().split_last().ok_or(Error::SYNTAX)?;
-    let timeout = Timeout::from_seconds(txn, timeout)?;
-    Ok(match super::ends::first_popped(txn, names, pop)? {
-        Some((name, popped)) => Reply::Array([name].into_iter().chain(popped).collect()),
-        None => timeout.block_pop(txn, names),
-    })
 }
 
 #[cfg(test)]

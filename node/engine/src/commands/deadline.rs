@@ -1,4 +1,4 @@
-//! The four ways in which commands spell a deadline.
+//! The four formats in which commands give a deadline.
 
 use crate::error::{Error, Result};
 use crate::notifications::Class;
@@ -6,14 +6,14 @@ use crate::txn::Txn;
 use crate::value::Value;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Spelling {
+pub enum TimeFormat {
     InSeconds,
     InMillis,
     AtSeconds,
     AtMillis,
 }
 
-impl Spelling {
+impl TimeFormat {
     /// The deadline in Unix milliseconds. `command` is named in the error if that overflows.
     pub fn to_deadline(self, number: i64, now_ms: u64, command: &str) -> Result<i64> {
         let millis = number.checked_mul(self.unit_ms() as i64);
@@ -21,8 +21,8 @@ impl Spelling {
         deadline.ok_or_else(|| invalid_time(command))
     }
 
-    /// Spells a deadline to the nearest unit. One that an import holds past its time has none left.
-    pub fn spell(self, deadline_ms: u64, now_ms: u64) -> u64 {
+    /// Rounds to the nearest unit. A key that an import keeps past its deadline has 0 time left.
+    pub fn express(self, deadline_ms: u64, now_ms: u64) -> u64 {
         (deadline_ms.saturating_sub(self.origin(now_ms)) + self.unit_ms() / 2) / self.unit_ms()
     }
 

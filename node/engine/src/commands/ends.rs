@@ -20,7 +20,7 @@ impl Indexes {
         Ok(Self(args.integer()?, args.integer()?))
     }
 
-    /// Those of `0..len` that they take in.
+    /// The ranks of `0..len` that they include.
     pub fn ranks(self, len: u64) -> Range<u64> {
         let len = i128::from(len);
         let absolute = |index: i64| i128::from(index) + if index < 0 { len } else { 0 };
@@ -30,9 +30,8 @@ impl Indexes {
 }
 
 /// Reads one of `words`, which name the front and the back.
-pub fn parse_end(args: &mut Args, words: [&str; 2]) -> Result<End> {
-    let mut ends = words.into_iter().zip([End::Front, End::Back]);
-    ends.find(|(word, _)| args.keyword(word)).map(|(_, end)| end).ok_or(Error::SYNTAX)
+pub fn parse_end(args: &mut Args, words: [&'static str; 2]) -> Result<End> {
+    args.choice(words.into_iter().zip([End::Front, End::Back])).ok_or(Error::SYNTAX)
 }
 
 /// The optional count of LPOP, ZPOPMIN and their like.
@@ -40,16 +39,17 @@ pub fn parse_count(args: &mut Args) -> Result<Option<u64>> {
     args.optional().map(|count| at_least(0, count, Error::NOT_POSITIVE)).transpose()
 }
 
-/// LMPOP or ZMPOP numkeys key... end [COUNT count], or with a `timeout` BLMPOP or BZMPOP.
+/// LMPOP or ZMPOP numkeys key... end [COUNT count]. BLMPOP and BZMPOP have a timeout first.
 ///
 /// `pop` gives a reply for each element that it took.
 pub fn pop_first(
     txn: &mut Txn,
     mut args: Args,
-    timeout: Option<&Bytes>,
-    end_words: [&str; 2],
+    is_blocking: bool,
+    end_words: [&'static str; 2],
     pop: impl Fn(&mut Txn, &Bytes, End, u64) -> Result<Vec<Reply>>,
 ) -> Result<Reply> {
+    let timeout = if is_blocking { args.optional() } else { None };
     let keys = at_least(1, args.bytes()?, Error::new("ERR numkeys should be greater than 0"))?;
     let names = args.0.split_off(..keys as usize).ok_or(Error::SYNTAX)?;
     let end = parse_end(&mut args, end_words)?;
@@ -65,8 +65,24 @@ pub fn pop_first(
     })
 }
 
+/// BLPOP, BRPOP, BZPOPMIN or BZPOPMAX key... timeout
+///
+/// `pop` gives what follows the key in the reply, or nothing.
+pub fn pop_one(
+    txn: &mut Txn,
+    args: Args,
+    pop: impl Fn(&mut Txn, &Bytes) -> Result<Vec<Reply>>,
+) -> Result<Reply> {
+    let (timeout, names) = args.rest().split_last().ok_or(Error::SYNTAX)?;
+    let timeout = Timeout::from_seconds(txn, timeout)?;
+    Ok(match first_popped(txn, names, pop)? {
+        Some((name, popped)) => Reply::Array([name].into_iter().chain(popped).collect()),
+        None => timeout.block_pop(txn, names),
+    })
+}
+
 /// The first key that `pop` takes anything from, and what it took.
-pub fn first_popped(
+fn first_popped(
     txn: &mut Txn,
     names: &[Bytes],
     pop: impl Fn(&mut Txn, &Bytes) -> Result<Vec<Reply>>,

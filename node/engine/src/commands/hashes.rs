@@ -5,8 +5,8 @@ use roost_redis::{Reply, integer};
 
 use super::{Handler, members, scan};
 use crate::args::Args;
+use crate::commands::reply_buffer::ReplyBuffer;
 use crate::error::{Error, Result};
-use crate::listing::Listing;
 use crate::long_double::{self, LongDouble};
 use crate::txn::Txn;
 use crate::types::members::{Members, Values};
@@ -44,7 +44,7 @@ fn set_fields(txn: &mut Txn, mut args: Args, command: &str) -> Result<i64> {
     for [field, value] in pairs {
         added += i64::from(hash.put(txn, field, value)?);
     }
-    hash.save_as(txn, "hset");
+    hash.save(txn, "hset");
     Ok(added)
 }
 
@@ -52,7 +52,7 @@ fn set_fields(txn: &mut Txn, mut args: Args, command: &str) -> Result<i64> {
 fn hsetnx(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let mut hash = open(txn, args.bytes()?)?;
     let added = hash.add(txn, args.bytes()?, args.bytes()?)?;
-    hash.save_as(txn, "hset");
+    hash.save(txn, "hset");
     Ok(Reply::flag(added))
 }
 
@@ -97,10 +97,10 @@ fn list(
     txn: &mut Txn,
     mut args: Args,
     values: Values,
-    add: impl Fn(&mut Listing, &[u8], &[u8]),
-) -> Result<Listing> {
+    add: impl Fn(&mut ReplyBuffer, &[u8], &[u8]),
+) -> Result<ReplyBuffer> {
     let hash = open(txn, args.bytes()?)?;
-    let mut listing = Listing::new(txn);
+    let mut listing = ReplyBuffer::new(txn);
     let mut entries = hash.walk_all(txn, values);
     while let Some((field, value)) = entries.next()? {
         add(&mut listing, field, value);
@@ -110,7 +110,7 @@ fn list(
 
 /// HSCAN key cursor [MATCH pattern] [COUNT count]
 fn hscan(txn: &mut Txn, args: Args) -> Result<Reply> {
-    let mut page = Listing::new(txn);
+    let mut page = ReplyBuffer::new(txn);
     let cursor = members::scan(txn, args, Kind::Hash, |field, value| {
         page.push(field);
         page.push(value);
@@ -120,7 +120,8 @@ fn hscan(txn: &mut Txn, args: Args) -> Result<Reply> {
 
 /// HINCRBY key field increment
 fn hincrby(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (name, field, increment) = (args.bytes()?, args.bytes()?, args.integer()?);
+    let [name, field] = args.take()?;
+    let increment = args.integer()?;
     let mut hash = open(txn, name)?;
     let sum = hash
         .get(txn, field)?
@@ -129,13 +130,13 @@ fn hincrby(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         .checked_add(increment)
         .ok_or(Error::new("ERR increment or decrement would overflow"))?;
     hash.put(txn, field, itoa::Buffer::new().format(sum).as_bytes())?;
-    hash.save_as(txn, "hincrby");
+    hash.save(txn, "hincrby");
     Ok(Reply::Integer(sum))
 }
 
 /// HINCRBYFLOAT key field increment
 fn hincrbyfloat(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (name, field) = (args.bytes()?, args.bytes()?);
+    let [name, field] = args.take()?;
     let increment = long_double::parse(args.bytes()?).ok_or(Error::NOT_A_FLOAT)?;
     if !increment.is_finite() {
         return Err(Error::new("ERR value is NaN or Infinity"));
@@ -147,7 +148,7 @@ fn hincrbyfloat(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         .ok_or(Error::new("ERR hash value is not a float"))?;
     let sum = Bytes::from(old.add(increment)?.format());
     hash.put(txn, field, &sum)?;
-    hash.save_as(txn, "hincrbyfloat");
+    hash.save(txn, "hincrbyfloat");
     Ok(Reply::Bulk(sum))
 }
 

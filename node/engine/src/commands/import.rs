@@ -5,22 +5,23 @@
 //! partition had run its share.
 
 use bytes::Bytes;
+use roost_rdb::{Decoder, Pending};
 use roost_redis::Reply;
+use roost_redis::c_string::quotable;
 use roost_redis::limits::{MAX_STRING_BYTES, TABLES};
 use roost_redis::slot::Slot;
-use roost_redis::table::{Access, Command, Spread, quotable};
+use roost_redis::table::{Access, Command, Spread};
 
 use super::{Handler, deadline};
-use crate::Context;
 use crate::args::Args;
 use crate::error::{Error, Result};
-use crate::import::{Action, Consumer, Pending, Step, Ticket};
+use crate::import::{Action, Consumer, RequestId, Step};
 use crate::meter::COPIED_BYTES;
-use crate::rdb::{self, Decoder, Fault};
 use crate::txn::Txn;
 use crate::types::stream::{Delivery, Stream};
+use crate::{Context, rdb};
 
-pub const HANDLERS: &[(&str, Handler)] = &[("roost.import", keyed), ("roost.importall", spanning)];
+pub const HANDLERS: &[(&str, Handler)] = &[("roost.import", keyed), ("roost.importall", broadcast)];
 
 /// ROOST.IMPORT key step [key step ...]
 fn keyed(txn: &mut Txn, args: Args) -> Result<Reply> {
@@ -29,7 +30,7 @@ fn keyed(txn: &mut Txn, args: Args) -> Result<Reply> {
 }
 
 /// ROOST.IMPORTALL step
-fn spanning(txn: &mut Txn, args: Args) -> Result<Reply> {
+fn broadcast(txn: &mut Txn, args: Args) -> Result<Reply> {
     run_request(txn, args.rest().iter().map(|step| (None, step)))
 }
 
@@ -43,22 +44,23 @@ fn run_request<'a>(
     txn.context.default_ttls_ms = &[None; TABLES as usize];
     let mut answers = Vec::new();
     for (nth, (key, argument)) in steps.enumerate() {
-        let (ticket, step) = Ticket::split(argument).ok_or(Error::SYNTAX)?;
+        let (request_id, step) = RequestId::split(argument).ok_or(Error::SYNTAX)?;
         txn.meter.visit(step.len() / COPIED_BYTES);
-        let Step { table, action } = Step::decode(step).map_err(Fault::refusal)?;
-        let now_ms = txn.now_ms();
+        let Step { table, action } = Step::decode(step)?;
         if matches!(action, Action::Begin { .. }) {
             answers = vec![Reply::count(txn.context.max_value_bytes)];
         }
-        let is_within = !matches!(action, Action::Begin { .. } | Action::End);
+        // The first step decides for the whole request whether it has run already.
+        let is_checked = nth == 0 && !matches!(action, Action::Begin { .. } | Action::End);
+        let now_ms = txn.now_ms();
+        let is_new =
+            if is_checked { txn.catalog.imports.admit(request_id, now_ms) } else { Ok(true) };
+        if is_new == Ok(false) {
+            break;
+        }
+        let run = |txn: &mut Txn| run_step(txn, request_id, table, key, action);
         let outcome =
-            match (nth == 0 && is_within).then(|| txn.catalog.imports.admit(ticket, now_ms)) {
-                Some(Ok(false)) => break,
-                Some(Err(error)) => Err(error),
-                _ => txn
-                    .in_table(table, |txn| run_step(txn, ticket, table, key, action))
-                    .and_then(|()| txn.check_limits()),
-            };
+            is_new.and_then(|_| txn.in_table(table, run)).and_then(|()| txn.check_limits());
         if let Err(error) = outcome {
             let error = txn.roll_back(error);
             txn.effects.read_too_much = error == Error::READS_TOO_MUCH;
@@ -76,7 +78,7 @@ fn naming(error: Error, key: &Bytes) -> Error {
 
 fn run_step(
     txn: &mut Txn,
-    ticket: Ticket,
+    request_id: RequestId,
     table: u8,
     key: Option<&Bytes>,
     action: Action,
@@ -84,17 +86,17 @@ fn run_step(
     let now_ms = txn.now_ms();
     match (action, key) {
         (Action::Begin { holds_expiry }, None) => {
-            txn.catalog.imports.begin(ticket.import, holds_expiry, now_ms)?;
+            txn.catalog.imports.begin(request_id.import, holds_expiry, now_ms)?;
         }
         (Action::Renew, None) => {}
-        (Action::End, None) => txn.catalog.imports.end(ticket.import),
+        (Action::End, None) => txn.catalog.imports.end(request_id.import),
         (Action::ExpectEmpty, None) => {
             if txn.tables().iter().any(|table| table.keys > 0) {
                 return Err(Error::new("NOTEMPTY the tenant has keys"));
             }
         }
         (Action::Clear, None) => {
-            txn.catalog.imports.end_all_but(ticket.import);
+            txn.catalog.imports.end_all_but(request_id.import);
             call(txn, table, None, vec!["FLUSHALL".into()])?;
             call(txn, table, None, vec!["FUNCTION".into(), "FLUSH".into()])?;
         }
@@ -114,7 +116,7 @@ fn store(txn: &mut Txn, key: &Bytes, deadline_ms: Option<u64>, encoded: &[u8]) -
     txn.without_events(|txn| {
         txn.remove_quietly(key);
         let contents = Decoder::new(encoded, MAX_STRING_BYTES as u64);
-        rdb::restore(txn, key, contents).map_err(Fault::refusal)?;
+        rdb::restore(txn, key, contents)?;
         if deadline_ms.is_some() {
             let value = txn.get(key).expect("just restored");
             deadline::change(txn, key, value, deadline_ms);
@@ -125,14 +127,10 @@ fn store(txn: &mut Txn, key: &Bytes, deadline_ms: Option<u64>, encoded: &[u8]) -
 
 /// Holds the command to the rules that a proxy would: it was routed by `key` alone.
 fn call(txn: &mut Txn, table: u8, key: Option<&Bytes>, args: Vec<Bytes>) -> Result<()> {
-    let as_result = |reply| match reply {
-        Reply::Error(text) => Err(Error::built(text)),
-        _ => Ok(()),
-    };
-    let command = match Command::resolve_public(args) {
-        Ok(command) => command,
-        Err(refusal) => return as_result(refusal),
-    };
+    let command = Command::resolve_public(args).map_err(|refusal| match refusal {
+        Reply::Error(text) => Error::built(text),
+        _ => Error::SYNTAX,
+    })?;
     let is_misrouted = match (command.spec.spread, key) {
         _ if command.spec.access != Access::Write => return Err(Error::SYNTAX),
         (Spread::Refused(error), _) if txn.context.sharded => return Err(Error::new(error)),
@@ -146,7 +144,7 @@ fn call(txn: &mut Txn, table: u8, key: Option<&Bytes>, args: Vec<Bytes>) -> Resu
     if is_misrouted {
         return Err(Error::built(format!("CROSSSLOT the keys of {name} are in several slots")));
     }
-    match txn.call(&command, Context { table, ..txn.context })? {
+    match super::call(txn, &command, Context { table, ..txn.context })? {
         Reply::Error(text) => Err(Error::built([&text[..], b", in ", name.as_bytes()].concat())),
         _ => Ok(()),
     }
@@ -157,9 +155,10 @@ fn add_consumer(txn: &mut Txn, key: &Bytes, given: Consumer) -> Result<()> {
     txn.allow_value(given.name.len())?;
     let mut stream = Stream::open(txn, key)?.ok_or(Error::NO_SUCH_KEY)?;
     let mut group = stream.group(txn, &given.group).ok_or(Error::new("NOGROUP no such group"))?;
-    let number = stream.meet_consumer(txn, key, &mut group, &given.name);
+    let number = stream.touch_consumer(txn, key, &mut group, &given.name);
     let consumer = group.consumer(txn, number);
-    (consumer.seen_ms, consumer.active_ms) = (given.seen_ms, given.active_ms);
+    consumer.seen_ms = given.seen_ms;
+    consumer.active_ms = given.active_ms;
     for Pending { id, time_ms, deliveries } in given.pending {
         txn.meter.visit(1);
         txn.check_limits()?;

@@ -8,7 +8,7 @@ use super::scan;
 use crate::args::Args;
 use crate::error::Result;
 use crate::txn::Txn;
-use crate::types::members::{Entry, Members, Values};
+use crate::types::members::{Members, Values};
 use crate::value::Kind;
 
 /// HLEN key, SCARD key
@@ -29,7 +29,7 @@ pub fn remove(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<Reply> {
     for member in args.rest() {
         removed += i64::from(members.remove(txn, member)?);
     }
-    members.save_as(txn, if kind == Kind::Hash { "hdel" } else { "srem" });
+    members.save(txn, if kind == Kind::Hash { "hdel" } else { "srem" });
     Ok(Reply::Integer(removed))
 }
 
@@ -49,12 +49,15 @@ pub fn random(txn: &mut Txn, mut args: Args, kind: Kind) -> Result<Reply> {
         txn,
         members.len(),
         |position| members.at(txn, position, values),
-        || members.entries(txn, values),
+        || members.range(txn, 0..members.len(), values).collect(),
         |(member, value)| member.len() + value.len(),
     )?;
+    let picks = picks.into_iter();
     Ok(match values {
-        Values::Read => Reply::Pairs(pairs(picks)),
-        Values::Skip => Reply::bulks(picks.into_iter().map(|(member, _)| member)),
+        Values::Read => Reply::Pairs(
+            picks.map(|(field, value)| (Reply::Bulk(field), Reply::Bulk(value))).collect(),
+        ),
+        Values::Skip => Reply::bulks(picks.map(|(member, _)| member)),
     })
 }
 
@@ -85,8 +88,4 @@ pub fn scan(
         }
     }
     Ok(start)
-}
-
-fn pairs(entries: Vec<Entry>) -> Vec<(Reply, Reply)> {
-    entries.into_iter().map(|(member, value)| (Reply::Bulk(member), Reply::Bulk(value))).collect()
 }

@@ -1,4 +1,7 @@
 //! Handlers parse arguments and build replies; `types` owns how values are stored.
+//!
+//! Invariant: every reply passes through [`try_run`], which meters it. So a transaction stops at
+//! the first command that takes its replies past the limit.
 
 mod bitmaps;
 mod blocking;
@@ -14,6 +17,7 @@ mod members;
 mod notifications;
 mod pubsub;
 mod random;
+mod reply_buffer;
 mod scan;
 mod scripts;
 mod sets;
@@ -29,8 +33,10 @@ use std::sync::LazyLock;
 use roost_redis::Reply;
 use roost_redis::table::{self, Command};
 
+use crate::Context;
 use crate::args::Args;
 use crate::error::{Error, Result};
+use crate::meter::ReplySize;
 use crate::notifications::Class;
 use crate::txn::Txn;
 
@@ -62,7 +68,42 @@ static BY_ROW: LazyLock<Vec<Option<(Handler, usize)>>> = LazyLock::new(|| {
     table::all().map(|spec| Some((find(spec.name)?.1, spec.name.split('|').count()))).collect()
 });
 
-pub fn run(txn: &mut Txn, command: &Command) -> Result<Reply> {
+pub fn run(txn: &mut Txn, command: &Command) -> Reply {
+    try_run(txn, command).unwrap_or_else(|error| {
+        txn.effects.read_too_much = error == Error::READS_TOO_MUCH;
+        error.into()
+    })
+}
+
+/// Runs a command inside a transaction or a script. One that fails is undone alone, and gives an error
+/// reply. `Err` means that together they passed a limit, or that there is no room to start it.
+fn call(txn: &mut Txn, command: &Command, context: Context) -> Result<Reply> {
+    let result = txn.nest(context, |nested| try_run(nested, command));
+    txn.check_limits()?;
+    match result {
+        Err(error) if !error.is_for_space() && !error.is_for_shared_limit() => Ok(error.into()),
+        result => result,
+    }
+}
+
+fn try_run(txn: &mut Txn, command: &Command) -> Result<Reply> {
+    let earlier = txn.meter.replies;
+    let result = dispatch(txn, command);
+    let mut result = txn.check_limits().and(result);
+    // The replies of the commands inside this one are now a part of its own, or gone.
+    txn.meter.replies = earlier
+        + match &result {
+            Ok(reply) => ReplySize::of(reply),
+            Err(error) => ReplySize::of(&error.clone().into()),
+        };
+    if txn.meter.replies.bytes() > txn.context.max_read_bytes {
+        txn.meter.replies = earlier;
+        result = Err(Error::READS_TOO_MUCH);
+    }
+    result.map_err(|error| txn.roll_back(error))
+}
+
+fn dispatch(txn: &mut Txn, command: &Command) -> Result<Reply> {
     let (handler, name_words) =
         BY_ROW[command.row].ok_or(Error::new("ERR this command does not run on a partition"))?;
     if txn.context.is_full && command.spec.adds_data {
@@ -74,7 +115,7 @@ pub fn run(txn: &mut Txn, command: &Command) -> Result<Reply> {
         error if error == Error::SUBCOMMAND_SYNTAX => Error::built(command.subcommand_misuse()),
         error => error,
     })?;
-    if txn.notifications().has(Class::KeyMiss) {
+    if txn.catalog.notifications.has(Class::KeyMiss) {
         notifications::report_misses(txn, command);
     }
     if txn.context.tracks_use && only_inspects(command.spec.name) {
@@ -93,6 +134,17 @@ fn only_inspects(name: &str) -> bool {
 fn help(lines: &[&'static str]) -> Reply {
     let lines = lines.iter().chain(&["HELP", "    Show this text."]);
     Reply::Array(lines.copied().map(Reply::Status).collect())
+}
+
+/// A map with fixed names.
+fn fields(fields: impl IntoIterator<Item = (&'static str, Reply)>) -> Reply {
+    Reply::Map(fields.into_iter().map(|(name, value)| (Reply::bulk(name), value)).collect())
+}
+
+/// Reads `[ASYNC | SYNC]`. Both mean the same here.
+fn flush_option(mut args: Args) -> Result<()> {
+    let _ = args.keyword("sync") || args.keyword("async");
+    args.finish()
 }
 
 #[cfg(test)]

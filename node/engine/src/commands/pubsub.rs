@@ -35,7 +35,7 @@ const HELP: &[&str] = &[
 
 /// PUBLISH channel message, and SPUBLISH
 fn publish(txn: &mut Txn, mut args: Args, is_sharded: bool) -> Result<Reply> {
-    let (channel, payload) = (args.bytes()?.clone(), args.bytes()?.clone());
+    let [channel, payload] = args.take()?.map(Bytes::clone);
     let audience = txn.context.audience;
     let mut receivers = audience.subscribers(Subscription::exact(is_sharded), &channel);
     if !is_sharded {

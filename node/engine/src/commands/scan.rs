@@ -26,7 +26,7 @@ pub fn fits_one_page(members: u64, body_bytes: u64) -> bool {
 /// Accepts what C's `strtoul` does, less leading spaces: a sign, which wraps, and the empty text.
 pub fn parse_cursor(text: &[u8]) -> Result<u64> {
     let number = |digits| std::str::from_utf8(digits).ok()?.parse::<u64>().ok();
-    let cursor = match roost_redis::table::quotable(text, usize::MAX) {
+    let cursor = match roost_redis::c_string::until_nul(text) {
         [] => Some(0),
         [b'-', digits @ ..] if !digits.starts_with(b"+") => number(digits).map(u64::wrapping_neg),
         digits => number(digits),

@@ -7,7 +7,7 @@ use roost_redis::Reply;
 use roost_redis::transaction::Transaction;
 use roost_runtime::random;
 
-use super::Handler;
+use super::{Handler, call};
 use crate::Context;
 use crate::args::Args;
 use crate::error::{Error, Result};
@@ -19,10 +19,8 @@ pub const HANDLERS: &[(&str, Handler)] = &[("roost|exec", exec), ("roost|watch",
 fn current_token(txn: &mut Txn, table: u8, key: &[u8]) -> Option<u64> {
     let touched_before = txn.effects.touched.len();
     txn.in_table(table, |txn| txn.get(key));
-    txn.context
-        .audience
-        .watch_token(table, key)
-        .filter(|_| txn.effects.touched.len() == touched_before)
+    let has_expired = txn.effects.touched.len() > touched_before;
+    if has_expired { None } else { txn.context.audience.watch_token(table, key) }
 }
 
 /// ROOST WATCH key... gives a token for each key. A new leader knows none, so a failover aborts a
@@ -53,7 +51,7 @@ fn exec(txn: &mut Txn, args: Args) -> Result<Reply> {
             return Ok(Reply::NullArray);
         }
     }
-    let run = |(table, command): &_| txn.call(command, Context { table: *table, ..txn.context });
+    let run = |(table, command): &_| call(txn, command, Context { table: *table, ..txn.context });
     let replies = transaction.commands.iter().map(run).collect::<Result<_>>();
     replies.map(Reply::Array).map_err(abort_if_full)
 }

@@ -26,7 +26,7 @@ use crate::{Catalog, Context, Effects, View};
 #[derive(Debug, Default)]
 pub struct Evictor {
     usage: Usage,
-    /// With what it was made for.
+    /// With the policy and the slots that it was made for.
     picker: Option<((Eviction, SlotRange), Picker)>,
 }
 

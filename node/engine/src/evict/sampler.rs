@@ -13,7 +13,7 @@ use crate::{Changes, Table, layout};
 
 const SAMPLES_PER_VICTIM: usize = 8;
 
-/// Large enough to tide a sweep over a run of hot keys that share a hash tag.
+/// Large enough to supply victims while a sweep crosses many hot keys that share a hash tag.
 const MAX_POOL: usize = 256;
 
 /// A pool smaller than this takes this many samples at once.
@@ -23,7 +23,7 @@ const MIN_POOL: usize = 64;
 const MAX_POOLED_KEY_BYTES: usize = 4 << 10;
 
 /// For all tables together.
-const MAX_ROSTER_BYTES: usize = 1 << 20;
+const MAX_KNOWN_KEYS_BYTES: usize = 1 << 20;
 
 #[derive(Debug)]
 pub struct Sampler {
@@ -75,7 +75,7 @@ impl Sampler {
         self.sweeps.retain(|&keyspace, _| txn.table_at(keyspace).is_some());
         let new_sweep = || Sweep::new(table.keyspace, area, txn.context.slots);
         let sweep = self.sweeps.entry(table.keyspace).or_insert_with(new_sweep);
-        sweep.allow_roster(len(table), MAX_ROSTER_BYTES / txn.tables().len());
+        sweep.limit_known_keys(len(table), MAX_KNOWN_KEYS_BYTES / txn.tables().len());
         let count = if self.pool.len() < MIN_POOL { MIN_POOL } else { SAMPLES_PER_VICTIM };
         for key in sweep.next(txn, len(table), count) {
             let hash = self.hash(&key);

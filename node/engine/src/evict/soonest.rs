@@ -6,9 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use roost_redis::slot::{STRIPE, Slot, SlotRange};
+use roost_redis::slot::{STRIPE, Slot};
 
-use crate::layout::{self, Area, Keyspace};
+use crate::layout::{self, Keyspace};
 use crate::txn::Txn;
 use crate::{Effects, Table};
 
@@ -50,7 +50,7 @@ impl Soonest {
                 }
             }
         }
-        // Each turn raises a bound to its stripe's first entry, which it does once for a stripe.
+        // Each iteration raises one bound to its stripe's first entry. A stripe needs that only once.
         loop {
             let &(bound, stripe) = self.by_deadline.first()?;
             let first =
@@ -67,10 +67,8 @@ impl Soonest {
 
     fn first(&self, txn: &Txn, stripe @ (keyspace, slot): Stripe) -> Option<(u64, Bytes)> {
         let (deadline, name) = &self.bounds[&stripe];
-        let slots = SlotRange { start: slot.0, end: slot.0 + STRIPE };
-        let mut range = keyspace.area(Area::Deadlines, slots);
-        range.start = keyspace.numbered_key(Area::Deadlines, slot, *deadline, name);
-        let (_, deadline, name) = layout::split_numbered_key(&txn.pass_records(&range).next()?.0);
+        let range = keyspace.deadlines_from(slot, *deadline, name);
+        let (_, deadline, name) = layout::split_numbered_key(&txn.stream_records(&range).next()?.0);
         Some((deadline, name))
     }
 

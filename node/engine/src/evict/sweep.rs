@@ -1,10 +1,10 @@
-//! Samples one table, by going round and round its keys or its expiry index.
+//! Samples one table, by cycling through its keys or its expiry index.
 //!
 //! Keys are in order of hash, so the next few are as good as random ones. Unlike a seek to a random
 //! position, this meets every key equally often, however the keys bunch in slots.
 //!
 //! A round crosses each deleted record once. In a small table with much traffic, those far outnumber
-//! the live ones until the store compacts them, so such a table is sampled from a roster in memory.
+//! the live ones until the store compacts them, so such a table's keys are kept in memory.
 
 use std::collections::BTreeSet;
 use std::ops::Bound;
@@ -21,12 +21,12 @@ use crate::{Changes, KeyRange};
 #[derive(Debug)]
 pub struct Sweep {
     range: KeyRange,
-    /// The record key at which it goes on.
-    hand: Vec<u8>,
-    /// Record keys that were seen or written. It is used while it has as many as the table.
-    roster: BTreeSet<Bytes>,
-    roster_bytes: usize,
-    max_roster_bytes: usize,
+    /// The record key at which the sweep continues.
+    cursor: Vec<u8>,
+    /// Record keys that were seen or written. They are used while they are as many as the table has.
+    known_keys: BTreeSet<Bytes>,
+    known_bytes: usize,
+    max_known_bytes: usize,
 }
 
 impl Sweep {
@@ -34,19 +34,20 @@ impl Sweep {
         let start = random::u16(slots.start..slots.end);
         Self {
             range: keyspace.area(area, slots),
-            hand: keyspace.area(area, SlotRange { start, ..slots }).start,
-            roster: BTreeSet::new(),
-            roster_bytes: 0,
-            max_roster_bytes: 0,
+            cursor: keyspace.area(area, SlotRange { start, ..slots }).start,
+            known_keys: BTreeSet::new(),
+            known_bytes: 0,
+            max_known_bytes: 0,
         }
     }
 
-    /// Allows a roster of `bytes`, if a table of `len` records might fit.
-    pub fn allow_roster(&mut self, len: u64, bytes: usize) {
+    /// Lets the known keys take `bytes`, if a table of `len` records might fit in that.
+    pub fn limit_known_keys(&mut self, len: u64, bytes: usize) {
         let might_fit = len <= (bytes / Changes::RECORD_OVERHEAD_BYTES) as u64;
-        self.max_roster_bytes = if might_fit { bytes } else { 0 };
-        if self.roster_bytes > self.max_roster_bytes {
-            (self.roster, self.roster_bytes) = Default::default();
+        self.max_known_bytes = if might_fit { bytes } else { 0 };
+        if self.known_bytes > self.max_known_bytes {
+            self.known_keys.clear();
+            self.known_bytes = 0;
         }
     }
 
@@ -54,15 +55,15 @@ impl Sweep {
         for (key, record) in changes.iter() {
             match record {
                 _ if !self.range.contains(key) => {}
-                Some(_) => self.enrol(key),
+                Some(_) => self.remember(key),
                 None => self.forget(key),
             }
         }
     }
 
     pub fn forget(&mut self, key: &[u8]) {
-        if self.roster.remove(key) {
-            self.roster_bytes -= key.len() + Changes::RECORD_OVERHEAD_BYTES;
+        if self.known_keys.remove(key) {
+            self.known_bytes -= key.len() + Changes::RECORD_OVERHEAD_BYTES;
         }
     }
 
@@ -70,19 +71,18 @@ impl Sweep {
     pub fn next(&mut self, txn: &Txn, len: u64, count: usize) -> Vec<Bytes> {
         let count = len.min(count as u64) as usize;
         let mut keys = Vec::with_capacity(count);
-        if self.roster.len() as u64 >= len {
-            let ahead = (Bound::Included(&self.hand[..]), Bound::Unbounded);
-            keys.extend(
-                self.roster.range::<[u8], _>(ahead).chain(&self.roster).take(count).cloned(),
-            );
+        if self.known_keys.len() as u64 >= len {
+            let ahead = (Bound::Included(&self.cursor[..]), Bound::Unbounded);
+            let round = self.known_keys.range::<[u8], _>(ahead).chain(&self.known_keys);
+            keys.extend(round.take(count).cloned());
         } else {
-            let ahead = KeyRange { start: self.hand.clone(), ..self.range.clone() };
-            let behind = KeyRange { end: self.hand.clone(), ..self.range.clone() };
-            let records = [ahead, behind].into_iter().flat_map(|range| txn.pass_records(&range));
+            let ahead = KeyRange { start: self.cursor.clone(), ..self.range.clone() };
+            let behind = KeyRange { end: self.cursor.clone(), ..self.range.clone() };
+            let records = [ahead, behind].into_iter().flat_map(|range| txn.stream_records(&range));
             let mut read_bytes = 0;
             for (key, record) in records.take(count) {
                 read_bytes += key.len() + record.len();
-                self.enrol(&key);
+                self.remember(&key);
                 keys.push(key);
                 if read_bytes > STEP_BYTES {
                     break;
@@ -90,16 +90,16 @@ impl Sweep {
             }
         }
         if let Some(last) = keys.last() {
-            self.hand = [last, &[0][..]].concat();
+            self.cursor = [last, &[0][..]].concat();
         }
         keys
     }
 
-    fn enrol(&mut self, key: &[u8]) {
-        let bytes = self.roster_bytes + key.len() + Changes::RECORD_OVERHEAD_BYTES;
-        if bytes <= self.max_roster_bytes && !self.roster.contains(key) {
-            self.roster.insert(Bytes::copy_from_slice(key));
-            self.roster_bytes = bytes;
+    fn remember(&mut self, key: &[u8]) {
+        let bytes = self.known_bytes + key.len() + Changes::RECORD_OVERHEAD_BYTES;
+        if bytes <= self.max_known_bytes && !self.known_keys.contains(key) {
+            self.known_keys.insert(Bytes::copy_from_slice(key));
+            self.known_bytes = bytes;
         }
     }
 }

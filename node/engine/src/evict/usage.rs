@@ -9,7 +9,7 @@ const MIN_BUCKETS: usize = 16;
 /// 131,072 keys in 2 MiB.
 const MAX_BUCKETS: usize = 16 << 10;
 
-/// The clock is in milliseconds, with this many bits below them to order the uses within one.
+/// The clock counts milliseconds. This many low bits order the uses within one millisecond.
 const ORDER_BITS: u32 = 16;
 
 /// Counts halve this often, so that a key that was hot once does not stay for ever.
@@ -21,7 +21,7 @@ pub type Heat = (u32, u64);
 #[derive(Debug, Default)]
 pub struct Usage {
     pub by_frequency: bool,
-    /// None, or a power of two.
+    /// Their number is 0 or a power of two.
     buckets: Vec<[Entry; WAYS]>,
     clock: u64,
 }
@@ -91,8 +91,7 @@ impl Usage {
 
     fn put(&mut self, new: Entry) {
         let index = self.index(new.tag.into());
-        let clock = self.clock;
-        let by_frequency = self.by_frequency;
+        let Self { clock, by_frequency, .. } = *self;
         let place = self.buckets[index]
             .iter_mut()
             .min_by_key(|entry| (!entry.holds(new.tag.into()), entry.heat(clock, by_frequency)))

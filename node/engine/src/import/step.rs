@@ -6,17 +6,17 @@
 //! It comes from a client, so nothing here panics on it.
 
 use bytes::Bytes;
+use roost_rdb::{Decoder, Encoder, Error, Pending, Result};
 use roost_redis::limits::{MAX_ARGUMENTS, TABLES};
-
-use crate::rdb::{Decoder, Encoder, Fault, Id, Result};
+use roost_redis::stream_id::Id;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ticket {
+pub struct RequestId {
     pub import: u64,
     pub number: u64,
 }
 
-impl Ticket {
+impl RequestId {
     /// For requests that may run twice, and in any order.
     pub const UNNUMBERED: u64 = 0;
     pub const BYTES: usize = 16;
@@ -45,7 +45,7 @@ pub enum Action<'a> {
     Begin {
         holds_expiry: bool,
     },
-    /// Does no more than every request does: it keeps the import from lapsing.
+    /// Only extends the import's lease, as every request does.
     Renew,
     End,
     /// Fails if any table has a key.
@@ -64,7 +64,7 @@ pub enum Action<'a> {
     Consumer(Consumer),
 }
 
-/// Is created unless its group has it already.
+/// A stream's consumer. It is created unless its group has it already.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Consumer {
     pub group: Bytes,
@@ -72,13 +72,6 @@ pub struct Consumer {
     pub seen_ms: u64,
     pub active_ms: Option<u64>,
     pub pending: Vec<Pending>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pending {
-    pub id: Id,
-    pub time_ms: u64,
-    pub deliveries: i64,
 }
 
 mod tag {
@@ -116,7 +109,7 @@ impl<'a> Step<'a> {
                 put_time(out, Some(consumer.seen_ms));
                 put_time(out, consumer.active_ms);
                 for Pending { id, time_ms, deliveries } in &consumer.pending {
-                    out.raw(&id.to_bits().to_be_bytes());
+                    out.raw(&id.to_be_bytes());
                     put_time(out, Some(*time_ms));
                     out.length(deliveries.cast_unsigned());
                 }
@@ -127,7 +120,7 @@ impl<'a> Step<'a> {
     pub fn decode(encoded: &'a [u8]) -> Result<Self> {
         let mut input = Decoder::new(encoded, 0);
         let [table @ ..TABLES, tag] = input.array()? else {
-            return Err(Fault::Corrupt("an unknown table"));
+            return Err(Error::Corrupt("an unknown table"));
         };
         let action = match tag {
             tag::BEGIN => Action::Begin { holds_expiry: input.byte()? != 0 },
@@ -135,13 +128,11 @@ impl<'a> Step<'a> {
             tag::END => Action::End,
             tag::EXPECT_EMPTY => Action::ExpectEmpty,
             tag::CLEAR => Action::Clear,
-            tag::VALUE => {
-                Action::Value { deadline_ms: time(&mut input)?, encoded: input.source_mut() }
-            }
+            tag::VALUE => Action::Value { deadline_ms: time(&mut input)?, encoded: input.source },
             tag::COMMAND => Action::Command(command(input)?),
             tag::PIECE => Action::Piece(command(input)?),
             tag::CONSUMER => Action::Consumer(consumer(input)?),
-            _ => return Err(Fault::Corrupt("an unknown step")),
+            _ => return Err(Error::Corrupt("an unknown step")),
         };
         Ok(Self { table, action })
     }
@@ -165,7 +156,7 @@ fn command(mut input: Decoder<&[u8]>) -> Result<Vec<Bytes>> {
     let mut args = Vec::new();
     while !input.is_empty() {
         if args.len() == MAX_ARGUMENTS {
-            return Err(Fault::TooLarge);
+            return Err(Error::TooLarge);
         }
         args.push(input.string()?);
     }
@@ -173,13 +164,14 @@ fn command(mut input: Decoder<&[u8]>) -> Result<Vec<Bytes>> {
 }
 
 fn consumer(mut input: Decoder<&[u8]>) -> Result<Consumer> {
-    let (group, name) = (input.string()?, input.string()?);
+    let group = input.string()?;
+    let name = input.string()?;
     let seen_ms = time(&mut input)?.unwrap_or(0);
     let active_ms = time(&mut input)?;
     let mut pending = Vec::new();
     while !input.is_empty() {
         pending.push(Pending {
-            id: Id::from_bits(u128::from_be_bytes(input.array()?)),
+            id: Id::from_be_bytes(input.array()?),
             time_ms: time(&mut input)?.unwrap_or(0),
             deliveries: input.length()?.cast_signed(),
         });

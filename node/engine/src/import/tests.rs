@@ -1,16 +1,16 @@
 use bytes::Bytes;
 use proptest::prelude::*;
+use roost_rdb::Encoder;
 use roost_redis::Protocol;
 
-use super::{Action, KEYED_COMMAND, SPANNING_COMMAND, Step, Ticket};
-use crate::rdb::Encoder;
+use super::{Action, BROADCAST_COMMAND, KEYED_COMMAND, RequestId, Step};
 use crate::testing::{Partition, command};
 
 const DONE: &str = "*0";
 const BEGUN: &str = "*1 :536870912";
 
 fn encode(import: u64, number: u64, action: Action) -> Bytes {
-    let mut out = Encoder(Ticket { import, number }.encode().into());
+    let mut out = Encoder(RequestId { import, number }.encode().into());
     Step { table: 0, action }.encode(&mut out);
     out.0.into()
 }
@@ -21,7 +21,7 @@ fn send(partition: &mut Partition, args: Vec<Bytes>) -> String {
 }
 
 fn span(partition: &mut Partition, import: u64, number: u64, action: Action) -> String {
-    send(partition, vec![SPANNING_COMMAND.into(), encode(import, number, action)])
+    send(partition, vec![BROADCAST_COMMAND.into(), encode(import, number, action)])
 }
 
 fn apply(partition: &mut Partition, number: u64, lines: &[&'static str]) -> String {
@@ -121,10 +121,10 @@ proptest! {
     ) {
         let mut partition = begun(true);
         partition.run("XGROUP CREATE k  0 MKSTREAM");
-        let ticket = Ticket { import: 1, number: 0 }.encode();
-        let step = Bytes::from([&ticket[..], &[0, tag], &fields].concat());
+        let request_id = RequestId { import: 1, number: 0 }.encode();
+        let step = Bytes::from([&request_id[..], &[0, tag], &fields].concat());
         partition.run_args(vec![KEYED_COMMAND.into(), "k".into(), step.clone()]);
-        partition.run_args(vec![SPANNING_COMMAND.into(), step]);
+        partition.run_args(vec![BROADCAST_COMMAND.into(), step]);
         partition.audit();
     }
 }

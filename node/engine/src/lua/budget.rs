@@ -6,13 +6,10 @@
 use std::cell::{Cell, RefCell};
 
 use mlua::{HookTriggers, Lua, VmState};
-use roost_runtime::time::Instant;
 
 use crate::brief;
 use crate::error::{Error, Result};
 use crate::meter::{Deadline, Overrun};
-
-pub const TOO_SLOW: Error = Error::SCRIPT_TOO_SLOW;
 pub const TOO_LARGE: Error = Error::new(
     "ERR the script needed too much memory and was stopped; nothing was changed. \
      Split its work over several calls",
@@ -44,7 +41,7 @@ thread_local! {
 pub struct Limits {
     /// Brief work has a deadline of its own instead.
     pub deadline: Option<Deadline>,
-    /// Of the heap, and again of the buffers outside it.
+    /// The limit on the heap. The buffers outside the heap may take as much again.
     pub memory_bytes: usize,
 }
 
@@ -57,7 +54,8 @@ pub fn enforce<T>(lua: &Lua, limits: Limits, work: impl FnOnce() -> Result<T>) -
     DEADLINE.set(limits.deadline);
     let result = lua.set_memory_limit(limits.memory_bytes).map_err(failure).and_then(|_| {
         let result = interruptible(work).unwrap_or(Err(INTERRUPTED));
-        // One that is late would otherwise never show how slow it is.
+        // Brief work that ends late is interrupted too, or its caller would never learn that it is
+        // slow.
         if limits.deadline.is_none() {
             let _ = check();
         }
@@ -86,15 +84,14 @@ fn watch(lua: &Lua, _: &mlua::debug::Debug) -> mlua::Result<VmState> {
 }
 
 pub fn check() -> mlua::Result<()> {
-    let now = Instant::now();
-    if let Some(deadline) = brief::deadline() {
-        return if now > deadline || is_stopped() { Err(stop(INTERRUPTED)) } else { Ok(()) };
+    if brief::is_brief() {
+        return if brief::is_late() || is_stopped() { Err(stop(INTERRUPTED)) } else { Ok(()) };
     }
-    crate::yield_point(now);
+    let now = brief::read_clock();
     match DEADLINE.with_borrow_mut(|deadline| deadline.as_mut()?.overrun(now)) {
         Some(Overrun::Wall) => Err(stop(Error::WAITS_TOO_LONG)),
         None if !is_stopped() => Ok(()),
-        _ => Err(stop(TOO_SLOW)),
+        _ => Err(stop(Error::SCRIPT_TOO_SLOW)),
     }
 }
 
@@ -129,7 +126,7 @@ pub fn append(buffer: &mut Vec<u8>, bytes: &[u8]) -> mlua::Result<()> {
     spend(bytes.len() + 1)
 }
 
-/// The first reason stands.
+/// Only the first reason is kept.
 pub fn stop(reason: Error) -> mlua::Error {
     STOPPED.with_borrow_mut(|stopped| _ = stopped.get_or_insert(reason));
     mlua::Error::runtime("the script was stopped")

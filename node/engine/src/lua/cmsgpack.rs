@@ -5,14 +5,11 @@ use roost_redis::limits::MAX_SCRIPT_NESTING;
 
 use super::budget::{self, append};
 use super::errors::raise;
-use super::native::{Call, Library, array_shape, truncate};
+use super::native::{Call, Library, MAX_RESULTS, array_shape, truncate};
 use super::tables::ensure_key;
 
 /// Deeper tables are packed as nil, which also ends a cycle.
 const MAX_PACKED_NESTING: usize = 16;
-
-/// No call can return more values.
-const MAX_RESULTS: usize = 8000;
 
 const NIL: u8 = 0xc0;
 const FALSE: u8 = 0xc2;

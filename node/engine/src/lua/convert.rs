@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 use mlua::{IntoLua, Lua, LuaString, Table, Value};
+use roost_redis::c_string::{quotable, until_nul, without_line_end};
 use roost_redis::limits::MAX_SCRIPT_NESTING;
-use roost_redis::table::quotable;
 use roost_redis::{Protocol, Reply, float};
 
 use super::budget;
-use super::errors::{error_table, without_line_end};
+use super::errors::error_table;
 use super::native::{number_in, truncate};
 
 /// What a script that speaks `protocol` gets from a command. No command's reply nests deeply.
@@ -105,15 +105,11 @@ impl ReplyBuilder {
 
     fn tagged_scalar(&mut self, table: &Table) -> mlua::Result<Option<Reply>> {
         if let Some(text) = string_field(table, "err")? {
-            let text = text.as_bytes();
-            return Ok(Some(Reply::Error(
-                self.copy(without_line_end(quotable(&text, usize::MAX)))?,
-            )));
+            let message = self.copy(without_line_end(until_nul(&text.as_bytes())))?;
+            return Ok(Some(Reply::Error(message)));
         }
         if let Some(text) = string_field(table, "ok")? {
-            return Ok(Some(Reply::BuiltStatus(
-                self.copy(quotable(&text.as_bytes(), usize::MAX))?,
-            )));
+            return Ok(Some(Reply::BuiltStatus(self.copy(until_nul(&text.as_bytes()))?)));
         }
         if let Some(number) = number_in(&table.raw_get("double")?) {
             return Ok(Some(Reply::Double(number)));
@@ -143,17 +139,12 @@ impl ReplyBuilder {
             }
             return Ok(Reply::Map(pairs));
         }
-        let mut items = Vec::new();
         if let Value::Table(set) = table.raw_get("set")? {
-            for pair in set.pairs::<Value, Value>() {
-                items.push(self.value(&pair?.0, depth)?);
-            }
-            return Ok(Reply::Set(items));
+            let members = set.pairs::<Value, Value>().map(|pair| self.value(&pair?.0, depth));
+            return members.collect::<mlua::Result<_>>().map(Reply::Set);
         }
-        for item in table.sequence_values() {
-            items.push(self.value(&item?, depth)?);
-        }
-        Ok(Reply::Array(items))
+        let items = table.sequence_values().map(|item| self.value(&item?, depth));
+        items.collect::<mlua::Result<_>>().map(Reply::Array)
     }
 
     fn copy(&mut self, bytes: &[u8]) -> mlua::Result<Bytes> {

@@ -6,7 +6,7 @@
 use std::fmt;
 
 use mlua::{Function, IntoLua, IntoLuaMulti, Lua, MultiValue, Table, Value};
-use roost_redis::table::quotable;
+use roost_redis::c_string::{until_nul, without_line_end};
 
 use super::budget;
 
@@ -21,16 +21,9 @@ pub const PRELUDE: &str = "=prelude";
 /// Native functions that call back into Lua take much more stack than Lua's own.
 const MAX_NESTED_CALLBACKS: usize = 32;
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("a Lua value was thrown")]
 struct Thrown;
-
-impl fmt::Display for Thrown {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str("a Lua value was thrown")
-    }
-}
-
-impl std::error::Error for Thrown {}
 
 #[derive(Default)]
 pub struct NestedCallbacks(usize);
@@ -59,7 +52,7 @@ pub fn refuse(lua: &Lua, message: &str) -> mlua::Error {
 
 /// `text` starts with its code, unless it is one word.
 pub fn error_table(lua: &Lua, text: &[u8]) -> mlua::Result<Table> {
-    let text = quotable(text, usize::MAX);
+    let text = until_nul(text);
     let (code, message) = match memchr::memchr(b' ', text) {
         Some(space) => (&text[..space], &text[space + 1..]),
         None => (&b"ERR"[..], text),
@@ -67,10 +60,6 @@ pub fn error_table(lua: &Lua, text: &[u8]) -> mlua::Result<Table> {
     let start = message.iter().take_while(|byte| b"\r\n".contains(byte)).count();
     let text = [code, b" ", without_line_end(&message[start..])].concat();
     lua.create_table_from([("err", lua.create_string(text)?)])
-}
-
-pub fn without_line_end(text: &[u8]) -> &[u8] {
-    &text[..text.len() - text.iter().rev().take_while(|byte| b"\r\n".contains(byte)).count()]
 }
 
 /// A line of a script's own code.

@@ -29,14 +29,12 @@ use std::cell::RefCell;
 use bytes::Bytes;
 use foldhash::HashMap;
 use mlua::{Function, IntoLuaMulti, Lua, LuaOptions, LuaString, StdLib, Table, Value};
-use roost_redis::table::quotable;
+use roost_redis::c_string::until_nul;
 use roost_redis::{Protocol, Reply};
 
 use self::budget::failure;
 pub use self::budget::{Limits, TOO_LARGE};
-pub use self::errors::without_line_end;
 use self::native::Call;
-use self::redis::Exchange;
 use self::registration::Registrations;
 use self::sandbox::Sandbox;
 use crate::error::{Error, Result};
@@ -72,8 +70,8 @@ pub struct Interpreter {
     lua: Lua,
 }
 
-/// Lends `work` an interpreter that has only ever run the code of `owner`.
-pub fn within<T>(
+/// Calls `work` with an interpreter that has only ever run the code of `owner`.
+pub fn with_interpreter<T>(
     limits: Limits,
     owner: u64,
     work: impl FnOnce(&Interpreter) -> Result<T>,
@@ -94,7 +92,8 @@ pub fn within<T>(
     });
     let is_interrupted = crate::is_brief()
         && matches!(&result, Err(it) if [budget::INTERRUPTED, TOO_LARGE].contains(it));
-    // A function that was cut short may have left its library's variables half changed. None is brief.
+    // A function that was cut short may have left its library's variables half changed.
+    // An interrupted script is never a function, so its state can be kept.
     if !was_stopped || is_interrupted {
         interpreter.put_back(owner);
     }
@@ -116,7 +115,7 @@ impl Interpreter {
         let scripts = RefCell::default();
         let libraries = lua.create_table()?;
         let describe = native::function(&lua, describe)?;
-        lua.set_app_data(Exchange::default());
+        lua.set_app_data(Protocol::Resp2);
         budget::install_hook(&lua)?;
         Ok(Self { sandbox, scripts, libraries, describe, lua })
     }
@@ -172,7 +171,7 @@ impl Interpreter {
         let outcome = show(&self.sandbox.loading_globals).and_then(|()| self.run(&chunk, ()));
         show(&self.sandbox.globals).map_err(failure)?;
         let registered: Registrations = self.lua.remove_app_data().expect("set just above");
-        if let Err(Fault { message, .. }) = outcome.map_err(failure)? {
+        if let Err(ScriptError { message, .. }) = outcome.map_err(failure)? {
             return Err(Error::built(
                 [b"ERR Error registering functions: ", &message[..]].concat(),
             ));
@@ -184,14 +183,14 @@ impl Interpreter {
 
     /// An error that the script raises is a reply, so its writes stand. `Err` is a passed limit.
     pub fn invoke(&self, entry: &Entry, invocation: &Invocation, host: &mut Host) -> Result<Reply> {
-        Exchange::of(&self.lua).protocol = Protocol::Resp2;
+        *redis::protocol(&self.lua) = Protocol::Resp2;
         cjson::reset(&self.lua);
         let outcome = redis::HOST.set(host, || self.enter(entry, invocation));
-        let protocol = Exchange::of(&self.lua).protocol;
+        let protocol = *redis::protocol(&self.lua);
         match outcome.map_err(failure)? {
             Ok(value) => convert::to_reply(&value, protocol).map_err(failure),
-            Err(Fault { message, place: None }) => Ok(Reply::error(message)),
-            Err(Fault { message, place: Some(place) }) => Ok(Reply::error(
+            Err(ScriptError { message, place: None }) => Ok(Reply::error(message)),
+            Err(ScriptError { message, place: Some(place) }) => Ok(Reply::error(
                 [&message[..], b" script: ", invocation.name, b", on ", &place, b"."].concat(),
             )),
         }
@@ -218,13 +217,13 @@ impl Interpreter {
             (true, value) => Ok(value),
             (false, Value::Table(described)) => {
                 let place: Option<LuaString> = described.raw_get(2)?;
-                Err(Fault {
+                Err(ScriptError {
                     message: described.raw_get::<LuaString>(1)?.as_bytes().to_vec(),
                     place: place.map(|place| place.as_bytes().to_vec()),
                 })
             }
             // Describing it failed too, as it may when the stack is full.
-            (false, _) => Err(Fault { message: b"ERR stack overflow".into(), place: None }),
+            (false, _) => Err(ScriptError { message: b"ERR stack overflow".into(), place: None }),
         })
     }
 
@@ -240,17 +239,18 @@ impl Interpreter {
     }
 }
 
-type Outcome = std::result::Result<Value, Fault>;
+type Outcome = std::result::Result<Value, ScriptError>;
 
 /// An error that a script did not catch.
-struct Fault {
+struct ScriptError {
     /// Starts with its code.
     message: Vec<u8>,
     /// The chunk and the line.
     place: Option<Vec<u8>>,
 }
 
-/// The outermost error handler, which still sees the stack. Gives a [`Fault`]'s fields as a list.
+/// The outermost error handler, which still sees the stack. Gives a [`ScriptError`]'s fields as a
+/// list.
 fn describe(call: Call) -> mlua::Result<Option<Table>> {
     let lua = call.lua;
     // An error in a handler would call the handler again.
@@ -266,8 +266,7 @@ fn describe(call: Call) -> mlua::Result<Option<Table>> {
         },
     };
     let place = errors::callers(lua).flatten().next();
-    let described =
-        lua.create_sequence_from([lua.create_string(quotable(&message, usize::MAX))?])?;
+    let described = lua.create_sequence_from([lua.create_string(until_nul(&message))?])?;
     described.raw_set(2, place.map(|place| format!("{}:{}", place.source, place.line)))?;
     Ok(Some(described))
 }

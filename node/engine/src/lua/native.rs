@@ -7,6 +7,9 @@ use mlua::{BorrowedBytes, Function, IntoLuaMulti, Lua, MultiValue, Table, Value}
 use super::budget;
 use super::errors::raise;
 
+/// The slots of Lua's stack, which a call's arguments and results share.
+pub const MAX_RESULTS: usize = 8000;
+
 /// Positions count from 1, as in Lua's messages.
 pub struct Call<'a> {
     pub lua: &'a Lua,

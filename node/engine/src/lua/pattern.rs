@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use mlua::Lua;
-use roost_redis::table::quotable;
+use roost_redis::c_string::until_nul;
 
 use super::budget;
 use super::errors::raise;
@@ -35,7 +35,7 @@ type End = mlua::Result<Option<usize>>;
 impl<'a> Matcher<'a> {
     /// A pattern ends at its first NUL.
     pub fn new(lua: &'a Lua, text: &'a [u8], pattern: &'a [u8]) -> Self {
-        Self { lua, text, captures: Vec::new(), pattern: quotable(pattern, usize::MAX), depth: 0 }
+        Self { lua, text, captures: Vec::new(), pattern: until_nul(pattern), depth: 0 }
     }
 
     /// Takes a leading `^` off the pattern.

@@ -17,16 +17,9 @@ scoped_tls_hkt::scoped_thread_local! {
     pub static mut HOST: for<'a> &'a mut (dyn FnMut(Vec<Bytes>, Protocol) -> EngineResult<Reply> + 'a)
 }
 
-/// What the running script has chosen.
-#[derive(Default)]
-pub struct Exchange {
-    pub protocol: Protocol,
-}
-
-impl Exchange {
-    pub fn of(lua: &Lua) -> AppDataRefMut<'_, Self> {
-        lua.app_data_mut().expect("set with the state")
-    }
+/// The protocol that the running script has chosen.
+pub fn protocol(lua: &Lua) -> AppDataRefMut<'_, Protocol> {
+    lua.app_data_mut().expect("set with the state")
 }
 
 const LOG_LEVELS: [&str; 4] = ["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"];
@@ -75,7 +68,7 @@ fn command(call: Call, raises: bool) -> mlua::Result<Value> {
     let lua = call.lua;
     let (result, is_error) = match command_args(call) {
         Ok(args) => {
-            let protocol = Exchange::of(lua).protocol;
+            let protocol = *protocol(lua);
             let run = || HOST.with(|host| host(args, protocol));
             let reply = budget::interruptible(run)?.map_err(budget::stop)?;
             let is_error = matches!(reply, Reply::Error(_));
@@ -131,7 +124,7 @@ fn only_integer(call: &Call, function: &str) -> mlua::Result<i64> {
 }
 
 fn set_protocol(call: Call) -> mlua::Result<()> {
-    Exchange::of(call.lua).protocol = match only_integer(&call, "setresp")? {
+    *protocol(call.lua) = match only_integer(&call, "setresp")? {
         2 => Protocol::Resp2,
         3 => Protocol::Resp3,
         _ => return Err(refuse(call.lua, "RESP version must be 2 or 3.")),

@@ -6,7 +6,8 @@ use mlua::{Function, Lua, Table, Value};
 use super::budget;
 use super::errors::refuse;
 use super::native::Call;
-use crate::types::libraries::{BAD_NAME, Declaration, Flags, is_valid_name};
+use crate::types::libraries::{BAD_NAME, Declaration, is_valid_name};
+use crate::types::scripts::Flags;
 
 /// Present in a state only while a library loads.
 pub struct Registrations {

@@ -1,22 +1,14 @@
 //! Builds what a script can reach: Lua's harmless libraries and Redis's, all read-only.
-//!
-//! Stock Lua has no read-only tables, so scripts get empty views that forward reads. Functions
-//! that write without asking a metatable check [`ensure_writable`].
 
 use mlua::{Function, Lua, Table, Value};
 
-use super::errors::{self, raise, throw};
+use super::errors::{self, raise};
 use super::native::{Call, Library, function};
+use super::tables::{Views, view_of};
 use super::{bit, budget, cjson, cmsgpack, math, redis, strings, structs, tables};
 
 /// `newproxy` would give scripts `__gc`, which runs with hooks off. Redis withholds these too.
 const WITHHELD: [&str; 6] = ["dofile", "getfenv", "loadfile", "newproxy", "print", "setfenv"];
-
-const READ_ONLY: &str = "Attempt to modify a readonly table";
-
-/// The addresses of the read-only views.
-#[derive(Default)]
-struct Views(Vec<usize>);
 
 pub struct Sandbox {
     /// The metatable of the scripts' globals. Its `__index` is one of the next two.
@@ -76,23 +68,6 @@ impl Sandbox {
         }
         Ok(Self { scope, globals, loading_globals, loadstring, run })
     }
-}
-
-fn view_of(lua: &Lua, table: &Table) -> mlua::Result<Table> {
-    let metatable = Library::new(lua)?;
-    metatable.table.raw_set("__index", table)?;
-    metatable.table.raw_set("__metatable", false)?;
-    metatable.add("__newindex", |call| Err::<(), _>(raise(call.lua, READ_ONLY)))?;
-    let view = lua.create_table()?;
-    view.set_metatable(Some(metatable.table))?;
-    lua.app_data_mut::<Views>().expect("set with the state").0.push(view.to_pointer().addr());
-    Ok(view)
-}
-
-pub fn ensure_writable(lua: &Lua, table: &Table) -> mlua::Result<()> {
-    let address = table.to_pointer().addr();
-    let is_view = lua.app_data_ref::<Views>().is_some_and(|views| views.0.contains(&address));
-    if is_view { Err(throw(lua, READ_ONLY)) } else { Ok(()) }
 }
 
 fn missing_global(call: Call) -> mlua::Result<()> {

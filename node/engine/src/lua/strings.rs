@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use mlua::{IntoLuaMulti, LuaString, MultiValue, Value};
-use roost_redis::table::quotable;
+use roost_redis::c_string::until_nul;
 
 use super::budget;
 use super::errors::{call_back, raise};
@@ -61,7 +61,7 @@ fn find(call: Call) -> mlua::Result<MultiValue> {
     let start = start(&call, &text)?;
     let is_special = |byte| b"^$*+?.([%-".contains(byte);
     let is_plain = !matches!(call.value(4), Value::Nil | Value::Boolean(false))
-        || !quotable(&pattern, usize::MAX).iter().any(is_special);
+        || !until_nul(&pattern).iter().any(is_special);
     let mut matcher = Matcher::new(call.lua, &text, &pattern);
     let found = if is_plain {
         let offset = memchr::memmem::find(&text[start..], &pattern);

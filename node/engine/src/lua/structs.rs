@@ -1,17 +1,14 @@
 //! The `struct` library, which packs values as C lays them out on a 64-bit machine.
 
 use mlua::{Lua, LuaString, MultiValue, Table, Value};
-use roost_redis::table::quotable;
+use roost_redis::c_string::until_nul;
 
 use super::budget;
 use super::errors::raise;
-use super::native::{Call, Library, truncate};
+use super::native::{Call, Library, MAX_RESULTS, truncate};
 
 const MAX_INTEGER_BYTES: usize = 32;
 const NATURAL_ALIGNMENT: usize = 8;
-
-/// No call can return more values.
-const MAX_RESULTS: usize = 8000;
 
 pub fn library(lua: &Lua) -> mlua::Result<Table> {
     let library = Library::new(lua)?;
@@ -44,13 +41,7 @@ struct Format<'a> {
 
 impl<'a> Format<'a> {
     fn new(call: &'a Call, text: &'a [u8]) -> Self {
-        Self {
-            call,
-            rest: quotable(text, usize::MAX),
-            is_big_endian: false,
-            alignment: 1,
-            is_lenient: false,
-        }
+        Self { call, rest: until_nul(text), is_big_endian: false, alignment: 1, is_lenient: false }
     }
 
     /// The next field's kind and size, with `offset` moved up to its alignment.
@@ -93,9 +84,8 @@ impl<'a> Format<'a> {
                 }
             }
             _ => {
-                return Err(self
-                    .call
-                    .bad(1, format!("invalid format option '{}'", option as char)));
+                let fault = format!("invalid format option '{}'", option as char);
+                return Err(self.call.bad(1, fault));
             }
         }
         Ok(())
@@ -111,9 +101,8 @@ impl<'a> Format<'a> {
     }
 
     fn number_or(&mut self, default: usize) -> mlua::Result<usize> {
-        let digits;
         let length = self.rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
-        (digits, self.rest) = self.rest.split_at(length);
+        let digits = self.rest.split_off(..length).unwrap_or_default();
         if digits.is_empty() {
             return Ok(default);
         }

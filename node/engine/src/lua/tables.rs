@@ -1,19 +1,41 @@
-//! Replaces the table functions that would write to a read-only view, or that Lua lets run or
-//! overflow without bound.
+//! Read-only tables, and replacements for the table functions that could write to one or that Lua
+//! does not bound.
+//!
+//! Stock Lua has no read-only tables, so scripts get empty views that forward reads. Functions
+//! that write without asking a metatable check [`ensure_writable`].
 
-use mlua::{Function, MultiValue, Table, Value};
+use mlua::{Function, Lua, MultiValue, Table, Value};
 use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
 
 use super::budget;
 use super::errors::{call_back, raise, throw};
-use super::native::{Call, Library};
-use super::sandbox::ensure_writable;
+use super::native::{Call, Library, MAX_RESULTS};
 
 /// No array in the heap is longer, but a sparse table can claim any length.
 const MAX_LENGTH: usize = MAX_SCRIPT_MEMORY_BYTES / 16;
 
-/// The values that one call can take and return.
-const STACK_SLOTS: i64 = 8000;
+const READ_ONLY: &str = "Attempt to modify a readonly table";
+
+/// The addresses of the read-only views.
+#[derive(Default)]
+pub struct Views(Vec<usize>);
+
+pub fn view_of(lua: &Lua, table: &Table) -> mlua::Result<Table> {
+    let metatable = Library::new(lua)?;
+    metatable.table.raw_set("__index", table)?;
+    metatable.table.raw_set("__metatable", false)?;
+    metatable.add("__newindex", |call| Err::<(), _>(raise(call.lua, READ_ONLY)))?;
+    let view = lua.create_table()?;
+    view.set_metatable(Some(metatable.table))?;
+    lua.app_data_mut::<Views>().expect("set with the state").0.push(view.to_pointer().addr());
+    Ok(view)
+}
+
+fn ensure_writable(lua: &Lua, table: &Table) -> mlua::Result<()> {
+    let address = table.to_pointer().addr();
+    let is_view = lua.app_data_ref::<Views>().is_some_and(|views| views.0.contains(&address));
+    if is_view { Err(throw(lua, READ_ONLY)) } else { Ok(()) }
+}
 
 pub fn install(base: &Library, table: &Library, for_prelude: &Library) -> mlua::Result<()> {
     base.add("rawset", rawset)?;
@@ -45,7 +67,7 @@ fn rawset(call: Call) -> mlua::Result<Table> {
     Ok(table.clone())
 }
 
-pub fn ensure_key(lua: &mlua::Lua, key: &Value) -> mlua::Result<()> {
+pub fn ensure_key(lua: &Lua, key: &Value) -> mlua::Result<()> {
     match key {
         Value::Nil => Err(throw(lua, "table index is nil")),
         Value::Number(number) if number.is_nan() => Err(throw(lua, "table index is NaN")),
@@ -57,7 +79,7 @@ fn unpack(call: Call) -> mlua::Result<MultiValue> {
     let list = call.table(1)?;
     let first = call.integer_or(2, 1)?;
     let last = call.integer_or(3, list.raw_len() as i64)?;
-    if last.saturating_sub(first) >= STACK_SLOTS - call.args.len() as i64 {
+    if last.saturating_sub(first) >= MAX_RESULTS as i64 - call.args.len() as i64 {
         return Err(raise(call.lua, "too many results to unpack"));
     }
     (first..=last).map(|index| list.raw_get(index)).collect()

@@ -12,7 +12,7 @@ use roost_runtime::time::Instant;
 #[derive(Clone, Copy, Debug)]
 pub struct Deadline {
     cpu_end: Duration,
-    /// Bounds the waiting too.
+    /// Unlike `cpu_end`, this counts the time spent waiting.
     pub(super) wall_end: Instant,
     /// Neither end can come before this.
     next_check: Instant,
@@ -35,6 +35,15 @@ impl Moment {
     pub fn now() -> Self {
         Self { wall: Instant::now(), cpu: thread::cpu_time() }
     }
+
+    pub fn cpu_elapsed(self) -> Duration {
+        thread::cpu_time().saturating_sub(self.cpu)
+    }
+}
+
+pub fn wall_time_of<T>(work: impl FnOnce() -> T) -> (T, Duration) {
+    let start = Instant::now();
+    (work(), start.elapsed())
 }
 
 impl Deadline {

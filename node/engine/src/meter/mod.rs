@@ -17,9 +17,8 @@ use roost_redis::glob;
 use roost_redis::limits::{
     MAX_COMMAND_SECONDS, MAX_COMMAND_WALL_SECONDS, MAX_ELEMENTS, MAX_READ_BYTES, MAX_SCRIPT_SECONDS,
 };
-use roost_runtime::time::Instant;
 
-pub use self::deadline::{Deadline, Moment, Overrun};
+pub use self::deadline::{Deadline, Moment, Overrun, wall_time_of};
 pub use self::reply::ReplySize;
 use crate::error::{Error, Result};
 use crate::{ENTRY_COPIES, Effects, Memory, brief};
@@ -36,7 +35,7 @@ pub const HASHED_BYTES: usize = 128;
 pub const COMPARISONS: usize = 8;
 const GLOB_STEPS: u64 = 32;
 
-/// A command with fewer never reads the clock.
+/// A command that visits fewer elements never reads the clock.
 const ELEMENTS_PER_CLOCK_READ: u64 = 256;
 
 /// A command may hold this much without asking, and asks for at least this much more at a time.
@@ -48,11 +47,11 @@ const MAX_SCRIPT_TIME: Duration = Duration::from_secs(MAX_SCRIPT_SECONDS);
 
 #[derive(Default)]
 pub struct Meter {
-    /// Read or reserved, and maybe still in memory. Only these have a limit.
+    /// Bytes that were read or reserved, and may still be in memory. Only these have a limit.
     held_bytes: Cell<usize>,
-    /// Read and dropped at once.
-    passed_bytes: Cell<usize>,
-    /// Those of the commands that have ended, as far as they are still in memory.
+    /// Bytes that were read and dropped at once.
+    streamed_bytes: Cell<usize>,
+    /// The replies of the nested commands that have ended, while they are still in memory.
     pub replies: ReplySize,
     /// Set aside for the script that is running.
     pub script_bytes: usize,
@@ -63,9 +62,9 @@ pub struct Meter {
     /// Set when the clock is first read.
     deadline: Cell<Option<Deadline>>,
     overrun: Cell<Option<Overrun>>,
-    script_time: Duration,
+    pub script_time: Duration,
     earliest_deadline_ms: Cell<Option<u64>>,
-    was_full: Cell<bool>,
+    pub was_full: Cell<bool>,
 }
 
 impl Meter {
@@ -90,7 +89,7 @@ impl Meter {
         }
     }
 
-    /// [`Meter::visit`] for work that is over, which there is no use in interrupting.
+    /// [`Meter::visit`] for finished work, so it never interrupts.
     pub fn count_done(&self, elements: usize) {
         self.elements.update(|before| before.saturating_add(elements as u64));
     }
@@ -123,9 +122,9 @@ impl Meter {
         }
     }
 
-    pub fn pass(&self, bytes: usize) {
-        self.passed_bytes.update(|passed| passed.saturating_add(bytes));
-        if self.passed_bytes.get() > brief::MAX_BYTES {
+    pub fn count_streamed(&self, bytes: usize) {
+        self.streamed_bytes.update(|streamed| streamed.saturating_add(bytes));
+        if self.streamed_bytes.get() > brief::MAX_BYTES {
             brief::interrupt_if_brief();
         }
     }
@@ -149,11 +148,11 @@ impl Meter {
             self.allowed_bytes.set(rounded);
             return Ok(());
         }
-        // With twice as much each time, all its runs together take about twice as long as the last.
+        // Doubling keeps the time of all the command's runs to about twice that of the last.
         Err(self.want(2 * bytes))
     }
 
-    /// Ends the command, to be run again with `bytes` of memory. The first wish stands.
+    /// Ends the command, to be run again with `bytes` of memory. Only the first request counts.
     pub fn want(&self, bytes: usize) -> Error {
         self.wanted_bytes.update(|wanted| wanted.or(Some(bytes)));
         Error::WANTS_MEMORY
@@ -165,20 +164,16 @@ impl Meter {
 
     /// What was read since [`Meter::held_bytes`] gave `held_bytes` has been dropped.
     pub fn release_to(&self, held_bytes: usize) {
-        self.pass(self.held_bytes.replace(held_bytes) - held_bytes);
+        self.count_streamed(self.held_bytes.replace(held_bytes) - held_bytes);
     }
 
-    /// What was reserved since then has not been read.
+    /// Cancels what was reserved since [`Meter::held_bytes`] gave `held_bytes`.
     pub fn forget_down_to(&self, held_bytes: usize) {
         self.held_bytes.set(held_bytes);
     }
 
-    pub fn see_deadline(&self, deadline_ms: Option<u64>) {
+    pub fn note_deadline(&self, deadline_ms: Option<u64>) {
         self.earliest_deadline_ms.update(|earliest| earliest.into_iter().chain(deadline_ms).min());
-    }
-
-    pub fn note_full(&self) {
-        self.was_full.set(true);
     }
 
     /// For a script that begins at `start`, with the time that earlier ones have left it.
@@ -188,14 +183,10 @@ impl Meter {
         Deadline::new(start, MAX_SCRIPT_TIME.saturating_sub(self.script_time), of_command.wall_end)
     }
 
-    pub fn add_script_time(&mut self, cpu_time: Duration) {
-        self.script_time += cpu_time;
-    }
-
     pub fn report(&self, effects: &mut Effects) {
         // A reservation that was refused was never read.
         let held_bytes = self.held_bytes.get().min(MAX_READ_BYTES);
-        effects.read_bytes = self.replies.text_bytes.max(held_bytes + self.passed_bytes.get());
+        effects.read_bytes = self.replies.text_bytes.max(held_bytes + self.streamed_bytes.get());
         effects.elements = self.elements.get().saturating_add(self.replies.items as u64);
         effects.script_time = self.script_time;
         effects.earliest_deadline_ms = self.earliest_deadline_ms.get();
@@ -208,8 +199,7 @@ impl Meter {
         if step_elements > brief::MAX_STEP_ELEMENTS {
             brief::interrupt_if_brief();
         }
-        let now = Instant::now();
-        brief::yield_point(now);
+        let now = brief::read_clock();
         if brief::is_brief() {
             return;
         }

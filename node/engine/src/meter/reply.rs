@@ -6,7 +6,7 @@ use roost_redis::Reply;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ReplySize {
-    /// At every level, with the reply itself.
+    /// The reply itself, and all that is nested in it.
     pub items: usize,
     pub text_bytes: usize,
 }

@@ -34,7 +34,7 @@ fn run_with(partition: &mut Partition, line: &str, prepare: fn(&mut Meter)) -> R
     let command = Command::resolve(args.collect()).unwrap();
     partition.with_txn(|txn| {
         prepare(&mut txn.meter);
-        txn.run(&command)
+        crate::commands::run(txn, &command)
     })
 }
 
@@ -140,7 +140,7 @@ fn the_scripts_of_a_transaction_share_one_time_limit() {
     let mut partition = Partition::new();
     let endless = " 0 3 EVAL repeat\tuntil\tfalse 0".repeat(1000);
     let reply = run_with(&mut partition, &format!("ROOST EXEC 0 0 3 SET k v{endless}"), |meter| {
-        meter.add_script_time(MAX_SCRIPT_TIME - Duration::from_millis(50));
+        meter.script_time += MAX_SCRIPT_TIME - Duration::from_millis(50);
     });
     assert_eq!(reply, Error::SCRIPT_TOO_SLOW.into());
     assert!(partition.effects.script_time > Duration::ZERO);

@@ -10,9 +10,9 @@ mod stream;
 use std::ops::Range;
 
 use bytes::Bytes;
+use roost_rdb::{Encoder, code};
 pub use slots::{Dumped, dump_slots};
 
-use super::{Encoder, code};
 use crate::Direction;
 use crate::error::{Error, Result};
 use crate::txn::Txn;

@@ -1,11 +1,9 @@
 use bytes::Bytes;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
+use roost_rdb::{Encoder, payload};
 use roost_redis::Reply;
 
-use super::listpack::Listpack;
-use super::packed::{Format, Packed};
-use super::{Encoder, payload};
 use crate::testing::Partition;
 
 const FOOTER_BYTES: usize = 10;
@@ -116,18 +114,6 @@ fn a_hash_whose_field_ttls_are_all_gone_is_an_ordinary_one() {
     let packed = b"\x19\0\0\0\0\0\0\0\0\x0f\x0f\0\0\0\x03\0\x81f\x02\x81v\x02\0\x01\xff";
     for contents in [&packed[..], b"\x18\0\0\0\0\0\0\0\0\x01\0\x01f\x01v"] {
         restored(contents).check(&[("HGETALL k", "*2 $1 f $1 v")]);
-    }
-}
-
-#[test]
-fn reads_both_spellings_of_an_item_size_that_fills_its_groups() {
-    let text = [b'x'; 16378];
-    for own_size in [&b"\x00\xff\xff"[..], b"\x7f\xff"] {
-        let size = (12 + text.len() + own_size.len()) as u32;
-        let blob = [&size.to_le_bytes()[..], b"\x01\0\xf0\xfa\x3f\0\0", &text, own_size, b"\xff"];
-        let mut items = Packed::open(Format::Listpack, blob.concat().into()).unwrap();
-        assert_eq!(items.text().unwrap(), text[..]);
-        assert!(!items.has_more().unwrap());
     }
 }
 
@@ -273,23 +259,6 @@ fn large_values_survive_a_round_trip() {
         assert_eq!(restore(&mut partition, "k", &payload, "0 REPLACE"), "+OK");
         assert!(partition.run(read) == before, "{read}");
         partition.audit();
-    }
-}
-
-proptest! {
-    #[test]
-    fn listpacks_read_back(
-        number in any::<i64>(),
-        shift in 0..64u32,
-        length in select(vec![0, 63, 64, 125, 126, 4095, 4096, 16377, 16378, 16379]),
-    ) {
-        let texts = [(number >> shift).to_string(), "x".repeat(length)];
-        let mut listpack = Listpack::default();
-        texts.iter().for_each(|text| listpack.text(text.as_bytes()));
-        let blob = listpack.finish_with(&Listpack::default());
-        let mut items = Packed::open(Format::Listpack, blob.into()).unwrap();
-        prop_assert_eq!([items.text().unwrap(), items.text().unwrap()], texts);
-        prop_assert!(!items.has_more().unwrap());
     }
 }
 

@@ -1,6 +1,6 @@
 //! Moves one stray body to its key's slot, while commands go on reading and writing it.
 //!
-//! 1. List a new body as garbage, which only this leader's memory spares.
+//! 1. List a new body as garbage, which only this leader knows not to collect.
 //! 2. Copy the records in order, a few in each step. Repeat each write behind the cursor.
 //! 3. In one write: point the key at the copy, take the copy off the list, and retire the stray.
 //!
@@ -35,7 +35,7 @@ impl Relocation {
         Self { stray, copy, cursor: stray.key_range().start }
     }
 
-    /// Says whether it could: the writes must still fit in one log entry.
+    /// Repeats a command's writes in the copy. Returns false if they would not fit in one log entry.
     pub fn mirror(&self, effects: &mut Effects) -> bool {
         let copied = KeyRange { start: self.stray.key_range().start, end: self.cursor.clone() };
         let mut mirrored = Changes::default();
@@ -54,7 +54,7 @@ impl Relocation {
         let rest = KeyRange { start: self.cursor.clone(), end: self.stray.key_range().end };
         let mut copied = Changes::default();
         let mut is_done = true;
-        for (key, record) in txn.pass_records(&rest) {
+        for (key, record) in txn.stream_records(&rest) {
             if copied.len() == STEP_RECORDS || copied.written_bytes > STEP_BYTES {
                 self.cursor = key.to_vec();
                 is_done = false;
@@ -67,10 +67,11 @@ impl Relocation {
     }
 
     /// No client can tell, so this touches no watch, and no count changes.
-    pub fn flip(self, txn: &mut Txn, owner: Bytes, mut value: Value) {
+    pub fn switch_over(self, txn: &mut Txn, owner: Bytes, mut value: Value) {
         let body = value.body.as_mut().expect("the stray");
+        debug_assert!(body.is_same(&self.stray));
         txn.retire(*body, None);
-        (body.slot, body.generation) = (self.copy.slot, self.copy.generation);
+        *body = Body { slot: self.copy.slot, generation: self.copy.generation, ..*body };
         value.encode(|parts| txn.write_parts(&owner, parts));
         txn.write_record(&self.copy.garbage_key(), None);
     }

@@ -156,7 +156,7 @@ fn more_strays_than_can_be_remembered_slip_behind_the_pass_and_are_found() {
     for key in 0..40 {
         partition.run(&format!("RENAME {{a}}{key} {{f}}{key}{padding}"));
     }
-    assert!(Slot::of(b"f") < Slot::of(b"c") && partition.splitter.as_ref().unwrap().owes_pass);
+    assert!(Slot::of(b"f") < Slot::of(b"c") && partition.splitter.as_ref().unwrap().needs_rescan);
     let [mut parent, mut child] = cut(partition);
     let stays = |(_, name, value): (u64, Bytes, Value)| {
         value.body.is_none_or(|body| body.slot == Slot::of(&name))

@@ -8,8 +8,9 @@
 //!
 //! The events `new`, `del` and `expired` are sent from here. Handlers send the others.
 
+mod body;
+mod nested;
 mod records;
-mod run;
 #[cfg(test)]
 mod tests;
 
@@ -18,12 +19,11 @@ pub use records::Metered;
 use roost_redis::slot::Slot;
 
 use crate::body::Body;
-use crate::codec::put_varint;
+use crate::codec::{put_varint, put_varints};
 use crate::error::{Error, Result};
 use crate::layout::{self, Area, Keyspace, RecordKey};
 use crate::meter::Meter;
-use crate::notifications::{Class, Notifications};
-use crate::types::string;
+use crate::notifications::{Class, Event};
 use crate::value::{Kind, Value};
 use crate::{BIG_KEY_BYTES, Catalog, Context, Effects, Table, View};
 
@@ -36,7 +36,7 @@ pub struct Txn<'a> {
     table: u8,
     /// It is a part of a transaction or a script, and so cannot wait.
     pub(crate) is_nested: bool,
-    /// What that has written before this.
+    /// What the enclosing transaction or script has written so far.
     outer_entry_bytes: usize,
     pub(crate) effects: Effects,
     expired: Vec<(u8, Bytes)>,
@@ -109,7 +109,7 @@ impl<'a> Txn<'a> {
                 self.notify(Class::Expired, "expired", name);
                 return None;
             }
-            self.meter.see_deadline(found.deadline_ms);
+            self.meter.note_deadline(found.deadline_ms);
             let size_bytes = found.size_bytes(name);
             self.note_use(&stored.key, name, size_bytes, size_bytes);
         }
@@ -180,23 +180,23 @@ impl<'a> Txn<'a> {
         let decode = |(key, record): (Bytes, Bytes)| {
             let (position, name) = layout::split_value_key(&key);
             let value = Value::decode(Keyspace::of(&key), record);
-            self.see_listed_deadline(value.deadline_ms);
+            self.note_listed_deadline(value.deadline_ms);
             (position, name, value)
         };
         self.key_records(position).into_iter().flatten().map(decode)
     }
 
-    /// The records of [`Txn::keys_from`]. Call [`Txn::see_listed_deadline`] for each.
+    /// The records of [`Txn::keys_from`]. Call [`Txn::note_listed_deadline`] for each.
     pub(crate) fn key_records(&self, position: u64) -> Option<Metered<'_>> {
         // An empty table may still have any number of deleted records to step over.
         let keyspace = self.table().filter(|table| table.keys > 0)?.keyspace;
         let mut range = keyspace.area(Area::Keys, self.context.slots);
         range.start = range.start.max(keyspace.position_key(position));
-        Some(self.pass_records(&range))
+        Some(self.stream_records(&range))
     }
 
-    pub(crate) fn see_listed_deadline(&self, deadline_ms: Option<u64>) {
-        self.meter.see_deadline(deadline_ms.filter(|&it| it >= self.now_ms()));
+    pub(crate) fn note_listed_deadline(&self, deadline_ms: Option<u64>) {
+        self.meter.note_deadline(deadline_ms.filter(|&it| it >= self.now_ms()));
     }
 
     /// Empties a table in constant time.
@@ -218,36 +218,15 @@ impl<'a> Txn<'a> {
         }
     }
 
-    /// Tells subscribers of an event in the current table, if the tenant has asked for its class.
+    /// Tells subscribers of an event, if any, in the current table. The tenant must have asked for
+    /// its class.
     #[inline]
-    pub(crate) fn notify(&mut self, class: Class, event: &'static str, name: &[u8]) {
-        if self.catalog.notifications.has(class) {
+    pub(crate) fn notify(&mut self, class: Class, event: impl Into<Event>, name: &[u8]) {
+        if self.catalog.notifications.has(class)
+            && let Some(event) = event.into()
+        {
             self.publish(event, name);
         }
-    }
-
-    /// Sends a collection's event after the `new` that `save` may send, or before its `del`.
-    pub(crate) fn save_with_event<T>(
-        &mut self,
-        (class, event, name): (Class, &'static str, &[u8]),
-        is_emptied: bool,
-        save: impl FnOnce(&mut Self) -> T,
-    ) -> T {
-        if is_emptied {
-            self.notify(class, event, name);
-            return save(self);
-        }
-        let saved = save(self);
-        self.notify(class, event, name);
-        saved
-    }
-
-    pub(crate) fn notifications(&self) -> Notifications {
-        self.catalog.notifications
-    }
-
-    pub(crate) fn set_notifications(&mut self, notifications: Notifications) {
-        self.catalog.notifications = notifications;
     }
 
     /// Makes a key count as written, for those who watch it or wait for it.
@@ -290,7 +269,7 @@ impl<'a> Txn<'a> {
     fn take_stored(&mut self, keyspace: Keyspace, name: &[u8]) -> Stored {
         if let Some(latest) = self.latest.take_if(|it| keyspace.is_value_key(&it.key, name)) {
             self.meter.visit(1);
-            self.count_read(latest.value.as_ref().map_or(0, |value| value.head.len()));
+            self.meter.hold(latest.value.as_ref().map_or(0, |value| value.head.len()));
             return latest;
         }
         let key = keyspace.value_key(name);
@@ -318,10 +297,7 @@ impl<'a> Txn<'a> {
         let (old_deadline, new_deadline) = (deadline(&old), deadline(&new));
 
         let table = self.catalog.table_or_create(self.table);
-        table.keys = table.keys + u64::from(new.is_some()) - u64::from(old.is_some());
-        table.expiring_keys += u64::from(new_deadline.is_some());
-        table.expiring_keys -= u64::from(old_deadline.is_some());
-        table.bytes = table.bytes + size(&new) - size(&old);
+        table.count(name, old.as_ref(), new.as_ref());
         let keyspace = table.keyspace;
 
         self.note_use(&key, name, size(&old), size(&new));
@@ -337,11 +313,11 @@ impl<'a> Txn<'a> {
             }
         }
         let abandoned = body(&old).filter(|old| !body(&new).is_some_and(|new| new.is_same(old)));
-        if let Some(body) = abandoned.filter(|_| retire_body) {
-            self.retire(body, old.as_ref().and_then(string::only_wide_chunks));
+        if retire_body && let Some(body) = abandoned {
+            self.retire(body, old.as_ref().and_then(Value::only_wide_chunks));
         }
-        if let Some(tally) = &mut self.catalog.tally.0 {
-            tally.replace(&key, name, old.as_ref(), new.as_ref());
+        if let Some(split_counts) = &mut self.catalog.split_counts.0 {
+            split_counts.replace(&key, name, old.as_ref(), new.as_ref());
             let is_new = |new: &Body| !body(&old).is_some_and(|old| old.is_same(new));
             let stray = body(&new).filter(|new| new.slot != layout::slot_in(&key) && is_new(new));
             self.effects.strays.extend(stray.map(|body| (body, Bytes::copy_from_slice(&key))));
@@ -372,8 +348,7 @@ impl<'a> Txn<'a> {
     /// Lists a body as garbage, with its size and, if it has only wide chunks, their number.
     pub(crate) fn retire(&mut self, body: Body, wide_chunks: Option<usize>) {
         let mut size = Vec::new();
-        put_varint(&mut size, body.records);
-        put_varint(&mut size, body.bytes);
+        put_varints(&mut size, [body.records, body.bytes]);
         wide_chunks.inspect(|&count| put_varint(&mut size, count as u64));
         self.write_parts(&body.garbage_key(), &[&size]);
         self.effects.retired_body = true;

@@ -38,7 +38,7 @@ fn count_record(meter: &Meter, is_kept: bool, size: usize) {
     meter.visit(meter::NEXT_RECORD + size / meter::COPIED_BYTES);
     match is_kept {
         true => meter.hold(size + Changes::RECORD_OVERHEAD_BYTES),
-        false => meter.pass(size + Changes::RECORD_OVERHEAD_BYTES),
+        false => meter.count_streamed(size + Changes::RECORD_OVERHEAD_BYTES),
     }
 }
 
@@ -46,12 +46,12 @@ impl Txn<'_> {
     /// Claims room for memory that no read accounts for, before it is allocated.
     #[inline]
     pub fn reserve(&self, bytes: usize) -> Result<()> {
-        self.count_read(bytes);
+        self.meter.hold(bytes);
         self.check_limits()
     }
 
     /// Fails now if reads of `bytes` more would fail later.
-    pub fn foresee_read(&self, bytes: usize) -> Result<()> {
+    pub fn check_read(&self, bytes: usize) -> Result<()> {
         let held_bytes = self.meter.held_bytes();
         let result = self.reserve(bytes);
         if result.is_ok() {
@@ -92,7 +92,7 @@ impl Txn<'_> {
         if self.context.is_disk_full {
             return Error::DISK_FULL;
         }
-        self.meter.note_full();
+        self.meter.was_full.set(true);
         Error::FULL
     }
 
@@ -108,7 +108,7 @@ impl Txn<'_> {
     fn count_lookup(&self, key: &[u8], record: Option<Bytes>) -> Option<Bytes> {
         let size = record.as_ref().map_or(0, Bytes::len);
         self.meter.visit(meter::LOOKUP + (key.len() + size) / meter::COPIED_BYTES);
-        self.count_read(size);
+        self.meter.hold(size);
         record
     }
 
@@ -120,7 +120,7 @@ impl Txn<'_> {
     }
 
     /// [`Txn::read_records`] for a caller that drops them as it goes, so there may be any number.
-    pub(crate) fn pass_records(&self, range: &KeyRange) -> Metered<'_> {
+    pub(crate) fn stream_records(&self, range: &KeyRange) -> Metered<'_> {
         Metered { is_kept: false, ..self.read_records(range, Direction::Forward) }
     }
 
@@ -134,20 +134,11 @@ impl Txn<'_> {
         self.effects.changes.put(key, parts);
     }
 
-    pub(crate) fn drop_range(&mut self, range: KeyRange) {
-        self.effects.changes.dropped.push(range);
-    }
-
     pub(crate) fn written_bytes(&self) -> usize {
         self.effects.changes.written_bytes
     }
 
     fn layered(&self) -> Layered<'_> {
         Layered { changes: &self.effects.changes, below: self.view }
-    }
-
-    /// [`Txn::reserve`] for a caller that checks the limits later.
-    pub(crate) fn count_read(&self, bytes: usize) {
-        self.meter.hold(bytes);
     }
 }

@@ -12,8 +12,8 @@
 use bytes::Bytes;
 use roost_redis::limits::MAX_LIBRARIES_BYTES;
 
-use super::scripts::{Digest, delete_all, key};
-use crate::codec::{Reader, put_bytes, put_varint};
+use super::scripts::{Digest, Flags, OVERHEAD_BYTES, delete_all, key};
+use crate::codec::{Reader, Varint, put_bytes};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::{Direction, KeyRange};
@@ -22,9 +22,6 @@ const SOURCE: &[u8] = b"fc";
 const FUNCTION: &[u8] = b"ff";
 const LIBRARY: &[u8] = b"fl";
 const TOTAL: &[u8] = b"ft";
-
-/// What a script, a library or a function is charged for its records, so their number is bounded.
-pub const OVERHEAD_BYTES: usize = 256;
 
 /// Redis says this of functions' names too.
 pub const BAD_NAME: &str = "Library names can only contain letters, numbers, or underscores(_) \
@@ -36,36 +33,6 @@ const FULL: Error = Error::new(
 
 pub fn is_valid_name(name: &[u8]) -> bool {
     !name.is_empty() && name.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'_')
-}
-
-/// What a script or a function declares about itself: a bit for each of [`Flags::NAMES`].
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Flags(pub u8);
-
-impl Flags {
-    const NAMES: [&str; 5] =
-        ["no-writes", "allow-oom", "allow-stale", "no-cluster", "allow-cross-slot-keys"];
-
-    pub fn with(self, name: &[u8]) -> Option<Self> {
-        let bit = Self::NAMES.iter().position(|known| known.as_bytes() == name)?;
-        Some(Self(self.0 | 1 << bit))
-    }
-
-    pub fn names(self) -> impl Iterator<Item = &'static str> {
-        (0..).zip(Self::NAMES).filter(move |(bit, _)| self.0 >> bit & 1 == 1).map(|flag| flag.1)
-    }
-
-    pub fn forbids_writes(self) -> bool {
-        self.names().any(|name| name == "no-writes")
-    }
-
-    pub fn runs_when_full(self) -> bool {
-        self.names().any(|name| matches!(name, "no-writes" | "allow-oom"))
-    }
-
-    pub fn forbids_sharding(self) -> bool {
-        self.names().any(|name| name == "no-cluster")
-    }
 }
 
 pub struct Declaration {
@@ -124,16 +91,13 @@ fn decode(name: Bytes, record: Bytes) -> Library {
         let flags = Flags(reader.byte());
         let name = reader.bytes();
         let is_described = reader.byte() == 1;
-        functions.push(Declaration {
-            name,
-            description: is_described.then_some(reader.bytes()),
-            flags,
-        });
+        let description = is_described.then_some(reader.bytes());
+        functions.push(Declaration { name, description, flags });
     }
     Library { name, functions, size_bytes }
 }
 
-/// Of a library that exists.
+/// The library must exist.
 pub fn source(txn: &Txn, name: &[u8]) -> Bytes {
     txn.read_record(&key(SOURCE, name)).expect("a stored library has its source")
 }
@@ -149,8 +113,7 @@ pub fn insert(txn: &mut Txn, name: &[u8], source: &[u8], functions: &[Declaratio
     let total = read_total(txn) + size_bytes;
     check_total(total)?;
     let digest = Digest::of(source);
-    let mut library = Vec::new();
-    put_varint(&mut library, size_bytes);
+    let mut library = Varint::new(size_bytes).to_vec();
     for function in functions {
         if find_function(txn, &function.name).is_some() {
             return Err(Error::built(
@@ -191,7 +154,5 @@ fn read_total(txn: &Txn) -> u64 {
 }
 
 fn write_total(txn: &mut Txn, total: u64) {
-    let mut record = Vec::new();
-    put_varint(&mut record, total);
-    txn.write_record(&key(TOTAL, &[]), (total > 0).then(|| record.into()));
+    txn.write_record(&key(TOTAL, &[]), (total > 0).then(|| Varint::new(total).to_vec().into()));
 }

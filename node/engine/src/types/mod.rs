@@ -1,5 +1,7 @@
 //! How each Redis type is stored.
 
+#[cfg(test)]
+mod cost_tests;
 pub mod hyperloglog;
 pub mod libraries;
 pub mod list;

@@ -15,8 +15,7 @@ use std::fmt;
 use bytes::Bytes;
 use roost_redis::limits::{MAX_EVALUATED_SCRIPTS_BYTES, MAX_LOADED_SCRIPTS_BYTES};
 
-use super::libraries::{Flags, OVERHEAD_BYTES};
-use crate::codec::{Reader, put_varint};
+use crate::codec::{Reader, put_varint, put_varints};
 use crate::error::{Error, Result};
 use crate::layout::Keyspace;
 use crate::txn::Txn;
@@ -32,6 +31,39 @@ const NO_SHEBANG: u8 = 0xff;
 const FULL: Error = Error::new(
     "ERR too many scripts are loaded; this one was not. Run SCRIPT FLUSH and load those in use",
 );
+
+/// What a script, a library or a function is charged for its records, so their number is bounded.
+pub const OVERHEAD_BYTES: usize = 256;
+
+/// What a script or a function declares about itself: a bit for each of [`Flags::NAMES`].
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Flags(pub u8);
+
+impl Flags {
+    const NAMES: [&str; 5] =
+        ["no-writes", "allow-oom", "allow-stale", "no-cluster", "allow-cross-slot-keys"];
+
+    pub fn with(self, name: &[u8]) -> Option<Self> {
+        let bit = Self::NAMES.iter().position(|known| known.as_bytes() == name)?;
+        Some(Self(self.0 | 1 << bit))
+    }
+
+    pub fn names(self) -> impl Iterator<Item = &'static str> {
+        (0..).zip(Self::NAMES).filter(move |(bit, _)| self.0 >> bit & 1 == 1).map(|flag| flag.1)
+    }
+
+    pub fn forbids_writes(self) -> bool {
+        self.names().any(|name| name == "no-writes")
+    }
+
+    pub fn runs_when_full(self) -> bool {
+        self.names().any(|name| matches!(name, "no-writes" | "allow-oom"))
+    }
+
+    pub fn forbids_sharding(self) -> bool {
+        self.names().any(|name| name == "no-cluster")
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Digest(pub [u8; 40]);
@@ -90,12 +122,12 @@ pub fn find(txn: &Txn, digest: Digest) -> Option<Script> {
     Some(Script { is_kept, flags, size_bytes: reader.varint() })
 }
 
-/// Of a script that [`find`] found.
+/// The script must be one that [`find`] found.
 pub fn source(txn: &Txn, digest: Digest) -> Bytes {
     txn.read_record(&key(SOURCE, &digest.0)).expect("a stored script has its source")
 }
 
-/// Writes nothing if the script is already stored as firmly as asked.
+/// Writes nothing if the script is already stored, unless `is_kept` is new.
 pub fn store(
     txn: &mut Txn,
     digest: Digest,
@@ -164,10 +196,8 @@ impl Totals {
 
     fn write(&self, txn: &mut Txn) {
         let mut record = Vec::new();
-        for number in [self.kept_bytes, self.evictable_bytes, self.oldest_number, self.next_number]
-        {
-            put_varint(&mut record, number);
-        }
+        let Self { kept_bytes, evictable_bytes, oldest_number, next_number } = *self;
+        put_varints(&mut record, [kept_bytes, evictable_bytes, oldest_number, next_number]);
         txn.write_record(&key(TOTALS, &[]), Some(record.into()));
     }
 }

@@ -27,7 +27,7 @@ pub fn parse_sort_key(text: &[u8]) -> Option<f64> {
 }
 
 fn read_c_string(text: &[u8]) -> Option<(f64, Range)> {
-    let text = crate::table::quotable(text, usize::MAX);
+    let text = crate::c_string::until_nul(text);
     if text.is_empty() {
         return Some((0.0, Range::Within));
     }

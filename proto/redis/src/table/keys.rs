@@ -1,4 +1,4 @@
-use super::{Keys, Merge, Spec, Spread};
+use super::{Merge, Spec, Spread};
 
 const COPIES_IN_ONE_WRITE: &str =
     "Refuses a value that is larger than one command may write, as the copy is one log entry.";
@@ -8,7 +8,7 @@ const FLUSHES_AT_ONCE: &str =
 
 pub const COMMANDS: &[Spec] = &[
     Spec::write("copy", -3).adding().key_range(1, 2, 1).differs(COPIES_IN_ONE_WRITE),
-    everywhere(Spec::read("dbsize", 1), Merge::Sum),
+    Spec::read("dbsize", 1).everywhere(Merge::Sum),
     summed(Spec::write("del", -2)),
     Spec::read("dump", 2).differs(
         "Neither compresses nor packs, so the bytes differ from Redis's. Redis 7.2 and later, and \
@@ -18,12 +18,12 @@ pub const COMMANDS: &[Spec] = &[
     Spec::write("expire", -3),
     Spec::write("expireat", -3),
     Spec::read("expiretime", 2),
-    everywhere(Spec::write("flushall", -1), Merge::AllOk).differs(FLUSHES_AT_ONCE),
-    everywhere(Spec::write("flushdb", -1), Merge::AllOk).differs(FLUSHES_AT_ONCE),
-    everywhere(Spec::read("keys", 2), Merge::Concatenate),
+    Spec::write("flushall", -1).everywhere(Merge::AllOk).differs(FLUSHES_AT_ONCE),
+    Spec::write("flushdb", -1).everywhere(Merge::AllOk).differs(FLUSHES_AT_ONCE),
+    Spec::read("keys", 2).everywhere(Merge::Concatenate),
     Spec::container("memory")
         .differs("Has only USAGE and HELP. The rest describe a process, which tenants share."),
-    Spec::read("memory|help", 2).keys(Keys::None),
+    Spec::read("memory|help", 2).keyless(),
     subcommand("memory|usage", -3).differs(
         "Gives the exact bytes that the key counts against the storage quota, so SAMPLES has no \
          effect.",
@@ -35,7 +35,7 @@ pub const COMMANDS: &[Spec] = &[
          `int`, `embstr` and `intset` depend only on the contents, not on how they came about.",
     ),
     subcommand("object|freq", 3).differs("Always fails, even for a tenant that evicts by LFU."),
-    Spec::read("object|help", 2).keys(Keys::None),
+    Spec::read("object|help", 2).keyless(),
     subcommand("object|idletime", 3)
         .differs("Always 0: only eviction knows when a key was last used."),
     subcommand("object|refcount", 3).differs("Always 1: keys never share a value."),
@@ -44,7 +44,7 @@ pub const COMMANDS: &[Spec] = &[
     Spec::write("pexpireat", -3),
     Spec::read("pexpiretime", 2),
     Spec::read("pttl", 2),
-    everywhere(Spec::read("randomkey", 1), Merge::AnyOne).differs(
+    Spec::read("randomkey", 1).everywhere(Merge::AnyOne).differs(
         "Takes the key after a random position, to avoid a scan, so some keys come up more often.",
     ),
     Spec::write("rename", 3).key_range(1, 2, 1),
@@ -55,9 +55,9 @@ pub const COMMANDS: &[Spec] = &[
          that overflows, and a value that is larger than one command may write. IDLETIME and FREQ \
          have no effect. A stream's nodes are filled anew, which moves where `~` trims.",
     ),
-    Spec::read("scan", -2).keys(Keys::None).spread(Spread::ByCursor),
+    Spec::read("scan", -2).keyless().spread(Spread::ByCursor),
     Spec::write("swapdb", 3)
-        .keys(Keys::None)
+        .keyless()
         .spread(Spread::Refused("ERR SWAPDB is not allowed in cluster mode")),
     summed(Spec::read("touch", -2)),
     Spec::read("ttl", 2),
@@ -68,10 +68,6 @@ pub const COMMANDS: &[Spec] = &[
 /// Takes any number of keys and counts some of them.
 const fn summed(spec: Spec) -> Spec {
     spec.key_range(1, -1, 1).spread(Spread::ByKey(Merge::Sum))
-}
-
-const fn everywhere(spec: Spec, merge: Merge) -> Spec {
-    spec.keys(Keys::None).spread(Spread::Everywhere(merge))
 }
 
 /// Reads the key that follows its name.

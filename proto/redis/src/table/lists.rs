@@ -1,8 +1,8 @@
-use super::{Keys, Spec};
+use super::Spec;
 
 pub const COMMANDS: &[Spec] = &[
     Spec::write("blmove", 6).adding().key_range(1, 2, 1).blocking(),
-    Spec::write("blmpop", -5).keys(Keys::Counted { count_at: 2, destination: false }).blocking(),
+    Spec::write("blmpop", -5).counted_keys(2).blocking(),
     Spec::write("blpop", -3).key_range(1, -2, 1).blocking(),
     Spec::write("brpop", -3).key_range(1, -2, 1).blocking(),
     Spec::write("brpoplpush", 4).adding().key_range(1, 2, 1).blocking(),
@@ -10,7 +10,7 @@ pub const COMMANDS: &[Spec] = &[
     Spec::write("linsert", 5).adding(),
     Spec::read("llen", 2).cacheable(),
     Spec::write("lmove", 5).adding().key_range(1, 2, 1),
-    Spec::write("lmpop", -4).keys(Keys::Counted { count_at: 1, destination: false }),
+    Spec::write("lmpop", -4).counted_keys(1),
     Spec::write("lpop", -2),
     Spec::read("lpos", -3).cacheable(),
     Spec::write("lpush", -3).adding(),

@@ -26,6 +26,7 @@ use foldhash::HashMap;
 pub use spec::{Access, Keys, Merge, Spec, Spread};
 
 use crate::Reply;
+pub use crate::c_string::quotable;
 
 /// Every command, under the heading that the docs give it.
 pub const FAMILIES: &[(&str, &[Spec])] = &[
@@ -83,12 +84,15 @@ impl Command {
     /// Fails with Redis's reply to an unknown command or a wrong arity.
     pub fn resolve(args: Vec<Bytes>) -> Result<Self, Reply> {
         let name = args.first().map_or(&[][..], |name| name);
-        let (mut row, mut spec) = find(&[name])
-            .filter(|_| !name.contains(&b'|'))
-            .ok_or_else(|| unknown_command(name, args.get(1..).unwrap_or_default()))?;
-        if let Some(subcommand) = args.get(1).filter(|_| spec.has_subcommands()) {
-            (row, spec) = find(&[name, b"|", subcommand])
-                .ok_or_else(|| unknown_subcommand(spec, subcommand))?;
+        let found = if name.contains(&b'|') { None } else { find(&[name]) };
+        let (mut row, mut spec) =
+            found.ok_or_else(|| unknown_command(name, args.get(1..).unwrap_or_default()))?;
+        if spec.has_subcommands()
+            && let Some(subcommand) = args.get(1)
+        {
+            (row, spec) = find(&[name, b"|", subcommand]).ok_or_else(|| {
+                Reply::error(bad_subcommand("unknown subcommand", spec.name, subcommand))
+            })?;
         }
         if !spec.accepts_arity(args.len()) {
             return Err(Reply::error(wrong_arity(spec.name)));
@@ -149,11 +153,6 @@ pub fn wrong_arity(name: &str) -> String {
     format!("ERR wrong number of arguments for '{name}' command")
 }
 
-/// What C's `%.*s` prints of `text`.
-pub fn quotable(text: &[u8], limit: usize) -> &[u8] {
-    &text[..memchr::memchr(0, text).unwrap_or(text.len()).min(limit)]
-}
-
 fn unknown_command(name: &[u8], args: &[Bytes]) -> Reply {
     let mut quoted = Vec::new();
     for arg in args {
@@ -166,10 +165,6 @@ fn unknown_command(name: &[u8], args: &[Bytes]) -> Reply {
     Reply::error(
         [b"ERR unknown command '", name, b"', with args beginning with: ", &quoted].concat(),
     )
-}
-
-fn unknown_subcommand(container: &Spec, subcommand: &[u8]) -> Reply {
-    Reply::error(bad_subcommand("unknown subcommand", container.name, subcommand))
 }
 
 fn bad_subcommand(fault: &str, container: &str, subcommand: &[u8]) -> Vec<u8> {

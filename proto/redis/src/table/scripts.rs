@@ -1,6 +1,4 @@
-use super::{Keys, Merge, Spec, Spread};
-
-const COUNTED: Keys = Keys::Counted { count_at: 2, destination: false };
+use super::{Merge, Spec};
 
 const RUNS: &str = "A script that passes a limit is stopped and leaves no writes. In a sharded \
     tenant its keys must share a slot even with `allow-cross-slot-keys`. Of the commands that a \
@@ -13,43 +11,38 @@ const RUNS: &str = "A script that passes a limit is stopped and leaves no writes
 
 const ENDS_BY_ITSELF: &str = "Always `NOTBUSY`: the time limit stops a script.";
 
-const fn keyless(name: &'static str, arity: i16) -> Spec {
-    Spec::read(name, arity).keys(Keys::None)
-}
-
-const fn everywhere(name: &'static str, arity: i16) -> Spec {
-    Spec::write(name, arity).keys(Keys::None).spread(Spread::Everywhere(Merge::AllOk))
-}
-
 pub const COMMANDS: &[Spec] = &[
-    Spec::write("eval", -3).scripted().keys(COUNTED).differs(RUNS),
-    Spec::read("eval_ro", -3).scripted().keys(COUNTED).differs(RUNS),
-    Spec::write("evalsha", -3).scripted().keys(COUNTED).differs(RUNS),
-    Spec::read("evalsha_ro", -3).scripted().keys(COUNTED).differs(RUNS),
-    Spec::write("fcall", -3).scripted().keys(COUNTED).differs(RUNS),
-    Spec::read("fcall_ro", -3).scripted().keys(COUNTED).differs(RUNS),
+    Spec::write("eval", -3).scripted().counted_keys(2).differs(RUNS),
+    Spec::read("eval_ro", -3).scripted().counted_keys(2).differs(RUNS),
+    Spec::write("evalsha", -3).scripted().counted_keys(2).differs(RUNS),
+    Spec::read("evalsha_ro", -3).scripted().counted_keys(2).differs(RUNS),
+    Spec::write("fcall", -3).scripted().counted_keys(2).differs(RUNS),
+    Spec::read("fcall_ro", -3).scripted().counted_keys(2).differs(RUNS),
     Spec::container("function"),
-    everywhere("function|delete", 3),
-    keyless("function|dump", 2),
-    everywhere("function|flush", -2),
-    keyless("function|help", 2),
-    keyless("function|kill", 2).differs(ENDS_BY_ITSELF),
-    keyless("function|list", -2),
-    everywhere("function|load", -3)
+    Spec::write("function|delete", 3).everywhere(Merge::AllOk),
+    Spec::read("function|dump", 2).keyless(),
+    Spec::write("function|flush", -2).everywhere(Merge::AllOk),
+    Spec::read("function|help", 2).keyless(),
+    Spec::read("function|kill", 2).keyless().differs(ENDS_BY_ITSELF),
+    Spec::read("function|list", -2).keyless(),
+    Spec::write("function|load", -3)
+        .everywhere(Merge::AllOk)
         .adding()
         .differs("Two functions of a library may not have names that differ only in case."),
-    everywhere("function|restore", -3).adding(),
-    keyless("function|stats", 2).differs("Never shows a running function: it waits its turn."),
+    Spec::write("function|restore", -3).everywhere(Merge::AllOk).adding(),
+    Spec::read("function|stats", 2)
+        .keyless()
+        .differs("Never shows a running function: it waits its turn."),
     Spec::container("script"),
-    keyless("script|debug", 3).differs("Refused: there is no debugger."),
-    keyless("script|exists", -3).differs(
+    Spec::read("script|debug", 3).keyless().differs("Refused: there is no debugger."),
+    Spec::read("script|exists", -3).keyless().differs(
         "In a sharded tenant, reports only what `SCRIPT LOAD` stored. `EVAL` stores its script in \
          just the partition that ran it.",
     ),
-    everywhere("script|flush", -2),
-    keyless("script|help", 2),
-    keyless("script|kill", 2).differs(ENDS_BY_ITSELF),
-    everywhere("script|load", 3).differs(
+    Spec::write("script|flush", -2).everywhere(Merge::AllOk),
+    Spec::read("script|help", 2).keyless(),
+    Spec::read("script|kill", 2).keyless().differs(ENDS_BY_ITSELF),
+    Spec::write("script|load", 3).everywhere(Merge::AllOk).differs(
         "Scripts survive restarts and failovers. One that only `EVAL` stored may be evicted, as \
          from Redis 7.4 on.",
     ),

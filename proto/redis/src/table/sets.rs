@@ -1,5 +1,5 @@
+use super::Spec;
 use super::hashes::SCAN_REPEATS;
-use super::{Keys, Spec};
 
 pub const COMMANDS: &[Spec] = &[
     Spec::write("sadd", -3).adding(),
@@ -7,9 +7,7 @@ pub const COMMANDS: &[Spec] = &[
     Spec::read("sdiff", -2).cacheable().key_range(1, -1, 1),
     Spec::write("sdiffstore", -3).adding().key_range(1, -1, 1),
     Spec::read("sinter", -2).cacheable().key_range(1, -1, 1),
-    Spec::read("sintercard", -3)
-        .cacheable()
-        .keys(Keys::Counted { count_at: 1, destination: false }),
+    Spec::read("sintercard", -3).cacheable().counted_keys(1),
     Spec::write("sinterstore", -3).adding().key_range(1, -1, 1),
     Spec::read("sismember", 3).cacheable(),
     Spec::read("smembers", 2).cacheable().differs(

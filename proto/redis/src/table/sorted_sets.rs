@@ -1,10 +1,8 @@
 use super::{Keys, Spec};
-
-const SOURCES: Keys = Keys::Counted { count_at: 1, destination: false };
 const DESTINATION_AND_SOURCES: Keys = Keys::Counted { count_at: 2, destination: true };
 
 pub const COMMANDS: &[Spec] = &[
-    Spec::write("bzmpop", -5).keys(Keys::Counted { count_at: 2, destination: false }).blocking(),
+    Spec::write("bzmpop", -5).counted_keys(2).blocking(),
     Spec::write("bzpopmax", -3).key_range(1, -2, 1).blocking(),
     Spec::write("bzpopmin", -3).key_range(1, -2, 1).blocking(),
     Spec::write("zadd", -4).adding().differs(
@@ -13,14 +11,14 @@ pub const COMMANDS: &[Spec] = &[
     ),
     Spec::read("zcard", 2).cacheable(),
     Spec::read("zcount", 4).cacheable(),
-    Spec::read("zdiff", -3).cacheable().keys(SOURCES),
+    Spec::read("zdiff", -3).cacheable().counted_keys(1),
     Spec::write("zdiffstore", -4).adding().keys(DESTINATION_AND_SOURCES),
     Spec::write("zincrby", 4).adding(),
-    Spec::read("zinter", -3).cacheable().keys(SOURCES),
-    Spec::read("zintercard", -3).cacheable().keys(SOURCES),
+    Spec::read("zinter", -3).cacheable().counted_keys(1),
+    Spec::read("zintercard", -3).cacheable().counted_keys(1),
     Spec::write("zinterstore", -4).adding().keys(DESTINATION_AND_SOURCES),
     Spec::read("zlexcount", 4).cacheable(),
-    Spec::write("zmpop", -4).keys(SOURCES),
+    Spec::write("zmpop", -4).counted_keys(1),
     Spec::read("zmscore", -3).cacheable(),
     Spec::write("zpopmax", -2),
     Spec::write("zpopmin", -2),
@@ -47,6 +45,6 @@ pub const COMMANDS: &[Spec] = &[
          with 17 digits here; both read back as the same number.",
     ),
     Spec::read("zscore", 3).cacheable(),
-    Spec::read("zunion", -3).cacheable().keys(SOURCES),
+    Spec::read("zunion", -3).cacheable().counted_keys(1),
     Spec::write("zunionstore", -4).adding().keys(DESTINATION_AND_SOURCES),
 ];

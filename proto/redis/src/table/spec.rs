@@ -130,8 +130,22 @@ impl Spec {
         self.keys(Keys::Range { first, last, step })
     }
 
+    pub const fn keyless(self) -> Self {
+        self.keys(Keys::None)
+    }
+
+    /// The argument at `count_at` says how many keys follow it.
+    pub const fn counted_keys(self, count_at: u8) -> Self {
+        self.keys(Keys::Counted { count_at, destination: false })
+    }
+
     pub const fn spread(self, spread: Spread) -> Self {
         Self { spread, ..self }
+    }
+
+    /// It has no keys, and runs on every partition.
+    pub const fn everywhere(self, merge: Merge) -> Self {
+        self.keyless().spread(Spread::Everywhere(merge))
     }
 
     pub const fn blocking(self) -> Self {

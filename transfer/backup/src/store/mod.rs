@@ -31,7 +31,7 @@ pub trait Store: Send + Sync {
     fn delete(&self, folder: &str, file: &str) -> io::Result<()>;
 }
 
-/// One that is dropped leaves nothing.
+/// An upload that is dropped before it is finished leaves no file.
 pub trait Upload {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
 

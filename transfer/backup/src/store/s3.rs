@@ -90,8 +90,8 @@ fn configure(variable: impl Fn(&str) -> Option<String>) -> Result<AmazonS3Builde
     };
     let endpoint = variable("AWS_ENDPOINT_URL_S3").or(variable("AWS_ENDPOINT_URL"));
     let endpoint = endpoint.or(variable("AWS_ENDPOINT"));
-    let is_sound = |url: Url| matches!(url.scheme(), "http" | "https") && url.password().is_none();
-    if endpoint.as_ref().is_some_and(|endpoint| !Url::parse(endpoint).is_ok_and(is_sound)) {
+    let is_valid = |url: Url| matches!(url.scheme(), "http" | "https") && url.password().is_none();
+    if endpoint.as_ref().is_some_and(|endpoint| !Url::parse(endpoint).is_ok_and(is_valid)) {
         return Err("AWS_ENDPOINT_URL must be https://HOST:PORT or http://HOST:PORT".into());
     }
     let is_plain_http = endpoint.as_ref().is_some_and(|endpoint| endpoint.starts_with("http://"));

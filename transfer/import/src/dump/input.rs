@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::sync::atomic::Ordering;
 
-use roost_redis::rdb::{CHECKSUM, Digest};
+use roost_rdb::{CHECKSUM, Digest};
 
 use crate::Progress;
 
@@ -43,7 +43,7 @@ impl<'a, R: Read> Input<'a, R> {
         self.passed_bytes + self.taken as u64
     }
 
-    /// Of all that has been read.
+    /// The checksum of all that has been read.
     pub fn checksum(&self) -> u64 {
         let mut digest = self.digest.clone();
         digest.update(&self.buffer[..self.taken]);
@@ -67,7 +67,8 @@ impl<R: Read> Read for Input<'_, R> {
         if self.taken == self.filled {
             self.digest.update(&self.buffer[..self.filled]);
             self.passed_bytes += self.filled as u64;
-            (self.taken, self.filled) = (0, 0);
+            self.taken = 0;
+            self.filled = 0;
             self.filled = self.source.read(&mut self.buffer)?;
             self.progress.bytes.fetch_add(self.filled as u64, Ordering::Relaxed);
         }

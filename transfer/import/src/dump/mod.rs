@@ -1,12 +1,9 @@
 //! Reading a dump file from its start to its checksum, in bounded memory.
 //!
-//! ```text
-//! REDISnnnn | VALKEYnnn   (opcode fields | [deadline] [idle | frequency] type name value)*   0xff checksum:8
-//! ```
 //! Invariant: checking and loading are the same walk. Only a node finds a member that a value has twice.
 
 mod input;
-mod rules;
+mod limits;
 #[cfg(test)]
 mod tests;
 
@@ -14,27 +11,27 @@ use std::io::Read;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use roost_engine::rdb::{Decoder, Fault, Part, code, payload};
+use roost_rdb::file::{self, Record};
+use roost_rdb::{Decoder, Error as RdbError, Part, code, is_known_version};
 use roost_redis::integer;
 use roost_redis::limits::{MAX_LIBRARIES_BYTES, MAX_LOADED_SCRIPTS_BYTES};
-use roost_redis::rdb::opcode;
 use serde::Serialize;
 
 use self::input::Input;
-pub use self::rules::{Rules, load_library, size_bytes};
+pub use self::limits::{Limits, load_library, size_bytes};
 use crate::{Error, Progress, Result, quoted};
 
 /// A survey names no more than this of each kind.
 const MAX_NAMED: usize = 20;
 
-/// The way from Redis's append-only files to a dump.
+/// How to turn Redis's append-only files into a dump.
 pub const FROM_APPEND_ONLY: &str = "make a dump with `redis-cli --rdb FILE`. If the server is gone, \
     first start one on a copy of its directory: `redis-server --dir COPY --appendonly yes`";
 
 /// What a dump holds.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Survey {
-    /// Those that are loaded, so neither expired nor skipped.
+    /// The keys that are loaded: neither expired nor skipped.
     pub keys: u64,
     /// Their names and contents. A tenant counts somewhat more.
     pub data_bytes: u64,
@@ -81,12 +78,18 @@ pub struct Key {
     pub deadline_ms: Option<u64>,
 }
 
+/// The size of a decoded value.
+pub struct Size {
+    pub parts: usize,
+    pub bytes: usize,
+}
+
 /// Gets what is to be loaded.
 pub trait Visitor {
-    /// The most that [`Visitor::end`] wants of a value as it is encoded.
+    /// [`Visitor::end`] is given a value's encoded form only up to this size.
     const ENCODED_BYTES: usize = 0;
 
-    /// A long string comes in several.
+    /// A long string comes in several parts.
     fn part(&mut self, _: &Key, _: Part) -> Result<()> {
         Ok(())
     }
@@ -96,9 +99,9 @@ pub trait Visitor {
         Ok(())
     }
 
-    /// In place of its parts and its end. `whole` has the number of parts and their bytes, if
-    /// [`Visitor::end`] would have had it as it is encoded.
-    fn expired(&mut self, _: &Key, _whole: Option<(usize, usize)>) -> Result<()> {
+    /// Called for an expired key, in place of its parts and its end. `whole` is given if
+    /// [`Visitor::end`] would have been given the encoded value.
+    fn expired(&mut self, _: &Key, _whole: Option<Size>) -> Result<()> {
         Ok(())
     }
 
@@ -116,20 +119,20 @@ impl Visitor for () {}
 
 /// Reads a whole dump and writes nothing.
 pub fn check(source: impl Read, progress: &Progress) -> Result<Survey> {
-    walk(source, Rules::widest(), progress, &mut ())
+    walk(source, Limits::widest(), progress, &mut ())
 }
 
 pub fn walk(
     source: impl Read,
-    rules: Rules,
+    limits: Limits,
     progress: &Progress,
     visitor: &mut impl Visitor,
 ) -> Result<Survey> {
     let mut input = Input::new(source, progress);
     let version = version(&mut input)?;
     let mut walk = Walk {
-        decoder: Decoder::new(input, u64::MAX).of_version(version),
-        rules,
+        decoder: Decoder::for_file(input, version),
+        limits,
         progress,
         visitor,
         survey: Survey::default(),
@@ -138,17 +141,16 @@ pub fn walk(
         key: None,
         script_bytes: 0,
     };
-    match walk.records().and_then(|()| walk.trailer(version)) {
+    match walk.records() {
         Ok(()) => Ok(walk.survey),
         Err(Stop::Failed(error)) => Err(error),
-        Err(Stop::Fault(Fault::Io(error))) => Err(Error::Io(error)),
-        Err(Stop::Fault(fault)) => Err(Error::Damaged {
-            offset: walk.decoder.source_mut().offset(),
+        Err(Stop::Rdb(RdbError::Io(error))) => Err(Error::Io(error)),
+        Err(Stop::Rdb(error)) => Err(Error::Damaged {
+            offset: walk.decoder.source.offset(),
             key: walk.key.map(|name| quoted(&name)),
-            flaw: if let Fault::Corrupt(flaw) = fault {
-                flaw
-            } else {
-                "an impossibly large element"
+            flaw: match error {
+                RdbError::Corrupt(flaw) => flaw,
+                _ => "an impossibly large element",
             },
         }),
     }
@@ -156,16 +158,12 @@ pub fn walk(
 
 fn version(input: &mut impl Read) -> Result<u16> {
     let mut head = Vec::new();
-    input.take(9).read_to_end(&mut head).map_err(Error::Io)?;
-    let digits = head.strip_prefix(b"REDIS").or(head.strip_prefix(b"VALKEY"));
-    let number = digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
+    input.take(file::HEADER_BYTES as u64).read_to_end(&mut head).map_err(Error::Io)?;
     let unpack =
         |tool| format!("this is compressed; pipe it in: {tool} FILE | roost import TENANT -");
-    Err(Error::NotADump(match (number, &head[..]) {
-        (Some(version), [_, _, _, _, _, _, _, _, _]) if payload::is_known_version(version) => {
-            return Ok(version);
-        }
-        (Some(version), [_, _, _, _, _, _, _, _, _]) => format!(
+    Err(Error::NotADump(match (file::version_in(&head), &head[..]) {
+        (Some(version), _) if is_known_version(version) => return Ok(version),
+        (Some(version), _) => format!(
             "this dump has the format version {version}, and this Roost reads those of Redis up \
              to 8.8 (14) and Valkey up to 9.1 (80)"
         ),
@@ -183,13 +181,13 @@ fn version(input: &mut impl Read) -> Result<u16> {
 }
 
 enum Stop {
-    Fault(Fault),
+    Rdb(RdbError),
     Failed(Error),
 }
 
-impl From<Fault> for Stop {
-    fn from(fault: Fault) -> Self {
-        Self::Fault(fault)
+impl From<RdbError> for Stop {
+    fn from(error: RdbError) -> Self {
+        Self::Rdb(error)
     }
 }
 
@@ -203,14 +201,14 @@ type Walked = std::result::Result<(), Stop>;
 
 struct Walk<'a, R, V> {
     decoder: Decoder<Input<'a, R>>,
-    rules: Rules,
+    limits: Limits,
     progress: &'a Progress,
     visitor: &'a mut V,
     survey: Survey,
     database: u64,
-    /// Of the next key.
+    /// The deadline of the next key.
     deadline_ms: Option<u64>,
-    /// Whose value is being read.
+    /// The key whose value is being read.
     key: Option<Bytes>,
     script_bytes: usize,
 }
@@ -218,43 +216,32 @@ struct Walk<'a, R, V> {
 impl<R: Read, V: Visitor> Walk<'_, R, V> {
     fn records(&mut self) -> Walked {
         loop {
-            let decoder = &mut self.decoder;
-            let offset = decoder.source_mut().offset();
-            let cannot = |what| Err(Error::Unsupported(format!("{what}, at byte {offset}")).into());
-            match decoder.byte()? {
-                opcode::END => return Ok(()),
-                opcode::SELECT => self.database = decoder.length()?,
-                opcode::DEADLINE_MS => {
-                    let deadline_ms = i64::from_le_bytes(decoder.array()?);
-                    self.deadline_ms = (deadline_ms != -1).then(|| deadline_ms.max(0) as u64);
+            let offset = self.decoder.source.offset();
+            let record = match self.decoder.record() {
+                Err(RdbError::Unsupported(what)) => {
+                    return Err(Error::Unsupported(format!("{what}, at byte {offset}")).into());
                 }
-                opcode::DEADLINE_SECONDS => {
-                    self.deadline_ms = Some(u64::from(u32::from_le_bytes(decoder.array()?)) * 1000);
-                }
-                opcode::FREQUENCY => decoder.byte().map(drop)?,
-                opcode::IDLE_TIME => decoder.length().map(drop)?,
-                opcode::TABLE_SIZES => (0..2).try_for_each(|_| decoder.length().map(drop))?,
-                opcode::SLOT_INFO => (0..3).try_for_each(|_| decoder.length().map(drop))?,
-                opcode::FIELD => self.field()?,
-                opcode::LIBRARY => self.library(offset)?,
-                opcode::MODULE_DATA => {
-                    let name = decoder.skip_module_data()?;
+                record => record?,
+            };
+            match record {
+                Record::End => return Ok(self.decoder.footer(self.decoder.source.checksum())?),
+                Record::Select(database) => self.database = database,
+                Record::Deadline(deadline_ms) => self.deadline_ms = deadline_ms,
+                Record::Key(code) => self.key(code, offset)?,
+                Record::Field(name, value) => self.field(&name, value)?,
+                Record::Library(source) => self.library(source, offset)?,
+                Record::ModuleData(name) => {
                     let modules = &mut self.survey.modules;
                     if modules.len() < MAX_NAMED && !modules.contains(&name) {
                         modules.push(name);
                     }
                 }
-                opcode::EARLY_LIBRARY => return cannot("functions of a prerelease of Redis 7.0"),
-                opcode::UNSETTLED => {
-                    return cannot("a module's data about a key, or a slot that is being migrated");
-                }
-                code => self.key(code, offset)?,
+                Record::Hint => {}
             }
         }
     }
 
-    fn field(&mut self) -> Walked {
-        let (name, value) = (self.decoder.string()?, self.decoder.string()?);
+    fn field(&mut self, name: &Bytes, value: Bytes) -> Walked {
         if name == "repl-stream-db" {
             self.survey.stream_database = integer::parse(&value).map_or(0, i64::unsigned_abs);
         } else if name == "aof-base" && value == "1" {
@@ -269,10 +256,9 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
         Ok(())
     }
 
-    fn library(&mut self, offset: u64) -> Walked {
-        let source = self.decoder.string()?;
-        if let Some(objection) = rules::objection_to_library(source.clone()) {
-            return self.skip(None, format!("{objection}, at byte {offset}"));
+    fn library(&mut self, source: Bytes, offset: u64) -> Walked {
+        if let Some(refusal) = limits::library_refusal(source.clone()) {
+            return self.skip(None, format!("{refusal}, at byte {offset}"));
         }
         if self.survey.library_bytes + source.len() > MAX_LIBRARIES_BYTES {
             let limit = MAX_LIBRARIES_BYTES >> 20;
@@ -285,40 +271,30 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
     }
 
     fn key(&mut self, code: u8, offset: u64) -> Walked {
-        if code > code::ARRAY {
-            return Err(Fault::Corrupt("an unknown type").into());
-        }
         let name = self.key.insert(self.decoder.string()?).clone();
         let key = Key { table: self.database as u8, name, deadline_ms: self.deadline_ms.take() };
-        let is_expired = key.deadline_ms.is_some_and(|deadline| deadline < self.rules.now_ms);
-        let mut objection = rules::objection_to_key(self.database, &key.name);
+        let is_expired = key.deadline_ms.is_some_and(|deadline| deadline < self.limits.now_ms);
+        let mut refusal = limits::key_refusal(self.database, &key.name);
         let mut parts = 0;
         let mut value_bytes = 0;
-        let mut failure = None;
-        let mut stored_bytes = rules::max_key_bytes(&key.name);
+        let mut stored_bytes = limits::max_key_bytes(&key.name);
 
-        self.decoder.source_mut().start_copy(code, V::ENCODED_BYTES);
-        let mut sink = |part: Part| {
+        self.decoder.source.start_copy(code, V::ENCODED_BYTES);
+        let decoded = self.decoder.value(code, |part| -> Walked {
             parts += 1;
             value_bytes += size_bytes(&part);
-            stored_bytes += rules::max_stored_bytes(&part);
-            if is_expired || objection.is_some() {
+            stored_bytes += limits::max_stored_bytes(&part);
+            if is_expired || refusal.is_some() {
                 return Ok(());
             }
-            objection = self.rules.objection_to_part(&part, value_bytes);
-            if objection.is_none() {
-                failure = self.visitor.part(&key, part).err();
+            refusal = self.limits.part_refusal(&part, value_bytes);
+            if refusal.is_none() {
+                self.visitor.part(&key, part)?;
             }
-            // Any fault ends the decoding, and `failure` comes first below.
-            if failure.is_some() { Err(Fault::TooLarge) } else { Ok(()) }
-        };
-        let decoded = match code {
-            code::STRING => self.decoder.string_in_pieces(|piece| sink(Part::String(piece))),
-            _ => self.decoder.value(code, sink),
-        };
-        failure.map_or(Ok(()), Err)?;
+            Ok(())
+        });
         match decoded {
-            Err(Fault::Unsupported(what)) => objection = Some(what.into()),
+            Err(Stop::Rdb(RdbError::Unsupported(what))) => refusal = Some(what.into()),
             decoded => decoded?,
         }
         self.key = None;
@@ -326,16 +302,17 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
 
         // What these codes mean depends on the server that wrote them.
         let is_portable = !(code::FIRST_EXPIRING_HASH..=code::LAST_EXPIRING_HASH).contains(&code);
-        let encoded = self.decoder.source_mut().end_copy().filter(|_| is_portable);
+        let copy = self.decoder.source.end_copy();
+        let encoded = if is_portable { copy } else { None };
         if is_expired {
             self.survey.expired += 1;
-            if objection.is_none() {
-                self.visitor.expired(&key, encoded.map(|_| (parts, value_bytes)))?;
+            if refusal.is_none() {
+                self.visitor.expired(&key, encoded.map(|_| Size { parts, bytes: value_bytes }))?;
             }
-        } else if let Some(objection) = objection {
+        } else if let Some(refusal) = refusal {
             let name = quoted(&key.name);
             let database = self.database;
-            let what = format!("{objection}: {name} in database {database}, at byte {offset}");
+            let what = format!("{refusal}: {name} in database {database}, at byte {offset}");
             self.skip(Some(&key), what)?;
         } else {
             self.survey.keys += 1;
@@ -353,26 +330,5 @@ impl<R: Read, V: Visitor> Walk<'_, R, V> {
             self.survey.unsupported.push(what);
         }
         Ok(())
-    }
-
-    fn trailer(&mut self, version: u16) -> Walked {
-        const FIRST_WITH_CHECKSUM: u16 = 5;
-        /// `redis-cli --rdb -` passes on the mark that ends a diskless transfer.
-        const MARK_BYTES: usize = 40;
-        let actual = self.decoder.source_mut().checksum();
-        // Zero is what `rdbchecksum no` writes.
-        if version >= FIRST_WITH_CHECKSUM
-            && ![0, actual].contains(&u64::from_le_bytes(self.decoder.array()?))
-        {
-            return Err(Fault::Corrupt("its checksum does not match what came before").into());
-        }
-        let mut rest = Vec::new();
-        let mut input = self.decoder.source_mut().take(MARK_BYTES as u64 + 1);
-        input.read_to_end(&mut rest).map_err(Error::Io)?;
-        if rest.is_empty() || rest.len() == MARK_BYTES && rest.iter().all(u8::is_ascii_hexdigit) {
-            return Ok(());
-        }
-        Err(Fault::Corrupt("more follows its end, as in an append-only file or two joined dumps")
-            .into())
     }
 }

@@ -1,5 +1,4 @@
-use roost_engine::rdb::Encoder;
-use roost_redis::rdb::CHECKSUM;
+use roost_rdb::{CHECKSUM, Encoder, opcode};
 
 use super::*;
 
@@ -73,8 +72,8 @@ fn what_roost_cannot_hold_is_named_and_read_past() {
 #[test]
 fn a_value_above_the_cluster_s_limit_is_found_by_the_check() {
     let file = dump(b"\x00\x01s\x05hello\x01\x01l\x02\x04four\x04four\x02\x01t\x01\x05hello");
-    let rules = Rules { now_ms: 0, max_value_bytes: 4 };
-    let survey = walk(&file[..], rules, &Progress::default(), &mut ()).unwrap();
+    let limits = Limits { now_ms: 0, max_value_bytes: 4 };
+    let survey = walk(&file[..], limits, &Progress::default(), &mut ()).unwrap();
     assert_eq!((survey.keys, survey.skipped), (1, 2));
 }
 

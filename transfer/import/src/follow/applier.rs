@@ -60,8 +60,8 @@ impl<'a> Applier<'a> {
     }
 
     /// Applies some of what has come, and says whether anything had.
-    pub fn advance(&mut self, patience: Duration) -> Result<bool> {
-        let length = self.feed.spool.read(&mut self.input, patience).map_err(Error::Spool)?;
+    pub fn advance(&mut self, timeout: Duration) -> Result<bool> {
+        let length = self.feed.spool.read(&mut self.input, timeout).map_err(Error::Spool)?;
         self.taken += length;
         let unreadable = |error| Error::Unsupported(format!("a command of the source ({error})"));
         while let Some(args) = self.parser.next(&mut self.input, true).map_err(unreadable)? {
@@ -84,7 +84,8 @@ impl<'a> Applier<'a> {
 
     fn accept(&mut self, args: Vec<Bytes>) -> Result<()> {
         let is = |name: &str| args[0].eq_ignore_ascii_case(name.as_bytes());
-        let (is_multi, is_exec) = (is("MULTI"), is("EXEC"));
+        let is_multi = is("MULTI");
+        let is_exec = is("EXEC");
         let Some((commands, size_bytes)) = &mut self.transaction else {
             self.transaction = is_multi.then(Default::default);
             return if is_multi || is_exec { Ok(()) } else { self.add(args) };

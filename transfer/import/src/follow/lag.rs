@@ -9,9 +9,9 @@ const CAUGHT_UP: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Lag {
-    /// Those that have not been applied, oldest first, with when they were first seen.
+    /// The offsets that have not been applied, oldest first, each with when it was first seen.
     ahead: VecDeque<(u64, Instant)>,
-    /// Until one has been applied, the time since the first says nothing of how far it is.
+    /// Until an offset has been applied, the age of the oldest one may understate the lag.
     has_reached_one: bool,
 }
 

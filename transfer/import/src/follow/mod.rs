@@ -30,7 +30,7 @@ const POLL: Duration = Duration::from_millis(50);
 const REPORT_INTERVAL: Duration = Duration::from_millis(500);
 
 /// After a stop, how long the source may keep back writes that it is known to have.
-const PATIENCE_AT_THE_END: Duration = Duration::from_secs(20);
+const FINAL_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "state", rename_all = "snake_case")]
@@ -103,16 +103,16 @@ struct Run<'a> {
 struct State {
     /// `None` while writes are being received.
     link: Option<Status>,
-    /// The newest, until its load begins.
+    /// The newest dump, until its load begins.
     snapshot: Option<Snapshot>,
     failure: Option<Error>,
-    /// The one that is being loaded or applied.
+    /// The feed whose dump is being loaded, or whose writes are being applied.
     feed: Option<Arc<Feed>>,
-    pass: Option<Pass>,
+    reading: Option<DumpRead>,
 }
 
-/// A reading of the dump.
-struct Pass {
+/// The check or the load of a dump, while it is under way.
+struct DumpRead {
     progress: Arc<Progress>,
     total_bytes: u64,
     is_loading: bool,
@@ -175,23 +175,26 @@ impl Run<'_> {
             while !self.has_snapshot()? && !follower.is_stopped() {
                 std::thread::sleep(POLL);
             }
-            let snapshot = self.state.lock().snapshot.take().filter(|_| !follower.is_stopped());
+            if follower.is_stopped() {
+                return Err(Error::Stopped);
+            }
+            let snapshot = self.state.lock().snapshot.take();
             let Snapshot { dump, size_bytes, feed } = snapshot.ok_or(Error::Stopped)?;
             let earlier = self.state.lock().feed.replace(feed.clone());
             let occasion = match earlier {
                 None => Occasion::First,
-                Some(earlier) if earlier.history() == feed.history() => Occasion::Gap,
+                Some(earlier) if earlier.replication_id() == feed.replication_id() => Occasion::Gap,
                 Some(_) => Occasion::NewHistory,
             };
 
             let survey =
-                self.pass(&dump, size_bytes, false, |it, seen| check_for(it, &session, seen))?;
+                self.read_dump(&dump, size_bytes, false, |it, seen| check_for(it, &session, seen))?;
             survey.expect_all_supported()?;
             (follower.approve)(&survey, &session, occasion)?;
             if !is_merged && (follower.existing == Existing::Replace || full_loads > 0) {
                 session.clear()?;
             }
-            self.pass(&dump, size_bytes, true, |it, seen| load(it, &session, seen))?;
+            self.read_dump(&dump, size_bytes, true, |it, seen| load(it, &session, seen))?;
             drop(dump);
             full_loads += 1;
             // Ending the load's session shuts out a late copy of one of its batches, which would
@@ -201,14 +204,14 @@ impl Run<'_> {
             session.confirm()?;
             session = next;
 
-            if let Some((offset, is_confirmed)) = self.apply(&session, &feed, &survey)? {
+            if let Some(outcome) = self.apply(&session, &feed, &survey, full_loads)? {
                 session.confirm()?;
-                return Ok(Outcome { offset, is_confirmed, full_loads });
+                return Ok(outcome);
             }
         }
     }
 
-    fn pass(
+    fn read_dump(
         &self,
         mut dump: &File,
         total_bytes: u64,
@@ -216,7 +219,8 @@ impl Run<'_> {
         read: impl FnOnce(Stoppable, &Progress) -> Result<Survey>,
     ) -> Result<Survey> {
         let progress = Arc::<Progress>::default();
-        self.state.lock().pass = Some(Pass { progress: progress.clone(), total_bytes, is_loading });
+        self.state.lock().reading =
+            Some(DumpRead { progress: progress.clone(), total_bytes, is_loading });
         dump.rewind().map_err(Error::Spool)?;
         read(Stoppable { dump, stop: self.follower.stop }, &progress).map_err(|error| match error {
             Error::Io(_) if self.follower.is_stopped() => Error::Stopped,
@@ -224,15 +228,16 @@ impl Run<'_> {
         })
     }
 
-    /// Until the stop, with the offset reached and whether that is all; or until there is a new dump.
+    /// Applies writes until the stop. Gives `None` if the source sends a new dump first.
     fn apply(
         &self,
         session: &Session,
         feed: &Feed,
         loaded: &Survey,
-    ) -> Result<Option<(u64, bool)>> {
+        full_loads: u64,
+    ) -> Result<Option<Outcome>> {
         let mut applier = Applier::new(session, feed, loaded);
-        self.state.lock().pass = None;
+        self.state.lock().reading = None;
         while !self.follower.is_stopped() {
             // If the new dump is declined, the writes before it may be nowhere else.
             let is_superseded = self.has_snapshot()?;
@@ -249,16 +254,21 @@ impl Run<'_> {
                 heard = Instant::now();
             } else if known.is_none() {
                 break;
-            } else if self.has_snapshot()? || heard.elapsed() > PATIENCE_AT_THE_END {
+            } else if self.has_snapshot()? || heard.elapsed() > FINAL_TIMEOUT {
                 return Err(Error::Stopped);
             }
         }
-        Ok(feed.applied().map(|offset| (offset, known.is_some())))
+        Ok(feed.applied().map(|offset| Outcome {
+            offset,
+            is_confirmed: known.is_some(),
+            full_loads,
+        }))
     }
 
     fn report(&self) {
         let mut probe = Probe::new(self.follower.source);
-        let (mut lag, mut measured): (Lag, Option<Arc<Feed>>) = Default::default();
+        let mut lag = Lag::default();
+        let mut measured: Option<Arc<Feed>> = None;
         while !self.is_over() {
             let feed = self.state.lock().feed.clone();
             if let Some(feed) = &feed {
@@ -269,21 +279,24 @@ impl Run<'_> {
                 lag.see(offset.unwrap_or_else(|| feed.received()), Instant::now());
             }
             let state = self.state.lock();
-            let status = match (&state.pass, &state.link, feed.and_then(|feed| feed.applied())) {
-                (Some(pass), ..) => Some(pass.status()),
+            let status = match (&state.reading, &state.link, feed.and_then(|feed| feed.applied())) {
+                (Some(reading), ..) => Some(reading.status()),
                 (None, Some(link), _) => Some(link.clone()),
-                (None, None, applied) => applied
-                    .filter(|_| state.snapshot.is_none())
-                    .map(|applied| lag.status(applied, Instant::now())),
+                (None, None, Some(applied)) if state.snapshot.is_none() => {
+                    Some(lag.status(applied, Instant::now()))
+                }
+                _ => None,
             };
             drop(state);
-            status.filter(|_| !self.is_over()).inspect(self.follower.report);
+            if !self.is_over() {
+                status.inspect(self.follower.report);
+            }
             std::thread::sleep(REPORT_INTERVAL);
         }
     }
 }
 
-impl Pass {
+impl DumpRead {
     fn status(&self) -> Status {
         let bytes = self.progress.bytes.load(Ordering::Relaxed);
         let total_bytes = self.total_bytes;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rustls::ClientConfig;
 use url::Url;
 
-use crate::wire::Wire;
+use crate::connection::Connection;
 use crate::{Error, Result};
 
 /// It has no `Debug`, and shows as its address alone, so that the password is never printed.
@@ -23,12 +23,12 @@ pub struct Source {
 /// A point in a source's history of writes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Position {
-    pub history: String,
+    pub replication_id: String,
     pub offset: u64,
 }
 
 /// Why a connection to the source ended.
-pub enum Break {
+pub enum Disconnect {
     Lost(io::Error),
     /// The source's error, which trying again would not change.
     Refused(String),
@@ -37,7 +37,7 @@ pub enum Break {
     Failed(Error),
 }
 
-impl From<io::Error> for Break {
+impl From<io::Error> for Disconnect {
     fn from(error: io::Error) -> Self {
         Self::Lost(error)
     }
@@ -67,60 +67,59 @@ impl Source {
         if !["", "/", "/0"].contains(&url.path()) || url.query().or(url.fragment()).is_some() {
             return Err(wrong("has something after the port, but all databases are followed"));
         }
-        let (user, password) = match (url.username(), url.password()) {
-            ("", password) => (None, password),
-            (user, password) => (Some(user), password),
-        };
+        let user = Some(url.username()).filter(|user| !user.is_empty());
         Ok(Self {
             address: format!("{host}:{}", url.port().unwrap_or(6379)),
             user: user.map(percent_decode),
-            password: password.map(percent_decode),
+            password: url.password().map(percent_decode),
             wants_tls,
             tls: None,
         })
     }
 
-    pub(super) fn connect(&self, timeout: Duration) -> std::result::Result<Wire, Break> {
-        let mut wire = Wire::connect(&self.address, self.tls.as_ref(), timeout)?;
+    pub(super) fn connect(&self, timeout: Duration) -> std::result::Result<Connection, Disconnect> {
+        let mut connection = Connection::connect(&self.address, self.tls.as_ref(), timeout)?;
         // Redis 5 knows no users, and redis-cli takes a lone name for the password.
         let user = self.user.as_deref().filter(|&user| user != "default");
         let login: Vec<_> = user.into_iter().chain(self.password.as_deref()).collect();
         if !login.is_empty() {
-            let reply = wire.call(&[&["AUTH"], &login[..]].concat())?;
+            let reply = connection.call(&[&["AUTH"], &login[..]].concat())?;
             // A server that does not know AUTH repeats its arguments.
             if !reply.starts_with('+') {
                 let code = reply.split(' ').next().unwrap_or_default().trim_start_matches('-');
                 return Err(match reply.contains("max number of clients") {
-                    true => Break::Busy("it has too many clients".into()),
-                    false => Break::Refused(format!("{code} to the user and password")),
+                    true => Disconnect::Busy("it has too many clients".into()),
+                    false => Disconnect::Refused(format!("{code} to the user and password")),
                 });
             }
         }
-        Ok(wire)
+        Ok(connection)
     }
 }
 
 /// Asks a source for its position, over a connection that it keeps.
 pub struct Probe<'a> {
     source: &'a Source,
-    wire: Option<Wire>,
+    connection: Option<Connection>,
 }
 
 impl<'a> Probe<'a> {
     pub fn new(source: &'a Source) -> Self {
-        Self { source, wire: None }
+        Self { source, connection: None }
     }
 
     /// `None` if it is down, or does not let this user ask.
     pub fn position(&mut self) -> Option<Position> {
         const TIMEOUT: Duration = Duration::from_secs(5);
-        let mut wire = self.wire.take().or_else(|| self.source.connect(TIMEOUT).ok())?;
-        let header = wire.call(&["INFO", "replication"]).ok()?;
-        let info = if header.starts_with('$') { wire.text(&header).ok()? } else { String::new() };
-        self.wire = Some(wire);
+        let mut connection =
+            self.connection.take().or_else(|| self.source.connect(TIMEOUT).ok())?;
+        let header = connection.call(&["INFO", "replication"]).ok()?;
+        let info =
+            if header.starts_with('$') { connection.text(&header).ok()? } else { String::new() };
+        self.connection = Some(connection);
         let field = |name| info.lines().find_map(|line| line.strip_prefix(name));
         let offset = field("master_repl_offset:")?.parse().ok()?;
-        Some(Position { history: field("master_replid:")?.into(), offset })
+        Some(Position { replication_id: field("master_replid:")?.into(), offset })
     }
 }
 

@@ -50,10 +50,10 @@ impl Spool {
         Ok(())
     }
 
-    /// Appends to `out`, and returns how much. Waits up to `patience` for anything to come.
-    pub fn read(&self, out: &mut BytesMut, patience: Duration) -> io::Result<u64> {
+    /// Appends to `out`, and returns how much. Waits up to `timeout` for anything to come.
+    pub fn read(&self, out: &mut BytesMut, timeout: Duration) -> io::Result<u64> {
         let mut queue = self.queue.lock();
-        self.has_grown.wait_while_for(&mut queue, |queue| queue.read == queue.written, patience);
+        self.has_grown.wait_while_for(&mut queue, |queue| queue.read == queue.written, timeout);
         let at = queue.read % FILE_BYTES;
         let length = (queue.written - queue.read).min(FILE_BYTES - at).min(READ_BYTES);
         if length > 0 {

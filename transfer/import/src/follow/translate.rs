@@ -120,7 +120,8 @@ impl Translator {
             (b"evalsha", [_, ..]) => {
                 let digest = String::from_utf8_lossy(&args[1]).to_lowercase();
                 let script = self.scripts.get(&digest).ok_or("a script that was never sent")?;
-                (args[0], args[1]) = ("EVAL".into(), script.clone());
+                args[0] = "EVAL".into();
+                args[1] = script.clone();
                 vec![args]
             }
             _ => vec![args],

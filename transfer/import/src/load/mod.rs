@@ -11,17 +11,17 @@ use std::sync::mpsc::{self, SyncSender};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use roost_engine::import::Action;
-use roost_engine::rdb::Part;
+use roost_rdb::Part;
 use roost_redis::limits::MAX_LOADED_SCRIPTS_BYTES;
 
 use self::pieces::Pieces;
 use crate::batch::{Batch, FULL_WEIGHT};
-use crate::dump::{self, Key, Rules, Survey, Visitor, load_library, size_bytes};
+use crate::dump::{self, Key, Limits, Size, Survey, Visitor, load_library, size_bytes};
 use crate::{Error, Existing, Progress, Result, Session};
 
 const CONNECTIONS: usize = 4;
 
-/// The most that travels whole.
+/// The largest value that is sent whole.
 const SMALL_WEIGHT: usize = 2 * FULL_WEIGHT;
 
 const PART_OVERHEAD_BYTES: usize = 48;
@@ -36,7 +36,7 @@ fn weight(part: &Part) -> usize {
 
 /// Checks a dump against the limits of the session's cluster.
 pub fn check_for(source: impl Read, session: &Session, progress: &Progress) -> Result<Survey> {
-    dump::walk(source, Rules::of(session), progress, &mut Checker { session, weight: 0 })
+    dump::walk(source, Limits::of(session), progress, &mut Checker { session, weight: 0 })
 }
 
 /// Building a large value deletes the key that was there, so the load must know beforehand that it
@@ -59,9 +59,9 @@ impl Visitor for Checker<'_> {
     }
 
     fn skip(&mut self, key: Option<&Key>, _: &str) -> Result<()> {
-        let is_large = std::mem::take(&mut self.weight) > SMALL_WEIGHT;
-        let large = key.filter(|_| is_large).map(|key| (key.table, key.name.clone()));
-        self.session.skipped.lock().extend(large);
+        if std::mem::take(&mut self.weight) > SMALL_WEIGHT {
+            self.session.skipped.lock().extend(key.map(|key| (key.table, key.name.clone())));
+        }
         Ok(())
     }
 }
@@ -69,7 +69,8 @@ impl Visitor for Checker<'_> {
 /// Replaces keys and libraries of the same names. It writes as it reads, so check the dump first.
 pub fn load(source: impl Read, session: &Session, progress: &Progress) -> Result<Survey> {
     let (batches, queue) = mpsc::sync_channel(CONNECTIONS);
-    let (queue, failure) = (Mutex::new(queue), Mutex::new(None));
+    let queue = Mutex::new(queue);
+    let failure = Mutex::new(None);
     let send_batches = || {
         let mut link = session.link();
         let next = || queue.lock().recv();
@@ -92,7 +93,7 @@ pub fn load(source: impl Read, session: &Session, progress: &Progress) -> Result
             held: Vec::new(),
             weight: 0,
         };
-        let survey = dump::walk(source, Rules::of(session), progress, &mut loader)?;
+        let survey = dump::walk(source, Limits::of(session), progress, &mut loader)?;
         loader.send_small()?;
         loader.large.flush().map(|()| survey)
     });
@@ -115,7 +116,7 @@ pub fn load(source: impl Read, session: &Session, progress: &Progress) -> Result
 struct Loader<'a> {
     session: &'a Session,
     batches: SyncSender<Batch>,
-    /// The first of any connection.
+    /// The first failure of any connection.
     failure: &'a Mutex<Option<Error>>,
     small: Batch,
     large: Pieces<'a>,
@@ -157,7 +158,7 @@ impl Visitor for Loader<'_> {
 
     fn end(&mut self, key: &Key, encoded: Option<&[u8]>) -> Result<()> {
         let weight = std::mem::take(&mut self.weight);
-        let Some(encoded) = encoded.filter(|_| weight <= SMALL_WEIGHT) else {
+        let (Some(encoded), ..=SMALL_WEIGHT) = (encoded, weight) else {
             self.pass_on_held(key)?;
             return if self.is_skipped(key) { Ok(()) } else { self.large.end(key) };
         };
@@ -168,9 +169,9 @@ impl Visitor for Loader<'_> {
     }
 
     /// An interrupted load may have left a part of a large value, without its deadline.
-    fn expired(&mut self, key: &Key, whole: Option<(usize, usize)>) -> Result<()> {
+    fn expired(&mut self, key: &Key, whole: Option<Size>) -> Result<()> {
         let is_small =
-            whole.is_some_and(|(parts, bytes)| parts * PART_OVERHEAD_BYTES + bytes <= SMALL_WEIGHT);
+            whole.is_some_and(|size| size.parts * PART_OVERHEAD_BYTES + size.bytes <= SMALL_WEIGHT);
         match self.session.options.existing {
             Existing::Merge if !is_small => self.large.delete(key),
             _ => Ok(()),
@@ -178,7 +179,8 @@ impl Visitor for Loader<'_> {
     }
 
     fn skip(&mut self, key: Option<&Key>, what: &str) -> Result<()> {
-        (self.held, self.weight) = Default::default();
+        self.held = Vec::new();
+        self.weight = 0;
         if !self.session.options.skips_unsupported {
             return Err(Error::Unsupported(what.into()));
         }

@@ -4,8 +4,8 @@
 //! last, so it cannot expire half built.
 
 use bytes::Bytes;
-use roost_engine::import::{Action, Consumer, Pending};
-use roost_engine::rdb::{Part, StreamPart, code};
+use roost_engine::import::{Action, Consumer};
+use roost_rdb::{Part, StreamPart, code};
 use roost_redis::float;
 
 use super::weight;
@@ -78,7 +78,7 @@ impl<'a> Pieces<'a> {
 
     fn add_to_stream(&mut self, key: &Key, value: &mut Value, part: StreamPart) -> Result<()> {
         let name = key.name.clone();
-        if !matches!(part, StreamPart::Pending { .. }) {
+        if !matches!(part, StreamPart::Pending(_)) {
             self.push_gathered(key, value)?;
             value.consumer = None;
         }
@@ -87,7 +87,8 @@ impl<'a> Pieces<'a> {
                 [vec!["XADD".into(), name, text(id)], pairs].concat()
             }
             StreamPart::Summary { last_id, max_deleted_id, entries_added } => {
-                let (added, deleted) = (text(entries_added), text(max_deleted_id));
+                let added = text(entries_added);
+                let deleted = text(max_deleted_id);
                 let options = ["ENTRIESADDED".into(), added, "MAXDELETEDID".into(), deleted];
                 [&["XSETID".into(), name, text(last_id)][..], &options].concat()
             }
@@ -103,9 +104,9 @@ impl<'a> Pieces<'a> {
                 value.consumer = Some(Consumer { group, name, seen_ms, active_ms, pending });
                 return Ok(());
             }
-            StreamPart::Pending { id, time_ms, deliveries } => {
+            StreamPart::Pending(pending) => {
                 let consumer = value.consumer.as_mut().expect("a stream's parts come in order");
-                consumer.pending.push(Pending { id, time_ms, deliveries });
+                consumer.pending.push(pending);
                 return Ok(());
             }
         };

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use roost_redis::table::quotable;
+use roost_redis::c_string::until_nul;
 use roost_redis::{Reply, integer};
 
 use super::parse_offset;
@@ -137,7 +137,7 @@ impl Overflow {
 impl Field {
     /// A type such as `i8`, then an offset in bits or, after `#`, in fields.
     fn parse(args: &mut Args) -> Result<Self> {
-        let name = quotable(args.bytes()?, usize::MAX);
+        let name = until_nul(args.bytes()?);
         let (signed, width) = match (name.first(), name.get(1..).and_then(integer::parse)) {
             (Some(b'i'), Some(width @ 1..=64)) => (true, width as usize),
             (Some(b'u'), Some(width @ 1..=63)) => (false, width as usize),

@@ -9,7 +9,7 @@ use roost_redis::limits::MAX_STRING_BYTES;
 use roost_redis::{Reply, integer};
 
 use super::Handler;
-use crate::args::{Args, is_keyword};
+use crate::args::Args;
 use crate::error::{Error, Result};
 use crate::notifications::Class;
 use crate::txn::Txn;
@@ -90,9 +90,8 @@ impl Operation {
 
 /// BITOP AND | OR | XOR | NOT destination key [key ...]
 fn bitop(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (name, destination) = (args.bytes()?, args.bytes()?);
-    let operation = Operation::ALL.into_iter().find(|operation| is_keyword(name, operation.0));
-    let (_, operation) = operation.ok_or(Error::SYNTAX)?;
+    let operation = args.choice(Operation::ALL).ok_or(Error::SYNTAX)?;
+    let destination = args.bytes()?;
     if operation == Operation::Not && args.len() != 1 {
         return Err(Error::new("ERR BITOP NOT must be called with a single source key."));
     }

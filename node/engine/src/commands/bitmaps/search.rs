@@ -47,7 +47,7 @@ pub fn bitpos(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     if args.len() > 3 {
         return Err(Error::SYNTAX);
     }
-    let (start, end, unit) = (args.optional(), args.optional(), args.optional());
+    let [start, end, unit] = std::array::from_fn(|_| args.optional());
     let start = start.map_or(Ok(0), |start| to_integer(start))?;
     let unit_bits = parse_unit(unit)?;
     let bits = resolve_bits(&string, start, end.map_or(Ok(-1), |end| to_integer(end))?, unit_bits);

@@ -41,33 +41,22 @@ const DETAILED_REPLY_BYTES: usize = 256;
 fn geoadd(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let name = args.bytes()?;
     let mut flags = Flags::default();
-    loop {
-        if args.keyword("nx") {
-            flags.only_new = true;
-        } else if args.keyword("xx") {
-            flags.only_existing = true;
-        } else if args.keyword("ch") {
-            flags.count_changes = true;
-        } else {
-            break;
-        }
-    }
+    let Flags { only_new, only_existing, count_changes, .. } = &mut flags;
+    while args.flag([("nx", only_new), ("xx", only_existing), ("ch", count_changes)]) {}
     if args.is_empty() || !args.len().is_multiple_of(3) || (flags.only_new && flags.only_existing) {
         return Err(Error::SYNTAX);
     }
     let mut places = Vec::new();
     while !args.is_empty() {
-        places
-            .push(Element { score: read_point(&mut args)?.score(), member: args.bytes()?.clone() });
+        let score = read_point(&mut args)?.score();
+        places.push(Element { score, member: args.bytes()?.clone() });
     }
     add(txn, name, flags, &places)
 }
 
 /// GEODIST key member member [unit]
 fn geodist(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let name = args.bytes()?;
-    let from = args.bytes()?;
-    let to = args.bytes()?;
+    let [name, from, to] = args.take()?;
     let unit = args.optional();
     args.finish()?;
     let meters_per_unit = unit.map_or(Ok(1.0), |unit| read_unit(unit))?;
@@ -97,8 +86,8 @@ fn locate(txn: &Txn, set: &SortedSet, member: &[u8]) -> Option<Point> {
 }
 
 fn read_point(args: &mut Args) -> Result<Point> {
-    let point @ Point { longitude, latitude } =
-        Point { longitude: args.double()?, latitude: args.double()? };
+    let (longitude, latitude) = (args.double()?, args.double()?);
+    let point = Point { longitude, latitude };
     point.is_on_the_map().then_some(point).ok_or_else(|| {
         Error::built(format!("ERR invalid longitude,latitude pair {longitude:.6},{latitude:.6}"))
     })

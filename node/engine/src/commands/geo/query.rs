@@ -17,7 +17,7 @@ pub enum Form {
     Radius { by_member: bool, may_store: bool },
 }
 
-/// Finds a member's point. There is none of these if the key is missing.
+/// Finds a member's point. It is `None` if the key is missing.
 pub type Locate<'a> = Option<&'a dyn Fn(&Bytes) -> Option<Point>>;
 
 #[derive(Debug, Default)]
@@ -61,11 +61,11 @@ pub fn parse(
     let mut parser = Parser { locate, options, ..Parser::default() };
     if let Form::Radius { by_member, .. } = form {
         parser.read_center(&mut args, by_member)?;
-        let radius = Args(args.0.split_off(..2).ok_or(Error::SYNTAX)?);
+        let mut radius = Args(args.0.split_off(..2).ok_or(Error::SYNTAX)?);
         // Redis does not look at the radius around a member of a missing key.
         let unread = (Shape::Circle { radius: 0.0 }, 1.0);
         let is_unread = by_member && locate.is_none();
-        parser.shape = Some(if is_unread { unread } else { read_circle(&mut { radius })? });
+        parser.shape = Some(if is_unread { unread } else { read_circle(&mut radius)? });
     }
     while !args.is_empty() {
         if !(parser.read_option(&mut args)? || parser.read_option_of(form, &mut args)?) {
@@ -100,7 +100,7 @@ impl Parser<'_> {
         Ok(true)
     }
 
-    /// The same for the options of one form. Each may be repeated, but not follow its rival.
+    /// The same for the options of one form. Each may be repeated, but not mixed with its alternative.
     fn read_option_of(&mut self, form: Form, args: &mut Args) -> Result<bool> {
         if let Form::Radius { may_store, .. } = form {
             let store_distance = may_store && args.keyword("storedist");

@@ -1,18 +1,18 @@
 //! Setting and reading deadlines.
 
 use roost_redis::Reply;
-use roost_redis::table::quotable;
+use roost_redis::c_string::{until_nul, without_line_end};
 
 use crate::args::{Args, is_keyword, to_integer};
-use crate::commands::deadline::{self, Spelling};
+use crate::commands::deadline::{self, TimeFormat};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 
 /// EXPIRE key time [NX | XX | GT | LT], and its siblings
-pub fn expire(txn: &mut Txn, mut args: Args, spelling: Spelling, command: &str) -> Result<Reply> {
-    let (key, time) = (args.bytes()?, args.bytes()?);
+pub fn expire(txn: &mut Txn, mut args: Args, format: TimeFormat, command: &str) -> Result<Reply> {
+    let [key, time] = args.take()?;
     let conditions = Conditions::parse(args)?;
-    let deadline = spelling.to_deadline(to_integer(time)?, txn.now_ms(), command)?;
+    let deadline = format.to_deadline(to_integer(time)?, txn.now_ms(), command)?;
     let deadline = u64::try_from(deadline).unwrap_or(0);
     let value = txn.get(key).filter(|value| conditions.allow(value.deadline_ms, deadline));
     let Some(value) = value else { return Ok(Reply::flag(false)) };
@@ -30,11 +30,11 @@ pub fn persist(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 }
 
 /// TTL key, and its siblings
-pub fn ttl(txn: &mut Txn, mut args: Args, spelling: Spelling) -> Result<Reply> {
+pub fn ttl(txn: &mut Txn, mut args: Args, format: TimeFormat) -> Result<Reply> {
     Ok(match txn.get(args.bytes()?).map(|value| value.deadline_ms) {
         None => Reply::Integer(-2),
         Some(None) => Reply::Integer(-1),
-        Some(Some(deadline)) => Reply::count(spelling.spell(deadline, txn.now_ms())),
+        Some(Some(deadline)) => Reply::count(format.express(deadline, txn.now_ms())),
     })
 }
 
@@ -80,9 +80,5 @@ impl Conditions {
 }
 
 fn unsupported(option: &[u8]) -> Error {
-    let mut option = quotable(option, usize::MAX);
-    while let [rest @ .., b'\r' | b'\n'] = option {
-        option = rest;
-    }
-    Error::built([b"ERR Unsupported option ", option].concat())
+    Error::built([b"ERR Unsupported option ", without_line_end(until_nul(option))].concat())
 }

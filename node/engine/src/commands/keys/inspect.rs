@@ -3,7 +3,6 @@
 use roost_redis::{Reply, integer};
 
 use crate::args::Args;
-use crate::commands::help;
 use crate::commands::sets::is_intset;
 use crate::error::{Error, Result};
 use crate::txn::Txn;
@@ -65,21 +64,6 @@ pub fn object_freq(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     txn.get(args.bytes()?).map_or(Ok(Reply::Null), |_| Err(NOT_TRACKED))
 }
 
-/// OBJECT HELP
-pub fn object_help(_: &mut Txn, _: Args) -> Result<Reply> {
-    Ok(help(&[
-        "OBJECT <subcommand> [<key>]. Subcommands are:",
-        "ENCODING <key>",
-        "    Give Redis's name for the way that the value is stored.",
-        "FREQ <key>",
-        "    Fail: Roost does not report how often a key is used.",
-        "IDLETIME <key>",
-        "    Give 0: Roost does not report when a key was used.",
-        "REFCOUNT <key>",
-        "    Give 1: keys never share a value.",
-    ]))
-}
-
 /// MEMORY USAGE key [SAMPLES count]
 pub fn memory_usage(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let key = args.bytes()?;
@@ -91,11 +75,20 @@ pub fn memory_usage(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     Ok(txn.get(key).map_or(Reply::Null, |value| Reply::count(value.size_bytes(key))))
 }
 
-/// MEMORY HELP
-pub fn memory_help(_: &mut Txn, _: Args) -> Result<Reply> {
-    Ok(help(&[
-        "MEMORY <subcommand> [<arg> ...]. Subcommands are:",
-        "USAGE <key> [SAMPLES <count>]",
-        "    Give the bytes that the key counts against the storage quota. SAMPLES is ignored.",
-    ]))
-}
+pub const OBJECT_HELP: &[&str] = &[
+    "OBJECT <subcommand> [<key>]. Subcommands are:",
+    "ENCODING <key>",
+    "    Give Redis's name for the way that the value is stored.",
+    "FREQ <key>",
+    "    Fail: Roost does not report how often a key is used.",
+    "IDLETIME <key>",
+    "    Give 0: Roost does not report when a key was used.",
+    "REFCOUNT <key>",
+    "    Give 1: keys never share a value.",
+];
+
+pub const MEMORY_HELP: &[&str] = &[
+    "MEMORY <subcommand> [<arg> ...]. Subcommands are:",
+    "USAGE <key> [SAMPLES <count>]",
+    "    Give the bytes that the key counts against the storage quota. SAMPLES is ignored.",
+];

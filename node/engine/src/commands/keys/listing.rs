@@ -8,9 +8,9 @@ use roost_redis::slot::SLOT_COUNT;
 use roost_runtime::random;
 
 use crate::args::{Args, is_keyword};
+use crate::commands::reply_buffer::ReplyBuffer;
 use crate::commands::scan::{self, Options};
 use crate::error::Result;
-use crate::listing::Listing;
 use crate::txn::{Metered, Txn};
 use crate::value::Value;
 use crate::{Changes, layout};
@@ -37,13 +37,13 @@ pub fn scan(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// Gives the next cursor and the names on a page. It deletes those of them that have expired.
 fn list(txn: &mut Txn, cursor: u64, options: Options) -> Result<(u64, Reply)> {
-    let mut names = Listing::new(txn);
+    let mut names = ReplyBuffer::new(txn);
     let mut expired = Vec::new();
     let mut page = options.page();
     let mut records = txn.key_records(cursor);
     while let Some((key, record)) = records.as_mut().and_then(Metered::next_borrowed) {
         let (kind, deadline_ms) = Value::peek(record);
-        txn.see_listed_deadline(deadline_ms);
+        txn.note_listed_deadline(deadline_ms);
         if !page.takes(layout::position_in(key)) {
             break;
         }

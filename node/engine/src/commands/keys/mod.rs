@@ -9,11 +9,14 @@ mod tables;
 mod tests;
 mod transfer;
 
+use std::iter::once;
+
 use roost_redis::Reply;
+use roost_redis::limits::TABLES;
 
 pub use self::tables::parse_table;
-use super::Handler;
-use super::deadline::Spelling::{AtMillis, AtSeconds, InMillis, InSeconds};
+use super::deadline::TimeFormat::{AtMillis, AtSeconds, InMillis, InSeconds};
+use super::{Handler, help};
 use crate::args::Args;
 use crate::error::Result;
 use crate::txn::Txn;
@@ -27,15 +30,15 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("expire", |txn, args| expiry::expire(txn, args, InSeconds, "expire")),
     ("expireat", |txn, args| expiry::expire(txn, args, AtSeconds, "expireat")),
     ("expiretime", |txn, args| expiry::ttl(txn, args, AtSeconds)),
-    ("flushall", tables::flushall),
-    ("flushdb", tables::flushdb),
+    ("flushall", |txn, args| tables::flush(txn, args, 0..TABLES)),
+    ("flushdb", |txn, args| tables::flush(txn, args, once(txn.context.table))),
     ("keys", listing::keys),
-    ("memory|help", inspect::memory_help),
+    ("memory|help", |_, _| Ok(help(inspect::MEMORY_HELP))),
     ("memory|usage", inspect::memory_usage),
     ("move", transfer::move_key),
     ("object|encoding", inspect::object_encoding),
     ("object|freq", inspect::object_freq),
-    ("object|help", inspect::object_help),
+    ("object|help", |_, _| Ok(help(inspect::OBJECT_HELP))),
     ("object|idletime", inspect::object_idletime),
     ("object|refcount", inspect::object_refcount),
     ("persist", expiry::persist),

@@ -1,13 +1,14 @@
 //! DUMP and RESTORE. A payload holds no deadline.
 
+use roost_rdb::payload;
 use roost_redis::Reply;
 
 use crate::args::{Args, to_integer};
-use crate::commands::deadline::{self, Spelling};
+use crate::commands::deadline::{self, TimeFormat};
 use crate::error::{Error, Result};
 use crate::meter::HASHED_BYTES;
 use crate::notifications::Class;
-use crate::rdb::{self, Fault, payload};
+use crate::rdb;
 use crate::txn::Txn;
 
 /// DUMP key
@@ -19,8 +20,8 @@ pub fn dump(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// RESTORE key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ frequency]
 pub fn restore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, ttl, payload) = (args.bytes()?, args.bytes()?, args.bytes()?);
-    let (replaces, spelling) = parse_options(args)?;
+    let [key, ttl, payload] = args.take()?;
+    let (replaces, format) = parse_options(args)?;
     let existed = txn.remove_quietly(key);
     if existed && !replaces {
         return Err(Error::new("BUSYKEY Target key name already exists."));
@@ -32,10 +33,10 @@ pub fn restore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     txn.meter.visit(payload.len() / HASHED_BYTES);
     let contents = payload::open(payload)
         .ok_or(Error::new("ERR DUMP payload version or checksum are wrong"))?;
-    txn.without_events(|txn| {
-        rdb::restore(txn, key, contents).map_err(Fault::refusal)?;
+    txn.without_events(|txn| -> Result<()> {
+        rdb::restore(txn, key, contents)?;
         if ttl > 0 {
-            let deadline_ms = spelling.to_deadline(ttl, txn.now_ms(), "restore")?.cast_unsigned();
+            let deadline_ms = format.to_deadline(ttl, txn.now_ms(), "restore")?.cast_unsigned();
             let value = txn.get(key).expect("just restored");
             deadline::change(txn, key, value, Some(deadline_ms));
         }
@@ -52,15 +53,16 @@ pub fn restore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 }
 
 /// Whether to replace, and how the TTL is meant. The rest are only checked.
-fn parse_options(mut args: Args) -> Result<(bool, Spelling)> {
+fn parse_options(mut args: Args) -> Result<(bool, TimeFormat)> {
     let mut replaces = false;
-    let mut spelling = Spelling::InMillis;
-    let (mut has_idle_time, mut has_frequency) = (false, false);
+    let mut format = TimeFormat::InMillis;
+    let mut has_idle_time = false;
+    let mut has_frequency = false;
     while !args.is_empty() {
         if args.keyword("REPLACE") {
             replaces = true;
         } else if args.keyword("ABSTTL") {
-            spelling = Spelling::AtMillis;
+            format = TimeFormat::AtMillis;
         } else if !has_frequency && args.keyword("IDLETIME") {
             has_idle_time = true;
             if args.integer()? < 0 {
@@ -75,5 +77,5 @@ fn parse_options(mut args: Args) -> Result<(bool, Spelling)> {
             return Err(Error::SYNTAX);
         }
     }
-    Ok((replaces, spelling))
+    Ok((replaces, format))
 }

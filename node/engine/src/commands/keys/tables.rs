@@ -4,6 +4,7 @@ use roost_redis::Reply;
 use roost_redis::limits::TABLES;
 
 use crate::args::{Args, to_integer};
+use crate::commands::flush_option;
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 
@@ -12,22 +13,10 @@ pub fn dbsize(txn: &mut Txn, _: Args) -> Result<Reply> {
     Ok(Reply::count(txn.table().map_or(0, |table| table.keys)))
 }
 
-/// FLUSHDB [ASYNC | SYNC]
-pub fn flushdb(txn: &mut Txn, args: Args) -> Result<Reply> {
-    flush(txn, args, [txn.context.table])
-}
-
-/// FLUSHALL [ASYNC | SYNC]
-pub fn flushall(txn: &mut Txn, args: Args) -> Result<Reply> {
-    flush(txn, args, 0..TABLES)
-}
-
-fn flush(txn: &mut Txn, mut args: Args, tables: impl IntoIterator<Item = u8>) -> Result<Reply> {
-    if !args.keyword("ASYNC") {
-        args.keyword("SYNC");
-    }
-    args.finish()?;
-    tables.into_iter().try_for_each(|table| txn.flush_table(table))?;
+/// FLUSHDB or FLUSHALL [ASYNC | SYNC]
+pub fn flush(txn: &mut Txn, args: Args, mut tables: impl Iterator<Item = u8>) -> Result<Reply> {
+    flush_option(args)?;
+    tables.try_for_each(|table| txn.flush_table(table))?;
     Ok(Reply::OK)
 }
 

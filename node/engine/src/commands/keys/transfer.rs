@@ -16,7 +16,7 @@ const SAME_KEY: Error = Error::new("ERR source and destination objects are the s
 
 /// RENAME key newkey
 pub fn rename(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (source, target) = (args.bytes()?, args.bytes()?);
+    let [source, target] = args.take()?;
     // A proxy that has not yet learned of the sharding would let this make a stray body.
     if txn.context.sharded && Slot::of(source) != Slot::of(target) {
         return Err(Error::new("CROSSSLOT Keys in request don't hash to the same slot"));
@@ -45,7 +45,7 @@ pub fn renamenx(txn: &mut Txn, args: Args) -> Result<Reply> {
 
 /// COPY source destination [DB index] [REPLACE]
 pub fn copy(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (source, target) = (args.bytes()?, args.bytes()?);
+    let [source, target] = args.take()?;
     let mut table = txn.context.table;
     let mut replace = false;
     while !args.is_empty() {

@@ -10,12 +10,12 @@ use bytes::Bytes;
 use roost_redis::Reply;
 
 use super::Handler;
-use super::blocking::{self, Timeout, empty_if_retyped};
+use super::blocking::{Timeout, empty_if_retyped};
 use super::ends::{self, Indexes};
 use crate::Direction;
 use crate::args::Args;
+use crate::commands::reply_buffer::ReplyBuffer;
 use crate::error::{Error, Result};
-use crate::listing::Listing;
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::list::List;
@@ -23,7 +23,7 @@ use crate::types::tree::End;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("blmove", lmove),
-    ("blmpop", blmpop),
+    ("blmpop", |txn, args| ends::pop_first(txn, args, true, END_WORDS, pop_replies)),
     ("blpop", |txn, args| pop_or_block(txn, args, End::Front)),
     ("brpop", |txn, args| pop_or_block(txn, args, End::Back)),
     ("brpoplpush", rpoplpush),
@@ -31,7 +31,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("linsert", search::linsert),
     ("llen", llen),
     ("lmove", lmove),
-    ("lmpop", lmpop),
+    ("lmpop", |txn, args| ends::pop_first(txn, args, false, END_WORDS, pop_replies)),
     ("lpop", |txn, args| pop_one_or_many(txn, args, End::Front, "lpop")),
     ("lpos", search::lpos),
     ("lpush", |txn, args| push(txn, args, End::Front, Missing::Create)),
@@ -74,7 +74,7 @@ fn pop_event(end: End) -> &'static str {
 
 fn save_and_count(txn: &mut Txn, list: List, event: &'static str) -> Result<Reply> {
     let len = list.len();
-    list.save_as(txn, event).map(|()| Reply::count(len))
+    list.save(txn, event).map(|()| Reply::count(len))
 }
 
 /// LPOP or RPOP key [count]
@@ -96,23 +96,12 @@ fn pop(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Option<Vec<B
         return Ok(None);
     }
     let popped = list.pop(txn, end, count)?;
-    list.save_as(txn, pop_event(end)).map(|()| Some(popped))
-}
-
-/// LMPOP numkeys key... LEFT|RIGHT [COUNT count]
-fn lmpop(txn: &mut Txn, args: Args) -> Result<Reply> {
-    ends::pop_first(txn, args, None, END_WORDS, pop_replies)
-}
-
-/// BLMPOP timeout numkeys key... LEFT|RIGHT [COUNT count]
-fn blmpop(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let timeout = args.optional();
-    ends::pop_first(txn, args, timeout, END_WORDS, pop_replies)
+    list.save(txn, pop_event(end)).map(|()| Some(popped))
 }
 
 /// BLPOP or BRPOP key... timeout
 fn pop_or_block(txn: &mut Txn, args: Args, end: End) -> Result<Reply> {
-    blocking::pop_one(txn, args, |txn, name| pop_replies(txn, name, end, 1))
+    ends::pop_one(txn, args, |txn, name| pop_replies(txn, name, end, 1))
 }
 
 fn pop_replies(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Vec<Reply>> {
@@ -121,7 +110,7 @@ fn pop_replies(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Vec<
 
 /// LMOVE source destination LEFT|RIGHT LEFT|RIGHT, and BLMOVE, which adds a timeout.
 fn lmove(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (source, destination) = (args.bytes()?, args.bytes()?);
+    let [source, destination] = args.take()?;
     let from = ends::parse_end(&mut args, END_WORDS)?;
     let to = ends::parse_end(&mut args, END_WORDS)?;
     transfer(txn, (source, from), (destination, to), args.optional())
@@ -142,22 +131,22 @@ fn transfer(
     let list = List::open(txn, source).map(|list| Some(list).filter(|list| !list.is_empty()));
     let Some(mut list) = empty_if_retyped(txn, list)? else {
         // Of the blocking commands, only these give another null where they may not wait.
-        return Ok(match timeout.filter(|_| !txn.is_nested) {
-            Some(timeout) => timeout.block_pop(txn, std::slice::from_ref(source)),
-            None => Reply::Null,
+        return Ok(match timeout {
+            Some(timeout) if !txn.is_nested => timeout.block_pop(txn, std::slice::from_ref(source)),
+            _ => Reply::Null,
         });
     };
     let element = list.pop(txn, from, 1)?.pop().expect("an element in a list that is not empty");
-    // A list that turns on itself is never stored empty, so it keeps its deadline.
+    // A list that is rotated is never stored empty, so it keeps its deadline.
     if source == destination {
         list.push(txn, to, element.clone());
-        list.save_as(txn, push_event(to))?;
+        list.save(txn, push_event(to))?;
         txn.notify(Class::List, pop_event(from), source);
     } else {
         let mut target = List::open(txn, destination)?;
         target.push(txn, to, element.clone());
-        target.save_as(txn, push_event(to))?;
-        list.save_as(txn, pop_event(from))?;
+        target.save(txn, push_event(to))?;
+        list.save(txn, pop_event(from))?;
     }
     Ok(Reply::Bulk(element))
 }
@@ -189,7 +178,7 @@ fn lset(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     }
     list.remove(txn, ranks.clone())?;
     list.insert(txn, ranks.start, args.bytes()?.clone());
-    list.save_as(txn, "lset").map(|()| Reply::OK)
+    list.save(txn, "lset").map(|()| Reply::OK)
 }
 
 /// Empty if the index is out of range.
@@ -200,7 +189,7 @@ fn one_rank(index: i64, list: &List) -> Range<u64> {
 /// LRANGE key start stop
 fn lrange(txn: &mut Txn, args: Args) -> Result<Reply> {
     let (list, ranks) = open_range(txn, args)?;
-    let mut elements = Listing::new(txn);
+    let mut elements = ReplyBuffer::new(txn);
     list.for_each(txn, ranks, |element| elements.push(element))?;
     Ok(elements.array(txn))
 }
@@ -215,7 +204,7 @@ fn ltrim(txn: &mut Txn, args: Args) -> Result<Reply> {
         txn.notify(Class::List, "ltrim", name);
     }
     list.trim(txn, ranks)?;
-    list.save(txn).map(|()| Reply::OK)
+    list.save(txn, None).map(|()| Reply::OK)
 }
 
 fn open_range(txn: &mut Txn, mut args: Args) -> Result<(List, Range<u64>)> {

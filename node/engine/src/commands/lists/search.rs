@@ -3,7 +3,7 @@
 use roost_redis::Reply;
 
 use super::save_and_count;
-use crate::args::{Args, at_least, to_negatable};
+use crate::args::{Args, at_least, to_negatable, unless_zero};
 use crate::commands::ends;
 use crate::error::{Error, Result};
 use crate::txn::Txn;
@@ -29,7 +29,8 @@ pub fn linsert(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// LREM key count element
 pub fn lrem(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (name, count) = (args.bytes()?, args.integer()?);
+    let name = args.bytes()?;
+    let count = args.integer()?;
     let mut list = List::open(txn, name)?;
     let found = list.find(txn, args.bytes()?, start_of(count), u64::MAX);
     let found = found.take(unless_zero(count.unsigned_abs()) as usize);
@@ -39,12 +40,12 @@ pub fn lrem(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     for run in ranks.chunk_by(|rank, next| rank + 1 == *next).rev() {
         list.remove(txn, run[0]..run[0] + run.len() as u64)?;
     }
-    list.save_as(txn, "lrem").map(|()| Reply::count(ranks.len()))
+    list.save(txn, "lrem").map(|()| Reply::count(ranks.len()))
 }
 
 /// LPOS key element [RANK rank] [COUNT count] [MAXLEN length]
 pub fn lpos(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (name, element) = (args.bytes()?, args.bytes()?);
+    let [name, element] = args.take()?;
     let mut nth = 1;
     let mut count = None;
     let mut within = 0;
@@ -65,18 +66,12 @@ pub fn lpos(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let found = found.take(skipped.saturating_add(count.map_or(1, unless_zero)) as usize);
     let ranks = found.collect::<Result<Vec<_>>>()?;
     let mut ranks = ranks.into_iter().skip(skipped as usize).map(Reply::count);
-    Ok(if count.is_some() {
-        Reply::Array(ranks.collect())
-    } else {
-        ranks.next().unwrap_or(Reply::Null)
+    Ok(match count {
+        Some(_) => Reply::Array(ranks.collect()),
+        None => ranks.next().unwrap_or(Reply::Null),
     })
 }
 
 fn start_of(count: i64) -> End {
     if count < 0 { End::Back } else { End::Front }
-}
-
-/// Zero means no limit.
-fn unless_zero(limit: u64) -> u64 {
-    if limit == 0 { u64::MAX } else { limit }
 }

@@ -17,15 +17,15 @@ pub const HANDLERS: &[(&str, Handler)] =
 
 /// ROOST NOTIFICATIONS
 fn get(txn: &mut Txn, _: Args) -> Result<Reply> {
-    Ok(Reply::bulk(txn.notifications().to_string()))
+    Ok(Reply::bulk(txn.catalog.notifications.to_string()))
 }
 
 /// ROOST SET-NOTIFICATIONS classes
 fn set(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    txn.set_notifications(Notifications::parse(args.bytes()?).ok_or(Error::new(
+    txn.catalog.notifications = Notifications::parse(args.bytes()?).ok_or(Error::new(
         "ERR CONFIG SET failed (possibly related to argument 'notify-keyspace-events') - Invalid \
          event class character. Use 'Ag$lshzxeKEtmdn'.",
-    ))?);
+    ))?;
     Ok(Reply::OK)
 }
 

@@ -3,18 +3,18 @@
 use std::collections::HashSet;
 
 use bytes::Bytes;
+use roost_rdb::{Encoder, opcode, payload};
 use roost_redis::Reply;
-use roost_redis::rdb::opcode;
 
 use super::session::Session;
-use super::{Mode, flush_option, invocation, quoting, shebang, with_lua};
+use super::{Mode, invocation, quoting, shebang, with_lua};
 use crate::args::{Args, is_keyword};
+use crate::commands::{fields, flush_option};
 use crate::error::{Error, Result};
 use crate::lua::Interpreter;
-use crate::rdb::{Encoder, payload};
 use crate::txn::Txn;
 use crate::types::libraries::{self, Declaration, Library};
-use crate::types::scripts::Digest;
+use crate::types::scripts::{Digest, OVERHEAD_BYTES};
 
 pub const HELP: &[&str] = &[
     "FUNCTION <subcommand> [<arg> ...]. Subcommands are:",
@@ -135,10 +135,6 @@ fn describe_function(function: Declaration) -> Reply {
     ])
 }
 
-fn fields(fields: impl IntoIterator<Item = (&'static str, Reply)>) -> Reply {
-    Reply::Map(fields.into_iter().map(|(name, value)| (Reply::bulk(name), value)).collect())
-}
-
 /// FUNCTION STATS
 pub fn stats(txn: &mut Txn, _: Args) -> Result<Reply> {
     let libraries = libraries::all(txn);
@@ -177,7 +173,7 @@ pub fn restore(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     args.finish().or(Err(BAD_POLICY))?;
 
     let restored = read_libraries(payload)?;
-    // All go before any comes, since a function may have moved from one library to another.
+    // Remove all before adding any, since a function may have moved from one library to another.
     for (name, _) in &restored {
         match libraries::find(txn, name) {
             Some(replaced) if replaces => libraries::remove(txn, &replaced),
@@ -207,7 +203,7 @@ fn read_libraries(payload: &[u8]) -> Result<Vec<(Bytes, Bytes)>> {
             }
             _ => return Err(Error::new("ERR given type is not a function")),
         };
-        size_bytes += source.len() + libraries::OVERHEAD_BYTES;
+        size_bytes += source.len() + OVERHEAD_BYTES;
         libraries::check_total(size_bytes as u64)?;
         let name = shebang::library_name(&source)?;
         if !names.insert(name.clone()) {

@@ -8,20 +8,18 @@ mod shebang;
 mod tests;
 
 use bytes::Bytes;
+use roost_redis::c_string::{until_nul, without_line_end};
 use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
-use roost_redis::table::quotable;
 use roost_redis::{Reply, integer};
-use roost_runtime::time::Instant;
 
 use self::session::Session;
-use super::{Handler, help};
+use super::{Handler, flush_option, help};
 use crate::args::Args;
 use crate::error::{Error, Result};
 use crate::lua::{self, Entry, Interpreter, Invocation, Limits};
-use crate::meter::{HASHED_BYTES, Moment};
+use crate::meter::{HASHED_BYTES, Moment, wall_time_of};
 use crate::txn::Txn;
-use crate::types::libraries::Flags;
-use crate::types::scripts::{self, Digest};
+use crate::types::scripts::{self, Digest, Flags};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("eval", |txn, args| eval(txn, args, Mode::ReadWrite)),
@@ -87,15 +85,15 @@ fn invocation<'a>(name: &'a [u8], mut args: Args<'a>, malformed: Error) -> Resul
     Ok(Invocation { name, keys, args })
 }
 
-/// Lends `work` an interpreter for what is left of the command's time, and meters it.
+/// Calls `work` with an interpreter for what is left of the command's time, and meters it.
 fn with_lua<T>(txn: &mut Txn, work: impl FnOnce(&mut Txn, &Interpreter) -> Result<T>) -> Result<T> {
     let owner = txn.context.owner;
     if crate::is_brief() {
         // Reading the thread's CPU time would cost more than most scripts do.
-        let started = Instant::now();
         let limits = Limits { deadline: None, memory_bytes: BRIEF_HEAP_BYTES };
-        let result = lua::within(limits, owner, |lua| work(txn, lua));
-        txn.meter.add_script_time(started.elapsed());
+        let (result, time) =
+            wall_time_of(|| lua::with_interpreter(limits, owner, |lua| work(txn, lua)));
+        txn.meter.script_time += time;
         return result;
     }
     // Lua cannot wait in the middle of an allocation. A script that outgrows its heap runs again.
@@ -106,13 +104,14 @@ fn with_lua<T>(txn: &mut Txn, work: impl FnOnce(&mut Txn, &Interpreter) -> Resul
 
     let start = Moment::now();
     let limits = Limits { deadline: Some(txn.meter.script_deadline(start)), memory_bytes };
-    let result = lua::within(limits, owner, |lua| work(txn, lua));
-    txn.meter.add_script_time(roost_runtime::thread::cpu_time().saturating_sub(start.cpu));
+    let result = lua::with_interpreter(limits, owner, |lua| work(txn, lua));
+    txn.meter.script_time += start.cpu_elapsed();
     txn.meter.script_bytes = 0;
     match result {
-        Err(error) if error == lua::TOO_LARGE && memory_bytes < MAX_SCRIPT_MEMORY_BYTES => Err(txn
-            .meter
-            .want(HEAP_COPIES * MAX_SCRIPT_MEMORY_BYTES.min(HEAP_GROWTH * memory_bytes))),
+        Err(error) if error == lua::TOO_LARGE && memory_bytes < MAX_SCRIPT_MEMORY_BYTES => {
+            let larger_bytes = MAX_SCRIPT_MEMORY_BYTES.min(HEAP_GROWTH * memory_bytes);
+            Err(txn.meter.want(HEAP_COPIES * larger_bytes))
+        }
         result => result,
     }
 }
@@ -120,7 +119,8 @@ fn with_lua<T>(txn: &mut Txn, work: impl FnOnce(&mut Txn, &Interpreter) -> Resul
 fn compile_and_store(
     txn: &mut Txn,
     lua: &Interpreter,
-    (digest, source): (Digest, &Bytes),
+    digest: Digest,
+    source: &Bytes,
     is_kept: bool,
 ) -> Result<(Entry, Option<Flags>)> {
     let flags = shebang::script_flags(source)?;
@@ -136,7 +136,7 @@ fn eval(txn: &mut Txn, mut args: Args, mode: Mode) -> Result<Reply> {
     let digest = Digest::of(source);
     let invocation = invocation(&digest.0, args, Error::NOT_AN_INTEGER)?;
     with_lua(txn, |txn, lua| {
-        let (entry, flags) = compile_and_store(txn, lua, (digest, source), false)?;
+        let (entry, flags) = compile_and_store(txn, lua, digest, source, false)?;
         Session::run(txn, lua, &entry, &invocation, flags, mode)
     })
 }
@@ -158,7 +158,7 @@ fn load(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     txn.meter.visit(source.len() / HASHED_BYTES);
     let digest = Digest::of(source);
     with_lua(txn, |txn, lua| {
-        compile_and_store(txn, lua, (digest, source), true).map(|_| Reply::bulk(digest.to_string()))
+        compile_and_store(txn, lua, digest, source, true).map(|_| Reply::bulk(digest.to_string()))
     })
 }
 
@@ -179,14 +179,8 @@ fn flush(txn: &mut Txn, args: Args) -> Result<Reply> {
     Ok(Reply::OK)
 }
 
-fn flush_option(mut args: Args) -> Result<()> {
-    let _ = args.keyword("sync") || args.keyword("async");
-    args.finish()
-}
-
 /// An error that quotes a client's input.
 fn quoting(before: &str, input: &[u8], after: &str) -> Error {
-    let message =
-        [b"ERR ", before.as_bytes(), quotable(input, usize::MAX), after.as_bytes()].concat();
-    Error::built(lua::without_line_end(&message).to_vec())
+    let message = [b"ERR ", before.as_bytes(), until_nul(input), after.as_bytes()].concat();
+    Error::built(without_line_end(&message).to_vec())
 }

@@ -12,7 +12,7 @@ use crate::commands::keys::parse_table;
 use crate::error::{Error, Result};
 use crate::lua::{self, Entry, Interpreter, Invocation};
 use crate::txn::Txn;
-use crate::types::libraries::Flags;
+use crate::types::scripts::Flags;
 
 const WRONG_ARITY: Error = Error::new("ERR Wrong number of args calling Redis command from script");
 const UNKNOWN: Error = Error::new("ERR Unknown Redis command called from script");
@@ -24,7 +24,7 @@ pub struct Session<'t, 'a> {
     may_write: bool,
     /// The tenant is full. As in Redis, a script that has begun to write may finish.
     may_not_add: bool,
-    /// That of its first declared key, which in a sharded tenant is all that it may reach.
+    /// The slot of its first declared key. In a sharded tenant it may reach no other.
     slot: Option<Slot>,
 }
 
@@ -75,7 +75,7 @@ impl<'t, 'a> Session<'t, 'a> {
             Context { table: self.table, protocol, slots, is_full: false, ..self.txn.context };
         // The reply goes into the Lua heap, which has a limit of its own.
         let replies = self.txn.meter.replies;
-        let reply = self.txn.call(&command, context);
+        let reply = crate::commands::call(self.txn, &command, context);
         self.txn.meter.replies = replies;
         reply
     }

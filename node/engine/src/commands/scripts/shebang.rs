@@ -7,7 +7,8 @@ use roost_redis::request::split_inline;
 use super::quoting;
 use crate::args::is_keyword;
 use crate::error::{Error, Result};
-use crate::types::libraries::{BAD_NAME, Flags, is_valid_name};
+use crate::types::libraries::{BAD_NAME, is_valid_name};
+use crate::types::scripts::Flags;
 
 const MARK: &[u8] = b"#!";
 
@@ -40,7 +41,10 @@ pub fn script_flags(source: &[u8]) -> Result<Option<Flags>> {
     for option in options {
         let names = (option.strip_prefix(b"flags="))
             .ok_or_else(|| quoting("Unknown lua shebang option: ", option, ""))?;
-        for name in names.split(|&byte| byte == b',').filter(|_| !names.is_empty()) {
+        if names.is_empty() {
+            continue;
+        }
+        for name in names.split(|&byte| byte == b',') {
             let unknown = || quoting("Unexpected flag in script shebang: ", name, "");
             flags = flags.with(name).ok_or_else(unknown)?;
         }

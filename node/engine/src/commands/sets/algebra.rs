@@ -4,8 +4,8 @@ use bytes::Bytes;
 use roost_redis::Reply;
 
 use super::distinct::Distinct;
-use super::{add_all, open, set_reply};
-use crate::args::{Args, at_least};
+use super::{add_all, open};
+use crate::args::{Args, at_least, unless_zero};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::types::members::{Members, Values};
@@ -20,11 +20,6 @@ const MAX_READ_BODY_BYTES: u64 = 64 << 20;
 
 /// Takes at least one key, and returns distinct members.
 type Operation = fn(&mut Txn, &[Bytes]) -> Result<Vec<Bytes>>;
-
-/// SINTER, SUNION or SDIFF key...
-pub fn list(txn: &mut Txn, args: Args, operation: Operation) -> Result<Reply> {
-    operation(txn, args.rest()).map(set_reply)
-}
 
 /// SINTERSTORE, SUNIONSTORE or SDIFFSTORE destination key...
 pub fn store(
@@ -52,9 +47,8 @@ pub fn sintercard(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         limit = at_least(0, args.bytes()?, Error::new("ERR LIMIT can't be negative"))?;
     }
     args.finish()?;
-    let limit = if limit == 0 { usize::MAX } else { limit as usize };
     let mut count = 0;
-    intersect(txn, names, limit, |_| count += 1)?;
+    intersect(txn, names, unless_zero(limit) as usize, |_| count += 1)?;
     Ok(Reply::Integer(count))
 }
 

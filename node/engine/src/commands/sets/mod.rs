@@ -3,15 +3,15 @@
 mod algebra;
 mod distinct;
 
-use algebra::{difference, intersection, list, store, union};
+use algebra::{difference, intersection, store, union};
 use bytes::Bytes;
 use roost_redis::{Reply, integer};
 use roost_runtime::random;
 
 use super::{Handler, members, scan};
 use crate::args::{Args, at_least};
+use crate::commands::reply_buffer::ReplyBuffer;
 use crate::error::{Error, Result};
-use crate::listing::Listing;
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::members::{Members, Values};
@@ -20,9 +20,9 @@ use crate::value::Kind;
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("sadd", sadd),
     ("scard", |txn, args| members::len(txn, args, Kind::Set)),
-    ("sdiff", |txn, args| list(txn, args, difference)),
+    ("sdiff", |txn, args| difference(txn, args.rest()).map(set_reply)),
     ("sdiffstore", |txn, args| store(txn, args, difference, "sdiffstore")),
-    ("sinter", |txn, args| list(txn, args, intersection)),
+    ("sinter", |txn, args| intersection(txn, args.rest()).map(set_reply)),
     ("sintercard", algebra::sintercard),
     ("sinterstore", |txn, args| store(txn, args, intersection, "sinterstore")),
     ("sismember", |txn, args| members::contains(txn, args, Kind::Set)),
@@ -33,7 +33,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("srandmember", |txn, args| members::random(txn, args, Kind::Set)),
     ("srem", |txn, args| members::remove(txn, args, Kind::Set)),
     ("sscan", sscan),
-    ("sunion", |txn, args| list(txn, args, union)),
+    ("sunion", |txn, args| union(txn, args.rest()).map(set_reply)),
     ("sunionstore", |txn, args| store(txn, args, union, "sunionstore")),
 ];
 
@@ -72,7 +72,7 @@ fn add_all(
     for member in members {
         added += i64::from(set.add(txn, member, &[])?);
     }
-    set.save_as(txn, event);
+    set.save(txn, event);
     Ok(Reply::Integer(added))
 }
 
@@ -85,7 +85,7 @@ fn sadd(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 /// SMEMBERS key
 fn smembers(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let set = open(txn, args.bytes()?)?;
-    let mut listing = Listing::new(txn);
+    let mut listing = ReplyBuffer::new(txn);
     let mut needs_order = set.len() <= MAX_INTSET_MEMBERS;
     let mut integers = Vec::new();
     let mut members = set.walk_all(txn, Values::Skip);
@@ -98,7 +98,7 @@ fn smembers(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     }
     if needs_order && !integers.is_sorted() {
         integers.sort_unstable();
-        listing = Listing::new(txn);
+        listing = ReplyBuffer::new(txn);
         integers.iter().for_each(|&it| listing.push(itoa::Buffer::new().format(it).as_bytes()));
     }
     Ok(listing.set(txn))
@@ -113,7 +113,7 @@ fn smismember(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// SMOVE source destination member
 fn smove(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (from, to, member) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let [from, to, member] = args.take()?;
     let mut source = open(txn, from)?;
     if source.is_empty() {
         return Ok(Reply::flag(false));
@@ -126,8 +126,8 @@ fn smove(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     if moved {
         destination.add(txn, member, &[])?;
     }
-    source.save_as(txn, "srem");
-    destination.save_as(txn, "sadd");
+    source.save(txn, "srem");
+    destination.save(txn, "sadd");
     Ok(Reply::flag(moved))
 }
 
@@ -150,7 +150,7 @@ fn pop(txn: &mut Txn, name: &Bytes, count: u64) -> Result<Vec<Bytes>> {
     }
     let popped = (0..count.min(set.len())).map(|_| set.remove_at(txn, random::u64(..set.len())));
     let popped = popped.collect::<Result<_>>()?;
-    set.save_as(txn, "spop");
+    set.save(txn, "spop");
     Ok(popped)
 }
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use pattern::Pattern;
-use roost_redis::table::quotable;
+use roost_redis::c_string::until_nul;
 use roost_redis::{Reply, float};
 
 use super::Handler;
@@ -58,7 +58,8 @@ impl<'a> Options<'a> {
             } else if args.keyword("alpha") {
                 options.alpha = true;
             } else if args.len() > 2 && args.keyword("limit") {
-                (options.offset, options.count) = (args.integer()?, args.integer()?);
+                options.offset = args.integer()?;
+                options.count = args.integer()?;
             } else if may_store && args.keyword("store") {
                 options.destination = Some(args.bytes()?);
             } else if args.keyword("by") {
@@ -85,15 +86,6 @@ impl<'a> Options<'a> {
     fn window(&self, len: u64) -> Range<u64> {
         let start = u64::try_from(self.offset).unwrap_or(0).min(len);
         start..u64::try_from(self.count).map_or(len, |count| len.min(start + count))
-    }
-
-    /// The same places, as ranks of a collection that is read in `direction`.
-    fn ranks(&self, len: u64) -> Range<u64> {
-        let window = self.window(len);
-        match self.direction {
-            Direction::Forward => window,
-            Direction::Backward => len - window.end..len - window.start,
-        }
     }
 }
 
@@ -136,8 +128,8 @@ fn sort(txn: &mut Txn, mut args: Args, may_store: bool) -> Result<Reply> {
 fn select(txn: &mut Txn, name: &Bytes, value: Value, options: &Options) -> Result<Vec<Bytes>> {
     // An ordered collection that needs no sorting is read only within the LIMIT.
     let is_ready = options.by.is_none() && value.kind != Kind::Set;
-    let ranks = |len| if is_ready { options.ranks(len) } else { 0..len };
     let direction = if is_ready { options.direction } else { Direction::Forward };
+    let ranks = |len| if is_ready { direction.mirror(options.window(len), len) } else { 0..len };
     let mut elements = match value.kind {
         Kind::List => {
             let list = List::of(name, value);
@@ -194,7 +186,7 @@ fn sort_by_text(
 ) -> Result<Vec<Bytes>> {
     let compared = |text: Bytes| match options.destination {
         Some(_) => text,
-        None => text.slice_ref(quotable(&text, usize::MAX)),
+        None => text.slice_ref(until_nul(&text)),
     };
     let weigh = |element: Bytes| Ok((by.look_up(txn, &element)?.map(compared), element));
     Ok(in_order(elements.into_iter().map(weigh).collect::<Result<_>>()?, options.direction))

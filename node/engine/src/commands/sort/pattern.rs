@@ -1,7 +1,7 @@
 //! The patterns of BY and GET, which name a string or a hash's field for each element.
 
 use bytes::Bytes;
-use roost_redis::table::quotable;
+use roost_redis::c_string::until_nul;
 
 use crate::error::Result;
 use crate::txn::Txn;
@@ -22,7 +22,7 @@ pub enum Pattern<'a> {
 impl<'a> Pattern<'a> {
     /// As in Redis, nothing after a NUL has a special meaning.
     pub fn parse(text: &'a [u8]) -> Self {
-        let visible = quotable(text, usize::MAX);
+        let visible = until_nul(text);
         let Some(star) = visible.iter().position(|&byte| byte == b'*') else {
             return if visible == b"#" { Self::Element } else { Self::Constant };
         };

@@ -32,16 +32,14 @@ pub struct Flags {
 
 impl Flags {
     fn read(&mut self, args: &mut Args) -> bool {
-        let flags = [
+        args.flag([
             ("nx", &mut self.only_new),
             ("xx", &mut self.only_existing),
             ("gt", &mut self.only_greater),
             ("lt", &mut self.only_less),
             ("ch", &mut self.count_changes),
             ("incr", &mut self.increment),
-        ];
-        let found = flags.into_iter().find(|(word, _)| args.keyword(word));
-        found.map(|(_, flag)| *flag = true).is_some()
+        ])
     }
 
     fn check(self, pairs: usize) -> Result<()> {
@@ -72,17 +70,10 @@ impl Flags {
     }
 }
 
-/// ZADD key [NX|XX] [GT|LT] [CH] [INCR] (score member)...
-pub fn zadd(txn: &mut Txn, args: Args) -> Result<Reply> {
-    parse_and_add(txn, args, Flags::default())
-}
-
-/// ZINCRBY key increment member. Redis looks for flags here too, which decides the error.
-pub fn zincrby(txn: &mut Txn, args: Args) -> Result<Reply> {
-    parse_and_add(txn, args, Flags { increment: true, ..Flags::default() })
-}
-
-fn parse_and_add(txn: &mut Txn, mut args: Args, mut flags: Flags) -> Result<Reply> {
+/// ZADD key [NX|XX] [GT|LT] [CH] [INCR] (score member)..., or ZINCRBY key increment member.
+/// Redis looks for flags in ZINCRBY too, which decides its error.
+pub fn zadd(txn: &mut Txn, mut args: Args, increment: bool) -> Result<Reply> {
+    let mut flags = Flags { increment, ..Flags::default() };
     let name = args.bytes()?;
     while flags.read(&mut args) {}
     if args.is_empty() || args.len() % 2 == 1 {
@@ -120,6 +111,6 @@ pub fn add(txn: &mut Txn, name: &Bytes, flags: Flags, elements: &[Element]) -> R
             note(set.update(txn, &element.member, |old| flags.decide(old, element.score))?);
         }
     }
-    set.save_as(txn, if flags.increment { "zincr" } else { "zadd" })?;
+    set.save(txn, if flags.increment { "zincr" } else { "zadd" })?;
     Ok(if flags.increment { score_reply(score) } else { Reply::Integer(count) })
 }

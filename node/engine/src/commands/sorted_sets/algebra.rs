@@ -6,7 +6,7 @@ use bytes::Bytes;
 use roost_redis::{Reply, float};
 
 use super::elements_reply;
-use crate::args::{Args, at_least};
+use crate::args::{Args, at_least, unless_zero};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::types::members::Members;
@@ -122,13 +122,12 @@ impl Query {
                 source.weight = weight.ok_or(Error::new("ERR weight value is not a float"))?;
             }
         } else if combines_scores && args.keyword("aggregate") {
-            let found = AGGREGATES.into_iter().find(|(word, _)| args.keyword(word));
-            self.aggregate = found.ok_or(Error::SYNTAX)?.1;
+            self.aggregate = args.choice(AGGREGATES).ok_or(Error::SYNTAX)?;
         } else if output == Output::List && args.keyword("withscores") {
             self.with_scores = true;
         } else if output == Output::Count && args.keyword("limit") {
             let limit = at_least(0, args.bytes()?, Error::new("ERR LIMIT can't be negative"))?;
-            self.limit = if limit == 0 { usize::MAX } else { limit as usize };
+            self.limit = unless_zero(limit) as usize;
         } else {
             return Err(Error::SYNTAX);
         }

@@ -14,31 +14,31 @@ use roost_runtime::random;
 use span::By;
 
 use super::random::Count;
-use super::{Handler, blocking, ends, scan};
+use super::{Handler, ends, scan};
 use crate::Direction::{self, Backward, Forward};
 use crate::args::Args;
+use crate::commands::reply_buffer::ReplyBuffer;
 use crate::error::{Error, Result};
-use crate::listing::Listing;
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::sorted_set::{Element, SortedSet};
 use crate::types::tree::End;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
-    ("bzmpop", bzmpop),
+    ("bzmpop", |txn, args| ends::pop_first(txn, args, true, END_WORDS, pop_replies)),
     ("bzpopmax", |txn, args| pop_or_block(txn, args, End::Back)),
     ("bzpopmin", |txn, args| pop_or_block(txn, args, End::Front)),
-    ("zadd", add::zadd),
+    ("zadd", |txn, args| add::zadd(txn, args, false)),
     ("zcard", zcard),
     ("zcount", |txn, args| ranges::count(txn, args, By::Score)),
     ("zdiff", |txn, args| algebra::list(txn, args, Difference, "zdiff")),
     ("zdiffstore", |txn, args| algebra::store(txn, args, Difference, "zdiffstore")),
-    ("zincrby", add::zincrby),
+    ("zincrby", |txn, args| add::zadd(txn, args, true)),
     ("zinter", |txn, args| algebra::list(txn, args, Intersection, "zinter")),
     ("zintercard", algebra::zintercard),
     ("zinterstore", |txn, args| algebra::store(txn, args, Intersection, "zinterstore")),
     ("zlexcount", |txn, args| ranges::count(txn, args, By::Member)),
-    ("zmpop", zmpop),
+    ("zmpop", |txn, args| ends::pop_first(txn, args, false, END_WORDS, pop_replies)),
     ("zmscore", zmscore),
     ("zpopmax", |txn, args| pop_one_or_many(txn, args, End::Back)),
     ("zpopmin", |txn, args| pop_one_or_many(txn, args, End::Front)),
@@ -86,8 +86,7 @@ fn rank(txn: &mut Txn, mut args: Args, direction: Direction, command: &str) -> R
     if args.len() > 3 {
         return Err(Error::wrong_arity(command));
     }
-    let name = args.bytes()?;
-    let member = args.bytes()?;
+    let [name, member] = args.take()?;
     let with_score = args.keyword("withscore");
     args.finish()?;
     let set = SortedSet::open(txn, name)?;
@@ -103,7 +102,7 @@ fn zrem(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let mut set = SortedSet::open(txn, args.bytes()?)?;
     let removed = args.rest().iter().map(|member| set.remove(txn, member).map(i64::from));
     let removed = removed.sum::<Result<_>>()?;
-    set.save_as(txn, "zrem").map(|()| Reply::Integer(removed))
+    set.save(txn, "zrem").map(|()| Reply::Integer(removed))
 }
 
 /// ZPOPMIN or ZPOPMAX key [count]
@@ -118,20 +117,9 @@ fn pop_one_or_many(txn: &mut Txn, mut args: Args, end: End) -> Result<Reply> {
     })
 }
 
-/// ZMPOP numkeys key... MIN|MAX [COUNT count]
-fn zmpop(txn: &mut Txn, args: Args) -> Result<Reply> {
-    ends::pop_first(txn, args, None, END_WORDS, pop_replies)
-}
-
-/// BZMPOP timeout numkeys key... MIN|MAX [COUNT count]
-fn bzmpop(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let timeout = args.optional();
-    ends::pop_first(txn, args, timeout, END_WORDS, pop_replies)
-}
-
 /// BZPOPMIN or BZPOPMAX key... timeout
 fn pop_or_block(txn: &mut Txn, args: Args, end: End) -> Result<Reply> {
-    blocking::pop_one(txn, args, |txn, name| {
+    ends::pop_one(txn, args, |txn, name| {
         let popped = pop(txn, name, end, 1)?.into_iter();
         Ok(popped.flat_map(|it| [Reply::Bulk(it.member), Reply::Double(it.score)]).collect())
     })
@@ -146,7 +134,7 @@ fn pop(txn: &mut Txn, name: &Bytes, end: End, count: u64) -> Result<Vec<Element>
     let ranks = end.ranks(count, set.len());
     let popped = set.range(txn, ranks.clone(), end.inwards()).collect::<Result<_>>()?;
     set.remove_ranks(txn, ranks)?;
-    set.save_as(txn, if end == End::Front { "zpopmin" } else { "zpopmax" }).map(|()| popped)
+    set.save(txn, if end == End::Front { "zpopmin" } else { "zpopmax" }).map(|()| popped)
 }
 
 /// ZRANDMEMBER key [count [WITHSCORES]]
@@ -173,7 +161,7 @@ fn zscan(txn: &mut Txn, mut args: Args) -> Result<Reply> {
         return Ok(scan::reply(0, Reply::Array(Vec::new())));
     }
     let options = scan::Options::for_members(args)?;
-    let mut found = Listing::new(txn);
+    let mut found = ReplyBuffer::new(txn);
     let mut add = |Element { member, score }| {
         if options.matches(txn, &member) {
             found.push(&member);

@@ -8,15 +8,15 @@ use super::span::{By, Span};
 use super::store;
 use crate::Direction;
 use crate::args::Args;
+use crate::commands::reply_buffer::ReplyBuffer;
 use crate::error::{Error, Result};
-use crate::listing::Listing;
 use crate::txn::Txn;
 use crate::types::sorted_set::SortedSet;
 
-/// What the names of ZRANGE's older forms settle, and it leaves to options.
+/// What the name of an older form of ZRANGE implies. ZRANGE itself takes these as options.
 type Fixed = Option<(By, Direction)>;
 
-/// Redis tells that there was no LIMIT only by this count.
+/// Redis treats a LIMIT with this count as no LIMIT at all.
 const NO_LIMIT: i64 = -1;
 
 struct Options {
@@ -38,7 +38,8 @@ impl Options {
             if allows_scores && args.keyword("withscores") {
                 with_scores = true;
             } else if args.len() >= 3 && args.keyword("limit") {
-                (offset, limit) = (args.integer()?, args.integer()?);
+                offset = args.integer()?;
+                limit = args.integer()?;
             } else if direction.is_none() && args.keyword("rev") {
                 direction = Some(Direction::Backward);
             } else if by.is_none() && args.keyword("bylex") {
@@ -68,7 +69,7 @@ impl Options {
 /// ZRANGE, or one of its older forms, key start stop option...
 pub fn list(txn: &mut Txn, args: Args, fixed: Fixed) -> Result<Reply> {
     let (set, ranks, options) = select(txn, args, fixed, true)?;
-    let mut listing = Listing::new(txn);
+    let mut listing = ReplyBuffer::new(txn);
     set.for_each(txn, ranks, options.direction, |member, score| match options.with_scores {
         true => listing.push_scored(member, score),
         false => listing.push(member),
@@ -90,7 +91,7 @@ fn select(
     fixed: Fixed,
     allows_scores: bool,
 ) -> Result<(SortedSet, Range<u64>, Options)> {
-    let (name, start, stop) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let [name, start, stop] = args.take()?;
     let options = Options::parse(args, fixed, allows_scores)?;
     let Options { by, direction, offset, limit, .. } = options;
     let starts_high = by != By::Rank && direction == Direction::Backward;
@@ -122,7 +123,7 @@ pub fn remove(txn: &mut Txn, args: Args, by: By) -> Result<Reply> {
         By::Score => "zremrangebyscore",
         By::Member => "zremrangebylex",
     };
-    set.save_as(txn, event).map(|()| Reply::count(ranks.end - ranks.start))
+    set.save(txn, event).map(|()| Reply::count(ranks.end - ranks.start))
 }
 
 fn open_span(txn: &mut Txn, mut args: Args, by: By) -> Result<(SortedSet, Range<u64>)> {

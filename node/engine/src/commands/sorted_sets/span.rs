@@ -52,11 +52,7 @@ impl<'a> Span<'a> {
         offset: u64,
     ) -> Result<Range<u64>> {
         let len = set.len();
-        // Turns ranks into steps along the walk, and back.
-        let mirror = |ranks: Range<u64>| match direction {
-            Direction::Forward => ranks,
-            Direction::Backward => len - ranks.end..len - ranks.start,
-        };
+        let mirror = |ranks| direction.mirror(ranks, len);
         let steps = match self {
             Self::Ranks(indexes) => indexes.ranks(len),
             Self::Scores(min, max) => mirror(set.ranks_by_score(txn, min, max)),
@@ -90,7 +86,7 @@ fn member_bound(text: &[u8]) -> Result<Bound<&[u8]>> {
 }
 
 fn has_mixed_scores(txn: &Txn, set: &SortedSet) -> Result<bool> {
-    let score = |direction| {
+    let score = |direction| -> Result<_> {
         let outermost = set.range(txn, 0..set.len(), direction).next().transpose()?;
         Ok(outermost.map(|element| element.score))
     };

@@ -84,8 +84,10 @@ pub fn xadd(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     };
     let trim = trim.finish(false)?;
     let pairs = args.rest();
-    let wanted = wanted.filter(|_| !pairs.is_empty() && pairs.len().is_multiple_of(2));
-    let wanted = wanted.ok_or_else(|| Error::wrong_arity("xadd"))?;
+    let wanted = match wanted {
+        Some(wanted) if !pairs.is_empty() && pairs.len().is_multiple_of(2) => wanted,
+        _ => return Err(Error::wrong_arity("xadd")),
+    };
     if wanted == Wanted::Exactly(Id::MIN) {
         return Err(Error::new("ERR The ID specified in XADD must be greater than 0-0"));
     }

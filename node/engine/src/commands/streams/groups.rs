@@ -5,7 +5,6 @@ use roost_redis::Reply;
 
 use super::{ids, no_group, option};
 use crate::args::Args;
-use crate::commands::help;
 use crate::error::{Error, Result};
 use crate::notifications::Class;
 use crate::txn::Txn;
@@ -18,7 +17,7 @@ const NO_KEY: Error = Error::new(
 
 /// XGROUP CREATE key group id|$ [MKSTREAM] [ENTRIESREAD count]
 pub fn create(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, name, id) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let [key, name, id] = args.take()?;
     let repeats_options = args.len() > 3;
     let mut may_create = false;
     let mut entries_read = None;
@@ -51,7 +50,7 @@ pub fn create(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// XGROUP SETID key group id|$ [ENTRIESREAD count]
 pub fn set_id(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, name, id) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let [key, name, id] = args.take()?;
     let repeats_options = args.len() > 2;
     let mut entries_read = None;
     while !args.is_empty() {
@@ -83,11 +82,11 @@ pub fn destroy(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// XGROUP CREATECONSUMER key group consumer
 pub fn create_consumer(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, group_name, name) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let [key, group_name, name] = args.take()?;
     let (mut stream, mut group) = open(txn, key, group_name)?;
     let is_new = group.find_consumer(txn, name).is_none();
     if is_new {
-        stream.meet_consumer(txn, key, &mut group, name);
+        stream.touch_consumer(txn, key, &mut group, name);
         stream.save_group(txn, key, group);
     }
     Ok(Reply::flag(is_new))
@@ -95,30 +94,13 @@ pub fn create_consumer(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// XGROUP DELCONSUMER key group consumer
 pub fn delete_consumer(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, group_name, name) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let [key, group_name, name] = args.take()?;
     let (mut stream, mut group) = open(txn, key, group_name)?;
     let Some(consumer) = group.find_consumer(txn, name) else { return Ok(Reply::Integer(0)) };
     let pending = stream.delete_consumer(txn, &mut group, consumer)?;
     stream.save_group(txn, key, group);
     txn.notify(Class::Stream, "xgroup-delconsumer", key);
     Ok(Reply::count(pending))
-}
-
-/// XGROUP HELP
-pub fn xgroup_help(_: &mut Txn, _: Args) -> Result<Reply> {
-    Ok(help(&[
-        "XGROUP <subcommand> [<arg> ...]. Subcommands are:",
-        "CREATE <key> <group> <id>|$ [MKSTREAM] [ENTRIESREAD <count>]",
-        "    Add a group that reads on after <id>. MKSTREAM makes the stream if it is missing.",
-        "CREATECONSUMER <key> <group> <consumer>",
-        "    Add a consumer to the group.",
-        "DELCONSUMER <key> <group> <consumer>",
-        "    Delete a consumer, with its pending entries.",
-        "DESTROY <key> <group>",
-        "    Delete a group, with its consumers and pending entries.",
-        "SETID <key> <group> <id>|$ [ENTRIESREAD <count>]",
-        "    Make the group read on after <id>.",
-    ]))
 }
 
 fn open(txn: &mut Txn, key: &[u8], name: &Bytes) -> Result<(Stream, Group)> {
@@ -137,3 +119,17 @@ fn parse_entries_read(args: &mut Args) -> Result<Option<i64>> {
         count => Ok(Some(count)),
     }
 }
+
+pub const HELP: &[&str] = &[
+    "XGROUP <subcommand> [<arg> ...]. Subcommands are:",
+    "CREATE <key> <group> <id>|$ [MKSTREAM] [ENTRIESREAD <count>]",
+    "    Add a group that reads on after <id>. MKSTREAM makes the stream if it is missing.",
+    "CREATECONSUMER <key> <group> <consumer>",
+    "    Add a consumer to the group.",
+    "DELCONSUMER <key> <group> <consumer>",
+    "    Delete a consumer, with its pending entries.",
+    "DESTROY <key> <group>",
+    "    Delete a group, with its consumers and pending entries.",
+    "SETID <key> <group> <id>|$ [ENTRIESREAD <count>]",
+    "    Make the group read on after <id>.",
+];

@@ -1,6 +1,6 @@
 //! Ids as clients write them.
 
-use roost_redis::table::quotable;
+use roost_redis::c_string::quotable;
 
 use crate::error::{Error, Result};
 use crate::types::stream::Id;

@@ -3,12 +3,11 @@
 use roost_redis::Reply;
 
 use super::{count_or_all, entry_replies, entry_reply, id_reply, name_reply, no_group};
-use crate::Direction;
 use crate::args::Args;
-use crate::commands::help;
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::types::stream::{ConsumerNumber, Group, Id, Stream};
+use crate::{Direction, commands};
 
 const DEFAULT_FULL_COUNT: usize = 10;
 
@@ -50,7 +49,7 @@ pub fn stream(txn: &mut Txn, mut args: Args) -> Result<Reply> {
             ("last-entry", edge(Direction::Backward)?),
         ]);
     }
-    Ok(map(fields))
+    Ok(commands::fields(fields))
 }
 
 /// XINFO GROUPS key
@@ -69,7 +68,7 @@ pub fn groups(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// XINFO CONSUMERS key group
 pub fn consumers(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, name) = (args.bytes()?, args.bytes()?);
+    let [key, name] = args.take()?;
     let stream = Stream::open(txn, key)?.ok_or(Error::NO_SUCH_KEY)?;
     let mut group = stream.group(txn, name).ok_or_else(|| no_group(key, name))?;
     let since = |time_ms| Reply::count(txn.now_ms().saturating_sub(time_ms));
@@ -82,19 +81,6 @@ pub fn consumers(txn: &mut Txn, mut args: Args) -> Result<Reply> {
             ("inactive", consumer.active_ms.map_or(Reply::Integer(-1), since)),
         ])
     })
-}
-
-/// XINFO HELP
-pub fn xinfo_help(_: &mut Txn, _: Args) -> Result<Reply> {
-    Ok(help(&[
-        "XINFO <subcommand> [<arg> ...]. Subcommands are:",
-        "CONSUMERS <key> <group>",
-        "    List the group's consumers.",
-        "GROUPS <key>",
-        "    List the stream's groups.",
-        "STREAM <key> [FULL [COUNT <count>]]",
-        "    Describe the stream. FULL adds entries, groups, consumers and pending entries.",
-    ]))
 }
 
 fn progress(stream: &Stream, group: &Group) -> Fields {
@@ -142,10 +128,6 @@ fn pending_rows(
     rows.collect::<Result<_>>().map(Reply::Array)
 }
 
-fn map(fields: Fields) -> Reply {
-    Reply::Map(fields.into_iter().map(|(name, value)| (Reply::bulk(name), value)).collect())
-}
-
 fn maps<T>(
     txn: &Txn,
     items: Vec<T>,
@@ -153,7 +135,17 @@ fn maps<T>(
 ) -> Result<Reply> {
     let maps = items.into_iter().map(|item| {
         let fields = describe(item)?;
-        txn.reserve(fields.len() * 2 * size_of::<Reply>()).map(|()| map(fields))
+        txn.reserve(fields.len() * 2 * size_of::<Reply>()).map(|()| commands::fields(fields))
     });
     maps.collect::<Result<_>>().map(Reply::Array)
 }
+
+pub const HELP: &[&str] = &[
+    "XINFO <subcommand> [<arg> ...]. Subcommands are:",
+    "CONSUMERS <key> <group>",
+    "    List the group's consumers.",
+    "GROUPS <key>",
+    "    List the stream's groups.",
+    "STREAM <key> [FULL [COUNT <count>]]",
+    "    Describe the stream. FULL adds entries, groups, consumers and pending entries.",
+];

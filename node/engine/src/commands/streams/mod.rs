@@ -11,9 +11,10 @@ mod tests;
 
 use bytes::Bytes;
 use roost_redis::Reply;
-use roost_redis::table::quotable;
+use roost_redis::c_string::until_nul;
 
-use super::Handler;
+use super::{Handler, help};
+use crate::Direction;
 use crate::args::Args;
 use crate::error::{Error, Result};
 use crate::txn::Txn;
@@ -29,18 +30,18 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("xgroup|createconsumer", groups::create_consumer),
     ("xgroup|delconsumer", groups::delete_consumer),
     ("xgroup|destroy", groups::destroy),
-    ("xgroup|help", groups::xgroup_help),
+    ("xgroup|help", |_, _| Ok(help(groups::HELP))),
     ("xgroup|setid", groups::set_id),
     ("xinfo|consumers", info::consumers),
     ("xinfo|groups", info::groups),
-    ("xinfo|help", info::xinfo_help),
+    ("xinfo|help", |_, _| Ok(help(info::HELP))),
     ("xinfo|stream", info::stream),
     ("xlen", read::xlen),
     ("xpending", pending::xpending),
-    ("xrange", read::xrange),
+    ("xrange", |txn, args| read::xrange(txn, args, Direction::Forward)),
     ("xread", read::xread),
     ("xreadgroup", read::xreadgroup),
-    ("xrevrange", read::xrevrange),
+    ("xrevrange", |txn, args| read::xrange(txn, args, Direction::Backward)),
     ("xsetid", add::xsetid),
     ("xtrim", add::xtrim),
 ];
@@ -81,7 +82,7 @@ fn name_reply(txn: &Txn, name: &Bytes) -> Result<Reply> {
 
 /// Puts `names` in the place of each `{}`.
 fn naming(template: &str, names: [&[u8]; 2]) -> Error {
-    let names = names.map(|name| quotable(name, usize::MAX)).into_iter().chain([&[][..]]);
+    let names = names.map(until_nul).into_iter().chain([&[][..]]);
     let parts = template.split("{}").zip(names).flat_map(|(text, name)| [text.as_bytes(), name]);
     Error::built(Vec::from_iter(parts).concat())
 }

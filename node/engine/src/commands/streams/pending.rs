@@ -33,15 +33,14 @@ pub fn xack(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// XPENDING key group [[IDLE ms] start end count [consumer]]
 pub fn xpending(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, name) = (args.bytes()?, args.bytes()?);
+    let [key, name] = args.take()?;
     match args.len() {
         0 => return open(txn, key, name).and_then(|(_, group)| summary(txn, group)),
         3..=6 => {}
         _ => return Err(Error::SYNTAX),
     }
     let min_idle_ms = if args.keyword("idle") { clamped(args.integer()?) } else { 0 };
-    let start = args.bytes()?;
-    let end = args.bytes()?;
+    let [start, end] = args.take()?;
     let count = clamped(args.integer()?);
     let ids = ids::start(start)?..=ids::end(end)?;
 
@@ -105,7 +104,7 @@ impl Claim {
 pub fn xclaim(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let key = args.bytes()?;
     let (mut stream, mut group) = open(txn, key, args.bytes()?)?;
-    let consumer = stream.meet_consumer(txn, key, &mut group, args.bytes()?);
+    let consumer = stream.touch_consumer(txn, key, &mut group, args.bytes()?);
     let min_idle_ms = clamped(number(&mut args, "min-idle-time", "XCLAIM")?);
     let wanted: Vec<_> = args.rest().iter().map_while(|id| ids::exact(id).ok()).collect();
 
@@ -158,7 +157,7 @@ pub fn xclaim(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 /// XAUTOCLAIM key group consumer min-idle-ms start [COUNT count] [JUSTID]
 pub fn xautoclaim(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     const BAD_COUNT: Error = Error::new("ERR COUNT must be > 0");
-    let (key, group_name, consumer_name) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let [key, group_name, consumer_name] = args.take()?;
     let min_idle_ms = clamped(number(&mut args, "min-idle-time", "XAUTOCLAIM")?);
     let start = ids::start(args.bytes()?)?;
     let mut count = DEFAULT_AUTOCLAIM_COUNT;
@@ -177,13 +176,15 @@ pub fn xautoclaim(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     }
 
     let (mut stream, mut group) = open(txn, key, group_name)?;
-    let consumer = stream.meet_consumer(txn, key, &mut group, consumer_name);
+    let consumer = stream.touch_consumer(txn, key, &mut group, consumer_name);
     let claim = Claim { consumer, time_ms: txn.now_ms(), retry_count: None, ids_only };
     let (mut claimed, mut deleted) = (Vec::new(), Vec::new());
     let mut next = group.seek_pending(txn, start, Direction::Forward);
     for _ in 0..count * ATTEMPTS_PER_CLAIM {
-        let has_room = ((claimed.len() + deleted.len()) as u64) < count;
-        let Some((id, earlier)) = next.filter(|_| has_room) else { break };
+        let Some((id, earlier)) = next else { break };
+        if (claimed.len() + deleted.len()) as u64 >= count {
+            break;
+        }
         match stream.entry(txn, id) {
             None => deleted.extend(group.acknowledge(txn, id).then(|| id_reply(id))),
             Some(entry) if earlier.idle_ms(txn.now_ms()) >= min_idle_ms => {

@@ -16,18 +16,9 @@ pub fn xlen(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     Ok(Reply::count(Stream::open(txn, args.bytes()?)?.map_or(0, |stream| stream.len())))
 }
 
-/// XRANGE key start end [COUNT count]
-pub fn xrange(txn: &mut Txn, args: Args) -> Result<Reply> {
-    range(txn, args, Direction::Forward)
-}
-
-/// XREVRANGE key end start [COUNT count]
-pub fn xrevrange(txn: &mut Txn, args: Args) -> Result<Reply> {
-    range(txn, args, Direction::Backward)
-}
-
-fn range(txn: &mut Txn, mut args: Args, direction: Direction) -> Result<Reply> {
-    let (key, from, to) = (args.bytes()?, args.bytes()?, args.bytes()?);
+/// XRANGE key start end [COUNT count], or XREVRANGE key end start [COUNT count]
+pub fn xrange(txn: &mut Txn, mut args: Args, direction: Direction) -> Result<Reply> {
+    let [key, from, to] = args.take()?;
     let (start, end) = if direction == Direction::Forward { (from, to) } else { (to, from) };
     let ids = ids::start(start)?..=ids::end(end)?;
     let mut count = i64::MAX;
@@ -171,7 +162,7 @@ pub fn xreadgroup(txn: &mut Txn, args: Args) -> Result<Reply> {
             )),
             id => ids::exact(id).map(Id::next),
         }?;
-        let consumer = stream.meet_consumer(txn, key, &mut group, consumer_name);
+        let consumer = stream.touch_consumer(txn, key, &mut group, consumer_name);
         let delivery = Delivery { consumer, time_ms: txn.now_ms(), count: 1 };
         let entries = match history_start {
             Some(start) => deliver_again(txn, &request, &stream, &mut group, delivery, start)?,

@@ -10,21 +10,6 @@ use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::string::{self, StoredString};
 
-/// INCR key
-pub fn incr(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    add(txn, args.bytes()?, 1)
-}
-
-/// DECR key
-pub fn decr(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    add(txn, args.bytes()?, -1)
-}
-
-/// INCRBY key increment
-pub fn incrby(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    add(txn, args.bytes()?, args.integer()?)
-}
-
 /// DECRBY key decrement
 pub fn decrby(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let key = args.bytes()?;
@@ -32,7 +17,8 @@ pub fn decrby(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     add(txn, key, increment.ok_or(Error::new("ERR decrement would overflow"))?)
 }
 
-fn add(txn: &mut Txn, key: &[u8], increment: i64) -> Result<Reply> {
+/// INCR, DECR or INCRBY
+pub fn add(txn: &mut Txn, key: &[u8], increment: i64) -> Result<Reply> {
     let (old, deadline_ms) = read_number(txn, key, 0, integer::parse)?;
     let sum = old.ok_or(Error::NOT_AN_INTEGER)?.checked_add(increment);
     let sum = sum.ok_or(Error::new("ERR increment or decrement would overflow"))?;

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use roost_redis::Reply;
 
 use crate::args::Args;
+use crate::commands::fields;
 use crate::error::{Error, Result};
 use crate::txn::Txn;
 use crate::types::string::StoredString;
@@ -54,10 +55,7 @@ pub fn lcs(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     Ok(if options.indexes {
         let shown = runs.iter().filter(|run| run.length as i64 >= options.min_run_length);
         let shown = shown.map(|run| describe(run, options.with_run_length)).collect();
-        Reply::Map(vec![
-            (Reply::bulk("matches"), Reply::Array(shown)),
-            (Reply::bulk("len"), length),
-        ])
+        fields([("matches", Reply::Array(shown)), ("len", length)])
     } else if options.length_only {
         length
     } else {

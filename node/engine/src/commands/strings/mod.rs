@@ -12,32 +12,33 @@ use bytes::Bytes;
 use roost_redis::Reply;
 
 use super::Handler;
+use super::deadline::TimeFormat;
 use crate::args::Args;
+use crate::commands::reply_buffer::ReplyBuffer;
 use crate::error::{Error, Result};
-use crate::listing::Listing;
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::string::{Editor, StoredString};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("append", append),
-    ("decr", counters::decr),
+    ("decr", |txn, mut args| counters::add(txn, args.bytes()?, -1)),
     ("decrby", counters::decrby),
     ("get", get),
     ("getdel", getdel),
     ("getex", set::getex),
     ("getrange", getrange),
     ("getset", set::getset),
-    ("incr", counters::incr),
-    ("incrby", counters::incrby),
+    ("incr", |txn, mut args| counters::add(txn, args.bytes()?, 1)),
+    ("incrby", |txn, mut args| counters::add(txn, args.bytes()?, args.integer()?)),
     ("incrbyfloat", counters::incrbyfloat),
     ("lcs", lcs::lcs),
     ("mget", mget),
     ("mset", set::mset),
     ("msetnx", set::msetnx),
-    ("psetex", set::psetex),
+    ("psetex", |txn, args| set::setex(txn, args, TimeFormat::InMillis, "psetex")),
     ("set", set::set),
-    ("setex", set::setex),
+    ("setex", |txn, args| set::setex(txn, args, TimeFormat::InSeconds, "setex")),
     ("setnx", set::msetnx),
     ("setrange", setrange),
     ("strlen", strlen),
@@ -58,7 +59,7 @@ fn getdel(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// MGET key [key ...]
 fn mget(txn: &mut Txn, args: Args) -> Result<Reply> {
-    let mut values = Listing::new(txn);
+    let mut values = ReplyBuffer::new(txn);
     for key in args.rest() {
         txn.check_limits()?;
         match txn.get(key).and_then(StoredString::from_value) {
@@ -76,7 +77,8 @@ fn strlen(txn: &mut Txn, mut args: Args) -> Result<Reply> {
 
 /// GETRANGE key start end
 fn getrange(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, start, end) = (args.bytes()?, args.integer()?, args.integer()?);
+    let key = args.bytes()?;
+    let (start, end) = (args.integer()?, args.integer()?);
     Ok(Reply::Bulk(match StoredString::open(txn, key)? {
         Some(string) if !is_reversed_from_end(start, end) => {
             string.read(txn, resolve_range(start, end, string.len()))?
@@ -104,29 +106,29 @@ pub(super) fn is_reversed_from_end(start: i64, end: i64) -> bool {
 /// APPEND key value
 fn append(txn: &mut Txn, mut args: Args) -> Result<Reply> {
     let key = args.bytes()?;
-    let editor = Editor::open(txn, key)?;
-    let end = editor.len();
-    let length = write_and_save(txn, editor, end, args.bytes()?)?;
-    txn.notify(Class::String, "append", key);
-    Ok(length)
+    let mut editor = Editor::open(txn, key)?;
+    editor.write(txn, editor.len(), args.bytes()?)?;
+    save(txn, editor, "append", key)
 }
 
 /// SETRANGE key offset value
 fn setrange(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, offset, bytes) = (args.bytes()?, args.integer()?, args.bytes()?);
+    let key = args.bytes()?;
+    let offset = args.integer()?;
+    let bytes = args.bytes()?;
     let offset = usize::try_from(offset).or(Err(Error::new("ERR offset is out of range")))?;
-    let editor = Editor::open(txn, key)?;
+    let mut editor = Editor::open(txn, key)?;
     if bytes.is_empty() {
         return Ok(Reply::count(editor.len()));
     }
-    let length = write_and_save(txn, editor, offset, bytes)?;
-    txn.notify(Class::String, "setrange", key);
-    Ok(length)
+    editor.write(txn, offset, bytes)?;
+    save(txn, editor, "setrange", key)
 }
 
-fn write_and_save(txn: &mut Txn, mut editor: Editor, offset: usize, bytes: &[u8]) -> Result<Reply> {
-    editor.write(txn, offset, bytes)?;
+/// Replies with the new length.
+fn save(txn: &mut Txn, editor: Editor, event: &'static str, key: &[u8]) -> Result<Reply> {
     let length = editor.len();
     editor.save(txn)?;
+    txn.notify(Class::String, event, key);
     Ok(Reply::count(length))
 }

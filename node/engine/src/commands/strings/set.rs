@@ -4,24 +4,24 @@ use bytes::Bytes;
 use roost_redis::Reply;
 
 use crate::args::{Args, to_integer};
-use crate::commands::deadline::{self, Spelling};
+use crate::commands::deadline::{self, TimeFormat};
 use crate::error::{Error, Result};
 use crate::notifications::Class;
 use crate::txn::Txn;
 use crate::types::string;
 
-const TIME_OPTIONS: [(&str, Spelling); 4] = [
-    ("EX", Spelling::InSeconds),
-    ("PX", Spelling::InMillis),
-    ("EXAT", Spelling::AtSeconds),
-    ("PXAT", Spelling::AtMillis),
+const TIME_OPTIONS: [(&str, TimeFormat); 4] = [
+    ("EX", TimeFormat::InSeconds),
+    ("PX", TimeFormat::InMillis),
+    ("EXAT", TimeFormat::AtSeconds),
+    ("PXAT", TimeFormat::AtMillis),
 ];
 
 /// The options about a deadline. One may be repeated, but no two may be mixed.
 #[derive(Default)]
 struct Expiry<'a> {
     /// Only the last time counts, so it is checked after all options are read.
-    time: Option<(Spelling, &'a Bytes)>,
+    time: Option<(TimeFormat, &'a Bytes)>,
     /// KEEPTTL for SET, PERSIST for GETEX.
     flagged: bool,
 }
@@ -32,30 +32,29 @@ impl<'a> Expiry<'a> {
             self.flagged = true;
             return Ok(());
         }
-        let (_, spelling) =
-            TIME_OPTIONS.into_iter().find(|option| args.keyword(option.0)).ok_or(Error::SYNTAX)?;
-        if self.flagged || self.time.is_some_and(|earlier| earlier.0 != spelling) {
+        let format = args.choice(TIME_OPTIONS).ok_or(Error::SYNTAX)?;
+        if self.flagged || self.time.is_some_and(|earlier| earlier.0 != format) {
             return Err(Error::SYNTAX);
         }
-        self.time = Some((spelling, args.bytes()?));
+        self.time = Some((format, args.bytes()?));
         Ok(())
     }
 
     fn deadline_ms(&self, txn: &Txn, command: &str) -> Result<Option<u64>> {
-        self.time.map(|(spelling, time)| to_deadline(txn, spelling, time, command)).transpose()
+        self.time.map(|(format, time)| to_deadline(txn, format, time, command)).transpose()
     }
 }
 
-fn to_deadline(txn: &Txn, spelling: Spelling, time: &[u8], command: &str) -> Result<u64> {
+fn to_deadline(txn: &Txn, format: TimeFormat, time: &[u8], command: &str) -> Result<u64> {
     match to_integer(time)? {
         ..=0 => Err(deadline::invalid_time(command)),
-        time => Ok(spelling.to_deadline(time, txn.now_ms(), command)? as u64),
+        time => Ok(format.to_deadline(time, txn.now_ms(), command)? as u64),
     }
 }
 
 /// SET key value [NX | XX] [GET] [EX s | PX ms | EXAT s | PXAT ms | KEEPTTL]
 pub fn set(txn: &mut Txn, mut args: Args) -> Result<Reply> {
-    let (key, contents) = (args.bytes()?, args.bytes()?);
+    let [key, contents] = args.take()?;
     let mut must_exist = None;
     let mut returns_old = false;
     let mut expiry = Expiry::default();
@@ -107,19 +106,10 @@ fn store_expiring(
     Ok(())
 }
 
-/// SETEX key seconds value
-pub fn setex(txn: &mut Txn, args: Args) -> Result<Reply> {
-    set_expiring(txn, args, Spelling::InSeconds, "setex")
-}
-
-/// PSETEX key milliseconds value
-pub fn psetex(txn: &mut Txn, args: Args) -> Result<Reply> {
-    set_expiring(txn, args, Spelling::InMillis, "psetex")
-}
-
-fn set_expiring(txn: &mut Txn, mut args: Args, spelling: Spelling, command: &str) -> Result<Reply> {
+/// SETEX key seconds value, or PSETEX key milliseconds value
+pub fn setex(txn: &mut Txn, mut args: Args, format: TimeFormat, command: &str) -> Result<Reply> {
     let key = args.bytes()?;
-    let deadline_ms = to_deadline(txn, spelling, args.bytes()?, command)?;
+    let deadline_ms = to_deadline(txn, format, args.bytes()?, command)?;
     store_expiring(txn, key, args.bytes()?, Some(deadline_ms))?;
     Ok(Reply::OK)
 }

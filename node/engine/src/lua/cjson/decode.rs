@@ -1,9 +1,9 @@
 //! JSON as Lua values. `null` becomes `cjson.null`.
 
 use mlua::{Lua, Value};
+use roost_redis::c_string::until_nul;
 use roost_redis::float;
 use roost_redis::limits::MAX_SCRIPT_NESTING;
-use roost_redis::table::quotable;
 
 use super::{ESCAPES, Settings, Switch};
 use crate::lua::budget;
@@ -13,7 +13,7 @@ pub fn decode(lua: &Lua, settings: Settings, text: &[u8]) -> mlua::Result<Value>
     if text.first_chunk::<2>().is_some_and(|start| start.contains(&0)) {
         return Err(raise(lua, "JSON parser does not support UTF-16 or UTF-32"));
     }
-    let mut parser = Parser { lua, settings, text: quotable(text, usize::MAX), at: 0, token_at: 0 };
+    let mut parser = Parser { lua, settings, text: until_nul(text), at: 0, token_at: 0 };
     let first = parser.token()?;
     let value = parser.value(first, 1)?;
     match parser.token()? {
@@ -145,7 +145,8 @@ impl Parser<'_> {
         if !(matches!(text[0], b'-' | b'0'..=b'9') || is_lenient && is_invalid) {
             return (Token::Invalid("invalid token"), 0);
         }
-        match leading_number(text).filter(|_| is_lenient || !is_invalid) {
+        let parsed = if is_lenient || !is_invalid { leading_number(text) } else { None };
+        match parsed {
             Some((number, length)) => (Token::Scalar(Value::Number(number)), length),
             None => (Token::Invalid("invalid number"), 0),
         }
@@ -223,9 +224,8 @@ fn leading_number(text: &[u8]) -> Option<(f64, usize)> {
         }
         if starts_with(&text[end..], exponent) {
             let start = end + 1 + sign(end + 1);
-            end = Some(digits(start, 10))
-                .filter(|&count| count > 0)
-                .map_or(end, |count| start + count);
+            let count = digits(start, 10);
+            end = if count > 0 { start + count } else { end };
         }
     }
     Some((float::parse_bound(&text[..end])?, end))

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use roost_redis::limits::MAX_SCRIPT_MEMORY_BYTES;
 
-use super::budget::TOO_SLOW;
 use super::*;
 use crate::meter::{Deadline, Moment};
+
+const TOO_SLOW: Error = Error::SCRIPT_TOO_SLOW;
 
 /// Ample for scripts that end, on the busiest machine.
 const AMPLE: Duration = Duration::from_secs(600);
@@ -27,7 +28,7 @@ fn run_within(cpu_time: Duration, owner: u64, source: &str) -> Result<Reply> {
 /// On a thread with the stack that the node gives it.
 fn run_limited(cpu_time: Duration, wall_time: Duration, owner: u64, source: &str) -> Result<Reply> {
     let run = || {
-        within(limits(cpu_time, wall_time), owner, |lua| {
+        with_interpreter(limits(cpu_time, wall_time), owner, |lua| {
             let entry = lua.script(Digest::of(source.as_bytes()), || source.to_owned().into())?;
             let invocation = Invocation { name: b"test", keys: &[], args: &[] };
             lua.invoke(&entry, &invocation, &mut |args, _| {
@@ -108,13 +109,13 @@ fn nothing_outlives_the_memory_limit() {
 fn a_panic_leaves_nothing_to_the_thread_s_next_script() {
     let limits = limits(AMPLE, AMPLE);
     let unwound = std::panic::catch_unwind(|| {
-        within::<()>(limits, 7, |_| {
+        with_interpreter::<()>(limits, 7, |_| {
             budget::stop(TOO_SLOW);
             budget::holding(MAX_SCRIPT_MEMORY_BYTES, || panic!("a fault in a native function"))
         })
     });
     assert!(unwound.is_err());
-    assert_eq!(within(limits, 8, |_| budget::allow_buffer(1).map_err(failure)), Ok(()));
+    assert_eq!(with_interpreter(limits, 8, |_| budget::allow_buffer(1).map_err(failure)), Ok(()));
 }
 
 #[test]

@@ -1,12 +1,11 @@
 //! Writing all that a range of slots holds, as the records of an RDB file. The records of several
 //! ranges can follow each other in one file.
 
-use roost_redis::rdb::opcode;
+use roost_rdb::{Encoder, opcode};
 
 use super::{Output, Sink, UNWANTED, code_of};
 use crate::error::Result;
 use crate::layout::{self, Area};
-use crate::rdb::Encoder;
 use crate::txn::Txn;
 use crate::types::libraries;
 use crate::types::scripts::{self, Digest};
@@ -16,7 +15,7 @@ use crate::{Catalog, Context, Direction, KeyRange, View};
 #[derive(Debug, Default)]
 pub struct Dumped {
     pub keys: u64,
-    /// As a storage quota counts them.
+    /// The size that counts against a storage quota.
     pub stored_bytes: u64,
     /// The setting `notify-keyspace-events`, for which RDB has no place.
     pub notifications: String,

@@ -1,22 +1,13 @@
-//! Writing a stream. [`rdb::stream`](crate::rdb::stream) describes its one encoding.
-
-use std::iter::Peekable;
+//! Writing a stream. `transfer/rdb/src/stream.rs` describes the encoding.
 
 use bytes::Bytes;
+use roost_rdb::Encoder;
 
 use super::Output;
 use crate::Direction;
 use crate::error::Result;
-use crate::rdb::listpack::Listpack;
-use crate::rdb::stream::{SAME_FIELDS, item_count};
-use crate::rdb::{Encoder, Id};
 use crate::txn::Txn;
-use crate::types::stream::{ConsumerNumber, Entry, Group, Stream};
-
-/// Redis keeps a stream's nodes as it gets them, so these are its own default limits.
-const MAX_NODE_ENTRIES: i64 = 100;
-const MAX_NODE_BYTES: usize = 4096;
-
+use crate::types::stream::{ConsumerNumber, Group, Id, Stream};
 /// An id, a time and a count.
 const PENDING_BYTES: usize = 32;
 
@@ -33,16 +24,14 @@ impl Nodes {
         let stream = open(txn, key)?;
         let mut encoded = Encoder::default();
         let mut count = 0;
-        let mut entries = stream.entries(txn, from..=Id::MAX, Direction::Forward).peekable();
-        while let Some(first) = entries.peek().filter(|_| encoded.0.len() < batch_bytes) {
-            let base = first.id;
-            let fields = Vec::from_iter(first.pairs().step_by(2));
-            encoded.string(&base.to_bits().to_be_bytes());
-            encoded.string(&node(base, &fields, &mut entries));
+        let entries = stream.entries(txn, from..=Id::MAX, Direction::Forward);
+        let mut entries = entries.map(|entry| (entry.id, entry.pairs())).peekable();
+        while entries.peek().is_some() && encoded.0.len() < batch_bytes {
+            encoded.stream_node(&mut entries);
             count += 1;
             txn.check_limits()?;
         }
-        Ok(Self { encoded, count, next: entries.peek().map(|entry| entry.id) })
+        Ok(Self { encoded, count, next: entries.peek().map(|(id, _)| *id) })
     }
 }
 
@@ -52,17 +41,18 @@ impl Output<'_> {
         let stream = open(txn, key)?;
         self.encoder.length(stream.len());
         for id in [stream.last_id, stream.first_id(), stream.max_deleted_id] {
-            self.id(id);
+            self.encoder.id(id);
         }
         self.encoder.length(stream.entries_added.cast_unsigned());
         self.encoder.length(stream.group_count());
         stream.groups(txn)?.into_iter().try_for_each(|group| self.group(txn, &stream, &group))
     }
 
-    /// Their number comes first, so those that are not in the first batch are made twice.
+    /// The number of nodes is written first, so those after the first batch are encoded twice.
     fn nodes(&mut self, txn: &mut Txn, key: &Bytes) -> Result<()> {
         let mut batch = Nodes::read(txn, key, Id::MIN, self.batch_bytes)?;
-        let (mut count, mut next) = (batch.count, batch.next);
+        let mut count = batch.count;
+        let mut next = batch.next;
         while let Some(from) = next {
             self.end_batch(txn)?;
             let later = Nodes::read(txn, key, from, self.batch_bytes)?;
@@ -80,7 +70,7 @@ impl Output<'_> {
 
     fn group(&mut self, txn: &mut Txn, stream: &Stream, group: &Group) -> Result<()> {
         self.encoder.string(&group.name);
-        self.id(group.last_delivered);
+        self.encoder.id(group.last_delivered);
         self.encoder.length(group.entries_read.unwrap_or(-1).cast_unsigned());
         self.encoder.length(group.pending_count());
         self.pending(txn, stream, group, None)?;
@@ -111,7 +101,7 @@ impl Output<'_> {
             let batch = reopen(txn, stream, group).pending(txn, owner, from..=Id::MAX, 0, count)?;
             next = batch.get(count - 1).and_then(|last| last.0.next());
             for (id, delivery) in batch {
-                self.encoder.raw(&id.to_bits().to_be_bytes());
+                self.encoder.raw(&id.to_be_bytes());
                 if owner.is_none() {
                     self.encoder.raw(&delivery.time_ms.to_le_bytes());
                     self.encoder.length(delivery.count.cast_unsigned());
@@ -120,11 +110,6 @@ impl Output<'_> {
             self.end_batch(txn)?;
         }
         Ok(())
-    }
-
-    fn id(&mut self, id: Id) {
-        self.encoder.length(id.ms);
-        self.encoder.length(id.sequence);
     }
 }
 
@@ -135,39 +120,4 @@ fn open(txn: &mut Txn, key: &Bytes) -> Result<Stream> {
 /// A group keeps every page and consumer that is read through it, so each batch gets its own.
 fn reopen(txn: &Txn, stream: &Stream, group: &Group) -> Group {
     stream.group(txn, &group.name).expect("the group was just read")
-}
-
-/// A listpack of as many of the next entries as belong in one.
-fn node(
-    base: Id,
-    fields: &[Bytes],
-    entries: &mut Peekable<impl Iterator<Item = Entry>>,
-) -> Vec<u8> {
-    let mut body = Listpack::default();
-    let mut count = 0;
-    while count < MAX_NODE_ENTRIES
-        && body.size_bytes() < MAX_NODE_BYTES
-        && let Some(entry) = entries.next()
-    {
-        let has_same_fields = entry.pairs().step_by(2).eq(fields);
-        let field_count = entry.pairs().count() / 2;
-        body.integer(if has_same_fields { SAME_FIELDS } else { 0 });
-        body.integer(entry.id.ms.wrapping_sub(base.ms).cast_signed());
-        body.integer(entry.id.sequence.wrapping_sub(base.sequence).cast_signed());
-        if has_same_fields {
-            entry.pairs().skip(1).step_by(2).for_each(|value| body.text(&value));
-        } else {
-            body.integer(field_count as i64);
-            entry.pairs().for_each(|text| body.text(&text));
-        }
-        body.integer(item_count(field_count, has_same_fields));
-        count += 1;
-    }
-    let mut header = Listpack::default();
-    for number in [count, 0, fields.len() as i64] {
-        header.integer(number);
-    }
-    fields.iter().for_each(|field| header.text(field));
-    header.integer(0);
-    header.finish_with(&body)
 }

@@ -127,18 +127,18 @@ impl<'k> HyperLogLog<'k> {
         let walked_bytes = self.sparse.as_ref().map_or(0, |sparse| sparse.0.len());
         txn.meter.visit(walked_bytes / WALKED_BYTES_PER_ELEMENT);
         txn.check_limits()?;
-        let raised = match self.sparse.as_mut().map(|sparse| sparse.raise(index, rank)) {
-            None => self.raise_dense(txn, index, rank)?,
-            Some(Ok(Raised::Yes)) => true,
-            Some(Ok(Raised::AlreadyAsHigh)) => false,
-            Some(Ok(Raised::DoesNotFit)) => {
-                let registers = self.registers(txn)?;
-                self.write_dense(txn, &registers)?;
-                self.raise_dense(txn, index, rank)?;
-                true
-            }
-            Some(Err(error)) => return Err(error),
-        };
+        let raised =
+            match self.sparse.as_mut().map(|sparse| sparse.raise(index, rank)).transpose()? {
+                None => self.raise_dense(txn, index, rank)?,
+                Some(Raised::Yes) => true,
+                Some(Raised::AlreadyAsHigh) => false,
+                Some(Raised::DoesNotFit) => {
+                    let registers = self.registers(txn)?;
+                    self.write_dense(txn, &registers)?;
+                    self.raise_dense(txn, index, rank)?;
+                    true
+                }
+            };
         if raised {
             self.mark_stale();
         }

@@ -63,11 +63,8 @@ impl Sparse {
             ranks.resize(ranks.len() + run.length, run.rank);
             at = next;
         }
-        if (ranks.len(), at) == (REGISTERS, self.0.len()) {
-            Ok(Registers(ranks))
-        } else {
-            Err(CORRUPT)
-        }
+        let is_whole = ranks.len() == REGISTERS && at == self.0.len();
+        is_whole.then_some(Registers(ranks)).ok_or(CORRUPT)
     }
 
     /// Like Redis, this notices corruption only if the runs end before `index`.

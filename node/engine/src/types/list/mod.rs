@@ -18,7 +18,7 @@ use super::tree::{End, Item, Order, Tree};
 use crate::Direction;
 use crate::codec::{Reader, put_bytes, put_varint};
 use crate::error::Result;
-use crate::notifications::Class;
+use crate::notifications::{Class, Event};
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
 
@@ -58,29 +58,19 @@ impl List {
     pub fn store(txn: &mut Txn, name: &Bytes, elements: Vec<Bytes>) -> Result<()> {
         let mut list = Self { changed: true, ..Self::empty(name) };
         list.tree.insert(txn, 0, elements);
-        list.save(txn)
+        list.save(txn, None)
     }
 
     fn empty(name: &Bytes) -> Self {
-        let front = Vec::new();
+        let (front, back) = (Vec::new(), Vec::new());
         let tree = Tree::new(Order::Arbitrary);
-        let back = Vec::new();
         Self { name: name.clone(), deadline_ms: None, front, tree, back, changed: false }
     }
 
-    /// [`List::save`], and `event` if there were edits.
-    pub fn save_as(self, txn: &mut Txn, event: &'static str) -> Result<()> {
-        if !self.changed {
-            return Ok(());
-        }
-        let name = self.name.clone();
-        let is_empty = self.is_empty();
-        txn.save_with_event((Class::List, event, &name), is_empty, |txn| self.save(txn))
-    }
-
-    /// Stores the edits, if there were any. An empty list deletes its key.
-    pub fn save(self, txn: &mut Txn) -> Result<()> {
+    /// Stores the edits, if there were any, and sends `event`. An empty list deletes its key.
+    pub fn save(self, txn: &mut Txn, event: impl Into<Event>) -> Result<()> {
         if self.changed && self.is_empty() {
+            txn.notify(Class::List, event, &self.name);
             txn.remove(&self.name);
         } else if self.changed {
             let mut head = Vec::with_capacity(2 * MAX_BUFFER_BYTES);
@@ -91,6 +81,7 @@ impl List {
             let body = self.tree.save(txn, &self.name, &mut head)?;
             let deadline_ms = self.deadline_ms;
             txn.put(&self.name, Value { kind: Kind::List, deadline_ms, body, head: head.into() });
+            txn.notify(Class::List, event, &self.name);
         }
         Ok(())
     }
@@ -113,7 +104,7 @@ impl List {
         self.items(txn, ranks, direction).map(|item| self.tree.load(txn, item))
     }
 
-    /// Lends `visit` each of those elements, from the front.
+    /// Calls `visit` with each element at `ranks`, from the front.
     pub fn for_each(
         &self,
         txn: &Txn,

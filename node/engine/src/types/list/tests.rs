@@ -10,7 +10,7 @@ fn with_list<T>(partition: &mut Partition, work: impl FnOnce(&mut List, &Txn) ->
     partition.with_txn(|txn| {
         let mut list = List::open(txn, &NAME).unwrap();
         let result = work(&mut list, txn);
-        list.save(txn).unwrap();
+        list.save(txn, None).unwrap();
         result
     })
 }

@@ -111,6 +111,7 @@ impl Dense {
 
     /// Returns the member that it removed.
     pub fn swap_remove(&mut self, txn: &mut Txn, position: u64) -> Bytes {
+        debug_assert!(position < self.len);
         let record = self.record(txn, position);
         let removed = Element::decode(&record);
         let pointer = Varint::new(position);

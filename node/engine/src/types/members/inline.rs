@@ -22,7 +22,7 @@ pub struct Inline {
     pub head: Bytes,
     pub len: usize,
     has_values: bool,
-    /// Of the members and the values.
+    /// The total length of the members and the values.
     size_bytes: usize,
 }
 

@@ -23,7 +23,7 @@ use crate::Changes;
 use crate::codec::{Varint, take_varint};
 use crate::error::Result;
 use crate::meter::COMPARISONS;
-use crate::notifications::Class;
+use crate::notifications::{Class, Event};
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
 use crate::view::copy_record;
@@ -82,23 +82,14 @@ impl Members {
         Self { name: name.clone(), kind, deadline_ms, store, changed: false }
     }
 
-    /// [`Members::save`], and `event` if there were edits.
-    pub fn save_as(self, txn: &mut Txn, event: &'static str) {
-        let class = if self.kind == Kind::Hash { Class::Hash } else { Class::Set };
-        let name = self.name.clone();
-        let changed = self.changed;
-        let is_empty = self.is_empty();
-        if changed {
-            txn.save_with_event((class, event, &name), is_empty, |txn| self.save(txn));
-        }
-    }
-
-    /// Stores the edits, if there were any. An empty collection deletes its key.
-    pub fn save(self, txn: &mut Txn) {
+    /// Stores the edits, if there were any, and sends `event`. An empty collection deletes its key.
+    pub fn save(self, txn: &mut Txn, event: impl Into<Event>) {
         if !self.changed {
             return;
         }
+        let class = if self.kind == Kind::Hash { Class::Hash } else { Class::Set };
         if self.is_empty() {
+            txn.notify(class, event, &self.name);
             txn.remove(&self.name);
             return;
         }
@@ -108,6 +99,7 @@ impl Members {
         };
         let Self { kind, deadline_ms, .. } = self;
         txn.put(&self.name, Value { kind, deadline_ms, body, head });
+        txn.notify(class, event, &self.name);
     }
 
     pub fn len(&self) -> u64 {
@@ -175,10 +167,6 @@ impl Members {
 
     pub fn walk_all<'a>(&'a self, txn: &'a Txn, values: Values) -> Walk<'a> {
         self.walk(txn, 0..self.len(), values)
-    }
-
-    pub fn entries(&self, txn: &Txn, values: Values) -> Result<Vec<Entry>> {
-        self.range(txn, 0..self.len(), values).collect()
     }
 
     /// Every member, read as it is asked for.
@@ -255,11 +243,11 @@ impl Members {
     }
 }
 
-/// Lends one entry after another.
+/// Reads entries one after another, without copying them.
 pub struct Walk<'a> {
     txn: &'a Txn<'a>,
     source: Source<'a>,
-    /// What it has lent since it last checked the command's limits.
+    /// What it has read since it last checked the command's limits.
     unchecked_bytes: usize,
 }
 

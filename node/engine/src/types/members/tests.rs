@@ -68,12 +68,12 @@ proptest! {
                     apply(txn, &mut members, &mut model, edit);
                     assert!(members.position(txn, &watched) <= Some(before));
                 }
-                members.save(txn);
+                members.save(txn, None);
             });
             partition.with_txn(|txn| {
                 assert_eq!(txn.get(&NAME).is_none(), model.is_empty());
                 let members = Members::open(txn, &NAME, kind).unwrap();
-                let mut entries = members.entries(txn, Values::Read).unwrap();
+                let mut entries = members.range(txn, 0..members.len(), Values::Read).collect::<Result<Vec<_>>>().unwrap();
                 entries.sort();
                 assert_eq!(entries, Vec::from_iter(model.clone()));
                 for (member, value) in entries {
@@ -111,7 +111,7 @@ fn a_churned_body_holds_elements_only_at_positions_in_use() {
     partition.with_txn(|txn| {
         let set = Members::open(txn, &NAME, Kind::Set).unwrap();
         assert_eq!((set.len(), set.members(txn).count()), (200, 200));
-        assert_eq!(txn.get(&NAME).unwrap().body.unwrap().records(), 400);
+        assert_eq!(txn.get(&NAME).unwrap().body.unwrap().records, 400);
     });
     partition.audit();
 }

@@ -25,7 +25,7 @@ use crate::Direction;
 use crate::codec::{Reader, put_bytes, take_bytes};
 use crate::error::Result;
 use crate::meter::COMPARISONS;
-use crate::notifications::Class;
+use crate::notifications::{Class, Event};
 use crate::txn::Txn;
 use crate::value::{Kind, Value};
 
@@ -82,7 +82,7 @@ impl SortedSet {
     pub fn store(txn: &mut Txn, name: &Bytes, elements: Vec<Element>) -> Result<()> {
         let mut set = Self::empty(name);
         set.fill(txn, elements.iter().map(|element| (&element.member[..], element.score)))?;
-        set.save(txn)
+        set.save(txn, None)
     }
 
     /// Builds an empty set in one go, from distinct members in any order.
@@ -100,26 +100,12 @@ impl SortedSet {
     }
 
     fn empty(name: &Bytes) -> Self {
-        Self {
-            name: name.clone(),
-            deadline_ms: None,
-            tree: Tree::new(Order::Sorted),
-            changed: false,
-        }
+        let tree = Tree::new(Order::Sorted);
+        Self { name: name.clone(), deadline_ms: None, tree, changed: false }
     }
 
-    /// [`SortedSet::save`], and `event` if there were edits.
-    pub fn save_as(self, txn: &mut Txn, event: &'static str) -> Result<()> {
-        if !self.changed {
-            return Ok(());
-        }
-        let name = self.name.clone();
-        let is_empty = self.is_empty();
-        txn.save_with_event((Class::SortedSet, event, &name), is_empty, |txn| self.save(txn))
-    }
-
-    /// Stores the edits, if there were any. An empty set deletes its key.
-    pub fn save(self, txn: &mut Txn) -> Result<()> {
+    /// Stores the edits, if there were any, and sends `event`. An empty set deletes its key.
+    pub fn save(self, txn: &mut Txn, event: impl Into<Event>) -> Result<()> {
         if !self.changed {
             return Ok(());
         }
@@ -131,6 +117,7 @@ impl SortedSet {
             let value = Value::new(Kind::SortedSet, head);
             txn.put(&self.name, Value { deadline_ms: self.deadline_ms, body, ..value });
         }
+        txn.notify(Class::SortedSet, event, &self.name);
         if is_empty {
             txn.remove(&self.name);
         }
@@ -166,10 +153,11 @@ impl SortedSet {
         ranks: Range<u64>,
         direction: Direction,
     ) -> impl Iterator<Item = Result<Element>> + use<'a> {
-        self.items(txn, ranks, direction).map(|item| item.map(Element::decode))
+        let items = self.tree.items(txn, ranks, direction);
+        items.map(|item| self.tree.load(txn, item).map(Element::decode))
     }
 
-    /// Lends `visit` the member and the score of each of those elements.
+    /// Calls `visit` with the member and the score of each element at `ranks`.
     pub fn for_each(
         &self,
         txn: &Txn,
@@ -180,7 +168,7 @@ impl SortedSet {
         self.tree.for_each(txn, ranks, direction, |item| visit(member_of(item), score_of(item)))
     }
 
-    /// Lends `visit` the elements with `scores` from the lowest, for as long as it returns true.
+    /// Calls `visit` with the elements with `scores` from the lowest, for as long as it returns true.
     pub fn visit_scores(
         &self,
         txn: &Txn,
@@ -231,7 +219,9 @@ impl SortedSet {
         let (old_item, bucket) = self.find(txn, member);
         let old = old_item.as_deref().map(score_of);
         let update = Update { old, new: decide(old)? };
-        if let Some(score) = update.new.filter(|_| update.is_change()) {
+        if update.is_change()
+            && let Some(score) = update.new
+        {
             self.replace(txn, bucket, old_item, Some(item(sortable(score), member)))?;
         }
         txn.check_limits().map(|()| update)
@@ -258,15 +248,6 @@ impl SortedSet {
         self.tree.remove(txn, ranks)?;
         // A stored leaf may be larger than one is made today, and then even a removal splits it.
         self.leave_head_if_large(txn)
-    }
-
-    fn items<'a>(
-        &'a self,
-        txn: &'a Txn,
-        ranks: Range<u64>,
-        direction: Direction,
-    ) -> impl Iterator<Item = Result<Bytes>> + use<'a> {
-        self.tree.items(txn, ranks, direction).map(|item| self.tree.load(txn, item))
     }
 
     /// The member's item, and its bucket if the set has a body.

@@ -68,7 +68,7 @@ pub fn from_position<'a>(
     let start = if start >> POSITION_BITS == 0 { &suffix(start)[..] } else { &end[..] };
     body.range(txn, start, Some(&end), Direction::Forward).flat_map(|(suffix, record)| {
         let position = suffix[1..].iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
-        items(record).map(move |item| (position, Element::decode(item)))
+        Reader(record).all_bytes().map(move |item| (position, Element::decode(item)))
     })
 }
 
@@ -80,9 +80,4 @@ fn suffix(position: u64) -> [u8; 7] {
     let [_, mut suffix @ ..] = position.to_be_bytes();
     suffix[0] = TAG;
     suffix
-}
-
-fn items(record: Bytes) -> impl Iterator<Item = Bytes> {
-    let mut reader = Reader(record);
-    std::iter::from_fn(move || (!reader.is_empty()).then(|| reader.bytes()))
 }

@@ -13,7 +13,7 @@ fn with_set<T>(partition: &mut Partition, work: impl FnOnce(&mut SortedSet, &mut
     partition.with_txn(|txn| {
         let mut set = SortedSet::open(txn, &NAME).unwrap();
         let result = work(&mut set, txn);
-        set.save(txn).unwrap();
+        set.save(txn, None).unwrap();
         result
     })
 }

@@ -1,6 +1,6 @@
 //! Adding, reading, deleting and trimming entries.
 
-use std::iter::{self, once_with};
+use std::iter::once_with;
 use std::ops::RangeInclusive;
 
 use bytes::Bytes;
@@ -22,8 +22,7 @@ pub struct Entry {
 impl Entry {
     /// Fields and values in turn.
     pub fn pairs(&self) -> impl Iterator<Item = Bytes> + Clone + use<> {
-        let mut reader = Reader(self.record.clone());
-        iter::from_fn(move || (!reader.is_empty()).then(|| reader.bytes()))
+        Reader(self.record.clone()).all_bytes()
     }
 }
 
@@ -66,7 +65,7 @@ impl Stream {
     }
 
     pub fn entry(&self, txn: &Txn, id: Id) -> Option<Entry> {
-        self.store.body().get(txn, &entry_key(id)).map(|record| Entry { id, record })
+        self.store.body.get(txn, &entry_key(id)).map(|record| Entry { id, record })
     }
 
     pub fn entries<'a>(
@@ -82,7 +81,7 @@ impl Stream {
             let end = end.min(run.last);
             let after_end = [&entry_key(end)[..], &[0]].concat();
             let records = (run.live > 0 && start <= end).then(|| {
-                self.store.body().range(txn, &entry_key(start), Some(&after_end), direction)
+                self.store.body.range(txn, &entry_key(start), Some(&after_end), direction)
             });
             records.into_iter().flatten().map(|(key, record)| Entry { id: entry_id(&key), record })
         })
@@ -113,18 +112,18 @@ impl Stream {
                 Threshold::MaxLength(length) => (self.length.saturating_sub(length), None),
                 Threshold::MinId(id) => (u64::MAX, Some(id)),
             };
-            let is_doomed = |id| min_id.is_none_or(|min_id| id < min_id);
+            let is_trimmed = |id| min_id.is_none_or(|min_id| id < min_id);
             let oldest_run = || self.runs(txn, Id::MIN, Id::MAX, Direction::Forward).next();
             let Some(run) = (surplus > 0).then(oldest_run).flatten() else { break };
-            let is_whole = run.live <= surplus && is_doomed(run.last);
+            let is_whole = run.live <= surplus && is_trimmed(run.last);
             let is_over_limit = length_before - self.length + run.live > trim.limit;
             if is_over_limit || (trim.is_approximate && !is_whole) {
                 break;
             }
             let entries = self.entries(txn, run.first..=run.last, Direction::Forward);
             let entries = entries.take(run.live.min(surplus) as usize);
-            let doomed: Vec<_> = entries.take_while(|entry| is_doomed(entry.id)).collect();
-            self.delete_from_run(txn, run, &doomed, is_whole);
+            let trimmed: Vec<_> = entries.take_while(|entry| is_trimmed(entry.id)).collect();
+            self.delete_from_run(txn, run, &trimmed, is_whole);
             txn.check_limits()?;
             if !is_whole {
                 break;
@@ -188,9 +187,9 @@ impl Stream {
 }
 
 fn entry_key(id: Id) -> Vec<u8> {
-    [&[ENTRY][..], &id.to_bits().to_be_bytes()].concat()
+    [&[ENTRY][..], &id.to_be_bytes()].concat()
 }
 
 fn entry_id(key: &[u8]) -> Id {
-    Id::from_bits(u128::from_be_bytes(*key.last_chunk().expect("an entry's key")))
+    Id::from_be_bytes(*key.last_chunk().expect("an entry's key"))
 }

@@ -15,7 +15,7 @@ use super::id_map::IdMap;
 use super::store::{Stored, numbered_key};
 use super::{Id, Stream};
 use crate::body::Body;
-use crate::codec::{Reader, put_bytes};
+use crate::codec::{Reader, Varint, put_bytes};
 use crate::error::Result;
 use crate::notifications::Class;
 use crate::txn::Txn;
@@ -91,7 +91,7 @@ pub struct Group {
     number: u64,
     consumer_count: u64,
     pending: IdMap<Delivery>,
-    /// Only for reading.
+    /// For reads. Writes go through the stream's store.
     body: Body,
     loaded_consumers: BTreeMap<ConsumerNumber, Consumer>,
 }
@@ -198,13 +198,13 @@ impl Stream {
     }
 
     pub fn group(&self, txn: &Txn, name: &Bytes) -> Option<Group> {
-        let body = self.store.body();
+        let body = self.store.body;
         Some(Group::decode(body, name.clone(), body.get(txn, &group_key(name))?))
     }
 
     /// In the order of their names.
     pub fn groups(&self, txn: &Txn) -> Result<Vec<Group>> {
-        let body = self.store.body();
+        let body = self.store.body;
         let records = with_prefix(txn, body, &[GROUP], self.groups)?.into_iter();
         Ok(records.map(|(key, record)| Group::decode(body, key.slice(1..), record)).collect())
     }
@@ -218,8 +218,8 @@ impl Stream {
             entries_read: None,
             number: self.store.new_number(),
             consumer_count: 0,
-            pending: IdMap::new(self.store.body()),
-            body: self.store.body(),
+            pending: IdMap::new(self.store.body),
+            body: self.store.body,
             loaded_consumers: BTreeMap::new(),
         }
     }
@@ -257,7 +257,7 @@ impl Stream {
     }
 
     /// Finds or creates a consumer, and notes that it was seen now.
-    pub fn meet_consumer(
+    pub fn touch_consumer(
         &mut self,
         txn: &mut Txn,
         key: &[u8],
@@ -270,9 +270,7 @@ impl Stream {
             return number;
         }
         let number = ConsumerNumber(self.store.new_number());
-        let mut record = Vec::new();
-        number.0.write(&mut record);
-        self.store.write(txn, &group.name_key(name), None, Some(record));
+        self.store.write(txn, &group.name_key(name), None, Some(Varint::new(number.0).to_vec()));
         let pending = IdMap::new(group.body);
         let consumer = Consumer { name: name.clone(), seen_ms, active_ms: None, pending };
         group.loaded_consumers.insert(number, consumer);

@@ -13,7 +13,7 @@ use std::cell::OnceCell;
 use std::ops::RangeInclusive;
 
 use super::Id;
-use super::store::{Store, Stored, numbered_key};
+use super::store::{Store, Stored, numbered_key, read_id_after, write_id_after};
 use crate::Direction;
 use crate::body::Body;
 use crate::codec::Reader;
@@ -27,7 +27,7 @@ const LEAF: u8 = 0;
 const BRANCH: u8 = 1;
 
 pub struct IdMap<V> {
-    /// Only for reading.
+    /// For reads. Writes go through the stream's store.
     body: Body,
     length: u64,
     root: Node<V>,
@@ -271,7 +271,7 @@ fn child_for<T>(children: &[(Id, T)], id: Id) -> usize {
 fn read_slots<T: Stored>(reader: &mut Reader) -> impl Iterator<Item = (Id, T)> {
     let mut id = Id::MIN;
     (0..reader.varint()).map(move |_| {
-        id = Id::read_after(id, reader);
+        id = read_id_after(id, reader);
         (id, T::read(reader))
     })
 }
@@ -285,7 +285,7 @@ fn write_slots<T: Stored>(
     (slots.len() as u64).write(out);
     let mut previous = Id::MIN;
     for (id, value) in slots {
-        id.write_after(std::mem::replace(&mut previous, id), out);
+        write_id_after(id, std::mem::replace(&mut previous, id), out);
         value.write(out);
     }
 }
@@ -314,7 +314,7 @@ mod tests {
         ) {
             let mut partition = Partition::new();
             let mut store = Store::new(partition.with_txn(|txn| txn.new_body(b"k")), 0);
-            let mut map = IdMap::new(store.body());
+            let mut map = IdMap::new(store.body);
             let mut model = BTreeMap::new();
             for (inserts, start, length, step) in spans {
                 map = partition.with_txn(|txn| {
@@ -327,7 +327,7 @@ mod tests {
                     }
                     let mut record = Vec::new();
                     map.save(txn, &mut store, &mut record);
-                    let map = IdMap::read(store.body(), &mut Reader(record.into()));
+                    let map = IdMap::read(store.body, &mut Reader(record.into()));
 
                     assert_eq!(map.len(), model.len() as u64);
                     let ids = id(start / 2)..=id(start + length + 100);

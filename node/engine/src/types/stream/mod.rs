@@ -18,7 +18,6 @@
 
 mod entries;
 mod group;
-mod id;
 mod id_map;
 mod run;
 mod store;
@@ -27,7 +26,7 @@ use std::cell::OnceCell;
 
 pub use entries::{Entry, Threshold, Trim};
 pub use group::{ConsumerNumber, Delivery, Group};
-pub use id::Id;
+pub use roost_redis::stream_id::Id;
 
 use self::id_map::IdMap;
 use self::run::Run;
@@ -102,7 +101,7 @@ impl Stream {
             self.store.set(txn, RUNS_KEY, is_needed.then_some(record));
         }
         let mut head = Vec::new();
-        self.store.last_number().write(&mut head);
+        self.store.last_number.write(&mut head);
         self.length.write(&mut head);
         self.entries_added.write(&mut head);
         for id in [self.last_id, self.first_id, self.max_deleted_id] {
@@ -110,8 +109,8 @@ impl Stream {
         }
         self.groups.write(&mut head);
         self.newest_run.inspect(|run| run.write(&mut head));
-        if self.store.is_changed() || head != self.value.head {
-            txn.put(key, Value { head: head.into(), body: Some(self.store.body()), ..self.value });
+        if self.store.is_changed || head != self.value.head {
+            txn.put(key, Value { head: head.into(), body: Some(self.store.body), ..self.value });
         }
     }
 
@@ -133,7 +132,7 @@ impl Stream {
     }
 
     fn older_runs(&self, txn: &Txn) -> &IdMap<Run> {
-        let body = self.store.body();
+        let body = self.store.body;
         self.older_runs.get_or_init(|| match body.get(txn, RUNS_KEY) {
             Some(record) => IdMap::read(body, &mut Reader(record)),
             None => IdMap::new(body),

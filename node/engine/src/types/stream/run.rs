@@ -8,11 +8,12 @@
 //! ```
 
 use bytes::Bytes;
+use roost_rdb::packed_integer_bytes;
 use roost_redis::integer;
 
 use super::Id;
-use super::store::Stored;
-use crate::codec::{Reader, put_bytes};
+use super::store::{Stored, read_id_after, write_id_after};
+use crate::codec::{Reader, put_bytes, put_varints};
 use crate::layout;
 
 const MAX_ENTRIES: u64 = 100;
@@ -27,8 +28,8 @@ pub struct Run {
     added: u64,
     /// The size of Redis's listpack for these entries.
     packed_bytes: u64,
-    /// Of the first entry's field names, which Redis leaves out of entries that have the same.
-    /// A collision only moves the end of the run.
+    /// The hash of the first entry's field names, which Redis leaves out of entries that have the
+    /// same. A collision only moves the end of the run.
     fields_hash: u32,
 }
 
@@ -56,7 +57,7 @@ impl Run {
         // Around its fields, an entry has flags, its distance from the first id, and its length.
         let ms = id.ms.wrapping_sub(self.first.ms).cast_signed();
         let sequence = id.sequence.wrapping_sub(self.first.sequence).cast_signed();
-        let frame = [0, ms, sequence, elements as i64 + 3].map(packed_integer);
+        let frame = [0, ms, sequence, elements as i64 + 3].map(packed_integer_bytes);
         let values = pairs.iter().skip(1).step_by(2).map(packed_text);
         self.packed_bytes += values.chain(frame).sum::<u64>();
         self.last = id;
@@ -68,17 +69,15 @@ impl Run {
 impl Stored for Run {
     fn write(&self, out: &mut Vec<u8>) {
         self.first.write(out);
-        self.last.write_after(self.first, out);
-        for number in [self.live, self.added, self.packed_bytes, self.fields_hash.into()] {
-            number.write(out);
-        }
+        write_id_after(self.last, self.first, out);
+        put_varints(out, [self.live, self.added, self.packed_bytes, self.fields_hash.into()]);
     }
 
     fn read(reader: &mut Reader) -> Self {
         let first = Id::read(reader);
         Self {
             first,
-            last: Id::read_after(first, reader),
+            last: read_id_after(first, reader),
             live: reader.varint(),
             added: reader.varint(),
             packed_bytes: reader.varint(),
@@ -95,28 +94,17 @@ fn hash_fields(pairs: &[Bytes]) -> u32 {
 
 /// The number of fields, and their names.
 fn packed_fields(pairs: &[Bytes]) -> u64 {
-    packed_integer(pairs.len() as i64 / 2) + pairs.iter().step_by(2).map(packed_text).sum::<u64>()
+    packed_integer_bytes(pairs.len() as i64 / 2)
+        + pairs.iter().step_by(2).map(packed_text).sum::<u64>()
 }
 
 /// Exact up to the size that ends a run.
 fn packed_text(text: &Bytes) -> u64 {
     let length = text.len() as u64;
     match (integer::parse(text), length) {
-        (Some(number), _) => packed_integer(number),
+        (Some(number), _) => packed_integer_bytes(number),
         (None, ..64) => length + 2,
         (None, 64..126) => length + 3,
         (None, 126..) => length + 4,
-    }
-}
-
-fn packed_integer(number: i64) -> u64 {
-    let fits = |bits: u32| matches!(number >> (bits - 1), -1 | 0);
-    match number {
-        0..128 => 2,
-        _ if fits(13) => 3,
-        _ if fits(16) => 4,
-        _ if fits(24) => 5,
-        _ if fits(32) => 6,
-        _ => 10,
     }
 }

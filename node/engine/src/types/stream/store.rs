@@ -2,8 +2,9 @@
 
 use bytes::Bytes;
 
+use super::Id;
 use crate::body::Body;
-use crate::codec::{Reader, put_varint};
+use crate::codec::{Reader, put_varint, put_varints};
 use crate::txn::Txn;
 
 /// A field of a record.
@@ -40,27 +41,35 @@ impl Stored for i64 {
     }
 }
 
+impl Stored for Id {
+    fn write(&self, out: &mut Vec<u8>) {
+        write_id_after(*self, Self::MIN, out);
+    }
+
+    fn read(reader: &mut Reader) -> Self {
+        read_id_after(Self::MIN, reader)
+    }
+}
+
+/// Writes the time as its difference from the time of `base`, which is short if the two are close.
+pub fn write_id_after(id: Id, base: Id, out: &mut Vec<u8>) {
+    put_varints(out, [id.ms.wrapping_sub(base.ms), id.sequence]);
+}
+
+pub fn read_id_after(base: Id, reader: &mut Reader) -> Id {
+    Id { ms: base.ms.wrapping_add(reader.varint()), sequence: reader.varint() }
+}
+
 pub struct Store {
-    body: Body,
-    last_number: u64,
-    is_changed: bool,
+    /// Write to it only through the store.
+    pub body: Body,
+    pub last_number: u64,
+    pub is_changed: bool,
 }
 
 impl Store {
     pub fn new(body: Body, last_number: u64) -> Self {
         Self { body, last_number, is_changed: false }
-    }
-
-    pub fn body(&self) -> Body {
-        self.body
-    }
-
-    pub fn last_number(&self) -> u64 {
-        self.last_number
-    }
-
-    pub fn is_changed(&self) -> bool {
-        self.is_changed
     }
 
     pub fn new_number(&mut self) -> u64 {

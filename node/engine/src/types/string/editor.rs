@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::chunks::{CHUNK_BYTES, Shape, WIDE_CHUNK_BYTES, Width};
 use super::{StoredString, clip};
 use crate::error::{Error, Result};
 use crate::txn::Txn;
+use crate::value::chunks::{CHUNK_BYTES, Shape, WIDE_CHUNK_BYTES, Width};
 use crate::value::{Kind, Value};
 
 pub struct Editor<'k> {
@@ -17,7 +17,7 @@ pub struct Editor<'k> {
     value: Value,
     existed: bool,
     length: usize,
-    /// The limit on values, or the string's length if that is from before it was lowered.
+    /// The limit on values, or the string's length if the limit has been lowered below that.
     max_length: usize,
     changed: bool,
     chunks: BTreeMap<usize, Chunk>,
@@ -38,7 +38,7 @@ impl<'k> Editor<'k> {
         let existed = string.is_some();
         let length = string.as_ref().map_or(0, StoredString::len);
         let value = string.map_or_else(|| Value::new(Kind::String, ""), |string| string.0);
-        let (chunks, wide) = Default::default();
+        let (chunks, wide) = (BTreeMap::new(), BTreeMap::new());
         let max_length = txn.context.max_value_bytes.max(length);
         Ok(Self { key, value, existed, length, max_length, changed: false, chunks, wide })
     }
@@ -120,12 +120,8 @@ impl<'k> Editor<'k> {
             txn.new_body(self.key)
         });
         for (index, chunk) in self.chunks.into_iter().filter(|(_, chunk)| chunk.changed) {
-            body.write(
-                txn,
-                &Width::Narrow.suffix(index),
-                chunk.stored_bytes,
-                Some(chunk.bytes.into()),
-            );
+            let suffix = Width::Narrow.suffix(index);
+            body.write(txn, &suffix, chunk.stored_bytes, Some(chunk.bytes.into()));
             txn.check_limits()?;
         }
         let head = Shape { length: self.length, wide_chunks, has_narrow: true }.encode();
@@ -143,7 +139,8 @@ impl<'k> Editor<'k> {
 
     fn chunk(&mut self, txn: &Txn, index: usize) -> &mut Chunk {
         self.chunks.entry(index).or_insert_with(|| {
-            let (Value { body, head, .. }, start) = (&self.value, index * CHUNK_BYTES);
+            let Value { body, head, .. } = &self.value;
+            let start = index * CHUNK_BYTES;
             let read = |width: Width| body.as_ref()?.get(txn, &width.suffix(start / width.bytes()));
             let stored = read(Width::Narrow);
             let wide_index = start / WIDE_CHUNK_BYTES;
@@ -152,10 +149,8 @@ impl<'k> Editor<'k> {
                 (_, Some(narrow)) => (narrow, 0),
                 (Some(shape), None) if wide_index < shape.wide_chunks => {
                     let read_wide = || read(Width::Wide).unwrap_or_default();
-                    (
-                        self.wide.entry(wide_index).or_insert_with(read_wide),
-                        start % WIDE_CHUNK_BYTES,
-                    )
+                    let wide = self.wide.entry(wide_index).or_insert_with(read_wide);
+                    (wide, start % WIDE_CHUNK_BYTES)
                 }
                 _ => (&[], 0),
             };

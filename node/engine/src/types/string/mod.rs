@@ -21,7 +21,6 @@ mod tests;
 use std::ops::Range;
 
 use bytes::Bytes;
-use chunks::{Shape, Width};
 pub use editor::Editor;
 use roost_redis::Reply;
 use roost_redis::reply::{blob, header};
@@ -30,6 +29,7 @@ use crate::body::Body;
 use crate::error::Result;
 use crate::meter::COPIED_BYTES;
 use crate::txn::Txn;
+use crate::value::chunks::{Shape, Width};
 use crate::value::{Kind, Value};
 
 const MAX_WHOLE_BYTES: usize = 32 << 10;
@@ -74,7 +74,7 @@ fn store(
 }
 
 fn write_chunks(txn: &mut Txn, key: &[u8], contents: &Bytes, width: Width) -> Result<Body> {
-    // Writing over a like string leaves no body to collect, and so no range tombstone.
+    // Reusing the body of a similar string leaves none to collect, and so no range tombstone.
     let reusable = txn.get(key).and_then(|old| Some((old.body?, Shape::of(&old)?)));
     let (mut body, old_length) = reusable
         .filter(|(_, old)| {
@@ -91,16 +91,6 @@ fn write_chunks(txn: &mut Txn, key: &[u8], contents: &Bytes, width: Width) -> Re
         }
     }
     Ok(body)
-}
-
-/// The number of wide chunks, if `value` is a string whose body has nothing else. Such a body can be
-/// deleted without reading it.
-pub fn only_wide_chunks(value: &Value) -> Option<usize> {
-    Shape::of(value).filter(|shape| !shape.has_narrow).map(|shape| shape.wide_chunks)
-}
-
-pub fn wide_suffixes(count: usize) -> impl Iterator<Item = impl AsRef<[u8]>> {
-    (0..count).map(|index| Width::Wide.suffix(index))
 }
 
 impl StoredString {
@@ -163,7 +153,7 @@ impl StoredString {
     fn allow_read(&self, txn: &Txn, body: Body, length: usize) -> Result<()> {
         // Chunks count as they are read; this is for the zeros between them.
         txn.reserve(length.saturating_sub(body.bytes as usize))?;
-        txn.foresee_read(length.min(body.bytes as usize))?;
+        txn.check_read(length.min(body.bytes as usize))?;
         txn.meter.visit(length / COPIED_BYTES);
         Ok(())
     }

@@ -2,10 +2,10 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use roost_redis::Reply;
 
-use super::chunks::{CHUNK_BYTES, WIDE_CHUNK_BYTES};
 use super::*;
 use crate::error::Error;
 use crate::testing::Partition;
+use crate::value::chunks::{CHUNK_BYTES, WIDE_CHUNK_BYTES};
 
 #[derive(Clone, Debug)]
 enum Step {

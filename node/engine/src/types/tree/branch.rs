@@ -174,7 +174,7 @@ pub fn split(branch: &[u8]) -> Vec<(Bytes, u64)> {
     (0..parts).map(part).map(|it| (encode(it), it.iter().map(|child| child.count).sum())).collect()
 }
 
-/// What tells a leaf's first two items apart will most likely tell the first from other keys too.
+/// A prefix that tells a leaf's first two items apart most likely settles other searches too.
 pub fn hint_for(node: &[u8]) -> Hint {
     if !leaf::is_leaf(node) {
         return Hint::from_slice(entries(node).next().expect("a branch has a child").own);

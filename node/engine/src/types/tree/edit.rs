@@ -20,14 +20,14 @@ pub struct Edited {
     has_same_children: bool,
 }
 
-/// A child after an edit that has left something of it.
+/// A child that is not empty after an edit.
 struct EditedChild {
     edited: Edited,
     count: u64,
     has_new_first: bool,
 }
 
-/// One edit's way through a tree.
+/// One edit of a tree, from the root to the leaves and back.
 pub struct Editor<'a> {
     pub store: &'a mut Store,
     pub txn: &'a Txn<'a>,
@@ -72,20 +72,20 @@ impl Editor<'_> {
             if end - start == ranks.end - ranks.start {
                 return Ok(self.put_back(node, &entry, child));
             }
-            kept.extend(self.settle(Some(entry.id), child.edited.node, count));
+            kept.extend(self.store_node(Some(entry.id), child.edited.node, count));
         }
         Ok(self.splice(node, replaced.expect("the ranks are in the branch"), kept))
     }
 
     /// Adds levels above a root that is too large, and drops those that have a single child.
-    pub fn settle_root(&mut self, root: Edited, count: u64) -> Bytes {
+    pub fn fix_root(&mut self, root: Edited, count: u64) -> Bytes {
         let mut node = root.node;
         if root.has_same_children {
             return node;
         }
         loop {
             if is_too_large(&node, count) {
-                node = branch::encode(&self.settle(None, node, count));
+                node = branch::encode(&self.store_node(None, node, count));
             } else if is_leaf(&node) || branch::entries(&node).nth(1).is_some() {
                 return node;
             } else {
@@ -98,11 +98,11 @@ impl Editor<'_> {
     /// The branch with one of its children edited.
     fn put_back(&mut self, node: &[u8], entry: &Entry, child: EditedChild) -> Edited {
         let EditedChild { edited, count, has_new_first } = child;
-        let is_misfit = !edited.has_same_children
+        let is_wrong_size = !edited.has_same_children
             && (is_too_large(&edited.node, count)
                 || self.is_removal && is_too_small(&edited.node, count));
-        if is_misfit || has_new_first && entry.has_hint() {
-            let parts = self.settle(Some(entry.id), edited.node, count);
+        if is_wrong_size || has_new_first && entry.has_hint() {
+            let parts = self.store_node(Some(entry.id), edited.node, count);
             return self.splice(node, entry.index..entry.index + 1, parts);
         }
         self.store.replace(entry.id, edited.node);
@@ -118,14 +118,16 @@ impl Editor<'_> {
             added.rev().for_each(|index| self.merge_if_small(&mut children, index));
         }
         // No search needs the tree's first hint. Without one, a queue's pops change only counts.
-        if let Some(first) = children.first_mut().filter(|_| self.is_at_start) {
+        if self.is_at_start
+            && let Some(first) = children.first_mut()
+        {
             first.hint.clear();
         }
         reshaped(branch::encode(&children))
     }
 
     /// Stores a node, in several parts if it is too large. The first part keeps `id`.
-    fn settle(&mut self, mut id: Option<u64>, node: Bytes, count: u64) -> Vec<Child> {
+    fn store_node(&mut self, mut id: Option<u64>, node: Bytes, count: u64) -> Vec<Child> {
         let parts = match is_too_large(&node, count) {
             true if is_leaf(&node) => leaf::split(&node),
             true => branch::split(&node),
@@ -163,7 +165,7 @@ impl Editor<'_> {
                 branch::encode(&Vec::from_iter(both))
             }
         };
-        let parts = self.settle(Some(left.id), merged, left.count + right.count);
+        let parts = self.store_node(Some(left.id), merged, left.count + right.count);
         children.splice(index..index + 2, parts);
     }
 

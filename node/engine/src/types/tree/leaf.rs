@@ -4,8 +4,7 @@
 //! 0  (2*length bytes | 2*length+1 first-bytes id whole-length)*
 //! ```
 //! For a long item, a leaf holds its first bytes and the id of the record that holds all of it.
-//!
-//! None of the limits here binds stored data.
+//! Stored data does not depend on the limits here, so they may change.
 
 use std::ops::Range;
 

@@ -14,8 +14,6 @@
 //! one once, however many edits a command made.
 
 mod branch;
-#[cfg(test)]
-mod costs;
 mod edit;
 mod leaf;
 mod store;
@@ -80,7 +78,7 @@ impl End {
 
 /// Where a search has ended.
 struct Found {
-    /// Unless that is the root.
+    /// `None` if the leaf is the root.
     leaf: Option<Bytes>,
     /// The items before the leaf, and those before the key within it.
     before: u64,
@@ -102,7 +100,7 @@ impl Tree {
     /// Reads what [`Tree::save`] put at the end of a head.
     pub fn decode(order: Order, body: Option<Body>, mut head: Reader) -> Self {
         let store = Store::new(order, body, head.varint());
-        let root = head.rest();
+        let root = head.0;
         let len = match is_leaf(&root) {
             true => leaf::items(&root).count() as u64,
             false => branch::entries(&root).map(|entry| entry.count).sum(),
@@ -165,7 +163,7 @@ impl Tree {
         })
     }
 
-    /// Lends `visit` all the bytes of each of those items.
+    /// Calls `visit` with all the bytes of each item at `ranks`.
     pub fn for_each(
         &self,
         txn: &Txn,
@@ -215,7 +213,7 @@ impl Tree {
         before + within
     }
 
-    /// Lends `visit` the items from `key` on, for as long as it returns true.
+    /// Calls `visit` with the items from `key` on, for as long as it returns true.
     pub fn visit_from(
         &self,
         txn: &Txn,
@@ -247,9 +245,10 @@ impl Tree {
         debug_assert_eq!(self.store.order, Order::Sorted);
         let precedes = |item: &Item<&[u8]>| {
             let start = item.start.get(skip..).unwrap_or_default();
-            match item.apart.filter(|_| start.len() < key.len() && key.starts_with(start)) {
-                Some(record) => &self.store.read(txn, record.id)[skip..] < key,
-                None => sorts_before(start, key),
+            let is_undecided = || start.len() < key.len() && key.starts_with(start);
+            match item.apart {
+                Some(record) if is_undecided() => &self.store.read(txn, record.id)[skip..] < key,
+                _ => sorts_before(start, key),
             }
         };
         let first_precedes = |id| {
@@ -287,23 +286,25 @@ impl Tree {
             leaf::encode_item(&mut encoded, item, apart);
             count += 1;
         }
+        debug_assert!(rank <= self.len);
         txn.meter.visit(1);
         self.len += count;
         let store = &mut self.store;
         let mut editor = Editor { store, txn, is_removal: false, is_at_start: rank == 0 };
         let root = editor.insert(&self.root, rank, &encoded, count);
-        self.root = editor.settle_root(root, self.len);
+        self.root = editor.fix_root(root, self.len);
     }
 
     /// `ranks` must not pass the length.
     pub fn remove(&mut self, txn: &Txn, ranks: Range<u64>) -> Result<()> {
         if !ranks.is_empty() {
+            debug_assert!(ranks.end <= self.len);
             txn.meter.visit(1);
             self.len -= ranks.end - ranks.start;
             let store = &mut self.store;
             let mut editor = Editor { store, txn, is_removal: true, is_at_start: ranks.start == 0 };
             let root = editor.remove(&self.root, ranks)?;
-            self.root = editor.settle_root(root, self.len);
+            self.root = editor.fix_root(root, self.len);
         }
         txn.check_limits()
     }

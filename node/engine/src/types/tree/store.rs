@@ -13,7 +13,7 @@ use crate::codec::Varint;
 use crate::error::Result;
 use crate::txn::Txn;
 
-/// Two ways down a tall tree.
+/// Enough for two paths from the root of a tall tree to a leaf.
 const USUAL_NODES: usize = 7;
 
 #[derive(Debug)]

@@ -56,7 +56,11 @@ fn assert_holds(partition: &mut Partition, order: Order, model: &[Bytes]) {
     with_tree(partition, order, |tree, txn| {
         assert_eq!(read(tree, txn, 0..tree.len(), Direction::Forward), model);
         let (_, records) = check(tree, txn, &tree.root, tree.len());
-        assert_eq!(records, tree.body().map_or(0, Body::records), "records that nothing refers to");
+        assert_eq!(
+            records,
+            tree.body().map_or(0, |body| body.records),
+            "records that nothing refers to"
+        );
     });
 }
 

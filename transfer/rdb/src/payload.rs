@@ -7,12 +7,8 @@
 
 use bytes::Bytes;
 use roost_redis::limits::MAX_STRING_BYTES;
-use roost_redis::rdb::CHECKSUM;
 
-use super::{Decoder, Encoder};
-
-/// Redis 7.2's.
-const WRITTEN_VERSION: u16 = 11;
+use crate::{CHECKSUM, Decoder, Encoder, WRITTEN_VERSION, is_known_version};
 
 pub fn seal(mut contents: Encoder) -> Bytes {
     contents.raw(&WRITTEN_VERSION.to_le_bytes());
@@ -25,14 +21,9 @@ pub fn open(payload: &[u8]) -> Option<Decoder<&[u8]>> {
     let (covered, checksum) = payload.split_last_chunk()?;
     let (contents, version) = covered.split_last_chunk()?;
     let version = u16::from_le_bytes(*version);
-    let is_sound =
+    let is_valid =
         is_known_version(version) && CHECKSUM.checksum(covered) == u64::from_le_bytes(*checksum);
-    is_sound.then(|| Decoder::new(contents, MAX_STRING_BYTES as u64).of_version(version))
-}
-
-/// Redis 8 has reached 14. Valkey 9 jumped to 80, to stay clear of it.
-pub fn is_known_version(version: u16) -> bool {
-    matches!(version, 0..=14 | 80)
+    is_valid.then(|| Decoder { version, ..Decoder::new(contents, MAX_STRING_BYTES as u64) })
 }
 
 #[cfg(test)]

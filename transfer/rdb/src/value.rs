@@ -5,8 +5,8 @@ use std::io::Read;
 use bytes::Bytes;
 use roost_redis::float;
 
-use super::packed::{Format, Item, Packed};
-use super::{Decoder, Fault, Result, StreamPart, code, ensure};
+use crate::packed::{Format, Item, Packed};
+use crate::{Decoder, Error, Result, StreamPart, code, ensure};
 
 /// A piece of a value. All the parts of one value are of one variant.
 #[derive(Clone, Debug, PartialEq)]
@@ -20,30 +20,44 @@ pub enum Part {
     Stream(StreamPart),
 }
 
-pub(super) type Sink<'a> = dyn FnMut(Part) -> Result<()> + 'a;
+pub(crate) type Sink<'a> = dyn FnMut(Part) -> Result<()> + 'a;
 
 impl<R: Read> Decoder<R> {
     /// Reads the value that `code` announced, and hands its parts to `sink`: at least one.
     ///
-    /// It keeps nothing that it has handed over, so it is for `sink` to notice a member, field,
-    /// group or consumer that comes twice, and to discard the parts of a value that fails.
-    pub fn value(&mut self, code: u8, mut sink: impl FnMut(Part) -> Result<()>) -> Result<()> {
+    /// It keeps no part. So `sink` must notice a member, field, group or consumer that comes twice,
+    /// and must discard the parts of a value that fails.
+    pub fn value<E: From<Error>>(
+        &mut self,
+        code: u8,
+        mut sink: impl FnMut(Part) -> Result<(), E>,
+    ) -> Result<(), E> {
         let mut is_empty = true;
-        self.parts(code, &mut |part| {
+        let mut sink_error = None;
+        let decoded = self.parts(code, &mut |part| {
             is_empty = false;
-            sink(part)
-        })?;
-        self.report_unsupported()?;
-        ensure(!is_empty, "an empty collection")
+            sink_error = sink(part).err();
+            // This only ends the decoding. The caller gets the sink's own error.
+            ensure(sink_error.is_none(), "the sink failed")
+        });
+        sink_error.map_or(Ok(()), Err)?;
+        decoded?;
+        match self.unsupported.take() {
+            Some(what) => Err(Error::Unsupported(what).into()),
+            None => Ok(ensure(!is_empty, "an empty collection")?),
+        }
     }
 
     /// Reads a count, and calls `read` that often.
-    pub(super) fn repeat(&mut self, mut read: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
+    pub(crate) fn repeat(&mut self, mut read: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
         (0..self.length()?).try_for_each(|_| read(self))
     }
 
     fn parts(&mut self, code: u8, sink: &mut Sink) -> Result<()> {
         match code {
+            code::STRING if self.splits_strings => {
+                self.string_in_pieces(|piece| sink(Part::String(piece)))
+            }
             code::STRING => sink(Part::String(self.string()?)),
 
             code::LIST => self.repeat(|it| sink(Part::ListElement(it.string()?))),
@@ -73,13 +87,13 @@ impl<R: Read> Decoder<R> {
                 self.stream(code, &mut |part| sink(Part::Stream(part)))
             }
 
-            code::MODULE => Err(Fault::Corrupt("a module's value in a format from before Redis 4")),
+            code::MODULE => Err(Error::Corrupt("a module's value in a format from before Redis 4")),
             code::MODULE_2 => {
-                self.skip_module_data().and(Err(Fault::Unsupported("a value of a module's type")))
+                self.skip_module_data().and(Err(Error::Unsupported("a value of a module's type")))
             }
             code::FIRST_EXPIRING_HASH..=code::LAST_EXPIRING_HASH => self.expiring_hash(code, sink),
             code::ARRAY => self.skip_array(),
-            _ => Err(Fault::Corrupt("an unknown type")),
+            _ => Err(Error::Corrupt("an unknown type")),
         }
     }
 
@@ -102,11 +116,11 @@ impl<R: Read> Decoder<R> {
         match self.length()? {
             ONE_LARGE_ELEMENT => sink(Part::ListElement(self.string()?)),
             PACKED => self.packed(Format::Listpack, list_element, sink),
-            _ => Err(Fault::Corrupt("an unknown kind of list node")),
+            _ => Err(Error::Corrupt("an unknown kind of list node")),
         }
     }
 
-    /// Its length in one byte, whose three highest values are whole scores.
+    /// A score as text, after its length in one byte. The lengths 253 to 255 mean NaN and ±infinity.
     fn printed_score(&mut self) -> Result<Option<f64>> {
         Ok(match self.byte()? {
             253 => None,
@@ -139,5 +153,5 @@ fn scored_member(items: &mut Packed) -> Result<Part> {
 
 fn scored(member: Bytes, score: Option<f64>) -> Result<Part> {
     let score = score.filter(|score| !score.is_nan());
-    Ok(Part::ScoredMember(member, score.ok_or(Fault::Corrupt("a score that is not a number"))?))
+    Ok(Part::ScoredMember(member, score.ok_or(Error::Corrupt("a score that is not a number"))?))
 }

@@ -1,7 +1,7 @@
 //! The imports under way in a partition. They are in its catalog, so a split's child inherits them.
 
-use super::Ticket;
-use crate::codec::{Reader, put_varint};
+use super::RequestId;
+use crate::codec::{Reader, put_varints};
 use crate::error::{Error, Result};
 
 /// How long an import outlasts its latest request. Keys outlive their deadlines for this long
@@ -43,8 +43,8 @@ impl Imports {
     }
 
     /// Whether the request is still to be run. If so, it counts as run from now on.
-    pub fn admit(&mut self, ticket: Ticket, now_ms: u64) -> Result<bool> {
-        let import = self.0.iter_mut().find(|import| import.id == ticket.import);
+    pub fn admit(&mut self, request: RequestId, now_ms: u64) -> Result<bool> {
+        let import = self.0.iter_mut().find(|import| import.id == request.import);
         let import = import.ok_or(Error::new("ERR another import has taken this one's place"))?;
         if import.holds_expiry && import.until_ms < now_ms {
             return Err(Error::new(
@@ -52,8 +52,8 @@ impl Imports {
             ));
         }
         import.until_ms = import.until_ms.max(now_ms + LEASE_MS);
-        let is_new = ticket.number == Ticket::UNNUMBERED || ticket.number > import.last_number;
-        import.last_number = import.last_number.max(ticket.number);
+        let is_new = request.number == RequestId::UNNUMBERED || request.number > import.last_number;
+        import.last_number = import.last_number.max(request.number);
         Ok(is_new)
     }
 
@@ -67,9 +67,7 @@ impl Imports {
 
     pub fn encode(&self, out: &mut Vec<u8>) {
         for import in &self.0 {
-            for number in [import.id, import.last_number, import.until_ms] {
-                put_varint(out, number);
-            }
+            put_varints(out, [import.id, import.last_number, import.until_ms]);
             out.push(import.holds_expiry.into());
         }
     }

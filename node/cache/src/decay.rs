@@ -1,13 +1,14 @@
-//! How fast heat fades: slowly while popularity is steady, and fast while it drifts.
+//! The rate at which heat decays: slowly while popularity is steady, and fast while it drifts.
 //!
 //! Time is counted in avoidable misses, so nothing ages while the cache does well, or during a scan.
 //!
-//! If the pace is right, heat alone predicts reads. So among entries near the bar, those that get
-//! read have been idle for as long as those that the sweep meets. If they are fresher, old heat
-//! counts for too much and the pace quickens; otherwise it slows. It also slows if none is read
-//! at all, as in a loop whose keys fade before they come round again.
+//! If the rate is right, heat alone predicts reads. So among entries near the threshold, those that
+//! get read have been idle for as long as those that the sweep meets. If they are fresher, old heat
+//! counts for too much and the rate rises; otherwise it falls. It also falls if none is read at all,
+//! as in a loop whose keys fade before they come round again.
 //!
-//! That takes time. So when hits collapse, as after a flush, heat fades at full pace for a while.
+//! That takes time. So when hits collapse, as after a flush, heat fades at the highest rate for a
+//! while.
 
 use crate::entry::HALF_LIFE_TICKS;
 use crate::shared::Shared;
@@ -20,7 +21,7 @@ const MAX_HALF_LIFE: f64 = 8.0;
 /// The sweep meets an entry only some time after it came, so it finds them a little too old.
 const SWEEP_BIAS: f64 = 1.1;
 
-/// How much the half-life grows in a tick in which nothing near the bar was read.
+/// How much the half-life grows in a tick in which nothing near the threshold was read.
 const THRASH_SLOWDOWN: f64 = 1.1;
 
 /// The odds of a hit are sampled after this many misses, and averaged over so many reads an entry.
@@ -31,7 +32,8 @@ const USUAL_READS: f64 = 4.0;
 const COLLAPSE: f64 = 8.0;
 const MIN_ODDS: f64 = 0.05;
 
-pub struct Pace {
+#[derive(Default)]
+pub struct Decay {
     half_life: Shared<f64>,
     /// Avoidable misses for each entry, since the last tick.
     progress: Shared<f64>,
@@ -44,22 +46,12 @@ pub struct Pace {
     has_collapsed: Shared<bool>,
 }
 
-impl Default for Pace {
-    fn default() -> Self {
-        Self {
-            half_life: Shared::new(FIRST_HALF_LIFE),
-            progress: Shared::default(),
-            idle_when_read: Mean::default(),
-            idle_when_swept: Mean::default(),
-            hits: Shared::default(),
-            misses: Shared::default(),
-            usual_log_odds: Shared::new(MIN_ODDS.ln()),
-            has_collapsed: Shared::default(),
-        }
+impl Decay {
+    pub fn new() -> Self {
+        let half_life = Shared::new(FIRST_HALF_LIFE);
+        Self { half_life, usual_log_odds: Shared::new(MIN_ODDS.ln()), ..Self::default() }
     }
-}
 
-impl Pace {
     pub fn note_hit(&self) {
         self.hits.set(self.hits.get() + 1);
     }

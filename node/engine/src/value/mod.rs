@@ -5,6 +5,8 @@
 //! ```
 //! Numbers are varints. The head is the type's own: a small value whole, or a large one's summary.
 
+pub mod chunks;
+
 use bytes::Bytes;
 use roost_redis::slot::Slot;
 
@@ -71,7 +73,13 @@ impl Value {
         (KEY_OVERHEAD_BYTES + name.len() + self.head.len()) as u64 + body_bytes
     }
 
-    /// Lends `store` the parts of its record.
+    /// The number of wide chunks, if it is a string whose body has nothing else. Such a body can be
+    /// deleted without being read.
+    pub fn only_wide_chunks(&self) -> Option<usize> {
+        chunks::Shape::of(self).filter(|shape| !shape.has_narrow).map(|shape| shape.wide_chunks)
+    }
+
+    /// Calls `store` with the parts of its record.
     #[inline]
     pub(crate) fn encode(&self, store: impl FnOnce(&[&[u8]])) {
         let flags =
@@ -103,6 +111,6 @@ impl Value {
             bytes: reader.varint(),
         });
         let kind = Kind::ALL[usize::from(flags & KIND_MASK)];
-        Self { kind, deadline_ms, body, head: reader.rest() }
+        Self { kind, deadline_ms, body, head: reader.0 }
     }
 }

@@ -1,9 +1,7 @@
+//! The id of an entry in a stream.
+
 use std::fmt;
 
-use super::store::Stored;
-use crate::codec::Reader;
-
-/// An entry's id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Id {
     pub ms: u64,
@@ -30,24 +28,13 @@ impl Id {
         u128::from(self.ms) << 64 | u128::from(self.sequence)
     }
 
-    /// Writes the time as the difference from that of `base`, which is short if that is just below.
-    pub(super) fn write_after(self, base: Self, out: &mut Vec<u8>) {
-        self.ms.wrapping_sub(base.ms).write(out);
-        self.sequence.write(out);
+    pub fn from_be_bytes(bytes: [u8; 16]) -> Self {
+        Self::from_bits(u128::from_be_bytes(bytes))
     }
 
-    pub(super) fn read_after(base: Self, reader: &mut Reader) -> Self {
-        Self { ms: base.ms.wrapping_add(reader.varint()), sequence: reader.varint() }
-    }
-}
-
-impl Stored for Id {
-    fn write(&self, out: &mut Vec<u8>) {
-        self.write_after(Self::MIN, out);
-    }
-
-    fn read(reader: &mut Reader) -> Self {
-        Self::read_after(Self::MIN, reader)
+    /// These bytes sort as the ids do.
+    pub fn to_be_bytes(self) -> [u8; 16] {
+        self.to_bits().to_be_bytes()
     }
 }
 

@@ -10,16 +10,16 @@ use std::sync::atomic::AtomicU64;
 use lz4_flex::frame::{BlockSize, FrameEncoder, FrameInfo};
 use parking_lot::Mutex;
 use roost_api::TenantDefinition;
+use roost_rdb::file::FileWriter;
 use sha2::{Digest, Sha256};
 
-use crate::fetch::{Fetcher, persevere};
+use crate::fetch::{Fetcher, retry};
 use crate::manifest::{MANIFEST, hex, part_file};
-use crate::rdb::Framing;
 use crate::store::Upload;
 use crate::{Backup, Error, Location, Manifest, Name, Part, Result, Source};
 
 /// Partitions that are dumped at once.
-const LANES: usize = 3;
+const PARALLEL_DUMPS: usize = 3;
 
 impl Location {
     /// Makes sure that backups can be put here, as far as that shows without writing one.
@@ -33,7 +33,7 @@ impl Location {
         Ok(())
     }
 
-    /// One that fails deletes what it wrote, if it can.
+    /// If the backup fails, it deletes what it wrote, if it can.
     pub fn take(
         &self,
         source: &dyn Source,
@@ -71,7 +71,7 @@ impl Location {
         let take_waiting = || -> Result<()> {
             while let Some(mut slots) = next() {
                 while !slots.is_empty() {
-                    let part = persevere(&slots, || self.take_part(fetcher, folder, &slots))?;
+                    let part = retry(&slots, || self.take_part(fetcher, folder, &slots))?;
                     slots.start = part.dump.end_slot;
                     parts.lock().push(part);
                 }
@@ -80,7 +80,7 @@ impl Location {
         };
         let first_error = Mutex::new(None);
         std::thread::scope(|scope| {
-            for _ in 0..LANES.min(partitions.len()) {
+            for _ in 0..PARALLEL_DUMPS.min(partitions.len()) {
                 scope.spawn(|| {
                     if let Err(error) = take_waiting() {
                         first_error.lock().get_or_insert(error);
@@ -100,12 +100,13 @@ impl Location {
         let upload = self.store.create(folder, &file).map_err(&failed)?;
         let mut out = FrameEncoder::with_frame_info(
             FrameInfo::new().block_size(BlockSize::Max256KB),
-            Summed { upload, digest: Sha256::new(), bytes: 0 },
+            HashingWriter { upload, digest: Sha256::new(), bytes: 0 },
         );
-        let mut framing = Framing::begin(&mut out).map_err(&failed)?;
-        let dump = fetcher.fetch(slots, |data| framing.write(&mut out, data).map_err(&failed))?;
-        framing.end(&mut out).map_err(&failed)?;
-        let Summed { upload, digest, bytes } = out.finish().map_err(|it| failed(it.into()))?;
+        let mut writer = FileWriter::begin(&mut out).map_err(&failed)?;
+        let dump = fetcher.fetch(slots, |data| writer.write(&mut out, data).map_err(&failed))?;
+        writer.end(&mut out).map_err(&failed)?;
+        let HashingWriter { upload, digest, bytes } =
+            out.finish().map_err(|it| failed(it.into()))?;
         upload.finish().map_err(&failed)?;
         Ok(Part { dump, file_bytes: bytes, sha256: hex(digest) })
     }
@@ -117,13 +118,13 @@ impl Location {
     }
 }
 
-struct Summed<'a> {
+struct HashingWriter<'a> {
     upload: Box<dyn Upload + 'a>,
     digest: Sha256,
     bytes: u64,
 }
 
-impl Write for Summed<'_> {
+impl Write for HashingWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.digest.update(bytes);
         self.bytes += bytes.len() as u64;

@@ -1,12 +1,18 @@
 //! A place that holds backups, each in a folder. To read from, it may also be one such folder.
 
+mod backup;
+mod retention;
+mod take;
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::io::{self, Read};
 
+pub use self::backup::Backup;
+pub use self::retention::{Scheduled, surplus};
 use crate::manifest::{MANIFEST, is_part_file};
 use crate::store::{self, Files, Store};
-use crate::{Backup, Error, Manifest, Name, Result};
+use crate::{Error, Manifest, Name, Result};
 
 const MAX_MANIFEST_BYTES: u64 = 16 << 20;
 
@@ -39,11 +45,9 @@ impl Location {
     /// Oldest first.
     pub fn list(&self, tenant: Option<&str>) -> Result<Vec<Listed<'_>>> {
         if self.is_one_backup()? {
-            return Ok(vec![self.look_at("")]);
+            return Ok(vec![self.inspect("")]);
         }
-        let mut names = self.names()?;
-        names.retain(|name| tenant.is_none_or(|tenant| name.tenant() == tenant));
-        Ok(names.iter().map(|name| self.look_at(&name.to_string())).collect())
+        self.list_where(|name| tenant.is_none_or(|tenant| name.tenant() == tenant))
     }
 
     /// The newest complete backup of `tenant`; or, if there is none of that name, of the only
@@ -53,7 +57,8 @@ impl Location {
         if listed.is_empty() {
             listed = self.list(None)?;
         }
-        let (mut by_origin, mut unreadable) = (BTreeMap::new(), BTreeMap::new());
+        let mut by_origin = BTreeMap::new();
+        let mut unreadable = BTreeMap::new();
         for Listed { name, state } in listed {
             let owner = Name::parse(&name).map(|name| name.tenant().to_owned());
             match state {
@@ -84,7 +89,7 @@ impl Location {
     /// The complete backup of that name, if it is one of several here.
     pub fn named(&self, name: &str) -> Result<Option<Backup<'_>>> {
         let Some(name) = Name::parse(name) else { return Ok(None) };
-        match self.look_at(&name.to_string()).state {
+        match self.inspect(&name.to_string()).state {
             State::Complete(backup) => Ok(Some(*backup)),
             State::Incomplete => Ok(None),
             State::Unreadable(error) => Err(error),
@@ -109,14 +114,18 @@ impl Location {
     }
 
     /// Oldest first.
-    pub(crate) fn names(&self) -> Result<Vec<Name>> {
+    fn list_where(&self, is_wanted: impl Fn(&Name) -> bool) -> Result<Vec<Listed<'_>>> {
         let folders = self.store.folders().map_err(self.failed("", ""))?;
         let mut names: Vec<_> = folders.iter().filter_map(|folder| Name::parse(folder)).collect();
         names.sort();
-        Ok(names)
+        Ok(names
+            .iter()
+            .filter(|name| is_wanted(name))
+            .map(|name| self.inspect(&name.to_string()))
+            .collect())
     }
 
-    pub(crate) fn look_at(&self, folder: &str) -> Listed<'_> {
+    pub(crate) fn inspect(&self, folder: &str) -> Listed<'_> {
         let mut name = if folder.is_empty() { self.text.clone() } else { folder.into() };
         let state = match self.manifest(folder) {
             Ok(Some(manifest)) => {

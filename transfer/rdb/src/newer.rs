@@ -2,25 +2,27 @@
 
 use std::io::Read;
 
-use super::packed::{Format, Packed};
-use super::value::Sink;
-use super::{Decoder, Fault, Part, Result, code, ensure};
+use crate::packed::{Format, Packed};
+use crate::value::Sink;
+use crate::{Decoder, Error, Part, Result, code, ensure};
 
 const FIELD_TTLS: &str = "a hash whose fields have TTLs of their own";
 
 impl<R: Read> Decoder<R> {
     /// A hash stays in these encodings after its last TTL is gone, and is then like any other.
-    pub(super) fn expiring_hash(&mut self, code: u8, sink: &mut Sink) -> Result<()> {
+    pub(crate) fn expiring_hash(&mut self, code: u8, sink: &mut Sink) -> Result<()> {
         let mut field = |it: &mut Self, name, value, has_ttl| {
             if has_ttl {
                 it.note_unsupported(FIELD_TTLS);
             }
             sink(Part::HashField(name, value))
         };
-        if self.is_valkey() {
+        // Valkey's own versions give these codes another meaning than Redis does.
+        if self.version >= 80 {
             ensure(code == code::FIRST_EXPIRING_HASH, "an unknown type")?;
             return self.repeat(|it| {
-                let (name, value) = (it.string()?, it.string()?);
+                let name = it.string()?;
+                let value = it.string()?;
                 let has_ttl = i64::from_le_bytes(it.array()?) != -1;
                 field(it, name, value, has_ttl)
             });
@@ -45,7 +47,7 @@ impl<R: Read> Decoder<R> {
         Ok(())
     }
 
-    pub(super) fn skip_array(&mut self) -> Result<()> {
+    pub(crate) fn skip_array(&mut self) -> Result<()> {
         self.note_unsupported("an array");
         let count = self.length()?;
         let has_insert_position = self.length()? != 0;
@@ -55,12 +57,12 @@ impl<R: Read> Decoder<R> {
         (0..count).try_for_each(|_| match (self.length()?, self.length()?) {
             (_index, 0 | 3) => self.skip_string(),
             (_index, 1 | 2) => self.array::<8>().map(drop),
-            _ => Err(Fault::Corrupt("an unknown kind of array element")),
+            _ => Err(Error::Corrupt("an unknown kind of array element")),
         })
     }
 
     /// Reads past a module's value or other data, and returns the name of its type.
-    pub fn skip_module_data(&mut self) -> Result<String> {
+    pub(crate) fn skip_module_data(&mut self) -> Result<String> {
         const LETTERS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
         let id = self.length()?;
         loop {
@@ -70,7 +72,7 @@ impl<R: Read> Decoder<R> {
                 3 => self.array::<4>().map(drop)?,
                 4 => self.array::<8>().map(drop)?,
                 5 => self.skip_string()?,
-                _ => return Err(Fault::Corrupt("an unknown field in a module's data")),
+                _ => return Err(Error::Corrupt("an unknown field in a module's data")),
             }
         }
         Ok((1..=9).map(|nth| char::from(LETTERS[(id >> (64 - 6 * nth)) as usize % 64])).collect())

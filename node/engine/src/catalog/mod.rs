@@ -1,15 +1,18 @@
 //! A partition's table map, counts and settings. The node stores it with the writes that changed it.
 
+mod split_counts;
+
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use crate::codec::{Reader, put_varint};
+pub use self::split_counts::SplitCounts;
+use crate::codec::{Reader, put_varints};
 use crate::import::Imports;
 use crate::layout::Keyspace;
 use crate::notifications::Notifications;
-use crate::split::Tally;
+use crate::value::Value;
 
-/// In the record, where a table's index would be.
+/// Stored in place of a table's index, to say that the imports follow.
 const IMPORTS_FOLLOW: u8 = u8::MAX;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -20,11 +23,11 @@ pub struct Catalog {
     next_keyspace: u32,
     next_generation: u64,
     pub(crate) notifications: Notifications,
-    /// Since the partition began. The child of a split starts from none.
+    /// Counted since the partition was created. The child of a split starts from 0.
     pub(crate) evicted_keys: u64,
     pub(crate) imports: Imports,
     /// Present while a split is prepared. It is here to be rolled back with the counts.
-    pub(crate) tally: Unstored<Option<Box<Tally>>>,
+    pub(crate) split_counts: Unstored<Option<Box<SplitCounts>>>,
 }
 
 /// A part that only the leader has. It is neither encoded nor compared.
@@ -50,6 +53,27 @@ pub struct Table {
     pub bytes: u64,
 }
 
+impl Table {
+    fn empty(index: u8, keyspace: Keyspace) -> Self {
+        Self { index, keyspace, keys: 0, expiring_keys: 0, bytes: 0 }
+    }
+
+    /// Counts a write to the key `name`.
+    #[inline]
+    pub(crate) fn count(&mut self, name: &[u8], old: Option<&Value>, new: Option<&Value>) {
+        if let Some(new) = new {
+            self.keys += 1;
+            self.expiring_keys += u64::from(new.deadline_ms.is_some());
+            self.bytes += new.size_bytes(name);
+        }
+        if let Some(old) = old {
+            self.keys -= 1;
+            self.expiring_keys -= u64::from(old.deadline_ms.is_some());
+            self.bytes -= old.size_bytes(name);
+        }
+    }
+}
+
 impl Catalog {
     pub fn tables(&self) -> &[Table] {
         &self.tables
@@ -59,12 +83,10 @@ impl Catalog {
         self.tables.iter().find(|table| table.index == index)
     }
 
-    pub(crate) fn tables_mut(&mut self) -> &mut [Table] {
-        &mut self.tables
-    }
-
-    pub(crate) fn next_keyspace(&self) -> Keyspace {
-        Keyspace(self.next_keyspace)
+    pub(crate) fn sorted_keyspaces(&self) -> Vec<Keyspace> {
+        let mut keyspaces = Vec::from_iter(self.tables.iter().map(|table| table.keyspace));
+        keyspaces.sort();
+        keyspaces
     }
 
     /// Whether every table is in the same place in both.
@@ -78,7 +100,7 @@ impl Catalog {
         let position = position.unwrap_or_else(|| {
             let keyspace = Keyspace(self.next_keyspace);
             self.next_keyspace += 1;
-            self.tables.push(Table { index, keyspace, keys: 0, expiring_keys: 0, bytes: 0 });
+            self.tables.push(Table::empty(index, keyspace));
             self.tables.len() - 1
         });
         &mut self.tables[position]
@@ -92,8 +114,8 @@ impl Catalog {
     pub(crate) fn remove(&mut self, index: u8) -> Option<Table> {
         let position = self.tables.iter().position(|table| table.index == index)?;
         let table = self.tables.remove(position);
-        if let Some(tally) = &mut self.tally.0 {
-            tally.forget(table.keyspace);
+        if let Some(split_counts) = &mut self.split_counts.0 {
+            split_counts.forget(table.keyspace);
         }
         Some(table)
     }
@@ -120,15 +142,11 @@ impl Catalog {
 
     pub fn encode(&self) -> Bytes {
         let mut out = Vec::with_capacity(32);
-        put_varint(&mut out, self.next_keyspace.into());
-        put_varint(&mut out, self.next_generation);
-        put_varint(&mut out, self.notifications.0.into());
-        put_varint(&mut out, self.evicted_keys);
-        for table in &self.tables {
-            out.push(table.index);
-            for number in [table.keyspace.0.into(), table.keys, table.expiring_keys, table.bytes] {
-                put_varint(&mut out, number);
-            }
+        put_varints(&mut out, [self.next_keyspace.into(), self.next_generation]);
+        put_varints(&mut out, [self.notifications.0.into(), self.evicted_keys]);
+        for &Table { index, keyspace, keys, expiring_keys, bytes } in &self.tables {
+            out.push(index);
+            put_varints(&mut out, [keyspace.0.into(), keys, expiring_keys, bytes]);
         }
         if !self.imports.is_empty() {
             out.push(IMPORTS_FOLLOW);
@@ -139,32 +157,25 @@ impl Catalog {
 
     pub fn decode(record: Bytes) -> Self {
         let mut reader = Reader(record);
-        let next_keyspace = reader.varint() as u32;
-        let next_generation = reader.varint();
-        let notifications = Notifications(reader.varint() as u16);
-        let evicted_keys = reader.varint();
-        let mut tables = SmallVec::new();
+        let mut catalog = Self {
+            next_keyspace: reader.varint() as u32,
+            next_generation: reader.varint(),
+            notifications: Notifications(reader.varint() as u16),
+            evicted_keys: reader.varint(),
+            ..Self::default()
+        };
         while !reader.is_empty() {
-            let index = reader.byte();
-            if index == IMPORTS_FOLLOW {
-                break;
+            match reader.byte() {
+                IMPORTS_FOLLOW => catalog.imports = Imports::decode(&mut reader),
+                index => catalog.tables.push(Table {
+                    index,
+                    keyspace: Keyspace(reader.varint() as u32),
+                    keys: reader.varint(),
+                    expiring_keys: reader.varint(),
+                    bytes: reader.varint(),
+                }),
             }
-            tables.push(Table {
-                index,
-                keyspace: Keyspace(reader.varint() as u32),
-                keys: reader.varint(),
-                expiring_keys: reader.varint(),
-                bytes: reader.varint(),
-            });
         }
-        Self {
-            tables,
-            next_keyspace,
-            next_generation,
-            notifications,
-            evicted_keys,
-            imports: Imports::decode(&mut reader),
-            tally: Unstored(None),
-        }
+        catalog
     }
 }

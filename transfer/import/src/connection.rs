@@ -5,6 +5,7 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::Duration;
 
+use roost_redis::reply::{blob, header};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
@@ -16,12 +17,12 @@ pub trait Transport: Read + Write + Send {}
 
 impl<T: Read + Write + Send> Transport for T {}
 
-pub struct Wire {
+pub struct Connection {
     pub input: BufReader<Box<dyn Transport>>,
     socket: TcpStream,
 }
 
-impl Wire {
+impl Connection {
     /// `address` is `HOST:PORT`. A read or a write fails once it has waited for `timeout`.
     pub fn connect(
         address: &str,
@@ -57,9 +58,13 @@ impl Wire {
         self.input.get_mut().flush()
     }
 
+    pub fn send(&mut self, args: &[&str]) -> io::Result<()> {
+        self.write(&command(args))
+    }
+
     /// Returns the first line of the reply.
     pub fn call(&mut self, args: &[&str]) -> io::Result<String> {
-        self.write(&command(args))?;
+        self.send(args)?;
         self.line()
     }
 
@@ -99,19 +104,7 @@ pub fn describe(error: &io::Error) -> String {
 
 pub fn command(args: &[&str]) -> Vec<u8> {
     let mut out = Vec::new();
-    put_header(&mut out, b'*', args.len());
-    args.iter().for_each(|arg| put_bulk(&mut out, arg.as_bytes()));
+    header(&mut out, b'*', args.len());
+    args.iter().for_each(|arg| blob(&mut out, b'$', arg.as_bytes()));
     out
-}
-
-pub fn put_header(out: &mut Vec<u8>, kind: u8, number: usize) {
-    out.push(kind);
-    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-    out.extend_from_slice(b"\r\n");
-}
-
-pub fn put_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
-    put_header(out, b'$', bytes.len());
-    out.extend_from_slice(bytes);
-    out.extend_from_slice(b"\r\n");
 }

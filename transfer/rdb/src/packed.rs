@@ -11,9 +11,8 @@
 
 use bytes::{Buf, Bytes};
 
-use super::{Fault, Result, TRUNCATED, decimal, ensure, listpack};
-
-pub const END: u8 = 0xff;
+use crate::listpack::END;
+use crate::{Error, Result, TRUNCATED, decimal, ensure, listpack};
 
 /// In a ziplist or a zipmap: the length follows, in four bytes.
 const LONG_LENGTH: u64 = 0xfe;
@@ -47,7 +46,7 @@ pub struct Packed {
     rest: Bytes,
     announced: Option<u64>,
     taken: u64,
-    /// Of an intset's integers.
+    /// The bytes in each of an intset's integers.
     width: usize,
 }
 
@@ -101,7 +100,7 @@ impl Packed {
     pub fn integer(&mut self) -> Result<i64> {
         match self.item()? {
             Item::Integer(number) => Ok(number),
-            Item::Text(_) => Err(Fault::Corrupt("a string where a number belongs")),
+            Item::Text(_) => Err(Error::Corrupt("a string where a number belongs")),
         }
     }
 
@@ -118,12 +117,12 @@ impl Packed {
             0xf0 => self.unsigned(4).and_then(|length| self.take(length)).map(Item::Text)?,
             first @ 0xf1..=0xf3 => self.signed(first as usize - 0xef)?,
             0xf4 => self.signed(8)?,
-            _ => return Err(Fault::Corrupt("an unknown encoding in a listpack")),
+            _ => return Err(Error::Corrupt("an unknown encoding in a listpack")),
         };
         let size = before - self.rest.len();
         let forms = [listpack::own_size(size), listpack::shortest_own_size(size)];
         let found = forms.into_iter().find(|form| self.rest.starts_with(form));
-        self.rest.advance(found.ok_or(Fault::Corrupt("a listpack item of the wrong size"))?.len());
+        self.rest.advance(found.ok_or(Error::Corrupt("a listpack item of the wrong size"))?.len());
         Ok(item)
     }
 
@@ -139,7 +138,7 @@ impl Packed {
             0xd0 => return self.signed(4),
             0xe0 => return self.signed(8),
             first @ 0xf1..0xfe => return Ok(Item::Integer(first as i64 - 0xf1)),
-            _ => return Err(Fault::Corrupt("an unknown encoding in a ziplist")),
+            _ => return Err(Error::Corrupt("an unknown encoding in a ziplist")),
         };
         self.take(length).map(Item::Text)
     }
@@ -156,7 +155,7 @@ impl Packed {
         match self.unsigned(1)? {
             length @ ..LONG_LENGTH => Ok(length),
             LONG_LENGTH => self.unsigned(4),
-            _ => Err(Fault::Corrupt("an end marker before the end")),
+            _ => Err(Error::Corrupt("an end marker before the end")),
         }
     }
 
@@ -177,4 +176,43 @@ impl Packed {
 /// Reads the low `bits` as two's complement.
 fn sign_extend(number: u64, bits: usize) -> i64 {
     (number << (64 - bits)).cast_signed() >> (64 - bits)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::select;
+
+    use super::*;
+    use crate::listpack::Listpack;
+
+    #[test]
+    fn reads_both_spellings_of_an_item_size_that_fills_its_groups() {
+        let text = [b'x'; 16378];
+        for own_size in [&b"\x00\xff\xff"[..], b"\x7f\xff"] {
+            let size = (12 + text.len() + own_size.len()) as u32;
+            let blob =
+                [&size.to_le_bytes()[..], b"\x01\0\xf0\xfa\x3f\0\0", &text, own_size, b"\xff"];
+            let mut items = Packed::open(Format::Listpack, blob.concat().into()).unwrap();
+            assert_eq!(items.text().unwrap(), text[..]);
+            assert!(!items.has_more().unwrap());
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn listpacks_read_back(
+            number in any::<i64>(),
+            shift in 0..64u32,
+            length in select(vec![0, 63, 64, 125, 126, 4095, 4096, 16377, 16378, 16379]),
+        ) {
+            let texts = [(number >> shift).to_string(), "x".repeat(length)];
+            let mut listpack = Listpack::default();
+            texts.iter().for_each(|text| listpack.text(text.as_bytes()));
+            let blob = listpack.finish_with(&Listpack::default());
+            let mut items = Packed::open(Format::Listpack, blob.into()).unwrap();
+            prop_assert_eq!([items.text().unwrap(), items.text().unwrap()], texts);
+            prop_assert!(!items.has_more().unwrap());
+        }
+    }
 }

@@ -3,7 +3,8 @@
 use roost_redis::integer;
 use smallvec::SmallVec;
 
-use super::packed::END;
+/// The last byte of a listpack, a ziplist or a zipmap.
+pub const END: u8 = 0xff;
 
 #[derive(Default)]
 pub struct Listpack {
@@ -17,16 +18,8 @@ impl Listpack {
     }
 
     pub fn integer(&mut self, number: i64) {
-        let fits = |bits: u32| matches!(number >> (bits - 1), -1 | 0);
-        let bytes = number.to_le_bytes();
-        match number {
-            0..0x80 => self.push(&[bytes[0]], &[]),
-            _ if fits(13) => self.push(&[0xc0 | bytes[1] & 0x1f], &bytes[..1]),
-            _ if fits(16) => self.push(&[0xf1], &bytes[..2]),
-            _ if fits(24) => self.push(&[0xf2], &bytes[..3]),
-            _ if fits(32) => self.push(&[0xf3], &bytes[..4]),
-            _ => self.push(&[0xf4], &bytes),
-        }
+        let (first, length) = integer_encoding(number);
+        self.push(&[first], &number.to_le_bytes()[..length]);
     }
 
     pub fn text(&mut self, text: &[u8]) {
@@ -74,4 +67,22 @@ fn in_groups(size: usize, thresholds: [usize; 4]) -> SmallVec<[u8; 5]> {
         (0..groups).rev().map(|n| (size >> (7 * n)) as u8 | 0x80).collect();
     bytes[0] &= 0x7f;
     bytes
+}
+
+/// An integer's first byte, and how many of its own bytes follow that.
+fn integer_encoding(number: i64) -> (u8, usize) {
+    let fits = |bits: u32| matches!(number >> (bits - 1), -1 | 0);
+    match number {
+        0..0x80 => (number as u8, 0),
+        _ if fits(13) => (0xc0 | (number >> 8) as u8 & 0x1f, 1),
+        _ if fits(16) => (0xf1, 2),
+        _ if fits(24) => (0xf2, 3),
+        _ if fits(32) => (0xf3, 4),
+        _ => (0xf4, 8),
+    }
+}
+
+/// What an integer takes in a listpack.
+pub fn packed_integer_bytes(number: i64) -> u64 {
+    2 + integer_encoding(number).1 as u64
 }

@@ -2,7 +2,7 @@
 
 use roost_redis::integer;
 
-use super::prefix;
+use crate::prefix;
 
 #[derive(Debug, Default)]
 pub struct Encoder(pub Vec<u8>);

@@ -22,8 +22,8 @@ pub struct Scheduled {
     pub amount: Amount,
 }
 
-/// The names of those to delete. `good` stays whatever its time, with the newest of the others:
-/// `keep` in all. Those that are `spared` stay besides.
+/// The names of the backups to delete. `keep` backups stay: `good`, however old it is, and the
+/// newest of the others. Those in `spared` stay too.
 pub fn surplus(backups: &[Scheduled], good: &str, keep: u32, spared: &[String]) -> Vec<String> {
     let mut others: Vec<_> = backups.iter().map(|it| &it.name).filter(|it| *it != good).collect();
     let has_good = others.len() < backups.len();
@@ -48,7 +48,7 @@ impl Location {
     }
 
     /// Reads back the backups of attempts that failed in `period_ms`, and returns the newest that
-    /// is whole. Without one, it fails if no other should be taken yet.
+    /// is whole. If there is none, it fails when too many could not be read.
     pub fn read_back(
         &self,
         schedule: u64,
@@ -102,8 +102,6 @@ impl Location {
     }
 
     fn list_of(&self, schedule: u64, period_ms: impl RangeBounds<u64>) -> Result<Vec<Listed<'_>>> {
-        let mut names = self.names()?;
-        names.retain(|name| name.is_of(schedule) && period_ms.contains(&name.started_ms()));
-        Ok(names.iter().map(|name| self.look_at(&name.to_string())).collect())
+        self.list_where(|name| name.is_of(schedule) && period_ms.contains(&name.started_ms()))
     }
 }

@@ -3,8 +3,8 @@
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use roost_engine::rdb::{Part, StreamPart};
 use roost_engine::{Catalog, Context, Direction, KeyRange, Records, View};
+use roost_rdb::{Part, StreamPart};
 use roost_redis::Reply;
 use roost_redis::limits::{MAX_KEY_BYTES, MAX_REQUEST_BYTES, MAX_STRING_BYTES, TABLES};
 use roost_redis::table::Command;
@@ -18,14 +18,14 @@ const MAX_PART_BYTES: usize = MAX_REQUEST_BYTES - (8 << 20);
 const MAX_RECORD_OVERHEAD_BYTES: usize = 64;
 
 #[derive(Clone, Copy)]
-pub struct Rules {
+pub struct Limits {
     /// Keys with an earlier deadline are left out.
     pub now_ms: u64,
     pub max_value_bytes: usize,
 }
 
-impl Rules {
-    /// Those of the most generous cluster.
+impl Limits {
+    /// The highest limits that any cluster can have.
     pub fn widest() -> Self {
         let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         Self { now_ms, max_value_bytes: MAX_STRING_BYTES }
@@ -37,7 +37,7 @@ impl Rules {
     }
 
     /// `value_bytes` is the size of all parts so far, with this one.
-    pub fn objection_to_part(self, part: &Part, value_bytes: usize) -> Option<String> {
+    pub fn part_refusal(self, part: &Part, value_bytes: usize) -> Option<String> {
         let (what, longest) = match part {
             Part::String(_) => ("a string", value_bytes),
             _ => ("an element", fold_strings(part, usize::max)),
@@ -51,7 +51,7 @@ impl Rules {
     }
 }
 
-pub fn objection_to_key(database: u64, name: &[u8]) -> Option<String> {
+pub fn key_refusal(database: u64, name: &[u8]) -> Option<String> {
     if database >= TABLES.into() {
         return Some(format!("a key in a database above {}", TABLES - 1));
     }
@@ -62,7 +62,7 @@ pub fn size_bytes(part: &Part) -> usize {
     fold_strings(part, |sum, length| sum + length)
 }
 
-/// Of a key without its value, with an entry in the expiry index.
+/// The size of a key without its value, with an entry in the expiry index.
 pub fn max_key_bytes(name: &[u8]) -> usize {
     2 * (name.len() + MAX_RECORD_OVERHEAD_BYTES)
 }
@@ -89,7 +89,7 @@ fn fold_strings(part: &Part, fold: fn(usize, usize) -> usize) -> usize {
         ) => text.len(),
         Part::HashField(name, value) => fold(name.len(), value.len()),
         Part::Stream(StreamPart::Entry { pairs, .. }) => pairs.iter().map(Bytes::len).fold(0, fold),
-        Part::Stream(StreamPart::Summary { .. } | StreamPart::Pending { .. }) => 0,
+        Part::Stream(StreamPart::Summary { .. } | StreamPart::Pending(_)) => 0,
     }
 }
 
@@ -97,8 +97,8 @@ pub fn load_library(source: Bytes) -> Vec<Bytes> {
     vec!["FUNCTION".into(), "LOAD".into(), "REPLACE".into(), source]
 }
 
-/// Loads it into an empty partition in memory.
-pub fn objection_to_library(source: Bytes) -> Option<String> {
+/// Why Roost would refuse the library. It finds out by loading it into an empty partition in memory.
+pub fn library_refusal(source: Bytes) -> Option<String> {
     struct Empty;
     impl View for Empty {
         fn get(&self, _: &[u8]) -> Option<Bytes> {

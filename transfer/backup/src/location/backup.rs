@@ -48,8 +48,8 @@ impl Backup<'_> {
         Ok(())
     }
 
-    /// Reads back one that was just taken. One that is damaged must not push out a good one,
-    /// but one that only cannot be read may be whole.
+    /// Reads back a new backup. It is deleted if it is damaged, so that it cannot displace a good one.
+    /// It stays if it only cannot be read, since it may be intact.
     pub fn verify_or_delete(self) -> Result<Manifest> {
         let verified = self.verify();
         if matches!(verified, Err(Error::Damaged(..))) {
@@ -77,25 +77,22 @@ impl Backup<'_> {
         self.open_compressed(part).map(FrameDecoder::new)
     }
 
-    fn open_compressed<'a>(&'a self, part: &'a Part) -> Result<Checked<'a>> {
+    fn open_compressed<'a>(&'a self, part: &'a Part) -> Result<VerifyingReader<'a>> {
         let file = self.location.store.open(&self.folder, &part.file(), part.file_bytes);
         let file = file.map_err(|error| Error::Io(self.place_of(part), error))?;
-        Ok(Checked {
-            file: file.take(part.file_bytes),
-            digest: Sha256::new(),
-            sha256: &part.sha256,
-        })
+        let file = file.take(part.file_bytes);
+        Ok(VerifyingReader { file, digest: Sha256::new(), sha256: &part.sha256 })
     }
 }
 
 /// Withholds the last bytes of a file whose checksum is wrong.
-struct Checked<'a> {
+struct VerifyingReader<'a> {
     file: io::Take<Box<dyn Read + 'a>>,
     digest: Sha256,
     sha256: &'a str,
 }
 
-impl Read for Checked<'_> {
+impl Read for VerifyingReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.file.read(buffer)?;
         self.digest.update(&buffer[..count]);

@@ -7,16 +7,16 @@ use crate::txn::Txn;
 
 const FIRST_BYTES: usize = 1024;
 
-pub struct Listing {
+pub struct ReplyBuffer {
     protocol: Protocol,
     encoded: Vec<u8>,
     /// Strings, doubles and nulls.
     items: usize,
-    /// Of those items, the pairs that RESP3 has as arrays of their own.
+    /// How many pairs among those items RESP3 has as arrays of their own.
     nested_pairs: usize,
 }
 
-impl Listing {
+impl ReplyBuffer {
     pub fn new(txn: &Txn) -> Self {
         let encoded = Vec::with_capacity(FIRST_BYTES);
         Self { protocol: txn.context.protocol, encoded, items: 0, nested_pairs: 0 }

@@ -5,44 +5,30 @@ use std::io::Read;
 use bytes::Bytes;
 use roost_redis::limits::MAX_STRING_BYTES;
 
-use super::{Fault, Result, TRUNCATED, decimal, lzf, prefix};
+use crate::{Error, Result, TRUNCATED, decimal, lzf, prefix};
 
 const PIECE_BYTES: usize = 256 << 10;
 
 /// Reads a few bytes at a time, so a file should be buffered.
 pub struct Decoder<R> {
-    source: R,
-    /// How much more its compressed strings may expand to, all together.
-    allowance_bytes: u64,
-    is_valkey: bool,
+    pub source: R,
+    /// How many more bytes its compressed strings may expand to, all together.
+    pub(crate) allowance_bytes: u64,
+    /// The version of the format, or 0 if it is not known.
+    pub(crate) version: u16,
+    /// [`Decoder::value`] hands a long string over in several parts.
+    pub(crate) splits_strings: bool,
     /// The first thing in the current value that Roost cannot hold.
-    unsupported: Option<&'static str>,
+    pub(crate) unsupported: Option<&'static str>,
 }
 
 impl<R: Read> Decoder<R> {
     pub fn new(source: R, allowance_bytes: u64) -> Self {
-        Self { source, allowance_bytes, is_valkey: false, unsupported: None }
+        Self { source, allowance_bytes, version: 0, splits_strings: false, unsupported: None }
     }
 
-    /// Valkey's own versions, from 80 on, give some type codes another meaning than Redis does.
-    pub fn of_version(self, version: u16) -> Self {
-        Self { is_valkey: version >= 80, ..self }
-    }
-
-    pub fn source_mut(&mut self) -> &mut R {
-        &mut self.source
-    }
-
-    pub(super) fn is_valkey(&self) -> bool {
-        self.is_valkey
-    }
-
-    pub(super) fn note_unsupported(&mut self, what: &'static str) {
+    pub(crate) fn note_unsupported(&mut self, what: &'static str) {
         self.unsupported.get_or_insert(what);
-    }
-
-    pub(super) fn report_unsupported(&mut self) -> Result<()> {
-        self.unsupported.take().map_or(Ok(()), |what| Err(Fault::Unsupported(what)))
     }
 
     pub fn byte(&mut self) -> Result<u8> {
@@ -67,7 +53,10 @@ impl<R: Read> Decoder<R> {
     }
 
     /// Reads a string of any length in bounded memory. `sink` gets at least one piece.
-    pub fn string_in_pieces(&mut self, mut sink: impl FnMut(Bytes) -> Result<()>) -> Result<()> {
+    pub(crate) fn string_in_pieces(
+        &mut self,
+        mut sink: impl FnMut(Bytes) -> Result<()>,
+    ) -> Result<()> {
         match self.byte()? {
             first @ prefix::INTEGER_8..prefix::LZF => sink(self.string_after(first)?),
             prefix::LZF => self.expand(PIECE_BYTES, u64::MAX, sink),
@@ -99,7 +88,7 @@ impl<R: Read> Decoder<R> {
         let most = length.min(MAX_STRING_BYTES as u64);
         match self.source.by_ref().take(most).read_to_end(&mut bytes)? as u64 {
             read if read < most => Err(TRUNCATED),
-            read if read < length => Err(Fault::TooLarge),
+            read if read < length => Err(Error::TooLarge),
             _ => Ok(bytes.into()),
         }
     }
@@ -112,7 +101,7 @@ impl<R: Read> Decoder<R> {
             }
             prefix::LENGTH_32 => Ok(u32::from_be_bytes(self.array()?).into()),
             prefix::LENGTH_64 => Ok(u64::from_be_bytes(self.array()?)),
-            _ => Err(Fault::Corrupt("an unknown encoding of a length")),
+            _ => Err(Error::Corrupt("an unknown encoding of a length")),
         }
     }
 
@@ -131,12 +120,13 @@ impl<R: Read> Decoder<R> {
         most_bytes: u64,
         mut sink: impl FnMut(Bytes) -> Result<()>,
     ) -> Result<()> {
-        const BROKEN: Fault = Fault::Corrupt("a string that does not decompress");
+        const BROKEN: Error = Error::Corrupt("a string that does not decompress");
         // Expands to at most 88 times as much.
         const INPUT_BYTES: u64 = 4 << 10;
-        let (mut left, length) = (self.length()?, self.length()?);
+        let mut left = self.length()?;
+        let length = self.length()?;
         if length > self.allowance_bytes.min(most_bytes) {
-            return Err(Fault::TooLarge);
+            return Err(Error::TooLarge);
         }
         self.allowance_bytes -= length;
         let mut expander = lzf::Expander::new(length);
@@ -161,7 +151,7 @@ impl Decoder<&[u8]> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rdb::Encoder;
+    use crate::Encoder;
 
     fn string(bytes: &[u8]) -> Result<Bytes> {
         Decoder::new(bytes, 1000).string()
@@ -194,9 +184,9 @@ mod tests {
     fn an_announced_length_is_not_believed() {
         assert!(matches!(
             string(b"\x81\xff\xff\xff\xff\xff\xff\xff\xffab"),
-            Err(Fault::Corrupt(_))
+            Err(Error::Corrupt(_))
         ));
-        assert!(matches!(string(b"\xc3\x02\x80\x7f\xff\xff\xff\x00a"), Err(Fault::TooLarge)));
+        assert!(matches!(string(b"\xc3\x02\x80\x7f\xff\xff\xff\x00a"), Err(Error::TooLarge)));
     }
 
     #[test]
@@ -225,6 +215,6 @@ mod tests {
         let twice = b"\xc3\x09\x40\xc8\x01aa\xe0\xbb\x00\x01aa".repeat(2);
         let mut decoder = Decoder::new(&twice[..], 399);
         assert_eq!(decoder.string().unwrap(), "a".repeat(200));
-        assert!(matches!(decoder.string(), Err(Fault::TooLarge)));
+        assert!(matches!(decoder.string(), Err(Error::TooLarge)));
     }
 }
