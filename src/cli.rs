@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use clap::{ArgMatches, Args, FromArgMatches, Parser, Subcommand};
 
-use crate::analysis::AnalysisCommand;
-use crate::apply::ApplyCommand;
+use crate::analysis::{forecast, rebalance, simulate};
+use crate::apply::ApplyFlags;
 use crate::backup::BackupCommand;
-use crate::import::ImportCommand;
+use crate::import::ImportFlags;
 use crate::manage::{ManageCommand, NodeCommand};
 use crate::roles::flags::{MetaFlags, NodeFlags, PlaygroundFlags, ProxyFlags, ServeFlags};
-use crate::security::SecurityCommand;
+use crate::security::cert;
 use crate::telemetry::LogFlags;
 
 /// One durable, shared cluster that gives every application its own Redis
@@ -64,16 +64,27 @@ pub enum Command {
     Proxy(ProxyFlags),
     #[command(flatten)]
     Manage(ManageCommand),
-    #[command(flatten)]
-    Apply(ApplyCommand),
-    #[command(flatten)]
-    Import(ImportCommand),
+    /// Create and change tenants so that they match a TOML file
+    Apply(ApplyFlags),
+    /// Copy data from Redis or Valkey into a tenant, from an RDB file or a running server
+    #[command(after_help = "Examples:\n  roost import shop dump.rdb\n  \
+        gunzip -c dump.rdb.gz | roost import shop - --replace\n  \
+        roost import shop --follow redis://old-redis:6379 --source-password-file password.txt")]
+    Import(ImportFlags),
     #[command(flatten)]
     Backup(BackupCommand),
-    #[command(flatten)]
-    Analysis(AnalysisCommand),
-    #[command(flatten)]
-    Security(SecurityCommand),
+    /// Predict the next 168 hours of usage from a CSV file
+    Forecast(forecast::Flags),
+    /// Even out the load on a pool's nodes
+    Rebalance(rebalance::Flags),
+    /// Show what autoscaling and rebalancing would do over months, from recorded usage
+    Simulate(simulate::Flags),
+    /// Make or renew the certificates and the admin token for --tls-dir
+    #[command(after_help = "Examples:\n  \
+        roost cert --host db.example.com && roost serve --tls-dir roost-tls\n  \
+        roost cert --authority ca --host 10.0.1.10 --out meta-a    # once for each machine\n  \
+        roost cert --authority ca --out meta-a                     # renew it")]
+    Cert(cert::CertFlags),
     /// Print a script that makes a shell complete roost's commands and flags
     #[command(after_help = "Examples:\n  source <(roost completions bash)\n  \
         roost completions fish > ~/.config/fish/completions/roost.fish")]

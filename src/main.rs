@@ -31,11 +31,14 @@ fn main() {
         Command::Proxy(flags) => roles::run(roles::proxy(flags)),
         Command::Playground(flags) => playground::run(&flags),
         Command::Manage(command) => manage::run(command),
-        Command::Apply(command) => apply::run(command),
-        Command::Import(command) => import::run(command),
+        Command::Apply(flags) => apply::run(flags),
+        Command::Import(flags) => import::run(flags),
         Command::Backup(command) => backup::run(command),
-        Command::Analysis(command) => analysis::run(command),
-        Command::Security(command) => security::run(command),
+        Command::Forecast(flags) => analysis::forecast::run(&flags),
+        Command::Rebalance(flags) => analysis::rebalance::run(&flags),
+        Command::Simulate(flags) => analysis::simulate::run(&flags),
+
+        Command::Cert(flags) => security::cert::run(&flags),
         Command::Completions { shell } => {
             config::print_completions::<Cli>(shell);
             Ok(())

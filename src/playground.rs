@@ -265,7 +265,7 @@ async fn wait_until_ready(
                 return Ok(());
             }
             let name = process.position.name();
-            let last_line = process.last_words();
+            let last_line = process.last_log_line();
             let error = last_line.trim_start_matches("roost: ");
             ensure!(error.contains("replaced or removed"), "{name}: {error}");
             tracing::warn!("{name} has been removed from the cluster");

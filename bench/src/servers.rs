@@ -135,8 +135,8 @@ impl Server {
             }
             Ok(())
         })?;
-        if let Some(last_words) = server.last_words() {
-            bail!("{name} did not start: {last_words}");
+        if let Some(last_log_line) = server.last_log_line() {
+            bail!("{name} did not start: {last_log_line}");
         }
         Ok(server)
     }
@@ -157,7 +157,7 @@ impl Server {
     }
 
     /// The end of its output, if it has stopped.
-    fn last_words(&mut self) -> Option<String> {
+    fn last_log_line(&mut self) -> Option<String> {
         let status = self.process.try_wait().ok()??;
         let log = fs::read_to_string(self.dir.path().join(LOG_FILE)).unwrap_or_default();
         let lines: Vec<_> = log.lines().collect();
@@ -241,8 +241,8 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        if let Some(last_words) = self.last_words() {
-            eprintln!("{} stopped by itself, with {last_words}", self.name);
+        if let Some(last_log_line) = self.last_log_line() {
+            eprintln!("{} stopped by itself, with {last_log_line}", self.name);
         }
         let _ = self.process.kill();
         let _ = self.process.wait();

@@ -226,7 +226,7 @@ impl Cluster {
         let mut process = self.process(member);
         match process.poll_exit() {
             Some(status) => {
-                bail!("{member:?} stopped by itself ({status}): {}", process.last_words())
+                bail!("{member:?} stopped by itself ({status}): {}", process.last_log_line())
             }
             None => Ok(()),
         }
@@ -237,7 +237,7 @@ impl Cluster {
         let exited = || self.process(member).poll_exit().context("it is still running");
         let status = eventually(&format!("{member:?} has stopped"), exited)?;
         ensure!(status.code() == Some(1), "{member:?} stopped with {status}");
-        Ok(self.process(member).last_words())
+        Ok(self.process(member).last_log_line())
     }
 
     pub fn restart(&self, member: Member) -> Result<()> {
@@ -280,7 +280,7 @@ impl Cluster {
         // One that has only just started has no handler for the signal yet, and no exit code.
         let is_clean =
             process.wait_for_exit().is_some_and(|status| status.code().unwrap_or(0) == 0);
-        ensure!(is_clean, "{member:?} did not stop cleanly: {}", process.last_words());
+        ensure!(is_clean, "{member:?} did not stop cleanly: {}", process.last_log_line());
         Ok(())
     }
 

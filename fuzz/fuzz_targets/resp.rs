@@ -6,7 +6,7 @@
 
 use bytes::{Bytes, BytesMut};
 use libfuzzer_sys::fuzz_target;
-use roost_redis::limits::{MAX_UNAUTHENTICATED_ARGUMENTS, MAX_STRANGER_BYTES};
+use roost_redis::limits::{MAX_UNAUTHENTICATED_ARGUMENTS, MAX_UNAUTHENTICATED_BYTES};
 use roost_redis::request::{ProtocolError, RequestParser};
 use roost_redis::slot::Slot;
 use roost_redis::table::Command;
@@ -57,7 +57,7 @@ fn parse(
         }
         let held_bytes = input.len() + parser.held_bytes();
         assert!(held_bytes <= MAX_HELD_PER_BYTE * received_bytes);
-        assert!(logged_in || held_bytes <= (MAX_UNAUTHENTICATED_ARGUMENTS + 1) * MAX_STRANGER_BYTES);
+        assert!(logged_in || held_bytes <= (MAX_UNAUTHENTICATED_ARGUMENTS + 1) * MAX_UNAUTHENTICATED_BYTES);
     }
     assert!(commands.iter().all(|args| !args.is_empty()));
     (commands, None)

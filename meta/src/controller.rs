@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use roost_api::{NewTenant, State};
 use roost_proto::DEFAULT_TENANT;
+use roost_runtime::clock::unix_ms;
 use roost_runtime::time::{Instant, next_tick};
 
 use crate::background::TICK;
@@ -14,7 +15,7 @@ use crate::edit::{Editor, tenants};
 use crate::handle::MetaHandle;
 use crate::observed::{Health, LISTENING_PERIOD, SUSPECT_AFTER};
 use crate::operations::{self, StepTracker};
-use crate::state::{Draft, now_ms};
+use crate::state::Draft;
 
 /// Partitions are scanned at most this often, and timeouts are checked at least this often.
 const SCAN_INTERVAL: Duration = Duration::from_secs(1);
@@ -86,11 +87,11 @@ fn decide(
     let observed = meta.observed.borrow();
     let health = observed.at(now);
     let states = stored.map.members.iter().map(|member| health.state(member.id)).collect();
-    let hour = now_ms() / 3_600_000;
+    let hour = unix_ms() / 3_600_000;
     let inputs =
         Inputs { token: stored.token, revision: observed.revision, states, trusts_silence, hour };
     let is_busy = !stored.control.operations.is_empty();
-    let mut draft = Draft::new(stored, now_ms());
+    let mut draft = Draft::new(stored, unix_ms());
     if draft.map.wants_default_tenant {
         draft = with_default_tenant(draft.clone(), health).unwrap_or(draft);
     }

@@ -11,6 +11,7 @@ use roost_net::{Directory, Nodes, RemoteNodes};
 use roost_proto::MemberId;
 use roost_proto::cluster::ClusterMap;
 use roost_raft::Group;
+use roost_runtime::clock::unix_ms;
 use roost_runtime::time::{Instant, timeout};
 use roost_runtime::{failpoint, random};
 use tokio::sync::{Mutex, watch};
@@ -19,7 +20,7 @@ use crate::edit::Editor;
 use crate::machine::Machine;
 use crate::observed::{Health, Observed};
 use crate::operations::StepTracker;
-use crate::state::{Draft, Stored, now_ms};
+use crate::state::{Draft, Stored};
 use crate::tuning::Tuning;
 
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -100,7 +101,7 @@ impl MetaHandle {
         &self,
         edit: impl FnOnce(&mut Editor) -> Result<T, E>,
     ) -> Result<(Draft, T), E> {
-        let mut draft = Draft::new(self.stored(), now_ms());
+        let mut draft = Draft::new(self.stored(), unix_ms());
         let outcome = self.with_health(|health| edit(&mut Editor::new(&mut draft, health)))?;
         Ok((draft, outcome))
     }

@@ -58,7 +58,7 @@ impl Meta {
     async fn record(&self, report: Report) -> Result<(), Advice> {
         let ours = self.first_map.cluster;
         if let Some(theirs) = report.cluster.filter(|&theirs| theirs != ours) {
-            return Err(Advice::Stranger(format!(
+            return Err(Advice::OtherCluster(format!(
                 "belongs to cluster {theirs}, but has reached a meta member of cluster {ours}"
             )));
         }
@@ -71,7 +71,7 @@ impl Meta {
         let member = report.member.clone();
         // A newcomer's format is only that of its release.
         if report.known_version > 0 {
-            format::meet(report.format, "another member").await;
+            format::adopt(report.format, "another member").await;
         }
         members::expulsion(&map, &member).map_or(Ok(()), |reason| Err(Advice::Expelled(reason)))?;
         self.check_history(&map, &report)?;
@@ -117,7 +117,7 @@ impl Meta {
         {
             return Err(Advice::Duplicate(known.address.clone()));
         }
-        self.dir.runs.judge(*id, history).map_err(Advice::WentBack)
+        self.dir.runs.check_history(*id, history).map_err(Advice::WentBack)
     }
 
     /// A newcomer has no map, so it cannot find the leader. Returns the leader's refusal, if any.

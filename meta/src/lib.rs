@@ -35,7 +35,6 @@ mod tuning;
 mod view;
 
 pub use founding::{Founding, StartError};
-pub use http as admin;
 pub use local_node::LocalAndRemoteNodes;
 pub use meta::{Config, Meta};
 pub use recovery::{Recovery, RecoveryError, plan_recovery, recover_alone};

@@ -124,7 +124,7 @@ impl Machine {
 
     async fn meet_format(&self) {
         let format = self.stored.borrow().map.format;
-        format::meet(format, "the cluster").await;
+        format::adopt(format, "the cluster").await;
     }
 
     /// Brings what is on disk up to date.
@@ -138,7 +138,7 @@ impl Machine {
     }
 
     async fn write(&self, checkpoint: Checkpoint, usage: Option<Arc<UsageHistory>>) -> Checkpoint {
-        format::meet(checkpoint.map.format, "the cluster").await;
+        format::adopt(checkpoint.map.format, "the cluster").await;
         let dir = self.dir.clone();
         let written = blocking(move || {
             usage.map_or(Ok(()), |usage| dir.save(USAGE_FILE, &*usage))?;

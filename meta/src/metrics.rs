@@ -5,10 +5,10 @@ use std::collections::HashMap;
 use roost_api::{PROBLEM_KINDS, State, TenantStatus};
 use roost_proto::backup::Schedule;
 use roost_proto::cluster::Role;
+use roost_runtime::clock::unix_ms;
 use roost_telemetry::{MetricsSnapshot, OTHER_TENANTS, Source};
 
 use crate::Meta;
-use crate::state::now_ms;
 use crate::view::{self, ClusterView};
 
 fn measure_members(metrics: &mut MetricsSnapshot, view: &ClusterView) {
@@ -63,7 +63,7 @@ impl Source for Meta {
 
 fn measure_backups(metrics: &mut MetricsSnapshot, schedule: &Schedule, label: &str) {
     let since_ms = schedule.last_good.as_ref().map_or(schedule.created_ms, |it| it.started_ms);
-    let age_ms = now_ms().saturating_sub(since_ms);
+    let age_ms = unix_ms().saturating_sub(since_ms);
     let labels = [("tenant", label)];
     let help = "Schedules that have had no good backup for two periods.";
     let is_overdue = age_ms / 2 > schedule.every_ms;

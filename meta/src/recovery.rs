@@ -22,6 +22,7 @@ use roost_proto::meta::{
 };
 use roost_proto::{GroupId, MemberId};
 use roost_raft::{SharedLog, founding_state};
+use roost_runtime::clock::unix_ms;
 use roost_runtime::random;
 use roost_runtime::task::blocking;
 use roost_runtime::time::{Instant, sleep};
@@ -32,7 +33,7 @@ use crate::edit::{Editor, Reason, members};
 use crate::founding::FOUNDING_FILE;
 use crate::machine::CHECKPOINT_FILE;
 use crate::observed::Observed;
-use crate::state::{Draft, Stored, now_ms};
+use crate::state::{Draft, Stored};
 use crate::{founding, operations};
 
 /// Long enough for every live member to get through, even one whose last heartbeat hangs.
@@ -210,7 +211,7 @@ fn start_afresh(checkpoint: &mut Checkpoint, me: &Member, heard: &Heard) -> Stri
 
     let control = Arc::new(checkpoint.control.clone());
     let stored = Stored { map: heard.map.clone().into(), control, ..Stored::default() };
-    let mut draft = Draft::new(stored, now_ms());
+    let mut draft = Draft::new(stored, unix_ms());
     let now = Instant::now();
     let first_id = heard.map.next_id;
     let observed = Observed::new(Duration::MAX, now);

@@ -71,7 +71,7 @@ impl meta_server::Meta for PeerService {
     ) -> Result<Response<HeartbeatReply>, Status> {
         let stopwatch = Stopwatch::start();
         let reply = self.started()?.meta.heartbeat(request.into_inner()).await?;
-        Ok(Response::new(HeartbeatReply { clocks: Some(stopwatch.tell()), ..reply }))
+        Ok(Response::new(HeartbeatReply { clocks: Some(stopwatch.readings()), ..reply }))
     }
 
     async fn identify(&self, _: Request<IdentifyRequest>) -> Result<Response<Identity>, Status> {

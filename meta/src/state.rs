@@ -8,16 +8,11 @@ use roost_proto::meta::operation::{Step, Task};
 use roost_proto::meta::{
     Change, ControlState, Decision, Event, Operation, UsageHistory, UsageHour,
 };
-use roost_runtime::clock;
 
 use crate::history;
 
 /// A member that is further behind gets the whole map.
 const KEPT_CHANGES: usize = 32;
-
-pub fn now_ms() -> u64 {
-    clock::unix_time().as_millis() as u64
-}
 
 pub fn partition_of(operation: &Operation) -> Option<GroupId> {
     match operation.task {

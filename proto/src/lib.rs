@@ -10,7 +10,6 @@ pub use batch::{Batch, RepliesBuilder};
 pub use ids::{ClusterId, GroupId, MemberId, SessionId, TenantId};
 pub use map::{DEFAULT_POOL, DEFAULT_TENANT, OLDEST_WRITTEN_FORMAT};
 pub use request_units::{RequestUnits, SATURATED_DEMAND};
-pub use waits::WaitTotals;
 
 pub mod backup {
     tonic::include_proto!("roost.gated.backup");

@@ -1,35 +1,15 @@
 //! The commands that run the forecaster, the autoscaler and the rescheduler.
 
-mod forecast;
+pub mod forecast;
 mod plot;
 mod pool_json;
-mod rebalance;
-mod simulate;
+pub mod rebalance;
+pub mod simulate;
 mod usage_csv;
 
 use std::io::{ErrorKind, Write};
 
-use anyhow::Result;
-use clap::Subcommand;
 use comfy_table::{Table, presets};
-
-#[derive(Subcommand)]
-pub enum AnalysisCommand {
-    /// Predict the next 168 hours of usage from a CSV file
-    Forecast(forecast::Flags),
-    /// Even out the load on a pool's nodes
-    Rebalance(rebalance::Flags),
-    /// Show what autoscaling and rebalancing would do over months, from recorded usage
-    Simulate(simulate::Flags),
-}
-
-pub fn run(command: AnalysisCommand) -> Result<()> {
-    match command {
-        AnalysisCommand::Forecast(flags) => forecast::run(&flags),
-        AnalysisCommand::Rebalance(flags) => rebalance::run(&flags),
-        AnalysisCommand::Simulate(flags) => simulate::run(&flags),
-    }
-}
 
 /// It is no failure if the reader has closed the pipe, as `head` does.
 fn write(mut stream: impl Write, text: &str) -> std::io::Result<()> {

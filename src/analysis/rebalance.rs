@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use roost_api::{NodeHandover, RebalanceReport, Rebalancing};
-use roost_planner::reschedule::{self, Balance, Id, Options, Plan};
+use roost_planner::reschedule::{self, Balance, Id, Options, RebalancePlan};
 use serde::Deserialize;
 
 use super::{percent, pool_json, table, write};
@@ -62,7 +62,7 @@ fn on_cluster(flags: &Flags) -> Result<()> {
         let mut moved = 0;
         let mut obstacle = None;
         for pool in &report.pools {
-            let plan = Plan::deserialize(&pool.plan)?;
+            let plan = RebalancePlan::deserialize(&pool.plan)?;
             moved = moved.max(plan.moves.len());
             if !plan.is_empty() && !dry_run {
                 obstacle = obstacle.or(pool.obstacle.as_ref());
@@ -89,7 +89,7 @@ fn on_cluster(flags: &Flags) -> Result<()> {
 fn describe(report: &RebalanceReport) -> Result<String> {
     let mut parts = Vec::new();
     for pool in &report.pools {
-        let plan = Plan::deserialize(&pool.plan)?;
+        let plan = RebalancePlan::deserialize(&pool.plan)?;
         parts.push(format!("Pool {}: {}", pool.pool, summary(&plan)));
         let rows = plan.steps().map(|step| {
             let [tenant, partition, from, to] =
@@ -119,7 +119,7 @@ fn on_file(flags: &Flags, file: &Path) -> Result<()> {
     Ok(())
 }
 
-fn summary(plan: &Plan) -> String {
+fn summary(plan: &RebalancePlan) -> String {
     let mut lines = vec![headline(plan), effect(plan)];
     if plan.cut_short {
         let limits = "at --max-moves, or at the end of an instalment";
@@ -140,7 +140,7 @@ fn summary(plan: &Plan) -> String {
     lines.join("\n")
 }
 
-fn headline(plan: &Plan) -> String {
+fn headline(plan: &RebalancePlan) -> String {
     if plan.is_empty() {
         return if plan.cut_short { "No moves." } else { "No move is worth making." }.into();
     }
@@ -160,7 +160,7 @@ fn headline(plan: &Plan) -> String {
     )
 }
 
-fn effect(plan: &Plan) -> String {
+fn effect(plan: &RebalancePlan) -> String {
     let row = |name: &str, figure: fn(&Balance) -> String| {
         [name.into(), figure(&plan.before), figure(&plan.after)]
     };

@@ -10,7 +10,7 @@ use std::fmt::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use clap::Subcommand;
+use clap::Args;
 use diff::{Action, TenantDiff};
 use serde::Serialize;
 
@@ -29,27 +29,24 @@ The file:
   tables.1 = { name = "sessions", default-ttl = "30m" }
   credentials.reports = { password-env = "REPORTS_PASSWORD", read-only = true }"#;
 
-#[derive(Subcommand)]
-pub enum ApplyCommand {
-    /// Create and change tenants so that they match a TOML file
-    #[command(after_help = EXAMPLES)]
-    Apply {
-        /// A TOML file with a section [tenants.NAME] for each tenant. Its keys are named like the flags of `roost tenant create`
-        file: PathBuf,
-        /// Show what would change, and change nothing
-        #[arg(long)]
-        dry_run: bool,
-        /// Do not ask first if a tenant's storage limit would be below what it stores
-        #[arg(long)]
-        yes: bool,
-        /// When a password changes, how long the old one keeps working [default: it ends at once]
-        #[arg(long, value_name = "DURATION", value_parser = units::milliseconds)]
-        overlap: Option<u64>,
-        #[command(flatten)]
-        wait: WaitFlags,
-        #[command(flatten)]
-        connection: Connection,
-    },
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct ApplyFlags {
+    /// A TOML file with a section [tenants.NAME] for each tenant. Its keys are named like the flags of `roost tenant create`
+    file: PathBuf,
+    /// Show what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Do not ask first if a tenant's storage limit would be below what it stores
+    #[arg(long)]
+    yes: bool,
+    /// When a password changes, how long the old one keeps working [default: it ends at once]
+    #[arg(long, value_name = "DURATION", value_parser = units::milliseconds)]
+    overlap: Option<u64>,
+    #[command(flatten)]
+    wait: WaitFlags,
+    #[command(flatten)]
+    connection: Connection,
 }
 
 #[derive(Serialize)]
@@ -60,8 +57,8 @@ struct Report {
     undeclared: Vec<String>,
 }
 
-pub fn run(command: ApplyCommand) -> Result<()> {
-    let ApplyCommand::Apply { file, dry_run, yes, overlap, wait, connection } = command;
+pub fn run(flags: ApplyFlags) -> Result<()> {
+    let ApplyFlags { file, dry_run, yes, overlap, wait, connection } = flags;
     let untouched = || format!("nothing was changed: {}", file.display());
     let declared = file::read(&file).with_context(untouched)?;
     let client = connection.client();

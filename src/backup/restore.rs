@@ -94,8 +94,11 @@ pub fn run(flags: &RestoreFlags) -> Result<()> {
     let existing = Existing { merge: flags.existing.merge || resumes, ..flags.existing };
     let choice = existing.choice();
     let skips_unsupported = flags.skip_unsupported;
-    let session =
-        destination.enter(Options { existing: choice, skips_unsupported, ..Options::default() })?;
+    let session = destination.log_in(Options {
+        existing: choice,
+        skips_unsupported,
+        ..Options::default()
+    })?;
     if present.is_some() {
         let incoming = verify(&backup, Some(&session), skips_unsupported)?;
         destination.confirm_replacement(&session, existing, backup_name, incoming)?;

@@ -44,7 +44,7 @@ fn for_people(BackupStatus { schedules, restores }: &BackupStatus) -> String {
     let failures = schedules.iter().filter_map(|it| {
         Some(format!("The last backup of {} failed: {}", it.tenant, it.failure.as_ref()?))
     });
-    let now_ms = roost_runtime::clock::unix_time().as_millis() as u64;
+    let now_ms = roost_runtime::clock::unix_ms();
     let held = schedules.iter().flat_map(|it| &it.held).map(|it| {
         let days = it.until_ms.saturating_sub(now_ms).div_ceil(86_400_000);
         format!(

@@ -4,7 +4,7 @@ use anyhow::{Result, anyhow};
 use clap::Args;
 use roost_api::{Loan, TenantStatus};
 use roost_backup::Amount;
-use roost_import::{Error, Options, Session, Survey, Target};
+use roost_import::{DumpStats, Error, Options, Session, Target};
 
 use crate::manage::Connection;
 use crate::terminal::confirm;
@@ -39,7 +39,7 @@ pub(super) fn amount_in(session: &Session) -> roost_import::Result<Amount> {
 }
 
 /// Its bytes err on the high side, so that a tenant's overhead is not taken for a loss.
-pub fn amount_of(survey: &Survey) -> Amount {
+pub fn amount_of(survey: &DumpStats) -> Amount {
     Amount { keys: survey.keys, bytes: survey.max_stored_bytes }
 }
 
@@ -70,7 +70,7 @@ impl Destination {
     }
 
     /// Logs in, and changes no data.
-    pub fn enter(&self, options: Options) -> Result<Session> {
+    pub fn log_in(&self, options: Options) -> Result<Session> {
         Session::begin(&self.target, options).map_err(|error| self.explain(error))
     }
 
@@ -107,7 +107,7 @@ impl Destination {
     }
 
     /// Refuses a dump that cannot fit, and warns of what will be lost.
-    pub(super) fn approve(&self, survey: &Survey) -> roost_import::Result<()> {
+    pub(super) fn approve(&self, survey: &DumpStats) -> roost_import::Result<()> {
         for module in &survey.modules {
             eprintln!("warning: what the module {module} saved beside the keys is left out");
         }

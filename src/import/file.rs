@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use roost_import::{Error, FROM_APPEND_ONLY, Options, Survey};
+use roost_import::{DumpStats, Error, FROM_APPEND_ONLY, Options};
 use serde::Serialize;
 
 use super::destination::{amount_of, counted};
@@ -19,7 +19,7 @@ struct Report<'a> {
     dry_run: bool,
     seconds: f64,
     #[serde(flatten)]
-    survey: Survey,
+    survey: DumpStats,
 }
 
 pub fn run(flags: &ImportFlags, path: &Path) -> Result<()> {
@@ -31,7 +31,7 @@ pub fn run(flags: &ImportFlags, path: &Path) -> Result<()> {
     let shown = if path == "-" { "standard input".into() } else { path.display().to_string() };
     let mut dump = open(path).with_context(|| format!("cannot read {shown}"))?;
     let size_bytes = dump.metadata()?.len();
-    let session = destination.enter(Options {
+    let session = destination.log_in(Options {
         existing: flags.existing.choice(),
         skips_unsupported: flags.skip_unsupported,
         holds_expiry: false,

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use anyhow::{Result, anyhow, ensure};
 use clap::error::ErrorKind;
 use parking_lot::Mutex;
-use roost_import::{Error, Follower, Occasion, Outcome, Session, Source, Status, Survey};
+use roost_import::{DumpStats, Error, Follower, Outcome, Session, Source, Status, SyncReason};
 use roost_runtime::fatal;
 
 use super::destination::{amount_in, amount_of, show_amount};
@@ -57,16 +57,16 @@ pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
         existing: flags.existing.choice(),
         stop: &STOP,
         report: &report,
-        approve: &|survey, session, occasion| {
+        approve: &|survey, session, reason| {
             destination.approve(survey)?;
-            if occasion == Occasion::First {
+            if reason == SyncReason::First {
                 let origin = source.to_string();
                 let incoming = amount_of(survey);
                 let ask =
                     || destination.confirm_replacement(session, flags.existing, &origin, incoming);
                 line.pause(ask).map_err(|error| Error::Declined(error.to_string()))?;
             } else {
-                expect_no_loss(name, &source, survey, session, occasion)?;
+                expect_no_loss(name, &source, survey, session, reason)?;
             }
             has_written.store(true, Ordering::Relaxed);
             Ok(())
@@ -102,15 +102,15 @@ pub fn run(flags: &ImportFlags, url: &str) -> Result<()> {
 fn expect_no_loss(
     name: &str,
     source: &Source,
-    survey: &Survey,
+    survey: &DumpStats,
     session: &Session,
-    occasion: Occasion,
+    reason: SyncReason,
 ) -> roost_import::Result<()> {
     let present = amount_in(session)?;
     let incoming = amount_of(survey);
-    let cause = match occasion {
+    let cause = match reason {
         // Clients may have refilled a part of a source that restarted empty.
-        Occasion::NewHistory if incoming.is_notably_less_than(present) => {
+        SyncReason::NewHistory if incoming.is_notably_less_than(present) => {
             "has restarted or been replaced"
         }
         _ if incoming.is_much_less_than(present) => "no longer has the writes that were missed",

@@ -8,20 +8,11 @@ mod progress;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::{ArgGroup, Args, Subcommand};
+use clap::{ArgGroup, Args};
 pub use destination::{Destination, Existing, amount_of, show_amount};
 pub use progress::with_progress;
 
 use crate::manage::Connection;
-
-#[derive(Subcommand)]
-pub enum ImportCommand {
-    /// Copy data from Redis or Valkey into a tenant, from an RDB file or a running server
-    #[command(after_help = "Examples:\n  roost import shop dump.rdb\n  \
-        gunzip -c dump.rdb.gz | roost import shop - --replace\n  \
-        roost import shop --follow redis://old-redis:6379 --source-password-file password.txt")]
-    Import(ImportFlags),
-}
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("origin").required(true).args(["file", "follow"])))]
@@ -52,7 +43,7 @@ pub struct ImportFlags {
     connection: Connection,
 }
 
-pub fn run(ImportCommand::Import(flags): ImportCommand) -> Result<()> {
+pub fn run(flags: ImportFlags) -> Result<()> {
     match (&flags.file, &flags.follow) {
         (Some(path), _) => file::run(&flags, path),
         (None, Some(url)) => follow::run(&flags, url),

@@ -1,6 +1,6 @@
 //! What protects the listeners: certificates, and the admin token.
 
-mod cert;
+pub mod cert;
 mod protection;
 pub mod token;
 
@@ -8,25 +8,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use clap::Subcommand;
 pub use protection::{Protection, ProtectionFlags, SecretFlags};
 use roost_net::tls::{provider, read_certificates};
 use rustls::{ClientConfig, RootCertStore};
 use rustls_platform_verifier::BuilderVerifierExt;
-
-#[derive(Subcommand)]
-pub enum SecurityCommand {
-    /// Make or renew the certificates and the admin token for --tls-dir
-    #[command(after_help = "Examples:\n  \
-        roost cert --host db.example.com && roost serve --tls-dir roost-tls\n  \
-        roost cert --authority ca --host 10.0.1.10 --out meta-a    # once for each machine\n  \
-        roost cert --authority ca --out meta-a                     # renew it")]
-    Cert(cert::CertFlags),
-}
-
-pub fn run(SecurityCommand::Cert(flags): SecurityCommand) -> Result<()> {
-    cert::run(&flags)
-}
 
 /// Trusts the authorities in the file `ca`, or else those of the system.
 pub fn client_config(ca: Option<&Path>) -> Result<Arc<ClientConfig>> {

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
-use roost_meta::admin::{Guard, Tokens};
-use roost_net::tls::{Acceptor, CERTIFICATE_FILE, KEY_FILE, Membership, Renewed};
+use roost_meta::http::{Guard, Tokens};
+use roost_net::tls::{Acceptor, CERTIFICATE_FILE, KEY_FILE, Membership, Reloaded};
 use roost_net::{require_membership, serve_http, tls};
 use tokio::net::TcpListener;
 
@@ -116,9 +116,9 @@ impl<'a> Protection<'a> {
         let guard = match self.flags.secrets.token()? {
             Some(ref source @ Source::File(ref path)) => {
                 let source = source.clone();
-                Guard::Token(Renewed::watch(vec![path.clone()], move || load(&source))?)
+                Guard::Token(Reloaded::watch(vec![path.clone()], move || load(&source))?)
             }
-            Some(source) => Guard::Token(Renewed::fixed(load(&source)?)),
+            Some(source) => Guard::Token(Reloaded::fixed(load(&source)?)),
             None => Guard::Open { own_name: own_name.map(str::to_owned) },
         };
         self.expect(self.acceptor.is_some(), port, "TLS")?;

@@ -96,7 +96,7 @@ fn a_clone_of_a_running_member_takes_no_part_and_stops() -> Result<()> {
             assert_eq!(run::<i64>(&mut client, "INCR count")?, count);
             Ok(clone.poll_exit().is_some())
         })?;
-        assert!(clone.last_words().contains("a copy of"), "{}", clone.last_words());
+        assert!(clone.last_log_line().contains("a copy of"), "{}", clone.last_log_line());
     }
     assert_eq!(members()?, before);
     cluster.expect_equal_replicas(TENANT)

@@ -115,7 +115,7 @@ impl Process {
     }
 
     /// The last line of its log, which says why it stopped.
-    pub fn last_words(&self) -> String {
+    pub fn last_log_line(&self) -> String {
         let log = fs::read(&self.log).unwrap_or_default();
         String::from_utf8_lossy(&log).lines().last().unwrap_or_default().into()
     }

@@ -4,7 +4,7 @@
 //! every member supports the next. Code that writes or sends something new asks [`in_force`] first.
 //!
 //! Invariants:
-//! - Every message names its sender's format, and the receiver calls [`meet`] before it acts.
+//! - Every message names its sender's format, and the receiver calls [`adopt`] before it acts.
 //! - A format is in force in a process only after its data directories are stamped with it.
 
 use std::io;
@@ -66,7 +66,7 @@ pub fn expect_known(format: u32, source: &str) {
 }
 
 /// Puts `format` in force if it is newer, or stops the process if this release does not know it.
-pub async fn meet(format: u32, source: &'static str) {
+pub async fn adopt(format: u32, source: &'static str) {
     if format > in_force() {
         expect_known(format, source);
         blocking(move || raise(format)).await.unwrap_or_else(|error| fatal::stop(error));
@@ -74,7 +74,7 @@ pub async fn meet(format: u32, source: &'static str) {
 }
 
 /// Keeps the stamp at the format in force from now on. Blocks.
-pub fn govern(stamp: Arc<dyn Stamp>) -> io::Result<()> {
+pub fn register_stamp(stamp: Arc<dyn Stamp>) -> io::Result<()> {
     STAMPS.lock().push(Arc::downgrade(&stamp));
     raise(stamp.format())
 }

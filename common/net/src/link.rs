@@ -145,7 +145,7 @@ async fn send(
 
 async fn receive(mut incoming: Streaming<Frames>, unanswered: &Mutex<HashMap<u64, AnswerSender>>) {
     while let Ok(Some(Frames { frames, format })) = incoming.message().await {
-        format::meet(format, "another member").await;
+        format::adopt(format, "another member").await;
         let mut unanswered = unanswered.lock();
         for Frame { id, body } in frames {
             if let Some(sender) = unanswered.remove(&id) {

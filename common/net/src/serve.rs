@@ -25,7 +25,7 @@ where
     F: Future<Output = Bytes> + Send + 'static,
 {
     let mut incoming = Box::pin(incoming.and_then(async |message| {
-        format::meet(message.format, "another member").await;
+        format::adopt(message.format, "another member").await;
         Ok(message.frames)
     }));
     let mut running = FuturesUnordered::new();

@@ -6,10 +6,12 @@
 mod histogram;
 mod snapshot;
 mod span;
+mod waits;
 
 pub use histogram::{Histogram, LATENCY_BOUNDS_US};
 pub use snapshot::{Family, Kind, Labels, MetricsSnapshot, Naming, OTHER_TENANTS};
 pub use span::{Span, is_sampled, start_tracing};
+pub use waits::WaitTotals;
 
 /// Something that has metrics. It is never asked on the async runtime.
 pub trait Source: Send + Sync + 'static {

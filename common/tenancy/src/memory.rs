@@ -47,13 +47,13 @@ pub struct Grant {
 
 /// Holds a grant while a client makes progress, and drops it after [`STALL_TIMEOUT`] without any. So a
 /// stalled client cannot keep the overdraft, and work that waits for its own earlier grant goes on.
-pub struct Lease {
+pub struct GrantHold {
     holder: oneshot::Sender<()>,
     /// Absent while it is paused.
     end: Arc<Mutex<Option<Instant>>>,
 }
 
-impl Lease {
+impl GrantHold {
     /// The caller must run the future, which holds `grant` until the lease is dropped or is over.
     pub fn of(grant: impl Send) -> (Self, impl Future<Output = ()> + Send) {
         let (holder, mut dropped) = oneshot::channel();
@@ -249,7 +249,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_lease_does_not_end_while_it_is_paused() {
-        let (lease, holding) = Lease::of(());
+        let (lease, holding) = GrantHold::of(());
         let mut holding = Box::pin(holding);
         lease.pause();
         assert!(timeout(STALL_TIMEOUT + STALL_TIMEOUT / 2, &mut holding).await.is_err());

@@ -2,10 +2,11 @@
 
 use roost_api::TenantDefinition;
 use roost_proto::cluster::Tenant;
+use roost_runtime::clock::unix_ms;
 
 use super::restores;
 use crate::edit::{Result, credentials, settings, tenants};
-use crate::state::{Stored, now_ms};
+use crate::state::Stored;
 
 pub fn of(stored: &Stored, tenant: &Tenant) -> Result<TenantDefinition> {
     restores::expect_none(stored, tenant)?;
@@ -18,6 +19,6 @@ pub fn of(stored: &Stored, tenant: &Tenant) -> Result<TenantDefinition> {
         partitions: tenant.partitions.iter().map(|it| it.start_slot..it.end_slot).collect(),
         settings: settings::export(tenant),
         tables: tenants::describe_tables(tenant),
-        credentials: credentials::export(tenant, now_ms()),
+        credentials: credentials::export(tenant, unix_ms()),
     })
 }

@@ -16,6 +16,7 @@ use roost_api::{AdminError, DumpQuery, Piece, Pieces};
 use roost_backup::{Error, Location, Manifest, Scheduled, Source, surplus};
 use roost_proto::TenantId;
 use roost_proto::backup::{Failures, GoodBackup, Schedule};
+use roost_runtime::clock::unix_ms;
 use roost_runtime::task::spawn;
 use roost_runtime::thread::in_background;
 use roost_runtime::time::next_tick;
@@ -25,7 +26,6 @@ use tokio::task::JoinHandle;
 use super::{definition, holds, relay, schedules};
 use crate::edit::{Editor, Reason};
 use crate::handle::MetaHandle;
-use crate::state::now_ms;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const CONCURRENT_BACKUPS: usize = 4;
@@ -39,7 +39,7 @@ pub async fn run(meta: Arc<MetaHandle>) {
         let Some(term) = meta.group.leading_term() else { continue };
         forget_deleted_tenants(&meta).await;
         let control = meta.stored().control;
-        let now_ms = now_ms();
+        let now_ms = unix_ms();
         let is_due = |it: &&Schedule| schedules::is_due(it, now_ms);
         let mut due: Vec<_> = control.backups.schedules.iter().filter(is_due).collect();
         due.sort_by_key(|it| {
@@ -117,7 +117,7 @@ impl Job {
             tracing::warn!("cannot delete an unfinished backup: {error}");
         }
         if self.schedule.failures.is_some() {
-            let now_ms = now_ms();
+            let now_ms = unix_ms();
             let good_ms = self.schedule.last_good.as_ref().map_or(0, |good| good.started_ms);
             let since_ms = good_ms.max(now_ms.saturating_sub(self.schedule.every_ms));
             if let Some(manifest) = location.read_back(id, since_ms + 1..=now_ms)? {

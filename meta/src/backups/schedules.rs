@@ -5,10 +5,11 @@ use std::path::Path;
 use roost_api::{AdminError, HeldBackup, NewSchedule, ScheduleStatus};
 use roost_backup::{Location, is_url};
 use roost_proto::backup::Schedule;
+use roost_runtime::clock::unix_ms;
 use roost_runtime::random;
 
 use crate::edit::{Editor, Result};
-use crate::state::{Stored, now_ms};
+use crate::state::Stored;
 
 const MIN_INTERVAL_MS: u64 = 1000;
 const MAX_INTERVAL_MS: u64 = 366 * 86_400_000;
@@ -49,7 +50,7 @@ fn describe(tenant: &str, schedule: &Schedule) -> ScheduleStatus {
         every_ms: schedule.every_ms,
         keep: schedule.keep,
         last_good: good.map(|good| good.name.clone()),
-        age_ms: good.map(|good| now_ms().saturating_sub(good.started_ms)),
+        age_ms: good.map(|good| unix_ms().saturating_sub(good.started_ms)),
         failure: schedule.failures.as_ref().map(|failures| failures.reason.clone()),
         held: held.collect(),
     }

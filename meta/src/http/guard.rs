@@ -13,7 +13,7 @@ use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json, Router};
 use roost_api::{AdminError, ErrorKind};
-use roost_net::tls::Renewed;
+use roost_net::tls::Reloaded;
 use roost_net::{Remote, WarningLimiter};
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
@@ -55,7 +55,7 @@ impl Tokens {
 
 pub enum Guard {
     /// Any `Host` will do: a page that rebinds its name to this port still has no token.
-    Token(Renewed<Tokens>),
+    Token(Reloaded<Tokens>),
     /// Whoever reaches the port may use it, by an IP address, as `localhost`, or by this name.
     Open { own_name: Option<String> },
 }

@@ -2,11 +2,11 @@
 
 use roost_api::{AdminError, HashedCredential, MAIN_CREDENTIAL, NewTenant, PasswordHashes};
 use roost_proto::cluster::ClusterMap;
+use roost_runtime::clock::unix_ms;
 use roost_tenancy::password;
 
 use crate::edit::credentials::Hashed;
 use crate::edit::{Result, find_tenant};
-use crate::state::now_ms;
 
 async fn hash(text: &str, salt: &str) -> Result<String> {
     if text.is_empty() || text.len() > password::MAX_BYTES {
@@ -27,7 +27,7 @@ pub async fn for_new_tenant(new: &NewTenant) -> Result<PasswordHashes> {
             name: MAIN_CREDENTIAL.into(),
             hash: hash(&new.password, &hashes.salt).await?,
             read_only: false,
-            created_ms: now_ms(),
+            created_ms: unix_ms(),
             expires_ms: None,
         };
         hashes.credentials.retain(|credential| credential.name != main.name);

@@ -10,12 +10,12 @@ use roost_api::{AdminError, SettingsChange};
 use roost_proto::cluster::Tenant;
 use roost_proto::cluster::scaling::Mode;
 use roost_redis::Eviction;
+use roost_runtime::clock::unix_ms;
 use roost_runtime::time::Instant;
 
 use crate::edit::{Result, settings};
 use crate::handle::MetaHandle;
 use crate::observed::Health;
-use crate::state::now_ms;
 
 /// A heartbeat that arrives this long after a write counts it. Nodes refresh reports every 200 ms.
 const REPORT_DELAY: Duration = Duration::from_millis(500);
@@ -152,7 +152,7 @@ pub async fn wait_for_size(meta: &MetaHandle, name: &str, change: &SettingsChang
     // If the change is wrong, it says so itself later.
     let Some(mut trial) = meta.map().tenant_named(name).cloned() else { return };
     let before = StorageRules::of(&trial);
-    let Ok(()) = settings::change(&mut trial, change, now_ms()) else { return };
+    let Ok(()) = settings::change(&mut trial, change, unix_ms()) else { return };
     let after = StorageRules::of(&trial);
     let is_measured = |health: Health| {
         // The map of the moment, since a split may end meanwhile.

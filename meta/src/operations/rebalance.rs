@@ -7,7 +7,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use roost_planner::reschedule::{self, Cause, Id, Plan};
+use roost_planner::reschedule::{self, Cause, Id, RebalancePlan};
 use roost_proto::cluster::{ClusterMap, Role};
 use roost_proto::meta::operation::{Move, Rebalance, Shift, Step, Task};
 use roost_proto::meta::{ControlState, Operation};
@@ -55,7 +55,7 @@ pub fn obstacle(editor: &Editor, pool: &str, own: Option<u64>) -> Option<String>
     Some(format!("operation {} ({}) goes first", conflict.id, conflict.summary))
 }
 
-pub fn start(editor: &mut Editor, pool: &str, plan: &Plan, why: Reason) -> u64 {
+pub fn start(editor: &mut Editor, pool: &str, plan: &RebalancePlan, why: Reason) -> u64 {
     let map = editor.map();
     let nodes: HashMap<_, _> =
         map.members_in(Role::Node).map(|node| (&*node.name, node.id)).collect();

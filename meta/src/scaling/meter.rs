@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use roost_planner::autoscale::{BURST_WINDOW, Second};
+use roost_planner::autoscale::{BURST_WINDOW, TrafficSample};
 use roost_proto::cluster::{ClusterMap, Partition, Role, Tenant};
 use roost_proto::meta::{
     PoolLoad, ReplicaLoad, TenantHistory, UsageHistory, UsageHour, UsagePoint,
@@ -36,7 +36,7 @@ pub struct Meter {
     work: Work,
     began_ms: u64,
     /// The latest samples of busy tenants that are scaled, oldest first.
-    pub recent: HashMap<TenantId, VecDeque<Second>>,
+    pub recent: HashMap<TenantId, VecDeque<TrafficSample>>,
 }
 
 fn work(map: &ClusterMap, health: Health) -> Work {
@@ -47,7 +47,7 @@ fn work(map: &ClusterMap, health: Health) -> Work {
 }
 
 /// Of each busy tenant, over all proxies.
-fn traffic(map: &ClusterMap, health: Health) -> HashMap<TenantId, Second> {
+fn traffic(map: &ClusterMap, health: Health) -> HashMap<TenantId, TrafficSample> {
     let mut rates: HashMap<TenantId, (f64, f64)> = HashMap::new();
     let live = map.members_in(Role::Proxy).filter(|proxy| health.is_live(proxy.id));
     let usages = live.filter_map(|proxy| health.observed.usage(proxy.id));
@@ -63,7 +63,7 @@ fn traffic(map: &ClusterMap, health: Health) -> HashMap<TenantId, Second> {
         let demand =
             quota.map_or(demand, |quota| demand.min(quota as f64 * SATURATED_DEMAND)).max(used);
         let throttled = throttled.min(demand);
-        Some((tenant, Second { demand, throttled, quota: quota.unwrap_or(0) }))
+        Some((tenant, TrafficSample { demand, throttled, quota: quota.unwrap_or(0) }))
     };
     rates.into_iter().filter_map(second).collect()
 }
@@ -104,7 +104,7 @@ impl Meter {
         }
         self.recent.retain(|tenant, seconds| {
             seconds.drain(..seconds.len().saturating_sub(BURST_WINDOW - 1));
-            let idle = Second { demand: 0.0, throttled: 0.0, quota: 0 };
+            let idle = TrafficSample { demand: 0.0, throttled: 0.0, quota: 0 };
             seconds.push_back(traffic.get(tenant).copied().unwrap_or(idle));
             seconds.iter().any(|second| second.demand > 0.0)
         });

@@ -18,6 +18,7 @@ use std::time::Duration;
 use roost_api::{AdminError, Rebalancing};
 use roost_planner::autoscale::Resource;
 use roost_proto::meta::UsageHour;
+use roost_runtime::clock::unix_ms;
 use roost_runtime::task::spawn;
 use roost_runtime::thread::in_background;
 use roost_runtime::time::{Instant, next_tick, sleep};
@@ -32,7 +33,6 @@ use crate::handle::MetaHandle;
 use crate::history;
 use crate::observed::LISTENING_PERIOD;
 use crate::operations::rebalance;
-use crate::state::now_ms;
 
 /// Throttled and nearly full tenants are looked for once in this many samples.
 const SAMPLES_PER_URGENT_CHECK: u64 = 3;
@@ -53,11 +53,11 @@ async fn measure(
 ) {
     sleep(LISTENING_PERIOD).await;
     let tuning = meta.tuning;
-    let mut meter = meta.with_health(|it| Meter::new(tuning.hour_ms(), &meta.map(), it, now_ms()));
+    let mut meter = meta.with_health(|it| Meter::new(tuning.hour_ms(), &meta.map(), it, unix_ms()));
     for sample in 0u64.. {
         next_tick(tuning.sample_interval()).await;
         let stored = meta.stored();
-        let hour = meta.with_health(|it| meter.sample(&stored.map, &stored.usage, it, now_ms()));
+        let hour = meta.with_health(|it| meter.sample(&stored.map, &stored.usage, it, unix_ms()));
         if hour.is_some() {
             ended.send_replace(hour);
         }
@@ -185,6 +185,6 @@ pub async fn plan_rebalancing(
     request: Rebalancing,
 ) -> Result<Plans, AdminError> {
     let tuning = meta.tuning;
-    let layout = meta.with_health(|health| Layout::new(meta.stored(), health, &tuning, now_ms()));
+    let layout = meta.with_health(|health| Layout::new(meta.stored(), health, &tuning, unix_ms()));
     in_background(move || rescheduling::plan(&layout, &pools, &request, &tuning)).await
 }

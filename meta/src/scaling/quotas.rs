@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use roost_planner::HOURS_PER_DAY;
 use roost_planner::autoscale::{
-    self, Decision, Limit, Mode, Outlook, Quota, Resource, Second, Supply,
+    self, Decision, Limit, Mode, PoolCapacity, Quota, Resource, TrafficSample, UsageSummary,
 };
 use roost_proto::TenantId;
 use roost_proto::cluster::{Tenant, scaling};
@@ -22,9 +22,9 @@ const SAME_ADVICE: f64 = 0.1;
 /// Why a quota is looked at.
 pub enum Trigger {
     /// An hour has ended.
-    Hourly(Outlook),
+    Hourly(UsageSummary),
     /// These are its latest seconds.
-    Throttled(Vec<Second>),
+    Throttled(Vec<TrafficSample>),
     /// Its storage is nearly full, and the hour's end may be too late.
     Filling,
 }
@@ -67,7 +67,7 @@ pub fn hourly_cases(tenants: &[Tenant], usage: &UsageHistory, tuning: &Tuning) -
         let is_idle = series.usage.iter().flatten().all(|&usage| usage == 0.0);
         let peak =
             if is_idle { Some(0.0) } else { roost_forecast::forecast(&series).map(|it| it.peak()) };
-        Some((tenant.id, resource, Trigger::Hourly(Outlook::new(&series.usage, peak))))
+        Some((tenant.id, resource, Trigger::Hourly(UsageSummary::new(&series.usage, peak))))
     };
     quotas.filter_map(case).collect()
 }
@@ -103,15 +103,15 @@ impl Scaler {
             let Some(supplies) = pools.get_mut(&pool) else { continue };
             quota.partitions = repartition::eventual_partitions(editor, tenant);
             let supply = &mut supplies[rank(resource)];
-            let scale = |outlook: Outlook| {
+            let scale = |outlook: UsageSummary| {
                 let latest = if resource == Resource::Ru { outlook.latest } else { stored? as f64 };
-                autoscale::scale(&policy, &quota, &Outlook { latest, ..outlook }, supply, hour)
+                autoscale::scale(&policy, &quota, &UsageSummary { latest, ..outlook }, supply, hour)
             };
             let decision = match trigger {
                 Trigger::Hourly(outlook) => scale(outlook),
-                Trigger::Filling => scale(Outlook::default()),
+                Trigger::Filling => scale(UsageSummary::default()),
                 Trigger::Throttled(seconds) => {
-                    autoscale::relieve(&policy, &quota, &seconds, supply)
+                    autoscale::raise_if_throttled(&policy, &quota, &seconds, supply)
                 }
             };
             match decision {
@@ -154,7 +154,7 @@ impl Scaler {
         }
     }
 
-    fn supplies(&self, editor: &Editor) -> HashMap<String, [Supply; 2]> {
+    fn supplies(&self, editor: &Editor) -> HashMap<String, [PoolCapacity; 2]> {
         let draft = &*editor.draft;
         let pools = draft.map.pools.iter().filter_map(|pool| {
             let mut supplies =

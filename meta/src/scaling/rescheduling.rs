@@ -1,7 +1,7 @@
 //! Runs the rescheduler on the cluster, and turns its plans into operations.
 
 use roost_api::{AdminError, NodeHandover, PoolPlan, RebalanceReport, Rebalancing};
-use roost_planner::reschedule::{self, Handover, Options, Plan};
+use roost_planner::reschedule::{self, Handover, Options, RebalancePlan};
 use roost_proto::cluster::Role;
 use serde_json::json;
 
@@ -15,7 +15,7 @@ use crate::tuning::Tuning;
 const MOVES_AT_ONCE: usize = 64;
 
 pub struct Plans {
-    pools: Vec<(String, Plan)>,
+    pools: Vec<(String, RebalancePlan)>,
     handover: Option<Handover>,
 }
 

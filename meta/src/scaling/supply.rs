@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use roost_planner::autoscale::{Resource, Supply};
+use roost_planner::autoscale::{PoolCapacity, Resource};
 use roost_proto::cluster::{ClusterMap, Pool, Role};
 use roost_proto::meta::{ControlState, UsageHistory};
 
@@ -19,17 +19,17 @@ pub fn supplies(
     usage: &UsageHistory,
     health: Health,
     pool: &Pool,
-) -> Option<[Supply; 2]> {
+) -> Option<[PoolCapacity; 2]> {
     let nodes = map.members_in(Role::Node).filter(|node| node.pool == pool.name);
     let nodes: Vec<_> =
         nodes.filter(|it| !health.is_dead(it.id) && !control.draining.contains(&it.id)).collect();
     let zones: BTreeSet<_> = nodes.iter().map(|node| &node.zone).collect();
-    let empty = Supply {
+    let empty = PoolCapacity {
         nodes: nodes.len() as u32,
         zones: pool.replicas.max(zones.len() as u32),
-        ..Supply::default()
+        ..PoolCapacity::default()
     };
-    let mut ru = Supply { used: history::pool_peak(usage, &pool.name), ..empty };
+    let mut ru = PoolCapacity { used: history::pool_peak(usage, &pool.name), ..empty };
     let mut storage = empty;
     for node in nodes {
         let (units, bytes) = health.observed.capacity(node.id)?;

@@ -1,7 +1,7 @@
 use std::collections::HashSet;
 
 use roost_api::{Autoscale, NewTenant, RebalanceReport, SettingsChange};
-use roost_planner::autoscale::Second;
+use roost_planner::autoscale::TrafficSample;
 use roost_proto::cluster::{Member, Partition, Role};
 use roost_proto::meta::{ReplicaLoad, Report, TenantHistory, TenantReport, UsagePoint};
 use roost_proto::{DEFAULT_POOL, MemberId, TenantId};
@@ -209,7 +209,7 @@ fn throttling_and_a_filling_store_do_not_wait_for_the_hour_but_the_pool_keeps_it
     let settings = SettingsChange { storage_bytes: Some(Some(17 << 20)), ..quota(2000) };
     let mut cluster = Cluster::with_scaled_tenant(Autoscale::On, settings);
     let mut scaler = Scaler::default();
-    let seconds = vec![Second { demand: 4000.0, throttled: 2000.0, quota: 2000 }; 30];
+    let seconds = vec![TrafficSample { demand: 4000.0, throttled: 2000.0, quota: 2000 }; 30];
     let cases = vec![
         (SHOP, Resource::Ru, Trigger::Throttled(seconds)),
         (SHOP, Resource::Storage, Trigger::Filling),

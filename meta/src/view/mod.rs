@@ -14,13 +14,14 @@ use roost_planner::autoscale::Headroom;
 use roost_proto::MemberId;
 use roost_proto::cluster::{ClusterMap, Member, Partition, Role, Tenant};
 use roost_proto::meta::{ControlState, UsageHistory};
+use roost_runtime::clock::unix_ms;
 use roost_runtime::task::blocking;
 
 use crate::edit::{credentials, name_of, settings, tenants};
 use crate::handle::MetaHandle;
 use crate::observed::{Health, Observed};
 use crate::operations::StepTracker;
-use crate::state::{Stored, now_ms};
+use crate::state::Stored;
 use crate::tuning::Tuning;
 
 pub struct ClusterView<'a> {
@@ -172,7 +173,7 @@ impl<'a> ClusterView<'a> {
             self.map.members_in(Role::Proxy).filter(|proxy| self.health.is_live(proxy.id));
         let tls = self.map.members_in(Role::Proxy).any(|it| it.tls && self.health.is_live(it.id));
         let credentials: Vec<_> =
-            credentials::in_force(tenant, now_ms()).map(credentials::describe).collect();
+            credentials::in_force(tenant, unix_ms()).map(credentials::describe).collect();
         TenantStatus {
             name: tenant.name.clone(),
             kind: if tenant.sharded { TenantKind::Sharded } else { TenantKind::Single },

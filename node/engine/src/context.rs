@@ -33,7 +33,7 @@ pub struct Context<'a> {
     pub tracks_use: bool,
     /// The command blocked earlier, and is being tried again.
     pub has_waited: bool,
-    pub audience: &'a dyn Audience,
+    pub audience: &'a dyn Connections,
     pub memory: &'a dyn Memory,
 }
 
@@ -59,7 +59,7 @@ impl Memory for Unlimited {
 }
 
 /// What the leader knows, in memory only, of the tenant's connections.
-pub trait Audience {
+pub trait Connections {
     /// Stays the same from a WATCH of the key until the key is next written.
     fn watch_token(&self, table: u8, key: &[u8]) -> Option<u64>;
 
@@ -74,7 +74,7 @@ pub trait Audience {
 /// No watchers and no subscribers.
 pub struct Nobody;
 
-impl Audience for Nobody {
+impl Connections for Nobody {
     fn watch_token(&self, _: u8, _: &[u8]) -> Option<u64> {
         None
     }

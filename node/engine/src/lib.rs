@@ -45,7 +45,7 @@ mod view;
 pub use brief::{Interrupted, briefly, interrupt_if_brief, is_brief, yield_point};
 pub use catalog::{Catalog, Table};
 pub use changes::{Change, Changes};
-pub use context::{Audience, Context, Memory};
+pub use context::{Connections, Context, Memory};
 pub use effects::{BIG_KEY_BYTES, Blocked, ENTRY_COPIES, Effects, Message, TableKey};
 pub use evict::Evictor;
 pub use layout::KeyRange;

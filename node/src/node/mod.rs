@@ -235,7 +235,7 @@ impl Node {
                 replica.partition.execute(batch, now)
             }
             Some(replica) => {
-                replica.group.nudge();
+                replica.group.check_leader_soon();
                 Submitted::Decided(Outcome::refused(replica.group.leader()))
             }
             None => Submitted::Decided(Outcome::refused(None)),

@@ -114,8 +114,8 @@ impl Node {
     async fn try_repair(self: &Arc<Self>, repair: Repair, state: &mut RepairState) -> bool {
         let Repair { file, replicas, cause } = repair;
         self.report(Some(&cause), "it waits until its peers can do without it");
-        let excuses = Vec::from_iter(replicas.iter().map(|replica| self.is_excused(replica)));
-        if !stream::iter(excuses).buffered(CONCURRENT_CALLS).all(std::future::ready).boxed().await {
+        let answers = Vec::from_iter(replicas.iter().map(|replica| self.may_erase(replica)));
+        if !stream::iter(answers).buffered(CONCURRENT_CALLS).all(std::future::ready).boxed().await {
             return false;
         }
         let ids = Vec::from_iter(replicas.into_iter().map(|replica| replica.partition.id));
@@ -135,7 +135,7 @@ impl Node {
         true
     }
 
-    async fn is_excused(&self, replica: &RunningReplica) -> bool {
+    async fn may_erase(&self, replica: &RunningReplica) -> bool {
         let progress = replica.group.progress();
         let holders =
             replica.partition.intent.read().as_ref().map(|it| Vec::from_iter(it.holders()));
@@ -143,7 +143,7 @@ impl Node {
         peers.sort();
         peers.dedup();
         peers.retain(|&peer| peer != self.me);
-        progress.applied_index == 0 || self.host.is_excused(replica.partition.id, &peers).await
+        progress.applied_index == 0 || self.host.may_erase(replica.partition.id, &peers).await
     }
 
     /// Returns whether the store is clean of them and of the file. `None` if the replicas in the file's

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use roost_proto::GroupId;
 use roost_proto::meta::Scrub;
-use roost_runtime::clock::unix_time;
+use roost_runtime::clock::unix_ms;
 use roost_runtime::thread;
 use roost_runtime::time::Instant;
 
@@ -23,10 +23,6 @@ const STEP_BYTES: usize = 4 << 20;
 /// A small node is done long before its time.
 const MIN_BYTES_PER_SECOND: f64 = (4 << 20) as f64;
 
-fn now_ms() -> u64 {
-    unix_time().as_millis() as u64
-}
-
 impl Node {
     /// Runs for as long as the process does. Blocks.
     pub(super) fn keep_scrubbing(self: Arc<Self>) {
@@ -37,8 +33,10 @@ impl Node {
             *self.scrub.lock() = scrub;
             if scrub.next.is_none() {
                 let due_ms = scrub.began_ms.saturating_add(interval.as_millis() as u64);
-                thread::sleep(Duration::from_millis(due_ms.saturating_sub(now_ms())).min(interval));
-                scrub.began_ms = now_ms();
+                thread::sleep(
+                    Duration::from_millis(due_ms.saturating_sub(unix_ms())).min(interval),
+                );
+                scrub.began_ms = unix_ms();
             }
             self.scrub_replicas(&mut scrub, interval);
             self.host.scrub_log();

@@ -12,7 +12,7 @@ use roost_member::agent::Agent;
 use roost_proto::meta::ReplicaReport;
 use roost_proto::{GroupId, MemberId, TenantId, cluster};
 use roost_raft::Group;
-use roost_runtime::clock::unix_time;
+use roost_runtime::clock::unix_ms;
 use roost_runtime::task::spawn;
 use roost_runtime::thread;
 use roost_runtime::time::{Instant, next_tick};
@@ -241,7 +241,7 @@ impl Node {
         for tick in (0..TICKS_PER_SCAN).cycle() {
             next_tick(TICK).await;
             let now = Instant::now();
-            let now_ms = unix_time().as_millis() as u64;
+            let now_ms = unix_ms();
             let replicas = self.replicas.read();
             let period = TICK * TICKS_PER_SCAN;
             let will_be_due = |replica: &RunningReplica| {

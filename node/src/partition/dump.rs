@@ -17,7 +17,7 @@ use roost_net::DumpStream;
 use roost_proto::backup::{DumpPiece, DumpRequest, DumpSummary};
 use roost_raft::Group;
 use roost_redis::slot::SlotRange;
-use roost_runtime::clock::unix_time;
+use roost_runtime::clock::unix_ms;
 use roost_runtime::fatal;
 use roost_runtime::rate::Pacer;
 use roost_runtime::task::spawn;
@@ -99,7 +99,7 @@ impl Dumper {
 /// Drops `pinned` unanswered if the replica does not have the first slot. Blocks.
 fn write(partition: &Partition, request: DumpRequest, pinned: oneshot::Sender<()>, to: &Pieces) {
     let frozen = partition.store.freeze();
-    let taken_ms = unix_time().as_millis() as u64;
+    let taken_ms = unix_ms();
     let Some(owned) = frozen.progress().map(|state| slots_of(&state)) else { return };
     let start = request.start_slot;
     let end = request.end_slot.min(owned.end.into());

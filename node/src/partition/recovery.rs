@@ -12,7 +12,7 @@ use roost_engine::{Catalog, Context, Splitter};
 use roost_proto::GroupId;
 use roost_proto::node::ReplicaState;
 use roost_redis::slot::{Slot, SlotRange};
-use roost_runtime::clock::unix_time;
+use roost_runtime::clock::unix_ms;
 
 use super::leader::PendingProposal;
 use crate::store::{CATALOG, Child, ReplicaStore, slots_of};
@@ -50,8 +50,7 @@ fn divide(
     let (below, above) = boundaries.split_at(boundaries.len() / 2);
     let Some((&at, above)) = above.split_first() else { return vec![(slots, catalog)] };
     let mut splitter = Splitter::new(&mut catalog, slots, Slot(at));
-    let context =
-        Context { slots, sharded: true, ..Context::plain(unix_time().as_millis() as u64) };
+    let context = Context { slots, sharded: true, ..Context::plain(unix_ms()) };
     while !splitter.is_ready() {
         let changes = splitter.step(&old.engine_view(), &mut catalog, context).changes;
         // Only the first division finds stray bodies to move, so the catalog is still that of all slots.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use roost_engine::Memory;
 use roost_proto::node::Replies;
-use roost_tenancy::memory::{Grant, Lease};
+use roost_tenancy::memory::{Grant, GrantHold};
 
 use super::shared::Shared;
 
@@ -26,7 +26,7 @@ pub struct Reservation<'a> {
 /// Replies that count until they have been sent.
 struct Leased {
     encoded: Bytes,
-    _lease: Lease,
+    _lease: GrantHold,
 }
 
 impl AsRef<[u8]> for Leased {
@@ -49,7 +49,7 @@ impl<'a> Reservation<'a> {
         grant.resize(replies.encoded.len() + written_bytes);
         let grant = Arc::new(grant);
         if replies.encoded.len() >= LEASED_REPLY_BYTES {
-            let (lease, holder) = Lease::of(grant.clone());
+            let (lease, holder) = GrantHold::of(grant.clone());
             self.partition.inbox.lock().lease_holders.push(Box::pin(holder));
             let encoded = std::mem::take(&mut replies.encoded);
             replies.encoded = Bytes::from_owner(Leased { encoded, _lease: lease });

@@ -12,7 +12,7 @@
 
 use roost_engine::{Catalog, Context, Effects, Splitter, View};
 use roost_proto::node::response::Outcome;
-use roost_proto::node::{ChildPartition, Cut, Moved, ReplicaState};
+use roost_proto::node::{ChildPartition, Moved, ReplicaState, SplitPoint};
 use roost_proto::{GroupId, MemberId, cluster};
 use roost_raft::founding_state;
 use roost_redis::slot::{STRIPE, Slot};
@@ -77,20 +77,20 @@ impl Splitting {
     }
 
     /// Returns the split to propose, once its keys are counted. `catalog` keeps the parent's part.
-    pub fn finish_if_ready(&mut self, catalog: &mut Catalog) -> Option<Cut> {
+    pub fn finish_if_ready(&mut self, catalog: &mut Catalog) -> Option<SplitPoint> {
         if self.is_imminent()
             && let Self::Preparing(order, splitter) = std::mem::replace(self, Self::Proposed)
         {
             crash_point("split-prepared");
             let child_catalog = splitter.finish(catalog).encode();
-            return Some(Cut { child: order.child, at_slot: order.at_slot, child_catalog });
+            return Some(SplitPoint { child: order.child, at_slot: order.at_slot, child_catalog });
         }
         None
     }
 }
 
 /// Narrows `parent` and gives it the next epoch. Returns the child's first state.
-pub fn divide(parent: &mut ReplicaState, split: &Cut) -> ReplicaState {
+pub fn divide(parent: &mut ReplicaState, split: &SplitPoint) -> ReplicaState {
     let child = ReplicaState {
         applied: founding_state(voters(parent)),
         tenant: parent.tenant,

@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use roost_proto::WaitTotals;
 use roost_proto::node::{Replies, Waits};
 use roost_runtime::time::Instant;
+use roost_telemetry::WaitTotals;
 
 /// A tenant that repeats a command that panics must not flood the node's log.
 const PANIC_LOG_INTERVAL: Duration = Duration::from_secs(1);

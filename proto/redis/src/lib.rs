@@ -7,7 +7,6 @@ pub mod frame;
 pub mod glob;
 pub mod integer;
 pub mod limits;
-pub mod reference;
 pub mod reply;
 pub mod request;
 pub mod slot;

@@ -45,7 +45,7 @@ pub const MAX_QUERY_BYTES: usize = 32 << 10;
 pub const MAX_UNAUTHENTICATED_ARGUMENTS: usize = 10;
 
 /// For a client that has not logged in: an argument, a line, and the replies that it has not read.
-pub const MAX_STRANGER_BYTES: usize = 16 << 10;
+pub const MAX_UNAUTHENTICATED_BYTES: usize = 16 << 10;
 
 /// Counted from when a client connects, so it includes the TLS handshake.
 pub const MAX_LOGIN_SECONDS: u64 = 30;
@@ -117,7 +117,7 @@ mod tests {
             ("Size of a transaction", size(MAX_REQUEST_BYTES)),
             ("Keys that a connection watches", size(MAX_WATCHED_BYTES)),
             ("Channels and patterns", size(MAX_SUBSCRIBED_BYTES)),
-            ("Those of all its tenant's connections", size(MAX_TENANT_SUBSCRIBED_BYTES)),
+            ("Subscriptions of one tenant on one proxy", size(MAX_TENANT_SUBSCRIBED_BYTES)),
             ("Replies to connection", size(MAX_LOCAL_REPLY_BYTES)),
             ("Size of a command that blocks", size(MAX_BLOCKED_COMMAND_BYTES)),
             ("Arguments of `CLIENT`", size(MAX_QUERY_BYTES)),
@@ -125,14 +125,14 @@ mod tests {
             ("Data that one command writes", size(MAX_WRITE_BYTES)),
             ("Elements", MAX_ELEMENTS.to_string()),
             ("CPU time of one command", seconds(MAX_COMMAND_SECONDS)),
-            ("Its time with waits", seconds(MAX_COMMAND_WALL_SECONDS)),
+            ("Elapsed time of one command", seconds(MAX_COMMAND_WALL_SECONDS)),
             ("CPU time of a script", seconds(MAX_SCRIPT_SECONDS)),
-            ("Its memory", size(MAX_SCRIPT_MEMORY_BYTES)),
+            ("Memory of a script", size(MAX_SCRIPT_MEMORY_BYTES)),
             ("Nesting", MAX_SCRIPT_NESTING.to_string()),
             ("Replies that a client", size(MAX_UNSENT_BYTES)),
             ("Input from a client", size(MAX_BLOCKED_INPUT_BYTES)),
             ("Arguments of a command before", MAX_UNAUTHENTICATED_ARGUMENTS.to_string()),
-            ("An argument", size(MAX_STRANGER_BYTES)),
+            ("An argument", size(MAX_UNAUTHENTICATED_BYTES)),
             ("Time to log in", seconds(MAX_LOGIN_SECONDS)),
         ] {
             let row = page.lines().find(|line| line.starts_with(&format!("| {beginning}")));

@@ -6,8 +6,8 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use crate::integer;
 use crate::limits::{
-    MAX_ARGUMENTS, MAX_LINE_BYTES, MAX_REQUEST_BYTES, MAX_STRANGER_BYTES,
-    MAX_UNAUTHENTICATED_ARGUMENTS,
+    MAX_ARGUMENTS, MAX_LINE_BYTES, MAX_REQUEST_BYTES, MAX_UNAUTHENTICATED_ARGUMENTS,
+    MAX_UNAUTHENTICATED_BYTES,
 };
 
 /// The stream cannot be followed past one of these, so the connection must close.
@@ -108,7 +108,7 @@ impl RequestParser {
             return Ok(None);
         };
         match length.and_then(|length| usize::try_from(length).ok()) {
-            Some(length) if length > MAX_STRANGER_BYTES && !logged_in => {
+            Some(length) if length > MAX_UNAUTHENTICATED_BYTES && !logged_in => {
                 broken("unauthenticated bulk length")
             }
             Some(length) if length <= MAX_REQUEST_BYTES - self.request_bytes => {
@@ -131,7 +131,7 @@ fn detach(args: &mut [Bytes]) {
 }
 
 fn line_end(input: &[u8], logged_in: bool, too_long: &str) -> Result<Option<usize>, ProtocolError> {
-    let limit = if logged_in { MAX_LINE_BYTES } else { MAX_STRANGER_BYTES };
+    let limit = if logged_in { MAX_LINE_BYTES } else { MAX_UNAUTHENTICATED_BYTES };
     match memchr::memchr(b'\n', &input[..input.len().min(limit)]) {
         None if input.len() >= limit => broken(too_long),
         end => Ok(end),
@@ -250,7 +250,7 @@ mod tests {
             ("get \"a\"b\n", true, "unbalanced quotes in request"),
             ("get 'a\n", true, "unbalanced quotes in request"),
             (&"a".repeat(MAX_LINE_BYTES), true, "too big inline request"),
-            (&"a".repeat(MAX_STRANGER_BYTES), false, "too big inline request"),
+            (&"a".repeat(MAX_UNAUTHENTICATED_BYTES), false, "too big inline request"),
             ("*11\r\n", false, "unauthenticated multibulk length"),
             ("*1\r\n$20000\r\n", false, "unauthenticated bulk length"),
         ] {

@@ -12,15 +12,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
+use roost_proto::RequestUnits;
 use roost_proto::common::Limit;
 use roost_proto::meta::{Refusals, Traffic};
-use roost_proto::{RequestUnits, WaitTotals};
 use roost_redis::Reply;
 use roost_redis::table::Command;
 use roost_runtime::clock::unix_time;
 use roost_runtime::rate::Pacer;
 use roost_runtime::time::Instant;
-use roost_telemetry::Histogram;
+use roost_telemetry::{Histogram, WaitTotals};
 use tokio::sync::Notify;
 
 use self::buffers::Buffers;

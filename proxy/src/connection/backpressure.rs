@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use roost_proto::common::Limit;
-use roost_redis::limits::{MAX_STRANGER_BYTES, MAX_UNSENT_BYTES};
+use roost_redis::limits::{MAX_UNAUTHENTICATED_BYTES, MAX_UNSENT_BYTES};
 use roost_runtime::task::{spawn, yield_now};
 use roost_runtime::time::{Instant, sleep, timeout};
-use roost_tenancy::memory::{Grant, Lease, MemoryBudget};
+use roost_tenancy::memory::{Grant, GrantHold, MemoryBudget};
 
 use super::Connection;
 use crate::activity::{BULK_BYTES, STALL, STEP_BYTES};
@@ -30,14 +30,14 @@ const PROGRESS_BYTES: usize = 4 << 20;
 
 /// A connection's right to go on while the proxy is over its memory budget.
 pub(super) struct Overdraft {
-    pub(super) lease: Lease,
+    pub(super) lease: GrantHold,
     /// What the connection held when the lease was last renewed.
     held_bytes: usize,
 }
 
 impl Overdraft {
     fn new(grant: Grant, held_bytes: usize) -> Self {
-        let (lease, holding) = Lease::of(grant);
+        let (lease, holding) = GrantHold::of(grant);
         spawn(holding);
         Self { lease, held_bytes }
     }
@@ -116,7 +116,7 @@ impl<S> Connection<S> {
     /// Past this, its commands wait until its client reads.
     fn max_unsent_bytes(&self) -> usize {
         match self.session.activity().map(|activity| &activity.buffers) {
-            None => MAX_STRANGER_BYTES,
+            None => MAX_UNAUTHENTICATED_BYTES,
             Some(buffers) if buffers.is_over() || self.session.over_budget().is_some() => {
                 STEP_BYTES
             }

@@ -15,6 +15,7 @@ use crate::types::Metrics;
 
 impl Group {
     /// Whether this replica leads, and `member` is a voter that answers it and is not behind.
+    #[cfg(test)]
     pub fn is_caught_up_voter(&self, member: MemberId) -> bool {
         self.inspect_members(|metrics, is_caught_up| {
             metrics.membership_config.voter_ids().any(|voter| voter == member)

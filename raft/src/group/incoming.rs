@@ -76,7 +76,7 @@ pub async fn dispatch(group: &Group, call: Call) -> Option<Answer> {
             group.note_ack(call.caller, None);
             Some(accepted())
         }
-        Kind::Excuse(_) => group.allow_erasure(call.caller).await.map(|()| accepted()),
+        Kind::MayErase(_) => group.allow_erasure(call.caller).await.map(|()| accepted()),
         Kind::Ping(_) | Kind::StillLeading(_) => None,
     }
 }

@@ -79,7 +79,7 @@ pub struct Group {
     /// It is carrying out what an election tick decided.
     pub(crate) is_acting: AtomicBool,
     /// When it last checked on its leader for a client.
-    nudged: parking_lot::Mutex<Option<Instant>>,
+    leader_checked: parking_lot::Mutex<Option<Instant>>,
     incoming_calls: Semaphore,
     last_read_round: Mutex<Option<ReadRound>>,
     /// What was applied at the last maintenance. A follower that has this much is not behind.
@@ -128,7 +128,7 @@ impl Group {
             peers: Default::default(),
             timers: timers.into(),
             is_acting: false.into(),
-            nudged: Default::default(),
+            leader_checked: Default::default(),
             incoming_calls: Semaphore::new(MAX_INCOMING_CALLS),
             last_read_round: Mutex::default(),
             recent_index: AtomicU64::new(0),

@@ -100,7 +100,7 @@ impl Group {
             None => None,
         };
         if index.is_none() {
-            self.nudge();
+            self.check_leader_soon();
         }
         index
     }

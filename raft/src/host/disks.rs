@@ -51,12 +51,12 @@ impl Host {
 
     /// Asks the group's leader, which is here or among `peers`, whether this host may erase its
     /// replica and fetch it again. The replica need not be running.
-    pub async fn is_excused(&self, group: GroupId, peers: &[MemberId]) -> bool {
+    pub async fn may_erase(&self, group: GroupId, peers: &[MemberId]) -> bool {
         if let Some(own) = self.group(group).filter(|own| own.leading_term().is_some()) {
             return own.allow_erasure(own.me).await.is_some();
         }
         let ask = async |&peer: &MemberId| {
-            let call = Call { group, kind: Some(Kind::Excuse(Plain {})), ..Call::default() };
+            let call = Call { group, kind: Some(Kind::MayErase(Plain {})), ..Call::default() };
             let answer = timeout(LEASE * 3, self.transport.control.call(peer, call)).await;
             answer.is_ok_and(|it| it.is_some_and(|answer| answer.verdict() == Verdict::Accepted))
         };

@@ -67,7 +67,7 @@ async fn answer(host: Arc<Host>, body: Bytes) -> Bytes {
     let answer = Answer {
         run: dir.runs.current(),
         seen: dir.runs.seen(caller),
-        clocks: stopwatch.map(Stopwatch::tell),
+        clocks: stopwatch.map(Stopwatch::readings),
         ..answer.unwrap_or(verdict(Verdict::Unavailable))
     };
     answer.encode_to_vec().into()

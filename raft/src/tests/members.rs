@@ -63,7 +63,7 @@ fn a_leader_that_is_not_wanted_hands_over_and_then_disturbs_nobody() {
     let mut stayers = cluster.replicas(0).filter(|&(at, _)| at != old).collect::<Vec<_>>();
     wait_for(|| stayers.iter().all(|(_, group)| group.is_asleep()));
     throughout(LEASE * 3, || {
-        cluster.at(old).group(0).nudge();
+        cluster.at(old).group(0).check_leader_soon();
         stayers.retain(|(_, group)| group.is_asleep());
     });
     assert_eq!((stayers.len(), leader.leading_term()), (3, Some(term)));

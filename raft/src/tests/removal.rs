@@ -56,17 +56,17 @@ fn a_voter_that_never_held_data_helps_to_elect_a_leader() {
 fn one_replica_at_a_time_may_be_erased_and_only_while_the_others_suffice() {
     let mut cluster = Cluster::start(1, KEEP_ALL);
     let [leader, first, second] = cluster.settled();
-    let is_excused = |cluster: &Cluster, at: usize| {
+    let may_erase = |cluster: &Cluster, at: usize| {
         let others = members(&[(at + 1) % 3, (at + 2) % 3]);
-        cluster.at(at).run(cluster.at(at).host.is_excused(id(0), &others))
+        cluster.at(at).run(cluster.at(at).host.may_erase(id(0), &others))
     };
-    wait_for(|| is_excused(&cluster, first));
-    assert!(!is_excused(&cluster, second) && !is_excused(&cluster, leader));
+    wait_for(|| may_erase(&cluster, first));
+    assert!(!may_erase(&cluster, second) && !may_erase(&cluster, leader));
 
     cluster.crash(second);
-    wait_for(|| !is_excused(&cluster, first));
+    wait_for(|| !may_erase(&cluster, first));
     cluster.restart(second);
-    wait_for(|| is_excused(&cluster, first));
+    wait_for(|| may_erase(&cluster, first));
 }
 
 #[test]

@@ -141,16 +141,16 @@ fn a_leader_that_stops_in_a_live_process_is_replaced() {
 }
 
 #[test]
-fn a_nudge_finds_a_leader_that_has_gone_without_a_word_and_wakes_nobody() {
+fn a_request_finds_a_leader_that_has_gone_without_a_word_and_wakes_nobody() {
     let (cluster, [leader, follower, _]) = asleep(1);
     let group = cluster.at(follower).group(0);
     throughout(LEASE / 2, || {
-        group.nudge();
+        group.check_leader_soon();
         assert!(cluster.at(leader).group(0).is_asleep());
     });
     cluster.at(leader).run(cluster.at(leader).group(0).stop());
     until(|| {
-        group.nudge();
+        group.check_leader_soon();
         cluster.leader(0)
     });
 }
@@ -159,6 +159,6 @@ fn a_nudge_finds_a_leader_that_has_gone_without_a_word_and_wakes_nobody() {
 fn a_process_that_shuts_down_hands_its_sleeping_groups_over() {
     let (cluster, [leader, ..]) = asleep(3);
     cluster.at(leader).run(cluster.at(leader).host.shut_down());
-    // Its pings still answer and nobody nudges, so nothing else would bring a new leader.
+    // Its pings still answer and no request comes, so nothing else would bring a new leader.
     wait_for(|| (0..3).all(|group| cluster.leader(group).is_some()));
 }

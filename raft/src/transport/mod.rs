@@ -54,7 +54,7 @@ impl Caller {
         let answer = Answer::decode(answer).ok()?;
         dir.expect_not_behind(answer.seen);
         answer.run.inspect(|&run| dir.runs.note(member, run));
-        answer.clocks.inspect(|&clocks| stopwatch.hear(member, clocks));
+        answer.clocks.inspect(|&clocks| stopwatch.record(member, clocks));
         Some(answer)
     }
 }

@@ -2,7 +2,8 @@
 
 use roost_forecast::{History, forecast};
 use roost_planner::autoscale::{
-    BURST_WINDOW, Decision, Mode, Outlook, Quota, Resource, Second, Supply, margin, relieve, scale,
+    BURST_WINDOW, Decision, Mode, PoolCapacity, Quota, Resource, TrafficSample, UsageSummary,
+    margin, raise_if_throttled, scale,
 };
 use roost_planner::{HOURS_PER_DAY, HOURS_PER_WEEK};
 use serde::Serialize;
@@ -87,7 +88,7 @@ impl<'a> StrategyRun<'a> {
         Self { scenario, tenants: scenario.workloads.iter().map(initial).collect(), report }
     }
 
-    pub fn supply(&self, resource: Resource, hour: usize) -> Supply {
+    pub fn supply(&self, resource: Resource, hour: usize) -> PoolCapacity {
         let quotas = self.tenants.iter().map(|state| match resource {
             Resource::Ru => state.ru.current,
             Resource::Storage => state.storage.current,
@@ -109,7 +110,7 @@ impl<'a> StrategyRun<'a> {
         }
     }
 
-    fn plan(&mut self, tenant: usize, resource: Resource, hour: usize, supply: &mut Supply) {
+    fn plan(&mut self, tenant: usize, resource: Resource, hour: usize, supply: &mut PoolCapacity) {
         let state = &mut self.tenants[tenant];
         let workload = &self.scenario.workloads[tenant];
         let (quota, usage, quotas, interval) = match resource {
@@ -134,7 +135,7 @@ impl<'a> StrategyRun<'a> {
             };
             *forecast_peak = forecast(&history).map(|forecast| forecast.peak());
         }
-        let outlook = Outlook {
+        let outlook = UsageSummary {
             forecast_peak: *forecast_peak,
             margin: match self.report.strategy {
                 Strategy::Fixed | Strategy::Reactive => 0.0,
@@ -151,7 +152,7 @@ impl<'a> StrategyRun<'a> {
         }
     }
 
-    fn serve(&mut self, tenant: usize, hour: usize, supply: &mut Supply) {
+    fn serve(&mut self, tenant: usize, hour: usize, supply: &mut PoolCapacity) {
         let state = &mut self.tenants[tenant];
         let demand = self.scenario.workloads[tenant].ru[hour];
         let is_throttled = demand > state.ru.current as f64;
@@ -162,9 +163,13 @@ impl<'a> StrategyRun<'a> {
         while let quota = self.tenants[tenant].ru
             && demand > quota.current as f64
         {
-            let second =
-                Second { demand, throttled: demand - quota.current as f64, quota: quota.current };
-            let decision = relieve(&self.scenario.policy, &quota, &[second; BURST_WINDOW], supply);
+            let second = TrafficSample {
+                demand,
+                throttled: demand - quota.current as f64,
+                quota: quota.current,
+            };
+            let decision =
+                raise_if_throttled(&self.scenario.policy, &quota, &[second; BURST_WINDOW], supply);
             let Some(decision) = decision.filter(Decision::takes_effect) else { break };
             self.carry_out(tenant, &decision, hour, supply);
         }
@@ -174,7 +179,13 @@ impl<'a> StrategyRun<'a> {
             state.ru.current as f64 / (self.scenario.hours - HISTORY_HOURS) as f64;
     }
 
-    fn carry_out(&mut self, tenant: usize, decision: &Decision, hour: usize, supply: &mut Supply) {
+    fn carry_out(
+        &mut self,
+        tenant: usize,
+        decision: &Decision,
+        hour: usize,
+        supply: &mut PoolCapacity,
+    ) {
         let state = &mut self.tenants[tenant];
         if let Some(partitions) = decision.split_into {
             state.ru.partitions = partitions;

@@ -1,7 +1,7 @@
 //! The nodes and the tenants' demand, which are the same under every strategy.
 
 use fastrand::Rng;
-use roost_planner::autoscale::{PartitionBounds, Policy, Resource, Supply};
+use roost_planner::autoscale::{PartitionBounds, Policy, PoolCapacity, Resource};
 use roost_planner::{HOURS_PER_DAY, HOURS_PER_WEEK};
 
 use super::Settings;
@@ -70,13 +70,13 @@ impl Scenario {
     }
 
     /// As known at the start of `hour`.
-    pub fn supply(&self, resource: Resource, hour: usize, largest_quota: u64) -> Supply {
+    pub fn supply(&self, resource: Resource, hour: usize, largest_quota: u64) -> PoolCapacity {
         let size: f64 = self.node_sizes.iter().sum();
         let (capacity, usage) = match resource {
             Resource::Ru => (size * NODE_RU, &self.total.ru),
             Resource::Storage => (size * NODE_BYTES / ZONES as f64, &self.total.storage),
         };
-        Supply {
+        PoolCapacity {
             capacity,
             used: highest(&usage[hour - HOURS_PER_DAY..hour]),
             largest_quota: largest_quota as f64,

@@ -14,8 +14,8 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::sync::atomic::AtomicU64;
 
-pub use dump::{FROM_APPEND_ONLY, Survey, check};
-pub use follow::{Follower, Occasion, Outcome, Source, Status};
+pub use dump::{DumpStats, FROM_APPEND_ONLY, check};
+pub use follow::{Follower, Outcome, Source, Status, SyncReason};
 pub use load::{check_for, load};
 pub use session::{Existing, Options, Session, Target};
 

@@ -121,7 +121,8 @@ impl Agent {
                 warn_once(&mut last_warning, NOT_A_META_MEMBER.into());
             }
             let mut reply = answer.ok().and_then(Result::ok);
-            if let Some(HeartbeatReply { advice: Some(Advice::Stranger(reason)), .. }) = &reply {
+            if let Some(HeartbeatReply { advice: Some(Advice::OtherCluster(reason)), .. }) = &reply
+            {
                 self.stop_if_in_wrong_cluster(reason, started.elapsed());
                 warn_once(&mut last_warning, format!("this member {reason}, which it ignores"));
                 reply = None;
@@ -145,10 +146,10 @@ impl Agent {
             acknowledged = Some(serial);
             failures = 0;
             self.answers.fetch_add(1, Ordering::Relaxed);
-            format::meet(reply.format, "the cluster").await;
+            format::adopt(reply.format, "the cluster").await;
             has_answered = true;
             if reply.meta != self.me.id {
-                reply.clocks.inspect(|&clocks| stopwatch.hear(reply.meta, clocks));
+                reply.clocks.inspect(|&clocks| stopwatch.record(reply.meta, clocks));
             }
             match reply.advice {
                 Some(Advice::WentBack(_) | Advice::Expelled(_)) => {}
@@ -158,7 +159,7 @@ impl Agent {
                 _ => self.note_check(&origin, Check::Passed),
             }
             match self.take_allowances(reply) {
-                None | Some(Advice::Stranger(_)) => {}
+                None | Some(Advice::OtherCluster(_)) => {}
                 Some(Advice::NewerMap(map)) => self.adopt(map.version, |_| *map).await,
                 Some(Advice::Changes(list)) => {
                     let version = list.changes.last().map_or(0, |change| change.next.version);

@@ -71,7 +71,7 @@ impl Stopwatch {
     }
 
     /// The clock readings that go into the answer.
-    pub fn tell(self) -> Clocks {
+    pub fn readings(self) -> Clocks {
         let estimator = CLOCK.estimator.lock();
         Clocks {
             zone: estimator.zone,
@@ -82,7 +82,7 @@ impl Stopwatch {
     }
 
     /// Takes the readings in an answer, unless its round trip was too long for them to be of use.
-    pub fn hear(self, member: MemberId, clocks: Clocks) {
+    pub fn record(self, member: MemberId, clocks: Clocks) {
         let now_ns = boot_ns();
         let round_trip_ns = (now_ns - self.0 - clocks.held_ms as i64 * NS_PER_MS).max(0);
         if round_trip_ns > TOLERANCE.as_nanos() as i64 {

@@ -100,7 +100,7 @@ impl DataDir {
         }
         let lock = lock(path)?;
         let stamp = Arc::new(StampFile::open(path, role)?);
-        format::govern(stamp.clone()).map_err(|error| DirError::Io(path.into(), error))?;
+        format::register_stamp(stamp.clone()).map_err(|error| DirError::Io(path.into(), error))?;
         let dir = Self {
             path: path.into(),
             member: MemberId(stamp.get().member),

@@ -111,7 +111,7 @@ impl Runs {
 
     /// Checks a member's history against what was seen of it, and then remembers it. The error's text
     /// is meant to follow the name of the member's directory.
-    pub fn judge(&self, member: MemberId, history: &History) -> Result<(), String> {
+    pub fn check_history(&self, member: MemberId, history: &History) -> Result<(), String> {
         if let Some(seen) = self.seen(member).filter(|&seen| !covers(history, seen)) {
             return Err(went_back(seen));
         }
@@ -195,7 +195,7 @@ mod tests {
 
     fn witness_of(history: &History) -> Runs {
         let witness = Runs::default();
-        witness.judge(MEMBER, history).unwrap();
+        witness.check_history(MEMBER, history).unwrap();
         witness
     }
 
@@ -215,7 +215,7 @@ mod tests {
     fn restarts_and_late_reports_pass() {
         let witness = witness_of(&history(&[(7, 0)], 50));
         for later in [history(&[(7, 0)], 20), history(&[(7, 0), (8, 50), (9, 60)], 60)] {
-            assert_eq!(witness.judge(MEMBER, &later), Ok(()));
+            assert_eq!(witness.check_history(MEMBER, &later), Ok(()));
         }
         assert_eq!(witness.seen(MEMBER), Some(Run { number: 3, id: 9, position: 60 }));
     }
@@ -227,15 +227,15 @@ mod tests {
         let taken_between_runs = history(&[(7, 0), (5, 10), (6, 90)], 99);
         let taken_in_the_run = history(&[(7, 0), (8, 10), (6, 49)], 99);
         for copy in [taken_between_runs, taken_in_the_run, history(&[(7, 0)], 99)] {
-            assert!(witness.judge(MEMBER, &copy).unwrap_err().contains("old copy"));
+            assert!(witness.check_history(MEMBER, &copy).unwrap_err().contains("old copy"));
         }
-        assert_eq!(witness.judge(MEMBER, &seen), Ok(()));
+        assert_eq!(witness.check_history(MEMBER, &seen), Ok(()));
     }
 
     #[test]
     fn what_is_older_than_the_history_passes() {
         let witness = witness_of(&history(&[(7, 0)], 50));
         let later = History { runs: vec![Run { number: 2, id: 8, position: 0 }], position: 0 };
-        assert_eq!(witness.judge(MEMBER, &later), Ok(()));
+        assert_eq!(witness.check_history(MEMBER, &later), Ok(()));
     }
 }

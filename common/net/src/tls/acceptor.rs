@@ -11,7 +11,7 @@ use tokio::io::AsyncWriteExt;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::{Identity, Renewed, TlsError, expiry, explain, provider};
+use super::{Identity, Reloaded, TlsError, expiry, explain, provider};
 use crate::TcpStream;
 use crate::accept::{WarningLimiter, linger};
 
@@ -22,12 +22,12 @@ const HANDSHAKE_RECORD: u8 = 22;
 
 /// Shows a certificate to clients, and asks for none.
 #[derive(Clone)]
-pub struct Acceptor(Renewed<ServerConfig>);
+pub struct Acceptor(Reloaded<ServerConfig>);
 
 impl Acceptor {
     pub fn watch(certificate: &Path, key: &Path) -> Result<Self, TlsError> {
         let (certificate, key) = (certificate.to_owned(), key.to_owned());
-        let config = Renewed::watch(vec![certificate.clone(), key.clone()], move || {
+        let config = Reloaded::watch(vec![certificate.clone(), key.clone()], move || {
             let identity = Identity::read(&certificate, &key)?;
             expiry::note(&certificate, identity.expires);
             Ok(ServerConfig::builder_with_provider(provider())

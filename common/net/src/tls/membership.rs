@@ -14,14 +14,14 @@ use tokio_rustls::{TlsConnector, client, server};
 
 use super::acceptor::handshake;
 use super::{
-    AUTHORITY_FILE, CERTIFICATE_FILE, Identity, KEY_FILE, MEMBER_NAME, Renewed, TlsError, expiry,
+    AUTHORITY_FILE, CERTIFICATE_FILE, Identity, KEY_FILE, MEMBER_NAME, Reloaded, TlsError, expiry,
     explain, provider, read_certificates,
 };
 use crate::{TcpStream, WarningLimiter};
 
 /// This member's certificate, and the authorities that it checks its peers against.
 #[derive(Clone)]
-pub struct Membership(Renewed<Configs>);
+pub struct Membership(Reloaded<Configs>);
 
 struct Configs {
     server: Arc<ServerConfig>,
@@ -35,7 +35,7 @@ fn member_name() -> ServerName<'static> {
 impl Membership {
     pub fn watch(dir: &Path) -> Result<Self, TlsError> {
         let paths = [CERTIFICATE_FILE, KEY_FILE, AUTHORITY_FILE].map(|name| dir.join(name));
-        Renewed::watch(paths.to_vec(), move || load(&paths[0], &paths[1], &paths[2])).map(Self)
+        Reloaded::watch(paths.to_vec(), move || load(&paths[0], &paths[1], &paths[2])).map(Self)
     }
 
     pub(crate) async fn accept(&self, stream: TcpStream) -> Option<server::TlsStream<TcpStream>> {

@@ -8,7 +8,7 @@ mod acceptor;
 mod expiry;
 mod files;
 mod membership;
-mod renewed;
+mod reloaded;
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ pub use acceptor::Acceptor;
 pub use expiry::{remind_of_expiry, soonest_expiry};
 pub use files::{Identity, TlsError, read_certificates};
 pub use membership::Membership;
-pub use renewed::Renewed;
+pub use reloaded::Reloaded;
 use rustls::crypto::CryptoProvider;
 
 /// No public authority signs a name under `.internal`.

@@ -53,6 +53,10 @@ pub fn unix_time() -> Duration {
     Duration::from_nanos((boot_ns() + offset_ns()).max(0) as u64)
 }
 
+pub fn unix_ms() -> u64 {
+    unix_time().as_millis() as u64
+}
+
 pub fn now() -> SystemTime {
     SystemTime::UNIX_EPOCH + unix_time()
 }

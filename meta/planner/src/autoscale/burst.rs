@@ -1,9 +1,9 @@
 //! Raises an RU quota that is being throttled now, without waiting for the hourly forecast.
 
 use super::decision::DesiredQuota;
-use super::{Decision, Policy, Quota, Resource, Supply};
+use super::{Decision, Policy, PoolCapacity, Quota, Resource};
 
-/// How many of the latest seconds [`relieve`] looks at.
+/// How many of the latest seconds [`raise_if_throttled`] looks at.
 pub const BURST_WINDOW: usize = 30;
 /// At least this many of them must be throttled.
 const SUSTAINED: usize = 24;
@@ -14,7 +14,7 @@ const LARGEST_FACTOR: f64 = 4.0;
 
 /// One period of a tenant's traffic over all proxies, in RU per second.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Second {
+pub struct TrafficSample {
     /// Including what was throttled.
     pub demand: f64,
     /// The part of the demand that was held back or refused.
@@ -24,16 +24,16 @@ pub struct Second {
 }
 
 /// `recent` is oldest first.
-pub fn relieve(
+pub fn raise_if_throttled(
     policy: &Policy,
     quota: &Quota,
-    recent: &[Second],
-    supply: &Supply,
+    recent: &[TrafficSample],
+    supply: &PoolCapacity,
 ) -> Option<Decision> {
     let window = recent.last_chunk::<BURST_WINDOW>()?;
     let current = quota.current as f64;
     // Throttling far below the quota comes from a hot partition or a busy node.
-    let is_starved = |second: &&Second| {
+    let is_starved = |second: &&TrafficSample| {
         second.quota == quota.current
             && second.throttled > 0.0
             && second.demand > policy.raise_above * current

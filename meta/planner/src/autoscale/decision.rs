@@ -1,6 +1,6 @@
 //! Turns the quota that a tenant should have into the one that it may have, and says why.
 
-use super::{Mode, Policy, Quota, Resource, Shortage, Supply};
+use super::{Mode, Policy, PoolCapacity, Quota, Resource, Shortage};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Decision {
@@ -47,7 +47,7 @@ pub(super) struct DesiredQuota {
 
 impl DesiredQuota {
     /// A limit holds a raise back, but never lowers the quota.
-    pub fn raise(self, policy: &Policy, quota: &Quota, supply: &Supply) -> Option<Decision> {
+    pub fn raise(self, policy: &Policy, quota: &Quota, supply: &PoolCapacity) -> Option<Decision> {
         let largest = policy.partition(quota.resource).largest.max(1);
         let most_partitions = policy.most_partitions(quota);
         let wanted = self.wanted().max(quota.min);

@@ -13,7 +13,7 @@ pub struct Headroom {
 
 /// One resource of a pool, in the units of its quotas: storage is divided by the replica count.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Supply {
+pub struct PoolCapacity {
     pub capacity: f64,
     /// At the pool's peak hour.
     pub used: f64,
@@ -37,7 +37,7 @@ impl Default for Headroom {
     }
 }
 
-impl Supply {
+impl PoolCapacity {
     /// Counts a raise as used in full, so that two tenants are not given the same room.
     pub fn grant(&mut self, from: u64, to: u64) {
         self.used += to.saturating_sub(from) as f64;
@@ -46,12 +46,12 @@ impl Supply {
 }
 
 impl Headroom {
-    pub fn is_kept(&self, supply: &Supply) -> bool {
+    pub fn is_kept(&self, supply: &PoolCapacity) -> bool {
         self.needs(supply).iter().all(|&needed| needed <= supply.capacity)
     }
 
     /// How many nodes the pool lacks, if any.
-    pub fn shortage(&self, resource: Resource, supply: &Supply) -> Option<Shortage> {
+    pub fn shortage(&self, resource: Resource, supply: &PoolCapacity) -> Option<Shortage> {
         let needs = self.needs(supply);
         let capacity_needed = needs.into_iter().fold(0.0, f64::max);
         if capacity_needed <= supply.capacity {
@@ -80,7 +80,7 @@ impl Headroom {
     }
 
     /// The most that a quota may become, if all of the raise is used.
-    pub(super) fn highest_quota(&self, supply: &Supply, quota: f64) -> f64 {
+    pub(super) fn highest_quota(&self, supply: &PoolCapacity, quota: f64) -> f64 {
         let idle = supply.capacity - supply.used;
         let largest_allowed = supply.capacity / self.quota_multiple;
         // One tenant that an operator made too large must not stop all the others from growing.
@@ -90,7 +90,7 @@ impl Headroom {
     }
 
     /// The capacity that each rule asks for.
-    fn needs(&self, supply: &Supply) -> [f64; 3] {
+    fn needs(&self, supply: &PoolCapacity) -> [f64; 3] {
         [
             supply.used / (1.0 - self.idle_share),
             supply.used + supply.largest_quota,

@@ -1,8 +1,8 @@
 //! The autoscaler (ABase paper, 5.1, Algorithm 1): the quota that a tenant should have.
 //!
 //! Time is counted in hours and seconds, but the caller decides how long those really are.
-//! Call [`scale`] every hour for each resource, and [`relieve`] every few seconds. After carrying
-//! out a decision, set `Quota::last_scaled_hour` and call [`Supply::grant`].
+//! Call [`scale`] every hour for each resource, and [`raise_if_throttled`] every few seconds. After carrying
+//! out a decision, set `Quota::last_scaled_hour` and call [`PoolCapacity::grant`].
 
 mod burst;
 mod decision;
@@ -10,10 +10,10 @@ mod headroom;
 #[cfg(test)]
 mod tests;
 
-pub use burst::{BURST_WINDOW, Second, relieve};
+pub use burst::{BURST_WINDOW, TrafficSample, raise_if_throttled};
 use decision::DesiredQuota;
 pub use decision::{Decision, Limit};
-pub use headroom::{Headroom, Shortage, Supply};
+pub use headroom::{Headroom, PoolCapacity, Shortage};
 
 use crate::{HOURS_PER_WEEK, percent};
 
@@ -73,7 +73,7 @@ pub struct Quota {
 
 /// What is known of a tenant's usage, throttled demand included.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Outlook {
+pub struct UsageSummary {
     /// The peak of the next seven days.
     pub forecast_peak: Option<f64>,
     /// How much higher than forecast that peak may well be: 0.1 is 10%. See [`margin`].
@@ -106,7 +106,7 @@ impl Policy {
     }
 
     /// Whether a raise could bring the quota back after a cut. An operator may have set it higher.
-    fn could_restore(&self, quota: &Quota, supply: &Supply) -> bool {
+    fn could_restore(&self, quota: &Quota, supply: &PoolCapacity) -> bool {
         let largest = self.partition(quota.resource).largest;
         quota.current <= largest.saturating_mul(self.most_partitions(quota).into())
             && quota.current as f64 * self.headroom.quota_multiple <= supply.capacity
@@ -129,7 +129,7 @@ impl Resource {
     }
 }
 
-impl Outlook {
+impl UsageSummary {
     /// `usage` is hourly, oldest first. Forecasting is slow, so a peak may be reused for hours.
     pub fn new(usage: &[Option<f64>], forecast_peak: Option<f64>) -> Self {
         let last_week = usage.iter().rev().take(HOURS_PER_WEEK).flatten();
@@ -162,8 +162,8 @@ pub fn margin(usage: &[Option<f64>]) -> f64 {
 pub fn scale(
     policy: &Policy,
     quota: &Quota,
-    outlook: &Outlook,
-    supply: &Supply,
+    outlook: &UsageSummary,
+    supply: &PoolCapacity,
     now_hour: i64,
 ) -> Option<Decision> {
     let current = quota.current as f64;

@@ -2,7 +2,7 @@
 
 use super::node_state::ReplicaState;
 use super::pool_state::PoolState;
-use super::{Cause, Plan, Pool, Step, Stranded, UseChange};
+use super::{Cause, Pool, RebalancePlan, Step, Stranded, UseChange};
 use crate::percent;
 
 #[derive(Clone, Copy)]
@@ -26,14 +26,14 @@ pub enum Action {
 pub struct PlanBuilder<'a> {
     pub state: PoolState,
     pool: &'a Pool,
-    plan: Plan,
+    plan: RebalancePlan,
     max_moves: usize,
 }
 
 impl<'a> PlanBuilder<'a> {
     pub fn new(pool: &'a Pool, max_moves: Option<usize>) -> Self {
         let state = PoolState::new(pool);
-        let plan = Plan { before: state.balance(), ..Plan::default() };
+        let plan = RebalancePlan { before: state.balance(), ..RebalancePlan::default() };
         Self { state, pool, plan, max_moves: max_moves.unwrap_or(usize::MAX) }
     }
 
@@ -120,7 +120,7 @@ impl<'a> PlanBuilder<'a> {
         }
     }
 
-    pub fn finish(mut self) -> Plan {
+    pub fn finish(mut self) -> RebalancePlan {
         self.plan.stranded =
             (0..self.state.replicas.len()).filter_map(|i| self.stranded(i)).collect();
         self.plan.after = self.state.balance();

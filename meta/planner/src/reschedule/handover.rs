@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::builder::PlanBuilder;
 use super::node_state::{Day, peak};
-use super::{Id, InvalidPool, Node, Plan, Pool, spread};
-use crate::autoscale::{Headroom, Supply};
+use super::{Id, InvalidPool, Node, Pool, RebalancePlan, spread};
+use crate::autoscale::{Headroom, PoolCapacity};
 use crate::percent;
 
 /// A zone that is emptier than this needs no node, however empty another pool is.
@@ -36,7 +36,7 @@ pub struct Handover {
     pub from_use: [f64; 2],
     pub to_use: [f64; 2],
     /// Empties the node. Once it has changed pool, planning for that pool fills it.
-    pub vacate: Plan,
+    pub vacate: RebalancePlan,
     pub reason: String,
 }
 
@@ -146,22 +146,22 @@ fn emptiest_nodes<'a>(pool: &'a Pool, zone: &Id) -> Vec<&'a Node> {
 fn keeps_headroom(donor: &PoolEntry, leaving: &Node, headroom: &Headroom) -> bool {
     let Pool { nodes, replicas } = donor.pool;
     let staying = || nodes.iter().filter(|node| node.id != leaving.id);
-    let ru = Supply {
+    let ru = PoolCapacity {
         capacity: staying().map(|node| node.ru_capacity).sum(),
         used: peak(|hour| replicas.iter().map(|replica| replica.ru[hour]).sum()),
         largest_quota: donor.largest_ru_quota,
-        ..Supply::default()
+        ..PoolCapacity::default()
     };
-    let storage = Supply {
+    let storage = PoolCapacity {
         capacity: staying().map(|node| node.storage_capacity).sum(),
         used: replicas.iter().map(|replica| replica.storage).sum(),
         largest_quota: donor.largest_storage_quota,
-        ..Supply::default()
+        ..PoolCapacity::default()
     };
     headroom.is_kept(&ru) && headroom.is_kept(&storage)
 }
 
-fn vacate(pool: &Pool, leaving: &Node) -> Option<Plan> {
+fn vacate(pool: &Pool, leaving: &Node) -> Option<RebalancePlan> {
     let mut pool = pool.clone();
     pool.nodes.iter_mut().for_each(|node| node.draining = node.id == leaving.id);
     let mut builder = PlanBuilder::new(&pool, None);

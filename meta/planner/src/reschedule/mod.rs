@@ -22,7 +22,7 @@ use std::collections::BinaryHeap;
 
 use builder::PlanBuilder;
 pub use handover::{Handover, PoolEntry, plan_handover};
-pub use plan::{Balance, Cause, Dispersion, Plan, Step, Stranded, UseChange};
+pub use plan::{Balance, Cause, Dispersion, RebalancePlan, Step, Stranded, UseChange};
 pub use pool::{Id, Node, Pool, Replica, daily_load};
 use pool_state::PoolState;
 use search::Search;
@@ -47,7 +47,7 @@ pub struct Options {
     pub resume: bool,
 }
 
-pub fn plan(pool: &Pool, options: Options) -> Result<Plan, InvalidPool> {
+pub fn plan(pool: &Pool, options: Options) -> Result<RebalancePlan, InvalidPool> {
     pool.validate()?;
     let mut builder = PlanBuilder::new(pool, options.max_moves);
     let mut is_balancing = options.resume;

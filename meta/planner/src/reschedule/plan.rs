@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Id;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Plan {
+pub struct RebalancePlan {
     pub moves: Vec<Step>,
     /// Leader transfers, which copy nothing.
     pub transfers: Vec<Step>,
@@ -88,7 +88,7 @@ pub struct Dispersion {
     pub max: f64,
 }
 
-impl Plan {
+impl RebalancePlan {
     pub fn is_empty(&self) -> bool {
         self.moves.is_empty() && self.transfers.is_empty()
     }

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use roost_proto::{MemberId, TenantId};
+use roost_runtime::clock::unix_ms;
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::edit::name_of;
 use crate::observed::recent::STEP;
 use crate::observed::{Reading, Wait};
-use crate::state::now_ms;
 use crate::view::ClusterView;
 
 type Figure = fn(&Reading) -> f32;
@@ -56,7 +56,7 @@ pub fn recent(view: &ClusterView, tenant: Option<TenantId>) -> Value {
     columns["bytes"] = samples.iter().map(|(_, levels)| levels.bytes).collect();
 
     let age = sampled_at.elapsed() + STEP * samples.len().saturating_sub(1) as u32;
-    columns["first_ms"] = json!(now_ms().saturating_sub(age.as_millis() as u64));
+    columns["first_ms"] = json!(unix_ms().saturating_sub(age.as_millis() as u64));
     columns["step_ms"] = json!(STEP.as_millis() as u64);
     columns
 }

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use roost_proto::RequestUnits;
-use roost_runtime::clock::unix_time;
+use roost_runtime::clock::unix_ms;
 use roost_runtime::time::Instant;
 
 use super::eviction::is_disk_full;
@@ -56,7 +56,7 @@ impl Leader {
         let is_sweep_due = self.background.is_sweep_due(now);
         if is_sweep_due {
             self.background.last_sweep = now;
-            self.sessions.expire(now, unix_time().as_millis() as u64, &mut self.pending.open.state);
+            self.sessions.expire(now, unix_ms(), &mut self.pending.open.state);
         }
         self.waiters.sweep(now, is_sweep_due);
         self.update_registry(backlog, now);
@@ -66,7 +66,7 @@ impl Leader {
 
         let mut cost = RequestUnits::default();
         let mut steps = self.background.written_records / RECORDS_PER_RECLAIM_STEP;
-        let has_garbage = |leader: &Self| leader.reclaimer.has_work(unix_time().as_millis() as u64);
+        let has_garbage = |leader: &Self| leader.reclaimer.has_work(unix_ms());
         if steps > 0 && (self.may_prepare_split() || has_garbage(self)) || self.waiters.has_ready()
         {
             slice.expect_thread()?;

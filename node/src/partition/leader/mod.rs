@@ -18,7 +18,7 @@ mod waiters;
 use std::cell::Cell;
 
 use bytes::Bytes;
-use roost_engine::{Audience, Catalog, Context, Effects, Reclaimer, View};
+use roost_engine::{Catalog, Connections, Context, Effects, Reclaimer, View};
 use roost_proto::node::request::Purpose;
 use roost_proto::node::response::Outcome;
 use roost_proto::node::{Proposal, ReplicaState};
@@ -259,7 +259,7 @@ impl Leader {
         if self.pending.open.data.is_empty()
             && let Some(split) = self.splitting.finish_if_ready(&mut self.pending.catalog)
         {
-            self.pending.open.cut = Some(split);
+            self.pending.open.split_point = Some(split);
         }
         self.pending.can_close().then(|| {
             self.sessions.write_out(&mut self.pending.open.state);
@@ -283,7 +283,7 @@ impl Leader {
     }
 }
 
-impl Audience for Observers {
+impl Connections for Observers {
     fn watch_token(&self, table: u8, key: &[u8]) -> Option<u64> {
         self.watches.token(table, key)
     }

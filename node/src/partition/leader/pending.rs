@@ -162,7 +162,8 @@ impl PendingWrites {
 
     pub fn can_close(&self) -> bool {
         // What follows a split must name the next epoch.
-        let is_splitting = self.proposals_in_flight().any(|proposal| proposal.cut.is_some());
+        let is_splitting =
+            self.proposals_in_flight().any(|proposal| proposal.split_point.is_some());
         !self.open.is_empty()
             && !is_splitting
             && self.in_flight.len() < MAX_IN_FLIGHT

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use roost_engine::Changes;
-use roost_proto::node::{Cut, DroppedRange, Proposal, Published, Replies};
+use roost_proto::node::{DroppedRange, Proposal, Published, Replies, SplitPoint};
 use roost_tenancy::memory::Grant;
 
 use crate::partition::caller::Caller;
@@ -25,7 +25,7 @@ pub struct PendingProposal {
     pub data: Changes,
     pub state: Changes,
     pub checks: Vec<u64>,
-    pub cut: Option<Cut>,
+    pub split_point: Option<SplitPoint>,
     pub messages: Vec<Published>,
     /// Of its records, dropped ranges and messages.
     pub effect_bytes: usize,
@@ -40,7 +40,7 @@ impl PendingProposal {
         self.data.is_empty()
             && self.state.is_empty()
             && self.checks.is_empty()
-            && self.cut.is_none()
+            && self.split_point.is_none()
             && self.messages.is_empty()
             && self.held.is_empty()
     }
@@ -61,7 +61,7 @@ impl PendingProposal {
     /// Its entry's contents. It keeps its records, its split and its replies. `old_value` gives a record
     /// as it is below this proposal, if that is at hand.
     pub fn encode(&mut self, old_value: impl Fn(&[u8]) -> Option<Bytes>) -> Proposal {
-        debug_assert!(self.cut.is_none() || self.data.is_empty(), "a split writes no data");
+        debug_assert!(self.split_point.is_none() || self.data.is_empty(), "a split writes no data");
         let mut whole = Vec::with_capacity(self.data.memory_bytes());
         let mut edited = Vec::new();
         for (key, value) in self.data.iter() {
@@ -83,7 +83,7 @@ impl PendingProposal {
                 .collect(),
             checks: std::mem::take(&mut self.checks),
             messages: std::mem::take(&mut self.messages),
-            cut: self.cut.clone(),
+            split_point: self.split_point.clone(),
             ..Proposal::default()
         }
     }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use prost::Message;
 use roost_engine::briefly;
 use roost_proto::RequestUnits;
-use roost_proto::node::{Cut, Proposal, ProposalId, ReplicaState, TraceParent};
+use roost_proto::node::{Proposal, ProposalId, ReplicaState, SplitPoint, TraceParent};
 use roost_proto::raft::Position;
 use roost_runtime::failpoint::crash_point;
 use roost_runtime::time::Instant;
@@ -49,7 +49,8 @@ impl Replica {
                     panic!("cannot read log entry {}: {error}", position.index)
                 })
             });
-            if proposal.as_ref().is_some_and(|it| it.cut.is_some() || !it.checks.is_empty()) {
+            if proposal.as_ref().is_some_and(|it| it.split_point.is_some() || !it.checks.is_empty())
+            {
                 slice.expect_thread()?;
             }
             if let Some(proposal) =
@@ -115,8 +116,8 @@ impl Replica {
         at: Position,
     ) -> bool {
         // The map gives a salvaged replica the slots that it had, so it must keep them.
-        let is_accepted =
-            accepts(&self.progress, proposal, at) && !(self.is_salvaging && proposal.cut.is_some());
+        let is_accepted = accepts(&self.progress, proposal, at)
+            && !(self.is_salvaging && proposal.split_point.is_some());
         // Either its proposal was rejected, or what it computed on has changed under it.
         if is_accepted != self.is_own(proposal) {
             self.resign(partition, slice);
@@ -147,7 +148,7 @@ impl Replica {
         self.progress.last_proposal =
             Some(ProposalId { term: proposal.term, serial: proposal.serial });
         self.backlog.push(position.index, &proposal.messages, now);
-        match proposal.cut.take() {
+        match proposal.split_point.take() {
             Some(split) => self.split(partition, &proposal, &split),
             None => partition.store.apply(&proposal, &self.progress),
         }
@@ -162,7 +163,7 @@ impl Replica {
         Ok(())
     }
 
-    fn split(&mut self, partition: &Shared, proposal: &Proposal, split: &Cut) {
+    fn split(&mut self, partition: &Shared, proposal: &Proposal, split: &SplitPoint) {
         let state = split::divide(&mut self.progress, split);
         let child = Child { id: split.child, state, catalog: split.child_catalog.clone() };
         partition.store.split(proposal, &self.progress, &child);

@@ -12,7 +12,7 @@ use prost::Message;
 use roost_engine::TableKey;
 use roost_proto::RequestUnits;
 use roost_proto::node::{Proposal, ReplicaState};
-use roost_runtime::clock::unix_time;
+use roost_runtime::clock::unix_ms;
 use roost_runtime::fatal;
 use roost_runtime::time::Instant;
 use serving::Serving;
@@ -256,7 +256,7 @@ impl Replica {
 
     pub fn has_background_work(&self) -> bool {
         let leader = self.leader.as_ref();
-        leader.is_some_and(|leader| leader.has_background_work(unix_time().as_millis() as u64))
+        leader.is_some_and(|leader| leader.has_background_work(unix_ms()))
     }
 
     pub fn is_claimed(&self, key: &TableKey) -> bool {

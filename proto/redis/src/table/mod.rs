@@ -26,7 +26,7 @@ use foldhash::HashMap;
 pub use spec::{Access, Keys, Merge, Spec, Spread};
 
 use crate::Reply;
-pub use crate::c_string::quotable;
+use crate::c_string::quotable;
 
 /// Every command, under the heading that the docs give it.
 pub const FAMILIES: &[(&str, &[Spec])] = &[

@@ -8,7 +8,7 @@
 //! |---|---|
 //! | the leader's process dies or is cut off | Pings go unanswered, and the voter of rank 0 campaigns. |
 //! | it restarts, or was out of touch | Pings show it, and each follower asks whether it still leads. |
-//! | the leader stops or steps down | It says so. If that is lost, a client's nudge finds out. |
+//! | the leader stops or steps down | It says so. If that is lost, the next request finds out. |
 //! | a follower's process returns | Pings show it, and the leader sends a heartbeat. |
 //! | a follower stops, or has lost its leader | It says so or campaigns, and gets a heartbeat. |
 
@@ -61,11 +61,11 @@ impl Group {
 
     /// Says that a client's request has found this follower. It makes sure that it has a leader, and
     /// goes ahead of other groups if it must elect one.
-    pub fn nudge(&self) {
+    pub fn check_leader_soon(&self) {
         let now = Instant::now();
-        let mut nudged = self.nudged.lock();
-        if nudged.is_none_or(|last| now - last > PING_INTERVAL) {
-            *nudged = Some(now);
+        let mut leader_checked = self.leader_checked.lock();
+        if leader_checked.is_none_or(|last| now - last > PING_INTERVAL) {
+            *leader_checked = Some(now);
             self.spawn(|group| async move { group.check_leader().await });
         }
     }
@@ -78,7 +78,7 @@ impl Group {
 
     /// A sort key. Groups that a client waits for come first, and then those with a low rank.
     pub(crate) fn urgency(&self) -> impl Ord + use<> {
-        let is_awaited = self.nudged.lock().is_some_and(|at| at.elapsed() < LEASE);
+        let is_awaited = self.leader_checked.lock().is_some_and(|at| at.elapsed() < LEASE);
         let rank = match self.situation() {
             Situation::NotLeading { rank: Some(rank), .. } => rank,
             _ => u32::MAX,

@@ -143,7 +143,7 @@ impl Group {
                 self.lose_leader(term);
             }
             // The candidate may know better: the leader's process can outlive its leadership.
-            _ => self.nudge(),
+            _ => self.check_leader_soon(),
         }
     }
 }

@@ -61,7 +61,7 @@ async fn accept(
         return Err(Status::invalid_argument("the snapshot has no header"));
     };
 
-    format::meet(header.format, "a snapshot").await;
+    format::adopt(header.format, "a snapshot").await;
     let installed = async {
         let stager = group.clone();
         let applied = header.applied.clone();

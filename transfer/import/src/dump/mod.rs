@@ -30,7 +30,7 @@ pub const FROM_APPEND_ONLY: &str = "make a dump with `redis-cli --rdb FILE`. If 
 
 /// What a dump holds.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Survey {
+pub struct DumpStats {
     /// The keys that are loaded: neither expired nor skipped.
     pub keys: u64,
     /// Their names and contents. A tenant counts somewhat more.
@@ -56,7 +56,7 @@ pub struct Survey {
     pub(crate) stream_database: u64,
 }
 
-impl Survey {
+impl DumpStats {
     /// Fails if anything would be skipped.
     pub fn expect_all_supported(&self) -> Result<()> {
         let mut list = self.unsupported.join("\n  ");
@@ -118,7 +118,7 @@ pub trait Visitor {
 impl Visitor for () {}
 
 /// Reads a whole dump and writes nothing.
-pub fn check(source: impl Read, progress: &Progress) -> Result<Survey> {
+pub fn check(source: impl Read, progress: &Progress) -> Result<DumpStats> {
     walk(source, Limits::widest(), progress, &mut ())
 }
 
@@ -127,7 +127,7 @@ pub fn walk(
     limits: Limits,
     progress: &Progress,
     visitor: &mut impl Visitor,
-) -> Result<Survey> {
+) -> Result<DumpStats> {
     let mut input = Input::new(source, progress);
     let version = version(&mut input)?;
     let mut walk = Walk {
@@ -135,7 +135,7 @@ pub fn walk(
         limits,
         progress,
         visitor,
-        survey: Survey::default(),
+        survey: DumpStats::default(),
         database: 0,
         deadline_ms: None,
         key: None,
@@ -204,7 +204,7 @@ struct Walk<'a, R, V> {
     limits: Limits,
     progress: &'a Progress,
     visitor: &'a mut V,
-    survey: Survey,
+    survey: DumpStats,
     database: u64,
     /// The deadline of the next key.
     deadline_ms: Option<u64>,

@@ -9,7 +9,7 @@ fn dump(records: &[u8]) -> Vec<u8> {
     file
 }
 
-fn survey(file: &[u8]) -> Result<Survey> {
+fn survey(file: &[u8]) -> Result<DumpStats> {
     check(file, &Progress::default())
 }
 

@@ -12,7 +12,7 @@ use roost_redis::table::{Command, Spread};
 use super::receiver::Feed;
 use super::translate::Translator;
 use crate::batch::{Batch, FULL_WEIGHT};
-use crate::{Error, Existing, Result, Session, Survey, quoted};
+use crate::{DumpStats, Error, Existing, Result, Session, quoted};
 
 /// A larger transaction is applied in parts.
 const MAX_TRANSACTION_BYTES: usize = 16 << 20;
@@ -41,7 +41,7 @@ pub struct Applier<'a> {
 }
 
 impl<'a> Applier<'a> {
-    pub fn new(session: &'a Session, feed: &'a Feed, loaded: &Survey) -> Self {
+    pub fn new(session: &'a Session, feed: &'a Feed, loaded: &DumpStats) -> Self {
         let mut translator = Translator::default();
         loaded.scripts.iter().for_each(|script| translator.remember(script));
         feed.note_applied(feed.start);

@@ -24,7 +24,9 @@ use self::lag::Lag;
 use self::receiver::{Feed, Receiver, Snapshot};
 use self::source::Probe;
 pub use self::source::Source;
-use crate::{Error, Existing, Options, Progress, Result, Session, Survey, Target, check_for, load};
+use crate::{
+    DumpStats, Error, Existing, Options, Progress, Result, Session, Target, check_for, load,
+};
 
 const POLL: Duration = Duration::from_millis(50);
 const REPORT_INTERVAL: Duration = Duration::from_millis(500);
@@ -79,12 +81,12 @@ pub struct Follower<'a> {
     /// Called twice a second, and whenever the source is lost.
     pub report: &'a (dyn Fn(&Status) + Sync),
     /// Sees each dump after its check, and may object before anything is written.
-    pub approve: &'a (dyn Fn(&Survey, &Session, Occasion) -> Result<()> + Sync),
+    pub approve: &'a (dyn Fn(&DumpStats, &Session, SyncReason) -> Result<()> + Sync),
 }
 
 /// Why the source has sent a dump.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Occasion {
+pub enum SyncReason {
     First,
     /// Its backlog no longer had the writes that were missed.
     Gap,
@@ -181,16 +183,18 @@ impl Run<'_> {
             let snapshot = self.state.lock().snapshot.take();
             let Snapshot { dump, size_bytes, feed } = snapshot.ok_or(Error::Stopped)?;
             let earlier = self.state.lock().feed.replace(feed.clone());
-            let occasion = match earlier {
-                None => Occasion::First,
-                Some(earlier) if earlier.replication_id() == feed.replication_id() => Occasion::Gap,
-                Some(_) => Occasion::NewHistory,
+            let reason = match earlier {
+                None => SyncReason::First,
+                Some(earlier) if earlier.replication_id() == feed.replication_id() => {
+                    SyncReason::Gap
+                }
+                Some(_) => SyncReason::NewHistory,
             };
 
             let survey =
                 self.read_dump(&dump, size_bytes, false, |it, seen| check_for(it, &session, seen))?;
             survey.expect_all_supported()?;
-            (follower.approve)(&survey, &session, occasion)?;
+            (follower.approve)(&survey, &session, reason)?;
             if !is_merged && (follower.existing == Existing::Replace || full_loads > 0) {
                 session.clear()?;
             }
@@ -216,8 +220,8 @@ impl Run<'_> {
         mut dump: &File,
         total_bytes: u64,
         is_loading: bool,
-        read: impl FnOnce(Stoppable, &Progress) -> Result<Survey>,
-    ) -> Result<Survey> {
+        read: impl FnOnce(Stoppable, &Progress) -> Result<DumpStats>,
+    ) -> Result<DumpStats> {
         let progress = Arc::<Progress>::default();
         self.state.lock().reading =
             Some(DumpRead { progress: progress.clone(), total_bytes, is_loading });
@@ -233,7 +237,7 @@ impl Run<'_> {
         &self,
         session: &Session,
         feed: &Feed,
-        loaded: &Survey,
+        loaded: &DumpStats,
         full_loads: u64,
     ) -> Result<Option<Outcome>> {
         let mut applier = Applier::new(session, feed, loaded);

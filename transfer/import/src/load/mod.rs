@@ -16,7 +16,7 @@ use roost_redis::limits::MAX_LOADED_SCRIPTS_BYTES;
 
 use self::pieces::Pieces;
 use crate::batch::{Batch, FULL_WEIGHT};
-use crate::dump::{self, Key, Limits, Size, Survey, Visitor, load_library, size_bytes};
+use crate::dump::{self, DumpStats, Key, Limits, Size, Visitor, load_library, size_bytes};
 use crate::{Error, Existing, Progress, Result, Session};
 
 const CONNECTIONS: usize = 4;
@@ -35,7 +35,7 @@ fn weight(part: &Part) -> usize {
 }
 
 /// Checks a dump against the limits of the session's cluster.
-pub fn check_for(source: impl Read, session: &Session, progress: &Progress) -> Result<Survey> {
+pub fn check_for(source: impl Read, session: &Session, progress: &Progress) -> Result<DumpStats> {
     dump::walk(source, Limits::of(session), progress, &mut Checker { session, weight: 0 })
 }
 
@@ -67,7 +67,7 @@ impl Visitor for Checker<'_> {
 }
 
 /// Replaces keys and libraries of the same names. It writes as it reads, so check the dump first.
-pub fn load(source: impl Read, session: &Session, progress: &Progress) -> Result<Survey> {
+pub fn load(source: impl Read, session: &Session, progress: &Progress) -> Result<DumpStats> {
     let (batches, queue) = mpsc::sync_channel(CONNECTIONS);
     let queue = Mutex::new(queue);
     let failure = Mutex::new(None);

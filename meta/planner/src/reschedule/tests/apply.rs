@@ -6,7 +6,7 @@ use super::*;
 
 impl Pool {
     /// Makes this the pool that `plan` leaves. The plan must have been made for this pool.
-    pub fn apply(&mut self, plan: &Plan) {
+    pub fn apply(&mut self, plan: &RebalancePlan) {
         let mut partitions: BTreeMap<_, Vec<usize>> =
             plan.steps().map(|step| ((&step.tenant, &step.partition), Vec::new())).collect();
         let keys: Vec<_> = partitions.keys().copied().collect();

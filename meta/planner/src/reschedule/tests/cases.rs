@@ -1,6 +1,6 @@
 use super::*;
 
-fn causes(plan: &Plan) -> Vec<Cause> {
+fn causes(plan: &RebalancePlan) -> Vec<Cause> {
     plan.steps().map(|step| step.cause).collect()
 }
 

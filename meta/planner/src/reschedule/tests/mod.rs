@@ -28,7 +28,7 @@ fn counts(pool: &Pool) -> Vec<usize> {
 
 /// Plans, applies the plan, and checks that the pool is then at rest.
 #[track_caller]
-fn settle(pool: &mut Pool) -> Plan {
+fn settle(pool: &mut Pool) -> RebalancePlan {
     let planned = plan(pool, Options::default()).unwrap();
     pool.apply(&planned);
     let again = plan(pool, Options::default()).unwrap();

@@ -72,7 +72,7 @@ fn check_step(pool: &mut Pool, step: &Step) {
     assert!(!from.busy && !to.busy && !to.draining);
 
     let before = uses(pool, &step.to);
-    pool.apply(&Plan { moves: vec![step.clone()], ..Plan::default() });
+    pool.apply(&RebalancePlan { moves: vec![step.clone()], ..RebalancePlan::default() });
     let after = uses(pool, &step.to);
     for (resource, told) in [step.to_use.ru, step.to_use.storage].into_iter().enumerate() {
         assert!(after[resource] <= before[resource].max(CEILING) + 1e-9, "{step:#?}");

@@ -15,15 +15,15 @@ use sha2::{Digest, Sha256};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
-pub struct Renewed<T>(Arc<RwLock<Arc<T>>>);
+pub struct Reloaded<T>(Arc<RwLock<Arc<T>>>);
 
-impl<T> Clone for Renewed<T> {
+impl<T> Clone for Reloaded<T> {
     fn clone(&self) -> Self {
         Self(self.0.clone())
     }
 }
 
-impl<T: Send + Sync + 'static> Renewed<T> {
+impl<T: Send + Sync + 'static> Reloaded<T> {
     pub fn fixed(value: T) -> Self {
         Self(Arc::new(RwLock::new(Arc::new(value))))
     }
