@@ -80,7 +80,7 @@ fn a_tenant_has_only_its_own_seats() {
     let refusal = second.skip_past("\r\n");
     assert!(refusal.starts_with("-ERR max number of clients reached: tenant shop may have 1 "));
     drop(first);
-    until("the seat is free", || {
+    until("the permit is free", || {
         second.send("AUTH shop secret\r\n");
         (second.skip_past("\r\n") == "+OK\r\n").then_some(())
     });
@@ -196,7 +196,7 @@ fn handshakes_that_never_end_make_way_and_one_too_many_is_told_so() {
     tls.admin(&server, "tenant set default --password secret --max-connections 2");
     let silent = [(); 2].map(|()| Raw::connect(server.address()));
     let log_in = |()| {
-        until("it has a seat", || {
+        until("it has a connection permit", || {
             let mut client = tls.connect(server.address());
             let mut reply = [0; 5];
             client

@@ -49,7 +49,7 @@ fn a_panic_in_background_work_stops_only_that_replica_and_a_peer_takes_over() ->
     let cluster = Fixture::start(&[])?;
     cluster.create_tenant("other", None)?;
     let leader = cluster.named(&cluster.admin(0).tenant(TENANT)?.partitions[0].replicas[0])?;
-    cluster.plant(&[leader], "panic-in-chore")?;
+    cluster.plant(&[leader], "panic-in-background")?;
     let mut client = cluster.connect(0)?;
     // Until it leads again, a peer expires the key.
     eventually("it has met the key", || {

@@ -11,7 +11,7 @@ pub const FULL_WEIGHT: usize = 512 << 10;
 #[derive(Default)]
 pub struct Batch {
     arguments: Vec<u8>,
-    /// Where in `arguments` each step's ticket goes.
+    /// Where in `arguments` each step's request id goes.
     request_id_offsets: Vec<usize>,
     /// About what storing it takes, in bytes.
     weight: usize,

@@ -222,7 +222,10 @@ impl Leader {
             }
         };
         let effects = self.pending.read(&partition.store, &Cell::default(), run);
-        effects.changes.iter().for_each(|(key, _)| failpoint::panic_point("panic-in-chore", key));
+        effects
+            .changes
+            .iter()
+            .for_each(|(key, _)| failpoint::panic_point("panic-in-background", key));
         (price(&effects, 0, 0, 1), self.write(partition, effects, context.now_ms))
     }
 
