@@ -6,9 +6,9 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use roost_rdb::{Encoder, payload};
 use roost_engine::testing::Partition;
 use roost_import::{Progress, check};
+use roost_rdb::{Encoder, payload};
 use roost_redis::Reply;
 
 /// A checksum of zero is not checked.

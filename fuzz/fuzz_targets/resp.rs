@@ -57,7 +57,10 @@ fn parse(
         }
         let held_bytes = input.len() + parser.held_bytes();
         assert!(held_bytes <= MAX_HELD_PER_BYTE * received_bytes);
-        assert!(logged_in || held_bytes <= (MAX_UNAUTHENTICATED_ARGUMENTS + 1) * MAX_UNAUTHENTICATED_BYTES);
+        assert!(
+            logged_in
+                || held_bytes <= (MAX_UNAUTHENTICATED_ARGUMENTS + 1) * MAX_UNAUTHENTICATED_BYTES
+        );
     }
     assert!(commands.iter().all(|args| !args.is_empty()));
     (commands, None)

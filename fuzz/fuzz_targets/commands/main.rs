@@ -18,8 +18,8 @@ mod mutate;
 
 use bytes::Bytes;
 use libfuzzer_sys::{fuzz_mutator, fuzz_target};
-use roost_rdb::{Encoder, payload};
 use roost_engine::testing::Partition;
+use roost_rdb::{Encoder, payload};
 use roost_redis::limits::{MAX_READ_BYTES, MAX_WRITE_BYTES};
 use roost_redis::request::split_inline;
 use roost_redis::table::{Access, Command};
