@@ -67,7 +67,7 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
                 password: password.text(),
                 pool,
                 partitions,
-                settings: settings.0,
+                settings: *settings.0,
                 ..Default::default()
             };
             let tenant = client.create_tenant(&new)?;
@@ -91,7 +91,7 @@ fn tenant(command: TenantCommand, connection: &Connection) -> Result<()> {
                 partitions,
                 pool,
                 sharded: sharded.then_some(true),
-                settings: settings.0,
+                settings: *settings.0,
                 confirmed: yes,
                 dry_run: false,
             };

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::units;
 
-pub struct SettingsFlags(pub SettingsChange);
+pub struct SettingsFlags(pub Box<SettingsChange>);
 
 impl Args for SettingsFlags {
     fn augment_args(command: Command) -> Command {
