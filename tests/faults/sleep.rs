@@ -6,7 +6,7 @@ use roost_chaos::{eventually, wait_until};
 
 use crate::support::{Fixture, IMPATIENT, TENANT, error_code, run};
 
-const LOG_SLEEP: (Role, &str) = (Role::Node, "--log=roost_node=info,roost_raft=debug");
+const LOG_SLEEP: (Role, &str) = (Role::Node, "--log=roost=info,roost_raft=debug");
 
 /// Writes a key, and returns the leader once all three replicas sleep.
 fn fall_asleep(cluster: &Fixture) -> Result<Member> {
@@ -27,7 +27,7 @@ fn term(cluster: &Fixture) -> Result<u64> {
     Ok(status.tenants.iter().find(|it| it.name == TENANT).context("no tenant")?.partitions[0].term)
 }
 
-/// Runs `fault`, then waits until a node other than `leader` leads, with no client to nudge it.
+/// Runs `fault`, then waits until a node other than `leader` leads, with no client to prompt it.
 fn expect_failover(
     cluster: &Fixture,
     leader: Member,

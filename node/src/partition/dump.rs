@@ -88,8 +88,9 @@ impl Dumper {
         while let Some(piece) = from.recv().await {
             let bytes = piece.as_ref().map_or(0, |piece| piece.data.len());
             let pause = self.pacer.book(bytes as f64, Instant::now());
-            let has_left = timeout(pause, to.closed()).await.is_ok();
-            if has_left || to.send_timeout(piece, READER_TIMEOUT).await.is_err() {
+            let is_sent = to.send_timeout(piece, READER_TIMEOUT).await.is_ok();
+            // The pause ends early if the reader leaves.
+            if !is_sent || timeout(pause, to.closed()).await.is_ok() {
                 return;
             }
         }
