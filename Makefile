@@ -6,7 +6,7 @@ export PATH := $(ROOST_CACHE)/redis/bin:$(ROOST_CACHE)/prometheus/bin:$(ROOST_CA
 
 TESTABLE := --locked --workspace --features failpoints
 
-.PHONY: run build package test lint bench bench-isolation bench-workloads bench-operations chaos differential fuzz fixtures setup-build setup-test
+.PHONY: run build package test lint bench bench-isolation bench-workloads bench-operations chaos simulate differential fuzz fixtures setup-build setup-test
 
 run: build
 	target/release/roost serve
@@ -56,6 +56,10 @@ bench-isolation bench-workloads bench-operations:
 chaos: setup-build
 	cargo build $(TESTABLE) --release
 	$(CARGO_TARGET_DIR)/release/roost-chaos $(CHAOS)
+
+# SIM holds the same runner's flags, such as --seeds 1-100 or --trace FILE.
+simulate:
+	$(MAKE) chaos CHAOS="--simulate $(SIM)"
 
 # A million commands against real Redis. `make test` sends fifty thousand.
 differential: setup-build

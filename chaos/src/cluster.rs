@@ -17,8 +17,8 @@ pub use crate::member::{Links, Member, ZONES, around};
 use crate::network::{BadLink, Network, Trouble};
 use crate::{Secrets, eventually};
 
-/// Every tenant that the harness makes has this one.
-pub const PASSWORD: &str = "chaos";
+/// Every tenant that the harness makes has this one. It looks generated, so it is quick to hash.
+pub const PASSWORD: &str = "roost_0123456789abcdef0123456789abcdef";
 
 /// What a member logs when it gives up its directory or a replica.
 const ALARMS: [&str; 2] = ["will be rebuilt from its peers", "a replica has stopped"];

@@ -8,15 +8,19 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use crate::simulation::is_simulated;
+
 pub struct Journal {
     started: Instant,
+    is_traced: bool,
     file: Mutex<LineWriter<File>>,
 }
 
 impl Journal {
     /// Journals with the same `started` have comparable times.
     pub fn create(path: &Path, started: Instant) -> io::Result<Self> {
-        let journal = Self { started, file: Mutex::new(LineWriter::new(File::create(path)?)) };
+        let file = Mutex::new(LineWriter::new(File::create(path)?));
+        let journal = Self { started, is_traced: is_simulated(), file };
         let start = std::time::SystemTime::now() - started.elapsed();
         journal.note(format_args!("times count from {}", humantime::format_rfc3339_millis(start)));
         Ok(journal)
@@ -26,7 +30,12 @@ impl Journal {
         self.started.elapsed().as_nanos() as i64
     }
 
+    /// The simulator copies standard error to its trace.
     pub fn note(&self, line: impl Display) {
+        if self.is_traced {
+            let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+            return;
+        }
         let _ = writeln!(self.file.lock(), "{:10.6} {line}", self.started.elapsed().as_secs_f64());
     }
 }

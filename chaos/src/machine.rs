@@ -57,8 +57,12 @@ impl Machine {
 
     pub fn environment(&self, shim: &Path) -> Vec<(String, String)> {
         let path = |path: &Path| path.display().to_string();
+        // The shim is in front of the simulator, if the harness runs under that.
+        let preloaded = std::env::var("LD_PRELOAD").unwrap_or_default();
+        let name = self.dir.file_name().unwrap_or_default();
         vec![
-            ("LD_PRELOAD".into(), path(shim)),
+            ("LD_PRELOAD".into(), format!("{}:{preloaded}", shim.display())),
+            ("ROOST_SIM_NAME".into(), name.display().to_string()),
             ("ROOST_SHIM_DIR".into(), path(&self.dir)),
             ("ROOST_CRASH_FILE".into(), path(&self.dir.join(CRASH_FILE))),
         ]

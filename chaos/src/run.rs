@@ -1,12 +1,12 @@
 //! One run: start a cluster, work it under faults, heal it, and check everything.
 
+use std::fmt::{Display, Formatter};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread::{ScopedJoinHandle, scope, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use clap::ValueEnum;
 use fastrand::Rng;
 use roost_api::TenantChange;
 
@@ -15,13 +15,14 @@ use crate::cluster::{Cluster, PASSWORD, Role, ZONES};
 use crate::faults::{Injector, operations};
 use crate::network::{Namespaces, Network, Relay};
 use crate::scenario::Step;
+use crate::simulation::is_simulated;
 use crate::tenants::{
     CACHED_TENANT, EVICTING_TENANT, IMPORTED_TENANT, SHARDED_TENANT, SINGLE_TENANT, TENANTS,
 };
 use crate::workloads::{self, Workload};
-use crate::{Journal, Scenario, eventually};
+use crate::{Journal, PlantedBug, Scenario, eventually};
 
-/// Every tenth mixed run also has this many tenants that only append, so that cycles are full.
+/// Some mixed runs also have this many tenants that only append, so that cycles are full.
 const CROWD: usize = 50;
 
 /// Between a client's pipelines, so that a dozen processes and their clients fit on a core.
@@ -37,8 +38,7 @@ pub struct Run {
     pub seed: u64,
     pub duration: Duration,
     pub in_namespaces: bool,
-    /// A failpoint that makes every node misbehave.
-    pub planted_bug: Option<String>,
+    pub planted_bug: Option<PlantedBug>,
 }
 
 #[derive(Debug)]
@@ -49,11 +49,19 @@ pub struct Summary {
     pub pipelines: usize,
 }
 
+impl Display for Summary {
+    fn fmt(&self, out: &mut Formatter) -> std::fmt::Result {
+        let Self { faults, operations, pipelines } = self;
+        write!(out, "{faults} faults, {operations} operations, {pipelines} pipelines")
+    }
+}
+
 /// What the threads of a run share.
 struct Stage<'a> {
     cluster: &'a Cluster,
     history: &'a Journal,
     timeline: &'a Journal,
+    max_think_ms: u64,
     is_over: AtomicBool,
     faults: AtomicUsize,
     operations: AtomicUsize,
@@ -63,42 +71,63 @@ struct Stage<'a> {
 impl Run {
     /// On failure, keeps the history, the timeline and the logs, and says how to repeat the run.
     pub fn execute(&self) -> Result<Summary> {
-        let scenario =
-            self.scenario.to_possible_value().context("a scenario")?.get_name().to_owned();
-        let dir = std::path::absolute(self.out.join(format!(
-            "{scenario}-{}-{:04x}",
-            self.seed,
-            fastrand::u16(..)
-        )))?;
+        let name = format!("{}-{}-{:04x}", self.scenario.name(), self.seed, fastrand::u16(..));
+        let dir = std::path::absolute(self.out.join(name))?;
         std::fs::create_dir_all(&dir)?;
         // A thread of its own, since it may move to another network namespace.
         let summary =
             scope(|scope| join(scope.spawn(|| self.execute_in(&dir)))).map_err(|failure| {
-                let mut flags = format!(
-                    "--scenario {scenario} --seeds {} --duration {:?}",
-                    self.seed, self.duration
-                );
-                flags.extend(self.in_namespaces.then_some(" --namespaces"));
-                flags.extend(self.planted_bug.iter().flat_map(|bug| [" --plant ", bug]));
                 anyhow!(
-                    "{failure:#}\n  kept in {}\n  repeat with: make chaos CHAOS='{flags}'",
-                    dir.display()
+                    "{failure:#}\n  kept in {}\n  repeat with: make chaos CHAOS='{}'",
+                    dir.display(),
+                    self.flags().join(" ")
                 )
             })?;
         std::fs::remove_dir_all(&dir)?;
         Ok(summary)
     }
 
-    fn execute_in(&self, dir: &Path) -> Result<Summary> {
+    /// Those that make `roost-chaos` repeat the run.
+    pub(crate) fn flags(&self) -> Vec<String> {
+        let mut flags = vec![
+            format!("--scenario={}", self.scenario.name()),
+            format!("--seeds={}", self.seed),
+            format!("--duration={:?}", self.duration),
+        ];
+        flags.extend(self.in_namespaces.then(|| "--namespaces".into()));
+        flags.extend(self.planted_bug.iter().map(|bug| format!("--plant={}", bug.name)));
+        flags
+    }
+
+    pub fn execute_in(&self, dir: &Path) -> Result<Summary> {
         let mut rng = Rng::with_seed(self.seed);
         let started = Instant::now();
         let history = Journal::create(&dir.join("history.txt"), started)?;
         let timeline = Journal::create(&dir.join("timeline.txt"), started)?;
         let cluster = self.start_cluster(dir, &mut rng)?;
         let lanes = self.scenario.schedule(self.seed, &mut rng, self.duration);
-        let tenant = |rng: &mut Rng| if rng.bool() { SINGLE_TENANT } else { SHARDED_TENANT };
-        let workloads = workloads::all(&cluster, &history).into_iter();
+        let tenant = |rng: &mut Rng| match self.planted_bug {
+            // Faults aim at the single tenant's leader, but splits need a sharded one.
+            Some(_) if self.scenario == Scenario::StaleRoutes => SHARDED_TENANT,
+            Some(_) => SINGLE_TENANT,
+            None => [SINGLE_TENANT, SHARDED_TENANT][usize::from(!rng.bool())],
+        };
+        let mut workloads = workloads::all(&cluster, &history);
+        let mut max_think_ms = MAX_THINK_MS;
+        if let Some(bug) = self.planted_bug {
+            workloads.retain(|it| it.name() == bug.workload);
+        } else if is_simulated() {
+            // A light load leaves time for many seeds. Each has its own.
+            rng.shuffle(&mut workloads);
+            workloads.truncate(rng.usize(1..=4));
+            max_think_ms *= workloads.len() as u64 * rng.u64(1..=4);
+        }
+        timeline.note(format_args!(
+            "workloads: {:?}",
+            Vec::from_iter(workloads.iter().map(|it| it.name()))
+        ));
         let mut workloads: Vec<_> = workloads
+            .into_iter()
             .map(|it| (it.tenant().unwrap_or(tenant(&mut rng)), it))
             .map(|(tenant, it)| (it, tenant))
             .collect();
@@ -112,6 +141,7 @@ impl Run {
             cluster: &cluster,
             history: &history,
             timeline: &timeline,
+            max_think_ms,
             is_over,
             faults,
             operations,
@@ -162,7 +192,8 @@ impl Run {
     }
 
     fn crowd(&self) -> Vec<String> {
-        let is_crowded = self.scenario == Scenario::Mixed && self.seed.is_multiple_of(10);
+        let one_in = if is_simulated() { 500 } else { 10 };
+        let is_crowded = self.scenario == Scenario::Mixed && self.seed.is_multiple_of(one_in);
         (0..if is_crowded { CROWD } else { 0 }).map(|number| format!("crowd-{number}")).collect()
     }
 
@@ -184,12 +215,12 @@ impl Run {
         // Damage must be found before the run ends.
         flags.push((Role::Node, "--scrub-interval=3s"));
         // Off loopback, members refuse to run without it.
-        let has_tls = self.in_namespaces || self.seed.is_multiple_of(2);
+        let has_tls = self.in_namespaces || self.seed.is_multiple_of(2) && !is_simulated();
         let nodes = self.scenario.nodes();
         let cluster = Cluster::start_with(&self.binary, dir, network, &flags, nodes, has_tls)?;
         let rare_branch = [Some("checkpoint-at-once"), Some("turn-log-over,small-files"), None]
             [(self.seed % 3) as usize];
-        if let Some(switch) = self.planted_bug.as_deref().or(rare_branch) {
+        if let Some(switch) = self.planted_bug.map(|bug| bug.name).or(rare_branch) {
             cluster.plant(&cluster.select(|member| member.role() == Role::Node), switch)?;
             cluster.settle()?;
         }
@@ -232,7 +263,7 @@ impl Stage<'_> {
         while !self.is_over.load(Ordering::Relaxed) {
             workload.step(index, &mut client, &mut rng).with_context(|| broken(workload.name()))?;
             self.pipelines.fetch_add(1, Ordering::Relaxed);
-            sleep(Duration::from_millis(rng.u64(..MAX_THINK_MS)));
+            sleep(Duration::from_millis(rng.u64(..self.max_think_ms)));
         }
         Ok(())
     }

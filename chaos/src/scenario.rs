@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use clap::ValueEnum;
 use fastrand::Rng;
 
 use crate::cluster::{Links, Member, Role, ZONES, around};
@@ -13,7 +14,7 @@ use crate::faults::operations::{Crash, Operation};
 use crate::faults::{Fault, SNAPSHOT_STEPS};
 use crate::{Disk, Forgetting};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Scenario {
     /// Every fault and every operation, overlapping. Every tenth seed has 50 more busy tenants
     Mixed,
@@ -37,6 +38,8 @@ pub enum Scenario {
     LostReplies,
     /// A deposed leader meets a follower that has just restarted
     StaleLeader,
+    /// Splits, while proxies often cannot hear the meta group
+    StaleRoutes,
     /// Rolling upgrades and rollbacks, on a bad network
     Upgrades,
     /// Moves, splits and drains, under crashes
@@ -164,6 +167,16 @@ const OPERATIONS: &[Draw] = &[
 ];
 
 impl Scenario {
+    /// For the simulator. A third are mixed.
+    pub fn of_seed(seed: u64) -> Self {
+        let all = Self::value_variants();
+        all.get(Rng::with_seed(seed).usize(..all.len() * 7 / 5)).copied().unwrap_or(Self::Mixed)
+    }
+
+    pub fn name(self) -> String {
+        self.to_possible_value().expect("none is skipped").get_name().into()
+    }
+
     /// Operations need a second node in each zone.
     pub fn nodes(self) -> usize {
         if matches!(self, Self::Mixed | Self::Operations | Self::Steps) { 2 * ZONES } else { ZONES }
@@ -193,8 +206,13 @@ impl Scenario {
             Self::ZoneCut => vec![vec![|_| Fault::IsolateLeadersZone]],
             Self::LostReplies => vec![
                 vec![|_| Fault::KillLeader],
-                vec![|_| Fault::Flap(replies(), Duration::from_millis(400))],
+                vec![|_| Fault::Flap(to_proxies(Role::Node), Duration::from_millis(400))],
             ],
+            Self::StaleRoutes => {
+                let mut lanes: Vec<Vec<Draw>> = vec![vec![|_| Fault::Operate(Operation::Split)]; 3];
+                lanes.push(vec![|_| Fault::Partition(to_proxies(Role::Meta))]);
+                lanes
+            }
             Self::StaleLeader => vec![vec![|_| Fault::StaleLeaderMeetsRestartedFollower]],
         };
         let mut dice = Dice { rng, members: Member::roster(self.nodes()) };
@@ -299,9 +317,9 @@ impl Dice<'_> {
     }
 }
 
-fn replies() -> Links {
+fn to_proxies(role: Role) -> Links {
     let mut links = around(&Member::of_role(Role::Proxy));
-    links.retain(|(from, _)| from.role() == Role::Node);
+    links.retain(|(from, _)| from.role() == role);
     links
 }
 

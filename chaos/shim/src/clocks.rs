@@ -7,6 +7,7 @@ use std::ffi::{c_int, c_long};
 
 use libc::{CLOCK_MONOTONIC, CLOCK_REALTIME, clockid_t, timespec};
 
+use crate::real::Syscall;
 use crate::setting;
 
 fn offset_ms(clock: clockid_t) -> i64 {
@@ -29,10 +30,9 @@ fn shifted(mut time: timespec, by_ms: i64) -> timespec {
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_int {
-    type GetTime = unsafe extern "C" fn(clockid_t, *mut timespec) -> c_int;
     loop {
         let before_ms = offset_ms(clock);
-        let result = unsafe { real!(c"clock_gettime", GetTime)(clock, time) };
+        let result = unsafe { real!(clock_gettime(clock, time)) };
         // The suspend may have come in between.
         if offset_ms(clock) == before_ms {
             if result == 0 {
@@ -50,13 +50,12 @@ pub unsafe extern "C" fn clock_nanosleep(
     time: *const timespec,
     left: *mut timespec,
 ) -> c_int {
-    type Sleep = unsafe extern "C" fn(clockid_t, c_int, *const timespec, *mut timespec) -> c_int;
     let by_ms = if flags & libc::TIMER_ABSTIME == 0 { 0 } else { -offset_ms(clock) };
-    unsafe { real!(c"clock_nanosleep", Sleep)(clock, flags, &shifted(*time, by_ms), left) }
+    let time = unsafe { shifted(*time, by_ms) };
+    unsafe { real!(clock_nanosleep(clock, flags, &raw const time, left)) }
 }
 
-/// Rust's own locks and channels wait through this. On Linux, integer arguments are passed the same
-/// way whether or not a function is variadic.
+/// Rust's own locks and channels wait through this.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn syscall(
     number: c_long,
@@ -67,7 +66,6 @@ pub unsafe extern "C" fn syscall(
     fifth: c_long,
     sixth: c_long,
 ) -> c_long {
-    type Call = unsafe extern "C" fn(c_long, ...) -> c_long;
     let deadline;
     if number == libc::SYS_futex
         && operation as c_int & !libc::FUTEX_PRIVATE_FLAG == libc::FUTEX_WAIT_BITSET
@@ -76,5 +74,5 @@ pub unsafe extern "C" fn syscall(
         deadline = shifted(unsafe { *time }, -offset_ms(CLOCK_MONOTONIC));
         time = &raw const deadline;
     }
-    unsafe { real!(c"syscall", Call)(number, first, operation, third, time, fifth, sixth) }
+    unsafe { real!(syscall as Syscall)(number, first, operation, third, time, fifth, sixth) }
 }

@@ -53,9 +53,8 @@ fn list(dir: &Path, listing: &Path) -> io::Result<()> {
 /// A new directory is listed as empty.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mkdir(path: *const c_char, mode: libc::mode_t) -> c_int {
-    type Make = unsafe extern "C" fn(*const c_char, libc::mode_t) -> c_int;
     // SAFETY: these are the caller's arguments to the function that this replaces.
-    let (result, path) = unsafe { (real!(c"mkdir", Make)(path, mode), CStr::from_ptr(path)) };
+    let (result, path) = unsafe { (real!(mkdir(path, mode)), CStr::from_ptr(path)) };
     let path = Path::new(OsStr::from_bytes(path.to_bytes()));
     if result == 0
         && SHARED.get().is_some_and(|shared| !path.starts_with(&shared.listed))

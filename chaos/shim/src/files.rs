@@ -10,13 +10,8 @@ use std::{fs, mem};
 
 use libc::off_t;
 
+use crate::real::fail;
 use crate::{SHARED, directories, setting};
-
-fn fail(errno: c_int) -> c_int {
-    // SAFETY: each thread has its own errno.
-    unsafe { *libc::__errno_location() = errno };
-    -1
-}
 
 /// The link that marks the file, if it is a regular file other than the process's output.
 fn mark_of(fd: c_int) -> Option<(PathBuf, libc::stat)> {
@@ -47,7 +42,7 @@ fn set_mark(mark: &PathBuf, offset: Option<off_t>) {
 fn on_write(fd: c_int, offset: Option<off_t>, write: impl FnOnce() -> isize) -> isize {
     let Some((mark, stat)) = mark_of(fd) else { return write() };
     if setting(|control| &control.disk_is_full) != 0 {
-        return fail(libc::ENOSPC) as isize;
+        return fail(libc::ENOSPC);
     }
     // SAFETY: these calls only ask about the descriptor.
     let offset = offset.unwrap_or_else(|| unsafe {
@@ -97,15 +92,11 @@ fn bytes_under(path: &Path) -> u64 {
     }
 }
 
-type Write = unsafe extern "C" fn(c_int, *const c_void, usize) -> isize;
-type WriteAt = unsafe extern "C" fn(c_int, *const c_void, usize, off_t) -> isize;
-type Sync = unsafe extern "C" fn(c_int) -> c_int;
-
 // SAFETY, for all that follow: each passes its caller's arguments to the function that it replaces.
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn write(fd: c_int, bytes: *const c_void, length: usize) -> isize {
-    on_write(fd, None, || unsafe { real!(c"write", Write)(fd, bytes, length) })
+    on_write(fd, None, || unsafe { real!(write(fd, bytes, length)) })
 }
 
 #[unsafe(no_mangle)]
@@ -115,7 +106,7 @@ pub unsafe extern "C" fn pwrite(
     length: usize,
     offset: off_t,
 ) -> isize {
-    on_write(fd, Some(offset), || unsafe { real!(c"pwrite", WriteAt)(fd, bytes, length, offset) })
+    on_write(fd, Some(offset), || unsafe { real!(pwrite(fd, bytes, length, offset)) })
 }
 
 #[unsafe(no_mangle)]
@@ -135,9 +126,8 @@ pub unsafe extern "C" fn pread(
     length: usize,
     offset: off_t,
 ) -> isize {
-    type ReadAt = unsafe extern "C" fn(c_int, *mut c_void, usize, off_t) -> isize;
     wait_while_hung();
-    unsafe { real!(c"pread", ReadAt)(fd, bytes, length, offset) }
+    unsafe { real!(pread(fd, bytes, length, offset)) }
 }
 
 #[unsafe(no_mangle)]
@@ -152,19 +142,18 @@ pub unsafe extern "C" fn pread64(
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn fsync(fd: c_int) -> c_int {
-    on_sync(fd, || unsafe { real!(c"fsync", Sync)(fd) })
+    on_sync(fd, || unsafe { real!(fsync(fd)) })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn fdatasync(fd: c_int) -> c_int {
-    on_sync(fd, || unsafe { real!(c"fdatasync", Sync)(fd) })
+    on_sync(fd, || unsafe { real!(fdatasync(fd)) })
 }
 
 /// A disk with a size holds only the directory that is asked about.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn statvfs(path: *const c_char, stats: *mut libc::statvfs) -> c_int {
-    type Stat = unsafe extern "C" fn(*const c_char, *mut libc::statvfs) -> c_int;
-    let result = unsafe { real!(c"statvfs", Stat)(path, stats) };
+    let result = unsafe { real!(statvfs(path, stats)) };
     let size_bytes = setting(|control| &control.disk_bytes) as u64;
     if result == 0 && size_bytes > 0 {
         let (path, stats) = unsafe { (CStr::from_ptr(path), &mut *stats) };

@@ -20,23 +20,8 @@ use std::{fs, mem, ptr};
 
 use libc::{sockaddr, sockaddr_in, socklen_t};
 
-/// The C library's own function of that name. It takes no lock, since waiting for one comes here too.
-macro_rules! real {
-    ($name:literal, $signature:ty) => {{
-        use std::ffi::c_void;
-        use std::sync::atomic::AtomicPtr;
-        use std::sync::atomic::Ordering::Relaxed;
-        static REAL: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
-        // SAFETY: the signature is the C library's.
-        #[allow(unused_unsafe)]
-        unsafe {
-            if REAL.load(Relaxed).is_null() {
-                REAL.store(libc::dlsym(libc::RTLD_NEXT, $name.as_ptr()), Relaxed);
-            }
-            std::mem::transmute::<*mut c_void, $signature>(REAL.load(Relaxed))
-        }
-    }};
-}
+#[macro_use]
+mod real;
 
 mod clocks;
 mod directories;
@@ -106,7 +91,6 @@ fn setting(field: impl FnOnce(&Control) -> &AtomicI64) -> i64 {
 /// Connects from the process's own address, so that the network can tell who is calling.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn connect(fd: c_int, to: *const sockaddr, length: socklen_t) -> c_int {
-    type Connect = unsafe extern "C" fn(c_int, *const sockaddr, socklen_t) -> c_int;
     let source_ip = setting(|control| &control.source_ip) as u32;
     unsafe {
         if source_ip != 0 && c_int::from((*to).sa_family) == libc::AF_INET {
@@ -115,6 +99,6 @@ pub unsafe extern "C" fn connect(fd: c_int, to: *const sockaddr, length: socklen
             from.sin_addr.s_addr = source_ip.to_be();
             libc::bind(fd, ptr::from_ref(&from).cast(), size_of::<sockaddr_in>() as socklen_t);
         }
-        real!(c"connect", Connect)(fd, to, length)
+        real!(connect(fd, to, length))
     }
 }

@@ -10,6 +10,7 @@ mod lock;
 mod pool;
 mod ranking;
 mod registers;
+mod replicas;
 mod staleness;
 mod stream;
 mod tenants;
@@ -71,6 +72,7 @@ pub fn all<'a>(cluster: &'a Cluster, history: &'a Journal) -> Vec<Box<dyn Worklo
         Box::new(stream::StreamGroup::default()),
         Box::new(staleness::Staleness::default()),
         Box::new(eviction::Eviction::default()),
+        Box::new(replicas::Replicas(cluster)),
         Box::new(tenants::Tenants::new(cluster, history)),
         Box::new(backups::Backups::new(cluster, history)),
         Box::new(imports::Imports::new(cluster, history)),

@@ -22,7 +22,7 @@ pub use nodes::{DumpStream, Nodes, RemoteNodes};
 pub use peers::{Endpoint, endpoint, require_membership, serve_peers};
 pub use serve::{Answers, answer_calls};
 
-/// Roles name sockets only by these two, so a simulator can replace them.
+/// Roles name sockets only by these two.
 #[allow(clippy::disallowed_types)]
 pub type TcpListener = tokio::net::TcpListener;
 #[allow(clippy::disallowed_types)]

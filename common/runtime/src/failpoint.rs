@@ -1,5 +1,8 @@
 //! Switches for the chaos suite. Without the `failpoints` feature they compile to nothing.
 
+use std::fmt::Display;
+use std::fs::File;
+use std::io::Write;
 use std::sync::LazyLock;
 
 /// Whether `name` is in the comma-separated `ROOST_FAILPOINTS` variable. It selects a rare branch, or
@@ -34,5 +37,24 @@ pub fn crash_point(name: &str) {
 pub fn panic_point(name: &str, subject: &[u8]) {
     if cfg!(feature = "failpoints") && subject.ends_with(b"panic") && is_planted(name) {
         panic!("failpoint {name}");
+    }
+}
+
+/// Appends lines to the file that `ROOST_OBSERVATIONS` names. The simulator checks invariants on them.
+pub struct Observer(File);
+
+/// Only a build with failpoints has one.
+#[inline]
+pub fn observer() -> Option<&'static Observer> {
+    static OBSERVER: LazyLock<Option<Observer>> = LazyLock::new(|| {
+        File::options().append(true).open(variable("ROOST_OBSERVATIONS")?).ok().map(Observer)
+    });
+    if cfg!(feature = "failpoints") { OBSERVER.as_ref() } else { None }
+}
+
+impl Observer {
+    pub fn report(&self, line: impl Display) {
+        // One write, so that processes' lines do not mix.
+        let _ = (&self.0).write_all(format!("{:20}{line}\n", "").as_bytes());
     }
 }

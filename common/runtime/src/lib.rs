@@ -1,6 +1,6 @@
 //! How a role reaches time, tasks, threads and randomness, and how a process stops.
 //!
-//! Roles get these from nowhere else, so a simulator can replace them. `clippy.toml` enforces that.
+//! Roles get these from nowhere else. `clippy.toml` enforces that.
 
 pub mod clock;
 pub mod failpoint;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 pub use tokio::time::{Sleep, Timeout};
 
-/// Follows the async runtime's clock, which a simulator can drive.
+/// Follows the async runtime's clock.
 pub type Instant = tokio::time::Instant;
 
 pub fn sleep(time: Duration) -> Sleep {

@@ -26,11 +26,15 @@ pub struct ReadRound {
 impl Group {
     /// Whether it is certain, without asking, that nobody has led since `term`.
     pub fn holds_lease(&self, term: u64) -> bool {
+        let observed = failpoint::observer().map(|observer| (observer, clock::boot_ns()));
         let is_held = self.inspect(|metrics| self.has_support(term, metrics))
             && !self.log.lease.was_given_up(term);
         // A heartbeat then brings the group under its followers' new promises.
         if !is_held && self.peers.lock().forget_withdrawn() {
             self.needs_tick();
+        }
+        if is_held && let Some((observer, time_ns)) = observed {
+            observer.report(format_args!("lease {} {term} {time_ns}", self.id));
         }
         is_held || failpoint::is_planted("read-on-deposed-leader")
     }
@@ -44,12 +48,14 @@ impl Group {
             return true;
         }
         let now = Instant::now();
+        let is_planted = failpoint::is_planted("outlast-promise");
+        let lease = if is_planted { TRUSTED_LEASE * 4 } else { TRUSTED_LEASE };
         let peers = self.peers.lock();
         let supports = |voter| {
             voter == self.me
-                || peers.promised_at(voter, term).is_some_and(|sent| {
-                    now < sent + TRUSTED_LEASE && clock::is_unbroken_since(sent)
-                })
+                || peers
+                    .promised_at(voter, term)
+                    .is_some_and(|sent| now < sent + lease && clock::is_unbroken_since(sent))
         };
         self.transport.trusts_leases.load(Ordering::Relaxed) && has_majority(metrics, supports)
     }

@@ -178,6 +178,7 @@ impl Leader {
                 return Served::CONTROL;
             }
             Some(Admission::TooLate) => Some(Outcome::undecided(None)),
+            _ if batch.epoch < state.epoch && failpoint::is_planted("run-in-old-epoch") => None,
             _ if batch.epoch != state.epoch => Some(misrouted(partition.id, state, batch.epoch)),
             _ if !has_own_keys(partition, batch) => Some(Outcome::refused(None)),
             _ => None,

@@ -4,6 +4,7 @@
 //! was computed for. So when one is rejected, so are all that were computed on it. That depends on
 //! the log alone, and every replica decides alike.
 
+use std::hash::BuildHasher;
 use std::ops::Range;
 
 use prost::Message;
@@ -11,9 +12,11 @@ use roost_engine::briefly;
 use roost_proto::RequestUnits;
 use roost_proto::node::{Proposal, ProposalId, ReplicaState, SplitPoint, TraceParent};
 use roost_proto::raft::Position;
-use roost_runtime::failpoint::crash_point;
+use roost_runtime::clock;
+use roost_runtime::failpoint::{self, crash_point};
 use roost_runtime::time::Instant;
 use roost_telemetry::Span;
+use xxhash_rust::xxh3::Xxh3Builder;
 
 use super::Replica;
 use crate::partition::events::{Action, Entry, Pause, TimeSlice};
@@ -68,13 +71,32 @@ impl Replica {
             }
             self.progress.applied.position = Some(position);
             self.cost += entry.cost();
-            match proposal.filter(|proposal| self.decide(partition, slice, proposal, position)) {
+            let accepted =
+                proposal.filter(|proposal| self.decide(partition, slice, proposal, position));
+            self.report_to_observer(partition, &entry, accepted.is_some());
+            match accepted {
                 Some(proposal) => self.accept(partition, proposal, entry)?,
                 None => partition.store.apply(&Proposal::default(), &self.progress),
             }
         }
         self.applying = None;
         Ok(())
+    }
+
+    /// A replica that is salvaged also applies entries that were never committed.
+    fn report_to_observer(&self, partition: &Shared, entry: &Entry, is_accepted: bool) {
+        if let Some(observer) = failpoint::observer()
+            && !self.is_salvaging
+        {
+            let ReplicaState { start_slot, end_slot, epoch, last_accepted, .. } = self.progress;
+            let state = (start_slot, end_slot, epoch, last_accepted);
+            let step = (state, &entry.committed.data, is_accepted);
+            let hash = Xxh3Builder::new().hash_one(step);
+            let Position { term, index } = entry.committed.position;
+            let time_ns = clock::boot_ns();
+            observer
+                .report(format_args!("applied {} {index} {term} {hash} {time_ns}", partition.id));
+        }
     }
 
     fn is_own(&self, proposal: &Proposal) -> bool {
