@@ -1,7 +1,7 @@
 //! No modules import each other in a circle, apart from a parent and its own children.
 //!
 //! A module imports whatever it or its descendants name, and a re-exported name counts where it is
-//! defined. Test modules are left out.
+//! defined. Test modules, and those borrowed from another crate, are left out.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -33,7 +33,7 @@ impl Crate {
         let mut paths = Paths::default();
         for item in syn::parse_file(&fs::read_to_string(file).unwrap()).unwrap().items {
             match &item {
-                Item::Mod(child) if child.attrs.iter().any(|it| it.path().is_ident("cfg")) => {}
+                Item::Mod(child) if child.attrs.iter().any(is_cfg_or_path) => {}
                 Item::Mod(child) if child.content.is_none() => {
                     let name = child.ident.to_string();
                     let dir = dir.join(&name);
@@ -102,6 +102,10 @@ impl Crate {
         };
         imports.keys().filter(reaches_itself).map(|module| module.join("::")).collect()
     }
+}
+
+fn is_cfg_or_path(attribute: &syn::Attribute) -> bool {
+    attribute.path().is_ident("cfg") || attribute.path().is_ident("path")
 }
 
 #[derive(Default)]

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use crate::simulation::is_simulated;
+use crate::is_simulated;
 
 pub struct Journal {
     started: Instant,

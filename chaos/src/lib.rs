@@ -39,6 +39,11 @@ pub use secrets::Secrets;
 /// Generous, since it only bounds how long a failure takes to show.
 pub const PATIENCE: Duration = Duration::from_secs(90);
 
+/// Whether this process runs under the simulator.
+pub fn is_simulated() -> bool {
+    std::env::var_os("ROOST_SIM_SEED").is_some()
+}
+
 /// Repeats `attempt` until it succeeds.
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let deadline = Instant::now() + PATIENCE;

@@ -72,7 +72,7 @@ fn main() -> Result<ExitCode> {
         in_namespaces: flags.namespaces,
         planted_bug: flags.plant,
     };
-    if simulation::is_simulated() {
+    if roost_chaos::is_simulated() {
         let result = run(*flags.seeds.start()).execute_in(simulation::DIR.as_ref());
         println!("{}", result.as_ref().map_or_else(|it| format!("{it:#}"), ToString::to_string));
         return Ok(if result.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE });

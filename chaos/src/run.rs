@@ -15,12 +15,11 @@ use crate::cluster::{Cluster, PASSWORD, Role, ZONES};
 use crate::faults::{Injector, operations};
 use crate::network::{Namespaces, Network, Relay};
 use crate::scenario::Step;
-use crate::simulation::is_simulated;
 use crate::tenants::{
     CACHED_TENANT, EVICTING_TENANT, IMPORTED_TENANT, SHARDED_TENANT, SINGLE_TENANT, TENANTS,
 };
 use crate::workloads::{self, Workload};
-use crate::{Journal, PlantedBug, Scenario, eventually};
+use crate::{Journal, PlantedBug, Scenario, eventually, is_simulated};
 
 /// Some mixed runs also have this many tenants that only append, so that cycles are full.
 const CROWD: usize = 50;

@@ -49,10 +49,6 @@ impl Progress {
     }
 }
 
-pub fn is_simulated() -> bool {
-    std::env::var_os("ROOST_SIM_SEED").is_some()
-}
-
 impl Run {
     /// Runs that go on at once should each have their own `job`, from 0.
     pub fn simulate(&self, job: usize) -> Result<Simulated> {

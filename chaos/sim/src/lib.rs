@@ -18,6 +18,8 @@
 //!
 //! The allocator calls some of these functions, so nothing here allocates.
 
+// A test binary with these functions in it would look for a run to join.
+#![cfg(not(test))]
 // Each replacement has the contract of the function that it replaces, and passes its caller's arguments on.
 #![allow(unsafe_code, unsafe_op_in_unsafe_fn, clippy::missing_safety_doc)]
 
