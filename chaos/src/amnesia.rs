@@ -1,17 +1,14 @@
-//! Faults after which a member may have forgotten what it acknowledged.
+//! Copies of a member's files, with which it can be taken back in time or cloned.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
-use std::thread::sleep;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use roost_launcher::Process;
 
-use crate::cluster::{Cluster, Member, Role, around};
-use crate::damage::{self, Harm};
-use crate::faults::Injector;
+use crate::cluster::{Cluster, Member};
+use crate::damage;
 
 /// How a member comes to forget.
 #[derive(Clone, Copy, Debug)]
@@ -75,61 +72,5 @@ impl Cluster {
         let mut clone = Process::new(original.position, original.addresses, argv, dir, log);
         clone.start()?;
         Ok(clone)
-    }
-}
-
-impl Injector<'_> {
-    pub(crate) fn harm(
-        &mut self,
-        member: Member,
-        kind: &str,
-        harm: Harm,
-        is_live: bool,
-    ) -> Result<()> {
-        let cluster = self.cluster;
-        cluster.expect_alarm(member);
-        match (is_live, self.rng.bool()) {
-            (true, _) => cluster.pause(member),
-            (false, true) => cluster.kill(member)?,
-            (false, false) => cluster.terminate(member)?,
-        }
-        let kinds = [kind, "sst", "raftlog", "stamp.json"];
-        let (file, at) = damage::choose(&cluster.dir(member), &kinds, &mut self.rng)?;
-        self.timeline.note(format_args!("  hit byte {at} of {}", file.display()));
-        harm.apply(&file, at)?;
-        if is_live {
-            cluster.resume(member);
-            return Ok(());
-        }
-        cluster.make_durable(member)?;
-        cluster.restart(member)
-    }
-
-    pub(crate) fn go_back(&self, member: Member) -> Result<()> {
-        let moment = self.cluster.remember(member, Forgetting::OldCopy)?;
-        sleep(self.duration);
-        self.cluster.kill(member)?;
-        self.cluster.take_back(member, &moment)?;
-        self.cluster.restart(member)
-    }
-
-    /// Two nodes acknowledge writes. One of them then forgets those, and meets the third while the
-    /// other is down. If it votes, the writes are lost.
-    pub(crate) fn forget_beside_a_laggard(&self, how: Forgetting) -> Result<()> {
-        let cluster = self.cluster;
-        let leader = self.leader();
-        let (forgetful, laggard) = (leader.next(1), leader.next(2));
-        let moment = cluster.remember(forgetful, how)?;
-        let mut links = around(&[laggard]);
-        links.retain(|(from, to)| from.role() == Role::Node && to.role() == Role::Node);
-        let cut = cluster.cut(&links)?;
-        sleep(self.duration.max(Duration::from_secs(2)));
-        [leader, forgetful].into_iter().try_for_each(|node| cluster.kill(node))?;
-        cluster.take_back(forgetful, &moment)?;
-        cluster.restart(forgetful)?;
-        cluster.heal(cut)?;
-        sleep(Duration::from_secs(4));
-        cluster.restart(leader)?;
-        cluster.settle().map(drop)
     }
 }

@@ -1,5 +1,6 @@
 //! The faults. Each one begins, lasts a while, and puts everything back.
 
+mod files;
 pub mod operations;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
